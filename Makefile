@@ -1,0 +1,48 @@
+# Every target sets up what it needs: uv, a Python 3.12 environment and the package.
+UV := $(shell command -v uv || echo .tools/bin/uv)
+BIN := .venv/bin
+READY := .venv/ready .venv/kernels
+
+.PHONY: install demo test check bench clean
+
+install: $(READY)
+
+demo: $(READY)
+	$(BIN)/spillover example income --out demo/data --force
+	$(BIN)/spillover fit demo/data/panel.csv --network demo/data/edges.csv --transform log-diff \
+		--seed 1 --out demo/income $(OPTIONS)
+	$(BIN)/spillover forecast demo/income --horizon 5 --scale original
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal $(OPTIONS)
+
+check: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY) .venv-extras/ready
+	$(BIN)/python -m benchmarks $(OPTIONS)
+
+clean:
+	rm -rf .venv .venv-extras .tools demo build *.egg-info
+
+.tools/bin/uv:
+	python3 -m pip install --quiet --target .tools uv
+
+.venv/ready: pyproject.toml constraints.txt | $(UV)
+	$(UV) venv --quiet --allow-existing .venv
+	$(UV) pip install --quiet --python .venv --compile-bytecode -c constraints.txt -e ".[dev]"
+	touch $@
+
+# numba does not notice when a function that a cached kernel calls has changed in another file.
+.venv/kernels: $(wildcard filters/*.py) | .venv/ready
+	rm -f filters/__pycache__/*.nb[ic]
+	touch $@
+
+# pymc-extras pins an older PyMC, so that baseline has an environment of its own.
+.venv-extras/ready: benchmarks/extras-requirements.txt | $(UV)
+	$(UV) venv --quiet --allow-existing .venv-extras
+	$(UV) pip install --quiet --python .venv-extras --compile-bytecode -r $<
+	touch $@

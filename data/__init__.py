@@ -1,0 +1,1 @@
+"""Panels and networks: reading, validating, aligning, transforming and simulating them."""

@@ -1,0 +1,140 @@
+"""Time labels: parsing them, finding their step, and carrying them on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spillover.data.errors import InputError
+
+TIME_HEADERS = ("time", "date", "year", "period", "quarter", "month", "week", "day", "t")
+_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
+_PERIODS = {"M": r"\d{4}-(0[1-9]|1[0-2])", "Q": r"\d{4}-?[Qq][1-4]"}
+_DAY = 86_400
+# More inserted rows than this for each given one is taken as irregular spacing, not as gaps.
+_MOST_GAPS_PER_ROW = 3
+
+
+def parse_times(labels: Iterable[Any], where: str) -> pd.Index:
+    """Whole numbers, dates, or months and quarters as periods."""
+    index = pd.Index(labels)
+    if index.hasnans:
+        raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None).as_unit("s").rename("time")
+    if isinstance(index, pd.PeriodIndex):
+        return index.rename("time")
+    codes, distinct = pd.factorize(index)
+    text = pd.Index(distinct).astype(str).str.strip()
+    for kind, pattern in {"whole": r"-?\d{1,15}(\.0*)?", "date": _ISO_DATE, **_PERIODS}.items():
+        matches = text.str.fullmatch(pattern)
+        if matches.all():
+            return _convert(text, kind, where)[codes].rename("time")
+        if matches[0]:
+            raise InputError(
+                f"{where}: the time label '{text[~matches][0]}' is not written like the first, "
+                f"'{text[0]}'. Write every label the same way."
+            )
+    raise InputError(
+        f"{where}: cannot read '{text[0]}' as a time. Use whole numbers, ISO dates (2020-01-31), "
+        "months (2020-01) or quarters (2020Q1)."
+    )
+
+
+def _convert(text: pd.Index, kind: str, where: str) -> pd.Index:
+    if kind == "whole":
+        return text.astype(float).astype(np.int64)
+    if kind in _PERIODS:
+        return pd.PeriodIndex(text.str.upper(), freq=kind)
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
+    if dates.hasnans:
+        raise InputError(f"{where}: '{text[dates.isna()][0]}' is not a real date. Correct it.")
+    return dates.as_unit("s")
+
+
+def comparable(times: pd.Index, like: pd.Index, where: str) -> pd.Index:
+    """`times` as the same kind of label as `like`. A year stands for its first day."""
+    if times.dtype == like.dtype:
+        return times
+    if times.dtype.kind == "i" and like.dtype.kind != "i" and times.min() >= 1000 and times.max() <= 9999:
+        times = pd.to_datetime(times.astype(str), format="%Y")
+    if "i" in (times.dtype.kind, like.dtype.kind):
+        raise InputError(
+            f"{where}: times such as '{times[0]}' cannot be matched to the panel's, such as "
+            f"'{like[0]}'. Write both the same way."
+        )
+    dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    return dates.to_period(like.freq) if isinstance(like, pd.PeriodIndex) else dates.as_unit("s")
+
+
+def as_coordinate(times: pd.Index) -> pd.Index:
+    """The labels in a form that netCDF can hold, which periods are not."""
+    return times.astype(str).astype(object) if isinstance(times, pd.PeriodIndex) else times
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The step between rows: `size` units of number, period, month, month-end, second or trading-day."""
+
+    unit: str
+    size: int = 1
+
+    @classmethod
+    def of(cls, times: pd.Index) -> "Calendar":
+        """The coarsest regular calendar that holds all of these sorted times."""
+        if isinstance(times, pd.PeriodIndex):
+            unit = "period"
+        elif not isinstance(times, pd.DatetimeIndex):
+            unit = "number"
+        elif not times.is_normalized:
+            unit = "second"
+        elif times.is_month_end.all():
+            unit = "month-end"
+        else:
+            unit = "month" if times.day.nunique() == 1 else "second"
+        size = int(np.gcd.reduce(np.diff(cls(unit)._ticks(times)), initial=0)) or 1
+        if unit == "second" and size == _DAY:
+            skips_weekends = times.dayofweek.max() < 5 and (times[-1] - times[0]).days >= 7
+            if skips_weekends:
+                return cls("trading-day")
+        return cls(unit, size)
+
+    def _ticks(self, times: pd.Index) -> np.ndarray:
+        if self.unit.startswith("month"):
+            return np.asarray(12 * times.year + times.month, dtype=np.int64)
+        return np.asarray(times if self.unit == "number" else times.asi8, dtype=np.int64)
+
+    def after(self, times: pd.Index, count: int) -> pd.Index:
+        """The `count` labels that follow the last of `times`."""
+        last, steps = times[-1], [self.size * step for step in range(1, count + 1)]
+        if self.unit in ("number", "period"):
+            labels = [last + step for step in steps]
+        else:
+            offset = {
+                "month": lambda step: pd.DateOffset(months=step),
+                "month-end": pd.offsets.MonthEnd,
+                "second": pd.offsets.Second,
+                "trading-day": pd.offsets.BDay,
+            }[self.unit]
+            labels = [last + offset(step) for step in steps]
+        return pd.Index(labels, dtype=times.dtype, name="time")
+
+    def without_gaps(self, times: pd.Index, where: str) -> pd.Index:
+        """The sorted `times`, with every skipped period put in."""
+        if self.unit == "trading-day":
+            return times
+        ticks = self._ticks(times)
+        span = int(ticks[-1] - ticks[0]) // self.size
+        if span > (1 + _MOST_GAPS_PER_ROW) * len(times):
+            widest = int(np.diff(ticks).argmax())
+            raise InputError(
+                f"{where}: the rows are not regularly spaced; the widest gap is from {times[widest]} to "
+                f"{times[widest + 1]}. Correct the labels, or number the rows 1, 2, 3 to treat them as "
+                "consecutive."
+            )
+        regular = times[:1].append(self.after(times[:1], span))
+        if len(stray := times.difference(regular)):
+            raise InputError(f"{where}: {stray[0]} falls between two of the panel's periods. Correct it.")
+        return regular

@@ -1,0 +1,47 @@
+"""The two ways in which spillover objects, and the helpers that word them."""
+
+import difflib
+from collections.abc import Collection, Iterable
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used. The message gives the cause and the remedy."""
+
+
+class StatisticalWarning(UserWarning):
+    """A result was computed, but should not be trusted as it stands."""
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    quoted = [f"'{name}'" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def with_near_matches(unknown: Iterable[str], known: Collection[str], most: int = 6) -> str:
+    """List the unknown names, each with the known name that was probably meant."""
+    names = list(unknown)
+    parts = []
+    for name in names[:most]:
+        near = difflib.get_close_matches(name, list(known), n=1)
+        parts.append(f"'{name}' (did you mean '{near[0]}'?)" if near else f"'{name}'")
+    return ", ".join(parts) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 or noun == "series" else "s")
+
+
+def require_choice(option: str, value: object, choices: Collection[str]) -> None:
+    if value not in tuple(choices):
+        raise InputError(f"Unknown {option} '{value}'. Choose one of {listing(choices, most=20)}.")
+
+
+def require_whole(option: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"The interval level must lie between 0 and 1, such as 0.9, not {level}.")

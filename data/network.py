@@ -1,0 +1,209 @@
+"""A sparse network that may change over time."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spillover.data.calendar import TIME_HEADERS, comparable, parse_times
+from spillover.data.errors import InputError, counted, listing
+from spillover.data.labels import as_names, as_numbers, find_column, locate, origin, unique_names
+
+
+class Network:
+    """Who influences whom: an edge from source to target is ``W[target, source]``.
+
+    Parameters
+    ----------
+    edges
+        An edge list (a DataFrame with ``source``, ``target`` and optionally ``weight`` and ``time``, or a
+        list of such tuples), a labelled square DataFrame whose rows are the targets, a networkx graph, or
+        an unlabelled array or SciPy sparse matrix in the order of the panel's columns.
+    undirected
+        Take each edge to run both ways.
+    normalize
+        Scale each target's weights so that their sizes sum to one. A node with no sources keeps a zero row.
+    """
+
+    nodes: pd.Index | None
+    times: pd.Index | None
+    matrices: list[sparse.csr_array]
+
+    def __init__(self, edges: Any, *, undirected: bool = False, normalize: bool = True) -> None:
+        self.undirected, self.normalize = undirected, normalize
+        self.notes: list[str] = []
+        self.origin = origin(edges, "The network")
+        self.nodes = self.times = None
+        if isinstance(edges, list | tuple):
+            width = len(edges[0]) if edges else 2
+            edges = pd.DataFrame(list(edges), columns=["source", "target", "weight", "time"][:width])
+        if isinstance(edges, pd.DataFrame):
+            matrices = self._from_edge_list(edges) if is_edge_list(edges) else [self._from_labelled(edges)]
+        elif hasattr(edges, "is_directed"):
+            matrices = [self._from_graph(edges)]
+        else:
+            matrices = [self._from_matrix(edges)]
+        self.matrices = [self._cleaned(matrix, undirected) for matrix in matrices]
+        self.notes = list(dict.fromkeys(self.notes))
+
+    def _from_edge_list(self, frame: pd.DataFrame) -> list[sparse.csr_array]:
+        ends = frame[[find_column(frame, "target", "to"), find_column(frame, "source", "from")]]
+        if (blank := (ends.isna() | (ends == "")).any(axis=1)).any():
+            place = f"{frame.index.name or 'row'} {blank.idxmax()}"
+            raise InputError(f"{self.origin}: {place} lacks a source or a target. Complete or remove it.")
+        codes, names = pd.factorize(ends.to_numpy(dtype=object).ravel())
+        self.nodes = unique_names(names, self.origin)
+        targets, sources = codes.reshape(-1, 2).T
+        weight, time = find_column(frame, "weight"), find_column(frame, *TIME_HEADERS)
+        if unused := [name for name in frame.columns if name not in (*ends.columns, weight, time)]:
+            self.notes.append(f"{self.origin}: {listing(unused)} not used; weights go in a column 'weight'.")
+        weights = np.ones(len(frame)) if weight is None else as_numbers(frame[[weight]], self.origin)[:, 0]
+        moments = np.zeros(len(frame), dtype=int)
+        if time is not None and len(frame):
+            moments, self.times = parse_times(frame[time], self.origin).factorize(sort=True)
+        repeated = pd.MultiIndex.from_arrays([moments, targets, sources]).duplicated()
+        if repeated.any():
+            target, source = ends.iloc[repeated.argmax()]
+            raise InputError(
+                f"{self.origin}: the edge from '{source}' to '{target}' is listed twice. "
+                "Keep one row, with the total weight."
+            )
+        shape = (len(names), len(names))
+        groups = [moments == moment for moment in range(moments.max(initial=0) + 1)]
+        return [sparse.csr_array((weights[at], (targets[at], sources[at])), shape=shape) for at in groups]
+
+    def _from_labelled(self, frame: pd.DataFrame) -> sparse.csr_array:
+        self.nodes, targets = unique_names(frame.columns, self.origin), as_names(frame.index)
+        if len(targets) != len(self.nodes) or set(targets) != set(self.nodes):
+            raise InputError(
+                f"{self.origin} is neither an edge list (it needs columns 'source' and 'target') nor a "
+                "square matrix with the same node names on its rows and its columns."
+            )
+        return self._from_matrix(as_numbers(frame, self.origin)[targets.get_indexer(self.nodes)])
+
+    def _from_graph(self, graph: Any) -> sparse.csr_array:
+        import networkx as nx
+
+        self.nodes = unique_names(graph.nodes, self.origin)
+        return sparse.csr_array(nx.to_scipy_sparse_array(graph, dtype=float).T)
+
+    def _from_matrix(self, values: Any) -> sparse.csr_array:
+        shape = getattr(values, "shape", ())
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise InputError(
+                "A network must be an edge list, a square matrix or a networkx graph, not "
+                f"{type(values).__name__}{shape or ''}. To read a file, use read_network."
+            )
+        matrix = sparse.csr_array(values, dtype=np.float64, copy=True)
+        if (matrix != matrix.T).nnz:
+            self.notes.append(f"{self.origin} is not symmetric: each column was taken to influence the rows.")
+        return matrix
+
+    def _cleaned(self, matrix: sparse.csr_array, undirected: bool) -> sparse.csr_array:
+        if not np.isfinite(matrix.data).all():
+            raise InputError(f"{self.origin} has a missing or infinite weight. Write 0 for no edge.")
+        if matrix.diagonal().any():
+            self.notes.append(f"{self.origin}: self-loops were left out; a node's own lag is its own term.")
+            matrix = matrix - sparse.diags_array(matrix.diagonal())
+        matrix.eliminate_zeros()
+        if (matrix.data < 0).any():
+            self.notes.append(f"{self.origin}: negative weights keep their sign; rows are scaled by size.")
+        mutual = matrix.multiply(matrix.T != 0)
+        if undirected:
+            if (mutual != mutual.T).nnz:
+                raise InputError(
+                    f"{self.origin} gives an edge two different weights, so it cannot be undirected. "
+                    "List each edge once, or read it as directed."
+                )
+            matrix = matrix + matrix.T - mutual
+        elif matrix.nnz and not mutual.nnz:
+            self.notes.append(
+                f"{self.origin} lists each edge once, and was read as directed. If influence runs both "
+                "ways, pass --undirected (undirected=True)."
+            )
+        return sparse.csr_array(matrix)
+
+    def replaced(self, **changes: Any) -> "Network":
+        """A copy with other attributes, which are not checked."""
+        other = copy.copy(self)
+        other.__dict__.pop("weights", None)
+        other.__dict__.update(changes)
+        return other
+
+    def aligned(self, nodes: pd.Index, times: pd.Index, excluded: pd.Index) -> "Network":
+        """The same edges in the order of a panel's `nodes`, less those of the `excluded` nodes."""
+        notes, size = list(self.notes), self.matrices[0].shape[0]
+        everyone = nodes.append(excluded)
+        if self.nodes is not None:
+            positions = locate(self.nodes, everyone, self.origin, notes)
+        elif size == len(nodes):
+            positions = np.arange(size)
+        else:
+            raise InputError(
+                f"The network has {size} unnamed nodes and the panel has {len(nodes)}. Give a matrix "
+                "with one row and one column for each series, or name its nodes."
+            )
+        if len(np.unique(positions)) < size:
+            twice = everyone[positions[pd.Index(positions).duplicated()]]
+            raise InputError(f"{self.origin} spells {listing(twice)} in two ways. Use one spelling.")
+        order = sparse.csr_array((np.ones(size), (positions, np.arange(size))), (len(everyone), size))
+        order = order[: len(nodes)]
+        matrices = [sparse.csr_array(order @ matrix @ order.T).sorted_indices() for matrix in self.matrices]
+        if len(alone := nodes[sum(np.diff(matrix.indptr) for matrix in matrices) == 0]):
+            notes.append(
+                f"{self.origin}: {counted(len(alone), 'node')} with no sources, and so a network term "
+                f"of zero: {listing(alone)}."
+            )
+        known = None if self.times is None else comparable(self.times, times, self.origin)
+        return self.replaced(nodes=nodes, times=known, matrices=matrices, notes=notes)
+
+    def followed_by(self, later: "Network", times: pd.Index, first_new: pd.Index) -> "Network":
+        """This network for the rows at `times`, then the aligned `later` from the label in `first_new`."""
+        starts = first_new if later.times is None else later.times
+        old_starts = times[:1] if self.times is None else self.times
+        first = max(int(starts.searchsorted(first_new[0], side="right")) - 1, 0)
+        starts = starts[first:].where(starts[first:] >= first_new[0], first_new[0])
+        kept = int(old_starts.searchsorted(starts[0]))
+        matrices = self.matrices[:kept] + later.matrices[first:]
+        return self.replaced(times=old_starts[:kept].append(starts), matrices=matrices, notes=later.notes)
+
+    @cached_property
+    def weights(self) -> list[sparse.csr_array]:
+        """W for each of `times`, normalised unless asked not to."""
+        if not self.normalize:
+            return self.matrices
+        totals = [abs(matrix).sum(axis=1) for matrix in self.matrices]
+        return [
+            sparse.csr_array((matrix.data / np.repeat(total, np.diff(matrix.indptr)), matrix.indices,
+                              matrix.indptr), shape=matrix.shape)
+            for matrix, total in zip(self.matrices, totals, strict=True)
+        ]
+
+    def at(self, times: pd.Index) -> list[sparse.csr_array | None]:
+        """The latest W known by each of `times`; None before the first."""
+        if self.times is None:
+            return [self.weights[0]] * len(times)
+        latest = self.times.searchsorted(times, side="right") - 1
+        return [self.weights[index] if index >= 0 else None for index in latest]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The edge list, with the weights as they were given."""
+        frames = []
+        for index, matrix in enumerate(self.matrices):
+            edges = matrix.tocoo()
+            names = pd.RangeIndex(matrix.shape[0]) if self.nodes is None else self.nodes
+            frame = pd.DataFrame({"source": names[edges.col], "target": names[edges.row], "weight": edges.data})
+            frames.append(frame if self.times is None else frame.assign(time=self.times[index]))
+        return pd.concat(frames, ignore_index=True)
+
+    def __repr__(self) -> str:
+        changing = "" if self.times is None else f" at the last of {counted(len(self.times), 'time')}"
+        last = self.matrices[-1]
+        return f"<Network: {counted(last.shape[0], 'node')}, {counted(last.nnz, 'edge')}{changing}>"
+
+
+def is_edge_list(frame: pd.DataFrame) -> bool:
+    return find_column(frame, "source", "from") is not None and find_column(frame, "target", "to") is not None

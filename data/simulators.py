@@ -1,0 +1,117 @@
+"""Random networks and panels with a known truth (Papamichalis, Ruane and Papamichalis 2025, section 4.1).
+
+This code shares nothing with the models, so that it can test them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.special import expit
+
+from spillover.data.errors import InputError, require_choice, require_whole
+from spillover.data.network import Network
+from spillover.data.panel import Panel
+
+_BURN_IN = 20
+_LATENT_DISTANCE_LIMIT = 5000
+
+
+def _blocks(nodes: int, degree: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Four communities of equal size; four edges in five are drawn within one."""
+    count, blocks = rng.poisson(nodes * degree / 2), min(4, nodes)
+    sources, targets = rng.integers(nodes, size=(2, count))
+    members = (nodes - 1 - sources % blocks) // blocks + 1
+    inside = rng.integers(members) * blocks + sources % blocks
+    return sources, np.where(rng.random(count) < 0.8, inside, targets)
+
+
+def _scale_free(nodes: int, degree: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    import networkx as nx
+
+    graph = nx.barabasi_albert_graph(nodes, min(max(round(degree / 2), 1), nodes - 1), seed=rng)
+    sources, targets = np.array(graph.edges).T
+    return sources, targets
+
+
+def _latent_distance(nodes: int, degree: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A logistic graph on points in the plane, with the intercept that gives the mean degree."""
+    from scipy.optimize import brentq
+    from scipy.spatial.distance import pdist
+
+    if nodes > _LATENT_DISTANCE_LIMIT:
+        raise InputError(f"A latent-distance network is limited to {_LATENT_DISTANCE_LIMIT} nodes; use 'blocks'.")
+    distances = 3 * pdist(rng.standard_normal((nodes, 2)))
+    density = min(degree / (nodes - 1), 0.99)
+    intercept = brentq(lambda value: expit(value - distances).mean() - density, -100, 100)
+    linked = rng.random(distances.size) < expit(intercept - distances)
+    sources, targets = np.triu_indices(nodes, k=1)
+    return sources[linked], targets[linked]
+
+
+_GRAPHS = {"blocks": _blocks, "scale-free": _scale_free, "latent-distance": _latent_distance}
+
+
+def simulate_network(nodes: int, *, kind: str = "blocks", degree: float = 4, seed: int | None = None) -> Network:
+    """An undirected ``"blocks"``, ``"scale-free"`` or ``"latent-distance"`` network of about this degree."""
+    require_choice("network kind", kind, _GRAPHS)
+    require_whole("The number of nodes", nodes, 2)
+    sources, targets = _GRAPHS[kind](nodes, degree, np.random.default_rng(seed))
+    apart = sources != targets
+    links = sparse.csr_array((np.ones(apart.sum()), (targets[apart], sources[apart])), shape=(nodes, nodes))
+    return Network((links + links.T) > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A simulated `panel` and the true `coefficients` of each of its rows."""
+
+    panel: Panel
+    coefficients: pd.DataFrame
+
+
+def simulate_panel(
+    network: Network,
+    rows: int,
+    *,
+    intercept: ArrayLike = 0.1,
+    network_lag: ArrayLike = 0.3,
+    own_lag: ArrayLike = 0.3,
+    drift_sd: ArrayLike = 0.0,
+    family: str = "gaussian",
+    noise_sd: ArrayLike = 0.5,
+    dof: float = 5.0,
+    dispersion: float = 5.0,
+    seed: int | None = None,
+) -> Simulation:
+    """Simulate ``g(E y_t) = intercept_t + network_lag_t W f(y_{t-1}) + own_lag_t f(y_{t-1})``.
+
+    Each coefficient is a number or one value a row, plus a random walk with steps of `drift_sd` (one value
+    or three). Counts have the log link and f = log1p. `noise_sd` broadcasts to rows x nodes.
+    """
+    rng = np.random.default_rng(seed)
+    samplers = {
+        "gaussian": lambda eta, sd: rng.normal(eta, sd),
+        "student-t": lambda eta, sd: eta + sd * rng.standard_t(dof, eta.shape),
+        "poisson": lambda eta, sd: rng.poisson(np.exp(eta)),
+        "negative-binomial": lambda eta, sd: rng.poisson(rng.gamma(dispersion, np.exp(eta) / dispersion)),
+        "bernoulli": lambda eta, sd: rng.binomial(1, expit(eta)),
+    }
+    require_choice("family", family, samplers)
+    require_whole("The number of rows", rows, 1)
+    times = pd.RangeIndex(rows, name="time")
+    size = network.matrices[0].shape[0]
+    paths = np.column_stack([np.broadcast_to(path, rows) for path in (intercept, network_lag, own_lag)])
+    paths = paths + np.cumsum(np.asarray(drift_sd) * rng.standard_normal((rows, 3)), axis=0)
+    weights, scales = network.at(times), np.broadcast_to(noise_sd, (rows, size))
+    if weights[0] is None:
+        raise InputError("A changing network must start at time 0, the first simulated row.")
+    values, last = np.empty((rows, size)), np.zeros(size)
+    for row in [0] * _BURN_IN + list(range(rows)):
+        lag = np.log1p(last) if family in ("poisson", "negative-binomial") else last
+        predictor = paths[row, 0] + paths[row, 1] * (weights[row] @ lag) + paths[row, 2] * lag
+        values[row] = last = samplers[family](predictor, scales[row])
+    panel = Panel(pd.DataFrame(values, index=times, columns=network.nodes, copy=False), network=network)
+    return Simulation(panel, pd.DataFrame(paths, index=times, columns=["intercept", "network_lag1", "own_lag1"]))

@@ -1,0 +1,71 @@
+"""Transforms of a panel that a forecast can undo."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from spillover.data.errors import require_choice
+
+TRANSFORMS = ("none", "log", "diff", "log-diff")
+SCALES = ("transformed", "original", "modelled")
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """original -> log and difference -> transformed -> standardise by node -> modelled."""
+
+    kind: str = "none"
+    centre: np.ndarray | None = None
+    spread: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("transform", self.kind, TRANSFORMS)
+
+    @property
+    def logs(self) -> bool:
+        return self.kind.startswith("log")
+
+    @property
+    def rows_lost(self) -> int:
+        return int(self.kind.endswith("diff"))
+
+    @property
+    def is_identity(self) -> bool:
+        return self.kind == "none" and self.centre is None
+
+    def standardizing(self, original: np.ndarray) -> "Transform":
+        """This transform, followed by the standardisation that suits these rows."""
+        values = self.apply(original)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty series
+            centre, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        varies = spread > 1e-12 * np.abs(centre)
+        return Transform(self.kind, np.nan_to_num(centre), np.where(varies, spread, 1.0))
+
+    def apply(self, original: np.ndarray) -> np.ndarray:
+        values = np.log(original) if self.logs else original
+        values = np.diff(values, axis=0) if self.rows_lost else values
+        return values if self.centre is None else (values - self.centre) / self.spread
+
+    def unstandardize(self, modelled: np.ndarray) -> np.ndarray:
+        return modelled if self.centre is None else modelled * self.spread + self.centre
+
+    def log_jacobian(self, cells_per_node: np.ndarray) -> float:
+        """What turns a log density on the modelled scale into one on the transformed scale."""
+        return 0.0 if self.spread is None else -float(cells_per_node @ np.log(self.spread))
+
+    def to_original(self, paths: np.ndarray, original: np.ndarray) -> np.ndarray:
+        """Undo the transform along whole (draw, time, node) paths that end where `original` may not.
+
+        The paths cover the last rows of `original`, which is NaN where the level is unknown. Differences
+        accumulate from each node's latest known level.
+        """
+        if self.rows_lost:
+            known = np.log(original) if self.logs else original
+            known = known[-paths.shape[1] - 1 :]
+            level, paths = known[0], paths.copy()
+            for row in range(paths.shape[1]):
+                level = np.where(np.isnan(known[row + 1]), level + paths[:, row], known[row + 1])
+                paths[:, row] = level
+        with np.errstate(over="ignore"):
+            return np.exp(paths) if self.logs else paths

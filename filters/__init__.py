@@ -1,0 +1,1 @@
+"""Hand-written sequential filters: arrays in, named tuples out."""

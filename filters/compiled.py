@@ -1,0 +1,46 @@
+"""How the filters are compiled, and how long that takes."""
+
+import hashlib
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numba
+import numpy as np
+from numba.core import event
+
+type Array = np.ndarray
+
+# Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
+_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "nogil": True}
+
+
+def kernel[F: Callable](function: F) -> F:
+    return numba.njit(**_OPTIONS)(function)
+
+
+def step[F: Callable](function: F) -> F:
+    """A small kernel for the inside of a loop, where a call would cost more than the work."""
+    return numba.njit(**_OPTIONS, forceinline=True)(function)
+
+
+def source_version() -> int:
+    """Changes with any filter's source, for caches that embed compiled kernels."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return int(hashlib.sha256(sources).hexdigest()[:12], 16)
+
+
+@dataclass
+class Stopwatch:
+    seconds: float = 0.0
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Add the time spent in the block, less what numba spends compiling and loading kernels."""
+        compiling: list[float] = []
+        started = time.perf_counter()
+        with event.install_timer("numba:compiler_lock", compiling.append):
+            yield
+        self.seconds += time.perf_counter() - started - sum(compiling)

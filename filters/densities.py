@@ -1,0 +1,94 @@
+"""One cell's log density as a function of its predictor eta, with the derivatives that a filter needs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.filters.compiled import Array, kernel, step
+
+GAUSSIAN, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, BERNOULLI = range(5)
+
+
+class Density(NamedTuple):
+    family: int
+    shape: float  # the degrees of freedom or the dispersion, where the family has one
+
+
+class CellTerms(NamedTuple):
+    log_density: Array
+    score: Array
+    weight: Array
+
+
+@step
+def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[float, float, float]:
+    """The log density less `normaliser`, its slope in eta, and a positive curvature.
+
+    The curvature is the observed one, except for Student's t, where that can be negative and Fisher's
+    expected curvature takes its place.
+    """
+    family, shape = density
+    if family == GAUSSIAN:
+        return -0.5 * (y - eta) ** 2 / variance, (y - eta) / variance, 1 / variance
+    if family == STUDENT_T:
+        error = y - eta
+        value = -0.5 * (shape + 1) * math.log1p(error**2 / (shape * variance))
+        return value, (shape + 1) * error / (shape * variance + error**2), (shape + 1) / ((shape + 3) * variance)
+    if family == POISSON:
+        mean = math.exp(eta)
+        return y * eta - mean, y - mean, mean
+    if family == NEGATIVE_BINOMIAL:
+        mean = math.exp(eta)
+        share = mean / (shape + mean)
+        value = y * eta - (y + shape) * math.log1p(mean / shape)
+        return value, y - (y + shape) * share, (y + shape) * share * shape / (shape + mean)
+    odds = math.exp(-abs(eta))
+    chance = (1.0 if eta > 0 else odds) / (1 + odds)
+    return y * eta - max(eta, 0.0) - math.log1p(odds), y - chance, odds / (1 + odds) ** 2
+
+
+@kernel
+def normalisers(density: Density, y: Array, variance: Array, out: Array) -> None:
+    """The part of each cell's log density that is free of eta; zero for a missing cell."""
+    family, shape = density
+    constant = -0.5 * math.log(2 * math.pi)
+    if family == STUDENT_T:
+        constant = math.lgamma((shape + 1) / 2) - math.lgamma(shape / 2) - 0.5 * math.log(shape * math.pi)
+    elif family == NEGATIVE_BINOMIAL:
+        constant = -math.lgamma(shape)
+    for i in range(len(y)):
+        if math.isnan(y[i]):
+            out[i] = 0.0
+        elif family <= STUDENT_T:
+            out[i] = constant - 0.5 * math.log(variance[i])
+        elif family == BERNOULLI or y[i] == 0:
+            out[i] = 0.0
+        elif family == POISSON:
+            out[i] = -math.lgamma(y[i] + 1)
+        else:
+            out[i] = constant + math.lgamma(y[i] + shape) - math.lgamma(y[i] + 1) - y[i] * math.log(shape)
+
+
+@step
+def weighted_square(density: Density, square: float, variance: float) -> float:
+    """A squared error as evidence of the scale: Student's t discounts an outlier."""
+    if density.family == STUDENT_T:
+        return square * (density.shape + 1) / (density.shape + square / variance)
+    return square
+
+
+@kernel
+def cell_terms(density: Density, response: Array, predictor: Array, variance: Array) -> CellTerms:
+    """Every cell's full log density, slope and curvature; zero where missing. `variance` is (T or 1, N)."""
+    rows, nodes = response.shape
+    terms = CellTerms(np.empty((rows, nodes)), np.zeros((rows, nodes)), np.zeros((rows, nodes)))
+    for t in range(rows):
+        scale = variance[t % len(variance)]
+        normalisers(density, response[t], scale, terms.log_density[t])
+        for i in range(nodes):
+            if not math.isnan(response[t, i]):
+                value, score, weight = expansion(density, response[t, i], predictor[t, i], scale[i])
+                terms.log_density[t, i] += value
+                terms.score[t, i], terms.weight[t, i] = score, weight
+    return terms

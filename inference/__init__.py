@@ -1,0 +1,1 @@
+"""Fitting any model, and the one result that every fit shares."""

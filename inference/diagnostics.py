@@ -1,0 +1,70 @@
+"""Whether a sampler's draws can be trusted, and what to do when they cannot."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+MOST_RHAT = 1.01
+LEAST_ESS = 400
+LEAST_WEIGHT_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Over all hyperparameters and paths. `weight_share` is the effective share of the draws that updates
+    since sampling have left; `min_ess` includes it."""
+
+    max_rhat: float
+    min_ess: float
+    divergences: int
+    weight_share: float = 1.0
+
+    @classmethod
+    def of(cls, posterior: xr.Dataset, sample_stats: xr.Dataset) -> "Diagnostics":
+        from arviz_stats.base import array_stats
+
+        shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
+        columns = np.concatenate([array.to_numpy().reshape(shape) for array in posterior.values()], axis=2)
+        divergences = int(sample_stats["diverging"].sum())
+        varies = np.ptp(columns, axis=(0, 1)) > 0
+        if not varies.any():
+            return cls(np.nan, 1.0, divergences)
+        # The first draws tell apart all but the copies of a static coefficient, which need checking once.
+        columns = columns[..., varies]
+        distinct = np.unique(columns[0, :50].astype(np.float32), axis=1, return_index=True)[1]
+        columns = np.ascontiguousarray(np.moveaxis(columns[..., distinct], 2, 0))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            rhat = array_stats.rhat(columns).max() if shape[0] > 1 else np.nan
+            return cls(float(rhat), float(array_stats.ess(columns, method="bulk").min()), divergences)
+
+    @property
+    def refit_due(self) -> bool:
+        return self.weight_share < LEAST_WEIGHT_SHARE
+
+    def warnings(self) -> list[str]:
+        found = []
+        if self.divergences:
+            found.append(
+                f"{self.divergences} draws diverged, so part of the posterior may have been missed. Raise "
+                "target_accept (--target-accept) towards 0.99, or simplify the model."
+            )
+        if np.isnan(self.max_rhat):
+            found.append("R-hat could not be computed. Sample at least two chains (--chains) of some length.")
+        elif self.max_rhat >= MOST_RHAT:
+            found.append(
+                f"The chains disagree (R-hat {self.max_rhat:.3f}; it should be below {MOST_RHAT}). Take more "
+                "draws (--draws), or hold more coefficients static."
+            )
+        if self.refit_due:
+            found.append(
+                f"A refit is due: the rows added since sampling leave {self.weight_share:.1%} of the draws "
+                "effective, so the intervals cannot be trusted. Fit again on all the rows."
+            )
+        elif not self.min_ess >= LEAST_ESS:
+            remedy = "Take more draws (--draws)" if self.weight_share == 1 else "Fit again on all the rows"
+            found.append(
+                f"Only {self.min_ess:.0f} effective draws, and intervals need about {LEAST_ESS}. {remedy}."
+            )
+        return found

@@ -1,0 +1,69 @@
+"""`fit`: one entry point for every model and every engine."""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+from spillover.data.errors import InputError, require_choice, require_whole
+from spillover.data.panel import Panel
+from spillover.filters.compiled import Stopwatch
+from spillover.inference import nuts
+from spillover.inference.progress import progress_line
+from spillover.inference.result import Fit
+from spillover.models.base import Extension, Model
+
+
+def fit(
+    model: Model,
+    panel: Panel | Any,
+    *,
+    method: str | None = None,
+    seed: int | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    tune: int = 400,
+    target_accept: float = 0.85,
+    extend: Extension | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit `model` to a `Panel`, or to anything that makes one.
+
+    Parameters
+    ----------
+    method
+        ``"nuts"`` or ``"filter"``; by default the model's first.
+    seed
+        Reaches every random stage, later forecasts included. If there is none, one is drawn and kept.
+    draws, chains, tune, target_accept
+        For NUTS, the draws kept in each chain and the sampler's settings. A filter offers `draws`
+        independent draws, as one chain, in ``fit.idata``.
+    extend
+        Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it
+        returns a (time, node) tensor, that is added to the linear predictor.
+    progress
+        Show a progress line when standard error is a terminal.
+
+    Anything that makes the result doubtful is raised as a `StatisticalWarning` and kept in ``fit.warnings``.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
+    panel = panel if isinstance(panel, Panel) else Panel(panel)
+    method, seed = method or model.methods[0], secrets.randbits(32) if seed is None else seed
+    require_choice("method", method, model.methods)
+    for name, value, least in (("seed", seed, 0), ("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 20)):
+        require_whole(name, value, least)
+    if not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+    if extend is not None and method != "nuts":
+        raise InputError("An extension is written in PyMC, so it needs method='nuts'.")
+    rng, watch, sampled = np.random.default_rng(seed), Stopwatch(), None
+    with progress_line(progress) as report:
+        if method == "nuts":
+            settings = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+            estimate, sampled = nuts.sample(model, panel, extend, rng, watch, report, **settings)
+        else:
+            report("Filtering (slow only the first time, to compile)")
+            with watch.running():
+                estimate = model.filter(panel, method, rng)
+    return Fit(model, panel, method, int(seed), int(draws), watch.seconds, estimate, sampled).announced()

@@ -1,0 +1,147 @@
+"""Forecasts: labelled joint draws of the rows ahead."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spillover.data.calendar import as_coordinate
+from spillover.data.covariates import align_groups
+from spillover.data.errors import InputError, StatisticalWarning, listing, require_choice, require_level, require_whole
+from spillover.data.labels import as_names, locate
+from spillover.data.panel import Panel
+from spillover.data.transforms import SCALES
+from spillover.inference import plots
+from spillover.models.base import Estimate, Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_USUAL_DRAWS, _FEWEST_DRAWS = 4000, 100
+_USUAL_CELLS, _MOST_CELLS = 10**8, 10**9  # draws x rows x nodes
+_EXPLOSIVE = 100  # times the data's largest size
+_PLOTTED = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Joint predictive draws.
+
+    Attributes
+    ----------
+    values
+        (draw, time, node) as a plain array; `draws` is the same with labels.
+    times, history
+        The labels of the rows ahead, and the observed rows on the same `scale`.
+    notes, warnings
+        What was approximated, and reasons to doubt the forecast.
+    """
+
+    values: np.ndarray
+    times: pd.Index
+    history: pd.DataFrame
+    scale: str
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def draws(self) -> xr.DataArray:
+        coords = {"time": np.asarray(as_coordinate(self.times)), "node": np.asarray(self.history.columns)}
+        return xr.DataArray(self.values, coords, ("draw", "time", "node"), name="forecast")
+
+    def summary(self, *, level: float = 0.9) -> pd.DataFrame:
+        """``time, node, horizon, mean, median, lower, upper``. The quantiles are drawn values, so those of
+        counts are whole numbers."""
+        require_level(level)
+        count, horizon, nodes = self.values.shape
+        ranks = np.maximum(np.ceil(count * np.array([0.5, (1 - level) / 2, (1 + level) / 2]) - 1e-9).astype(int) - 1, 0)
+        quantiles = np.array([np.sort(self.values[:, step].T.copy())[:, ranks] for step in range(horizon)])
+        return pd.DataFrame(
+            {
+                "time": self.times.repeat(nodes),
+                "node": np.tile(self.history.columns, horizon),
+                "horizon": np.arange(1, horizon + 1).repeat(nodes),
+                "mean": self.values.mean(axis=0).ravel(),
+                **dict(zip(("median", "lower", "upper"), quantiles.reshape(-1, 3).T, strict=True)),
+            }
+        )
+
+    def total(self, groups: Any = None) -> "Forecast":
+        """The forecast of the sum over all nodes, or over each group in a mapping from node to group."""
+        nodes = self.history.columns
+        member = pd.Index(["total"] * len(nodes)) if groups is None else align_groups(groups, nodes, nodes[:0], [])
+        names = member.unique().rename("node")
+        values = np.stack([self.values[..., member == name].sum(axis=-1) for name in names], axis=-1)
+        history = pd.DataFrame({name: self.history.loc[:, member == name].sum(axis=1, skipna=False) for name in names})
+        return replace(self, values=values, history=history.set_axis(names, axis=1))
+
+    def explosion_probability(self, limit: float | None = None) -> pd.Series:
+        """By horizon, the share of paths in which some node passes `limit` in size.
+
+        By default the limit is 100 times the largest size in the data.
+        """
+        if limit is None:
+            limit = _EXPLOSIVE * (np.nanmax(np.abs(self.history.to_numpy())) or 1.0)
+        beyond = (np.fmax.reduce(self.values, axis=2) > limit) | (np.fmin.reduce(self.values, axis=2) < -limit)
+        return pd.Series(beyond.mean(axis=0), pd.RangeIndex(1, len(self.times) + 1, name="horizon"), name="probability")
+
+    def plot(self, nodes: Sequence[str] | None = None, *, level: float = 0.9) -> "Figure":
+        """The recent past and the forecast of these nodes; by default six, from the largest to the smallest."""
+        if nodes is None:
+            order = np.argsort(-self.history.mean().to_numpy(), kind="stable")
+            chosen = order[np.unique(np.linspace(0, len(order) - 1, _PLOTTED).round().astype(int))]
+        else:
+            chosen = locate(as_names([nodes] if isinstance(nodes, str) else nodes), self.history.columns, "The plot", [])
+        part = replace(self, values=self.values[..., chosen], history=self.history.iloc[:, chosen])
+        return plots.fans(part.history, part.summary(level=level), level)
+
+    def __repr__(self) -> str:
+        count, horizon, nodes = self.values.shape
+        return f"<Forecast: {count} draws of {horizon} rows of {nodes} nodes, on the {self.scale} scale>"
+
+
+def _count_draws(draws: int | None, cells: int, notes: list[str]) -> int:
+    if draws is None:
+        draws = min(_USUAL_DRAWS, max(_USUAL_CELLS // cells, _FEWEST_DRAWS))
+        if draws < _USUAL_DRAWS:
+            notes.append(f"To save memory the forecast has {draws} draws, not {_USUAL_DRAWS}; set draws for more.")
+    require_whole("draws", draws, 1)
+    if draws * cells > _MOST_CELLS:
+        raise InputError(
+            f"A forecast is limited to {_MOST_CELLS:,} values (draws x horizon x nodes), and this one has "
+            f"{draws * cells:,}. Take fewer draws or a shorter horizon."
+        )
+    return draws
+
+
+def forecast(model: Model, estimate: Estimate, panel: Panel, horizon: int, scale: str, draws: int | None,
+             rng: np.random.Generator, options: dict[str, Any]) -> Forecast:
+    require_whole("The horizon", horizon, 1)
+    require_choice("scale", scale, SCALES)
+    notes: list[str] = []
+    count = _count_draws(draws, horizon * len(panel.nodes), notes)
+    with np.errstate(over="ignore", invalid="ignore"):
+        paths = model.simulate(estimate, panel, horizon, count, rng, **options)
+    values = paths.values if scale == "modelled" else panel.transform.unstandardize(paths.values)
+    if scale == "original":
+        unknown = np.full((horizon, len(panel.nodes)), np.nan)
+        values = panel.transform.to_original(values, np.vstack([panel.original, unknown]))
+    history = panel.to_frame(scale=scale)
+    result = Forecast(values[:, -horizon:], panel.future_times(horizon), history, scale, notes + paths.notes, list(paths.warnings))
+    if (chance := result.explosion_probability().max()) > 0:
+        result.warnings.append(
+            f"{chance:.2%} of the paths explode, passing {_EXPLOSIVE} times the largest value in the data, so the "
+            "means are unreliable. Use the medians, a shorter horizon, damping, or mean-reverting coefficients."
+        )
+    if (lost := np.isnan(result.values).any(axis=(0, 1))).any():
+        result.warnings.append(
+            f"No forecast for {listing(panel.nodes[lost])}: a path overflowed, or there is no recent level to add "
+            "differences to. Shorten the horizon, or forecast on the transformed scale."
+        )
+    for message in result.warnings:
+        warnings.warn(message, StatisticalWarning, stacklevel=3)
+    return result

@@ -1,0 +1,94 @@
+"""Sampling a model's PyMC form with nutpie, and carrying the draws over new rows."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import softmax
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.filters.compiled import Stopwatch
+from spillover.inference.diagnostics import Diagnostics
+from spillover.inference.progress import Reporter
+from spillover.models.base import Estimate, Extension, Model
+
+_STATISTICS = ["diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp", "mean_tree_accept"]
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """What the sampler reported. After an update, `anchor` keeps the draws as they were sampled."""
+
+    statistics: xr.Dataset
+    diagnostics: Diagnostics
+    anchor: xr.Dataset | None = None
+
+
+def sample(model: Model, panel: Panel, extend: Extension | None, rng: np.random.Generator, watch: Stopwatch,
+           report: Reporter, **settings: Any) -> tuple[Estimate, Chains]:
+    """`settings` go to ``nutpie.sample``."""
+    report("Building the model")
+    import nutpie
+    from threadpoolctl import threadpool_limits
+
+    def on_progress(chains: list[Any]) -> None:
+        report("Sampling", sum(each.finished_draws for each in chains) / sum(each.total_draws for each in chains))
+
+    # The chains are the parallelism; BLAS threads would only fight them for the cores.
+    with threadpool_limits(1):
+        plan = model.plan(panel, extend)
+        watch.seconds += plan.seconds
+        if plan.model.free_RVs:
+            report("Compiling (slow only the first time)")
+            compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)
+            settings = {"cores": min(settings["chains"], _cores()), "save_warmup": False, **settings}
+            with watch.running():
+                trace = nutpie.sample(
+                    compiled, seed=int(rng.integers(2**63)), progress_bar=False, progress_callback=on_progress, **settings
+                )
+            posterior, statistics = trace["posterior"].to_dataset()[plan.keep], trace["sample_stats"].to_dataset()[_STATISTICS]
+            if posterior.sizes["draw"] < settings["draws"] or any(each.isnull().any() for each in posterior.values()):
+                raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
+        else:
+            shape = settings["chains"], settings["draws"]
+            statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros(shape, dtype=bool))})
+            posterior = xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])})
+        report("Drawing the paths")
+        with watch.running():
+            estimate = plan.finish(posterior.drop_vars(["time", "node", *plan.labels], errors="ignore"), rng)
+    report("Checking convergence")
+    assert estimate.posterior is not None
+    statistics = statistics.rename({old: new for old, new in _ARVIZ_NAMES.items() if old in statistics}).drop_attrs()
+    return estimate, Chains(statistics, Diagnostics.of(estimate.posterior, statistics))
+
+
+_ARVIZ_NAMES = {"depth": "tree_depth", "logp": "lp", "mean_tree_accept": "acceptance_rate", "maxdepth_reached": "reached_max_treedepth"}
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def carry_forward(model: Model, estimate: Estimate, chains: Chains, panel: Panel,
+                  rng: np.random.Generator) -> tuple[Estimate, Chains]:
+    """Importance resampling. It starts from the sampled draws each time, so errors do not compound, and
+    several small updates equal one large one."""
+    anchor = estimate.posterior if chains.anchor is None else chains.anchor
+    assert anchor is not None
+    proposed, log_weights = model.propose(estimate, anchor, panel, rng)
+    if not np.isfinite(log_weights).any():
+        raise InputError("No draw of this fit can explain the new rows. Check them, or fit again on all the rows.")
+    weights = softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf))
+    positions = (rng.random() + np.arange(len(weights))) / len(weights)
+    chosen = np.searchsorted(np.cumsum(weights)[:-1], positions, side="right")
+
+    def resample(array: xr.DataArray) -> np.ndarray:
+        return array.to_numpy().reshape(len(weights), -1)[chosen].reshape(array.shape)
+
+    draws = proposed.copy(data={name: resample(array) for name, array in proposed.items()})
+    before, share = chains.diagnostics, float(1 / (weights @ weights) / len(weights))
+    diagnostics = replace(before, weight_share=share, min_ess=before.min_ess / before.weight_share * share)
+    return model.with_draws(estimate, draws, panel), Chains(chains.statistics, diagnostics, anchor)

@@ -1,0 +1,77 @@
+"""Figures of fits and forecasts, drawn from their tables. matplotlib is imported only when one is made."""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INK, ACCENT, MUTED = "#1f2933", "#1f6fb2", "#7b8794"
+_MOST_PANELS = 24
+
+
+def _grid(titles: list[str], caption: str) -> tuple["Figure", list[Any]]:
+    """Small multiples. pyplot manages the figure only if the caller uses pyplot, as a notebook does."""
+    from matplotlib.figure import Figure
+
+    columns = 1 if len(titles) <= 3 else 2
+    rows = -(-len(titles) // columns)
+    make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
+    figure = make(figsize=(8.5, 0.5 + (2.6 if rows == 1 else 1.9) * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
+    for axis, title in zip(axes, titles, strict=True):
+        axis.set_title(title, loc="left", fontsize=11, color=INK, parse_math=False)
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.spines[["left", "bottom"]].set_color(MUTED)
+        axis.tick_params(labelsize=9, color=MUTED)
+        axis.margins(x=0.01)
+    figure.supxlabel(caption, fontsize=9, color=MUTED)
+    return figure, axes
+
+
+def _time_axis(axis: Any, labels: Any) -> np.ndarray:
+    """The labels as matplotlib takes them, with ticks that suit them."""
+    from matplotlib import dates, ticker
+
+    times = pd.Index(labels)
+    if times.dtype.kind == "i":
+        axis.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        return times.to_numpy()
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axis.xaxis.set_major_locator(locator)
+    axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return (times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times).to_numpy()
+
+
+def _band(axis: Any, table: pd.DataFrame, centre: str, **style: Any) -> None:
+    times = _time_axis(axis, table["time"])
+    if len(times) == 1:
+        axis.vlines(times, table["lower"], table["upper"], color=ACCENT, alpha=0.3, linewidth=6)
+    axis.fill_between(times, table["lower"], table["upper"], color=ACCENT, alpha=0.22, linewidth=0)
+    axis.plot(times, table[centre], color=ACCENT, linewidth=1.5, **style)
+
+
+def paths(table: pd.DataFrame, level: float) -> "Figure":
+    """One panel for each coefficient of a ``time, coefficient, mean, lower, upper`` table."""
+    names = list(table["coefficient"].unique())
+    caption = f"Posterior mean and {level:.0%} interval"
+    if len(names) > _MOST_PANELS:
+        names, caption = names[:_MOST_PANELS], f"{caption}; the first {_MOST_PANELS} of {len(names)} coefficients"
+    figure, axes = _grid(names, caption)
+    for axis, name in zip(axes, names, strict=True):
+        _band(axis, table[table["coefficient"] == name], "mean")
+        axis.axhline(0, color=MUTED, linewidth=0.7, linestyle=":")
+    return figure
+
+
+def fans(history: pd.DataFrame, table: pd.DataFrame, level: float) -> "Figure":
+    """Each column's recent `history`, then its rows of a forecast's summary."""
+    figure, axes = _grid(list(history.columns), f"Observed, then the forecast's median and {level:.0%} interval")
+    recent = history.iloc[-max(36, 4 * table["horizon"].max()) :]
+    for axis, name in zip(axes, history.columns, strict=True):
+        axis.plot(_time_axis(axis, recent.index), recent[name], color=INK, linewidth=1, marker=".", markersize=3)
+        _band(axis, table[table["node"] == name], "median", marker=".", markersize=4)
+    return figure

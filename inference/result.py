@@ -1,0 +1,177 @@
+"""`Fit`: the result of every model and every engine."""
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spillover.data.calendar import as_coordinate
+from spillover.data.errors import StatisticalWarning, require_choice, require_level, require_whole
+from spillover.data.panel import Panel
+from spillover.data.readers import read_covariates, read_networks, read_rows
+from spillover.filters.compiled import Stopwatch
+from spillover.inference import nuts, plots
+from spillover.inference.diagnostics import Diagnostics
+from spillover.inference.forecasting import Forecast, forecast
+from spillover.models.base import Estimate, Evidence, Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Each later stage has a random stream of its own, derived from the fit's seed.
+_DRAWING, _FORECASTING, _UPDATING = range(1, 4)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. `spillover.fit` and `spillover.load` make one; it never changes.
+
+    Attributes
+    ----------
+    model, panel, method, seed, draws
+        What was fitted, and how.
+    seconds
+        The time of the inference alone, without start-up, compilation or diagnostics.
+    """
+
+    model: Model
+    panel: Panel
+    method: str
+    seed: int
+    draws: int
+    seconds: float
+    _estimate: Estimate
+    _chains: nuts.Chains | None
+
+    @property
+    def times(self) -> pd.Index:
+        """The labels of the modelled rows: the panel's, less those that only serve as lags."""
+        return self.panel.times[self._estimate.first_row :]
+
+    @property
+    def evidence(self) -> Evidence | None:
+        """The log marginal likelihood on the transformed scale, with its `se` and `method`; None after NUTS."""
+        return self._estimate.evidence
+
+    @property
+    def log_evidence(self) -> float:
+        return np.nan if self.evidence is None else self.evidence.value
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """`max_rhat`, `min_ess`, `divergences` and `refit_due` after NUTS; None after a filter."""
+        return None if self._chains is None else self._chains.diagnostics
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What was assumed, left out or approximated."""
+        return self.panel.notes + self._estimate.notes
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, each with its remedy."""
+        return self._estimate.warnings + (self.diagnostics.warnings() if self.diagnostics else [])
+
+    def announced(self) -> Self:
+        for message in self.warnings:
+            warnings.warn(message, StatisticalWarning, stacklevel=3)
+        return self
+
+    def _rng(self, stage: int, seed: int | None = None) -> np.random.Generator:
+        if seed is not None:
+            require_whole("seed", seed, 0)
+        return np.random.default_rng([self.seed if seed is None else seed, stage])
+
+    def _labelled(self, arrays: xr.Dataset) -> xr.Dataset:
+        labels = {"time": as_coordinate(self.times), "node": self.panel.nodes, **self._estimate.labels}
+        labels |= {dim: np.arange(arrays.sizes[dim]) for dim in ("chain", "draw") if dim in arrays.dims}
+        return arrays.assign_coords({dim: np.asarray(each) for dim, each in labels.items() if dim in arrays.dims})
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The draws and the modelled cells, for ArviZ. A filter's draws are made on first use."""
+        posterior = self._estimate.posterior
+        if posterior is None:
+            posterior = self.model.draw(self._estimate, self.panel, self.draws, self._rng(_DRAWING)).expand_dims("chain")
+        observed = xr.Dataset({"y": (("time", "node"), self.panel.values[self._estimate.first_row :])})
+        groups = {"posterior": posterior, "observed_data": observed}
+        if self._chains is not None:
+            groups["sample_stats"] = self._chains.statistics
+        return xr.DataTree.from_dict({name: self._labelled(group) for name, group in groups.items()})
+
+    def summary(self, *, level: float = 0.9) -> pd.DataFrame:
+        """One row a parameter; those that vary over time are given at the last row."""
+        require_level(level)
+        return self.model.summary(self._estimate, level).to_dataframe()
+
+    def findings(self, *, level: float = 0.9) -> list[str]:
+        """The result in plain words."""
+        require_level(level)
+        return self.model.findings(self._estimate, list(self.times.astype(str)), level)
+
+    def tables(self, *, level: float = 0.9, filtered: bool = False) -> dict[str, pd.DataFrame]:
+        """The results that vary over time, in long form, as the command line writes them.
+
+        They are given all rows, or with `filtered`, each given the rows up to its own.
+        """
+        require_level(level)
+        frames = {}
+        for name, table in self.model.tables(self._estimate, level, filtered).items():
+            frame = self._labelled(table.transpose("time", ...)).assign_coords(time=np.arange(len(self.times)))
+            frame = frame.to_dataframe(list(next(iter(frame.values())).dims)).reset_index()
+            frames[name] = frame.assign(time=self.times[frame["time"]])
+        return frames
+
+    def coefficients(self, *, level: float = 0.9, filtered: bool = False) -> pd.DataFrame:
+        """``time, coefficient, mean, sd, lower, upper`` for every modelled row."""
+        tables = self.tables(level=level, filtered=filtered)
+        require_choice("table", "coefficients", tables)
+        return tables["coefficients"]
+
+    def plot(self, *, level: float = 0.9, filtered: bool = False) -> "Figure":
+        """Each coefficient's path with its interval."""
+        return plots.paths(self.coefficients(level=level, filtered=filtered), level)
+
+    def forecast(self, horizon: int, *, scale: str = "transformed", network: Any = None, covariates: Any = None,
+                 draws: int | None = None, seed: int | None = None, **options: Any) -> Forecast:
+        """Joint predictive draws of the next `horizon` rows, with the noise and the coefficients' drift.
+
+        `scale` is ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``. A future
+        `network` and `covariates` are given as to `read_panel`; without one, the last network carries on.
+        `options` are the model's own, such as ``damping`` and ``cap``.
+        """
+        panel = self.panel.with_future(**self._future(network, covariates))
+        return forecast(self.model, self._estimate, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options)
+
+    def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
+        return {"network": read_networks(network, like=self.panel.networks), "covariates": read_covariates(covariates)}
+
+    def update(self, rows: Any, *, network: Any = None, covariates: Any = None, seed: int | None = None) -> "Fit":
+        """A new fit that has also seen `rows`, which are on the original scale.
+
+        A filter carries on with its hyperparameters as they were. NUTS draws are reweighted, and
+        ``diagnostics.refit_due`` says when that has worn them out.
+        """
+        panel = self.panel.append(read_rows(rows), **self._future(network, covariates))
+        rng, watch, chains = self._rng(_UPDATING, seed), Stopwatch(), None
+        with watch.running():
+            if self._chains is None:
+                estimate = self.model.advance(self._estimate, panel, rng)
+            else:
+                estimate, chains = nuts.carry_forward(self.model, self._estimate, self._chains, panel, rng)
+        return replace(self, panel=panel, seconds=watch.seconds, _estimate=estimate, _chains=chains).announced()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, whole or not at all. `spillover.load` reads it."""
+        from spillover.inference.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        remarks = [*self.findings(), *(f"Warning: {each}" for each in self.warnings)]
+        return "\n".join([f"<Fit: {self.model!r} by {self.method}>", *remarks])

@@ -1,0 +1,135 @@
+"""What a model gives to the rest of the library. Fits, forecasts, storage and reports use nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+type Extension = Callable[[pm.Model], Any]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A log marginal likelihood, its Monte Carlo standard error, and how it was computed."""
+
+    value: float
+    se: float
+    method: str
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What a model keeps of a fit. Its arrays have named dimensions and no labels; `Fit` adds those.
+
+    The dimension ``time`` runs over the panel's rows from `first_row`, and ``node`` over its nodes;
+    `labels` names the entries of any other.
+    """
+
+    first_row: int
+    labels: dict[str, list[str]]
+    state: xr.Dataset
+    posterior: xr.Dataset | None = None
+    evidence: Evidence | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Plan(NamedTuple):
+    """A PyMC model to sample, the variables to keep, and the step that makes an `Estimate` of them."""
+
+    model: "pm.Model"
+    keep: list[str]
+    finish: Callable[[xr.Dataset, np.random.Generator], Estimate]
+    labels: dict[str, list[str]]  # as the estimate will have them
+    seconds: float  # spent on the data so far, such as in a pilot run
+
+
+class Paths(NamedTuple):
+    """Simulated rows on the modelled scale, (draw, row, node).
+
+    The `horizon` future rows come last. Before them stand as many of the panel's last rows as the model had
+    to complete because cells were missing.
+    """
+
+    values: np.ndarray
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC):
+    """A frozen description: options only. To add one, subclass this and list it in `MODELS`."""
+
+    methods: ClassVar[tuple[str, ...]]  # the first is the default
+
+    def options(self) -> dict[str, Any]:
+        """Plain values, fit for JSON, from which `from_options` makes an equal model."""
+        return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Self:
+        return cls(**options)
+
+    def build(self, panel: Panel, *, fast: bool = False) -> "pm.Model":
+        """The model as a ``pm.Model``."""
+        raise InputError(f"{type(self).__name__} has no PyMC form. Fit it with a filter.")
+
+    def plan(self, panel: Panel, extend: Extension | None) -> Plan:
+        """How to sample the model by NUTS."""
+        raise InputError(f"{type(self).__name__} cannot be sampled by NUTS. Fit it with a filter.")
+
+    def propose(self, estimate: Estimate, draws: xr.Dataset, panel: Panel,
+                rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+        """Carry sampled `draws` over the rows that `panel` has gained; give their log importance weights."""
+        raise InputError(f"A sampled {type(self).__name__} cannot be updated. Fit it again.")
+
+    def with_draws(self, estimate: Estimate, draws: xr.Dataset, panel: Panel) -> Estimate:
+        """The `estimate` for a longer panel, given the resampled outcome of `propose`."""
+        raise NotImplementedError
+
+    def filter(self, panel: Panel, method: str, rng: np.random.Generator) -> Estimate:
+        """Fit by one of the model's sequential filters."""
+        raise InputError(f"{type(self).__name__} has no filter. Fit it with method='nuts'.")
+
+    def advance(self, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
+        """Filter the rows that `panel` has gained since `estimate`."""
+        raise NotImplementedError
+
+    def draw(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
+        """Posterior draws from a filter's moments, along a dimension ``draw``."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def simulate(self, estimate: Estimate, panel: Panel, horizon: int, count: int,
+                 rng: np.random.Generator, **options: Any) -> Paths:
+        """`count` joint draws of the next `horizon` rows."""
+
+    @abstractmethod
+    def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        """The results that vary over time, by file name, each with ``mean``, ``sd``, ``lower`` and ``upper``."""
+
+    @abstractmethod
+    def summary(self, estimate: Estimate, level: float) -> xr.Dataset:
+        """The few numbers that describe the fit, along a dimension ``parameter`` that carries their names."""
+
+    @abstractmethod
+    def findings(self, estimate: Estimate, times: list[str], level: float) -> list[str]:
+        """The answer in plain words, most important first. `times` labels the modelled rows."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The model in one phrase."""
+
+    def __repr__(self) -> str:
+        defaults = type(self)()
+        changed = (f.name for f in fields(self) if getattr(self, f.name) != getattr(defaults, f.name))
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"

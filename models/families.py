@@ -1,0 +1,151 @@
+"""Observation families. Each is a law for a cell given its predictor eta, in NumPy and in PyMC."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import expit, gammaln, logit
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.filters import densities
+from spillover.filters.densities import Density
+from spillover.models.priors import Parameter, Prior, Values
+
+
+class Family(ABC):
+    code: ClassVar[int]
+    title: ClassVar[str]
+    shape: ClassVar[Parameter | None] = None
+    is_continuous: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False
+
+    def density(self, values: Values) -> Density:
+        return Density(self.code, float(values[self.shape.name]) if self.shape else 0.0)
+
+    def validate(self, panel: Panel) -> None:
+        if not self.is_continuous and not panel.transform.is_identity:
+            raise InputError(
+                f"The {self.title} family models the data as they are. Drop the transform and the "
+                "standardisation, or choose a continuous family."
+            )
+
+    def centre(self, response: np.ndarray) -> float:
+        """The predictor that matches the mean of these cells."""
+        return float(response.mean())
+
+    @abstractmethod
+    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw (draw, node) cells; a shape in `values` has one entry a draw."""
+
+    @abstractmethod
+    def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
+        """The PyMC distribution's name and arguments."""
+
+    def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
+        """A cheaper tensor for the sum of PyMC's log densities, where the family has one."""
+        return None
+
+
+class Gaussian(Family):
+    code, title, is_continuous = densities.GAUSSIAN, "Gaussian", True
+
+    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return eta + sd * rng.standard_normal(eta.shape)
+
+    def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
+        return "Normal", {"mu": eta, "sigma": sd}
+
+
+class StudentT(Family):
+    code, title, is_continuous = densities.STUDENT_T, "Student-t", True
+    shape = Parameter("dof", Prior("gamma", shape=2.0, rate=0.1))
+
+    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return eta + sd * rng.standard_t(values["dof"][:, None], eta.shape)
+
+    def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
+        return "StudentT", {"nu": values["dof"], "mu": eta, "sigma": sd}
+
+
+class Poisson(Family):
+    code, title, is_count = densities.POISSON, "Poisson", True
+
+    def validate(self, panel: Panel) -> None:
+        super().validate(panel)
+        panel.refuse_cells(
+            (panel.values < 0) | (panel.values % 1 > 0),
+            f"but the {self.title} family needs counts: whole numbers from 0, never negative. "
+            "Correct the cell, or choose the Gaussian family.",
+        )
+
+    def centre(self, response: np.ndarray) -> float:
+        return float(np.log((response.sum() + 0.5) / response.size))
+
+    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.exp(eta)).astype(np.float64)
+
+    def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
+        return "Poisson", {"mu": eta.exp()}
+
+    def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
+        from spillover.models.ops import data
+
+        seen, counts = ~np.isnan(response), np.nan_to_num(response)
+        return (data(counts) * eta - data(seen) * eta.exp()).sum() - data(gammaln(counts + 1).sum())
+
+
+class NegativeBinomial(Poisson):
+    """Variance ``mean + mean^2 / dispersion``."""
+
+    code, title = densities.NEGATIVE_BINOMIAL, "negative-binomial"
+    shape = Parameter("dispersion", Prior("log-normal", median=5.0, sigma=2.0))
+
+    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+        dispersion = values["dispersion"][:, None]
+        return rng.poisson(rng.gamma(dispersion, np.exp(eta) / dispersion)).astype(np.float64)
+
+    def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
+        return "NegativeBinomial", {"mu": eta.exp(), "alpha": values["dispersion"]}
+
+    def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
+        import pytensor.tensor as pt
+
+        from spillover.models.ops import data
+
+        seen, counts, size = ~np.isnan(response), np.nan_to_num(response), values["dispersion"]
+        # The gamma functions are the slow part, and depend only on the distinct counts.
+        distinct, repeats = np.unique(response[seen], return_counts=True)
+        constant = (data(repeats) * (pt.gammaln(data(distinct) + size) - pt.gammaln(size))).sum()
+        log_odds, y = eta - pt.log(size), data(counts)
+        cells = y * log_odds - (y + size * data(seen)) * pt.softplus(log_odds)
+        return cells.sum() + constant - data(gammaln(counts + 1).sum())
+
+
+class Bernoulli(Family):
+    code, title = densities.BERNOULLI, "Bernoulli"
+
+    def validate(self, panel: Panel) -> None:
+        super().validate(panel)
+        panel.refuse_cells(
+            ~np.isin(panel.values, (0, 1)) & ~np.isnan(panel.values),
+            "but the Bernoulli family needs 0 or 1. Correct the cell, or choose another family.",
+        )
+
+    def centre(self, response: np.ndarray) -> float:
+        return float(logit((response.sum() + 0.5) / (response.size + 1)))
+
+    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return (rng.random(eta.shape) < expit(eta)).astype(np.float64)
+
+    def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
+        return "Bernoulli", {"logit_p": eta}
+
+
+FAMILIES: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "student-t": StudentT(),
+    "poisson": Poisson(),
+    "negative-binomial": NegativeBinomial(),
+    "bernoulli": Bernoulli(),
+}

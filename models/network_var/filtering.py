@@ -1,0 +1,82 @@
+"""The filter engine: fit, carry forward, and draw from the stored moments."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.panel import Panel
+from spillover.filters.cells import Rows
+from spillover.models.base import Estimate
+from spillover.models.network_var import learning, record
+from spillover.models.network_var.options import Options
+from spillover.models.network_var.passes import OnlinePass, Smoother, refine, run_online
+from spillover.models.network_var.problem import Problem
+
+_UNSETTLED = (
+    "The filter's search for a mode did not settle, so its approximation may be poor. Fit by NUTS "
+    "(method='nuts'), or hold more coefficients static."
+)
+
+
+def fit(model: Options, panel: Panel, rng: np.random.Generator) -> Estimate:
+    problem = Problem(model, panel)
+    learned = learning.learn(problem)
+    estimate = _estimate(learned.online, learned.smoother, problem.used.sum(axis=0), learned.settled)
+    evidence = learning.evidence(learned, rng)
+    evidence = replace(evidence, value=evidence.value + panel.transform.log_jacobian(problem.used.sum(axis=0)))
+    return replace(estimate, evidence=evidence)
+
+
+def advance(model: Options, estimate: Estimate, panel: Panel) -> Estimate:
+    """Filter the new rows only, with the hyperparameters as they were; then smooth all rows again."""
+    state, values, scaling = estimate.state, record.values_of(estimate), record.scaling_of(estimate)
+    fresh = Problem(model, panel, scaling, estimate.first_row + state.sizes["time"])
+    last = state["last_filtered_mean"].to_numpy(), state["last_filtered_covariance"].to_numpy()
+    new = run_online(fresh, values, fresh.states.dynamics(values, fresh.length, after=last))
+    problem = Problem(model, panel, scaling)
+    rows = Rows(*map(np.concatenate, zip(record.rows_of(estimate, "online"), new.rows, strict=True)))
+    if "cell_variance" in values:
+        new.values["cell_variance"] = np.vstack([values["cell_variance"], new.values["cell_variance"]])
+    values = new.values
+    whole = Smoother(problem, values, rows)
+    online = new._replace(rows=rows, filtered=whole.solution.filtered)
+    smoothed, settled = refine(problem, values, rows, whole.dynamics)
+    counts = fresh.used.sum(axis=0)
+    settled = settled and not new.unsettled and _UNSETTLED not in estimate.warnings
+    advanced = _estimate(online, Smoother(problem, values, smoothed), state["cells_used"].to_numpy() + counts, settled)
+    assert estimate.evidence
+    gained = float(new.row_evidence.sum()) + panel.transform.log_jacobian(counts)
+    return replace(advanced, evidence=replace(estimate.evidence, value=estimate.evidence.value + gained))
+
+
+def _estimate(online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, settled: bool) -> Estimate:
+    problem, filtered = smoother.problem, online.filtered
+    state = (
+        record.common(smoother, filtered, cells_used)
+        | record.of_moments(problem, "smoothed", smoother.moments())
+        | record.of_rows("online", online.rows)
+        | record.of_rows("refined", smoother.rows)
+        | {
+            "last_filtered_mean": ("state", filtered.mean[-1]),
+            "last_filtered_covariance": (("state", "state_2"), filtered.covariance[-1]),
+        }
+    )
+    notes = problem.notes(int(cells_used.sum()))
+    if any(each.is_free for each in problem.parameters(online=True).values()):
+        notes.append("The filter's intervals take the learned hyperparameters as known; NUTS does not.")
+    if not problem.is_gaussian:
+        notes.append("For this family the filter is a Laplace approximation; NUTS is exact.")
+    warnings = [] if settled else [_UNSETTLED]
+    return Estimate(problem.start, problem.labels, xr.Dataset(state), notes=notes, warnings=warnings)
+
+
+def smoother_of(model: Options, estimate: Estimate, panel: Panel) -> Smoother:
+    problem = Problem(model, panel, record.scaling_of(estimate))
+    return Smoother(problem, record.values_of(estimate), record.rows_of(estimate, "refined"))
+
+
+def draw(model: Options, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
+    smoother = smoother_of(model, estimate, panel)
+    paths, effects = smoother.draw(count, rng)
+    return record.as_draws({"coefficients": smoother.problem.coefficients(paths), **effects}, ("draw",))

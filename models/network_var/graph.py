@@ -1,0 +1,182 @@
+"""The network VAR as a PyMC model, in three forms that have the same posterior.
+
+plain        the generative model, with the usual non-centred path
+marginal     Gaussian cells, with the path integrated out by the Kalman filter
+transported  any family: the path is a draw from a Gaussian approximation, and a potential corrects it
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from spillover.data.calendar import as_coordinate
+from spillover.data.errors import InputError
+from spillover.filters.algebra import square_roots
+from spillover.filters.laplace import lift, loading
+from spillover.models import ops, variables
+from spillover.models.base import Extension
+from spillover.models.network_var.gaussian import GaussianRows
+from spillover.models.network_var.layout import RowDesign
+from spillover.models.network_var.pilot import Pilot
+from spillover.models.network_var.problem import Problem
+from spillover.models.ops import data
+from spillover.models.priors import Values
+
+
+class Graph:
+    def __init__(self, problem: Problem, *, fast: bool, extend: Extension | None = None) -> None:
+        self.problem, self.fast, self.pilot = problem, fast, Pilot(problem)
+        self.is_marginal = fast and problem.is_gaussian and extend is None
+        self.parameters = problem.parameters(online=False)
+        self.values: Values = {}
+        self.extra_term = None
+        panel = problem.panel
+        coords = {"time": as_coordinate(panel.times[problem.start :]), "node": panel.nodes, **problem.labels}
+        with pm.Model(coords=coords) as self.model:
+            self._add_hyperparameters()
+            self._add_noise()
+            self._add_node_effects()
+            if self.is_marginal:
+                self._integrate_path()
+                return
+            path = self._transported_path() if fast else self._plain_path()
+            self._report(path)
+            self.extra_term = None if extend is None else extend(self.model)
+            self._observe(path)
+
+    def _add_hyperparameters(self) -> None:
+        for name, parameter in self.parameters.items():
+            if name == "noise_sd" and self.problem.noise.by_time:
+                continue
+            options = {}
+            if name == "state_sd":
+                options["default_transform"] = variables.SoftSquare(self.pilot.drift_resolution())
+            self.values[name] = variables.hyperparameter(parameter, self.values, **options)
+
+    @property
+    def _pooled(self) -> Any:
+        return variables.pooled_fast if self.fast else variables.pooled_plain
+
+    def _add_noise(self) -> None:
+        problem, own = self.problem, np.flatnonzero(self.problem.has_own_noise)
+        if problem.noise.by_node:
+            logs = pt.zeros(problem.nodes)
+            if len(own):
+                spread = self.values["node_noise_sd"]
+                logs = logs[own].set(self._pooled("node_noise", spread, *self.pilot.node_noise()))
+            self.values["node_noise"] = pm.Deterministic("node_noise", pt.exp(logs), dims="node")
+        if problem.noise.by_time:
+            self.values["noise_sd"] = pm.Deterministic("noise_sd", self._volatility(), dims="time")
+
+    def _volatility(self) -> Any:
+        """A random walk of the log sd, which starts from the prior of `noise_sd`."""
+        prior, length = self.parameters["noise_sd"].prior, self.problem.length
+        if getattr(prior, "kind", None) != "log-normal":
+            raise InputError("Under stochastic volatility, noise_sd needs a log-normal prior. Give one, or none.")
+        median, sigma, step_sd = prior.arguments["median"], prior.arguments["sigma"], self.values["volatility_sd"]
+        if not self.fast:
+            steps = pm.Normal("volatility_steps", dims="time")
+            return median * pt.exp(pm.Normal("volatility_start", 0, sigma) + step_sd * pt.cumsum(steps))
+        information, log_sd = self.pilot.row_noise()
+        path = _transported(
+            "volatility",
+            information[:, None, None],
+            data(information * (log_sd - np.log(median)))[:, None],
+            np.ones(1),
+            step_sd * data(np.ones((length, 1))),
+            np.full((1, 1), sigma**2),
+        )
+        return data(median) * pt.exp(path[:, 0])
+
+    def _add_node_effects(self) -> None:
+        for index, name in enumerate(self.problem.effects):
+            effects = self._pooled(name, self.values[f"{name}_sd"], *self.pilot.node_effect(index))
+            self.values[name] = pm.Deterministic(name, effects, dims="node")
+
+    @cached_property
+    def _dynamics(self) -> tuple[Any, Any, np.ndarray]:
+        states, is_first = self.problem.states, data(np.eye(self.problem.length, 1))
+        return states.transition(self.values), states.steps(self.values, is_first, data), states.initial_covariance
+
+    def _integrate_path(self) -> None:
+        information, potential, constant = GaussianRows(self.problem, data, pt)(self.values)
+        pm.Potential("likelihood", constant + ops.log_normaliser(information, potential, *self._dynamics))
+
+    def _plain_path(self) -> Any:
+        transition, step_sd, covariance = self._dynamics
+        size = len(covariance)
+        start = square_roots(covariance[None])[0] @ pm.Normal("path_start", shape=size)
+        steps = step_sd * pm.Normal("path_steps", shape=(self.problem.length, size))
+        if "persistence" not in self.values:
+            return transition * (start + pt.cumsum(steps, axis=0)) + (1 - transition) * steps
+        return pytensor.scan(
+            lambda step, state, decay: decay * state + step,
+            sequences=steps,
+            outputs_info=pt.specify_shape(start, steps.type.shape[1:]),
+            non_sequences=transition,
+            return_updates=False,
+        )
+
+    def _transported_path(self) -> Any:
+        problem, smoother = self.problem, self.pilot.smoother
+        information, potential = lift(smoother.rows, problem.states.column_of)
+        shifted = data(potential)
+        if problem.effects:  # the approximation follows the effects, or the two would fight
+            cross = smoother.coupling.cross.take(problem.states.column_of, axis=1).reshape(potential.size, -1)
+            change = pt.concatenate([self.values[name] for name in problem.effects])
+            change = change - data(problem.flat_effects(smoother.values))
+            shifted = shifted - (data(cross) @ change).reshape(shifted.shape)
+        return _transported("path", information, shifted, *self._dynamics)
+
+    def _report(self, path: Any) -> None:
+        problem, scaling = self.problem, self.problem.scaling
+        linear = path @ data(scaling.basis.T[problem.states.column_of]) + data(scaling.basis @ scaling.reference)
+        if problem.layout.additive:
+            linear = pt.switch(problem.layout.is_logged, pt.exp(linear), linear)
+        pm.Deterministic("coefficients", linear, dims=("time", "coefficient"))
+        pm.Deterministic("last_state", path[-1])
+
+    def _predictor(self, path: Any) -> Any:
+        problem, cells, column_of = self.problem, self.problem.cells, self.problem.states.column_of
+        summed = path @ loading(column_of) if problem.evolution.reverts else path
+        states = summed + data(problem.scaling.reference)
+        coefficients = [states[:, k, None] for k in range(len(problem.layout.columns))]
+        for name, sizes in zip(problem.effects, problem.effect_loading, strict=True):
+            for k in np.flatnonzero(sizes):
+                coefficients[k] = coefficients[k] + data(sizes[k]) * self.values[name]
+        columns, bases = ([data(each) for each in array.swapaxes(0, 1)] for array in (cells.design, cells.base))
+        design = RowDesign(columns, bases, data(cells.offset) if problem.model.offset else 0.0)
+        predictor = problem.layout.predictor(design, coefficients, pt.log, pt.exp)
+        return predictor if self.extra_term is None else predictor + self.extra_term
+
+    def _observe(self, path: Any) -> None:
+        problem, values, predictor = self.problem, self.values, self._predictor(path)
+        response, used = problem.cells.response, problem.used
+        if problem.noise.is_given:
+            for index, (rows, seen) in enumerate(each for each in problem.correlated.patterns if each[1].any()):
+                cov, cells = problem.correlated.covariance[np.ix_(seen, seen)], np.ix_(rows, seen)
+                pm.MvNormal(f"y{index or ''}", mu=predictor[cells], cov=cov, observed=response[cells])
+            return
+        if self.fast and (total := problem.family.log_likelihood(response, predictor, values)) is not None:
+            pm.Potential("likelihood", total)
+            return
+        sd = pt.shape_padright(values.get("noise_sd", 1.0)) * values.get("node_noise", 1.0)
+        dims: tuple[str, ...] | None = ("time", "node")
+        if not used.all():
+            cells = np.flatnonzero(used)
+            sd = pt.broadcast_to(sd, used.shape).ravel()[cells] if problem.noise.by_node else sd
+            predictor, response, dims = predictor.ravel()[cells], response[used], None
+        name, arguments = problem.family.in_pymc(predictor, sd, values)
+        getattr(pm, name)("y", **arguments, observed=response, dims=dims)
+
+
+def _transported(name: str, information: np.ndarray, potential: Any, transition: Any, step_sd: Any,
+                 covariance: np.ndarray) -> Any:
+    noise = pm.Normal(f"{name}_noise", shape=(2 * len(information) + 1, len(covariance)))
+    path, log_ratio = ops.transport(information, potential, transition, step_sd, covariance, noise)
+    pm.Potential(f"{name}_correction", log_ratio)
+    return path

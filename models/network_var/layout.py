@@ -1,0 +1,157 @@
+"""Which columns a model has on a given panel, and their values row by row."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spillover.data.errors import InputError, listing, with_near_matches
+from spillover.data.panel import Panel
+from spillover.models.evolutions import EVOLUTIONS
+from spillover.models.families import FAMILIES
+from spillover.models.network_var.options import Options
+from spillover.models.terms import Harmonic, Intercept, Lag, Level, Memory, Past, Regressor, Row, Shock, Term
+
+
+class Column(NamedTuple):
+    name: str
+    term: Term
+    nodes: np.ndarray | None  # 1 for the members of its group
+
+
+class RowDesign(NamedTuple):
+    """One row's regressors, each broadcasting to (..., N)."""
+
+    columns: list[Any]
+    bases: list[Any]
+    offset: Any
+
+
+def _terms(model: Options, panel: Panel) -> list[Term]:
+    networks = list(panel.networks) if model.orders("network_lags") else []
+    sources = [*networks, None]
+    terms: list[Term] = [Intercept()] if model.intercept else []
+    for order in model.orders("network_lags"):
+        terms += [Lag(network, hops, order) for network in networks for hops in range(1, model.hops + 1)]
+    terms += [Lag(None, order=order) for order in model.orders("own_lags")]
+    terms += [Memory(source) for source in sources if model.memory]
+    terms += [Level(source) for source in sources if model.node_level]
+    chosen = [name for name in panel.covariates if name != model.offset] if model.covariates is None else model.covariates
+    terms += [Regressor(name) for name in chosen]
+    if model.season:
+        waves = [(order, wave) for order in range(1, model.harmonics + 1) for wave in ("sin", "cos")]
+        # At half the period the sine is zero on every row.
+        terms += [Harmonic(model.season, *wave) for wave in waves if wave != (model.season / 2, "sin")]
+    return terms + [Shock()] * model.common_shock
+
+
+class Layout:
+    """The columns in the user's units. Under the additive link they act inside the exponentials."""
+
+    def __init__(self, model: Options, panel: Panel) -> None:
+        self.model, self.panel = model, panel
+        self.terms, self.additive = _terms(model, panel), model.link == "additive"
+        self.used_covariates = [term.name for term in self.terms if isinstance(term, Regressor)]
+        self.used_covariates += [model.offset] if model.offset else []
+        self._check_panel()
+        grouped = self._select(model.by_group, "by_group", [term.selectors for term in self.terms])
+        self.columns: list[Column] = []
+        for term, split in zip(self.terms, grouped, strict=True):
+            if split and panel.groups is not None and not isinstance(term, Shock):
+                groups = sorted(set(panel.groups))
+                self.columns += [Column(f"{term.name}[{g}]", term, 1.0 * (panel.groups == g)) for g in groups]
+            else:
+                self.columns.append(Column(term.name, term, None))
+        self.names = [column.name for column in self.columns]
+        if twice := {name for name in self.names if self.names.count(name) > 1}:
+            raise InputError(f"Two terms are called {listing(twice)}. Rename the covariate or the network.")
+        self.is_shock = self.where(lambda term: isinstance(term, Shock))
+        self.is_intercept = self.where(lambda term: term.kind == "intercept")
+        self.is_feedback = self.where(lambda term: term.is_feedback)
+        self.is_logged = (self.is_intercept | self.is_feedback) & self.additive
+        held = self._select(model.static, "static", [each.term.selectors | {each.name} for each in self.columns])
+        self.moves = ~held & ~self.is_shock & EVOLUTIONS[model.evolution].moves
+        self.first_row = max(term.reach for term in self.terms)
+        summands = [term for term in self.terms if self.additive and (term.is_feedback or term.kind == "intercept")]
+        self.member = np.array(
+            [self.where(term.__eq__) if term.is_feedback else ~self.is_feedback for term in summands], dtype=float
+        ).reshape(len(summands), len(self.columns))
+        self.member[:, self.is_shock] = 1
+
+    def where(self, condition: Any) -> np.ndarray:
+        return np.array([condition(column.term) is True for column in self.columns])
+
+    def _check_panel(self) -> None:
+        model, panel = self.model, self.panel
+        if not self.terms:
+            raise InputError("The model has no terms. Keep the intercept, or add a lag or a covariate.")
+        if unknown := [name for name in self.used_covariates if name not in panel.covariates]:
+            raise InputError(
+                f"The panel has no covariate {with_near_matches(unknown, panel.covariates)}. It has "
+                f"{listing(panel.covariates) or 'none'}; add the column to the covariates."
+            )
+        if model.by_group and panel.groups is None:
+            raise InputError("Coefficients can differ by group only if the panel has groups. Give them.")
+        if model.hops > 1 and not any("network" in term.selectors for term in self.terms):
+            raise InputError("Further hops need a network and a network lag. Give a network, or drop hops.")
+        if model.node_effects and len(panel.nodes) < 2:
+            raise InputError("Node effects need at least two nodes. Drop them.")
+        if (model.noise == "given") and panel.noise_covariance is None:
+            raise InputError("The noise is 'given', but the panel has no noise covariance. Give one.")
+        matrices = [matrix for network in panel.networks.values() for matrix in network.matrices]
+        if self.additive and any((matrix.data < 0).any() for matrix in matrices):
+            raise InputError("The additive link needs positive edge weights. Remove the negative ones.")
+        if model.offset and FAMILIES[model.family].is_count and (panel.covariates[model.offset].values <= 0).any():
+            raise InputError(f"The exposure '{model.offset}' must be positive. Leave a cell empty if it is not.")
+
+    @staticmethod
+    def _select(words: Sequence[str], option: str, selectors: list[set[str]]) -> np.ndarray:
+        known = sorted({"all"}.union(*selectors))
+        if unknown := [word for word in words if word not in known]:
+            raise InputError(
+                f"{option} names no term of this model: {with_near_matches(unknown, known)}. "
+                f"Choose from {listing(known, most=30)}."
+            )
+        return np.array([bool({"all", *names} & set(words)) for names in selectors])
+
+    def past(self, before: int) -> Past:
+        """What the terms remember of the panel's rows before this one."""
+        is_count = FAMILIES[self.model.family].is_count
+        log_lags = is_count and not (self.additive or self.model.raw_lags)
+        past = Past(self.terms, log_lags=log_lags, is_count=is_count)
+        forgets = past.older is None and past.sums is None
+        for values in self.panel.values[max(before - max(self.first_row, 1), 0) if forgets else 0 : before]:
+            past.push(values)
+        return past
+
+    def rows(self, start: int, times: pd.Index) -> Iterator[Row]:
+        """The rows labelled `times`, the first of which has the index `start`."""
+        networks = {name: network.at(times) for name, network in self.panel.networks.items()}
+        covariates = {name: self.panel.covariates[name].at(times) for name in self.used_covariates}
+        for step in range(len(times)):
+            yield Row(
+                start + step,
+                {name: weights[step] for name, weights in networks.items()},
+                {name: values[step] for name, values in covariates.items()},
+            )
+
+    def design(self, past: Past, row: Row) -> RowDesign:
+        values = {term: term.column(past, row) for term in self.terms}
+        offset = row.covariates[self.model.offset] if self.model.offset else None
+        bases = []
+        if self.additive:
+            bases = [1.0 if offset is None else offset, *(values[term] for term in self.terms if term.is_feedback)]
+            values |= {term: 1.0 for term in self.terms if term.is_feedback}
+        elif offset is not None and FAMILIES[self.model.family].is_count:
+            offset = np.log(offset)
+        columns = [values[each.term] if each.nodes is None else values[each.term] * each.nodes for each in self.columns]
+        return RowDesign(columns, bases, 0.0 if offset is None or self.additive else offset)
+
+    def predictor(self, design: RowDesign, coefficients: list[Any], log: Any = np.log, exp: Any = np.exp) -> Any:
+        """eta from one coefficient a column; arrays and PyTensor tensors alike."""
+        parts = [coefficient * column for coefficient, column in zip(coefficients, design.columns, strict=True)]
+        if not self.additive:
+            return sum(parts) + design.offset
+        exponents = [sum(parts[k] for k in np.flatnonzero(members)) for members in self.member]
+        return log(sum(exp(exponent) * base for exponent, base in zip(exponents, design.bases, strict=True)))

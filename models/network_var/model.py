@@ -1,0 +1,109 @@
+"""`NetworkVAR`: the options, joined to the engines that serve them."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.panel import Panel
+from spillover.models.base import Estimate, Extension, Paths, Plan
+from spillover.models.evolutions import EVOLUTIONS
+from spillover.models.families import FAMILIES
+from spillover.models.network_var import filtering, record, results, sampling, simulation
+from spillover.models.network_var.options import Options
+from spillover.models.network_var.problem import Problem
+from spillover.models.noises import NOISES
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class NetworkVAR(Options):
+    """The network time-varying VAR of Papamichalis, Ruane and Papamichalis (2025), eq. 10::
+
+        g(E y_t) = intercept_t + network_lag1_t W_t f(y_{t-1}) + own_lag1_t f(y_{t-1}) + ...
+
+    Parameters
+    ----------
+    family
+        ``"gaussian"``, ``"student-t"``, ``"poisson"``, ``"negative-binomial"`` or ``"bernoulli"``.
+    link
+        For counts: ``"log"``, with f = log1p unless `raw_lags`, or ``"additive"``, a sum of positive terms.
+    evolution
+        ``"shrinkage"``, ``"random-walk"``, ``"mean-reverting"`` or ``"static"``.
+    noise
+        For continuous data: ``"scalar"``, ``"node"``, ``"stochastic"``, or the panel's ``"given"`` covariance.
+    lags, own_lags, network_lags
+        An order, or the lags themselves, such as ``(1, 12)``. The last two override the first; 0 drops them.
+    hops
+        Powers of W to include at each network lag.
+    covariates, offset
+        The panel's covariates to use (all by default), and one that is an exposure.
+    season, harmonics
+        A period in rows, and the number of sine and cosine pairs.
+    node_level, memory, common_shock
+        Add each node's slowly faded level, its faded older lags, or a shock that lasts one row.
+    node_effects
+        Pooled deviations by node, of the ``"intercept"``, the ``"own_lag"`` or both.
+    static, by_group
+        Terms to hold constant, and terms that differ by the panel's groups: coefficient names, ``"own"``,
+        ``"network"``, ``"lag"``, ``"memory"``, ``"level"``, ``"covariates"``, ``"season"`` or ``"all"``.
+    center
+        Let slopes drift about the regressors' means, so that shifting the data changes only the intercept.
+        Without it, or with `state_sd`, the coefficients as written drift independently.
+    state_sd, noise_sd, prior_sd
+        Fix the sd of a coefficient's step (one number, or one by name), of the noise, or of the
+        coefficients before the first row, in the data's units.
+    shrinkage_shape
+        The double gamma's shape; smaller shrinks harder.
+    priors
+        A `Prior`, or a number to fix it, for any hyperparameter by name.
+    """
+
+    methods = ("nuts", "filter")
+
+    def build(self, panel: Panel, *, fast: bool = False) -> "pm.Model":
+        """The generative ``pm.Model``. With `fast`, one that has the same posterior and samples far faster,
+        but cannot simulate data."""
+        from spillover.models.network_var.graph import Graph
+
+        return Graph(Problem(self, panel), fast=fast).model
+
+    def plan(self, panel: Panel, extend: Extension | None) -> Plan:
+        return sampling.plan(self, panel, extend)
+
+    def propose(self, estimate: Estimate, draws: xr.Dataset, panel: Panel,
+                rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+        return sampling.propose(self, estimate, draws, panel, rng)
+
+    def with_draws(self, estimate: Estimate, draws: xr.Dataset, panel: Panel) -> Estimate:
+        return sampling.conclude(Problem(self, panel, record.scaling_of(estimate)), draws)
+
+    def filter(self, panel: Panel, method: str, rng: np.random.Generator) -> Estimate:
+        return filtering.fit(self, panel, rng)
+
+    def advance(self, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
+        return filtering.advance(self, estimate, panel)
+
+    def draw(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
+        return filtering.draw(self, estimate, panel, count, rng)
+
+    def simulate(self, estimate: Estimate, panel: Panel, horizon: int, count: int,
+                 rng: np.random.Generator, **options: Any) -> Paths:
+        return simulation.simulate(self, estimate, panel, horizon, count, rng, **options)
+
+    def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        return {"coefficients": results.coefficients(estimate, level, filtered)}
+
+    def summary(self, estimate: Estimate, level: float) -> xr.Dataset:
+        return results.summary(estimate, level)
+
+    def findings(self, estimate: Estimate, times: list[str], level: float) -> list[str]:
+        return results.findings(estimate, times, level)
+
+    def describe(self) -> str:
+        family = FAMILIES[self.family]
+        detail = NOISES[self.noise].title if family.is_continuous else f"the {self.link if family.is_count else 'logit'} link"
+        return f"{family.title} network VAR with {EVOLUTIONS[self.evolution].title} and {detail}"

@@ -1,0 +1,135 @@
+"""The options of `NetworkVAR`, and the combinations of them that make no sense."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from spillover.data.errors import InputError, require_choice, require_whole
+from spillover.models.base import Model
+from spillover.models.evolutions import EVOLUTIONS
+from spillover.models.families import FAMILIES
+from spillover.models.noises import NOISES
+from spillover.models.priors import Prior, is_positive
+
+NODE_EFFECTS = ("intercept", "own_lag")
+_NAME_LISTS = ("covariates", "static", "by_group", "node_effects")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Options(Model):
+    family: str = "gaussian"
+    link: str = "log"
+    evolution: str = "shrinkage"
+    noise: str = "scalar"
+    intercept: bool = True
+    lags: int | Sequence[int] = 1
+    own_lags: int | Sequence[int] | None = None
+    network_lags: int | Sequence[int] | None = None
+    hops: int = 1
+    raw_lags: bool = False
+    covariates: Sequence[str] | None = None
+    offset: str | None = None
+    season: float | None = None
+    harmonics: int = 1
+    node_level: bool = False
+    memory: bool = False
+    common_shock: bool = False
+    node_effects: Sequence[str] = ()
+    static: Sequence[str] = ()
+    by_group: Sequence[str] = ()
+    center: bool = True
+    state_sd: float | Mapping[str, float] | None = field(default=None, hash=False)
+    noise_sd: float | None = None
+    prior_sd: float | None = None
+    shrinkage_shape: float = 0.2
+    priors: Mapping[str, Prior | float] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        # Copies in one form, so that a model neither follows its caller's lists nor changes by being saved.
+        for name, value in vars(self).items():
+            if isinstance(value, Mapping):
+                object.__setattr__(self, name, dict(value))
+            elif isinstance(value, str) and name in _NAME_LISTS:
+                object.__setattr__(self, name, (value,))
+            elif isinstance(value, list | range | np.ndarray):
+                object.__setattr__(self, name, tuple(value))
+        self._check_values()
+        self._check_combinations()
+
+    def orders(self, option: str) -> list[int]:
+        """The lags of ``"own_lags"`` or ``"network_lags"``."""
+        value = self.lags if getattr(self, option) is None else getattr(self, option)
+        return sorted(set(value)) if isinstance(value, tuple) else list(range(1, value + 1))
+
+    def _check_values(self) -> None:
+        require_choice("family", self.family, FAMILIES)
+        require_choice("link", self.link, ("log", "additive"))
+        require_choice("evolution", self.evolution, EVOLUTIONS)
+        require_choice("noise", self.noise, NOISES)
+        for effect in self.node_effects:
+            require_choice("node effect", effect, NODE_EFFECTS)
+        for name in ("lags", "own_lags", "network_lags"):
+            if isinstance(value := getattr(self, name), tuple):
+                for order in value:
+                    require_whole(f"Each of {name}", order, 1)
+            elif value is not None or name == "lags":
+                require_whole(name, value, 0)
+        require_whole("hops", self.hops, 1)
+        require_whole("harmonics", self.harmonics, 1)
+        for name in ("season", "noise_sd", "prior_sd", "shrinkage_shape"):
+            if (value := getattr(self, name)) is not None and not is_positive(value):
+                raise InputError(f"{name} must be a positive number, not {value!r}.")
+        for sd in self.state_sd.values() if isinstance(self.state_sd, Mapping) else [self.state_sd]:
+            if sd is not None and not (np.ndim(sd) == 0 and (sd == 0 or is_positive(sd))):
+                raise InputError(f"state_sd must be a number from 0, or one for each name, not {sd!r}.")
+        for name, prior in self.priors.items():
+            if not (isinstance(prior, Prior) or (np.ndim(prior) == 0 and is_positive(prior))):
+                raise InputError(f"The prior of {name} must be a Prior, or a positive number that fixes it.")
+
+    def _check_combinations(self) -> None:
+        family, additive = FAMILIES[self.family], self.link == "additive"
+        refusals = {
+            "The additive link is for counts. Choose the Poisson or negative-binomial family, or drop the link.":
+                additive and not family.is_count,
+            "The additive link needs the intercept, to keep the mean above zero. Keep it, or use the log link.":
+                additive and not self.intercept,
+            "Lags are raw already, except for counts under the log link. Drop raw_lags.":
+                self.raw_lags and (additive or not family.is_count),
+            f"The {family.title} family has no noise variance to set. Drop the noise options; for "
+            "overdispersed counts, use the negative-binomial family.":
+                not family.is_continuous and (self.noise != "scalar" or self.noise_sd is not None),
+            "A given noise covariance needs the Gaussian family. Change the family or the noise.":
+                self.noise == "given" and self.family != "gaussian",
+            f"noise_sd fixes one variance for all cells, but the noise is '{self.noise}'. Drop one of the two.":
+                self.noise_sd is not None and self.noise != "scalar",
+            "Static coefficients take no steps. Drop state_sd, or choose another evolution.":
+                self.evolution == "static" and self.state_sd not in (None, 0),
+            "A hyperparameter is set both by its own option and in priors. Keep one.":
+                any(getattr(self, name) is not None and name in self.priors for name in ("state_sd", "noise_sd")),
+            "Node intercepts vary about the intercept. Keep the intercept, or drop that node effect.":
+                "intercept" in self.node_effects and not self.intercept,
+            "Node own lags vary about the first own lag. Keep that lag, or drop that node effect.":
+                "own_lag" in self.node_effects and 1 not in self.orders("own_lags"),
+            "Harmonics belong to a season. Give its period, or drop harmonics.":
+                self.season is None and self.harmonics > 1,
+            f"A season of {self.season} rows cannot carry {self.harmonics} harmonics: the period must be at "
+            "least twice their number.":
+                self.season is not None and self.season < 2 * self.harmonics,
+        }  # fmt: skip
+        for reason, applies in refusals.items():
+            if applies:
+                raise InputError(reason)
+
+    def options(self) -> dict[str, Any]:
+        priors = {
+            name: {"kind": prior.kind, **prior.arguments} if isinstance(prior, Prior) else prior
+            for name, prior in self.priors.items()
+        }
+        return super().options() | {"priors": priors}
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Self:
+        priors = {name: Prior(**each) if isinstance(each, dict) else each for name, each in options["priors"].items()}
+        return cls(**options | {"priors": priors})

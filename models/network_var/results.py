@@ -1,0 +1,84 @@
+"""A fitted network VAR as tables and as words."""
+
+import numpy as np
+import xarray as xr
+
+from spillover.models import summaries
+from spillover.models.base import Estimate
+from spillover.models.evolutions import MOVING
+from spillover.models.network_var import record
+
+_CONVINCING = 0.9
+
+
+def coefficients(estimate: Estimate, level: float, filtered: bool) -> xr.Dataset:
+    if estimate.posterior is not None and not filtered:
+        return summaries.of_draws(estimate.posterior["coefficients"], level)
+    state, kind = estimate.state, "filtered" if filtered else "smoothed"
+    return summaries.of_moments(state[f"{kind}_mean"], state[f"{kind}_sd"], level, state["is_logged"])
+
+
+def _last(estimate: Estimate, level: float) -> xr.Dataset:
+    posterior = None if estimate.posterior is None else estimate.posterior[["coefficients"]].isel(time=[-1])
+    latest = Estimate(0, estimate.labels, estimate.state.isel(time=[-1]), posterior)
+    return coefficients(latest, level, filtered=False).isel(time=0)
+
+
+def summary(estimate: Estimate, level: float) -> xr.Dataset:
+    """The last row's coefficients, then the hyperparameters; a filter gives these as bare estimates."""
+    last = _last(estimate, level).assign(probability_moves=estimate.state["probability_moves"])
+    parts = [last.rename(coefficient="parameter").assign_coords(parameter=estimate.labels["coefficient"])]
+    for name, value in record.as_draws(record.values_of(estimate), ()).items():
+        if not set(value.dims) <= {MOVING, "time"}:
+            continue
+        sampled = estimate.posterior is not None and name in estimate.posterior
+        table = summaries.of_draws(estimate.posterior[name], level) if sampled else xr.Dataset({"mean": value})
+        if MOVING in value.dims:
+            labels = [f"{name}[{each}]" for each in estimate.labels[MOVING]]
+            parts.append(table.rename({MOVING: "parameter"}).assign_coords(parameter=labels))
+        else:
+            parts.append(table.isel(time=-1, missing_dims="ignore").expand_dims(parameter=[name]))
+    return xr.concat(parts, "parameter")
+
+
+def findings(estimate: Estimate, times: list[str], level: float) -> list[str]:
+    names, table = estimate.labels["coefficient"], coefficients(estimate, level, filtered=False)
+    moves = estimate.state["probability_moves"].to_numpy()
+    network = np.flatnonzero(estimate.state["is_network"])
+    sentences = []
+    for k in network:
+        path = table.isel(coefficient=k)
+        sentences.append(_spillover(names[k], path, times, level, bool(estimate.state["is_logged"][k])))
+    if not len(network):
+        sentences.append("This model has no network term, so it says nothing about spillover.")
+    verdicts = {
+        "Changed over time": moves >= _CONVINCING,
+        "Stayed constant, as far as the data show": moves <= 1 - _CONVINCING,
+        "May or may not have changed": (moves > 1 - _CONVINCING) & (moves < _CONVINCING),
+    }
+    for verdict, chosen in verdicts.items():
+        if chosen.any():
+            listed = ", ".join(f"{names[k]} ({_chance(moves[k])})" for k in np.flatnonzero(chosen))
+            sentences.append(f"{verdict} (probability of change): {listed}.")
+    return sentences
+
+
+def _chance(probability: float) -> str:
+    return "above 0.99" if probability > 0.99 else "below 0.01" if probability < 0.01 else f"{probability:.2f}"
+
+
+def _spillover(name: str, path: xr.Dataset, times: list[str], level: float, is_multiplier: bool) -> str:
+    mean, lower, upper = (path[column].to_numpy() for column in ("mean", "lower", "upper"))
+    if is_multiplier:
+        verdict = f"Each unit of the neighbours' mean count adds {mean[-1]:.3g} to a node's expected count"
+    elif lower[-1] > 0 or upper[-1] < 0:
+        verdict = f"Nodes {'follow' if lower[-1] > 0 else 'move against'} their neighbours"
+    else:
+        verdict = "There is no clear spillover from neighbours at the end of the data"
+    sentence = f"{verdict}: {name} is {mean[-1]:.3g} in {times[-1]} ({level:.0%} interval {lower[-1]:.3g} to {upper[-1]:.3g})."
+    if np.ptp(mean) > path["sd"].median():
+        low, high = mean.argmin(), mean.argmax()
+        sentence += f" It ranged from {mean[low]:.3g} in {times[low]} to {mean[high]:.3g} in {times[high]}"
+        clear = int(((lower > 0) | (upper < 0)).sum())
+        sentence += "." if is_multiplier else f", and its interval excludes zero in {clear} of {len(times)} rows."
+    return sentence

@@ -1,0 +1,88 @@
+"""The Kalman kernels as PyTensor Ops, compiled into the same numba function as the rest of a model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from spillover.filters import flat
+from spillover.filters.compiled import source_version
+from spillover.filters.transport import roots_of
+
+
+def data(values: Any) -> Any:
+    """An array as an input, not a constant, so that code compiled for one panel serves the next."""
+    array = np.array(values, dtype=np.float64, order="C")
+    return pytensor.shared(array, borrow=True, shape=tuple(1 if size == 1 else None for size in array.shape))
+
+
+class KernelOp(Op):
+    """An Op that calls one numba kernel on float64 arrays."""
+
+    __props__ = ()
+    kernel: ClassVar[Callable[..., tuple[Any, ...]]]
+    output_ndims: ClassVar[tuple[int, ...]]
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.output_ndims]
+        return Apply(self, [pt.as_tensor(each).astype("float64") for each in inputs], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[Any]]) -> None:
+        for output, value in zip(outputs, type(self).kernel(*map(np.asarray, inputs)), strict=True):
+            output[0] = value
+
+
+@register_funcify_default_op_cache_key(KernelOp)
+def _compile(op: KernelOp, **_: Any) -> tuple[Callable[..., Any], int]:
+    kernel = type(op).kernel
+
+    @numba_njit
+    def call(*inputs: Any) -> Any:
+        return kernel(*inputs)
+
+    return call, source_version()
+
+
+class _LogNormaliser(KernelOp):
+    kernel, output_ndims = flat.log_normaliser, (0, 3, 2, 1, 2)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return [*(cotangents[0] * gradient for gradient in outputs[1:]), grad_not_implemented(self, 4, inputs[4])]
+
+
+class _TransportPullback(KernelOp):
+    kernel, output_ndims = flat.transport_pullback, (2, 1, 2, 2)
+
+
+class _Transport(KernelOp):
+    kernel, output_ndims = flat.transport, (2, 0, 2, 3, 3, 1)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index < 4] * 2 + [False] * 4 for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        of_path, of_ratio = (
+            output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+            for output, cotangent in zip(outputs[:2], cotangents[:2], strict=True)
+        )
+        gradients = _TransportPullback()(*inputs, outputs[0], *outputs[2:], of_path, of_ratio)
+        return [*gradients, *(disconnected_type() for _ in inputs[4:])]
+
+
+def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray) -> Any:
+    """log Z of `spillover.filters.kalman`: the path integrated out, from a start of N(0, `covariance`)."""
+    return _LogNormaliser()(information, potential, transition, step_sd, data(covariance))[0]
+
+
+def transport(information: np.ndarray, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray,
+              noise: Any) -> tuple[Any, Any]:
+    """The (T, S) path that `spillover.filters.transport` makes of `noise`, and its log prior-to-proposal ratio."""
+    fixed = map(data, (information, covariance, *roots_of(information, covariance)))
+    path, log_ratio, *_ = _Transport()(potential, transition, step_sd, noise, *fixed)
+    return path[1:], log_ratio

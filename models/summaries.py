@@ -1,0 +1,27 @@
+"""Means, sds and equal-tailed intervals, from draws or from Gaussian moments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+COLUMNS = ("mean", "sd", "lower", "upper")
+
+
+def of_draws(draws: xr.DataArray, level: float, over: Sequence[str] = ("chain", "draw")) -> xr.Dataset:
+    tails = draws.quantile([(1 - level) / 2, (1 + level) / 2], over, skipna=False).drop_vars("quantile")
+    parts = draws.mean(over, skipna=False), draws.std(over, skipna=False), tails[0], tails[1]
+    return xr.Dataset(dict(zip(COLUMNS, parts, strict=True)))
+
+
+def of_moments(mean: xr.DataArray, sd: xr.DataArray, level: float, is_logged: xr.DataArray | None = None) -> xr.Dataset:
+    """Where `is_logged`, the moments are those of the log, and the summary is that of the log-normal."""
+    width = ndtri((1 + level) / 2) * sd
+    normal = xr.Dataset(dict(zip(COLUMNS, (mean, sd, mean - width, mean + width), strict=True)))
+    if is_logged is None:
+        return normal
+    logs = normal.where(is_logged, 0)
+    centre = np.exp(logs["mean"] + logs["sd"] ** 2 / 2)
+    log_normal = logs.map(np.exp).assign(mean=centre, sd=centre * np.sqrt(np.expm1(logs["sd"] ** 2)))
+    return normal.where(~is_logged, log_normal)

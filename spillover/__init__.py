@@ -1,0 +1,65 @@
+"""Bayesian analysis of many time series that drive each other through a network."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spillover.data.datasets import example
+    from spillover.data.errors import InputError, StatisticalWarning
+    from spillover.data.network import Network
+    from spillover.data.panel import Panel
+    from spillover.data.readers import read_network, read_panel
+    from spillover.data.simulators import simulate_network, simulate_panel
+    from spillover.inference.fitting import fit
+    from spillover.inference.forecasting import Forecast
+    from spillover.inference.result import Fit
+    from spillover.inference.storage import load
+    from spillover.models.network_var.model import NetworkVAR
+    from spillover.models.priors import Prior
+
+__all__ = [
+    "Fit",
+    "Forecast",
+    "InputError",
+    "Network",
+    "NetworkVAR",
+    "Panel",
+    "Prior",
+    "StatisticalWarning",
+    "example",
+    "fit",
+    "load",
+    "read_network",
+    "read_panel",
+    "simulate_network",
+    "simulate_panel",
+]
+
+# Each name is imported on first use, so that `spillover --help` waits for nothing.
+_HOMES = {
+    "data.datasets": ("example",),
+    "data.errors": ("InputError", "StatisticalWarning"),
+    "data.network": ("Network",),
+    "data.panel": ("Panel",),
+    "data.readers": ("read_network", "read_panel"),
+    "data.simulators": ("simulate_network", "simulate_panel"),
+    "inference.fitting": ("fit",),
+    "inference.forecasting": ("Forecast",),
+    "inference.result": ("Fit",),
+    "inference.storage": ("load",),
+    "models.network_var.model": ("NetworkVAR",),
+    "models.priors": ("Prior",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("spillover")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"spillover.{home}"), name)
+    raise AttributeError(f"module 'spillover' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__
