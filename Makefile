@@ -10,7 +10,7 @@ install: $(READY)
 demo: $(READY)
 	$(BIN)/spillover example income --out demo/data --force
 	$(BIN)/spillover fit demo/data/panel.csv --network demo/data/edges.csv --transform log-diff \
-		--seed 1 --out demo/income $(OPTIONS)
+		--evolution mean-reverting --seed 1 --out demo/income $(OPTIONS)
 	$(BIN)/spillover forecast demo/income --horizon 5 --scale original
 
 test: $(READY)

@@ -30,7 +30,7 @@ from spillover.filters.kalman import Dynamics
 
 _MOST_STEPS = 200
 # A step is short enough to stop when its squared length, in posterior standard deviations, is below this.
-_TOLERANCE = 1e-8
+_TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-3
 _SHORTEST_STEP = 1e-10
 
 
@@ -147,7 +147,8 @@ def run(cells: Cells, density: Density, variance: Array, dynamics: Dynamics, col
     return Online(out, unsettled)
 
 
-def refine(expand: Callable[[Array], Rows], rows: Rows, dynamics: Dynamics, column_of: Array) -> Refined:
+def refine(expand: Callable[[Array], Rows], rows: Rows, dynamics: Dynamics, column_of: Array,
+           steps: int = _MOST_STEPS) -> Refined:
     """Expand all rows again about the smoothed path until that is the joint posterior mode.
 
     The filter had to expand each row before it saw the later ones; this is the smoother that mends it.
@@ -168,10 +169,10 @@ def refine(expand: Callable[[Array], Rows], rows: Rows, dynamics: Dynamics, colu
 
     path, force = newton(rows)
     rows, best = assess(path, force)
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         target, target_force = newton(rows)
         move, change = target - path, target_force - force
-        if np.einsum("ti,tij,tj", move, rows.information, move) + (move * change).sum() < 1e3 * _TOLERANCE:
+        if np.einsum("ti,tij,tj", move, rows.information, move) + (move * change).sum() < _PATH_TOLERANCE:
             return Refined(rows, True)
         length = 1.0
         while not (trial := assess(path + length * move, force + length * change))[1] >= best - 1e-12 * abs(best):

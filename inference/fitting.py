@@ -13,6 +13,8 @@ from spillover.inference.progress import progress_line
 from spillover.inference.result import Fit
 from spillover.models.base import Extension, Model
 
+_FILTER_DRAWS = 1000
+
 
 def fit(
     model: Model,
@@ -20,7 +22,7 @@ def fit(
     *,
     method: str | None = None,
     seed: int | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
     chains: int = 4,
     tune: int = 400,
     target_accept: float = 0.85,
@@ -36,8 +38,8 @@ def fit(
     seed
         Reaches every random stage, later forecasts included. If there is none, one is drawn and kept.
     draws, chains, tune, target_accept
-        For NUTS, the draws kept in each chain and the sampler's settings. A filter offers `draws`
-        independent draws, as one chain, in ``fit.idata``.
+        For NUTS, the draws kept in each chain (1000 or 1500, as the model needs) and the sampler's
+        settings. A filter offers `draws` independent draws, as one chain, in ``fit.idata``.
     extend
         Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it
         returns a (time, node) tensor, that is added to the linear predictor.
@@ -51,7 +53,7 @@ def fit(
     panel = panel if isinstance(panel, Panel) else Panel(panel)
     method, seed = method or model.methods[0], secrets.randbits(32) if seed is None else seed
     require_choice("method", method, model.methods)
-    for name, value, least in (("seed", seed, 0), ("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 20)):
+    for name, value, least in (("seed", seed, 0), ("draws", _FILTER_DRAWS if draws is None else draws, 4), ("chains", chains, 1), ("tune", tune, 20)):
         require_whole(name, value, least)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
@@ -62,8 +64,9 @@ def fit(
         if method == "nuts":
             settings = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
             estimate, sampled = nuts.sample(model, panel, extend, rng, watch, report, **settings)
+            draws = sampled.statistics.sizes["draw"]
         else:
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
                 estimate = model.filter(panel, method, rng)
-    return Fit(model, panel, method, int(seed), int(draws), watch.seconds, estimate, sampled).announced()
+    return Fit(model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, estimate, sampled).announced()

@@ -41,6 +41,7 @@ def sample(model: Model, panel: Panel, extend: Extension | None, rng: np.random.
     with threadpool_limits(1):
         plan = model.plan(panel, extend)
         watch.seconds += plan.seconds
+        settings["draws"] = settings["draws"] or plan.draws
         if plan.model.free_RVs:
             report("Compiling (slow only the first time)")
             compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)

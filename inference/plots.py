@@ -1,6 +1,7 @@
 """Figures of fits and forecasts, drawn from their tables. matplotlib is imported only when one is made."""
 
 import sys
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,4 +75,14 @@ def fans(history: pd.DataFrame, table: pd.DataFrame, level: float) -> "Figure":
     for axis, name in zip(axes, history.columns, strict=True):
         axis.plot(_time_axis(axis, recent.index), recent[name], color=INK, linewidth=1, marker=".", markersize=3)
         _band(axis, table[table["node"] == name], "median", marker=".", markersize=4)
+    return figure
+
+
+def spread(frame: pd.DataFrame) -> "Figure":
+    """A panel at a glance: the mean over the nodes, and the range of the middle 90% of them."""
+    figure, (axis,) = _grid([""], "The mean over the nodes, and the range of the middle 90% of them")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows
+        lower, upper = np.nanquantile(frame, [0.05, 0.95], axis=1)
+    table = {"time": frame.index, "mean": frame.mean(axis=1).to_numpy(), "lower": lower, "upper": upper}
+    _band(axis, pd.DataFrame(table), "mean")
     return figure

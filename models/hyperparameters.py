@@ -39,7 +39,19 @@ class Block:
 
     @property
     def _point(self) -> np.ndarray:
-        return np.concatenate([each.unconstrain(self.values[each.name]) for each in self.parameters])
+        return self._pack(self.values)
+
+    def _pack(self, values: Values) -> np.ndarray:
+        return np.concatenate([[], *(each.unconstrain(values[each.name]) for each in self.parameters)])
+
+    def _values_at(self, point: np.ndarray) -> Values:
+        return self.values | {name: value[0] for name, value in self._unpack(point[None])[0].items()}
+
+    def log_prior(self, values: Values) -> float:
+        return float(self._unpack(self._pack(values)[None])[1][0])
+
+    def halfway(self, values: Values) -> Values:
+        return self._values_at((self._point + self._pack(values)) / 2)
 
     def _unpack(self, points: np.ndarray) -> tuple[Values, np.ndarray]:
         """The values and the log prior of each of the (count, dimension) points."""
@@ -66,7 +78,7 @@ class Block:
             point, gain = self._search(point)
             if gain < 1:
                 break
-        return self.values | {name: value[0] for name, value in self._unpack(point[None])[0].items()}
+        return self._values_at(point)
 
     def _search(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         """A better point, and what it gains in log posterior."""

@@ -17,9 +17,13 @@ from spillover.filters.transport import roots_of
 
 
 def data(values: Any) -> Any:
-    """An array as an input, not a constant, so that code compiled for one panel serves the next."""
+    """An array as a tensor.
+
+    nutpie compiles code for each shared variable afresh on every run, but numba cannot cache a function
+    that holds a constant of a megabyte. So small arrays are constants, and only large ones are shared.
+    """
     array = np.array(values, dtype=np.float64, order="C")
-    return pytensor.shared(array, borrow=True, shape=tuple(1 if size == 1 else None for size in array.shape))
+    return pt.constant(array) if array.nbytes < 10**6 else pytensor.shared(array, borrow=True, shape=array.shape)
 
 
 class KernelOp(Op):

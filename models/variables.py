@@ -13,8 +13,8 @@ from spillover.models.ops import data
 from spillover.models.priors import DoubleGamma, Parameter, Values, double_gamma_log_density
 
 
-class SoftSquare(Transform):
-    """x = resolution * softplus(u)^2, for an sd whose posterior may pile up at zero.
+class SoftPower(Transform):
+    """x = resolution * softplus(u)^power, for an sd whose posterior may pile up at zero.
 
     On the log scale such a posterior has a long tail on one side and a cliff on the other, and NUTS falls off
     the cliff. This map is logarithmic only below the `resolution` of the data.
@@ -23,18 +23,18 @@ class SoftSquare(Transform):
     name = "soft"
     ndim_supp = 0
 
-    def __init__(self, resolution: np.ndarray) -> None:
-        self.resolution = resolution
+    def __init__(self, resolution: Any, power: int) -> None:
+        self.resolution, self.power = np.asarray(resolution, dtype=np.float64), power
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        root = pt.sqrt(value / self.resolution)
+        root = (value / self.resolution) ** (1 / self.power)
         return root + pt.log1mexp(-root)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.resolution * pt.softplus(value) ** 2
+        return self.resolution * pt.softplus(value) ** self.power
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(2 * self.resolution * pt.softplus(value)) - pt.softplus(-value)
+        return pt.log(self.power * self.resolution * pt.softplus(value) ** (self.power - 1)) - pt.softplus(-value)
 
 
 def _draw_double_gamma(shape: float, scale: Any, size: Any) -> Any:

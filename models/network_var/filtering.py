@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from spillover.data.errors import listing
 from spillover.data.panel import Panel
 from spillover.filters.cells import Rows
 from spillover.models.base import Estimate
@@ -13,22 +14,28 @@ from spillover.models.network_var.options import Options
 from spillover.models.network_var.passes import OnlinePass, Smoother, refine, run_online
 from spillover.models.network_var.problem import Problem
 
+_AVERAGE_DRAWS = 500
+_WIDEST_LOG_SD = 2.5
 _UNSETTLED = (
     "The filter's search for a mode did not settle, so its approximation may be poor. Fit by NUTS "
     "(method='nuts'), or hold more coefficients static."
+)
+_ROUGH_EVIDENCE = (
+    "The weights of the integral over the hyperparameters collapsed, so the log evidence cannot be trusted. "
+    "Hold more coefficients static, or fix state_sd."
 )
 
 
 def fit(model: Options, panel: Panel, rng: np.random.Generator) -> Estimate:
     problem = Problem(model, panel)
     learned = learning.learn(problem)
-    estimate = _estimate(learned.online, learned.smoother, problem.used.sum(axis=0), learned.settled)
+    estimate = _estimate(learned.online, learned.smoother, problem.used.sum(axis=0), learned.settled, rng)
     evidence = learning.evidence(learned, rng)
     evidence = replace(evidence, value=evidence.value + panel.transform.log_jacobian(problem.used.sum(axis=0)))
-    return replace(estimate, evidence=evidence)
+    return replace(estimate, evidence=evidence, warnings=estimate.warnings + [_ROUGH_EVIDENCE] * (evidence.se > 0.5))
 
 
-def advance(model: Options, estimate: Estimate, panel: Panel) -> Estimate:
+def advance(model: Options, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
     """Filter the new rows only, with the hyperparameters as they were; then smooth all rows again."""
     state, values, scaling = estimate.state, record.values_of(estimate), record.scaling_of(estimate)
     fresh = Problem(model, panel, scaling, estimate.first_row + state.sizes["time"])
@@ -43,14 +50,15 @@ def advance(model: Options, estimate: Estimate, panel: Panel) -> Estimate:
     online = new._replace(rows=rows, filtered=whole.solution.filtered)
     smoothed, settled = refine(problem, values, rows, whole.dynamics)
     counts = fresh.used.sum(axis=0)
-    settled = settled and not new.unsettled and _UNSETTLED not in estimate.warnings
-    advanced = _estimate(online, Smoother(problem, values, smoothed), state["cells_used"].to_numpy() + counts, settled)
+    settled = settled and not new.unsettled
+    advanced = _estimate(online, Smoother(problem, values, smoothed), state["cells_used"].to_numpy() + counts, settled, rng)
     assert estimate.evidence
     gained = float(new.row_evidence.sum()) + panel.transform.log_jacobian(counts)
-    return replace(advanced, evidence=replace(estimate.evidence, value=estimate.evidence.value + gained))
+    evidence = replace(estimate.evidence, value=estimate.evidence.value + gained)
+    return replace(advanced, evidence=evidence, warnings=list(dict.fromkeys(estimate.warnings + advanced.warnings)))
 
 
-def _estimate(online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, settled: bool) -> Estimate:
+def _estimate(online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, settled: bool, rng: np.random.Generator) -> Estimate:
     problem, filtered = smoother.problem, online.filtered
     state = (
         record.common(smoother, filtered, cells_used)
@@ -58,6 +66,7 @@ def _estimate(online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, se
         | record.of_rows("online", online.rows)
         | record.of_rows("refined", smoother.rows)
         | {
+            "average_draws": (("sample", "coefficient"), problem.coefficients(smoother.draw(_AVERAGE_DRAWS, rng)[0]).mean(axis=1)),
             "last_filtered_mean": ("state", filtered.mean[-1]),
             "last_filtered_covariance": (("state", "state_2"), filtered.covariance[-1]),
         }
@@ -68,6 +77,12 @@ def _estimate(online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, se
     if not problem.is_gaussian:
         notes.append("For this family the filter is a Laplace approximation; NUTS is exact.")
     warnings = [] if settled else [_UNSETTLED]
+    if (vague := problem.layout.is_logged & (state["smoothed_sd"][1].max(axis=0) > _WIDEST_LOG_SD)).any():
+        warnings.append(
+            f"At times the data say almost nothing of {listing(np.array(problem.layout.names)[vague])}, so the "
+            "filter's log-normal approximation overstates the mean and the upper bound. Hold it static "
+            "(--static), drop it, or choose the mean-reverting evolution."
+        )
     return Estimate(problem.start, problem.labels, xr.Dataset(state), notes=notes, warnings=warnings)
 
 

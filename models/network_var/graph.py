@@ -53,8 +53,11 @@ class Graph:
             if name == "noise_sd" and self.problem.noise.by_time:
                 continue
             options = {}
-            if name == "state_sd":
-                options["default_transform"] = variables.SoftSquare(self.pilot.drift_resolution())
+            # Far out, the log likelihood falls linearly in a random walk's step sd, and quadratically in others.
+            if name == "state_sd" and parameter.is_free:
+                options["default_transform"] = variables.SoftPower(self.pilot.drift_resolution(), 2)
+            elif name.endswith("_sd") and name != "noise_sd" and parameter.is_free:
+                options["default_transform"] = variables.SoftPower(self.pilot.resolution(parameter), 1)
             self.values[name] = variables.hyperparameter(parameter, self.values, **options)
 
     @property

@@ -20,8 +20,8 @@ from spillover.models.network_var.passes import OnlinePass, Smoother, effect_sds
 from spillover.models.network_var.problem import Problem
 from spillover.models.priors import Parameter, Values
 
-_MOST_ROUNDS = 60
-_TOLERANCE = 0.02  # in log evidence
+_MOST_ROUNDS, _MOST_HALVINGS, _ROUGH_STEPS = 60, 4, 5
+_TOLERANCE = 0.05  # in log evidence
 
 
 class Learned(NamedTuple):
@@ -154,31 +154,51 @@ class Round:
         if "node_effects" in blocks:
             mean = effects.posterior(self.smoother.marginal, effect_sds(problem, values)).mean
             values |= dict(zip(problem.effects, np.split(mean, len(problem.effects)), strict=True))
-        return {name: value for name, value in values.items() if name not in ("tally", "cell_variance")}
+        return values
 
 
-def run_passes(problem: Problem, values: Values) -> Learned:
+def run_passes(problem: Problem, values: Values, **limit: int) -> Learned:
     dynamics = problem.states.dynamics(values, problem.length)
     online = run_online(problem, values, dynamics)
-    rows, settled = refine(problem, online.values, online.rows, dynamics)
+    rows, settled = refine(problem, online.values, online.rows, dynamics, **limit)
     return Learned(online, Smoother(problem, online.values, rows), settled and not online.unsettled)
+
+
+def _better_drift(learned: Learned, parameters: dict[str, Parameter]) -> Smoother:
+    smoother, problem = learned.smoother, learned.smoother.problem
+    block = Round(smoother, parameters).drift()
+    values = block.mode()
+    if problem.is_gaussian:
+        rescaled = values.get("noise_sd") != smoother.values.get("noise_sd")
+        return Smoother(problem, values, problem.expand(values) if rescaled else smoother.rows)
+    # The rows hold only near the path that they were expanded about, so the filter must confirm the step.
+    before = learned.online.row_evidence.sum() + block.log_prior(smoother.values)
+    for _ in range(_MOST_HALVINGS):
+        online = run_online(problem, _afresh(values), problem.states.dynamics(values, problem.length))
+        if online.row_evidence.sum() + block.log_prior(values) > before - _TOLERANCE:
+            return Smoother(problem, values, smoother.rows)
+        values = block.halfway(values)
+    return smoother
+
+
+def _afresh(values: Values) -> Values:
+    """Without what a pass left behind."""
+    return {name: value for name, value in values.items() if name not in ("tally", "cell_variance")}
 
 
 def learn(problem: Problem) -> Learned:
     """Both passes, at the posterior mode of the hyperparameters."""
     parameters = problem.parameters(online=True)
-    learned = run_passes(problem, {name: each.initial() for name, each in parameters.items()})
+    values = {name: each.initial() for name, each in parameters.items()}
+    learned = run_passes(problem, values, steps=_ROUGH_STEPS)
+    solved_at_once = problem.is_gaussian and not (problem.noise.by_node or problem.effects)
     for _ in range(_MOST_ROUNDS):
-        before, values = learned.online.row_evidence.sum(), Round(learned.smoother, parameters).drift().mode()
-        rows = learned.smoother.rows
-        if values.get("noise_sd") != learned.smoother.values.get("noise_sd"):
-            rows = problem.expand(values)
-        current = Round(Smoother(problem, values, rows), parameters)
-        learned = run_passes(problem, current.improved())
-        solved_at_once = problem.is_gaussian and not (problem.noise.by_node or problem.effects)
+        before = learned.online.row_evidence.sum()
+        values = _afresh(Round(_better_drift(learned, parameters), parameters).improved())
+        learned = run_passes(problem, values, steps=_ROUGH_STEPS)
         if solved_at_once or abs(learned.online.row_evidence.sum() - before) < _TOLERANCE:
-            return learned
-    return learned._replace(settled=False)
+            return learned if learned.settled else run_passes(problem, values)
+    return run_passes(problem, values)._replace(settled=False)
 
 
 def evidence(learned: Learned, rng: np.random.Generator) -> Evidence:

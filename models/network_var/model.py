@@ -85,7 +85,7 @@ class NetworkVAR(Options):
         return filtering.fit(self, panel, rng)
 
     def advance(self, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
-        return filtering.advance(self, estimate, panel)
+        return filtering.advance(self, estimate, panel, rng)
 
     def draw(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
         return filtering.draw(self, estimate, panel, count, rng)

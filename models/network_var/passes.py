@@ -45,10 +45,10 @@ def run_online(problem: Problem, values: Values, dynamics: Dynamics) -> OnlinePa
     return OnlinePass(rows, solution.filtered, evidence, values, unsettled)
 
 
-def refine(problem: Problem, values: Values, rows: Rows, dynamics: Dynamics) -> laplace.Refined:
+def refine(problem: Problem, values: Values, rows: Rows, dynamics: Dynamics, **limit: int) -> laplace.Refined:
     if problem.is_gaussian:
         return laplace.Refined(rows, True)
-    return laplace.refine(lambda path: problem.expand(values, path), rows, dynamics, problem.states.column_of)
+    return laplace.refine(lambda path: problem.expand(values, path), rows, dynamics, problem.states.column_of, **limit)
 
 
 @dataclass(frozen=True, eq=False)

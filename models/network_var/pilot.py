@@ -9,7 +9,7 @@ from spillover.filters.compiled import Stopwatch
 from spillover.models.network_var.learning import Round, learn
 from spillover.models.network_var.passes import Smoother
 from spillover.models.network_var.problem import Problem
-from spillover.models.priors import Values
+from spillover.models.priors import Parameter, Values
 
 
 class Pilot:
@@ -27,6 +27,10 @@ class Pilot:
         rows = problem.expand({"noise_sd": problem.scaling.unit}) if problem.is_gaussian else self.smoother.rows
         information = np.einsum("tkk->k", rows.information) + 1 / problem.scaling.unit**2
         return (4 / np.sqrt(problem.length * information) / problem.scaling.scale)[moves]
+
+    def resolution(self, parameter: Parameter) -> np.ndarray:
+        """A size below which the data say little about this sd."""
+        return self.smoother.values.get(parameter.name, parameter.initial() / 2) / 2
 
     @cached_property
     def _squares(self) -> np.ndarray:

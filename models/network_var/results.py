@@ -45,10 +45,10 @@ def findings(estimate: Estimate, times: list[str], level: float) -> list[str]:
     names, table = estimate.labels["coefficient"], coefficients(estimate, level, filtered=False)
     moves = estimate.state["probability_moves"].to_numpy()
     network = np.flatnonzero(estimate.state["is_network"])
-    sentences = []
+    sentences, average = [], _average(estimate, level)
     for k in network:
-        path = table.isel(coefficient=k)
-        sentences.append(_spillover(names[k], path, times, level, bool(estimate.state["is_logged"][k])))
+        path, is_logged = table.isel(coefficient=k), bool(estimate.state["is_logged"][k])
+        sentences += _spillover(names[k], path, average.isel(coefficient=k), times, level, is_logged)
     if not len(network):
         sentences.append("This model has no network term, so it says nothing about spillover.")
     verdicts = {
@@ -67,18 +67,32 @@ def _chance(probability: float) -> str:
     return "above 0.99" if probability > 0.99 else "below 0.01" if probability < 0.01 else f"{probability:.2f}"
 
 
-def _spillover(name: str, path: xr.Dataset, times: list[str], level: float, is_multiplier: bool) -> str:
-    mean, lower, upper = (path[column].to_numpy() for column in ("mean", "lower", "upper"))
+def _average(estimate: Estimate, level: float) -> xr.Dataset:
+    """Each coefficient's mean over the rows."""
+    if estimate.posterior is None:
+        return summaries.of_draws(estimate.state["average_draws"], level, over=["sample"])
+    return summaries.of_draws(estimate.posterior["coefficients"].mean("time"), level)
+
+
+def _stated(cell: xr.Dataset, level: float) -> str:
+    return f"{cell['mean']:.3g} ({level:.0%} interval {cell['lower']:.3g} to {cell['upper']:.3g})"
+
+
+def _spillover(name: str, path: xr.Dataset, average: xr.Dataset, times: list[str], level: float, is_multiplier: bool) -> list[str]:
+    mean = path["mean"].to_numpy()
+    changes = np.ptp(mean) > path["sd"].median()
     if is_multiplier:
-        verdict = f"Each unit of the neighbours' mean count adds {mean[-1]:.3g} to a node's expected count"
-    elif lower[-1] > 0 or upper[-1] < 0:
-        verdict = f"Nodes {'follow' if lower[-1] > 0 else 'move against'} their neighbours"
+        verdict = "Each unit of the neighbours' mean count adds to a node's expected count"
+    elif average["lower"] > 0 or average["upper"] < 0:
+        verdict = f"Nodes {'follow' if average['lower'] > 0 else 'move against'} their neighbours"
     else:
-        verdict = "There is no clear spillover from neighbours at the end of the data"
-    sentence = f"{verdict}: {name} is {mean[-1]:.3g} in {times[-1]} ({level:.0%} interval {lower[-1]:.3g} to {upper[-1]:.3g})."
-    if np.ptp(mean) > path["sd"].median():
-        low, high = mean.argmin(), mean.argmax()
-        sentence += f" It ranged from {mean[low]:.3g} in {times[low]} to {mean[high]:.3g} in {times[high]}"
-        clear = int(((lower > 0) | (upper < 0)).sum())
-        sentence += "." if is_multiplier else f", and its interval excludes zero in {clear} of {len(times)} rows."
-    return sentence
+        verdict = "There is no clear spillover from neighbours" + " on average" * bool(changes)
+    if np.ptp(mean) <= 1e-6 * path["sd"].median():
+        return [f"{verdict}: {name} is {_stated(path.isel(time=-1), level)}."]
+    sentences = [f"{verdict}: {name} averages {_stated(average, level)}."]
+    low, high = mean.argmin(), mean.argmax()
+    course = (
+        f"It ranged from {mean[low]:.3g} in {times[low]} to {mean[high]:.3g} in {times[high]}, and ended at "
+        f"{_stated(path.isel(time=-1), level)} in {times[-1]}."
+    )
+    return sentences + [course] * bool(changes)

@@ -45,7 +45,9 @@ def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
         return replace(estimate, state=estimate.state.assign(has_extra_term=graph.extra_term is not None))
 
     keep = [name for name in names if name not in helpers]
-    return Plan(graph.model, keep, finish, problem.labels, watch.seconds + graph.pilot.watch.seconds)
+    # Paths drawn afterwards are independent. Sampled ones are not, and the largest R-hat of thousands is judged.
+    draws = 1000 if graph.is_marginal else 1500
+    return Plan(graph.model, keep, finish, problem.labels, draws, watch.seconds + graph.pilot.watch.seconds)
 
 
 def hyperparameter_draws(problem: Problem, posterior: xr.Dataset) -> Values:

@@ -1,0 +1,31 @@
+"""The command line. Heavy imports wait inside the commands, so that ``--help`` is instant."""
+
+import sys
+import warnings
+
+import typer
+
+from spillover.cli import examples, fitting, runs
+from spillover.data.errors import InputError, StatisticalWarning
+
+app = typer.Typer(
+    help="Bayesian analysis of many time series that drive each other through a network.\n\n"
+    "Start with: spillover example income --out income",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (fitting.fit, runs.forecast, runs.update, examples.example):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        # The commands print each result's warnings themselves.
+        with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
+            app(arguments, prog_name="spillover", obj=sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None

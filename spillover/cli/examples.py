@@ -1,0 +1,39 @@
+"""`spillover example`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from spillover.data.errors import InputError
+
+_FIT_OPTIONS = {
+    "income": "--transform log-diff --evolution mean-reverting",
+    "chicago": "--family poisson",
+    "gvar": "--transform diff",
+    "germany": "--transform log-diff",
+}
+
+
+def example(
+    name: Annotated[str, typer.Argument(help="income (bundled), or chicago, germany, gvar or banks (downloaded).", metavar="NAME")],
+    out: Annotated[Path | None, typer.Option(help="The folder to write; NAME by default.", metavar="FOLDER")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that hold other data.")] = False,
+) -> None:
+    """Write an example data set as CSV files."""
+    import spillover as sp
+    from spillover.inference.files import staged
+
+    data, folder = sp.example(name), out or Path(name)
+    tables = {"panel": data.frame.reset_index(), "edges": data.edges, **data.tables}
+    files = {f"{stem}.csv": table.to_csv(index=False).encode() for stem, table in tables.items() if table is not None}
+    files["SOURCE.txt"] = f"{data.credit}\n".encode()
+    with staged(folder) as scratch:
+        for file, content in files.items():
+            if not force and (folder / file).is_file() and (folder / file).read_bytes() != content:
+                raise InputError(f"{folder / file} exists and holds other data. Choose another --out, or pass --force.")
+            (scratch / file).write_bytes(content)
+    words = ["spillover", "fit", str(folder / "panel.csv"), *_FIT_OPTIONS.get(name, "").split()]
+    words += [] if data.edges is None else ["--network", str(folder / "edges.csv")]
+    print(f"{data.credit}\nWrote {', '.join(files)} to {folder}.\nTry: {shlex.join(words)} --out run")

@@ -1,0 +1,82 @@
+"""`spillover fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from spillover.cli import options as opt
+from spillover.cli.options import DATA, MODEL, OUTPUT, PRIORS, SAMPLING, TERMS, option
+
+
+def fit(
+    context: typer.Context,
+    panel: Annotated[Path, typer.Argument(help="A CSV file: times in the first column, then one column a node.", metavar="PANEL")],
+    network: opt.Networks = None,
+    covariates: opt.Covariates = None,
+    offset: Annotated[str | None, option(DATA, "The covariate that is an exposure.", metavar="COLUMN")] = None,
+    groups: Annotated[Path | None, option(DATA, "Columns node and group, for --by-group.", metavar="FILE")] = None,
+    noise_covariance: Annotated[Path | None, option(DATA, "A labelled matrix to use as the noise.", metavar="FILE")] = None,
+    transform: opt.Transform = "none",
+    standardize: opt.Standardize = False,
+    exclude: opt.Exclude = None,
+    undirected: opt.Undirected = False,
+    raw_weights: opt.RawWeights = False,
+    family: Annotated[str, option(MODEL, "gaussian, student-t, poisson, negative-binomial or bernoulli.", metavar="NAME")] = "gaussian",
+    link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME")] = "log",
+    evolution: Annotated[str, option(MODEL, "shrinkage, random-walk, mean-reverting or static.", metavar="NAME")] = "shrinkage",
+    noise: Annotated[str | None, option(MODEL, "scalar (the default), node or stochastic.", metavar="NAME")] = None,
+    common_shock: Annotated[bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock")] = False,
+    node_effects: Annotated[str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B")] = None,
+    lags: Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N")] = "1",
+    own_lags: Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N")] = None,
+    network_lags: Annotated[str | None, option(TERMS, "The same, for network lags only.", metavar="N")] = None,
+    hops: Annotated[int, option(TERMS, "How many steps along the network.", metavar="N")] = 1,
+    no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept")] = False,
+    raw_lags: Annotated[bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags")] = False,
+    node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level")] = False,
+    memory: Annotated[bool, option(TERMS, "Add a faded mean of older lags.", "--memory")] = False,
+    season: Annotated[float | None, option(TERMS, "The season's length in rows.", metavar="PERIOD")] = None,
+    harmonics: Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N")] = 1,
+    static: Annotated[str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B")] = None,
+    by_group: Annotated[str | None, option(TERMS, "Terms that differ by group.", metavar="A,B")] = None,
+    no_center: Annotated[bool, option(TERMS, "Let slopes drift about 0, not about the regressors' means.", "--no-center")] = False,
+    state_sd: Annotated[float | None, option(PRIORS, "The sd of each coefficient's step.", metavar="SD")] = None,
+    noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD")] = None,
+    prior_sd: Annotated[float | None, option(PRIORS, "The sd of the coefficients before the first row.", metavar="SD")] = None,
+    method: Annotated[str, option(SAMPLING, "nuts (exact) or filter (fast, online).", metavar="NAME")] = "nuts",
+    draws: opt.Draws = None,
+    chains: opt.Chains = 4,
+    tune: Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")] = 400,
+    target_accept: Annotated[float, option(SAMPLING, "Raise it if draws diverge.", metavar="P")] = 0.85,
+    seed: opt.Seed = None,
+    out: Annotated[Path, option(OUTPUT, "The run folder to write.", metavar="FOLDER")] = Path("run"),
+    level: opt.Level = 0.9,
+    filtered: opt.Filtered = False,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Estimate how strongly neighbours drive each other, and how that changes over time."""
+    import spillover as sp
+    from spillover.cli.output import Output
+
+    output = Output(out, context.obj, level, as_json, quiet, not no_report)
+    model = sp.NetworkVAR(
+        family=family, link=link, evolution=evolution, noise=noise or ("given" if noise_covariance else "scalar"),
+        common_shock=common_shock, node_effects=opt.names(node_effects), intercept=not no_intercept,
+        lags=opt.lags(lags, "--lags"), own_lags=opt.lags(own_lags, "--own-lags"),
+        network_lags=opt.lags(network_lags, "--network-lags"), hops=hops, raw_lags=raw_lags, offset=offset,
+        node_level=node_level, memory=memory, season=season, harmonics=harmonics, static=opt.names(static),
+        by_group=opt.names(by_group), center=not no_center, state_sd=state_sd, noise_sd=noise_sd, prior_sd=prior_sd,
+    )  # fmt: skip
+    data = sp.read_panel(
+        panel, network=opt.networks(network), covariates=covariates, groups=groups, transform=transform,
+        standardize=standardize, exclude=opt.names(exclude), noise_covariance=noise_covariance,
+        undirected=undirected, normalize=not raw_weights,
+    )  # fmt: skip
+    result = sp.fit(
+        model, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
+        target_accept=target_accept, progress=not quiet,
+    )  # fmt: skip
+    output.write_run(result, filtered)

@@ -1,0 +1,68 @@
+"""Options that several commands share, and how their text becomes arguments."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from spillover.data.errors import InputError
+
+
+def option(panel: str, text: str, *names: str, metavar: str = " ") -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar)
+
+
+DATA, MODEL, TERMS, PRIORS, SAMPLING, OUTPUT = "Data", "Model", "Terms", "Fixed values", "Inference", "Output"
+
+Run = Annotated[Path, typer.Argument(help="A folder that a fitting command wrote.", metavar="RUN")]
+Networks = Annotated[
+    list[str] | None,
+    option(DATA, "An edge list (source,target, and optionally weight and time) or a labelled matrix. "
+           "Repeat as NAME=FILE for several networks.", "--network", metavar="FILE"),
+]
+Covariates = Annotated[
+    list[Path] | None,
+    option(DATA, "A time column, a node column or both, then one column a covariate. May be repeated.", metavar="FILE"),
+]
+Transform = Annotated[str, option(DATA, "none, log, diff or log-diff.", metavar="NAME")]
+Standardize = Annotated[bool, option(DATA, "Scale each series to mean 0 and sd 1.", "--standardize")]
+Exclude = Annotated[str | None, option(DATA, "Nodes to leave out.", metavar="A,B")]
+Undirected = Annotated[bool, option(DATA, "Take each edge to run both ways.", "--undirected")]
+RawWeights = Annotated[bool, option(DATA, "Keep the weights as given; do not scale rows to sum to 1.", "--no-normalize")]
+Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; 1000 or 1500, as the model needs.", metavar="N")]
+Chains = Annotated[int, option(SAMPLING, "NUTS chains.", metavar="N")]
+Seed = Annotated[int | None, option(SAMPLING, "Makes the result repeatable.", metavar="N")]
+Level = Annotated[float, option(OUTPUT, "The probability of the equal-tailed intervals.", metavar="P")]
+Filtered = Annotated[bool, option(OUTPUT, "Give each row's estimates from the rows up to it, not from all.", "--filtered")]
+AsJson = Annotated[bool, option(OUTPUT, "Print only the summary, as JSON.", "--json")]
+Quiet = Annotated[bool, option(OUTPUT, "Print only warnings and errors.", "--quiet")]
+NoReport = Annotated[bool, option(OUTPUT, "Do not write the HTML report.", "--no-report")]
+
+
+def names(text: str | None) -> tuple[str, ...]:
+    return tuple(name.strip() for name in (text or "").split(",") if name.strip())
+
+
+def lags(text: str | None, flag: str) -> Any:
+    """'2' is an order; '1,12' or '12,' lists the lags themselves."""
+    if text is None:
+        return None
+    try:
+        return tuple(map(int, names(text))) if "," in text else int(text)
+    except ValueError:
+        raise InputError(f"{flag} takes an order such as 2, or lags such as 1,12, not '{text}'.") from None
+
+
+def networks(files: list[str] | None) -> Any:
+    """One path, or paths by name: the name before '=', or else the file's."""
+    named = {}
+    for text in files or []:
+        name, separator, path = text.partition("=")
+        if not separator or Path(text).exists():
+            if files and len(files) == 1:
+                return text
+            name, path = Path(text).stem, text
+        if name in named:
+            raise InputError(f"Two networks are called '{name}'. Name each, as in --network NAME=FILE.")
+        named[name] = path
+    return named or None

@@ -1,0 +1,122 @@
+"""What a command leaves behind: its files, and its summary on the terminal."""
+
+import json
+import os
+import shlex
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from spillover import digests
+from spillover.data.errors import InputError, require_level
+from spillover.digests import Digest
+from spillover.inference.files import staged
+from spillover.inference.forecasting import Forecast
+from spillover.inference.result import Fit
+
+_MOST_TERMINAL_ROWS = 24
+
+
+@dataclass(frozen=True)
+class Output:
+    """Made before the work starts, so that a bad setting is found before the wait."""
+
+    folder: Path
+    arguments: list[str]
+    level: float
+    as_json: bool
+    quiet: bool
+    report: bool
+
+    def __post_init__(self) -> None:
+        require_level(self.level)
+        existing = next(path for path in (self.folder.absolute(), *self.folder.absolute().parents) if path.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"Cannot write to {self.folder}: {existing} is not a writable folder. Choose another --out.")
+
+    def write_run(self, fit: Fit, filtered: bool) -> None:
+        digest = digests.of_fit(fit, self.folder.resolve().name, self.level, filtered)
+        with staged(self.folder) as scratch:
+            fit.save(scratch / "fit.nc")
+            written = self._write(scratch, digest, "summary.json", "report.html")
+        stale = [name for name in ("report.html", "forecast.csv") if name not in written and (self.folder / name).exists()]
+        if stale:
+            digest.notes.append(f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit.")
+        self._print(digest, written)
+
+    def write_forecast(self, forecast: Forecast, fit: Fit, name: str) -> None:
+        digest = digests.of_forecast(forecast, fit, name, self.level)
+        with staged(self.folder) as scratch:
+            written = self._write(scratch, digest, "forecast.json", "forecast.html")
+        self._print(digest, written)
+
+    def _write(self, scratch: Path, digest: Digest, summary: str, page: str) -> list[str]:
+        for name, table in digest.files.items():
+            write_csv(table, scratch / f"{name}.csv")
+        (scratch / summary).write_text(self._json(digest) + "\n", encoding="utf-8")
+        if self.report:
+            from spillover.report import render
+
+            (scratch / page).write_text(render(digest, self._command), encoding="utf-8")
+        return sorted(file.name for file in scratch.iterdir())
+
+    @property
+    def _command(self) -> str:
+        return shlex.join(["spillover", *self.arguments])
+
+    def _json(self, digest: Digest) -> str:
+        words = {"findings": digest.findings, "warnings": digest.warnings, "notes": digest.notes}
+        return json.dumps(_plain(digest.facts | words | {"command": self._command}), indent=2, allow_nan=False)
+
+    def _print(self, digest: Digest, written: list[str]) -> None:
+        if self.as_json:
+            print(self._json(digest))
+        elif not self.quiet:
+            console = Console(markup=False, highlight=False, emoji=False, soft_wrap=not sys.stdout.isatty())
+            console.print(digest.subtitle, style="bold", end="\n\n")
+            console.print("\n".join(digest.findings))
+            console.print(_as_table(digest.table), soft_wrap=False)
+            console.print(f"{digest.caption}\n", style="dim")
+            for line in [digest.verdict, *(f"Note: {note}" for note in digest.notes)]:
+                console.print(line)
+            console.print(f"Wrote {', '.join(written)} to {self.folder}")
+        for warning in digest.warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
+
+
+def _as_table(frame: pd.DataFrame) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, column in enumerate(frame.columns):
+        table.add_column(column, justify="right" if index else "left", overflow="fold")
+    for row in frame.head(_MOST_TERMINAL_ROWS).itertuples(index=False):
+        table.add_row(*row)
+    if len(frame) > _MOST_TERMINAL_ROWS:
+        table.add_row(f"and {len(frame) - _MOST_TERMINAL_ROWS} more")
+    return table
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN and no NumPy types."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
+    guarded = {}
+    for column in table.select_dtypes(include=["object", "string"]):
+        text = table[column].astype(str)
+        risky = text.str.match(r"[=+\-@\t\r]") & ~text.str.fullmatch(r"[+-]?\d+(\.\d*)?")
+        guarded[column] = text.mask(risky, "'" + text)
+    table.assign(**guarded).to_csv(path, index=False, lineterminator="\n")

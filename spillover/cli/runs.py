@@ -1,0 +1,75 @@
+"""The commands that read a run folder: `forecast` and `update`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from spillover.cli import options as opt
+from spillover.cli.options import MODEL, OUTPUT, SAMPLING, option
+
+Elsewhere = Annotated[Path | None, option(OUTPUT, "Write here, not into the run folder.", metavar="FOLDER")]
+
+
+def _folder(run: Path) -> Path:
+    return run if run.is_dir() else run.parent
+
+
+def forecast(
+    context: typer.Context,
+    run: opt.Run,
+    horizon: Annotated[int, option(MODEL, "How many rows ahead.", metavar="H")] = 1,
+    network: opt.Networks = None,
+    covariates: opt.Covariates = None,
+    damping: Annotated[float | None, option(MODEL, "Multiply the coefficients by this at each step.", metavar="F")] = None,
+    cap: Annotated[float | None, option(MODEL, "Limit the mean of counts.", metavar="MEAN")] = None,
+    draws: Annotated[int | None, option(SAMPLING, "Simulated paths; 4000 if they fit in memory.", metavar="N")] = None,
+    seed: opt.Seed = None,
+    scale: Annotated[str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")] = "transformed",
+    out: Elsewhere = None,
+    level: opt.Level = 0.9,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Forecast every node, with intervals. Without --network, the last network carries on."""
+    import spillover as sp
+    from spillover.cli.output import Output
+    from spillover.inference.progress import progress_line
+
+    fit = sp.load(run)
+    output = Output(out or _folder(run), context.obj, level, as_json, quiet, not no_report)
+    safeguards = {name: value for name, value in (("damping", damping), ("cap", cap)) if value is not None}
+    with progress_line(not quiet) as report:
+        report("Simulating")
+        result = fit.forecast(
+            horizon, scale=scale, network=opt.networks(network), covariates=covariates, draws=draws, seed=seed, **safeguards
+        )
+    output.write_forecast(result, fit, _folder(run).resolve().name)
+
+
+def update(
+    context: typer.Context,
+    run: opt.Run,
+    new_rows: Annotated[Path, typer.Argument(help="A CSV file like the panel, on its original scale.", metavar="NEW_ROWS")],
+    network: opt.Networks = None,
+    covariates: opt.Covariates = None,
+    seed: opt.Seed = None,
+    out: Elsewhere = None,
+    level: opt.Level = 0.9,
+    filtered: opt.Filtered = False,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Carry a run forward over new rows, without fitting it again."""
+    import spillover as sp
+    from spillover.cli.output import Output
+    from spillover.inference.progress import progress_line
+
+    fit = sp.load(run)
+    output = Output(out or _folder(run), context.obj, level, as_json, quiet, not no_report)
+    with progress_line(not quiet) as report:
+        report("Updating")
+        result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)
+    output.write_run(result, filtered)

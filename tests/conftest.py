@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+# Tests run two at a time, so each keeps to one core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def folder_from(variable):
+    folder = os.environ.get(variable)
+    if folder and Path(folder).is_dir():
+        return Path(folder)
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{variable} does not name a folder of public data")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return folder_from("SPILLOVER_REFERENCE")
+
+
+@pytest.fixture(scope="session")
+def mirror():
+    return folder_from("SPILLOVER_DATA")
