@@ -96,7 +96,7 @@ class Calendar:
             unit = "month" if times.day.nunique() == 1 else "second"
         size = int(np.gcd.reduce(np.diff(cls(unit)._ticks(times)), initial=0)) or 1
         if unit == "second" and size == _DAY:
-            skips_weekends = times.dayofweek.max() < 5 and (times[-1] - times[0]).days >= 7
+            skips_weekends = times.day_of_week.max() < 5 and (times[-1] - times[0]).days >= 7
             if skips_weekends:
                 return cls("trading-day")
         return cls(unit, size)

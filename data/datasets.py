@@ -112,11 +112,12 @@ def _banks() -> Example:
     daily = pd.read_csv(fetch("banks/ddly-data.csv"), sep=";", index_col=0)
     daily.index = pd.to_datetime(daily.index, format="%d/%m/%y").rename("date")
     banks = pd.read_csv(fetch("banks/bank_names.csv"))
-    bonds = daily.drop(columns=banks["ticker"])
-    daily = daily[banks["ticker"]].set_axis(list(banks["bank_name"]), axis=1)
+    # The two files list the banks in one order, but do not spell every ticker alike.
+    tickers, bonds = daily.columns[: len(banks)], daily.iloc[:, len(banks) :]
+    daily = daily[tickers].set_axis(list(banks["bank_name"]), axis=1)
     nodes = {
         "node": banks["bank_name"],
-        "ticker": banks["ticker"].str.removeprefix("X").str.upper(),
+        "ticker": tickers.str.removeprefix("X").str.upper(),
         "country": banks["country"].replace("Netherland", "Netherlands"),
     }
     return Example(

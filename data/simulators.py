@@ -43,7 +43,7 @@ def _latent_distance(nodes: int, degree: float, rng: np.random.Generator) -> tup
 
     if nodes > _LATENT_DISTANCE_LIMIT:
         raise InputError(f"A latent-distance network is limited to {_LATENT_DISTANCE_LIMIT} nodes; use 'blocks'.")
-    distances = 3 * pdist(rng.standard_normal((nodes, 2)))
+    distances = 2 * np.sqrt(nodes / degree) * pdist(rng.standard_normal((nodes, 2)))
     density = min(degree / (nodes - 1), 0.99)
     intercept = brentq(lambda value: expit(value - distances).mean() - density, -100, 100)
     linked = rng.random(distances.size) < expit(intercept - distances)

@@ -4,7 +4,7 @@ import numpy as np
 
 from spillover.filters.compiled import Array, kernel, step
 
-_RANK_TOLERANCE = 1e-12
+_RANK_TOLERANCE = 1e-14
 
 
 @step
@@ -17,10 +17,17 @@ def assign(target: Array, source: Array) -> None:
 
 @step
 def dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+    """Four running sums, so that a long product does not wait on each addition."""
+    first = second = third = fourth = 0.0
+    whole = len(left) - len(left) % 4
+    for i in range(0, whole, 4):
+        first += left[i] * right[i]
+        second += left[i + 1] * right[i + 1]
+        third += left[i + 2] * right[i + 2]
+        fourth += left[i + 3] * right[i + 3]
+    for i in range(whole, len(left)):
+        first += left[i] * right[i]
+    return (first + second) + (third + fourth)
 
 
 @step
@@ -33,72 +40,43 @@ def apply(matrix: Array, vector: Array, out: Array) -> None:
 
 
 @step
-def multiply(left: Array, right: Array, out: Array) -> None:
-    size = len(out)
+def apply_square(root: Array, vector: Array, out: Array) -> float:
+    """Write V V' g and return |V' g|^2, one factor at a time: the product V V' has too few digits."""
+    size, total = len(out), 0.0
     for i in range(size):
-        for j in range(size):
-            total = 0.0
-            for k in range(size):
-                total += left[i, k] * right[k, j]
-            out[i, j] = total
-
-
-@step
-def multiply_symmetric(left: Array, right: Array, out: Array) -> None:
-    """A product that is known to be symmetric, and so is made exactly that."""
-    size = len(out)
-    for i in range(size):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(size):
-                total += left[i, k] * right[k, j]
-            out[i, j] = out[j, i] = total
-
-
-@step
-def invert(matrix: Array, out: Array) -> float:
-    """Gauss-Jordan with partial pivoting. Overwrites `matrix`; returns the log of |det|."""
-    size = len(out)
-    for i in range(size):
-        for j in range(size):
-            out[i, j] = 1.0 if i == j else 0.0
-    determinant, log_determinant = 1.0, 0.0
-    for column in range(size):
-        pivot = column
-        for i in range(column + 1, size):
-            if abs(matrix[i, column]) > abs(matrix[pivot, column]):
-                pivot = i
-        determinant *= abs(matrix[pivot, column])
-        if not 1e-100 < determinant < 1e100:
-            determinant, log_determinant = 1.0, log_determinant + np.log(determinant)
-        scale = 1.0 / matrix[pivot, column]
-        for j in range(size):
-            matrix[pivot, j], matrix[column, j] = matrix[column, j], matrix[pivot, j] * scale
-            out[pivot, j], out[column, j] = out[column, j], out[pivot, j] * scale
+        out[i] = 0.0
+    for k in range(size):
+        weight = 0.0
         for i in range(size):
-            if i != column:
-                factor = matrix[i, column]
-                for j in range(size):
-                    matrix[i, j] -= factor * matrix[column, j]
-                    out[i, j] -= factor * out[column, j]
-    return log_determinant + np.log(determinant)
+            weight += root[i, k] * vector[i]
+        total += weight**2
+        for i in range(size):
+            out[i] += root[i, k] * weight
+    return total
+
+
+@step
+def cholesky(matrix: Array, root: Array) -> None:
+    """Lower-triangular L with L L' = `matrix`, which is positive semi-definite; a null direction gets no column."""
+    size = len(root)
+    for j in range(size):
+        pivot = matrix[j, j]
+        for k in range(j):
+            pivot -= root[j, k] ** 2
+            root[k, j] = 0.0
+        is_null = pivot <= _RANK_TOLERANCE * matrix[j, j]
+        root[j, j] = 0.0 if is_null else np.sqrt(pivot)
+        scale = 0.0 if is_null else 1 / root[j, j]
+        for i in range(j + 1, size):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            root[i, j] = rest * scale
 
 
 @kernel
 def square_roots(matrices: Array) -> Array:
-    """Lower-triangular L with L L' = M for each positive semi-definite M; a null direction gets no column."""
-    roots = np.zeros(matrices.shape)
-    size = matrices.shape[1]
+    roots = np.empty(matrices.shape)
     for t in range(len(matrices)):
-        for j in range(size):
-            for i in range(j, size):
-                rest = matrices[t, i, j]
-                for k in range(j):
-                    rest -= roots[t, i, k] * roots[t, j, k]
-                if i > j:
-                    roots[t, i, j] = rest / roots[t, j, j]
-                elif rest > _RANK_TOLERANCE * matrices[t, j, j]:
-                    roots[t, j, j] = np.sqrt(rest)
-                else:
-                    break
+        cholesky(matrices[t], roots[t])
     return roots

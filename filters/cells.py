@@ -97,11 +97,10 @@ def expand_row(cells: Cells, t: int, density: Density, variance: Array, x: Array
         total += value
         work.score[i], work.weight[i] = score, weight
     for k in range(columns):
+        for i in range(nodes):
+            work.predictor[i] = work.weight[i] * jacobian[k, i]
         for j in range(k + 1):
-            entry = 0.0
-            for i in range(nodes):
-                entry += work.weight[i] * jacobian[k, i] * jacobian[j, i]
-            information[k, j] = information[j, k] = entry
+            information[k, j] = information[j, k] = dot(work.predictor, jacobian[j])
     for k in range(columns):
         potential[k] = dot(jacobian[k], work.score) + dot(information[k], x)
     return total

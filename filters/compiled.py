@@ -13,8 +13,8 @@ from numba.core import event
 
 type Array = np.ndarray
 
-# Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
-_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "nogil": True}
+# No fastmath: its results differ between a fresh and a cached compilation, and a seed must mean one thing.
+_OPTIONS = {"cache": True, "error_model": "numpy", "nogil": True}
 
 
 def kernel[F: Callable](function: F) -> F:

@@ -35,20 +35,20 @@ def transport(potential: Array, transition: Array, step_sd: Array, noise: Array,
     gain = kalman.gains(rows[0], dynamics)
     path, pull = mapping.transport(*rows, dynamics, gain, roots, noise.copy())
     log_ratio = mapping.log_ratio(*rows, dynamics, gain, path)
-    return path, _scalar(log_ratio), pull, gain.covariance, gain.damping, gain.log_determinant
+    return path, _scalar(log_ratio), pull, gain.covariance, gain.root, gain.log_determinant
 
 
 @kernel
 def transport_pullback(potential: Array, transition: Array, step_sd: Array, noise: Array, information: Array,
                        covariance: Array, information_root: Array, covariance_root: Array, path: Array,
-                       pull: Array, filtered: Array, damping: Array, log_determinant: Array, of_path: Array,
+                       pull: Array, filtered: Array, root: Array, log_determinant: Array, of_path: Array,
                        of_ratio: Array) -> tuple[Array, ...]:
     """The gradients in the first four inputs. The path's first entry, before any row, has no cotangent."""
     out = mapping.pullback(
         information.copy(),
         potential.copy(),
         Dynamics(transition.copy(), step_sd.copy(), np.zeros(len(transition)), covariance.copy()),
-        Gains(filtered, damping, log_determinant),
+        Gains(filtered, root, log_determinant),
         Roots(information_root.copy(), covariance_root.copy()),
         noise.copy(),
         Transported(path, pull),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.algebra import apply, invert, multiply, multiply_symmetric
+from spillover.filters.algebra import apply, apply_square, cholesky
 from spillover.filters.compiled import Array, kernel, step
 
 
@@ -25,8 +25,8 @@ class Gains(NamedTuple):
     """The part of the filter that does not depend on h."""
 
     covariance: Array  # (T, S, S) filtered
-    damping: Array  # (T, S, S) A = (I + J P)^-1, with P the predicted covariance
-    log_determinant: Array  # (T,) of I + J P
+    root: Array  # (T, S, S) V, with V V' the filtered covariance
+    log_determinant: Array  # (T,) of I + J P, with P the predicted covariance
 
 
 class Means(NamedTuple):
@@ -34,6 +34,11 @@ class Means(NamedTuple):
     smoothed: Array  # (T + 1, S), starting with the state before the first row
     pull: Array  # (T, S) r, the gradient of log Z with respect to the predicted mean
     exponent: Array  # (T,) twice a row's share of log Z, before its determinant
+
+
+class Spreads(NamedTuple):
+    covariance: Array  # (T, S, S) smoothed
+    curvature: Array  # (T, S, S) N
 
 
 class Moments(NamedTuple):
@@ -64,96 +69,135 @@ def predict(covariance: Array, transition: Array, step_sd: Array, out: Array) ->
 
 
 @step
-def update(predicted: Array, information: Array, damping: Array, covariance: Array) -> float:
-    """Write A = (I + J P)^-1 and the filtered covariance P A; return log det(I + J P)."""
-    multiply(information, predicted, covariance)
-    for i in range(len(predicted)):
-        covariance[i, i] += 1.0
-    log_determinant = invert(covariance, damping)
-    multiply_symmetric(predicted, damping, covariance)
-    return log_determinant
+def update(predicted: Array, information: Array, root: Array, covariance: Array) -> float:
+    """Write the filtered `covariance` and its `root`; return log det(I + J P).
+
+    With P = U U' and R R' = I + U'J U, the root is U R'^-1. Inverting I + J P directly would lose every
+    digit when a sharp row says nothing of some direction in which the prior is vague.
+    """
+    size, inner = len(root), covariance
+    cholesky(predicted, root)
+    for i in range(size):
+        for j in range(i + 1):
+            inner[i, j] = 1.0 if i == j else 0.0
+    for j in range(size):
+        for a in range(j, size):
+            product = 0.0
+            for b in range(j, size):
+                product += information[a, b] * root[b, j]
+            for i in range(j, a + 1):
+                inner[i, j] += root[a, i] * product
+    determinant, log_determinant = 1.0, 0.0
+    for j in range(size):
+        for k in range(j):
+            for i in range(j, size):
+                inner[i, j] -= inner[i, k] * inner[j, k]
+            for i in range(size):
+                root[i, j] -= root[i, k] * inner[j, k]
+        determinant, scale = determinant * inner[j, j], 1 / np.sqrt(inner[j, j])
+        if determinant > 1e100:
+            determinant, log_determinant = 1.0, log_determinant + np.log(determinant)
+        for i in range(size):
+            inner[i, j] *= scale
+            root[i, j] *= scale
+    for i in range(size):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(size):
+                total += root[i, k] * root[j, k]
+            covariance[i, j] = covariance[j, i] = total
+    return log_determinant + np.log(determinant)
 
 
 @kernel
 def gains(information: Array, dynamics: Dynamics) -> Gains:
     rows, size = dynamics.step_sd.shape
-    covariance, damping = np.empty((rows, size, size)), np.empty((rows, size, size))
+    covariance, root = np.zeros((rows, size, size)), np.empty((rows, size, size))
     log_determinant, predicted = np.empty(rows), np.empty((size, size))
     for t in range(rows):
         previous = covariance[t - 1] if t else dynamics.covariance
         predict(previous, dynamics.transition, dynamics.step_sd[t], predicted)
-        log_determinant[t] = update(predicted, information[t], damping[t], covariance[t])
-    return Gains(covariance, damping, log_determinant)
+        log_determinant[t] = update(predicted, information[t], root[t], covariance[t])
+    return Gains(covariance, root, log_determinant)
 
 
 @kernel
 def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
-    """Filter forward, then smooth back: r_t = A_t (h_t - J_t m_t + F r_{t+1})."""
+    """Filter forward, then smooth back: r_t = h_t - J_t x_t + F r_{t+1}, with x_t the smoothed mean."""
     rows, size = potential.shape
-    transition, covariance, damping = dynamics.transition, gain.covariance, gain.damping
-    filtered, surprise, exponent = np.empty((rows, size)), np.empty((rows, size)), np.empty(rows)
-    predicted, ahead = np.empty(size), np.zeros(size)
+    transition, filtered, exponent = dynamics.transition, np.empty((rows, size)), np.empty(rows)
+    surprise, move, ahead = np.empty(size), np.empty(size), np.zeros(size)
     for t in range(rows):
         for i in range(size):
-            predicted[i] = transition[i] * (filtered[t - 1, i] if t else dynamics.mean[i])
-        for i in range(size):
-            surprise[t, i] = potential[t, i]
-            for j in range(size):
-                surprise[t, i] -= information[t, i, j] * predicted[j]
+            filtered[t, i] = transition[i] * (filtered[t - 1, i] if t else dynamics.mean[i])
         total = 0.0
         for i in range(size):
-            move = 0.0
+            slope = potential[t, i]
             for j in range(size):
-                move += covariance[t, i, j] * surprise[t, j]
-            filtered[t, i] = predicted[i] + move
-            total += predicted[i] * potential[t, i] + filtered[t, i] * surprise[t, i]
-        exponent[t] = total
+                slope -= information[t, i, j] * filtered[t, j]
+            surprise[i] = slope
+            total += filtered[t, i] * (potential[t, i] + slope)
+        exponent[t] = total + apply_square(gain.root[t], surprise, move)
+        for i in range(size):
+            filtered[t, i] += move[i]
     smoothed, pull = np.empty((rows + 1, size)), np.empty((rows, size))
     for t in range(rows - 1, -1, -1):
+        apply_square(gain.root[t], ahead, move)
         for i in range(size):
-            mean, total = filtered[t, i], 0.0
+            smoothed[t + 1, i] = filtered[t, i] + move[i]
+        for i in range(size):
+            slope = potential[t, i] + ahead[i]
             for j in range(size):
-                mean += covariance[t, i, j] * ahead[j]
-                total += damping[t, i, j] * (surprise[t, j] + ahead[j])
-            smoothed[t + 1, i], pull[t, i] = mean, total
-        for i in range(size):
-            ahead[i] = transition[i] * pull[t, i]
-    apply(dynamics.covariance, ahead, predicted)
+                slope -= information[t, i, j] * smoothed[t + 1, j]
+            pull[t, i], ahead[i] = slope, transition[i] * slope
+    apply(dynamics.covariance, ahead, move)
     for i in range(size):
-        smoothed[0, i] = dynamics.mean[i] + predicted[i]
+        smoothed[0, i] = dynamics.mean[i] + move[i]
     return Means(filtered, smoothed, pull, exponent)
 
 
 @kernel
-def curvatures(information: Array, transition: Array, gain: Gains) -> Array:
-    """N_t = A_t (J_t + F N_{t+1} F A_t'), with a last entry of zero: (T + 1, S, S)."""
+def spreads(information: Array, dynamics: Dynamics, gain: Gains) -> Spreads:
+    """Going back, B is the information in the rows from t on. It smooths the covariance, and with C that
+    smoothed covariance, N = B - B C B is the curvature of log Z in the predicted mean."""
     rows, size = information.shape[:2]
-    curvature, inner = np.zeros((rows + 1, size, size)), np.empty((size, size))
+    out = Spreads(np.zeros((rows, size, size)), np.empty((rows, size, size)))
+    later, root, product = np.zeros((size, size)), np.empty((size, size)), np.empty((size, size))
     for t in range(rows - 1, -1, -1):
+        update(gain.covariance[t], later, root, out.covariance[t])
+        for i in range(size):
+            for j in range(size):
+                later[i, j] += information[t, i, j]
         for i in range(size):
             for j in range(size):
                 total = 0.0
                 for k in range(size):
-                    total += curvature[t + 1, i, k] * transition[k] * gain.damping[t, j, k]
-                inner[i, j] = information[t, i, j] + transition[i] * total
-        multiply_symmetric(gain.damping[t], inner, curvature[t])
-    return curvature
+                    total += later[i, k] * root[k, j]
+                product[i, j] = total
+        for i in range(size):
+            for j in range(i + 1):
+                total = later[i, j]
+                for k in range(size):
+                    total -= product[i, k] * product[j, k]
+                out.curvature[t, i, j] = out.curvature[t, j, i] = total
+        _step_back(later, dynamics.transition, dynamics.step_sd[t], product[0])
+    return out
 
 
-@kernel
-def smoothed_covariances(transition: Array, gain: Gains, curvature: Array) -> Array:
-    """P - P F N_{t+1} F P from the filtered P, which loses fewer digits to a vague prior."""
-    rows, size = gain.covariance.shape[:2]
-    smoothed, inner = np.empty((rows, size, size)), np.empty((size, size))
-    for t in range(rows):
+@step
+def _step_back(information: Array, transition: Array, step_sd: Array, column: Array) -> None:
+    """Turn information on a state into information on the one before: F (B^-1 + Q)^-1 F, a state at a time."""
+    size = len(column)
+    for k in range(size):
+        weight = step_sd[k] ** 2 / (1 + step_sd[k] ** 2 * information[k, k])
+        for i in range(size):
+            column[i] = information[i, k]
         for i in range(size):
             for j in range(size):
-                total = 0.0
-                for k in range(size):
-                    total += curvature[t + 1, i, k] * transition[k] * gain.covariance[t, k, j]
-                inner[i, j] = (1.0 if i == j else 0.0) - transition[i] * total
-        multiply_symmetric(gain.covariance[t], inner, smoothed[t])
-    return smoothed
+                information[i, j] -= weight * (column[i] * column[j])
+    for i in range(size):
+        for j in range(size):
+            information[i, j] *= transition[i] * transition[j]
 
 
 @kernel
@@ -186,8 +230,7 @@ def gradient(information: Array, potential: Array, dynamics: Dynamics) -> Gradie
     rows, size = potential.shape
     gain = gains(information, dynamics)
     mean = means(information, potential, dynamics, gain)
-    curvature = curvatures(information, dynamics.transition, gain)
-    second = smoothed_covariances(dynamics.transition, gain, curvature)
+    second, curvature = spreads(information, dynamics, gain)
     path = mean.smoothed[1:]
     for t in range(rows):
         for i in range(size):
@@ -207,9 +250,8 @@ def solve(information: Array, potential: Array, dynamics: Dynamics) -> Solution:
     """Filter and smooth. To carry on later, start new `Dynamics` from the last filtered moments."""
     gain = gains(information, dynamics)
     mean = means(information, potential, dynamics, gain)
-    curvature = curvatures(information, dynamics.transition, gain)
     return Solution(
         Moments(mean.filtered, gain.covariance),
-        Moments(mean.smoothed[1:], smoothed_covariances(dynamics.transition, gain, curvature)),
+        Moments(mean.smoothed[1:], spreads(information, dynamics, gain).covariance),
         (mean.exponent - gain.log_determinant) / 2,
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters import discounting, kalman
-from spillover.filters.algebra import apply, assign, dot
+from spillover.filters.algebra import apply_square, assign, dot
 from spillover.filters.cells import (
     Cells,
     Rows,
@@ -71,18 +71,18 @@ def _find_mode(cells: Cells, t: int, density: Density, variance: Array, mean: Ar
     size = len(mean)
     information, potential = out.information[t], out.potential[t]
     x, u, surprise, du, dx = mean.copy(), np.zeros(size), np.empty(size), np.empty(size), np.empty(size)
-    damping, posterior = np.empty((size, size)), np.empty((size, size))
+    root, posterior = np.empty((size, size)), np.zeros((size, size))
     value = best = expand_row(cells, t, density, variance, x, work, information, potential)
     settled = False
     for _ in range(_MOST_STEPS):
-        kalman.update(covariance, information, damping, posterior)
+        kalman.update(covariance, information, root, posterior)
         for k in range(size):
             surprise[k] = potential[k] - dot(information[k], x) - u[k]
-        apply(damping, surprise, du)
-        apply(posterior, surprise, dx)
-        if dot(surprise, dx) < _TOLERANCE:
+        if apply_square(root, surprise, dx) < _TOLERANCE:
             settled = True
             break
+        for k in range(size):
+            du[k] = surprise[k] - dot(information[k], dx)
         taken, length = 0.0, 1.0
         while True:
             penalty = 0.0
@@ -102,14 +102,16 @@ def _find_mode(cells: Cells, t: int, density: Density, variance: Array, mean: Ar
 def _absorb(rows: Rows, t: int, column_of: Array, mean: Array, predicted: Array, covariance: Array) -> None:
     """The Kalman update of `mean`, in place, and of `predicted` into `covariance`."""
     size = len(mean)
-    information, damping, surprise = np.empty((size, size)), np.empty((size, size)), np.empty(size)
+    information, root, surprise = np.empty((size, size)), np.empty((size, size)), np.empty(size)
     for a in range(size):
         for b in range(size):
             information[a, b] = rows.information[t, column_of[a], column_of[b]]
         surprise[a] = rows.potential[t, column_of[a]] - dot(information[a], mean)
-    kalman.update(predicted, information, damping, covariance)
+    kalman.update(predicted, information, root, covariance)
+    move = np.empty(size)
+    apply_square(root, surprise, move)
     for a in range(size):
-        mean[a] += dot(covariance[a], surprise)
+        mean[a] += move[a]
 
 
 @kernel

@@ -113,7 +113,7 @@ def pullback(information: Array, potential: Array, dynamics: Dynamics, gain: Gai
     for i in range(size):
         for j in range(size):
             out.noise[0, j] += roots.covariance[i, j] * dynamics.transition[i] * back.pull[0, i]
-    curvature = kalman.curvatures(information, dynamics.transition, gain)
+    curvature = kalman.spreads(information, dynamics, gain).curvature
     kalman.add_score(dynamics, gain, mean, curvature, of_ratio, out.transition, out.step_sd)
     return out
 

@@ -32,13 +32,15 @@ def sample(model: Model, panel: Panel, extend: Extension | None, rng: np.random.
     """`settings` go to ``nutpie.sample``."""
     report("Building the model")
     import nutpie
+    import pytensor
     from threadpoolctl import threadpool_limits
 
     def on_progress(chains: list[Any]) -> None:
         report("Sampling", sum(each.finished_draws for each in chains) / sum(each.total_draws for each in chains))
 
     # The chains are the parallelism; BLAS threads would only fight them for the cores.
-    with threadpool_limits(1):
+    # With fastmath, a fresh and a cached compilation would give different draws for one seed.
+    with threadpool_limits(1), pytensor.config.change_flags(numba__fastmath=False):
         plan = model.plan(panel, extend)
         watch.seconds += plan.seconds
         settings["draws"] = settings["draws"] or plan.draws

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 from spillover.filters import kalman, transport
 from spillover.filters.algebra import square_roots
@@ -74,3 +74,19 @@ def test_square_roots_reproduce_singular_matrices(seed):
     matrices = factor @ factor.swapaxes(1, 2)
     roots, scale = square_roots(matrices), np.sqrt(np.einsum("tii->ti", matrices)) + 1e-300
     assert np.abs((roots @ roots.swapaxes(1, 2) - matrices) / scale[:, None] / scale[..., None]).max() < 1e-6
+
+
+@pytest.mark.parametrize(("prior_sd", "noise_sd"), [(1e3, 0.3), (10, 1e-3)])
+def test_one_sharp_series_under_a_vague_prior_keeps_its_digits(prior_sd, noise_sd):
+    rng = np.random.default_rng(0)
+    design, values = rng.normal(size=(8, 3)), rng.normal(size=8)
+    dynamics = kalman.Dynamics(np.ones(3), np.full((8, 3), 0.2), np.zeros(3), prior_sd**2 * np.eye(3))
+    information, potential = design[..., None] * design[:, None] / noise_sd**2, design * values[:, None] / noise_sd**2
+    found = kalman.solve(information, potential, dynamics)
+    precision = np.linalg.inv(dense.path_prior(*dynamics)[1]) + linalg.block_diag(*information)
+    spread = linalg.block_diag(*design) @ dense.path_prior(*dynamics)[1] @ linalg.block_diag(*design).T
+    residual = spread + noise_sd**2 * np.eye(8)
+    evidence = -(values @ np.linalg.solve(residual, values) + np.linalg.slogdet(2 * np.pi * residual)[1]) / 2
+    assert found.log_normaliser.sum() + stats.norm.logpdf(values, 0, noise_sd).sum() == pytest.approx(evidence, abs=1e-5)
+    assert_allclose(found.smoothed.mean.ravel(), np.linalg.solve(precision, potential.ravel()), atol=1e-5)
+    assert_allclose(np.einsum("tii->ti", found.smoothed.covariance).ravel(), np.diag(np.linalg.inv(precision)), rtol=1e-5)

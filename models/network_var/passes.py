@@ -89,7 +89,9 @@ class Smoother:
     @cached_property
     def marginal(self) -> effects.Marginal:
         lifted = self.coupling._replace(cross=self.coupling.cross.take(self.problem.states.column_of, axis=1))
-        information, potential = self.lifted
+        # The rows and the coupling must be expanded about one path, or their sum is no log density.
+        rows = self.rows if self.problem.is_gaussian else self.problem.expand(self.values, self.columns.mean)
+        information, potential = laplace.lift(rows, self.problem.states.column_of)
         without_effects = potential + lifted.cross @ self.problem.flat_effects(self.values)
         return effects.marginalise(lifted, information, without_effects, self.dynamics)
 

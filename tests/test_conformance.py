@@ -1,0 +1,90 @@
+"""What every registered model owes its users, by each of its methods."""
+
+import subprocess
+import sys
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import spillover as sp
+from spillover.models import MODELS
+from tests.panels import simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
+NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
+BASE = simulated(6, 32)
+FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-01", periods=32, freq="MS"))
+
+
+@pytest.fixture(scope="module", params=[(name, method) for name, model in MODELS.items() for method in model.methods], ids="-".join)
+def fit(request):
+    name, method = request.param
+    panel = sp.Panel(FRAME[:30], network=BASE.networks["network"].matrices[0], standardize=True)
+    return sp.fit(MODELS[name](), panel, method=method, seed=1, draws=300, chains=2)
+
+
+def assert_same_fit(one, other):
+    assert one.model == other.model
+    assert (one.evidence, one.diagnostics, one.notes, one.warnings) == (other.evidence, other.diagnostics, other.notes, other.warnings)
+    xr.testing.assert_equal(one.idata, other.idata)
+    pd.testing.assert_frame_equal(one.summary(), other.summary())
+    for name, table in one.tables().items():
+        pd.testing.assert_frame_equal(table, other.tables()[name])
+    assert_array_equal(one.forecast(2).values, other.forecast(2).values)
+
+
+def test_results_are_labelled(fit):
+    assert list(fit.idata.observed_data["node"]) == NAMES
+    assert fit.idata.posterior["time"][-1] == FRAME.index[29]
+    assert len(az.summary(fit.idata.isel(time=[-1], missing_dims="ignore")))
+    assert np.isfinite(fit.summary()["mean"]).all()
+    for table in fit.tables().values():
+        assert list(table["time"].unique()) == list(fit.times)
+    assert fit.plot().axes
+    assert fit.findings()
+
+
+def test_forecasts_start_after_the_last_row(fit):
+    forecast = fit.forecast(2)
+    assert list(forecast.times) == list(FRAME.index[30:])
+    assert list(forecast.summary().columns) == ["time", "node", "horizon", "mean", "median", "lower", "upper"]
+    assert forecast.values.std(axis=0).min() > 0.25  # the noise is included
+    assert not np.array_equal(forecast.values, fit.forecast(2, seed=2).values)
+    forecast.plot().draw_without_rendering()
+
+
+def test_a_saved_fit_is_the_live_one_also_after_an_update(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = sp.load(tmp_path / "fit.nc")
+    assert_same_fit(loaded, fit)
+    loaded.update(FRAME[30:31]).save(tmp_path / "fit.nc")
+    assert_same_fit(sp.load(tmp_path).update(FRAME[31:]), fit.update(FRAME[30:31]).update(FRAME[31:]))
+    assert len(fit.panel.times) == 30
+
+
+def test_the_same_seed_gives_the_same_fit_in_a_new_process(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    script = (
+        "import sys, spillover as sp; old = sp.load('fit.nc');"
+        "sp.fit(old.model, old.panel, method=old.method, seed=1, draws=300, chains=2).save('again.nc');"
+        "assert old.method == 'nuts' or not {'pymc', 'pytensor', 'arviz', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], cwd=tmp_path, check=True)
+    xr.testing.assert_equal(sp.load(tmp_path / "again.nc").idata, fit.idata)
+
+
+def test_damaged_and_newer_files_are_refused(fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    fit.save(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(sp.InputError, match="format version 99"):
+        sp.load(path)
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(sp.InputError, match="damaged"):
+        sp.load(path)
