@@ -107,9 +107,7 @@ def align_covariance(matrix: Any, nodes: pd.Index, excluded: pd.Index, notes: li
     where = origin(matrix, "The noise covariance")
     if isinstance(matrix, pd.DataFrame):
         matrix = matrix.loc[~as_names(matrix.index).isin(excluded), ~as_names(matrix.columns).isin(excluded)]
-        rows, columns = (
-            np.argsort(locate_all(unique_names(axis, where), nodes, where, notes)) for axis in matrix.axes
-        )
+        rows, columns = (np.argsort(locate_all(unique_names(axis, where), nodes, where, notes)) for axis in matrix.axes)
         values = as_numbers(matrix, where)[np.ix_(rows, columns)]
     else:
         values = np.array(matrix, dtype=np.float64)

@@ -83,9 +83,13 @@ def _gvar() -> Example:
         return pd.DataFrame({name: sheets[name.upper()][column].to_numpy() for name in names}, index=dates)
 
     flows = pd.concat(
-        sheet.set_index(sheet.columns[0]).iloc[:, 1:].rename(columns=lambda code: by_code[int(code)])
-        .rename_axis("time").melt(var_name="source", value_name="weight", ignore_index=False)
-        .reset_index().assign(target=by_code[int(code)])
+        sheet.set_index(sheet.columns[0])
+        .iloc[:, 1:]
+        .rename(columns=lambda code: by_code[int(code)])
+        .rename_axis("time")
+        .melt(var_name="source", value_name="weight", ignore_index=False)
+        .reset_index()
+        .assign(target=by_code[int(code)])
         for code, sheet in workbook("Trade Flows (1980-2016)").items()
     )
     flows = flows.loc[flows["weight"] > 0, ["source", "target", "weight", "time"]].reset_index(drop=True)

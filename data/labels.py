@@ -75,7 +75,8 @@ def as_numbers(frame: pd.DataFrame, where: str) -> np.ndarray:
         text = text.mask(blank | text.str.casefold().isin(MISSING))
         wrong = pd.to_numeric(text, errors="coerce").isna() & text.notna()
         if wrong.any():
-            raise refuse(*divmod(int(wrong.argmax()), frame.shape[1]), "not a number")
+            row, column = divmod(int(wrong.argmax()), frame.shape[1])
+            raise refuse(row, column, "not a number")
         # Python's own parser rounds correctly; to_numeric can be off in the last digit.
         values = text.to_numpy(dtype=object, na_value=np.nan).astype(np.float64).reshape(frame.shape)
     if np.isinf(values).any():

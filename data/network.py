@@ -91,7 +91,7 @@ class Network:
         return sparse.csr_array(nx.to_scipy_sparse_array(graph, dtype=float).T)
 
     def _from_matrix(self, values: Any) -> sparse.csr_array:
-        shape = getattr(values, "shape", ())
+        shape: tuple[int, ...] = getattr(values, "shape", ())
         if len(shape) != 2 or shape[0] != shape[1]:
             raise InputError(
                 "A network must be an edge list, a square matrix or a networkx graph, not "
@@ -177,8 +177,10 @@ class Network:
             return self.matrices
         totals = [abs(matrix).sum(axis=1) for matrix in self.matrices]
         return [
-            sparse.csr_array((matrix.data / np.repeat(total, np.diff(matrix.indptr)), matrix.indices,
-                              matrix.indptr), shape=matrix.shape)
+            sparse.csr_array(
+                (matrix.data / np.repeat(total, np.diff(matrix.indptr)), matrix.indices, matrix.indptr),
+                shape=matrix.shape,
+            )
             for matrix, total in zip(self.matrices, totals, strict=True)
         ]
 

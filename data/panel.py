@@ -83,8 +83,7 @@ class Panel:
     def _on_calendar(self, frame: pd.DataFrame, times: pd.Index) -> np.ndarray:
         if len(skipped := times.difference(frame.index)):
             self.input_notes.append(
-                f"{counted(len(skipped), 'skipped period')} taken as missing rows: "
-                f"{listing(skipped.astype(str))}."
+                f"{counted(len(skipped), 'skipped period')} taken as missing rows: {listing(skipped.astype(str))}."
             )
             frame = frame.reindex(times)
         return as_numbers(frame.set_axis(frame.index.astype(str).rename("time")), origin(frame, self.origin))

@@ -21,11 +21,12 @@ def read_table(path: FilePath) -> pd.DataFrame:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             reader = csv.reader(file, strict=True)
-            rows = {reader.line_num: cells for row in reader if any(cells := [cell.strip() for cell in row])}
+            numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Give the path of a CSV file.") from error
     except (UnicodeDecodeError, csv.Error) as error:
         raise InputError(f"{path} is not a CSV file in UTF-8 ({error}). Save it as 'CSV UTF-8'.") from error
+    rows = {line: cells for line, cells in numbered if any(cells)}
     if not rows:
         raise InputError(f"{path} is empty. It needs a header and rows of data.")
     header = rows.pop(min(rows))
@@ -71,8 +72,10 @@ def read_network(path: FilePath, *, undirected: bool = False, normalize: bool = 
 def read_networks(source: Any, like: Mapping[str, Network] | None = None, **options: bool) -> Any:
     """A network or a mapping of several, each read if it is a path, and in the way of its namesake in `like`."""
     if isinstance(source, Mapping):
-        return {name: read_networks(each, {name: like[name]} if like and name in like else None, **options)
-                for name, each in source.items()}
+        return {
+            name: read_networks(each, {name: like[name]} if like and name in like else None, **options)
+            for name, each in source.items()
+        }
     if source is None or isinstance(source, Network):
         return source
     for earlier in (like or {}).values():

@@ -84,8 +84,16 @@ def linearise(cells: Cells, t: int, x: Array, work: Workspace) -> Array:
 
 
 @kernel
-def expand_row(cells: Cells, t: int, density: Density, variance: Array, x: Array, work: Workspace,
-               information: Array, potential: Array) -> float:
+def expand_row(
+    cells: Cells,
+    t: int,
+    density: Density,
+    variance: Array,
+    x: Array,
+    work: Workspace,
+    information: Array,
+    potential: Array,
+) -> float:
     """Write (J, h) of row t about `x`; return the log likelihood there, less its normaliser."""
     jacobian, response = linearise(cells, t, x, work), cells.response[t]
     columns, nodes = jacobian.shape
@@ -112,8 +120,16 @@ def empty_rows(rows: int, columns: int) -> Rows:
 
 
 @kernel
-def close_row(cells: Cells, t: int, density: Density, variance: Array, x: Array, value: float,
-              work: Workspace, out: Rows) -> None:
+def close_row(
+    cells: Cells,
+    t: int,
+    density: Density,
+    variance: Array,
+    x: Array,
+    value: float,
+    work: Workspace,
+    out: Rows,
+) -> None:
     """Fill in the constants that make row t's quadratic equal the log likelihood, `value`, at `x`."""
     for k in range(len(x)):
         value -= x[k] * (out.potential[t, k] - 0.5 * dot(out.information[t, k], x))
@@ -151,7 +167,10 @@ def add_predictor_variance(jacobian: Array, covariance: Array, out: Array) -> No
 @kernel
 def predictor_moments(cells: Cells, mean: Array, covariance: Array) -> PredictorMoments:
     """Each cell's predictor under Gaussian coefficients; to first order under the additive link."""
-    out, work = PredictorMoments(np.empty(cells.response.shape), np.zeros(cells.response.shape)), workspace(cells)
+    out, work = (
+        PredictorMoments(np.empty(cells.response.shape), np.zeros(cells.response.shape)),
+        workspace(cells),
+    )
     for t in range(len(mean)):
         add_predictor_variance(linearise(cells, t, mean[t], work), covariance[t], out.variance[t])
         for i in range(len(work.predictor)):

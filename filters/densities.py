@@ -34,7 +34,11 @@ def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[
     if family == STUDENT_T:
         error = y - eta
         value = -0.5 * (shape + 1) * math.log1p(error**2 / (shape * variance))
-        return value, (shape + 1) * error / (shape * variance + error**2), (shape + 1) / ((shape + 3) * variance)
+        return (
+            value,
+            (shape + 1) * error / (shape * variance + error**2),
+            (shape + 1) / ((shape + 3) * variance),
+        )
     if family == POISSON:
         mean = math.exp(eta)
         return y * eta - mean, y - mean, mean

@@ -18,8 +18,9 @@ def _scalar(value: float) -> Array:
 
 
 @kernel
-def log_normaliser(information: Array, potential: Array, transition: Array, step_sd: Array,
-                   covariance: Array) -> tuple[Array, ...]:
+def log_normaliser(
+    information: Array, potential: Array, transition: Array, step_sd: Array, covariance: Array
+) -> tuple[Array, ...]:
     """log Z, then its gradients in the first four inputs."""
     dynamics = Dynamics(transition.copy(), step_sd.copy(), np.zeros(len(transition)), covariance.copy())
     out = kalman.gradient(information.copy(), potential.copy(), dynamics)
@@ -27,11 +28,22 @@ def log_normaliser(information: Array, potential: Array, transition: Array, step
 
 
 @kernel
-def transport(potential: Array, transition: Array, step_sd: Array, noise: Array, information: Array,
-              covariance: Array, information_root: Array, covariance_root: Array) -> tuple[Array, ...]:
+def transport(
+    potential: Array,
+    transition: Array,
+    step_sd: Array,
+    noise: Array,
+    information: Array,
+    covariance: Array,
+    information_root: Array,
+    covariance_root: Array,
+) -> tuple[Array, ...]:
     """The path and its log ratio, then what the pullback needs of this pass."""
     dynamics = Dynamics(transition.copy(), step_sd.copy(), np.zeros(len(transition)), covariance.copy())
-    rows, roots = (information.copy(), potential.copy()), Roots(information_root.copy(), covariance_root.copy())
+    rows, roots = (
+        (information.copy(), potential.copy()),
+        Roots(information_root.copy(), covariance_root.copy()),
+    )
     gain = kalman.gains(rows[0], dynamics)
     path, pull = mapping.transport(*rows, dynamics, gain, roots, noise.copy())
     log_ratio = mapping.log_ratio(*rows, dynamics, gain, path)
@@ -39,10 +51,23 @@ def transport(potential: Array, transition: Array, step_sd: Array, noise: Array,
 
 
 @kernel
-def transport_pullback(potential: Array, transition: Array, step_sd: Array, noise: Array, information: Array,
-                       covariance: Array, information_root: Array, covariance_root: Array, path: Array,
-                       pull: Array, filtered: Array, root: Array, log_determinant: Array, of_path: Array,
-                       of_ratio: Array) -> tuple[Array, ...]:
+def transport_pullback(
+    potential: Array,
+    transition: Array,
+    step_sd: Array,
+    noise: Array,
+    information: Array,
+    covariance: Array,
+    information_root: Array,
+    covariance_root: Array,
+    path: Array,
+    pull: Array,
+    filtered: Array,
+    root: Array,
+    log_determinant: Array,
+    of_path: Array,
+    of_ratio: Array,
+) -> tuple[Array, ...]:
     """The gradients in the first four inputs. The path's first entry, before any row, has no cotangent."""
     out = mapping.pullback(
         information.copy(),

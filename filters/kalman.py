@@ -109,9 +109,9 @@ def update(predicted: Array, information: Array, root: Array, covariance: Array)
     return log_determinant + np.log(determinant)
 
 
-@kernel
-def gains(information: Array, dynamics: Dynamics) -> Gains:
-    rows, size = dynamics.step_sd.shape
+@step
+def _gains(size: int, information: Array, dynamics: Dynamics) -> Gains:
+    rows = len(information)
     covariance, root = np.zeros((rows, size, size)), np.empty((rows, size, size))
     log_determinant, predicted = np.empty(rows), np.empty((size, size))
     for t in range(rows):
@@ -121,10 +121,10 @@ def gains(information: Array, dynamics: Dynamics) -> Gains:
     return Gains(covariance, root, log_determinant)
 
 
-@kernel
-def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
+@step
+def _means(size: int, information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
     """Filter forward, then smooth back: r_t = h_t - J_t x_t + F r_{t+1}, with x_t the smoothed mean."""
-    rows, size = potential.shape
+    rows = len(information)
     transition, filtered, exponent = dynamics.transition, np.empty((rows, size)), np.empty(rows)
     surprise, move, ahead = np.empty(size), np.empty(size), np.zeros(size)
     for t in range(rows):
@@ -156,11 +156,11 @@ def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains)
     return Means(filtered, smoothed, pull, exponent)
 
 
-@kernel
-def spreads(information: Array, dynamics: Dynamics, gain: Gains) -> Spreads:
+@step
+def _spreads(size: int, information: Array, dynamics: Dynamics, gain: Gains) -> Spreads:
     """Going back, B is the information in the rows from t on. It smooths the covariance, and with C that
     smoothed covariance, N = B - B C B is the curvature of log Z in the predicted mean."""
-    rows, size = information.shape[:2]
+    rows = len(information)
     out = Spreads(np.zeros((rows, size, size)), np.empty((rows, size, size)))
     later, root, product = np.zeros((size, size)), np.empty((size, size)), np.empty((size, size))
     for t in range(rows - 1, -1, -1):
@@ -200,6 +200,28 @@ def _step_back(information: Array, transition: Array, step_sd: Array, column: Ar
             information[i, j] *= transition[i] * transition[j]
 
 
+# The default model has three states. A constant size lets the compiler unroll the loops, which halves the time.
+
+
+@kernel
+def gains(information: Array, dynamics: Dynamics) -> Gains:
+    size = len(dynamics.mean)
+    return _gains(3, information, dynamics) if size == 3 else _gains(size, information, dynamics)
+
+
+@kernel
+def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
+    if len(dynamics.mean) == 3:
+        return _means(3, information, potential, dynamics, gain)
+    return _means(len(dynamics.mean), information, potential, dynamics, gain)
+
+
+@kernel
+def spreads(information: Array, dynamics: Dynamics, gain: Gains) -> Spreads:
+    size = len(dynamics.mean)
+    return _spreads(3, information, dynamics, gain) if size == 3 else _spreads(size, information, dynamics, gain)
+
+
 @kernel
 def total_log_normaliser(gain: Gains, mean: Means) -> float:
     total = 0.0
@@ -209,8 +231,15 @@ def total_log_normaliser(gain: Gains, mean: Means) -> float:
 
 
 @kernel
-def add_score(dynamics: Dynamics, gain: Gains, mean: Means, curvature: Array, weight: float,
-              transition: Array, step_sd: Array) -> None:
+def add_score(
+    dynamics: Dynamics,
+    gain: Gains,
+    mean: Means,
+    curvature: Array,
+    weight: float,
+    transition: Array,
+    step_sd: Array,
+) -> None:
     """Add `weight` times the gradient of log Z to those for the `transition` and the `step_sd`."""
     rows, size = step_sd.shape
     for t in range(rows):

@@ -65,8 +65,16 @@ def _project(mean: Array, covariance: Array, column_of: Array, columns: int) -> 
 
 
 @kernel
-def _find_mode(cells: Cells, t: int, density: Density, variance: Array, mean: Array, covariance: Array,
-               work: Workspace, out: Rows) -> bool:
+def _find_mode(
+    cells: Cells,
+    t: int,
+    density: Density,
+    variance: Array,
+    mean: Array,
+    covariance: Array,
+    work: Workspace,
+    out: Rows,
+) -> bool:
     """Damped Fisher scoring on x = mean + P u, whose prior term u'P u / 2 needs no inverse."""
     size = len(mean)
     information, potential = out.information[t], out.potential[t]
@@ -115,8 +123,15 @@ def _absorb(rows: Rows, t: int, column_of: Array, mean: Array, predicted: Array,
 
 
 @kernel
-def run(cells: Cells, density: Density, variance: Array, dynamics: Dynamics, column_of: Array,
-        discounts: Discounts, tally: Tally) -> Online:
+def run(
+    cells: Cells,
+    density: Density,
+    variance: Array,
+    dynamics: Dynamics,
+    column_of: Array,
+    discounts: Discounts,
+    tally: Tally,
+) -> Online:
     """Filter the rows in order; `kalman.solve` on the result gives the moments and the evidence.
 
     With an empty `tally`, `variance` is given, (T or 1, N). Otherwise it is (T, N) and is overwritten row
@@ -149,8 +164,13 @@ def run(cells: Cells, density: Density, variance: Array, dynamics: Dynamics, col
     return Online(out, unsettled)
 
 
-def refine(expand: Callable[[Array], Rows], rows: Rows, dynamics: Dynamics, column_of: Array,
-           steps: int = _MOST_STEPS) -> Refined:
+def refine(
+    expand: Callable[[Array], Rows],
+    rows: Rows,
+    dynamics: Dynamics,
+    column_of: Array,
+    steps: int = _MOST_STEPS,
+) -> Refined:
     """Expand all rows again about the smoothed path until that is the joint posterior mode.
 
     The filter had to expand each row before it saw the later ones; this is the smoother that mends it.

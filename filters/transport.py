@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters import kalman
-from spillover.filters.algebra import square_roots
+from spillover.filters.algebra import assign, cholesky, square_roots
 from spillover.filters.compiled import Array, kernel
 from spillover.filters.kalman import Dynamics, Gains
 
@@ -35,8 +35,11 @@ class Cotangents(NamedTuple):
     noise: Array
 
 
+@kernel
 def roots_of(information: Array, covariance: Array) -> Roots:
-    return Roots(square_roots(information), square_roots(covariance[None].copy())[0])
+    roots = Roots(square_roots(information), np.empty(covariance.shape))
+    cholesky(covariance, roots.covariance)
+    return roots
 
 
 @kernel
@@ -45,8 +48,9 @@ def _centred(dynamics: Dynamics) -> Dynamics:
 
 
 @kernel
-def transport(information: Array, potential: Array, dynamics: Dynamics, gain: Gains, roots: Roots,
-              noise: Array) -> Transported:
+def transport(
+    information: Array, potential: Array, dynamics: Dynamics, gain: Gains, roots: Roots, noise: Array
+) -> Transported:
     rows, size = potential.shape
     path, right = np.empty((rows + 1, size)), np.empty((rows, size))
     for i in range(size):
@@ -84,8 +88,17 @@ def log_ratio(information: Array, potential: Array, dynamics: Dynamics, gain: Ga
 
 
 @kernel
-def pullback(information: Array, potential: Array, dynamics: Dynamics, gain: Gains, roots: Roots,
-             noise: Array, forward: Transported, of_path: Array, of_ratio: float) -> Cotangents:
+def pullback(
+    information: Array,
+    potential: Array,
+    dynamics: Dynamics,
+    gain: Gains,
+    roots: Roots,
+    noise: Array,
+    forward: Transported,
+    of_path: Array,
+    of_ratio: float,
+) -> Cotangents:
     """The gradient of ``sum(of_path * x) + of_ratio * log_ratio``, for the T rows of x.
 
     S is symmetric, so one more smoothing, of the cotangent, gives all of it.
@@ -118,20 +131,21 @@ def pullback(information: Array, potential: Array, dynamics: Dynamics, gain: Gai
     return out
 
 
-def draw_paths(information: Array, potential: Array, dynamics: Dynamics, count: int,
-               rng: np.random.Generator) -> Array:
+@kernel
+def draw_paths(information: Array, potential: Array, dynamics: Dynamics, count: int, rng: np.random.Generator) -> Array:
     """`count` independent paths given the rows: (count, T, S)."""
     gain, roots = kalman.gains(information, dynamics), roots_of(information, dynamics.covariance)
     rows, size = potential.shape
     paths = np.empty((count, rows, size))
-    for path in paths:
+    for index in range(count):
         noise = rng.standard_normal((2 * rows + 1, size))
-        path[:] = transport(information, potential, dynamics, gain, roots, noise).path[1:]
+        assign(paths[index], transport(information, potential, dynamics, gain, roots, noise).path[1:])
     return paths
 
 
-def propose_path(information: Array, potential: Array, dynamics: Dynamics,
-                 rng: np.random.Generator) -> tuple[Array, float]:
+def propose_path(
+    information: Array, potential: Array, dynamics: Dynamics, rng: np.random.Generator
+) -> tuple[Array, float]:
     """One path given approximate rows, and its importance weight before the true likelihood."""
     gain, roots = kalman.gains(information, dynamics), roots_of(information, dynamics.covariance)
     noise = rng.standard_normal((2 * len(potential) + 1, potential.shape[1]))

@@ -64,7 +64,5 @@ class Diagnostics:
             )
         elif not self.min_ess >= LEAST_ESS:
             remedy = "Take more draws (--draws)" if self.weight_share == 1 else "Fit again on all the rows"
-            found.append(
-                f"Only {self.min_ess:.0f} effective draws, and intervals need about {LEAST_ESS}. {remedy}."
-            )
+            found.append(f"Only {self.min_ess:.0f} effective draws, and intervals need about {LEAST_ESS}. {remedy}.")
         return found

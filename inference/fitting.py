@@ -24,7 +24,7 @@ def fit(
     seed: int | None = None,
     draws: int | None = None,
     chains: int = 4,
-    tune: int = 400,
+    tune: int = 300,
     target_accept: float = 0.85,
     extend: Extension | None = None,
     progress: bool = True,
@@ -53,7 +53,12 @@ def fit(
     panel = panel if isinstance(panel, Panel) else Panel(panel)
     method, seed = method or model.methods[0], secrets.randbits(32) if seed is None else seed
     require_choice("method", method, model.methods)
-    for name, value, least in (("seed", seed, 0), ("draws", _FILTER_DRAWS if draws is None else draws, 4), ("chains", chains, 1), ("tune", tune, 20)):
+    for name, value, least in (
+        ("seed", seed, 0),
+        ("draws", _FILTER_DRAWS if draws is None else draws, 4),
+        ("chains", chains, 1),
+        ("tune", tune, 20),
+    ):
         require_whole(name, value, least)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
@@ -69,4 +74,6 @@ def fit(
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
                 estimate = model.filter(panel, method, rng)
-    return Fit(model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, estimate, sampled).announced()
+    return Fit(
+        model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, estimate, sampled
+    ).announced()

@@ -11,7 +11,14 @@ import xarray as xr
 
 from spillover.data.calendar import as_coordinate
 from spillover.data.covariates import align_groups
-from spillover.data.errors import InputError, StatisticalWarning, listing, require_choice, require_level, require_whole
+from spillover.data.errors import (
+    InputError,
+    StatisticalWarning,
+    listing,
+    require_choice,
+    require_level,
+    require_whole,
+)
 from spillover.data.labels import as_names, locate
 from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
@@ -95,7 +102,9 @@ class Forecast:
             order = np.argsort(-self.history.mean().to_numpy(), kind="stable")
             chosen = order[np.unique(np.linspace(0, len(order) - 1, _PLOTTED).round().astype(int))]
         else:
-            chosen = locate(as_names([nodes] if isinstance(nodes, str) else nodes), self.history.columns, "The plot", [])
+            chosen = locate(
+                as_names([nodes] if isinstance(nodes, str) else nodes), self.history.columns, "The plot", []
+            )
         part = replace(self, values=self.values[..., chosen], history=self.history.iloc[:, chosen])
         return plots.fans(part.history, part.summary(level=level), level)
 
@@ -118,8 +127,16 @@ def _count_draws(draws: int | None, cells: int, notes: list[str]) -> int:
     return draws
 
 
-def forecast(model: Model, estimate: Estimate, panel: Panel, horizon: int, scale: str, draws: int | None,
-             rng: np.random.Generator, options: dict[str, Any]) -> Forecast:
+def forecast(
+    model: Model,
+    estimate: Estimate,
+    panel: Panel,
+    horizon: int,
+    scale: str,
+    draws: int | None,
+    rng: np.random.Generator,
+    options: dict[str, Any],
+) -> Forecast:
     require_whole("The horizon", horizon, 1)
     require_choice("scale", scale, SCALES)
     notes: list[str] = []
@@ -131,7 +148,14 @@ def forecast(model: Model, estimate: Estimate, panel: Panel, horizon: int, scale
         unknown = np.full((horizon, len(panel.nodes)), np.nan)
         values = panel.transform.to_original(values, np.vstack([panel.original, unknown]))
     history = panel.to_frame(scale=scale)
-    result = Forecast(values[:, -horizon:], panel.future_times(horizon), history, scale, notes + paths.notes, list(paths.warnings))
+    result = Forecast(
+        values[:, -horizon:],
+        panel.future_times(horizon),
+        history,
+        scale,
+        notes + paths.notes,
+        list(paths.warnings),
+    )
     if (chance := result.explosion_probability().max()) > 0:
         result.warnings.append(
             f"{chance:.2%} of the paths explode, passing {_EXPLOSIVE} times the largest value in the data, so the "

@@ -15,7 +15,16 @@ from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
 from spillover.models.base import Estimate, Extension, Model
 
-_STATISTICS = ["diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp", "mean_tree_accept"]
+_STATISTICS = [
+    "diverging",
+    "energy",
+    "depth",
+    "maxdepth_reached",
+    "n_steps",
+    "step_size",
+    "logp",
+    "mean_tree_accept",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +36,15 @@ class Chains:
     anchor: xr.Dataset | None = None
 
 
-def sample(model: Model, panel: Panel, extend: Extension | None, rng: np.random.Generator, watch: Stopwatch,
-           report: Reporter, **settings: Any) -> tuple[Estimate, Chains]:
+def sample(
+    model: Model,
+    panel: Panel,
+    extend: Extension | None,
+    rng: np.random.Generator,
+    watch: Stopwatch,
+    report: Reporter,
+    **settings: Any,
+) -> tuple[Estimate, Chains]:
     """`settings` go to ``nutpie.sample``."""
     report("Building the model")
     import nutpie
@@ -50,9 +66,16 @@ def sample(model: Model, panel: Panel, extend: Extension | None, rng: np.random.
             settings = {"cores": min(settings["chains"], _cores()), "save_warmup": False, **settings}
             with watch.running():
                 trace = nutpie.sample(
-                    compiled, seed=int(rng.integers(2**63)), progress_bar=False, progress_callback=on_progress, **settings
+                    compiled,
+                    seed=int(rng.integers(2**63)),
+                    progress_bar=False,
+                    progress_callback=on_progress,
+                    **settings,
                 )
-            posterior, statistics = trace["posterior"].to_dataset()[plan.keep], trace["sample_stats"].to_dataset()[_STATISTICS]
+            posterior, statistics = (
+                trace["posterior"].to_dataset()[plan.keep],
+                trace["sample_stats"].to_dataset()[_STATISTICS],
+            )
             if posterior.sizes["draw"] < settings["draws"] or any(each.isnull().any() for each in posterior.values()):
                 raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
         else:
@@ -68,15 +91,21 @@ def sample(model: Model, panel: Panel, extend: Extension | None, rng: np.random.
     return estimate, Chains(statistics, Diagnostics.of(estimate.posterior, statistics))
 
 
-_ARVIZ_NAMES = {"depth": "tree_depth", "logp": "lp", "mean_tree_accept": "acceptance_rate", "maxdepth_reached": "reached_max_treedepth"}
+_ARVIZ_NAMES = {
+    "depth": "tree_depth",
+    "logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "maxdepth_reached": "reached_max_treedepth",
+}
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def carry_forward(model: Model, estimate: Estimate, chains: Chains, panel: Panel,
-                  rng: np.random.Generator) -> tuple[Estimate, Chains]:
+def carry_forward(
+    model: Model, estimate: Estimate, chains: Chains, panel: Panel, rng: np.random.Generator
+) -> tuple[Estimate, Chains]:
     """Importance resampling. It starts from the sampled draws each time, so errors do not compound, and
     several small updates equal one large one."""
     anchor = estimate.posterior if chains.anchor is None else chains.anchor

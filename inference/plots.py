@@ -60,7 +60,10 @@ def paths(table: pd.DataFrame, level: float) -> "Figure":
     names = list(table["coefficient"].unique())
     caption = f"Posterior mean and {level:.0%} interval"
     if len(names) > _MOST_PANELS:
-        names, caption = names[:_MOST_PANELS], f"{caption}; the first {_MOST_PANELS} of {len(names)} coefficients"
+        names, caption = (
+            names[:_MOST_PANELS],
+            f"{caption}; the first {_MOST_PANELS} of {len(names)} coefficients",
+        )
     figure, axes = _grid(names, caption)
     for axis, name in zip(axes, names, strict=True):
         _band(axis, table[table["coefficient"] == name], "mean")

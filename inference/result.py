@@ -97,7 +97,9 @@ class Fit:
         """The draws and the modelled cells, for ArviZ. A filter's draws are made on first use."""
         posterior = self._estimate.posterior
         if posterior is None:
-            posterior = self.model.draw(self._estimate, self.panel, self.draws, self._rng(_DRAWING)).expand_dims("chain")
+            posterior = self.model.draw(self._estimate, self.panel, self.draws, self._rng(_DRAWING)).expand_dims(
+                "chain"
+            )
         observed = xr.Dataset({"y": (("time", "node"), self.panel.values[self._estimate.first_row :])})
         groups = {"posterior": posterior, "observed_data": observed}
         if self._chains is not None:
@@ -137,8 +139,17 @@ class Fit:
         """Each coefficient's path with its interval."""
         return plots.paths(self.coefficients(level=level, filtered=filtered), level)
 
-    def forecast(self, horizon: int, *, scale: str = "transformed", network: Any = None, covariates: Any = None,
-                 draws: int | None = None, seed: int | None = None, **options: Any) -> Forecast:
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        scale: str = "transformed",
+        network: Any = None,
+        covariates: Any = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> Forecast:
         """Joint predictive draws of the next `horizon` rows, with the noise and the coefficients' drift.
 
         `scale` is ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``. A future
@@ -146,10 +157,15 @@ class Fit:
         `options` are the model's own, such as ``damping`` and ``cap``.
         """
         panel = self.panel.with_future(**self._future(network, covariates))
-        return forecast(self.model, self._estimate, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options)
+        return forecast(
+            self.model, self._estimate, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options
+        )
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
-        return {"network": read_networks(network, like=self.panel.networks), "covariates": read_covariates(covariates)}
+        return {
+            "network": read_networks(network, like=self.panel.networks),
+            "covariates": read_covariates(covariates),
+        }
 
     def update(self, rows: Any, *, network: Any = None, covariates: Any = None, seed: int | None = None) -> "Fit":
         """A new fit that has also seen `rows`, which are on the original scale.

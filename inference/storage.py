@@ -50,7 +50,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "diagnostics": chains and asdict(chains.diagnostics),
     }
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {"format_version": FORMAT_VERSION, "spillover_version": version("spillover"), "description": _to_json(description)}
+    tree.attrs = {
+        "format_version": FORMAT_VERSION,
+        "spillover_version": version("spillover"),
+        "description": _to_json(description),
+    }
     with staged(path.parent) as scratch:
         tree.to_netcdf(scratch / path.name, engine="h5netcdf")
 
@@ -65,7 +69,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             tree = opened.load()
         if (found := int(tree.attrs["format_version"])) > FORMAT_VERSION:
             raise InputError(
-                f"{path} has format version {found}, and this spillover reads up to {FORMAT_VERSION}. Upgrade spillover."
+                f"{path} has format version {found}; this spillover reads up to {FORMAT_VERSION}. Upgrade it."
             )
         return _from_tree(tree)
     except InputError:
@@ -92,7 +96,9 @@ def _from_tree(tree: xr.DataTree) -> Fit:
     return Fit(
         model=MODELS[description["model"]].from_options(description["options"]),
         panel=panel_from_arrays(group("spillover/panel"), description["panel"]),
-        _estimate=Estimate(state=group("spillover/state"), posterior=posterior, evidence=evidence, **description["estimate"]),
+        _estimate=Estimate(
+            state=group("spillover/state"), posterior=posterior, evidence=evidence, **description["estimate"]
+        ),
         _chains=chains,
         **description["fit"],
     )

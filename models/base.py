@@ -88,8 +88,9 @@ class Model(ABC):
         """How to sample the model by NUTS."""
         raise InputError(f"{type(self).__name__} cannot be sampled by NUTS. Fit it with a filter.")
 
-    def propose(self, estimate: Estimate, draws: xr.Dataset, panel: Panel,
-                rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+    def propose(
+        self, estimate: Estimate, draws: xr.Dataset, panel: Panel, rng: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
         """Carry sampled `draws` over the rows that `panel` has gained; give their log importance weights."""
         raise InputError(f"A sampled {type(self).__name__} cannot be updated. Fit it again.")
 
@@ -110,8 +111,15 @@ class Model(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def simulate(self, estimate: Estimate, panel: Panel, horizon: int, count: int,
-                 rng: np.random.Generator, **options: Any) -> Paths:
+    def simulate(
+        self,
+        estimate: Estimate,
+        panel: Panel,
+        horizon: int,
+        count: int,
+        rng: np.random.Generator,
+        **options: Any,
+    ) -> Paths:
         """`count` joint draws of the next `horizon` rows."""
 
     @abstractmethod

@@ -33,8 +33,7 @@ class Block:
     values: Values
 
     @classmethod
-    def of(cls, parameters: Iterable[Parameter], log_likelihood: Callable[[Values], float],
-           values: Values) -> "Block":
+    def of(cls, parameters: Iterable[Parameter], log_likelihood: Callable[[Values], float], values: Values) -> "Block":
         return cls([each for each in parameters if each.is_free], log_likelihood, values)
 
     @property
@@ -139,8 +138,9 @@ class Block:
         log_mean = logsumexp(log_weights) - np.log(_DRAWS)
         return Integral(float(log_mean), float(np.exp(log_weights - log_mean).std() / np.sqrt(_DRAWS)))
 
-    def _weigh(self, centre: np.ndarray, covariance: np.ndarray, count: int,
-               rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _weigh(
+        self, centre: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         size, dof, root = len(centre), _PROPOSAL_DOF, np.linalg.cholesky(covariance)
         standard = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
         constant = gammaln((dof + size) / 2) - gammaln(dof / 2) - size / 2 * np.log(dof * np.pi)

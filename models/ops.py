@@ -57,7 +57,10 @@ class _LogNormaliser(KernelOp):
     kernel, output_ndims = flat.log_normaliser, (0, 3, 2, 1, 2)
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [*(cotangents[0] * gradient for gradient in outputs[1:]), grad_not_implemented(self, 4, inputs[4])]
+        return [
+            *(cotangents[0] * gradient for gradient in outputs[1:]),
+            grad_not_implemented(self, 4, inputs[4]),
+        ]
 
 
 class _TransportPullback(KernelOp):
@@ -84,8 +87,9 @@ def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: A
     return _LogNormaliser()(information, potential, transition, step_sd, data(covariance))[0]
 
 
-def transport(information: np.ndarray, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray,
-              noise: Any) -> tuple[Any, Any]:
+def transport(
+    information: np.ndarray, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray, noise: Any
+) -> tuple[Any, Any]:
     """The (T, S) path that `spillover.filters.transport` makes of `noise`, and its log prior-to-proposal ratio."""
     fixed = map(data, (information, covariance, *roots_of(information, covariance)))
     path, log_ratio, *_ = _Transport()(potential, transition, step_sd, noise, *fixed)

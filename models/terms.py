@@ -19,7 +19,7 @@ LEVEL_FADE = 0.98
 class Row(NamedTuple):
     """What is known of a row before it is seen."""
 
-    index: int
+    position: int
     networks: dict[str, sparse.csr_array | None]
     covariates: dict[str, np.ndarray]
 
@@ -219,5 +219,5 @@ class Harmonic(Term):
         return f"season_{self.wave}{self.order}"
 
     def column(self, past: Past, row: Row) -> float:
-        angle = 2 * np.pi * self.order * row.index / self.period
+        angle = 2 * np.pi * self.order * row.position / self.period
         return float(np.sin(angle) if self.wave == "sin" else np.cos(angle))

@@ -61,7 +61,7 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
         checks["Largest R-hat"] = f"{found.max_rhat:.3f} (should be below {MOST_RHAT})"
         checks["Fewest effective draws"] = f"{found.min_ess:,.0f} (should be at least {LEAST_ESS})"
         checks["Divergences"] = f"{found.divergences} (should be 0)"
-        verdict = f"The chains converged: R-hat {found.max_rhat:.3f}, {found.min_ess:,.0f} effective draws, no divergences."
+        verdict = f"Converged: R-hat {found.max_rhat:.3f}, {found.min_ess:,.0f} effective draws, no divergences."
         if found.weight_share < 1:
             checks["Draws left effective by updates"] = f"{found.weight_share:.0%}"
             verdict += " No refit is due yet."
@@ -126,7 +126,10 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest
         subtitle=f"{counted(horizon, 'row')} ahead for {counted(nodes, 'node')}, on the {forecast.scale} scale, "
         f"from {count:,} simulated paths.",
         findings=[finding],
-        figures={"All nodes together": lambda: total.plot(level=level), "Some nodes, large to small": lambda: forecast.plot(level=level)},
+        figures={
+            "All nodes together": lambda: total.plot(level=level),
+            "Some nodes, large to small": lambda: forecast.plot(level=level),
+        },
         table=_as_text(average),
         caption="The average over all nodes. forecast.csv has every node.",
         verdict="Treat this forecast with care: see the warnings." if warnings else "No simulated path exploded.",

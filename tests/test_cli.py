@@ -20,7 +20,12 @@ def run(tmp_path, monkeypatch, capsys):
     """Runs a command in a folder of small files; gives its exit code, output and errors."""
     monkeypatch.chdir(tmp_path)
     panel = simulated(6, 32, family="poisson", intercept=0.5)
-    frame = panel.to_frame().astype(int).rename(columns=NAMES).set_axis(pd.period_range("2000Q1", periods=32, freq="Q", name="time"))
+    frame = (
+        panel.to_frame()
+        .astype(int)
+        .rename(columns=NAMES)
+        .set_axis(pd.period_range("2000Q1", periods=32, freq="Q", name="time"))
+    )
     frame[:30].to_csv("panel.csv")
     frame[30:].to_csv("new.csv")
     (-frame).to_csv("negative.csv")
@@ -53,7 +58,9 @@ def test_fit_forecast_and_update(run, tmp_path):
     assert list(table.columns) == ["time", "coefficient", "mean", "sd", "lower", "upper"]
     assert list(table.iloc[0, :2]) == ["2000Q2", "intercept"]
     assert_allclose(table.iloc[:, 2:], expected.coefficients().iloc[:, 2:])
-    assert json.loads((tmp_path / "run/summary.json").read_text())["log_evidence"] == pytest.approx(expected.log_evidence)
+    assert json.loads((tmp_path / "run/summary.json").read_text())["log_evidence"] == pytest.approx(
+        expected.log_evidence
+    )
     assert run("forecast run --horizon 3 --level 0.5 --quiet")[:2] == (0, "")
     assert_allclose(pd.read_csv("run/forecast.csv").iloc[:, 2:], expected.forecast(3).summary(level=0.5).iloc[:, 2:])
     before = contents(tmp_path / "run")
@@ -61,7 +68,10 @@ def test_fit_forecast_and_update(run, tmp_path):
     assert contents(tmp_path / "run") == before
     assert not (tmp_path / "later/report.html").exists()
     assert run("update run new.csv --filtered")[0] == 0
-    assert_allclose(pd.read_csv("run/coefficients.csv")["mean"], expected.update("new.csv").coefficients(filtered=True)["mean"])
+    assert_allclose(
+        pd.read_csv("run/coefficients.csv")["mean"],
+        expected.update("new.csv").coefficients(filtered=True)["mean"],
+    )
 
 
 def test_flags_reach_the_model(run):
@@ -72,13 +82,25 @@ def test_flags_reach_the_model(run):
     )
     summary = json.loads(run(flags)[1])
     assert summary["nodes"] == 5
-    assert {"road_lag1", "rail_hop2_lag1", "own_lag3", "x", "season_sin1", "own_memory", "rail_level", "shock_sd", "dispersion"} < set(summary["parameters"])
+    assert {
+        "road_lag1",
+        "rail_hop2_lag1",
+        "own_lag3",
+        "x",
+        "season_sin1",
+        "own_memory",
+        "rail_level",
+        "shock_sd",
+        "dispersion",
+    } < set(summary["parameters"])
     assert summary["parameters"]["state_sd[x]"]["mean"] == 0.01
     assert not {"size", "own_lag2", "state_sd[own_lag1]"} & set(summary["parameters"])
 
 
 def test_nuts_reports_its_diagnostics_and_warns_even_when_quiet(run, tmp_path):
-    code, out, errors = run("fit panel.csv --network edges.csv --state-sd 0.1 --noise-sd 1 --draws 30 --chains 2 --quiet --seed 1")
+    code, out, errors = run(
+        "fit panel.csv --network edges.csv --state-sd 0.1 --noise-sd 1 --draws 30 --chains 2 --quiet --seed 1"
+    )
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert (code, out) == (0, "")
     assert "effective draws" in errors
@@ -87,7 +109,9 @@ def test_nuts_reports_its_diagnostics_and_warns_even_when_quiet(run, tmp_path):
 
 
 def test_names_stay_text_and_pages_need_no_network(run, tmp_path):
-    (tmp_path / "covariates.csv").write_text((tmp_path / "covariates.csv").read_text().replace(",x,size", ",<script>,[/bold]$^$"))
+    (tmp_path / "covariates.csv").write_text(
+        (tmp_path / "covariates.csv").read_text().replace(",x,size", ",<script>,[/bold]$^$")
+    )
     assert run(f"{FIT} --covariates covariates.csv")[0] == run("forecast run")[0] == 0
     assert "&lt;script&gt;" in (tmp_path / "run/report.html").read_text()
     for page in ("report.html", "forecast.html"):
@@ -146,4 +170,6 @@ def test_the_example_suggests_a_command_that_works(run):
 
 def test_help_imports_nothing_heavy():
     script = "import sys, spillover.cli; print({'numpy', 'pandas', 'pymc'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "set()\n"
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "set()\n"
+    )

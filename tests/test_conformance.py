@@ -21,7 +21,11 @@ BASE = simulated(6, 32)
 FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-01", periods=32, freq="MS"))
 
 
-@pytest.fixture(scope="module", params=[(name, method) for name, model in MODELS.items() for method in model.methods], ids="-".join)
+@pytest.fixture(
+    scope="module",
+    params=[(name, method) for name, model in MODELS.items() for method in model.methods],
+    ids="-".join,
+)
 def fit(request):
     name, method = request.param
     panel = sp.Panel(FRAME[:30], network=BASE.networks["network"].matrices[0], standardize=True)
@@ -30,7 +34,12 @@ def fit(request):
 
 def assert_same_fit(one, other):
     assert one.model == other.model
-    assert (one.evidence, one.diagnostics, one.notes, one.warnings) == (other.evidence, other.diagnostics, other.notes, other.warnings)
+    assert (one.evidence, one.diagnostics, one.notes, one.warnings) == (
+        other.evidence,
+        other.diagnostics,
+        other.notes,
+        other.warnings,
+    )
     xr.testing.assert_equal(one.idata, other.idata)
     pd.testing.assert_frame_equal(one.summary(), other.summary())
     for name, table in one.tables().items():

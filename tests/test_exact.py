@@ -44,10 +44,20 @@ def test_evidence_and_moments_equal_a_peer(state_sd, peer):
     steps = dict(zip(["intercept", "network_lag1", "own_lag1"], state_sd, strict=True))
     fit = sp.fit(sp.NetworkVAR(state_sd=steps, noise_sd=0.6, prior_sd=2.0), panel, method="filter")
     if peer == "dense":
-        found = dense.solve(designs, 0.36 * np.eye(5), values, np.ones(3), np.tile(state_sd, (11, 1)), np.zeros(3), 4 * np.eye(3))
+        found = dense.solve(
+            designs,
+            0.36 * np.eye(5),
+            values,
+            np.ones(3),
+            np.tile(state_sd, (11, 1)),
+            np.zeros(3),
+            4 * np.eye(3),
+        )
         evidence, filtered, filtered_covariance, smoothed, smoothed_covariance, _ = vars(found).values()
     else:
-        evidence, filtered, filtered_covariance, smoothed, smoothed_covariance = by_statsmodels(designs, values, state_sd)
+        evidence, filtered, filtered_covariance, smoothed, smoothed_covariance = by_statsmodels(
+            designs, values, state_sd
+        )
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-8)
     assert fit.evidence.se == 0
     assert_allclose(paths(fit, filtered=True), filtered, atol=1e-8, rtol=0)
@@ -61,7 +71,14 @@ def test_mean_reversion_a_common_shock_and_a_given_covariance_equal_the_dense_ga
     noise = 0.2 * np.eye(5) + 0.1 * np.outer(*[np.arange(5) - 1] * 2)
     labelled = pd.DataFrame(noise, panel.nodes, panel.nodes).iloc[::-1, [2, 0, 1, 4, 3]]
     priors = {"persistence": 0.8, "shock_sd": 0.4}
-    model = sp.NetworkVAR(evolution="mean-reverting", common_shock=True, noise="given", state_sd=0.1, prior_sd=2.0, priors=priors)
+    model = sp.NetworkVAR(
+        evolution="mean-reverting",
+        common_shock=True,
+        noise="given",
+        state_sd=0.1,
+        prior_sd=2.0,
+        priors=priors,
+    )
     fit = sp.fit(model, rebuilt(panel, noise_covariance=labelled), method="filter")
     expected = dense.solve(
         designs[..., [0, 1, 2, 0, 1, 2, 0]],
@@ -104,7 +121,10 @@ def test_node_effects_equal_the_dense_gaussian_with_the_effects_as_states(given)
 
 def test_evidence_integrates_over_learned_hyperparameters():
     panel = simulated(4, 15, drift_sd=[0.2, 0, 0], own_lag=0, network_lag=0)
-    priors = {"state_sd": sp.Prior("half-normal", scale=0.5), "noise_sd": sp.Prior("log-normal", median=1, sigma=1)}
+    priors = {
+        "state_sd": sp.Prior("half-normal", scale=0.5),
+        "noise_sd": sp.Prior("log-normal", median=1, sigma=1),
+    }
     fit = sp.fit(sp.NetworkVAR(lags=0, prior_sd=1.0, priors=priors), panel, method="filter", seed=0)
     steps, noises = np.linspace(0.005, 0.995, 100), np.linspace(0.2, 1.2, 51)
     shared_steps = np.kron(np.minimum.outer(*[np.arange(1, 16)] * 2), np.ones((4, 4)))

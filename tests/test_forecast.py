@@ -32,7 +32,11 @@ def test_one_step_draws_have_the_exact_predictive_moments():
     exact = dense.solve(designs, 0.25 * np.eye(4), response, np.ones(3), np.full((12, 3), 0.2), np.zeros(3), np.eye(3))
     draws = fit.forecast(1, draws=200_000).values[:, 0]
     assert_allclose(draws.mean(axis=0), designs[-1] @ exact.smoothed_mean[-1], atol=0.006)
-    assert_allclose(np.cov(draws.T), designs[-1] @ exact.smoothed_covariance[-1] @ designs[-1].T + 0.25 * np.eye(4), atol=0.006)
+    assert_allclose(
+        np.cov(draws.T),
+        designs[-1] @ exact.smoothed_covariance[-1] @ designs[-1].T + 0.25 * np.eye(4),
+        atol=0.006,
+    )
 
 
 @pytest.mark.parametrize("family", ["gaussian", "student-t", "poisson", "negative-binomial", "bernoulli"])
@@ -70,7 +74,9 @@ def test_transforms_are_undone_along_whole_paths(transform):
     base = simulated(4, 30)
     frame = np.exp(base.to_frame() / 5) * [1, 10, 100, 1000]
     fit = filtered(sp.NetworkVAR(evolution="static"), rebuilt(base, frame, transform=transform, standardize=True))
-    modelled, transformed, original = (fit.forecast(3, scale=scale).values for scale in ("modelled", "transformed", "original"))
+    modelled, transformed, original = (
+        fit.forecast(3, scale=scale).values for scale in ("modelled", "transformed", "original")
+    )
     levels = np.log(frame) if "log" in transform else frame
     steps = levels.diff() if "diff" in transform else levels
     assert_allclose(transformed, modelled * steps.std(ddof=0).to_numpy() + steps.mean().to_numpy(), atol=1e-9)
@@ -102,7 +108,10 @@ def test_summary_and_totals_come_from_the_joint_draws():
 
 
 def test_explosions_are_reported_and_damping_and_caps_hold_them():
-    fit = filtered(sp.NetworkVAR(family="poisson", raw_lags=True, state_sd=0.1), simulated(10, 30, family="poisson", intercept=0.7))
+    fit = filtered(
+        sp.NetworkVAR(family="poisson", raw_lags=True, state_sd=0.1),
+        simulated(10, 30, family="poisson", intercept=0.7),
+    )
     with pytest.warns(sp.StatisticalWarning) as caught:
         wild = fit.forecast(12)
     assert any("paths explode" in str(each.message) for each in caught)
@@ -119,8 +128,13 @@ def test_explosive_coefficients_are_reported():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"horizon": 0}, "horizon"), ({"horizon": 10**7}, "limited to"), ({"horizon": 1, "scale": "raw"}, "Unknown scale"),
-     ({"horizon": 1, "cap": 5}, "counts"), ({"horizon": 1, "damping": 2}, "damping")],
+    [
+        ({"horizon": 0}, "horizon"),
+        ({"horizon": 10**7}, "limited to"),
+        ({"horizon": 1, "scale": "raw"}, "Unknown scale"),
+        ({"horizon": 1, "cap": 5}, "counts"),
+        ({"horizon": 1, "damping": 2}, "damping"),
+    ],
 )
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(sp.InputError, match=message):

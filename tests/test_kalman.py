@@ -63,7 +63,9 @@ def test_log_ratio_is_the_prior_density_over_the_proposal_density():
     path, log_ratio = transport.propose_path(*rows, dynamics, rng)
     posterior = dense.solve(designs, np.eye(3), values, *dynamics)
     prior = stats.multivariate_normal.logpdf(path.ravel(), *dense.path_prior(*dynamics))
-    proposal = stats.multivariate_normal.logpdf(path.ravel(), posterior.smoothed_mean.ravel(), posterior.joint_covariance)
+    proposal = stats.multivariate_normal.logpdf(
+        path.ravel(), posterior.smoothed_mean.ravel(), posterior.joint_covariance
+    )
     assert log_ratio == pytest.approx(prior - proposal, abs=1e-8)
 
 
@@ -81,12 +83,19 @@ def test_one_sharp_series_under_a_vague_prior_keeps_its_digits(prior_sd, noise_s
     rng = np.random.default_rng(0)
     design, values = rng.normal(size=(8, 3)), rng.normal(size=8)
     dynamics = kalman.Dynamics(np.ones(3), np.full((8, 3), 0.2), np.zeros(3), prior_sd**2 * np.eye(3))
-    information, potential = design[..., None] * design[:, None] / noise_sd**2, design * values[:, None] / noise_sd**2
+    information, potential = (
+        design[..., None] * design[:, None] / noise_sd**2,
+        design * values[:, None] / noise_sd**2,
+    )
     found = kalman.solve(information, potential, dynamics)
     precision = np.linalg.inv(dense.path_prior(*dynamics)[1]) + linalg.block_diag(*information)
     spread = linalg.block_diag(*design) @ dense.path_prior(*dynamics)[1] @ linalg.block_diag(*design).T
     residual = spread + noise_sd**2 * np.eye(8)
     evidence = -(values @ np.linalg.solve(residual, values) + np.linalg.slogdet(2 * np.pi * residual)[1]) / 2
-    assert found.log_normaliser.sum() + stats.norm.logpdf(values, 0, noise_sd).sum() == pytest.approx(evidence, abs=1e-5)
+    assert found.log_normaliser.sum() + stats.norm.logpdf(values, 0, noise_sd).sum() == pytest.approx(
+        evidence, abs=1e-5
+    )
     assert_allclose(found.smoothed.mean.ravel(), np.linalg.solve(precision, potential.ravel()), atol=1e-5)
-    assert_allclose(np.einsum("tii->ti", found.smoothed.covariance).ravel(), np.diag(np.linalg.inv(precision)), rtol=1e-5)
+    assert_allclose(
+        np.einsum("tii->ti", found.smoothed.covariance).ravel(), np.diag(np.linalg.inv(precision)), rtol=1e-5
+    )

@@ -69,7 +69,9 @@ def test_poisson_evidence_and_moments_are_close_to_quadrature():
     grid = np.linspace(0.5, 1.7, 2001)
     joint = stats.poisson.logpmf(counts.reshape(-1, 1), np.exp(grid)).sum(axis=0) + stats.norm.logpdf(grid)
     weights = special.softmax(joint)
-    assert fit.log_evidence == pytest.approx(joint.max() + np.log(integrate.simpson(np.exp(joint - joint.max()), grid)), abs=0.05)
+    assert fit.log_evidence == pytest.approx(
+        joint.max() + np.log(integrate.simpson(np.exp(joint - joint.max()), grid)), abs=0.05
+    )
     assert paths(fit, "sd").iloc[-1, 0] == pytest.approx(np.sqrt(weights @ (grid - weights @ grid) ** 2), rel=0.01)
 
 

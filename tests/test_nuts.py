@@ -45,8 +45,15 @@ def test_fast_and_plain_forms_have_the_same_posterior(options):
     panel, model = rebuilt(base, with_holes(base, 0.05)), sp.NetworkVAR(**options)
     fast = sp.fit(model, panel, seed=1, chains=2, draws=3000, target_accept=0.95).idata.posterior
     with model.build(panel):
-        plain = pm.sample(3000, chains=2, nuts_sampler="nutpie", nuts={"target_accept": 0.97}, random_seed=1,
-                          progressbar=False, compute_convergence_checks=False).posterior
+        plain = pm.sample(
+            3000,
+            chains=2,
+            nuts_sampler="nutpie",
+            nuts={"target_accept": 0.97},
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+        ).posterior
     assert_same_posterior(fast, plain, set(fast.data_vars) - {"last_state"})
 
 
@@ -67,7 +74,15 @@ def test_pymcs_own_sampler_works_on_the_fast_form(family):
     panel = simulated(40, 15, family=family)
     model = sp.NetworkVAR(family=family, evolution="random-walk", static="lag")
     with model.build(panel, fast=True):
-        drawn = pm.sample(400, tune=400, chains=1, nuts_sampler="pymc", random_seed=1, progressbar=False, compute_convergence_checks=False)
+        drawn = pm.sample(
+            400,
+            tune=400,
+            chains=1,
+            nuts_sampler="pymc",
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
     name, label = ("noise_sd", "noise_sd") if family == "gaussian" else ("coefficients", "own_lag1")
     values = drawn.posterior[name].to_numpy()[0]
     values = values if family == "gaussian" else values[:, -1, -1]
@@ -92,7 +107,11 @@ def test_with_nothing_left_to_sample_the_paths_are_the_smoothers():
     assert_allclose(paths(sampled, filtered=True), paths(exact, filtered=True))
 
 
-@pytest.mark.parametrize("options", [{"noise": "stochastic", "evolution": "random-walk", "static": "lag"}, {"family": "poisson"}], ids=["volatility", "poisson"])
+@pytest.mark.parametrize(
+    "options",
+    [{"noise": "stochastic", "evolution": "random-walk", "static": "lag"}, {"family": "poisson"}],
+    ids=["volatility", "poisson"],
+)
 def test_an_updated_fit_matches_a_refit_and_says_when_one_is_due(options):
     family = options.get("family", "gaussian")
     base = simulated(8, 43, family=family, drift_sd=[0.05, 0, 0])

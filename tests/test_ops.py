@@ -28,7 +28,10 @@ def transported(potential, transition, step_sd, noise):
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
 @pytest.mark.parametrize(
     ("cost", "point"),
-    [(marginal, (DESIGN, POTENTIAL, *DYNAMICS)), (transported, (POTENTIAL, *DYNAMICS, RNG.normal(size=(11, 3))))],
+    [
+        (marginal, (DESIGN, POTENTIAL, *DYNAMICS)),
+        (transported, (POTENTIAL, *DYNAMICS, RNG.normal(size=(11, 3)))),
+    ],
 )
 def test_gradients_match_finite_differences(cost, point, mode):
     inputs = [pt.tensor(shape=each.shape) for each in point]

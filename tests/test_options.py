@@ -16,7 +16,10 @@ def sensible_options(draw):
     family = draw(st.sampled_from(["gaussian", "student-t", "poisson", "negative-binomial", "bernoulli"]))
     choices = {
         "evolution": ["shrinkage", "random-walk", "mean-reverting", "static"],
-        "noise": {"gaussian": ["scalar", "node", "stochastic", "given"], "student-t": ["scalar", "node", "stochastic"]}.get(family, ["scalar"]),
+        "noise": {
+            "gaussian": ["scalar", "node", "stochastic", "given"],
+            "student-t": ["scalar", "node", "stochastic"],
+        }.get(family, ["scalar"]),
         "link": ["log", "additive"] if family in ("poisson", "negative-binomial") else ["log"],
         "node_effects": [(), ("intercept",), ("intercept", "own_lag")],
         "by_group": [(), ("network",), ("intercept", "own")],
@@ -35,7 +38,9 @@ def sensible_options(draw):
 def test_every_sensible_combination_filters_updates_and_forecasts(options):
     base = simulated(8, 24, family=options["family"])
     frame, groups = with_holes(base, 0.05), {node: int(node) % 2 for node in base.nodes}
-    panel = rebuilt(base, frame[:22], covariates=covariate_table(base, ahead=2), groups=groups, noise_covariance=np.eye(8))
+    panel = rebuilt(
+        base, frame[:22], covariates=covariate_table(base, ahead=2), groups=groups, noise_covariance=np.eye(8)
+    )
     fit = sp.fit(sp.NetworkVAR(**options), panel, method="filter", seed=0).update(frame[22:])
     assert np.isfinite(fit.log_evidence)
     assert np.isfinite(fit.coefficients().iloc[:, 2:]).all(axis=None)

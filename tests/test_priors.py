@@ -30,7 +30,11 @@ def test_both_engines_read_a_prior_as_scipy_does(prior, law):
 def test_double_gamma_is_the_normal_gamma_mixture(shape, size):
     def integrand(log_variance):
         variance = np.exp(log_variance)
-        return stats.halfnorm.pdf(size, scale=variance**0.5) * stats.gamma.pdf(variance, shape, scale=0.7**2 / shape) * variance
+        return (
+            stats.halfnorm.pdf(size, scale=variance**0.5)
+            * stats.gamma.pdf(variance, shape, scale=0.7**2 / shape)
+            * variance
+        )
 
     assert np.exp(double_gamma_log_density(size, shape, 0.7)) == pytest.approx(integrate.quad(integrand, -20, 8)[0])
 

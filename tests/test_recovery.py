@@ -18,7 +18,10 @@ def filtered(panel, **options):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_shrinkage_tells_a_moving_coefficient_from_a_constant_one(family):
     wave = 0.3 + 0.25 * np.sin(np.arange(200) / 15)
-    summaries = [filtered(simulated(100, 200, seed, family=family, network_lag=wave), family=family).summary() for seed in range(8)]
+    summaries = [
+        filtered(simulated(100, 200, seed, family=family, network_lag=wave), family=family).summary()
+        for seed in range(8)
+    ]
     moves = pd.DataFrame([summary["probability_moves"] for summary in summaries])
     steps = pd.DataFrame([summary["mean"] for summary in summaries])
     assert (moves["network_lag1"] > 0.99).all()
@@ -30,7 +33,9 @@ def test_shrinkage_tells_a_moving_coefficient_from_a_constant_one(family):
 def test_intervals_cover_at_their_nominal_rate(known):
     covered = {True: [], False: []}
     for seed in range(40):
-        truth = sp.simulate_panel(sp.simulate_network(50, seed=seed), 60, network_lag=0.1, own_lag=0.1, drift_sd=0.02, seed=seed)
+        truth = sp.simulate_panel(
+            sp.simulate_network(50, seed=seed), 60, network_lag=0.1, own_lag=0.1, drift_sd=0.02, seed=seed
+        )
         fit = filtered(truth.panel, **({"state_sd": 0.02, "noise_sd": 0.5} if known else {"center": False}))
         for online, hits in covered.items():
             lower, upper = paths(fit, "lower", filtered=online), paths(fit, "upper", filtered=online)
@@ -50,7 +55,12 @@ def test_intervals_narrow_as_one_over_root_n():
 
 @pytest.mark.parametrize(
     ("family", "truth"),
-    [("student-t", {"dof": 4, "noise_sd": 0.7}), ("negative-binomial", {"dispersion": 3}), ("bernoulli", {}), ("poisson", {})],
+    [
+        ("student-t", {"dof": 4, "noise_sd": 0.7}),
+        ("negative-binomial", {"dispersion": 3}),
+        ("bernoulli", {}),
+        ("poisson", {}),
+    ],
 )
 def test_each_family_recovers_its_truth(family, truth):
     summary = filtered(simulated(100, 150, family=family, **truth), family=family).summary()
@@ -92,7 +102,10 @@ def test_pooled_node_intercepts_are_recovered_for_counts():
 @given(st.sampled_from([1e-8, 3.0, 1e12]), st.sampled_from([0.0, -40.0]), st.sampled_from(["scalar", "node"]))
 def test_changing_units_changes_nothing_else(factor, shift, noise):
     base = rebuilt(simulated(6, 50, drift_sd=0.02), network=np.ones((6, 6)) + np.eye(6, k=1))
-    before, after = filtered(base, noise=noise), filtered(rebuilt(base, (base.to_frame() + shift) * factor), noise=noise)
+    before, after = (
+        filtered(base, noise=noise),
+        filtered(rebuilt(base, (base.to_frame() + shift) * factor), noise=noise),
+    )
     assert_allclose(paths(after).iloc[:, 1:], paths(before).iloc[:, 1:], atol=1e-4)
     assert after.log_evidence + 49 * 6 * np.log(factor) == pytest.approx(before.log_evidence, abs=0.01)
     assert_allclose(after.forecast(2).values / factor - shift, before.forecast(2).values, atol=1e-3)
@@ -102,11 +115,23 @@ def test_changing_units_changes_nothing_else(factor, shift, noise):
 @given(st.permutations(range(8)), st.sampled_from(["gaussian", "poisson"]))
 def test_reordering_the_nodes_changes_nothing(order, family):
     base = simulated(8, 30, family=family)
-    before, after = filtered(base, family=family), filtered(rebuilt(base, base.to_frame().iloc[:, order]), family=family)
+    before, after = (
+        filtered(base, family=family),
+        filtered(rebuilt(base, base.to_frame().iloc[:, order]), family=family),
+    )
     assert_allclose(paths(after), paths(before), atol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"noise": "node"}, {"noise": "stochastic"}, {"family": "poisson"}, {"family": "negative-binomial", "link": "additive", "evolution": "static"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"noise": "node"},
+        {"noise": "stochastic"},
+        {"family": "poisson"},
+        {"family": "negative-binomial", "link": "additive", "evolution": "static"},
+    ],
+)
 def test_awkward_series_give_finite_results_and_a_note(options):
     base = simulated(8, 40, family="poisson")
     frame = base.to_frame().assign(**{"0": 0.0, "1": 3.0, "2": lambda frame: frame["3"], "4": np.nan})
@@ -117,7 +142,9 @@ def test_awkward_series_give_finite_results_and_a_note(options):
     assert "Series that duplicate another: '2', '3'." in fit.notes
 
 
-@pytest.mark.parametrize(("nodes", "rows", "network"), [(1, 30, None), (6, 6, np.ones((6, 6))), (4, 3, []), (4, 30, [])])
+@pytest.mark.parametrize(
+    ("nodes", "rows", "network"), [(1, 30, None), (6, 6, np.ones((6, 6))), (4, 3, []), (4, 30, [])]
+)
 def test_tiny_panels_work(nodes, rows, network):
     panel = sp.Panel(np.random.default_rng(0).normal(size=(rows, nodes)), network=network)
     fit = filtered(panel, noise="node")

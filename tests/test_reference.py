@@ -44,10 +44,15 @@ def test_the_papers_rolling_scores_on_chicago(reference, network_lags, log_score
     assert np.mean(scores) == pytest.approx(log_score, abs=1.5)
 
 
-def test_shrinktvp_on_us_inflation(reference):
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"center": False, "priors": {"noise_sd": sp.Prior("gamma", shape=10, rate=1)}}],
+    ids=["defaults", "uncentred, with the noise kept from zero"],
+)
+def test_shrinktvp_on_us_inflation(reference, options):
     data = pd.read_csv(reference / "us_macro" / "usmacro_update.csv", index_col="date")
     panel = sp.Panel(data[["inf"]], covariates=data[["une", "tbi"]].shift(1))
-    posterior = sp.fit(sp.NetworkVAR(center=False), panel, seed=1, target_accept=0.95).idata.posterior
+    posterior = sp.fit(sp.NetworkVAR(**options), panel, seed=1).idata.posterior
     published = [
         (posterior["coefficients"].isel(time=0), [0.415, 0.733, -0.144, 0.008]),
         (posterior["state_sd"], [0.144, 0.044, 0.003, 0.001]),
@@ -62,9 +67,19 @@ def test_default_settings_converge(name, request):
     if name == "income":
         panel = sp.example("income").panel(transform="log-diff")
     elif name == "gdp":
-        panel = read(request.getfixturevalue("reference"), "gvar", "log_real_gdp", "trade_weights_static", transform="diff")
+        panel = read(
+            request.getfixturevalue("reference"),
+            "gvar",
+            "log_real_gdp",
+            "trade_weights_static",
+            transform="diff",
+        )
     else:
-        panel = read(request.getfixturevalue("reference"), {"chicago": "chicago_burglary"}.get(name, "hungary_chickenpox"), "counts")
+        panel = read(
+            request.getfixturevalue("reference"),
+            {"chicago": "chicago_burglary"}.get(name, "hungary_chickenpox"),
+            "counts",
+        )
     fit = sp.fit(sp.NetworkVAR(family="poisson" if name.startswith("chic") else "gaussian"), panel, seed=1)
     assert fit.diagnostics.max_rhat < 1.01
     assert fit.diagnostics.min_ess > 400

@@ -85,8 +85,14 @@ def test_raw_lags_and_an_exposure():
     base = simulated(10, 80, family="poisson")
     cells = covariate_table(base)[["time", "node", "size"]]
     found = static_fit(rebuilt(base, covariates=cells), family="poisson", raw_lags=True, offset="size")
-    columns = {"intercept": 1.0, "network_lag1": base.values[:-1] @ weights(base).T, "own_lag1": base.values[:-1]}
-    assert_is_regression(found, columns, base.values[1:], family=sm.families.Poisson(), exposure=cells["size"].to_numpy()[10:])
+    columns = {
+        "intercept": 1.0,
+        "network_lag1": base.values[:-1] @ weights(base).T,
+        "own_lag1": base.values[:-1],
+    }
+    assert_is_regression(
+        found, columns, base.values[1:], family=sm.families.Poisson(), exposure=cells["size"].to_numpy()[10:]
+    )
 
 
 def test_additive_link_recovers_an_endemic_epidemic_model():
@@ -102,7 +108,10 @@ def test_additive_link_recovers_an_endemic_epidemic_model():
     assert summary["sd"].max() < 0.02
 
 
-@pytest.mark.parametrize(("static", "held"), [("own", ["own_lag1"]), (("intercept", "network_lag1"), ["intercept", "network_lag1"])])
+@pytest.mark.parametrize(
+    ("static", "held"),
+    [("own", ["own_lag1"]), (("intercept", "network_lag1"), ["intercept", "network_lag1"])],
+)
 def test_static_terms_stay_constant_in_the_users_units(static, held):
     fit = sp.fit(sp.NetworkVAR(static=static), simulated(30, 60, intercept=1.0, drift_sd=0.02), method="filter", seed=0)
     ranges = paths(fit).max() - paths(fit).min()
@@ -114,5 +123,7 @@ def test_rows_before_the_first_network_are_left_out_with_a_note():
     late = base.networks["network"].to_frame().assign(time=6)
     model = sp.NetworkVAR(evolution="static", prior_sd=1.0, noise_sd=0.5)
     fit = sp.fit(model, rebuilt(base, network=late), method="filter")
-    assert fit.log_evidence == pytest.approx(sp.fit(model, rebuilt(base, base.to_frame()[5:]), method="filter").log_evidence)
+    assert fit.log_evidence == pytest.approx(
+        sp.fit(model, rebuilt(base, base.to_frame()[5:]), method="filter").log_evidence
+    )
     assert any("25 observed cells served only as lags" in note for note in fit.notes)

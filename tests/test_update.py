@@ -13,7 +13,12 @@ DISCOUNTS = {"noise_sd": 0.5, "common_discount": 0.8, "node_discount": 0.9, "poo
     "options",
     [
         {"noise_sd": 0.5, "lags": 2, "memory": True, "node_level": True, "season": 4},
-        {"noise_sd": 0.5, "evolution": "mean-reverting", "common_shock": True, "priors": {"persistence": 0.8, "shock_sd": 0.2}},
+        {
+            "noise_sd": 0.5,
+            "evolution": "mean-reverting",
+            "common_shock": True,
+            "priors": {"persistence": 0.8, "shock_sd": 0.2},
+        },
         {"family": "student-t", "noise": "stochastic", "priors": DISCOUNTS | {"dof": 5}},
         {"family": "poisson", "offset": "size"},
         {"family": "negative-binomial", "link": "additive", "priors": {"dispersion": 4}},
@@ -22,7 +27,12 @@ DISCOUNTS = {"noise_sd": 0.5, "common_discount": 0.8, "node_discount": 0.9, "poo
 def test_row_by_row_equals_all_at_once(options):
     base = simulated(8, 30, family=options.get("family", "gaussian"))
     frame, table = with_holes(base), covariate_table(base)
-    edges = pd.concat([base.networks["network"].to_frame().assign(time=0), sp.simulate_network(8, seed=3).to_frame().assign(time=25)])
+    edges = pd.concat(
+        [
+            base.networks["network"].to_frame().assign(time=0),
+            sp.simulate_network(8, seed=3).to_frame().assign(time=25),
+        ]
+    )
     edges[["source", "target"]] = edges[["source", "target"]].astype(str)
     model = sp.NetworkVAR(state_sd=0.05, prior_sd=1.0, **options)
     whole = sp.fit(model, sp.Panel(frame, network=edges, covariates=table), method="filter", seed=0)
@@ -31,14 +41,21 @@ def test_row_by_row_equals_all_at_once(options):
         fit = fit.update(frame.loc[[time]], covariates=table[table["time"] == time], network=edges)
     assert fit.log_evidence == pytest.approx(whole.log_evidence, abs=1e-7)
     for filtered in (True, False):
-        pd.testing.assert_frame_equal(fit.coefficients(filtered=filtered), whole.coefficients(filtered=filtered), atol=1e-7)
+        pd.testing.assert_frame_equal(
+            fit.coefficients(filtered=filtered), whole.coefficients(filtered=filtered), atol=1e-7
+        )
 
 
 @pytest.fixture(scope="module")
 def start():
     base = simulated(4, 30)
     frame = np.exp(base.to_frame().cumsum() / 10)
-    return sp.fit(sp.NetworkVAR(noise="node"), rebuilt(base, frame[:25], transform="log-diff", standardize=True), method="filter", seed=0), frame
+    return sp.fit(
+        sp.NetworkVAR(noise="node"),
+        rebuilt(base, frame[:25], transform="log-diff", standardize=True),
+        method="filter",
+        seed=0,
+    ), frame
 
 
 def test_new_rows_may_overlap_be_reordered_or_be_an_array_and_the_old_fit_is_unchanged(start):

@@ -51,14 +51,18 @@ def advance(model: Options, estimate: Estimate, panel: Panel, rng: np.random.Gen
     smoothed, settled = refine(problem, values, rows, whole.dynamics)
     counts = fresh.used.sum(axis=0)
     settled = settled and not new.unsettled
-    advanced = _estimate(online, Smoother(problem, values, smoothed), state["cells_used"].to_numpy() + counts, settled, rng)
+    advanced = _estimate(
+        online, Smoother(problem, values, smoothed), state["cells_used"].to_numpy() + counts, settled, rng
+    )
     assert estimate.evidence
     gained = float(new.row_evidence.sum()) + panel.transform.log_jacobian(counts)
     evidence = replace(estimate.evidence, value=estimate.evidence.value + gained)
     return replace(advanced, evidence=evidence, warnings=list(dict.fromkeys(estimate.warnings + advanced.warnings)))
 
 
-def _estimate(online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, settled: bool, rng: np.random.Generator) -> Estimate:
+def _estimate(
+    online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, settled: bool, rng: np.random.Generator
+) -> Estimate:
     problem, filtered = smoother.problem, online.filtered
     state = (
         record.common(smoother, filtered, cells_used)
@@ -66,7 +70,10 @@ def _estimate(online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, se
         | record.of_rows("online", online.rows)
         | record.of_rows("refined", smoother.rows)
         | {
-            "average_draws": (("sample", "coefficient"), problem.coefficients(smoother.draw(_AVERAGE_DRAWS, rng)[0]).mean(axis=1)),
+            "average_draws": (
+                ("sample", "coefficient"),
+                problem.coefficients(smoother.draw(_AVERAGE_DRAWS, rng)[0]).mean(axis=1),
+            ),
             "last_filtered_mean": ("state", filtered.mean[-1]),
             "last_filtered_covariance": (("state", "state_2"), filtered.covariance[-1]),
         }

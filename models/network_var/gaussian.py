@@ -36,7 +36,11 @@ class GaussianRows:
         self.normaliser = wrap(rows.normaliser.sum())
         if problem.effects:
             cross, information, potential = problem.coupling({}, np.zeros(rows.potential.shape))
-            self.coupling = wrap(cross.take(column_of, 1).reshape(-1, len(potential))), wrap(information), wrap(potential)
+            self.coupling = (
+                wrap(cross.take(column_of, 1).reshape(-1, len(potential))),
+                wrap(information),
+                wrap(potential),
+            )
 
     def __call__(self, values: Values) -> StateRows:
         return self._by_node(values) if self.problem.noise.by_node else self._scalar(values)

@@ -80,7 +80,11 @@ class Graph:
         prior, length = self.parameters["noise_sd"].prior, self.problem.length
         if getattr(prior, "kind", None) != "log-normal":
             raise InputError("Under stochastic volatility, noise_sd needs a log-normal prior. Give one, or none.")
-        median, sigma, step_sd = prior.arguments["median"], prior.arguments["sigma"], self.values["volatility_sd"]
+        median, sigma, step_sd = (
+            prior.arguments["median"],
+            prior.arguments["sigma"],
+            self.values["volatility_sd"],
+        )
         if not self.fast:
             steps = pm.Normal("volatility_steps", dims="time")
             return median * pt.exp(pm.Normal("volatility_start", 0, sigma) + step_sd * pt.cumsum(steps))
@@ -103,7 +107,11 @@ class Graph:
     @cached_property
     def _dynamics(self) -> tuple[Any, Any, np.ndarray]:
         states, is_first = self.problem.states, data(np.eye(self.problem.length, 1))
-        return states.transition(self.values), states.steps(self.values, is_first, data), states.initial_covariance
+        return (
+            states.transition(self.values),
+            states.steps(self.values, is_first, data),
+            states.initial_covariance,
+        )
 
     def _integrate_path(self) -> None:
         information, potential, constant = GaussianRows(self.problem, data, pt)(self.values)
@@ -170,15 +178,16 @@ class Graph:
         sd = pt.shape_padright(values.get("noise_sd", 1.0)) * values.get("node_noise", 1.0)
         dims: tuple[str, ...] | None = ("time", "node")
         if not used.all():
-            cells = np.flatnonzero(used)
-            sd = pt.broadcast_to(sd, used.shape).ravel()[cells] if problem.noise.by_node else sd
-            predictor, response, dims = predictor.ravel()[cells], response[used], None
+            kept = np.flatnonzero(used)
+            sd = pt.broadcast_to(sd, used.shape).ravel()[kept] if problem.noise.by_node else sd
+            predictor, response, dims = predictor.ravel()[kept], response[used], None
         name, arguments = problem.family.in_pymc(predictor, sd, values)
         getattr(pm, name)("y", **arguments, observed=response, dims=dims)
 
 
-def _transported(name: str, information: np.ndarray, potential: Any, transition: Any, step_sd: Any,
-                 covariance: np.ndarray) -> Any:
+def _transported(
+    name: str, information: np.ndarray, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray
+) -> Any:
     noise = pm.Normal(f"{name}_noise", shape=(2 * len(information) + 1, len(covariance)))
     path, log_ratio = ops.transport(information, potential, transition, step_sd, covariance, noise)
     pm.Potential(f"{name}_correction", log_ratio)

@@ -37,7 +37,9 @@ def _terms(model: Options, panel: Panel) -> list[Term]:
     terms += [Lag(None, order=order) for order in model.orders("own_lags")]
     terms += [Memory(source) for source in sources if model.memory]
     terms += [Level(source) for source in sources if model.node_level]
-    chosen = [name for name in panel.covariates if name != model.offset] if model.covariates is None else model.covariates
+    chosen = (
+        [name for name in panel.covariates if name != model.offset] if model.covariates is None else model.covariates
+    )
     terms += [Regressor(name) for name in chosen]
     if model.season:
         waves = [(order, wave) for order in range(1, model.harmonics + 1) for wave in ("sin", "cos")]
@@ -75,7 +77,8 @@ class Layout:
         self.first_row = max(term.reach for term in self.terms)
         summands = [term for term in self.terms if self.additive and (term.is_feedback or term.kind == "intercept")]
         self.member = np.array(
-            [self.where(term.__eq__) if term.is_feedback else ~self.is_feedback for term in summands], dtype=float
+            [self.where(term.__eq__) if term.is_feedback else ~self.is_feedback for term in summands],
+            dtype=float,
         ).reshape(len(summands), len(self.columns))
         self.member[:, self.is_shock] = 1
 
@@ -141,7 +144,10 @@ class Layout:
         offset = row.covariates[self.model.offset] if self.model.offset else None
         bases = []
         if self.additive:
-            bases = [1.0 if offset is None else offset, *(values[term] for term in self.terms if term.is_feedback)]
+            bases = [
+                1.0 if offset is None else offset,
+                *(values[term] for term in self.terms if term.is_feedback),
+            ]
             values |= {term: 1.0 for term in self.terms if term.is_feedback}
         elif offset is not None and FAMILIES[self.model.family].is_count:
             offset = np.log(offset)

@@ -44,7 +44,9 @@ class Round:
         self.smoother, self.problem, self.values = smoother, smoother.problem, smoother.values
         self.parameters = parameters
 
-    def _block(self, names: tuple[str, ...], log_likelihood: Callable[[Values], float], base: float | None = None) -> Block:
+    def _block(
+        self, names: tuple[str, ...], log_likelihood: Callable[[Values], float], base: float | None = None
+    ) -> Block:
         base = log_likelihood(self.values) if base is None else base
         chosen = [self.parameters[name] for name in names if name in self.parameters]
         return Block.of(chosen, lambda values: log_likelihood(values) - base, self.values)
@@ -119,7 +121,9 @@ class Round:
             spread = values["node_noise_sd"]
             logs, curvature = self._node_log_sds(spread)
             prior = -(logs @ logs) / (2 * spread**2) - (len(logs) - 1) * np.log(spread)
-            return self._node_log_likelihood(logs) + prior - (np.log(curvature).sum() + np.log(np.mean(1 / curvature))) / 2
+            return (
+                self._node_log_likelihood(logs) + prior - (np.log(curvature).sum() + np.log(np.mean(1 / curvature))) / 2
+            )
 
         current = np.log(self.values.get("node_noise", np.ones(self.problem.nodes)))[self.problem.has_own_noise]
         return self._block(("node_noise_sd",), log_likelihood, self._node_log_likelihood(current))

@@ -74,8 +74,9 @@ class NetworkVAR(Options):
     def plan(self, panel: Panel, extend: Extension | None) -> Plan:
         return sampling.plan(self, panel, extend)
 
-    def propose(self, estimate: Estimate, draws: xr.Dataset, panel: Panel,
-                rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+    def propose(
+        self, estimate: Estimate, draws: xr.Dataset, panel: Panel, rng: np.random.Generator
+    ) -> tuple[xr.Dataset, np.ndarray]:
         return sampling.propose(self, estimate, draws, panel, rng)
 
     def with_draws(self, estimate: Estimate, draws: xr.Dataset, panel: Panel) -> Estimate:
@@ -90,8 +91,15 @@ class NetworkVAR(Options):
     def draw(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
         return filtering.draw(self, estimate, panel, count, rng)
 
-    def simulate(self, estimate: Estimate, panel: Panel, horizon: int, count: int,
-                 rng: np.random.Generator, **options: Any) -> Paths:
+    def simulate(
+        self,
+        estimate: Estimate,
+        panel: Panel,
+        horizon: int,
+        count: int,
+        rng: np.random.Generator,
+        **options: Any,
+    ) -> Paths:
         return simulation.simulate(self, estimate, panel, horizon, count, rng, **options)
 
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
@@ -105,5 +113,9 @@ class NetworkVAR(Options):
 
     def describe(self) -> str:
         family = FAMILIES[self.family]
-        detail = NOISES[self.noise].title if family.is_continuous else f"the {self.link if family.is_count else 'logit'} link"
+        detail = (
+            NOISES[self.noise].title
+            if family.is_continuous
+            else f"the {self.link if family.is_count else 'logit'} link"
+        )
         return f"{family.title} network VAR with {EVOLUTIONS[self.evolution].title} and {detail}"

@@ -61,7 +61,7 @@ class Options(Model):
     def orders(self, option: str) -> list[int]:
         """The lags of ``"own_lags"`` or ``"network_lags"``."""
         value = self.lags if getattr(self, option) is None else getattr(self, option)
-        return sorted(set(value)) if isinstance(value, tuple) else list(range(1, value + 1))
+        return sorted(set(value)) if isinstance(value, Sequence) else list(range(1, value + 1))
 
     def _check_values(self) -> None:
         require_choice("family", self.family, FAMILIES)
@@ -132,4 +132,4 @@ class Options(Model):
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> Self:
         priors = {name: Prior(**each) if isinstance(each, dict) else each for name, each in options["priors"].items()}
-        return cls(**options | {"priors": priors})
+        return super().from_options(options | {"priors": priors})

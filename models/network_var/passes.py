@@ -31,7 +31,10 @@ def run_online(problem: Problem, values: Values, dynamics: Dynamics) -> OnlinePa
     else:
         tally, variance = Tally(np.zeros(0), np.zeros(0)), noises.variances(values, problem.nodes)
         if discounted:
-            tally, variance = discounting.start(problem.nodes, values["noise_sd"] ** 2), np.empty(problem.used.shape)
+            tally, variance = (
+                discounting.start(problem.nodes, values["noise_sd"] ** 2),
+                np.empty(problem.used.shape),
+            )
             if "tally" in values:
                 tally = Tally(*values["tally"].copy())
         density, cells = problem.family.density(values), problem.cells_with(values)
@@ -39,7 +42,11 @@ def run_online(problem: Problem, values: Values, dynamics: Dynamics) -> OnlinePa
         if discounted:
             upcoming = np.empty(problem.nodes)
             discounting.predict(tally, noises.discounts(values), upcoming)
-            values = values | {"cell_variance": variance, "tally": np.array(tally), "next_noise_sd": np.sqrt(upcoming)}
+            values = values | {
+                "cell_variance": variance,
+                "tally": np.array(tally),
+                "next_noise_sd": np.sqrt(upcoming),
+            }
     solution = kalman.solve(*laplace.lift(rows, column_of), dynamics)
     evidence = solution.log_normaliser + rows.intercept + rows.normaliser
     return OnlinePass(rows, solution.filtered, evidence, values, unsettled)

@@ -26,7 +26,7 @@ class Pilot:
         problem, moves = self.problem, self.problem.layout.moves
         rows = problem.expand({"noise_sd": problem.scaling.unit}) if problem.is_gaussian else self.smoother.rows
         information = np.einsum("tkk->k", rows.information) + 1 / problem.scaling.unit**2
-        return (4 / np.sqrt(problem.length * information) / problem.scaling.scale)[moves]
+        return (1 / np.sqrt(problem.length * information) / problem.scaling.scale)[moves]
 
     def resolution(self, parameter: Parameter) -> np.ndarray:
         """A size below which the data say little about this sd."""

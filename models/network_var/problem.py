@@ -62,17 +62,22 @@ class Problem:
 
     def _raw_cells(self) -> Cells:
         layout, length, nodes = self.layout, self.length, self.nodes
-        design, base = np.empty((length, len(layout.columns), nodes)), np.empty((length, len(layout.member), nodes))
+        design, base = (
+            np.empty((length, len(layout.columns), nodes)),
+            np.empty((length, len(layout.member), nodes)),
+        )
         offset = np.zeros((length if self.model.offset else 1, nodes))
         response, past = self.panel.values[self.start :].copy(), layout.past(self.start)
         for t, row in enumerate(layout.rows(self.start, self.panel.times[self.start :])):
             columns, bases, shift = layout.design(past, row)
-            for target, values in zip([*design[t], *base[t], offset[t % len(offset)]], [*columns, *bases, shift], strict=True):
+            for target, values in zip(
+                [*design[t], *base[t], offset[t % len(offset)]], [*columns, *bases, shift], strict=True
+            ):
                 target[:] = values
             unknown = np.isnan(response[t] + design[t].sum(axis=0) + base[t].sum(axis=0) + shift)
             if unknown.any():
                 response[t, unknown], design[t][:, unknown], base[t][:, unknown] = np.nan, 0, 1
-            past.push(self.panel.values[row.index])
+            past.push(self.panel.values[row.position])
         return Cells(response, design, np.nan_to_num(offset), base, layout.member, np.zeros((0, 0)))
 
     @cached_property
@@ -86,7 +91,7 @@ class Problem:
     @cached_property
     def has_own_noise(self) -> np.ndarray:
         """The nodes with a variance of their own. A constant series would drive its own to zero."""
-        varies = ~self.panel.constant & self.noise.by_node
+        varies = ~self.panel.constant & self.used.any(axis=0) & self.noise.by_node
         return varies & (varies.sum() > 1)
 
     @property
@@ -112,7 +117,8 @@ class Problem:
 
     def parameters(self, *, online: bool) -> dict[str, Parameter]:
         model, unit, moves = self.model, float(self.scaling.unit), self.layout.moves
-        found, fixed = [], dict(model.priors)
+        found: list[Parameter] = []
+        fixed: Values = dict(model.priors)
         if moves.any():
             found = self.evolution.parameters(unit / self.scaling.scale[moves], model.shrinkage_shape)
             if model.state_sd is not None:
@@ -170,9 +176,13 @@ class Problem:
         terms = cell_terms(self.family.density(values), cells.response, predictor, noises.variances(values, self.nodes))
         weighted = design * terms.weight[:, None]
         cross = np.einsum("tkn,ten->tken", jacobian, weighted).reshape(*path.shape, -1)
-        information = np.block([[np.diag(entry) for entry in row] for row in np.einsum("ten,tfn->efn", weighted, design)])
+        information = np.block(
+            [[np.diag(entry) for entry in row] for row in np.einsum("ten,tfn->efn", weighted, design)]
+        )
         score = np.einsum("ten,tn->en", design, terms.score).ravel()
-        return Coupling(cross, information, score + np.tensordot(path, cross, 2) + information @ self.flat_effects(values))
+        return Coupling(
+            cross, information, score + np.tensordot(path, cross, 2) + information @ self.flat_effects(values)
+        )
 
     def flat_effects(self, values: Values) -> np.ndarray:
         return np.concatenate([values.get(name, np.zeros(self.nodes)) for name in self.effects])

@@ -48,12 +48,19 @@ def common(smoother: Smoother, filtered: Moments, cells_used: np.ndarray) -> Arr
     arrays: Arrays = {f"{_VALUE}{name}": (array.dims, array.to_numpy()) for name, array in values.items()}
     for name, array in problem.scaling._asdict().items():
         arrays[f"scaling_{name}"] = (_COLUMNS[: array.ndim], array)
-    return arrays | of_moments(problem, "filtered", filtered) | {
-        "cells_used": ("node", cells_used),
-        "is_logged": ("coefficient", problem.layout.is_logged),
-        "is_network": ("coefficient", problem.layout.where(lambda term: term.is_feedback and bool(term.network))),
-        "probability_moves": ("coefficient", probability_of_moving(smoother)),
-    }
+    return (
+        arrays
+        | of_moments(problem, "filtered", filtered)
+        | {
+            "cells_used": ("node", cells_used),
+            "is_logged": ("coefficient", problem.layout.is_logged),
+            "is_network": (
+                "coefficient",
+                problem.layout.where(lambda term: term.is_feedback and bool(term.network)),
+            ),
+            "probability_moves": ("coefficient", probability_of_moving(smoother)),
+        }
+    )
 
 
 def of_moments(problem: Problem, kind: str, moments: Moments) -> Arrays:

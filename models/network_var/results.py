@@ -31,8 +31,9 @@ def summary(estimate: Estimate, level: float) -> xr.Dataset:
     for name, value in record.as_draws(record.values_of(estimate), ()).items():
         if not set(value.dims) <= {MOVING, "time"}:
             continue
-        sampled = estimate.posterior is not None and name in estimate.posterior
-        table = summaries.of_draws(estimate.posterior[name], level) if sampled else xr.Dataset({"mean": value})
+        table = xr.Dataset({"mean": value})
+        if estimate.posterior is not None and name in estimate.posterior:
+            table = summaries.of_draws(estimate.posterior[name], level)
         if MOVING in value.dims:
             labels = [f"{name}[{each}]" for each in estimate.labels[MOVING]]
             parts.append(table.rename({MOVING: "parameter"}).assign_coords(parameter=labels))
@@ -78,7 +79,9 @@ def _stated(cell: xr.Dataset, level: float) -> str:
     return f"{cell['mean']:.3g} ({level:.0%} interval {cell['lower']:.3g} to {cell['upper']:.3g})"
 
 
-def _spillover(name: str, path: xr.Dataset, average: xr.Dataset, times: list[str], level: float, is_multiplier: bool) -> list[str]:
+def _spillover(
+    name: str, path: xr.Dataset, average: xr.Dataset, times: list[str], level: float, is_multiplier: bool
+) -> list[str]:
     mean = path["mean"].to_numpy()
     changes = np.ptp(mean) > path["sd"].median()
     if is_multiplier:

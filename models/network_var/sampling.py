@@ -33,7 +33,11 @@ def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
         problem = Problem(model, panel)
     graph = Graph(problem, fast=True, extend=extend)
     names = [variable.name for variable in graph.model.free_RVs + graph.model.deterministics]
-    helpers = {"path_noise", "volatility_noise", *(f"{name}_standard" for name in ("node_noise", *problem.effects))}
+    helpers = {
+        "path_noise",
+        "volatility_noise",
+        *(f"{name}_standard" for name in ("node_noise", *problem.effects)),
+    }
 
     def finish(posterior: xr.Dataset, rng: np.random.Generator) -> Estimate:
         if graph.is_marginal:
@@ -64,7 +68,9 @@ def _one(draws: Values, index: int) -> Values:
 
 def _path_variables(problem: Problem, paths: np.ndarray, like: xr.Dataset) -> xr.Dataset:
     paths = paths.reshape(like.sizes["chain"], like.sizes["draw"], *paths.shape[1:])
-    return record.as_draws({"coefficients": problem.coefficients(paths), "last_state": paths[:, :, -1].copy()}, _SAMPLE_DIMS)
+    return record.as_draws(
+        {"coefficients": problem.coefficients(paths), "last_state": paths[:, :, -1].copy()}, _SAMPLE_DIMS
+    )
 
 
 def _draw_paths(problem: Problem, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
@@ -75,7 +81,9 @@ def _draw_paths(problem: Problem, posterior: xr.Dataset, rng: np.random.Generato
     for index in range(count):
         values = _one(draws, index)
         information, potential, _ = rows(values)
-        paths[index] = transport.draw_paths(information, potential, problem.states.dynamics(values, problem.length), 1, rng)[0]
+        paths[index] = transport.draw_paths(
+            information, potential, problem.states.dynamics(values, problem.length), 1, rng
+        )[0]
     return _path_variables(problem, paths, posterior)
 
 
@@ -118,8 +126,9 @@ def _approximate(fresh: Problem, values: Values, last: np.ndarray) -> tuple[Rows
     return rows, information, log_sd
 
 
-def propose(model: Options, estimate: Estimate, posterior: xr.Dataset, panel: Panel,
-            rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+def propose(
+    model: Options, estimate: Estimate, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
+) -> tuple[xr.Dataset, np.ndarray]:
     """Continue each draw's path over the new rows from a Gaussian approximation, and weigh it exactly."""
     require_no_extra_term(estimate, "updated")
     fresh = Problem(model, panel, record.scaling_of(estimate), estimate.first_row + posterior.sizes["time"])

@@ -22,8 +22,9 @@ _LONGEST_CATCH_UP = 50
 _LIKELY_UNSTABLE = 0.8
 
 
-def _starting_draws(model: Options, estimate: Estimate, panel: Panel, count: int,
-                    rng: np.random.Generator) -> tuple[Problem, Values, np.ndarray]:
+def _starting_draws(
+    model: Options, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator
+) -> tuple[Problem, Values, np.ndarray]:
     """`count` draws of the hyperparameters and of the last row's state."""
     if estimate.posterior is not None:
         problem = Problem(model, panel, record.scaling_of(estimate))
@@ -37,13 +38,27 @@ def _starting_draws(model: Options, estimate: Estimate, panel: Panel, count: int
         paths, effects = smoother.draw(count, rng)
         return smoother.problem, draws | effects, paths[:, -1]
     mean, covariance = smoother.conditional
-    return smoother.problem, draws, mean[-1] + rng.standard_normal((count, mean.shape[1])) @ square_roots(covariance[-1:])[0].T
+    return (
+        smoother.problem,
+        draws,
+        mean[-1] + rng.standard_normal((count, mean.shape[1])) @ square_roots(covariance[-1:])[0].T,
+    )
 
 
-def _coefficient_steps(problem: Problem, draws: Values, states: np.ndarray, waiting: int, damping: float,
-                       rng: np.random.Generator) -> Iterator[list[np.ndarray]]:
+def _coefficient_steps(
+    problem: Problem,
+    draws: Values,
+    states: np.ndarray,
+    waiting: int,
+    damping: float,
+    rng: np.random.Generator,
+) -> Iterator[list[np.ndarray]]:
     """Each row's coefficients, (draw, 1 or N) each: the last row's for `waiting` rows, then moving on."""
-    layout, transition, step_sd = problem.layout, problem.states.transition(draws), problem.states.step_sd(draws)
+    layout, transition, step_sd = (
+        problem.layout,
+        problem.states.transition(draws),
+        problem.states.step_sd(draws),
+    )
     effects: list[Any] = [0.0] * len(layout.columns)
     for name, sizes in zip(problem.effects, problem.effect_loading @ problem.scaling.basis.T, strict=True):
         effects = [effect + size * draws[name] if size else effect for effect, size in zip(effects, sizes, strict=True)]
@@ -86,8 +101,17 @@ def _require_covariates(problem: Problem, horizon: int) -> None:
             )
 
 
-def simulate(model: Options, estimate: Estimate, panel: Panel, horizon: int, count: int,
-             rng: np.random.Generator, *, damping: float = 1.0, cap: float | None = None) -> Paths:
+def simulate(
+    model: Options,
+    estimate: Estimate,
+    panel: Panel,
+    horizon: int,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    damping: float = 1.0,
+    cap: float | None = None,
+) -> Paths:
     sampling.require_no_extra_term(estimate, "forecast")
     problem, draws, states = _starting_draws(model, estimate, panel, count, rng)
     layout, family, end = problem.layout, problem.family, len(panel.values)
@@ -101,7 +125,10 @@ def simulate(model: Options, estimate: Estimate, panel: Panel, horizon: int, cou
     for values in lags:
         past.push(values)
     rows = layout.rows(start, panel.times[start:].append(panel.future_times(horizon)))
-    steps, scales = _coefficient_steps(problem, draws, states, waiting, damping, rng), noises.future_sd(draws, horizon, rng)
+    steps, scales = (
+        _coefficient_steps(problem, draws, states, waiting, damping, rng),
+        noises.future_sd(draws, horizon, rng),
+    )
     root = np.linalg.cholesky(problem.correlated.covariance) if problem.noise.is_given else None
     limit = np.log(min(cap or np.inf, _LARGEST_MEAN)) if family.is_count else np.inf
     paths, capped = np.empty((count, waiting + horizon, problem.nodes)), np.zeros(count, dtype=bool)
@@ -114,7 +141,7 @@ def simulate(model: Options, estimate: Estimate, panel: Panel, horizon: int, cou
         else:
             cells = predictor + rng.standard_normal(predictor.shape) @ root.T
         if step < waiting:  # a cell whose covariate or network is unknown too keeps its last value
-            cells, seen = np.where(unknown, past.recent[0], cells), panel.values[row.index]
+            cells, seen = np.where(unknown, past.recent[0], cells), panel.values[row.position]
             cells = np.where(np.isnan(seen), cells, seen)
         else:
             cells[unknown] = np.nan

@@ -17,7 +17,10 @@ _FIT_OPTIONS = {
 
 
 def example(
-    name: Annotated[str, typer.Argument(help="income (bundled), or chicago, germany, gvar or banks (downloaded).", metavar="NAME")],
+    name: Annotated[
+        str,
+        typer.Argument(help="income (bundled), or chicago, germany, gvar or banks (downloaded).", metavar="NAME"),
+    ],
     out: Annotated[Path | None, typer.Option(help="The folder to write; NAME by default.", metavar="FOLDER")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that hold other data.")] = False,
 ) -> None:

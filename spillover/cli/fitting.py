@@ -11,23 +11,36 @@ from spillover.cli.options import DATA, MODEL, OUTPUT, PRIORS, SAMPLING, TERMS, 
 
 def fit(
     context: typer.Context,
-    panel: Annotated[Path, typer.Argument(help="A CSV file: times in the first column, then one column a node.", metavar="PANEL")],
+    panel: Annotated[
+        Path,
+        typer.Argument(help="A CSV file: times in the first column, then one column a node.", metavar="PANEL"),
+    ],
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
     offset: Annotated[str | None, option(DATA, "The covariate that is an exposure.", metavar="COLUMN")] = None,
     groups: Annotated[Path | None, option(DATA, "Columns node and group, for --by-group.", metavar="FILE")] = None,
-    noise_covariance: Annotated[Path | None, option(DATA, "A labelled matrix to use as the noise.", metavar="FILE")] = None,
+    noise_covariance: Annotated[
+        Path | None, option(DATA, "A labelled matrix to use as the noise.", metavar="FILE")
+    ] = None,
     transform: opt.Transform = "none",
     standardize: opt.Standardize = False,
     exclude: opt.Exclude = None,
     undirected: opt.Undirected = False,
     raw_weights: opt.RawWeights = False,
-    family: Annotated[str, option(MODEL, "gaussian, student-t, poisson, negative-binomial or bernoulli.", metavar="NAME")] = "gaussian",
+    family: Annotated[
+        str, option(MODEL, "gaussian, student-t, poisson, negative-binomial or bernoulli.", metavar="NAME")
+    ] = "gaussian",
     link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME")] = "log",
-    evolution: Annotated[str, option(MODEL, "shrinkage, random-walk, mean-reverting or static.", metavar="NAME")] = "shrinkage",
+    evolution: Annotated[
+        str, option(MODEL, "shrinkage, random-walk, mean-reverting or static.", metavar="NAME")
+    ] = "shrinkage",
     noise: Annotated[str | None, option(MODEL, "scalar (the default), node or stochastic.", metavar="NAME")] = None,
-    common_shock: Annotated[bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock")] = False,
-    node_effects: Annotated[str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B")] = None,
+    common_shock: Annotated[
+        bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock")
+    ] = False,
+    node_effects: Annotated[
+        str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B")
+    ] = None,
     lags: Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N")] = "1",
     own_lags: Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N")] = None,
     network_lags: Annotated[str | None, option(TERMS, "The same, for network lags only.", metavar="N")] = None,
@@ -40,14 +53,18 @@ def fit(
     harmonics: Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N")] = 1,
     static: Annotated[str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B")] = None,
     by_group: Annotated[str | None, option(TERMS, "Terms that differ by group.", metavar="A,B")] = None,
-    no_center: Annotated[bool, option(TERMS, "Let slopes drift about 0, not about the regressors' means.", "--no-center")] = False,
+    no_center: Annotated[
+        bool, option(TERMS, "Let slopes drift about 0, not about the regressors' means.", "--no-center")
+    ] = False,
     state_sd: Annotated[float | None, option(PRIORS, "The sd of each coefficient's step.", metavar="SD")] = None,
     noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD")] = None,
-    prior_sd: Annotated[float | None, option(PRIORS, "The sd of the coefficients before the first row.", metavar="SD")] = None,
+    prior_sd: Annotated[
+        float | None, option(PRIORS, "The sd of the coefficients before the first row.", metavar="SD")
+    ] = None,
     method: Annotated[str, option(SAMPLING, "nuts (exact) or filter (fast, online).", metavar="NAME")] = "nuts",
     draws: opt.Draws = None,
     chains: opt.Chains = 4,
-    tune: Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")] = 400,
+    tune: Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")] = 300,
     target_accept: Annotated[float, option(SAMPLING, "Raise it if draws diverge.", metavar="P")] = 0.85,
     seed: opt.Seed = None,
     out: Annotated[Path, option(OUTPUT, "The run folder to write.", metavar="FOLDER")] = Path("run"),

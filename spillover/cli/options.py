@@ -17,23 +17,36 @@ DATA, MODEL, TERMS, PRIORS, SAMPLING, OUTPUT = "Data", "Model", "Terms", "Fixed 
 Run = Annotated[Path, typer.Argument(help="A folder that a fitting command wrote.", metavar="RUN")]
 Networks = Annotated[
     list[str] | None,
-    option(DATA, "An edge list (source,target, and optionally weight and time) or a labelled matrix. "
-           "Repeat as NAME=FILE for several networks.", "--network", metavar="FILE"),
+    option(
+        DATA,
+        "An edge list (source,target, and optionally weight and time) or a labelled matrix. "
+        "Repeat as NAME=FILE for several networks.",
+        "--network",
+        metavar="FILE",
+    ),
 ]
 Covariates = Annotated[
     list[Path] | None,
-    option(DATA, "A time column, a node column or both, then one column a covariate. May be repeated.", metavar="FILE"),
+    option(
+        DATA,
+        "A time column, a node column or both, then one column a covariate. May be repeated.",
+        metavar="FILE",
+    ),
 ]
 Transform = Annotated[str, option(DATA, "none, log, diff or log-diff.", metavar="NAME")]
 Standardize = Annotated[bool, option(DATA, "Scale each series to mean 0 and sd 1.", "--standardize")]
 Exclude = Annotated[str | None, option(DATA, "Nodes to leave out.", metavar="A,B")]
 Undirected = Annotated[bool, option(DATA, "Take each edge to run both ways.", "--undirected")]
-RawWeights = Annotated[bool, option(DATA, "Keep the weights as given; do not scale rows to sum to 1.", "--no-normalize")]
+RawWeights = Annotated[
+    bool, option(DATA, "Keep the weights as given; do not scale rows to sum to 1.", "--no-normalize")
+]
 Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; 1000 or 1500, as the model needs.", metavar="N")]
 Chains = Annotated[int, option(SAMPLING, "NUTS chains.", metavar="N")]
 Seed = Annotated[int | None, option(SAMPLING, "Makes the result repeatable.", metavar="N")]
 Level = Annotated[float, option(OUTPUT, "The probability of the equal-tailed intervals.", metavar="P")]
-Filtered = Annotated[bool, option(OUTPUT, "Give each row's estimates from the rows up to it, not from all.", "--filtered")]
+Filtered = Annotated[
+    bool, option(OUTPUT, "Give each row's estimates from the rows up to it, not from all.", "--filtered")
+]
 AsJson = Annotated[bool, option(OUTPUT, "Print only the summary, as JSON.", "--json")]
 Quiet = Annotated[bool, option(OUTPUT, "Print only warnings and errors.", "--quiet")]
 NoReport = Annotated[bool, option(OUTPUT, "Do not write the HTML report.", "--no-report")]

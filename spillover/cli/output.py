@@ -39,14 +39,18 @@ class Output:
         require_level(self.level)
         existing = next(path for path in (self.folder.absolute(), *self.folder.absolute().parents) if path.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise InputError(f"Cannot write to {self.folder}: {existing} is not a writable folder. Choose another --out.")
+            raise InputError(
+                f"Cannot write to {self.folder}: {existing} is not a writable folder. Choose another --out."
+            )
 
     def write_run(self, fit: Fit, filtered: bool) -> None:
         digest = digests.of_fit(fit, self.folder.resolve().name, self.level, filtered)
         with staged(self.folder) as scratch:
             fit.save(scratch / "fit.nc")
             written = self._write(scratch, digest, "summary.json", "report.html")
-        stale = [name for name in ("report.html", "forecast.csv") if name not in written and (self.folder / name).exists()]
+        stale = [
+            name for name in ("report.html", "forecast.csv") if name not in written and (self.folder / name).exists()
+        ]
         if stale:
             digest.notes.append(f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit.")
         self._print(digest, written)

@@ -21,11 +21,15 @@ def forecast(
     horizon: Annotated[int, option(MODEL, "How many rows ahead.", metavar="H")] = 1,
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
-    damping: Annotated[float | None, option(MODEL, "Multiply the coefficients by this at each step.", metavar="F")] = None,
+    damping: Annotated[
+        float | None, option(MODEL, "Multiply the coefficients by this at each step.", metavar="F")
+    ] = None,
     cap: Annotated[float | None, option(MODEL, "Limit the mean of counts.", metavar="MEAN")] = None,
     draws: Annotated[int | None, option(SAMPLING, "Simulated paths; 4000 if they fit in memory.", metavar="N")] = None,
     seed: opt.Seed = None,
-    scale: Annotated[str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")] = "transformed",
+    scale: Annotated[
+        str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")
+    ] = "transformed",
     out: Elsewhere = None,
     level: opt.Level = 0.9,
     as_json: opt.AsJson = False,
@@ -43,7 +47,13 @@ def forecast(
     with progress_line(not quiet) as report:
         report("Simulating")
         result = fit.forecast(
-            horizon, scale=scale, network=opt.networks(network), covariates=covariates, draws=draws, seed=seed, **safeguards
+            horizon,
+            scale=scale,
+            network=opt.networks(network),
+            covariates=covariates,
+            draws=draws,
+            seed=seed,
+            **safeguards,
         )
     output.write_forecast(result, fit, _folder(run).resolve().name)
 
@@ -51,7 +61,9 @@ def forecast(
 def update(
     context: typer.Context,
     run: opt.Run,
-    new_rows: Annotated[Path, typer.Argument(help="A CSV file like the panel, on its original scale.", metavar="NEW_ROWS")],
+    new_rows: Annotated[
+        Path, typer.Argument(help="A CSV file like the panel, on its original scale.", metavar="NEW_ROWS")
+    ],
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
     seed: opt.Seed = None,

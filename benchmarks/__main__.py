@@ -1,0 +1,26 @@
+import os
+import platform
+import sys
+import warnings
+
+from benchmarks import filtering, sampling, startup
+
+BENCHMARKS = {
+    "evidence": filtering.evidence,
+    "scale": filtering.scale,
+    "help": startup.help_screen,
+    "demo": startup.demo,
+    "gaussian-20": lambda: sampling.gaussian(20, target=20),
+    "gaussian-500": lambda: sampling.gaussian(500, target=200),
+    "chicago": sampling.chicago,
+    "statespace": sampling.statespace,
+}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"No benchmark {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+warnings.simplefilter("ignore")
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n{name}")
+    for line in BENCHMARKS[name]():
+        print(f"  {line}", flush=True)
