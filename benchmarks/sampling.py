@@ -15,32 +15,29 @@ def _line(name, seconds, ess, divergences):
     return f"{name}: {ess / seconds:,.2f} a second ({ess:,.0f} in {seconds:.2f} s, {divergences} divergences)"
 
 
-def _ours(panel, family, draws=1000):
+def _ours(panel, family):
     from benchmarks.peers import CHAINS
 
-    fit = sp.fit(sp.NetworkVAR(family=family), panel, chains=CHAINS, draws=draws, seed=1, progress=False)
+    fit = sp.fit(sp.NetworkVAR(family=family), panel, chains=CHAINS, draws=1000, seed=1, progress=False)
     return fit.seconds, fit.diagnostics.min_ess, fit.diagnostics.divergences
 
 
-def _against_non_centred(panel, family, target, draws):
+def _against_non_centred(panel, family, target):
     import nutpie
 
     from benchmarks import peers
 
-    ours, rates = _ours(panel, family, draws), {}
+    ours = _ours(panel, family)
     yield _line("spillover", *ours)
     lag = np.log1p if family == "poisson" else np.asarray
     compiled = nutpie.compile_pymc_model(peers.non_centred(*regression(panel, lag), family), freeze_model=True)
-    for adaptation in ("diag", "low_rank"):
-        seconds, ess, divergences = peers.measure(compiled, draws, adaptation=adaptation)
-        rates[adaptation] = ess / seconds
-        yield _line(f"non-centred PyMC, {adaptation} mass matrix", seconds, ess, divergences)
-    for adaptation, rate in rates.items():
-        yield f"against {adaptation}: {ratio(ours[1] / ours[0] / rate, target)}"
+    seconds, ess, divergences = peers.measure(compiled, 1000)
+    yield _line("non-centred PyMC", seconds, ess, divergences)
+    yield ratio(ours[1] / ours[0] / (ess / seconds), target)
 
 
 def gaussian(nodes, target):
-    yield from _against_non_centred(simulated(nodes), "gaussian", target, 1000 if nodes < 100 else 600)
+    yield from _against_non_centred(simulated(nodes), "gaussian", target)
 
 
 def chicago():
@@ -48,22 +45,18 @@ def chicago():
     panel = (
         sp.read_panel(folder / "counts.csv", network=folder / "edges.csv") if folder else sp.example("chicago").panel()
     )
-    yield from _against_non_centred(panel, "poisson", 100, 600)
+    yield from _against_non_centred(panel, "poisson", 100)
 
 
 def statespace():
     """The baseline is spared drawing its paths, which spillover's time includes."""
-    panel, rates = simulated(20), []
+    panel = simulated(20)
     ours = _ours(panel, "gaussian")
     yield _line("spillover", *ours)
     with tempfile.TemporaryDirectory() as scratch:
         design, response = regression(panel)
         np.savez(path := Path(scratch, "panel.npz"), design=design, response=response)
-        for kind in ("standard", "univariate"):
-            output = subprocess.check_output(
-                [".venv-extras/bin/python", "-W", "ignore", "benchmarks/peers.py", path, kind]
-            )
-            seconds, ess, divergences = json.loads(output.splitlines()[-1])
-            rates.append(ess / seconds)
-            yield _line(f"pymc-extras, {kind} filter", seconds, ess, divergences)
-    yield f"ratio {ours[1] / ours[0] / max(rates):,.0f}x"
+        output = subprocess.check_output([".venv-extras/bin/python", "-W", "ignore", "benchmarks/peers.py", path])
+    seconds, ess, divergences = json.loads(output.splitlines()[-1])
+    yield _line("pymc-extras", seconds, ess, divergences)
+    yield f"ratio {ours[1] / ours[0] / (ess / seconds):,.0f}x"

@@ -1,4 +1,4 @@
-"""The Kalman kernels as PyTensor Ops, compiled into the same numba function as the rest of a model."""
+"""The filters' kernels as PyTensor Ops, compiled into the same numba function as the rest of a model."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -10,8 +10,9 @@ from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_impl
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from scipy.special import gammaln
 
-from spillover.filters import flat
+from spillover.filters import flat, poisson
 from spillover.filters.compiled import source_version
 from spillover.filters.transport import roots_of
 
@@ -80,6 +81,21 @@ class _Transport(KernelOp):
         )
         gradients = _TransportPullback()(*inputs, outputs[0], *outputs[2:], of_path, of_ratio)
         return [*gradients, *(disconnected_type() for _ in inputs[4:])]
+
+
+class _ExpectedCount(KernelOp):
+    kernel, output_ndims = poisson.expected_count, (0, 2)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return [cotangents[0] * outputs[1], *(grad_not_implemented(self, index, inputs[index]) for index in (1, 2))]
+
+
+def poisson_log_likelihood(path: Any, response: np.ndarray, design: np.ndarray, offset: np.ndarray) -> Any:
+    """Of (T, N) counts, NaN where left out, whose log mean is `offset` plus the (T, K, N) `design` times `path`."""
+    counts = np.nan_to_num(response)
+    constant = data((counts * offset - gammaln(counts + 1)).sum())
+    expected = _ExpectedCount()(path, data(design), data(np.where(np.isnan(response), -np.inf, offset)))[0]
+    return (path * data(np.einsum("tkn,tn->tk", design, counts))).sum() - expected + constant
 
 
 def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray) -> Any:

@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from spillover.data.calendar import as_coordinate
 from spillover.data.errors import InputError
 from spillover.filters.algebra import square_roots
+from spillover.filters.densities import POISSON
 from spillover.filters.laplace import lift, loading
 from spillover.models import ops, variables
 from spillover.models.base import Extension
@@ -151,10 +152,13 @@ class Graph:
         pm.Deterministic("coefficients", linear, dims=("time", "coefficient"))
         pm.Deterministic("last_state", path[-1])
 
+    def _column_states(self, path: Any) -> Any:
+        problem = self.problem
+        summed = path @ loading(problem.states.column_of) if problem.evolution.reverts else path
+        return summed + data(problem.scaling.reference)
+
     def _predictor(self, path: Any) -> Any:
-        problem, cells, column_of = self.problem, self.problem.cells, self.problem.states.column_of
-        summed = path @ loading(column_of) if problem.evolution.reverts else path
-        states = summed + data(problem.scaling.reference)
+        problem, cells, states = self.problem, self.problem.cells, self._column_states(path)
         coefficients = [states[:, k, None] for k in range(len(problem.layout.columns))]
         for name, sizes in zip(problem.effects, problem.effect_loading, strict=True):
             for k in np.flatnonzero(sizes):
@@ -165,12 +169,20 @@ class Graph:
         return predictor if self.extra_term is None else predictor + self.extra_term
 
     def _observe(self, path: Any) -> None:
-        problem, values, predictor = self.problem, self.values, self._predictor(path)
-        response, used = problem.cells.response, problem.used
+        problem, values, cells = self.problem, self.values, self.problem.cells
+        response, used = cells.response, problem.used
+        is_linear = not (problem.layout.additive or problem.effects) and self.extra_term is None
+        if self.fast and is_linear and problem.family.code == POISSON:
+            pm.Potential(
+                "likelihood",
+                ops.poisson_log_likelihood(self._column_states(path), response, cells.design, cells.offset),
+            )
+            return
+        predictor = self._predictor(path)
         if problem.noise.is_given:
             for index, (rows, seen) in enumerate(each for each in problem.correlated.patterns if each[1].any()):
-                cov, cells = problem.correlated.covariance[np.ix_(seen, seen)], np.ix_(rows, seen)
-                pm.MvNormal(f"y{index or ''}", mu=predictor[cells], cov=cov, observed=response[cells])
+                cov, block = problem.correlated.covariance[np.ix_(seen, seen)], np.ix_(rows, seen)
+                pm.MvNormal(f"y{index or ''}", mu=predictor[block], cov=cov, observed=response[block])
             return
         if self.fast and (total := problem.family.log_likelihood(response, predictor, values)) is not None:
             pm.Potential("likelihood", total)
