@@ -13,6 +13,16 @@ TIME_HEADERS = ("time", "date", "year", "period", "quarter", "month", "week", "d
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
 _PERIODS = {"M": r"\d{4}-(0[1-9]|1[0-2])", "Q": r"\d{4}-?[Qq][1-4]"}
 _DAY = 86_400
+_BUSINESS_MONTHS = ("month-last-weekday", "month-first-weekday")
+_OFFSETS: dict[str, Any] = {
+    "month": lambda step: pd.DateOffset(months=step),
+    "month-end": pd.offsets.MonthEnd,
+    "month-last-weekday": pd.offsets.BMonthEnd,
+    "month-first-weekday": pd.offsets.BMonthBegin,
+    "second": pd.offsets.Second,
+    "trading-day": pd.offsets.BDay,
+}
+_LONGEST_HOLIDAY = 14  # days; a longer break in trading days is a run of missing rows
 # More inserted rows than this for each given one is taken as irregular spacing, not as gaps.
 _MOST_GAPS_PER_ROW = 3
 
@@ -45,6 +55,13 @@ def parse_times(labels: Iterable[Any], where: str) -> pd.Index:
 
 def _convert(text: pd.Index, kind: str, where: str) -> pd.Index:
     if kind == "whole":
+        if (
+            text.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01]))?").all()
+            and text.str.len().nunique() == 1
+        ):
+            raise InputError(
+                f"{where}: '{text[0]}' looks like a date without hyphens. Write it as 2020-01-31 or 2020-01."
+            )
         return text.astype(float).astype(np.int64)
     if kind in _PERIODS:
         return pd.PeriodIndex(text.str.upper(), freq=kind)
@@ -76,7 +93,7 @@ def as_coordinate(times: pd.Index) -> pd.Index:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The step between rows: `size` units of number, period, month, month-end, second or trading-day."""
+    """The step between rows: `size` units of number, period, or one of the date offsets above."""
 
     unit: str
     size: int = 1
@@ -92,13 +109,16 @@ class Calendar:
             unit = "second"
         elif times.is_month_end.all():
             unit = "month-end"
+        elif times.day.nunique() == 1:
+            unit = "month"
         else:
-            unit = "month" if times.day.nunique() == 1 else "second"
-        size = int(np.gcd.reduce(np.diff(cls(unit)._ticks(times)), initial=0)) or 1
-        if unit == "second" and size == _DAY:
-            skips_weekends = times.day_of_week.max() < 5 and (times[-1] - times[0]).days >= 7
-            if skips_weekends:
-                return cls("trading-day")
+            fitting = (name for name in _BUSINESS_MONTHS if all(map(_OFFSETS[name](1).is_on_offset, times)))
+            unit = next(fitting, "second")
+        steps = np.diff(cls(unit)._ticks(times))
+        size = int(np.gcd.reduce(steps, initial=0)) or 1
+        is_daily = unit == "second" and size == _DAY and steps.min() == _DAY and np.median(steps) <= 3 * _DAY
+        if is_daily and times.day_of_week.max() < 5 and (times[-1] - times[0]).days >= 7:
+            return cls("trading-day")
         return cls(unit, size)
 
     def _ticks(self, times: pd.Index) -> np.ndarray:
@@ -112,19 +132,20 @@ class Calendar:
         if self.unit in ("number", "period"):
             labels = [last + step for step in steps]
         else:
-            offset = {
-                "month": lambda step: pd.DateOffset(months=step),
-                "month-end": pd.offsets.MonthEnd,
-                "second": pd.offsets.Second,
-                "trading-day": pd.offsets.BDay,
-            }[self.unit]
-            labels = [last + offset(step) for step in steps]
+            labels = [last + _OFFSETS[self.unit](step) for step in steps]
         return pd.Index(labels, dtype=times.dtype, name="time")
 
     def without_gaps(self, times: pd.Index, where: str) -> pd.Index:
         """The sorted `times`, with every skipped period put in."""
         if self.unit == "trading-day":
-            return times
+            if len(weekend := times[times.day_of_week >= 5]):
+                raise InputError(f"{where}: {weekend[0]:%Y-%m-%d} is at a weekend, but the panel has trading days.")
+            breaks = np.flatnonzero(np.diff(times.asi8) > _LONGEST_HOLIDAY * _DAY)
+            return (
+                times.append([pd.bdate_range(*times[[at, at + 1]], unit="s", name="time") for at in breaks])
+                .unique()
+                .sort_values()
+            )
         ticks = self._ticks(times)
         span = int(ticks[-1] - ticks[0]) // self.size
         if span > (1 + _MOST_GAPS_PER_ROW) * len(times):

@@ -26,6 +26,11 @@ class Covariate:
         rows = self.times.get_indexer(times)
         return np.where(rows[:, None] >= 0, self.values[rows], np.nan)
 
+    def to_frame(self, name: str, nodes: pd.Index) -> pd.DataFrame:
+        keys = {"time": self.times, "node": nodes if self.times is None or self.values.shape[1] > 1 else None}
+        index = pd.MultiIndex.from_product([labels.rename(key) for key, labels in keys.items() if labels is not None])
+        return pd.DataFrame({name: self.values.ravel()}, index).reset_index()
+
     def extended(self, later: "Covariate", past: pd.Index, name: str) -> "Covariate":
         """Add `later`'s rows. Those in the `past` have been fitted, and may not change."""
         if (self.times is None, self.values.shape[1]) != (later.times is None, later.values.shape[1]):
@@ -66,6 +71,8 @@ def _align_table(
     if {str(name).casefold() for name in table.index.names} & {"node", *TIME_HEADERS}:
         table = table.reset_index()
     time, node = find_column(table, *TIME_HEADERS), find_column(table, "node")
+    if node is not None and table[node].is_unique and len(table) > 1:
+        time = find_column(table, "time", "date")  # with one row a node, a column such as 'year' is a covariate
     keys = [key for key in (time, node) if key is not None]
     if not keys or len(keys) == table.shape[1] or table.empty:
         raise InputError(f"{where} needs a 'time' column, a 'node' column or both, then one a covariate.")

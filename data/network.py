@@ -61,6 +61,9 @@ class Network:
         if unused := [name for name in frame.columns if name not in (*ends.columns, weight, time)]:
             self.notes.append(f"{self.origin}: {listing(unused)} not used; weights go in a column 'weight'.")
         weights = np.ones(len(frame)) if weight is None else as_numbers(frame[[weight]], self.origin)[:, 0]
+        if np.isnan(weights).any():
+            place = f"{frame.index.name or 'row'} {frame.index[np.isnan(weights).argmax()]}"
+            raise InputError(f"{self.origin}: {place} has a missing weight. Fill it in, or remove the edge.")
         moments = np.zeros(len(frame), dtype=int)
         if time is not None and len(frame):
             moments, self.times = parse_times(frame[time], self.origin).factorize(sort=True)
@@ -158,10 +161,17 @@ class Network:
                 f"of zero: {listing(alone)}."
             )
         known = None if self.times is None else comparable(self.times, times, self.origin)
+        if isinstance(known, pd.PeriodIndex) and self.times is not None:
+            # A row stands at the start of its period, when a network from later in it is not yet known.
+            known = known + np.asarray(
+                comparable(self.times, known.to_timestamp(), "") > known.to_timestamp(), dtype=int
+            )
         return self.replaced(nodes=nodes, times=known, matrices=matrices, notes=notes)
 
     def followed_by(self, later: "Network", times: pd.Index, first_new: pd.Index) -> "Network":
         """This network for the rows at `times`, then the aligned `later` from the label in `first_new`."""
+        if later.times is None and (later.matrices[0] != self.matrices[-1]).nnz == 0 and self.times is None:
+            return self
         starts = first_new if later.times is None else later.times
         old_starts = times[:1] if self.times is None else self.times
         first = max(int(starts.searchsorted(first_new[0], side="right")) - 1, 0)

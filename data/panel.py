@@ -124,6 +124,8 @@ class Panel:
 
     def with_future(self, *, network: Any = None, covariates: Any = None) -> "Panel":
         """The same rows, with networks and covariates for the rows that follow them."""
+        if network is None and covariates is None:
+            return self
         other = copy.copy(self)
         other.input_notes = list(self.input_notes)
         other.networks, other.covariates = dict(self.networks), dict(self.covariates)
@@ -142,7 +144,9 @@ class Panel:
         """A longer panel. The rows are on the original scale; any that overlap must match."""
         where = origin(rows, "The new rows")
         if isinstance(rows, Panel):
-            rows = rows.to_frame(scale="original")
+            if covariates is None:
+                covariates = [each.to_frame(name, rows.nodes) for name, each in rows.covariates.items()]
+            network, rows = (rows.networks or None) if network is None else network, rows.to_frame(scale="original")
         elif isinstance(rows, pd.Series):
             rows = rows.to_frame().T
         elif isinstance(rows, np.ndarray):
@@ -150,7 +154,8 @@ class Panel:
             if rows.shape[1:] != (len(self.nodes),):
                 raise InputError(f"New rows in an array need {len(self.nodes)} columns, in the panel's order.")
             rows = pd.DataFrame(rows, index=self.future_times(len(rows)), columns=self.nodes)
-        other = self.with_future(network=network, covariates=covariates)
+        other = copy.copy(self.with_future(network=network, covariates=covariates))
+        other.input_notes = list(other.input_notes)
         frame = _wide_frame(rows, where).drop(columns=self.excluded, errors="ignore")
         frame.columns = unique_names(self.nodes[locate(frame.columns, self.nodes, where, other.input_notes)], where)
         frame.index = comparable(frame.index, self.times, where)
@@ -251,7 +256,7 @@ def _wide_frame(data: Any, where: str) -> pd.DataFrame:
         frame = frame.reset_index()
     if is_long(frame):
         frame = _pivot(frame, where)
-    elif find_column(frame.iloc[:, :1], *TIME_HEADERS) is not None and frame.index.name is None:
+    elif _has_time_column(frame):
         frame = frame.set_index(frame.columns[0])
     frame = frame.set_axis(unique_names(frame.columns, where), axis=1).set_axis(parse_times(frame.index, where))
     if frame.index.has_duplicates:
@@ -261,6 +266,13 @@ def _wide_frame(data: Any, where: str) -> pd.DataFrame:
             "columns 'time', 'node' and 'value'."
         )
     return frame.sort_index()
+
+
+def _has_time_column(frame: pd.DataFrame) -> bool:
+    """Whether the times are in the first column, and the index only counts the rows."""
+    first = frame.iloc[:, :1]
+    is_named_so = find_column(first, *TIME_HEADERS, "unnamed: 0") is not None and first.columns[0] != "T"
+    return is_named_so and frame.index.name is None and frame.index.dtype.kind == "i"
 
 
 def is_long(frame: pd.DataFrame) -> bool:

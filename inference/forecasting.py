@@ -54,6 +54,7 @@ class Forecast:
     scale: str
     notes: list[str]
     warnings: list[str]
+    _excluded: pd.Index
 
     @property
     def draws(self) -> xr.DataArray:
@@ -80,7 +81,7 @@ class Forecast:
     def total(self, groups: Any = None) -> "Forecast":
         """The forecast of the sum over all nodes, or over each group in a mapping from node to group."""
         nodes = self.history.columns
-        member = pd.Index(["total"] * len(nodes)) if groups is None else align_groups(groups, nodes, nodes[:0], [])
+        member = pd.Index(["total"] * len(nodes)) if groups is None else align_groups(groups, nodes, self._excluded, [])
         names = member.unique().rename("node")
         values = np.stack([self.values[..., member == name].sum(axis=-1) for name in names], axis=-1)
         history = pd.DataFrame({name: self.history.loc[:, member == name].sum(axis=1, skipna=False) for name in names})
@@ -136,10 +137,10 @@ def forecast(
     draws: int | None,
     rng: np.random.Generator,
     options: dict[str, Any],
+    notes: list[str],
 ) -> Forecast:
     require_whole("The horizon", horizon, 1)
     require_choice("scale", scale, SCALES)
-    notes: list[str] = []
     count = _count_draws(draws, horizon * len(panel.nodes), notes)
     with np.errstate(over="ignore", invalid="ignore"):
         paths = model.simulate(estimate, panel, horizon, count, rng, **options)
@@ -155,6 +156,7 @@ def forecast(
         scale,
         notes + paths.notes,
         list(paths.warnings),
+        panel.excluded,
     )
     if (chance := result.explosion_probability().max()) > 0:
         result.warnings.append(

@@ -157,8 +157,9 @@ class Fit:
         `options` are the model's own, such as ``damping`` and ``cap``.
         """
         panel = self.panel.with_future(**self._future(network, covariates))
+        notes = [note for note in panel.notes if note not in self.notes] if panel is not self.panel else []
         return forecast(
-            self.model, self._estimate, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options
+            self.model, self._estimate, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options, notes
         )
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:

@@ -57,8 +57,8 @@ class Plan(NamedTuple):
 class Paths(NamedTuple):
     """Simulated rows on the modelled scale, (draw, row, node).
 
-    The `horizon` future rows come last. Before them stand as many of the panel's last rows as the model had
-    to complete because cells were missing.
+    The `horizon` future rows come last. Before them may stand some of the panel's last rows, completed
+    where cells were missing.
     """
 
     values: np.ndarray

@@ -21,7 +21,11 @@ class Noise:
         """Noise that varies by time is stochastic volatility under NUTS, and discounted in the filter."""
         if self.is_given:
             return []
-        parameters = [Parameter("noise_sd", Prior("log-normal", median=unit, sigma=1.5))]
+        # With one series a drifting intercept can stand in for the noise, so the prior keeps clear of zero.
+        prior = (
+            Prior("log-normal", median=unit, sigma=1.5) if self.by_time else Prior("gamma", shape=4.0, rate=4 / unit)
+        )
+        parameters = [Parameter("noise_sd", prior)]
         if self.by_time and online:
             return [
                 *parameters,

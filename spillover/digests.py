@@ -132,7 +132,9 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest
         },
         table=_as_text(average),
         caption="The average over all nodes. forecast.csv has every node.",
-        verdict="Treat this forecast with care: see the warnings." if warnings else "No simulated path exploded.",
+        verdict="Treat this forecast with care: see the warnings."
+        if warnings
+        else "The simulated paths give no cause for a warning.",
         warnings=warnings,
         notes=list(forecast.notes),
         facts={

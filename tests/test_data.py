@@ -33,6 +33,7 @@ def write(folder, text, name="file.csv"):
         FRAME.iloc[[2, 0, 1]],
         FRAME.astype({"a": "Int64", "b": "float32", "c": object}),
         FRAME.reset_index(names="year"),
+        FRAME.reset_index(names="Unnamed: 0"),
         FRAME.reset_index(names="time").melt("time", var_name="node"),
         FRAME.rename_axis(index="time", columns="node").stack(),
         xr.DataArray(FRAME.T, dims=("node", "time")),
@@ -100,6 +101,8 @@ def test_inputs_are_neither_changed_nor_followed():
         (["2020-12-03", "2020-12-04", "2020-12-07", "2020-12-11"], 4, "2020-12-14"),
         (["2020-12-04", "2020-12-05", "2020-12-07"], 4, "2020-12-08"),
         (["2020-12-04 21:00", "2020-12-04 22:00"], 2, "2020-12-04 23:00:00"),
+        (["2020-01-31", "2020-02-28", "2020-04-30"], 4, "2020-05-29"),
+        (["2020-11-02", "2020-11-03", "2020-11-04", "2020-11-20"], 15, "2020-11-23"),
         (["2020Q2", "2020Q3", "2020Q4"], 3, "2021Q1"),
         (["2020-10", "2020-11", "2020-12"], 3, "2021-01"),
     ],
@@ -141,6 +144,8 @@ def test_names_stay_as_typed_and_missing_marks_are_missing(tmp_path):
         ("time,a\n1,2\n1,3\n", "more than one row for time 1"),
         ("time,a\n1,2\n2\n", "line 3 has 1 cells"),
         ("time,a\n1,2\nlater,3\n", "'later' is not written like"),
+        ("time,a\n20200131,2\n20200201,2\n", "without hyphens"),
+        ("time,a\n2020-03-27,1\n2020-04-03,1\n2020-04-09,1\n2020-04-17,1\n", "not regularly spaced"),
         ("time,a\n2020-02-30,2\n", "not a real date"),
         ("time,a\n1,2\n2,3\n2000,4\n", "not regularly spaced"),
         ("time,node,value\n1,a,2\n1,a,3\n", "two rows for time 1, node 'a'"),
@@ -156,7 +161,7 @@ def test_bad_files_are_refused_with_their_name_and_the_place(text, message, tmp_
     [
         ({"network": [("aa", "b")]}, r"'aa' \(did you mean 'a'\?\)"),
         ({"network": [("a", "b"), ("a", "b")]}, "listed twice"),
-        ({"network": [("a", "b", np.nan)]}, "missing or infinite weight"),
+        ({"network": [("a", "b", np.nan)]}, "row 0 has a missing weight"),
         ({"network": [("a", "b"), ("A", "c")]}, "two ways"),
         ({"network": np.ones((2, 2))}, "2 unnamed nodes"),
         ({"network": EDGES.assign(time="2020-01-01")}, "cannot be matched"),
@@ -186,3 +191,15 @@ def test_simulated_networks_have_their_degree_and_their_character(kind):
         "latent-distance": nx.transitivity(nx.from_scipy_sparse_array(matrix)) > 0.15,
     }
     assert character[kind]
+
+
+def test_a_network_from_within_a_quarter_is_not_known_at_its_start():
+    panel = sp.Panel(FRAME.set_axis(["2005Q1", "2005Q2", "2005Q3"]), network=EDGES.assign(time="2005-03-31"))
+    assert [each is None for each in panel.networks["network"].at(panel.times)] == [True, False, False]
+
+
+def test_names_that_sound_like_times_stay_names():
+    panel = sp.Panel(
+        FRAME.rename(columns={"a": "T"}), covariates=pd.DataFrame({"node": list("Tbc"), "year": [1, 2, 3]})
+    )
+    assert (list(panel.nodes), list(panel.covariates)) == (["T", "b", "c"], ["year"])

@@ -154,6 +154,7 @@ def test_evidence_with_node_variances_is_close_to_quadrature():
 def test_standardising_leaves_the_evidence_on_the_datas_scale():
     frame = pd.DataFrame({"a": np.random.default_rng(0).normal(5, 3, 50)})
     plain, scaled = (
-        sp.fit(sp.NetworkVAR(), sp.Panel(frame, standardize=flag), method="filter", seed=0) for flag in (False, True)
+        sp.fit(sp.NetworkVAR(center=True), sp.Panel(frame, standardize=flag), method="filter", seed=0)
+        for flag in (False, True)
     )
     assert scaled.log_evidence == pytest.approx(plain.log_evidence, abs=1e-3)

@@ -113,11 +113,12 @@ def test_explosions_are_reported_and_damping_and_caps_hold_them():
         simulated(10, 30, family="poisson", intercept=0.7),
     )
     with pytest.warns(sp.StatisticalWarning) as caught:
-        wild = fit.forecast(12)
+        wild = fit.forecast(12, cap=np.inf)
     assert any("paths explode" in str(each.message) for each in caught)
     assert wild.explosion_probability(1e6)[12] > 0.05
-    assert fit.forecast(12, cap=50).values.max() < 100
-    assert fit.forecast(12, damping=0.3).values[:, -1].mean() == pytest.approx(1, abs=0.02)
+    with pytest.warns(sp.StatisticalWarning, match="ran away"):
+        assert fit.forecast(12).values.max() < 15 * max(fit.panel.values.max(), 10)
+    assert fit.forecast(12, damping=0.3).values[:, -1].mean() == pytest.approx(fit.panel.values.mean(), rel=0.02)
 
 
 def test_explosive_coefficients_are_reported():
@@ -139,3 +140,19 @@ def test_explosive_coefficients_are_reported():
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(sp.InputError, match=message):
         filtered(SHARP, simulated()).forecast(**options)
+
+
+def test_damping_leaves_a_stationary_level_where_it_is():
+    fit = filtered(sp.NetworkVAR(evolution="static"), rebuilt(simulated(), simulated().to_frame() + 100, network=None))
+    assert fit.forecast(8, damping=0.9).values.mean() == pytest.approx(fit.panel.values.mean(), abs=0.1)
+
+
+def test_differences_accumulate_from_each_series_last_known_level():
+    base = simulated(4, 40)
+    frame = base.to_frame().cumsum() + 100
+    frame.iloc[-3:, 0] = np.nan
+    forecast = filtered(sp.NetworkVAR(evolution="static"), rebuilt(base, frame, transform="diff")).forecast(
+        1, scale="original"
+    )
+    assert_allclose(forecast.values.mean(axis=0)[0], frame.ffill().iloc[-1], atol=1.5)
+    assert forecast.values[:, 0, 0].std() > 1.8 * forecast.values[:, 0, 1].std()

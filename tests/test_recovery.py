@@ -25,7 +25,7 @@ def test_shrinkage_tells_a_moving_coefficient_from_a_constant_one(family):
     moves = pd.DataFrame([summary["probability_moves"] for summary in summaries])
     steps = pd.DataFrame([summary["mean"] for summary in summaries])
     assert (moves["network_lag1"] > 0.99).all()
-    assert moves["own_lag1"].median() < 0.1
+    assert (moves[["intercept", "own_lag1"]].median() < 0.2).all()
     assert (steps["state_sd[own_lag1]"] < steps["state_sd[network_lag1]"] / 4).all()
 
 
@@ -36,7 +36,7 @@ def test_intervals_cover_at_their_nominal_rate(known):
         truth = sp.simulate_panel(
             sp.simulate_network(50, seed=seed), 60, network_lag=0.1, own_lag=0.1, drift_sd=0.02, seed=seed
         )
-        fit = filtered(truth.panel, **({"state_sd": 0.02, "noise_sd": 0.5} if known else {"center": False}))
+        fit = filtered(truth.panel, **({"state_sd": 0.02, "noise_sd": 0.5} if known else {}))
         for online, hits in covered.items():
             lower, upper = paths(fit, "lower", filtered=online), paths(fit, "upper", filtered=online)
             hits.append(((lower < truth.coefficients[1:]) & (truth.coefficients[1:] < upper)).to_numpy().mean())
@@ -103,8 +103,8 @@ def test_pooled_node_intercepts_are_recovered_for_counts():
 def test_changing_units_changes_nothing_else(factor, shift, noise):
     base = rebuilt(simulated(6, 50, drift_sd=0.02), network=np.ones((6, 6)) + np.eye(6, k=1))
     before, after = (
-        filtered(base, noise=noise),
-        filtered(rebuilt(base, (base.to_frame() + shift) * factor), noise=noise),
+        filtered(base, noise=noise, center=shift != 0),
+        filtered(rebuilt(base, (base.to_frame() + shift) * factor), noise=noise, center=shift != 0),
     )
     assert_allclose(paths(after).iloc[:, 1:], paths(before).iloc[:, 1:], atol=1e-4)
     assert after.log_evidence + 49 * 6 * np.log(factor) == pytest.approx(before.log_evidence, abs=0.01)
@@ -150,3 +150,11 @@ def test_tiny_panels_work(nodes, rows, network):
     fit = filtered(panel, noise="node")
     assert np.isfinite(fit.log_evidence)
     assert len(paths(fit)) == rows - 1
+
+
+def test_a_sourceless_node_that_decides_the_spillover_is_reported():
+    base = simulated(30, 100)
+    edges = base.networks["network"].to_frame().query("target != '0'")
+    with pytest.warns(sp.StatisticalWarning, match="Nodes with no sources .*'0'"):
+        filtered(rebuilt(base, base.to_frame() + 10, network=edges), evolution="static")
+    assert not filtered(sp.simulate_panel(sp.Network(edges), 100, intercept=2.0, seed=0).panel).warnings

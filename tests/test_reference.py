@@ -46,8 +46,8 @@ def test_the_papers_rolling_scores_on_chicago(reference, network_lags, log_score
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"center": False, "priors": {"noise_sd": sp.Prior("gamma", shape=10, rate=1)}}],
-    ids=["defaults", "uncentred, with the noise kept from zero"],
+    [{}, {"priors": {"noise_sd": sp.Prior("gamma", shape=10, rate=1)}}],
+    ids=["defaults", "with the noise kept as far from zero"],
 )
 def test_shrinktvp_on_us_inflation(reference, options):
     data = pd.read_csv(reference / "us_macro" / "usmacro_update.csv", index_col="date")
@@ -87,4 +87,5 @@ def test_default_settings_converge(name, request):
     approximate = sp.fit(fit.model, panel, method="filter", seed=1)
     assert (abs(paths(approximate) - paths(fit)) / paths(fit, "sd")).mean(axis=None) < 0.15
     if name == "chicago":
-        assert fit.forecast(8).summary()["mean"].between(0, panel.values.max()).all()
+        for seed in range(3):
+            assert fit.forecast(8, seed=seed).summary()["mean"].between(0, panel.values.max()).all()

@@ -88,3 +88,16 @@ def test_bad_updates_are_refused(start, change, message):
     fit, frame = start
     with pytest.raises(sp.InputError, match=message):
         fit.update(change(frame))
+
+
+def test_a_panel_brings_its_covariates_and_network_and_rows_without_them_are_refused():
+    base, later = simulated(4, 30), sp.simulate_network(4, degree=2, seed=7)
+    frame, table = base.to_frame(), covariate_table(base)
+    fit = sp.fit(
+        sp.NetworkVAR(), rebuilt(base, frame[:25], covariates=table[table["time"] < 25]), method="filter", seed=0
+    )
+    with pytest.raises(sp.InputError, match="needs 5 future rows of the covariate 'x'"):
+        fit.update(frame[25:])
+    expected = fit.update(frame[25:], network=later, covariates=table)
+    assert fit.update(sp.Panel(frame[25:], network=later, covariates=table)).log_evidence == expected.log_evidence
+    assert fit.update(frame[25:], covariates=table).log_evidence != expected.log_evidence

@@ -13,6 +13,7 @@ from spillover.models.network_var import learning, record
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.passes import OnlinePass, Smoother, refine, run_online
 from spillover.models.network_var.problem import Problem
+from spillover.models.network_var.remarks import remarks
 
 _AVERAGE_DRAWS = 500
 _WIDEST_LOG_SD = 2.5
@@ -57,7 +58,8 @@ def advance(model: Options, estimate: Estimate, panel: Panel, rng: np.random.Gen
     assert estimate.evidence
     gained = float(new.row_evidence.sum()) + panel.transform.log_jacobian(counts)
     evidence = replace(estimate.evidence, value=estimate.evidence.value + gained)
-    return replace(advanced, evidence=evidence, warnings=list(dict.fromkeys(estimate.warnings + advanced.warnings)))
+    lasting = [warning for warning in estimate.warnings if warning in (_UNSETTLED, _ROUGH_EVIDENCE)]
+    return replace(advanced, evidence=evidence, warnings=list(dict.fromkeys(lasting + advanced.warnings)))
 
 
 def _estimate(
@@ -78,12 +80,12 @@ def _estimate(
             "last_filtered_covariance": (("state", "state_2"), filtered.covariance[-1]),
         }
     )
-    notes = problem.notes(int(cells_used.sum()))
+    notes, warnings = remarks(smoother, int(cells_used.sum()))
     if any(each.is_free for each in problem.parameters(online=True).values()):
         notes.append("The filter's intervals take the learned hyperparameters as known; NUTS does not.")
     if not problem.is_gaussian:
         notes.append("For this family the filter is a Laplace approximation; NUTS is exact.")
-    warnings = [] if settled else [_UNSETTLED]
+    warnings += [] if settled else [_UNSETTLED]
     if (vague := problem.layout.is_logged & (state["smoothed_sd"][1].max(axis=0) > _WIDEST_LOG_SD)).any():
         warnings.append(
             f"At times the data say almost nothing of {listing(np.array(problem.layout.names)[vague])}, so the "

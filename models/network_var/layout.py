@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spillover.data.errors import InputError, listing, with_near_matches
+from spillover.data.errors import InputError, counted, listing, with_near_matches
 from spillover.data.panel import Panel
 from spillover.models.evolutions import EVOLUTIONS
 from spillover.models.families import FAMILIES
@@ -74,6 +74,10 @@ class Layout:
         self.is_logged = (self.is_intercept | self.is_feedback) & self.additive
         held = self._select(model.static, "static", [each.term.selectors | {each.name} for each in self.columns])
         self.moves = ~held & ~self.is_shock & EVOLUTIONS[model.evolution].moves
+        if not self.moves.any() and model.state_sd not in (None, 0):
+            raise InputError("Every coefficient is static, and so takes no steps. Drop state_sd, or let one move.")
+        if model.center and self.moves.any() and not self.moves[self.is_intercept].all():
+            raise InputError("Centred slopes move the intercept, so it cannot be static. Drop center, or let it move.")
         self.first_row = max(term.reach for term in self.terms)
         summands = [term for term in self.terms if self.additive and (term.is_feedback or term.kind == "intercept")]
         self.member = np.array(
@@ -117,6 +121,17 @@ class Layout:
                 f"Choose from {listing(known, most=30)}."
             )
         return np.array([bool({"all", *names} & set(words)) for names in selectors])
+
+    def require_covariates(self, times: pd.Index, purpose: str, *, whole: bool) -> None:
+        """Each row needs some value of each covariate, or if `whole`, a value for every node."""
+        for name in self.used_covariates:
+            missing = np.isnan(self.panel.covariates[name].at(times))
+            if (unknown := missing.any(axis=1) if whole else missing.all(axis=1)).any():
+                raise InputError(
+                    f"{purpose} of {counted(len(times), 'row')} needs {counted(len(times), 'future row')} of the "
+                    f"covariate '{name}', and {unknown.sum()} are missing or incomplete: "
+                    f"{listing(times[unknown].astype(str))}. Give them with the covariates (--covariates)."
+                )
 
     def past(self, before: int) -> Past:
         """What the terms remember of the panel's rows before this one."""

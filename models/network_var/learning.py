@@ -5,11 +5,13 @@ dispersion, node variances, discounts) is learned given the smoothed path. The t
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from spillover.data.errors import InputError
 from spillover.filters import discounting, effects, kalman
 from spillover.filters.cells import PredictorMoments, predictor_moments
 from spillover.filters.densities import cell_terms, weighted_square
@@ -178,9 +180,10 @@ def _better_drift(learned: Learned, parameters: dict[str, Parameter]) -> Smoothe
     # The rows hold only near the path that they were expanded about, so the filter must confirm the step.
     before = learned.online.row_evidence.sum() + block.log_prior(smoother.values)
     for _ in range(_MOST_HALVINGS):
-        online = run_online(problem, _afresh(values), problem.states.dynamics(values, problem.length))
-        if online.row_evidence.sum() + block.log_prior(values) > before - _TOLERANCE:
-            return Smoother(problem, values, smoother.rows)
+        with suppress(InputError):  # a step so long that the filter overflows is only too long
+            online = run_online(problem, _afresh(values), problem.states.dynamics(values, problem.length))
+            if online.row_evidence.sum() + block.log_prior(values) > before - _TOLERANCE:
+                return Smoother(problem, values, smoother.rows)
         values = block.halfway(values)
     return smoother
 

@@ -51,8 +51,8 @@ class NetworkVAR(Options):
         Terms to hold constant, and terms that differ by the panel's groups: coefficient names, ``"own"``,
         ``"network"``, ``"lag"``, ``"memory"``, ``"level"``, ``"covariates"``, ``"season"`` or ``"all"``.
     center
-        Let slopes drift about the regressors' means, so that shifting the data changes only the intercept.
-        Without it, or with `state_sd`, the coefficients as written drift independently.
+        Let slopes drift about the regressors' means, which suits data far from zero. By default the
+        coefficients as written drift independently.
     state_sd, noise_sd, prior_sd
         Fix the sd of a coefficient's step (one number, or one by name), of the noise, or of the
         coefficients before the first row, in the data's units.

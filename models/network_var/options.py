@@ -39,7 +39,7 @@ class Options(Model):
     node_effects: Sequence[str] = ()
     static: Sequence[str] = ()
     by_group: Sequence[str] = ()
-    center: bool = True
+    center: bool = False
     state_sd: float | Mapping[str, float] | None = field(default=None, hash=False)
     noise_sd: float | None = None
     prior_sd: float | None = None
@@ -79,8 +79,8 @@ class Options(Model):
         require_whole("hops", self.hops, 1)
         require_whole("harmonics", self.harmonics, 1)
         for name in ("season", "noise_sd", "prior_sd", "shrinkage_shape"):
-            if (value := getattr(self, name)) is not None and not is_positive(value):
-                raise InputError(f"{name} must be a positive number, not {value!r}.")
+            if (value := getattr(self, name)) is not None and not (is_positive(value) and 1e-100 < value < 1e100):
+                raise InputError(f"{name} must be a positive number from 1e-100 to 1e100, not {value!r}.")
         for sd in self.state_sd.values() if isinstance(self.state_sd, Mapping) else [self.state_sd]:
             if sd is not None and not (np.ndim(sd) == 0 and (sd == 0 or is_positive(sd))):
                 raise InputError(f"state_sd must be a number from 0, or one for each name, not {sd!r}.")
@@ -104,8 +104,6 @@ class Options(Model):
                 self.noise == "given" and self.family != "gaussian",
             f"noise_sd fixes one variance for all cells, but the noise is '{self.noise}'. Drop one of the two.":
                 self.noise_sd is not None and self.noise != "scalar",
-            "Static coefficients take no steps. Drop state_sd, or choose another evolution.":
-                self.evolution == "static" and self.state_sd not in (None, 0),
             "A hyperparameter is set both by its own option and in priors. Keep one.":
                 any(getattr(self, name) is not None and name in self.priors for name in ("state_sd", "noise_sd")),
             "Node intercepts vary about the intercept. Keep the intercept, or drop that node effect.":

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spillover.data.errors import InputError
 from spillover.filters import discounting, effects, kalman, laplace, transport
 from spillover.filters.cells import Rows
 from spillover.filters.discounting import Tally
@@ -49,6 +50,11 @@ def run_online(problem: Problem, values: Values, dynamics: Dynamics) -> OnlinePa
             }
     solution = kalman.solve(*laplace.lift(rows, column_of), dynamics)
     evidence = solution.log_normaliser + rows.intercept + rows.normaliser
+    if not np.isfinite(evidence).all():
+        raise InputError(
+            "The filter ran out of numerical precision. Bring state_sd, noise_sd and prior_sd nearer to the data's "
+            "scale, or leave them to be learned."
+        )
     return OnlinePass(rows, solution.filtered, evidence, values, unsettled)
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spillover.data.errors import InputError, counted, listing
+from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.filters import cells as cell_kernels
 from spillover.filters.cells import Cells, Rows
@@ -39,6 +39,9 @@ class Problem:
                 f"Node effects are limited to {MOST_NODE_EFFECTS} in all, and this model has "
                 f"{len(self.effects) * self.nodes}. Use node_level, which has no limit."
             )
+        if start is not None:
+            observed = ~np.isnan(panel.values[start:]).all(axis=1)
+            self.layout.require_covariates(panel.times[start:][observed], "An update", whole=False)
         if scaling is None:
             raw = self._first_cells()
             scaling = choose_scaling(self.layout, raw)
@@ -195,30 +198,6 @@ class Problem:
         linear = self.linear_coefficients(states)
         linear[..., self.layout.is_logged] = np.exp(linear[..., self.layout.is_logged])
         return linear
-
-    def notes(self, cells_used: int) -> list[str]:
-        panel, layout, notes = self.panel, self.layout, []
-        values = panel.values[layout.first_row :]
-        if lost := int((~np.isnan(values)).sum()) - cells_used:
-            notes.append(
-                f"{counted(lost, 'observed cell')} served only as lags, for want of their own lag, of any "
-                "neighbour's, of a covariate or of a network known by then."
-            )
-        if panel.networks and np.isnan(panel.values[:-1]).any():
-            notes.append("Where a neighbour is missing, the network term is taken from the other neighbours.")
-        if self.noise.by_node and not self.noise.by_time and panel.constant.any():
-            notes.append("Constant series were given the typical noise variance, not one of their own.")
-        if panel.noise_covariance is not None and not self.noise.is_given:
-            notes.append("The panel's noise covariance was not used; noise='given' uses it.")
-        if panel.groups is not None and not self.model.by_group:
-            notes.append("The groups were not used; by_group (--by-group) names the terms that differ by them.")
-        if self.family.is_continuous and panel.transform.is_identity and _look_like_counts(values):
-            notes.append("The data look like counts: consider the poisson or negative-binomial family (--family).")
-        return notes
-
-
-def _look_like_counts(values: np.ndarray) -> bool:
-    return not any(((row < 0) | (row % 1 > 0)).any() for row in values)
 
 
 def _rescale(raw: Cells, scaling: Scaling) -> Cells:

@@ -20,6 +20,7 @@ from spillover.models.network_var.options import Options
 from spillover.models.network_var.passes import refine, run_online
 from spillover.models.network_var.pilot import log_sd_by_row
 from spillover.models.network_var.problem import Problem
+from spillover.models.network_var.remarks import remarks
 from spillover.models.priors import Values
 
 _SAMPLE_DIMS = ("chain", "draw")
@@ -95,7 +96,8 @@ def conclude(problem: Problem, posterior: xr.Dataset) -> Estimate:
     """Add what the filter can tell at the posterior medians: filtered moments, and which coefficients move."""
     online, smoother, _ = run_passes(problem, _medians(hyperparameter_draws(problem, posterior)))
     state = xr.Dataset(record.common(smoother, online.filtered, problem.used.sum(axis=0)))
-    return Estimate(problem.start, problem.labels, state, posterior, notes=problem.notes(int(problem.used.sum())))
+    notes, warnings = remarks(smoother, int(problem.used.sum()))
+    return Estimate(problem.start, problem.labels, state, posterior, None, notes, warnings)
 
 
 def require_no_extra_term(estimate: Estimate, action: str) -> None:

@@ -62,10 +62,9 @@ def choose_scaling(layout: Layout, raw: Cells) -> Scaling:
     response, offset = raw.response[used], np.broadcast_to(raw.offset, used.shape)[used]
     centre = (family.centre(response) - offset.mean()) * model.intercept
     centred = _standardizing_basis(layout, raw, used, np.ones(len(layout.columns), dtype=bool))
-    # Centring a moving slope lets its steps move the intercept. That is barred when the steps are given
-    # in the user's coordinates, and when an intercept is to stay still.
-    may_centre = model.center and model.state_sd is None and layout.moves[layout.is_intercept].all()
-    basis = centred if may_centre else _standardizing_basis(layout, raw, used, ~layout.moves)
+    # For a static slope, centring is a mere change of coordinates. For a moving one it changes the model,
+    # since the slope's steps then move the intercept.
+    basis = centred if model.center else _standardizing_basis(layout, raw, used, ~layout.moves)
     unit, prior_sd = 1.0, _LINK_PRIOR
     if family.is_continuous:
         spread = float(np.sqrt(np.mean((response - offset - centre) ** 2)))

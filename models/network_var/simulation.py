@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spillover.data.errors import InputError, counted, listing
+from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
 from spillover.filters.algebra import square_roots
 from spillover.models import noises
@@ -14,11 +14,13 @@ from spillover.models.network_var import record, sampling
 from spillover.models.network_var.filtering import smoother_of
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.problem import Problem
-from spillover.models.priors import Values, is_positive
+from spillover.models.priors import Values
 
-# Counts cannot be drawn around a much larger mean, so a path that gets here stays here, with a warning.
-_LARGEST_MEAN = 1e14
-_LONGEST_CATCH_UP = 50
+_LARGEST_MEAN = 1e14  # counts cannot be drawn around a much larger one
+# Under a log link, drifting coefficients give the forecast no finite mean: a few paths in a thousand would
+# decide it. So unless told otherwise, means stop at this multiple of the largest count, and the user is told.
+_DEFAULT_CAP, _OFTEN_CAPPED = 10, 0.01
+_LONGEST_CATCH_UP = 10
 _LIKELY_UNSTABLE = 0.8
 
 
@@ -46,12 +48,7 @@ def _starting_draws(
 
 
 def _coefficient_steps(
-    problem: Problem,
-    draws: Values,
-    states: np.ndarray,
-    waiting: int,
-    damping: float,
-    rng: np.random.Generator,
+    problem: Problem, draws: Values, states: np.ndarray, waiting: int, rng: np.random.Generator
 ) -> Iterator[list[np.ndarray]]:
     """Each row's coefficients, (draw, 1 or N) each: the last row's for `waiting` rows, then moving on."""
     layout, transition, step_sd = (
@@ -66,39 +63,38 @@ def _coefficient_steps(
     while True:
         if (step := step + 1) > 0:
             states = transition * states + step_sd * rng.standard_normal(states.shape)
-        linear, factor = problem.linear_coefficients(states), damping ** max(step, 0)
-        columns = [linear[:, k, None] + effect for k, effect in enumerate(effects)]
-        yield [
-            column + np.log(factor) if logged else column if shock else factor * column
-            for column, logged, shock in zip(columns, layout.is_logged, layout.is_shock, strict=True)
-        ]
+        linear = problem.linear_coefficients(states)
+        yield [linear[:, k, None] + effect for k, effect in enumerate(effects)]
 
 
 def _catch_up(problem: Problem) -> tuple[int, np.ndarray]:
     """The row to simulate from, and the rows just before it, complete.
 
-    That is the latest row whose lags are all known. If there is none near the end, each series that is
-    missing there is started from its last value, or from the panel's mean if it has none.
+    It goes back until the series that lack the last lags have them, but not far. A series that is missing
+    there starts from its last value, or from the panel's mean if it has none.
     """
     panel, reach = problem.panel, max(problem.layout.first_row, 1)
-    end, earliest = len(panel.values), max(len(panel.values) - _LONGEST_CATCH_UP, reach)
-    for start in range(end, earliest - 1, -1):
-        if not np.isnan(panel.values[start - reach : start]).any():
-            return start, panel.values[start - reach : start]
-    filled = panel.to_frame(scale="modelled").iloc[:earliest].ffill().to_numpy()[-reach:]
-    typical = np.nanmean(panel.values)
-    return earliest, np.where(np.isnan(filled), typical, filled)
+    start = end = len(panel.values)
+    lacking = np.isnan(panel.values[end - reach :]).any(axis=0)
+    while start > max(end - _LONGEST_CATCH_UP, reach) and np.isnan(panel.values[start - reach : start, lacking]).any():
+        start -= 1
+    lags = panel.values[start - reach : start]
+    if np.isnan(lags).any():
+        lags = (
+            panel.to_frame(scale="modelled").iloc[:start].ffill().fillna(np.nanmean(panel.values)).to_numpy()[-reach:]
+        )
+    return start, lags
 
 
-def _require_covariates(problem: Problem, horizon: int) -> None:
-    times = problem.panel.future_times(horizon)
-    for name in problem.layout.used_covariates:
-        if (unknown := np.isnan(problem.panel.covariates[name].at(times)).any(axis=1)).any():
-            raise InputError(
-                f"A forecast of {counted(horizon, 'row')} needs {counted(horizon, 'future row')} of the covariate "
-                f"'{name}', and {unknown.sum()} are missing or incomplete: {listing(times[unknown].astype(str))}. "
-                "Give them with the covariates (--covariates), or shorten the horizon."
-            )
+def _resting_predictor(problem: Problem) -> np.ndarray:
+    """Each node's predictor at its own mean, or at the panel's if it was never seen."""
+    values, seen = problem.panel.values, ~np.isnan(problem.panel.values)
+    return np.array(
+        [
+            problem.family.centre(series[at] if at.any() else values[seen])
+            for series, at in zip(values.T, seen.T, strict=True)
+        ]
+    )
 
 
 def simulate(
@@ -116,24 +112,29 @@ def simulate(
     problem, draws, states = _starting_draws(model, estimate, panel, count, rng)
     layout, family, end = problem.layout, problem.family, len(panel.values)
     if not 0 < damping <= 1:
-        raise InputError(f"damping multiplies the coefficients at each step, and must be in (0, 1], not {damping}.")
-    if cap is not None and not (family.is_count and is_positive(cap)):
+        raise InputError(f"damping must lie in (0, 1], such as 0.98, not {damping}.")
+    if cap is not None and not (family.is_count and cap > 0):
         raise InputError("cap is a positive limit on the mean of counts. Drop it, or correct it.")
-    _require_covariates(problem, horizon)
+    layout.require_covariates(panel.future_times(horizon), "A forecast", whole=True)
     start, lags = _catch_up(problem)
     past, waiting = layout.past(start - len(lags)), end - start
     for values in lags:
         past.push(values)
     rows = layout.rows(start, panel.times[start:].append(panel.future_times(horizon)))
     steps, scales = (
-        _coefficient_steps(problem, draws, states, waiting, damping, rng),
+        _coefficient_steps(problem, draws, states, waiting, rng),
         noises.future_sd(draws, horizon, rng),
     )
     root = np.linalg.cholesky(problem.correlated.covariance) if problem.noise.is_given else None
-    limit = np.log(min(cap or np.inf, _LARGEST_MEAN)) if family.is_count else np.inf
-    paths, capped = np.empty((count, waiting + horizon, problem.nodes)), np.zeros(count, dtype=bool)
+    cap = min(cap or _DEFAULT_CAP * max(np.nanmax(panel.values), 10), _LARGEST_MEAN)
+    limit = np.log(cap) if family.is_count else np.inf
+    # Only differences need the completed rows afterwards, to find their levels.
+    kept, resting = horizon + waiting * panel.transform.rows_lost, _resting_predictor(problem) if damping < 1 else 0.0
+    paths, capped = np.empty((count, kept, problem.nodes)), np.zeros(count, dtype=bool)
     for step, (row, coefficients) in enumerate(zip(rows, steps, strict=False)):
         predictor = np.broadcast_to(layout.predictor(layout.design(past, row), coefficients), paths[:, 0].shape)
+        if damping < 1 and step >= waiting:
+            predictor = resting + damping ** (step - waiting + 1) * (predictor - resting)
         capped |= (predictor > limit).any(axis=1)
         unknown, predictor = np.isnan(predictor), np.minimum(np.nan_to_num(predictor), limit)
         if root is None:
@@ -145,7 +146,7 @@ def simulate(
             cells = np.where(np.isnan(seen), cells, seen)
         else:
             cells[unknown] = np.nan
-        paths[:, step] = cells
+        paths[:, max(step - (waiting + horizon - kept), 0)] = cells
         past.push(cells)
     notes, warnings = _remarks(waiting, capped.mean(), cap)
     return Paths(paths, notes, warnings + _instability(problem, damping * problem.coefficients(states)))
@@ -165,18 +166,20 @@ def _instability(problem: Problem, coefficients: np.ndarray) -> list[str]:
     ]
 
 
-def _remarks(waiting: int, capped: float, cap: float | None) -> tuple[list[str], list[str]]:
+def _remarks(waiting: int, capped: float, cap: float) -> tuple[list[str], list[str]]:
     notes, warnings = [], []
     if waiting:
         notes.append(
             f"Missing cells in the last {counted(waiting, 'row')} were drawn from the model, with the last row's "
             "coefficients, to start the forecast. This is an approximation."
         )
-    if capped and cap is not None and cap <= _LARGEST_MEAN:
-        notes.append(f"{capped:.1%} of the paths were held at the cap of {cap:g}.")
-    elif capped:
-        warnings.append(
-            f"{capped:.1%} of the paths reached a mean of {_LARGEST_MEAN:g}, the largest that can be simulated, "
-            "and were held there. Use the medians, not the means."
-        )
+    if capped:
+        held = f"{capped:.1%} of the paths ran away in some node, and were held at a mean of {cap:g} (--cap)."
+        if capped < _OFTEN_CAPPED:
+            notes.append(held)
+        else:
+            warnings.append(
+                f"{held} The means depend on that cap, so prefer the medians. A common shock, a season or "
+                "mean-reverting coefficients usually steady the forecast."
+            )
     return notes, warnings

@@ -53,9 +53,7 @@ def fit(
     harmonics: Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N")] = 1,
     static: Annotated[str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B")] = None,
     by_group: Annotated[str | None, option(TERMS, "Terms that differ by group.", metavar="A,B")] = None,
-    no_center: Annotated[
-        bool, option(TERMS, "Let slopes drift about 0, not about the regressors' means.", "--no-center")
-    ] = False,
+    center: Annotated[bool, option(TERMS, "Let slopes drift about the regressors' means.", "--center")] = False,
     state_sd: Annotated[float | None, option(PRIORS, "The sd of each coefficient's step.", metavar="SD")] = None,
     noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD")] = None,
     prior_sd: Annotated[
@@ -85,7 +83,7 @@ def fit(
         lags=opt.lags(lags, "--lags"), own_lags=opt.lags(own_lags, "--own-lags"),
         network_lags=opt.lags(network_lags, "--network-lags"), hops=hops, raw_lags=raw_lags, offset=offset,
         node_level=node_level, memory=memory, season=season, harmonics=harmonics, static=opt.names(static),
-        by_group=opt.names(by_group), center=not no_center, state_sd=state_sd, noise_sd=noise_sd, prior_sd=prior_sd,
+        by_group=opt.names(by_group), center=center, state_sd=state_sd, noise_sd=noise_sd, prior_sd=prior_sd,
     )  # fmt: skip
     data = sp.read_panel(
         panel, network=opt.networks(network), covariates=covariates, groups=groups, transform=transform,

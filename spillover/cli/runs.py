@@ -22,9 +22,12 @@ def forecast(
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
     damping: Annotated[
-        float | None, option(MODEL, "Multiply the coefficients by this at each step.", metavar="F")
+        float | None, option(MODEL, "Pull each step towards the nodes' means, as in 0.98.", metavar="F")
     ] = None,
-    cap: Annotated[float | None, option(MODEL, "Limit the mean of counts.", metavar="MEAN")] = None,
+    cap: Annotated[
+        float | None,
+        option(MODEL, "Limit the mean of counts; by default 10 times the largest. inf lifts it.", metavar="MEAN"),
+    ] = None,
     draws: Annotated[int | None, option(SAMPLING, "Simulated paths; 4000 if they fit in memory.", metavar="N")] = None,
     seed: opt.Seed = None,
     scale: Annotated[

@@ -1,0 +1,86 @@
+"""What a user should know about how the model met their data."""
+
+import numpy as np
+
+from spillover.data.errors import counted, listing
+from spillover.filters.cells import predictor_moments
+from spillover.filters.densities import cell_terms
+from spillover.models import noises
+from spillover.models.network_var.passes import Smoother
+from spillover.models.network_var.problem import Problem
+
+_MOST_LOST = 0.5  # of the observed cells
+_CLEAR_MISFIT, _LARGE_CHANGE = 4.0, 0.25
+
+
+def remarks(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
+    """Notes and warnings."""
+    problem = smoother.problem
+    notes, warnings = _notes(problem), _sourceless_nodes(smoother)
+    observed = int((~np.isnan(problem.panel.values[problem.layout.first_row :])).sum())
+    if lost := observed - cells_used:
+        remark = (
+            f"{counted(lost, 'observed cell')} served only as lags, for want of their own lag, of any "
+            "neighbour's, of a covariate or of a network known by then."
+        )
+        if lost > _MOST_LOST * observed:
+            warnings.append(f"{remark} That is most of them: check that the covariates and networks cover every row.")
+        else:
+            notes.append(remark)
+    return notes, warnings
+
+
+def _notes(problem: Problem) -> list[str]:
+    panel, model, noise = problem.panel, problem.model, problem.noise
+    looks_counted = problem.family.is_continuous and panel.transform.is_identity
+    conditions = {
+        "Where a neighbour is missing, the network term is taken from the other neighbours.":
+            panel.networks and np.isnan(panel.values[:-1]).any(),
+        "Constant series were given the typical noise variance, not one of their own.":
+            noise.by_node and not noise.by_time and panel.constant.any(),
+        "The panel's noise covariance was not used; noise='given' uses it.":
+            panel.noise_covariance is not None and not noise.is_given,
+        "The groups were not used; by_group (--by-group) names the terms that differ by them.":
+            panel.groups is not None and not model.by_group,
+        "The nodes share the coefficients, so these refer to the standardised series.":
+            panel.transform.centre is not None,
+        "The slopes are centred, so the intercept's state_sd and its chance of moving refer to the prediction at "
+        "the regressors' means.":
+            model.center,
+        "The data look like counts: consider the poisson or negative-binomial family (--family).":
+            looks_counted and not any(((row < 0) | (row % 1 > 0)).any() for row in panel.values),
+    }  # fmt: skip
+    return [note for note, holds in conditions.items() if holds]
+
+
+def _sourceless_nodes(smoother: Smoother) -> list[str]:
+    """A network term of zero can be far from all the others, and then a few nodes decide the coefficient.
+
+    This takes one scoring step towards a model in which those nodes have an intercept of their own.
+    """
+    problem, values, layout = smoother.problem, smoother.values, smoother.problem.layout
+    if layout.additive or problem.noise.is_given or "node_intercept" in problem.effects:
+        return []
+    for name, network in problem.panel.networks.items():
+        alone = np.diff(network.matrices[-1].indptr) == 0
+        if f"{name}_lag1" not in layout.names or not 1e-3 < alone.mean() < 0.5:
+            continue
+        k, cells = layout.names.index(f"{name}_lag1"), problem.cells_with(values)
+        predictor = predictor_moments(cells, *smoother.columns).mean
+        terms = cell_terms(
+            problem.family.density(values), cells.response, predictor, noises.variances(values, problem.nodes)
+        )
+        cross = np.einsum("tkn,tn->k", cells.design[..., alone], terms.weight[:, alone])
+        response = np.linalg.lstsq(smoother.rows.information.sum(axis=0), cross)[0]
+        score, information = terms.score[:, alone].sum(), terms.weight[:, alone].sum() - cross @ response
+        if information <= 0 or score**2 < _CLEAR_MISFIT**2 * information:
+            continue
+        change = -(problem.scaling.basis @ response)[k] * score / information
+        found = problem.linear_coefficients(smoother.conditional.mean)[:, k].mean()
+        if abs(change) > _LARGE_CHANGE * abs(found):
+            return [
+                f"Nodes with no sources ({listing(problem.panel.nodes[alone])}) have a network term of zero, and they "
+                f"pull {name}_lag1 from roughly {found + change:.2g} to {found:.2g}. Exclude them (--exclude), or give "
+                "the nodes their own intercepts (--node-effects intercept)."
+            ]
+    return []
