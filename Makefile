@@ -37,8 +37,8 @@ clean:
 	touch $@
 
 # numba does not notice when a function that a cached kernel calls has changed in another file.
-.venv/kernels: $(wildcard filters/*.py) | .venv/ready
-	rm -f filters/__pycache__/*.nb[ic]
+.venv/kernels: $(wildcard filters/*.py filters/*/*.py) | .venv/ready
+	find filters -name '*.nb[ic]' -delete
 	touch $@
 
 # pymc-extras pins an older PyMC, so that baseline has an environment of its own.

@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import filtering, sampling, startup
+from benchmarks import filtering, sampling, simultaneous, startup
 
 BENCHMARKS = {
     "evidence": filtering.evidence,
@@ -14,6 +14,10 @@ BENCHMARKS = {
     "gaussian-500": lambda: sampling.gaussian(500, target=200),
     "chicago": sampling.chicago,
     "statespace": sampling.statespace,
+    "sgdlm-row": simultaneous.row,
+    "sgdlm-forecast": simultaneous.forecast,
+    "sgdlm-scale": simultaneous.scale,
+    "coverage": simultaneous.coverage,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

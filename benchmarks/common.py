@@ -1,4 +1,6 @@
 import os
+import resource
+import sys
 import timeit
 from pathlib import Path
 
@@ -38,3 +40,7 @@ def regression(panel, lag=np.asarray):
 def reference(folder):
     root = os.environ.get("SPILLOVER_REFERENCE")
     return Path(root, folder) if root else None
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -1,7 +1,6 @@
 """The filter: against statsmodels, and against itself at ten times the size."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -10,7 +9,7 @@ import numpy as np
 from statsmodels.tsa.statespace import kalman_filter as peer
 
 import spillover as sp
-from benchmarks.common import best_seconds, ratio, regression, simulated, verdict
+from benchmarks.common import best_seconds, peak_gigabytes, ratio, regression, simulated, verdict
 from spillover.filters import kalman
 
 _METHODS = {
@@ -63,8 +62,7 @@ def _fit_once(nodes):
         started = time.perf_counter()
         sp.fit(sp.NetworkVAR(), panel, method="filter", seed=1, progress=False)
         times.append(time.perf_counter() - started)
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
+    return min(times), peak_gigabytes()
 
 
 def scale():

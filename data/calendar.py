@@ -159,3 +159,14 @@ class Calendar:
         if len(stray := times.difference(regular)):
             raise InputError(f"{where}: {stray[0]} falls between two of the panel's periods. Correct it.")
         return regular
+
+
+def row_of(label: Any, times: pd.Index, what: str) -> int:
+    """Where a label stands among `times`."""
+    position = int(times.get_indexer(comparable(parse_times([label], what), times, what))[0])
+    if position < 0:
+        first, last = times.astype(str)[[0, -1]]
+        raise InputError(
+            f"{what}, {label}, is outside the data or between two rows. Choose a row from {first} to {last}."
+        )
+    return position

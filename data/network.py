@@ -37,6 +37,7 @@ class Network:
         self.notes: list[str] = []
         self.origin = origin(edges, "The network")
         self.nodes = self.times = None
+        self.looped: list[str] = []
         if isinstance(edges, list | tuple):
             width = len(edges[0]) if edges else 2
             edges = pd.DataFrame(list(edges), columns=["source", "target", "weight", "time"][:width])
@@ -108,7 +109,8 @@ class Network:
     def _cleaned(self, matrix: sparse.csr_array, undirected: bool) -> sparse.csr_array:
         if not np.isfinite(matrix.data).all():
             raise InputError(f"{self.origin} has a missing or infinite weight. Write 0 for no edge.")
-        if matrix.diagonal().any():
+        if len(loops := np.flatnonzero(matrix.diagonal())):
+            self.looped += list(as_names(loops if self.nodes is None else self.nodes[loops]))
             self.notes.append(f"{self.origin}: self-loops were left out; a node's own lag is its own term.")
             matrix = matrix - sparse.diags_array(matrix.diagonal())
         matrix.eliminate_zeros()

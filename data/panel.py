@@ -185,6 +185,21 @@ class Panel:
                 f"{new[row, column]:g}, but {old[row, column]:g} was fitted. To revise the past, fit again."
             )
 
+    def head(self, rows: int) -> "Panel":
+        """The panel as it stood after this many modelled rows."""
+        other, end = copy.copy(self), rows + self.transform.rows_lost
+        other._set_rows(self.original[:end], self.original_times[:end])
+        return other
+
+    def standardized_on(self, rows: int) -> "Panel":
+        """If the panel is standardised, the same with the means and sds of its first `rows` alone."""
+        if self.transform.centre is None:
+            return self
+        other = copy.copy(self)
+        other.transform = Transform(self.transform.kind).standardizing(self.head(max(rows, 1)).original)
+        other._set_rows(self.original, self.original_times)
+        return other
+
     def future_times(self, count: int) -> pd.Index:
         return self.calendar.after(self.times, count)
 

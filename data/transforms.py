@@ -42,6 +42,11 @@ class Transform:
         varies = spread > 1e-12 * np.abs(centre)
         return Transform(self.kind, np.nan_to_num(centre), np.where(varies, spread, 1.0))
 
+    def of_nodes(self, chosen: np.ndarray) -> "Transform":
+        if self.centre is None or self.spread is None:
+            return self
+        return Transform(self.kind, self.centre[chosen], self.spread[chosen])
+
     def apply(self, original: np.ndarray) -> np.ndarray:
         values = np.log(original) if self.logs else original
         values = np.diff(values, axis=0) if self.rows_lost else values

@@ -1,8 +1,10 @@
-"""How the filters are compiled, and how long that takes."""
+"""How the filters are compiled, spread over cores, and timed."""
 
 import hashlib
+import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +12,7 @@ from pathlib import Path
 import numba
 import numpy as np
 from numba.core import event
+from threadpoolctl import threadpool_limits
 
 type Array = np.ndarray
 
@@ -24,6 +27,18 @@ def kernel[F: Callable](function: F) -> F:
 def step[F: Callable](function: F) -> F:
     """A small kernel for the inside of a loop, where a call would cost more than the work."""
     return numba.njit(**_OPTIONS, forceinline=True)(function)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads[T](work: Callable[..., T], *arguments: Sequence) -> list[T]:
+    """`map`, on all cores, for work that releases the interpreter's lock."""
+    if len(arguments[0]) == 1:
+        return list(map(work, *arguments))
+    with threadpool_limits(1), ThreadPoolExecutor(cores()) as threads:
+        return list(threads.map(work, *arguments))
 
 
 def source_version() -> int:

@@ -1,6 +1,7 @@
 """`fit`: one entry point for every model and every engine."""
 
 import secrets
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ def fit(
     tune: int = 300,
     target_accept: float = 0.85,
     extend: Extension | None = None,
+    executor: Executor | None = None,
     progress: bool = True,
 ) -> Fit:
     """Fit `model` to a `Panel`, or to anything that makes one.
@@ -43,6 +45,8 @@ def fit(
     extend
         Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it
         returns a (time, node) tensor, that is added to the linear predictor.
+    executor
+        Runs independent fits, such as those of a grid of discounts.
     progress
         Show a progress line when standard error is a terminal.
 
@@ -73,7 +77,7 @@ def fit(
         else:
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
-                estimate = model.filter(panel, method, rng)
+                estimate = model.filter(panel, method, rng, executor)
     return Fit(
         model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, estimate, sampled
     ).announced()

@@ -78,6 +78,13 @@ class Forecast:
             }
         )
 
+    def covariance(self, horizon: int = 1) -> pd.DataFrame:
+        """The nodes' covariance that many rows ahead, over the draws."""
+        if horizon not in range(1, len(self.times) + 1):
+            raise InputError(f"The horizon must be from 1 to {len(self.times)}, not {horizon}.")
+        nodes = self.history.columns
+        return pd.DataFrame(np.atleast_2d(np.cov(self.values[:, horizon - 1].T)), nodes, nodes)
+
     def total(self, groups: Any = None) -> "Forecast":
         """The forecast of the sum over all nodes, or over each group in a mapping from node to group."""
         nodes = self.history.columns

@@ -1,16 +1,15 @@
 """Sampling a model's PyMC form with nutpie, and carrying the draws over new rows."""
 
-import os
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import softmax
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.filters.compiled import Stopwatch
+from spillover.filters.compiled import Stopwatch, cores
+from spillover.filters.weights import Weights
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
 from spillover.models.base import Estimate, Extension, Model
@@ -63,7 +62,7 @@ def sample(
         if plan.model.free_RVs:
             report("Compiling (slow only the first time)")
             compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)
-            settings = {"cores": min(settings["chains"], _cores()), "save_warmup": False, **settings}
+            settings = {"cores": min(settings["chains"], cores()), "save_warmup": False, **settings}
             with watch.running():
                 trace = nutpie.sample(
                     compiled,
@@ -99,10 +98,6 @@ _ARVIZ_NAMES = {
 }
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def carry_forward(
     model: Model, estimate: Estimate, chains: Chains, panel: Panel, rng: np.random.Generator
 ) -> tuple[Estimate, Chains]:
@@ -113,14 +108,13 @@ def carry_forward(
     proposed, log_weights = model.propose(estimate, anchor, panel, rng)
     if not np.isfinite(log_weights).any():
         raise InputError("No draw of this fit can explain the new rows. Check them, or fit again on all the rows.")
-    weights = softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf))
-    positions = (rng.random() + np.arange(len(weights))) / len(weights)
-    chosen = np.searchsorted(np.cumsum(weights)[:-1], positions, side="right")
+    weights = Weights.of(np.where(np.isfinite(log_weights), log_weights, -np.inf))
+    chosen = weights.resample(rng)
 
     def resample(array: xr.DataArray) -> np.ndarray:
-        return array.to_numpy().reshape(len(weights), -1)[chosen].reshape(array.shape)
+        return array.to_numpy().reshape(len(chosen), -1)[chosen].reshape(array.shape)
 
     draws = proposed.copy(data={name: resample(array) for name, array in proposed.items()})
-    before, share = chains.diagnostics, float(1 / (weights @ weights) / len(weights))
+    before, share = chains.diagnostics, weights.effective_share
     diagnostics = replace(before, weight_share=share, min_ess=before.min_ess / before.weight_share * share)
     return model.with_draws(estimate, draws, panel), Chains(chains.statistics, diagnostics, anchor)

@@ -11,14 +11,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 INK, ACCENT, MUTED = "#1f2933", "#1f6fb2", "#7b8794"
-_MOST_PANELS = 24
+_MOST_PANELS = 12
 
 
-def _grid(titles: list[str], caption: str) -> tuple["Figure", list[Any]]:
+def grid(titles: list[str], caption: str, columns: int | None = None) -> tuple["Figure", list[Any]]:
     """Small multiples. pyplot manages the figure only if the caller uses pyplot, as a notebook does."""
     from matplotlib.figure import Figure
 
-    columns = 1 if len(titles) <= 3 else 2
+    columns = columns or (1 if len(titles) <= 3 else 2)
     rows = -(-len(titles) // columns)
     make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
     figure = make(figsize=(8.5, 0.5 + (2.6 if rows == 1 else 1.9) * rows), layout="constrained")
@@ -33,7 +33,7 @@ def _grid(titles: list[str], caption: str) -> tuple["Figure", list[Any]]:
     return figure, axes
 
 
-def _time_axis(axis: Any, labels: Any) -> np.ndarray:
+def time_axis(axis: Any, labels: Any) -> np.ndarray:
     """The labels as matplotlib takes them, with ticks that suit them."""
     from matplotlib import dates, ticker
 
@@ -47,45 +47,52 @@ def _time_axis(axis: Any, labels: Any) -> np.ndarray:
     return (times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times).to_numpy()
 
 
-def _band(axis: Any, table: pd.DataFrame, centre: str, **style: Any) -> None:
-    times = _time_axis(axis, table["time"])
+def band(axis: Any, table: pd.DataFrame, centre: str, color: str = ACCENT, **style: Any) -> None:
+    times = time_axis(axis, table["time"])
     if len(times) == 1:
-        axis.vlines(times, table["lower"], table["upper"], color=ACCENT, alpha=0.3, linewidth=6)
-    axis.fill_between(times, table["lower"], table["upper"], color=ACCENT, alpha=0.22, linewidth=0)
-    axis.plot(times, table[centre], color=ACCENT, linewidth=1.5, **style)
+        axis.vlines(times, table["lower"], table["upper"], color=color, alpha=0.3, linewidth=6)
+    axis.fill_between(times, table["lower"], table["upper"], color=color, alpha=0.22, linewidth=0)
+    axis.plot(times, table[centre], color=color, linewidth=1.5, **style)
+
+
+def zero_line(axis: Any) -> None:
+    axis.axhline(0, color=MUTED, linewidth=0.7, linestyle=":")
 
 
 def paths(table: pd.DataFrame, level: float) -> "Figure":
     """One panel for each coefficient of a ``time, coefficient, mean, lower, upper`` table."""
+    keys = [key for key in ("node", "coefficient") if key in table]
+    last, caption = table[table["time"] == table["time"].iloc[-1]], f"Posterior mean and {level:.0%} interval"
+    if len(last) > _MOST_PANELS:
+        caption += f"; the {_MOST_PANELS} of {len(last):,} coefficients that end clearest of zero"
+        last = last.loc[
+            (last["mean"] / (last["upper"] - last["lower"])).abs().nlargest(_MOST_PANELS).index.sort_values()
+        ]
+    table = table.merge(last[keys])
+    table = table.assign(coefficient=table[keys[0]].str.cat(table[keys[1:]], sep=": ") if keys[1:] else table[keys[0]])
     names = list(table["coefficient"].unique())
-    caption = f"Posterior mean and {level:.0%} interval"
-    if len(names) > _MOST_PANELS:
-        names, caption = (
-            names[:_MOST_PANELS],
-            f"{caption}; the first {_MOST_PANELS} of {len(names)} coefficients",
-        )
-    figure, axes = _grid(names, caption)
+    figure, axes = grid(names, caption)
     for axis, name in zip(axes, names, strict=True):
-        _band(axis, table[table["coefficient"] == name], "mean")
-        axis.axhline(0, color=MUTED, linewidth=0.7, linestyle=":")
+        band(axis, table[table["coefficient"] == name], "mean")
+        zero_line(axis)
     return figure
 
 
 def fans(history: pd.DataFrame, table: pd.DataFrame, level: float) -> "Figure":
     """Each column's recent `history`, then its rows of a forecast's summary."""
-    figure, axes = _grid(list(history.columns), f"Observed, then the forecast's median and {level:.0%} interval")
+    figure, axes = grid(list(history.columns), f"Observed, then the forecast's median and {level:.0%} interval")
     recent = history.iloc[-max(36, 4 * table["horizon"].max()) :]
     for axis, name in zip(axes, history.columns, strict=True):
-        axis.plot(_time_axis(axis, recent.index), recent[name], color=INK, linewidth=1, marker=".", markersize=3)
-        _band(axis, table[table["node"] == name], "median", marker=".", markersize=4)
+        axis.plot(time_axis(axis, recent.index), recent[name], color=INK, linewidth=1, marker=".", markersize=3)
+        band(axis, table[table["node"] == name], "median", marker=".", markersize=4)
     return figure
 
 
 def spread(frame: pd.DataFrame) -> "Figure":
     """A panel at a glance: the mean over the nodes, and the range of the middle 90% of them."""
-    figure, (axis,) = _grid([""], "The mean over the nodes, and the range of the middle 90% of them")
+    figure, (axis,) = grid([""], "The mean over the nodes, and the range of the middle 90% of them")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows
         lower, upper = np.nanquantile(frame, [0.05, 0.95], axis=1)
     table = {"time": frame.index, "mean": frame.mean(axis=1).to_numpy(), "lower": lower, "upper": upper}
-    _band(axis, pd.DataFrame(table), "mean")
+    band(axis, pd.DataFrame(table), "mean")
     return figure

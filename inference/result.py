@@ -109,12 +109,12 @@ class Fit:
     def summary(self, *, level: float = 0.9) -> pd.DataFrame:
         """One row a parameter; those that vary over time are given at the last row."""
         require_level(level)
-        return self.model.summary(self._estimate, level).to_dataframe()
+        return self.model.summary(self._estimate, self.panel, level).to_dataframe()
 
     def findings(self, *, level: float = 0.9) -> list[str]:
         """The result in plain words."""
         require_level(level)
-        return self.model.findings(self._estimate, list(self.times.astype(str)), level)
+        return self.model.findings(self._estimate, self.panel, level)
 
     def tables(self, *, level: float = 0.9, filtered: bool = False) -> dict[str, pd.DataFrame]:
         """The results that vary over time, in long form, as the command line writes them.
@@ -122,15 +122,20 @@ class Fit:
         They are given all rows, or with `filtered`, each given the rows up to its own.
         """
         require_level(level)
-        frames = {}
-        for name, table in self.model.tables(self._estimate, level, filtered).items():
-            frame = self._labelled(table.transpose("time", ...)).assign_coords(time=np.arange(len(self.times)))
-            frame = frame.to_dataframe(list(next(iter(frame.values())).dims)).reset_index()
-            frames[name] = frame.assign(time=self.times[frame["time"]])
-        return frames
+        return {
+            name: self._as_frame(table) for name, table in self.model.tables(self._estimate, level, filtered).items()
+        }
+
+    def _as_frame(self, table: xr.Dataset) -> pd.DataFrame:
+        if "entry" in table.dims:
+            frame = pd.DataFrame({name: column.to_numpy() for name, column in table.items()})
+        else:
+            frame = table.to_dataframe(sorted(table.dims, key=lambda dim: dim != "time")).reset_index()
+        labels = {"time": self.times, "node": self.panel.nodes, **self._estimate.labels}
+        return frame.assign(**{name: pd.Index(each)[frame[name]] for name, each in labels.items() if name in frame})
 
     def coefficients(self, *, level: float = 0.9, filtered: bool = False) -> pd.DataFrame:
-        """``time, coefficient, mean, sd, lower, upper`` for every modelled row."""
+        """``time, coefficient, mean, sd, lower, upper`` for every modelled row; with ``node`` if each has its own."""
         tables = self.tables(level=level, filtered=filtered)
         require_choice("table", "coefficients", tables)
         return tables["coefficients"]

@@ -29,14 +29,20 @@ def _to_json(value: Any) -> str:
     return json.dumps(value, default=lambda each: np.asarray(each).tolist())
 
 
+def _is_small(fit: Fit) -> bool:
+    if fit.panel.values.size > _SMALL_PANEL:
+        return False
+    one = fit.model.draw(fit._estimate, fit.panel, 1, np.random.default_rng(0))
+    return fit.draws * sum(array.size for array in one.values()) <= _SMALL_POSTERIOR
+
+
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     estimate, chains, path = fit._estimate, fit._chains, Path(path)
     if MODELS.get(type(fit.model).__name__) is not type(fit.model):
         raise InputError(f"{type(fit.model).__name__} is not a registered model, so its fit could not be loaded.")
     panel, panel_description = panel_to_arrays(fit.panel)
     groups = {"spillover/panel": panel, "spillover/state": estimate.state}
-    drawn = fit.draws * len(fit.times) * len(estimate.labels.get("coefficient", ()))
-    if chains is not None or (fit.panel.values.size <= _SMALL_PANEL and drawn <= _SMALL_POSTERIOR):
+    if chains is not None or _is_small(fit):
         groups |= {name: group.to_dataset() for name, group in fit.idata.children.items()}
     if chains is not None and chains.anchor is not None:
         groups["spillover/anchor"] = chains.anchor

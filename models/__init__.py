@@ -2,5 +2,7 @@
 
 from spillover.models.base import Model
 from spillover.models.network_var.model import NetworkVAR
+from spillover.models.sgdlm.intervention import Intervention
+from spillover.models.sgdlm.model import SGDLM
 
-MODELS: dict[str, type[Model]] = {model.__name__: model for model in (NetworkVAR,)}
+MODELS: dict[str, type[Model]] = {model.__name__: model for model in (NetworkVAR, SGDLM, Intervention)}

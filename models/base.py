@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -66,11 +67,27 @@ class Paths(NamedTuple):
     warnings: list[str]
 
 
+class Simultaneous(NamedTuple):
+    """Each row's filtered belief about y = mu + Gamma y + noise, for T rows, Q series and K parent slots."""
+
+    parents: np.ndarray  # (T, Q, K), -1 for an empty slot
+    gamma: np.ndarray  # (T, Q, K)
+    scale: np.ndarray | None  # (T, Q, K, K) of the Student-t, unless the model is too large to keep it
+    dof: np.ndarray  # (T, Q)
+    variance: np.ndarray  # (T, Q) of the noise
+
+
+def entries(**columns: np.ndarray) -> xr.Dataset:
+    """A table that is no full grid. A column named after a dimension holds positions along it."""
+    return xr.Dataset({name: ("entry", values) for name, values in columns.items()})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Model(ABC):
     """A frozen description: options only. To add one, subclass this and list it in `MODELS`."""
 
     methods: ClassVar[tuple[str, ...]]  # the first is the default
+    smooths: ClassVar[bool] = True  # whether a row's estimates can draw on later rows
 
     def options(self) -> dict[str, Any]:
         """Plain values, fit for JSON, from which `from_options` makes an equal model."""
@@ -98,7 +115,7 @@ class Model(ABC):
         """The `estimate` for a longer panel, given the resampled outcome of `propose`."""
         raise NotImplementedError
 
-    def filter(self, panel: Panel, method: str, rng: np.random.Generator) -> Estimate:
+    def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Estimate:
         """Fit by one of the model's sequential filters."""
         raise InputError(f"{type(self).__name__} has no filter. Fit it with method='nuts'.")
 
@@ -124,19 +141,27 @@ class Model(ABC):
 
     @abstractmethod
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
-        """The results that vary over time, by file name, each with ``mean``, ``sd``, ``lower`` and ``upper``."""
+        """The results by file name, as labelled grids or as `entries`."""
 
     @abstractmethod
-    def summary(self, estimate: Estimate, level: float) -> xr.Dataset:
+    def summary(self, estimate: Estimate, panel: Panel, level: float) -> xr.Dataset:
         """The few numbers that describe the fit, along a dimension ``parameter`` that carries their names."""
 
     @abstractmethod
-    def findings(self, estimate: Estimate, times: list[str], level: float) -> list[str]:
-        """The answer in plain words, most important first. `times` labels the modelled rows."""
+    def findings(self, estimate: Estimate, panel: Panel, level: float) -> list[str]:
+        """The answer in plain words, most important first."""
 
     @abstractmethod
     def describe(self) -> str:
         """The model in one phrase."""
+
+    def checks(self, estimate: Estimate) -> dict[str, str]:
+        """The model's own diagnostics, for the report."""
+        return {}
+
+    def simultaneous(self, estimate: Estimate) -> Simultaneous | None:
+        """How the series move each other within a row, if they do."""
+        return None
 
     def __repr__(self) -> str:
         defaults = type(self)()

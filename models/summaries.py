@@ -25,3 +25,10 @@ def of_moments(mean: xr.DataArray, sd: xr.DataArray, level: float, is_logged: xr
     centre = np.exp(logs["mean"] + logs["sd"] ** 2 / 2)
     log_normal = logs.map(np.exp).assign(mean=centre, sd=centre * np.sqrt(np.expm1(logs["sd"] ** 2)))
     return normal.where(~is_logged, log_normal)
+
+
+def number(value: float) -> str:
+    """Three significant digits, or a whole number in the thousands."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from spillover.analysis.causal import Counterfactual, counterfactual
+    from spillover.analysis.structure import Structure
     from spillover.data.datasets import example
     from spillover.data.errors import InputError, StatisticalWarning
     from spillover.data.network import Network
@@ -16,8 +18,11 @@ if TYPE_CHECKING:
     from spillover.inference.storage import load
     from spillover.models.network_var.model import NetworkVAR
     from spillover.models.priors import Prior
+    from spillover.models.sgdlm.model import SGDLM
 
 __all__ = [
+    "SGDLM",
+    "Counterfactual",
     "Fit",
     "Forecast",
     "InputError",
@@ -26,6 +31,8 @@ __all__ = [
     "Panel",
     "Prior",
     "StatisticalWarning",
+    "Structure",
+    "counterfactual",
     "example",
     "fit",
     "load",
@@ -37,6 +44,8 @@ __all__ = [
 
 # Each name is imported on first use, so that `spillover --help` waits for nothing.
 _HOMES = {
+    "analysis.causal": ("Counterfactual", "counterfactual"),
+    "analysis.structure": ("Structure",),
     "data.datasets": ("example",),
     "data.errors": ("InputError", "StatisticalWarning"),
     "data.network": ("Network",),
@@ -49,6 +58,7 @@ _HOMES = {
     "inference.storage": ("load",),
     "models.network_var.model": ("NetworkVAR",),
     "models.priors": ("Prior",),
+    "models.sgdlm.model": ("SGDLM",),
 }
 
 

@@ -1,20 +1,27 @@
 """A result put into words and small tables once, for the terminal, the JSON summary and the report."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from spillover.analysis import plots as analysis_plots
+from spillover.analysis.causal import Counterfactual
+from spillover.analysis.structure import Structure
 from spillover.data.errors import counted
 from spillover.inference import plots
 from spillover.inference.diagnostics import LEAST_ESS, MOST_RHAT
 from spillover.inference.forecasting import Forecast
 from spillover.inference.result import Fit
+from spillover.models.sgdlm.intervention import Intervention
+from spillover.models.summaries import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_DOUBT = "Do not rely on this fit as it stands: see the warnings."
 
 
 @dataclass(frozen=True)
@@ -31,16 +38,11 @@ class Digest:
     facts: dict[str, Any]
     files: dict[str, pd.DataFrame]
     checks: dict[str, str] = field(default_factory=dict)
-
-
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+    assumptions: list[str] = field(default_factory=list)
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    return table.dropna(axis=1, how="all").map(_number).reset_index().astype(str)
+    return table.dropna(axis=1, how="all").map(number).reset_index().astype(str)
 
 
 def _extent(fit: Fit) -> str:
@@ -65,11 +67,115 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
         if found.weight_share < 1:
             checks["Draws left effective by updates"] = f"{found.weight_share:.0%}"
             verdict += " No refit is due yet."
-    checks |= {"Inference time": f"{fit.seconds:.2f} s", "Seed": str(fit.seed)}
-    return "Do not rely on this fit as it stands: see the warnings." if fit.warnings else verdict, checks
+    checks |= fit.model.checks(fit._estimate) | {"Inference time": f"{fit.seconds:.2f} s", "Seed": str(fit.seed)}
+    return _DOUBT if fit.warnings else verdict, checks
 
 
-def of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
+def of_run(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
+    """The fit's own digest, with each analysis that its model supports."""
+    digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
+    if isinstance(fit.model, Intervention):
+        return _with_effects(digest, Counterfactual(fit), level)
+    return digest if fit.model.simultaneous(fit._estimate) is None else _with_structure(digest, Structure(fit), level)
+
+
+def _with_structure(digest: Digest, structure: Structure, level: float) -> Digest:
+    factors, sets = structure.factors(level=level), structure.parental_sets()
+    files = digest.files | {"factors": factors, "parents": structure.edges()}
+    if not sets:
+        return replace(digest, files=files)
+    count = structure.factor_count()
+    figures: dict[str, Callable[[], Figure]] = {"Who moves with whom, at the last row": structure.plot}
+    if len(factors):
+        figures["Factors"] = lambda: analysis_plots.factors(factors, level)
+    return replace(
+        digest,
+        findings=[
+            *digest.findings,
+            f"The graph implies {counted(count, 'factor')} in {counted(len(sets), 'common parental set')}.",
+        ],
+        figures=figures | digest.figures,
+        notes=digest.notes + structure.notes,
+        facts=digest.facts | {"factors": count, "parental_sets": sets},
+        files=files,
+    )
+
+
+def _with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest:
+    summary, differences, check = study.summary(level=level), study.mean_difference(level=level), study.interference()
+    clearest, scale = list(summary.index[:3]), digest.facts["options"]["scale"]
+    readings = {
+        "baseline": study.monitor(against="baseline"),
+        "counterfactual model": study.monitor(against="counterfactual"),
+    }
+    files = {
+        "counterfactual": study.paths(level=level),
+        "effects": study.effects(level=level),
+        "cumulative_effects": study.effects(cumulative=True, level=level),
+        "relative_effects": study.effects(relative=True, level=level),
+        "cumulative_relative_effects": study.effects(cumulative=True, relative=True, level=level),
+        "mean_difference": differences,
+        "monitor": study.monitor(),
+        "monitor_shares": study.monitor_shares(),
+        "interference": check,
+        "parents": Structure(study.fit).edges(),
+    }
+    checks = {
+        "Smallest effective share of the counterfactual's samples": f"{study.effective_share:.0%}",
+        "Controls that departed from their forecasts": f"{check['suspect'].sum()} of {len(check)}",
+    }
+    return replace(
+        digest,
+        subtitle=f"{len(study.treated):,} treated series and {counted(len(study.controls), 'control')}; effects on the {scale} scale. {digest.subtitle}",
+        findings=study.findings(level=level),
+        figures={
+            "Observed against counterfactual": lambda: study.plot(level=level),
+            "The effect without the noise": lambda: analysis_plots.by_node(
+                differences, clearest, "The outcome-adaptive model's mean less the counterfactual model's"
+            ),
+            "Did the relationships change?": lambda: analysis_plots.monitors(readings),
+            "Coefficients under both models": lambda: analysis_plots.both_models(
+                study.coefficients(level=level), clearest[0]
+            ),
+        },
+        table=_as_text(summary.rename(columns={"probability_positive": "P(effect > 0)"})),
+        caption=f"Effects summed over the affected rows, with {level:.0%} intervals; 'relative' is a fraction of the counterfactual.",
+        verdict=_DOUBT if study.warnings else "The samples held up, and no control departed from its forecasts.",
+        warnings=study.warnings,
+        notes=study.notes,
+        facts=digest.facts
+        | {
+            "effects": summary.to_dict("index"),
+            "controls": list(study.controls),
+            "scale": scale,
+            "monitor_probability": files["monitor"]["probability"].iloc[-1],
+            "min_effective_share": study.effective_share,
+        },
+        files=digest.files | files,
+        checks=checks | digest.checks,
+        assumptions=study.assumptions,
+    )
+
+
+def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
+    found = (
+        ((placebos["lower"] > 0) | (placebos["upper"] < 0)).groupby(placebos["kind"], sort=False).agg(["sum", "size"])
+    )
+    where = {"time": "with the intervention moved earlier", "series": "with a control as treated"}
+    counts = " and ".join(f"{row['sum']} of {row['size']} {where[str(kind)]}" for kind, row in found.iterrows())
+    sentence = f"Placebos show a false effect in {counts}; chance would give {1 - digest.facts['level']:.0%}."
+    warnings = ["Some placebos, marked 'doubtful', had sampling trouble. Use more samples."] * bool(
+        placebos["doubtful"].any()
+    )
+    return replace(
+        digest,
+        findings=[*digest.findings, sentence],
+        warnings=digest.warnings + warnings,
+        files=digest.files | {"placebos": placebos},
+    )
+
+
+def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
     summary, files = fit.summary(level=level), fit.tables(level=level, filtered=filtered)
     verdict, checks = _checks(fit)
     facts = {
@@ -100,7 +206,7 @@ def of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
             "The data": lambda: plots.spread(fit.panel.to_frame()),
         },
         table=_as_text(summary.rename(columns={"probability_moves": "P(moves)"})),
-        caption=f"Values at the last row, with {level:.0%} intervals. state_sd is the size of a coefficient's step.",
+        caption=f"Values at the last row, with {level:.0%} intervals.",
         verdict=verdict,
         warnings=fit.warnings,
         notes=list(fit.notes),
@@ -116,9 +222,9 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest
     average = total.summary(level=level)[["mean", "median", "lower", "upper"]].set_axis(labels.rename("time")) / nodes
     last, latest = average.iloc[-1], total.history.iloc[-1, 0] / nodes
     finding = (
-        f"The average node is forecast at {_number(last['median'])} in {labels[-1]} ({level:.0%} interval "
-        f"{_number(last['lower'])} to {_number(last['upper'])})"
-        + ("." if np.isnan(latest) else f", against {_number(latest)} in {fit.times.astype(str)[-1]}.")
+        f"The average node is forecast at {number(last['median'])} in {labels[-1]} ({level:.0%} interval "
+        f"{number(last['lower'])} to {number(last['upper'])})"
+        + ("." if np.isnan(latest) else f", against {number(latest)} in {fit.times.astype(str)[-1]}.")
     )
     warnings = fit.warnings + forecast.warnings
     return Digest(

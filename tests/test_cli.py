@@ -134,6 +134,10 @@ def test_names_stay_text_and_pages_need_no_network(run, tmp_path):
         ("fit panel.csv --level 90", "between 0 and 1"),
         ("fit panel.csv --lags two", "--lags takes"),
         ("fit panel.csv --out panel.csv", "not a writable folder"),
+        ("sgdlm panel.csv --parents stray.csv", "does not have: '55'"),
+        ("sgdlm panel.csv --discount 1.5", "must lie in (0, 1]"),
+        ("counterfactual panel.csv --controls 4,55 --at 2005Q1", "does not have: '55'"),
+        ("counterfactual panel.csv --controls 4 --at 2030Q1", "outside the data"),
         ("forecast nowhere", "no saved fit"),
         ("forecast run --horizon 0", "horizon"),
         ("update run negative.csv", "was fitted"),
@@ -173,3 +177,41 @@ def test_help_imports_nothing_heavy():
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "set()\n"
     )
+
+
+def test_sgdlm_writes_its_run_and_carries_on(run, tmp_path):
+    code, out, _ = run(
+        "sgdlm panel.csv --parents edges.csv --lagged 4,5 --discount 0.9,1 --prior-variance parents=0.01 --jobs 2"
+    )
+    assert code == 0
+    assert "common parental set" in out
+    assert run("update run new.csv --no-report")[0] == run("forecast run --horizon 2 --no-report")[0] == 0
+    table = pd.read_csv("run/coefficients.csv")
+    assert list(table.columns) == ["time", "node", "coefficient", "mean", "sd", "lower", "upper"]
+    assert {"intercept", "lag1[4]", "parent[5]"} < set(table["coefficient"])
+    assert pd.read_csv("run/factors.csv")["time"].iloc[-1] == "2007Q4"
+
+
+def test_counterfactual_opens_with_the_answer_and_carries_on(run, tmp_path):
+    assert (
+        run(
+            "counterfactual panel.csv --controls 4,5 --at 2006Q1 --samples 300 --placebos --scale original --transform diff --seed 1"
+        )[0]
+        == 0
+    )
+    page = (tmp_path / "run/report.html").read_text()
+    assert (
+        page.index("the effect is")
+        < page.index("Observed against")
+        < page.index("What this rests on")
+        < page.index("Diagnostics")
+    )
+    assert "<script" not in page
+    assert len(pd.read_csv("run/placebos.csv")) == 4 + 2
+    before = pd.read_csv("run/counterfactual.csv")
+    assert list(before.columns) == ["time", "node", "observed", "median", "lower", "upper"]
+    assert list(pd.read_csv("run/effects.csv").columns[:5]) == ["time", "node", "mean", "lower", "upper"]
+    assert list(pd.read_csv("run/monitor.csv").columns[:2]) == ["time", "probability"]
+    assert run("update run new.csv --no-report")[0] == 0
+    after = pd.read_csv("run/counterfactual.csv")
+    pd.testing.assert_frame_equal(after[:-8], before)

@@ -17,6 +17,7 @@ from tests.panels import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
+NEEDS = {"Intervention": {"at": "2021-09-01", "treated": ["a/b"], "samples": 300}}
 BASE = simulated(6, 32)
 FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-01", periods=32, freq="MS"))
 
@@ -29,7 +30,7 @@ FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-
 def fit(request):
     name, method = request.param
     panel = sp.Panel(FRAME[:30], network=BASE.networks["network"].matrices[0], standardize=True)
-    return sp.fit(MODELS[name](), panel, method=method, seed=1, draws=300, chains=2)
+    return sp.fit(MODELS[name](**NEEDS.get(name, {})), panel, method=method, seed=1, draws=300, chains=2)
 
 
 def assert_same_fit(one, other):
@@ -49,7 +50,7 @@ def assert_same_fit(one, other):
 
 def test_results_are_labelled(fit):
     assert list(fit.idata.observed_data["node"]) == NAMES
-    assert fit.idata.posterior["time"][-1] == FRAME.index[29]
+    assert fit.idata.observed_data["time"][-1] == FRAME.index[29]
     assert len(az.summary(fit.idata.isel(time=[-1], missing_dims="ignore")))
     assert np.isfinite(fit.summary()["mean"]).all()
     for table in fit.tables().values():

@@ -1,5 +1,6 @@
 """`NetworkVAR`: the options, joined to the engines that serve them."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -82,7 +83,7 @@ class NetworkVAR(Options):
     def with_draws(self, estimate: Estimate, draws: xr.Dataset, panel: Panel) -> Estimate:
         return sampling.conclude(Problem(self, panel, record.scaling_of(estimate)), draws)
 
-    def filter(self, panel: Panel, method: str, rng: np.random.Generator) -> Estimate:
+    def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Estimate:
         return filtering.fit(self, panel, rng)
 
     def advance(self, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
@@ -105,11 +106,11 @@ class NetworkVAR(Options):
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
         return {"coefficients": results.coefficients(estimate, level, filtered)}
 
-    def summary(self, estimate: Estimate, level: float) -> xr.Dataset:
+    def summary(self, estimate: Estimate, panel: Panel, level: float) -> xr.Dataset:
         return results.summary(estimate, level)
 
-    def findings(self, estimate: Estimate, times: list[str], level: float) -> list[str]:
-        return results.findings(estimate, times, level)
+    def findings(self, estimate: Estimate, panel: Panel, level: float) -> list[str]:
+        return results.findings(estimate, list(panel.times[estimate.first_row :].astype(str)), level)
 
     def describe(self) -> str:
         family = FAMILIES[self.family]

@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from spillover.cli import examples, fitting, runs
+from spillover.cli import examples, fitting, runs, simultaneous
 from spillover.data.errors import InputError, StatisticalWarning
 
 app = typer.Typer(
@@ -17,7 +17,14 @@ app = typer.Typer(
     rich_markup_mode="markdown",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (fitting.fit, runs.forecast, runs.update, examples.example):
+for command in (
+    fitting.fit,
+    simultaneous.sgdlm,
+    simultaneous.counterfactual,
+    runs.forecast,
+    runs.update,
+    examples.example,
+):
     app.command()(command)
 
 

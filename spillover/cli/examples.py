@@ -12,7 +12,8 @@ _FIT_OPTIONS = {
     "income": "--transform log-diff --evolution mean-reverting",
     "chicago": "--family poisson",
     "gvar": "--transform diff",
-    "germany": "--transform log-diff",
+    "germany": "--transform log-diff --exclude Greece",
+    "banks": "--transform diff",
 }
 
 
@@ -37,6 +38,12 @@ def example(
             if not force and (folder / file).is_file() and (folder / file).read_bytes() != content:
                 raise InputError(f"{folder / file} exists and holds other data. Choose another --out, or pass --force.")
             (scratch / file).write_bytes(content)
-    words = ["spillover", "fit", str(folder / "panel.csv"), *_FIT_OPTIONS.get(name, "").split()]
+    words = [
+        "spillover",
+        "sgdlm" if data.edges is None else "fit",
+        str(folder / "panel.csv"),
+        *_FIT_OPTIONS.get(name, "").split(),
+    ]
     words += [] if data.edges is None else ["--network", str(folder / "edges.csv")]
+    words += ["--parents", str(folder / "parents.csv")] if "parents" in data.tables else []
     print(f"{data.credit}\nWrote {', '.join(files)} to {folder}.\nTry: {shlex.join(words)} --out run")

@@ -6,15 +6,12 @@ from typing import Annotated
 import typer
 
 from spillover.cli import options as opt
-from spillover.cli.options import DATA, MODEL, OUTPUT, PRIORS, SAMPLING, TERMS, option
+from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, option
 
 
 def fit(
     context: typer.Context,
-    panel: Annotated[
-        Path,
-        typer.Argument(help="A CSV file: times in the first column, then one column a node.", metavar="PANEL"),
-    ],
+    panel: opt.PanelFile,
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
     offset: Annotated[str | None, option(DATA, "The covariate that is an exposure.", metavar="COLUMN")] = None,
@@ -65,7 +62,7 @@ def fit(
     tune: Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")] = 300,
     target_accept: Annotated[float, option(SAMPLING, "Raise it if draws diverge.", metavar="P")] = 0.85,
     seed: opt.Seed = None,
-    out: Annotated[Path, option(OUTPUT, "The run folder to write.", metavar="FOLDER")] = Path("run"),
+    out: opt.Out = Path("run"),
     level: opt.Level = 0.9,
     filtered: opt.Filtered = False,
     as_json: opt.AsJson = False,

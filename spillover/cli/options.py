@@ -15,6 +15,10 @@ def option(panel: str, text: str, *names: str, metavar: str = " ") -> Any:
 DATA, MODEL, TERMS, PRIORS, SAMPLING, OUTPUT = "Data", "Model", "Terms", "Fixed values", "Inference", "Output"
 
 Run = Annotated[Path, typer.Argument(help="A folder that a fitting command wrote.", metavar="RUN")]
+PanelFile = Annotated[
+    Path, typer.Argument(help="A CSV file: times in the first column, then one column a node.", metavar="PANEL")
+]
+Out = Annotated[Path, option(OUTPUT, "The run folder to write.", metavar="FOLDER")]
 Networks = Annotated[
     list[str] | None,
     option(

@@ -43,13 +43,16 @@ class Output:
                 f"Cannot write to {self.folder}: {existing} is not a writable folder. Choose another --out."
             )
 
-    def write_run(self, fit: Fit, filtered: bool) -> None:
-        digest = digests.of_fit(fit, self.folder.resolve().name, self.level, filtered)
+    def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None) -> None:
+        digest = digests.of_run(fit, self.folder.resolve().name, self.level, filtered)
+        digest = digest if placebos is None else digests.with_placebos(digest, placebos)
         with staged(self.folder) as scratch:
             fit.save(scratch / "fit.nc")
             written = self._write(scratch, digest, "summary.json", "report.html")
         stale = [
-            name for name in ("report.html", "forecast.csv") if name not in written and (self.folder / name).exists()
+            name
+            for name in ("report.html", "forecast.csv", "placebos.csv")
+            if name not in written and (self.folder / name).exists()
         ]
         if stale:
             digest.notes.append(f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit.")
@@ -88,7 +91,11 @@ class Output:
             console.print("\n".join(digest.findings))
             console.print(_as_table(digest.table), soft_wrap=False)
             console.print(f"{digest.caption}\n", style="dim")
-            for line in [digest.verdict, *(f"Note: {note}" for note in digest.notes)]:
+            for line in [
+                *(f"Assumes: {each}" for each in digest.assumptions),
+                digest.verdict,
+                *(f"Note: {note}" for note in digest.notes),
+            ]:
                 console.print(line)
             console.print(f"Wrote {', '.join(written)} to {self.folder}")
         for warning in digest.warnings:

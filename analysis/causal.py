@@ -1,0 +1,361 @@
+"""What an intervention did: observed against counterfactual paths (Vrotsos and West 2024, sections 4 and 5)."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr, ndtri
+
+from spillover.analysis import plots
+from spillover.data.calendar import row_of
+from spillover.data.errors import InputError, StatisticalWarning, counted, listing, require_choice, require_level
+from spillover.data.panel import Panel
+from spillover.data.transforms import SCALES
+from spillover.inference import fitting
+from spillover.inference.result import Fit
+from spillover.models.sgdlm.intervention import MONITORS, Intervention
+from spillover.models.sgdlm.model import SGDLM
+from spillover.models.summaries import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_INTERFERENCE_LEVEL = 0.01  # for all the controls together
+_NEAR_ZERO = 0.005  # a percentage needs all but this share of the counterfactual above zero
+_NAMED = 3
+
+
+class _Outcome(NamedTuple):
+    """One row's treated series, on one scale: (treated,) observed and (sample, treated) counterfactual."""
+
+    observed: np.ndarray
+    imagined: np.ndarray
+
+
+def counterfactual(
+    model: SGDLM,
+    panel: Panel | Any,
+    *,
+    at: Any,
+    controls: Sequence[str] | None = None,
+    treated: Sequence[str] | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> "Counterfactual":
+    """What the treated series would have done without an intervention, given what the controls did.
+
+    Parameters
+    ----------
+    at
+        The first affected row's label, or a mapping from each treated series to its own.
+    controls, treated
+        Name either; every other series is of the other kind.
+    options
+        ``intervention_discount`` (0.5) and ``intervention_volatility_discount`` for the outcome-adaptive model, and
+        the defaults of the result's methods: ``scale``, ``monitor`` and ``ignore``.
+
+    Parents, discounts, default priors and the standardisation come from the rows before the intervention alone.
+    """
+    if not isinstance(model, SGDLM):
+        raise InputError(f"A counterfactual needs an SGDLM, not {type(model).__name__}.")
+    panel = panel if isinstance(panel, Panel) else Panel(panel)
+    study = Intervention(**model.options() | {"at": at, "controls": controls, "treated": treated} | options)
+    panel = panel.standardized_on(study.starts(panel).min())
+    return Counterfactual(fitting.fit(study, panel, seed=seed, executor=executor, progress=progress))._announced()
+
+
+class Counterfactual:
+    """The result of `counterfactual`. ``Counterfactual(spillover.load(path))`` opens a saved one.
+
+    `fit` is the outcome-adaptive model. Each row's counterfactual is given the controls up to that row. Where a
+    method takes a `scale`, it is ``"transformed"``, ``"original"`` or ``"modelled"``.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        if not isinstance(fit.model, Intervention):
+            raise InputError("This fit has no intervention. Make one with counterfactual().")
+        self.fit, self._model, self._arrays = fit, fit.model, fit.model.imagined(fit._estimate)
+        starts, panel = self._arrays["starts"].to_numpy(), fit.panel
+        self._first, self._is_treated = int(starts.min()), starts < len(panel.times)
+        self.treated, self.controls, self.times = (
+            panel.nodes[self._is_treated],
+            panel.nodes[~self._is_treated],
+            panel.times[self._first :],
+        )
+        self._affected = np.arange(self._first, len(panel.times))[:, None] >= starts[self._is_treated]
+
+    def _announced(self) -> "Counterfactual":
+        for message in self.warnings[len(self.fit.warnings) :]:
+            warnings.warn(message, StatisticalWarning, stacklevel=3)
+        return self
+
+    def _outcomes(self, scale: str | None, cumulative: bool) -> Iterator[_Outcome]:
+        """Levels and sums are built along each path, following it through every resampling."""
+        require_choice("scale", scale := scale or self._model.scale, SCALES)
+        panel, chosen = self.fit.panel, self._is_treated
+        transform, observed = (
+            panel.transform.of_nodes(chosen),
+            panel.to_frame(scale=scale).to_numpy()[-len(self.times) :, chosen],
+        )
+        before = panel.original[-len(self.times) - 1, chosen]
+        level = np.tile(np.log(before) if transform.logs else before, (self._model.samples, 1))
+        total = _Outcome(np.zeros(len(self.treated)), np.zeros(level.shape))
+        for seen, values, ancestors, affected in zip(
+            observed,
+            self._arrays["paths"].to_numpy(),
+            self._arrays["ancestors"].to_numpy(),
+            self._affected,
+            strict=True,
+        ):
+            values = values if scale == "modelled" else transform.unstandardize(values)
+            if scale == "original":
+                level = level[ancestors] + values if transform.rows_lost else values
+                with np.errstate(over="ignore"):
+                    values = np.exp(level) if transform.logs else level
+            counts = affected & ~np.isnan(seen)
+            total = _Outcome(
+                total.observed + np.where(counts, seen, 0), total.imagined[ancestors] + np.where(counts, values, 0)
+            )
+            yield total if cumulative else _Outcome(seen, values)
+
+    def _table(self, rows: list[dict[str, np.ndarray]]) -> pd.DataFrame:
+        row, node = np.nonzero(self._affected)
+        columns = {name: np.array([each[name] for each in rows])[row, node] for name in rows[0]}
+        return pd.DataFrame({"time": self.times[row], "node": self.treated[node], **columns})
+
+    def paths(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
+        """``time, node, observed, median, lower, upper`` for each affected cell."""
+        return self._table(
+            [
+                {"observed": seen, **_interval(imagined, level, "median")}
+                for seen, imagined in self._outcomes(scale, False)
+            ]
+        )
+
+    def effects(
+        self, *, cumulative: bool = False, relative: bool = False, scale: str | None = None, level: float = 0.9
+    ) -> pd.DataFrame:
+        """Observed less counterfactual: ``time, node, mean, lower, upper, median, probability_positive``.
+
+        A `cumulative` effect sums the observed rows so far. A `relative` one is a fraction of the counterfactual,
+        and is NaN where that may be near or below zero.
+        """
+        rows = []
+        for seen, imagined in self._outcomes(scale, cumulative):
+            effect = seen - imagined
+            if relative:
+                effect = effect / np.where((imagined <= 0).mean(axis=0) < _NEAR_ZERO, np.abs(imagined), np.nan)
+            positive = np.where(np.isnan(effect[0]), np.nan, (effect > 0).mean(axis=0))
+            rows.append(
+                _interval(effect, level) | {"median": np.median(effect, axis=0), "probability_positive": positive}
+            )
+        return self._table(rows)
+
+    def mean_difference(self, *, level: float = 0.9) -> pd.DataFrame:
+        """F'theta under the outcome-adaptive model less under the counterfactual one: the effect without its noise."""
+        spread = self.fit.panel.transform.of_nodes(self._is_treated).spread
+        return self._table(
+            [
+                _interval(draws * (1 if spread is None else spread), level)
+                for draws in self._arrays["mean_difference"].to_numpy()
+            ]
+        )
+
+    def coefficients(self, *, level: float = 0.9) -> pd.DataFrame:
+        """The filtered coefficients, with a column ``model``: ``outcome-adaptive`` or ``counterfactual``."""
+        tables = self.fit.tables(level=level)
+        both = {"outcome-adaptive": tables["coefficients"], "counterfactual": tables["counterfactual_coefficients"]}
+        return pd.concat([table.assign(model=name) for name, table in both.items()], ignore_index=True)
+
+    def _log_ratios(self, name: str, against: str | None, ignore: Sequence[Any] | None) -> np.ndarray:
+        require_choice("monitor", against := against or self._model.monitor, MONITORS)
+        values = self._arrays[name].to_numpy()
+        ratios = values[:, 0] - values[:, 1 + MONITORS.index(against)]
+        ratios[
+            [
+                row_of(time, self.times, "The row to ignore")
+                for time in (self._model.ignore if ignore is None else ignore)
+            ]
+        ] = 0
+        return ratios
+
+    def monitor(self, *, against: str | None = None, ignore: Sequence[Any] | None = None) -> pd.DataFrame:
+        """``time, probability, log_bayes_factor`` of the outcome-adaptive model, from even odds.
+
+        It stands `against` the ``"baseline"``, the same filter without the lower discount, or the
+        ``"counterfactual"`` model's own density at the outcomes. The rows in `ignore` count for neither.
+        """
+        total = self._log_ratios("evidences", against, ignore).cumsum()
+        return pd.DataFrame({"time": self.times, "probability": expit(total), "log_bayes_factor": total})
+
+    def monitor_shares(self, *, against: str | None = None, ignore: Sequence[Any] | None = None) -> pd.DataFrame:
+        """Each series' part of each row's log Bayes factor. The rest, with no node, is the determinant's and that of missing cells."""
+        shares = self._log_ratios("densities", against, ignore)
+        shares = np.column_stack([shares, self._log_ratios("evidences", against, ignore) - np.nansum(shares, axis=1)])
+        nodes = np.tile([*self.fit.panel.nodes, ""], len(self.times))
+        return pd.DataFrame(
+            {"time": self.times.repeat(shares.shape[1]), "node": nodes, "log_bayes_factor": shares.ravel()}
+        )
+
+    def interference(self) -> pd.DataFrame:
+        """Whether each control kept to its one-step forecasts: ``node, shift, p_value, suspect``.
+
+        `shift` is the sum of its errors since the intervention as a standard normal. The p-values are adjusted for
+        the number of controls. A change that all controls share equally can go unseen.
+        """
+        scores = ndtri(np.clip(self._arrays["control_rank"].to_numpy()[:, ~self._is_treated], 1e-15, 1 - 1e-15))
+        shift = np.nansum(scores, axis=0) / np.sqrt(np.maximum((~np.isnan(scores)).sum(axis=0), 1))
+        p_value = np.minimum(2 * ndtr(-np.abs(shift)) * len(shift), 1)
+        return pd.DataFrame(
+            {"node": self.controls, "shift": shift, "p_value": p_value, "suspect": p_value < _INTERFERENCE_LEVEL}
+        )
+
+    def summary(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
+        """For each treated series, the cumulative effect at the last row, also as a fraction; clearest first."""
+        last = {"scale": scale, "level": level, "cumulative": True}
+        total, share = (
+            self.effects(relative=flag, **last).tail(len(self.treated)).set_index("node") for flag in (False, True)
+        )
+        table = total[["mean", "median", "lower", "upper", "probability_positive"]].assign(relative=share["median"])
+        return table.iloc[
+            np.argsort(-(table["median"] / (table["upper"] - table["lower"])).abs().to_numpy(), kind="stable")
+        ]
+
+    def findings(self, *, scale: str | None = None, level: float = 0.9) -> list[str]:
+        table, sentences, last = self.summary(scale=scale, level=level), [], self.times.astype(str)[-1]
+        for node, row in table.head(_NAMED).iterrows():
+            first = self.times.astype(str)[self._affected[:, self.treated.get_loc(node)].argmax()]
+            verdict = (
+                "ended up above its counterfactual"
+                if row["lower"] > 0
+                else "ended up below its counterfactual"
+                if row["upper"] < 0
+                else "shows no clear effect"
+            )
+            share = "" if np.isnan(row["relative"]) else f", or {row['relative']:+.1%}"
+            sentences.append(
+                f"{node} {verdict}: summed from {first} to {last}, the effect is {number(row['median'])}{share} "
+                f"({level:.0%} interval {number(row['lower'])} to {number(row['upper'])})."
+            )
+        if len(table) > 1:
+            cells = self.effects(scale=scale, level=level)
+            clear, rows = (((each["lower"] > 0) | (each["upper"] < 0)).sum() for each in (table, cells))
+            sentences.append(
+                f"The summed effect is clear of zero for {clear} of {len(table)} treated series, and a row's own in {rows} of {counted(len(cells), 'cell')}."
+            )
+        probability = self.monitor()["probability"].iloc[-1]
+        return [
+            *sentences,
+            f"By {last}, the probability that the treated series' relationships changed is {probability:.2f}.",
+        ]
+
+    @property
+    def assumptions(self) -> list[str]:
+        return [
+            f"The intervention did not affect the {counted(len(self.controls), 'control')}: {listing(self.controls)}.",
+            f"Nothing was affected before {self.times.astype(str)[0]}, not even in anticipation.",
+            "Without it, the series would have kept their earlier relationships, drifting no faster than before.",
+            "Nothing else befell the treated series alone in this time: any such event counts as part of the effect.",
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        lacks_share = self.effects(relative=True)["median"].isna().any()
+        return self.fit.notes + ["No percentage is given where the counterfactual may be near or below zero."] * bool(
+            lacks_share
+        )
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        found, check = list(self.fit.warnings), self.interference()
+        if check["suspect"].any():
+            found.append(
+                f"Some controls departed from their forecasts after the intervention: {listing(check['node'][check['suspect']])}. "
+                "They may have been affected too. Treat them as treated, or exclude them."
+            )
+        return found
+
+    @property
+    def effective_share(self) -> float:
+        """The smallest effective share of the counterfactual's samples in any row."""
+        return float(self._arrays["cfm_effective_share"][-len(self.times) :].min())
+
+    def plot(self, nodes: Sequence[str] | None = None, *, scale: str | None = None, level: float = 0.9) -> "Figure":
+        """Observed against counterfactual, and the cumulative effect; by default for the three clearest."""
+        nodes = (
+            list(self.summary(scale=scale).index[:_NAMED])
+            if nodes is None
+            else [nodes]
+            if isinstance(nodes, str)
+            else list(nodes)
+        )
+        for node in nodes:
+            require_choice("treated series", node, self.treated)
+        history = self.fit.panel.to_frame(scale=scale or self._model.scale)[nodes]
+        return plots.effects(
+            history,
+            self.paths(scale=scale, level=level),
+            self.effects(cumulative=True, scale=scale, level=level),
+            level,
+        )
+
+    def placebos(self, *, at: Any = None, level: float = 0.9, executor: Executor | None = None) -> pd.DataFrame:
+        """The same analysis where there should be no effect: ``kind, node, at``, then the columns of `summary`.
+
+        In ``time``, the intervention is moved back to `at` (by default by as many rows as follow it, or a third of
+        those before), on the earlier rows alone. Across ``series``, each control is treated too, in turn.
+        """
+        panel, labels = self.fit.panel, self.fit.panel.times.astype(str)
+        model = replace(self._model, controls=None, treated=None, ignore=())
+        back = max(min(len(self.times), self._first // 3), 1)
+        early = self._first - back if at is None else row_of(at, panel.times[: self._first], "The placebo")
+        real = dict(zip(self.treated, labels[self._first + self._affected.argmax(axis=0)], strict=True))
+        studies = [("time", replace(model, at=dict.fromkeys(real, labels[early])), panel.head(self._first), list(real))]
+        if len(self.controls) > 1:
+            studies += [
+                ("series", replace(model, at=real | {node: labels[self._first]}), panel, [node])
+                for node in self.controls
+            ]
+        tables = list((executor.map if executor else map)(partial(_placebo, self.fit.seed, level), studies))
+        if any(table["doubtful"].any() for table in tables):
+            warnings.warn(
+                "Some placebos, marked 'doubtful', had sampling trouble. Use more samples.",
+                StatisticalWarning,
+                stacklevel=2,
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def update(self, rows: Any, **options: Any) -> "Counterfactual":
+        """The analysis with new rows, as in `Fit.update`. Earlier rows' results stay as they were."""
+        return Counterfactual(self.fit.update(rows, **options))._announced()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self.fit.save(path)
+
+    def __repr__(self) -> str:
+        return "\n".join(["<Counterfactual>", *self.findings(), *(f"Warning: {each}" for each in self.warnings)])
+
+
+def _interval(draws: np.ndarray, level: float, centre: str = "mean") -> dict[str, np.ndarray]:
+    require_level(level)
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return {centre: getattr(np, centre)(draws, axis=0), "lower": lower, "upper": upper}
+
+
+def _placebo(seed: int, level: float, study: tuple[str, Intervention, Panel, list[str]]) -> pd.DataFrame:
+    kind, model, panel, nodes = study
+    assert isinstance(model.at, Mapping)
+    with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
+        result = counterfactual(model, panel, at=model.at, seed=seed, progress=False)
+    table = result.summary(level=level).loc[nodes].reset_index().assign(doubtful=bool(result.fit.warnings))
+    table.insert(0, "kind", kind)
+    table.insert(2, "at", model.at[nodes[0]])
+    return table

@@ -1,0 +1,204 @@
+"""What a graph of simultaneous parents implies (Vrotsos and West 2024, sections 2, 3.2 and 5.6)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components, structural_rank
+
+from spillover.analysis import plots
+from spillover.data.calendar import row_of
+from spillover.data.errors import InputError, require_level, require_whole
+from spillover.filters.sgdlm import beliefs as ng
+from spillover.filters.sgdlm.system import adjacency, among, dense
+from spillover.inference.result import Fit
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from matplotlib.figure import Figure
+
+_BAND_DRAWS = 400
+_BUDGET = 5e9  # rough multiplications for all the decompositions of one table
+
+
+class _Block(NamedTuple):
+    """A common parental set, its children, and how many factors it has."""
+
+    parents: np.ndarray
+    children: np.ndarray
+    rank: int
+
+
+def _blocks(parents: np.ndarray) -> list[_Block]:
+    links = adjacency(parents)
+    _, labels = connected_components(links.T @ links, directed=False)
+    is_parent, blocks = links.sum(axis=0) > 0, []
+    for label in pd.unique(labels[is_parent]):
+        members = np.flatnonzero(labels == label)
+        children = np.flatnonzero(links[:, members].sum(axis=1))
+        blocks.append(_Block(members, children, structural_rank(links[children][:, members])))
+    return sorted(blocks, key=lambda block: len(block.parents))
+
+
+def _decompose(matrices: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """L, D and S of each (children, parents) matrix, with the paper's rules for sign and order.
+
+    A factor's largest score is positive. Factor k is, of those left, the one that scores the k-th parent most.
+    """
+    loadings, sizes, scores = np.linalg.svd(matrices, full_matrices=False)
+    draws, strength = np.arange(len(matrices))[:, None], np.abs(scores[:, :rank])
+    signs = np.sign(np.take_along_axis(scores[:, :rank], strength.argmax(axis=2)[..., None], 2))
+    order = np.empty((len(matrices), rank), dtype=int)
+    for k in range(rank):
+        order[:, k] = strength[..., k].argmax(axis=1)
+        strength[draws[:, 0], order[:, k]] = -1
+    return (
+        (loadings.mT[:, :rank] * signs)[draws, order].mT,
+        sizes[draws, order],
+        (scores[:, :rank] * signs)[draws, order],
+    )
+
+
+class Structure:
+    """The structure of a fitted SGDLM. Each method takes a `time`, by default the last.
+
+    Matrices are at the filtered posterior means, on the modelled scale, with the children in their rows.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        system = fit.model.simultaneous(fit._estimate)
+        if system is None:
+            raise InputError(f"A {type(fit.model).__name__} has no simultaneous parents. Fit an SGDLM.")
+        self.fit, self._system, self._nodes = fit, system, fit.panel.nodes
+
+    def _row(self, time: Any) -> int:
+        return -1 if time is None else row_of(time, self.fit.times, "The time")
+
+    def _square(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self._nodes, self._nodes)
+
+    def gamma(self, time: Any = None) -> pd.DataFrame:
+        row = self._row(time)
+        return self._square(dense(self._system.gamma[row], self._system.parents[row]))
+
+    def edges(self, time: Any = None) -> pd.DataFrame:
+        """``source, target, weight``: each parent, its child and its coefficient."""
+        parents, gamma = self._system.parents[self._row(time)], self._system.gamma[self._row(time)]
+        used = np.nonzero(parents >= 0)
+        return pd.DataFrame(
+            {"source": self._nodes[parents[used]], "target": self._nodes[used[0]], "weight": gamma[used]}
+        )
+
+    def precision(self, time: Any = None) -> pd.DataFrame:
+        """(I - Gamma)' Lambda (I - Gamma)."""
+        system = np.eye(len(self._nodes)) - self.gamma(time).to_numpy()
+        return self._square(system.T / self._system.variance[self._row(time)] @ system)
+
+    def spillover(self, generation: int | None = None, time: Any = None) -> pd.DataFrame:
+        """How a shift in each column's mean reaches each row: through parents (1), grandparents (2), or in all."""
+        gamma = self.gamma(time).to_numpy()
+        if generation is None:
+            return self._square(np.linalg.inv(np.eye(len(gamma)) - gamma))
+        require_whole("The generation", generation, 0)
+        return self._square(np.linalg.matrix_power(gamma, generation))
+
+    def moral_graph(self, time: Any = None) -> "nx.Graph":
+        """The conditional independence graph: parents joined to their children, and to each other."""
+        import networkx as nx
+
+        links = adjacency(self._system.parents[self._row(time)])
+        graph = nx.Graph()
+        graph.add_nodes_from(self._nodes)
+        graph.add_edges_from(
+            (self._nodes[a], self._nodes[b])
+            for a, b in zip(*(links + links.T @ links).nonzero(), strict=True)
+            if a != b
+        )
+        return graph
+
+    def parental_sets(self, time: Any = None) -> list[list[str]]:
+        """The parents, grouped by shared children; smallest set first."""
+        return [list(self._nodes[block.parents]) for block in _blocks(self._system.parents[self._row(time)])]
+
+    def factor_count(self, time: Any = None) -> int:
+        """The rank of Gamma, as its pattern of zeros sets it."""
+        return sum(block.rank for block in _blocks(self._system.parents[self._row(time)]))
+
+    def _matrices(self, gamma: np.ndarray, row: int, block: _Block) -> np.ndarray:
+        local = among(self._system.parents[row, block.children], block.parents, len(self._nodes))
+        return dense(gamma[:, block.children], local, len(block.parents))
+
+    def decomposition(self, time: Any = None) -> tuple[pd.DataFrame, pd.Series, pd.DataFrame]:
+        """Loadings, singular values and scores, with Gamma = L diag(D) S. Factors are numbered from 1."""
+        row = self._row(time)
+        blocks = _blocks(self._system.parents[row])
+        factors, at = pd.RangeIndex(1, 1 + self.factor_count(time), name="factor"), 0
+        loadings, sizes, scores = (
+            np.zeros((len(self._nodes), len(factors))),
+            np.zeros(len(factors)),
+            np.zeros((len(factors), len(self._nodes))),
+        )
+        for block in blocks:
+            own, at = slice(at, at + block.rank), at + block.rank
+            found = _decompose(self._matrices(self._system.gamma[[row]], row, block), block.rank)
+            loadings[block.children, own], sizes[own], scores[own, block.parents] = (part[0] for part in found)
+        return (
+            pd.DataFrame(loadings, self._nodes, factors),
+            pd.Series(sizes, factors),
+            pd.DataFrame(scores, factors, self._nodes),
+        )
+
+    @cached_property
+    def _affordable(self) -> tuple[int, bool]:
+        """How many of the last rows get factors, and whether they get bands."""
+        rows = len(self.fit.times)
+        cost = 1 + sum(
+            len(block.children) * len(block.parents) ** 2 + 5000 for block in _blocks(self._system.parents[-1])
+        )
+        return min(rows, int(_BUDGET // cost)), self._system.scale is not None and cost * rows * _BAND_DRAWS < _BUDGET
+
+    @property
+    def notes(self) -> list[str]:
+        rows, bands = self._affordable
+        if rows < len(self.fit.times):
+            return [f"The parental sets are large, so factors are given for the last {rows} rows only, without bands."]
+        return [] if bands else ["The model is large, so the factors are given without bands."]
+
+    def _factor_rows(self, row: int, level: float, rng: np.random.Generator | None) -> Iterator[np.ndarray]:
+        system, values = self._system, self.fit.panel.values[row - len(self.fit.times)]
+        gamma = system.gamma[[row]]
+        if rng is not None and system.scale is not None and gamma.size:
+            beliefs = ng.Beliefs(gamma[0], system.scale[row], system.dof[row], system.variance[row])
+            gamma = np.concatenate([gamma, ng.draw(beliefs, _BAND_DRAWS, rng).coefficients])
+        for block in _blocks(system.parents[row]):
+            _, sizes, scores = _decompose(self._matrices(gamma, row, block), block.rank)
+            factors = sizes * (scores @ values[block.parents])
+            bands = (
+                np.quantile(factors[1:], [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+                if len(gamma) > 1
+                else np.full((3, block.rank), np.nan)
+            )
+            yield np.column_stack([np.full(block.rank, row), block.parents[: block.rank], sizes[0], factors[0], *bands])
+
+    def factors(self, *, level: float = 0.9) -> pd.DataFrame:
+        """eta_t = D S y_t: ``time, factor, founder, singular_value, value, median, lower, upper``.
+
+        `value` is at the posterior mean of Gamma; the rest are over its draws. See `notes` for large models.
+        """
+        require_level(level)
+        (count, bands), times = self._affordable, self.fit.times
+        rng = np.random.default_rng(self.fit.seed) if bands else None
+        parts = [part for row in range(len(times) - count, len(times)) for part in self._factor_rows(row, level, rng)]
+        table = pd.DataFrame(
+            np.vstack([np.empty((0, 7)), *parts]),
+            columns=["time", "founder", "singular_value", "value", "median", "lower", "upper"],
+        )
+        table.insert(1, "factor", table.groupby("time").cumcount() + 1)
+        return table.assign(time=times[table["time"].astype(int)], founder=self._nodes[table["founder"].astype(int)])
+
+    def plot(self, time: Any = None) -> "Figure":
+        """The parental coefficients as a matrix, in units of each series' sd."""
+        sd = self.fit.panel.to_frame(scale="modelled").std().replace(0, 1).fillna(1)
+        return plots.matrix((self.gamma(time) * sd).div(sd, axis=0), "Each row's parents, in standard deviations")

@@ -1,0 +1,1 @@
+"""The SGDLM and its counterfactual: options, set-up, the run over rows, and results."""

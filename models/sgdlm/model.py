@@ -1,0 +1,115 @@
+"""`SGDLM`: the options, joined to the filter."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError, listing
+from spillover.data.panel import Panel
+from spillover.filters.sgdlm import beliefs as ng
+from spillover.filters.sgdlm.filter import simulate
+from spillover.models.base import Estimate, Paths, Simultaneous
+from spillover.models.sgdlm import fitting, results
+from spillover.models.sgdlm.equations import Equations
+from spillover.models.sgdlm.options import Options
+from spillover.models.sgdlm.run import Run, explained
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SGDLM(Options):
+    """The simultaneous graphical dynamic linear model (Gruber and West 2016; Vrotsos and West 2024)::
+
+        y_jt = x_jt' phi_jt + sum over parents k of gamma_jkt y_kt + N(0, 1 / lambda_jt)
+
+    Parameters
+    ----------
+    parents
+        A graph or its file, with an edge from each parent to its child; or the most parents to select for a
+        series. By default the panel's network, or else up to three selected parents.
+    adaptive, review_every
+        Let the parents change, with a review after every so many rows.
+    intercept, lagged, own_lags, covariates
+        The regressors: series whose first lags enter every equation, the order of a series' own lags, and
+        the panel's covariates to use (all by default).
+    discount, volatility_discount
+        In (0, 1]; smaller adapts faster. Several values, or ``"auto"``, are a grid to choose from by evidence.
+    parent_discount
+        For the parents' coefficients, if not `discount`.
+    transition
+        A factor for each step of a coefficient, by name or kind, or a matrix over a series' coefficients.
+    prior_mean, prior_variance, prior_dof, prior_noise_variance
+        The normal-gamma prior at the first modelled row. The first two map a coefficient's name, or
+        ``"intercept"``, ``"lags"``, ``"covariates"`` or ``"parents"``, to a value.
+    by_series
+        For a series' name, its own regressors, discounts, transition or prior.
+    recouple
+        ``"exact"`` (closed form), ``"sampling"``, or ``"auto"``, which samples where the closed form is in doubt.
+    samples
+        The size of each importance sample.
+    stable
+        Allow only parental coefficients whose matrix has all eigenvalues inside the unit circle.
+    """
+
+    methods = ("filter",)
+    smooths = False
+
+    def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Estimate:
+        run, grid = fitting.train(Equations(self, panel), len(panel.times), int(rng.integers(2**62)), executor)
+        return fitting.estimate_of(run, run.history(), grid)
+
+    def advance(self, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
+        run = Run.resume(Equations(self, panel), estimate.state).until(len(panel.times))
+        new = run.history()
+        history = xr.concat([estimate.state[list(new)], new], "time")
+        return fitting.estimate_of(run, history, estimate.state[["grid_discounts", "grid_evidence"]])
+
+    def draw(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
+        """The last row's posterior; a filter has no joint one over time."""
+        run = Run.resume(Equations(self, panel), estimate.state)
+        coefficients, precision = ng.draw(run.state.beliefs, count, rng)
+        coefficients[..., 0] = run.setup.centre + np.vecdot(run.intercept_map(), coefficients)
+        held = results.codes(estimate, run.state.parents)
+        names = results.term_names(estimate, panel, np.nonzero(held >= 0)[0], held[held >= 0])
+        arrays = {
+            "coefficients": (("draw", "term"), coefficients[:, held >= 0]),
+            "noise_sd": (("draw", "node"), precision**-0.5),
+        }
+        return xr.Dataset(arrays, {"term": np.array(names, dtype=object)})
+
+    def simulate(
+        self, estimate: Estimate, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any
+    ) -> Paths:
+        if options:
+            raise InputError(f"An SGDLM's forecast has no option {listing(options)}. Drop it.")
+        run = Run.resume(Equations(self, panel), estimate.state)
+        exogenous = run.exogenous(panel.future_times(horizon))
+        with explained("In the forecast"):
+            paths = simulate(run.prior(), exogenous, run.equations.lags, run.usual_evolution, count, self.stable, rng)
+        paths += run.setup.centre
+        return Paths(paths, [], [])
+
+    def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        return results.tables(estimate, level)
+
+    def summary(self, estimate: Estimate, panel: Panel, level: float) -> xr.Dataset:
+        return results.summary(estimate, panel, level)
+
+    def findings(self, estimate: Estimate, panel: Panel, level: float) -> list[str]:
+        return results.findings(estimate, panel, level)
+
+    def checks(self, estimate: Estimate) -> dict[str, str]:
+        return results.checks(estimate)
+
+    def simultaneous(self, estimate: Estimate) -> Simultaneous:
+        state = estimate.state
+        gamma = state["mean"].to_numpy()[..., state.sizes["regressor"] :]
+        scale = state["parent_scale"].to_numpy() if "parent_scale" in state else None
+        return Simultaneous(
+            state["parents"].to_numpy(), gamma, scale, state["dof"].to_numpy(), state["variance"].to_numpy()
+        )
+
+    def describe(self) -> str:
+        return f"SGDLM with {'adaptive' if self.adaptive else 'fixed'} parents"

@@ -1,0 +1,113 @@
+"""The options of `SGDLM`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from spillover.data.errors import InputError, listing, require_choice, require_whole
+from spillover.data.readers import read_networks
+from spillover.models.base import Model
+from spillover.models.priors import is_positive
+
+DISCOUNTS = ("discount", "parent_discount", "volatility_discount")
+GRID = (0.9, 0.95, 0.98, 1.0)
+_PER_SERIES = ("intercept", "lagged", "own_lags", "covariates", "prior_mean", "prior_variance", "prior_dof",
+               "prior_noise_variance", "transition", *DISCOUNTS)  # fmt: skip
+
+
+def frozen(value: Any) -> Any:
+    """A copy with tuples for sequences, so that a model neither follows its caller's lists nor changes by being saved."""
+    if isinstance(value, Mapping):
+        return {str(key): frozen(each) for key, each in value.items()}
+    is_sequence = hasattr(value, "__len__") and not isinstance(value, str) and np.shape(value) != ()
+    return tuple(map(frozen, value)) if is_sequence else value
+
+
+def as_names(value: Any) -> tuple[str, ...]:
+    return (value,) if isinstance(value, str) else tuple(map(str, value))
+
+
+def _edges(graph: Any) -> tuple[tuple[str, str], ...]:
+    """(parent, child) pairs of names."""
+    network = read_networks(graph)
+    if network.times is not None:
+        raise InputError("The parents cannot have a time column. For parents that change, use adaptive=True.")
+    if network.looped:
+        raise InputError(
+            f"{listing(network.looped)} cannot be its own parent. Remove that edge; own_lags gives a series its own past."
+        )
+    edges = network.to_frame()
+    return tuple(zip(map(str, edges["source"]), map(str, edges["target"]), strict=True))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Options(Model):
+    parents: Any = None
+    adaptive: bool = False
+    review_every: int = 10
+    intercept: bool = True
+    lagged: Sequence[str] = ()
+    own_lags: int = 0
+    covariates: Sequence[str] | None = None
+    discount: float | Sequence[float] | str = 0.98
+    parent_discount: float | None = None
+    volatility_discount: float | Sequence[float] | str = 0.98
+    transition: Mapping[str, float] | Sequence[Sequence[float]] | None = field(default=None, hash=False)
+    prior_mean: Mapping[str, float] = field(default_factory=dict, hash=False)
+    prior_variance: Mapping[str, float] = field(default_factory=dict, hash=False)
+    prior_dof: float = 3.0
+    prior_noise_variance: float | None = None
+    by_series: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, hash=False)
+    recouple: str = "auto"
+    samples: int = 4000
+    stable: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name == "parents" and value is not None and not isinstance(value, Real):
+                value = _edges(value)
+            elif name in ("lagged", "covariates") and value is not None:
+                value = as_names(value)
+            else:
+                value = GRID if name in DISCOUNTS and isinstance(value, str) and value == "auto" else frozen(value)
+            object.__setattr__(self, name, value)
+        self._check()
+
+    def _check(self) -> None:
+        require_choice("recouple", self.recouple, ("auto", "exact", "sampling"))
+        if isinstance(self.parents, Real):
+            require_whole("The number of parents", self.parents, 1 if self.adaptive else 0)
+        for name, least in (("own_lags", 0), ("samples", 100), ("review_every", 2)):
+            require_whole(name, getattr(self, name), least)
+        for name in DISCOUNTS:
+            value = getattr(self, name)
+            if value is not None and not (np.size(value) and is_positive(value) and np.max(value) <= 1):
+                raise InputError(f"{name} must lie in (0, 1], such as 0.98, not {value!r}.")
+        if np.ndim(self.parent_discount):
+            raise InputError("parent_discount is one number. To choose it on a grid, leave it to follow discount.")
+        positives = [
+            self.prior_dof,
+            *self.prior_variance.values(),
+            *[self.prior_noise_variance] * (self.prior_noise_variance is not None),
+        ]
+        if not all(map(is_positive, positives)) or not np.isfinite(list(self.prior_mean.values())).all():
+            raise InputError("The prior's variances and degrees of freedom must be positive, and its means finite.")
+        if self.stable and self.recouple == "exact":
+            raise InputError("The eigenvalue constraint has no closed form. Drop stable, or recouple='exact'.")
+        if self.adaptive and isinstance(self.transition, tuple):
+            raise InputError("Adaptive parents have no fixed order for a transition matrix. Give factors by name.")
+        for series, changes in self.by_series.items():
+            if unknown := set(changes) - set(_PER_SERIES):
+                raise InputError(
+                    f"{listing(unknown)} cannot be set for one series. These can: {listing(_PER_SERIES, 20)}."
+                )
+            if any(np.ndim(getattr(self.of_series(series), name)) for name in set(DISCOUNTS) & set(changes)):
+                raise InputError(f"The discounts of '{series}' must be single numbers.")
+            self.of_series(series)
+
+    def of_series(self, name: str) -> Self:
+        changes = self.by_series.get(name)
+        return replace(self, **changes, by_series={}, parents=None) if changes else self

@@ -1,0 +1,158 @@
+"""What is settled before filtering, from the training rows alone: the parents, the centring and the priors."""
+
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError, with_near_matches
+from spillover.filters.sgdlm import selection
+from spillover.filters.sgdlm.beliefs import Beliefs
+from spillover.filters.sgdlm.system import cycles
+from spillover.models.sgdlm.equations import Equations
+
+DEFAULT_PARENTS = 3
+_ADAPTIVE_START = 30  # rows that choose the first core set
+_FEWEST_ROWS = 3
+
+type Barred = tuple[np.ndarray, np.ndarray] | None
+
+
+class Setup(NamedTuple):
+    parents: np.ndarray  # (Q, K) at the start
+    centre: np.ndarray  # (Q,) taken from each series
+    regressor_centre: np.ndarray  # (Q, P - K) taken from each regressor
+    level: np.ndarray  # (Q,) each series' mean
+    sd: np.ndarray  # (Q,)
+    transition: np.ndarray  # (Q, P, P)
+    mean: np.ndarray  # the prior at the first modelled row
+    scale: np.ndarray
+    dof: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def prior(self) -> Beliefs:
+        return Beliefs(self.mean, self.scale, self.dof, self.variance)
+
+
+def parent_variance(count: int, on_cycle: bool) -> float:
+    """For standardised series. It is smaller on a cycle and with more parents, to keep I - Gamma from singularity."""
+    return max(count, 1) ** -1.5 / (4 if on_cycle else 1)
+
+
+def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the sd over the rows; what does not vary gets its size, or 1, as an sd."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        mean, sd = np.nan_to_num(np.nanmean(values, axis=0)), np.nanstd(values, axis=0)
+    return mean, np.where(sd > 1e-12 * np.abs(mean), sd, np.where(mean != 0, np.abs(mean), 1.0))
+
+
+def _most_parents(equations: Equations) -> int:
+    return min(DEFAULT_PARENTS if equations.model.parents is None else equations.model.parents, equations.size - 1)
+
+
+def selection_optimism(equations: Equations, end: int, series: np.ndarray) -> np.ndarray:
+    """The factor by which selecting their parents on the rows before `end` understates these series' variances."""
+    if equations.given_parents() is not None:
+        return np.ones(len(series))
+    values = equations.panel.values[equations.first_row : end]
+    return selection.optimism(values, equations.columns(end), _most_parents(equations), series)
+
+
+def _choose_parents(equations: Equations, values: np.ndarray, columns: np.ndarray, barred: Barred) -> np.ndarray:
+    model, parents = equations.model, equations.given_parents()
+    if parents is None:
+        rows = slice(_ADAPTIVE_START if model.adaptive else None)
+        parents = selection.select(values[rows], columns[rows], _most_parents(equations), barred)
+    if model.adaptive:
+        return np.pad(parents, ((0, 0), (0, 3 * max(parents.shape[1], 1) - parents.shape[1])), constant_values=-1)
+    return parents[:, : (parents >= 0).sum(axis=1).max()]
+
+
+def _residual_variance(response: np.ndarray, design: np.ndarray, sd: float) -> float:
+    """Of least squares, if the rows allow it."""
+    complete = ~np.isnan(response + design.sum(axis=1))
+    spare = complete.sum() - design.shape[1] - 1
+    if spare < _FEWEST_ROWS:
+        return sd**2
+    response, design = response[complete] - response[complete].mean(), design[complete] - design[complete].mean(axis=0)
+    errors = response - design @ np.linalg.lstsq(design, response)[0]
+    return float(errors @ errors / spare + 1e-10 * sd**2)
+
+
+def _by_name(given: Mapping[str, float], terms: list[tuple[str, str]], defaults: np.ndarray) -> np.ndarray:
+    """A value for each (name, kind): by its name, else by its kind, else the default."""
+    return np.array(
+        [given.get(name, given.get(kind, default)) for (name, kind), default in zip(terms, defaults, strict=True)]
+    )
+
+
+def _check_names(equations: Equations) -> None:
+    known = {"intercept", "lags", "covariates", "parents", *equations.coefficient_names}
+    for options in {id(each): each for each in equations.options}.values():
+        named = [
+            *options.prior_mean,
+            *options.prior_variance,
+            *(options.transition if isinstance(options.transition, Mapping) else ()),
+        ]
+        if unknown := [name for name in named if name not in known]:
+            raise InputError(
+                f"No coefficient is called {with_near_matches(unknown, known)}. Use its name, or 'intercept', "
+                "'lags', 'covariates' or 'parents'."
+            )
+
+
+def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
+    """From the panel's rows before `end`."""
+    _check_names(equations)
+    size, width, names = equations.size, equations.width, equations.coefficient_names
+    if end - equations.first_row < _FEWEST_ROWS:
+        raise InputError(
+            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_row} for its lags "
+            f"and {_FEWEST_ROWS} to fit. Give more rows, or use fewer lags."
+        )
+    values, columns = equations.panel.values[equations.first_row : end], equations.columns(end)
+    parents = _choose_parents(equations, values, columns, barred)
+    (level, sd), (column_level, column_sd) = _moments(values), _moments(columns)
+    column_level[equations.has_intercept, 0] = 0
+    # A prior or a transition that the user gives refers to the coefficients as written.
+    centred = all(
+        each.intercept and not (each.prior_mean or each.prior_variance or each.transition) for each in equations.options
+    )
+    centre = level * centred
+    regressor_centre = np.where(equations.lags.series >= 0, centre[equations.lags.series], column_level * centred)
+    cyclic = {j for members in cycles(parents) for j in members}
+    total = width + parents.shape[1]
+    setup = Setup(parents, centre, regressor_centre, level, sd, np.tile(np.eye(total), (size, 1, 1)), np.zeros((size, total)),
+                  np.zeros((size, total, total)), np.empty(size), np.empty(size))  # fmt: skip
+    for j, (options, regressors) in enumerate(zip(equations.options, equations.regressors, strict=True)):
+        own, count = parents[j][parents[j] >= 0], len(regressors)
+        slots = np.concatenate([np.arange(count), width + np.arange(len(own))])
+        terms = [(each.name, each.kind) for each in regressors] + [(names[k - size], "parents") for k in own]
+        spreads = np.concatenate([column_sd[j, :count], sd[own]])
+        mean, variance = (
+            np.zeros(len(slots)),
+            np.repeat([0.5, parent_variance(len(own), j in cyclic)], [count, len(own)]) * (sd[j] / spreads) ** 2,
+        )
+        if options.intercept:
+            offsets = np.concatenate([(column_level - regressor_centre)[j, :count], (level - centre)[own]])
+            mean[0], variance[0] = level[j] - centre[j], sd[j] ** 2 + variance @ offsets**2
+        setup.mean[j, slots] = _by_name(options.prior_mean, terms, mean)
+        setup.scale[j, slots, slots] = _by_name(options.prior_variance, terms, variance)
+        design = (np.hstack([columns[:, j, :count], values[:, own]]) / spreads)[:, options.intercept :]
+        setup.dof[j] = options.prior_dof
+        setup.variance[j] = options.prior_noise_variance or _residual_variance(values[:, j], design, sd[j])
+        setup.transition[j][np.ix_(slots, slots)] = _transition(options.transition, terms, equations.panel.nodes[j])
+    return setup
+
+
+def _transition(given: object, terms: list[tuple[str, str]], series: str) -> np.ndarray:
+    if given is None or isinstance(given, Mapping):
+        return np.diag(_by_name(given or {}, terms, np.ones(len(terms))))
+    matrix = np.array(given, dtype=float)
+    if matrix.shape != (len(terms),) * 2:
+        raise InputError(
+            f"The transition of '{series}' must be a square matrix over {', '.join(name for name, _ in terms)}."
+        )
+    return matrix

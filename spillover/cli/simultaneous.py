@@ -1,0 +1,193 @@
+"""`spillover sgdlm` and `spillover counterfactual`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from spillover.cli import options as opt
+from spillover.cli.options import MODEL, OUTPUT, PRIORS, SAMPLING, TERMS, option
+from spillover.data.errors import InputError, require_whole
+
+STUDY = "Intervention"
+_GRID = " Several values, or 'auto', are chosen from by evidence."
+_BY_KIND = "As in intercept=0.05,parents=0; the kinds are intercept, lags, covariates and parents."
+
+Parents = Annotated[
+    str,
+    option(MODEL, "An edge list from parent to child, or the most parents to select for a series.", metavar="EDGES|K"),
+]
+Adaptive = Annotated[bool, option(MODEL, "Let the parents change over time.", "--adaptive")]
+Discount = Annotated[str, option(MODEL, f"Of the coefficients, in (0, 1].{_GRID}", metavar="D")]
+ParentDiscount = Annotated[float | None, option(MODEL, "Of the parents' coefficients, if it differs.", metavar="D")]
+VolatilityDiscount = Annotated[str, option(MODEL, f"Of the noise variances.{_GRID}", metavar="D")]
+Stable = Annotated[bool, option(MODEL, "Keep the parental matrix's eigenvalues inside the unit circle.", "--stable")]
+Lagged = Annotated[str | None, option(TERMS, "Series whose first lags enter every equation.", metavar="A,B")]
+OwnLags = Annotated[int, option(TERMS, "The order of each series' own lags.", metavar="N")]
+PriorMean = Annotated[str | None, option(PRIORS, _BY_KIND, metavar="KIND=X")]
+PriorVariance = Annotated[str | None, option(PRIORS, "In the same form.", metavar="KIND=X")]
+PriorDof = Annotated[float, option(PRIORS, "The weight of the prior noise variance, in rows.", metavar="N")]
+PriorNoise = Annotated[float | None, option(PRIORS, "By default from the data.", metavar="X")]
+Recouple = Annotated[str, option(SAMPLING, "auto, exact (closed form) or sampling.", metavar="NAME")]
+Samples = Annotated[int, option(SAMPLING, "The size of each importance sample.", "--samples", "--draws", metavar="N")]
+Chains = Annotated[int, option(SAMPLING, "Accepted as by fit; a filter has no chains.", metavar="N")]
+Jobs = Annotated[int, option(SAMPLING, "Processes for grids and placebos.", metavar="N")]
+
+
+def _discounts(text: str, flag: str) -> Any:
+    try:
+        values = text if text == "auto" else tuple(map(float, opt.names(text)))
+    except ValueError:
+        raise InputError(f"{flag} takes numbers in (0, 1], or 'auto', not '{text}'.") from None
+    return values[0] if len(values) == 1 else values
+
+
+def _pairs(text: str | None, flag: str, convert: Any = float) -> dict[str, Any]:
+    try:
+        return {name.strip(): convert(value) for name, value in (pair.rsplit("=", 1) for pair in opt.names(text))}
+    except ValueError:
+        raise InputError(f"{flag} takes NAME=VALUE pairs with commas between them, not '{text}'.") from None
+
+
+def _inputs(given: dict[str, Any]) -> tuple[Any, Any]:
+    """The model and the panel, from the flags that both commands have."""
+    import spillover as sp
+
+    same = (
+        "adaptive",
+        "parent_discount",
+        "stable",
+        "own_lags",
+        "prior_dof",
+        "prior_noise_variance",
+        "recouple",
+        "samples",
+    )
+    model = sp.SGDLM(
+        parents=int(given["parents"]) if given["parents"].lstrip("-").isdecimal() else given["parents"],
+        lagged=opt.names(given["lagged"]),
+        discount=_discounts(given["discount"], "--discount"),
+        volatility_discount=_discounts(given["volatility_discount"], "--volatility-discount"),
+        prior_mean=_pairs(given["prior_mean"], "--prior-mean"),
+        prior_variance=_pairs(given["prior_variance"], "--prior-variance"),
+        **{name: given[name] for name in same},
+    )
+    data = {name: given[name] for name in ("covariates", "transform", "standardize")}
+    return model, sp.read_panel(given["panel"], exclude=opt.names(given["exclude"]), **data)
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator[Any]:
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    require_whole("--jobs", jobs, 1)
+    if jobs == 1:
+        yield None
+        return
+    with ProcessPoolExecutor(jobs, get_context("spawn")) as executor:
+        yield executor
+
+
+def sgdlm(
+    context: typer.Context,
+    panel: opt.PanelFile,
+    covariates: opt.Covariates = None,
+    transform: opt.Transform = "none",
+    standardize: opt.Standardize = False,
+    exclude: opt.Exclude = None,
+    parents: Parents = "3",
+    adaptive: Adaptive = False,
+    discount: Discount = "0.98",
+    parent_discount: ParentDiscount = None,
+    volatility_discount: VolatilityDiscount = "0.98",
+    stable: Stable = False,
+    lagged: Lagged = None,
+    own_lags: OwnLags = 0,
+    prior_mean: PriorMean = None,
+    prior_variance: PriorVariance = None,
+    prior_dof: PriorDof = 3.0,
+    prior_noise_variance: PriorNoise = None,
+    recouple: Recouple = "auto",
+    samples: Samples = 4000,
+    chains: Chains = 1,
+    jobs: Jobs = 1,
+    seed: opt.Seed = None,
+    out: opt.Out = Path("run"),
+    level: opt.Level = 0.9,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Estimate which series move together within a row, by a simultaneous graphical DLM."""
+    import spillover as sp
+    from spillover.cli.output import Output
+
+    output = Output(out, context.obj, level, as_json, quiet, not no_report)
+    with _processes(jobs) as executor:
+        output.write_run(sp.fit(*_inputs(context.params), seed=seed, executor=executor, progress=not quiet))
+
+
+def counterfactual(
+    context: typer.Context,
+    panel: opt.PanelFile,
+    at: Annotated[
+        str, option(STUDY, "The first affected row; or A=TIME,B=TIME for each treated series.", metavar="TIME")
+    ],
+    controls: Annotated[str | None, option(STUDY, "The series that were not affected.", metavar="A,B")] = None,
+    treated: Annotated[str | None, option(STUDY, "Or the series that were.", metavar="A,B")] = None,
+    intervention_discount: Annotated[
+        float, option(STUDY, "Lets the outcome-adaptive model change at once.", metavar="D")
+    ] = 0.5,
+    monitor: Annotated[
+        str, option(STUDY, "What that model is weighed against: baseline or counterfactual.", metavar="NAME")
+    ] = "baseline",
+    ignore: Annotated[str | None, option(STUDY, "Rows that the monitor passes over.", metavar="TIMES")] = None,
+    placebos: Annotated[
+        bool, option(STUDY, "Also run placebos in time and across the controls.", "--placebos")
+    ] = False,
+    covariates: opt.Covariates = None,
+    transform: opt.Transform = "none",
+    standardize: opt.Standardize = False,
+    exclude: opt.Exclude = None,
+    parents: Parents = "3",
+    adaptive: Adaptive = False,
+    discount: Discount = "0.98",
+    parent_discount: ParentDiscount = None,
+    volatility_discount: VolatilityDiscount = "0.98",
+    stable: Stable = False,
+    lagged: Lagged = None,
+    own_lags: OwnLags = 0,
+    prior_mean: PriorMean = None,
+    prior_variance: PriorVariance = None,
+    prior_dof: PriorDof = 3.0,
+    prior_noise_variance: PriorNoise = None,
+    recouple: Recouple = "auto",
+    samples: Samples = 4000,
+    chains: Chains = 1,
+    jobs: Jobs = 1,
+    seed: opt.Seed = None,
+    scale: Annotated[
+        str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")
+    ] = "transformed",
+    out: opt.Out = Path("run"),
+    level: opt.Level = 0.9,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Estimate what an intervention did, and to whom, from series that it did not affect."""
+    import spillover as sp
+    from spillover.cli.output import Output
+
+    output = Output(out, context.obj, level, as_json, quiet, not no_report)
+    with _processes(jobs) as executor:
+        study = sp.counterfactual(
+            *_inputs(context.params), at=_pairs(at, "--at", str.strip) if "=" in at else at,
+            controls=None if controls is None else opt.names(controls), treated=opt.names(treated) or None,
+            intervention_discount=intervention_discount, monitor=monitor, ignore=opt.names(ignore), scale=scale,
+            seed=seed, executor=executor, progress=not quiet,
+        )  # fmt: skip
+        output.write_run(study.fit, placebos=study.placebos(level=level, executor=executor) if placebos else None)
