@@ -67,7 +67,7 @@ def counterfactual(
     if not isinstance(model, SGDLM):
         raise InputError(f"A counterfactual needs an SGDLM, not {type(model).__name__}.")
     panel = panel if isinstance(panel, Panel) else Panel(panel)
-    study = Intervention(**model.options() | {"at": at, "controls": controls, "treated": treated} | options)
+    study = Intervention.from_options(model.options() | {"at": at, "controls": controls, "treated": treated} | options)
     panel = panel.standardized_on(study.starts(panel).min())
     return Counterfactual(fitting.fit(study, panel, seed=seed, executor=executor, progress=progress))._announced()
 
@@ -197,7 +197,10 @@ class Counterfactual:
         return pd.DataFrame({"time": self.times, "probability": expit(total), "log_bayes_factor": total})
 
     def monitor_shares(self, *, against: str | None = None, ignore: Sequence[Any] | None = None) -> pd.DataFrame:
-        """Each series' part of each row's log Bayes factor. The rest, with no node, is the determinant's and that of missing cells."""
+        """Each series' part of each row's log Bayes factor.
+
+        The entry with no node is the rest: the determinant's part, and that of missing cells.
+        """
         shares = self._log_ratios("densities", against, ignore)
         shares = np.column_stack([shares, self._log_ratios("evidences", against, ignore) - np.nansum(shares, axis=1)])
         nodes = np.tile([*self.fit.panel.nodes, ""], len(self.times))
@@ -220,7 +223,7 @@ class Counterfactual:
 
     def summary(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
         """For each treated series, the cumulative effect at the last row, also as a fraction; clearest first."""
-        last = {"scale": scale, "level": level, "cumulative": True}
+        last: dict[str, Any] = {"scale": scale, "level": level, "cumulative": True}
         total, share = (
             self.effects(relative=flag, **last).tail(len(self.treated)).set_index("node") for flag in (False, True)
         )
@@ -249,7 +252,8 @@ class Counterfactual:
             cells = self.effects(scale=scale, level=level)
             clear, rows = (((each["lower"] > 0) | (each["upper"] < 0)).sum() for each in (table, cells))
             sentences.append(
-                f"The summed effect is clear of zero for {clear} of {len(table)} treated series, and a row's own in {rows} of {counted(len(cells), 'cell')}."
+                f"The summed effect is clear of zero for {clear} of {len(table)} treated series, "
+                f"and a row's own in {rows} of {counted(len(cells), 'cell')}."
             )
         probability = self.monitor()["probability"].iloc[-1]
         return [
@@ -278,7 +282,8 @@ class Counterfactual:
         found, check = list(self.fit.warnings), self.interference()
         if check["suspect"].any():
             found.append(
-                f"Some controls departed from their forecasts after the intervention: {listing(check['node'][check['suspect']])}. "
+                f"Some controls departed from their forecasts after the intervention: "
+                f"{listing(check['node'][check['suspect']])}. "
                 "They may have been affected too. Treat them as treated, or exclude them."
             )
         return found

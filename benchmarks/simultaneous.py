@@ -83,7 +83,7 @@ def row():
     baseline, _ = _timed(lambda: _numpy_row(run.prior().beliefs, run.state.parents, values, rng))
     sampled = fit.tables()["evidence"]["sampled"].mean()
     yield f"NumPy importance sampling, {DRAWS:,} draws: {baseline:.1f} s a row"
-    yield f"spillover, default settings: {1e3 * fit.seconds / 500:.1f} ms a row over 500 rows; {sampled:.1%} of them sampled"
+    yield f"spillover, default settings: {1e3 * fit.seconds / 500:.1f} ms a row; {sampled:.1%} of the rows sampled"
     yield ratio(baseline / (fit.seconds / 500), 500)
     run.equations.model = replace(fit.model, recouple="sampling", samples=DRAWS)
     ours, _ = _timed(run.advance)

@@ -1,7 +1,7 @@
 """What a model gives to the rest of the library. Fits, forecasts, storage and reports use nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -75,6 +75,19 @@ class Simultaneous(NamedTuple):
     scale: np.ndarray | None  # (T, Q, K, K) of the Student-t, unless the model is too large to keep it
     dof: np.ndarray  # (T, Q)
     variance: np.ndarray  # (T, Q) of the noise
+
+
+def frozen(value: Any) -> Any:
+    """A copy with tuples for lists, so that a model neither follows its caller's nor changes by being saved."""
+    if isinstance(value, Mapping):
+        return {str(key): frozen(each) for key, each in value.items()}
+    is_sequence = hasattr(value, "__len__") and not isinstance(value, str) and np.shape(value) != ()
+    return tuple(map(frozen, value)) if is_sequence else value
+
+
+def as_tuple(names: Any) -> tuple[str, ...]:
+    """One name or several."""
+    return tuple(map(str, names)) if np.iterable(names) and not isinstance(names, str) else (str(names),)
 
 
 def entries(**columns: np.ndarray) -> xr.Dataset:

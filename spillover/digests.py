@@ -126,7 +126,8 @@ def _with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest
     }
     return replace(
         digest,
-        subtitle=f"{len(study.treated):,} treated series and {counted(len(study.controls), 'control')}; effects on the {scale} scale. {digest.subtitle}",
+        subtitle=f"{len(study.treated):,} treated series and {counted(len(study.controls), 'control')}; "
+        f"effects on the {scale} scale. {digest.subtitle}",
         findings=study.findings(level=level),
         figures={
             "Observed against counterfactual": lambda: study.plot(level=level),
@@ -139,7 +140,8 @@ def _with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest
             ),
         },
         table=_as_text(summary.rename(columns={"probability_positive": "P(effect > 0)"})),
-        caption=f"Effects summed over the affected rows, with {level:.0%} intervals; 'relative' is a fraction of the counterfactual.",
+        caption=f"Effects summed over the affected rows, with {level:.0%} intervals; "
+        "'relative' is a fraction of the counterfactual.",
         verdict=_DOUBT if study.warnings else "The samples held up, and no control departed from its forecasts.",
         warnings=study.warnings,
         notes=study.notes,

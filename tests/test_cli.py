@@ -195,7 +195,8 @@ def test_sgdlm_writes_its_run_and_carries_on(run, tmp_path):
 def test_counterfactual_opens_with_the_answer_and_carries_on(run, tmp_path):
     assert (
         run(
-            "counterfactual panel.csv --controls 4,5 --at 2006Q1 --samples 300 --placebos --scale original --transform diff --seed 1"
+            "counterfactual panel.csv --controls 4,5 --at 2006Q1 --samples 300 --placebos "
+            "--scale original --transform diff --seed 1"
         )[0]
         == 0
     )

@@ -14,18 +14,30 @@ from tests.systems import dlm, simultaneous
 
 GAMMA = np.array([[0, 0.5, 0, 0], [0.3, 0, 0, 0], [0.6, 0, 0, -0.5], [0, 0, 0, 0]])
 EDGES = [("b", "a"), ("a", "b"), ("a", "c"), ("d", "c")]
-PRIOR = {"prior_mean": {"intercept": 0.1}, "prior_variance": {"intercept": 0.5, "lags": 0.2, "covariates": 0.3, "parents": 0.1},
-         "prior_dof": 5, "prior_noise_variance": 0.8}  # fmt: skip
+PRIOR = {
+    "prior_mean": {"intercept": 0.1},
+    "prior_variance": {"intercept": 0.5, "lags": 0.2, "covariates": 0.3, "parents": 0.1},
+    "prior_dof": 5,
+    "prior_noise_variance": 0.8,
+}
 
 
 def test_without_cycles_the_evidence_is_that_of_independent_dlms():
     frame, x = simultaneous(GAMMA, 30, 0), np.sin(np.arange(30))
     rotation = np.array([[1, 0.1], [0, 0.9]])
     model = sp.SGDLM(
-        parents=[("a", "c"), ("d", "c"), ("a", "b")], lagged=["d"], covariates=(), discount=0.9, parent_discount=0.97, volatility_discount=0.95,
-        by_series={"a": {"transition": rotation, "prior_dof": 9}, "b": {"own_lags": 1, "covariates": ["x"], "discount": 0.8, "transition": {"parents": 0.9}}},
+        parents=[("a", "c"), ("d", "c"), ("a", "b")],
+        lagged=["d"],
+        covariates=(),
+        discount=0.9,
+        parent_discount=0.97,
+        volatility_discount=0.95,
+        by_series={
+            "a": {"transition": rotation, "prior_dof": 9},
+            "b": {"own_lags": 1, "covariates": ["x"], "discount": 0.8, "transition": {"parents": 0.9}},
+        },
         **PRIOR,
-    )  # fmt: skip
+    )
     fit = sp.fit(model, sp.Panel(frame, covariates=pd.DataFrame({"time": range(30), "x": x})))
     now, before = frame[1:].to_numpy(), frame[:-1].to_numpy()
     equations = {

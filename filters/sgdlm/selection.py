@@ -22,7 +22,7 @@ def select(
     A missing cell counts as its series' mean. `barred` marks some children and some parents that may not be
     joined. Without `prune`, every series gets `most` parents if it can. Only `children` get any, if given.
     """
-    rows, size = values.shape
+    size = values.shape[1]
     seen = ~np.isnan(values)
     centred = _standardised(values)
     gram, parents = centred.T @ centred, np.full((size, most), -1)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from spillover.data.errors import InputError, require_choice, require_whole
-from spillover.models.base import Model
+from spillover.models.base import Model, as_tuple, frozen
 from spillover.models.evolutions import EVOLUTIONS
 from spillover.models.families import FAMILIES
 from spillover.models.noises import NOISES
@@ -47,14 +47,10 @@ class Options(Model):
     priors: Mapping[str, Prior | float] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        # Copies in one form, so that a model neither follows its caller's lists nor changes by being saved.
         for name, value in vars(self).items():
-            if isinstance(value, Mapping):
-                object.__setattr__(self, name, dict(value))
-            elif isinstance(value, str) and name in _NAME_LISTS:
-                object.__setattr__(self, name, (value,))
-            elif isinstance(value, list | range | np.ndarray):
-                object.__setattr__(self, name, tuple(value))
+            object.__setattr__(
+                self, name, as_tuple(value) if name in _NAME_LISTS and value is not None else frozen(value)
+            )
         self._check_values()
         self._check_combinations()
 

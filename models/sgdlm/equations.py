@@ -73,7 +73,8 @@ class Equations:
             known = np.broadcast_to(self.panel.covariates[name].at(times), values.shape[:2])[:, series]
             if (unknown := np.isnan(known).any(axis=1)).any():
                 raise InputError(
-                    f"The covariate '{name}' is needed on {counted(len(times), 'row')}, and {unknown.sum()} are missing "
+                    f"The covariate '{name}' is needed on {counted(len(times), 'row')}, and {unknown.sum()} are "
+                    "missing "
                     f"or incomplete: {listing(times[unknown].astype(str))}. Give them (--covariates), or leave it out."
                 )
             values[:, series, slots] = known

@@ -49,7 +49,8 @@ def sampling_warnings(history: xr.Dataset, times: list[str], method: str) -> lis
         )
     if method == "exact" and (alarmed := history["alarmed"].to_numpy()).any():
         found.append(
-            f"The determinant may change sign at {listing(labels[alarmed])}, where the closed form is then only an "
+            f"The determinant may change sign at {listing(labels[alarmed])}, where the closed form is then "
+            "only an "
             "approximation. Use --recouple auto."
         )
     return found

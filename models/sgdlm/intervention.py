@@ -19,12 +19,11 @@ from spillover.data.transforms import SCALES
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm.beliefs import Evolution
 from spillover.filters.sgdlm.system import design
-from spillover.models.base import Estimate
+from spillover.models.base import Estimate, as_tuple
 from spillover.models.priors import is_positive
 from spillover.models.sgdlm import fitting, results
 from spillover.models.sgdlm.equations import Equations
 from spillover.models.sgdlm.model import SGDLM
-from spillover.models.sgdlm.options import as_names
 from spillover.models.sgdlm.run import Run
 from spillover.models.sgdlm.setup import selection_optimism
 
@@ -60,7 +59,7 @@ class Intervention(SGDLM):
         object.__setattr__(self, "at", at)
         for name in ("controls", "treated", "ignore"):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, as_names(value))
+                object.__setattr__(self, name, as_tuple(value))
         super().__post_init__()
         require_choice("scale", self.scale, SCALES)
         require_choice("monitor", self.monitor, MONITORS)
@@ -81,7 +80,8 @@ class Intervention(SGDLM):
             listed = np.isin(np.arange(equations.size), equations.positions(self.controls, "The list of controls"))
             if named is not None and (listed != is_control).any():
                 raise InputError(
-                    f"Each series is either treated or a control, but not so {listing(panel.nodes[listed != is_control])}. Correct the lists, or exclude them."
+                    f"Each series is either treated or a control, but not so {listing(panel.nodes[listed != is_control])}. "
+                    "Correct the lists, or exclude them."
                 )
             is_control = listed
         if is_control.all() or not is_control.any():
@@ -100,7 +100,8 @@ class Intervention(SGDLM):
             row_of(time, panel.times[starts.min() :], "The row to ignore")
         if (len(panel.times) - starts.min()) * treated.sum() * self.samples > _MOST_NUMBERS:
             raise InputError(
-                f"A counterfactual is limited to {_MOST_NUMBERS:,} values (rows x treated series x samples). Lower --samples."
+                f"A counterfactual is limited to {_MOST_NUMBERS:,} values (rows x treated series x samples). "
+                "Lower --samples."
             )
         # Selection never makes a control the child of a treated series, which keeps all weights equal.
         before, grid = fitting.train(

@@ -9,25 +9,13 @@ import numpy as np
 
 from spillover.data.errors import InputError, listing, require_choice, require_whole
 from spillover.data.readers import read_networks
-from spillover.models.base import Model
+from spillover.models.base import Model, as_tuple, frozen
 from spillover.models.priors import is_positive
 
 DISCOUNTS = ("discount", "parent_discount", "volatility_discount")
 GRID = (0.9, 0.95, 0.98, 1.0)
 _PER_SERIES = ("intercept", "lagged", "own_lags", "covariates", "prior_mean", "prior_variance", "prior_dof",
                "prior_noise_variance", "transition", *DISCOUNTS)  # fmt: skip
-
-
-def frozen(value: Any) -> Any:
-    """A copy with tuples for sequences, so that a model neither follows its caller's lists nor changes by being saved."""
-    if isinstance(value, Mapping):
-        return {str(key): frozen(each) for key, each in value.items()}
-    is_sequence = hasattr(value, "__len__") and not isinstance(value, str) and np.shape(value) != ()
-    return tuple(map(frozen, value)) if is_sequence else value
-
-
-def as_names(value: Any) -> tuple[str, ...]:
-    return (value,) if isinstance(value, str) else tuple(map(str, value))
 
 
 def _edges(graph: Any) -> tuple[tuple[str, str], ...]:
@@ -37,7 +25,8 @@ def _edges(graph: Any) -> tuple[tuple[str, str], ...]:
         raise InputError("The parents cannot have a time column. For parents that change, use adaptive=True.")
     if network.looped:
         raise InputError(
-            f"{listing(network.looped)} cannot be its own parent. Remove that edge; own_lags gives a series its own past."
+            f"{listing(network.looped)} cannot be its own parent. Remove that edge; "
+            "own_lags gives a series its own past."
         )
     edges = network.to_frame()
     return tuple(zip(map(str, edges["source"]), map(str, edges["target"]), strict=True))
@@ -70,7 +59,7 @@ class Options(Model):
             if name == "parents" and value is not None and not isinstance(value, Real):
                 value = _edges(value)
             elif name in ("lagged", "covariates") and value is not None:
-                value = as_names(value)
+                value = as_tuple(value)
             else:
                 value = GRID if name in DISCOUNTS and isinstance(value, str) and value == "auto" else frozen(value)
             object.__setattr__(self, name, value)
@@ -86,7 +75,7 @@ class Options(Model):
             value = getattr(self, name)
             if value is not None and not (np.size(value) and is_positive(value) and np.max(value) <= 1):
                 raise InputError(f"{name} must lie in (0, 1], such as 0.98, not {value!r}.")
-        if np.ndim(self.parent_discount):
+        if isinstance(self.parent_discount, tuple):
             raise InputError("parent_discount is one number. To choose it on a grid, leave it to follow discount.")
         positives = [
             self.prior_dof,

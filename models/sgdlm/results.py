@@ -79,7 +79,8 @@ def findings(estimate: Estimate, panel: Panel, level: float) -> list[str]:
     if len(links):
         clear = links[(links["lower"] > 0) | (links["upper"] < 0)]
         sentences = [
-            f"In {panel.times.astype(str)[-1]}, {len(clear):,} of {counted(len(links), 'simultaneous link')} are clear of zero at "
+            f"In {panel.times.astype(str)[-1]}, {len(clear):,} of {counted(len(links), 'simultaneous link')} "
+            "are clear of zero at "
             f"the {level:.0%} level, and {sum(map(len, cycles(parents))):,} of {size:,} series lie on feedback cycles."
         ]
         for link in clear.loc[
@@ -92,7 +93,8 @@ def findings(estimate: Estimate, panel: Panel, level: float) -> list[str]:
     if state.sizes["grid"] > 1:
         discount, volatility = state["discounts"].to_numpy()
         sentences.append(
-            f"Of {state.sizes['grid']} settings, the evidence is highest for a discount of {discount:g} and a volatility discount of {volatility:g}."
+            f"Of {state.sizes['grid']} settings, the evidence is highest for a discount of {discount:g} "
+            f"and a volatility discount of {volatility:g}."
         )
     return sentences
 

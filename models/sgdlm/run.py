@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -58,7 +59,7 @@ class Run:
     position: int
     tracker: Tracker | None
     barred: Barred = None
-    rows: list[dict[str, np.ndarray]] = field(default_factory=list)
+    rows: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def start(
@@ -209,7 +210,8 @@ class Run:
         def read(prefix: str, names: tuple[str, ...]) -> list[np.ndarray]:
             return [arrays[f"{prefix}_{name}"].to_numpy() for name in names]
 
-        state = State(ng.Beliefs(*read("last", ng.Beliefs._fields)), *read("last", ("parents", "recent", "uncertain")))
+        parents, recent, uncertain = read("last", ("parents", "recent", "uncertain"))
+        state = State(ng.Beliefs(*read("last", ng.Beliefs._fields)), parents, recent, uncertain)
         tracker = Tracker(*read("tracker", Tracker._fields)) if "tracker_age" in arrays else None
         discounts = float(arrays["discounts"][0]), float(arrays["discounts"][1])
         return cls(

@@ -109,7 +109,8 @@ def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
     size, width, names = equations.size, equations.width, equations.coefficient_names
     if end - equations.first_row < _FEWEST_ROWS:
         raise InputError(
-            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_row} for its lags "
+            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_row} "
+            "for its lags "
             f"and {_FEWEST_ROWS} to fit. Give more rows, or use fewer lags."
         )
     values, columns = equations.panel.values[equations.first_row : end], equations.columns(end)
