@@ -1,6 +1,4 @@
 import os
-import resource
-import sys
 import timeit
 from pathlib import Path
 
@@ -43,4 +41,6 @@ def reference(folder):
 
 
 def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    """Of this process alone; getrusage would count what its parent held."""
+    status = Path("/proc/self/status")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9 if status.exists() else float("nan")

@@ -13,7 +13,7 @@ from spillover.filters.sgdlm.recoupling import Settings, recouple
 from spillover.filters.sgdlm.system import Lags, design, is_stable, parental, solve
 from spillover.filters.weights import Weights
 
-_CHUNK, _FEWEST_IN_CHUNK = 2**18, 16  # coefficients and draws at a time, to stay in the cache
+_CHUNK, _FEWEST_IN_CHUNK = 2**19, 16  # coefficients and draws at a time, to stay in the cache
 
 
 class State(NamedTuple):

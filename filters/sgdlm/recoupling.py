@@ -24,6 +24,7 @@ from spillover.filters.weights import Weights
 # grows by this factor at each step around the cycles.
 _SINGLE_ALARM, _PAIR_ALARM, _CYCLE_ALARM = 0.005, 0.05, 0.6
 _MOST_DRAWN = 40  # series of one component that `auto` samples; the rest are held at their means
+_ONE_BY_ONE_FROM = 40  # series
 _CHUNK = 2**20  # numbers in a batch of dense matrices
 
 
@@ -94,7 +95,11 @@ def _log_determinants(gamma: Array, parents: Array) -> Array:
     def of(batch: Array) -> Array:
         matrices = dense(batch, parents)
         np.einsum("rii->ri", matrices)[:] = -1
-        return np.linalg.slogdet(matrices)[1]
+        if len(parents) < _ONE_BY_ONE_FROM:
+            return np.linalg.slogdet(matrices)[1]
+        # SciPy's LU, unlike NumPy's, lets other threads run.
+        pivots = [linalg.lapack.dgetrf(matrix.T, overwrite_a=True)[0].diagonal() for matrix in matrices]
+        return np.log(np.abs(pivots)).sum(axis=1)
 
     batches = np.array_split(gamma, min(len(gamma), -(-len(gamma) * len(parents) ** 2 // _CHUNK)))
     return np.concatenate(in_threads(of, batches))

@@ -68,36 +68,40 @@ def is_stable(gamma: Array, parents: Array) -> Array:
 
 
 @kernel
-def _sweep(gamma: Array, parents: Array, vectors: Array, out: Array) -> None:
-    """(I - Gamma) times a vector, for each of several draws. An unused slot has a coefficient of zero."""
+def _sweep(gamma: Array, parents: Array, right: Array, vectors: Array) -> Array:
+    """One Gauss-Seidel pass from `vectors`, for several draws. An unused slot has a coefficient of zero."""
     size, slots, lanes = gamma.shape
+    out, total = vectors.copy(), np.empty(lanes)
     for j in range(size):
-        total = out[j]
         for lane in range(lanes):
-            total[lane] = vectors[j, lane]
+            total[lane] = right[j, lane]
         for k in range(slots):
-            coefficient, parent = gamma[j, k], vectors[parents[j, k]]
+            parent = parents[j, k]
             for lane in range(lanes):
-                total[lane] -= coefficient[lane] * parent[lane]
+                total[lane] += gamma[j, k, lane] * out[parent, lane]
+        for lane in range(lanes):
+            out[j, lane] = total[lane]
+    return out
 
 
 def _iterate(gamma: Array, parents: Array, right: Array) -> Array:
-    """BiCGSTAB on (Q, K, draws) and (Q, draws), with the draws last so that they fill the vector registers.
+    """BiCGSTAB, preconditioned by Gauss-Seidel; NaN for a draw that does not converge.
 
-    NaN for a draw that does not converge.
+    The arrays are (Q, K, draws) and (Q, draws): with the draws last, they fill the vector registers.
     """
 
     def dot(left: Array, other: Array) -> Array:
         return np.einsum("qr,qr->r", left, other)
 
-    solution, swept, across = np.zeros(right.shape), np.empty(right.shape), np.empty(right.shape)
+    solution, zero = np.zeros((2, *right.shape))
+    right = _sweep(gamma, parents, right, zero)
     residual, direction, overlap = right.copy(), right.copy(), dot(right, right)
     goal, pending = _RESIDUAL**2 * overlap, np.ones(len(overlap), dtype=bool)
     for _ in range(_MOST_ITERATIONS):
-        _sweep(gamma, parents, direction, swept)
+        swept = direction - _sweep(gamma, parents, zero, direction)
         length = np.where(pending, overlap / dot(right, swept), 0)
         residual -= length * swept
-        _sweep(gamma, parents, residual, across)
+        across = residual - _sweep(gamma, parents, zero, residual)
         smoothing = np.where(pending, dot(across, residual) / np.maximum(dot(across, across), 1e-300), 0)
         solution += length * direction + smoothing * residual
         residual -= smoothing * across

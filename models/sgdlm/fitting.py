@@ -44,7 +44,7 @@ def sampling_warnings(history: xr.Dataset, times: list[str], method: str) -> lis
     found, labels = [], np.array(times)
     if (collapsed := history["effective_share"].to_numpy() < LEAST_SHARE).any():
         found.append(
-            f"The importance weights collapsed (under {LEAST_SHARE:.0%} effective) at {listing(labels[collapsed])}. Use "
+            f"The weights collapsed (under {LEAST_SHARE:.0%} effective) at {listing(labels[collapsed])}. Use "
             "more samples (--samples), fewer parents, or a smaller prior variance for them."
         )
     if method == "exact" and (alarmed := history["alarmed"].to_numpy()).any():

@@ -80,7 +80,7 @@ class Intervention(SGDLM):
             listed = np.isin(np.arange(equations.size), equations.positions(self.controls, "The list of controls"))
             if named is not None and (listed != is_control).any():
                 raise InputError(
-                    f"Each series is either treated or a control, but not so {listing(panel.nodes[listed != is_control])}. "
+                    f"Not either treated or a control: {listing(panel.nodes[listed != is_control])}. "
                     "Correct the lists, or exclude them."
                 )
             is_control = listed

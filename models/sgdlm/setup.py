@@ -125,8 +125,8 @@ def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
     regressor_centre = np.where(equations.lags.series >= 0, centre[equations.lags.series], column_level * centred)
     cyclic = {j for members in cycles(parents) for j in members}
     total = width + parents.shape[1]
-    setup = Setup(parents, centre, regressor_centre, level, sd, np.tile(np.eye(total), (size, 1, 1)), np.zeros((size, total)),
-                  np.zeros((size, total, total)), np.empty(size), np.empty(size))  # fmt: skip
+    transition, prior = np.tile(np.eye(total), (size, 1, 1)), (np.zeros((size, total)), np.zeros((size, total, total)))
+    setup = Setup(parents, centre, regressor_centre, level, sd, transition, *prior, np.empty(size), np.empty(size))
     for j, (options, regressors) in enumerate(zip(equations.options, equations.regressors, strict=True)):
         own, count = parents[j][parents[j] >= 0], len(regressors)
         slots = np.concatenate([np.arange(count), width + np.arange(len(own))])
