@@ -139,7 +139,7 @@ def _with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest
                 study.coefficients(level=level), clearest[0]
             ),
         },
-        table=_as_text(summary.rename(columns={"probability_positive": "P(effect > 0)"})),
+        table=_as_text(summary.rename(columns={"probability_positive": "P(>0)"})),
         caption=f"Effects summed over the affected rows, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",
         verdict=_DOUBT if study.warnings else "The samples held up, and no control departed from its forecasts.",
@@ -228,10 +228,11 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest
         f"{number(last['lower'])} to {number(last['upper'])})"
         + ("." if np.isnan(latest) else f", against {number(latest)} in {fit.times.astype(str)[-1]}.")
     )
+    scale = "" if fit.panel.transform.is_identity else f", on the {forecast.scale} scale"
     warnings = fit.warnings + forecast.warnings
     return Digest(
         title=f"{name}: forecast",
-        subtitle=f"{counted(horizon, 'row')} ahead for {counted(nodes, 'node')}, on the {forecast.scale} scale, "
+        subtitle=f"{counted(horizon, 'row')} ahead for {counted(nodes, 'node')}{scale}, "
         f"from {count:,} simulated paths.",
         findings=[finding],
         figures={
