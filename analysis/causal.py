@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import expit, ndtr
 
 from spillover.analysis import plots
 from spillover.data.calendar import row_of
@@ -19,6 +19,9 @@ from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
 from spillover.inference import fitting
 from spillover.inference.result import Fit
+from spillover.models.base import as_tuple
+from spillover.models.sgdlm.cautions import normal_scores
+from spillover.models.sgdlm.fitting import LEAST_SHARE
 from spillover.models.sgdlm.intervention import MONITORS, Intervention
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.summaries import number
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
 
 _INTERFERENCE_LEVEL = 0.01  # for all the controls together
 _NEAR_ZERO = 0.005  # a percentage needs all but this share of the counterfactual above zero
-_NAMED = 3
+_NAMED, _PEERS = 3, 5
 
 
 class _Outcome(NamedTuple):
@@ -105,26 +108,34 @@ class Counterfactual:
             panel.transform.of_nodes(chosen),
             panel.to_frame(scale=scale).to_numpy()[-len(self.times) :, chosen],
         )
-        before = panel.original[-len(self.times) - 1, chosen]
-        level = np.tile(np.log(before) if transform.logs else before, (self._model.samples, 1))
+        known = panel.original[-len(self.times) - 1 :, chosen]
+        known = np.log(known) if transform.logs else known
+        level = np.tile(known[0], (self._model.samples, 1))
         total = _Outcome(np.zeros(len(self.treated)), np.zeros(level.shape))
-        for seen, values, ancestors, affected in zip(
-            observed,
-            self._arrays["paths"].to_numpy(),
-            self._arrays["ancestors"].to_numpy(),
-            self._affected,
-            strict=True,
-        ):
-            values = values if scale == "modelled" else transform.unstandardize(values)
+        summed = np.zeros(len(self.treated), dtype=bool)
+        paths, lineage = self._arrays["paths"].to_numpy(), self._arrays["ancestors"].to_numpy()
+        for row, (seen, ancestors, affected) in enumerate(zip(observed, lineage, self._affected, strict=True)):
+            values = paths[row] if scale == "modelled" else transform.unstandardize(paths[row])
             if scale == "original":
                 level = level[ancestors] + values if transform.rows_lost else values
+                level = np.where(affected | np.isnan(known[row + 1]), level, known[row + 1])
+                if (lost := affected & np.isnan(level[0])).any():
+                    raise InputError(
+                        f"{listing(self.treated[lost])} is missing just before the intervention, so there is no "
+                        "level to add its changes to. Use the transformed scale, or start the intervention a row earlier."
+                    )
                 with np.errstate(over="ignore"):
                     values = np.exp(level) if transform.logs else level
             counts = affected & ~np.isnan(seen)
             total = _Outcome(
                 total.observed + np.where(counts, seen, 0), total.imagined[ancestors] + np.where(counts, values, 0)
             )
-            yield total if cumulative else _Outcome(seen, values)
+            summed = summed | counts
+            yield (
+                total._replace(observed=np.where(summed, total.observed, np.nan))
+                if cumulative
+                else _Outcome(seen, values)
+            )
 
     def _table(self, rows: list[dict[str, np.ndarray]]) -> pd.DataFrame:
         row, node = np.nonzero(self._affected)
@@ -149,6 +160,8 @@ class Counterfactual:
         and is NaN where that may be near or below zero.
         """
         rows = []
+        if relative and self.fit.panel.transform.kind == "log":  # a fraction of a logarithm would mean nothing
+            scale = "original"
         for seen, imagined in self._outcomes(scale, cumulative):
             effect = seen - imagined
             if relative:
@@ -182,7 +195,7 @@ class Counterfactual:
         ratios[
             [
                 row_of(time, self.times, "The row to ignore")
-                for time in (self._model.ignore if ignore is None else ignore)
+                for time in (self._model.ignore if ignore is None else as_tuple(ignore))
             ]
         ] = 0
         return ratios
@@ -211,23 +224,35 @@ class Counterfactual:
     def interference(self) -> pd.DataFrame:
         """Whether each control kept to its one-step forecasts: ``node, shift, p_value, suspect``.
 
-        `shift` is the sum of its errors since the intervention as a standard normal. The p-values are adjusted for
-        the number of controls. A change that all controls share equally can go unseen.
+        `shift` is the sum of its errors since the intervention as a standard normal. With five controls or more,
+        each is judged against the typical one, since trends can make all of them err. The p-values are adjusted
+        for the number of controls. A change that all controls share can go unseen.
         """
-        scores = ndtri(np.clip(self._arrays["control_rank"].to_numpy()[:, ~self._is_treated], 1e-15, 1 - 1e-15))
-        shift = np.nansum(scores, axis=0) / np.sqrt(np.maximum((~np.isnan(scores)).sum(axis=0), 1))
-        p_value = np.minimum(2 * ndtr(-np.abs(shift)) * len(shift), 1)
+        scores = normal_scores(self._arrays["control_rank"].to_numpy()[:, ~self._is_treated])
+        count = np.maximum((~np.isnan(scores)).sum(axis=0), 1)
+        shift = np.nansum(scores, axis=0) / np.sqrt(count)
+        standing = shift
+        if len(shift) >= _PEERS:
+            typical = np.sqrt(np.median(np.nansum(scores**2, axis=0) / count))
+            standing = (shift - np.median(shift)) / max(typical, 1)
+        p_value = np.minimum(2 * ndtr(-np.abs(standing)) * len(shift), 1)
         return pd.DataFrame(
             {"node": self.controls, "shift": shift, "p_value": p_value, "suspect": p_value < _INTERFERENCE_LEVEL}
         )
 
+    def _observed(self, scale: str | None) -> np.ndarray:
+        frame = self.fit.panel.to_frame(scale=scale or self._model.scale)
+        return self._affected & frame.notna().to_numpy()[-len(self.times) :, self._is_treated]
+
     def summary(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
-        """For each treated series, the cumulative effect at the last row, also as a fraction; clearest first."""
+        """For each treated series, the effect summed over its observed `rows`, also as a fraction; clearest first."""
         last: dict[str, Any] = {"scale": scale, "level": level, "cumulative": True}
         total, share = (
             self.effects(relative=flag, **last).tail(len(self.treated)).set_index("node") for flag in (False, True)
         )
-        table = total[["mean", "median", "lower", "upper", "probability_positive"]].assign(relative=share["median"])
+        table = total[["mean", "median", "lower", "upper", "probability_positive"]].assign(
+            relative=share["median"], rows=self._observed(scale).sum(axis=0)
+        )
         return table.iloc[
             np.argsort(-(table["median"] / (table["upper"] - table["lower"])).abs().to_numpy(), kind="stable")
         ]
@@ -235,7 +260,11 @@ class Counterfactual:
     def findings(self, *, scale: str | None = None, level: float = 0.9) -> list[str]:
         table, sentences, last = self.summary(scale=scale, level=level), [], self.times.astype(str)[-1]
         for node, row in table.head(_NAMED).iterrows():
-            first = self.times.astype(str)[self._affected[:, self.treated.get_loc(node)].argmax()]
+            affected = self.times.astype(str)[self._affected[:, self.treated.get_loc(node)]]
+            if not row["rows"]:
+                sentences.append(f"{node} was not observed after the intervention, so its effect is unknown.")
+                continue
+            some = f" over the {row['rows']:.0f} observed of {len(affected)} rows" * bool(row["rows"] < len(affected))
             verdict = (
                 "ended up above its counterfactual"
                 if row["lower"] > 0
@@ -245,7 +274,8 @@ class Counterfactual:
             )
             share = "" if np.isnan(row["relative"]) else f", or {row['relative']:+.1%}"
             sentences.append(
-                f"{node} {verdict}: summed from {first} to {last}, the effect is {number(row['median'])}{share} "
+                f"{node} {verdict}: summed{some} from {affected[0]} to {last}, "
+                f"the effect is {number(row['median'])}{share} "
                 f"({level:.0%} interval {number(row['lower'])} to {number(row['upper'])})."
             )
         if len(table) > 1:
@@ -272,7 +302,7 @@ class Counterfactual:
 
     @property
     def notes(self) -> list[str]:
-        lacks_share = self.effects(relative=True)["median"].isna().any()
+        lacks_share = (self.effects(relative=True)["median"].isna() & self.effects()["median"].notna()).any()
         return self.fit.notes + ["No percentage is given where the counterfactual may be near or below zero."] * bool(
             lacks_share
         )
@@ -284,7 +314,8 @@ class Counterfactual:
             found.append(
                 f"Some controls departed from their forecasts after the intervention: "
                 f"{listing(check['node'][check['suspect']])}. "
-                "They may have been affected too. Treat them as treated, or exclude them."
+                "They may have been affected too. Treat them as treated, or exclude them. If the series wander apart "
+                "anyway, model their changes (--transform diff or log-diff)."
             )
         return found
 
@@ -358,9 +389,14 @@ def _interval(draws: np.ndarray, level: float, centre: str = "mean") -> dict[str
 def _placebo(seed: int, level: float, study: tuple[str, Intervention, Panel, list[str]]) -> pd.DataFrame:
     kind, model, panel, nodes = study
     assert isinstance(model.at, Mapping)
-    with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
-        result = counterfactual(model, panel, at=model.at, seed=seed, progress=False)
-    table = result.summary(level=level).loc[nodes].reset_index().assign(doubtful=bool(result.fit.warnings))
+    try:
+        with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
+            result = counterfactual(model, panel, at=model.at, seed=seed, progress=False)
+    except InputError as error:
+        raise InputError(
+            f"The placebo in {kind}, at {model.at[nodes[0]]}, cannot run, so drop the placebos: {error}"
+        ) from error
+    table = result.summary(level=level).loc[nodes].reset_index().assign(doubtful=result.effective_share < LEAST_SHARE)
     table.insert(0, "kind", kind)
     table.insert(2, "at", model.at[nodes[0]])
     return table

@@ -134,13 +134,14 @@ def coverage(panels=200):
         "50 controls, 20 rows before": {},
         "50 controls, 20 rows before, trending levels": {"trending": True},
     }.items():
-        hits = {"per row": [], "cumulatively": []}
+        hits, alarms = {"per row": [], "cumulatively": []}, 0
         for seed in range(panels):
             frame, effect = factor_panel(1000 + seed, **shape), 2.0 * (seed % 2)
             frame.iloc[-10:, 0] += effect
             study = sp.counterfactual(
                 sp.SGDLM(samples=1000), frame, treated="treated", at=len(frame) - 10, seed=seed, progress=False
             )
+            alarms += study.interference()["suspect"].any()
             for (kind, found), truth in zip(
                 {"per row": study.effects(), "cumulatively": study.summary()}.items(),
                 (effect, 10 * effect),
@@ -151,7 +152,7 @@ def coverage(panels=200):
             f"{kind} {np.mean(each):.1%} (zero effect {np.mean(each[::2]):.1%}, planted {np.mean(each[1::2]):.1%})"
             for kind, each in hits.items()
         )
-        yield f"{name}: {', '.join(rates)}"
+        yield f"{name}: {', '.join(rates)}; false alarms of interference {alarms / panels:.1%}"
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def fit(
     draws: int | None = None,
     chains: int = 4,
     tune: int = 300,
-    target_accept: float = 0.85,
+    target_accept: float | None = None,
     extend: Extension | None = None,
     executor: Executor | None = None,
     progress: bool = True,
@@ -40,8 +40,8 @@ def fit(
     seed
         Reaches every random stage, later forecasts included. If there is none, one is drawn and kept.
     draws, chains, tune, target_accept
-        For NUTS, the draws kept in each chain (1000 or 1500, as the model needs) and the sampler's
-        settings. A filter offers `draws` independent draws, as one chain, in ``fit.idata``.
+        NUTS's settings. By default the model picks 1000 or 1500 draws a chain, and an acceptance rate of 0.85
+        or 0.65. A filter offers `draws` independent draws, as one chain, in ``fit.idata``.
     extend
         Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it
         returns a (time, node) tensor, that is added to the linear predictor.
@@ -64,7 +64,7 @@ def fit(
         ("tune", tune, 20),
     ):
         require_whole(name, value, least)
-    if not 0 < target_accept < 1:
+    if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     if extend is not None and method != "nuts":
         raise InputError("An extension is written in PyMC, so it needs method='nuts'.")

@@ -58,7 +58,7 @@ def sample(
     with threadpool_limits(1), pytensor.config.change_flags(numba__fastmath=False):
         plan = model.plan(panel, extend)
         watch.seconds += plan.seconds
-        settings["draws"] = settings["draws"] or plan.draws
+        settings = plan.settings | {name: value for name, value in settings.items() if value is not None}
         if plan.model.free_RVs:
             report("Compiling (slow only the first time)")
             compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)

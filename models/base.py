@@ -51,7 +51,7 @@ class Plan(NamedTuple):
     keep: list[str]
     finish: Callable[[xr.Dataset, np.random.Generator], Estimate]
     labels: dict[str, list[str]]  # as the estimate will have them
-    draws: int  # how many a chain usually needs
+    settings: dict[str, Any]  # the draws and target_accept that suit it
     seconds: float  # spent on the data so far, such as in a pilot run
 
 

@@ -139,7 +139,7 @@ def _with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest
                 study.coefficients(level=level), clearest[0]
             ),
         },
-        table=_as_text(summary.rename(columns={"probability_positive": "P(>0)"})),
+        table=_as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
         caption=f"Effects summed over the affected rows, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",
         verdict=_DOUBT if study.warnings else "The samples held up, and no control departed from its forecasts.",
@@ -196,6 +196,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         "seconds": fit.seconds,
         **({**asdict(fit.diagnostics), "refit_due": fit.diagnostics.refit_due} if fit.diagnostics else {}),
         "level": level,
+        "filtered": filtered,
         "parameters": summary.to_dict("index"),
     }
     given = "the rows up to each" if filtered else "all rows"

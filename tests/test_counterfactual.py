@@ -154,3 +154,49 @@ def test_an_affected_control_is_found_and_placebos_find_nothing():
 def test_bad_studies_are_refused(options, message):
     with pytest.raises(sp.InputError, match=message):
         study(factor_panel(0, controls=2), **options)
+
+
+def test_missing_cells_do_not_derail_selection_on_trending_levels():
+    frame = factor_panel(0, controls=5, before=40, trending=True)
+    holed = frame.copy()
+    holed.iloc[:15, 0] = holed.iloc[20, 1:3] = np.nan
+    whole, partial = study(frame, at=40).summary(), study(holed, at=40).summary()
+    assert abs(partial["median"] - whole["median"]).item() < (whole["upper"] - whole["lower"]).item() / 2
+
+
+def test_missing_outcomes_and_missing_starts_are_not_read_as_no_effect():
+    frame = factor_panel(0, controls=3, trending=True)
+
+    def without(rows, **options):
+        return sp.Panel(frame.assign(treated=frame["treated"].mask(frame.index.isin(rows))), **options)
+
+    assert "effect is unknown" in study(without(range(20, 30))).findings()[0]
+    assert "over the 8 observed of 10 rows" in study(without([22, 23])).findings()[0]
+    with pytest.raises(sp.InputError, match="fewer than 3 values"):
+        study(without(range(20)))
+    with pytest.raises(sp.InputError, match="no level to add"):
+        study(without([19], transform="diff")).paths(scale="original")
+
+
+def test_a_later_series_starts_from_its_own_last_level():
+    frame = factor_panel(0, controls=3, trending=True)
+    frame.loc[22, "control0"] = np.nan
+    result = study(sp.Panel(frame, transform="diff"), treated=None, at={"treated": 20, "control0": 26})
+    first = [
+        result.paths(scale=scale).query("node == 'control0'")["median"].iloc[0] for scale in ("original", "transformed")
+    ]
+    assert first[0] == pytest.approx(frame.loc[25, "control0"] + first[1])
+
+
+def test_a_percentage_under_logs_is_of_the_original_values():
+    frame = 100 * np.exp(factor_panel(0, controls=3) / 100)
+    frame.loc[20:, "treated"] *= 1.5
+    assert study(sp.Panel(frame, transform="log")).summary()["relative"].item() == pytest.approx(0.5, abs=0.02)
+
+
+def test_unlinked_series_and_wandering_levels_are_reported():
+    frame = factor_panel(0, controls=3, before=80)
+    with pytest.warns(sp.StatisticalWarning, match="No parent or lag links 'treated'"):
+        study(frame, sp.SGDLM(parents=[("control0", "control1")]), at=80)
+    with pytest.warns(sp.StatisticalWarning, match="persist from row to row"):
+        study(frame.cumsum(), at=80)

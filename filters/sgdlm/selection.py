@@ -1,5 +1,7 @@
 """Choosing each series' parents by stepwise regression under the extended BIC."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spillover.filters.compiled import Array
@@ -7,6 +9,7 @@ from spillover.filters.compiled import Array
 _SPARE = 2  # taken beyond the limit on the way forward, so that a poor early choice can be dropped again
 _NEGLIGIBLE = 1e-9
 _FOLDS = 20
+_FEWEST_ROWS, _LEAST_SEEN = 4, 0.9
 
 
 def select(
@@ -19,25 +22,34 @@ def select(
 ) -> Array:
     """At most `most` parents for each series, as (Q, most), given its own (T, Q, R) `regressors`.
 
-    A missing cell counts as its series' mean. `barred` marks some children and some parents that may not be
-    joined. Without `prune`, every series gets `most` parents if it can. Only `children` get any, if given.
+    A child is judged on the rows where it and its regressors are observed. A candidate may lack a tenth of
+    those, which are interpolated. `barred` marks some children and some parents that may not be joined. Without
+    `prune`, every series gets `most` parents if it can. Only `children` get any, if given.
     """
-    size = values.shape[1]
-    seen = ~np.isnan(values)
-    centred = _standardised(values)
-    gram, parents = centred.T @ centred, np.full((size, most), -1)
+    size, seen, filled = values.shape[1], ~np.isnan(values), _interpolated(values)
+    everywhere, parents = _standardised(filled), np.full((size, most), -1)
+    gram = everywhere.T @ everywhere if children is None else None
     for j in range(size) if children is None else children:
-        basis, singular, _ = np.linalg.svd(_standardised(regressors[:, j]), full_matrices=False)
+        rows = _usable(values, regressors, j)
+        count, is_whole = rows.sum(), rows.all()
+        if count < _FEWEST_ROWS:
+            continue
+        centred = everywhere if is_whole else _standardised(filled[rows])
+
+        def products(k: int, centred: Array = centred) -> Array:
+            return gram[k] if gram is not None and centred is everywhere else centred[:, k] @ centred
+
+        basis, singular, _ = np.linalg.svd(_standardised(regressors[rows, j]), full_matrices=False)
         explained = basis[:, singular > 1e-6].T @ centred
-        allowed = np.arange(size) != j
+        allowed = (np.arange(size) != j) & (seen.all() or seen[rows].mean(axis=0) >= _LEAST_SEEN)
         if barred is not None and barred[0][j]:
             allowed &= ~barred[1]
-        count = seen[:, j].sum()
-        chosen = _forward(gram, explained, j, allowed.copy(), min(most + _SPARE, (count - len(explained) - 1) // 3))
+        steps = min(most + _SPARE, (count - len(explained) - 1) // 3)
+        chosen = _forward(products, centred.any(axis=0), explained, j, allowed.copy(), steps)
         both = [*chosen, j]
-        local = gram[np.ix_(both, both)] - explained[:, both].T @ explained[:, both]
-        penalty = np.log(max(count, 1)) + 2 * np.log(max(allowed.sum(), 1)) if prune else 0.0
-        kept = np.array(chosen, dtype=int)[_backward(local, most, penalty / max(count, 1))]
+        local = centred[:, both].T @ centred[:, both] - explained[:, both].T @ explained[:, both]
+        penalty = np.log(count) + 2 * np.log(max(allowed.sum(), 1)) if prune else 0.0
+        kept = np.array(chosen, dtype=int)[_backward(local, most, penalty / count)]
         parents[j, : len(kept)] = np.sort(kept)
     return parents
 
@@ -48,43 +60,60 @@ def optimism(values: Array, regressors: Array, most: int, children: Array) -> Ar
     Parents picked from many on few rows fit those rows too well. This compares two cross-validations: one
     that selects afresh in each fold, and one that keeps the parents selected on all the rows.
     """
-    folds, filled = np.arange(len(values)) % _FOLDS, _standardised(values)
+    folds, filled = np.arange(len(values)) % _FOLDS, _standardised(_interpolated(values))
     kept, squares = select(values, regressors, most, children=children), np.zeros((2, len(children)))
     for fold in np.unique(folds):
         train, test = folds != fold, folds == fold
         afresh = select(values[train], regressors[train], most, children=children)
         for index, j in enumerate(children):
-            seen = ~np.isnan(values[:, j])
+            seen = _usable(values, regressors, j)
             for way, parents in enumerate((afresh[j], kept[j])):
                 design = np.column_stack(
-                    [np.ones(len(values)), _standardised(regressors[:, j]), filled[:, parents[parents >= 0]]]
+                    [
+                        np.ones(len(values)),
+                        _standardised(_interpolated(regressors[:, j])),
+                        filled[:, parents[parents >= 0]],
+                    ]
                 )
                 slopes = np.linalg.lstsq(design[train & seen], filled[train & seen, j])[0]
                 squares[way, index] += ((filled[:, j] - design @ slopes)[test & seen] ** 2).sum()
     return np.maximum((squares[0] + _NEGLIGIBLE) / (squares[1] + _NEGLIGIBLE), 1)
 
 
+def _usable(values: Array, regressors: Array, child: int) -> Array:
+    return ~np.isnan(values[:, child] + regressors[:, child].sum(axis=1))
+
+
+def _interpolated(values: Array) -> Array:
+    filled, rows = np.nan_to_num(values), np.arange(len(values))
+    for column in np.flatnonzero(np.isnan(values).any(axis=0)):
+        if (seen := ~np.isnan(values[:, column])).any():
+            filled[:, column] = np.interp(rows, rows[seen], values[seen, column])
+    return filled
+
+
 def _standardised(values: Array) -> Array:
     """Columns of mean 0 and length 1, or of zeros if they do not vary."""
-    seen, filled = ~np.isnan(values), np.nan_to_num(values)
-    centred = np.where(seen, filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
+    centred = values - values.mean(axis=0)
     length = np.linalg.norm(centred, axis=0)
-    varies = length > 1e-12 * np.linalg.norm(filled, axis=0)
+    varies = length > 1e-12 * np.linalg.norm(values, axis=0)
     return centred * varies / np.where(varies, length, 1)
 
 
-def _forward(gram: Array, explained: Array, child: int, allowed: Array, steps: int) -> list[int]:
+def _forward(
+    products: Callable[[int], Array], squares: Array, explained: Array, child: int, allowed: Array, steps: int
+) -> list[int]:
     """Add the series that most reduces the residual, sweeping it out of the others each time."""
     chosen: list[int] = []
     for _ in range(steps):
-        left, shared = np.diag(gram) - (explained**2).sum(axis=0), gram[child] - explained[:, child] @ explained
+        left, shared = squares - (explained**2).sum(axis=0), products(child) - explained[:, child] @ explained
         gains = np.where(allowed & (left > _NEGLIGIBLE), shared**2 / np.maximum(left, _NEGLIGIBLE), 0)
         # An exact copy would leave the child no noise, and make the system singular.
         gains[gains > left[child] - _NEGLIGIBLE] = 0
         best = int(gains.argmax())
         if gains[best] <= 0:
             break
-        explained = np.vstack([explained, (gram[best] - explained[:, best] @ explained) / np.sqrt(left[best])])
+        explained = np.vstack([explained, (products(best) - explained[:, best] @ explained) / np.sqrt(left[best])])
         allowed[best] = False
         chosen.append(best)
     return chosen

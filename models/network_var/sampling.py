@@ -23,6 +23,7 @@ from spillover.models.network_var.problem import Problem
 from spillover.models.network_var.remarks import remarks
 from spillover.models.priors import Values
 
+_WIDE = 200  # states over all rows
 _SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -51,8 +52,14 @@ def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
 
     keep = [name for name in names if name not in helpers]
     # Paths drawn afterwards are independent. Sampled ones are not, and the largest R-hat of thousands is judged.
-    draws = 1000 if graph.is_marginal else 1500
-    return Plan(graph.model, keep, finish, problem.labels, draws, watch.seconds + graph.pilot.watch.seconds)
+    # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance.
+    is_near_normal = extend is None and not (problem.effects or problem.noise.by_node or problem.layout.additive)
+    is_wide = not graph.is_marginal and problem.length * len(problem.states.column_of) >= _WIDE
+    settings = {
+        "draws": 1000 if graph.is_marginal else 1500,
+        "target_accept": 0.65 if is_near_normal and is_wide else 0.85,
+    }
+    return Plan(graph.model, keep, finish, problem.labels, settings, watch.seconds + graph.pilot.watch.seconds)
 
 
 def hyperparameter_draws(problem: Problem, posterior: xr.Dataset) -> Values:

@@ -69,7 +69,9 @@ def estimate_of(run: Run, history: xr.Dataset, grid: xr.Dataset) -> Estimate:
     notes = [
         "After each row the SGDLM's posterior is projected to one normal-gamma a series, which is an approximation."
     ]
-    if equations.given_parents() is None:
+    if panel.transform.centre is not None:
+        notes.append("The coefficients and the noise refer to the standardised series.")
+    if equations.given_parents() is None and model.parents != 0:
         notes.append("The parents were selected on these same rows, which flatters the evidence.")
     if imputed := int(history["imputed"].sum()):
         notes.append(f"Missing cells and lags were drawn from the model in {counted(imputed, 'row')}.")

@@ -21,14 +21,13 @@ from spillover.filters.sgdlm.beliefs import Evolution
 from spillover.filters.sgdlm.system import design
 from spillover.models.base import Estimate, as_tuple
 from spillover.models.priors import is_positive
-from spillover.models.sgdlm import fitting, results
+from spillover.models.sgdlm import cautions, fitting, results
 from spillover.models.sgdlm.equations import Equations
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.sgdlm.run import Run
-from spillover.models.sgdlm.setup import selection_optimism
+from spillover.models.sgdlm.setup import FEWEST_ROWS, selection_optimism
 
 MONITORS = ("baseline", "counterfactual")
-_FEWEST_ANCESTORS = 100
 _MOST_NUMBERS = 2 * 10**8
 _WIDENED = "Selected parents fit the earlier rows too well, so cross-validation widened the treated series' variances,"
 _DIMS = {
@@ -78,10 +77,10 @@ class Intervention(SGDLM):
             is_control[equations.positions(named, "The list of treated series")] = False
         if self.controls is not None:
             listed = np.isin(np.arange(equations.size), equations.positions(self.controls, "The list of controls"))
-            if named is not None and (listed != is_control).any():
+            if named is not None and (wrong := listed != is_control).any():
                 raise InputError(
-                    f"Not either treated or a control: {listing(panel.nodes[listed != is_control])}. "
-                    "Correct the lists, or exclude them."
+                    f"{listing(panel.nodes[wrong])} must be either treated or a control, not both or neither. "
+                    "Correct the lists, or exclude the series."
                 )
             is_control = listed
         if is_control.all() or not is_control.any():
@@ -96,6 +95,14 @@ class Intervention(SGDLM):
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Estimate:
         starts = self.starts(panel)
         treated = starts < len(panel.times)
+        if (
+            starts.min() >= FEWEST_ROWS
+            and (sparse := (~np.isnan(panel.values[: starts.min()])).sum(axis=0) < FEWEST_ROWS).any()
+        ):
+            raise InputError(
+                f"{listing(panel.nodes[sparse])} has fewer than {FEWEST_ROWS} values before the first intervention, "
+                "which is too few to learn from. Exclude it."
+            )
         for time in self.ignore:
             row_of(time, panel.times[starts.min() :], "The row to ignore")
         if (len(panel.times) - starts.min()) * treated.sum() * self.samples > _MOST_NUMBERS:
@@ -191,7 +198,9 @@ class Intervention(SGDLM):
         warnings = fitting.sampling_warnings(
             cfm.history(), list(panel.times[before.position :].astype(str)), self.recouple
         )
-        warnings = list(dict.fromkeys(estimate.warnings + warnings + _degeneracy(state["ancestors"].to_numpy())))
+        warnings = estimate.warnings + warnings + cautions.few_ancestors(state["ancestors"].to_numpy())
+        warnings += cautions.unlinked(before, treated) + cautions.persistent_errors(earlier, treated, panel)
+        warnings = list(dict.fromkeys(warnings))
         return replace(estimate, state=state.assign(starts=("node", starts)), warnings=warnings)
 
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
@@ -202,15 +211,3 @@ class Intervention(SGDLM):
 
     def imagined(self, estimate: Estimate) -> xr.Dataset:
         return estimate.state[[*_DIMS, "starts", "cfm_effective_share"]]
-
-
-def _degeneracy(ancestors: np.ndarray) -> list[str]:
-    alive = np.arange(ancestors.shape[1])
-    for parents in ancestors[:0:-1]:
-        alive = np.unique(parents[alive])
-    if len(alive) >= min(_FEWEST_ANCESTORS, ancestors.shape[1] // 2):
-        return []
-    return [
-        f"Only {len(alive)} distinct paths reach back to the intervention, so cumulative effects are rough. Use more "
-        "samples (--samples), or a graph in which no control has a treated parent."
-    ]

@@ -73,10 +73,17 @@ class Options(Model):
             require_whole(name, getattr(self, name), least)
         for name in DISCOUNTS:
             value = getattr(self, name)
-            if value is not None and not (np.size(value) and is_positive(value) and np.max(value) <= 1):
+            if (value is not None or name != "parent_discount") and not (
+                np.size(value) and is_positive(value) and np.max(value) <= 1
+            ):
                 raise InputError(f"{name} must lie in (0, 1], such as 0.98, not {value!r}.")
         if isinstance(self.parent_discount, tuple):
             raise InputError("parent_discount is one number. To choose it on a grid, leave it to follow discount.")
+        if not all(isinstance(each, Mapping) for each in (self.prior_mean, self.prior_variance, self.by_series)):
+            raise InputError("prior_mean, prior_variance and by_series map names to values, as in {'parents': 0.1}.")
+        factors = list(self.transition.values()) if isinstance(self.transition, Mapping) else self.transition or 0
+        if not np.isfinite(factors).all():
+            raise InputError("The transition must hold finite numbers.")
         positives = [
             self.prior_dof,
             *self.prior_variance.values(),

@@ -14,7 +14,7 @@ from spillover.models.sgdlm.equations import Equations
 
 DEFAULT_PARENTS = 3
 _ADAPTIVE_START = 30  # rows that choose the first core set
-_FEWEST_ROWS = 3
+FEWEST_ROWS = 3
 
 type Barred = tuple[np.ndarray, np.ndarray] | None
 
@@ -74,7 +74,7 @@ def _residual_variance(response: np.ndarray, design: np.ndarray, sd: float) -> f
     """Of least squares, if the rows allow it."""
     complete = ~np.isnan(response + design.sum(axis=1))
     spare = complete.sum() - design.shape[1] - 1
-    if spare < _FEWEST_ROWS:
+    if spare < FEWEST_ROWS:
         return sd**2
     response, design = response[complete] - response[complete].mean(), design[complete] - design[complete].mean(axis=0)
     errors = response - design @ np.linalg.lstsq(design, response)[0]
@@ -107,11 +107,11 @@ def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
     """From the panel's rows before `end`."""
     _check_names(equations)
     size, width, names = equations.size, equations.width, equations.coefficient_names
-    if end - equations.first_row < _FEWEST_ROWS:
+    if end - equations.first_row < FEWEST_ROWS:
         raise InputError(
             f"Too few rows: there are {end} to learn from, and the model needs {equations.first_row} "
             "for its lags "
-            f"and {_FEWEST_ROWS} to fit. Give more rows, or use fewer lags."
+            f"and {FEWEST_ROWS} to fit. Give more rows, or use fewer lags."
         )
     values, columns = equations.panel.values[equations.first_row : end], equations.columns(end)
     parents = _choose_parents(equations, values, columns, barred)

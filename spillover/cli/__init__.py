@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that ``--help`` is instant."""
 
+import io
 import sys
 import warnings
 
@@ -29,6 +30,8 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # The commands print each result's warnings themselves.
         with warnings.catch_warnings(action="ignore", category=StatisticalWarning):

@@ -60,7 +60,7 @@ def fit(
     draws: opt.Draws = None,
     chains: opt.Chains = 4,
     tune: Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")] = 300,
-    target_accept: Annotated[float, option(SAMPLING, "Raise it if draws diverge.", metavar="P")] = 0.85,
+    target_accept: Annotated[float | None, option(SAMPLING, "Try 0.95 if draws diverge.", metavar="P")] = None,
     seed: opt.Seed = None,
     out: opt.Out = Path("run"),
     level: opt.Level = 0.9,

@@ -1,7 +1,8 @@
 """The commands that read a run folder: `forecast` and `update`."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,6 +14,13 @@ Elsewhere = Annotated[Path | None, option(OUTPUT, "Write here, not into the run 
 
 def _folder(run: Path) -> Path:
     return run if run.is_dir() else run.parent
+
+
+def _earlier_settings(folder: Path) -> dict[str, Any]:
+    try:
+        return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError):  # a bare fit.nc has no summary beside it
+        return {}
 
 
 def forecast(
@@ -71,7 +79,9 @@ def update(
     covariates: opt.Covariates = None,
     seed: opt.Seed = None,
     out: Elsewhere = None,
-    level: opt.Level = 0.9,
+    level: Annotated[
+        float | None, option(OUTPUT, "The intervals' probability; by default the run's.", metavar="P")
+    ] = None,
     filtered: opt.Filtered = False,
     as_json: opt.AsJson = False,
     quiet: opt.Quiet = False,
@@ -83,8 +93,10 @@ def update(
     from spillover.inference.progress import progress_line
 
     fit = sp.load(run)
+    earlier = _earlier_settings(_folder(run))
+    level = earlier.get("level", 0.9) if level is None else level
     output = Output(out or _folder(run), context.obj, level, as_json, quiet, not no_report)
     with progress_line(not quiet) as report:
         report("Updating")
         result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)
-    output.write_run(result, filtered)
+    output.write_run(result, filtered or earlier.get("filtered", False))

@@ -46,9 +46,12 @@ def _discounts(text: str, flag: str) -> Any:
 
 def _pairs(text: str | None, flag: str, convert: Any = float) -> dict[str, Any]:
     try:
-        return {name.strip(): convert(value) for name, value in (pair.rsplit("=", 1) for pair in opt.names(text))}
+        pairs = {name.strip(): convert(value) for name, value in (pair.rsplit("=", 1) for pair in opt.names(text))}
     except ValueError:
         raise InputError(f"{flag} takes NAME=VALUE pairs with commas between them, not '{text}'.") from None
+    if len(pairs) < len(opt.names(text)):
+        raise InputError(f"{flag} gives a name twice in '{text}'. Keep one.")
+    return pairs
 
 
 def _inputs(given: dict[str, Any]) -> tuple[Any, Any]:
