@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
 from spillover.analysis import plots
 from spillover.data.calendar import row_of
@@ -20,7 +20,7 @@ from spillover.data.transforms import SCALES
 from spillover.inference import fitting
 from spillover.inference.result import Fit
 from spillover.models.base import as_tuple
-from spillover.models.sgdlm.cautions import normal_scores
+from spillover.models.sgdlm.cautions import departures
 from spillover.models.sgdlm.fitting import LEAST_SHARE
 from spillover.models.sgdlm.intervention import MONITORS, Intervention
 from spillover.models.sgdlm.model import SGDLM
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _INTERFERENCE_LEVEL = 0.01  # for all the controls together
 _NEAR_ZERO = 0.005  # a percentage needs all but this share of the counterfactual above zero
-_NAMED, _PEERS = 3, 5
+_NAMED = 3
 
 
 class _Outcome(NamedTuple):
@@ -121,8 +121,8 @@ class Counterfactual:
                 level = np.where(affected | np.isnan(known[row + 1]), level, known[row + 1])
                 if (lost := affected & np.isnan(level[0])).any():
                     raise InputError(
-                        f"{listing(self.treated[lost])} is missing just before the intervention, so there is no "
-                        "level to add its changes to. Use the transformed scale, or start the intervention a row earlier."
+                        f"{listing(self.treated[lost])} is missing just before the intervention, so there is "
+                        "no level to add its changes to. Use the transformed scale, or start the intervention a row earlier."
                     )
                 with np.errstate(over="ignore"):
                     values = np.exp(level) if transform.logs else level
@@ -228,14 +228,7 @@ class Counterfactual:
         each is judged against the typical one, since trends can make all of them err. The p-values are adjusted
         for the number of controls. A change that all controls share can go unseen.
         """
-        scores = normal_scores(self._arrays["control_rank"].to_numpy()[:, ~self._is_treated])
-        count = np.maximum((~np.isnan(scores)).sum(axis=0), 1)
-        shift = np.nansum(scores, axis=0) / np.sqrt(count)
-        standing = shift
-        if len(shift) >= _PEERS:
-            typical = np.sqrt(np.median(np.nansum(scores**2, axis=0) / count))
-            standing = (shift - np.median(shift)) / max(typical, 1)
-        p_value = np.minimum(2 * ndtr(-np.abs(standing)) * len(shift), 1)
+        shift, p_value = departures(self._arrays["control_rank"].to_numpy()[:, ~self._is_treated])
         return pd.DataFrame(
             {"node": self.controls, "shift": shift, "p_value": p_value, "suspect": p_value < _INTERFERENCE_LEVEL}
         )

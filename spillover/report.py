@@ -2,6 +2,7 @@
 
 import base64
 import io
+import sys
 import warnings
 from importlib.metadata import version
 from importlib.resources import files
@@ -21,6 +22,8 @@ def _embedded(figure: "Figure") -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from font")
         figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
+    if figure.canvas.manager is not None:  # pyplot would keep it
+        sys.modules["matplotlib.pyplot"].close(figure)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 

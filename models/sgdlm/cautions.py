@@ -3,19 +3,30 @@
 import numpy as np
 import xarray as xr
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from spillover.data.errors import listing
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm.system import adjacency
 from spillover.models.sgdlm.run import Run
 
-_FEWEST_ANCESTORS = 100
+_FEWEST_ANCESTORS, _FEWEST_PEERS = 100, 5
 _PERSISTENCE_LEVEL = 0.01  # for all the treated series together
 
 
-def normal_scores(ranks: np.ndarray) -> np.ndarray:
+def _normal_scores(ranks: np.ndarray) -> np.ndarray:
     return ndtri(np.clip(ranks, 1e-15, 1 - 1e-15))
+
+
+def departures(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each control's summed error as a standard normal, and its adjusted p-value, from (rows, controls) ranks."""
+    scores = _normal_scores(ranks)
+    count = np.maximum((~np.isnan(scores)).sum(axis=0), 1)
+    shift = standing = np.nansum(scores, axis=0) / np.sqrt(count)
+    if len(shift) >= _FEWEST_PEERS:
+        typical = np.sqrt(np.median(np.nansum(scores**2, axis=0) / count))
+        standing = (shift - np.median(shift)) / max(typical, 1)
+    return shift, np.minimum(2 * ndtr(-np.abs(standing)) * len(shift), 1)
 
 
 def unlinked(before: Run, treated: np.ndarray) -> list[str]:
@@ -33,7 +44,7 @@ def unlinked(before: Run, treated: np.ndarray) -> list[str]:
 
 def persistent_errors(earlier: xr.Dataset, treated: np.ndarray, panel: Panel) -> list[str]:
     """Errors that carry over from row to row add up faster than the model expects."""
-    scores = normal_scores(earlier["rank"].to_numpy()[:, treated])
+    scores = _normal_scores(earlier["rank"].to_numpy()[:, treated])
     pairs = scores[1:] * scores[:-1]
     correlation = np.nansum(pairs, axis=0) / np.maximum(np.nansum(scores**2, axis=0), 1e-300)
     evident = correlation * np.sqrt((~np.isnan(pairs)).sum(axis=0)) > -ndtri(_PERSISTENCE_LEVEL / len(treated))

@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait inside the commands, so that ``--help`` is instant."""
 
 import io
+import os
 import sys
 import warnings
 
@@ -32,6 +33,7 @@ for command in (
 def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
+    os.environ.setdefault("MPLBACKEND", "agg")  # reports need no window
     try:
         # The commands print each result's warnings themselves.
         with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
