@@ -7,8 +7,7 @@ READY := .venv/ready .venv/kernels
 
 install: $(READY)
 
-demo: $(READY)
-	$(BIN)/spillover example income --out demo/data --force
+demo: $(READY) demo/data/panel.csv
 	$(BIN)/spillover fit demo/data/panel.csv --network demo/data/edges.csv --transform log-diff \
 		--evolution mean-reverting --seed 1 --out demo/income $(OPTIONS)
 	$(BIN)/spillover forecast demo/income --horizon 5 --scale original
@@ -28,12 +27,16 @@ bench: $(READY) .venv-extras/ready
 clean:
 	rm -rf .venv .venv-extras .tools demo build *.egg-info
 
+demo/data/panel.csv: | $(READY)
+	$(BIN)/spillover example income --out demo/data
+
 .tools/bin/uv:
 	python3 -m pip install --quiet --target .tools uv
 
 .venv/ready: pyproject.toml constraints.txt | $(UV)
 	$(UV) venv --quiet --allow-existing .venv
 	$(UV) pip install --quiet --python .venv --compile-bytecode -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m compileall -q data filters models inference analysis spillover
 	touch $@
 
 # numba does not notice when a function that a cached kernel calls has changed in another file.

@@ -122,7 +122,7 @@ class Counterfactual:
                 if (lost := affected & np.isnan(level[0])).any():
                     raise InputError(
                         f"{listing(self.treated[lost])} is missing just before the intervention, so there is "
-                        "no level to add its changes to. Use the transformed scale, or start the intervention a row earlier."
+                        "no level to add its changes to. Use the transformed scale, or start a row earlier."
                     )
                 with np.errstate(over="ignore"):
                     values = np.exp(level) if transform.logs else level

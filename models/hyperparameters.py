@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import gammaln, logsumexp
 
 from spillover.models.priors import Parameter, Values
@@ -81,6 +80,8 @@ class Block:
 
     def _search(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         """A better point, and what it gains in log posterior."""
+        from scipy.optimize import minimize  # slow to import, and forecasts never need it
+
         axes = np.eye(len(start))
 
         def probe(point: np.ndarray, steps: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -1,3 +1,3 @@
-from spillover.cli import main
+from spillover.cli import run
 
-main()
+run()

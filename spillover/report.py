@@ -21,7 +21,7 @@ def _embedded(figure: "Figure") -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from font")
-        figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=140, pil_kwargs={"compress_level": 3}, metadata={"Software": None})
     if figure.canvas.manager is not None:  # pyplot would keep it
         sys.modules["matplotlib.pyplot"].close(figure)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

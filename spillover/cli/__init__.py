@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that ``--help`` is instant."""
 
+import gc
 import io
 import os
 import sys
@@ -41,3 +42,13 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
+
+
+def run() -> None:
+    """The installed command. Importing and compiling make millions of lasting objects, and collecting garbage
+    among them, as they are made and again at exit, would take a fifth of the time."""
+    gc.set_threshold(200_000, 50, 50)
+    try:
+        main()
+    finally:
+        gc.freeze()
