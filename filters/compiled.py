@@ -33,12 +33,19 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads[T](work: Callable[..., T], *arguments: Sequence) -> list[T]:
-    """`map`, on all cores, for work that releases the interpreter's lock."""
+def in_threads[T](
+    work: Callable[..., T], *arguments: Sequence, on_interrupt: Callable[[], None] = lambda: None
+) -> list[T]:
+    """`map`, on all cores, for work that releases the interpreter's lock. Threads cannot be interrupted, so long
+    work needs `on_interrupt` to tell it to stop."""
     if len(arguments[0]) == 1:
         return list(map(work, *arguments))
     with threadpool_limits(1), ThreadPoolExecutor(cores()) as threads:
-        return list(threads.map(work, *arguments))
+        try:
+            return list(threads.map(work, *arguments))
+        except BaseException:
+            on_interrupt()
+            raise
 
 
 def source_version() -> int:

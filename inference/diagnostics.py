@@ -26,7 +26,9 @@ class Diagnostics:
         from arviz_stats.base import array_stats
 
         shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
-        columns = np.concatenate([array.to_numpy().reshape(shape) for array in posterior.values()], axis=2)
+        # The indicators of breaks are judged through the paths and their number.
+        numbers = [array.to_numpy().reshape(shape) for array in posterior.values() if array.dtype != bool]
+        columns = np.concatenate(numbers, axis=2)
         divergences = int(sample_stats["diverging"].sum())
         varies = np.ptp(columns, axis=(0, 1)) > 0
         if not varies.any():

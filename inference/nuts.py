@@ -12,7 +12,7 @@ from spillover.filters.compiled import Stopwatch, cores
 from spillover.filters.weights import Weights
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
-from spillover.models.base import Estimate, Extension, Model
+from spillover.models.base import Estimate, Extension, Model, Plan
 
 _STATISTICS = [
     "diverging",
@@ -44,14 +44,10 @@ def sample(
     report: Reporter,
     **settings: Any,
 ) -> tuple[Estimate, Chains]:
-    """`settings` go to ``nutpie.sample``."""
+    """`settings` are the draws, chains, tune and target_accept; the model picks those that are None."""
     report("Building the model")
-    import nutpie
     import pytensor
     from threadpoolctl import threadpool_limits
-
-    def on_progress(chains: list[Any]) -> None:
-        report("Sampling", sum(each.finished_draws for each in chains) / sum(each.total_draws for each in chains))
 
     # The chains are the parallelism; BLAS threads would only fight them for the cores.
     # With fastmath, a fresh and a cached compilation would give different draws for one seed.
@@ -59,35 +55,55 @@ def sample(
         plan = model.plan(panel, extend)
         watch.seconds += plan.seconds
         settings = plan.settings | {name: value for name, value in settings.items() if value is not None}
-        if plan.model.free_RVs:
-            report("Compiling (slow only the first time)")
-            compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)
-            settings = {"cores": min(settings["chains"], cores()), "save_warmup": False, **settings}
-            with watch.running():
-                trace = nutpie.sample(
-                    compiled,
-                    seed=int(rng.integers(2**63)),
-                    progress_bar=False,
-                    progress_callback=on_progress,
-                    **settings,
-                )
-            posterior, statistics = (
-                trace["posterior"].to_dataset()[plan.keep],
-                trace["sample_stats"].to_dataset()[_STATISTICS],
-            )
-            if posterior.sizes["draw"] < settings["draws"] or any(each.isnull().any() for each in posterior.values()):
-                raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
-        else:
-            shape = settings["chains"], settings["draws"]
-            statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros(shape, dtype=bool))})
-            posterior = xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])})
+        report("Compiling (slow only the first time)")
+        posterior, statistics = (_with_own_step if plan.own_step else _by_nutpie)(plan, rng, watch, report, settings)
         report("Drawing the paths")
         with watch.running():
             estimate = plan.finish(posterior.drop_vars(["time", "node", *plan.labels], errors="ignore"), rng)
     report("Checking convergence")
     assert estimate.posterior is not None
-    statistics = statistics.rename({old: new for old, new in _ARVIZ_NAMES.items() if old in statistics}).drop_attrs()
     return estimate, Chains(statistics, Diagnostics.of(estimate.posterior, statistics))
+
+
+def _with_own_step(
+    plan: Plan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: dict[str, Any]
+) -> tuple[xr.Dataset, xr.Dataset]:
+    from spillover.inference.compound import Compound
+
+    sampler = Compound(plan)
+    # numba compiles on first use, and the stopwatch cannot see that in other threads.
+    sampler.sample(np.random.default_rng(0), lambda _: None, **settings | {"chains": 1, "tune": 1, "draws": 2})
+    with watch.running():
+        return sampler.sample(rng, lambda done: report("Sampling", done), **settings)
+
+
+def _by_nutpie(
+    plan: Plan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: dict[str, Any]
+) -> tuple[xr.Dataset, xr.Dataset]:
+    import nutpie
+
+    def on_progress(chains: list[Any]) -> None:
+        report("Sampling", sum(each.finished_draws for each in chains) / sum(each.total_draws for each in chains))
+
+    if not plan.model.free_RVs:
+        shape = settings["chains"], settings["draws"]
+        statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros(shape, dtype=bool))})
+        return xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])}), statistics
+    compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)
+    with watch.running():
+        trace = nutpie.sample(
+            compiled,
+            seed=int(rng.integers(2**63)),
+            cores=min(settings["chains"], cores()),
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=on_progress,
+            **settings,
+        )
+    posterior = trace["posterior"].to_dataset()[plan.keep]
+    if posterior.sizes["draw"] < settings["draws"] or any(each.isnull().any() for each in posterior.values()):
+        raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
+    return posterior, trace["sample_stats"].to_dataset()[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs()
 
 
 _ARVIZ_NAMES = {

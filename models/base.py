@@ -44,6 +44,19 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
 
 
+class OwnStep(NamedTuple):
+    """A Markov step for variables that NUTS cannot move. The PyMC model gives them flat priors.
+
+    `begin(tune, rng)` starts a chain. Each call of its result takes the current `rows`, and unless they are exact
+    the model's log density as a function of these variables; it gives their new values and its ``acceptance``.
+    """
+
+    start: dict[str, np.ndarray]
+    rows: tuple[Any, Any]  # tensors: the path's (J, h) given the other variables
+    rows_are_exact: bool
+    begin: Callable[[int, np.random.Generator], Callable[..., dict[str, Any]]]
+
+
 class Plan(NamedTuple):
     """A PyMC model to sample, the variables to keep, and the step that makes an `Estimate` of them."""
 
@@ -53,6 +66,7 @@ class Plan(NamedTuple):
     labels: dict[str, list[str]]  # as the estimate will have them
     settings: dict[str, Any]  # the draws and target_accept that suit it
     seconds: float  # spent on the data so far, such as in a pilot run
+    own_step: OwnStep | None = None
 
 
 class Paths(NamedTuple):

@@ -19,6 +19,11 @@ class Integral(NamedTuple):
     log_value: float
     se: float
 
+    @classmethod
+    def of(cls, log_weights: np.ndarray) -> "Integral":
+        log_mean = logsumexp(log_weights) - np.log(len(log_weights))
+        return cls(float(log_mean), float(np.exp(log_weights - log_mean).std() / np.sqrt(len(log_weights))))
+
 
 @dataclass(frozen=True)
 class Block:
@@ -135,9 +140,20 @@ class Block:
         offsets = points - centre
         shift = trust * (weights @ offsets)
         covariance = trust * (offsets.T * weights) @ offsets - np.outer(shift, shift) + (1 - trust) * covariance
-        _, log_weights = self._weigh(centre + shift, covariance, _DRAWS, rng)
-        log_mean = logsumexp(log_weights) - np.log(_DRAWS)
-        return Integral(float(log_mean), float(np.exp(log_weights - log_mean).std() / np.sqrt(_DRAWS)))
+        return Integral.of(self._weigh(centre + shift, covariance, _DRAWS, rng)[1])
+
+    def integrate_near(self, draws: Values, count: int, rng: np.random.Generator) -> Integral:
+        """The same, from smoothed marginals of posterior `draws`: for skewed hyperparameters that are nearly
+        independent. An unbiased estimate will do as the likelihood."""
+        if not self.parameters:
+            return Integral.of(np.array([self.log_likelihood(self.values) for _ in range(count)]))
+        centres = np.hstack([each.unconstrain(draws[each.name]).reshape(-1, each.size) for each in self.parameters])
+        width, size = 0.2 * centres.std(axis=0), centres.shape[1]
+        points = centres[rng.integers(len(centres), size=(count, size)), np.arange(size)]
+        points = points + width * rng.logistic(size=points.shape)
+        apart = np.abs(points[:, None] - centres) / width
+        log_proposal = logsumexp(-apart - 2 * np.log1p(np.exp(-apart)), axis=1) - np.log(len(centres) * width)
+        return Integral.of(self._log_posterior(points) - log_proposal.sum(axis=1))
 
     def _weigh(
         self, centre: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator

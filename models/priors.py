@@ -133,10 +133,15 @@ class Parameter:
     def unconstrain(self, value: Any) -> np.ndarray:
         return np.ravel(logit(value) if self.is_fraction else np.log(value))
 
+    def constrain_each(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value for each real number, and the log slope of that map."""
+        if self.is_fraction:
+            return expit(free), -np.logaddexp(0, free) - np.logaddexp(0, -free)
+        return np.exp(free), free
+
     def constrain(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value for (..., size) real numbers, and the log Jacobian of that map."""
-        value = expit(free) if self.is_fraction else np.exp(free)
-        jacobian = -np.logaddexp(0, free) - np.logaddexp(0, -free) if self.is_fraction else free
+        value, jacobian = self.constrain_each(free)
         return value if self.dim else value[..., 0], jacobian.sum(axis=-1)
 
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
+from spillover.models.evolutions import MOVING, LaggedThreshold, Mixture
 from spillover.models.ops import data
 from spillover.models.priors import DoubleGamma, Parameter, Values, double_gamma_log_density
 
@@ -63,6 +65,30 @@ def hyperparameter(parameter: Parameter, values: Values, **options: Any) -> Any:
     name, arguments = prior.in_pymc()
     arguments = {key: data(value) for key, value in arguments.items()}
     return getattr(pm, name)(parameter.name, **arguments, dims=parameter.dim, **options)
+
+
+def breaking_steps(evolution: Mixture, values: Values, noise: Any) -> Any:
+    """The (T, M) steps that `evolution` makes of standard normals, and `is_break`. The first row has no break."""
+    dims = ("time", MOVING)
+    if not isinstance(evolution, LaggedThreshold):
+        later = data(np.arange(noise.type.shape[0])[:, None] > 0)
+        return evolution.step(values, pm.Bernoulli("is_break", values["break_rate"] * later, dims=dims), noise, pt)
+    names = ("state_sd", "break_sd", "break_rate")
+
+    def next_step(normal: Any, last: Any, *parameters: Any) -> Any:
+        named = dict(zip(names, parameters, strict=True))
+        return evolution.step(named, evolution.is_primed(named, last, pt), normal, pt)
+
+    steps = pytensor.scan(
+        next_step,
+        sequences=noise,
+        outputs_info=pt.zeros_like(noise[0]),
+        non_sequences=[values[name] for name in names],
+        return_updates=False,
+    )
+    passes = evolution.is_primed(values, steps, pt)
+    pm.Deterministic("is_break", passes & pt.concatenate([pt.zeros_like(passes[:1]), passes[:-1]]), dims=dims)
+    return steps
 
 
 type Pooling = Callable[[str, Any, np.ndarray, np.ndarray], Any]

@@ -9,7 +9,7 @@ from spillover.data.errors import listing
 from spillover.data.panel import Panel
 from spillover.filters.cells import Rows
 from spillover.models.base import Estimate
-from spillover.models.network_var import learning, record
+from spillover.models.network_var import breaking, learning, record
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.passes import OnlinePass, Smoother, refine, run_online
 from spillover.models.network_var.problem import Problem
@@ -29,10 +29,17 @@ _ROUGH_EVIDENCE = (
 
 def fit(model: Options, panel: Panel, rng: np.random.Generator) -> Estimate:
     problem = Problem(model, panel)
-    learned = learning.learn(problem)
-    estimate = _estimate(learned.online, learned.smoother, problem.used.sum(axis=0), learned.settled, rng)
-    evidence = learning.evidence(learned, rng)
-    evidence = replace(evidence, value=evidence.value + panel.transform.log_jacobian(problem.used.sum(axis=0)))
+    counts = problem.used.sum(axis=0)
+    if problem.evolution.breaks:
+        learned = breaking.learn(problem, rng)
+        online, found = breaking.run_online(problem, learning.afresh(learned.smoother.values), rng)
+        estimate = _with_breaks(problem, online, breaking.arrays(problem, found), counts, rng)
+        evidence = breaking.evidence(learned.smoother, online, estimate, rng)
+    else:
+        learned = learning.learn(problem)
+        estimate = _estimate(learned.online, learned.smoother, counts, learned.settled, rng)
+        evidence = learning.evidence(learned, rng)
+    evidence = replace(evidence, value=evidence.value + panel.transform.log_jacobian(counts))
     return replace(estimate, evidence=evidence, warnings=estimate.warnings + [_ROUGH_EVIDENCE] * (evidence.se > 0.5))
 
 
@@ -40,26 +47,42 @@ def advance(model: Options, estimate: Estimate, panel: Panel, rng: np.random.Gen
     """Filter the new rows only, with the hyperparameters as they were; then smooth all rows again."""
     state, values, scaling = estimate.state, record.values_of(estimate), record.scaling_of(estimate)
     fresh = Problem(model, panel, scaling, estimate.first_row + state.sizes["time"])
-    last = state["last_filtered_mean"].to_numpy(), state["last_filtered_covariance"].to_numpy()
-    new = run_online(fresh, values, fresh.states.dynamics(values, fresh.length, after=last))
-    problem = Problem(model, panel, scaling)
+    if fresh.evolution.breaks:
+        new, found = breaking.run_online(fresh, values, rng, breaking.histories_of(estimate))
+    else:
+        last = state["last_filtered_mean"].to_numpy(), state["last_filtered_covariance"].to_numpy()
+        new = run_online(fresh, values, fresh.states.dynamics(values, fresh.length, after=last))
+    problem, counts = Problem(model, panel, scaling), fresh.used.sum(axis=0)
     rows = Rows(*map(np.concatenate, zip(record.rows_of(estimate, "online"), new.rows, strict=True)))
     if "cell_variance" in values:
         new.values["cell_variance"] = np.vstack([values["cell_variance"], new.values["cell_variance"]])
-    values = new.values
-    whole = Smoother(problem, values, rows)
-    online = new._replace(rows=rows, filtered=whole.solution.filtered)
-    smoothed, settled = refine(problem, values, rows, whole.dynamics)
-    counts = fresh.used.sum(axis=0)
-    settled = settled and not new.unsettled
-    advanced = _estimate(
-        online, Smoother(problem, values, smoothed), state["cells_used"].to_numpy() + counts, settled, rng
-    )
+    used = state["cells_used"].to_numpy() + counts
+    if fresh.evolution.breaks:
+        arrays = breaking.arrays(fresh, found, earlier=state)
+        advanced = _with_breaks(problem, new._replace(rows=rows), arrays, used, rng)
+    else:
+        whole = Smoother(problem, new.values, rows)
+        smoothed, settled = refine(problem, new.values, rows, whole.dynamics)
+        online = new._replace(rows=rows, filtered=whole.solution.filtered)
+        advanced = _estimate(online, Smoother(problem, new.values, smoothed), used, settled and not new.unsettled, rng)
     assert estimate.evidence
     gained = float(new.row_evidence.sum()) + panel.transform.log_jacobian(counts)
     evidence = replace(estimate.evidence, value=estimate.evidence.value + gained)
     lasting = [warning for warning in estimate.warnings if warning in (_UNSETTLED, _ROUGH_EVIDENCE)]
     return replace(advanced, evidence=evidence, warnings=list(dict.fromkeys(lasting + advanced.warnings)))
+
+
+def _with_breaks(
+    problem: Problem, online: OnlinePass, filtered: record.Arrays, cells_used: np.ndarray, rng: np.random.Generator
+) -> Estimate:
+    """A path with breaks is not Gaussian, so its smoother samples, and the estimate keeps the draws."""
+    smoother, draws = breaking.smooth(problem, online, rng)
+    state = record.common(smoother, online.filtered, cells_used) | record.of_rows("online", online.rows)
+    notes, warnings = remarks(smoother, int(cells_used.sum()))
+    notes += breaking.approximations(problem)
+    warnings += [_UNSETTLED] * bool(online.unsettled) + breaking.disagreement(draws)
+    state |= filtered | record.of_draws(draws)
+    return Estimate(problem.start, problem.labels, xr.Dataset(state), notes=notes, warnings=warnings)
 
 
 def _estimate(
@@ -101,6 +124,10 @@ def smoother_of(model: Options, estimate: Estimate, panel: Panel) -> Smoother:
 
 
 def draw(model: Options, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
+    if (drawn := record.draws_of(estimate)) is not None:
+        flat = record.flat_draws(drawn)
+        chosen = np.sort(np.resize(rng.permutation(len(flat["last_state"])), count))
+        return record.as_draws({name: values[chosen] for name, values in flat.items()}, ("draw",))
     smoother = smoother_of(model, estimate, panel)
     paths, effects = smoother.draw(count, rng)
     return record.as_draws({"coefficients": smoother.problem.coefficients(paths), **effects}, ("draw",))

@@ -1,8 +1,9 @@
-"""The network VAR as a PyMC model, in three forms that have the same posterior.
+"""The network VAR as a PyMC model, in four forms that have the same posterior.
 
 plain        the generative model, with the usual non-centred path
 marginal     Gaussian cells, with the path integrated out by the Kalman filter
 transported  any family: the path is a draw from a Gaussian approximation, and a potential corrects it
+conditional  with breaks: the likelihood given the path, which a step of the model's own moves
 """
 
 from functools import cached_property
@@ -19,8 +20,10 @@ from spillover.filters.algebra import square_roots
 from spillover.filters.densities import POISSON
 from spillover.filters.laplace import lift, loading
 from spillover.models import ops, variables
-from spillover.models.base import Extension
-from spillover.models.network_var.gaussian import GaussianRows
+from spillover.models.base import Extension, OwnStep
+from spillover.models.breaks import Chain
+from spillover.models.evolutions import MOVING, STEP_PARAMETERS, Mixture
+from spillover.models.network_var.gaussian import GaussianRows, StateRows
 from spillover.models.network_var.layout import RowDesign
 from spillover.models.network_var.pilot import Pilot
 from spillover.models.network_var.problem import Problem
@@ -31,7 +34,9 @@ from spillover.models.priors import Values
 class Graph:
     def __init__(self, problem: Problem, *, fast: bool, extend: Extension | None = None) -> None:
         self.problem, self.fast, self.pilot = problem, fast, Pilot(problem)
-        self.is_marginal = fast and problem.is_gaussian and extend is None
+        self.is_conditional = fast and problem.evolution.breaks
+        self.is_quadratic = fast and problem.is_gaussian and extend is None
+        self.is_marginal = self.is_quadratic and not self.is_conditional
         self.parameters = problem.parameters(online=False)
         self.values: Values = {}
         self.extra_term = None
@@ -44,7 +49,9 @@ class Graph:
             if self.is_marginal:
                 self._integrate_path()
                 return
-            path = self._transported_path() if fast else self._plain_path()
+            path = (
+                self._free_path() if self.is_conditional else self._transported_path() if fast else self._plain_path()
+            )
             self._report(path)
             self.extra_term = None if extend is None else extend(self.model)
             self._observe(path)
@@ -53,9 +60,14 @@ class Graph:
         for name, parameter in self.parameters.items():
             if name == "noise_sd" and self.problem.noise.by_time:
                 continue
+            if self.is_conditional and name in STEP_PARAMETERS and parameter.is_free:
+                self.values[name] = pm.Flat(name, dims=parameter.dim)
+                continue
             options = {}
             # Far out, the log likelihood falls linearly in a random walk's step sd, and quadratically in others.
-            if name == "state_sd" and parameter.is_free:
+            if self.problem.evolution.breaks and name in STEP_PARAMETERS:
+                pass
+            elif name == "state_sd" and parameter.is_free:
                 options["default_transform"] = variables.SoftPower(self.pilot.drift_resolution(), 2)
             elif name.endswith("_sd") and name != "noise_sd" and parameter.is_free:
                 options["default_transform"] = variables.SoftPower(self.pilot.resolution(parameter), 1)
@@ -114,15 +126,24 @@ class Graph:
             states.initial_covariance,
         )
 
+    @cached_property
+    def _rows(self) -> StateRows:
+        return GaussianRows(self.problem, data, pt)(self.values)
+
     def _integrate_path(self) -> None:
-        information, potential, constant = GaussianRows(self.problem, data, pt)(self.values)
+        information, potential, constant = self._rows
         pm.Potential("likelihood", constant + ops.log_normaliser(information, potential, *self._dynamics))
 
     def _plain_path(self) -> Any:
         transition, step_sd, covariance = self._dynamics
         size = len(covariance)
         start = square_roots(covariance[None])[0] @ pm.Normal("path_start", shape=size)
-        steps = step_sd * pm.Normal("path_steps", shape=(self.problem.length, size))
+        noise = pm.Normal("path_steps", shape=(self.problem.length, size))
+        steps = step_sd * noise
+        if isinstance(evolution := self.problem.evolution, Mixture):
+            states = self.problem.states
+            moving = variables.breaking_steps(evolution, self.values, noise[:, np.flatnonzero(states.moves)])
+            steps = steps * states.is_shock + moving @ data((states.driven * states.scale[states.moves]).T)
         if "persistence" not in self.values:
             return transition * (start + pt.cumsum(steps, axis=0)) + (1 - transition) * steps
         return pytensor.scan(
@@ -131,6 +152,31 @@ class Graph:
             outputs_info=pt.specify_shape(start, steps.type.shape[1:]),
             non_sequences=transition,
             return_updates=False,
+        )
+
+    def _free_path(self) -> Any:
+        pm.Flat("is_break", dims=("time", MOVING))
+        return pm.Flat("path", shape=(self.problem.length, len(self.problem.states.column_of)))
+
+    def own_step(self) -> OwnStep:
+        """For the conditional form. Rows that are not exact keep the pilot's curvature, and take their slope from
+        the model as it stands, so they follow the dispersion, the node effects and any extension."""
+        problem, path, about = self.problem, self.model["path"], self.pilot.smoother.conditional.mean
+        if self.is_quadratic:
+            rows = tuple(map(pt.as_tensor, self._rows[:2]))
+        else:
+            information, value = self.pilot.smoother.lifted[0], self.model.rvs_to_values[path]
+            slope = pytensor.graph_replace(pt.grad(self.model.logp(), value), {value: data(about)}, strict=False)
+            rows = data(information), slope + data(np.einsum("tij,tj->ti", information, about))
+        start = {
+            name: each.initial() for name, each in self.parameters.items() if name in STEP_PARAMETERS and each.is_free
+        }
+        start |= {"path": about, "is_break": np.zeros((problem.length, problem.layout.moves.sum()))}
+        return OwnStep(
+            start,
+            rows,
+            self.is_quadratic,
+            lambda tune, rng: Chain(problem.states, self.parameters, problem.length, tune, rng, passes=2).advance,
         )
 
     def _transported_path(self) -> Any:
@@ -171,6 +217,10 @@ class Graph:
     def _observe(self, path: Any) -> None:
         problem, values, cells = self.problem, self.values, self.problem.cells
         response, used = cells.response, problem.used
+        if self.is_quadratic:
+            slope = self._rows.potential - (self._rows.information * path[:, None]).sum(axis=-1) / 2
+            pm.Potential("likelihood", self._rows.constant + (slope * path).sum())
+            return
         is_linear = not (problem.layout.additive or problem.effects) and self.extra_term is None
         if self.fast and is_linear and problem.family.code == POISSON:
             pm.Potential(

@@ -65,8 +65,8 @@ class Round:
             path = kalman.log_normaliser(ratio * information, ratio * potential, dynamics)
             return path + (ratio - 1) * squares + count / 2 * np.log(ratio)
 
-        names = ("shrinkage_scale", "state_sd", "persistence", "shock_sd") + ("noise_sd",) * rescales
-        return self._block(names, log_likelihood)
+        names = () if problem.evolution.breaks else ("shrinkage_scale", "state_sd", "persistence", "shock_sd")
+        return self._block(names + ("noise_sd",) * rescales, log_likelihood)
 
     @cached_property
     def predictor(self) -> PredictorMoments:
@@ -181,16 +181,16 @@ def _better_drift(learned: Learned, parameters: dict[str, Parameter]) -> Smoothe
     before = learned.online.row_evidence.sum() + block.log_prior(smoother.values)
     for _ in range(_MOST_HALVINGS):
         with suppress(InputError):  # a step so long that the filter overflows is only too long
-            online = run_online(problem, _afresh(values), problem.states.dynamics(values, problem.length))
+            online = run_online(problem, afresh(values), problem.states.dynamics(values, problem.length))
             if online.row_evidence.sum() + block.log_prior(values) > before - _TOLERANCE:
                 return Smoother(problem, values, smoother.rows)
         values = block.halfway(values)
     return smoother
 
 
-def _afresh(values: Values) -> Values:
+def afresh(values: Values) -> Values:
     """Without what a pass left behind."""
-    return {name: value for name, value in values.items() if name not in ("tally", "cell_variance")}
+    return {name: value for name, value in values.items() if name not in ("tally", "cell_variance", "break_share")}
 
 
 def learn(problem: Problem) -> Learned:
@@ -201,7 +201,7 @@ def learn(problem: Problem) -> Learned:
     solved_at_once = problem.is_gaussian and not (problem.noise.by_node or problem.effects)
     for _ in range(_MOST_ROUNDS):
         before = learned.online.row_evidence.sum()
-        values = _afresh(Round(_better_drift(learned, parameters), parameters).improved())
+        values = afresh(Round(_better_drift(learned, parameters), parameters).improved())
         learned = run_passes(problem, values, steps=_ROUGH_STEPS)
         if solved_at_once or abs(learned.online.row_evidence.sum() - before) < _TOLERANCE:
             return learned if learned.settled else run_passes(problem, values)

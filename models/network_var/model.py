@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.models.base import Estimate, Extension, Paths, Plan
 from spillover.models.evolutions import EVOLUTIONS
 from spillover.models.families import FAMILIES
-from spillover.models.network_var import filtering, record, results, sampling, simulation
+from spillover.models.network_var import events, filtering, record, results, sampling, simulation
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.problem import Problem
 from spillover.models.noises import NOISES
@@ -33,7 +34,8 @@ class NetworkVAR(Options):
     link
         For counts: ``"log"``, with f = log1p unless `raw_lags`, or ``"additive"``, a sum of positive terms.
     evolution
-        ``"shrinkage"``, ``"random-walk"``, ``"mean-reverting"`` or ``"static"``.
+        ``"shrinkage"``, ``"random-walk"``, ``"mean-reverting"``, ``"static"``, or with breaks
+        ``"threshold"``, ``"lagged-threshold"`` or ``"mixture"``.
     noise
         For continuous data: ``"scalar"``, ``"node"``, ``"stochastic"``, or the panel's ``"given"`` covariance.
     lags, own_lags, network_lags
@@ -70,6 +72,8 @@ class NetworkVAR(Options):
         but cannot simulate data."""
         from spillover.models.network_var.graph import Graph
 
+        if fast and EVOLUTIONS[self.evolution].breaks:
+            raise InputError("Breaks have no fast form that PyMC alone can sample. Drop fast, or use fit with extend.")
         return Graph(Problem(self, panel), fast=fast).model
 
     def plan(self, panel: Panel, extend: Extension | None) -> Plan:
@@ -104,13 +108,16 @@ class NetworkVAR(Options):
         return simulation.simulate(self, estimate, panel, horizon, count, rng, **options)
 
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
-        return {"coefficients": results.coefficients(estimate, level, filtered)}
+        breaks = {"breaks": events.table(estimate, filtered)} if events.has_breaks(estimate) else {}
+        return {"coefficients": results.coefficients(estimate, level, filtered), **breaks}
 
     def summary(self, estimate: Estimate, panel: Panel, level: float) -> xr.Dataset:
         return results.summary(estimate, level)
 
     def findings(self, estimate: Estimate, panel: Panel, level: float) -> list[str]:
-        return results.findings(estimate, list(panel.times[estimate.first_row :].astype(str)), level)
+        times = list(panel.times[estimate.first_row :].astype(str))
+        breaks = events.findings(estimate, times, level) if events.has_breaks(estimate) else []
+        return breaks + results.findings(estimate, times, level)
 
     def describe(self) -> str:
         family = FAMILIES[self.family]

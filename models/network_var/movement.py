@@ -14,12 +14,13 @@ def probability_of_moving(smoother: Smoother) -> np.ndarray:
     """P(step sd > 0) at even prior odds, with the other hyperparameters held at their estimates.
 
     The alternative is the random walk's default prior, whatever the evolution: a shrinkage prior has so much
-    mass near zero that it could hardly ever lose to zero. NaN where the step sd was not learned.
+    mass near zero that it could hardly ever lose to zero. NaN where the step sd was not learned,
+    and where breaks are counted instead.
     """
     problem, values = smoother.problem, smoother.values
     probability = np.full(len(problem.layout.columns), np.nan)
     parameter = problem.parameters(online=True).get("state_sd")
-    if parameter is None or not parameter.is_free:
+    if parameter is None or not parameter.is_free or problem.evolution.breaks:
         return probability
 
     def log_likelihood(index: int, sd: float) -> float:

@@ -106,6 +106,9 @@ class Options(Model):
                 "intercept" in self.node_effects and not self.intercept,
             "Node own lags vary about the first own lag. Keep that lag, or drop that node effect.":
                 "own_lag" in self.node_effects and 1 not in self.orders("own_lags"),
+            "Under the lagged threshold only a small step can set off a break, so state_sd cannot be 0. Drop it.":
+                self.evolution == "lagged-threshold"
+                and 0 in (self.state_sd.values() if isinstance(self.state_sd, Mapping) else [self.state_sd]),
             "Harmonics belong to a season. Give its period, or drop harmonics.":
                 self.season is None and self.harmonics > 1,
             f"A season of {self.season} rows cannot carry {self.harmonics} harmonics: the period must be at "

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spillover.filters.compiled import Stopwatch
+from spillover.models.network_var import breaking
 from spillover.models.network_var.learning import Round, learn
 from spillover.models.network_var.passes import Smoother
 from spillover.models.network_var.problem import Problem
@@ -19,6 +20,8 @@ class Pilot:
     @cached_property
     def smoother(self) -> Smoother:
         with self.watch.running():
+            if self.problem.evolution.breaks:
+                return breaking.learn(self.problem, np.random.default_rng(0)).smoother
             return learn(self.problem).smoother
 
     def drift_resolution(self) -> np.ndarray:

@@ -29,7 +29,7 @@ class Problem:
     def __init__(self, model: Options, panel: Panel, scaling: Scaling | None = None, start: int | None = None) -> None:
         self.model, self.panel, self.layout = model, panel, Layout(model, panel)
         self.family, self.noise = FAMILIES[model.family], noises.NOISES[model.noise]
-        self.evolution = EVOLUTIONS[model.evolution]
+        self.evolution = EVOLUTIONS[model.evolution if self.layout.moves.any() else "static"]
         self.family.validate(panel)
         self.start = self.layout.first_row if start is None else start
         self.length, self.nodes = len(panel.times) - self.start, len(panel.nodes)
@@ -47,7 +47,7 @@ class Problem:
             scaling = choose_scaling(self.layout, raw)
             self.cells = _rescale(raw, scaling)
         self.scaling, layout = scaling, self.layout
-        self.states = States(layout.moves, layout.is_shock, self.evolution.reverts, scaling.scale, scaling.covariance)
+        self.states = States(layout.moves, layout.is_shock, self.evolution, scaling.scale, scaling.covariance)
 
     def _first_cells(self) -> Cells:
         if self.length < 2:

@@ -18,13 +18,15 @@ from spillover.models.priors import Values
 type Arrays = dict[str, tuple[Any, np.ndarray]]
 
 _COLUMNS = ("coefficient", "coefficient_2")
-_VALUE = "value_"
+_VALUE, _DRAWN = "value_", "drawn_"
 # The dimensions of whatever is not a single number. noise_sd has one only under stochastic volatility.
 _DIMS = {
     "coefficients": ("time", "coefficient"),
     "last_state": ("state",),
     "state_sd": (MOVING,),
-    "persistence": (MOVING,),
+    **dict.fromkeys(("persistence", "break_sd", "break_rate", "threshold", "breaks", "last_step"), (MOVING,)),
+    "is_break": ("time", MOVING),
+    "break_share": ("time", MOVING),
     "noise_sd": ("time",),
     "node_noise": ("node",),
     "node_intercept": ("node",),
@@ -88,6 +90,18 @@ def scaling_of(estimate: Estimate) -> Scaling:
 def values_of(estimate: Estimate) -> Values:
     named = {str(name): array for name, array in estimate.state.items()}
     return {name.removeprefix(_VALUE): array.to_numpy() for name, array in named.items() if name.startswith(_VALUE)}
+
+
+def of_draws(draws: xr.Dataset) -> Arrays:
+    return {f"{_DRAWN}{name}": (array.dims, array.to_numpy()) for name, array in draws.items()}
+
+
+def draws_of(estimate: Estimate) -> xr.Dataset | None:
+    """The sampler's draws, or those of a filter whose smoother has to sample; None if there are only moments."""
+    if estimate.posterior is not None:
+        return estimate.posterior
+    names = {name: str(name).removeprefix(_DRAWN) for name in estimate.state if str(name).startswith(_DRAWN)}
+    return estimate.state[list(names)].rename(names) if names else None
 
 
 def flat_draws(posterior: xr.Dataset) -> Values:

@@ -12,14 +12,15 @@ _CONVINCING = 0.9
 
 
 def coefficients(estimate: Estimate, level: float, filtered: bool) -> xr.Dataset:
-    if estimate.posterior is not None and not filtered:
-        return summaries.of_draws(estimate.posterior["coefficients"], level)
+    if (drawn := record.draws_of(estimate)) is not None and not filtered:
+        return summaries.of_draws(drawn["coefficients"], level)
     state, kind = estimate.state, "filtered" if filtered else "smoothed"
     return summaries.of_moments(state[f"{kind}_mean"], state[f"{kind}_sd"], level, state["is_logged"])
 
 
 def _last(estimate: Estimate, level: float) -> xr.Dataset:
-    posterior = None if estimate.posterior is None else estimate.posterior[["coefficients"]].isel(time=[-1])
+    drawn = record.draws_of(estimate)
+    posterior = None if drawn is None else drawn[["coefficients"]].isel(time=[-1])
     latest = Estimate(0, estimate.labels, estimate.state.isel(time=[-1]), posterior)
     return coefficients(latest, level, filtered=False).isel(time=0)
 
@@ -28,12 +29,12 @@ def summary(estimate: Estimate, level: float) -> xr.Dataset:
     """The last row's coefficients, then the hyperparameters; a filter gives these as bare estimates."""
     last = _last(estimate, level).assign(probability_moves=estimate.state["probability_moves"])
     parts = [last.rename(coefficient="parameter").assign_coords(parameter=estimate.labels["coefficient"])]
-    for name, value in record.as_draws(record.values_of(estimate), ()).items():
+    drawn, values = record.draws_of(estimate) or xr.Dataset(), record.as_draws(record.values_of(estimate), ())
+    derived = {name: drawn[name][0, 0] for name in ("threshold", "breaks") if name in drawn}
+    for name, value in (dict(values.drop_vars("break_share", errors="ignore")) | derived).items():
         if not set(value.dims) <= {MOVING, "time"}:
             continue
-        table = xr.Dataset({"mean": value})
-        if estimate.posterior is not None and name in estimate.posterior:
-            table = summaries.of_draws(estimate.posterior[name], level)
+        table = summaries.of_draws(drawn[name], level) if name in drawn else xr.Dataset({"mean": value})
         if MOVING in value.dims:
             labels = [f"{name}[{each}]" for each in estimate.labels[MOVING]]
             parts.append(table.rename({MOVING: "parameter"}).assign_coords(parameter=labels))
@@ -59,20 +60,16 @@ def findings(estimate: Estimate, times: list[str], level: float) -> list[str]:
     }
     for verdict, chosen in verdicts.items():
         if chosen.any():
-            listed = ", ".join(f"{names[k]} ({_chance(moves[k])})" for k in np.flatnonzero(chosen))
+            listed = ", ".join(f"{names[k]} ({summaries.chance(moves[k])})" for k in np.flatnonzero(chosen))
             sentences.append(f"{verdict} (probability of change): {listed}.")
     return sentences
 
 
-def _chance(probability: float) -> str:
-    return "above 0.99" if probability > 0.99 else "below 0.01" if probability < 0.01 else f"{probability:.2f}"
-
-
 def _average(estimate: Estimate, level: float) -> xr.Dataset:
     """Each coefficient's mean over the rows."""
-    if estimate.posterior is None:
+    if (drawn := record.draws_of(estimate)) is None:
         return summaries.of_draws(estimate.state["average_draws"], level, over=["sample"])
-    return summaries.of_draws(estimate.posterior["coefficients"].mean("time"), level)
+    return summaries.of_draws(drawn["coefficients"].mean("time"), level)
 
 
 def _stated(cell: xr.Dataset, level: float) -> str:

@@ -13,7 +13,7 @@ from spillover.filters.compiled import Stopwatch
 from spillover.filters.kalman import Dynamics, solve
 from spillover.filters.laplace import lift, loading
 from spillover.models.base import Estimate, Extension, Plan
-from spillover.models.network_var import record
+from spillover.models.network_var import breaking, record
 from spillover.models.network_var.gaussian import GaussianRows
 from spillover.models.network_var.learning import expected_squares, run_passes
 from spillover.models.network_var.options import Options
@@ -34,8 +34,10 @@ def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
     with watch.running():
         problem = Problem(model, panel)
     graph = Graph(problem, fast=True, extend=extend)
+    own_step = graph.own_step() if graph.is_conditional else None
     names = [variable.name for variable in graph.model.free_RVs + graph.model.deterministics]
     helpers = {
+        "path",
         "path_noise",
         "volatility_noise",
         *(f"{name}_standard" for name in ("node_noise", *problem.effects)),
@@ -47,7 +49,7 @@ def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
         else:
             last = posterior["last_state"]
             posterior = posterior.assign(last_state=last.rename({last.dims[-1]: "state"}))
-        estimate = conclude(problem, posterior)
+        estimate = conclude(problem, breaking.completed(problem, posterior) if own_step else posterior)
         return replace(estimate, state=estimate.state.assign(has_extra_term=graph.extra_term is not None))
 
     keep = [name for name in names if name not in helpers]
@@ -59,7 +61,10 @@ def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
         "draws": 1000 if graph.is_marginal else 1500,
         "target_accept": 0.65 if is_near_normal and is_wide else 0.85,
     }
-    return Plan(graph.model, keep, finish, problem.labels, settings, watch.seconds + graph.pilot.watch.seconds)
+    if own_step:
+        settings = {"draws": 1000, "target_accept": 0.8}
+    seconds = watch.seconds + graph.pilot.watch.seconds
+    return Plan(graph.model, keep, finish, problem.labels, settings, seconds, own_step)
 
 
 def hyperparameter_draws(problem: Problem, posterior: xr.Dataset) -> Values:
@@ -101,8 +106,14 @@ def _medians(draws: Values) -> Values:
 
 def conclude(problem: Problem, posterior: xr.Dataset) -> Estimate:
     """Add what the filter can tell at the posterior medians: filtered moments, and which coefficients move."""
-    online, smoother, _ = run_passes(problem, _medians(hyperparameter_draws(problem, posterior)))
-    state = xr.Dataset(record.common(smoother, online.filtered, problem.used.sum(axis=0)))
+    values, breaks = _medians(hyperparameter_draws(problem, posterior)), {}
+    if problem.evolution.breaks:
+        online, found = breaking.run_online(problem, values, np.random.default_rng(0))
+        values["break_share"] = posterior["is_break"].mean(_SAMPLE_DIMS).to_numpy()
+        smoother, breaks = run_passes(problem, values).smoother, breaking.arrays(problem, found)
+    else:
+        online, smoother, _ = run_passes(problem, values)
+    state = xr.Dataset(record.common(smoother, online.filtered, problem.used.sum(axis=0)) | breaks)
     notes, warnings = remarks(smoother, int(problem.used.sum()))
     return Estimate(problem.start, problem.labels, state, posterior, None, notes, warnings)
 
@@ -141,12 +152,13 @@ def propose(
     """Continue each draw's path over the new rows from a Gaussian approximation, and weigh it exactly."""
     require_no_extra_term(estimate, "updated")
     fresh = Problem(model, panel, record.scaling_of(estimate), estimate.first_row + posterior.sizes["time"])
-    draws, last = hyperparameter_draws(fresh, posterior), record.flat_draws(posterior)["last_state"]
+    flat = record.flat_draws(posterior)
+    draws, last = hyperparameter_draws(fresh, posterior), flat["last_state"]
     rows, information, log_sd = _approximate(fresh, _medians(draws), last)
     lifted, to_columns = lift(rows, fresh.states.column_of), loading(fresh.states.column_of)
     volatility_rows = information.reshape(-1, 1, 1), (information * log_sd).reshape(-1, 1)
     paths, noise_sd = np.empty((len(last), fresh.length, last.shape[1])), np.empty((len(last), fresh.length))
-    log_weights = np.zeros(len(last))
+    log_weights, is_break = np.zeros(len(last)), np.zeros((*noise_sd.shape, fresh.layout.moves.sum()), dtype=bool)
     for index, state in enumerate(last):
         values = _one(draws, index)
         if fresh.noise.by_time:
@@ -155,14 +167,21 @@ def propose(
             logs, log_weights[index] = transport.propose_path(*volatility_rows, walk, rng)
             values["noise_sd"] = noise_sd[index] = np.exp(logs[:, 0])
         dynamics = fresh.states.dynamics(values, fresh.length, after=(state, np.zeros((len(state),) * 2)))
-        paths[index], log_ratio = transport.propose_path(*lifted, dynamics, rng)
+        if fresh.evolution.breaks:
+            last_step = flat["last_step"][index]
+            paths[index], is_break[index], log_ratio = breaking.propose(fresh, values, lifted, dynamics, last_step, rng)
+        else:
+            paths[index], log_ratio = transport.propose_path(*lifted, dynamics, rng)
         columns = paths[index] @ to_columns
         log_weights[index] += log_ratio + log_likelihood(fresh.expand(values, columns), columns)
     new = _path_variables(fresh, paths, posterior)
     if fresh.noise.by_time:
         new["noise_sd"] = ((*_SAMPLE_DIMS, "time"), noise_sd.reshape(new["coefficients"].shape[:3]))
+    if fresh.evolution.breaks:
+        new["is_break"] = (posterior["is_break"].dims, is_break.reshape(*new["coefficients"].shape[:3], -1))
     timed = [name for name in posterior if "time" in posterior[name].dims]
     if stranded := [str(name) for name in timed if name not in new]:
         raise InputError(f"The extension's '{stranded[0]}' varies over time and cannot be carried on. Fit again.")
     longer = xr.concat([posterior[timed], new[timed]], "time")
-    return posterior.drop_vars(timed).assign(longer).assign(last_state=new["last_state"]), log_weights
+    posterior = posterior.drop_vars(timed).assign(longer).assign(last_state=new["last_state"])
+    return breaking.completed(fresh, posterior) if fresh.evolution.breaks else posterior, log_weights

@@ -10,8 +10,10 @@ from spillover.data.panel import Panel
 from spillover.filters.algebra import square_roots
 from spillover.models import noises
 from spillover.models.base import Estimate, Paths
+from spillover.models.evolutions import Mixture
 from spillover.models.network_var import record, sampling
 from spillover.models.network_var.filtering import smoother_of
+from spillover.models.network_var.learning import afresh
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.problem import Problem
 from spillover.models.priors import Values
@@ -28,12 +30,17 @@ def _starting_draws(
     model: Options, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator
 ) -> tuple[Problem, Values, np.ndarray]:
     """`count` draws of the hyperparameters and of the last row's state."""
-    if estimate.posterior is not None:
-        problem = Problem(model, panel, record.scaling_of(estimate))
-        last = record.flat_draws(estimate.posterior)["last_state"]
-        chosen = np.resize(rng.permutation(len(last)), count)
-        draws = sampling.hyperparameter_draws(problem, estimate.posterior)
-        return problem, {name: values[chosen] for name, values in draws.items()}, last[chosen]
+    if (drawn := record.draws_of(estimate)) is not None:
+        problem, flat = Problem(model, panel, record.scaling_of(estimate)), record.flat_draws(drawn)
+        total = len(flat["last_state"])
+        if estimate.posterior is None:
+            values = afresh(record.values_of(estimate))
+            draws = {name: flat.get(name, np.broadcast_to(each, (total, *each.shape))) for name, each in values.items()}
+        else:
+            draws = sampling.hyperparameter_draws(problem, drawn)
+        draws |= {"last_step": flat["last_step"]} if problem.evolution.breaks else {}
+        chosen = np.resize(rng.permutation(total), count)
+        return problem, {name: values[chosen] for name, values in draws.items()}, flat["last_state"][chosen]
     smoother = smoother_of(model, estimate, panel)
     draws = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in smoother.values.items()}
     if smoother.problem.effects:
@@ -59,10 +66,14 @@ def _coefficient_steps(
     effects: list[Any] = [0.0] * len(layout.columns)
     for name, sizes in zip(problem.effects, problem.effect_loading @ problem.scaling.basis.T, strict=True):
         effects = [effect + size * draws[name] if size else effect for effect, size in zip(effects, sizes, strict=True)]
-    step = -waiting
+    step, last_step = -waiting, draws.get("last_step")
     while True:
         if (step := step + 1) > 0:
-            states = transition * states + step_sd * rng.standard_normal(states.shape)
+            steps = step_sd * rng.standard_normal(states.shape)
+            if isinstance(problem.evolution, Mixture):
+                last_step = problem.evolution.next_step(draws, last_step, rng)
+                steps[:, layout.moves] = last_step * problem.scaling.scale[layout.moves]
+            states = transition * states + steps
         linear = problem.linear_coefficients(states)
         yield [linear[:, k, None] + effect for k, effect in enumerate(effects)]
 

@@ -1,0 +1,138 @@
+"""Markov moves among the breaks and their parameters, with the stand-in's path integrated out.
+
+Both are reversible, so either can serve as the proposal of a Metropolis step towards the exact model.
+"""
+
+import math
+
+import numpy as np
+
+from spillover.filters import kalman
+from spillover.filters.breaks.law import LAGGED, Law, Scales, draw_breaks, log_prior, scales_of, stand_in
+from spillover.filters.compiled import Array, kernel, step
+from spillover.filters.kalman import Dynamics, log_normaliser
+
+
+@step
+def is_break(breaks: Array, t: int, k: int) -> bool:
+    return 0 <= t < len(breaks) and breaks[t, k]
+
+
+@kernel
+def _prior_odds(law: Law, scales: Scales, breaks: Array, t: int, k: int) -> float:
+    """Of a break at row t, against none. The lagged rule cannot leave exactly one row between two breaks."""
+    before, after = is_break(breaks, t - 1, k), is_break(breaks, t + 1, k)
+    leaves_gap = (is_break(breaks, t - 2, k) and not before) or (is_break(breaks, t + 2, k) and not after)
+    if t == 0 or (law.rule == LAGGED and leaves_gap):
+        return 0.0
+    chance, enter, stay = scales.chance[k, int(before)], scales.chance[k, 0], scales.chance[k, 1]
+    ahead = 1.0 if t == len(breaks) - 1 or chance == 0 else stay / enter if after else (1 - stay) / (1 - enter)
+    return ahead * chance / (1 - chance)
+
+
+@kernel
+def _log_odds(
+    information: Array, potential: Array, dynamics: Dynamics, law: Law, breaks: Array, first: int, out: Array
+) -> None:
+    """Of one more break, for each state and each row from `first`. One smoothing pass gives them all: more
+    variance v in a step multiplies Z by exp(v r^2 / (2 + 2 v N)) / sqrt(1 + v N)."""
+    scales = scales_of(law)
+    given = stand_in(dynamics, scales, breaks)
+    gain = kalman.gains(information, given)
+    pull = kalman.means(information, potential, given, gain).pull
+    curvature = kalman.spreads(information, given, gain).curvature
+    for row in range(len(out)):
+        t = first + row
+        for k in range(out.shape[1]):
+            odds = 0.0 if breaks[t, k] else _prior_odds(law, scales, breaks, t, k)
+            added = scales.large[k] ** 2 - scales.quiet[k] ** 2
+            widening = 1 + added * curvature[t, k, k]
+            out[row, k] = (math.log(odds**2 / widening) + added * pull[t, k] ** 2 / widening) / 2
+
+
+@kernel
+def _pick(logs: Array, rng: np.random.Generator) -> int:
+    weights = np.cumsum(np.exp(logs - logs.max()))
+    return np.searchsorted(weights, rng.random() * weights[-1])
+
+
+@kernel
+def relocate(
+    information: Array,
+    potential: Array,
+    dynamics: Dynamics,
+    law: Law,
+    breaks: Array,
+    window: tuple[int, int],
+    moves: int,
+    rng: np.random.Generator,
+) -> Array:
+    """New breaks within the `window` of rows. Half of the moves lift out a break; then each puts one anywhere,
+    or none, by its exact conditional probability. So a break is born, dies or changes its date in one move."""
+    breaks, (first, last), size = breaks.copy(), window, breaks.shape[1]
+    logs, is_current = np.empty((last - first) * size + 1), False
+    for _ in range(moves):
+        present = np.flatnonzero(breaks[first:last])
+        count = len(present)
+        if rng.random() < 0.5:
+            if count == 0:
+                continue
+            row, k = divmod(present[int(rng.random() * count)], size)
+            if law.rule == LAGGED and is_break(breaks, first + row - 1, k) and is_break(breaks, first + row + 1, k):
+                continue
+            breaks[first + row, k], count, is_current = False, count - 1, False
+        if not is_current:
+            _log_odds(information, potential, dynamics, law, breaks, first, logs[:-1].reshape(-1, size))
+        logs[-1] = math.log(count + 1)  # from count + 1 breaks, any one of them could have been lifted out
+        row, k = divmod(_pick(logs, rng), size)
+        is_current = first + row == last
+        if not is_current:
+            breaks[first + row, k] = True
+    return breaks
+
+
+@kernel
+def retune(
+    information: Array,
+    potential: Array,
+    dynamics: Dynamics,
+    law: Law,
+    breaks: Array,
+    proposed: Array,
+    log_ratio: Array,
+    order: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Metropolis steps towards the (4, S) `proposed` values, one flat position in `order` at a time. `log_ratio`
+    holds each one's prior and proposal ratio. A random order makes the whole reversible."""
+    trial, size = Law(law.rule, law.values.copy(), law.ready), breaks.shape[1]
+    scales = scales_of(trial)
+    path = log_normaliser(information, potential, stand_in(dynamics, scales, breaks))
+    prior = log_prior(trial, scales, breaks)
+    for position in order:
+        kind, k = divmod(position, size)
+        trial.values[kind, k] = proposed[kind, k]
+        new = scales_of(trial)
+        new_path, new_prior = path, log_prior(trial, new, breaks)
+        if new.quiet[k] != scales.quiet[k] or (new.large[k] != scales.large[k] and breaks[:, k].any()):
+            new_path = log_normaliser(information, potential, stand_in(dynamics, new, breaks))
+        if math.log(rng.random()) < new_path + new_prior - path - prior + log_ratio[kind, k]:
+            scales, path, prior = new, new_path, new_prior
+        else:
+            trial.values[kind, k] = law.values[kind, k]
+    return trial.values
+
+
+@kernel
+def best_of(
+    information: Array, potential: Array, dynamics: Dynamics, law: Law, tries: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Breaks for a few new rows: one of many draws from their prior, chosen by its Z, and the log of the mean Z."""
+    scales, logs = scales_of(law), np.empty(tries)
+    drawn = [draw_breaks(law, scales, len(potential), rng) for _ in range(tries)]
+    calm = log_normaliser(information, potential, stand_in(dynamics, scales, np.zeros_like(drawn[0])))
+    for index, breaks in enumerate(drawn):
+        logs[index] = (
+            log_normaliser(information, potential, stand_in(dynamics, scales, breaks)) if breaks.any() else calm
+        )
+    return drawn[_pick(logs, rng)], logs.max() + math.log(np.exp(logs - logs.max()).mean())

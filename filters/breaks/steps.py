@@ -1,0 +1,200 @@
+"""The path given the breaks, as a one-to-one function of standard normals.
+
+A backward pass sums up what the later rows say of each step under the stand-in. Going forward, each step is then
+a quantile of its exact law times that message, so it obeys its threshold, and later steps make up for what the
+threshold changed. The weight that remains is near one. Steps and noise are (T + 1, S), and start with the state
+before the first row, in units of its prior's square root.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.filters.algebra import cholesky, dot
+from spillover.filters.breaks.indicators import is_break
+from spillover.filters.breaks.law import CURRENT, MIXTURE, RATE, SMALL_SD, Law, Scales, log_prior, scales_of, stand_in
+from spillover.filters.compiled import Array, kernel, step
+from spillover.filters.kalman import Dynamics
+from spillover.filters.normal import cdf, quantile
+
+_OUT_OF_REACH = 8.5  # sds, beyond which a threshold changes nothing in double precision
+
+
+class Walk(NamedTuple):
+    steps: Array
+    noise: Array
+    path: Array  # (T, S)
+    log_weight: float  # the exact prior of the steps against the stand-in's, and against how they were drawn
+
+
+class _StepLaw(NamedTuple):
+    """N(0, sd^2) times `inside` or `outside`, by the side of the threshold. On a side that is allowed, the exact
+    prior is N(0, sd^2) times `factor`."""
+
+    sd: float
+    inside: float
+    outside: float
+    factor: float
+
+
+@step
+def _integrate_steps(curvature: Array, slope: Array, step_sd: Array, kept: Array) -> None:
+    """Integrate a row's steps out of exp(slope'x - x'curvature x / 2), last first. Row k of `kept` gets row k of
+    the curvature, then the slope, as they stood before step k went."""
+    size = len(slope)
+    for k in range(size - 1, -1, -1):
+        for i in range(size):
+            kept[k, i] = curvature[k, i]
+        kept[k, size] = slope[k]
+        share = step_sd[k] ** 2 / (1 + step_sd[k] ** 2 * curvature[k, k])
+        for i in range(size):
+            slope[i] -= share * kept[k, size] * kept[k, i]
+            for j in range(size):
+                curvature[i, j] -= share * (kept[k, i] * kept[k, j])
+
+
+@kernel
+def _messages(information: Array, potential: Array, dynamics: Dynamics, root: Array) -> Array:
+    rows, size = potential.shape
+    kept, curvature, slope = np.empty((rows + 1, size, size + 1)), np.zeros((size, size)), np.zeros(size)
+    for t in range(rows - 1, -1, -1):
+        for i in range(size):
+            slope[i] += potential[t, i]
+            for j in range(size):
+                curvature[i, j] += information[t, i, j]
+        _integrate_steps(curvature, slope, dynamics.step_sd[t], kept[t + 1])
+        for i in range(size):
+            slope[i] *= dynamics.transition[i]
+            for j in range(size):
+                curvature[i, j] *= dynamics.transition[i] * dynamics.transition[j]
+    start_curvature, start_slope = np.zeros((size, size)), np.zeros(size)
+    for a in range(size):
+        for i in range(size):
+            start_slope[a] += root[i, a] * (slope[i] - dot(curvature[i], dynamics.mean))
+            for b in range(size):
+                for j in range(size):
+                    start_curvature[a, b] += root[i, a] * curvature[i, j] * root[j, b]
+    _integrate_steps(start_curvature, start_slope, np.ones(size), kept[0])
+    return kept
+
+
+@step
+def _step_law(law: Law, scales: Scales, breaks: Array, t: int, k: int, was_outside: bool) -> _StepLaw:
+    small, rate, broken = law.values[SMALL_SD, k], law.values[RATE, k], breaks[t, k]
+    sd, chance = (scales.large[k], rate) if broken else (small, 1 - rate if t or law.ready[k] else 1.0)
+    if law.rule == MIXTURE or rate == 0:
+        return _StepLaw(sd, 1.0, 1.0, chance)
+    if law.rule == CURRENT:
+        bound = scales.threshold[k] / sd / math.sqrt(2)
+        if broken:
+            return _StepLaw(sd, 0.0, 1.0, chance / math.erfc(bound))
+        return _StepLaw(sd, 1.0, 0.0, chance / math.erf(bound))
+    sd = scales.large[k] if was_outside else small
+    if broken or is_break(breaks, t + 1, k):
+        return _StepLaw(sd, 0.0, 1.0, 1.0 if was_outside == broken else 0.0)
+    if was_outside or is_break(breaks, t + 2, k):
+        return _StepLaw(sd, 1.0, 0.0, 1.0)
+    # Passing the threshold here starts no break only if the next step, with the large sd, stays inside.
+    return _StepLaw(sd, 1.0, 1.0 if t == len(breaks) - 1 else 1 - scales.chance[k, 1], 1.0)
+
+
+@step
+def _between(low: float, high: float) -> float:
+    return cdf(-low) - cdf(-high) if low > 0 else cdf(high) - cdf(low)
+
+
+@kernel
+def _from_normal(z: float, low: float, high: float, inside: float, outside: float, total: float) -> float:
+    """The same quantile of a standard normal that is reweighted inside and outside (low, high)."""
+    sign = -1.0 if z > 0 else 1.0  # work in the lower tail, which has the digits
+    if z > 0:
+        z, low, high = -z, -high, -low
+    mass = cdf(z) * total
+    rest = mass - outside * cdf(low)
+    if rest < 0:
+        return sign * quantile(mass / outside)
+    if rest > inside * _between(low, high):
+        return -sign * quantile((total - mass) / outside)
+    return sign * (-quantile(cdf(-low) - rest / inside) if low > 0 else quantile(cdf(low) + rest / inside))
+
+
+@kernel
+def _to_normal(e: float, low: float, high: float, inside: float, outside: float, total: float) -> float:
+    below = outside * (cdf(min(e, low)) + _between(high, max(e, high))) + inside * _between(low, min(max(e, low), high))
+    if below < total / 2:
+        return quantile(below / total)
+    above = outside * (cdf(-max(e, high)) + _between(min(e, low), low)) + inside * _between(
+        max(min(e, high), low), high
+    )
+    return -quantile(above / total)
+
+
+@step
+def _take(
+    of: _StepLaw, threshold: float, stand_in_sd: float, slope: float, curvature: float, value: float, forward: bool
+) -> tuple[float, float, float]:
+    """A step, its noise and its log weight, from the noise if going `forward` and else from the step."""
+    if of.sd == 0:
+        return 0.0, value, math.log(of.factor)
+    widening, other = 1 + of.sd**2 * curvature, 1 + stand_in_sd**2 * curvature
+    spread = of.sd / math.sqrt(widening)
+    mean = spread**2 * slope
+    low, high = (-threshold - mean) / spread, (threshold - mean) / spread
+    is_plain = (
+        of.inside == of.outside
+        or (of.inside > 0 and low < -_OUT_OF_REACH and high > _OUT_OF_REACH)
+        or (of.outside > 0 and (low > _OUT_OF_REACH or high < -_OUT_OF_REACH))
+    )
+    weight = of.factor * math.sqrt(other / widening)
+    if is_plain:
+        u, z = (mean + spread * value, value) if forward else (value, (value - mean) / spread)
+    else:
+        total = of.outside * (cdf(low) + cdf(-high)) + of.inside * _between(low, high)
+        if forward:
+            u, z = mean + spread * _from_normal(value, low, high, of.inside, of.outside, total), value
+        else:
+            u, z = value, _to_normal((value - mean) / spread, low, high, of.inside, of.outside, total)
+        weight *= total / (of.outside if abs(u) > threshold else of.inside)
+    return u, z, math.log(weight) + slope**2 * (spread**2 - stand_in_sd**2 / other) / 2
+
+
+@kernel
+def walk(
+    information: Array, potential: Array, dynamics: Dynamics, law: Law, breaks: Array, given: Array, forward: bool
+) -> Walk:
+    """From the `given` noise if going `forward`, and else from the `given` steps. The weight is zero if the steps
+    cannot obey the thresholds."""
+    (rows, size), scales = potential.shape, scales_of(law)
+    gaussian, root = stand_in(dynamics, scales, breaks), np.empty((size, size))
+    cholesky(dynamics.covariance, root)
+    kept = _messages(information, potential, gaussian, root)
+    steps, noise, path = np.empty(given.shape), np.empty(given.shape), np.empty((rows, size))
+    state, total = np.zeros(size), -log_prior(law, scales, breaks)
+    for t in range(-1, rows):
+        for k in range(size):
+            of, stand_in_sd, slope = _StepLaw(1.0, 1.0, 1.0, 1.0), 1.0, kept[t + 1, k, size]
+            if t >= 0:
+                was_outside = abs(steps[t, k]) > scales.threshold[k] if t else law.ready[k]
+                of, stand_in_sd = _step_law(law, scales, breaks, t, k, was_outside), gaussian.step_sd[t, k]
+            for i in range(size):
+                slope -= kept[t + 1, k, i] * state[i]
+            steps[t + 1, k], noise[t + 1, k], log_weight = _take(
+                of, scales.threshold[k], stand_in_sd, slope, kept[t + 1, k, k], given[t + 1, k], forward
+            )
+            state[k], total = state[k] + steps[t + 1, k], total + log_weight
+        for k in range(size):
+            if t >= 0:
+                path[t, k] = state[k]
+            state[k] = dynamics.transition[k] * (state[k] if t >= 0 else dynamics.mean[k] + dot(root[k], steps[0]))
+    return Walk(steps, noise, path, total if math.isfinite(total) else -math.inf)
+
+
+@kernel
+def quadratic(information: Array, potential: Array, path: Array) -> float:
+    """The rows' log likelihood of a path, sum(h'x - x'J x / 2)."""
+    total = 0.0
+    for t in range(len(path)):
+        for i in range(path.shape[1]):
+            total += path[t, i] * (potential[t, i] - dot(information[t, i], path[t]) / 2)
+    return total
