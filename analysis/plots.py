@@ -15,14 +15,41 @@ _MOST_FACTORS = 6
 _CONTRAST = "#c05621"
 
 
-def matrix(frame: pd.DataFrame, caption: str) -> "Figure":
-    figure, (axis,) = grid([""], caption)
-    figure.set_figheight(6.5)
-    size = float(np.abs(frame.to_numpy()).max()) or 1.0
-    figure.colorbar(axis.imshow(frame, cmap="RdBu", vmin=-size, vmax=size), shrink=0.6)
-    if len(frame) <= _MOST_LABELS:
-        axis.set_xticks(range(len(frame)), frame.columns, rotation=90, parse_math=False)
-        axis.set_yticks(range(len(frame)), frame.index, parse_math=False)
+def matrices(frames: dict[str, pd.DataFrame], caption: str) -> "Figure":
+    """Square matrices under their titles, on one colour scale."""
+    figure, axes = grid(list(frames), caption, columns=min(len(frames), 2))
+    figure.set_figheight(6.5 if len(frames) == 1 else 0.5 + 3.8 * -(-len(frames) // 2))
+    size = max(float(np.abs(frame.to_numpy()).max()) for frame in frames.values()) or 1.0
+    is_signed = any((frame.to_numpy() < 0).any() for frame in frames.values())
+    for axis, frame in zip(axes, frames.values(), strict=True):
+        image = axis.imshow(frame, cmap="RdBu" if is_signed else "Blues", vmin=-size * is_signed, vmax=size)
+        if len(frame) <= _MOST_LABELS / min(len(frames), 2):
+            axis.set_xticks(range(len(frame)), frame.columns, rotation=90, parse_math=False)
+            axis.set_yticks(range(len(frame)), frame.index, parse_math=False)
+    figure.colorbar(image, ax=axes, shrink=0.6)
+    return figure
+
+
+def edges(tables: dict[str, pd.DataFrame]) -> "Figure":
+    figure, axes = grid(list(tables), "The strongest edges and those that change most: mean weight, and one sd")
+    for axis, table in zip(axes, tables.values(), strict=True):
+        band(axis, table.assign(lower=table["mean"] - table["sd"], upper=table["mean"] + table["sd"]), "mean")
+        zero_line(axis)
+    return figure
+
+
+def communities(table: pd.DataFrame) -> "Figure":
+    """A ``time, node, community`` table as one stripe a node, ordered by the last row's communities."""
+    from matplotlib import colormaps
+
+    wide = table.pivot(index="node", columns="time", values="community").loc[table["node"].unique()]
+    wide = wide.sort_values(wide.columns[-1], kind="stable")
+    figure, (axis,) = grid([""], "Each node's community over time")
+    figure.set_figheight(1.5 + min(0.18 * len(wide), 5))
+    colours = colormaps["tab20"]((2 * wide.to_numpy() - 2) % 19)
+    axis.pcolormesh(time_axis(axis, wide.columns), np.arange(len(wide)), colours, shading="nearest", rasterized=True)
+    if len(wide) <= _MOST_LABELS:
+        axis.set_yticks(range(len(wide)), wide.index, parse_math=False)
     return figure
 
 

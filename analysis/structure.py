@@ -201,4 +201,6 @@ class Structure:
     def plot(self, time: Any = None) -> "Figure":
         """The parental coefficients as a matrix, in units of each series' sd."""
         sd = self.fit.panel.to_frame(scale="modelled").std().replace(0, 1).fillna(1)
-        return plots.matrix((self.gamma(time) * sd).div(sd, axis=0), "Each row's parents, in standard deviations")
+        return plots.matrices(
+            {"": (self.gamma(time) * sd).div(sd, axis=0)}, "Each row's parents, in standard deviations"
+        )

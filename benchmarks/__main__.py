@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import filtering, sampling, simultaneous, startup
+from benchmarks import breaks, filtering, latent, sampling, simultaneous, startup
 
 BENCHMARKS = {
     "evidence": filtering.evidence,
@@ -14,6 +14,13 @@ BENCHMARKS = {
     "gaussian-500": lambda: sampling.gaussian(500, target=200),
     "chicago": sampling.chicago,
     "statespace": sampling.statespace,
+    "breaks-speed": breaks.speed,
+    "breaks-gaussian": lambda: breaks.study("gaussian"),
+    "breaks-poisson": lambda: breaks.study("poisson"),
+    "latent-speed": latent.speed,
+    "latent-recovery": latent.recovery,
+    "latent-scale": latent.scale,
+    "latent-chickenpox": latent.chickenpox,
     "sgdlm-row": simultaneous.row,
     "sgdlm-forecast": simultaneous.forecast,
     "sgdlm-scale": simultaneous.scale,

@@ -270,7 +270,6 @@ def gradient(information: Array, potential: Array, dynamics: Dynamics) -> Gradie
     return Gradient(total_log_normaliser(gain, mean), second, path, transition, step_sd)
 
 
-@kernel
 def log_normaliser(information: Array, potential: Array, dynamics: Dynamics) -> float:
     gain = gains(information, dynamics)
     return total_log_normaliser(gain, means(information, potential, dynamics, gain))

@@ -13,12 +13,13 @@ LEAST_WEIGHT_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Over all hyperparameters and paths. `weight_share` is the effective share of the draws that updates
-    since sampling have left; `min_ess` includes it."""
+    """Over all hyperparameters and paths. `saturated` counts the draws that NUTS cut short at its largest tree depth.
+    `weight_share` is the effective share of the draws that updates since sampling have left; `min_ess` includes it."""
 
     max_rhat: float
     min_ess: float
     divergences: int
+    saturated: int = 0
     weight_share: float = 1.0
 
     @classmethod
@@ -29,17 +30,17 @@ class Diagnostics:
         # The indicators of breaks are judged through the paths and their number.
         numbers = [array.to_numpy().reshape(shape) for array in posterior.values() if array.dtype != bool]
         columns = np.concatenate(numbers, axis=2)
-        divergences = int(sample_stats["diverging"].sum())
+        trouble = [int(np.sum(sample_stats.get(name, 0))) for name in ("diverging", "reached_max_treedepth")]
         varies = np.ptp(columns, axis=(0, 1)) > 0
         if not varies.any():
-            return cls(np.nan, 1.0, divergences)
+            return cls(np.nan, 1.0, *trouble)
         # The first draws tell apart all but the copies of a static coefficient, which need checking once.
         columns = columns[..., varies]
         distinct = np.unique(columns[0, :50].astype(np.float32), axis=1, return_index=True)[1]
         columns = np.ascontiguousarray(np.moveaxis(columns[..., distinct], 2, 0))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             rhat = array_stats.rhat(columns).max() if shape[0] > 1 else np.nan
-            return cls(float(rhat), float(array_stats.ess(columns, method="bulk").min()), divergences)
+            return cls(float(rhat), float(array_stats.ess(columns, method="bulk").min()), *trouble)
 
     @property
     def refit_due(self) -> bool:
@@ -51,6 +52,11 @@ class Diagnostics:
             found.append(
                 f"{self.divergences} draws diverged, so part of the posterior may have been missed. Raise "
                 "target_accept (--target-accept) towards 0.99, or simplify the model."
+            )
+        if self.saturated:
+            found.append(
+                f"{self.saturated} draws were cut short at the largest tree depth, so the sampler explored slowly. "
+                "Warm up for longer (--tune), or simplify the model."
             )
         if np.isnan(self.max_rhat):
             found.append("R-hat could not be computed. Sample at least two chains (--chains) of some length.")

@@ -78,6 +78,18 @@ def paths(table: pd.DataFrame, level: float) -> "Figure":
     return figure
 
 
+def breaks(table: pd.DataFrame) -> "Figure":
+    """One panel for each coefficient of a ``time, coefficient, probability`` table, if it is among the most broken."""
+    totals = table.groupby("coefficient", sort=False)["probability"].sum()
+    names = list(totals.index[totals.index.isin(totals.nlargest(_MOST_PANELS).index)])
+    figure, axes = grid(names, "The probability of a break, at the first row that has the new value")
+    for axis, name in zip(axes, names, strict=True):
+        own = table[table["coefficient"] == name]
+        axis.vlines(time_axis(axis, own["time"]), 0, own["probability"], color=ACCENT, linewidth=2)
+        axis.set_ylim(0, 1.03)
+    return figure
+
+
 def fans(history: pd.DataFrame, table: pd.DataFrame, level: float) -> "Figure":
     """Each column's recent `history`, then its rows of a forecast's summary."""
     figure, axes = grid(list(history.columns), f"Observed, then the forecast's median and {level:.0%} interval")

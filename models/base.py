@@ -91,6 +91,16 @@ class Simultaneous(NamedTuple):
     variance: np.ndarray  # (T, Q) of the noise
 
 
+class Weights(NamedTuple):
+    """A learned network's E edges over T rows."""
+
+    source: np.ndarray  # (E,)
+    target: np.ndarray  # (E,)
+    mean: np.ndarray  # (T, E)
+    sd: np.ndarray  # (T, E)
+    probability: np.ndarray  # (T, E) that the edge stands out, in the model's sense
+
+
 def frozen(value: Any) -> Any:
     """A copy with tuples for lists, so that a model neither follows its caller's nor changes by being saved."""
     if isinstance(value, Mapping):
@@ -188,6 +198,10 @@ class Model(ABC):
 
     def simultaneous(self, estimate: Estimate) -> Simultaneous | None:
         """How the series move each other within a row, if they do."""
+        return None
+
+    def weights(self, estimate: Estimate) -> Weights | None:
+        """The network, if the model learns one."""
         return None
 
     def __repr__(self) -> str:

@@ -64,7 +64,7 @@ class Chain:
         length, accepted = len(self.state.breaks), []
         for _ in range(self.passes):
             # The windows' edges move, so that no break is held between two of them.
-            inner = (np.arange(self.windows) + self.rng.random()) * length / self.windows if self.windows > 1 else []
+            inner = (np.arange(self.windows if self.windows > 1 else 0) + self.rng.random()) * length / self.windows
             accepted += [self._renew(*window) for window in pairwise(sorted({0, *map(int, inner), length}))]
             if self.free:
                 self._retune()

@@ -12,7 +12,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from scipy.special import gammaln
 
-from spillover.filters import flat, poisson
+from spillover.filters import flat, poisson, softmax
 from spillover.filters.compiled import source_version
 from spillover.filters.transport import roots_of
 
@@ -51,7 +51,11 @@ def _compile(op: KernelOp, **_: Any) -> tuple[Callable[..., Any], int]:
     def call(*inputs: Any) -> Any:
         return kernel(*inputs)
 
-    return call, source_version()
+    @numba_njit
+    def call_for_one(*inputs: Any) -> Any:
+        return kernel(*inputs)[0]
+
+    return call if len(op.output_ndims) > 1 else call_for_one, source_version()
 
 
 class _LogNormaliser(KernelOp):
@@ -88,6 +92,27 @@ class _ExpectedCount(KernelOp):
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         return [cotangents[0] * outputs[1], *(grad_not_implemented(self, index, inputs[index]) for index in (1, 2))]
+
+
+class _MixPullback(KernelOp):
+    kernel, output_ndims = softmax.pullback, (3,)
+
+
+class _Mix(KernelOp):
+    kernel, output_ndims = softmax.mix, (2, 2)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index == 0, False] for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return [_MixPullback()(*inputs, *outputs, cotangents[0]), *(disconnected_type() for _ in inputs[1:])]
+
+
+def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:
+    """W y for each row, as `spillover.filters.softmax` computes it."""
+    return pt.specify_shape(
+        _Mix()(logits, data(knots), data(sources), data(values))[0], (len(values), sources.shape[1])
+    )
 
 
 def poisson_log_likelihood(path: Any, response: np.ndarray, design: np.ndarray, offset: np.ndarray) -> Any:

@@ -6,6 +6,7 @@ NaN where it cannot be known; a missing value is never taken as zero.
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -16,18 +17,24 @@ MEMORY_FADE = 0.6
 LEVEL_FADE = 0.98
 
 
+# W, a function that multiplies by it, or None before the network is known.
+type Spreader = sparse.csr_array | Callable[[np.ndarray], np.ndarray] | None
+
+
 class Row(NamedTuple):
     """What is known of a row before it is seen."""
 
     position: int
-    networks: dict[str, sparse.csr_array | None]
+    networks: dict[str, Spreader]
     covariates: dict[str, np.ndarray]
 
 
-def spread(weights: sparse.csr_array | None, values: np.ndarray) -> np.ndarray:
+def spread(weights: Spreader, values: np.ndarray) -> np.ndarray:
     """W y. Observed sources stand in for missing ones, by scaling up to the row's whole weight."""
     if weights is None:
         return np.full(values.shape, np.nan)
+    if callable(weights):
+        return weights(values)
     missing = np.isnan(values)
     if not missing.any():
         return (weights @ values.T).T

@@ -77,7 +77,8 @@ def breaking_steps(evolution: Mixture, values: Values, noise: Any) -> Any:
 
     def next_step(normal: Any, last: Any, *parameters: Any) -> Any:
         named = dict(zip(names, parameters, strict=True))
-        return evolution.step(named, evolution.is_primed(named, last, pt), normal, pt)
+        step = evolution.step(named, evolution.is_primed(named, last, pt), normal, pt)
+        return pt.specify_shape(step, last.type.shape)
 
     steps = pytensor.scan(
         next_step,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spillover.analysis.causal import Counterfactual, counterfactual
+    from spillover.analysis.learned import LearnedNetwork
     from spillover.analysis.structure import Structure
     from spillover.data.datasets import example
     from spillover.data.errors import InputError, StatisticalWarning
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from spillover.inference.forecasting import Forecast
     from spillover.inference.result import Fit
     from spillover.inference.storage import load
+    from spillover.models.latent.model import LatentNetwork
     from spillover.models.network_var.model import NetworkVAR
     from spillover.models.priors import Prior
     from spillover.models.sgdlm.model import SGDLM
@@ -26,6 +28,8 @@ __all__ = [
     "Fit",
     "Forecast",
     "InputError",
+    "LatentNetwork",
+    "LearnedNetwork",
     "Network",
     "NetworkVAR",
     "Panel",
@@ -45,6 +49,7 @@ __all__ = [
 # Each name is imported on first use, so that `spillover --help` waits for nothing.
 _HOMES = {
     "analysis.causal": ("Counterfactual", "counterfactual"),
+    "analysis.learned": ("LearnedNetwork",),
     "analysis.structure": ("Structure",),
     "data.datasets": ("example",),
     "data.errors": ("InputError", "StatisticalWarning"),
@@ -56,6 +61,7 @@ _HOMES = {
     "inference.forecasting": ("Forecast",),
     "inference.result": ("Fit",),
     "inference.storage": ("load",),
+    "models.latent.model": ("LatentNetwork",),
     "models.network_var.model": ("NetworkVAR",),
     "models.priors": ("Prior",),
     "models.sgdlm.model": ("SGDLM",),

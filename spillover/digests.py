@@ -9,6 +9,7 @@ import pandas as pd
 
 from spillover.analysis import plots as analysis_plots
 from spillover.analysis.causal import Counterfactual
+from spillover.analysis.learned import LearnedNetwork
 from spillover.analysis.structure import Structure
 from spillover.data.errors import counted
 from spillover.inference import plots
@@ -62,6 +63,7 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
     if found := fit.diagnostics:
         checks["Largest R-hat"] = f"{found.max_rhat:.3f} (should be below {MOST_RHAT})"
         checks["Fewest effective draws"] = f"{found.min_ess:,.0f} (should be at least {LEAST_ESS})"
+        checks["Draws at the largest tree depth"] = f"{found.saturated} (should be 0)"
         checks["Divergences"] = f"{found.divergences} (should be 0)"
         verdict = f"Converged: R-hat {found.max_rhat:.3f}, {found.min_ess:,.0f} effective draws, no divergences."
         if found.weight_share < 1:
@@ -71,12 +73,26 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
     return _DOUBT if fit.warnings else verdict, checks
 
 
-def of_run(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
+def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1) -> Digest:
     """The fit's own digest, with each analysis that its model supports."""
     digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
     if isinstance(fit.model, Intervention):
         return _with_effects(digest, Counterfactual(fit), level)
+    if fit.model.weights(fit._estimate) is not None:
+        return _with_network(digest, LearnedNetwork(fit), every)
     return digest if fit.model.simultaneous(fit._estimate) is None else _with_structure(digest, Structure(fit), level)
+
+
+def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest:
+    files = {"weights": network.weights(every=every), "communities": network.communities(every=every)}
+    figures: dict[str, Callable[[], Figure]] = {
+        "The network over time": network.plot,
+        "Edges over time": network.plot_edges,
+        "Communities": lambda: analysis_plots.communities(files["communities"]),
+    }
+    return replace(
+        digest, figures=figures | digest.figures, facts=digest.facts | {"every": every}, files=digest.files | files
+    )
 
 
 def _with_structure(digest: Digest, structure: Structure, level: float) -> Digest:
@@ -206,6 +222,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         findings=fit.findings(level=level),
         figures={
             f"Coefficients over time, given {given}": lambda: plots.paths(files["coefficients"], level),
+            **({f"Breaks, given {given}": lambda: plots.breaks(files["breaks"])} if "breaks" in files else {}),
             "The data": lambda: plots.spread(fit.panel.to_frame()),
         },
         table=_as_text(summary.rename(columns={"probability_moves": "P(moves)"})),

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from spillover.filters import normal
-from spillover.filters.breaks import indicators, online, steps
+from spillover.filters import kalman, normal
+from spillover.filters.breaks import indicators, messages, online, steps
 from spillover.filters.breaks.law import CURRENT, LAGGED, MIXTURE, Law, draw_breaks, scales_of
 from spillover.filters.kalman import Dynamics
 from spillover.models.breaks import Chain
@@ -38,6 +38,18 @@ def test_the_normal_quantile_equals_scipys(log_p):
     assert normal.quantile(np.exp(log_p)) == pytest.approx(special.ndtri(np.exp(log_p)), abs=1e-11)
 
 
+@given(st.integers(1, 4), st.integers(0, 10**6))
+def test_the_messages_equal_the_kalman_smoother(size, seed):
+    rng, rows = np.random.default_rng(seed), regression(5, size, seed)[2:]
+    root = rng.normal(size=(size, size)) * (np.arange(size) > 0)
+    dynamics = Dynamics(rng.random(size), rng.random((5, size)).round(1), rng.normal(size=size), root @ root.T)
+    found, gain = messages.backward(*rows, dynamics), kalman.gains(rows[0], dynamics)
+    pull, curvature = messages.scores(found, dynamics, 5)
+    assert found.log_normaliser == pytest.approx(kalman.log_normaliser(*rows, dynamics))
+    assert_allclose(pull, kalman.means(*rows, dynamics, gain).pull, atol=1e-6)
+    assert_allclose(curvature, np.einsum("tkk->tk", kalman.spreads(rows[0], dynamics, gain).curvature), atol=1e-6)
+
+
 def enumerated(designs, values, law):
     """Each pattern of breaks with its log joint density and its dense posterior."""
     rows, _, size = designs.shape
@@ -63,7 +75,9 @@ def test_the_mixture_filter_and_the_moves_equal_enumeration():
     assert found.log_normaliser.sum() == pytest.approx(evidence)
     assert_allclose(found.probability[-1], exact[-1])
     assert_allclose(found.moments.mean[-1], weights @ [each.filtered_mean[-1] for each in solutions])
-    assert np.mean([np.exp(filtered(3).log_normaliser.sum() - evidence) for _ in range(4000)]) == pytest.approx(1, abs=0.02)
+    assert np.mean([np.exp(filtered(3).log_normaliser.sum() - evidence) for _ in range(4000)]) == pytest.approx(
+        1, abs=0.02
+    )
     breaks, total = np.zeros((4, 2), bool), 0
     for _ in range(20000):
         breaks = indicators.relocate(information, potential, dynamics, law, breaks, (0, 4), 3, rng)
@@ -141,7 +155,7 @@ def test_the_chain_equals_brute_force(evolution, family):
     names = [each.name for each in EVOLUTIONS[evolution].parameters(np.ones(1), 0.2)]
     parameters = {name: Parameter(name, priors[name], "k", 1, name == "break_rate") for name in names}
     states = States(np.ones(1, bool), np.zeros(1, bool), EVOLUTIONS[evolution], np.ones(1), np.eye(1))
-    information = np.full((6, 1), 0.4**-2 if family == "gaussian" else 2.5)
+    information = np.full((6, 1), 0.4**-2) if family == "gaussian" else cells / 2
     rows, chain = (information[..., None], information * np.log(cells)), Chain(states, parameters, 6, 200, rng)
     correction = None if family == "gaussian" else lambda values: exact(values["path"])[0]
     for _ in range(200):

@@ -1,6 +1,7 @@
 """States that take small steps, and now and then a large one: a break.
 
 law         the three rules, and the mixture of Gaussians that stands in for each
+messages    what the later rows say of each step
 indicators  moves among the breaks and their parameters, with the path integrated out
 steps       the path given the breaks, under the exact rule
 online      the mixture Kalman filter

@@ -7,10 +7,15 @@ import math
 
 import numpy as np
 
-from spillover.filters import kalman
 from spillover.filters.breaks.law import LAGGED, Law, Scales, draw_breaks, log_prior, scales_of, stand_in
+from spillover.filters.breaks.messages import backward, scores
 from spillover.filters.compiled import Array, kernel, step
-from spillover.filters.kalman import Dynamics, log_normaliser
+from spillover.filters.kalman import Dynamics
+
+
+@kernel
+def _log_normaliser(information: Array, potential: Array, dynamics: Dynamics, scales: Scales, breaks: Array) -> float:
+    return backward(information, potential, stand_in(dynamics, scales, breaks)).log_normaliser
 
 
 @step
@@ -18,7 +23,7 @@ def is_break(breaks: Array, t: int, k: int) -> bool:
     return 0 <= t < len(breaks) and breaks[t, k]
 
 
-@kernel
+@step
 def _prior_odds(law: Law, scales: Scales, breaks: Array, t: int, k: int) -> float:
     """Of a break at row t, against none. The lagged rule cannot leave exactly one row between two breaks."""
     before, after = is_break(breaks, t - 1, k), is_break(breaks, t + 1, k)
@@ -38,15 +43,13 @@ def _log_odds(
     variance v in a step multiplies Z by exp(v r^2 / (2 + 2 v N)) / sqrt(1 + v N)."""
     scales = scales_of(law)
     given = stand_in(dynamics, scales, breaks)
-    gain = kalman.gains(information, given)
-    pull = kalman.means(information, potential, given, gain).pull
-    curvature = kalman.spreads(information, given, gain).curvature
+    pull, curvature = scores(backward(information, potential, given), given, first + len(out))
     for row in range(len(out)):
         t = first + row
         for k in range(out.shape[1]):
             odds = 0.0 if breaks[t, k] else _prior_odds(law, scales, breaks, t, k)
             added = scales.large[k] ** 2 - scales.quiet[k] ** 2
-            widening = 1 + added * curvature[t, k, k]
+            widening = 1 + added * curvature[t, k]
             out[row, k] = (math.log(odds**2 / widening) + added * pull[t, k] ** 2 / widening) / 2
 
 
@@ -107,7 +110,7 @@ def retune(
     holds each one's prior and proposal ratio. A random order makes the whole reversible."""
     trial, size = Law(law.rule, law.values.copy(), law.ready), breaks.shape[1]
     scales = scales_of(trial)
-    path = log_normaliser(information, potential, stand_in(dynamics, scales, breaks))
+    path = _log_normaliser(information, potential, dynamics, scales, breaks)
     prior = log_prior(trial, scales, breaks)
     for position in order:
         kind, k = divmod(position, size)
@@ -115,7 +118,7 @@ def retune(
         new = scales_of(trial)
         new_path, new_prior = path, log_prior(trial, new, breaks)
         if new.quiet[k] != scales.quiet[k] or (new.large[k] != scales.large[k] and breaks[:, k].any()):
-            new_path = log_normaliser(information, potential, stand_in(dynamics, new, breaks))
+            new_path = _log_normaliser(information, potential, dynamics, new, breaks)
         if math.log(rng.random()) < new_path + new_prior - path - prior + log_ratio[kind, k]:
             scales, path, prior = new, new_path, new_prior
         else:
@@ -130,9 +133,7 @@ def best_of(
     """Breaks for a few new rows: one of many draws from their prior, chosen by its Z, and the log of the mean Z."""
     scales, logs = scales_of(law), np.empty(tries)
     drawn = [draw_breaks(law, scales, len(potential), rng) for _ in range(tries)]
-    calm = log_normaliser(information, potential, stand_in(dynamics, scales, np.zeros_like(drawn[0])))
+    calm = _log_normaliser(information, potential, dynamics, scales, np.zeros_like(drawn[0]))
     for index, breaks in enumerate(drawn):
-        logs[index] = (
-            log_normaliser(information, potential, stand_in(dynamics, scales, breaks)) if breaks.any() else calm
-        )
+        logs[index] = _log_normaliser(information, potential, dynamics, scales, breaks) if breaks.any() else calm
     return drawn[_pick(logs, rng)], logs.max() + math.log(np.exp(logs - logs.max()).mean())

@@ -1,9 +1,8 @@
 """The path given the breaks, as a one-to-one function of standard normals.
 
-A backward pass sums up what the later rows say of each step under the stand-in. Going forward, each step is then
-a quantile of its exact law times that message, so it obeys its threshold, and later steps make up for what the
-threshold changed. The weight that remains is near one. Steps and noise are (T + 1, S), and start with the state
-before the first row, in units of its prior's square root.
+Going forward, each step is a quantile of its exact law times the message that the later rows send it under the
+stand-in. So it obeys its threshold, later steps make up for what the threshold changed, and the weight that
+remains is near one. Steps and noise are (T + 1, S), and start with the state before the first row, standardised.
 """
 
 import math
@@ -11,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.algebra import cholesky, dot
+from spillover.filters.algebra import dot
 from spillover.filters.breaks.indicators import is_break
 from spillover.filters.breaks.law import CURRENT, MIXTURE, RATE, SMALL_SD, Law, Scales, log_prior, scales_of, stand_in
+from spillover.filters.breaks.messages import backward
 from spillover.filters.compiled import Array, kernel, step
 from spillover.filters.kalman import Dynamics
 from spillover.filters.normal import cdf, quantile
@@ -36,47 +36,6 @@ class _StepLaw(NamedTuple):
     inside: float
     outside: float
     factor: float
-
-
-@step
-def _integrate_steps(curvature: Array, slope: Array, step_sd: Array, kept: Array) -> None:
-    """Integrate a row's steps out of exp(slope'x - x'curvature x / 2), last first. Row k of `kept` gets row k of
-    the curvature, then the slope, as they stood before step k went."""
-    size = len(slope)
-    for k in range(size - 1, -1, -1):
-        for i in range(size):
-            kept[k, i] = curvature[k, i]
-        kept[k, size] = slope[k]
-        share = step_sd[k] ** 2 / (1 + step_sd[k] ** 2 * curvature[k, k])
-        for i in range(size):
-            slope[i] -= share * kept[k, size] * kept[k, i]
-            for j in range(size):
-                curvature[i, j] -= share * (kept[k, i] * kept[k, j])
-
-
-@kernel
-def _messages(information: Array, potential: Array, dynamics: Dynamics, root: Array) -> Array:
-    rows, size = potential.shape
-    kept, curvature, slope = np.empty((rows + 1, size, size + 1)), np.zeros((size, size)), np.zeros(size)
-    for t in range(rows - 1, -1, -1):
-        for i in range(size):
-            slope[i] += potential[t, i]
-            for j in range(size):
-                curvature[i, j] += information[t, i, j]
-        _integrate_steps(curvature, slope, dynamics.step_sd[t], kept[t + 1])
-        for i in range(size):
-            slope[i] *= dynamics.transition[i]
-            for j in range(size):
-                curvature[i, j] *= dynamics.transition[i] * dynamics.transition[j]
-    start_curvature, start_slope = np.zeros((size, size)), np.zeros(size)
-    for a in range(size):
-        for i in range(size):
-            start_slope[a] += root[i, a] * (slope[i] - dot(curvature[i], dynamics.mean))
-            for b in range(size):
-                for j in range(size):
-                    start_curvature[a, b] += root[i, a] * curvature[i, j] * root[j, b]
-    _integrate_steps(start_curvature, start_slope, np.ones(size), kept[0])
-    return kept
 
 
 @step
@@ -166,14 +125,13 @@ def walk(
     """From the `given` noise if going `forward`, and else from the `given` steps. The weight is zero if the steps
     cannot obey the thresholds."""
     (rows, size), scales = potential.shape, scales_of(law)
-    gaussian, root = stand_in(dynamics, scales, breaks), np.empty((size, size))
-    cholesky(dynamics.covariance, root)
-    kept = _messages(information, potential, gaussian, root)
+    gaussian = stand_in(dynamics, scales, breaks)
+    kept, slopes, root, _ = backward(information, potential, gaussian)
     steps, noise, path = np.empty(given.shape), np.empty(given.shape), np.empty((rows, size))
     state, total = np.zeros(size), -log_prior(law, scales, breaks)
     for t in range(-1, rows):
         for k in range(size):
-            of, stand_in_sd, slope = _StepLaw(1.0, 1.0, 1.0, 1.0), 1.0, kept[t + 1, k, size]
+            of, stand_in_sd, slope = _StepLaw(1.0, 1.0, 1.0, 1.0), 1.0, slopes[t + 1, k]
             if t >= 0:
                 was_outside = abs(steps[t, k]) > scales.threshold[k] if t else law.ready[k]
                 of, stand_in_sd = _step_law(law, scales, breaks, t, k, was_outside), gaussian.step_sd[t, k]

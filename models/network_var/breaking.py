@@ -63,7 +63,8 @@ def run_online(
         mean = before.weight @ before.mean
         apart = before.mean - mean
         after = mean, np.tensordot(before.weight, before.covariance, 1) + (before.weight * apart.T) @ apart
-    law, shares = states.law(values, ready=before is not None), {}
+    law = states.law(values, ready=before is not None)
+    shares: Values = {}
     for _ in range(1 if problem.is_gaussian and "pooling" not in values else 2):
         dynamics = states.dynamics(values | shares, problem.length, after)
         expanded = passes.run_online(problem, values, dynamics)

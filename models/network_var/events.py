@@ -42,8 +42,8 @@ def _draws(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, list[int]]:
 def table(estimate: Estimate, filtered: bool) -> xr.Dataset:
     paths, breaks, places = _draws(estimate)
     if filtered:
-        state = estimate.state
-        columns = {"probability": state["filtered_break"], "probability_recent": state["filtered_recent_break"]}
+        stored = {"probability": "filtered_break", "probability_recent": "filtered_recent_break"}
+        columns = {name: estimate.state[each].to_numpy() for name, each in stored.items()}
     else:
         steps, count = np.diff(paths, axis=1, prepend=paths[:, :1]), breaks.sum(axis=0)
         with np.errstate(invalid="ignore"):

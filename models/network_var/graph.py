@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph import graph_replace
 
 from spillover.data.calendar import as_coordinate
 from spillover.data.errors import InputError
@@ -166,7 +167,7 @@ class Graph:
             rows = tuple(map(pt.as_tensor, self._rows[:2]))
         else:
             information, value = self.pilot.smoother.lifted[0], self.model.rvs_to_values[path]
-            slope = pytensor.graph_replace(pt.grad(self.model.logp(), value), {value: data(about)}, strict=False)
+            slope = graph_replace(pt.grad(self.model.logp(), value), {value: data(about)}, strict=False)
             rows = data(information), slope + data(np.einsum("tij,tj->ti", information, about))
         start = {
             name: each.initial() for name, each in self.parameters.items() if name in STEP_PARAMETERS and each.is_free
@@ -188,7 +189,12 @@ class Graph:
             change = pt.concatenate([self.values[name] for name in problem.effects])
             change = change - data(problem.flat_effects(smoother.values))
             shifted = shifted - (data(cross) @ change).reshape(shifted.shape)
-        return _transported("path", information, shifted, *self._dynamics)
+        transition, step_sd, covariance = self._dynamics
+        if problem.layout.moves.any() or problem.model.common_shock:
+            return _transported("path", information, shifted, transition, step_sd, covariance)
+        # Constant coefficients see all the rows as one.
+        summed = information.sum(axis=0, keepdims=True), shifted.sum(axis=0, keepdims=True)
+        return pt.broadcast_to(_transported("path", *summed, transition, step_sd[:1], covariance)[0], potential.shape)
 
     def _report(self, path: Any) -> None:
         problem, scaling = self.problem, self.problem.scaling

@@ -70,11 +70,14 @@ class NetworkVAR(Options):
     def build(self, panel: Panel, *, fast: bool = False) -> "pm.Model":
         """The generative ``pm.Model``. With `fast`, one that has the same posterior and samples far faster,
         but cannot simulate data."""
+        return self._build(panel, fast, None)
+
+    def _build(self, panel: Panel, fast: bool, extend: Extension | None) -> "pm.Model":
         from spillover.models.network_var.graph import Graph
 
         if fast and EVOLUTIONS[self.evolution].breaks:
             raise InputError("Breaks have no fast form that PyMC alone can sample. Drop fast, or use fit with extend.")
-        return Graph(Problem(self, panel), fast=fast).model
+        return Graph(Problem(self, panel), fast=fast, extend=extend).model
 
     def plan(self, panel: Panel, extend: Extension | None) -> Plan:
         return sampling.plan(self, panel, extend)

@@ -151,11 +151,11 @@ class Problem:
         return np.array([given[name] for name in names], dtype=float)
 
     def cells_with(self, values: Values) -> Cells:
-        """The cells, with the node effects in `values` added to the coefficients."""
+        """The cells, with the node effects in `values` added to the coefficients, and its `shift` to the predictor."""
         deviation = self.cells.deviation
         for name, loading in zip(self.effects, self.effect_loading, strict=True):
             deviation = deviation + np.outer(loading, values.get(name, 0.0))
-        return self.cells._replace(deviation=deviation)
+        return self.cells._replace(deviation=deviation, offset=self.cells.offset + values.get("shift", 0.0))
 
     def expand(self, values: Values, path: np.ndarray | None = None) -> Rows:
         """Each row's log likelihood about a (T, K) path of states; zero by default."""

@@ -1,5 +1,6 @@
 """The NUTS engine's side of the model: what to sample, how to finish it, and how to carry it forward."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -147,9 +148,15 @@ def _approximate(fresh: Problem, values: Values, last: np.ndarray) -> tuple[Rows
 
 
 def propose(
-    model: Options, estimate: Estimate, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
+    model: Options,
+    estimate: Estimate,
+    posterior: xr.Dataset,
+    panel: Panel,
+    rng: np.random.Generator,
+    shift: Callable[[int, np.ndarray], np.ndarray] | None = None,
 ) -> tuple[xr.Dataset, np.ndarray]:
-    """Continue each draw's path over the new rows from a Gaussian approximation, and weigh it exactly."""
+    """Continue each draw's path over the new rows from a Gaussian approximation, and weigh it exactly. `shift`
+    gives what a draw, with these coefficients, adds to the predictor."""
     require_no_extra_term(estimate, "updated")
     fresh = Problem(model, panel, record.scaling_of(estimate), estimate.first_row + posterior.sizes["time"])
     flat = record.flat_draws(posterior)
@@ -173,6 +180,8 @@ def propose(
         else:
             paths[index], log_ratio = transport.propose_path(*lifted, dynamics, rng)
         columns = paths[index] @ to_columns
+        if shift:
+            values["shift"] = shift(index, fresh.coefficients(paths[index]))
         log_weights[index] += log_ratio + log_likelihood(fresh.expand(values, columns), columns)
     new = _path_variables(fresh, paths, posterior)
     if fresh.noise.by_time:

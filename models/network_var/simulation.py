@@ -1,6 +1,6 @@
 """Simulating the network VAR forward: coefficients, noise and cells together."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,14 @@ from spillover.models.network_var.learning import afresh
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.problem import Problem
 from spillover.models.priors import Values
+from spillover.models.terms import Spreader
 
 _LARGEST_MEAN = 1e14  # counts cannot be drawn around a much larger one
 # Under a log link, drifting coefficients give the forecast no finite mean: a few paths in a thousand would
 # decide it. So unless told otherwise, means stop at this multiple of the largest count, and the user is told.
 _DEFAULT_CAP, _OFTEN_CAPPED = 10, 0.01
 _LONGEST_CATCH_UP = 10
+_CARRIED = ("last_step", "log_weights", "edge_drift_sd")  # where breaks and latent networks go on from
 _LIKELY_UNSTABLE = 0.8
 
 
@@ -38,7 +40,7 @@ def _starting_draws(
             draws = {name: flat.get(name, np.broadcast_to(each, (total, *each.shape))) for name, each in values.items()}
         else:
             draws = sampling.hyperparameter_draws(problem, drawn)
-        draws |= {"last_step": flat["last_step"]} if problem.evolution.breaks else {}
+        draws |= {name: flat[name] for name in _CARRIED if name in flat}
         chosen = np.resize(rng.permutation(total), count)
         return problem, {name: values[chosen] for name, values in draws.items()}, flat["last_state"][chosen]
     smoother = smoother_of(model, estimate, panel)
@@ -66,7 +68,7 @@ def _coefficient_steps(
     effects: list[Any] = [0.0] * len(layout.columns)
     for name, sizes in zip(problem.effects, problem.effect_loading @ problem.scaling.basis.T, strict=True):
         effects = [effect + size * draws[name] if size else effect for effect, size in zip(effects, sizes, strict=True)]
-    step, last_step = -waiting, draws.get("last_step")
+    step, last_step = -waiting, draws.get("last_step", np.zeros(0))
     while True:
         if (step := step + 1) > 0:
             steps = step_sd * rng.standard_normal(states.shape)
@@ -115,10 +117,13 @@ def simulate(
     horizon: int,
     count: int,
     rng: np.random.Generator,
+    networks: Callable[[Values, int, np.random.Generator], Iterator[Spreader]] | None = None,
+    /,
     *,
     damping: float = 1.0,
     cap: float | None = None,
 ) -> Paths:
+    """A latent network comes as `networks`, which gives each row's from the draws and the rows to catch up on."""
     sampling.require_no_extra_term(estimate, "forecast")
     problem, draws, states = _starting_draws(model, estimate, panel, count, rng)
     layout, family, end = problem.layout, problem.family, len(panel.values)
@@ -132,6 +137,9 @@ def simulate(
     for values in lags:
         past.push(values)
     rows = layout.rows(start, panel.times[start:].append(panel.future_times(horizon)))
+    if networks:
+        drawn = zip(rows, networks(draws, waiting, rng), strict=False)
+        rows = (row._replace(networks={"network": weights}) for row, weights in drawn)
     steps, scales = (
         _coefficient_steps(problem, draws, states, waiting, rng),
         noises.future_sd(draws, horizon, rng),

@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from spillover.cli import examples, fitting, runs, simultaneous
+from spillover.cli import examples, fitting, networks, runs, simultaneous
 from spillover.data.errors import InputError, StatisticalWarning
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 )
 for command in (
     fitting.fit,
+    networks.network,
     simultaneous.sgdlm,
     simultaneous.counterfactual,
     runs.forecast,

@@ -14,7 +14,7 @@ def fit(
     panel: opt.PanelFile,
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
-    offset: Annotated[str | None, option(DATA, "The covariate that is an exposure.", metavar="COLUMN")] = None,
+    offset: opt.Offset = None,
     groups: Annotated[Path | None, option(DATA, "Columns node and group, for --by-group.", metavar="FILE")] = None,
     noise_covariance: Annotated[
         Path | None, option(DATA, "A labelled matrix to use as the noise.", metavar="FILE")
@@ -24,31 +24,23 @@ def fit(
     exclude: opt.Exclude = None,
     undirected: opt.Undirected = False,
     raw_weights: opt.RawWeights = False,
-    family: Annotated[
-        str, option(MODEL, "gaussian, student-t, poisson, negative-binomial or bernoulli.", metavar="NAME")
-    ] = "gaussian",
+    family: opt.Family = "gaussian",
     link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME")] = "log",
-    evolution: Annotated[
-        str, option(MODEL, "shrinkage, random-walk, mean-reverting or static.", metavar="NAME")
-    ] = "shrinkage",
-    noise: Annotated[str | None, option(MODEL, "scalar (the default), node or stochastic.", metavar="NAME")] = None,
-    common_shock: Annotated[
-        bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock")
-    ] = False,
-    node_effects: Annotated[
-        str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B")
-    ] = None,
-    lags: Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N")] = "1",
-    own_lags: Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N")] = None,
+    evolution: opt.Evolution = "shrinkage",
+    noise: opt.Noise = None,
+    common_shock: opt.CommonShock = False,
+    node_effects: opt.NodeEffects = None,
+    lags: opt.Lags = "1",
+    own_lags: opt.OwnLags = None,
     network_lags: Annotated[str | None, option(TERMS, "The same, for network lags only.", metavar="N")] = None,
     hops: Annotated[int, option(TERMS, "How many steps along the network.", metavar="N")] = 1,
     no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept")] = False,
     raw_lags: Annotated[bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags")] = False,
     node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level")] = False,
     memory: Annotated[bool, option(TERMS, "Add a faded mean of older lags.", "--memory")] = False,
-    season: Annotated[float | None, option(TERMS, "The season's length in rows.", metavar="PERIOD")] = None,
-    harmonics: Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N")] = 1,
-    static: Annotated[str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B")] = None,
+    season: opt.Season = None,
+    harmonics: opt.Harmonics = 1,
+    static: opt.Static = None,
     by_group: Annotated[str | None, option(TERMS, "Terms that differ by group.", metavar="A,B")] = None,
     center: Annotated[bool, option(TERMS, "Let slopes drift about the regressors' means.", "--center")] = False,
     state_sd: Annotated[float | None, option(PRIORS, "The sd of each coefficient's step.", metavar="SD")] = None,
@@ -59,8 +51,8 @@ def fit(
     method: Annotated[str, option(SAMPLING, "nuts (exact) or filter (fast, online).", metavar="NAME")] = "nuts",
     draws: opt.Draws = None,
     chains: opt.Chains = 4,
-    tune: Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")] = 300,
-    target_accept: Annotated[float | None, option(SAMPLING, "Try 0.95 if draws diverge.", metavar="P")] = None,
+    tune: opt.Tune = 300,
+    target_accept: opt.TargetAccept = None,
     seed: opt.Seed = None,
     out: opt.Out = Path("run"),
     level: opt.Level = 0.9,

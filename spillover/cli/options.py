@@ -44,7 +44,27 @@ Undirected = Annotated[bool, option(DATA, "Take each edge to run both ways.", "-
 RawWeights = Annotated[
     bool, option(DATA, "Keep the weights as given; do not scale rows to sum to 1.", "--no-normalize")
 ]
-Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; 1000 or 1500, as the model needs.", metavar="N")]
+Offset = Annotated[str | None, option(DATA, "The covariate that is an exposure.", metavar="COLUMN")]
+Family = Annotated[str, option(MODEL, "gaussian, student-t, poisson, negative-binomial or bernoulli.", metavar="NAME")]
+Evolution = Annotated[
+    str,
+    option(
+        MODEL,
+        "shrinkage, random-walk, mean-reverting, static; with breaks: threshold, lagged-threshold, mixture.",
+        metavar="NAME",
+    ),
+]
+Noise = Annotated[str | None, option(MODEL, "scalar (the default), node or stochastic.", metavar="NAME")]
+CommonShock = Annotated[bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock")]
+NodeEffects = Annotated[str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B")]
+Lags = Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N")]
+OwnLags = Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N")]
+Season = Annotated[float | None, option(TERMS, "The season's length in rows.", metavar="PERIOD")]
+Harmonics = Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N")]
+Static = Annotated[str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B")]
+Tune = Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")]
+TargetAccept = Annotated[float | None, option(SAMPLING, "Try 0.95 if draws diverge.", metavar="P")]
+Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; 500 to 1500, as the model needs.", metavar="N")]
 Chains = Annotated[int, option(SAMPLING, "NUTS chains.", metavar="N")]
 Seed = Annotated[int | None, option(SAMPLING, "Makes the result repeatable.", metavar="N")]
 Level = Annotated[float, option(OUTPUT, "The probability of the equal-tailed intervals.", metavar="P")]
@@ -70,16 +90,20 @@ def lags(text: str | None, flag: str) -> Any:
         raise InputError(f"{flag} takes an order such as 2, or lags such as 1,12, not '{text}'.") from None
 
 
-def networks(files: list[str] | None) -> Any:
-    """One path, or paths by name: the name before '=', or else the file's."""
+def named_files(files: list[str] | None) -> dict[str, Any]:
+    """Paths by name: the name before '=', or else the file's."""
     named = {}
     for text in files or []:
         name, separator, path = text.partition("=")
         if not separator or Path(text).exists():
-            if files and len(files) == 1:
-                return text
             name, path = Path(text).stem, text
         if name in named:
-            raise InputError(f"Two networks are called '{name}'. Name each, as in --network NAME=FILE.")
+            raise InputError(f"Two networks are called '{name}'. Name each, as in NAME=FILE.")
         named[name] = path
-    return named or None
+    return named
+
+
+def networks(files: list[str] | None) -> Any:
+    """The same, but one file without a name stays a bare path."""
+    named = named_files(files)
+    return files[0] if files and list(named.values()) == files[:1] else named or None

@@ -43,15 +43,15 @@ class Output:
                 f"Cannot write to {self.folder}: {existing} is not a writable folder. Choose another --out."
             )
 
-    def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None) -> None:
-        digest = digests.of_run(fit, self.folder.resolve().name, self.level, filtered)
+    def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None, every: int = 1) -> None:
+        digest = digests.of_run(fit, self.folder.resolve().name, self.level, filtered, every)
         digest = digest if placebos is None else digests.with_placebos(digest, placebos)
         with staged(self.folder) as scratch:
             fit.save(scratch / "fit.nc")
             written = self._write(scratch, digest, "summary.json", "report.html")
         stale = [
             name
-            for name in ("report.html", "forecast.csv", "placebos.csv")
+            for name in ("report.html", "forecast.csv", "placebos.csv", "breaks.csv", "weights.csv", "communities.csv")
             if name not in written and (self.folder / name).exists()
         ]
         if stale:

@@ -99,4 +99,4 @@ def update(
     with progress_line(not quiet) as report:
         report("Updating")
         result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)
-    output.write_run(result, filtered or earlier.get("filtered", False))
+    output.write_run(result, filtered or earlier.get("filtered", False), every=earlier.get("every", 1))

@@ -1,0 +1,49 @@
+"""Simulated panels with breaks or with a hidden network. The tests use them too."""
+
+import numpy as np
+import pandas as pd
+
+import spillover as sp
+
+BREAKS = (67, 134)
+
+
+def with_breaks(seed, family="gaussian", step=0.6, nodes=100, rows=200):
+    """The network coefficient rises by `step` after a third of the rows, and falls back after two thirds."""
+    is_gaussian = family == "gaussian"
+    path = step * (np.searchsorted(np.array(BREAKS) * rows // 200, np.arange(rows), side="right") == 1)
+    network = sp.Network(random_sources(nodes, 4, np.random.default_rng(seed)))
+    truth = {"intercept": 0.1 if is_gaussian else 0.5, "network_lag": path if is_gaussian else path - 0.1}
+    return sp.simulate_panel(network, rows, family=family, own_lag=0.3, noise_sd=0.5, seed=seed, **truth)
+
+
+def random_sources(nodes, count, rng):
+    links = np.zeros((nodes, nodes))
+    for target in range(nodes):
+        links[target, rng.choice(np.delete(np.arange(nodes), target), count, replace=False)] = 1 / count
+    return links
+
+
+def hidden_network(seed, nodes=12, rows=200, network_lag=0.7, rewired=0, family="poisson"):
+    """Two sources a node. The first `rewired` nodes get new ones half-way. Gives the frame, and W before and after."""
+    rng = np.random.default_rng(seed)
+    before = random_sources(nodes, 2, rng)
+    after = before.copy()
+    for target in range(rewired):
+        strangers = np.flatnonzero((before[target] == 0) & (np.arange(nodes) != target))
+        after[target] = np.isin(np.arange(nodes), rng.choice(strangers, 2, replace=False)) / 2
+    edges = [
+        (source, target, 1.0, time)
+        for time, links in ((0, before), (rows // 2, after))
+        for target, source in np.argwhere(links)
+    ]
+    network = sp.Network(edges).aligned(pd.Index(map(str, range(nodes))), pd.RangeIndex(rows), pd.Index([]))
+    truth = {"intercept": 0.3, "network_lag": network_lag, "own_lag": 0.15}
+    return sp.simulate_panel(network, rows, family=family, seed=seed, **truth).panel.to_frame(), before, after
+
+
+def auc(scores, truth):
+    """The chance that a true edge outscores a false one."""
+    apart = ~np.eye(len(truth), dtype=bool)
+    scores, truth = np.asarray(scores)[apart], truth[apart] > 0
+    return (scores[truth][:, None] > scores[~truth]).mean()

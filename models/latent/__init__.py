@@ -1,0 +1,1 @@
+"""`LatentNetwork`: a network VAR whose network is unknown and drifts."""

@@ -1,0 +1,53 @@
+"""The options that `LatentNetwork` adds to those of `NetworkVAR`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+from spillover.data.errors import InputError, require_whole
+from spillover.models.base import as_tuple
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.network_var.options import Options
+from spillover.models.priors import is_positive
+
+EDGE_PARAMETERS = ("logit_sd", "edge_drift_sd")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LatentOptions(Options):
+    knots: int | str = 5
+    sources: float = 3.0
+    candidates: str | None = None
+    edge_covariates: Sequence[str] = ()
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "edge_covariates", as_tuple(self.edge_covariates))
+        if self.knots != "all":
+            require_whole("knots, unless 'all',", self.knots, 1)
+        if self.rank is not None:
+            require_whole("rank", self.rank, 1)
+        refusals = {
+            f"sources is a node's typical number of sources, and must be above 1, not {self.sources!r}.":
+                not (is_positive(self.sources) and self.sources > 1),
+            "candidates names one of the panel's networks, as in candidates='network'. Give the edges to the panel.":
+                not isinstance(self.candidates, str | None),
+            "A latent network takes one hop only. Drop hops.":
+                self.hops > 1,
+            "A latent network needs the log link for counts. Drop the link.":
+                self.link == "additive",
+            "A latent network is learned from its lags. Keep at least one network lag.":
+                not self.orders("network_lags"),
+        }  # fmt: skip
+        for reason, applies in refusals.items():
+            if applies:
+                raise InputError(reason)
+
+    @cached_property
+    def regression(self) -> NetworkVAR:
+        """The model given the network."""
+        options = {option.name: getattr(self, option.name) for option in fields(Options)}
+        priors = {name: prior for name, prior in self.priors.items() if name not in EDGE_PARAMETERS}
+        options["priors"] = priors
+        return NetworkVAR(**options)
