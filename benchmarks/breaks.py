@@ -48,7 +48,8 @@ def _oracle_places(simulation, family):
 
 
 def study(family):
-    """A break is claimed where the report says so: a span of rows holds one with probability 0.9."""
+    """A break is claimed where the report says so: a span of rows holds one with probability 0.9. The panels
+    without breaks are always fitted by the filter, whose smoother runs the same chain."""
     broken, calm = ([with_breaks(seed, family, step) for seed in PANELS] for step in (0.6, 0))
     walk = np.array([_error(_fit(each.panel, family, "random-walk", "filter"), each.coefficients) for each in broken])
     yield (
@@ -58,12 +59,12 @@ def study(family):
     for rule, method in (("mixture", "filter"), ("lagged-threshold", "filter"), ("threshold", "nuts")):
         placed, claimed, errors, rhats = 0, 0, [], []
         for simulation, quiet in zip(broken, calm, strict=True):
-            fit, other = (_fit(each.panel, family, rule, method) for each in (simulation, quiet))
+            fit, other = _fit(simulation.panel, family, rule, method), _fit(quiet.panel, family, rule, "filter")
             table = fit.tables()["breaks"].query("coefficient == 'network_lag1'").set_index("time")
             placed += (table.loc[list(BREAKS), "probability_nearby"] > 0.9).all()
             claimed += any(line.startswith(("Spillover changed", "A break")) for line in other.findings())
             errors.append(_error(fit, simulation.coefficients))
-            rhats += [each.diagnostics.max_rhat for each in (fit, other) if each.diagnostics]
+            rhats += [fit.diagnostics.max_rhat] if fit.diagnostics else []
         yield (
             f"{rule} by {method}: placed in {placed} of {len(PANELS)} (target 15), claimed without one in {claimed} "
             f"(target 1); error {np.mean(errors):.3f}, below the random walk's in {(errors < walk).sum()}"

@@ -19,6 +19,7 @@ type LogLikelihood = Callable[[Values], float]
 
 _TARGET_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.4, 0.5  # of one hyperparameter, and of one window's breaks and path
 _SETTLING = 25  # iterations on the Gaussian rows alone, since they are far from exact until the breaks are found
+_WALKING = 0.2
 _REVIEW, _SHORTEST_WINDOW = 25, 8
 
 
@@ -31,7 +32,7 @@ class _State(NamedTuple):
 
 
 class Chain:
-    """It adapts during its first `tune` iterations, and starts without breaks. An iteration makes
+    """It adapts during its first `tune` iterations, and starts without breaks. Each later one makes
     `passes` over the breaks and the hyperparameters."""
 
     def __init__(
@@ -46,8 +47,12 @@ class Chain:
         self.states, self.tune, self.rng, self.passes = states, tune, rng, passes
         owned = [each for each in parameters.values() if each.name in STEP_PARAMETERS]
         self.free = [each for each in owned if each.is_free]
-        self.reach = {each.name: np.ones(each.size) for each in self.free}
         values = {each.name: each.initial() for each in owned}
+        self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *(each.size for each in self.free)]))]
+        self._places = np.array([place for each in self.free for place in states.places[each.name]], dtype=int)
+        self._point = np.concatenate([[], *(each.unconstrain(values[each.name]) for each in self.free)])
+        self._log_prior, self._visited = self._constrained(self._point)[1], [self._point]
+        self._centre, self._width, self._reach = self._point, np.ones(len(self._point)), np.ones(len(self._point))
         self.dynamics, law = states.dynamics(values, rows), states.law(values)
         zeros = np.zeros((rows + 1, len(law.ready)))
         self.state = _State(values, law, zeros[1:] > 0, steps.Walk(zeros, zeros, zeros[1:], -np.inf), -np.inf)
@@ -62,7 +67,7 @@ class Chain:
         if np.isfinite(self.state.log_weight):
             self.state = self._weighed(*self.state[:3], self.state.walk.steps, forward=False)
         length, accepted = len(self.state.breaks), []
-        for _ in range(self.passes):
+        for _ in range(self.passes if self.iteration > self.tune else 1):
             # The windows' edges move, so that no break is held between two of them.
             inner = (np.arange(self.windows if self.windows > 1 else 0) + self.rng.random()) * length / self.windows
             accepted += [self._renew(*window) for window in pairwise(sorted({0, *map(int, inner), length}))]
@@ -99,32 +104,50 @@ class Chain:
         self.rng.standard_normal(out=noise[first + (first > 0) : last + 1])
         return self._consider(values, law, breaks, noise)
 
-    def _retune(self) -> None:
-        """A random-walk step in each hyperparameter, on its log or logit scale."""
-        values, law, breaks, walk, _ = self.state
-        proposed, log_ratio, order = dict(values), np.zeros(law.values.shape), []
-        for each in self.free:
-            free = each.unconstrain(values[each.name])
-            both = np.stack([free, free + self.reach[each.name] * self.rng.standard_normal(each.size)])
-            pair, jacobian = each.constrain_each(both)
-            before, after = each.prior.log_density(pair, values) + jacobian
-            proposed[each.name] = pair[1].reshape(values[each.name].shape)
-            log_ratio.flat[self.states.places[each.name]] = after - before
-            order.append(self.states.places[each.name])
-        target, shuffled = self.states.law(proposed).values, self.rng.permutation(np.concatenate(order))
-        found = indicators.retune(*self._rows, self.dynamics, law, breaks, target, log_ratio, shuffled, self.rng)
-        for each, places in zip(self.free, order, strict=True):
-            moved = found.flat[places] != law.values.flat[places]
-            proposed[each.name] = np.where(
-                moved.reshape(values[each.name].shape), proposed[each.name], values[each.name]
+    def _constrained(self, free: np.ndarray) -> tuple[Values, np.ndarray]:
+        """The free hyperparameters' values, and each one's log prior on its log or logit scale."""
+        values, log_prior = {}, np.empty(len(free))
+        for each, span in zip(self.free, self._spans, strict=True):
+            value, jacobian = each.constrain_each(free[span])
+            values[each.name], log_prior[span] = (
+                value if each.dim else value[0],
+                each.prior.log_density(value, {}) + jacobian,
             )
-            if self.iteration <= self.tune:
-                self.reach[each.name] *= np.exp((moved - _TARGET_ACCEPTANCE) / np.sqrt(self.iteration + 3))
-        self._consider(proposed, law._replace(values=found), breaks, walk.noise)
+        return values, log_prior
+
+    def _retune(self) -> None:
+        """A Metropolis step in each hyperparameter. Most proposals come from a logistic law fitted during warm-up;
+        the rest are random-walk steps, which need no such luck."""
+        values, law, breaks, walk, _ = self.state
+        is_tuning, noise = self.iteration <= self.tune, self.rng.logistic(size=len(self._point))
+        if is_tuning or self.rng.random() < _WALKING:
+            point, log_ratio = self._point + self._reach * noise, 0.0
+        else:
+            point, apart = (
+                self._centre + self._width * noise,
+                np.abs([(self._point - self._centre) / self._width, noise]),
+            )
+            log_ratio = np.diff(apart + 2 * np.log1p(np.exp(-apart)), axis=0)[0]
+        proposed, log_prior = self._constrained(point)
+        target, ratios = self.states.law(values | proposed).values, np.zeros(law.values.shape)
+        ratios.flat[self._places] = log_ratio + log_prior - self._log_prior
+        order = self.rng.permutation(self._places)
+        found = indicators.retune(*self._rows, self.dynamics, law, breaks, target, ratios, order, self.rng)
+        moved = (found != law.values).flat[self._places]
+        point = np.where(moved, point, self._point)
+        proposed, log_prior = self._constrained(point)
+        if self._consider(values | proposed, law._replace(values=found), breaks, walk.noise):
+            self._point, self._log_prior = point, log_prior
+        if is_tuning:
+            self._reach *= np.exp((moved - _TARGET_ACCEPTANCE) / np.sqrt(self.iteration + 3))
+            self._visited.append(self._point)
 
     def _adapt(self) -> None:
         """Shorten the windows until enough of their moves are accepted, and give each break about one move."""
         self._counts.append(int(self.state.breaks.sum()))
+        if self.iteration == self.tune:
+            settled = np.array(self._visited[len(self._visited) // 3 :])
+            self._centre, self._width = settled.mean(axis=0), np.maximum(0.65 * settled.std(axis=0), 0.2 * self._reach)
         if self.iteration % _REVIEW == 0:
             if np.mean(self.accepted) < _LEAST_ACCEPTANCE:
                 self.windows = max(min(2 * self.windows, len(self.state.breaks) // _SHORTEST_WINDOW), 1)

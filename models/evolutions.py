@@ -104,7 +104,7 @@ class Threshold(Mixture):
     title, rule = "breaks in the coefficients (threshold rule)", law.CURRENT
 
     def parameters(self, unit: np.ndarray, shrinkage_shape: float) -> list[Parameter]:
-        threshold = Parameter("threshold", Prior("log-normal", median=0.05 * unit, sigma=0.7), MOVING, len(unit))
+        threshold = Parameter("threshold", Prior("log-normal", median=0.04 * unit, sigma=0.5), MOVING, len(unit))
         return [*super().parameters(unit, shrinkage_shape), threshold]
 
     def step(self, values: Values, is_large: Any, noise: Any, xp: Any = special) -> Any:

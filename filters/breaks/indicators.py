@@ -48,7 +48,7 @@ def _log_odds(
         t = first + row
         for k in range(out.shape[1]):
             odds = 0.0 if breaks[t, k] else _prior_odds(law, scales, breaks, t, k)
-            added = scales.large[k] ** 2 - scales.quiet[k] ** 2
+            added = scales.wide[k] ** 2 - scales.quiet[k] ** 2
             widening = 1 + added * curvature[t, k]
             out[row, k] = (math.log(odds**2 / widening) + added * pull[t, k] ** 2 / widening) / 2
 
@@ -57,6 +57,35 @@ def _log_odds(
 def _pick(logs: Array, rng: np.random.Generator) -> int:
     weights = np.cumsum(np.exp(logs - logs.max()))
     return np.searchsorted(weights, rng.random() * weights[-1])
+
+
+@step
+def _is_inside_run(law: Law, breaks: Array, t: int, k: int) -> bool:
+    return law.rule == LAGGED and breaks[t, k] and is_break(breaks, t - 1, k) and is_break(breaks, t + 1, k)
+
+
+@kernel
+def _loose(law: Law, breaks: Array, first: int, last: int) -> list[int]:
+    """The flat positions of the breaks that can be lifted out: under the lagged rule, those that end a run."""
+    size = breaks.shape[1]
+    return [
+        t * size + k
+        for t in range(first, last)
+        for k in range(size)
+        if breaks[t, k] and not _is_inside_run(law, breaks, t, k)
+    ]
+
+
+@kernel
+def _discount_by_choice(law: Law, breaks: Array, first: int, last: int, logs: Array) -> None:
+    """The way back from one more break picks it among all that are loose then. The last entry is for no break."""
+    count, size = len(_loose(law, breaks, first, last)), breaks.shape[1]
+    logs[-1] = math.log(count + 1)
+    for t in range(first, last if law.rule == LAGGED else first):
+        for k in range(size):
+            for side in (-1, 1):
+                if first <= t + side < last and breaks[t + side, k] and is_break(breaks, t + 2 * side, k):
+                    logs[(t - first) * size + k] += math.log((count + 1) / max(count, 1))  # it buries a run's end
 
 
 @kernel
@@ -75,18 +104,15 @@ def relocate(
     breaks, (first, last), size = breaks.copy(), window, breaks.shape[1]
     logs, is_current = np.empty((last - first) * size + 1), False
     for _ in range(moves):
-        present = np.flatnonzero(breaks[first:last])
-        count = len(present)
+        loose = _loose(law, breaks, first, last)
         if rng.random() < 0.5:
-            if count == 0:
+            if len(loose) == 0:
                 continue
-            row, k = divmod(present[int(rng.random() * count)], size)
-            if law.rule == LAGGED and is_break(breaks, first + row - 1, k) and is_break(breaks, first + row + 1, k):
-                continue
-            breaks[first + row, k], count, is_current = False, count - 1, False
+            t, k = divmod(loose[int(rng.random() * len(loose))], size)
+            breaks[t, k], is_current = False, False
         if not is_current:
             _log_odds(information, potential, dynamics, law, breaks, first, logs[:-1].reshape(-1, size))
-        logs[-1] = math.log(count + 1)  # from count + 1 breaks, any one of them could have been lifted out
+            _discount_by_choice(law, breaks, first, last, logs)
         row, k = divmod(_pick(logs, rng), size)
         is_current = first + row == last
         if not is_current:
@@ -117,7 +143,7 @@ def retune(
         trial.values[kind, k] = proposed[kind, k]
         new = scales_of(trial)
         new_path, new_prior = path, log_prior(trial, new, breaks)
-        if new.quiet[k] != scales.quiet[k] or (new.large[k] != scales.large[k] and breaks[:, k].any()):
+        if new.quiet[k] != scales.quiet[k] or (new.wide[k] != scales.wide[k] and breaks[:, k].any()):
             new_path = _log_normaliser(information, potential, dynamics, new, breaks)
         if math.log(rng.random()) < new_path + new_prior - path - prior + log_ratio[kind, k]:
             scales, path, prior = new, new_path, new_prior

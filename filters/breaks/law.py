@@ -29,7 +29,8 @@ class Law(NamedTuple):
 
 class Scales(NamedTuple):
     quiet: Array  # (S,) the stand-in's sd away from the breaks
-    large: Array  # (S,)
+    wide: Array  # (S,) its sd at a break
+    large: Array  # (S,) the exact law's, before any truncation
     threshold: Array  # (S,)
     chance: Array  # (S, 2) of a break in the stand-in, after a row without one and with one
 
@@ -37,7 +38,7 @@ class Scales(NamedTuple):
 @kernel
 def scales_of(law: Law) -> Scales:
     size = len(law.ready)
-    out = Scales(np.empty(size), np.empty(size), np.empty(size), np.empty((size, 2)))
+    out = Scales(np.empty(size), np.empty(size), np.empty(size), np.empty(size), np.empty((size, 2)))
     for k in range(size):
         small, rate, threshold = law.values[SMALL_SD, k], law.values[RATE, k], law.values[THRESHOLD, k]
         out.quiet[k], out.large[k] = small, math.hypot(small, law.values[JUMP_SD, k])
@@ -48,7 +49,9 @@ def scales_of(law: Law) -> Scales:
             out.chance[k, 0], out.chance[k, 1] = rate * stay, stay
         if law.rule != MIXTURE and rate > 0 and small > 0:
             out.quiet[k] = small * _truncated_sd(threshold / small)
-        out.threshold[k] = threshold
+        out.threshold[k], out.wide[k] = threshold, out.large[k]
+        if law.rule == CURRENT and rate > 0:
+            out.wide[k] *= _tail_sd(threshold / out.large[k])
     return out
 
 
@@ -60,12 +63,20 @@ def _truncated_sd(bound: float) -> float:
 
 
 @kernel
+def _tail_sd(bound: float) -> float:
+    """The root mean square of a standard normal beyond the bound."""
+    if bound > 30:
+        return math.sqrt(bound**2 + 2)
+    return math.sqrt(1 + bound * math.exp(-(bound**2) / 2) / math.sqrt(2 * math.pi) / cdf(-bound))
+
+
+@kernel
 def stand_in(dynamics: Dynamics, scales: Scales, breaks: Array) -> Dynamics:
     """The Gaussian dynamics given the (T, S) `breaks`."""
     step_sd = np.empty(breaks.shape)
     for t in range(len(breaks)):
         for k in range(breaks.shape[1]):
-            step_sd[t, k] = scales.large[k] if breaks[t, k] else scales.quiet[k]
+            step_sd[t, k] = scales.wide[k] if breaks[t, k] else scales.quiet[k]
     return Dynamics(dynamics.transition, step_sd, dynamics.mean, dynamics.covariance)
 
 

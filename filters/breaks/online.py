@@ -101,7 +101,7 @@ def _weigh_break(
             direction[i] -= now.covariance[p, i, j] * information[k, j]
         pull -= information[k, i] * now.mean[p, i]
         curvature += information[k, i] * direction[i]
-    added, chance = scales.large[k] ** 2 - scales.quiet[k] ** 2, scales.chance[k, int(now.age[p, k] == 1)]
+    added, chance = scales.wide[k] ** 2 - scales.quiet[k] ** 2, scales.chance[k, int(now.age[p, k] == 1)]
     gain = added / (1 + added * curvature)
     return gain, pull, (math.log((chance / (1 - chance)) ** 2 / (1 + added * curvature)) + gain * pull**2) / 2
 
