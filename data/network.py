@@ -159,8 +159,8 @@ class Network:
         matrices = [sparse.csr_array(order @ matrix @ order.T).sorted_indices() for matrix in self.matrices]
         if len(alone := nodes[sum(np.diff(matrix.indptr) for matrix in matrices) == 0]):
             notes.append(
-                f"{self.origin}: {counted(len(alone), 'node')} with no sources, and so a network term "
-                f"of zero: {listing(alone)}."
+                f"{self.origin}: {counted(len(alone), 'node')} with no sources here, and so a zero row: "
+                f"{listing(alone)}."
             )
         known = None if self.times is None else comparable(self.times, times, self.origin)
         if isinstance(known, pd.PeriodIndex) and self.times is not None:
@@ -181,6 +181,13 @@ class Network:
         kept = int(old_starts.searchsorted(starts[0]))
         matrices = self.matrices[:kept] + later.matrices[first:]
         return self.replaced(times=old_starts[:kept].append(starts), matrices=matrices, notes=later.notes)
+
+    def until(self, time: Any) -> "Network":
+        """As it was known by this time."""
+        if self.times is None:
+            return self
+        known = max(int(self.times.searchsorted(time, side="right")), 1)
+        return self.replaced(times=self.times[:known], matrices=self.matrices[:known])
 
     @cached_property
     def weights(self) -> list[sparse.csr_array]:

@@ -191,6 +191,18 @@ class Panel:
         other._set_rows(self.original[:end], self.original_times[:end])
         return other
 
+    def without(self, cells: np.ndarray) -> "Panel":
+        """With these modelled cells missing."""
+        other = copy.copy(self)
+        other.values = np.where(cells, np.nan, self.values)
+        return other
+
+    def with_networks(self, networks: dict[str, Network]) -> "Panel":
+        """With other networks, which are aligned already."""
+        other = copy.copy(self)
+        other.networks = networks
+        return other
+
     def standardized_on(self, rows: int) -> "Panel":
         """If the panel is standardised, the same with the means and sds of its first `rows` alone."""
         if self.transform.centre is None:

@@ -52,26 +52,43 @@ def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[
     return y * eta - max(eta, 0.0) - math.log1p(odds), y - chance, odds / (1 + odds) ** 2
 
 
+@step
+def _shape_constant(density: Density) -> float:
+    family, shape = density
+    if family == STUDENT_T:
+        return math.lgamma((shape + 1) / 2) - math.lgamma(shape / 2) - 0.5 * math.log(shape * math.pi)
+    return -math.lgamma(shape) if family == NEGATIVE_BINOMIAL else -0.5 * math.log(2 * math.pi)
+
+
+@step
+def _cell_constant(density: Density, y: float, variance: float, constant: float) -> float:
+    family, shape = density
+    if family <= STUDENT_T:
+        return constant - 0.5 * math.log(variance)
+    if family == BERNOULLI or y == 0:
+        return 0.0
+    if family == POISSON:
+        return -math.lgamma(y + 1)
+    return constant + math.lgamma(y + shape) - math.lgamma(y + 1) - y * math.log(shape)
+
+
+@step
+def normaliser(density: Density, y: float, variance: float) -> float:
+    """The part of a cell's log density that is free of eta."""
+    if density.family == NEGATIVE_BINOMIAL and y < 8:  # a short product is cheaper than three gamma functions
+        product = 1.0
+        for k in range(1, int(y)):
+            product *= (1 + k / density.shape) / (k + 1)
+        return math.log(product) if y > 1 else 0.0
+    return _cell_constant(density, y, variance, _shape_constant(density))
+
+
 @kernel
 def normalisers(density: Density, y: Array, variance: Array, out: Array) -> None:
-    """The part of each cell's log density that is free of eta; zero for a missing cell."""
-    family, shape = density
-    constant = -0.5 * math.log(2 * math.pi)
-    if family == STUDENT_T:
-        constant = math.lgamma((shape + 1) / 2) - math.lgamma(shape / 2) - 0.5 * math.log(shape * math.pi)
-    elif family == NEGATIVE_BINOMIAL:
-        constant = -math.lgamma(shape)
+    """The same for a row; zero for a missing cell."""
+    constant = _shape_constant(density)
     for i in range(len(y)):
-        if math.isnan(y[i]):
-            out[i] = 0.0
-        elif family <= STUDENT_T:
-            out[i] = constant - 0.5 * math.log(variance[i])
-        elif family == BERNOULLI or y[i] == 0:
-            out[i] = 0.0
-        elif family == POISSON:
-            out[i] = -math.lgamma(y[i] + 1)
-        else:
-            out[i] = constant + math.lgamma(y[i] + shape) - math.lgamma(y[i] + 1) - y[i] * math.log(shape)
+        out[i] = 0.0 if math.isnan(y[i]) else _cell_constant(density, y[i], variance[i], constant)
 
 
 @step

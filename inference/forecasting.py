@@ -30,8 +30,13 @@ if TYPE_CHECKING:
 
 _USUAL_DRAWS, _FEWEST_DRAWS = 4000, 100
 _USUAL_CELLS, _MOST_CELLS = 10**8, 10**9  # draws x rows x nodes
-_EXPLOSIVE = 100  # times the data's largest size
+EXPLOSIVE = 100  # times the data's largest size
 _PLOTTED = 6
+
+
+def quantile_ranks(count: int, level: float) -> np.ndarray:
+    """The places of the median, the lower and the upper bound among sorted draws."""
+    return np.maximum(np.ceil(count * np.array([0.5, (1 - level) / 2, (1 + level) / 2]) - 1e-9).astype(int) - 1, 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +71,7 @@ class Forecast:
         counts are whole numbers."""
         require_level(level)
         count, horizon, nodes = self.values.shape
-        ranks = np.maximum(np.ceil(count * np.array([0.5, (1 - level) / 2, (1 + level) / 2]) - 1e-9).astype(int) - 1, 0)
+        ranks = quantile_ranks(count, level)
         quantiles = np.array([np.sort(self.values[:, step].T.copy())[:, ranks] for step in range(horizon)])
         return pd.DataFrame(
             {
@@ -100,7 +105,7 @@ class Forecast:
         By default the limit is 100 times the largest size in the data.
         """
         if limit is None:
-            limit = _EXPLOSIVE * (np.nanmax(np.abs(self.history.to_numpy())) or 1.0)
+            limit = EXPLOSIVE * (np.nanmax(np.abs(self.history.to_numpy())) or 1.0)
         beyond = (np.fmax.reduce(self.values, axis=2) > limit) | (np.fmin.reduce(self.values, axis=2) < -limit)
         return pd.Series(beyond.mean(axis=0), pd.RangeIndex(1, len(self.times) + 1, name="horizon"), name="probability")
 
@@ -167,7 +172,7 @@ def forecast(
     )
     if (chance := result.explosion_probability().max()) > 0:
         result.warnings.append(
-            f"{chance:.2%} of the paths explode, passing {_EXPLOSIVE} times the largest value in the data, so the "
+            f"{chance:.2%} of the paths explode, passing {EXPLOSIVE} times the largest value in the data, so the "
             "means are unreliable. Use the medians, a shorter horizon, damping, or mean-reverting coefficients."
         )
     if (lost := np.isnan(result.values).any(axis=(0, 1))).any():

@@ -1,6 +1,9 @@
 """Sampling a model's PyMC form with nutpie, and carrying the draws over new rows."""
 
+import ctypes
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,17 @@ from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.filters.compiled import Stopwatch, cores
 from spillover.filters.weights import Weights
+from spillover.inference import bridge
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
-from spillover.models.base import Estimate, Extension, Model, Plan
+from spillover.models.base import Estimate, Evidence, Extension, Model, Plan
 
+_NO_EVIDENCE = (
+    "There is no log evidence: the chains are too short, or the model joins breaks to a latent network or an extension."
+)
+_ROUGH_EVIDENCE = (
+    "The log evidence cannot be trusted, as its standard error shows. Compare models by ELPD or by a backtest."
+)
 _STATISTICS = [
     "diverging",
     "energy",
@@ -56,30 +66,48 @@ def sample(
         watch.seconds += plan.seconds
         settings = plan.settings | {name: value for name, value in settings.items() if value is not None}
         report("Compiling (slow only the first time)")
-        posterior, statistics = (_with_own_step if plan.own_step else _by_nutpie)(plan, rng, watch, report, settings)
+        posterior, statistics, evidence = (_with_own_step if plan.own_step else _by_nutpie)(
+            plan, rng, watch, report, settings
+        )
         report("Drawing the paths")
         with watch.running():
             estimate = plan.finish(posterior.drop_vars(["time", "node", *plan.labels], errors="ignore"), rng)
+        if plan.own_step and extend is None and "filter" in model.methods:
+            estimate = replace(estimate, evidence=model.filter(panel, "filter", rng, None).evidence)
+        elif evidence:
+            estimate = replace(
+                estimate, evidence=replace(evidence, value=evidence.value + log_jacobian(model, estimate, panel))
+            )
     report("Checking convergence")
+    if estimate.evidence is None:
+        estimate = replace(estimate, notes=[*estimate.notes, _NO_EVIDENCE])
+    elif not estimate.evidence.is_trusted:
+        estimate = replace(estimate, notes=[*estimate.notes, _ROUGH_EVIDENCE])
     assert estimate.posterior is not None
     return estimate, Chains(statistics, Diagnostics.of(estimate.posterior, statistics))
 
 
+def log_jacobian(model: Model, estimate: Estimate, panel: Panel) -> float:
+    if panel.transform.centre is None:
+        return 0.0
+    return panel.transform.log_jacobian(model.modelled(estimate, panel).sum(axis=0))
+
+
 def _with_own_step(
     plan: Plan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: dict[str, Any]
-) -> tuple[xr.Dataset, xr.Dataset]:
+) -> tuple[xr.Dataset, xr.Dataset, Evidence | None]:
     from spillover.inference.compound import Compound
 
     sampler = Compound(plan)
     # numba compiles on first use, and the stopwatch cannot see that in other threads.
     sampler.sample(np.random.default_rng(0), lambda _: None, **settings | {"chains": 1, "tune": 1, "draws": 2})
     with watch.running():
-        return sampler.sample(rng, lambda done: report("Sampling", done), **settings)
+        return *sampler.sample(rng, lambda done: report("Sampling", done), **settings), None
 
 
 def _by_nutpie(
     plan: Plan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: dict[str, Any]
-) -> tuple[xr.Dataset, xr.Dataset]:
+) -> tuple[xr.Dataset, xr.Dataset, Evidence | None]:
     import nutpie
 
     def on_progress(chains: list[Any]) -> None:
@@ -88,7 +116,10 @@ def _by_nutpie(
     if not plan.model.free_RVs:
         shape = settings["chains"], settings["draws"]
         statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros(shape, dtype=bool))})
-        return xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])}), statistics
+        exact = Evidence(
+            float(plan.model.logp().eval(mode="FAST_COMPILE")), 0.0, "the Kalman filter, which is exact here"
+        )
+        return xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])}), statistics, exact
     compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)
     with watch.running():
         trace = nutpie.sample(
@@ -96,6 +127,7 @@ def _by_nutpie(
             seed=int(rng.integers(2**63)),
             cores=min(settings["chains"], cores()),
             save_warmup=False,
+            store_unconstrained=True,
             progress_bar=False,
             progress_callback=on_progress,
             **settings,
@@ -103,7 +135,22 @@ def _by_nutpie(
     posterior = trace["posterior"].to_dataset()[plan.keep]
     if posterior.sizes["draw"] < settings["draws"] or any(each.isnull().any() for each in posterior.values()):
         raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
-    return posterior, trace["sample_stats"].to_dataset()[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs()
+    report("Estimating the evidence")
+    statistics = trace["sample_stats"].to_dataset()
+    draws, log_posterior = (statistics[name].to_numpy() for name in ("unconstrained_draw", "logp"))
+    variables = [
+        slice(*ends) for ends in pairwise(np.cumsum([0, *(each.size for each in plan.model.initial_point(0).values())]))
+    ]
+    evidence = bridge.evidence(draws, log_posterior, partial(_log_density, compiled), variables, rng.spawn(1)[0])
+    return posterior, statistics[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs(), evidence
+
+
+def _log_density(compiled: Any, point: np.ndarray) -> float:
+    """Through the C function that nutpie sampled, so that nothing is compiled twice."""
+    gradient, value = np.empty(len(point)), np.empty(1)
+    pointers = [each.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for each in (point, gradient, value)]
+    failed = compiled.compiled_logp_func.ctypes(len(point), *pointers, compiled.user_data.ctypes.data)
+    return -np.inf if failed else float(value[0])
 
 
 _ARVIZ_NAMES = {
@@ -133,4 +180,16 @@ def carry_forward(
     draws = proposed.copy(data={name: resample(array) for name, array in proposed.items()})
     before, share = chains.diagnostics, weights.effective_share
     diagnostics = replace(before, weight_share=share, min_ess=before.min_ess / before.weight_share * share)
-    return model.with_draws(estimate, draws, panel), Chains(chains.statistics, diagnostics, anchor)
+    updated = model.with_draws(estimate, draws, panel)
+    if estimate.evidence:
+        # The mean weight is the density of all the rows since sampling. That of the earlier updates is taken back.
+        gained = np.array([weights.log_mean + log_jacobian(model, updated, panel), (1 / share - 1) / len(chosen)])
+        earlier = (
+            estimate.state["gained"].to_numpy()
+            if "gained" in estimate.state
+            else [log_jacobian(model, estimate, panel.head(estimate.first_row + anchor.sizes["time"])), 0]
+        )
+        value, variance = np.array([estimate.evidence.value, estimate.evidence.se**2]) + gained - earlier
+        evidence = replace(estimate.evidence, value=float(value), se=float(np.sqrt(max(variance, 0))))
+        updated = replace(updated, evidence=evidence, state=updated.state.assign(gained=("gained_moment", gained)))
+    return updated, Chains(chains.statistics, diagnostics, anchor)

@@ -108,3 +108,65 @@ def spread(frame: pd.DataFrame) -> "Figure":
     table = {"time": frame.index, "mean": frame.mean(axis=1).to_numpy(), "lower": lower, "upper": upper}
     band(axis, pd.DataFrame(table), "mean")
     return figure
+
+
+def _lines(axis: Any, positions: Any, frame: pd.DataFrame, **style: Any) -> list[Any]:
+    """One line a column, in colours that stay the same from panel to panel."""
+    return [
+        axis.plot(positions, frame[name], color=f"C{index % 10}", linestyle="-" if index < 10 else "--", **style)[0]
+        for index, name in enumerate(frame)
+    ]
+
+
+def _legend(figure: "Figure", lines: list[Any], names: Any) -> None:
+    legend = figure.legend(lines, list(names), loc="outside upper left", ncols=4, frameon=False, fontsize=9)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def residuals(pit: pd.DataFrame) -> "Figure":
+    from scipy.special import ndtri
+
+    titles = ["PIT: flat if the model is right", "Mean residual: about 0", "Root mean square residual: about 1"]
+    figure, (shape, centre, size) = grid(titles, "One step ahead; a residual is the normal score of the PIT")
+    shape.hist(pit.stack().dropna(), 20, (0, 1), density=True, color=ACCENT, alpha=0.7)
+    scores = pd.DataFrame(ndtri(pit.to_numpy()))
+    for axis, values in ((centre, scores.mean(axis=1)), (size, (scores**2).mean(axis=1) ** 0.5)):
+        axis.plot(time_axis(axis, pit.index), values, color=ACCENT, linewidth=1)
+    for axis, expected in ((shape, 1), (centre, 0), (size, 1)):
+        axis.axhline(expected, color=INK, linewidth=0.8, linestyle=":")
+    return figure
+
+
+def running(totals: pd.DataFrame) -> "Figure":
+    figure, (axis,) = grid([""], "Cumulative one-step log density, less that of the model that ends best")
+    figure.set_figheight(4)
+    _legend(
+        figure,
+        _lines(axis, time_axis(axis, totals.index), totals.sub(totals[totals.iloc[-1].idxmax()], axis=0)),
+        totals.columns,
+    )
+    return figure
+
+
+def backtest(scores: pd.DataFrame, pit: pd.DataFrame, by_target: pd.DataFrame) -> "Figure":
+    """`pit` and the mean log scores `by_target` are those of the shortest horizon."""
+    names, is_alone = list(by_target.columns), by_target.shape[1] == 1
+    titles = ["Log score by horizon", "CRPS by horizon", "PIT: flat is calibrated"]
+    titles.append("Log score by target" if is_alone else "Running log score, less the first model's")
+    figure, axes = grid(
+        titles, "A higher log score is better, and a lower CRPS. The lower two are at the shortest horizon"
+    )
+    figure.set_figheight(6.5)
+    for axis, score in zip(axes, ("log_score", "crps"), strict=False):
+        wide = scores.pivot(index="horizon", columns="model", values=score)[names]
+        lines = _lines(axis, wide.index, wide, marker="o", markersize=4)
+        axis.set_xticks(wide.index)
+        axis.margins(x=0.05)
+    shares = pit.pivot(index="upper", columns="model", values="share")[names]
+    _lines(axes[2], shares.index - shares.index[0] / 2, shares, marker=".")
+    axes[2].set_ylim(bottom=0)
+    gains = by_target if is_alone else by_target.sub(by_target.iloc[:, 0], axis=0).cumsum()
+    _lines(axes[3], time_axis(axes[3], gains.index), gains)
+    _legend(figure, lines, names)
+    return figure

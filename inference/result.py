@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from spillover.data.calendar import as_coordinate
-from spillover.data.errors import StatisticalWarning, require_choice, require_level, require_whole
+from spillover.data.errors import InputError, StatisticalWarning, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
 from spillover.data.readers import read_covariates, read_networks, read_rows
 from spillover.filters.compiled import Stopwatch
-from spillover.inference import nuts, plots
+from spillover.inference import nuts, plots, predictive, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
 from spillover.models.base import Estimate, Evidence, Model
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Each later stage has a random stream of its own, derived from the fit's seed.
-_DRAWING, _FORECASTING, _UPDATING = range(1, 4)
+_DRAWING, _FORECASTING, _UPDATING, _PREDICTING, CHECKING, _CROSS_CHECKING = range(1, 7)
+_PREDICTIVE_DRAWS, _SMALL_PANEL = 100, 200_000  # cells
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +56,7 @@ class Fit:
 
     @property
     def evidence(self) -> Evidence | None:
-        """The log marginal likelihood on the transformed scale, with its `se` and `method`; None after NUTS."""
+        """The log marginal likelihood on the transformed scale, with its `se`, `method` and `is_trusted`."""
         return self._estimate.evidence
 
     @property
@@ -93,18 +94,50 @@ class Fit:
         return arrays.assign_coords({dim: np.asarray(each) for dim, each in labels.items() if dim in arrays.dims})
 
     @cached_property
-    def idata(self) -> xr.DataTree:
-        """The draws and the modelled cells, for ArviZ. A filter's draws are made on first use."""
+    def _groups(self) -> dict[str, xr.Dataset]:
+        """What is saved of `idata`."""
         posterior = self._estimate.posterior
         if posterior is None:
             posterior = self.model.draw(self._estimate, self.panel, self.draws, self._rng(_DRAWING)).expand_dims(
                 "chain"
             )
-        observed = xr.Dataset({"y": (("time", "node"), self.panel.values[self._estimate.first_row :])})
+        observed = xr.Dataset(
+            {
+                "y": (
+                    ("time", "node"),
+                    predictive.as_cells(self.model, self.panel, self.panel.values[self._estimate.first_row :]),
+                )
+            }
+        )
         groups = {"posterior": posterior, "observed_data": observed}
         if self._chains is not None:
             groups["sample_stats"] = self._chains.statistics
-        return xr.DataTree.from_dict({name: self._labelled(group) for name, group in groups.items()})
+        return {name: self._labelled(group) for name, group in groups.items()}
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """For ArviZ, made on first use: the draws, the modelled cells and, unless the panel is large, 100 one-step
+        predictions of them."""
+        groups = dict(self._groups)
+        if self.panel.values.size <= _SMALL_PANEL and not self._estimate.state.get("has_extra_term", False):
+            ahead = predictive.one_step(
+                self.model, self._estimate, self.panel, _PREDICTIVE_DRAWS, self._rng(_PREDICTING)
+            )
+            groups["posterior_predictive"] = self._labelled(ahead)
+        return xr.DataTree.from_dict(groups)
+
+    def predictive(self, draws: int = _PREDICTIVE_DRAWS, *, seed: int | None = None) -> xr.DataTree:
+        """`idata` with the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``. In the last two, ``y``
+        is one step ahead and ``y_free`` runs on its own lags."""
+        groups = predictive.groups(self.model, self._estimate, self.panel, draws, self._rng(_PREDICTING, seed))
+        return xr.DataTree.from_dict(self._groups | {name: self._labelled(each) for name, each in groups.items()})
+
+    def smc_evidence(self, particles: int = 1000, runs: int = 4, *, seed: int | None = None) -> Evidence:
+        """The model's log evidence again, by sequential Monte Carlo, to cross-check `evidence`."""
+        if self._estimate.state.get("has_extra_term", False):
+            raise InputError("A fit does not keep its extension. Run pm.sample_smc on the extended model from build().")
+        found = smc.evidence(self.model, self.panel, particles, runs, self._rng(_CROSS_CHECKING, seed))
+        return replace(found, value=found.value + nuts.log_jacobian(self.model, self._estimate, self.panel))
 
     def summary(self, *, level: float = 0.9) -> pd.DataFrame:
         """One row a parameter; those that vary over time are given at the last row."""

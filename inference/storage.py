@@ -43,7 +43,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     panel, panel_description = panel_to_arrays(fit.panel)
     groups = {"spillover/panel": panel, "spillover/state": estimate.state}
     if chains is not None or _is_small(fit):
-        groups |= {name: group.to_dataset() for name, group in fit.idata.children.items()}
+        groups |= fit._groups
     if chains is not None and chains.anchor is not None:
         groups["spillover/anchor"] = chains.anchor
     description = {

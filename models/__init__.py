@@ -1,9 +1,12 @@
 """The model zoo and the parts that models are made of. PyMC is imported only when a model is built."""
 
+from spillover.models.auto.model import Auto
 from spillover.models.base import Model
 from spillover.models.latent.model import LatentNetwork
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.sgdlm.model import SGDLM
 
-MODELS: dict[str, type[Model]] = {model.__name__: model for model in (NetworkVAR, LatentNetwork, SGDLM, Intervention)}
+MODELS: dict[str, type[Model]] = {
+    model.__name__: model for model in (NetworkVAR, Auto, LatentNetwork, SGDLM, Intervention)
+}

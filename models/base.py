@@ -1,7 +1,7 @@
 """What a model gives to the rest of the library. Fits, forecasts, storage and reports use nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -11,6 +11,7 @@ import xarray as xr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
+from spillover.models.origins import Origin, Pass
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -25,6 +26,11 @@ class Evidence:
     value: float
     se: float
     method: str
+
+    @property
+    def is_trusted(self) -> bool:
+        """Past this error, the error itself is no longer known."""
+        return self.se <= 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +87,14 @@ class Paths(NamedTuple):
     warnings: list[str]
 
 
+class Replicas(NamedTuple):
+    """(draw, T, N) each: with the observed lags, and running free on their own."""
+
+    one_step: np.ndarray
+    free: np.ndarray
+    parameters: xr.Dataset
+
+
 class Simultaneous(NamedTuple):
     """Each row's filtered belief about y = mu + Gamma y + noise, for T rows, Q series and K parent slots."""
 
@@ -119,8 +133,35 @@ def entries(**columns: np.ndarray) -> xr.Dataset:
     return xr.Dataset({name: ("entry", values) for name, values in columns.items()})
 
 
+class Forecaster(ABC):
+    """What a backtest needs. Every model is one, and so are the baselines."""
+
+    def family_on(self, panel: Panel) -> str:
+        return "gaussian"
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Estimate | None:
+        """The least that `origins` needs from these rows; None if that takes NUTS."""
+        return None
+
+    @abstractmethod
+    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
+        """Filter the `panel`, which may be longer than the estimate's, with all that was learned held as it is."""
+
+    def modelled(self, estimate: Estimate, panel: Panel) -> np.ndarray:
+        """Which of the panel's cells the evidence covers."""
+        return ~np.isnan(panel.values) & (np.arange(len(panel.times)) >= estimate.first_row)[:, None]
+
+    def uses_network(self, panel: Panel) -> bool:
+        """Whether its forecasts draw on the panel's networks."""
+        return False
+
+    def simpler(self, panel: Panel) -> dict[str, tuple["Forecaster", Panel]]:
+        """Itself with ``"no network"``, and held ``"static"``, as far as it has either."""
+        return {}
+
+
 @dataclass(frozen=True, kw_only=True)
-class Model(ABC):
+class Model(Forecaster):
     """A frozen description: options only. To add one, subclass this and list it in `MODELS`."""
 
     methods: ClassVar[tuple[str, ...]]  # the first is the default
@@ -191,6 +232,20 @@ class Model(ABC):
     @abstractmethod
     def describe(self) -> str:
         """The model in one phrase."""
+
+    @abstractmethod
+    def replicate(
+        self, estimate: Estimate, panel: Panel, prior: bool, count: int, rng: np.random.Generator
+    ) -> Replicas:
+        """The modelled rows simulated again, from the posterior or from the prior."""
+
+    @abstractmethod
+    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the factor by which a disturbance grows each row, under the last row's coefficients."""
+
+    @abstractmethod
+    def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
+        """How far the main results move, in posterior sds, when the priors count twice."""
 
     def checks(self, estimate: Estimate) -> dict[str, str]:
         """The model's own diagnostics, for the report."""

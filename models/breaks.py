@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.breaks import indicators, steps
+from spillover.filters.breaks import indicators, leaps, steps
 from spillover.filters.breaks.law import Law
 from spillover.models.evolutions import STEP_PARAMETERS, States
 from spillover.models.priors import Parameter, Values
@@ -19,7 +19,7 @@ type LogLikelihood = Callable[[Values], float]
 
 _TARGET_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.4, 0.5  # of one hyperparameter, and of one window's breaks and path
 _SETTLING = 25  # iterations on the Gaussian rows alone, since they are far from exact until the breaks are found
-_WALKING = 0.2
+_WALKING, _LEAPS = 0.2, 12
 _REVIEW, _SHORTEST_WINDOW = 25, 8
 
 
@@ -99,7 +99,9 @@ class Chain:
     def _renew(self, first: int, last: int) -> bool:
         """New breaks and new noise for some rows."""
         values, law, breaks, walk, _ = self.state
-        breaks = indicators.relocate(*self._rows, self.dynamics, law, breaks, (first, last), self.moves, self.rng)
+        moves = [(indicators.relocate, self.moves), (leaps.leap, _LEAPS)]
+        for move, count in moves if self.rng.random() < 0.5 else moves[::-1]:  # a random order keeps it reversible
+            breaks = move(*self._rows, self.dynamics, law, breaks, (first, last), count, self.rng)
         noise = walk.noise.copy()
         self.rng.standard_normal(out=noise[first + (first > 0) : last + 1])
         return self._consider(values, law, breaks, noise)

@@ -34,9 +34,12 @@ class Family(ABC):
         """The predictor that matches the mean of these cells."""
         return float(response.mean())
 
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return eta if self.is_continuous else np.exp(eta) if self.is_count else expit(eta)
+
     @abstractmethod
-    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """Draw (draw, node) cells; a shape in `values` has one entry a draw."""
+    def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
+        """Draw (draw, node) cells; `sd` and `shape` broadcast to them."""
 
     @abstractmethod
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
@@ -50,7 +53,7 @@ class Family(ABC):
 class Gaussian(Family):
     code, title, is_continuous = densities.GAUSSIAN, "Gaussian", True
 
-    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
         return eta + sd * rng.standard_normal(eta.shape)
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
@@ -61,8 +64,8 @@ class StudentT(Family):
     code, title, is_continuous = densities.STUDENT_T, "Student-t", True
     shape = Parameter("dof", Prior("gamma", shape=2.0, rate=0.1))
 
-    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return eta + sd * rng.standard_t(values["dof"][:, None], eta.shape)
+    def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
+        return eta + sd * rng.standard_t(shape, eta.shape)
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         return "StudentT", {"nu": values["dof"], "mu": eta, "sigma": sd}
@@ -82,7 +85,7 @@ class Poisson(Family):
     def centre(self, response: np.ndarray) -> float:
         return float(np.log((response.sum() + 0.5) / response.size))
 
-    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(np.exp(eta)).astype(np.float64)
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
@@ -101,9 +104,8 @@ class NegativeBinomial(Poisson):
     code, title = densities.NEGATIVE_BINOMIAL, "negative-binomial"
     shape = Parameter("dispersion", Prior("log-normal", median=5.0, sigma=2.0))
 
-    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
-        dispersion = values["dispersion"][:, None]
-        return rng.poisson(rng.gamma(dispersion, np.exp(eta) / dispersion)).astype(np.float64)
+    def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(rng.standard_gamma(shape, eta.shape) * np.exp(eta) / shape).astype(np.float64)
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         return "NegativeBinomial", {"mu": eta.exp(), "alpha": values["dispersion"]}
@@ -135,7 +137,7 @@ class Bernoulli(Family):
     def centre(self, response: np.ndarray) -> float:
         return float(logit((response.sum() + 0.5) / (response.size + 1)))
 
-    def sample(self, eta: np.ndarray, sd: Any, values: Values, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
         return (rng.random(eta.shape) < expit(eta)).astype(np.float64)
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:

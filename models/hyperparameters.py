@@ -35,6 +35,7 @@ class Block:
     parameters: list[Parameter]
     log_likelihood: Callable[[Values], float]
     values: Values
+    prior_weight: float = 1.0
 
     @classmethod
     def of(cls, parameters: Iterable[Parameter], log_likelihood: Callable[[Values], float], values: Values) -> "Block":
@@ -64,7 +65,7 @@ class Block:
             log_prior, at = log_prior + jacobian, at + each.size
         for each in self.parameters:
             log_prior += each.prior.log_density(values[each.name], values).reshape(len(points), -1).sum(axis=1)
-        return {each.name: values[each.name] for each in self.parameters}, log_prior
+        return {each.name: values[each.name] for each in self.parameters}, self.prior_weight * log_prior
 
     def _log_posterior(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -120,6 +121,14 @@ class Block:
         curvature[rows, columns] = curvature[columns, rows] = -sum(corners) / (4 * step**2)
         eigenvalues, vectors = np.linalg.eigh(curvature)
         return (vectors / np.fmax(eigenvalues, 1 / 25)) @ vectors.T
+
+    def distances(self, values: Values) -> dict[str, float]:
+        """From the block's own values to these, in posterior sds; the largest over each parameter's entries."""
+        if not self.parameters:
+            return {}
+        apart = np.abs(self._pack(values) - self._point) / np.sqrt(np.diag(self._covariance()))
+        parts = np.split(apart, np.cumsum([each.size for each in self.parameters])[:-1])
+        return {each.name: float(part.max()) for each, part in zip(self.parameters, parts, strict=True)}
 
     def laplace(self) -> float:
         """The log of the likelihood's integral over the prior, by Laplace's approximation at `values`."""

@@ -109,10 +109,9 @@ class _Mix(KernelOp):
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:
-    """W y for each row, as `spillover.filters.softmax` computes it."""
-    return pt.specify_shape(
-        _Mix()(logits, data(knots), data(sources), data(values))[0], (len(values), sources.shape[1])
-    )
+    """(T, N): W y for each row of `values`, as `spillover.filters.softmax` computes it."""
+    mixed = _Mix()(logits, data(knots), data(sources), data(softmax.arranged(values)))[0]
+    return pt.specify_shape(mixed, values.shape[::-1]).T
 
 
 def poisson_log_likelihood(path: Any, response: np.ndarray, design: np.ndarray, offset: np.ndarray) -> Any:

@@ -36,3 +36,10 @@ def number(value: float) -> str:
 
 def chance(probability: float) -> str:
     return "above 0.99" if probability > 0.99 else "below 0.01" if probability < 0.01 else f"{probability:.2f}"
+
+
+def long_run_factor(sizes: np.ndarray) -> np.ndarray:
+    """The growth a row of (rows, draw) sizes, by the largest in the second and the last quarter: they may oscillate."""
+    _, early, _, late = (part.max(axis=0) for part in np.array_split(sizes, 4))
+    with np.errstate(all="ignore"):
+        return np.where(np.isfinite(late), np.nan_to_num(late / early) ** (2 / len(sizes)), np.inf)

@@ -7,6 +7,7 @@ NaN where it cannot be known; a missing value is never taken as zero.
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -75,6 +76,13 @@ class Past:
             self.sums[0].push(values)
             self.sums[1].push(np.where(seen, mean, np.nan))
         self.recent.appendleft(values)
+
+    def copy(self) -> "Past":
+        """The arrays are shared, since a push replaces them and changes none."""
+        other = copy(self)
+        other.recent, other.older = self.recent.copy(), copy(self.older)
+        other.sums = self.sums and (copy(self.sums[0]), copy(self.sums[1]))
+        return other
 
     def _transformed(self, values: np.ndarray) -> np.ndarray:
         return np.log1p(values) if self.log_lags else values

@@ -13,10 +13,17 @@ if TYPE_CHECKING:
     from spillover.data.panel import Panel
     from spillover.data.readers import read_network, read_panel
     from spillover.data.simulators import simulate_network, simulate_panel
+    from spillover.inference.backtesting.result import Backtest
+    from spillover.inference.backtesting.running import backtest
+    from spillover.inference.backtesting.stress import stress_test
+    from spillover.inference.checks import Checks, check
+    from spillover.inference.comparison import Comparison, compare
+    from spillover.inference.executors import run_study
     from spillover.inference.fitting import fit
     from spillover.inference.forecasting import Forecast
     from spillover.inference.result import Fit
     from spillover.inference.storage import load
+    from spillover.models.auto.model import Auto
     from spillover.models.latent.model import LatentNetwork
     from spillover.models.network_var.model import NetworkVAR
     from spillover.models.priors import Prior
@@ -24,6 +31,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "SGDLM",
+    "Auto",
+    "Backtest",
+    "Checks",
+    "Comparison",
     "Counterfactual",
     "Fit",
     "Forecast",
@@ -36,14 +47,19 @@ __all__ = [
     "Prior",
     "StatisticalWarning",
     "Structure",
+    "backtest",
+    "check",
+    "compare",
     "counterfactual",
     "example",
     "fit",
     "load",
     "read_network",
     "read_panel",
+    "run_study",
     "simulate_network",
     "simulate_panel",
+    "stress_test",
 ]
 
 # Each name is imported on first use, so that `spillover --help` waits for nothing.
@@ -57,10 +73,17 @@ _HOMES = {
     "data.panel": ("Panel",),
     "data.readers": ("read_network", "read_panel"),
     "data.simulators": ("simulate_network", "simulate_panel"),
+    "inference.backtesting.result": ("Backtest",),
+    "inference.backtesting.running": ("backtest",),
+    "inference.backtesting.stress": ("stress_test",),
+    "inference.checks": ("Checks", "check"),
+    "inference.comparison": ("Comparison", "compare"),
+    "inference.executors": ("run_study",),
     "inference.fitting": ("fit",),
     "inference.forecasting": ("Forecast",),
     "inference.result": ("Fit",),
     "inference.storage": ("load",),
+    "models.auto.model": ("Auto",),
     "models.latent.model": ("LatentNetwork",),
     "models.network_var.model": ("NetworkVAR",),
     "models.priors": ("Prior",),

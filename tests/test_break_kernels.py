@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from spillover.filters import kalman, normal
-from spillover.filters.breaks import indicators, messages, online, steps
+from spillover.filters.breaks import indicators, leaps, messages, online, steps
 from spillover.filters.breaks.law import CURRENT, LAGGED, MIXTURE, Law, draw_breaks, scales_of
 from spillover.filters.kalman import Dynamics
 from spillover.models.breaks import Chain
@@ -80,7 +80,8 @@ def test_the_mixture_filter_and_the_moves_equal_enumeration():
     )
     breaks, total = np.zeros((4, 2), bool), 0
     for _ in range(20000):
-        breaks = indicators.relocate(information, potential, dynamics, law, breaks, (0, 4), 3, rng)
+        breaks = indicators.relocate(information, potential, dynamics, law, breaks, (0, 4), 1, rng)
+        breaks = leaps.leap(information, potential, dynamics, law, breaks, (0, 4), 10, rng)
         total = total + breaks
     assert_allclose(total / 20000, exact, atol=0.015)
 

@@ -51,6 +51,12 @@ def test_breaks_are_dated_at_the_first_new_value_and_told_in_words(evolution):
     assert fit.log_evidence > filtered(BROKEN.panel, "random-walk").log_evidence
 
 
+def test_a_spike_is_told_as_two_breaks():
+    panel = simulated(400, 40, network_lag=np.where(np.arange(40) == 20, 1.2, 0.2))
+    rise, fall = filtered(panel).findings()[:2]
+    assert ("rose by" in rise, "in 20 " in rise, "fell by" in fall, "in 21 " in fall) == (True,) * 4
+
+
 def test_no_break_is_claimed_where_there_is_none():
     assert filtered(with_breaks(0, step=0, rows=60).panel).findings()[0].startswith("No break could be dated")
 

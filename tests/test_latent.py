@@ -25,19 +25,19 @@ def dense_weights(logits, knots, rows):
     return special.softmax(np.tensordot(between, logits, 1), axis=1)
 
 
-@given(st.integers(0, 10**6), st.sampled_from([(0,), (0, 8), (0, 3, 4, 8), tuple(range(9))]))
+@given(st.integers(0, 10**6), st.sampled_from([(0,), (0, 18), (0, 3, 4, 18), tuple(range(19))]))
 def test_the_kernels_equal_dense_softmaxes_and_finite_differences(seed, knots):
     rng, knots = np.random.default_rng(seed), np.array(knots, float)
     logits, sources = 3 * rng.normal(size=(len(knots), 3, 4)), rng.integers(4, size=(3, 4))
-    values = np.where(rng.random((9, 5)) < 0.3, np.nan, rng.normal(size=(9, 5)))
-    weights = dense_weights(logits, knots, 9)
+    values = np.where(rng.random((19, 4)) < 0.3, np.nan, rng.normal(size=(19, 4)))
+    weights, fixed = dense_weights(logits, knots, 19), (knots, 1.0 * sources, softmax.arranged(values))
     seen = weights * ~np.isnan(values[:, sources])
-    out, total = softmax.mix(logits, knots, 1.0 * sources, values)
-    assert_allclose(out * seen.sum(axis=1), np.nansum(seen * values[:, sources], axis=1), atol=1e-12)
-    assert_allclose(softmax.moments(logits[None], knots, 1.0 * sources, 9)[0], weights)
+    out, total = softmax.mix(logits, *fixed)
+    assert_allclose(out.T * seen.sum(axis=1), np.nansum(seen * values[:, sources], axis=1), atol=1e-12)
+    assert_allclose(softmax.moments(logits[None], knots, 1.0 * sources, 19)[0], np.moveaxis(weights, 0, 2))
     cotangent, direction = rng.normal(size=out.shape), rng.normal(size=logits.shape)
-    above, below = (softmax.mix(logits + step * direction, knots, 1.0 * sources, values)[0] for step in (1e-5, -1e-5))
-    (gradient,) = softmax.pullback(logits, knots, 1.0 * sources, values, out, total, cotangent)
+    above, below = (softmax.mix(logits + step * direction, *fixed)[0] for step in (1e-5, -1e-5))
+    (gradient,) = softmax.pullback(logits, *fixed, out, total, cotangent)
     assert np.vdot(gradient, direction) == pytest.approx(np.vdot(above - below, cotangent) / 2e-5, abs=1e-6)
 
 

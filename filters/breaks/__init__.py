@@ -3,6 +3,7 @@
 law         the three rules, and the mixture of Gaussians that stands in for each
 messages    what the later rows say of each step
 indicators  moves among the breaks and their parameters, with the path integrated out
+leaps       moves of several breaks at once
 steps       the path given the breaks, under the exact rule
 online      the mixture Kalman filter
 """

@@ -14,7 +14,7 @@ from spillover.filters.kalman import Dynamics
 
 
 @kernel
-def _log_normaliser(information: Array, potential: Array, dynamics: Dynamics, scales: Scales, breaks: Array) -> float:
+def log_normaliser(information: Array, potential: Array, dynamics: Dynamics, scales: Scales, breaks: Array) -> float:
     return backward(information, potential, stand_in(dynamics, scales, breaks)).log_normaliser
 
 
@@ -136,7 +136,7 @@ def retune(
     holds each one's prior and proposal ratio. A random order makes the whole reversible."""
     trial, size = Law(law.rule, law.values.copy(), law.ready), breaks.shape[1]
     scales = scales_of(trial)
-    path = _log_normaliser(information, potential, dynamics, scales, breaks)
+    path = log_normaliser(information, potential, dynamics, scales, breaks)
     prior = log_prior(trial, scales, breaks)
     for position in order:
         kind, k = divmod(position, size)
@@ -144,7 +144,7 @@ def retune(
         new = scales_of(trial)
         new_path, new_prior = path, log_prior(trial, new, breaks)
         if new.quiet[k] != scales.quiet[k] or (new.wide[k] != scales.wide[k] and breaks[:, k].any()):
-            new_path = _log_normaliser(information, potential, dynamics, new, breaks)
+            new_path = log_normaliser(information, potential, dynamics, new, breaks)
         if math.log(rng.random()) < new_path + new_prior - path - prior + log_ratio[kind, k]:
             scales, path, prior = new, new_path, new_prior
         else:
@@ -159,7 +159,7 @@ def best_of(
     """Breaks for a few new rows: one of many draws from their prior, chosen by its Z, and the log of the mean Z."""
     scales, logs = scales_of(law), np.empty(tries)
     drawn = [draw_breaks(law, scales, len(potential), rng) for _ in range(tries)]
-    calm = _log_normaliser(information, potential, dynamics, scales, np.zeros_like(drawn[0]))
+    calm = log_normaliser(information, potential, dynamics, scales, np.zeros_like(drawn[0]))
     for index, breaks in enumerate(drawn):
-        logs[index] = _log_normaliser(information, potential, dynamics, scales, breaks) if breaks.any() else calm
+        logs[index] = log_normaliser(information, potential, dynamics, scales, breaks) if breaks.any() else calm
     return drawn[_pick(logs, rng)], logs.max() + math.log(np.exp(logs - logs.max()).mean())

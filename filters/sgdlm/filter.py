@@ -1,5 +1,6 @@
 """One row of the SGDLM filter, and forecasts from its state. A batch run is only the loop over `advance`."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +81,40 @@ def _pushed(recent: Array, current: Array) -> Array:
     return out
 
 
+class Rolled(NamedTuple):
+    values: Array  # (count, Q)
+    draws: Draws
+    right: Array  # (count, Q) each equation's mean without its parents
+    kept: Array | slice  # which of the earlier rows' paths these continue
+
+
+def roll(
+    prior: State,
+    exogenous: Array,
+    lags: Lags,
+    evolution: Evolution | None,
+    count: int,
+    stable: bool,
+    rng: np.random.Generator,
+    root: Array | None = None,
+) -> Iterator[Rolled]:
+    """Simulated rows for (H, Q, P - K) `exogenous`, the first of which has this `prior`."""
+    beliefs, parents = prior.beliefs, prior.parents
+    draws, recent = ng.draw(beliefs, count, rng, root), prior.recent[rng.integers(len(prior.recent), size=count)]
+    for step, known in enumerate(exogenous):
+        if step:
+            assert evolution is not None
+            draws = ng.evolve_draws(draws, beliefs, evolution, rng)
+        kept = _stable_draws(draws, parents, rng) if stable else slice(None)
+        draws, recent = ng.take(draws, kept), recent[kept]
+        columns = design(lags, parents[:, :0], known, recent, recent[:, 0])
+        right = np.einsum("rqp,rqp->rq", columns, draws.coefficients[..., : exogenous.shape[2]])
+        shocked = right + rng.standard_normal(right.shape) / np.sqrt(draws.precision)
+        values = solve(parental(draws.coefficients, parents), parents, shocked, np.sqrt(beliefs.variance))
+        yield Rolled(values, draws, right, kept)
+        recent = _pushed(recent, values)
+
+
 def simulate(
     prior: State,
     exogenous: Array,
@@ -89,26 +124,15 @@ def simulate(
     stable: bool,
     rng: np.random.Generator,
 ) -> Array:
-    """(count, H, Q) paths for (H, Q, P - K) `exogenous`, the first row of which has this `prior`."""
-    beliefs, parents = prior.beliefs, prior.parents
-    paths, regressors = np.empty((count, *exogenous.shape[:2])), exogenous.shape[2]
-    root, size = ng.roots(beliefs.scale), max(_CHUNK // beliefs.mean.size // _FEWEST_IN_CHUNK, 1) * _FEWEST_IN_CHUNK
+    """The same as (count, H, Q) paths, made in chunks on all cores."""
+    paths, root = np.empty((count, *exogenous.shape[:2])), ng.roots(prior.beliefs.scale)
+    size = max(_CHUNK // prior.beliefs.mean.size // _FEWEST_IN_CHUNK, 1) * _FEWEST_IN_CHUNK
 
     def fill(chunk: Array, rng: np.random.Generator) -> None:
-        draws = ng.draw(beliefs, len(chunk), rng, root)
-        recent = prior.recent[rng.integers(len(prior.recent), size=len(chunk))]
-        for step, known in enumerate(exogenous):
-            if step:
-                assert evolution is not None
-                draws = ng.evolve_draws(draws, beliefs, evolution, rng)
+        for step, row in enumerate(roll(prior, exogenous, lags, evolution, len(chunk), stable, rng, root)):
             if stable:
-                chosen = _stable_draws(draws, parents, rng)
-                draws, recent, chunk[:, :step] = ng.take(draws, chosen), recent[chosen], chunk[chosen, :step]
-            columns = design(lags, parents[:, :0], known, recent, recent[:, 0])
-            right = np.einsum("rqp,rqp->rq", columns, draws.coefficients[..., :regressors])
-            right += rng.standard_normal(right.shape) / np.sqrt(draws.precision)
-            chunk[:, step] = solve(parental(draws.coefficients, parents), parents, right, np.sqrt(beliefs.variance))
-            recent = _pushed(recent, chunk[:, step])
+                chunk[:, :step] = chunk[row.kept, :step]
+            chunk[:, step] = row.values
 
     chunks = np.split(paths, range(size, count, size))
     in_threads(fill, chunks, rng.spawn(len(chunks)))

@@ -1,6 +1,5 @@
 """A latent network's candidate edges, knots and priors on a given panel."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +32,10 @@ class Edges:
         self.degree = np.bincount(self.target, minlength=self.nodes)
         if self.degree.max() < 2:
             raise InputError("No node has two candidate sources, so there is nothing to learn. Use NetworkVAR.")
+        # Every node is given as many slots as the one with the most candidates.
+        self._require_at_most(
+            int(self.degree.max()) * self.nodes, MOST_WEIGHTS, "slots (nodes x the most candidates of one)"
+        )
         self.slot = np.arange(len(self.target)) - (self.degree.cumsum() - self.degree)[self.target]
         self.slots = np.full((self.degree.max(), self.nodes), float(self.nodes))
         self.slots[self.slot, self.target] = self.source
@@ -53,7 +56,7 @@ class Edges:
     def _require_at_most(self, size: int, limit: int, what: str, remedy: str = "") -> None:
         if size > limit:
             raise InputError(
-                f"This latent network has {size:,} {what}, and past {limit:,} sampling would not finish. List the "
+                f"This latent network has {size:,} {what}, and past {limit:,} sampling would not finish. List fewer "
                 "candidate edges (candidates, --candidates)"
                 + (remedy or "; at this size low-rank logits (rank, --rank) are not enough.")
             )
@@ -61,9 +64,9 @@ class Edges:
     def require_feasible(self, rows: int) -> None:
         knots, rank = len(self.knots(rows)), self.model.rank
         fewer = ", take fewer knots (knots, --knots)"
-        self._require_at_most(rows * len(self), MOST_WORK, "weights over all rows")
+        self._require_at_most(rows * self.slots.size, MOST_WORK, "weights over all rows")
         self._require_at_most(
-            knots * len(self),
+            knots * self.slots.size,
             MOST_WEIGHTS,
             "weights at its knots",
             f"{fewer}, or both; low-rank logits (--rank) alone are not enough.",
@@ -103,6 +106,8 @@ class Edges:
             name for name in self.panel.networks if name not in (self.model.candidates, *self.model.edge_covariates)
         ]:
             notes.append(f"The panel's {listing(unused)} was not used; candidates or edge_covariates can name it.")
+        if self.model.rank is not None:
+            notes.append("In forecasts and updates each low-rank logit drifts on by itself. This is an approximation.")
         return notes
 
     def parameters(self, rows: int) -> dict[str, Parameter]:
@@ -138,10 +143,8 @@ class Edges:
 
     def with_weights(self, weights: np.ndarray, first_row: int = 0) -> Panel:
         """The panel with this network alone: (E,) weights, or (T, E) for the rows from `first_row`."""
-        shape, panel = (self.nodes, self.nodes), copy.copy(self.panel)
+        shape, panel = (self.nodes, self.nodes), self.panel
         matrices = [sparse.csr_array((row, (self.target, self.source)), shape=shape) for row in np.atleast_2d(weights)]
-        times = panel.times[first_row:] if weights.ndim > 1 else None
-        panel.networks = {
-            "network": Network(matrices[0]).replaced(nodes=panel.nodes, times=times, matrices=matrices, notes=[])
-        }
-        return panel
+        times = panel.times[first_row:][: len(weights)] if weights.ndim > 1 else None
+        network = Network(matrices[0]).replaced(nodes=panel.nodes, times=times, matrices=matrices, notes=[])
+        return panel.with_networks({"network": network})

@@ -1,5 +1,6 @@
 """`LatentNetwork`: the options, joined to the network VAR that they extend."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,12 @@ import xarray as xr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.models.base import Estimate, Extension, Paths, Plan, Weights
-from spillover.models.latent import results, sampling
+from spillover.models.base import Estimate, Extension, Forecaster, Paths, Plan, Replicas, Weights
+from spillover.models.latent import networks, results, sampling
 from spillover.models.latent.edges import Edges
 from spillover.models.latent.options import LatentOptions
-from spillover.models.network_var import simulation
+from spillover.models.network_var import replicas, simulation
+from spillover.models.origins import Origin, Pass
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -62,11 +64,48 @@ class LatentNetwork(LatentOptions):
         self, estimate: Estimate, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any
     ) -> Paths:
         edges = Edges(self, panel)
-        rough, networks = (
-            sampling.with_last_weights(edges, estimate),
-            partial(sampling.future_networks, edges, estimate),
-        )
-        return simulation.simulate(self.regression, estimate, rough, horizon, count, rng, networks, **options)
+        rough, future = sampling.with_last_weights(edges, estimate), partial(networks.future, edges, estimate)
+        return simulation.simulate(self.regression, estimate, rough, horizon, count, rng, future, **options)
+
+    def family_on(self, panel: Panel) -> str:
+        return self.family
+
+    def _at_means(self, estimate: Estimate, panel: Panel) -> Panel:
+        """With the weights' posterior means as its network. Any later rows keep the last of them."""
+        return Edges(self, panel).with_weights(estimate.state["weight_mean"].to_numpy(), estimate.first_row)
+
+    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
+        return self.regression.origins(estimate, self._at_means(estimate, panel), wanted, rng)
+
+    def simpler(self, panel: Panel) -> dict[str, tuple[Forecaster, Panel]]:
+        edges = Edges(self, panel)
+        found = self.regression.simpler(edges.with_weights(np.ones(len(edges))))
+        return {name: each for name, each in found.items() if "no network" in name}
+
+    def modelled(self, estimate: Estimate, panel: Panel) -> np.ndarray:
+        return self.regression.modelled(estimate, self._at_means(estimate, panel))
+
+    def replicate(
+        self, estimate: Estimate, panel: Panel, prior: bool, count: int, rng: np.random.Generator
+    ) -> Replicas:
+        edges, rows = Edges(self, panel), estimate.state.sizes["time"]
+        if prior:
+            drawn, knots = replicas.prior_draws(self.build(panel), count, rng), edges.knots(rows)
+            logits = drawn["logits"].rename(knot="prior_knot")
+            drawn = drawn.drop_vars("logits").assign(log_weights=logits.copy(data=edges.normalised(logits.to_numpy())))
+        else:
+            drawn, knots = (
+                self.regression.draw(estimate, panel, count, rng),
+                edges.knots(rows, int(estimate.state["sampled_rows"])),
+            )
+        problem = self.regression._problem(estimate, self._at_means(estimate, panel))
+        return replicas.both(problem, estimate, drawn, rng, partial(networks.between_knots, edges, drawn, knots))
+
+    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.regression.growth(estimate, self._at_means(estimate, panel), count, rng)
+
+    def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
+        return self.regression.sensitivity(estimate, self._at_means(estimate, panel))
 
     def weights(self, estimate: Estimate) -> Weights:
         return results.weights(estimate)

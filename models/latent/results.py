@@ -40,17 +40,21 @@ def findings(estimate: Estimate, panel: Panel) -> list[str]:
     ]
     if len(knots) == 1:
         return sentences
-    first, last = np.exp(
-        estimate.posterior["log_weights"][:, :, [0, -1]].to_numpy().reshape(-1, 2, len(names))
-    ).swapaxes(0, 1)
-    change = (last - first).mean(axis=0)
-    changed = np.flatnonzero((np.sign(change) * (last - first) > _LARGE_CHANGE).mean(axis=0) >= CONFIDENT)
+    return [*sentences, _rewiring(estimate.posterior["log_weights"].to_numpy(), names, knots)]
+
+
+def _rewiring(log_weights: np.ndarray, names: list[str], knots: list[str]) -> str:
+    """Each edge is compared between the knots of its lowest and its highest mean."""
+    draws, edges = np.exp(log_weights.reshape(-1, len(knots), len(names))), np.arange(len(names))
+    mean = draws.mean(axis=0)
+    low, high = mean.argmin(axis=0), mean.argmax(axis=0)
+    rise = draws[:, high, edges] - draws[:, low, edges]
+    changed = np.flatnonzero((rise > _LARGE_CHANGE).mean(axis=0) >= CONFIDENT)
     if not len(changed):
-        return [*sentences, f"No edge clearly changed its weight between {knots[0]} and {knots[-1]}."]
-    largest = changed[np.argsort(-np.abs(change[changed]))[:_MOST_TOLD]]
-    told = ", ".join(f"{names[edge]} ({found.mean[0, edge]:.2f} to {found.mean[-1, edge]:.2f})" for edge in largest)
-    return [
-        *sentences,
-        f"The network rewired: {counted(len(changed), 'edge')} changed between {knots[0]} and {knots[-1]}, "
-        f"most of all {told}.",
+        return "No edge clearly changed its weight."
+    told = [
+        f"{names[edge]} "
+        f"({' to '.join(f'{mean[at, edge]:.2f} in {knots[at]}' for at in sorted((low[edge], high[edge])))})"
+        for edge in changed[np.argsort(-rise.mean(axis=0)[changed])[:_MOST_TOLD]]
     ]
+    return f"The network rewired: {counted(len(changed), 'edge')} changed, most of all {', '.join(told)}."

@@ -4,7 +4,6 @@ The network VAR is built on a rough fixed network. The difference that the laten
 predictor, so the rough one shapes only the sampler's coordinates and the default priors' scale.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -27,7 +26,7 @@ _MOMENTS = ("mean", "sd", "probability")
 
 class _NetworkColumn(NamedTuple):
     position: int
-    values: np.ndarray  # (T, N + 1) what the sources contribute, as `softmax.mix` takes it
+    values: np.ndarray  # (T, N) what each node contributes as a source
     rough: np.ndarray  # (T, N) the column under the problem's network
     nodes: Any  # 1 for the members of its group
 
@@ -43,12 +42,11 @@ def _network_columns(problem: Problem) -> list[_NetworkColumn]:
             own[index, t] = term.own(past)
             rough[index, t] = spread(row.networks["network"], own[index, t])
         past.push(problem.panel.values[row.position])
-    padded = np.pad(own, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
     return [
         _NetworkColumn(
             k, values, np.nan_to_num(column), 1.0 if layout.columns[k].nodes is None else layout.columns[k].nodes
         )
-        for k, values, column in zip(terms, padded, rough, strict=True)
+        for k, values, column in zip(terms, own, rough, strict=True)
     ]
 
 
@@ -97,8 +95,8 @@ def _logits(edges: Edges, rows: int) -> Any:
         drift = data(_walk_basis(knots)) @ pm.Normal("logit_drift", shape=(len(knots) - 1, size))
         logits = logits + values["edge_drift_sd"] * drift
     if rank is not None:
-        pairs = logits.reshape((-1, rank)) @ pm.Normal("logit_loading", shape=(rank, edges.nodes)) / np.sqrt(rank)
-        logits = pairs.reshape((len(knots), edges.nodes**2))[:, edges.target * edges.nodes + edges.source]
+        loading = pm.Normal("logit_loading", shape=(edges.nodes, rank))[edges.source] / np.sqrt(rank)
+        logits = (logits.reshape((len(knots), edges.nodes, rank))[:, edges.target] * loading).sum(axis=-1)
     if len(edges.covariates):
         logits = logits + pm.Normal("edge_effect", 0, 2, dims="edge_covariate") @ data(edges.covariates)
     return logits
@@ -171,9 +169,8 @@ def conclude(model: LatentOptions, earlier: Estimate, posterior: xr.Dataset, pan
     edges, rows = Edges(model, panel), posterior.sizes["time"]
     knots = edges.knots(rows, int(earlier.state["sampled_rows"]))
     logits = edges.to_slots(record.flat_draws(posterior[["log_weights"]])["log_weights"])
-    moments = softmax.moments(np.ascontiguousarray(logits, dtype=np.float32), knots, edges.slots, rows)[
-        ..., edges.slot, edges.target
-    ]
+    moments = softmax.moments(np.ascontiguousarray(logits, dtype=np.float32), knots, edges.slots, rows)
+    moments = moments[:, edges.slot, edges.target].mT
     problem = Problem(model.regression, edges.with_weights(moments[0], earlier.first_row), record.scaling_of(earlier))
     estimate = sampling.conclude(problem, posterior)
     state: record.Arrays = {
@@ -188,7 +185,7 @@ def conclude(model: LatentOptions, earlier: Estimate, posterior: xr.Dataset, pan
     )
 
 
-def _drift_sd(edges: Edges, estimate: Estimate, draws: dict[str, np.ndarray]) -> np.ndarray:
+def drift_sd(edges: Edges, estimate: Estimate, draws: dict[str, np.ndarray]) -> np.ndarray:
     """(draw, 1): the sd of a logit's step."""
     parameter = edges.parameters(int(estimate.state["sampled_rows"])).get("edge_drift_sd")
     return np.reshape(draws.get("edge_drift_sd", parameter.initial() if parameter else 0.0), (-1, 1))
@@ -209,13 +206,15 @@ def propose(
     steps = np.sqrt(np.diff(knots))[:, None] * rng.standard_normal(
         (len(draws["log_weights"]), len(knots) - 1, len(edges))
     )
-    walked = np.pad(_drift_sd(edges, estimate, draws)[..., None] * steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    walked = np.pad(drift_sd(edges, estimate, draws)[..., None] * steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
     logits, columns = edges.normalised(draws["log_weights"][:, -1:] + walked), _network_columns(fresh)
 
     def shift(index: int, coefficients: np.ndarray) -> Any:
         slots, total = np.ascontiguousarray(edges.to_slots(logits[index])), 0.0
         for each in columns:  # the first knot stands one row before the new ones
-            mixed = softmax.mix(slots, knots - knots[0], edges.slots, np.pad(each.values, ((1, 0), (0, 0))))[0][1:]
+            mixed = softmax.mix(
+                slots, knots - knots[0], edges.slots, softmax.arranged(np.pad(each.values, ((1, 0), (0, 0))))
+            )[0].T[1:]
             total = total + coefficients[:, each.position, None] * (mixed - each.rough) * each.nodes
         return total
 
@@ -223,21 +222,3 @@ def propose(
     old = posterior["log_weights"]
     longer = np.concatenate([old, logits[:, 1:].reshape(*old.shape[:2], -1, len(edges))], axis=2, dtype=np.float32)
     return proposed.drop_vars("log_weights").assign(log_weights=(old.dims, longer)), log_weights
-
-
-def future_networks(
-    edges: Edges, estimate: Estimate, draws: dict[str, np.ndarray], waiting: int, rng: np.random.Generator
-) -> Iterator[Any]:
-    """For each row, W y under each draw's network: the last row's for `waiting` rows, then drifting on."""
-    logits, drift_sd = draws["log_weights"][:, -1].astype(np.float64), _drift_sd(edges, estimate, draws)
-    totals = np.eye(edges.nodes)[edges.target]
-
-    def mixed(values: np.ndarray) -> np.ndarray:
-        weights, sources = np.exp(logits), values[..., edges.source]
-        total = (weights * ~np.isnan(sources)) @ totals
-        return np.where(edges.degree > 0, (weights * np.nan_to_num(sources)) @ totals / total, 0.0)
-
-    yield from [mixed] * waiting
-    while True:
-        logits += drift_sd * rng.standard_normal(logits.shape)
-        yield mixed

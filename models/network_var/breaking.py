@@ -19,7 +19,7 @@ from spillover.models.network_var.passes import OnlinePass, Smoother
 from spillover.models.network_var.problem import Problem
 from spillover.models.priors import Values
 
-_HISTORIES, _FEW_HISTORIES, _EVIDENCE_DRAWS = 1000, 30, 100
+HISTORIES, _FEW_HISTORIES, _EVIDENCE_DRAWS = 1000, 30, 100
 _ROUNDS, _ROUND_LENGTH = 6, 30
 _CHAINS, _TUNE, _DRAWS = 2, 60, 500  # of the smoother
 _TRIES = 50
@@ -69,7 +69,7 @@ def run_online(
         dynamics = states.dynamics(values | shares, problem.length, after)
         expanded = passes.run_online(problem, values, dynamics)
         rows = laplace.lift(expanded.rows, states.column_of)
-        found = online.run(*rows, dynamics.transition, law, before or online.start(dynamics), _HISTORIES, rng)
+        found = online.run(*rows, dynamics.transition, law, before or online.start(dynamics), HISTORIES, rng)
         shares = {"break_share": np.maximum(found.recent[:, states.moves], values["break_rate"])}
     evidence = found.log_normaliser + expanded.rows.intercept + expanded.rows.normaliser
     return expanded._replace(filtered=found.moments, row_evidence=evidence), found

@@ -29,14 +29,20 @@ def has_breaks(estimate: Estimate) -> bool:
 
 
 def _draws(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """The moving coefficients and their breaks, (draw, T, M) each, and their places among all coefficients."""
-    drawn, columns = (
-        record.draws_of(estimate),
-        [estimate.labels["coefficient"].index(each) for each in estimate.labels[MOVING]],
-    )
+    """What breaks, and when: (draw, T, M) each; and the places of these among all coefficients."""
+    drawn, names = record.draws_of(estimate), estimate.labels["coefficient"]
     assert drawn is not None
-    flat = record.flat_draws(drawn[["coefficients", "is_break"]])
-    return flat["coefficients"][..., columns], flat["is_break"], columns
+    flat, places = (
+        record.flat_draws(drawn[["coefficients", "is_break"]]),
+        list(map(names.index, estimate.labels[MOVING])),
+    )
+    return flat["coefficients"][..., places] @ _centring(estimate, places).T, flat["is_break"], places
+
+
+def _centring(estimate: Estimate, places: list[int]) -> np.ndarray:
+    """With centred slopes it is not the intercept that breaks, but the prediction at the regressors' means."""
+    scaling = record.scaling_of(estimate)
+    return (np.linalg.inv(scaling.basis) / scaling.scale[:, None])[np.ix_(places, places)]
 
 
 def table(estimate: Estimate, filtered: bool) -> xr.Dataset:
@@ -72,7 +78,7 @@ def _detected(estimate: Estimate, paths: np.ndarray, places: list[int]) -> np.nd
     return np.abs(np.diff(mean, axis=0, prepend=mean[:1])) > threshold
 
 
-def events(breaks: np.ndarray, least: float) -> list[Event]:
+def events(path: np.ndarray, breaks: np.ndarray, least: float) -> list[Event]:
     """The shortest spans of rows, apart from each other, that hold a break in at `least` this share of the
     (draw, T) `breaks`."""
     totals, taken, found = np.pad(breaks.cumsum(axis=1), ((0, 0), (1, 0))), np.zeros(breaks.shape[1], dtype=bool), []
@@ -82,9 +88,15 @@ def events(breaks: np.ndarray, least: float) -> list[Event]:
             if not taken[first : first + width].any():
                 taken[first : first + width] = True
                 found.append(Event(int(first), int(first) + width - 1, float(chances[first])))
+    mean = path.mean(axis=0)
+
+    def change(event: Event) -> float:
+        return mean[event.last] - mean[max(event.first - 1, 0)]
+
     joined: list[Event] = []
-    for event in sorted(found):  # a change that takes a few rows is one change
-        if joined and event.first == joined[-1].last + 1:
+    for event in sorted(found):  # a change that takes a few rows is one change, but a spike is two
+        pair = np.array([change(joined[-1]), change(event)]) if joined else np.zeros(2)
+        if joined and event.first == joined[-1].last + 1 and abs(pair.sum()) > np.abs(pair).max() / 2:
             first = joined.pop().first
             event = Event(first, event.last, float(breaks[:, first : event.last + 1].any(axis=1).mean()))
         joined.append(event)
@@ -111,10 +123,11 @@ def findings(estimate: Estimate, times: list[str], level: float) -> list[str]:
     is_network, sentences, calm = estimate.state["is_network"].to_numpy()[places], [], []
     for k in np.argsort(~is_network, kind="stable"):
         name, path, broken = estimate.labels[MOVING][k], paths[..., k], breaks[..., k]
-        found, lead = events(broken, CLAIMED), "Spillover changed" if is_network[k] else "A break"
+        name += " (at the regressors' means)" * bool(np.count_nonzero(_centring(estimate, places)[k]) > 1)
+        found, lead = events(path, broken, CLAIMED), "Spillover changed" if is_network[k] else "A break"
         if not found:
             found, lead = (
-                events(broken, _POSSIBLE),
+                events(path, broken, _POSSIBLE),
                 "Spillover may have changed" if is_network[k] else "Perhaps a break",
             )
         sizes = [abs((path[:, each.last] - path[:, max(each.first - 1, 0)]).mean()) for each in found]

@@ -37,10 +37,20 @@ def fit(model: Options, panel: Panel, rng: np.random.Generator) -> Estimate:
         evidence = breaking.evidence(learned.smoother, online, estimate, rng)
     else:
         learned = learning.learn(problem)
-        estimate = _estimate(learned.online, learned.smoother, counts, learned.settled, rng)
+        estimate = estimate_of(learned.online, learned.smoother, counts, learned.settled, rng)
         evidence = learning.evidence(learned, rng)
     evidence = replace(evidence, value=evidence.value + panel.transform.log_jacobian(counts))
-    return replace(estimate, evidence=evidence, warnings=estimate.warnings + [_ROUGH_EVIDENCE] * (evidence.se > 0.5))
+    return replace(
+        estimate, evidence=evidence, warnings=estimate.warnings + [_ROUGH_EVIDENCE] * (not evidence.is_trusted)
+    )
+
+
+def train(model: Options, panel: Panel, rng: np.random.Generator) -> Estimate:
+    """The hyperparameters alone."""
+    problem = Problem(model, panel)
+    learned = breaking.learn(problem, rng) if problem.evolution.breaks else learning.learn(problem)
+    state = xr.Dataset(record.of_settings(problem, learned.smoother.values))
+    return Estimate(problem.start, problem.labels, state, warnings=[] if learned.settled else [_UNSETTLED])
 
 
 def advance(model: Options, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
@@ -64,7 +74,9 @@ def advance(model: Options, estimate: Estimate, panel: Panel, rng: np.random.Gen
         whole = Smoother(problem, new.values, rows)
         smoothed, settled = refine(problem, new.values, rows, whole.dynamics)
         online = new._replace(rows=rows, filtered=whole.solution.filtered)
-        advanced = _estimate(online, Smoother(problem, new.values, smoothed), used, settled and not new.unsettled, rng)
+        advanced = estimate_of(
+            online, Smoother(problem, new.values, smoothed), used, settled and not new.unsettled, rng
+        )
     assert estimate.evidence
     gained = float(new.row_evidence.sum()) + panel.transform.log_jacobian(counts)
     evidence = replace(estimate.evidence, value=estimate.evidence.value + gained)
@@ -85,7 +97,7 @@ def _with_breaks(
     return Estimate(problem.start, problem.labels, xr.Dataset(state), notes=notes, warnings=warnings)
 
 
-def _estimate(
+def estimate_of(
     online: OnlinePass, smoother: Smoother, cells_used: np.ndarray, settled: bool, rng: np.random.Generator
 ) -> Estimate:
     problem, filtered = smoother.problem, online.filtered
@@ -125,9 +137,7 @@ def smoother_of(model: Options, estimate: Estimate, panel: Panel) -> Smoother:
 
 def draw(model: Options, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
     if (drawn := record.draws_of(estimate)) is not None:
-        flat = record.flat_draws(drawn)
-        chosen = np.sort(np.resize(rng.permutation(len(flat["last_state"])), count))
-        return record.as_draws({name: values[chosen] for name, values in flat.items()}, ("draw",))
+        return record.some_draws(drawn, count, rng)
     smoother = smoother_of(model, estimate, panel)
     paths, effects = smoother.draw(count, rng)
     return record.as_draws({"coefficients": smoother.problem.coefficients(paths), **effects}, ("draw",))

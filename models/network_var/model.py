@@ -1,5 +1,6 @@
 """`NetworkVAR`: the options, joined to the engines that serve them."""
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,25 @@ import xarray as xr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.models.base import Estimate, Extension, Paths, Plan
+from spillover.models.base import Estimate, Extension, Forecaster, Paths, Plan, Replicas
 from spillover.models.evolutions import EVOLUTIONS
 from spillover.models.families import FAMILIES
-from spillover.models.network_var import events, filtering, record, results, sampling, simulation
+from spillover.models.network_var import (
+    ablation,
+    events,
+    filtering,
+    probing,
+    record,
+    replicas,
+    results,
+    sampling,
+    simulation,
+)
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.problem import Problem
+from spillover.models.network_var.tracking import Timeline, Tracker
 from spillover.models.noises import NOISES
+from spillover.models.origins import Origin, Pass
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -88,7 +101,7 @@ class NetworkVAR(Options):
         return sampling.propose(self, estimate, draws, panel, rng)
 
     def with_draws(self, estimate: Estimate, draws: xr.Dataset, panel: Panel) -> Estimate:
-        return sampling.conclude(Problem(self, panel, record.scaling_of(estimate)), draws)
+        return sampling.conclude(self._problem(estimate, panel), draws)
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Estimate:
         return filtering.fit(self, panel, rng)
@@ -109,6 +122,42 @@ class NetworkVAR(Options):
         **options: Any,
     ) -> Paths:
         return simulation.simulate(self, estimate, panel, horizon, count, rng, **options)
+
+    def family_on(self, panel: Panel) -> str:
+        return self.family
+
+    def _problem(self, estimate: Estimate, panel: Panel) -> Problem:
+        return Problem(self, panel, record.scaling_of(estimate))
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Estimate:
+        return filtering.train(self, panel, rng)
+
+    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
+        sampling.require_no_extra_term(estimate, "checked, compared or backtested")
+        return Tracker(
+            Timeline(self._problem(estimate, panel), wanted.hidden), record.values_of(estimate), rng
+        ).origins(wanted)
+
+    def uses_network(self, panel: Panel) -> bool:
+        return bool(panel.networks and self.orders("network_lags"))
+
+    def simpler(self, panel: Panel) -> dict[str, tuple[Forecaster, Panel]]:
+        return ablation.simpler(self, panel)
+
+    def modelled(self, estimate: Estimate, panel: Panel) -> np.ndarray:
+        return np.pad(self._problem(estimate, panel).used, ((estimate.first_row, 0), (0, 0)))
+
+    def replicate(
+        self, estimate: Estimate, panel: Panel, prior: bool, count: int, rng: np.random.Generator
+    ) -> Replicas:
+        drawn = replicas.prior_draws(self.build(panel), count, rng) if prior else self.draw(estimate, panel, count, rng)
+        return replicas.both(self._problem(estimate, panel), estimate, drawn, rng)
+
+    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
+        return probing.growth(*simulation.starting_draws(self, estimate, panel, count, rng), rng)
+
+    def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
+        return probing.sensitivity(self._problem(estimate, panel), record.values_of(estimate))
 
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
         breaks = {"breaks": events.table(estimate, filtered)} if events.has_breaks(estimate) else {}

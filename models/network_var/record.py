@@ -44,14 +44,19 @@ def as_draws(values: Values, leading: tuple[str, ...]) -> xr.Dataset:
     return xr.Dataset({name: (dims(name, value), value) for name, value in values.items()})
 
 
+def of_settings(problem: Problem, values: Values) -> Arrays:
+    """The hyperparameters and the scaling."""
+    arrays: Arrays = {f"{_VALUE}{name}": (each.dims, each.to_numpy()) for name, each in as_draws(values, ()).items()}
+    return arrays | {
+        f"scaling_{name}": (_COLUMNS[: each.ndim], each) for name, each in problem.scaling._asdict().items()
+    }
+
+
 def common(smoother: Smoother, filtered: Moments, cells_used: np.ndarray) -> Arrays:
     """What both engines keep. `smoother` is at the filter's hyperparameters, or at NUTS's medians."""
-    problem, values = smoother.problem, as_draws(smoother.values, ())
-    arrays: Arrays = {f"{_VALUE}{name}": (array.dims, array.to_numpy()) for name, array in values.items()}
-    for name, array in problem.scaling._asdict().items():
-        arrays[f"scaling_{name}"] = (_COLUMNS[: array.ndim], array)
+    problem = smoother.problem
     return (
-        arrays
+        of_settings(problem, smoother.values)
         | of_moments(problem, "filtered", filtered)
         | {
             "cells_used": ("node", cells_used),
@@ -102,6 +107,13 @@ def draws_of(estimate: Estimate) -> xr.Dataset | None:
         return estimate.posterior
     names = {name: str(name).removeprefix(_DRAWN) for name in estimate.state if str(name).startswith(_DRAWN)}
     return estimate.state[list(names)].rename(names) if names else None
+
+
+def some_draws(posterior: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
+    """So many of them, in order along one dimension."""
+    chosen = np.sort(np.resize(rng.permutation(posterior.sizes["chain"] * posterior.sizes["draw"]), count))
+    flat = flat_draws(posterior)
+    return xr.Dataset({name: (each.dims[1:], flat[str(name)][chosen]) for name, each in posterior.items()})
 
 
 def flat_draws(posterior: xr.Dataset) -> Values:

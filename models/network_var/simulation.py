@@ -1,34 +1,41 @@
-"""Simulating the network VAR forward: coefficients, noise and cells together."""
+"""Forecasts of the network VAR from a fit's last row."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
 from spillover.filters.algebra import square_roots
-from spillover.models import noises
 from spillover.models.base import Estimate, Paths
-from spillover.models.evolutions import Mixture
 from spillover.models.network_var import record, sampling
 from spillover.models.network_var.filtering import smoother_of
 from spillover.models.network_var.learning import afresh
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.problem import Problem
+from spillover.models.network_var.rolling import Simulator, cap_for
+from spillover.models.network_var.tracking import Timeline
 from spillover.models.priors import Values
 from spillover.models.terms import Spreader
 
-_LARGEST_MEAN = 1e14  # counts cannot be drawn around a much larger one
-# Under a log link, drifting coefficients give the forecast no finite mean: a few paths in a thousand would
-# decide it. So unless told otherwise, means stop at this multiple of the largest count, and the user is told.
-_DEFAULT_CAP, _OFTEN_CAPPED = 10, 0.01
-_LONGEST_CATCH_UP = 10
+_OFTEN_CAPPED = 0.01
 _CARRIED = ("last_step", "log_weights", "edge_drift_sd")  # where breaks and latent networks go on from
 _LIKELY_UNSTABLE = 0.8
 
+# Gives each row's latent network, from the draws and the number of rows to catch up on.
+type Networks = Callable[[Values, int, np.random.Generator], Iterator[Spreader]]
 
-def _starting_draws(
+
+class Part(NamedTuple):
+    values: np.ndarray  # as in `Paths`
+    is_capped: np.ndarray  # (draw,)
+    is_unstable: np.ndarray  # (draw,)
+    waiting: int  # rows that had to be completed first
+    cap: float
+
+
+def starting_draws(
     model: Options, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator
 ) -> tuple[Problem, Values, np.ndarray]:
     """`count` draws of the hyperparameters and of the last row's state."""
@@ -56,49 +63,6 @@ def _starting_draws(
     )
 
 
-def _coefficient_steps(
-    problem: Problem, draws: Values, states: np.ndarray, waiting: int, rng: np.random.Generator
-) -> Iterator[list[np.ndarray]]:
-    """Each row's coefficients, (draw, 1 or N) each: the last row's for `waiting` rows, then moving on."""
-    layout, transition, step_sd = (
-        problem.layout,
-        problem.states.transition(draws),
-        problem.states.step_sd(draws),
-    )
-    effects: list[Any] = [0.0] * len(layout.columns)
-    for name, sizes in zip(problem.effects, problem.effect_loading @ problem.scaling.basis.T, strict=True):
-        effects = [effect + size * draws[name] if size else effect for effect, size in zip(effects, sizes, strict=True)]
-    step, last_step = -waiting, draws.get("last_step", np.zeros(0))
-    while True:
-        if (step := step + 1) > 0:
-            steps = step_sd * rng.standard_normal(states.shape)
-            if isinstance(problem.evolution, Mixture):
-                last_step = problem.evolution.next_step(draws, last_step, rng)
-                steps[:, layout.moves] = last_step * problem.scaling.scale[layout.moves]
-            states = transition * states + steps
-        linear = problem.linear_coefficients(states)
-        yield [linear[:, k, None] + effect for k, effect in enumerate(effects)]
-
-
-def _catch_up(problem: Problem) -> tuple[int, np.ndarray]:
-    """The row to simulate from, and the rows just before it, complete.
-
-    It goes back until the series that lack the last lags have them, but not far. A series that is missing
-    there starts from its last value, or from the panel's mean if it has none.
-    """
-    panel, reach = problem.panel, max(problem.layout.first_row, 1)
-    start = end = len(panel.values)
-    lacking = np.isnan(panel.values[end - reach :]).any(axis=0)
-    while start > max(end - _LONGEST_CATCH_UP, reach) and np.isnan(panel.values[start - reach : start, lacking]).any():
-        start -= 1
-    lags = panel.values[start - reach : start]
-    if np.isnan(lags).any():
-        lags = (
-            panel.to_frame(scale="modelled").iloc[:start].ffill().fillna(np.nanmean(panel.values)).to_numpy()[-reach:]
-        )
-    return start, lags
-
-
 def _resting_predictor(problem: Problem) -> np.ndarray:
     """Each node's predictor at its own mean, or at the panel's if it was never seen."""
     values, seen = problem.panel.values, ~np.isnan(problem.panel.values)
@@ -117,72 +81,74 @@ def simulate(
     horizon: int,
     count: int,
     rng: np.random.Generator,
-    networks: Callable[[Values, int, np.random.Generator], Iterator[Spreader]] | None = None,
+    networks: Networks | None = None,
+    /,
+    **options: Any,
+) -> Paths:
+    sampling.require_no_extra_term(estimate, "forecast")
+    problem, draws, states = starting_draws(model, estimate, panel, count, rng)
+    return concluded([onward(problem, draws, states, horizon, rng, networks, **options)])
+
+
+def onward(
+    problem: Problem,
+    draws: Values,
+    states: np.ndarray,
+    horizon: int,
+    rng: np.random.Generator,
+    networks: Networks | None = None,
     /,
     *,
     damping: float = 1.0,
     cap: float | None = None,
-) -> Paths:
-    """A latent network comes as `networks`, which gives each row's from the draws and the rows to catch up on."""
-    sampling.require_no_extra_term(estimate, "forecast")
-    problem, draws, states = _starting_draws(model, estimate, panel, count, rng)
-    layout, family, end = problem.layout, problem.family, len(panel.values)
+) -> Part:
+    layout, panel = problem.layout, problem.panel
     if not 0 < damping <= 1:
         raise InputError(f"damping must lie in (0, 1], such as 0.98, not {damping}.")
-    if cap is not None and not (family.is_count and cap > 0):
+    if cap is not None and not (problem.family.is_count and cap > 0):
         raise InputError("cap is a positive limit on the mean of counts. Drop it, or correct it.")
     layout.require_covariates(panel.future_times(horizon), "A forecast", whole=True)
-    start, lags = _catch_up(problem)
-    past, waiting = layout.past(start - len(lags)), end - start
-    for values in lags:
-        past.push(values)
+    past, waiting = Timeline(problem).start(len(panel.times), in_sample=False)
+    start = len(panel.times) - waiting
     rows = layout.rows(start, panel.times[start:].append(panel.future_times(horizon)))
     if networks:
         drawn = zip(rows, networks(draws, waiting, rng), strict=False)
         rows = (row._replace(networks={"network": weights}) for row, weights in drawn)
-    steps, scales = (
-        _coefficient_steps(problem, draws, states, waiting, rng),
-        noises.future_sd(draws, horizon, rng),
-    )
-    root = np.linalg.cholesky(problem.correlated.covariance) if problem.noise.is_given else None
-    cap = min(cap or _DEFAULT_CAP * max(np.nanmax(panel.values), 10), _LARGEST_MEAN)
-    limit = np.log(cap) if family.is_count else np.inf
+    simulator = Simulator(problem, draws, len(states), rng, cap_for(np.nanmax(panel.values), cap))
+    resting = _resting_predictor(problem) if damping < 1 else 0.0
+
+    def damped(predictor: np.ndarray, ahead: int) -> np.ndarray:
+        return resting + damping**ahead * (predictor - resting)
+
     # Only differences need the completed rows afterwards, to find their levels.
-    kept, resting = horizon + waiting * panel.transform.rows_lost, _resting_predictor(problem) if damping < 1 else 0.0
-    paths, capped = np.empty((count, kept, problem.nodes)), np.zeros(count, dtype=bool)
-    for step, (row, coefficients) in enumerate(zip(rows, steps, strict=False)):
-        predictor = np.broadcast_to(layout.predictor(layout.design(past, row), coefficients), paths[:, 0].shape)
-        if damping < 1 and step >= waiting:
-            predictor = resting + damping ** (step - waiting + 1) * (predictor - resting)
-        capped |= (predictor > limit).any(axis=1)
-        unknown, predictor = np.isnan(predictor), np.minimum(np.nan_to_num(predictor), limit)
-        if root is None:
-            cells = family.sample(predictor, scales[max(step - waiting, 0)] * draws.get("node_noise", 1.0), draws, rng)
-        else:
-            cells = predictor + rng.standard_normal(predictor.shape) @ root.T
-        if step < waiting:  # a cell whose covariate or network is unknown too keeps its last value
-            cells, seen = np.where(unknown, past.recent[0], cells), panel.values[row.position]
-            cells = np.where(np.isnan(seen), cells, seen)
-        else:
-            cells[unknown] = np.nan
-        paths[:, max(step - (waiting + horizon - kept), 0)] = cells
-        past.push(cells)
-    notes, warnings = _remarks(waiting, capped.mean(), cap)
-    return Paths(paths, notes, warnings + _instability(problem, damping * problem.coefficients(states)))
+    kept = horizon + waiting * panel.transform.rows_lost
+    paths = np.empty((len(states), kept, problem.nodes))
+    for step, row in enumerate(simulator.onward(states, past, rows, waiting, horizon, damped if damping < 1 else None)):
+        paths[:, max(step - (waiting + horizon - kept), 0)] = row.cells
+    capped = np.broadcast_to(simulator.capped, len(states))
+    return Part(paths, capped, _is_unstable(problem, damping * problem.coefficients(states)), waiting, simulator.cap)
 
 
-def _instability(problem: Problem, coefficients: np.ndarray) -> list[str]:
+def concluded(parts: list[Part]) -> Paths:
+    """The parts' paths together, with what the user should know of them."""
+    values, capped, unstable = (
+        np.concatenate(each) if len(parts) > 1 else each[0] for each in list(zip(*parts, strict=True))[:3]
+    )
+    notes, warnings = _remarks(parts[0].waiting, capped.mean(), parts[0].cap)
+    if unstable.mean() >= _LIKELY_UNSTABLE:
+        warnings.append(
+            f"The lag coefficients sum to more than 1 with probability {unstable.mean():.2f}, so the forecast is "
+            "explosive: it grows without settling. If that is not expected, difference the data or use damping."
+        )
+    return Paths(values, notes, warnings)
+
+
+def _is_unstable(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
     """With rows of W that sum to one, lag coefficients that sum past one amplify any common movement."""
     model, networks = problem.model, problem.panel.networks.values()
     if model.by_group or model.raw_lags or model.family == "bernoulli" or not all(each.normalize for each in networks):
-        return []
-    chance = (coefficients[:, problem.layout.is_feedback].sum(axis=1) > 1).mean()
-    if chance < _LIKELY_UNSTABLE:
-        return []
-    return [
-        f"The lag coefficients sum to more than 1 with probability {chance:.2f}, so the forecast is explosive: it "
-        "grows without settling. If that is not expected, difference the data or use damping."
-    ]
+        return np.zeros(len(coefficients), dtype=bool)
+    return coefficients[:, problem.layout.is_feedback].sum(axis=1) > 1
 
 
 def _remarks(waiting: int, capped: float, cap: float) -> tuple[list[str], list[str]]:

@@ -1,7 +1,8 @@
 """`SGDLM`: the options, joined to the filter."""
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm.filter import simulate
-from spillover.models.base import Estimate, Paths, Simultaneous
-from spillover.models.sgdlm import fitting, results
+from spillover.models.base import Estimate, Forecaster, Paths, Replicas, Simultaneous
+from spillover.models.origins import Origin, Pass
+from spillover.models.sgdlm import fitting, results, tracking
 from spillover.models.sgdlm.equations import Equations
 from spillover.models.sgdlm.options import Options
 from spillover.models.sgdlm.run import Run, explained
@@ -68,16 +70,7 @@ class SGDLM(Options):
 
     def draw(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
         """The last row's posterior; a filter has no joint one over time."""
-        run = Run.resume(Equations(self, panel), estimate.state)
-        coefficients, precision = ng.draw(run.state.beliefs, count, rng)
-        coefficients[..., 0] = run.setup.centre + np.vecdot(run.intercept_map(), coefficients)
-        held = results.codes(estimate, run.state.parents)
-        names = results.term_names(estimate, panel, np.nonzero(held >= 0)[0], held[held >= 0])
-        arrays = {
-            "coefficients": (("draw", "term"), coefficients[:, held >= 0]),
-            "noise_sd": (("draw", "node"), precision**-0.5),
-        }
-        return xr.Dataset(arrays, {"term": np.array(names, dtype=object)})
+        return _drawn(Run.resume(Equations(self, panel), estimate.state), estimate, count, rng)
 
     def simulate(
         self, estimate: Estimate, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any
@@ -90,6 +83,37 @@ class SGDLM(Options):
             paths = simulate(run.prior(), exogenous, run.equations.lags, run.usual_evolution, count, self.stable, rng)
         paths += run.setup.centre
         return Paths(paths, [], [])
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Estimate:
+        return self.filter(panel, "filter", rng, None)
+
+    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
+        return tracking.origins(Equations(self, panel), estimate, wanted)
+
+    def uses_network(self, panel: Panel) -> bool:
+        return bool(panel.networks) and self.parents is None
+
+    def simpler(self, panel: Panel) -> dict[str, tuple[Forecaster, Panel]]:
+        return {
+            "no network": (replace(self, parents=0, adaptive=False), panel),
+            "static": (replace(self, discount=1.0, parent_discount=None, volatility_discount=1.0), panel),
+        }
+
+    def replicate(
+        self, estimate: Estimate, panel: Panel, prior: bool, count: int, rng: np.random.Generator
+    ) -> Replicas:
+        equations = Equations(self, panel)
+        one_step, free = (tracking.replicate(equations, estimate, prior, each, count, rng) for each in (False, True))
+        run = tracking.restarted(equations, estimate) if prior else Run.resume(equations, estimate.state)
+        return Replicas(one_step, free, _drawn(run, estimate, count, rng))
+
+    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
+        return tracking.growth(Run.resume(Equations(self, panel), estimate.state), count, rng)
+
+    def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
+        held = results.codes(estimate, estimate.state["last_parents"].to_numpy())
+        names = results.term_names(estimate, panel, np.nonzero(held >= 0)[0], held[held >= 0])
+        return dict(zip(names, tracking.sensitivity(Equations(self, panel), estimate)[held >= 0], strict=True))
 
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:
         return results.tables(estimate, level)
@@ -113,3 +137,15 @@ class SGDLM(Options):
 
     def describe(self) -> str:
         return f"SGDLM with {'adaptive' if self.adaptive else 'fixed'} parents"
+
+
+def _drawn(run: Run, estimate: Estimate, count: int, rng: np.random.Generator) -> xr.Dataset:
+    coefficients, precision = ng.draw(run.state.beliefs, count, rng)
+    coefficients[..., 0] = run.setup.centre + np.vecdot(run.intercept_map(), coefficients)
+    held = results.codes(estimate, run.state.parents)
+    names = results.term_names(estimate, run.equations.panel, np.nonzero(held >= 0)[0], held[held >= 0])
+    arrays = {
+        "coefficients": (("draw", "term"), coefficients[:, held >= 0]),
+        "noise_sd": (("draw", "node"), precision**-0.5),
+    }
+    return xr.Dataset(arrays, {"term": np.array(names, dtype=object)})

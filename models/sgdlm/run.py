@@ -63,10 +63,18 @@ class Run:
 
     @classmethod
     def start(
-        cls, equations: Equations, setup: Setup, discounts: tuple[float, float], seed: int, barred: Barred = None
+        cls,
+        equations: Equations,
+        setup: Setup,
+        discounts: tuple[float, float],
+        seed: int,
+        barred: Barred = None,
+        first: int | None = None,
     ) -> "Run":
-        model, first = equations.model, equations.first_row
-        recent = (equations.panel.values[:first][::-1] - setup.centre) if first else np.zeros((1, equations.size))
+        model, reach, first = equations.model, equations.first_row, first or equations.first_row
+        recent = (
+            (equations.panel.values[:first][::-1][:reach] - setup.centre) if reach else np.zeros((1, equations.size))
+        )
         uncertain = np.isnan(recent)
         if uncertain.any():  # no earlier row can say more of these than the series' own level and spread
             noise = np.random.default_rng([seed]).standard_normal((model.samples, *recent.shape))
@@ -88,7 +96,7 @@ class Run:
         return self.equations.exogenous(times) - self.setup.regressor_centre
 
     @cached_property
-    def _exogenous(self) -> np.ndarray:
+    def known_exogenous(self) -> np.ndarray:
         return self.exogenous(self.equations.panel.times[self.equations.first_row :])
 
     @cached_property
@@ -125,7 +133,7 @@ class Run:
         equations, panel = self.equations, self.equations.panel
         values = panel.values[self.position] - self.setup.centre
         values = values if hidden is None else np.where(hidden, np.nan, values)
-        exogenous = self._exogenous[self.position - equations.first_row]
+        exogenous = self.known_exogenous[self.position - equations.first_row]
         with explained(f"At time {panel.times[self.position]}"):
             return sgdlm.update(prior, values, exogenous, equations.lags, self.settings, self.rng(), hidden)
 

@@ -1,0 +1,1 @@
+"""Rolling-origin forecasts: making them, scoring them, and telling models apart."""

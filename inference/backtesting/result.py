@@ -1,0 +1,148 @@
+"""`Backtest`: rolling forecasts and their scores."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.stats import trim_mean
+
+from spillover.data.errors import require_choice
+from spillover.inference import plots
+from spillover.inference.backtesting import differences
+from spillover.models.summaries import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TRIMMED = 0.05  # at each end
+_SIGNS = {"log_score": -1, "crps": 1, "mae": 1, "mse": 1}  # which makes each a loss
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """`notes` say what was assumed, `warnings` what to doubt, and `seconds` how long it took."""
+
+    level: float
+    seed: int
+    seconds: float
+    notes: list[str]
+    warnings: list[str]
+    _cells: xr.Dataset  # by model, horizon, time and node; time holds positions among `_times`
+    _times: pd.Index
+
+    @cached_property
+    def _losses(self) -> xr.Dataset:
+        """Over the cells that were observed and that every model forecast."""
+        cells = self._cells
+        error, observed = cells["observed"] - cells["mean"], cells["observed"]
+        covered = (cells["lower"] <= observed) & (observed <= cells["upper"])
+        named = {
+            "mae": abs(error),
+            "mse": error**2,
+            "log_score": cells["log_score"],
+            "crps": cells["crps"],
+            "coverage": covered,
+        }
+        is_scored = (observed.notnull() & cells["median"].notnull()).all("model")
+        return xr.Dataset(named | {"pit": cells["pit"]}).where(is_scored).transpose("model", "horizon", "time", "node")
+
+    def scores(self, *, by_node: bool = False) -> pd.DataFrame:
+        """One row a model and horizon, or also a node. A higher log score is better; for the errors, a lower one."""
+        losses, over = self._losses.drop_vars("pit"), ["time"] if by_node else ["time", "node"]
+        table = losses.mean(over)
+        if not by_node:
+            table = table.assign(self._cells[["joint_log_score", "explosion_probability"]].mean("time"))
+        errors = losses["mae"].stack(cell=over)
+        table["median_error"] = errors.median("cell")
+        table["trimmed_error"] = xr.apply_ufunc(
+            lambda each: trim_mean(each[~np.isnan(each)], _TRIMMED) if not np.isnan(each).all() else np.nan,
+            errors, input_core_dims=[["cell"]], vectorize=True,
+        )  # fmt: skip
+        first = [name for name in ("mae", "mse", "log_score", "joint_log_score", "crps", "coverage") if name in table]
+        frame = table.to_dataframe(["model", "horizon", "node"][: 2 + by_node])
+        return frame[first + [name for name in frame if name not in first]].reset_index()
+
+    def summary(self) -> pd.DataFrame:
+        return self.scores().set_index(["model", "horizon"])
+
+    def forecasts(self) -> pd.DataFrame:
+        """Every forecast; `origin` is the last row that it saw."""
+        names = ["observed", "mean", "median", "lower", "upper", "log_score", "crps", "pit"]
+        frame = self._cells[names].to_dataframe(["model", "horizon", "time", "node"]).reset_index()
+        frame = frame.assign(origin=self._times[frame["time"] - frame["horizon"]], time=self._times[frame["time"]])
+        return frame[["model", "origin", "time", "node", "horizon", *names]]
+
+    def pit(self, bins: int = 10) -> pd.DataFrame:
+        """The share of randomised PIT values in each bin, which ends at `upper`."""
+        rows = [
+            (model, horizon, (index + 1) / bins, count / max(part.count().item(), 1))
+            for model in self._cells["model"].to_numpy()
+            for horizon in self._cells["horizon"].to_numpy()
+            for part in [self._losses["pit"].sel(model=model, horizon=horizon)]
+            for index, count in enumerate(np.histogram(part, bins, (0, 1))[0])
+        ]
+        return pd.DataFrame(rows, columns=["model", "horizon", "upper", "share"])
+
+    def _by_target(self, score: str, horizon: int) -> pd.DataFrame:
+        require_choice("score", score, _SIGNS)
+        return pd.DataFrame(self._losses[score].sel(horizon=horizon, drop=True).mean("node").T.to_pandas())
+
+    def differences(self, reference: str | None = None, *, score: str = "log_score") -> pd.DataFrame:
+        """Each model's score less the reference's, by default the first model's, with a paired block-bootstrap
+        interval and the Diebold-Mariano test."""
+        models = list(self._cells["model"].to_numpy())
+        reference = models[0] if reference is None else reference
+        require_choice("reference", reference, models)
+        rows = []
+        for horizon in self._cells["horizon"].to_numpy():
+            table = self._by_target(score, horizon)
+            for model in (each for each in models if each != reference):
+                found = differences.paired((table[model] - table[reference]).to_numpy(), horizon, self.level, self.seed)
+                rows.append({"model": model, "reference": reference, "horizon": horizon, "score": score, **found})
+        return pd.DataFrame(rows)
+
+    def confidence_set(self, *, score: str = "log_score") -> pd.DataFrame:
+        """The models that cannot be told from the best, at the backtest's level. With too few targets all are kept."""
+        parts = {
+            horizon: differences.confidence_set(self._by_target(score, horizon) * _SIGNS[score], horizon, self.seed)
+            for horizon in self._cells["horizon"].to_numpy()
+        }
+        table = pd.concat(parts, names=["horizon", "model"]).rename("p_value").reset_index()
+        return table.assign(score=score, included=~(table["p_value"] < 1 - self.level))[
+            ["model", "horizon", "score", "p_value", "included"]
+        ]
+
+    def findings(self) -> list[str]:
+        sentences, scores = [], self.scores()
+        kept = self.confidence_set() if self._cells.sizes["model"] > 1 else None
+        for horizon, table in scores.groupby("horizon"):
+            best = table.loc[table["log_score"].fillna(-np.inf).idxmax()]
+            sentence = (
+                f"At horizon {horizon}, {best['model']} {'has' if kept is None else 'forecasts best, with'} "
+                "a log score of "
+                f"{best['log_score']:.4f} and an MAE of {number(best['mae'])}; its {self.level:.0%} "
+                f"intervals cover {best['coverage']:.0%}."
+            )
+            if kept is not None:
+                rivals = kept[(kept["horizon"] == horizon) & kept["included"] & (kept["model"] != best["model"])][
+                    "model"
+                ]
+                sentence += (
+                    f" It cannot be told from {'; '.join(rivals)}." if len(rivals) else " It is clearly the best."
+                )
+            sentences.append(sentence)
+        return sentences
+
+    def plot(self) -> "Figure":
+        """Scores by horizon; and at the shortest, the PIT and the running log score."""
+        first = int(self._cells["horizon"][0])
+        running = self._by_target("log_score", first)
+        return plots.backtest(
+            self.scores(), self.pit().query("horizon == @first"), running.set_axis(self._times[running.index])
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.findings(), *(f"Warning: {each}" for each in self.warnings)])

@@ -1,0 +1,119 @@
+"""One model's forecasts from a stretch of origins, and their scores cell by cell."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from spillover.data.errors import InputError, StatisticalWarning
+from spillover.data.panel import Panel
+from spillover.inference import fitting
+from spillover.inference.forecasting import EXPLOSIVE, quantile_ranks
+from spillover.inference.residuals import randomised_rank
+from spillover.models.base import Estimate, Forecaster, Model
+from spillover.models.origins import Origin, Pass, Simulated
+
+CELLS = ("mean", "median", "lower", "upper", "log_score", "crps", "pit")
+ROWS = ("joint_log_score", "joint_draws", "explosion_probability")
+
+
+class Job(NamedTuple):
+    """It learns from the rows before the first of `origins`, each of which is the position of a row not yet seen."""
+
+    name: str
+    model: Forecaster
+    panel: Panel
+    origins: range
+    first_target: int
+    horizons: tuple[int, ...]
+    draws: int
+    level: float
+    seed: int
+
+
+class Outcome(NamedTuple):
+    scores: xr.Dataset  # by horizon, target and node; NaN for what other jobs forecast
+    warnings: list[str]
+
+
+def trained(name: str, model: Forecaster, panel: Panel, rows: int, seed: int) -> tuple[Estimate, Panel, list[str]]:
+    """The estimate from the first `rows` alone, the panel standardised on them, and any warnings."""
+    panel = panel.standardized_on(rows)
+    known = panel.head(rows)
+    known = known.with_networks({key: each.until(known.times[-1]) for key, each in known.networks.items()})
+    try:
+        if (estimate := model.train(known, np.random.default_rng([seed, rows]))) is not None:
+            return estimate, panel, estimate.warnings
+        assert isinstance(model, Model)
+        with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
+            fit = fitting.fit(model, known, seed=seed, progress=False)
+    except InputError as error:
+        raise InputError(f"'{name}' cannot learn from the {rows} rows before its first forecast. {error}") from error
+    return fit._estimate, panel, fit.warnings
+
+
+def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """On the transformed scale."""
+    from scoringrules import crps_ensemble
+
+    transform, modelled = panel.transform, panel.values[target]
+    observed, ordered = transform.unstandardize(modelled), np.sort(transform.unstandardize(row.cells).T.copy())
+    marginal, joints = row.law.log_density(modelled)
+    log_spread = 0.0 if transform.spread is None else np.log(transform.spread)
+    total, weights = logsumexp(joints), np.exp(joints - joints.max())
+    return {
+        "mean": transform.unstandardize(row.law.mean.mean(axis=0)),
+        **dict(zip(("median", "lower", "upper"), ordered[:, quantile_ranks(job.draws, job.level)].T, strict=True)),
+        "log_score": marginal - log_spread,
+        "crps": crps_ensemble(observed, ordered, sorted_ensemble=True, estimator="pwm", backend="numpy"),
+        "pit": randomised_rank(ordered.T, observed, rng),
+        "joint_log_score": total - np.log(len(joints)) + transform.log_jacobian(~np.isnan(marginal)),
+        "joint_draws": weights.sum() ** 2 / (weights @ weights),
+    }
+
+
+def _from_origin(job: Job, panel: Panel, origin: Origin, end: int, is_whole: bool, out: xr.Dataset) -> None:
+    wanted = [h for h in job.horizons if job.first_target <= end + h - 1 < len(panel.times)]
+    if not wanted:
+        return
+    # Each origin has its own stream, and scoring another, so no forecast depends on which others are made.
+    rng, ties = np.random.default_rng([job.seed, end]).spawn(2)
+    limit = EXPLOSIVE * (np.nanmax(np.abs(panel.values[:end])) or 1.0)
+    for ahead, row in enumerate(origin.roll(max(wanted), job.draws, rng), 1):
+        if ahead in wanted:
+            target = end + ahead - 1
+            found = _scored(job, panel, row, target, ties)
+            found["explosion_probability"] = np.mean((np.abs(row.cells) > limit).any(axis=1) | row.is_capped)
+            if ahead == 1 and is_whole and np.isfinite(origin.log_density):
+                found["joint_log_score"] = origin.log_density + panel.transform.log_jacobian(
+                    ~np.isnan(found["log_score"])
+                )
+                found["joint_draws"] = np.array(np.inf)
+            for name, values in found.items():
+                out[name].to_numpy()[job.horizons.index(ahead), target - job.first_target] = values
+
+
+def run(job: Job) -> Outcome:
+    estimate, panel, doubts = trained(job.name, job.model, job.panel, job.origins[0], job.seed)
+    shape, dims = (
+        (len(job.horizons), len(panel.times) - job.first_target, len(panel.nodes)),
+        ("horizon", "time", "node"),
+    )
+    out = xr.Dataset(
+        {name: (dims, np.full(shape, np.nan)) for name in CELLS}
+        | {name: (dims[:2], np.full(shape[:2], np.nan)) for name in ROWS}
+    )
+    origins = job.model.origins(estimate, panel, Pass(job.origins[0]), np.random.default_rng([job.seed]))
+    # The filter's own density of a row leaves out any cell that lacks a lag.
+    has_gaps = np.isnan(panel.values).any()
+    is_whole = (
+        (job.model.modelled(estimate, panel) | np.isnan(panel.values)).all(axis=1)
+        if has_gaps
+        else np.ones(len(panel.times), bool)
+    )
+    with np.errstate(all="ignore"):
+        for end, origin in zip(job.origins, origins, strict=False):
+            _from_origin(job, panel, origin, end, is_whole[end], out)
+    return Outcome(out, doubts)

@@ -1,0 +1,195 @@
+"""`backtest`: which forecasts to make, and who makes them."""
+
+import secrets
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError, StatisticalWarning, listing, require_level, require_whole
+from spillover.data.panel import Panel
+from spillover.filters.compiled import Stopwatch
+from spillover.inference.backtesting import rolling
+from spillover.inference.backtesting.result import Backtest
+from spillover.inference.progress import progress_line
+from spillover.models import baselines as standard
+from spillover.models.base import Forecaster
+from spillover.models.families import FAMILIES
+
+type Entries = dict[str, tuple[Forecaster, Panel]]
+
+_FEWEST_ROWS = 5  # to learn from
+_MOST_VALUES = 2 * 10**8  # draws x nodes
+_FEW_JOINT_DRAWS = 10
+
+
+def backtest(
+    models: Forecaster | Mapping[str, Any],
+    panel: Panel | Any = None,
+    *,
+    last: int,
+    horizons: int | Sequence[int] = 1,
+    baselines: bool = False,
+    window: int | None = None,
+    refit_every: int | None = None,
+    draws: int = 1000,
+    level: float = 0.9,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Forecast each of the `last` rows from each horizon before it, using nothing that came later.
+
+    Parameters
+    ----------
+    models
+        A model, or several by name. A `Fit` stands for its model on its own panel.
+    baselines
+        Add the first model's simpler forms, an AR(1), a spatial random-effect model and an unrestricted VAR.
+    window
+        With baselines, also a VAR on only this many latest rows.
+    refit_every
+        Learn afresh after so many origins. By default a model learns once, before its first origin, and then filters.
+    executor
+        Runs the models, and the stretches between refits, side by side.
+    """
+    entries = entries_of(models, panel)
+    notes: list[str] = []
+    if baselines:
+        require_whole("last", last, 1)
+        model, own = next(iter(entries.values()))
+        added = standard.for_model(model, own, len(own.times) - last - int(np.max(horizons)) + 1, window, notes)
+        if clash := added.keys() & entries.keys():
+            raise InputError(f"A baseline is called {listing(clash)} too. Rename that model.")
+        entries |= added
+    elif window is not None:
+        raise InputError("window sets the rolling VAR among the baselines. Ask for the baselines, or drop it.")
+    return run(entries, last, horizons, refit_every, draws, level, seed, executor, progress, notes)
+
+
+def entries_of(models: Any, panel: Any) -> Entries:
+    panel = panel if panel is None or isinstance(panel, Panel) else Panel(panel)
+    entries: Entries = {}
+    for name, each in (models if isinstance(models, Mapping) else {"model": models}).items():
+        model, own = getattr(each, "model", each), getattr(each, "panel", None) if panel is None else panel
+        if not isinstance(model, Forecaster) or own is None:
+            raise InputError(f"'{name}' must be a fit, or a model such as NetworkVAR() with a panel beside it.")
+        entries[str(name)] = model, own
+    if not entries:
+        raise InputError("There is no model to backtest. Give at least one.")
+    require_same_data({name: own for name, (_, own) in entries.items()})
+    return entries
+
+
+def require_same_data(panels: Mapping[str, Panel]) -> None:
+    (name, first), *others = panels.items()
+    for other, panel in others:
+        differences = {
+            "transforms": lambda a, b: a.transform.kind != b.transform.kind,
+            "series, or the same in another order": lambda a, b: not a.nodes.equals(b.nodes),
+            "rows": lambda a, b: not a.times.equals(b.times),
+            "values": lambda a, b: not np.allclose(a.original, b.original, rtol=1e-9, atol=0, equal_nan=True),
+        }
+        for what, differ in differences.items():
+            if differ(first, panel):
+                raise InputError(
+                    f"'{name}' and '{other}' were given different data: they have different {what}. Fit "
+                    "both to the same."
+                )
+
+
+def _checked_horizons(panel: Panel, last: int, horizons: Any, refit_every: int | None, draws: int) -> tuple[int, ...]:
+    require_whole("last", last, 1)
+    require_whole("draws", draws, 20)
+    require_whole("refit_every", 1 if refit_every is None else refit_every, 1)
+    listed = list(horizons) if np.iterable(horizons) else [horizons]
+    for horizon in listed or [0]:
+        require_whole("Each horizon", horizon, 1)
+    if (left := len(panel.times) - last - max(listed) + 1) < _FEWEST_ROWS:
+        raise InputError(
+            f"The panel has {len(panel.times)} rows. Forecasting the last {last} from {max(listed)} before leaves "
+            f"{max(left, 0)} to learn from, and at least {_FEWEST_ROWS} are needed. Lower last (--last) or "
+            "the horizons."
+        )
+    if np.isnan(panel.values[-last:]).all():
+        raise InputError(f"The last {last} rows are empty, so there is nothing to score. Raise last (--last).")
+    if draws * len(panel.nodes) > _MOST_VALUES:
+        raise InputError(f"A backtest is limited to {_MOST_VALUES:,} draws x nodes. Take fewer draws (--draws).")
+    return tuple(sorted(set(map(int, listed))))
+
+
+def run(
+    entries: Entries,
+    last: int,
+    horizons: Any,
+    refit_every: int | None,
+    draws: int,
+    level: float,
+    seed: int | None,
+    executor: Executor | None,
+    progress: bool,
+    notes: list[str],
+) -> Backtest:
+    panel, seed, watch = next(iter(entries.values()))[1], secrets.randbits(32) if seed is None else seed, Stopwatch()
+    require_level(level)
+    require_whole("seed", seed, 0)
+    horizons, rows = _checked_horizons(panel, last, horizons, refit_every, draws), len(panel.times)
+    origins = range(rows - last - horizons[-1] + 1, rows - horizons[0] + 1)
+    stretches = [origins[at : at + (refit_every or rows)] for at in range(0, len(origins), refit_every or rows)]
+    jobs = [
+        rolling.Job(name, model, own, stretch, rows - last, horizons, draws, level, seed)
+        for name, (model, own) in entries.items()
+        for stretch in stretches
+    ]
+    parts: dict[str, xr.Dataset] = {}
+    doubts: list[str] = []
+    import scoringrules  # noqa: F401  (so that its import is not timed)
+
+    with progress_line(progress) as report, watch.running():
+        report("Forecasting", 0)
+        for done, (job, found) in enumerate(
+            zip(jobs, (executor.map if executor else map)(rolling.run, jobs), strict=True), 1
+        ):
+            parts[job.name] = parts[job.name].fillna(found.scores) if job.name in parts else found.scores
+            doubts += [f"{job.name}: {each}" for each in found.warnings]
+            report("Forecasting", done / len(jobs))
+    cells = xr.concat(list(parts.values()), "model").assign(
+        observed=(("time", "node"), panel.to_frame().to_numpy()[-last:])
+    )
+    labels = {"model": np.array(list(parts), dtype=object), "horizon": list(horizons), "time": range(rows - last, rows)}
+    cells = cells.assign_coords(labels | {"node": np.asarray(panel.nodes)})
+    more_notes, more_doubts = _remarks(entries, cells)
+    result = Backtest(
+        level, seed, watch.seconds, notes + more_notes, list(dict.fromkeys(doubts + more_doubts)), cells, panel.times
+    )
+    for message in result.warnings:
+        warnings.warn(message, StatisticalWarning, stacklevel=3)
+    return result
+
+
+def _remarks(entries: Entries, cells: xr.Dataset) -> tuple[list[str], list[str]]:
+    def models(where: xr.DataArray) -> list[str]:
+        return list(cells["model"].to_numpy()[where.any([dim for dim in where.dims if dim != "model"]).to_numpy()])
+
+    notes, doubts = [], []
+    if any(own.covariates for _, own in entries.values()):
+        notes.append("The covariates of the rows ahead were taken as known.")
+    if lacking := models(cells["observed"].notnull() & cells["median"].isnull()):
+        notes.append(f"{listing(lacking)} could not forecast some observed cells. Those are scored for no model.")
+    if rough := models(cells["joint_draws"] < _FEW_JOINT_DRAWS):
+        notes.append(
+            f"Some joint log scores of {listing(rough)} rest on a few draws, and so are too low. Prefer log_score."
+        )
+    if explosive := models(cells["explosion_probability"].mean("time") > 0.01):
+        doubts.append(
+            f"Over 1% of the paths of {listing(explosive)} explode or meet the cap on counts, so the MAE and the MSE "
+            "depend on a few of them. Prefer the log score and the median error."
+        )
+    if len({FAMILIES[model.family_on(own)].is_continuous for model, own in entries.values()}) > 1:
+        doubts.append(
+            "Some models give densities and others probabilities, so their log scores differ in kind. Prefer the CRPS."
+        )
+    return notes, doubts

@@ -1,0 +1,186 @@
+"""`check`: whether a fit can be believed, and what to do where it cannot."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spillover.data.errors import InputError, listing
+from spillover.inference import plots, residuals
+from spillover.inference.residuals import Residuals, Trial, trial, worst
+from spillover.inference.result import CHECKING, Fit
+from spillover.models.families import FAMILIES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SIGNIFICANCE = 0.005  # of each check, so that a dozen rarely cry wolf
+_FEWEST_ROWS, _LEARNING = 8, 0.1  # the first rows mostly show the prior, and this share of them is left out
+_LAGS = (1, 2, 3, 4)
+_GROWTH_DRAWS, _LIKELY_EXPLOSIVE, _LARGE_SHIFT = 200, 0.25, 0.5
+
+
+class Verdict(NamedTuple):
+    check: str
+    value: float
+    passed: bool
+    p_value: float
+    finding: str
+    remedy: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Checks:
+    """`passed` says whether all did, and `pit` holds each cell's randomised one-step PIT."""
+
+    pit: pd.DataFrame
+    notes: list[str]
+    _verdicts: list[Verdict]
+
+    @property
+    def passed(self) -> bool:
+        return all(each.passed for each in self._verdicts)
+
+    def summary(self) -> pd.DataFrame:
+        """``value, passed, p_value, finding, remedy`` by check."""
+        return pd.DataFrame(self._verdicts).set_index("check")
+
+    def findings(self) -> list[str]:
+        failed = [each for each in self._verdicts if not each.passed]
+        headline = (
+            f"{len(failed)} of {len(self._verdicts)} checks failed."
+            if failed
+            else f"All {len(self._verdicts)} checks passed."
+        )
+        return [headline, *(f"{each.finding} {each.remedy}" for each in failed)]
+
+    def plot(self) -> "Figure":
+        """The PIT's histogram, and the residuals' centre and spread over time."""
+        return plots.residuals(self.pit)
+
+    def __repr__(self) -> str:
+        return "\n".join(self.findings())
+
+
+def _judged(name: str, found: Trial, expected: float, tolerance: float, finding: str, remedy: str) -> Verdict:
+    """A check fails only if the departure is both clear and large enough to matter."""
+    passed = not (found.p_value < SIGNIFICANCE and abs(found.value) > tolerance)
+    value = expected + found.value
+    return Verdict(name, value, passed, found.p_value, finding.format(value), "" if passed else remedy)
+
+
+def _convergence(fit: Fit) -> Verdict:
+    found = fit.diagnostics
+    finding = (
+        "The filter ran."
+        if found is None
+        else f"The largest R-hat is {found.max_rhat:.3f}, with {found.divergences} divergences."
+    )
+    value = len(fit.warnings) if found is None else found.max_rhat
+    return Verdict("convergence", value, not fit.warnings, np.nan, finding, " ".join(fit.warnings))
+
+
+def _of_shape(found: Residuals, is_count: bool) -> Iterator[Verdict]:
+    pit, scores, unseen = found.pit, found.scores, 0 * found.pit
+    spread = "Use the negative-binomial family" if is_count else "Let the noise be learned, or vary (--noise)"
+    deciles = worst([trial((pit < share) - share + unseen) for share in (0.1, 0.3, 0.5, 0.7, 0.9)])
+    yield _judged(
+        "calibration", deciles, 0, 0.03, "The PIT's distribution is {:+.3f} from uniform at its clearest.",
+        "Mend the other failed checks first; or try another family, a transform, or moving coefficients.",
+    )  # fmt: skip
+    yield _judged(
+        "coverage", trial((np.abs(pit - 0.5) < 0.45) - 0.9 + unseen), 0.9, 0.03,
+        "One-step 90% intervals cover {:.1%} of the cells.", f"{spread}; and free any fixed state_sd.",
+    )  # fmt: skip
+    yield _judged(
+        "dispersion", trial(scores**2 - 1), 1, 0.15, "The residuals have {:.2f} times the predicted variance.",
+        f"{spread}. If it is below 1, the model's noise or drift is too large.",
+    )  # fmt: skip
+    if is_count:
+        yield _judged(
+            "zeros", trial(found.extra_zeros), 0, 0.015, "The share of zeros is {:+.3f} from that predicted.",
+            "Use the negative-binomial family or --node-level. Leave cells empty where nothing was reported.",
+        )  # fmt: skip
+    tails = trial((np.abs(scores) > 2.576 * np.sqrt(np.nanmean(scores**2))) - 0.01 + unseen)
+    far = trial((np.abs(pit - 0.5) > 0.495) - 0.01 + unseen)
+    heavy = worst([each for each in (tails, far) if each.value > 0] or [Trial(far.value, 1.0)])
+    yield _judged(
+        "tails", heavy, 0.01, 0.005, "{:.1%} of the cells lie in tails that should hold 1%.",
+        "Use the negative-binomial family." if is_count else "Use the student-t family, and look for outliers.",
+    )  # fmt: skip
+
+
+def _of_dependence(found: Residuals) -> Iterator[Verdict]:
+    scores = found.scores
+    scores = (scores - np.nanmean(scores)) / np.nanstd(scores)
+    sizes = (np.abs(scores) - np.nanmean(np.abs(scores))) / np.nanstd(np.abs(scores))
+    recent = pd.DataFrame(sizes).ewm(alpha=0.2).mean().shift().to_numpy()
+    yield _judged(
+        "changing_variance", trial(sizes * recent / np.nanstd(recent)), 0, 0.07,
+        "A residual's size has a correlation of {:.2f} with its node's recent ones.",
+        "Let the noise vary by node or time (--noise node, --noise stochastic), or take logs; for counts "
+        "add --node-level.",
+    )  # fmt: skip
+    yield _judged(
+        "autocorrelation", worst([trial(scores[lag:] * scores[:-lag]) for lag in _LAGS]), 0, 0.05,
+        "The residuals' clearest autocorrelation, up to lag 4, is {:.2f}.",
+        "Add lags, --memory, --node-level or a season, or let the coefficients move.",
+    )  # fmt: skip
+    if not np.isnan(found.linked).all():
+        lagged = scores[1:] * (found.neighbours[:-1] - np.nanmean(found.neighbours)) / np.nanstd(found.neighbours)
+        yield _judged(
+            "network_correlation", worst([trial(found.linked), trial(lagged)]), 0, 0.03,
+            "Residuals have an excess correlation of {:.2f} with their neighbours', in the same row or the last.",
+            "Add network lags or hops. If neighbours move together within a row, use an SGDLM.",
+        )  # fmt: skip
+    if not np.isnan(found.common).all():
+        yield _judged(
+            "common_movement", trial(found.common), 0, 0.03, "Any two nodes' residuals have an excess correlation of {:.2f}.",
+            "Add a common shock (--common-shock) or a season; otherwise intervals for totals are wrong.",
+        )  # fmt: skip
+
+
+def _explosion(fit: Fit, rng: np.random.Generator) -> Verdict:
+    with np.errstate(all="ignore"):
+        growth = fit.model.growth(fit._estimate, fit.panel, _GROWTH_DRAWS, rng)
+    chance = float((growth > 1).mean())
+    finding = (
+        f"A disturbance is multiplied by {np.median(growth):.2f} each row, and grows with probability {chance:.2f}."
+    )
+    remedy = "Difference the data (--transform), choose mean-reverting coefficients, or forecast only a few rows."
+    return Verdict(
+        "explosive", chance, chance < _LIKELY_EXPLOSIVE, np.nan, finding, remedy * (chance >= _LIKELY_EXPLOSIVE)
+    )
+
+
+def _sensitivity(fit: Fit) -> Verdict:
+    shifts = pd.Series(fit.model.sensitivity(fit._estimate, fit.panel), dtype=float).sort_values(ascending=False)
+    moved, value = shifts.index[shifts > _LARGE_SHIFT], float(shifts.iloc[0])
+    finding = f"Counting the priors twice moves {shifts.index[0]} most, by {value:.2f} posterior sds."
+    remedy = f"The prior shapes {listing(moved)}. Widen it, or drop terms that the data cannot determine."
+    return Verdict("prior_sensitivity", value, not len(moved), np.nan, finding, remedy * bool(len(moved)))
+
+
+def check(fit: Fit, *, seed: int | None = None) -> Checks:
+    """Test a fit's one-step predictions of its own rows, its stability and its priors."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"check takes a fit, not {type(fit).__name__}. To open a run folder, use load.")
+    rng = fit._rng(CHECKING, seed)
+    whole = residuals.of(fit, rng)
+    skipped = int(np.clip(_LEARNING * len(whole.pit), 2, 20))
+    found = Residuals(*(each[skipped:] for each in whole))
+    if (rows := int((~np.isnan(found.pit)).any(axis=1).sum())) < _FEWEST_ROWS:
+        raise InputError(
+            f"Checks need {_FEWEST_ROWS} observed rows after the first {skipped}, and this fit has {rows}."
+        )
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows and series
+        verdicts = [*_of_shape(found, FAMILIES[fit.model.family_on(fit.panel)].is_count), *_of_dependence(found)]
+    notes = [
+        f"The first {skipped} rows mostly show the prior, and were left out. The predictions come from the filter, "
+        "with whatever the fit learned from all the rows held fixed."
+    ]
+    verdicts = [_convergence(fit), *verdicts, _explosion(fit, rng), _sensitivity(fit)]
+    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, verdicts)

@@ -1,0 +1,199 @@
+"""`compare`: which of several fits of the same data to believe."""
+
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import softmax
+
+from spillover.data.errors import InputError, StatisticalWarning, counted, listing, require_whole
+from spillover.data.panel import Panel
+from spillover.inference import plots
+from spillover.inference.backtesting.rolling import trained
+from spillover.inference.backtesting.running import require_same_data
+from spillover.inference.result import Fit
+from spillover.models.base import Estimate, Model
+from spillover.models.families import FAMILIES
+from spillover.models.origins import Pass
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FEWEST_ROWS = 5  # to learn from before the future is left out
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`running` is each model's cumulative one-step log density, at the hyperparameters of its fit."""
+
+    running: pd.DataFrame
+    notes: list[str]
+    warnings: list[str]
+    _table: pd.DataFrame
+    _last: int
+
+    def summary(self) -> pd.DataFrame:
+        """One row a model, in the order given."""
+        return self._table.copy()
+
+    def bayes_factors(self) -> pd.DataFrame:
+        """The log Bayes factor of each row's model against each column's."""
+        evidence = self._table["log_evidence"]
+        return pd.DataFrame(np.subtract.outer(evidence.to_numpy(), evidence.to_numpy()), evidence.index, evidence.index)
+
+    def findings(self) -> list[str]:
+        table, sentences = self._table, []
+        if len(ranked := table.dropna(subset="log_evidence").sort_values("log_evidence", ascending=False)) > 1:
+            lead, se = -ranked["log_bayes_factor"].iloc[1], np.hypot(*ranked["log_evidence_se"].iloc[:2])
+            strength = "cannot tell" if lead < max(1, 2 * se) else "favours" if lead < 5 else "strongly favours"
+            sentences.append(
+                f"The evidence {strength} {ranked.index[0]} {'from' if strength == 'cannot tell' else 'over'} "
+                f"{ranked.index[1]}: a log Bayes factor of {lead:.1f} ± {se:.1f}, and a probability of "
+                f"{ranked['probability'].iloc[0]:.2f}."
+            )
+        ranked = table.sort_values("elpd", ascending=False)
+        lead, se = -ranked["elpd_difference"].iloc[1], ranked["elpd_difference_se"].iloc[1]
+        sentences.append(
+            f"Predicting the last {counted(self._last, 'row')}, each from those before it, {ranked.index[0]} leads "
+            f"{ranked.index[1]} by {lead:.1f} ± {se:.1f}{'' if lead > 2 * se else ', which may be chance'}. "
+            f"Stacking gives it a weight of {ranked['weight'].iloc[0]:.2f}."
+        )
+        return sentences
+
+    def plot(self) -> "Figure":
+        """The running evidence, against the model that ends best."""
+        return plots.running(self.running)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.findings(), *(f"Warning: {each}" for each in self.warnings)])
+
+
+class _Scores(NamedTuple):
+    rows: np.ndarray  # (rows,) one-step log densities of the shared cells
+    correction: float  # to the evidence, for the cells that are not shared
+    future: np.ndarray  # the last rows' again, from a model that learned only from earlier ones
+    warnings: list[str]
+
+
+def _one_step(
+    model: Model, estimate: Estimate, panel: Panel, start: int, hidden: np.ndarray | None, seed: int
+) -> np.ndarray:
+    """On the transformed scale, from the row `start`."""
+    origins = model.origins(estimate, panel, Pass(start, True, hidden), np.random.default_rng(seed))
+    cells = model.modelled(estimate, panel) & (True if hidden is None else ~hidden)
+    return np.array(
+        [
+            origin.log_density + panel.transform.log_jacobian(used)
+            for origin, used in zip(origins, cells[start:], strict=True)
+        ]
+    )
+
+
+def _scores(shared: np.ndarray, last: int, seed: int, name: str, fit: Fit) -> _Scores:
+    model, estimate, panel, rows = fit.model, fit._estimate, fit.panel, len(shared)
+    extra = model.modelled(estimate, panel) & ~shared
+    hidden = extra if extra.any() else None
+    aligned = _one_step(model, estimate, panel, estimate.first_row, hidden, seed)
+    whole = aligned if hidden is None else _one_step(model, estimate, panel, estimate.first_row, None, seed)
+    early, standardized, doubts = trained(name, model, panel, rows - last, seed)
+    future = _one_step(model, early, standardized, rows - last, hidden, seed)
+    return _Scores(np.pad(aligned, (estimate.first_row, 0)), aligned.sum() - whole.sum(), future, doubts)
+
+
+def _left_out(future: pd.DataFrame, learned: int) -> pd.DataFrame:
+    """ArviZ exponentiates the rows' densities, so each row's best is taken out first; that changes no difference."""
+    import arviz as az
+
+    relative, rows = future.sub(future.max(axis=1), axis=0), len(future)
+    fixed = {"p": np.nan, "n_samples": 1, "scale": "log", "warning": False, "good_k": None, "forecast_horizon": 1}
+    fixed |= {"n_data_points": rows, "min_observations": learned, "refits": np.zeros(0), "n_refits": 0}
+    results = {
+        name: az.ELPDDataLFO(elpd=each.sum(), se=each.std() * rows**0.5, elpd_i=xr.DataArray(each.to_numpy()), **fixed)
+        for name, each in relative.items()
+    }
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        table = az.compare(results, method="stacking", round_to="none").loc[future.columns]
+    weight = table["weight"].clip(lower=0)
+    return pd.DataFrame(
+        {
+            "elpd": future.sum(),
+            "weight": weight / weight.sum(),
+            "elpd_difference": -table["elpd_diff"].abs(),
+            "elpd_difference_se": table["dse"],
+        }
+    )
+
+
+def _shared_cells(fits: Mapping[str, Fit]) -> np.ndarray:
+    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(each, Fit) for each in fits.values()):
+        raise InputError("compare takes at least two fits by name, as in {'network': fit, 'none': other}.")
+    require_same_data({name: fit.panel for name, fit in fits.items()})
+    if len({FAMILIES[fit.model.family_on(fit.panel)].is_continuous for fit in fits.values()}) > 1:
+        raise InputError(
+            "Some of these models give densities and others probabilities of counts, and their evidence cannot be "
+            "compared. Compare within one kind, or use the CRPS of a backtest."
+        )
+    return np.logical_and.reduce([fit.model.modelled(fit._estimate, fit.panel) for fit in fits.values()])
+
+
+def compare(
+    fits: Mapping[str, Fit], *, last: int | None = None, seed: int = 0, executor: Executor | None = None
+) -> Comparison:
+    """By evidence, and by predicting the `last` rows, by default half, after learning from the others alone."""
+    shared = _shared_cells(fits)
+    require_whole("seed", seed, 0)
+    times, first = next(iter(fits.values())).panel.times, int(shared.any(axis=1).argmax())
+    last = (len(times) - first) // 2 if last is None else last
+    require_whole("The number of rows to predict", last, 2)
+    if not shared[-last:].any() or len(times) - first - last < _FEWEST_ROWS:
+        raise InputError(
+            f"The fits share {len(times) - first} rows. Comparing needs {_FEWEST_ROWS} to learn from, and then some "
+            "observed ones to predict. Give more rows, or change last (--last)."
+        )
+    found = dict(
+        zip(
+            fits,
+            (executor.map if executor else map)(partial(_scores, shared, last, seed), fits, fits.values()),
+            strict=True,
+        )
+    )
+    evidence = pd.Series({name: fit.log_evidence + found[name].correction for name, fit in fits.items()})
+    table = pd.DataFrame(
+        {
+            "log_evidence": evidence,
+            "log_evidence_se": {name: fit.evidence.se if fit.evidence else np.nan for name, fit in fits.items()},
+        }
+    )
+    table["probability"] = softmax(evidence.to_numpy())
+    future = pd.DataFrame({name: each.future for name, each in found.items()})[shared[-last:].any(axis=1)]
+    table = table.join(_left_out(future, len(times) - last)).assign(log_bayes_factor=evidence - evidence.max())
+    table["method"] = [fit.evidence.method if fit.evidence else "none" for fit in fits.values()]
+    running = pd.DataFrame({name: each.rows for name, each in found.items()}, times)[first:].cumsum()
+    notes, doubts = _remarks(fits, found)
+    for message in doubts:
+        warnings.warn(message, StatisticalWarning, stacklevel=2)
+    return Comparison(running, notes, doubts, table.rename_axis("model"), last)
+
+
+def _remarks(fits: Mapping[str, Fit], found: dict[str, _Scores]) -> tuple[list[str], list[str]]:
+    notes = ["The ELPD comes from each model's filter, with hyperparameters learned before the predicted rows."]
+    if aligned := [name for name, each in found.items() if each.correction]:
+        notes.append(
+            f"{listing(aligned)} modelled cells that others did not. Their evidence was cut to the shared cells by "
+            "the filter at the fitted hyperparameters, which is an approximation."
+        )
+    notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit._estimate.notes if "evidence" in note]
+    doubts = [
+        f"{name}: {each}" for name, fit in fits.items() for each in dict.fromkeys(fit.warnings + found[name].warnings)
+    ]
+    if rough := [name for name, fit in fits.items() if not (fit.evidence and fit.evidence.is_trusted)]:
+        doubts.append(
+            f"The evidence of {listing(rough)} is missing or cannot be trusted. Go by the ELPD, or take more draws."
+        )
+    return notes, doubts

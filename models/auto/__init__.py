@@ -1,0 +1,1 @@
+"""`Auto`: a pool of network VARs that needs no modelling choices."""

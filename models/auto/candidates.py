@@ -1,0 +1,100 @@
+"""The specifications that are pooled. Every hyperparameter is fixed, on a coarse grid about the data's own scale."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.filters.cells import predictor_moments
+from spillover.models.auto import reading
+from spillover.models.evolutions import MOVING
+from spillover.models.families import FAMILIES
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.network_var.passes import run_online
+from spillover.models.network_var.problem import Problem
+from spillover.models.network_var.scaling import Scaling
+
+DRIFTS = {"slow": 0.003, "fast": 0.03}  # steps, in units that move the predictor by one noise sd
+SHOCKS = {"small": 0.4, "large": 1.3}  # times the pilot's
+PERSISTENCE = 0.95
+DISCOUNTS = {"steady": (0.98, 0.99, 3.0), "quick": (0.8, 0.93, 3.0)}  # common, by node, and the pooling
+# Each multiplies the noise sd, or that of a count's gamma factor, when a candidate predicts.
+WIDTHS = {
+    "negative-binomial": (0.25, 0.5, 0.7, 1.0, 1.5, 2.2, 3.5),
+    "student-t": (0.4, 0.65, 1.0, 1.5),
+    "bernoulli": (1.0,),
+}
+_DOF = 5.0
+_MOST_CELLS = 3 * 10**6
+
+
+class Candidate(NamedTuple):
+    name: str
+    model: NetworkVAR
+    scaling: Scaling
+
+
+def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
+    family = reading.family_of(panel)
+    season, harmonics = reading.season_of(panel, FAMILIES[family].is_count)
+    base = NetworkVAR(
+        family=family, evolution="mean-reverting", noise="stochastic" if family == "student-t" else "scalar",
+        node_level=len(panel.nodes) > 1, common_shock=True, center=True, season=season, harmonics=harmonics,
+        static=("season",) * bool(season), **shared,
+    )  # fmt: skip
+    links = ("log", "additive") if family == "negative-binomial" else ("log",)
+    if any((matrix.data < 0).any() for network in panel.networks.values() for matrix in network.matrices):
+        links = ("log",)
+    return {
+        f"{link} link, " * (len(links) > 1) + ("memory" if memory else "one lag"): replace(
+            base, link=link, memory=memory
+        )
+        for link, memory in product(links, (False, True))
+    }
+
+
+def _pilot(problem: Problem) -> tuple[float, dict[str, float]]:
+    """From one run of the filter: the size of the common shock, and the family's own parameters."""
+    unit, family = float(problem.scaling.unit), problem.model.family
+    values = {name: each.initial() for name, each in problem.parameters(online=True).items()}
+    values |= {"state_sd": values["state_sd"] / 10, "shock_sd": np.array(0.3 * unit)}
+    mean, covariance = run_online(problem, values, problem.states.dynamics(values, problem.length)).filtered
+    k, later = int(np.flatnonzero(problem.layout.is_shock)[0]), slice(problem.length // 10, None)
+    shock = float(np.sqrt(np.mean(mean[later, k] ** 2 + covariance[later, k, k])))
+    if family != "negative-binomial":
+        return shock, {"dof": _DOF, "noise_sd": unit} if family == "student-t" else {}
+    path = mean @ np.eye(len(problem.layout.columns))[problem.states.column_of]
+    expected = np.exp(predictor_moments(problem.cells, path, np.zeros(path.shape + path.shape[1:])).mean)
+    # Each cell's excess variance, weighed so that neither the largest counts nor the smallest decide.
+    weight = problem.used / (5 + expected) ** 2
+    excess = np.nansum(weight * ((problem.cells.response - expected) ** 2 - expected)) / np.sum(weight * expected**2)
+    return shock, {"dispersion": float(1 / np.clip(excess, 1e-3, 10))}
+
+
+def choose(panel: Panel, shared: dict[str, Any]) -> list[Candidate]:
+    if panel.values.size > _MOST_CELLS:
+        raise InputError(
+            f"The automatic pool is limited to {_MOST_CELLS:,} cells, and this panel has {panel.values.size:,}. "
+            "Choose one model, and fit it by the filter."
+        )
+    if np.isnan(panel.values).all():
+        raise InputError("Every cell of the panel is missing. Check the file.")
+    problems = {name: Problem(design, panel) for name, design in _designs(panel, shared).items()}
+    shock, own = _pilot(list(problems.values())[1])
+    found = []
+    for (name, problem), (pace, drift), (size, factor) in product(problems.items(), DRIFTS.items(), SHOCKS.items()):
+        steps = drift * problem.scaling.unit / problem.scaling.scale[problem.layout.moves]
+        options = {"state_sd": dict(zip(problem.labels[MOVING], steps.tolist(), strict=True))}
+        noises = {
+            f", {speed} noise": dict(zip(("common_discount", "node_discount", "pooling"), discounts, strict=True))
+            for speed, discounts in DISCOUNTS.items()
+        }
+        for suffix, discounts in (noises if problem.noise.by_time else {"": {}}).items():
+            priors = own | discounts | {"persistence": PERSISTENCE, "shock_sd": factor * shock}
+            model = replace(problem.model, state_sd=options["state_sd"], priors=priors)
+            assert isinstance(model, NetworkVAR)
+            found.append(Candidate(f"{name}, {pace} drift, {size} shock{suffix}", model, problem.scaling))
+    return found

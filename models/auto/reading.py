@@ -1,0 +1,76 @@
+"""What the data say of their own family and season."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from spillover.data.panel import Panel
+
+_DAYS = {"year": 365.25, "week": 7.0, "day": 1.0}
+_SIGNIFICANCE = 0.001
+_MOST_HARMONICS = 3
+_MEASUREMENTS = 1000  # whole numbers that never fall below this are amounts, not counts
+
+
+def family_of(panel: Panel) -> str:
+    values = panel.values[~np.isnan(panel.values)]
+    if not panel.transform.is_identity or (values < 0).any() or (values % 1 > 0).any() or values.min() >= _MEASUREMENTS:
+        return "student-t"
+    return "bernoulli" if values.max() == 1 else "negative-binomial"
+
+
+def _calendar_periods(panel: Panel) -> list[float]:
+    """In rows."""
+    times = panel.times.to_timestamp() if isinstance(panel.times, pd.PeriodIndex) else panel.times
+    if not isinstance(times, pd.DatetimeIndex):
+        return []
+    if panel.calendar.unit == "trading-day":
+        return [5.0]
+    step = (times[-1] - times[0]) / pd.Timedelta(days=1) / (len(times) - 1)
+    return [round(days / step, 0 if step > 27 else 2) for days in _DAYS.values()]
+
+
+def _p_value(series: np.ndarray, period: float, harmonic: int) -> float:
+    """Of one more harmonic, in a regression on a trend, two own lags and the lower harmonics."""
+    rows = np.arange(2, len(series))
+    angles = 2 * np.pi * np.outer(rows, np.arange(1, harmonic + 1)) / period
+    design = np.column_stack(
+        [
+            np.ones(len(rows)),
+            rows,
+            series[1:-1],
+            series[:-2],
+            *(wave(each) for each in angles.T for wave in (np.cos, np.sin)),
+        ]
+    )
+    known = ~np.isnan(design.sum(axis=1) + series[2:])
+    design, target = design[known], series[2:][known]
+    if (dof := len(target) - design.shape[1]) < 3:
+        return 1.0
+    without, full = (
+        np.sum((target - part @ np.linalg.lstsq(part, target)[0]) ** 2) for part in (design[:, :-2], design)
+    )
+    return float(fdtrc(2, dof, max(without - full, 0) / 2 / (full / dof))) if full > 0 else 1.0
+
+
+def season_of(panel: Panel, is_count: bool) -> tuple[float | None, int]:
+    """The period, if the nodes' mean has one, and how many harmonics it needs. Dates suggest the year, the week and
+    the day; otherwise every whole period that fits three times is tried."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows
+        series = np.nanmean(np.log1p(panel.values) if is_count else panel.values, axis=1)
+    rows, suggested = len(series), _calendar_periods(panel)
+    periods = (
+        [each for each in suggested if 2 <= each <= rows / 2] if suggested else list(range(3, min(rows // 3, 400) + 1))
+    )
+    # A season that the calendar suggests needs less proof than one found by search.
+    level, p_values = (
+        10 * _SIGNIFICANCE if suggested else _SIGNIFICANCE,
+        [_p_value(series, each, 1) for each in periods],
+    )
+    if not periods or min(p_values) * len(periods) > level:
+        return None, 1
+    period = float(periods[int(np.argmin(p_values))])
+    orders = range(2, min(_MOST_HARMONICS, int(period / 2)) + 1)
+    return period, max([1, *(order for order in orders if _p_value(series, period, order) < 0.01)])

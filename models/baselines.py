@@ -1,0 +1,189 @@
+"""The baselines of Papamichalis, Ruane and Papamichalis (2025), for backtests. Each is fitted afresh at every origin.
+
+Continuous data get Gaussian noise, and counts the Poisson family on log(1 + count) lags.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from spillover.data.errors import require_whole
+from spillover.data.panel import Panel
+from spillover.filters.densities import Density, cell_terms
+from spillover.models.base import Estimate, Forecaster
+from spillover.models.families import FAMILIES, Family
+from spillover.models.network_var.rolling import cap_for
+from spillover.models.origins import CellLaw, Origin, Pass, Simulated
+
+_MOST_STEPS, _PRIOR_SD = 50, 2.5  # the prior is on a link's scale, where a flat one could diverge
+_MOST_SPATIAL_NODES, _MOST_VAR_NODES = 2000, 150
+_SPATIAL_SHARE = 0.9  # of the precision that comes from the neighbours
+
+
+@dataclass(frozen=True)
+class Baseline(Forecaster):
+    family: str
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family]
+
+    def family_on(self, panel: Panel) -> str:
+        return self.family
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Estimate:
+        return Estimate(1, {}, xr.Dataset())
+
+    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
+        return (Origin(partial(self._roll, panel, end), np.nan) for end in range(wanted.start, len(panel.times)))
+
+    @abstractmethod
+    def _roll(
+        self, panel: Panel, end: int, horizon: int, count: int, rng: np.random.Generator
+    ) -> Iterator[Simulated]: ...
+
+    def _row(self, predictor: np.ndarray, sd: np.ndarray | float, cap: float, rng: np.random.Generator) -> Simulated:
+        limit = np.log(cap) if self._family.is_count else np.inf
+        held = np.minimum(predictor, limit)
+        cells = np.where(np.isnan(held), np.nan, self._family.sample(np.nan_to_num(held), sd, 0.0, rng))
+        return Simulated(cells, CellLaw(self._family, held, sd, 0.0), (predictor > limit).any(axis=1))
+
+
+@dataclass(frozen=True)
+class Autoregression(Baseline):
+    """Each node's own regression on its last value, or if `is_vector` on every node's, over a `window` of rows or
+    all. Gaussian data get least squares and its Student-t predictive. A missing lag is the last known value."""
+
+    is_vector: bool = False
+    window: int | None = None
+
+    def _design(self, lags: np.ndarray) -> np.ndarray:
+        """(..., N) to (N, ..., K)."""
+        slopes = (
+            np.broadcast_to(lags, (lags.shape[-1], *lags.shape))
+            if self.is_vector
+            else np.moveaxis(lags, -1, 0)[..., None]
+        )
+        return np.concatenate([np.ones((*slopes.shape[:-1], 1)), slopes], axis=-1)
+
+    def _posterior(self, design: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Fisher scoring for all nodes at once: the mode, the inverse information, and the squared residuals."""
+        family, seen = self._family, ~np.isnan(response)
+        prior = np.eye(design.shape[2]) * (0.0 if family.is_continuous else _PRIOR_SD**-2)
+        centre, mode = np.zeros(design.shape[2]), np.zeros(design.shape[::2])
+        centre[0] = family.centre(response[seen])
+        mode[:] = centre
+        for _ in range(_MOST_STEPS):
+            terms = cell_terms(Density(family.code, 0.0), response, np.matvec(design, mode), np.ones(response.shape))
+            covariance = np.linalg.pinv((design.mT * terms.weight[:, None]) @ design + prior, hermitian=True)
+            move = np.matvec(covariance, np.vecmat(terms.score, design) - (mode - centre) @ prior)
+            longest = np.abs(np.matvec(design, move)).max(axis=1, keepdims=True)
+            mode += move if family.is_continuous else move / np.maximum(longest, 1)
+            if family.is_continuous or longest.max() < 1e-6:
+                break
+        return mode, covariance, np.nansum((response - np.matvec(design, mode)) ** 2, axis=1)
+
+    def _roll(self, panel: Panel, end: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
+        values, link = (
+            panel.values[max(end - 1 - (self.window or end), 0) : end],
+            np.log1p if self._family.is_count else np.asarray,
+        )
+        lags = link(pd.DataFrame(values).ffill().bfill().fillna(np.nanmean(values)).to_numpy())
+        centre, spread = lags.mean(axis=0), np.where(np.ptp(lags, axis=0) > 0, lags.std(axis=0), 1.0)
+        spread = spread if self._family.is_continuous else 1.0
+        design, response = self._design((lags[:-1] - centre) / spread), np.array(values[1:].T, order="C")
+        mode, covariance, squares = self._posterior(design, response)
+        sd = np.ones((count, len(mode)))
+        if self._family.is_continuous:
+            dof = (~np.isnan(response)).sum(axis=1) - design.shape[2]
+            sd = np.sqrt(
+                np.where((dof > 0) & (squares > 0), squares, np.nan) / rng.chisquare(np.maximum(dof, 1), sd.shape)
+            )
+        sizes, axes = np.linalg.eigh(covariance)
+        noise = rng.standard_normal((len(mode), count, design.shape[2])) * np.sqrt(np.maximum(sizes, 0))[:, None]
+        coefficients, last = mode[:, None] + sd.T[..., None] * (noise @ axes.mT), np.tile(lags[-1], (count, 1))
+        for _ in range(horizon):
+            predictor = np.vecdot(self._design((last - centre) / spread), coefficients).T
+            row = self._row(predictor, sd, cap_for(np.nanmax(values)), rng)
+            last = np.where(np.isnan(row.cells), last, link(row.cells))
+            yield row
+
+
+@dataclass(frozen=True)
+class SpatialEffects(Baseline):
+    """A constant level for each node, drawn from a Gaussian Markov random field on the network (Leroux's, with nine
+    tenths from the neighbours). The field's scale is chosen by Laplace's approximation to the evidence."""
+
+    def _structure(self, panel: Panel, end: int) -> np.ndarray:
+        links = next(iter(panel.networks.values())).until(panel.times[end - 1]).matrices[-1]
+        ties = (abs(links) + abs(links).T) / 2
+        ties = ties / (ties.data.mean() if ties.nnz else 1)
+        return _SPATIAL_SHARE * sparse.csgraph.laplacian(ties).toarray() + (1 - _SPATIAL_SHARE) * np.eye(
+            len(panel.nodes)
+        )
+
+    def _posterior(
+        self, precision: np.ndarray, values: np.ndarray, variance: float
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log evidence less a constant, the levels' mode, and the Cholesky root of their precision."""
+        from scipy.linalg import cho_solve
+
+        counts, centre = (~np.isnan(values)).sum(axis=0), self._family.centre(values[~np.isnan(values)])
+        means, mode = (np.nansum(values, axis=0) / np.maximum(counts, 1))[None], np.zeros(len(counts))
+        for _ in range(_MOST_STEPS):
+            terms = cell_terms(
+                Density(self._family.code, 0.0), means, centre + mode[None], np.full(means.shape, variance)
+            )
+            root = np.linalg.cholesky(precision + np.diag(counts * terms.weight[0]))
+            move = cho_solve((root, True), counts * terms.score[0] - precision @ mode)
+            if (longest := np.abs(move).max()) < 1e-4 * variance**0.5:
+                break
+            mode += move if self._family.is_continuous else move / max(longest, 1)
+        return (
+            counts @ terms.log_density[0] - mode @ precision @ mode / 2 - np.log(np.diag(root)).sum(),
+            centre + mode,
+            root,
+        )
+
+    def _roll(self, panel: Panel, end: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
+        from scipy.linalg import solve_triangular
+
+        values, structure = panel.values[:end], self._structure(panel, end)
+        variance = float(pd.DataFrame(values).var().mean()) if self._family.is_continuous else 1.0
+        fits = {
+            scale: self._posterior(structure * scale / variance, values, variance) for scale in 4.0 ** np.arange(-3, 5)
+        }
+        _, mode, root = fits[max(fits, key=lambda scale: fits[scale][0] + len(structure) * np.log(scale) / 2)]
+        levels = mode + solve_triangular(root.T, rng.standard_normal((len(mode), count))).T
+        return (self._row(levels, variance**0.5, cap_for(np.nanmax(values)), rng) for _ in range(horizon))
+
+
+def for_model(
+    model: Forecaster, panel: Panel, rows: int, window: int | None, notes: list[str]
+) -> dict[str, tuple[Forecaster, Panel]]:
+    """Those that suit the panel, given the `rows` before the first origin; `notes` gets the reasons for the rest."""
+    own, nodes = FAMILIES[model.family_on(panel)], len(panel.nodes)
+    family = "gaussian" if own.is_continuous else "poisson" if own.is_count else "bernoulli"
+    found: dict[str, Forecaster] = {"AR(1)": Autoregression(family)}
+    if panel.networks and nodes <= _MOST_SPATIAL_NODES:
+        found["spatial effects"] = SpatialEffects(family)
+    else:
+        notes.append(
+            f"The spatial baseline was left out: it needs a network, and at most {_MOST_SPATIAL_NODES:,} nodes."
+        )
+    require_whole("window", 3 if window is None else window, 3)
+    for name, span in {"VAR(1)": None, **({"rolling VAR(1)": window} if window else {})}.items():
+        if nodes + 4 <= min(span or rows, rows - 1) and nodes <= _MOST_VAR_NODES:
+            found[name] = Autoregression(family, True, span)
+        else:
+            notes.append(
+                f"The {name} baseline was left out: it needs {nodes + 4:,} rows to learn from, and at most "
+                f"{_MOST_VAR_NODES} nodes."
+            )
+    return model.simpler(panel) | {name: (each, panel) for name, each in found.items()}

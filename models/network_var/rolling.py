@@ -1,0 +1,107 @@
+"""Simulating the network VAR a row at a time: coefficients, noise and cells together."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spillover.models import noises
+from spillover.models.evolutions import Mixture
+from spillover.models.network_var.problem import Problem
+from spillover.models.origins import CellLaw, NormalLaw, Simulated
+from spillover.models.priors import Values
+from spillover.models.terms import Past, Row
+
+_LARGEST_MEAN = 1e14  # counts cannot be drawn around a much larger one
+# Under a log link, drifting coefficients give the forecast no finite mean: a few paths in a thousand would
+# decide it. So unless told otherwise, means stop at this multiple of the largest count, and the user is told.
+_DEFAULT_CAP = 10
+LONGEST_CATCH_UP = 10
+
+
+def cap_for(largest: float, cap: float | None = None) -> float:
+    return min(cap or _DEFAULT_CAP * max(largest, 10), _LARGEST_MEAN)
+
+
+def catch_up(problem: Problem, end: int) -> tuple[int, np.ndarray]:
+    """The row to simulate from when the rows before `end` are known, and the rows just before it, complete.
+
+    It goes back until the series that lack the last lags have them, but not far. A series that is missing
+    there starts from its last value, or from the panel's mean if it has none.
+    """
+    values, reach, start = problem.panel.values[:end], max(problem.layout.first_row, 1), end
+    lacking = np.isnan(values[end - reach :]).any(axis=0)
+    while start > max(end - LONGEST_CATCH_UP, reach) and np.isnan(values[start - reach : start, lacking]).any():
+        start -= 1
+    lags = values[start - reach : start]
+    if np.isnan(lags).any():
+        known = problem.panel.to_frame(scale="modelled").iloc[:start]
+        lags = known.ffill().fillna(np.nanmean(values)).to_numpy()[-reach:]
+    return start, lags
+
+
+@dataclass
+class Simulator:
+    """`draws` holds the hyperparameters and node effects, with one entry a path or one for all."""
+
+    problem: Problem
+    draws: Values
+    count: int
+    rng: np.random.Generator
+    cap: float
+    capped: Any = field(default=False, init=False)  # for each path, whether it met the cap
+
+    def by_node(self, linear: np.ndarray) -> list[np.ndarray]:
+        """(draw, K) linear coefficients as one (draw, 1 or N) array a column, with the node effects."""
+        problem, columns = self.problem, list(linear.T[..., None])
+        for name, sizes in zip(problem.effects, problem.effect_loading @ problem.scaling.basis.T, strict=True):
+            columns = [
+                each + size * self.draws[name] if size else each for each, size in zip(columns, sizes, strict=True)
+            ]
+        return columns
+
+    def row(
+        self, past: Past, row: Row, linear: np.ndarray, scale: Any, adjust: Callable[[Any], Any] = np.asarray
+    ) -> Simulated:
+        problem, family, layout = self.problem, self.problem.family, self.problem.layout
+        predictor = layout.predictor(layout.design(past, row), self.by_node(linear))
+        predictor = adjust(np.broadcast_to(predictor, (self.count, problem.nodes)))
+        if family.is_count:
+            self.capped = self.capped | (predictor > np.log(self.cap)).any(axis=1)
+            predictor = np.minimum(predictor, np.log(self.cap))
+        if problem.noise.is_given:
+            noise = self.rng.standard_normal(predictor.shape) @ np.linalg.cholesky(problem.correlated.covariance).T
+            return Simulated(predictor + noise, NormalLaw(predictor, problem.correlated.covariance))
+        sd, unknown = scale * self.draws.get("node_noise", 1.0), np.isnan(predictor)
+        shape = self.draws[family.shape.name] if family.shape else np.zeros(1)
+        shape = shape.reshape(len(shape), -1)
+        cells = family.sample(np.where(unknown, 0.0, predictor), sd, shape, self.rng)
+        cells[unknown] = np.nan
+        return Simulated(cells, CellLaw(family, predictor, sd, shape), self.capped)
+
+    def onward(
+        self, states: np.ndarray, past: Past, rows: Iterable[Row], waiting: int, horizon: int, adjust: Any = None
+    ) -> Iterator[Simulated]:
+        """First the missing cells of `waiting` observed rows, under the last row's `states`; then `horizon` new rows.
+        `adjust(predictor, rows ahead)` may change the latter's predictors."""
+        problem, draws, moves = self.problem, self.draws, self.problem.layout.moves
+        transition, step_sd = problem.states.transition(draws), problem.states.step_sd(draws)
+        scales, last_step = noises.future_sd(draws, horizon, self.rng), draws.get("last_step", np.zeros(0))
+        for ahead, row in zip(range(1 - waiting, horizon + 1), rows, strict=False):
+            if ahead > 0:
+                steps = step_sd * self.rng.standard_normal(states.shape)
+                if isinstance(problem.evolution, Mixture):
+                    last_step = problem.evolution.next_step(draws, last_step, self.rng)
+                    steps[:, moves] = last_step * problem.scaling.scale[moves]
+                states = transition * states + steps
+            change = (lambda each, ahead=ahead: adjust(each, ahead)) if adjust and ahead > 0 else np.asarray
+            found = self.row(past, row, problem.linear_coefficients(states), scales[max(ahead - 1, 0)], change)
+            if ahead <= 0:  # a cell whose covariate or network is unknown too keeps its last value
+                cells, seen = (
+                    np.where(np.isnan(found.cells), past.recent[0], found.cells),
+                    problem.panel.values[row.position],
+                )
+                found = found._replace(cells=np.where(np.isnan(seen), cells, seen))
+            yield found
+            past.push(found.cells)
