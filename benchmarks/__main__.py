@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import breaks, filtering, latent, sampling, simultaneous, startup
+from benchmarks import breaks, checks, filtering, forecasts, latent, sampling, simultaneous, startup
 
 BENCHMARKS = {
     "evidence": filtering.evidence,
@@ -21,6 +21,10 @@ BENCHMARKS = {
     "latent-recovery": latent.recovery,
     "latent-scale": latent.scale,
     "latent-chickenpox": latent.chickenpox,
+    "auto": forecasts.auto,
+    "table-5": forecasts.table_5,
+    "hhh4": forecasts.against_hhh4,
+    "false-alarms": checks.false_alarms,
     "sgdlm-row": simultaneous.row,
     "sgdlm-forecast": simultaneous.forecast,
     "sgdlm-scale": simultaneous.scale,

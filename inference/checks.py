@@ -121,7 +121,7 @@ def _of_dependence(found: Residuals) -> Iterator[Verdict]:
     yield _judged(
         "changing_variance", trial(sizes * recent / np.nanstd(recent)), 0, 0.07,
         "A residual's size has a correlation of {:.2f} with its node's recent ones.",
-        "Let the noise vary by node or time (--noise node, --noise stochastic), or take logs; for counts "
+        "Let the noise vary (--noise node or stochastic), or take logs; for counts "
         "add --node-level.",
     )  # fmt: skip
     yield _judged(
@@ -138,7 +138,8 @@ def _of_dependence(found: Residuals) -> Iterator[Verdict]:
         )  # fmt: skip
     if not np.isnan(found.common).all():
         yield _judged(
-            "common_movement", trial(found.common), 0, 0.03, "Any two nodes' residuals have an excess correlation of {:.2f}.",
+            "common_movement", trial(found.common), 0, 0.03,
+            "Any two nodes' residuals have an excess correlation of {:.2f}.",
             "Add a common shock (--common-shock) or a season; otherwise intervals for totals are wrong.",
         )  # fmt: skip
 

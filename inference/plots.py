@@ -119,7 +119,14 @@ def _lines(axis: Any, positions: Any, frame: pd.DataFrame, **style: Any) -> list
 
 
 def _legend(figure: "Figure", lines: list[Any], names: Any) -> None:
-    legend = figure.legend(lines, list(names), loc="outside upper left", ncols=4, frameon=False, fontsize=9)
+    legend = figure.legend(
+        lines,
+        list(names),
+        loc="outside upper left",
+        ncols=4 if max(map(len, names)) < 22 else 2,
+        frameon=False,
+        fontsize=9,
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)
 
@@ -135,6 +142,16 @@ def residuals(pit: pd.DataFrame) -> "Figure":
         axis.plot(time_axis(axis, pit.index), values, color=ACCENT, linewidth=1)
     for axis, expected in ((shape, 1), (centre, 0), (size, 1)):
         axis.axhline(expected, color=INK, linewidth=0.8, linestyle=":")
+    return figure
+
+
+def pool(table: pd.DataFrame) -> "Figure":
+    """The heaviest few of a ``time, candidate, weight`` table."""
+    wide = table.pivot(index="time", columns="candidate", values="weight")
+    wide = wide[wide.mean().nlargest(4).index]
+    figure, (axis,) = grid([""], "The weights of the four heaviest specifications, after each row")
+    figure.set_figheight(4)
+    _legend(figure, _lines(axis, time_axis(axis, wide.index), wide), wide.columns)
     return figure
 
 
@@ -169,4 +186,16 @@ def backtest(scores: pd.DataFrame, pit: pd.DataFrame, by_target: pd.DataFrame) -
     gains = by_target if is_alone else by_target.sub(by_target.iloc[:, 0], axis=0).cumsum()
     _lines(axes[3], time_axis(axes[3], gains.index), gains)
     _legend(figure, lines, names)
+    return figure
+
+
+def intervals(table: pd.DataFrame, caption: str) -> "Figure":
+    """One line for each row of a ``difference, lower, upper`` table."""
+    figure, (axis,) = grid([""], caption)
+    figure.set_figheight(1.2 + 0.3 * len(table))
+    places = -np.arange(len(table))
+    axis.hlines(places, table["lower"], table["upper"], color=ACCENT)
+    axis.plot(table["difference"], places, "o", color=ACCENT)
+    axis.axvline(0, color=MUTED, linewidth=0.7, linestyle=":")
+    axis.set_yticks(places, table.index, parse_math=False)
     return figure

@@ -96,7 +96,7 @@ class Autoregression(Baseline):
         )
         lags = link(pd.DataFrame(values).ffill().bfill().fillna(np.nanmean(values)).to_numpy())
         centre, spread = lags.mean(axis=0), np.where(np.ptp(lags, axis=0) > 0, lags.std(axis=0), 1.0)
-        spread = spread if self._family.is_continuous else 1.0
+        spread = spread if self._family.is_continuous else np.ones(len(spread))
         design, response = self._design((lags[:-1] - centre) / spread), np.array(values[1:].T, order="C")
         mode, covariance, squares = self._posterior(design, response)
         sd = np.ones((count, len(mode)))

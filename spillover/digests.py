@@ -40,9 +40,10 @@ class Digest:
     files: dict[str, pd.DataFrame]
     checks: dict[str, str] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
+    is_sound: bool = True  # apart from the warnings
 
 
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
     return table.dropna(axis=1, how="all").map(number).reset_index().astype(str)
 
 
@@ -155,7 +156,7 @@ def _with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest
                 study.coefficients(level=level), clearest[0]
             ),
         },
-        table=_as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
+        table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
         caption=f"Effects summed over the affected rows, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",
         verdict=_DOUBT if study.warnings else "The samples held up, and no control departed from its forecasts.",
@@ -223,9 +224,10 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         figures={
             f"Coefficients over time, given {given}": lambda: plots.paths(files["coefficients"], level),
             **({f"Breaks, given {given}": lambda: plots.breaks(files["breaks"])} if "breaks" in files else {}),
+            **({"The pool's weights": lambda: plots.pool(files["pool"])} if "pool" in files else {}),
             "The data": lambda: plots.spread(fit.panel.to_frame()),
         },
-        table=_as_text(summary.rename(columns={"probability_moves": "P(moves)"})),
+        table=as_text(summary.rename(columns={"probability_moves": "P(moves)"})),
         caption=f"Values at the last row, with {level:.0%} intervals.",
         verdict=verdict,
         warnings=fit.warnings,
@@ -257,7 +259,7 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest
             "All nodes together": lambda: total.plot(level=level),
             "Some nodes, large to small": lambda: forecast.plot(level=level),
         },
-        table=_as_text(average),
+        table=as_text(average),
         caption="The average over all nodes. forecast.csv has every node.",
         verdict="Treat this forecast with care: see the warnings."
         if warnings

@@ -59,6 +59,19 @@ def test_results_are_labelled(fit):
     assert fit.findings()
 
 
+def test_the_workflow_serves_it(fit):
+    assert np.isfinite(fit.log_evidence + fit.evidence.se)
+    assert np.isfinite(sp.check(fit).summary()["value"]).all()
+    tree = fit.predictive(20)
+    for group in ("prior_predictive", "posterior_predictive"):
+        for name in ("y", "y_free"):
+            assert tree[group][name].sizes == {"chain": 1, "draw": 20, "time": len(fit.times), "node": 6}
+            assert np.isfinite(tree[group][name]).mean() > 0.9
+    assert tree["prior"].sizes["draw"] == 20
+    az.plot_ppc_dist(fit.idata, backend="none")
+    az.plot_ppc_pit(fit.idata, backend="none")
+
+
 def test_forecasts_start_after_the_last_row(fit):
     forecast = fit.forecast(2)
     assert list(forecast.times) == list(FRAME.index[30:])

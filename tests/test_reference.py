@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import spillover as sp
-from tests.panels import paths, rebuilt
+from benchmarks.forecasts import TARGETS, real_panel
+from tests.panels import paths
 
 
 def read(reference, folder, panel, edges="edges", **options):
@@ -28,20 +28,21 @@ def test_pnar_on_chicago(reference):
     assert_allclose(mode, [0.45505, 0.32153, 0.28360], atol=2e-5, rtol=0)
 
 
-@pytest.mark.parametrize(("network_lags", "log_score"), [(1, -684.5), (0, -687.8)])
-def test_the_papers_rolling_scores_on_chicago(reference, network_lags, log_score):
-    """Table 5 of Papamichalis, Ruane and Papamichalis: the marginal log score, summed over the nodes."""
+def test_the_papers_rolling_scores_on_chicago(reference):
+    """Table 5 of Papamichalis, Ruane and Papamichalis, whose log score is summed over the nodes; and its placebo."""
     panel = read(reference, "chicago_burglary", "counts")
-    frame, scores, rng = panel.to_frame(), [], np.random.default_rng(0)
-    model = sp.NetworkVAR(family="poisson", raw_lags=True, network_lags=network_lags, state_sd=1e-3**0.5)
-    fit = sp.fit(model, rebuilt(panel, frame[:60]), method="filter", seed=0)
-    for row in range(60, 72):
-        last, current = panel.values[row - 1], fit.idata.posterior["coefficients"].to_numpy()[0, :, -1]
-        design = [np.ones(552), *[panel.networks["network"].weights[0] @ last] * network_lags, last]
-        means = np.exp((current + rng.normal(0, 1e-3**0.5, current.shape)) @ design)
-        scores.append(np.log(stats.poisson.pmf(panel.values[row], means).mean(axis=0)).sum())
-        fit = fit.update(frame.iloc[[row]])
-    assert np.mean(scores) == pytest.approx(log_score, abs=1.5)
+    model = sp.NetworkVAR(family="poisson", raw_lags=True, state_sd=1e-3**0.5)
+    scores = sp.stress_test(model, panel, last=12).scores().set_index("model")
+    summed = 552 * scores["log_score"]
+    assert list(summed[["original", "no network"]]) == pytest.approx([-684.5, -687.8], abs=1.5)
+    assert list(scores.loc[["original", "no network"], "mae"]) == pytest.approx([0.825, 0.826], abs=0.01)
+    assert summed["original"] - summed["no network"] > 2 > 1 > summed["permute labels"] - summed["no network"]
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_automatic_pool_beats_the_best_peer(reference, name):
+    _, _, _, last, _, target = TARGETS[name]
+    assert sp.backtest(sp.Auto(), real_panel(name), last=last, seed=0).scores()["log_score"].item() >= target
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """One model's forecasts from a stretch of origins, and their scores cell by cell."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -54,7 +54,7 @@ def trained(name: str, model: Forecaster, panel: Panel, rows: int, seed: int) ->
     return fit._estimate, panel, fit.warnings
 
 
-def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.Generator) -> dict[str, Any]:
     """On the transformed scale."""
     from scoringrules import crps_ensemble
 

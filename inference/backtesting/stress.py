@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spillover.data import perturbations
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
+from spillover.inference import plots
 from spillover.inference.backtesting import running
 from spillover.inference.backtesting.result import Backtest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ORIGINAL, NONE = "original", "no network"
 _MOST_DENSE = 2000  # nodes
@@ -81,3 +85,12 @@ def findings(result: Backtest) -> list[str]:
     if placebo["lower"] > 0:
         return [f"It really is the network: it gains {stated}; {left}."]
     return [f"The network gains {stated}, but any network might: {left}."]
+
+
+def plot(result: Backtest) -> "Figure":
+    gains = result.differences(NONE)
+    caption = (
+        f"The gain in log score over no network at horizon {gains['horizon'].min()}, with its "
+        f"{result.level:.0%} interval"
+    )
+    return plots.intervals(gains[gains["horizon"] == gains["horizon"].min()].set_index("model"), caption)

@@ -17,10 +17,11 @@ from spillover.models.network_var.passes import run_online
 from spillover.models.network_var.problem import Problem
 from spillover.models.network_var.scaling import Scaling
 
-DRIFTS = {"slow": 0.003, "fast": 0.03}  # steps, in units that move the predictor by one noise sd
-SHOCKS = {"small": 0.4, "large": 1.3}  # times the pilot's
-PERSISTENCE = 0.95
-DISCOUNTS = {"steady": (0.98, 0.99, 3.0), "quick": (0.8, 0.93, 3.0)}  # common, by node, and the pooling
+# A step's sd, in units that move the predictor by one noise sd or by one on a link's scale, and the persistence.
+_DRIFTS = {"slow": (0.008, 0.99), "fast": (0.07, 0.9)}
+_LINK_DRIFTS = {"slow": (0.004, 0.99), "fast": (0.02, 0.98)}
+_SHOCKS = {"small": 0.4, "large": 1.3}  # times the pilot's
+_DISCOUNTS = {"steady": (0.95, 0.97, 1.0), "quick": (0.6, 0.85, 2.0)}  # common, by node, and the pooling
 # Each multiplies the noise sd, or that of a count's gamma factor, when a candidate predicts.
 WIDTHS = {
     "negative-binomial": (0.25, 0.5, 0.7, 1.0, 1.5, 2.2, 3.5),
@@ -84,17 +85,19 @@ def choose(panel: Panel, shared: dict[str, Any]) -> list[Candidate]:
         raise InputError("Every cell of the panel is missing. Check the file.")
     problems = {name: Problem(design, panel) for name, design in _designs(panel, shared).items()}
     shock, own = _pilot(list(problems.values())[1])
-    found = []
-    for (name, problem), (pace, drift), (size, factor) in product(problems.items(), DRIFTS.items(), SHOCKS.items()):
+    drifts, found = _DRIFTS if "dof" in own else _LINK_DRIFTS, []
+    for (name, problem), (pace, (drift, persistence)), (size, factor) in product(
+        problems.items(), drifts.items(), _SHOCKS.items()
+    ):
         steps = drift * problem.scaling.unit / problem.scaling.scale[problem.layout.moves]
-        options = {"state_sd": dict(zip(problem.labels[MOVING], steps.tolist(), strict=True))}
+        state_sd = dict(zip(problem.labels[MOVING], steps.tolist(), strict=True))
         noises = {
             f", {speed} noise": dict(zip(("common_discount", "node_discount", "pooling"), discounts, strict=True))
-            for speed, discounts in DISCOUNTS.items()
+            for speed, discounts in _DISCOUNTS.items()
         }
         for suffix, discounts in (noises if problem.noise.by_time else {"": {}}).items():
-            priors = own | discounts | {"persistence": PERSISTENCE, "shock_sd": factor * shock}
-            model = replace(problem.model, state_sd=options["state_sd"], priors=priors)
+            priors = own | discounts | {"persistence": persistence, "shock_sd": factor * shock}
+            model = replace(problem.model, state_sd=state_sd, priors=priors)
             assert isinstance(model, NetworkVAR)
             found.append(Candidate(f"{name}, {pace} drift, {size} shock{suffix}", model, problem.scaling))
     return found

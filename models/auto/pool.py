@@ -22,7 +22,7 @@ from spillover.models.origins import Origin, Pass, Simulated, joined
 from spillover.models.priors import Values
 
 _SCORED_CELLS, _FEWEST_SCORED_NODES = 200_000, 20
-_SHORTEST_MEMORY, MEMORY_CELLS = 12, 2000
+_SHORTEST_MEMORY, _MEMORY_CELLS = 12, 800
 
 
 def to_arrays(candidates: list[Candidate], widths: tuple[float, ...], rows: int) -> xr.Dataset:
@@ -66,7 +66,8 @@ class Pool:
         tracker = self.tracker(index)
         cells = tracker.problem.cells.response, *tracker.predicted(), tracker.variance
         density = tracker.problem.family.density(tracker.online.values)
-        return scoring.one_step(density, *(np.array(each[:, nodes]) for each in cells), self.widths).astype(np.float32)
+        response, mean, spread, variance = (np.array(each[:, nodes]) for each in cells)
+        return scoring.one_step(density, response, mean, spread, variance, self.widths).astype(np.float32)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -77,7 +78,7 @@ class Pool:
             None, None, -(-size // max(_SCORED_CELLS // int(self.state["chosen_rows"]), _FEWEST_SCORED_NODES))
         )
         scores = np.concatenate(in_threads(partial(self._scores, nodes), range(count)))
-        memory = max(MEMORY_CELLS / size, _SHORTEST_MEMORY)
+        memory = max(_MEMORY_CELLS / size, _SHORTEST_MEMORY)
         return stacking.weights(scores, used[:, nodes], memory).reshape(-1, count, len(self.widths))
 
     def log_density(self, row: int, in_sample: bool) -> float:

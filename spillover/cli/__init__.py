@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from spillover.cli import examples, fitting, networks, runs, simultaneous
+from spillover.cli import examples, fitting, judging, networks, runs, simultaneous
 from spillover.data.errors import InputError, StatisticalWarning
 
 app = typer.Typer(
@@ -27,6 +27,9 @@ for command in (
     simultaneous.counterfactual,
     runs.forecast,
     runs.update,
+    judging.check,
+    judging.compare,
+    judging.backtest,
     examples.example,
 ):
     app.command()(command)

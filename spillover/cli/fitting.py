@@ -7,6 +7,23 @@ import typer
 
 from spillover.cli import options as opt
 from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, option
+from spillover.data.errors import InputError
+
+
+def _refuse_choices(context: typer.Context) -> None:
+    given = [
+        parameter.opts[0]
+        for parameter in context.command.params
+        if getattr(parameter, "rich_help_panel", None) in (MODEL, TERMS, PRIORS)
+        or parameter.name in ("method", "noise_covariance")
+        if getattr(context.get_parameter_source(parameter.name or ""), "name", "") == "COMMANDLINE"
+    ]
+    if choices := [
+        flag for flag in given if flag != "--auto" and (flag, context.params["method"]) != ("--method", "filter")
+    ]:
+        raise InputError(
+            f"--auto makes its own choices, so it cannot take {', '.join(choices)}. Drop one or the other."
+        )
 
 
 def fit(
@@ -24,6 +41,9 @@ def fit(
     exclude: opt.Exclude = None,
     undirected: opt.Undirected = False,
     raw_weights: opt.RawWeights = False,
+    auto: Annotated[
+        bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto")
+    ] = False,
     family: opt.Family = "gaussian",
     link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME")] = "log",
     evolution: opt.Evolution = "shrinkage",
@@ -66,7 +86,9 @@ def fit(
     from spillover.cli.output import Output
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    model = sp.NetworkVAR(
+    if auto:
+        _refuse_choices(context)
+    model = sp.Auto(offset=offset) if auto else sp.NetworkVAR(
         family=family, link=link, evolution=evolution, noise=noise or ("given" if noise_covariance else "scalar"),
         common_shock=common_shock, node_effects=opt.names(node_effects), intercept=not no_intercept,
         lags=opt.lags(lags, "--lags"), own_lags=opt.lags(own_lags, "--own-lags"),
@@ -80,7 +102,7 @@ def fit(
         undirected=undirected, normalize=not raw_weights,
     )  # fmt: skip
     result = sp.fit(
-        model, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
+        model, data, method=None if auto else method, seed=seed, draws=draws, chains=chains, tune=tune,
         target_accept=target_accept, progress=not quiet,
     )  # fmt: skip
     output.write_run(result, filtered)

@@ -66,6 +66,8 @@ Tune = Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="
 TargetAccept = Annotated[float | None, option(SAMPLING, "Try 0.95 if draws diverge.", metavar="P")]
 Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; 500 to 1500, as the model needs.", metavar="N")]
 Chains = Annotated[int, option(SAMPLING, "NUTS chains.", metavar="N")]
+Jobs = Annotated[int, option(SAMPLING, "Local processes for independent fits.", metavar="N")]
+Scheduler = Annotated[str | None, option(SAMPLING, "A Dask scheduler to run them instead.", metavar="ADDRESS")]
 Seed = Annotated[int | None, option(SAMPLING, "Makes the result repeatable.", metavar="N")]
 Level = Annotated[float, option(OUTPUT, "The probability of the equal-tailed intervals.", metavar="P")]
 Filtered = Annotated[

@@ -18,7 +18,6 @@ from spillover import digests
 from spillover.data.errors import InputError, require_level
 from spillover.digests import Digest
 from spillover.inference.files import staged
-from spillover.inference.forecasting import Forecast
 from spillover.inference.result import Fit
 
 _MOST_TERMINAL_ROWS = 24
@@ -51,17 +50,26 @@ class Output:
             written = self._write(scratch, digest, "summary.json", "report.html")
         stale = [
             name
-            for name in ("report.html", "forecast.csv", "placebos.csv", "breaks.csv", "weights.csv", "communities.csv")
+            for name in (
+                "report.html",
+                "forecast.csv",
+                "placebos.csv",
+                "breaks.csv",
+                "weights.csv",
+                "communities.csv",
+                "pool.csv",
+                "checks.csv",
+            )
             if name not in written and (self.folder / name).exists()
         ]
         if stale:
             digest.notes.append(f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit.")
         self._print(digest, written)
 
-    def write_forecast(self, forecast: Forecast, fit: Fit, name: str) -> None:
-        digest = digests.of_forecast(forecast, fit, name, self.level)
+    def write(self, digest: Digest, name: str) -> None:
+        """What is made from runs. Its summary and its page take this `name`, so that they can stand beside a run's."""
         with staged(self.folder) as scratch:
-            written = self._write(scratch, digest, "forecast.json", "forecast.html")
+            written = self._write(scratch, digest, f"{name}.json", f"{name}.html")
         self._print(digest, written)
 
     def _write(self, scratch: Path, digest: Digest, summary: str, page: str) -> list[str]:

@@ -12,7 +12,7 @@ from spillover.cli.options import MODEL, OUTPUT, SAMPLING, option
 Elsewhere = Annotated[Path | None, option(OUTPUT, "Write here, not into the run folder.", metavar="FOLDER")]
 
 
-def _folder(run: Path) -> Path:
+def folder_of(run: Path) -> Path:
     return run if run.is_dir() else run.parent
 
 
@@ -49,11 +49,12 @@ def forecast(
 ) -> None:
     """Forecast every node, with intervals. Without --network, the last network carries on."""
     import spillover as sp
+    from spillover import digests
     from spillover.cli.output import Output
     from spillover.inference.progress import progress_line
 
     fit = sp.load(run)
-    output = Output(out or _folder(run), context.obj, level, as_json, quiet, not no_report)
+    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
     safeguards = {name: value for name, value in (("damping", damping), ("cap", cap)) if value is not None}
     with progress_line(not quiet) as report:
         report("Simulating")
@@ -66,7 +67,7 @@ def forecast(
             seed=seed,
             **safeguards,
         )
-    output.write_forecast(result, fit, _folder(run).resolve().name)
+    output.write(digests.of_forecast(result, fit, folder_of(run).resolve().name, level), "forecast")
 
 
 def update(
@@ -93,9 +94,9 @@ def update(
     from spillover.inference.progress import progress_line
 
     fit = sp.load(run)
-    earlier = _earlier_settings(_folder(run))
+    earlier = _earlier_settings(folder_of(run))
     level = earlier.get("level", 0.9) if level is None else level
-    output = Output(out or _folder(run), context.obj, level, as_json, quiet, not no_report)
+    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
     with progress_line(not quiet) as report:
         report("Updating")
         result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)

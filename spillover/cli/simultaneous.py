@@ -1,7 +1,5 @@
 """`spillover sgdlm` and `spillover counterfactual`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +7,7 @@ import typer
 
 from spillover.cli import options as opt
 from spillover.cli.options import MODEL, OUTPUT, PRIORS, SAMPLING, TERMS, option
-from spillover.data.errors import InputError, require_whole
+from spillover.data.errors import InputError
 
 STUDY = "Intervention"
 _GRID = " Several values, or 'auto', are chosen from by evidence."
@@ -33,7 +31,6 @@ PriorNoise = Annotated[float | None, option(PRIORS, "By default from the data.",
 Recouple = Annotated[str, option(SAMPLING, "auto, exact (closed form) or sampling.", metavar="NAME")]
 Samples = Annotated[int, option(SAMPLING, "The size of each importance sample.", "--samples", "--draws", metavar="N")]
 Chains = Annotated[int, option(SAMPLING, "Accepted as by fit; a filter has no chains.", metavar="N")]
-Jobs = Annotated[int, option(SAMPLING, "Processes for grids and placebos.", metavar="N")]
 
 
 def _discounts(text: str, flag: str) -> Any:
@@ -81,19 +78,6 @@ def _inputs(given: dict[str, Any]) -> tuple[Any, Any]:
     return model, sp.read_panel(given["panel"], exclude=opt.names(given["exclude"]), **data)
 
 
-@contextmanager
-def _processes(jobs: int) -> Iterator[Any]:
-    from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
-
-    require_whole("--jobs", jobs, 1)
-    if jobs == 1:
-        yield None
-        return
-    with ProcessPoolExecutor(jobs, get_context("spawn")) as executor:
-        yield executor
-
-
 def sgdlm(
     context: typer.Context,
     panel: opt.PanelFile,
@@ -116,7 +100,8 @@ def sgdlm(
     recouple: Recouple = "auto",
     samples: Samples = 4000,
     chains: Chains = 1,
-    jobs: Jobs = 1,
+    jobs: opt.Jobs = 1,
+    scheduler: opt.Scheduler = None,
     seed: opt.Seed = None,
     out: opt.Out = Path("run"),
     level: opt.Level = 0.9,
@@ -127,9 +112,10 @@ def sgdlm(
     """Estimate which series move together within a row, by a simultaneous graphical DLM."""
     import spillover as sp
     from spillover.cli.output import Output
+    from spillover.inference.executors import executor_for
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    with _processes(jobs) as executor:
+    with executor_for(jobs, scheduler) as executor:
         output.write_run(sp.fit(*_inputs(context.params), seed=seed, executor=executor, progress=not quiet))
 
 
@@ -170,7 +156,8 @@ def counterfactual(
     recouple: Recouple = "auto",
     samples: Samples = 4000,
     chains: Chains = 1,
-    jobs: Jobs = 1,
+    jobs: opt.Jobs = 1,
+    scheduler: opt.Scheduler = None,
     seed: opt.Seed = None,
     scale: Annotated[
         str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")
@@ -184,9 +171,10 @@ def counterfactual(
     """Estimate what an intervention did, and to whom, from series that it did not affect."""
     import spillover as sp
     from spillover.cli.output import Output
+    from spillover.inference.executors import executor_for
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    with _processes(jobs) as executor:
+    with executor_for(jobs, scheduler) as executor:
         study = sp.counterfactual(
             *_inputs(context.params), at=_pairs(at, "--at", str.strip) if "=" in at else at,
             controls=None if controls is None else opt.names(controls), treated=opt.names(treated) or None,

@@ -1,0 +1,29 @@
+# The endemic-epidemic model of the surveillance package, refitted at each origin.
+# Arguments: the counts, the edges, the number of targets, and the period. Prints its seconds and its log score.
+suppressMessages(library(surveillance))
+arguments <- commandArgs(trailingOnly = TRUE)
+counts <- as.matrix(read.csv(arguments[1], row.names = 1, check.names = FALSE))
+edges <- read.csv(arguments[2], colClasses = "character")
+last <- as.integer(arguments[3])
+period <- as.integer(arguments[4])
+
+adjacent <- matrix(FALSE, ncol(counts), ncol(counts), dimnames = list(colnames(counts), colnames(counts)))
+adjacent[cbind(edges$source, edges$target)] <- TRUE
+diag(adjacent) <- FALSE
+rownames(counts) <- NULL
+panel <- sts(counts, frequency = period, neighbourhood = nbOrder(adjacent | t(adjacent), maxlag = 5))
+rows <- nrow(counts)
+
+control <- list(
+  end = list(f = addSeason2formula(~ -1 + ri(type = "iid") + I(t / period), S = 3, period = period)),
+  ar = list(f = addSeason2formula(~1, S = 1, period = period)),
+  ne = list(f = addSeason2formula(~1, S = 1, period = period), weights = W_powerlaw(maxlag = 5)),
+  family = "NegBin1",
+  subset = 2:(rows - last)
+)
+seconds <- system.time({
+  fit <- hhh4(panel, control)
+  fit$control$subset <- 2:rows
+  ahead <- oneStepAhead(fit, tp = c(rows - last, rows - 1), type = "rolling", verbose = FALSE)
+})[["elapsed"]]
+cat(seconds, -mean(scores(ahead, which = "logs", reverse = FALSE)), "\n")

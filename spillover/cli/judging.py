@@ -1,0 +1,126 @@
+"""The commands that judge runs: `check`, `compare` and `backtest`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from spillover.cli import options as opt
+from spillover.cli.options import MODEL, OUTPUT, SAMPLING, option
+from spillover.cli.runs import Elsewhere, folder_of
+from spillover.data.errors import InputError
+
+Runs = Annotated[list[Path], typer.Argument(help="Folders that fitting commands wrote.", metavar="RUN...")]
+Folder = Annotated[Path, option(OUTPUT, "The folder to write.", metavar="FOLDER")]
+
+
+def _loaded(runs: list[Path]) -> dict[str, Any]:
+    """Each fit under its folder's name, or under its path where two folders share one."""
+    import spillover as sp
+
+    if len({run.resolve() for run in runs}) < len(runs):
+        raise InputError("A run is given twice. Give each once.")
+    names = [folder_of(run).resolve().name for run in runs]
+    return {name if names.count(name) == 1 else str(run): sp.load(run) for name, run in zip(names, runs, strict=True)}
+
+
+def check(
+    context: typer.Context,
+    run: opt.Run,
+    seed: opt.Seed = None,
+    out: Elsewhere = None,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Test whether a run can be believed, with a remedy for each check that it fails."""
+    import spillover as sp
+    from spillover import judgements
+    from spillover.cli.output import Output
+    from spillover.inference.progress import progress_line
+
+    ((name, fit),) = _loaded([run]).items()
+    output = Output(out or folder_of(run), context.obj, 0.9, as_json, quiet, not no_report)
+    with progress_line(not quiet) as report:
+        report("Checking")
+        checks = sp.check(fit, seed=seed)
+    output.write(judgements.of_checks(checks, fit, name), "checks")
+
+
+def compare(
+    context: typer.Context,
+    runs: Runs,
+    last: Annotated[
+        int | None, option(MODEL, "The rows to predict for the ELPD; half by default.", metavar="N")
+    ] = None,
+    jobs: opt.Jobs = 1,
+    scheduler: opt.Scheduler = None,
+    seed: opt.Seed = None,
+    out: Folder = Path("comparison"),
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Weigh runs of the same data against each other, by evidence and by prediction."""
+    import spillover as sp
+    from spillover import judgements
+    from spillover.cli.output import Output
+    from spillover.inference.executors import executor_for
+    from spillover.inference.progress import progress_line
+
+    if len(runs) < 2:
+        raise InputError("compare needs at least two runs. Give another.")
+    fits, output = _loaded(runs), Output(out, context.obj, 0.9, as_json, quiet, not no_report)
+    with executor_for(jobs, scheduler) as executor, progress_line(not quiet) as report:
+        report("Comparing")
+        result = sp.compare(
+            fits, last=last, seed=next(iter(fits.values())).seed if seed is None else seed, executor=executor
+        )
+    output.write(judgements.of_comparison(result), "comparison")
+
+
+def backtest(
+    context: typer.Context,
+    runs: Runs,
+    last: Annotated[int, option(MODEL, "How many of the last rows to forecast.", metavar="N")] = 12,
+    horizons: Annotated[str, option(MODEL, "From how many rows before, as in 1,2,4,8.", metavar="H,H")] = "1",
+    baselines: Annotated[bool, option(MODEL, "Add simpler models, an AR(1), a VAR and more.", "--baselines")] = False,
+    window: Annotated[
+        int | None, option(MODEL, "Among the baselines, a VAR on so many latest rows.", metavar="N")
+    ] = None,
+    stress: Annotated[
+        bool, option(MODEL, "Also damage the first run's network, to see if it matters.", "--stress")
+    ] = False,
+    refit_every: Annotated[int | None, option(MODEL, "Learn afresh after so many origins.", metavar="N")] = None,
+    draws: Annotated[int, option(SAMPLING, "Simulated paths from each origin.", metavar="N")] = 1000,
+    jobs: opt.Jobs = 1,
+    scheduler: opt.Scheduler = None,
+    seed: opt.Seed = None,
+    out: Folder = Path("backtest"),
+    level: opt.Level = 0.9,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Forecast the last rows as if they were still to come, and score each run's model."""
+    import spillover as sp
+    from spillover import judgements
+    from spillover.cli.output import Output
+    from spillover.inference.executors import executor_for
+
+    if not all(each.isdecimal() for each in opt.names(horizons)):
+        raise InputError(f"--horizons takes whole numbers, as in 1,2,4,8, not '{horizons}'.")
+    fits, output = _loaded(runs), Output(out, context.obj, level, as_json, quiet, not no_report)
+    first = next(iter(fits.values()))
+    with executor_for(jobs, scheduler) as executor:
+        shared: dict[str, Any] = {
+            "last": last,
+            "horizons": list(map(int, opt.names(horizons))),
+            "draws": draws,
+            "level": level,
+        }
+        shared |= {"seed": first.seed if seed is None else seed, "executor": executor, "progress": not quiet}
+        stressed = sp.stress_test(first, **shared) if stress else None
+        result = sp.backtest(fits, baselines=baselines, window=window, refit_every=refit_every, **shared)
+    digest = judgements.of_backtest(result, last)
+    output.write(judgements.with_stress(digest, stressed) if stressed else digest, "backtest")
