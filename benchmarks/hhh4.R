@@ -11,7 +11,15 @@ adjacent <- matrix(FALSE, ncol(counts), ncol(counts), dimnames = list(colnames(c
 adjacent[cbind(edges$source, edges$target)] <- TRUE
 diag(adjacent) <- FALSE
 rownames(counts) <- NULL
-panel <- sts(counts, frequency = period, neighbourhood = nbOrder(adjacent | t(adjacent), maxlag = 5))
+# The neighbourhood orders up to 5; surveillance's own function for them needs another package.
+orders <- 0 * adjacent
+reached <- diag(ncol(counts)) > 0
+for (order in 1:5) {
+  fresh <- (reached %*% (adjacent | t(adjacent)) > 0) & !reached
+  orders[fresh] <- order
+  reached <- reached | fresh
+}
+panel <- sts(counts, frequency = period, neighbourhood = orders)
 rows <- nrow(counts)
 
 control <- list(

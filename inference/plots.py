@@ -136,7 +136,7 @@ def residuals(pit: pd.DataFrame) -> "Figure":
 
     titles = ["PIT: flat if the model is right", "Mean residual: about 0", "Root mean square residual: about 1"]
     figure, (shape, centre, size) = grid(titles, "One step ahead; a residual is the normal score of the PIT")
-    shape.hist(pit.stack().dropna(), 20, (0, 1), density=True, color=ACCENT, alpha=0.7)
+    shape.hist(pit.stack().dropna(), 20, range=(0, 1), density=True, color=ACCENT, alpha=0.7)
     scores = pd.DataFrame(ndtri(pit.to_numpy()))
     for axis, values in ((centre, scores.mean(axis=1)), (size, (scores**2).mean(axis=1) ** 0.5)):
         axis.plot(time_axis(axis, pit.index), values, color=ACCENT, linewidth=1)

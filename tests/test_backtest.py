@@ -146,11 +146,16 @@ def test_the_baselines_equal_least_squares_and_a_poisson_regression():
     )
 
 
-def test_spatial_effects_borrow_from_the_neighbours():
-    truth, rng = np.exp(np.sin(np.arange(60) / 6)), np.random.default_rng(0)
-    panel = sp.Panel(rng.poisson(truth, (7, 60)), network=np.eye(60, k=1) + np.eye(60, k=-1))
-    means = sp.backtest(SpatialEffects("poisson"), panel, last=1, seed=1).forecasts()["mean"]
-    assert np.abs(means - truth).mean() < 0.7 * np.abs(panel.values[:6].mean(axis=0) - truth).mean()
+def test_spatial_effects_equal_the_dense_gaussian_with_the_best_evidence():
+    path = np.eye(20, k=1) + np.eye(20, k=-1)
+    values = np.sin(np.arange(20) / 3) + np.random.default_rng(0).normal(size=(7, 20))
+    found = sp.backtest(SpatialEffects("gaussian"), sp.Panel(values, network=path), last=1, draws=50000, seed=1)
+    noise, gaps = values[:6].var(axis=0, ddof=1).mean(), values[:6].mean(axis=0) - values[:6].mean()
+    field = noise * np.linalg.inv(0.9 * (np.diag(path.sum(axis=1)) - path) + 0.1 * np.eye(20))
+    priors = [field / 4.0**power for power in range(-3, 5)]
+    best = max(priors, key=lambda prior: stats.multivariate_normal.logpdf(gaps, cov=prior + noise / 6 * np.eye(20)))
+    expected = values[:6].mean() + best @ np.linalg.solve(best + noise / 6 * np.eye(20), gaps)
+    assert_allclose(found.forecasts()["mean"], expected, atol=0.01)
 
 
 def test_the_diebold_mariano_test_and_the_bootstrap_equal_hac_least_squares():
@@ -203,16 +208,16 @@ def test_predictive_densities_equal_scipys():
     marginal, joint = scoring.mixture_log_density(NEGATIVE_BINOMIAL, y, eta, np.ones((1, 1)), size)
     assert_allclose(marginal, special.logsumexp(logs, axis=0) - np.log(5))
     assert_allclose(joint, logs.sum(axis=1))
-    matched = scoring.one_step(
-        Density(NEGATIVE_BINOMIAL, 8.0),
-        y[None, :5],
-        np.ones((1, 5)),
-        np.full((1, 5), 0.04),
-        np.ones((1, 5)),
-        np.array([2.0]),
+
+
+def test_the_pools_one_step_counts_have_the_moments_of_the_mixture():
+    counts, ones = np.arange(400.0)[None], np.ones((1, 400))
+    chances = np.exp(
+        scoring.one_step(Density(NEGATIVE_BINOMIAL, 8.0), counts, ones, 0.04 * ones, ones, np.array([2.0]))
     )
-    means = np.exp(rng.normal(1, 0.2, (100_000, 1)))
-    assert_allclose(np.exp(matched[0, 0]), stats.nbinom.pmf(y[:5], 2, 2 / (2 + means)).mean(axis=0), rtol=0.02)
+    rate = stats.lognorm(0.2, scale=np.e)
+    expected = [1, rate.mean(), rate.mean() + rate.moment(2) * (1 + 2.0**2 / 8)]
+    assert_allclose([(chances * counts**power).sum() for power in range(3)], expected)
 
 
 def test_stacking_finds_the_mixture_that_made_the_data():

@@ -81,7 +81,7 @@ def test_predictive_draws_have_the_moments_of_the_model():
     frame = PANEL.to_frame()[:6]
     fit = fitted(frame, intercept=False, state_sd=0, prior_sd=0.3, noise_sd=0.5)
     tree, lags = fit.predictive(3000), frame.to_numpy()[:-1]
-    assert stats.kstest(tree["prior"]["coefficients"][0, :, 0, 0], "norm", (0, 0.3)).pvalue > 0.001
+    assert stats.kstest(tree["prior"]["coefficients"][0, :, 0, 0], stats.norm(0, 0.3).cdf).pvalue > 0.001
     assert_allclose(tree["prior_predictive"]["y"][0].std("draw"), np.hypot(0.3 * lags, 0.5), rtol=0.06)
     slope, filtered = fit.summary()["mean"].iloc[0], fit.coefficients(filtered=True)["mean"].to_numpy()
     means = tree["posterior_predictive"].to_dataset().mean(("chain", "draw"))
@@ -93,4 +93,4 @@ def test_predictive_draws_have_the_moments_of_the_model():
 def test_arviz_plots_counts_as_counts():
     import arviz as az
 
-    az.plot_ppc_rootogram(fitted(COUNTS.head(20), family="poisson").idata, backend="none")
+    az.plot_ppc_rootogram(fitted(COUNTS.head(20), family="poisson").idata.sel(node="0"), backend="none")

@@ -28,7 +28,7 @@ def test_gaussian_evidence_by_every_route_equals_quadrature():
     noise = sp.Prior("log-normal", median=0.7, sigma=0.5)
     model = sp.NetworkVAR(lags=0, evolution="random-walk", prior_sd=1, priors={"state_sd": DRIFT, "noise_sd": noise})
     panel = sp.Panel(values[:8], standardize=True)
-    points, weights = special.roots_hermitenorm(40)
+    points, weights = special.roots_hermitenorm(20)
 
     def exact(rows):
         cells, times = (
@@ -102,7 +102,8 @@ def test_the_true_model_wins(network, drift):
 def test_different_lags_are_aligned_to_the_same_cells():
     panel, fixed = simulated(10, 40), {"state_sd": 0.02, "noise_sd": 0.5, "prior_sd": 1}
     fits = {"short": filtered(panel, **fixed), "long": filtered(panel, lags=3, **fixed)}
-    result, later = sp.compare(fits, last=10), filtered(rebuilt(panel, panel.to_frame()[2:]), **fixed)
+    result, drifted = sp.compare(fits, last=10), {"prior_sd": np.sqrt(1 + 2 * 0.02**2)}  # over the two rows left out
+    later = filtered(rebuilt(panel, panel.to_frame()[2:]), **fixed | drifted)
     assert_allclose(result.summary()["log_evidence"], [later.log_evidence, fits["long"].log_evidence])
     assert_allclose(result.running.iloc[-1], result.summary()["log_evidence"])
     assert list(result.running.index) == list(range(3, 40))

@@ -67,7 +67,7 @@ def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.
         "mean": transform.unstandardize(row.law.mean.mean(axis=0)),
         **dict(zip(("median", "lower", "upper"), ordered[:, quantile_ranks(job.draws, job.level)].T, strict=True)),
         "log_score": marginal - log_spread,
-        "crps": crps_ensemble(observed, ordered, sorted_ensemble=True, estimator="pwm", backend="numpy"),
+        "crps": crps_ensemble(observed, ordered, sorted_ensemble=True, estimator="pwm"),
         "pit": randomised_rank(ordered.T, observed, rng),
         "joint_log_score": total - np.log(len(joints)) + transform.log_jacobian(~np.isnan(marginal)),
         "joint_draws": weights.sum() ** 2 / (weights @ weights),
