@@ -1,5 +1,5 @@
 # The endemic-epidemic model of the surveillance package, refitted at each origin.
-# Arguments: the counts, the edges, the number of targets, and the period. Prints its seconds and its log score.
+# Arguments: the counts, the edges, the number of targets, and the period. Prints its CPU seconds and its log score.
 suppressMessages(library(surveillance))
 arguments <- commandArgs(trailingOnly = TRUE)
 counts <- as.matrix(read.csv(arguments[1], row.names = 1, check.names = FALSE))
@@ -23,15 +23,16 @@ panel <- sts(counts, frequency = period, neighbourhood = orders)
 rows <- nrow(counts)
 
 control <- list(
-  end = list(f = addSeason2formula(~ -1 + ri(type = "iid") + I(t / period), S = 3, period = period)),
+  end = list(f = addSeason2formula(~ -1 + ri(type = "iid") + I((t - rows / 2) / period), S = 3, period = period)),
   ar = list(f = addSeason2formula(~1, S = 1, period = period)),
-  ne = list(f = addSeason2formula(~1, S = 1, period = period), weights = W_powerlaw(maxlag = 5)),
+  ne = list(f = addSeason2formula(~1, S = 1, period = period), weights = W_powerlaw(maxlag = 5, log = TRUE)),
   family = "NegBin1",
+  optimizer = list(stop = list(tol = 1e-4, niter = 100), variance = list(method = "Nelder-Mead")),
   subset = 2:(rows - last)
 )
 seconds <- system.time({
   fit <- hhh4(panel, control)
   fit$control$subset <- 2:rows
   ahead <- oneStepAhead(fit, tp = c(rows - last, rows - 1), type = "rolling", verbose = FALSE)
-})[["elapsed"]]
+})[["user.self"]]
 cat(seconds, -mean(scores(ahead, which = "logs", reverse = FALSE)), "\n")

@@ -140,7 +140,8 @@ def _of_dependence(found: Residuals) -> Iterator[Verdict]:
         yield _judged(
             "common_movement", trial(found.common), 0, 0.03,
             "Any two nodes' residuals have an excess correlation of {:.2f}.",
-            "Add a common shock (--common-shock) or a season; otherwise intervals for totals are wrong.",
+            "Intervals for totals are wrong. If it is positive, add a common shock (--common-shock) or a season; if "
+            "negative, the model expects more common movement than there is, so let the noise vary.",
         )  # fmt: skip
 
 

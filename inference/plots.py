@@ -180,6 +180,8 @@ def backtest(scores: pd.DataFrame, pit: pd.DataFrame, by_target: pd.DataFrame) -
         lines = _lines(axis, wide.index, wide, marker="o", markersize=4)
         axis.set_xticks(wide.index)
         axis.margins(x=0.05)
+    if scores["crps"].max() > 10 * scores["crps"].min() > 0:
+        axes[1].set_yscale("log")
     shares = pit.pivot(index="upper", columns="model", values="share")[names]
     _lines(axes[2], shares.index - shares.index[0] / 2, shares, marker=".")
     axes[2].set_ylim(bottom=0)

@@ -16,7 +16,9 @@ _CARE = "Treat this with care: see the warnings."
 
 def of_checks(checks: Checks, fit: Fit, name: str) -> Digest:
     table = checks.summary()
-    shown = table[["value"]].map(number).assign(verdict=table["passed"].map({True: "passed", False: "FAILED"}))
+    shown = (
+        table[["value", "p_value"]].map(number).assign(verdict=table["passed"].map({True: "passed", False: "FAILED"}))
+    )
     return Digest(
         title=f"{name}: checks",
         subtitle=f"{fit.model.describe()}, checked on {counted(len(checks.pit), 'row')}.",
@@ -97,7 +99,7 @@ def with_stress(digest: Digest, result: Backtest) -> Digest:
         findings=digest.findings + stress.findings(result),
         figures=digest.figures | {"Is it really the network?": lambda: stress.plot(result)},
         warnings=list(dict.fromkeys(digest.warnings + result.warnings)),
-        notes=list(dict.fromkeys(digest.notes + result.notes)),
+        notes=list(dict.fromkeys(digest.notes + [each for each in result.notes if "joint" not in each])),
         files=digest.files
         | {"stress": gains.drop(columns=["reference", "score"]).rename(columns={"model": "network"})},
     )

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 FEWEST_TARGETS = 6
-_REPLICATIONS = 2000
+_REPLICATIONS = 1000
 
 
 def _block(rows: int, horizon: int) -> int:

@@ -1,6 +1,6 @@
 """`Backtest`: rolling forecasts and their scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -32,6 +32,7 @@ class Backtest:
     warnings: list[str]
     _cells: xr.Dataset  # by model, horizon, time and node; time holds positions among `_times`
     _times: pd.Index
+    _differences: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # bootstraps are slow
 
     @cached_property
     def _losses(self) -> xr.Dataset:
@@ -96,13 +97,15 @@ class Backtest:
         models = list(self._cells["model"].to_numpy())
         reference = models[0] if reference is None else reference
         require_choice("reference", reference, models)
+        if (reference, score) in self._differences:
+            return self._differences[reference, score].copy()
         rows = []
         for horizon in self._cells["horizon"].to_numpy():
             table = self._by_target(score, horizon)
             for model in (each for each in models if each != reference):
                 found = differences.paired((table[model] - table[reference]).to_numpy(), horizon, self.level, self.seed)
                 rows.append({"model": model, "reference": reference, "horizon": horizon, "score": score, **found})
-        return pd.DataFrame(rows)
+        return self._differences.setdefault((reference, score), pd.DataFrame(rows)).copy()
 
     def confidence_set(self, *, score: str = "log_score") -> pd.DataFrame:
         """The models that cannot be told from the best, at the backtest's level. With too few targets all are kept."""
