@@ -11,23 +11,17 @@ adjacent <- matrix(FALSE, ncol(counts), ncol(counts), dimnames = list(colnames(c
 adjacent[cbind(edges$source, edges$target)] <- TRUE
 diag(adjacent) <- FALSE
 rownames(counts) <- NULL
-# The neighbourhood orders up to 5; surveillance's own function for them needs another package.
-orders <- 0 * adjacent
-reached <- diag(ncol(counts)) > 0
-for (order in 1:5) {
-  fresh <- (reached %*% (adjacent | t(adjacent)) > 0) & !reached
-  orders[fresh] <- order
-  reached <- reached | fresh
-}
-panel <- sts(counts, frequency = period, neighbourhood = orders)
+panel <- sts(counts, frequency = period, neighbourhood = adjacent | t(adjacent))
 rows <- nrow(counts)
 
+# With power-law weights on Chicago, the decay runs off to infinity and the refits do not converge. First-order
+# weights are that limit, and far faster.
 control <- list(
   end = list(f = addSeason2formula(~ -1 + ri(type = "iid") + I((t - rows / 2) / period), S = 3, period = period)),
   ar = list(f = addSeason2formula(~1, S = 1, period = period)),
-  ne = list(f = addSeason2formula(~1, S = 1, period = period), weights = W_powerlaw(maxlag = 5, log = TRUE)),
+  ne = list(f = addSeason2formula(~1, S = 1, period = period), weights = neighbourhood(panel), normalize = TRUE),
   family = "NegBin1",
-  optimizer = list(stop = list(tol = 1e-4, niter = 100), variance = list(method = "Nelder-Mead")),
+  optimizer = list(stop = list(tol = 1e-4, niter = 100), regression = list(method = "nlminb", iter.max = 50)),
   subset = 2:(rows - last)
 )
 seconds <- system.time({

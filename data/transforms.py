@@ -39,7 +39,10 @@ class Transform:
         values = self.apply(original)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty series
             centre, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-        varies = spread > 1e-12 * np.abs(centre)
+        varies, is_unknown = spread > 1e-12 * np.abs(centre), (~np.isnan(values)).sum(axis=0) < 2
+        if varies.any():  # a series that has not yet started is taken to be like the others
+            centre = np.where(np.isnan(centre), np.median(centre[varies]), centre)
+            spread, varies = np.where(is_unknown, np.median(spread[varies]), spread), varies | is_unknown
         return Transform(self.kind, np.nan_to_num(centre), np.where(varies, spread, 1.0))
 
     def of_nodes(self, chosen: np.ndarray) -> "Transform":

@@ -28,7 +28,7 @@ from spillover.filters.densities import Density, weighted_square
 from spillover.filters.discounting import Discounts, Tally
 from spillover.filters.kalman import Dynamics
 
-_MOST_STEPS = 200
+_MOST_STEPS, _PATIENCE = 200, 10
 # A step is short enough to stop when its squared length, in posterior standard deviations, is below this.
 _TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-3
 _SHORTEST_STEP = 1e-10
@@ -81,8 +81,8 @@ def _find_mode(
     x, u, surprise, du, dx = mean.copy(), np.zeros(size), np.empty(size), np.empty(size), np.empty(size)
     root, posterior = np.empty((size, size)), np.zeros((size, size))
     value = best = expand_row(cells, t, density, variance, x, work, information, potential)
-    settled = False
-    for _ in range(_MOST_STEPS):
+    settled, length = False, 1.0
+    for attempt in range(_MOST_STEPS):
         kalman.update(covariance, information, root, posterior)
         for k in range(size):
             surprise[k] = potential[k] - dot(information[k], x) - u[k]
@@ -91,7 +91,8 @@ def _find_mode(
             break
         for k in range(size):
             du[k] = surprise[k] - dot(information[k], dx)
-        taken, length = 0.0, 1.0
+        # Far from its mode, Student's t has hardly any slope, and whole steps would crawl. So they lengthen.
+        taken, length = 0.0, 2 * length if attempt > _PATIENCE and length >= 1 else 1.0
         while True:
             penalty = 0.0
             for k in range(size):

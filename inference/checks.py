@@ -179,10 +179,17 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
             f"Checks need {_FEWEST_ROWS} observed rows after the first {skipped}, and this fit has {rows}."
         )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows and series
-        verdicts = [*_of_shape(found, FAMILIES[fit.model.family_on(fit.panel)].is_count), *_of_dependence(found)]
+        verdicts = [
+            *_of_shape(found, FAMILIES[fit.model.family_on(fit.panel, fit._estimate)].is_count),
+            *_of_dependence(found),
+        ]
     notes = [
         f"The first {skipped} rows mostly show the prior, and were left out. The predictions come from the filter, "
         "with whatever the fit learned from all the rows held fixed."
     ]
+    if fit.model.simultaneous(fit._estimate) is not None:
+        notes.append(
+            "The remedies name the options of 'fit'. For an SGDLM, try more parents, own lags or lower discounts."
+        )
     verdicts = [_convergence(fit), *verdicts, _explosion(fit, rng), _sensitivity(fit)]
     return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, verdicts)

@@ -25,7 +25,7 @@ from spillover.models.origins import Pass
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_ROWS = 5  # to learn from before the future is left out
+_FEWEST_ROWS, _FEWEST_PREDICTED = 5, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +134,7 @@ def _shared_cells(fits: Mapping[str, Fit]) -> np.ndarray:
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(each, Fit) for each in fits.values()):
         raise InputError("compare takes at least two fits by name, as in {'network': fit, 'none': other}.")
     require_same_data({name: fit.panel for name, fit in fits.items()})
-    if len({FAMILIES[fit.model.family_on(fit.panel)].is_continuous for fit in fits.values()}) > 1:
+    if len({FAMILIES[fit.model.family_on(fit.panel, fit._estimate)].is_continuous for fit in fits.values()}) > 1:
         raise InputError(
             "Some of these models give densities and others probabilities of counts, and their evidence cannot be "
             "compared. Compare within one kind, or use the CRPS of a backtest."
@@ -151,10 +151,10 @@ def compare(
     times, first = next(iter(fits.values())).panel.times, int(shared.any(axis=1).argmax())
     last = (len(times) - first) // 2 if last is None else last
     require_whole("The number of rows to predict", last, 2)
-    if not shared[-last:].any() or len(times) - first - last < _FEWEST_ROWS:
+    if shared[-last:].any(axis=1).sum() < _FEWEST_PREDICTED or len(times) - first - last < _FEWEST_ROWS:
         raise InputError(
-            f"The fits share {len(times) - first} rows. Comparing needs {_FEWEST_ROWS} to learn from, and then some "
-            "observed ones to predict. Give more rows, or change last (--last)."
+            f"The fits share {len(times) - first} rows. Comparing needs {_FEWEST_ROWS} to learn from, and then "
+            f"{_FEWEST_PREDICTED} observed ones to predict. Give more rows, or change last (--last)."
         )
     found = dict(
         zip(

@@ -19,16 +19,16 @@ def in_sample(model: Model, estimate: Estimate, panel: Panel, rng: np.random.Gen
     return model.origins(estimate, panel, Pass(estimate.first_row, in_sample=True), rng)
 
 
-def as_cells(model: Model, panel: Panel, values: np.ndarray) -> np.ndarray:
+def as_cells(model: Model, estimate: Estimate, panel: Panel, values: np.ndarray) -> np.ndarray:
     """Counts as integers where nothing is missing, since ArviZ picks its plots by the type."""
-    is_whole = not FAMILIES[model.family_on(panel)].is_continuous and not np.isnan(panel.values).any()
+    is_whole = not FAMILIES[model.family_on(panel, estimate)].is_continuous and not np.isnan(panel.values).any()
     return values.astype(np.int64) if is_whole and np.isfinite(values).all() else values
 
 
 def one_step(model: Model, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> xr.Dataset:
     """Each row given the rows before it."""
     rows = [next(origin.roll(1, count, rng)).cells for origin in in_sample(model, estimate, panel, rng)]
-    return xr.Dataset({"y": (_DIMS, as_cells(model, panel, np.stack(rows, axis=1)[None]))})
+    return xr.Dataset({"y": (_DIMS, as_cells(model, estimate, panel, np.stack(rows, axis=1)[None]))})
 
 
 def groups(
@@ -39,7 +39,7 @@ def groups(
         raise InputError(f"Predictive draws are limited to {MOST_VALUES:,} values (draws x cells). Take fewer.")
 
     def cells(**named: np.ndarray) -> xr.Dataset:
-        return xr.Dataset({name: (_DIMS, as_cells(model, panel, each[None])) for name, each in named.items()})
+        return xr.Dataset({name: (_DIMS, as_cells(model, estimate, panel, each[None])) for name, each in named.items()})
 
     with np.errstate(all="ignore"):  # a vague prior's paths may overflow, and that is what there is to see
         prior, posterior = (model.replicate(estimate, panel, each, count, rng) for each in (True, False))

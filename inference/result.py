@@ -105,7 +105,9 @@ class Fit:
             {
                 "y": (
                     ("time", "node"),
-                    predictive.as_cells(self.model, self.panel, self.panel.values[self._estimate.first_row :]),
+                    predictive.as_cells(
+                        self.model, self._estimate, self.panel, self.panel.values[self._estimate.first_row :]
+                    ),
                 )
             }
         )

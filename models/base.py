@@ -136,7 +136,8 @@ def entries(**columns: np.ndarray) -> xr.Dataset:
 class Forecaster(ABC):
     """What a backtest needs. Every model is one, and so are the baselines."""
 
-    def family_on(self, panel: Panel) -> str:
+    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
+        """Its family as fitted in `estimate`, or as it would be on this panel."""
         return "gaussian"
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Estimate | None:

@@ -34,7 +34,7 @@ class Baseline(Forecaster):
     def _family(self) -> Family:
         return FAMILIES[self.family]
 
-    def family_on(self, panel: Panel) -> str:
+    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
         return self.family
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Estimate:
@@ -94,6 +94,9 @@ class Autoregression(Baseline):
             panel.values[max(end - 1 - (self.window or end), 0) : end],
             np.log1p if self._family.is_count else np.asarray,
         )
+        if np.isnan(values[1:]).all():  # a window without data gives no forecast
+            yield from (self._row(np.full((count, len(panel.nodes)), np.nan), 1.0, 1.0, rng) for _ in range(horizon))
+            return
         lags = link(pd.DataFrame(values).ffill().bfill().fillna(np.nanmean(values)).to_numpy())
         centre, spread = lags.mean(axis=0), np.where(np.ptp(lags, axis=0) > 0, lags.std(axis=0), 1.0)
         spread = spread if self._family.is_continuous else np.ones(len(spread))
@@ -103,7 +106,8 @@ class Autoregression(Baseline):
         if self._family.is_continuous:
             dof = (~np.isnan(response)).sum(axis=1) - design.shape[2]
             sd = np.sqrt(
-                np.where((dof > 0) & (squares > 0), squares, np.nan) / rng.chisquare(np.maximum(dof, 1), sd.shape)
+                np.where((dof > 0) & (squares > 1e-24 * np.nansum(response**2)), squares, np.nan)
+                / rng.chisquare(np.maximum(dof, 1), sd.shape)
             )
         sizes, axes = np.linalg.eigh(covariance)
         noise = rng.standard_normal((len(mode), count, design.shape[2])) * np.sqrt(np.maximum(sizes, 0))[:, None]
@@ -168,7 +172,7 @@ def for_model(
     model: Forecaster, panel: Panel, rows: int, window: int | None, notes: list[str]
 ) -> dict[str, tuple[Forecaster, Panel]]:
     """Those that suit the panel, given the `rows` before the first origin; `notes` gets the reasons for the rest."""
-    own, nodes = FAMILIES[model.family_on(panel)], len(panel.nodes)
+    own, nodes = FAMILIES[model.family_on(panel.head(rows))], len(panel.nodes)
     family = "gaussian" if own.is_continuous else "poisson" if own.is_count else "bernoulli"
     found: dict[str, Forecaster] = {"AR(1)": Autoregression(family)}
     if panel.networks and nodes <= _MOST_SPATIAL_NODES:

@@ -59,3 +59,28 @@ def test_an_update_keeps_the_earlier_weights_and_takes_covariates():
 @pytest.mark.parametrize("shape", [(6, 3), (40, 1)])
 def test_tiny_panels_get_a_forecast(shape):
     assert np.isfinite(sp.fit(sp.Auto(), np.random.default_rng(0).normal(size=shape), seed=1).forecast(2).values).all()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.random.default_rng(0).normal(5, 1, (60, 5)).cumsum(axis=0),
+        np.random.default_rng(0).poisson(700, (100, 5)),
+    ],
+    ids=["trending levels", "large steady counts"],
+)
+def test_the_pool_keeps_up_with_an_autoregression(values):
+    scores = sp.backtest(sp.Auto(), values, last=15, baselines=True, seed=1).summary()["mae"]
+    assert scores["model", 1] < 1.3 * scores["AR(1)", 1]
+
+
+def test_the_family_comes_from_the_rows_seen_and_is_chosen_again_if_it_must_be():
+    values = 1100 + np.random.default_rng(0).integers(100, size=(30, 3))
+    forecasts = [
+        sp.backtest(sp.Auto(), np.vstack([values, [last] * 3]), last=2, baselines=True, seed=1).forecasts()["mean"]
+        for last in (1100, 999)
+    ]
+    pd.testing.assert_series_equal(*forecasts)
+    fit = sp.fit(sp.Auto(), np.random.default_rng(0).integers(2, size=(60, 5)), seed=1)
+    assert "Bernoulli" in fit.findings()[-1]
+    assert "negative-binomial" in fit.update(np.full(5, 2)).findings()[-1]

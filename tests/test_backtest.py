@@ -112,6 +112,14 @@ def test_the_joint_score_is_under_the_network_known_at_the_origin():
     assert sp.backtest(model, changing, last=1).scores()["joint_log_score"].item() == pytest.approx(gain)
 
 
+def test_awkward_series_decide_no_score():
+    frame = 100 * PANEL.to_frame()
+    frame.iloc[:46, 0], frame.iloc[:, 1], frame.iloc[33:46], frame.iloc[49] = np.nan, 3.0, np.nan, np.nan
+    result = sp.backtest(sp.NetworkVAR(), rebuilt(PANEL, frame, standardize=True), last=4, baselines=True, seed=1)
+    assert result.scores()["log_score"].between(-8, -4).all()
+    assert not (result.scores()["joint_log_score"] > -20).any()
+
+
 def test_an_sgdlms_marginal_scores_fit_its_draws():
     fit = sp.fit(sp.SGDLM(), PANEL.head(49), seed=1)
     draws, found = (

@@ -50,7 +50,10 @@ def trained(name: str, model: Forecaster, panel: Panel, rows: int, seed: int) ->
         with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
             fit = fitting.fit(model, known, seed=seed, progress=False)
     except InputError as error:
-        raise InputError(f"'{name}' cannot learn from the {rows} rows before its first forecast. {error}") from error
+        raise InputError(
+            f"'{name}' cannot learn from the {rows} rows before its first forecast; a smaller last (--last) leaves "
+            f"it more. On those rows: {error}"
+        ) from error
     return fit._estimate, panel, fit.warnings
 
 

@@ -22,7 +22,8 @@ from spillover.models.families import FAMILIES
 type Entries = dict[str, tuple[Forecaster, Panel]]
 
 _FEWEST_ROWS = 5  # to learn from
-_MOST_VALUES = 2 * 10**8  # draws x nodes
+_USUAL_VALUES, _MOST_VALUES = 150_000, 2 * 10**8  # draws x nodes
+_USUAL_DRAWS = 250, 2000
 _FEW_JOINT_DRAWS = 10
 
 
@@ -35,7 +36,7 @@ def backtest(
     baselines: bool = False,
     window: int | None = None,
     refit_every: int | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
     level: float = 0.9,
     seed: int | None = None,
     executor: Executor | None = None,
@@ -53,15 +54,17 @@ def backtest(
         With baselines, also a VAR on only this many latest rows.
     refit_every
         Learn afresh after so many origins. By default a model learns once, before its first origin, and then filters.
+    draws
+        Paths from each origin; by default from 2,000 for few nodes down to 250 for many.
     executor
         Runs the models, and the stretches between refits, side by side.
     """
     entries = entries_of(models, panel)
     notes: list[str] = []
     if baselines:
-        require_whole("last", last, 1)
         model, own = next(iter(entries.values()))
-        added = standard.for_model(model, own, len(own.times) - last - int(np.max(horizons)) + 1, window, notes)
+        horizons = checked_horizons(own, last, horizons, refit_every)
+        added = standard.for_model(model, own, len(own.times) - last - horizons[-1] + 1, window, notes)
         if clash := added.keys() & entries.keys():
             raise InputError(f"A baseline is called {listing(clash)} too. Rename that model.")
         entries |= added
@@ -101,9 +104,8 @@ def require_same_data(panels: Mapping[str, Panel]) -> None:
                 )
 
 
-def _checked_horizons(panel: Panel, last: int, horizons: Any, refit_every: int | None, draws: int) -> tuple[int, ...]:
+def checked_horizons(panel: Panel, last: int, horizons: Any, refit_every: int | None) -> tuple[int, ...]:
     require_whole("last", last, 1)
-    require_whole("draws", draws, 20)
     require_whole("refit_every", 1 if refit_every is None else refit_every, 1)
     listed = list(horizons) if np.iterable(horizons) else [horizons]
     for horizon in listed or [0]:
@@ -116,9 +118,16 @@ def _checked_horizons(panel: Panel, last: int, horizons: Any, refit_every: int |
         )
     if np.isnan(panel.values[-last:]).all():
         raise InputError(f"The last {last} rows are empty, so there is nothing to score. Raise last (--last).")
+    return tuple(sorted(set(map(int, listed))))
+
+
+def _checked_draws(panel: Panel, draws: int | None) -> int:
+    """The scores are means over the nodes, so more nodes need fewer paths."""
+    draws = int(np.clip(_USUAL_VALUES // len(panel.nodes), *_USUAL_DRAWS)) if draws is None else draws
+    require_whole("draws", draws, 20)
     if draws * len(panel.nodes) > _MOST_VALUES:
         raise InputError(f"A backtest is limited to {_MOST_VALUES:,} draws x nodes. Take fewer draws (--draws).")
-    return tuple(sorted(set(map(int, listed))))
+    return draws
 
 
 def run(
@@ -126,7 +135,7 @@ def run(
     last: int,
     horizons: Any,
     refit_every: int | None,
-    draws: int,
+    draws: int | None,
     level: float,
     seed: int | None,
     executor: Executor | None,
@@ -136,11 +145,11 @@ def run(
     panel, seed, watch = next(iter(entries.values()))[1], secrets.randbits(32) if seed is None else seed, Stopwatch()
     require_level(level)
     require_whole("seed", seed, 0)
-    horizons, rows = _checked_horizons(panel, last, horizons, refit_every, draws), len(panel.times)
+    horizons, rows = checked_horizons(panel, last, horizons, refit_every), len(panel.times)
     origins = range(rows - last - horizons[-1] + 1, rows - horizons[0] + 1)
     stretches = [origins[at : at + (refit_every or rows)] for at in range(0, len(origins), refit_every or rows)]
     jobs = [
-        rolling.Job(name, model, own, stretch, rows - last, horizons, draws, level, seed)
+        rolling.Job(name, model, own, stretch, rows - last, horizons, _checked_draws(panel, draws), level, seed)
         for name, (model, own) in entries.items()
         for stretch in stretches
     ]
@@ -161,6 +170,10 @@ def run(
     )
     labels = {"model": np.array(list(parts), dtype=object), "horizon": list(horizons), "time": range(rows - last, rows)}
     cells = cells.assign_coords(labels | {"node": np.asarray(panel.nodes)})
+    scored = cells["log_score"].notnull()
+    cells["joint_log_score"] = cells["joint_log_score"].where(
+        (scored == scored.all("model")).all(["model", "node"]) & scored.any("node")
+    )
     more_notes, more_doubts = _remarks(entries, cells)
     result = Backtest(
         level, seed, watch.seconds, notes + more_notes, list(dict.fromkeys(doubts + more_doubts)), cells, panel.times
@@ -178,7 +191,10 @@ def _remarks(entries: Entries, cells: xr.Dataset) -> tuple[list[str], list[str]]
     if any(own.covariates for _, own in entries.values()):
         notes.append("The covariates of the rows ahead were taken as known.")
     if lacking := models(cells["observed"].notnull() & cells["median"].isnull()):
-        notes.append(f"{listing(lacking)} could not forecast some observed cells. Those are scored for no model.")
+        notes.append(
+            f"{listing(lacking)} could not forecast some observed cells. Those are scored for no model, nor "
+            "their rows jointly."
+        )
     if rough := models(cells["joint_draws"] < _FEW_JOINT_DRAWS):
         notes.append(
             f"Some joint log scores of {listing(rough)} rest on a few draws, and so are too low. Prefer log_score."
@@ -188,7 +204,15 @@ def _remarks(entries: Entries, cells: xr.Dataset) -> tuple[list[str], list[str]]
             f"Over 1% of the paths of {listing(explosive)} explode or meet the cap on counts, so the MAE and the MSE "
             "depend on a few of them. Prefer the log score and the median error."
         )
-    if len({FAMILIES[model.family_on(own)].is_continuous for model, own in entries.values()}) > 1:
+    if (
+        len(
+            {
+                FAMILIES[model.family_on(own.head(int(cells["time"][0] - cells["horizon"][-1]) + 1))].is_continuous
+                for model, own in entries.values()
+            }
+        )
+        > 1
+    ):
         doubts.append(
             "Some models give densities and others probabilities, so their log scores differ in kind. Prefer the CRPS."
         )

@@ -26,7 +26,7 @@ def stress_test(
     *,
     last: int,
     horizons: int | Sequence[int] = 1,
-    draws: int = 1000,
+    draws: int | None = None,
     level: float = 0.9,
     seed: int = 0,
     executor: Executor | None = None,
@@ -38,7 +38,7 @@ def stress_test(
     """
     ((model, panel),) = running.entries_of({"model": model}, panel).values()
     require_whole("seed", seed, 0)
-    require_whole("last", last, 1)
+    horizons = running.checked_horizons(panel, last, horizons, None)
     if not model.uses_network(panel):
         raise InputError("This model does not use a given network, so there is none to stress. Fit it with one.")
     rng, notes = np.random.default_rng(seed), []
@@ -58,7 +58,7 @@ def stress_test(
         "permute labels": lambda each: perturbations.permuted(each, rng),
     }
     if any(each.times is not None for each in panel.networks.values()):
-        held = panel.times[max(len(panel.times) - last - int(np.max(horizons)), 0)]
+        held = panel.times[len(panel.times) - last - horizons[-1]]
         damage |= {"carry forward": lambda each: each.until(held), "delay": perturbations.delayed}
     entries = {NONE: model.simpler(panel)[NONE], ORIGINAL: (model, panel)}
     for name, change in damage.items():

@@ -28,7 +28,7 @@ WIDTHS = {
     "student-t": (0.4, 0.65, 1.0, 1.5),
     "bernoulli": (1.0,),
 }
-_DOF = 5.0
+_DOF, _PILOT_RUNS = 5.0, 3
 _MOST_CELLS = 3 * 10**6
 
 
@@ -57,22 +57,30 @@ def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
     }
 
 
-def _pilot(problem: Problem) -> tuple[float, dict[str, float]]:
-    """From one run of the filter: the size of the common shock, and the family's own parameters."""
+def _pilot(problem: Problem) -> tuple[float, float, dict[str, float]]:
+    """From a few runs of the filter: the size of the common shock, the unit of drift, and the family's parameters."""
     unit, family = float(problem.scaling.unit), problem.model.family
-    values = {name: each.initial() for name, each in problem.parameters(online=True).items()}
-    values |= {"state_sd": values["state_sd"] / 10, "shock_sd": np.array(0.3 * unit)}
-    mean, covariance = run_online(problem, values, problem.states.dynamics(values, problem.length)).filtered
-    k, later = int(np.flatnonzero(problem.layout.is_shock)[0]), slice(problem.length // 10, None)
-    shock = float(np.sqrt(np.mean(mean[later, k] ** 2 + covariance[later, k, k])))
-    if family != "negative-binomial":
-        return shock, {"dof": _DOF, "noise_sd": unit} if family == "student-t" else {}
-    path = mean @ np.eye(len(problem.layout.columns))[problem.states.column_of]
-    expected = np.exp(predictor_moments(problem.cells, path, np.zeros(path.shape + path.shape[1:])).mean)
-    # Each cell's excess variance, weighed so that neither the largest counts nor the smallest decide.
-    weight = problem.used / (5 + expected) ** 2
-    excess = np.nansum(weight * ((problem.cells.response - expected) ** 2 - expected)) / np.sum(weight * expected**2)
-    return shock, {"dispersion": float(1 / np.clip(excess, 1e-3, 10))}
+    k, later, shock = int(np.flatnonzero(problem.layout.is_shock)[0]), slice(problem.length // 10, None), 0.3 * unit
+    own = {"dof": _DOF, "noise_sd": unit} if family == "student-t" else {}
+    initial, pace = {name: each.initial() for name, each in problem.parameters(online=True).items()}, 1.0
+    for _ in range(_PILOT_RUNS):
+        values = initial | own | {"state_sd": initial["state_sd"] / 10 * pace, "shock_sd": np.array(shock)}
+        mean, covariance = run_online(problem, values, problem.states.dynamics(values, problem.length)).filtered
+        # MacKay's update: the squared shocks, over how many of them the data determined.
+        determined = np.sum(1 - covariance[later, k, k] / shock**2)
+        shock = max(float(np.sqrt(np.sum(mean[later, k] ** 2) / max(determined, 1e-9))), 1e-3 * unit * pace)
+        if family == "negative-binomial":
+            path = mean @ np.eye(len(problem.layout.columns))[problem.states.column_of]
+            expected = np.exp(predictor_moments(problem.cells, path, np.zeros(path.shape + path.shape[1:])).mean)
+            # Each cell's excess variance, weighed so that neither the largest counts nor the smallest decide.
+            weight = problem.used / (5 + expected) ** 2
+            excess = np.nansum(weight * ((problem.cells.response - expected) ** 2 - expected)) / np.sum(
+                weight * expected**2
+            )
+            sampling = 1 / expected[problem.used].mean()
+            own = {"dispersion": float(1 / np.clip(excess, min(0.01 * sampling, 1), 10))}
+            pace = min(1.0, 2 * np.sqrt(sampling + 1 / own["dispersion"]))  # large, steady counts need small steps
+    return shock, pace, own
 
 
 def choose(panel: Panel, shared: dict[str, Any]) -> list[Candidate]:
@@ -84,12 +92,12 @@ def choose(panel: Panel, shared: dict[str, Any]) -> list[Candidate]:
     if np.isnan(panel.values).all():
         raise InputError("Every cell of the panel is missing. Check the file.")
     problems = {name: Problem(design, panel) for name, design in _designs(panel, shared).items()}
-    shock, own = _pilot(list(problems.values())[1])
+    shock, unit, own = _pilot(list(problems.values())[1])
     drifts, found = _DRIFTS if "dof" in own else _LINK_DRIFTS, []
     for (name, problem), (pace, (drift, persistence)), (size, factor) in product(
         problems.items(), drifts.items(), _SHOCKS.items()
     ):
-        steps = drift * problem.scaling.unit / problem.scaling.scale[problem.layout.moves]
+        steps = drift * unit * problem.scaling.unit / problem.scaling.scale[problem.layout.moves]
         state_sd = dict(zip(problem.labels[MOVING], steps.tolist(), strict=True))
         noises = {
             f", {speed} noise": dict(zip(("common_discount", "node_discount", "pooling"), discounts, strict=True))

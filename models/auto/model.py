@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import counted
+from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
 from spillover.models.auto import candidates, reading
 from spillover.models.auto.pool import Pool, to_arrays
@@ -47,8 +47,8 @@ class Auto(Model):
         if self.covariates is not None:
             object.__setattr__(self, "covariates", as_tuple(self.covariates))
 
-    def family_on(self, panel: Panel) -> str:
-        return reading.family_of(panel)
+    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
+        return reading.family_of(panel) if estimate is None else self._lead(estimate, panel).family
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Estimate:
         chosen = candidates.choose(panel, self.options())
@@ -60,10 +60,15 @@ class Auto(Model):
     def advance(self, estimate: Estimate, panel: Panel, rng: np.random.Generator) -> Estimate:
         """All rows are filtered again, which gives the earlier ones the weights that they had."""
         pool = Pool(estimate.state, panel)
+        try:
+            FAMILIES[pool.candidates[0].model.family].validate(panel)
+        except InputError:
+            fresh = self.filter(panel, "filter", rng, None)
+            return replace(fresh, notes=["The new rows ruled out the family, so all was chosen again.", *fresh.notes])
         weights, lead = pool.weights, int(pool.weights[-1].sum(axis=1).argmax())
         problem, tracker = pool.problem(lead), pool.tracker(lead)
         rows, settled = refine(problem, tracker.online.values, tracker.online.rows, tracker.dynamics)
-        counts = problem.used.sum(axis=0)
+        settled, counts = settled and not tracker.online.unsettled, problem.used.sum(axis=0)
         leading = filtering.estimate_of(
             tracker.online, Smoother(problem, tracker.online.values, rows), counts, settled, rng
         )

@@ -10,7 +10,7 @@ from spillover.data.panel import Panel
 
 _DAYS = {"year": 365.25, "week": 7.0, "day": 1.0}
 _SIGNIFICANCE = 0.001
-_MOST_HARMONICS = 3
+_MOST_HARMONICS, _MISSING_TWOS = 3, 10
 _MEASUREMENTS = 1000  # whole numbers that never fall below this are amounts, not counts
 
 
@@ -18,13 +18,18 @@ def family_of(panel: Panel) -> str:
     values = panel.values[~np.isnan(panel.values)]
     if not panel.transform.is_identity or (values < 0).any() or (values % 1 > 0).any() or values.min() >= _MEASUREMENTS:
         return "student-t"
-    return "bernoulli" if values.max() == 1 else "negative-binomial"
+    # Rare counts also stay below 2 for a while.
+    return (
+        "bernoulli"
+        if values.max() == 1 and values.size * values.mean() ** 2 / 2 > _MISSING_TWOS
+        else "negative-binomial"
+    )
 
 
 def _calendar_periods(panel: Panel) -> list[float]:
     """In rows."""
     times = panel.times.to_timestamp() if isinstance(panel.times, pd.PeriodIndex) else panel.times
-    if not isinstance(times, pd.DatetimeIndex):
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
         return []
     if panel.calendar.unit == "trading-day":
         return [5.0]

@@ -67,7 +67,7 @@ class LatentNetwork(LatentOptions):
         rough, future = sampling.with_last_weights(edges, estimate), partial(networks.future, edges, estimate)
         return simulation.simulate(self.regression, estimate, rough, horizon, count, rng, future, **options)
 
-    def family_on(self, panel: Panel) -> str:
+    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
         return self.family
 
     def _at_means(self, estimate: Estimate, panel: Panel) -> Panel:

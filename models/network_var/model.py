@@ -123,7 +123,7 @@ class NetworkVAR(Options):
     ) -> Paths:
         return simulation.simulate(self, estimate, panel, horizon, count, rng, **options)
 
-    def family_on(self, panel: Panel) -> str:
+    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
         return self.family
 
     def _problem(self, estimate: Estimate, panel: Panel) -> Problem:

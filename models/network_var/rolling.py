@@ -65,7 +65,13 @@ class Simulator:
         self, past: Past, row: Row, linear: np.ndarray, scale: Any, adjust: Callable[[Any], Any] = np.asarray
     ) -> Simulated:
         problem, family, layout = self.problem, self.problem.family, self.problem.layout
-        predictor = layout.predictor(layout.design(past, row), self.by_node(linear))
+        design = layout.design(past, row)
+        if layout.additive or problem.effects or any(np.ndim(each) > 1 for each in design.columns):
+            predictor = layout.predictor(design, self.by_node(linear))
+        else:  # all paths share the regressors, as they do one row ahead
+            predictor = (
+                linear @ np.array([np.broadcast_to(each, problem.nodes) for each in design.columns]) + design.offset
+            )
         predictor = adjust(np.broadcast_to(predictor, (self.count, problem.nodes)))
         if family.is_count:
             self.capped = self.capped | (predictor > np.log(self.cap)).any(axis=1)
@@ -104,4 +110,5 @@ class Simulator:
                 )
                 found = found._replace(cells=np.where(np.isnan(seen), cells, seen))
             yield found
-            past.push(found.cells)
+            if ahead < horizon:
+                past.push(found.cells)

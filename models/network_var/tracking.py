@@ -93,7 +93,20 @@ class Tracker:
         mean, covariance = (each[:-1] for each in self.before)
         covariance = covariance * np.outer(transition, transition) + np.diag(self.dynamics.step_sd[-1] ** 2)
         cells = self.problem.cells_with(self.online.values)
-        return predictor_moments(cells, (mean * transition) @ to_columns, to_columns.T @ covariance @ to_columns)
+        mean, covariance = (mean * transition) @ to_columns, to_columns.T @ covariance @ to_columns
+        linear = predictor_moments(cells, mean, covariance)
+        if not self.problem.layout.additive:
+            return linear
+        # Each summand is log-normal, and simulation gives it that mean, which the first order can be far below.
+        total = np.zeros(cells.response.shape)
+        for members, base in zip(cells.member, cells.base.swapaxes(0, 1), strict=True):
+            own = np.flatnonzero(members)
+            part = cells._replace(
+                design=cells.design.take(own, 1), deviation=cells.deviation[own], member=cells.member[:0]
+            )
+            exponent = predictor_moments(part, mean.take(own, 1), covariance.take(own, 1).take(own, 2))
+            total += base * np.exp(np.minimum(exponent.mean + exponent.variance / 2, 100))
+        return linear._replace(mean=np.log(total) - linear.variance / 2)
 
     def draws(self, end: int) -> Values:
         """The hyperparameters as a simulation from before row `end` takes them."""

@@ -92,7 +92,9 @@ def backtest(
         bool, option(MODEL, "Also damage the first run's network, to see if it matters.", "--stress")
     ] = False,
     refit_every: Annotated[int | None, option(MODEL, "Learn afresh after so many origins.", metavar="N")] = None,
-    draws: Annotated[int, option(SAMPLING, "Simulated paths from each origin.", metavar="N")] = 1000,
+    draws: Annotated[
+        int | None, option(SAMPLING, "Paths from each origin; 250 to 2000, by the nodes.", metavar="N")
+    ] = None,
     jobs: opt.Jobs = 1,
     scheduler: opt.Scheduler = None,
     seed: opt.Seed = None,
