@@ -55,9 +55,19 @@ def auto():
 
 def table_5():
     model = sp.NetworkVAR(family="poisson", raw_lags=True, state_sd=1e-3**0.5)
-    for row in _backtest({"network": model}, "Chicago", baselines=True).scores().itertuples():
-        yield f"{row.model}: MAE {row.mae:.3f}, log score {552 * row.log_score:.1f}; published {TABLE_5[row.model]}"
-    for row in sp.stress_test(model, real_panel("Chicago"), last=12, seed=1, progress=False).differences().itertuples():
+    for window in (None, 12):
+        for row in (
+            _backtest({"network": model}, "Chicago", baselines=True, window=window, draws=1000).scores().itertuples()
+        ):
+            yield (
+                f"{row.model}, window {window}: MAE {row.mae:.3f}, log score {552 * row.log_score:.1f}; "
+                f"published {TABLE_5[row.model]}"
+            )
+    for row in (
+        sp.stress_test(model, real_panel("Chicago"), last=12, draws=1000, seed=1, progress=False)
+        .differences()
+        .itertuples()
+    ):
         yield f"{row.model}: gains {552 * row.difference:+.2f} ({552 * row.lower:+.2f} to {552 * row.upper:+.2f})"
 
 

@@ -110,7 +110,10 @@ def chickenpox():
     panel, borders = sp.read_panel(folder / "counts.csv"), pd.read_csv(folder / "edges.csv").query("source != target")
     real = set(zip(borders["source"], borders["target"], strict=True))
     usual = {"season": 52.18, "node_effects": "intercept", "common_shock": True, "evolution": "static"}
-    for name, options in {"default": {}, "season, node intercepts, common shock": usual}.items():
+    for name, options in {
+        "season, node intercepts, common shock": usual,
+        "nothing added": {"evolution": "static"},
+    }.items():
         fit = _fit(panel, "negative-binomial", **options)
         weights = sp.LearnedNetwork(fit).weights().groupby(["source", "target"])["mean"].mean()
         is_border = np.array([edge in real for edge in weights.sort_values(ascending=False).index])

@@ -62,53 +62,72 @@ def _bounds(knots: Array, rows: int) -> Array:
 
 
 @kernel
-def mix(logits: Array, knots: Array, sources: Array, values: Array) -> tuple[Array, Array]:
-    """(N, T) each: W y, zero where no source is observed, and the sum of the weights that it was divided by.
-    The last knot's logits hold to the end."""
+def mix(logits: Array, knots: Array, sources: Array, values: Array) -> tuple[Array, Array, Array, Array]:
+    """W y, (N, T), which is zero where no source is observed; then what the pullback needs of this pass. The last
+    knot's logits hold to the end."""
     (slots, nodes), rows = sources.shape, values.shape[2]
     out, total, share = np.zeros((nodes, rows)), np.zeros((nodes, rows)), np.empty(rows + _LANES)
     (weight, growth), bounds = _starts(logits, knots), _bounds(knots, rows)
     for i in range(nodes):
+        mixed, whole = out[i], total[i]
         for c in range(slots):
             _fill(weight, growth, i, c, bounds, share)
-            j = np.uint64(sources[c, i])
-            for t in range(rows):
-                out[i, t] += share[t] * values[0, j, t]
-            for t in range(rows):
-                total[i, t] += share[t] * values[1, j, t]
+            _add_products(mixed, whole, share, values, int(sources[c, i]))
         for t in range(rows):
-            total[i, t] += total[i, t] == 0
-            out[i, t] /= total[i, t]
-    return out, total
+            whole[t] += whole[t] == 0
+            mixed[t] /= whole[t]
+    return out, total, weight, growth
+
+
+@step
+def _add_products(mixed: Array, whole: Array, share: Array, values: Array, source: int) -> None:
+    for t in range(len(mixed)):
+        mixed[t] += share[t] * values[0, source, t]
+        whole[t] += share[t] * values[1, source, t]
+
+
+@kernel
+def _between(knots: Array, rows: int) -> Array:
+    """(T and some padding, G): each knot's share in each row's logits."""
+    shares = np.zeros((rows + _LANES, len(knots)))
+    shares[int(knots[-1]) : rows, -1] = 1.0
+    for g in range(len(knots) - 1):
+        for t in range(int(knots[g]), int(knots[g + 1])):
+            shares[t, g + 1] = (t - knots[g]) / (knots[g + 1] - knots[g])
+            shares[t, g] = 1 - shares[t, g + 1]
+    return shares
 
 
 @kernel
 def pullback(
-    logits: Array, knots: Array, sources: Array, values: Array, out: Array, total: Array, cotangent: Array
+    knots: Array,
+    sources: Array,
+    values: Array,
+    out: Array,
+    total: Array,
+    weight: Array,
+    growth: Array,
+    cotangent: Array,
 ) -> tuple[Array]:
     """The gradient of ``sum(cotangent * out)`` in the (G, C, N) logits."""
     (slots, nodes), rows = sources.shape, values.shape[2]
-    gradient, share, scale = np.zeros((len(knots) + 1, slots, nodes)), np.empty(rows + _LANES), np.empty((2, rows))
-    (weight, growth), bounds = _starts(logits, knots), _bounds(knots, rows)
+    gradient, slopes, scale = (
+        np.empty((nodes, slots, len(knots))),
+        np.zeros((slots, rows + _LANES)),
+        np.empty((2, rows)),
+    )
+    bounds, between = _bounds(knots, rows), _between(knots, rows)
     for i in range(nodes):
         for t in range(rows):
             scale[0, t] = cotangent[i, t] / total[i, t]
             scale[1, t] = scale[0, t] * out[i, t]
         for c in range(slots):
-            _fill(weight, growth, i, c, bounds, share)
-            j = np.uint64(sources[c, i])
+            slope, source = slopes[c], int(sources[c, i])
+            _fill(weight, growth, i, c, bounds, slope)
             for t in range(rows):
-                share[t] *= values[0, j, t] * scale[0, t] - values[1, j, t] * scale[1, t]
-            for g in range(len(knots)):
-                # Summing the running sums weighs each row by its distance from the next knot.
-                whole = near = 0.0
-                for t in range(bounds[g], bounds[g + 1]):
-                    whole += share[t]
-                    near += whole
-                near = near / (bounds[g + 1] - bounds[g]) if g < len(knots) - 1 else whole
-                gradient[g, c, i] += near
-                gradient[g + 1, c, i] += whole - near
-    return (gradient[:-1],)
+                slope[t] *= values[0, source, t] * scale[0, t] - values[1, source, t] * scale[1, t]
+        np.dot(slopes, between, gradient[i])
+    return (gradient.T,)
 
 
 @kernel

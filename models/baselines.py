@@ -41,11 +41,12 @@ class Baseline(Forecaster):
         return Estimate(1, {}, xr.Dataset())
 
     def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
-        return (Origin(partial(self._roll, panel, end), np.nan) for end in range(wanted.start, len(panel.times)))
+        first = 0 if wanted.hidden is None else int(wanted.hidden.all(axis=1).argmin())
+        return (Origin(partial(self._roll, panel, first, end), np.nan) for end in range(wanted.start, len(panel.times)))
 
     @abstractmethod
     def _roll(
-        self, panel: Panel, end: int, horizon: int, count: int, rng: np.random.Generator
+        self, panel: Panel, first: int, end: int, horizon: int, count: int, rng: np.random.Generator
     ) -> Iterator[Simulated]: ...
 
     def _row(self, predictor: np.ndarray, sd: np.ndarray | float, cap: float, rng: np.random.Generator) -> Simulated:
@@ -57,11 +58,10 @@ class Baseline(Forecaster):
 
 @dataclass(frozen=True)
 class Autoregression(Baseline):
-    """Each node's own regression on its last value, or if `is_vector` on every node's, over a `window` of rows or
-    all. Gaussian data get least squares and its Student-t predictive. A missing lag is the last known value."""
+    """Each node's own regression on its last value, or if `is_vector` on every node's.
+    Gaussian data get least squares and its Student-t predictive. A missing lag is the last known value."""
 
     is_vector: bool = False
-    window: int | None = None
 
     def _design(self, lags: np.ndarray) -> np.ndarray:
         """(..., N) to (N, ..., K)."""
@@ -89,14 +89,13 @@ class Autoregression(Baseline):
                 break
         return mode, covariance, np.nansum((response - np.matvec(design, mode)) ** 2, axis=1)
 
-    def _roll(self, panel: Panel, end: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
+    def _roll(
+        self, panel: Panel, first: int, end: int, horizon: int, count: int, rng: np.random.Generator
+    ) -> Iterator[Simulated]:
         values, link = (
-            panel.values[max(end - 1 - (self.window or end), 0) : end],
+            panel.values[max(first - 1, 0) : end],
             np.log1p if self._family.is_count else np.asarray,
         )
-        if np.isnan(values[1:]).all():  # a window without data gives no forecast
-            yield from (self._row(np.full((count, len(panel.nodes)), np.nan), 1.0, 1.0, rng) for _ in range(horizon))
-            return
         lags = link(pd.DataFrame(values).ffill().bfill().fillna(np.nanmean(values)).to_numpy())
         centre, spread = lags.mean(axis=0), np.where(np.ptp(lags, axis=0) > 0, lags.std(axis=0), 1.0)
         spread = spread if self._family.is_continuous else np.ones(len(spread))
@@ -155,10 +154,12 @@ class SpatialEffects(Baseline):
             root,
         )
 
-    def _roll(self, panel: Panel, end: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
+    def _roll(
+        self, panel: Panel, first: int, end: int, horizon: int, count: int, rng: np.random.Generator
+    ) -> Iterator[Simulated]:
         from scipy.linalg import solve_triangular
 
-        values, structure = panel.values[:end], self._structure(panel, end)
+        values, structure = panel.values[first:end], self._structure(panel, end)
         variance = float(pd.DataFrame(values).var().mean()) if self._family.is_continuous else 1.0
         fits = {
             scale: self._posterior(structure * scale / variance, values, variance) for scale in 4.0 ** np.arange(-3, 5)
@@ -166,6 +167,27 @@ class SpatialEffects(Baseline):
         _, mode, root = fits[max(fits, key=lambda scale: fits[scale][0] + len(structure) * np.log(scale) / 2)]
         levels = mode + solve_triangular(root.T, rng.standard_normal((len(mode), count))).T
         return (self._row(levels, variance**0.5, cap_for(np.nanmax(values)), rng) for _ in range(horizon))
+
+
+@dataclass(frozen=True)
+class Rolling(Forecaster):
+    """A static model whose coefficients come from the last `window` rows alone, or from as many more as it takes to
+    hold that many rows with data."""
+
+    model: Forecaster
+    window: int
+
+    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
+        return self.model.family_on(panel, estimate)
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Estimate | None:
+        return self.model.train(panel, rng)
+
+    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
+        for end in range(wanted.start, len(panel.times)):
+            first = np.flatnonzero(~np.isnan(panel.values[:end]).all(axis=1))[-self.window :][0]
+            hidden = np.broadcast_to((np.arange(len(panel.times)) < first)[:, None], panel.values.shape)
+            yield next(self.model.origins(estimate, panel, Pass(end, hidden=hidden), rng))._replace(log_density=np.nan)
 
 
 def for_model(
@@ -181,13 +203,18 @@ def for_model(
         notes.append(
             f"The spatial baseline was left out: it needs a network, and at most {_MOST_SPATIAL_NODES:,} nodes."
         )
-    require_whole("window", 3 if window is None else window, 3)
-    for name, span in {"VAR(1)": None, **({"rolling VAR(1)": window} if window else {})}.items():
-        if nodes + 4 <= min(span or rows, rows - 1) and nodes <= _MOST_VAR_NODES:
-            found[name] = Autoregression(family, True, span)
-        else:
-            notes.append(
-                f"The {name} baseline was left out: it needs {nodes + 4:,} rows to learn from, and at most "
-                f"{_MOST_VAR_NODES} nodes."
-            )
-    return model.simpler(panel) | {name: (each, panel) for name, each in found.items()}
+    require_whole("window", 5 if window is None else window, 5)
+    if nodes + 4 <= min(window or rows, rows - 1) and nodes <= _MOST_VAR_NODES:
+        found["VAR(1)"] = Autoregression(family, is_vector=True)
+    else:
+        notes.append(
+            f"The VAR baseline was left out: it needs {nodes + 4:,} rows to learn from, and at most "
+            f"{_MOST_VAR_NODES} nodes."
+        )
+    entries = model.simpler(panel) | {name: (each, panel) for name, each in found.items()}
+    if window:
+        notes.append(f"The static baselines were fitted on the last {window} rows before each origin.")
+        entries |= {
+            name: (Rolling(each, window), data) for name, (each, data) in entries.items() if name != "no network"
+        }
+    return entries

@@ -99,13 +99,13 @@ class _MixPullback(KernelOp):
 
 
 class _Mix(KernelOp):
-    kernel, output_ndims = softmax.mix, (2, 2)
+    kernel, output_ndims = softmax.mix, (2, 2, 3, 3)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index == 0, False] for index in range(len(node.inputs))]
+        return [[index == 0, False, False, False] for index in range(len(node.inputs))]
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [_MixPullback()(*inputs, *outputs, cotangents[0]), *(disconnected_type() for _ in inputs[1:])]
+        return [_MixPullback()(*inputs[1:], *outputs, cotangents[0]), *(disconnected_type() for _ in inputs[1:])]
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:

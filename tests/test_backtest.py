@@ -14,7 +14,7 @@ from spillover.data import perturbations
 from spillover.filters import scoring, stacking
 from spillover.filters.densities import NEGATIVE_BINOMIAL, Density
 from spillover.inference.backtesting import differences, stress
-from spillover.models.baselines import Autoregression, SpatialEffects
+from spillover.models.baselines import Autoregression, Rolling, SpatialEffects
 from tests.panels import rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -115,7 +115,9 @@ def test_the_joint_score_is_under_the_network_known_at_the_origin():
 def test_awkward_series_decide_no_score():
     frame = 100 * PANEL.to_frame()
     frame.iloc[:46, 0], frame.iloc[:, 1], frame.iloc[33:46], frame.iloc[49] = np.nan, 3.0, np.nan, np.nan
-    result = sp.backtest(sp.NetworkVAR(), rebuilt(PANEL, frame, standardize=True), last=4, baselines=True, seed=1)
+    result = sp.backtest(
+        sp.NetworkVAR(), rebuilt(PANEL, frame, standardize=True), last=4, baselines=True, window=12, seed=1
+    )
     assert result.scores()["log_score"].between(-8, -4).all()
     assert not (result.scores()["joint_log_score"] > -20).any()
 
@@ -135,7 +137,7 @@ def test_the_baselines_equal_least_squares_and_a_poisson_regression():
     values = PANEL.values
     for model, columns, first in (
         (Autoregression("gaussian"), [0], 0),
-        (Autoregression("gaussian", True, 20), slice(None), 28),
+        (Rolling(Autoregression("gaussian", True), 20), slice(None), 28),
     ):
         design = sm.add_constant(values[first:49, columns])
         fit = sm.OLS(values[first + 1 : 49, 0], design[:-1]).fit()

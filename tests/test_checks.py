@@ -93,4 +93,6 @@ def test_predictive_draws_have_the_moments_of_the_model():
 def test_arviz_plots_counts_as_counts():
     import arviz as az
 
-    az.plot_ppc_rootogram(fitted(COUNTS.head(20), family="poisson").idata.sel(node="0"), backend="none")
+    idata = fitted(COUNTS.head(20), family="poisson").idata
+    assert idata["posterior_predictive"]["y"].dtype == idata["observed_data"]["y"].dtype == np.int64
+    assert az.plot_ppc_rootogram(idata.sel(node="0"), backend="none").viz

@@ -32,12 +32,12 @@ def test_the_kernels_equal_dense_softmaxes_and_finite_differences(seed, knots):
     values = np.where(rng.random((19, 4)) < 0.3, np.nan, rng.normal(size=(19, 4)))
     weights, fixed = dense_weights(logits, knots, 19), (knots, 1.0 * sources, softmax.arranged(values))
     seen = weights * ~np.isnan(values[:, sources])
-    out, total = softmax.mix(logits, *fixed)
+    out, *kept = softmax.mix(logits, *fixed)
     assert_allclose(out.T * seen.sum(axis=1), np.nansum(seen * values[:, sources], axis=1), atol=1e-12)
     assert_allclose(softmax.moments(logits[None], knots, 1.0 * sources, 19)[0], np.moveaxis(weights, 0, 2))
     cotangent, direction = rng.normal(size=out.shape), rng.normal(size=logits.shape)
     above, below = (softmax.mix(logits + step * direction, *fixed)[0] for step in (1e-5, -1e-5))
-    (gradient,) = softmax.pullback(logits, *fixed, out, total, cotangent)
+    (gradient,) = softmax.pullback(*fixed, out, *kept, cotangent)
     assert np.vdot(gradient, direction) == pytest.approx(np.vdot(above - below, cotangent) / 2e-5, abs=1e-6)
 
 

@@ -32,7 +32,7 @@ def test_the_papers_rolling_scores_on_chicago(reference):
     """Table 5 of Papamichalis, Ruane and Papamichalis, whose log score is summed over the nodes; and its placebo."""
     panel = read(reference, "chicago_burglary", "counts")
     model = sp.NetworkVAR(family="poisson", raw_lags=True, state_sd=1e-3**0.5)
-    scores = sp.stress_test(model, panel, last=12).scores().set_index("model")
+    scores = sp.stress_test(model, panel, last=12, draws=1000).scores().set_index("model")
     summed = 552 * scores["log_score"]
     assert list(summed[["original", "no network"]]) == pytest.approx([-684.5, -687.8], abs=1.5)
     assert list(scores.loc[["original", "no network"], "mae"]) == pytest.approx([0.825, 0.826], abs=0.01)

@@ -51,7 +51,7 @@ def backtest(
     baselines
         Add the first model's simpler forms, an AR(1), a spatial random-effect model and an unrestricted VAR.
     window
-        With baselines, also a VAR on only this many latest rows.
+        Fit the static baselines on only this many latest rows.
     refit_every
         Learn afresh after so many origins. By default a model learns once, before its first origin, and then filters.
     draws
@@ -69,7 +69,7 @@ def backtest(
             raise InputError(f"A baseline is called {listing(clash)} too. Rename that model.")
         entries |= added
     elif window is not None:
-        raise InputError("window sets the rolling VAR among the baselines. Ask for the baselines, or drop it.")
+        raise InputError("window makes the baselines roll. Ask for them, or drop it.")
     return run(entries, last, horizons, refit_every, draws, level, seed, executor, progress, notes)
 
 

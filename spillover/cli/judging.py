@@ -86,7 +86,7 @@ def backtest(
     horizons: Annotated[str, option(MODEL, "From how many rows before, as in 1,2,4,8.", metavar="H,H")] = "1",
     baselines: Annotated[bool, option(MODEL, "Add simpler models, an AR(1), a VAR and more.", "--baselines")] = False,
     window: Annotated[
-        int | None, option(MODEL, "Among the baselines, a VAR on so many latest rows.", metavar="N")
+        int | None, option(MODEL, "Fit the static baselines on so many latest rows.", metavar="N")
     ] = None,
     stress: Annotated[
         bool, option(MODEL, "Also damage the first run's network, to see if it matters.", "--stress")
