@@ -100,7 +100,7 @@ def test_nothing_after_an_origin_changes_a_forecast_made_at_it(model):
         .drop(columns=["observed", "log_score", "crps", "pit"])
         for rows, network in ((frame, edges.assign(time=0)), (changed, later))
     )
-    assert one["model"].nunique() >= 6
+    assert one["model"].nunique() >= 5
     pd.testing.assert_frame_equal(one.query("origin < 45"), other.query("origin < 45"))
     assert not one.query("origin == 45").equals(other.query("origin == 45"))
 

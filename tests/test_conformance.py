@@ -69,7 +69,8 @@ def test_the_workflow_serves_it(fit):
             assert np.isfinite(tree[group][name]).mean() > 0.9
     assert tree["prior"].sizes["draw"] == 20
     az.plot_ppc_dist(fit.idata, backend="none")
-    az.plot_ppc_pit(fit.idata, backend="none")
+    az.plot_ppc_pit(fit.idata, method="envelope", backend="none")
+    az.plot_ppc_pit(fit.idata.sel(node="01"), backend="none")
 
 
 def test_forecasts_start_after_the_last_row(fit):

@@ -15,6 +15,7 @@ from spillover.filters.compiled import Stopwatch
 from spillover.inference.backtesting import rolling
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.progress import progress_line
+from spillover.inference.result import Fit
 from spillover.models import baselines as standard
 from spillover.models.base import Forecaster
 from spillover.models.families import FAMILIES
@@ -77,7 +78,8 @@ def entries_of(models: Any, panel: Any) -> Entries:
     panel = panel if panel is None or isinstance(panel, Panel) else Panel(panel)
     entries: Entries = {}
     for name, each in (models if isinstance(models, Mapping) else {"model": models}).items():
-        model, own = getattr(each, "model", each), getattr(each, "panel", None) if panel is None else panel
+        model, own = (each.model, each.panel) if isinstance(each, Fit) else (each, None)
+        own = own if panel is None else panel
         if not isinstance(model, Forecaster) or own is None:
             raise InputError(f"'{name}' must be a fit, or a model such as NetworkVAR() with a panel beside it.")
         entries[str(name)] = model, own
