@@ -3,7 +3,7 @@ UV := $(shell command -v uv || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready .venv/kernels
 
-.PHONY: install demo test check bench clean
+.PHONY: install demo test test-long check bench clean
 
 install: $(READY)
 
@@ -14,6 +14,9 @@ demo: $(READY) demo/data/panel.csv
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal $(OPTIONS)
+
+test-long: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal -m long $(OPTIONS)
 
 check: $(READY)
 	$(BIN)/ruff check .

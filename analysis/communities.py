@@ -1,5 +1,7 @@
 """Louvain communities whose labels persist through time."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
@@ -27,7 +29,7 @@ def _matched(labels: np.ndarray, before: np.ndarray, unused: int) -> np.ndarray:
     return names[labels]
 
 
-def communities(matrices: list[sparse.csr_array], seed: int) -> np.ndarray:
+def communities(matrices: Iterable[sparse.csr_array], seed: int) -> np.ndarray:
     """(T, N) labels from 0, for the positive part of each W + W'."""
     found: list[np.ndarray] = []
     searched, unused = None, 0

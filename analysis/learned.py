@@ -17,15 +17,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SNAPSHOTS, _PATHS = 4, 8
+_LEARNERS = "LatentNetwork or SpatialWeights"
 
 
 class LearnedNetwork:
-    """The network of a fit whose model learns one, such as `LatentNetwork`."""
+    """The network of a `LatentNetwork` or `SpatialWeights` fit, given all rows, or if `filtered`, those up to each."""
 
-    def __init__(self, fit: Fit) -> None:
-        weights = fit.model.weights(fit._estimate)
+    def __init__(self, fit: Fit, *, filtered: bool = False) -> None:
+        weights = fit.model.weights(fit._estimate, filtered)
         if weights is None:
-            raise InputError(f"{type(fit.model).__name__} does not learn a network. Fit a LatentNetwork.")
+            raise InputError(f"{type(fit.model).__name__} does not learn a network. Fit one that does: {_LEARNERS}.")
         self.fit, self._weights = fit, weights
 
     def _rows(self, every: int) -> np.ndarray:
@@ -33,47 +34,73 @@ class LearnedNetwork:
         require_whole("every", every, 1)
         return np.arange(len(self.fit.times))[::-every][::-1]
 
+    def _row(self, time: Any) -> int:
+        return -1 if time is None else row_of(time, self.fit.times, "The time")
+
     def _matrix(self, row: int) -> sparse.csr_array:
         found, size = self._weights, len(self.fit.panel.nodes)
-        return sparse.csr_array((found.mean[row], (found.target, found.source)), shape=(size, size))
+        return sparse.csr_array((found.mean[row].astype(float), (found.target, found.source)), shape=(size, size))
+
+    def _by_node(self, rows: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+        nodes = self.fit.panel.nodes
+        labels = {"time": self.fit.times[rows].repeat(len(nodes)), "node": np.tile(nodes, len(rows))}
+        return pd.DataFrame(labels | {name: each.ravel() for name, each in columns.items()})
+
+    def rho(self) -> pd.Series:
+        """The largest row sum of the mean of W."""
+        return pd.Series(self._weights.received(len(self.fit.panel.nodes)).max(axis=1), self.fit.times, name="rho")
 
     def weights(self, *, every: int = 1) -> pd.DataFrame:
-        """``time, source, target, mean, sd, probability`` for each candidate edge, at every so many rows."""
+        """``time, source, target, mean, sd, probability, normalized`` for each candidate edge, at every so many rows.
+        The last is the mean over `rho`."""
         found, rows, nodes = self._weights, self._rows(every), self.fit.panel.nodes
-        return pd.DataFrame(
-            {
-                "time": self.fit.times[rows].repeat(len(found.source)),
-                "source": np.tile(nodes[found.source], len(rows)),
-                "target": np.tile(nodes[found.target], len(rows)),
-                **{name: getattr(found, name)[rows].ravel() for name in ("mean", "sd", "probability")},
-            }
-        )
+        table = {
+            "time": self.fit.times[rows].repeat(len(found.source)),
+            "source": nodes.take(np.tile(found.source, len(rows))),
+            "target": nodes.take(np.tile(found.target, len(rows))),
+            **{name: getattr(found, name)[rows].ravel() for name in ("mean", "sd", "probability")},
+            "normalized": (found.mean[rows] / self.rho().to_numpy(found.mean.dtype)[rows, None]).ravel(),
+        }
+        return pd.DataFrame(table, copy=False)
 
-    def matrix(self, time: Any = None) -> pd.DataFrame:
-        """The mean of W at this time, by default the last; its rows are the targets."""
-        row, nodes = -1 if time is None else row_of(time, self.fit.times, "The time"), self.fit.panel.nodes
-        return pd.DataFrame(self._matrix(row).toarray(), nodes.rename("target"), nodes.rename("source"))
+    def matrix(self, time: Any = None, *, normalized: bool = False) -> pd.DataFrame:
+        """The mean of W at this time, by default the last, or that over `rho`; its rows are the targets."""
+        matrix, nodes = self._matrix(self._row(time)).toarray(), self.fit.panel.nodes
+        scale = matrix.sum(axis=1).max() if normalized else 1.0
+        return pd.DataFrame(matrix / scale, nodes.rename("target"), nodes.rename("source"))
 
-    def network(self, time: Any = None) -> Network:
-        """The same, for another model's panel."""
-        return Network(self.matrix(time))
+    def edges(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> pd.DataFrame:
+        """``source, target, weight`` for the edges that stand out at this time, or have at least this `probability`.
+        With `every`, those of every so many rows up to it, with their ``time``."""
+        found, nodes, last = self._weights, self.fit.panel.nodes, self._row(time) % len(self.fit.times)
+        require_whole("every", 1 if every is None else every, 1)
+        rows = np.array([last]) if every is None else np.arange(0, last + 1, every)
+        at, edge = np.nonzero(found.probability[rows] >= (found.confident if probability is None else probability))
+        ends = {"source": nodes[found.source[edge]], "target": nodes[found.target[edge]]}
+        table = pd.DataFrame(ends | {"weight": found.mean[rows[at], edge].astype(float)})
+        return table if every is None else table.assign(time=self.fit.times[rows[at]])
+
+    def network(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> Network:
+        """The same edges, as another model's network or an SGDLM's parents."""
+        if (edges := self.edges(time, every=every, probability=probability)).empty:
+            raise InputError("No edge stands out. Lower the probability; 0 keeps every edge.")
+        return Network(edges)
+
+    def influence(self, *, every: int = 1) -> pd.DataFrame:
+        """``time, node, given, received``: the column and row sums of the mean of W."""
+        rows, size = self._rows(every), len(self.fit.panel.nodes)
+        return self._by_node(rows, given=self._weights.given(size)[rows], received=self._weights.received(size)[rows])
 
     def communities(self, *, every: int = 1) -> pd.DataFrame:
         """``time, node, community``: Louvain's communities of the mean weights, with labels that persist."""
-        rows, nodes = self._rows(every), self.fit.panel.nodes
-        labels = communities([self._matrix(row) for row in rows], self.fit.seed)
-        return pd.DataFrame(
-            {
-                "time": self.fit.times[rows].repeat(len(nodes)),
-                "node": np.tile(nodes, len(rows)),
-                "community": labels.ravel() + 1,
-            }
-        )
+        rows = self._rows(every)
+        return self._by_node(rows, community=communities(map(self._matrix, rows), self.fit.seed) + 1)
 
     def plot(self) -> "Figure":
-        """The mean of W at four times."""
+        """The mean of W at four times, with the nodes in the order of the last row's communities."""
+        order = np.argsort(communities([self._matrix(-1)], self.fit.seed)[0], kind="stable")
         rows = np.unique(np.linspace(0, len(self.fit.times) - 1, _SNAPSHOTS).round().astype(int))
-        frames = {self.fit.times.astype(str)[row]: self.matrix(self.fit.times[row]) for row in rows}
+        frames = {self.fit.times.astype(str)[row]: self.matrix(self.fit.times[row]).iloc[order, order] for row in rows}
         return plots.matrices(frames, "Mean weights: each column's influence on the rows")
 
     def plot_edges(self) -> "Figure":

@@ -53,6 +53,26 @@ def communities(table: pd.DataFrame) -> "Figure":
     return figure
 
 
+def rho(values: pd.Series) -> "Figure":
+    figure, (axis,) = grid([""], "rho: the largest row sum of the mean weights")
+    axis.plot(time_axis(axis, values.index), values, color=ACCENT, linewidth=1.5)
+    zero_line(axis)
+    return figure
+
+
+def influence(table: pd.DataFrame) -> "Figure":
+    """A ``node, given, received`` table, from the largest giver down."""
+    table = table.nlargest(_MOST_LABELS, "given")[::-1]
+    figure, (axis,) = grid([""], "The nodes that give most: the sums of their weights on others, and of others on them")
+    figure.set_figheight(1.5 + 0.18 * len(table))
+    for column, color in (("given", ACCENT), ("received", _CONTRAST)):
+        axis.plot(table[column], range(len(table)), "o", color=color, markersize=4, label=column)
+    axis.set_yticks(range(len(table)), table["node"], parse_math=False)
+    axis.margins(x=0.05)
+    axis.legend(frameon=False, fontsize=9)
+    return figure
+
+
 def factors(table: pd.DataFrame, level: float) -> "Figure":
     founders = table.groupby("founder", sort=False)["singular_value"].mean().nlargest(_MOST_FACTORS).index
     figure, axes = grid(

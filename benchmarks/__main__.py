@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import breaks, checks, filtering, forecasts, latent, sampling, simultaneous, startup
+from benchmarks import breaks, checks, filtering, forecasts, latent, sampling, simultaneous, spatial, startup
 
 BENCHMARKS = {
     "evidence": filtering.evidence,
@@ -25,6 +25,11 @@ BENCHMARKS = {
     "table-5": forecasts.table_5,
     "hhh4": forecasts.against_hhh4,
     "false-alarms": checks.false_alarms,
+    "spatial-table-1": spatial.table_1,
+    "spatial-sampled": spatial.table_1_sampled,
+    "spatial-default": spatial.default,
+    "spatial-speed": spatial.speed,
+    "spatial-banks": spatial.banks,
     "sgdlm-row": simultaneous.row,
     "sgdlm-forecast": simultaneous.forecast,
     "sgdlm-scale": simultaneous.scale,

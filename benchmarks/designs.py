@@ -47,3 +47,30 @@ def auc(scores, truth):
     apart = ~np.eye(len(truth), dtype=bool)
     scores, truth = np.asarray(scores)[apart], truth[apart] > 0
     return (scores[truth][:, None] > scores[~truth]).mean()
+
+
+def weight_errors(fit, truth):
+    """The filtered and the smoothed mean squared error of W, over all its cells, after row 200."""
+    errors = []
+    for filtered in (True, False):
+        found, matrices = fit.model.weights(fit._estimate, filtered), np.zeros(truth.shape)
+        matrices[:, found.target, found.source] = found.mean
+        errors.append(np.mean((matrices - truth)[200:] ** 2))
+    return errors
+
+
+def adjusted_rand(one, other):
+    table = pd.crosstab(np.asarray(one), np.asarray(other)).to_numpy()
+    both, rows, columns, total = (
+        np.sum(each * (each - 1)) for each in (table, table.sum(axis=1), table.sum(axis=0), table.sum())
+    )
+    return (both - rows * columns / total) / ((rows + columns) / 2 - rows * columns / total)
+
+
+def european_banks(root):
+    """Standardised weekly changes in the log volatility of the banks of four countries, and each one's country."""
+    folder = root / "global_bank_volatility"
+    countries = pd.read_csv(folder / "nodes.csv", index_col="node")["country"]
+    countries = countries[countries.isin(["Italy", "France", "UK", "Sweden"])]
+    frame = pd.read_csv(folder / "banks_weekly_log.csv", index_col=0)[countries.index]
+    return sp.Panel(frame, transform="diff", standardize=True), countries

@@ -72,6 +72,47 @@ class Simulation:
     coefficients: pd.DataFrame
 
 
+@dataclass(frozen=True, eq=False)
+class SpatialSimulation:
+    """A simulated `panel` and the true `weights` of each of its rows, as (time, target, source)."""
+
+    panel: Panel
+    weights: np.ndarray
+
+
+def simulate_spatial(
+    nodes: int,
+    rows: int = 500,
+    *,
+    scenario: str = "patterned",
+    state_sd: float | None = None,
+    correlation: float = 0.0,
+    seed: int | None = None,
+) -> SpatialSimulation:
+    """Simulate ``y_t = (I - W_t)^-1 e_t`` by Algorithms 1 to 3 of Liu, Caporin and Paterlini (2022).
+
+    ``"patterned"``: blocks of five nodes with weights from U(0, 0.3), perturbed afresh each row with an sd of 0.01.
+    ``"drifting"``: the same start, then steps of 0.001, with the largest row sum reset to 0.9 before each.
+    ``"uniform"``: every weight is 0.05, perturbed like the first. The noise has unit variance and this `correlation`.
+    """
+    require_choice("scenario", scenario, ("patterned", "drifting", "uniform"))
+    require_whole("The number of nodes", nodes, 2)
+    require_whole("The number of rows", rows, 1)
+    if not -1 / (nodes - 1) < correlation < 1:
+        raise InputError(f"{nodes} series cannot all have a correlation of {correlation}.")
+    if scenario == "uniform" and nodes > 20:
+        raise InputError("Weights of 0.05 sum to 1 or more past 20 nodes. Take fewer, or another scenario.")
+    rng, apart, block = np.random.default_rng(seed), 1 - np.eye(nodes), np.arange(nodes) // 5
+    start = apart * (0.05 if scenario == "uniform" else rng.uniform(0, 0.3, apart.shape) * (block == block[:, None]))
+    state_sd = (0.001 if scenario == "drifting" else 0.01) if state_sd is None else state_sd
+    weights = rng.normal(0, state_sd, (rows, nodes, nodes)) * apart
+    for row in range(rows):
+        before = weights[row - 1] if row else start
+        weights[row] += 0.9 * before / before.sum(axis=1).max() if scenario == "drifting" else start
+    noise = rng.multivariate_normal(np.zeros(nodes), np.eye(nodes) + correlation * apart, rows, method="cholesky")
+    return SpatialSimulation(Panel(np.linalg.solve(np.eye(nodes) - weights, noise[..., None])[..., 0]), weights)
+
+
 def simulate_panel(
     network: Network,
     rows: int,

@@ -187,9 +187,7 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
         f"The first {skipped} rows mostly show the prior, and were left out. The predictions come from the filter, "
         "with whatever the fit learned from all the rows held fixed."
     ]
-    if fit.model.simultaneous(fit._estimate) is not None:
-        notes.append(
-            "The remedies name the options of 'fit'. For an SGDLM, try more parents, own lags or lower discounts."
-        )
+    if fit.model.remedies:
+        notes.append(f"The remedies name the options of 'fit'. {fit.model.remedies}")
     verdicts = [_convergence(fit), *verdicts, _explosion(fit, rng), _sensitivity(fit)]
     return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, verdicts)

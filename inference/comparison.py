@@ -164,6 +164,7 @@ def compare(
         )
     )
     evidence = pd.Series({name: fit.log_evidence + found[name].correction for name, fit in fits.items()})
+    evidence.update(pd.Series({name: found[name].rows.sum() for name in _pseudo(fits)}, dtype=float))
     table = pd.DataFrame(
         {
             "log_evidence": evidence,
@@ -174,11 +175,16 @@ def compare(
     future = pd.DataFrame({name: each.future for name, each in found.items()})[shared[-last:].any(axis=1)]
     table = table.join(_left_out(future, len(times) - last)).assign(log_bayes_factor=evidence - evidence.max())
     table["method"] = [fit.evidence.method if fit.evidence else "none" for fit in fits.values()]
+    table.loc[_pseudo(fits), "method"] = "one-step densities of its forecasts, at the fitted hyperparameters"
     running = pd.DataFrame({name: each.rows for name, each in found.items()}, times)[first:].cumsum()
     notes, doubts = _remarks(fits, found)
     for message in doubts:
         warnings.warn(message, StatisticalWarning, stacklevel=2)
     return Comparison(running, notes, doubts, table.rename_axis("model"), last)
+
+
+def _pseudo(fits: Mapping[str, Fit]) -> list[str]:
+    return [name for name, fit in fits.items() if fit.evidence and fit.evidence.is_pseudo]
 
 
 def _remarks(fits: Mapping[str, Fit], found: dict[str, _Scores]) -> tuple[list[str], list[str]]:
@@ -188,6 +194,8 @@ def _remarks(fits: Mapping[str, Fit], found: dict[str, _Scores]) -> tuple[list[s
             f"{listing(aligned)} modelled cells that others did not. Their evidence was cut to the shared cells by "
             "the filter at the fitted hyperparameters, which is an approximation."
         )
+    if pseudo := _pseudo(fits):
+        notes.append(f"For {listing(pseudo)}, the density of the forecasts stands in for a pseudo-likelihood.")
     notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit._estimate.notes if "evidence" in note]
     doubts = [
         f"{name}: {each}" for name, fit in fits.items() for each in dict.fromkeys(fit.warnings + found[name].warnings)

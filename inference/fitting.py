@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spillover.data.errors import InputError, require_choice, require_whole
+from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
 from spillover.filters.compiled import Stopwatch
 from spillover.inference import nuts
@@ -36,7 +36,7 @@ def fit(
     Parameters
     ----------
     method
-        ``"nuts"`` or ``"filter"``; by default the model's first.
+        One of ``model.methods``, such as ``"nuts"`` or ``"filter"``; by default the first that applies.
     seed
         Reaches every random stage, later forecasts included. If there is none, one is drawn and kept.
     draws, chains, tune, target_accept
@@ -55,8 +55,7 @@ def fit(
     if not isinstance(model, Model):
         raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
     panel = panel if isinstance(panel, Panel) else Panel(panel)
-    method, seed = method or model.methods[0], secrets.randbits(32) if seed is None else seed
-    require_choice("method", method, model.methods)
+    (model, method), seed = model.settled(method), secrets.randbits(32) if seed is None else seed
     for name, value, least in (
         ("seed", seed, 0),
         ("draws", _FILTER_DRAWS if draws is None else draws, 4),

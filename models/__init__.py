@@ -6,7 +6,8 @@ from spillover.models.latent.model import LatentNetwork
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.sgdlm.model import SGDLM
+from spillover.models.spatial.model import SpatialWeights
 
 MODELS: dict[str, type[Model]] = {
-    model.__name__: model for model in (NetworkVAR, Auto, LatentNetwork, SGDLM, Intervention)
+    model.__name__: model for model in (NetworkVAR, Auto, LatentNetwork, SpatialWeights, SGDLM, Intervention)
 }

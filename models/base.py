@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_choice
 from spillover.data.panel import Panel
 from spillover.models.origins import Origin, Pass
 
@@ -26,6 +26,7 @@ class Evidence:
     value: float
     se: float
     method: str
+    is_pseudo: bool = False  # then it is no density of the data, and cannot be set against one
 
     @property
     def is_trusted(self) -> bool:
@@ -113,6 +114,19 @@ class Weights(NamedTuple):
     mean: np.ndarray  # (T, E)
     sd: np.ndarray  # (T, E)
     probability: np.ndarray  # (T, E) that the edge stands out, in the model's sense
+    confident: float  # the probability from which it does
+
+    @classmethod
+    def of(cls, state: xr.Dataset, prefix: str, confident: float) -> "Weights":
+        mean, sd, probability = (state[f"{prefix}_{name}"].to_numpy() for name in ("mean", "sd", "probability"))
+        return cls(state["edge_source"].to_numpy(), state["edge_target"].to_numpy(), mean, sd, probability, confident)
+
+    def received(self, nodes: int) -> np.ndarray:
+        """(T, N): the row sums of W."""
+        return np.array([np.bincount(self.target, row, nodes) for row in self.mean])
+
+    def given(self, nodes: int) -> np.ndarray:
+        return np.array([np.bincount(self.source, row, nodes) for row in self.mean])
 
 
 def frozen(value: Any) -> Any:
@@ -167,6 +181,7 @@ class Model(Forecaster):
 
     methods: ClassVar[tuple[str, ...]]  # the first is the default
     smooths: ClassVar[bool] = True  # whether a row's estimates can draw on later rows
+    remedies: ClassVar[str] = ""  # for failed checks, if NetworkVAR's do not apply
 
     def options(self) -> dict[str, Any]:
         """Plain values, fit for JSON, from which `from_options` makes an equal model."""
@@ -175,6 +190,12 @@ class Model(Forecaster):
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> Self:
         return cls(**options)
+
+    def settled(self, method: str | None) -> tuple[Self, str]:
+        """The method to use, and the model with any option that the method implies."""
+        method = method or self.methods[0]
+        require_choice("method", method, self.methods)
+        return self, method
 
     def build(self, panel: Panel, *, fast: bool = False) -> "pm.Model":
         """The model as a ``pm.Model``."""
@@ -256,7 +277,7 @@ class Model(Forecaster):
         """How the series move each other within a row, if they do."""
         return None
 
-    def weights(self, estimate: Estimate) -> Weights | None:
+    def weights(self, estimate: Estimate, filtered: bool = False) -> Weights | None:
         """The network, if the model learns one."""
         return None
 

@@ -10,7 +10,8 @@ from scipy.special import gammaln, logsumexp
 from spillover.models.priors import Parameter, Values
 
 _REACH = 5.0  # how far one search may go, on the log scale
-_MOST_SEARCHES = 6
+_MOST_SEARCHES, _MOST_SWEEPS = 6, 12
+_WIDEST = 1.5  # step or sd of a climb
 _PROPOSAL_DOF = 4
 _PILOT_DRAWS, _DRAWS = 300, 700
 
@@ -109,6 +110,34 @@ class Block:
 
         best = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options={"gtol": 3e-3})
         return start + np.clip(scale * best.x, -_REACH, _REACH), -best.fun
+
+    def climb(self) -> tuple[Values, float, bool]:
+        """The mode for a costly likelihood, by a parabola along each axis in turn. Also gives what integrating adds
+        to the log likelihood there, by Laplace's approximation without correlations, and whether it settled."""
+        if not self.parameters:
+            return self.values, 0.0, True
+        point = self._point
+        best, sds = self._log_posterior(point[None])[0], np.full(len(point), 0.3)
+        for _ in range(_MOST_SWEEPS):
+            before = best
+            for axis, unit in enumerate(np.eye(len(point))):
+                moves = sds[axis] * np.array([0.0, 1.0, -1.0])
+                found = np.append(best, self._log_posterior(point + moves[1:, None] * unit))
+                with np.errstate(invalid="ignore"):
+                    slope, curvature = (
+                        (found[1] - found[2]) / 2 / moves[1],
+                        (2 * best - found[1:].sum()) / moves[1] ** 2,
+                    )
+                if np.isfinite(curvature):
+                    sds[axis] = max(curvature, 1 / _WIDEST**2) ** -0.5
+                    if abs(slope * sds[axis]) > 0.3:
+                        moves = np.append(moves, np.clip(slope * sds[axis] ** 2, -_WIDEST, _WIDEST))
+                        found = np.append(found, self._log_posterior(point[None] + moves[-1] * unit))
+                point, best = point + moves[found.argmax()] * unit, found.max()
+            if not best > before + 1:
+                break
+        values = self._values_at(point)
+        return values, self.log_prior(values) + np.log(np.sqrt(2 * np.pi) * sds).sum(), not best > before + 1
 
     def _covariance(self) -> np.ndarray:
         """The inverse curvature at `values`. A direction that is flat there is given an sd of 5."""

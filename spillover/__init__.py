@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from spillover.data.network import Network
     from spillover.data.panel import Panel
     from spillover.data.readers import read_network, read_panel
-    from spillover.data.simulators import simulate_network, simulate_panel
+    from spillover.data.simulators import simulate_network, simulate_panel, simulate_spatial
     from spillover.inference.backtesting.result import Backtest
     from spillover.inference.backtesting.running import backtest
     from spillover.inference.backtesting.stress import stress_test
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from spillover.models.network_var.model import NetworkVAR
     from spillover.models.priors import Prior
     from spillover.models.sgdlm.model import SGDLM
+    from spillover.models.spatial.model import SpatialWeights
 
 __all__ = [
     "SGDLM",
@@ -45,6 +46,7 @@ __all__ = [
     "NetworkVAR",
     "Panel",
     "Prior",
+    "SpatialWeights",
     "StatisticalWarning",
     "Structure",
     "backtest",
@@ -59,6 +61,7 @@ __all__ = [
     "run_study",
     "simulate_network",
     "simulate_panel",
+    "simulate_spatial",
     "stress_test",
 ]
 
@@ -72,7 +75,7 @@ _HOMES = {
     "data.network": ("Network",),
     "data.panel": ("Panel",),
     "data.readers": ("read_network", "read_panel"),
-    "data.simulators": ("simulate_network", "simulate_panel"),
+    "data.simulators": ("simulate_network", "simulate_panel", "simulate_spatial"),
     "inference.backtesting.result": ("Backtest",),
     "inference.backtesting.running": ("backtest",),
     "inference.backtesting.stress": ("stress_test",),
@@ -88,6 +91,7 @@ _HOMES = {
     "models.network_var.model": ("NetworkVAR",),
     "models.priors": ("Prior",),
     "models.sgdlm.model": ("SGDLM",),
+    "models.spatial.model": ("SpatialWeights",),
 }
 
 

@@ -55,6 +55,10 @@ def _extent(fit: Fit) -> str:
     return f"{counted(len(fit.panel.nodes), 'node')}, {counted(len(fit.times), 'row')} from {first} to {last}{scale}"
 
 
+def _engine(fit: Fit) -> str:
+    return {"nuts": "NUTS", "filter": "filter"}.get(fit.method, f"the {fit.method} filter")
+
+
 def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
     """A one-line verdict on the inference, and the figures behind it."""
     checks, verdict = {}, "The filter ran without trouble."
@@ -80,16 +84,21 @@ def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1) ->
     if isinstance(fit.model, Intervention):
         return _with_effects(digest, Counterfactual(fit), level)
     if fit.model.weights(fit._estimate) is not None:
-        return _with_network(digest, LearnedNetwork(fit), every)
+        return _with_network(digest, LearnedNetwork(fit, filtered=filtered), every)
     return digest if fit.model.simultaneous(fit._estimate) is None else _with_structure(digest, Structure(fit), level)
 
 
 def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest:
     files = {"weights": network.weights(every=every), "communities": network.communities(every=every)}
+    files |= {"influence": network.influence(every=every), "learned_edges": network.edges()}
     figures: dict[str, Callable[[], Figure]] = {
         "The network over time": network.plot,
-        "Edges over time": network.plot_edges,
         "Communities": lambda: analysis_plots.communities(files["communities"]),
+        **({"Overall strength": lambda: analysis_plots.rho(network.rho())} if "rho" in digest.files else {}),
+        "Edges over time": network.plot_edges,
+        "Influence at the last row": lambda: analysis_plots.influence(
+            files["influence"][-len(network.fit.panel.nodes) :]
+        ),
     }
     return replace(
         digest, figures=figures | digest.figures, facts=digest.facts | {"every": every}, files=digest.files | files
@@ -219,7 +228,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
     given = "the rows up to each" if filtered else "all rows"
     return Digest(
         title=name,
-        subtitle=f"{fit.model.describe()}, by {'NUTS' if fit.diagnostics else fit.method}. {_extent(fit)}.",
+        subtitle=f"{fit.model.describe()}, by {_engine(fit)}. {_extent(fit)}.",
         findings=fit.findings(level=level),
         figures={
             f"Coefficients over time, given {given}": lambda: plots.paths(files["coefficients"], level),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import spillover as sp
 
@@ -32,3 +33,7 @@ def covariate_table(panel, ahead=0, seed=0):
 def paths(fit, column="mean", **options):
     table = fit.coefficients(**options)
     return table.pivot(index="time", columns="coefficient", values=column)[table["coefficient"].unique()]
+
+
+def long(*case):
+    return pytest.param(*case, marks=pytest.mark.long)

@@ -93,7 +93,10 @@ def test_breaks_go_with_the_other_parts(options):
     panel = with_breaks(0, "poisson", nodes=200, rows=45).panel  # at rows 15 and 30
     frame = with_holes(panel, 0.03)
     fit = filtered(rebuilt(panel, frame[:42]), **options).update(frame[42:])
-    assert network_breaks(fit).loc[[15, 30], "probability_nearby"].min() > 0.5
+    breaks = fit.tables()["breaks"]
+    if "link" not in options:  # under another link than the data's, the step belongs to no one coefficient
+        breaks = breaks.query("coefficient == 'network_lag1'")
+    assert breaks.groupby("time")["probability_nearby"].max()[[15, 30]].min() > 0.5
     assert np.isfinite(fit.forecast(2).values).all()
     assert np.isfinite(fit.log_evidence)
 

@@ -18,6 +18,7 @@ from tests.panels import simulated
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
 NEEDS = {"Intervention": {"at": "2021-09-01", "treated": ["a/b"], "samples": 300}}
+NEEDS["SpatialWeights"] = {"own_lag": True, "particles": 200, "iterations": 3}
 BASE = simulated(6, 32)
 FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-01", periods=32, freq="MS"))
 
@@ -69,7 +70,7 @@ def test_the_workflow_serves_it(fit):
             assert np.isfinite(tree[group][name]).mean() > 0.9
     assert tree["prior"].sizes["draw"] == 20
     az.plot_ppc_dist(fit.idata, backend="none")
-    az.plot_ppc_pit(fit.idata, method="envelope", backend="none")
+    az.plot_ppc_pit(fit.idata, method="prit_c", backend="none")
     az.plot_ppc_pit(fit.idata.sel(node="01"), backend="none")
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import spillover as sp
 from spillover.inference.diagnostics import Diagnostics
-from tests.panels import covariate_table, paths, rebuilt, simulated, with_holes
+from tests.panels import covariate_table, long, paths, rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 
@@ -32,11 +32,11 @@ def assert_same_posterior(first, second, names):
 @pytest.mark.parametrize(
     "options",
     [
-        {"family": "gaussian", "noise": "stochastic", "node_effects": ("intercept", "own_lag")},
-        {"family": "student-t", "noise": "node", "evolution": "random-walk"},
+        long({"family": "gaussian", "noise": "stochastic", "node_effects": ("intercept", "own_lag")}),
+        long({"family": "student-t", "noise": "node", "evolution": "random-walk"}),
         {"family": "poisson", "node_effects": "intercept", "common_shock": True},
-        {"family": "negative-binomial", "link": "additive", "evolution": "mean-reverting", "static": "own"},
-        {"family": "bernoulli", "evolution": "random-walk", "static": "lag"},
+        long({"family": "negative-binomial", "link": "additive", "evolution": "mean-reverting", "static": "own"}),
+        long({"family": "bernoulli", "evolution": "random-walk", "static": "lag"}),
     ],
     ids=lambda options: options["family"],
 )
@@ -109,7 +109,7 @@ def test_with_nothing_left_to_sample_the_paths_are_the_smoothers():
 
 @pytest.mark.parametrize(
     "options",
-    [{"noise": "stochastic", "evolution": "random-walk", "static": "lag"}, {"family": "poisson"}],
+    [long({"noise": "stochastic", "evolution": "random-walk", "static": "lag"}), {"family": "poisson"}],
     ids=["volatility", "poisson"],
 )
 def test_an_updated_fit_matches_a_refit_and_says_when_one_is_due(options):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spillover as sp
 from benchmarks.forecasts import TARGETS, real_panel
-from tests.panels import paths
+from tests.panels import long, paths
 
 
 def read(reference, folder, panel, edges="edges", **options):
@@ -63,7 +63,7 @@ def test_shrinktvp_on_us_inflation(reference, options):
         assert (abs(draws.mean(["chain", "draw"]) - values) < 2 * draws.std(["chain", "draw"])).all()
 
 
-@pytest.mark.parametrize("name", ["income", "chicago", "chickenpox", "gdp"])
+@pytest.mark.parametrize("name", ["income", long("chicago"), long("chickenpox"), long("gdp")])
 def test_default_settings_converge(name, request):
     if name == "income":
         panel = sp.example("income").panel(transform="log-diff")

@@ -107,7 +107,9 @@ class LatentNetwork(LatentOptions):
     def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
         return self.regression.sensitivity(estimate, self._at_means(estimate, panel))
 
-    def weights(self, estimate: Estimate) -> Weights:
+    def weights(self, estimate: Estimate, filtered: bool = False) -> Weights:
+        if filtered:
+            raise InputError("A latent network is sampled given all rows, so it has no filtered weights.")
         return results.weights(estimate)
 
     def tables(self, estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dataset]:

@@ -14,8 +14,7 @@ _LARGE_CHANGE, _MOST_TOLD = 0.15, 4
 
 
 def weights(estimate: Estimate) -> Weights:
-    names = ("edge_source", "edge_target", "weight_mean", "weight_sd", "weight_probability")
-    return Weights(*(estimate.state[name].to_numpy() for name in names))
+    return Weights.of(estimate.state, "weight", CONFIDENT)
 
 
 def summary(estimate: Estimate, level: float) -> list[xr.Dataset]:

@@ -57,6 +57,7 @@ class SGDLM(Options):
 
     methods = ("filter",)
     smooths = False
+    remedies = "For an SGDLM, try more parents, own lags or lower discounts."
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Estimate:
         run, grid = fitting.train(Equations(self, panel), len(panel.times), int(rng.integers(2**62)), executor)

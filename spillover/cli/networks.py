@@ -1,36 +1,71 @@
 """`spillover network`."""
 
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from spillover.cli import options as opt
-from spillover.cli.options import DATA, MODEL, OUTPUT, option
+from spillover.cli.options import DATA, MODEL, OUTPUT, PRIORS, option
 from spillover.data.errors import InputError, require_choice, require_whole
+
+LATENT, SPATIAL = "--model latent", "--model spatial"
+_MODELS = {"spatial": "SpatialWeights", "latent": "LatentNetwork"}
+_NAMES, _SAMPLER = ("node_effects", "static"), ("chains", "tune", "target_accept")
+_SHARED = ("panel", "model", "undirected", "covariates", "transform", "standardize", "exclude", "method", "draws")
+_OUTPUT = ("seed", "out", "every", "filtered", "level", "as_json", "quiet", "no_report")
+
+Files = list[str] | None
 
 
 def network(
     context: typer.Context,
     panel: opt.PanelFile,
-    model: Annotated[str, option(MODEL, "latent: positive weights that sum to one.", metavar="NAME")] = "latent",
+    model: Annotated[
+        str, option(MODEL, "spatial: ties within a row, by a filter. latent: lagged edges, by NUTS.", metavar="NAME")
+    ] = "spatial",
     candidates: Annotated[Path | None, option(DATA, "The only edges allowed.", metavar="FILE")] = None,
-    edge_covariates: Annotated[
-        list[str] | None,
-        option(DATA, "Edges whose weights, such as distances, shift the logits. May be repeated.", metavar="FILE"),
-    ] = None,
     undirected: opt.Undirected = False,
     covariates: opt.Covariates = None,
-    offset: opt.Offset = None,
     transform: opt.Transform = "none",
     standardize: opt.Standardize = False,
     exclude: opt.Exclude = None,
-    family: opt.Family = "gaussian",
+    noise: Annotated[
+        str | None, option(MODEL, "spatial: independent or equicorrelated. latent: as in 'fit'.", metavar="NAME")
+    ] = None,
+    method: Annotated[
+        str | None,
+        option(
+            SPATIAL, "likelihood (the default), kalman, extended, ensemble, particle or variational.", metavar="NAME"
+        ),
+    ] = None,
+    order: Annotated[int | None, option(SPATIAL, "Regress on this many powers of W.", metavar="K")] = None,
+    own_lag: Annotated[bool, option(SPATIAL, "Add each series' last value.", "--own-lag")] = False,
+    symmetric: Annotated[bool, option(SPATIAL, "Give an edge and its reverse one weight.", "--symmetric")] = False,
+    basis: Annotated[Files, option(SPATIAL, "Known networks, of which W is a moving mix.", metavar="FILE...")] = None,
+    sparse: Annotated[bool, option(SPATIAL, "Whether a tie may be absent.")] = True,
+    center: Annotated[bool, option(SPATIAL, "Whether to subtract each series' mean.")] = True,
+    covariance: Annotated[str, option(SPATIAL, "auto, full, or by-target, which scales.", metavar="NAME")] = "auto",
+    reciprocity: Annotated[
+        float | None, option(SPATIAL, "Prior correlation of an edge and its reverse.", metavar="R")
+    ] = None,
+    particles: Annotated[int, option(SPATIAL, "Particles, or members of the ensemble.", metavar="N")] = 10_000,
+    iterations: Annotated[int, option(SPATIAL, "Steps of variational SMC.", metavar="N")] = 100,
+    state_sd: Annotated[float | None, option(PRIORS, "The sd of a step.", metavar="SD")] = None,
+    noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD")] = None,
+    prior_sd: Annotated[float | None, option(PRIORS, "The sd of the first state.", metavar="SD")] = None,
+    prior_mean: Annotated[float | None, option(PRIORS, "The mean of a first spatial weight.", metavar="M")] = None,
+    correlation: Annotated[float | None, option(PRIORS, "That of equicorrelated noise.", metavar="C")] = None,
+    family: Annotated[str, option(LATENT, "As in 'fit': gaussian, poisson and so on.", metavar="NAME")] = "gaussian",
+    edge_covariates: Annotated[
+        Files, option(LATENT, "Edges whose weights, such as distances, shift the logits.", metavar="FILE...")
+    ] = None,
+    knots: Annotated[str, option(LATENT, "Rows at which the network may turn: a number, or all.", metavar="N")] = "5",
+    sources: Annotated[float, option(LATENT, "A node's typical number of sources, a priori.", metavar="N")] = 3.0,
+    rank: Annotated[int | None, option(LATENT, "Low-rank logits, for many nodes.", metavar="N")] = None,
+    offset: opt.Offset = None,
     evolution: opt.Evolution = "shrinkage",
-    noise: opt.Noise = None,
-    knots: Annotated[str, option(MODEL, "Rows at which the network may turn: a number, or all.", metavar="N")] = "5",
-    sources: Annotated[float, option(MODEL, "A node's typical number of sources, a priori.", metavar="N")] = 3.0,
-    rank: Annotated[int | None, option(MODEL, "Low-rank logits, for many nodes.", metavar="N")] = None,
     common_shock: opt.CommonShock = False,
     node_effects: opt.NodeEffects = None,
     lags: opt.Lags = "1",
@@ -45,6 +80,7 @@ def network(
     seed: opt.Seed = None,
     out: opt.Out = Path("run"),
     every: Annotated[int, option(OUTPUT, "Write the weights at every so many rows.", metavar="N")] = 1,
+    filtered: opt.Filtered = False,
     level: opt.Level = 0.9,
     as_json: opt.AsJson = False,
     quiet: opt.Quiet = False,
@@ -54,26 +90,44 @@ def network(
     import spillover as sp
     from spillover.cli.output import Output
 
-    require_choice("model", model, ("latent",))
+    require_choice("model", model, _MODELS)
     require_whole("--every", every, 1)
-    if knots != "all" and not knots.isdecimal():
-        raise InputError(f"--knots takes a number, or 'all' for one a row, not '{knots}'.")
+    if filtered and model == "latent":
+        raise InputError("A latent network is sampled given all rows. Drop --filtered.")
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    shifts = opt.named_files(edge_covariates)
-    if candidates and "candidates" in shifts:
-        raise InputError("An edge covariate cannot be called 'candidates'. Name it, as in NAME=FILE.")
-    latent = sp.LatentNetwork(
-        family=family, evolution=evolution, noise=noise or "scalar", knots=knots if knots == "all" else int(knots),
-        sources=sources, rank=rank, candidates="candidates" if candidates else None, edge_covariates=tuple(shifts),
-        common_shock=common_shock, node_effects=opt.names(node_effects), lags=opt.lags(lags, "--lags"),
-        own_lags=opt.lags(own_lags, "--own-lags"), season=season, harmonics=harmonics, static=opt.names(static),
-        offset=offset,
-    )  # fmt: skip
+    files = opt.named_files([*(basis or []), *(edge_covariates or [])])
+    if candidates and "candidates" in files:
+        raise InputError("Only the candidates can be called 'candidates'. Name the other network, as in NAME=FILE.")
+    chosen = _described(context, model, getattr(sp, _MODELS[model]))
     data = sp.read_panel(
-        panel, network=shifts | ({"candidates": candidates} if candidates else {}) or None, covariates=covariates,
+        panel, network=files | ({"candidates": candidates} if candidates else {}) or None, covariates=covariates,
         transform=transform, standardize=standardize, exclude=opt.names(exclude), undirected=undirected,
     )  # fmt: skip
-    result = sp.fit(
-        latent, data, seed=seed, draws=draws, chains=chains, tune=tune, target_accept=target_accept, progress=not quiet
-    )
-    output.write_run(result, every=every)
+    sampler = {name: context.params[name] for name in _SAMPLER}
+    result = sp.fit(chosen, data, method=method, seed=seed, draws=draws, progress=not quiet, **sampler)
+    output.write_run(result, filtered, every=every)
+
+
+def _described(context: typer.Context, name: str, model: Any) -> Any:
+    """The model, from the options that differ from their defaults. Another model's are refused."""
+    given = {
+        each.name: value
+        for each in context.command.params
+        if each.name not in (*_SHARED, *_SAMPLER, *_OUTPUT)
+        and (value := context.params[each.name]) not in (each.default, ())
+    }
+    if foreign := [key for key in given if key not in {each.name for each in fields(model)}]:
+        raise InputError(
+            f"--model {name} has no option --{foreign[0].replace('_', '-')}. Drop it, or change the model."
+        )
+    if (knots := given.get("knots", "all")) != "all" and not knots.isdecimal():
+        raise InputError(f"--knots takes a number, or 'all' for one a row, not '{knots}'.")
+    readers: dict[str, Any] = {
+        "candidates": lambda _: "candidates",
+        "knots": lambda text: text if text == "all" else int(text),
+        "lags": lambda text: opt.lags(text, "--lags"),
+        "own_lags": lambda text: opt.lags(text, "--own-lags"),
+        **dict.fromkeys(_NAMES, opt.names),
+        **dict.fromkeys(("basis", "edge_covariates"), lambda files: tuple(opt.named_files(files))),
+    }
+    return model(**{key: readers[key](value) if key in readers else value for key, value in given.items()})

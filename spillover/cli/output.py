@@ -21,6 +21,11 @@ from spillover.inference.files import staged
 from spillover.inference.result import Fit
 
 _MOST_TERMINAL_ROWS = 24
+_OPTIONAL = [  # files that one fit leaves and the next may not replace
+    "report.html",
+    *(f"{name}.csv" for name in ["forecast", "placebos", "breaks", "pool", "checks"]),
+    *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),
+]
 
 
 @dataclass(frozen=True)
@@ -48,20 +53,7 @@ class Output:
         with staged(self.folder) as scratch:
             fit.save(scratch / "fit.nc")
             written = self._write(scratch, digest, "summary.json", "report.html")
-        stale = [
-            name
-            for name in (
-                "report.html",
-                "forecast.csv",
-                "placebos.csv",
-                "breaks.csv",
-                "weights.csv",
-                "communities.csv",
-                "pool.csv",
-                "checks.csv",
-            )
-            if name not in written and (self.folder / name).exists()
-        ]
+        stale = [name for name in _OPTIONAL if name not in written and (self.folder / name).exists()]
         if stale:
             digest.notes.append(f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit.")
         self._print(digest, written)
@@ -135,7 +127,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
     guarded = {}
     for column in table.select_dtypes(include=["object", "string"]):
-        text = table[column].astype(str)
+        codes, text = pd.factorize(table[column].astype(str), use_na_sentinel=False)
         risky = text.str.match(r"[=+\-@\t\r]") & ~text.str.fullmatch(r"[+-]?\d+(\.\d*)?")
-        guarded[column] = text.mask(risky, "'" + text)
+        if risky.any():
+            guarded[column] = text.where(~risky, "'" + text).take(codes)
     table.assign(**guarded).to_csv(path, index=False, lineterminator="\n")

@@ -1,0 +1,34 @@
+"""The stochastic ensemble Kalman filter (Burgers, van Leeuwen and Evensen 1998)."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from spillover.filters.compiled import Array
+from spillover.filters.walks.extended import Noise
+from spillover.filters.walks.walk import Walk
+
+
+def update(members: Array, errors: Array, noise: Noise, rng: np.random.Generator) -> tuple[Array, float]:
+    """The (count, n) members given their (count, m) `errors`, and the row's log density under a normal forecast."""
+    errors = errors @ noise.whitener
+    centre = errors.mean(axis=0)
+    apart = (centre - errors) / (len(members) - 1)
+    forecast = apart.T @ (centre - errors) + np.eye(len(centre))
+    gain = np.linalg.solve(forecast, apart.T @ members)
+    moved = members + (errors + rng.standard_normal(errors.shape)) @ gain
+    square = centre @ np.linalg.solve(forecast, centre)
+    return moved, float(noise.log_normaliser - (square + np.linalg.slogdet(forecast)[1]) / 2)
+
+
+def run(
+    walk: Walk, observe: Callable[[int, Array], tuple[Array, Noise]], rows: int, count: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, float]]:
+    """Each row's members and log density. `observe(t, members)` gives their errors, and the noise."""
+    members = walk.first(count, rng)
+    for t in range(rows):
+        members = members + walk.steps(count, rng)
+        members, log_density = update(members, *observe(t, members), rng)
+        if not np.isfinite(log_density):
+            raise FloatingPointError("the ensemble overflowed")
+        yield members, log_density
