@@ -7,16 +7,27 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 _NEGLIGIBLE = 0.01  # a relative change in the weights that cannot be worth a new search
+_EFFORT, _MOST_TRIES = 2000, 8  # the effort is in edges x tries
 
 
-def _louvain(ties: sparse.csr_array, seed: int) -> np.ndarray:
+def _louvain(ties: sparse.csr_array, seed: int, before: np.ndarray | None) -> np.ndarray:
+    """Louvain's search is greedy, so the best of several is taken, unless the earlier communities do as well."""
     import networkx as nx
 
-    labels = np.arange(ties.shape[0])
-    if ties.nnz:
-        for label, members in enumerate(sorted(nx.community.louvain_communities(nx.Graph(ties), seed=seed), key=min)):
-            labels[list(members)] = label
-    return labels
+    if not ties.nnz:
+        return np.arange(ties.shape[0])
+    graph, tries = nx.Graph(ties), [] if before is None else [np.unique(before, return_inverse=True)[1]]
+    for attempt in range(int(np.clip(_EFFORT // ties.nnz, 1, _MOST_TRIES))):
+        tries.append(np.zeros(ties.shape[0], dtype=int))
+        for label, members in enumerate(sorted(nx.community.louvain_communities(graph, seed=seed + attempt), key=min)):
+            tries[-1][list(members)] = label
+    edges = ties.tocoo()
+
+    def modularity(labels: np.ndarray) -> float:
+        totals = np.bincount(labels[edges.row], edges.data)
+        return edges.data[labels[edges.row] == labels[edges.col]].sum() - totals @ totals / totals.sum()
+
+    return max(tries, key=modularity)
 
 
 def _matched(labels: np.ndarray, before: np.ndarray, unused: int) -> np.ndarray:
@@ -36,7 +47,7 @@ def communities(matrices: Iterable[sparse.csr_array], seed: int) -> np.ndarray:
     for matrix in matrices:
         ties = (matrix + matrix.T).maximum(0)
         if searched is None or abs(ties - searched).sum() > _NEGLIGIBLE * searched.sum():
-            searched, labels = ties, _louvain(ties, seed)
+            searched, labels = ties, _louvain(ties, seed, found[-1] if found else None)
             labels = _matched(labels, found[-1], unused) if found else labels
             unused = max(unused, labels.max() + 1)
         found.append(labels)

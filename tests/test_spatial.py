@@ -203,5 +203,7 @@ def test_a_community_keeps_its_label_when_a_node_moves():
 
 def test_the_banks_communities_follow_their_countries(reference):
     panel, countries = european_banks(reference)
-    labels = sp.LearnedNetwork(fitted(panel)).communities(every=10)["community"].to_numpy().reshape(-1, 18)
+    labels = (
+        sp.LearnedNetwork(fitted(panel, own_lag=True)).communities(every=10)["community"].to_numpy().reshape(-1, 18)
+    )
     assert np.mean([adjusted_rand(each, countries) for each in labels[20:]]) >= 0.8
