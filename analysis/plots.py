@@ -10,7 +10,7 @@ from spillover.inference.plots import ACCENT, INK, MUTED, band, grid, time_axis,
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LABELS = 40
+_MOST_LABELS, _LONGEST = 40, 16
 _MOST_FACTORS = 6
 _CONTRAST = "#c05621"
 
@@ -24,8 +24,10 @@ def matrices(frames: dict[str, pd.DataFrame], caption: str) -> "Figure":
     for axis, frame in zip(axes, frames.values(), strict=True):
         image = axis.imshow(frame, cmap="RdBu" if is_signed else "Blues", vmin=-size * is_signed, vmax=size)
         if len(frame) <= _MOST_LABELS / min(len(frames), 2):
-            axis.set_xticks(range(len(frame)), frame.columns, rotation=90, parse_math=False)
-            axis.set_yticks(range(len(frame)), frame.index, parse_math=False)
+            names = [name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…" for name in map(str, frame.index)]
+            axis.set_xticks(range(len(frame)), names, rotation=90, parse_math=False, fontsize=8)
+            axis.set_yticks(range(len(frame)), names, parse_math=False, fontsize=8)
+        axis.label_outer()
     figure.colorbar(image, ax=axes, shrink=0.6)
     return figure
 

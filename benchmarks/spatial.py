@@ -33,7 +33,10 @@ def _errors(model, method, nodes, scenario, seed):
     simulated = sp.simulate_spatial(nodes, scenario=scenario, seed=seed)
     fit = sp.fit(model, simulated.panel, method=method, seed=seed, progress=False)
     table = sp.LearnedNetwork(fit).weights(every=25)
-    truth = simulated.weights[table["time"], table["target"].astype(int), table["source"].astype(int)]
+    truth = simulated.weights
+    if scenario == "patterned":  # each row's own perturbation cannot be learned
+        truth = np.broadcast_to(truth.mean(axis=0), truth.shape)
+    truth = truth[table["time"], table["target"].astype(int), table["source"].astype(int)]
     covered = (np.abs(table["mean"] - truth) < 1.645 * table["sd"]).mean()
     return *weight_errors(fit, simulated.weights), covered, fit.seconds
 

@@ -9,6 +9,7 @@ import pandas as pd
 from spillover.data.errors import InputError, listing, with_near_matches
 
 MISSING = ("", "na", "n/a", "nan", ".", "-", "#n/a")
+_GUARD = r"^'(?=[=+\-@])"  # what keeps a name from running as a formula in the files that we write
 
 
 def as_names(labels: Iterable[Any]) -> pd.Index:
@@ -31,7 +32,7 @@ def locate(names: pd.Index, nodes: pd.Index, where: str, notes: list[str]) -> np
         return positions
     loose = pd.Series(np.arange(len(nodes)), index=nodes.str.strip().str.casefold())
     loose = loose[~loose.index.duplicated(keep=False)]
-    found = loose.reindex(names[absent].str.strip().str.casefold()).to_numpy()
+    found = loose.reindex(names[absent].str.strip().str.replace(_GUARD, "", regex=True).str.casefold()).to_numpy()
     if np.isnan(found).any():
         unknown = names[absent][np.isnan(found)].unique()
         raise InputError(

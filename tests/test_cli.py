@@ -179,6 +179,29 @@ def test_help_imports_nothing_heavy():
     )
 
 
+def test_network_writes_spatial_weights_that_other_commands_take(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frame = sp.simulate_spatial(5, 120, seed=1).panel.to_frame().set_axis(["=a", *"bcde"], axis=1)
+    frame[:118].to_csv("panel.csv")
+    frame[118:].to_csv("new.csv")
+    for command in (
+        "network panel.csv --model spatial --own-lag --seed 1 --every 2 --out ties",
+        "update ties new.csv --no-report",
+        "network panel.csv --order 2 --state-sd 0 --filtered --no-report --out second",
+        "network panel.csv --basis ties/learned_edges.csv --no-report --out mix",
+    ):
+        with pytest.raises(SystemExit, match="0"):
+            main(command.split())
+    weights = pd.read_csv("ties/weights.csv")
+    assert list(weights.columns[:5]) == ["time", "source", "target", "mean", "sd"]
+    assert (len(weights), weights["target"][0], weights["time"].max()) == (60 * 20, "'=a", 119)
+    assert "Overall strength" in (tmp_path / "ties/report.html").read_text()
+    assert (sp.load("second").method, sp.load("mix").model.basis) == ("extended", ("learned_edges",))
+    with pytest.raises(SystemExit, match="2"):
+        main(["network", "panel.csv", "--family", "poisson"])
+    assert "--model spatial has no option --family" in capsys.readouterr().err
+
+
 def test_sgdlm_writes_its_run_and_carries_on(run, tmp_path):
     code, out, _ = run(
         "sgdlm panel.csv --parents edges.csv --lagged 4,5 --discount 0.9,1 --prior-variance parents=0.01 --jobs 2"

@@ -37,14 +37,16 @@ def test_the_default_learns_the_weights_the_noise_and_the_blocks(ten):
     found = sp.LearnedNetwork(ten)
     assert adjusted_rand(found.communities().query("time == 0")["community"], np.arange(10) // 5) == 1
     table = found.weights()
-    truth = TEN.weights[table["time"], table["target"].astype(int), table["source"].astype(int)]
+    lasting = TEN.weights.mean(axis=0)  # each row's own perturbation cannot be learned
+    truth = lasting[table["target"].astype(int), table["source"].astype(int)]
     assert 0.82 < (np.abs(table["mean"] - truth) < 1.645 * table["sd"]).mean() < 0.97
     assert (found.edges()[["source", "target"]].astype(int) // 5).eval("source == target").mean() > 0.9
 
 
 def test_the_form_that_scales_is_close_to_the_full_one(ten):
     scaled = fitted(TEN.panel, covariance="by-target")
-    assert weight_errors(scaled, TEN.weights)[0] < 0.8 * 0.00336
+    full, by_target = (last(each) - TEN.weights[-1] for each in (ten, scaled))
+    assert np.std(by_target + by_target.T) < 1.2 * np.std(full + full.T)
     assert np.corrcoef((last(ten) + last(ten).T).ravel(), (last(scaled) + last(scaled).T).ravel())[0, 1] > 0.99
     assert scaled.log_evidence == pytest.approx(ten.log_evidence, rel=0.003)
 

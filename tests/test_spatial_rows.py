@@ -96,4 +96,4 @@ def test_the_sparse_prior_equals_quadrature_for_independent_ties():
         totals.append(evidence.prod() * np.array([1 + none, *moments]))
     total, first, second = np.sum(totals, axis=0)
     assert_allclose(found.mutual, [first / total, second / total - (first / total) ** 2], atol=1e-8)
-    assert found.probability[0] > 0.99 > 0.3 > found.probability[4]
+    assert found.probability[0] > 0.99 > 0.6 > found.probability[4]

@@ -23,7 +23,7 @@ class Margins(NamedTuple):
 class Ties(NamedTuple):
     mutual: Margins  # of (w_ij + w_ji) / 2
     direction: Margins  # of (w_ij - w_ji) / 2
-    probability: Array  # that the tie is there, with the sign of its mean
+    probability: Array  # that the mutual part has the sign of its mean; a zero counts half
 
 
 def _reweighted(found: Margins, old: Margins, new: Margins) -> tuple[Margins, Array]:
@@ -61,5 +61,5 @@ def sharpen(
     chance = expit(present - absent)
     weights = softmax(np.logaddexp(absent, present).sum(axis=1))[:, None] * np.array([1 - chance, chance])
     mixed = _mixed(weights, mutual)
-    agrees = ndtr(np.sign(mixed.mean) * mutual.mean[1] / np.sqrt(mutual.variance[1]))
-    return Ties(mixed, _mixed(weights, direction), (weights[1] * agrees).sum(axis=0))
+    agrees = ndtr(np.sign(mixed.mean) * mutual.mean / np.sqrt(np.maximum(mutual.variance, 1e-300)))
+    return Ties(mixed, _mixed(weights, direction), (weights * agrees).sum(axis=(0, 1)))

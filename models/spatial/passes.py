@@ -96,7 +96,7 @@ def is_sparse(problem: Problem, method: str) -> bool:
 
 
 def weights(problem: Problem, method: str, margins: Margins) -> np.ndarray:
-    """(3, T, E) in single precision: each edge's mean and sd, and the probability that its tie is there."""
+    """(3, T, E) in single precision: each edge's mean and sd, and the probability of its tie's sign."""
     reverse, values = problem.layout.reverse, problem.values
     count, edges = len(reverse), np.arange(len(reverse))
     ties, tie_of = np.unique(np.minimum(edges, reverse), return_inverse=True)

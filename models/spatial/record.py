@@ -101,7 +101,7 @@ def _notes(problem: Problem, method: str) -> list[str]:
     unused = [name for name in panel.networks if name not in (*model.basis, model.candidates)] + list(panel.covariates)
     notes = {
         "Series that move together within a row hardly show which drives which. Read an edge together with its "
-        "reverse: the probability is of the tie between the two.": not (model.symmetric or model.basis),
+        "reverse: the probability is that their sum has the sign of its mean.": not (model.symmetric or model.basis),
         "The intervals are approximate, and take the hyperparameters as known.": True,
         "At this size each row of W has a covariance of its own, which is an approximation.": problem.is_doubled,
         "The regression form (M1) has the row on both sides. Its weights are biased, and its forecasts use only the "

@@ -43,6 +43,7 @@ def tables(estimate: Estimate, level: float, filtered: bool) -> dict[str, xr.Dat
 def summary(estimate: Estimate, level: float) -> xr.Dataset:
     last = _coefficients(estimate, level, True).isel(time=-1).rename(coefficient="parameter")
     values = {"rho": _rho(estimate, True)[-1]} | {name: estimate.state[name].item() for name in HYPERPARAMETERS}
+    values = {name: value for name, value in values.items() if value or name != "correlation"}
     points = xr.Dataset({"mean": ("parameter", list(values.values()))}, {"parameter": list(values)})
     last = last.assign_coords(parameter=estimate.labels["coefficient"])
     return xr.concat([last.isel(parameter=[0]), points, last.isel(parameter=slice(1, None))], "parameter")
