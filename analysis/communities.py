@@ -45,7 +45,7 @@ def communities(matrices: Iterable[sparse.csr_array], seed: int) -> np.ndarray:
     found: list[np.ndarray] = []
     searched, unused = None, 0
     for matrix in matrices:
-        ties = (matrix + matrix.T).maximum(0)
+        ties = (matrix + matrix.T - 2 * sparse.diags_array(matrix.diagonal())).maximum(0)
         if searched is None or abs(ties - searched).sum() > _NEGLIGIBLE * searched.sum():
             searched, labels = ties, _louvain(ties, seed, found[-1] if found else None)
             labels = _matched(labels, found[-1], unused) if found else labels

@@ -1,5 +1,6 @@
 """A network that a model learned: its weights, its communities and its pictures."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +18,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SNAPSHOTS, _PATHS = 4, 8
-_LEARNERS = "LatentNetwork or SpatialWeights"
+_LEARNERS = "SpatialWeights, LatentNetwork or LowRankVAR"
 
 
 class LearnedNetwork:
-    """The network of a `LatentNetwork` or `SpatialWeights` fit, given all rows, or if `filtered`, those up to each."""
+    """A network that a fit learned, given all rows, or if `filtered`, those up to each."""
 
     def __init__(self, fit: Fit, *, filtered: bool = False) -> None:
         weights = fit.model.weights(fit._estimate, filtered)
@@ -46,27 +47,33 @@ class LearnedNetwork:
         labels = {"time": self.fit.times[rows].repeat(len(nodes)), "node": np.tile(nodes, len(rows))}
         return pd.DataFrame(labels | {name: each.ravel() for name, each in columns.items()})
 
+    @cached_property
+    def _scales(self) -> np.ndarray:
+        sizes = np.abs(self._weights.received(len(self.fit.panel.nodes))).max(axis=1)
+        return np.where(sizes > 0, sizes, 1).astype(self._weights.mean.dtype)
+
     def rho(self) -> pd.Series:
         """The largest row sum of the mean of W."""
         return pd.Series(self._weights.received(len(self.fit.panel.nodes)).max(axis=1), self.fit.times, name="rho")
 
     def weights(self, *, every: int = 1) -> pd.DataFrame:
         """``time, source, target, mean, sd, probability, normalized`` for each candidate edge, at every so many rows.
-        The last is the mean over `rho`."""
+        The last is the mean over the largest row sum in size."""
         found, rows, nodes = self._weights, self._rows(every), self.fit.panel.nodes
         table = {
             "time": self.fit.times[rows].repeat(len(found.source)),
             "source": nodes.take(np.tile(found.source, len(rows))),
             "target": nodes.take(np.tile(found.target, len(rows))),
             **{name: getattr(found, name)[rows].ravel() for name in ("mean", "sd", "probability")},
-            "normalized": (found.mean[rows] / self.rho().to_numpy(found.mean.dtype)[rows, None]).ravel(),
+            "normalized": (found.mean[rows] / self._scales[rows, None]).ravel(),
         }
         return pd.DataFrame(table, copy=False)
 
     def matrix(self, time: Any = None, *, normalized: bool = False) -> pd.DataFrame:
-        """The mean of W at this time, by default the last, or that over `rho`; its rows are the targets."""
+        """The mean of W at this time, by default the last, or that over its largest row sum; its rows are the
+        targets."""
         matrix, nodes = self._matrix(self._row(time)).toarray(), self.fit.panel.nodes
-        scale = matrix.sum(axis=1).max() if normalized else 1.0
+        scale = float(self._scales[self._row(time)]) if normalized else 1.0
         return pd.DataFrame(matrix / scale, nodes.rename("target"), nodes.rename("source"))
 
     def edges(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> pd.DataFrame:
@@ -74,8 +81,9 @@ class LearnedNetwork:
         With `every`, those of every so many rows up to it, with their ``time``."""
         found, nodes, last = self._weights, self.fit.panel.nodes, self._row(time) % len(self.fit.times)
         require_whole("every", 1 if every is None else every, 1)
-        rows = np.array([last]) if every is None else np.arange(0, last + 1, every)
-        at, edge = np.nonzero(found.probability[rows] >= (found.confident if probability is None else probability))
+        rows = np.array([last]) if every is None else np.union1d(np.arange(0, last, every), last)
+        least = np.where(found.source == found.target, np.inf, found.confident if probability is None else probability)
+        at, edge = np.nonzero(found.probability[rows] >= least)
         ends = {"source": nodes[found.source[edge]], "target": nodes[found.target[edge]]}
         table = pd.DataFrame(ends | {"weight": found.mean[rows[at], edge].astype(float)})
         return table if every is None else table.assign(time=self.fit.times[rows[at]])

@@ -62,14 +62,63 @@ def rho(values: pd.Series) -> "Figure":
     return figure
 
 
-def influence(table: pd.DataFrame) -> "Figure":
+def influence(table: pd.DataFrame, measure: str = "sums of weights") -> "Figure":
     """A ``node, given, received`` table, from the largest giver down."""
     table = table.nlargest(_MOST_LABELS, "given")[::-1]
-    figure, (axis,) = grid([""], "The nodes that give most: the sums of their weights on others, and of others on them")
+    figure, (axis,) = grid([""], f"The nodes that give most: {measure}")
     figure.set_figheight(1.5 + 0.18 * len(table))
     for column, color in (("given", ACCENT), ("received", _CONTRAST)):
         axis.plot(table[column], range(len(table)), "o", color=color, markersize=4, label=column)
     axis.set_yticks(range(len(table)), table["node"], parse_math=False)
+    axis.margins(x=0.05)
+    axis.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def over_time(tables: dict[str, pd.DataFrame], caption: str) -> "Figure":
+    """A panel for each ``time, mean, lower, upper`` table."""
+    figure, axes = grid(list(tables), caption)
+    for axis, table in zip(axes, tables.values(), strict=True):
+        band(axis, table, "mean")
+    return figure
+
+
+def stability(table: pd.DataFrame, level: float) -> "Figure":
+    tables = {str(name).replace("_", " ").capitalize(): each for name, each in table.groupby("measure", sort=False)}
+    figure = over_time(
+        tables, f"Mean and {level:.0%} interval. A radius above 1 is explosive; a norm below 1 rules out growth"
+    )
+    for axis in figure.axes:
+        axis.axhline(1, color=_CONTRAST, linewidth=0.8, linestyle="--")
+    return figure
+
+
+def impulse(aggregate: pd.DataFrame, total: pd.DataFrame, level: float) -> "Figure":
+    from matplotlib import colormaps
+
+    nodes = total["mean"].abs().groupby(total["node"], sort=False).sum().nlargest(5).index
+    figure, axes = grid(["Sum over the nodes, by hop", *nodes], f"Mean and {level:.0%} interval, by horizon")
+    hops = aggregate[aggregate["series"].str.startswith("hop")].pivot(index="horizon", columns="series", values="mean")
+    hops = hops[[f"hop {hop}" for hop in range(hops.shape[1])]].fillna(0)
+    hops = hops.T.groupby(np.minimum(np.arange(hops.shape[1]), 3)).sum().T
+    for hop, heights in hops.items():
+        before = hops.loc[:, : int(str(hop)) - 1]
+        base = np.where(heights > 0, before.clip(lower=0).sum(axis=1), before.clip(upper=0).sum(axis=1))
+        label = "own" if not hop else "3+ hops" if hop == 3 else f"{hop} hop" + "s" * (hop != 1)
+        axes[0].bar(hops.index, heights, bottom=base, color=colormaps["Blues"](0.9 - 0.2 * int(str(hop))), label=label)
+    time_axis(axes[0], hops.index)
+    axes[0].legend(frameon=False, fontsize=8)
+    for axis, node in zip(axes[1:], nodes, strict=True):
+        band(axis, total[total["node"] == node].rename(columns={"horizon": "time"}), "mean")
+        zero_line(axis)
+    return figure
+
+
+def gains(table: pd.DataFrame) -> "Figure":
+    figure, (axis,) = grid([""], "The MSE less that without a network, by horizon, with two standard errors")
+    for name, own in table.groupby("observed", sort=False):
+        axis.errorbar(own["horizon"], own["mse"], 2 * own["mse_se"].fillna(0), marker="o", capsize=3, label=name)
+    zero_line(axis)
     axis.margins(x=0.05)
     axis.legend(frameon=False, fontsize=9)
     return figure

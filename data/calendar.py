@@ -97,10 +97,11 @@ class Calendar:
 
     unit: str
     size: int = 1
+    is_irregular: bool = False  # then `size` is the typical gap, and no row is put in
 
     @classmethod
-    def of(cls, times: pd.Index) -> "Calendar":
-        """The coarsest regular calendar that holds all of these sorted times."""
+    def of(cls, times: pd.Index, irregular: bool = False) -> "Calendar":
+        """The coarsest regular calendar that holds all of these sorted times, or one with their median gap."""
         if isinstance(times, pd.PeriodIndex):
             unit = "period"
         elif not isinstance(times, pd.DatetimeIndex):
@@ -115,6 +116,8 @@ class Calendar:
             fitting = (name for name in _BUSINESS_MONTHS if all(map(_OFFSETS[name](1).is_on_offset, times)))
             unit = next(fitting, "second")
         steps = np.diff(cls(unit)._ticks(times))
+        if irregular:
+            return cls(unit, int(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1, True)
         size = int(np.gcd.reduce(steps, initial=0)) or 1
         is_daily = unit == "second" and size == _DAY and steps.min() == _DAY and np.median(steps) <= 3 * _DAY
         if is_daily and times.day_of_week.max() < 5 and (times[-1] - times[0]).days >= 7:
@@ -125,6 +128,10 @@ class Calendar:
         if self.unit.startswith("month"):
             return np.asarray(12 * times.year + times.month, dtype=np.int64)
         return np.asarray(times if self.unit == "number" else times.asi8, dtype=np.int64)
+
+    def gaps(self, times: pd.Index) -> np.ndarray:
+        """The time from each row to the next, in typical gaps."""
+        return np.diff(self._ticks(times)) / self.size if self.is_irregular else np.ones(len(times) - 1)
 
     def after(self, times: pd.Index, count: int) -> pd.Index:
         """The `count` labels that follow the last of `times`."""
@@ -137,6 +144,10 @@ class Calendar:
 
     def without_gaps(self, times: pd.Index, where: str) -> pd.Index:
         """The sorted `times`, with every skipped period put in."""
+        if self.is_irregular:
+            if not self.gaps(times).all():
+                raise InputError(f"{where}: two rows fall in one of the panel's periods. Fit again with all the rows.")
+            return times
         if self.unit == "trading-day":
             if len(weekend := times[times.day_of_week >= 5]):
                 raise InputError(f"{where}: {weekend[0]:%Y-%m-%d} is at a weekend, but the panel has trading days.")
@@ -152,8 +163,8 @@ class Calendar:
             widest = int(np.diff(ticks).argmax())
             raise InputError(
                 f"{where}: the rows are not regularly spaced; the widest gap is from {times[widest]} to "
-                f"{times[widest + 1]}. Correct the labels, or number the rows 1, 2, 3 to treat them as "
-                "consecutive."
+                f"{times[widest + 1]}. Correct the labels, pass --irregular (irregular=True), or number the rows "
+                "1, 2, 3 to treat them as consecutive."
             )
         regular = times[:1].append(self.after(times[:1], span))
         if len(stray := times.difference(regular)):

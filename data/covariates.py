@@ -68,8 +68,10 @@ def _align_table(
     where = origin(table, "The covariate table")
     if not isinstance(table, pd.DataFrame):
         raise InputError("Covariates must be a DataFrame with a 'time' column, a 'node' column or both.")
-    if {str(name).casefold() for name in table.index.names} & {"node", *TIME_HEADERS}:
-        table = table.reset_index()
+    keyed = {"node", *TIME_HEADERS}
+    if levels := [name for name in table.index.names if str(name).casefold() in keyed and name not in table.columns]:
+        table = table.reset_index(levels)
+    table = table.reset_index(drop=True) if set(table.index.names) & set(table.columns) else table
     time, node = find_column(table, *TIME_HEADERS), find_column(table, "node")
     if node is not None and table[node].is_unique and len(table) > 1:
         time = find_column(table, "time", "date")  # with one row a node, a column such as 'year' is a covariate

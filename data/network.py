@@ -203,6 +203,17 @@ class Network:
             for matrix, total in zip(self.matrices, totals, strict=True)
         ]
 
+    def stage(self, steps: int) -> "Network":
+        """Equal weights on the sources whose shortest path has exactly this many steps."""
+        matrices = []
+        for matrix in self.matrices:
+            edges = sparse.csr_array(matrix != 0, dtype=float)
+            reached = sparse.eye_array(matrix.shape[0], format="csr")
+            for _ in range(steps):
+                before, reached = reached, sparse.csr_array((reached + edges @ reached) > 0, dtype=float)
+            matrices.append(sparse.csr_array(reached - before))
+        return self.replaced(matrices=matrices, normalize=True)
+
     def at(self, times: pd.Index) -> list[sparse.csr_array | None]:
         """The latest W known by each of `times`; None before the first."""
         if self.times is None:

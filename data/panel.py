@@ -35,6 +35,8 @@ class Panel:
         ``"log"``, ``"diff"`` or ``"log-diff"``, then mean 0 and sd 1 by node. Forecasts undo both.
     exclude
         Nodes to leave out, with their edges.
+    irregular
+        Take the rows as they come, and put in none for skipped periods. Coefficients drift in proportion to each gap.
 
     Attributes
     ----------
@@ -55,6 +57,7 @@ class Panel:
         transform: str = "none",
         standardize: bool = False,
         exclude: Iterable[str] = (),
+        irregular: bool = False,
     ) -> None:
         self.origin = origin(data, "The panel")
         self.input_notes: list[str] = []
@@ -65,7 +68,7 @@ class Panel:
         if frame.empty:
             raise InputError(f"{self.origin} has no series left. Exclude fewer.")
         self.nodes: pd.Index = frame.columns.rename("node")
-        self.calendar = Calendar.of(frame.index)
+        self.calendar = Calendar.of(frame.index, irregular)
         times = self.calendar.without_gaps(frame.index, self.origin)
         self.transform = Transform(transform)
         self._set_rows(self._on_calendar(frame, times), times)
@@ -212,6 +215,11 @@ class Panel:
         other._set_rows(self.original, self.original_times)
         return other
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """The time before each row, in typical gaps."""
+        return np.append(1.0, self.calendar.gaps(self.times))
+
     def future_times(self, count: int) -> pd.Index:
         return self.calendar.after(self.times, count)
 
@@ -233,6 +241,8 @@ class Panel:
         notes = self.input_notes + [note for network in self.networks.values() for note in network.notes]
         if self.calendar.unit == "trading-day":
             notes.append("The dates skip weekends, so rows were taken as consecutive trading days.")
+        if self.calendar.is_irregular:
+            notes.append("The rows are irregular: a lag is the row before, and forecasts step by the median gap.")
         if missing := int(np.isnan(self.original).sum()):
             notes.append(f"Missing: {missing:,} of {counted(self.original.size, 'cell')}.")
         if len(self.times) > 2:

@@ -113,6 +113,22 @@ def simulate_spatial(
     return SpatialSimulation(Panel(np.linalg.solve(np.eye(nodes) - weights, noise[..., None])[..., 0]), weights)
 
 
+def _scores(copula: str, dependence: float, weights: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
+    require_choice("copula", copula, ("exchangeable", "network"))
+    own = rng.standard_normal(weights.shape[0])
+    if copula == "exchangeable":
+        return np.sqrt(dependence) * rng.standard_normal() + np.sqrt(1 - dependence) * own
+    return (own + dependence * (weights @ own)) / np.sqrt(1 + dependence**2 * (weights * weights).sum(axis=1))
+
+
+def _dependent_counts(means: np.ndarray, family: str, dispersion: float, scores: np.ndarray) -> np.ndarray:
+    from scipy import stats
+
+    require_choice("family for a copula", family, ("poisson", "negative-binomial"))
+    law = stats.poisson(means) if family == "poisson" else stats.nbinom(dispersion, dispersion / (dispersion + means))
+    return law.ppf(stats.norm.cdf(scores))
+
+
 def simulate_panel(
     network: Network,
     rows: int,
@@ -125,12 +141,16 @@ def simulate_panel(
     noise_sd: ArrayLike = 0.5,
     dof: float = 5.0,
     dispersion: float = 5.0,
+    zero_share: float = 0.0,
+    copula: str | None = None,
+    dependence: float = 0.3,
     seed: int | None = None,
 ) -> Simulation:
     """Simulate ``g(E y_t) = intercept_t + network_lag_t W f(y_{t-1}) + own_lag_t f(y_{t-1})``.
 
     Each coefficient is a number or one value a row, plus a random walk with steps of `drift_sd` (one value
-    or three). Counts have the log link and f = log1p. `noise_sd` broadcasts to rows x nodes.
+    or three). Counts have the log link and f = log1p. `noise_sd` broadcasts to rows x nodes. A `zero_share` of the
+    cells is reported as zero. Counts can have an ``"exchangeable"`` or a ``"network"`` `copula` of this `dependence`.
     """
     rng = np.random.default_rng(seed)
     samplers = {
@@ -153,6 +173,12 @@ def simulate_panel(
     for row in [0] * _BURN_IN + list(range(rows)):
         lag = np.log1p(last) if family in ("poisson", "negative-binomial") else last
         predictor = paths[row, 0] + paths[row, 1] * (weights[row] @ lag) + paths[row, 2] * lag
-        values[row] = last = samplers[family](predictor, scales[row])
+        if copula is None:
+            last = samplers[family](predictor, scales[row])
+        else:
+            last = _dependent_counts(
+                np.exp(predictor), family, dispersion, _scores(copula, dependence, weights[row], rng)
+            )
+        values[row] = last = last * (rng.random(size) >= zero_share) if zero_share else last
     panel = Panel(pd.DataFrame(values, index=times, columns=network.nodes, copy=False), network=network)
     return Simulation(panel, pd.DataFrame(paths, index=times, columns=["intercept", "network_lag1", "own_lag1"]))

@@ -13,6 +13,7 @@ GAUSSIAN, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, BERNOULLI = range(5)
 class Density(NamedTuple):
     family: int
     shape: float  # the degrees of freedom or the dispersion, where the family has one
+    inflation: float = 0.0  # the chance that a count goes unreported, as a zero
 
 
 class CellTerms(NamedTuple):
@@ -22,13 +23,8 @@ class CellTerms(NamedTuple):
 
 
 @step
-def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[float, float, float]:
-    """The log density less `normaliser`, its slope in eta, and a positive curvature.
-
-    The curvature is the observed one, except for Student's t, where that can be negative and Fisher's
-    expected curvature takes its place.
-    """
-    family, shape = density
+def _reported(density: Density, y: float, eta: float, variance: float) -> tuple[float, float, float]:
+    family, shape, _ = density
     if family == GAUSSIAN:
         return -0.5 * (y - eta) ** 2 / variance, (y - eta) / variance, 1 / variance
     if family == STUDENT_T:
@@ -53,8 +49,26 @@ def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[
 
 
 @step
+def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[float, float, float]:
+    """The log density less `normaliser`, its slope in eta, and a positive curvature.
+
+    The curvature is the observed one, except where that can be negative. Student's t has Fisher's, and a zero that
+    may be unreported has a reported one's, times the chance that it is.
+    """
+    value, slope, curvature = _reported(density, y, eta, variance)
+    if density.inflation == 0:
+        return value, slope, curvature
+    value += math.log1p(-density.inflation)
+    if y > 0:
+        return value, slope, curvature
+    total = density.inflation + math.exp(value)
+    chance = 1 - density.inflation / total
+    return math.log(total), chance * slope, chance * curvature
+
+
+@step
 def _shape_constant(density: Density) -> float:
-    family, shape = density
+    family, shape, _ = density
     if family == STUDENT_T:
         return math.lgamma((shape + 1) / 2) - math.lgamma(shape / 2) - 0.5 * math.log(shape * math.pi)
     return -math.lgamma(shape) if family == NEGATIVE_BINOMIAL else -0.5 * math.log(2 * math.pi)
@@ -62,7 +76,7 @@ def _shape_constant(density: Density) -> float:
 
 @step
 def _cell_constant(density: Density, y: float, variance: float, constant: float) -> float:
-    family, shape = density
+    family, shape, _ = density
     if family <= STUDENT_T:
         return constant - 0.5 * math.log(variance)
     if family == BERNOULLI or y == 0:

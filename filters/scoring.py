@@ -9,9 +9,12 @@ from spillover.filters.densities import BERNOULLI, NEGATIVE_BINOMIAL, Density, e
 
 
 @kernel
-def mixture_log_density(family: int, y: Array, eta: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
+def mixture_log_density(
+    family: int, y: Array, eta: Array, variance: Array, shape: Array, inflation: Array
+) -> tuple[Array, Array]:
     """Each cell's log mean density over the (draw, N) predictors, NaN where either is, and each draw's sum over the
-    other cells. Either axis of `variance` and of `shape` may have one entry for all."""
+    other cells. Either axis of `variance` and of `shape` may have one entry for all, and so may the (draw,)
+    `inflation`."""
     count, nodes = eta.shape
     marginal, joint, logs = np.full(nodes, np.nan), np.zeros(count), np.empty(count)
     for i in range(nodes):
@@ -20,7 +23,8 @@ def mixture_log_density(family: int, y: Array, eta: Array, variance: Array, shap
         scales, shapes = variance[:, i % variance.shape[1]], shape[:, i % shape.shape[1]]
         constant, is_shared = 0.0, len(scales) == len(shapes) == 1
         for r in range(count):
-            density, scale = Density(family, shapes[r if len(shapes) > 1 else 0]), scales[r if len(scales) > 1 else 0]
+            density = Density(family, shapes[r if len(shapes) > 1 else 0], inflation[r if len(inflation) > 1 else 0])
+            scale = scales[r if len(scales) > 1 else 0]
             if r == 0 or not is_shared:
                 constant = normaliser(density, y[i], scale)
             logs[r] = constant + expansion(density, y[i], eta[r, i], scale)[0]
@@ -46,7 +50,7 @@ def one_step(density: Density, y: Array, mean: Array, spread: Array, variance: A
                 law, centre, scale = density, eta, variance[t % len(variance), i] * width**2 + blur
                 if density.family == NEGATIVE_BINOMIAL:
                     law, centre = (
-                        Density(density.family, 1 / ((1 + width**2 / density.shape) * growth - 1)),
+                        Density(density.family, 1 / ((1 + width**2 / density.shape) * growth - 1), density.inflation),
                         eta + min(blur, 50.0) / 2,
                     )
                 elif density.family == BERNOULLI:

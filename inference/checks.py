@@ -102,7 +102,8 @@ def _of_shape(found: Residuals, is_count: bool) -> Iterator[Verdict]:
     if is_count:
         yield _judged(
             "zeros", trial(found.extra_zeros), 0, 0.015, "The share of zeros is {:+.3f} from that predicted.",
-            "Use the negative-binomial family or --node-level. Leave cells empty where nothing was reported.",
+            "Use the negative-binomial family or --node-level. If zeros may be unreported periods, add "
+            "--zero-inflated.",
         )  # fmt: skip
     tails = trial((np.abs(scores) > 2.576 * np.sqrt(np.nanmean(scores**2))) - 0.01 + unseen)
     far = trial((np.abs(pit - 0.5) > 0.495) - 0.01 + unseen)

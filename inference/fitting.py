@@ -54,7 +54,7 @@ def fit(
     """
     if not isinstance(model, Model):
         raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
-    panel = panel if isinstance(panel, Panel) else Panel(panel)
+    panel = model.as_panel(panel)
     (model, method), seed = model.settled(method), secrets.randbits(32) if seed is None else seed
     for name, value, least in (
         ("seed", seed, 0),

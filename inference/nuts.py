@@ -84,7 +84,7 @@ def sample(
     elif not estimate.evidence.is_trusted:
         estimate = replace(estimate, notes=[*estimate.notes, _ROUGH_EVIDENCE])
     assert estimate.posterior is not None
-    return estimate, Chains(statistics, Diagnostics.of(estimate.posterior, statistics))
+    return estimate, Chains(statistics, Diagnostics.of(estimate.posterior.drop_vars(plan.unidentified), statistics))
 
 
 def log_jacobian(model: Model, estimate: Estimate, panel: Panel) -> float:
@@ -137,12 +137,15 @@ def _by_nutpie(
         raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
     report("Estimating the evidence")
     statistics = trace["sample_stats"].to_dataset()
+    kept = statistics[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs()
+    if plan.unidentified:  # a bridge cannot span the many equivalent modes
+        return posterior, kept, None
     draws, log_posterior = (statistics[name].to_numpy() for name in ("unconstrained_draw", "logp"))
     variables = [
         slice(*ends) for ends in pairwise(np.cumsum([0, *(each.size for each in plan.model.initial_point(0).values())]))
     ]
     evidence = bridge.evidence(draws, log_posterior, partial(_log_density, compiled), variables, rng.spawn(1)[0])
-    return posterior, statistics[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs(), evidence
+    return posterior, kept, evidence
 
 
 def _log_density(compiled: Any, point: np.ndarray) -> float:

@@ -13,18 +13,19 @@ import xarray as xr
 from spillover.data.calendar import as_coordinate
 from spillover.data.errors import InputError, StatisticalWarning, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
-from spillover.data.readers import read_covariates, read_networks, read_rows
+from spillover.data.readers import read_covariates, read_networks
 from spillover.filters.compiled import Stopwatch
 from spillover.inference import nuts, plots, predictive, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
 from spillover.models.base import Estimate, Evidence, Model
+from spillover.models.summaries import band
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Each later stage has a random stream of its own, derived from the fit's seed.
-_DRAWING, _FORECASTING, _UPDATING, _PREDICTING, CHECKING, _CROSS_CHECKING = range(1, 7)
+_DRAWING, _FORECASTING, _UPDATING, _PREDICTING, CHECKING, _CROSS_CHECKING, ANALYSING, _IMPUTING = range(1, 9)
 _PREDICTIVE_DRAWS, _SMALL_PANEL = 100, 200_000  # cells
 
 
@@ -175,6 +176,21 @@ class Fit:
         require_choice("table", "coefficients", tables)
         return tables["coefficients"]
 
+    def missing(self, *, level: float = 0.9, draws: int = 1000, seed: int | None = None) -> pd.DataFrame:
+        """``time, node, mean, lower, upper`` for each missing cell, given the coefficients, the earlier rows and any
+        known totals of its own row. They are on the transformed scale."""
+        require_level(level)
+        require_whole("draws", draws, 1)
+        rows, nodes = np.nonzero(np.isnan(self.panel.values[self._estimate.first_row :]))
+        drawn, transform = (
+            self.model.impute(self._estimate, self.panel, draws, self._rng(_IMPUTING, seed)),
+            self.panel.transform,
+        )
+        if transform.centre is not None and transform.spread is not None:
+            drawn = drawn * transform.spread[nodes] + transform.centre[nodes]
+        ends = dict(zip(("mean", "lower", "upper"), band(drawn, level), strict=True))
+        return pd.DataFrame({"time": self.times[rows], "node": self.panel.nodes[nodes], **ends})
+
     def plot(self, *, level: float = 0.9, filtered: bool = False) -> "Figure":
         """Each coefficient's path with its interval."""
         return plots.paths(self.coefficients(level=level, filtered=filtered), level)
@@ -214,7 +230,7 @@ class Fit:
         A filter carries on with its hyperparameters as they were. NUTS draws are reweighted, and
         ``diagnostics.refit_due`` says when that has worn them out.
         """
-        panel = self.panel.append(read_rows(rows), **self._future(network, covariates))
+        panel = self.panel.append(self.model.as_rows(rows, self.panel), **self._future(network, covariates))
         rng, watch, chains = self._rng(_UPDATING, seed), Stopwatch(), None
         with watch.running():
             if self._chains is None:

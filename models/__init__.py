@@ -2,12 +2,28 @@
 
 from spillover.models.auto.model import Auto
 from spillover.models.base import Model
+from spillover.models.edges.joint import NodesAndEdges
+from spillover.models.edges.model import DynamicEdges
 from spillover.models.latent.model import LatentNetwork
 from spillover.models.network_var.model import NetworkVAR
+from spillover.models.nonlinear.arima import NetworkARIMA
+from spillover.models.nonlinear.low_rank import LowRankVAR
 from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.spatial.model import SpatialWeights
 
 MODELS: dict[str, type[Model]] = {
-    model.__name__: model for model in (NetworkVAR, Auto, LatentNetwork, SpatialWeights, SGDLM, Intervention)
+    model.__name__: model
+    for model in (
+        NetworkVAR,
+        Auto,
+        LatentNetwork,
+        SpatialWeights,
+        LowRankVAR,
+        NetworkARIMA,
+        DynamicEdges,
+        NodesAndEdges,
+        SGDLM,
+        Intervention,
+    )
 }

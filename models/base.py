@@ -11,7 +11,10 @@ import xarray as xr
 
 from spillover.data.errors import InputError, require_choice
 from spillover.data.panel import Panel
+from spillover.data.readers import read_rows
 from spillover.models.origins import Origin, Pass
+from spillover.models.propagation import Propagation
+from spillover.models.spectra import spectral_radius
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -74,6 +77,7 @@ class Plan(NamedTuple):
     settings: dict[str, Any]  # the draws and target_accept that suit it
     seconds: float  # spent on the data so far, such as in a pilot run
     own_step: OwnStep | None = None
+    unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
 
 
 class Paths(NamedTuple):
@@ -121,12 +125,16 @@ class Weights(NamedTuple):
         mean, sd, probability = (state[f"{prefix}_{name}"].to_numpy() for name in ("mean", "sd", "probability"))
         return cls(state["edge_source"].to_numpy(), state["edge_target"].to_numpy(), mean, sd, probability, confident)
 
+    @property
+    def _between(self) -> Iterator[np.ndarray]:
+        return (row * (self.source != self.target) for row in self.mean)
+
     def received(self, nodes: int) -> np.ndarray:
-        """(T, N): the row sums of W."""
-        return np.array([np.bincount(self.target, row, nodes) for row in self.mean])
+        """(T, N): the row sums of W, without its diagonal."""
+        return np.array([np.bincount(self.target, row, nodes) for row in self._between])
 
     def given(self, nodes: int) -> np.ndarray:
-        return np.array([np.bincount(self.source, row, nodes) for row in self.mean])
+        return np.array([np.bincount(self.source, row, nodes) for row in self._between])
 
 
 def frozen(value: Any) -> Any:
@@ -181,6 +189,7 @@ class Model(Forecaster):
 
     methods: ClassVar[tuple[str, ...]]  # the first is the default
     smooths: ClassVar[bool] = True  # whether a row's estimates can draw on later rows
+    takes_irregular_rows: ClassVar[bool] = False
     remedies: ClassVar[str] = ""  # for failed checks, if NetworkVAR's do not apply
 
     def options(self) -> dict[str, Any]:
@@ -190,6 +199,17 @@ class Model(Forecaster):
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> Self:
         return cls(**options)
+
+    def as_panel(self, data: Any) -> Panel:
+        """What `fit` was given, as the panel to model."""
+        panel = data if isinstance(data, Panel) else Panel(data)
+        if panel.calendar.is_irregular and not self.takes_irregular_rows:
+            raise InputError(f"{type(self).__name__} needs regular rows. Drop irregular, or use a NetworkVAR.")
+        return panel
+
+    def as_rows(self, rows: Any, panel: Panel) -> Any:
+        """What `update` was given, as rows to append."""
+        return read_rows(rows)
 
     def settled(self, method: str | None) -> tuple[Self, str]:
         """The method to use, and the model with any option that the method implies."""
@@ -262,12 +282,20 @@ class Model(Forecaster):
         """The modelled rows simulated again, from the posterior or from the prior."""
 
     @abstractmethod
+    def propagation(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> Propagation:
+        """How a disturbance travels at each row, under `count` posterior draws."""
+
     def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws of the factor by which a disturbance grows each row, under the last row's coefficients."""
+        return spectral_radius(next(self.propagation(estimate, panel, count, rng).at([len(panel.times) - 1])))
 
     @abstractmethod
     def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
         """How far the main results move, in posterior sds, when the priors count twice."""
+
+    def impute(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(draw, cell): the missing cells of the modelled rows, row by row."""
+        raise InputError(f"{type(self).__name__} does not estimate missing cells. Use a NetworkVAR.")
 
     def checks(self, estimate: Estimate) -> dict[str, str]:
         """The model's own diagnostics, for the report."""

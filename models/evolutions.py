@@ -153,6 +153,7 @@ class States:
     evolution: Evolution
     scale: np.ndarray  # (K,) a state's size for one unit of its coefficient
     covariance: np.ndarray  # (K, K) before the first row
+    gaps: np.ndarray | None = None  # (T,) before each row, if they are irregular
 
     @cached_property
     def column_of(self) -> np.ndarray:
@@ -184,6 +185,10 @@ class States:
             return sd
         return (values["state_sd"][..., None, :] * wrap(self.driven * self.scale[self.moves])).sum(axis=-1) + sd
 
+    def stretch(self, gap: Any) -> np.ndarray:
+        """What a step's sd is multiplied by, so that its variance is in proportion to the gap."""
+        return self._shock + (1 - self._shock) * np.sqrt(gap)
+
     def steps(self, values: Values, is_first: Any, wrap: Any = np.asarray) -> Any:
         """(T, S) step sds. The row marked in the (T, 1) `is_first` starts a reverting state from its
         stationary law. Breaks are spread over the rows, by their `break_share` or else evenly."""
@@ -193,7 +198,8 @@ class States:
         boost = np.zeros(len(self.column_of))
         if "persistence" in values:
             boost = (((1 - values["persistence"] ** 2) ** -0.5 - 1) * self.driven).sum(axis=-1)
-        return self.step_sd(values, wrap) * (boost * is_first + 1)
+        steps = self.step_sd(values, wrap) * (boost * is_first + 1)
+        return steps if self.gaps is None else steps * wrap(self.stretch(self.gaps[:, None]))
 
     def dynamics(self, values: Values, rows: int, after: tuple[np.ndarray, np.ndarray] | None = None) -> Dynamics:
         """For the first `rows` rows, or for those `after` a state with this mean and covariance."""

@@ -12,6 +12,8 @@ from spillover.filters import densities
 from spillover.filters.densities import Density
 from spillover.models.priors import Parameter, Prior, Values
 
+ZERO_SHARE = Parameter("zero_share", Prior("beta", a=1.0, b=9.0), is_fraction=True)
+
 
 class Family(ABC):
     code: ClassVar[int]
@@ -21,7 +23,8 @@ class Family(ABC):
     is_count: ClassVar[bool] = False
 
     def density(self, values: Values) -> Density:
-        return Density(self.code, float(values[self.shape.name]) if self.shape else 0.0)
+        shape = float(values[self.shape.name]) if self.shape else 0.0
+        return Density(self.code, shape, float(values.get(ZERO_SHARE.name, 0.0)))
 
     def validate(self, panel: Panel) -> None:
         if not self.is_continuous and not panel.transform.is_identity:
@@ -44,6 +47,16 @@ class Family(ABC):
     @abstractmethod
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         """The PyMC distribution's name and arguments."""
+
+    def coupled(self, means: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Discrete cells for each of two (2, draw, node) means, which differ as little as their laws allow."""
+        if not self.is_count:
+            return 1.0 * (rng.random(means.shape[1:]) < means)
+        size = means.shape[1:]
+        factor = rng.gamma(values["dispersion"], 1 / values["dispersion"], size) if self.shape else 1.0
+        shared, extra = rng.poisson(means.min(axis=0) * factor), rng.poisson(np.ptp(means, axis=0) * factor)
+        is_reported = rng.random(size) >= values[ZERO_SHARE.name] if ZERO_SHARE.name in values else 1.0
+        return (shared + extra * (means > means.min(axis=0))) * 1.0 * is_reported
 
     def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
         """A cheaper tensor for the sum of PyMC's log densities, where the family has one."""
@@ -71,6 +84,12 @@ class StudentT(Family):
         return "StudentT", {"nu": values["dof"], "mu": eta, "sigma": sd}
 
 
+def _inflated(name: str, arguments: dict[str, Any], values: Values) -> tuple[str, dict[str, Any]]:
+    if ZERO_SHARE.name not in values:
+        return name, arguments
+    return f"ZeroInflated{name}", arguments | {"psi": 1 - values[ZERO_SHARE.name]}
+
+
 class Poisson(Family):
     code, title, is_count = densities.POISSON, "Poisson", True
 
@@ -89,7 +108,7 @@ class Poisson(Family):
         return rng.poisson(np.exp(eta)).astype(np.float64)
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
-        return "Poisson", {"mu": eta.exp()}
+        return _inflated("Poisson", {"mu": eta.exp()}, values)
 
     def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
         from spillover.models.ops import data
@@ -108,7 +127,7 @@ class NegativeBinomial(Poisson):
         return rng.poisson(rng.standard_gamma(shape, eta.shape) * np.exp(eta) / shape).astype(np.float64)
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
-        return "NegativeBinomial", {"mu": eta.exp(), "alpha": values["dispersion"]}
+        return _inflated("NegativeBinomial", {"mu": eta.exp(), "alpha": values["dispersion"]}, values)
 
     def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
         import pytensor.tensor as pt

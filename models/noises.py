@@ -1,13 +1,16 @@
 """How the noise of continuous data varies: sd_ti = noise_sd_t * node_noise_i."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from spillover.filters.discounting import Discounts
 from spillover.models.priors import Parameter, Prior, Values
 
 DISCOUNTS = ("common_discount", "node_discount", "pooling")
+_UNEQUAL = 3.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,17 @@ def variances(values: Values, nodes: int) -> np.ndarray:
     if "cell_variance" in values:
         return values["cell_variance"]
     return (np.reshape(values.get("noise_sd", 1.0), (-1, 1)) * values.get("node_noise", np.ones(nodes))) ** 2
+
+
+def unequal_scales(cells: np.ndarray, nodes: Sequence[str] | pd.Index) -> list[str]:
+    """A warning for models with one noise variance, if the series' spreads are far apart."""
+    spread = pd.DataFrame(cells, columns=nodes).std()
+    if not spread.max() > _UNEQUAL * spread.min() > 0:
+        return []
+    return [
+        f"'{spread.idxmax()}' varies {spread.max() / spread.min():.3g} times as much as '{spread.idxmin()}', but all "
+        "series share one noise variance, so the estimates will absorb the difference. Use --standardize."
+    ]
 
 
 def discounts(values: Values) -> Discounts:

@@ -49,14 +49,18 @@ class CellLaw(NamedTuple):
     predictor: np.ndarray
     sd: np.ndarray | float
     shape: np.ndarray | float
+    zero_share: np.ndarray | float = 0.0  # (draw or 1, 1)
 
     @property
     def mean(self) -> np.ndarray:
-        return self.family.mean(self.predictor)
+        return self.family.mean(self.predictor) * (1 - self.zero_share)
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         variance, shape = (np.array(each, dtype=float, ndmin=2) for each in (self.sd**2, self.shape))
-        return mixture_log_density(self.family.code, observed.copy(), np.array(self.predictor), variance, shape)
+        inflation = np.array(self.zero_share, dtype=float).ravel()
+        return mixture_log_density(
+            self.family.code, observed.copy(), np.array(self.predictor), variance, shape, inflation
+        )
 
 
 class NormalLaw(NamedTuple):

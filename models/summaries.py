@@ -1,6 +1,7 @@
 """Means, sds and equal-tailed intervals, from draws or from Gaussian moments."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,11 @@ def of_draws(draws: xr.DataArray, level: float, over: Sequence[str] = ("chain", 
     tails = draws.quantile([(1 - level) / 2, (1 + level) / 2], over, skipna=False).drop_vars("quantile")
     parts = draws.mean(over, skipna=False), draws.std(over, skipna=False), tails[0], tails[1]
     return xr.Dataset(dict(zip(COLUMNS, parts, strict=True)))
+
+
+def band(draws: np.ndarray, level: float) -> np.ndarray:
+    """The mean, the lower and the upper end over the first axis, along a new first axis."""
+    return np.array([draws.mean(axis=0), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)])
 
 
 def of_moments(mean: xr.DataArray, sd: xr.DataArray, level: float, is_logged: xr.DataArray | None = None) -> xr.Dataset:
@@ -32,6 +38,15 @@ def number(value: float) -> str:
     if np.isnan(value):
         return ""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def stated(cell: Any, level: float) -> str:
+    return f"{cell['mean']:.3g} ({level:.0%} interval {cell['lower']:.3g} to {cell['upper']:.3g})"
+
+
+def sign(cell: Any) -> int:
+    """0 if the interval holds zero."""
+    return int(cell["lower"] > 0) - int(cell["upper"] < 0)
 
 
 def chance(probability: float) -> str:

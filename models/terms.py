@@ -28,6 +28,7 @@ class Row(NamedTuple):
     position: int
     networks: dict[str, Spreader]
     covariates: dict[str, np.ndarray]
+    gap: float = 1.0  # since the row before, in typical gaps
 
 
 def spread(weights: Spreader, values: np.ndarray) -> np.ndarray:
@@ -43,6 +44,17 @@ def spread(weights: Spreader, values: np.ndarray) -> np.ndarray:
     whole, seen = sizes.sum(axis=1), (sizes @ (~missing).T).T
     with np.errstate(invalid="ignore"):
         return np.where(whole > 0, (weights @ np.where(missing, 0, values).T).T / seen * whole, 0.0)
+
+
+def spread_by_path(
+    source: np.ndarray, target: np.ndarray, weights: np.ndarray, normalize: bool, values: np.ndarray
+) -> np.ndarray:
+    """The same, when each path has its own (draw, E) `weights` on these edges."""
+    totals = sparse.csr_array((np.ones(len(target)), (np.arange(len(target)), target)), (len(target), values.shape[-1]))
+    sources, whole = values[..., source], np.abs(weights) @ totals
+    with np.errstate(invalid="ignore"):
+        mixed = (weights * np.nan_to_num(sources)) @ totals / ((np.abs(weights) * ~np.isnan(sources)) @ totals)
+    return np.where(whole > 0, mixed if normalize else mixed * whole, 0.0)
 
 
 class FadedSums:
@@ -76,6 +88,12 @@ class Past:
             self.sums[0].push(values)
             self.sums[1].push(np.where(seen, mean, np.nan))
         self.recent.appendleft(values)
+
+    def amend(self, change: np.ndarray) -> None:
+        """As if the last row had been larger by this much."""
+        self.recent[0] = self.recent[0] + change
+        if self.sums:
+            self.sums[0].total, self.sums[1].total = self.sums[0].total + change, self.sums[1].total + change.mean()
 
     def copy(self) -> "Past":
         """The arrays are shared, since a push replaces them and changes none."""

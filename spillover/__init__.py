@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spillover.analysis.causal import Counterfactual, counterfactual
     from spillover.analysis.learned import LearnedNetwork
+    from spillover.analysis.spillovers import Spillovers
     from spillover.analysis.structure import Structure
+    from spillover.analysis.study import simulation_study
     from spillover.data.datasets import example
     from spillover.data.errors import InputError, StatisticalWarning
     from spillover.data.network import Network
@@ -24,8 +26,13 @@ if TYPE_CHECKING:
     from spillover.inference.result import Fit
     from spillover.inference.storage import load
     from spillover.models.auto.model import Auto
+    from spillover.models.edges.joint import NodesAndEdges
+    from spillover.models.edges.model import DynamicEdges
     from spillover.models.latent.model import LatentNetwork
     from spillover.models.network_var.model import NetworkVAR
+    from spillover.models.nonlinear.arima import NetworkARIMA
+    from spillover.models.nonlinear.low_rank import LowRankVAR
+    from spillover.models.presets import gnar, pnar
     from spillover.models.priors import Prior
     from spillover.models.sgdlm.model import SGDLM
     from spillover.models.spatial.model import SpatialWeights
@@ -37,16 +44,21 @@ __all__ = [
     "Checks",
     "Comparison",
     "Counterfactual",
+    "DynamicEdges",
     "Fit",
     "Forecast",
     "InputError",
     "LatentNetwork",
     "LearnedNetwork",
+    "LowRankVAR",
     "Network",
+    "NetworkARIMA",
     "NetworkVAR",
+    "NodesAndEdges",
     "Panel",
     "Prior",
     "SpatialWeights",
+    "Spillovers",
     "StatisticalWarning",
     "Structure",
     "backtest",
@@ -55,13 +67,16 @@ __all__ = [
     "counterfactual",
     "example",
     "fit",
+    "gnar",
     "load",
+    "pnar",
     "read_network",
     "read_panel",
     "run_study",
     "simulate_network",
     "simulate_panel",
     "simulate_spatial",
+    "simulation_study",
     "stress_test",
 ]
 
@@ -69,7 +84,9 @@ __all__ = [
 _HOMES = {
     "analysis.causal": ("Counterfactual", "counterfactual"),
     "analysis.learned": ("LearnedNetwork",),
+    "analysis.spillovers": ("Spillovers",),
     "analysis.structure": ("Structure",),
+    "analysis.study": ("simulation_study",),
     "data.datasets": ("example",),
     "data.errors": ("InputError", "StatisticalWarning"),
     "data.network": ("Network",),
@@ -87,8 +104,13 @@ _HOMES = {
     "inference.result": ("Fit",),
     "inference.storage": ("load",),
     "models.auto.model": ("Auto",),
+    "models.edges.joint": ("NodesAndEdges",),
+    "models.edges.model": ("DynamicEdges",),
     "models.latent.model": ("LatentNetwork",),
     "models.network_var.model": ("NetworkVAR",),
+    "models.nonlinear.arima": ("NetworkARIMA",),
+    "models.nonlinear.low_rank": ("LowRankVAR",),
+    "models.presets": ("gnar", "pnar"),
     "models.priors": ("Prior",),
     "models.sgdlm.model": ("SGDLM",),
     "models.spatial.model": ("SpatialWeights",),

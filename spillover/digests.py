@@ -100,8 +100,12 @@ def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest
             files["influence"][-len(network.fit.panel.nodes) :]
         ),
     }
+    vague = ["No positive edge stands out, so the communities are mere noise."] * (
+        files["learned_edges"]["weight"] <= 0
+    ).all().item()
+    facts = digest.facts | {"every": every}
     return replace(
-        digest, figures=figures | digest.figures, facts=digest.facts | {"every": every}, files=digest.files | files
+        digest, figures=figures | digest.figures, facts=facts, files=digest.files | files, notes=digest.notes + vague
     )
 
 
@@ -206,6 +210,8 @@ def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
 def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
     summary, files = fit.summary(level=level), fit.tables(level=level, filtered=filtered)
     verdict, checks = _checks(fit)
+    if getattr(fit.model, "totals", None):
+        files["missing"] = fit.missing(level=level)
     facts = {
         "name": name,
         "model": type(fit.model).__name__,
@@ -234,6 +240,15 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
             f"Coefficients over time, given {given}": lambda: plots.paths(files["coefficients"], level),
             **({f"Breaks, given {given}": lambda: plots.breaks(files["breaks"])} if "breaks" in files else {}),
             **({"The pool's weights": lambda: plots.pool(files["pool"])} if "pool" in files else {}),
+            **(
+                {
+                    "The edges' coefficients": lambda: plots.paths(
+                        files["edge_coefficients"].rename(columns={"edge_term": "coefficient"}), level
+                    )
+                }
+                if "edge_coefficients" in files
+                else {}
+            ),
             "The data": lambda: plots.spread(fit.panel.to_frame()),
         },
         table=as_text(summary.rename(columns={"probability_moves": "P(moves)"})),

@@ -37,3 +37,12 @@ def paths(fit, column="mean", **options):
 
 def long(*case):
     return pytest.param(*case, marks=pytest.mark.long)
+
+
+def changing_network(nodes, times, seed=0, chance=lambda t, last: 0.15 + 0.6 * last):
+    """An edge list whose edges exist with a `chance` given the row and the last adjacency matrix, by target."""
+    rng, last, rows = np.random.default_rng(seed), np.zeros((len(nodes),) * 2), []
+    for t, time in enumerate(times):
+        last = (rng.random(last.shape) < chance(t, last)) * (1 - np.eye(len(nodes)))
+        rows += [(nodes[j], nodes[i], time) for i, j in np.argwhere(last)]
+    return pd.DataFrame(rows, columns=["source", "target", "time"])

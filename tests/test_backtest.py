@@ -215,7 +215,7 @@ def test_predictive_densities_equal_scipys():
     rng, y = np.random.default_rng(0), np.array([0.0, 1, 3, 7, 8, 40])
     eta, size = rng.normal(1, 1, (5, 6)), rng.uniform(0.5, 9, (5, 6))
     logs = stats.nbinom.logpmf(y, size, size / (size + np.exp(eta)))
-    marginal, joint = scoring.mixture_log_density(NEGATIVE_BINOMIAL, y, eta, np.ones((1, 1)), size)
+    marginal, joint = scoring.mixture_log_density(NEGATIVE_BINOMIAL, y, eta, np.ones((1, 1)), size, np.zeros(1))
     assert_allclose(marginal, special.logsumexp(logs, axis=0) - np.log(5))
     assert_allclose(joint, logs.sum(axis=1))
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import spillover as sp
 from spillover.models import MODELS
-from tests.panels import simulated
+from tests.panels import changing_network, long, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
@@ -21,16 +21,22 @@ NEEDS = {"Intervention": {"at": "2021-09-01", "treated": ["a/b"], "samples": 300
 NEEDS["SpatialWeights"] = {"own_lag": True, "particles": 200, "iterations": 3}
 BASE = simulated(6, 32)
 FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-01", periods=32, freq="MS"))
+NEEDS |= {
+    "DynamicEdges": {"family": "gaussian"},
+    "LowRankVAR": {"rank": 1, "knots": 3},
+    "NetworkARIMA": {"order": (1, 1, 1)},
+}
+CHANGING = changing_network(NAMES, FRAME.index[:30])
+# These share their sampler with NetworkVAR, or take long to compile.
+LONG = [("DynamicEdges", "nuts"), ("NodesAndEdges", "nuts"), ("LowRankVAR", "nuts")]
+CASES = [(name, method) for name, model in MODELS.items() for method in model.methods]
 
 
-@pytest.fixture(
-    scope="module",
-    params=[(name, method) for name, model in MODELS.items() for method in model.methods],
-    ids="-".join,
-)
+@pytest.fixture(scope="module", params=[long(each) if each in LONG else each for each in CASES], ids="-".join)
 def fit(request):
     name, method = request.param
-    panel = sp.Panel(FRAME[:30], network=BASE.networks["network"].matrices[0], standardize=True)
+    network = CHANGING if name == "NodesAndEdges" else BASE.networks["network"].matrices[0]
+    panel = sp.Panel(FRAME[:30], network=network, standardize=True)
     return sp.fit(MODELS[name](**NEEDS.get(name, {})), panel, method=method, seed=1, draws=300, chains=2)
 
 
@@ -72,6 +78,26 @@ def test_the_workflow_serves_it(fit):
     az.plot_ppc_dist(fit.idata, backend="none")
     az.plot_ppc_pit(fit.idata, method="prit_c", backend="none")
     az.plot_ppc_pit(fit.idata.sel(node="01"), backend="none")
+
+
+def test_a_shock_can_be_followed(fit):
+    if fit.evidence.is_pseudo:
+        with pytest.raises(sp.InputError, match="likelihood filter"):
+            sp.Spillovers(fit)
+        return
+    spillovers = sp.Spillovers(fit, draws=20)
+    impulse = spillovers.impulse("a/b", 3)
+    summed = impulse.summary().groupby(["horizon", "node"], sort=False)["mean"].sum()
+    assert_allclose(summed, impulse.total()["mean"], atol=1e-9)
+    effects = spillovers.effects(3).set_index(["node", "effect"])["mean"]
+    assert_allclose(effects["a/b", "total"], summed.sum())
+    tables = (
+        spillovers.connectedness(every=10).by_node,
+        spillovers.stability(every=10),
+        spillovers.aggregate(every=10).remainder,
+    )
+    assert all(np.isfinite(each[["mean", "lower", "upper"]]).all(axis=None) for each in tables)
+    assert impulse.plot().axes
 
 
 def test_forecasts_start_after_the_last_row(fit):

@@ -55,7 +55,9 @@ def test_the_kalman_filter_and_its_smoother_equal_the_dense_gaussian(seed, rows,
     assert_allclose(path.means[:, 0], means, atol=1e-9)
     along = np.nansum(stats.norm(np.matvec(data[0], means), SD).logpdf(data[1]))
     assert_allclose(along + path.log_mass, evidence, atol=1e-9)
-    assert_allclose(gaussian.smooth_variances(walk, updates, last, lambda each: np.diag(each[0])), variances, atol=1e-9)
+    assert_allclose(
+        gaussian.smooth_variances(walk, updates, last, lambda _, each: np.diag(each[0])), variances, atol=1e-9
+    )
 
 
 def test_the_extended_filter_takes_correlated_noise_and_tends_to_quadrature():

@@ -70,8 +70,9 @@ def _condition(covariance: Array, factor: Array, gradient: Array) -> tuple[Array
         else:
             for k in range(rows):
                 for i in range(size):
+                    line, along, weight = matrix[i], g[k], g[k, i]
                     for j in range(size):
-                        matrix[i, j] -= g[k, i] * g[k, j]
+                        line[j] -= weight * along[j]
         np.dot(matrix, gradient[b], move[b])
     return white, gain, log_root, move
 
@@ -83,7 +84,7 @@ def run(walk: Walk, observe: Callable[[int, Array], Quadratic], rows: int) -> It
     """
     mean, covariance = walk.start
     for t in range(rows):
-        covariance += walk.step_covariance
+        walk.widen(covariance)
         value, gradient, factor, share = observe(t, mean)
         gradient = np.ascontiguousarray(gradient)
         factor, gain, log_root, move = _condition(covariance, np.ascontiguousarray(factor), gradient)
@@ -100,15 +101,16 @@ def smooth(walk: Walk, updates: Sequence[Update]) -> Path:
     for update in reversed(updates):
         score = score + update.gradient
         score -= np.vecmat(np.matvec(update.gain, score), update.factor)
-        step = np.matvec(walk.step_covariance, score)
+        step = walk.step_towards(score)
         means.append(means[-1] - step)
         square += np.vdot(score, step)
     square += np.vdot(score, means.pop() - walk.mean)
     return Path(np.array(means[::-1]), -square / 2 - sum(update.log_narrowing for update in updates))
 
 
-def smooth_variances(walk: Walk, updates: Sequence[Update], last: Belief, read: Callable[[Array], Array]) -> Array:
-    """(T, k): what `read` takes from each smoothed covariance. Each costs n^3, so for a large state they are made at
+def smooth_variances(walk: Walk, updates: Sequence[Update], last: Belief, read: Callable[[int, Array], Array]) -> Array:
+    """(T, k): what `read` takes from each row's smoothed covariance. Each costs n^3, so for a large state they are made
+    at
     25 or more evenly spaced rows, and interpolated."""
     covariance, count = last.covariance.copy(), len(updates)
     affordable = int(_SMOOTHING_FLOPS / (4 * covariance.size * covariance.shape[-1]))
@@ -116,12 +118,12 @@ def smooth_variances(walk: Walk, updates: Sequence[Update], last: Belief, read: 
     information, found = np.zeros(covariance.shape), []
     for t in reversed(range(count)):
         if t in exact:
-            found.append(read(covariance - covariance @ information @ covariance))
+            found.append(read(t, covariance - covariance @ information @ covariance))
         factor, gain = updates[t].factor, updates[t].gain
         pulled = gain @ information
         half = factor.mT @ ((np.eye(gain.shape[1]) + pulled @ gain.mT) @ factor / 2 - pulled)
         information += half
         information += half.mT
         covariance += gain.mT @ gain  # the filter, undone: cheaper than keeping T covariances
-        covariance -= walk.step_covariance
+        walk.widen(covariance, -1.0)
     return np.array([np.interp(np.arange(count), exact, unit) for unit in np.eye(len(exact))]).T @ np.array(found[::-1])

@@ -45,6 +45,17 @@ class Walk:
     def step_covariance(self) -> Array:
         return self._covariance(self.step_sd)
 
+    def widen(self, covariance: Array, sign: float = 1.0) -> None:
+        """Add a step's covariance, in place."""
+        if self.colour is None:
+            np.einsum("bii->bi", covariance)[...] += sign * self.step_sd**2
+        else:
+            covariance += sign * self.step_covariance
+
+    def step_towards(self, score: Array) -> Array:
+        """A step's covariance times the (B, n) score."""
+        return self.step_sd * self.coloured(self.coloured(self.step_sd * score))
+
     def coloured(self, standard: Array) -> Array:
         """C z for each row z."""
         return standard if self.colour is None else (self.colour @ standard.T).T

@@ -18,6 +18,7 @@ from spillover.models.network_var import filtering, simulation
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.passes import Smoother, refine
 from spillover.models.origins import Origin, Pass
+from spillover.models.propagation import Propagation
 
 _SETTINGS = ["candidates", "widths", "chosen_rows"]
 _NOTES = [
@@ -127,8 +128,10 @@ class Auto(Model):
             lead = replace(lead, priors={name: each for name, each in lead.priors.items() if name != "noise_sd"})
         return lead.replicate(estimate, panel, prior, count, rng)
 
-    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._lead(estimate, panel).growth(estimate, panel, count, rng)
+    def propagation(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> Propagation:
+        found = self._lead(estimate, panel).propagation(estimate, panel, count, rng)
+        found.notes.append("This is the pool's candidate with the most weight.")
+        return found
 
     def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
         return self._lead(estimate, panel).sensitivity(estimate, panel)

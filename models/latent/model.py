@@ -15,7 +15,9 @@ from spillover.models.latent import networks, results, sampling
 from spillover.models.latent.edges import Edges
 from spillover.models.latent.options import LatentOptions
 from spillover.models.network_var import replicas, simulation
+from spillover.models.network_var.propagation import NetworkPropagation
 from spillover.models.origins import Origin, Pass
+from spillover.models.propagation import Propagation, require_room
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -101,8 +103,15 @@ class LatentNetwork(LatentOptions):
         problem = self.regression._problem(estimate, self._at_means(estimate, panel))
         return replicas.both(problem, estimate, drawn, rng, partial(networks.between_knots, edges, drawn, knots))
 
-    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.regression.growth(estimate, self._at_means(estimate, panel), count, rng)
+    def propagation(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> Propagation:
+        require_room(count, len(panel.nodes))
+        edges, drawn = Edges(self, panel), self.regression.draw(estimate, panel, count, rng)
+        knots = edges.knots(estimate.state.sizes["time"], int(estimate.state["sampled_rows"]))
+        problem = self.regression._problem(estimate, self._at_means(estimate, panel))
+        draws = {str(name): each.to_numpy() for name, each in drawn.items()}
+        return NetworkPropagation(
+            problem, estimate, draws, partial(networks.matrices, edges, draws["log_weights"], knots)
+        )
 
     def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
         return self.regression.sensitivity(estimate, self._at_means(estimate, panel))

@@ -5,37 +5,47 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from spillover.models.base import Estimate
 from spillover.models.latent.edges import Edges
 from spillover.models.latent.sampling import drift_sd
 from spillover.models.priors import Values
-from spillover.models.terms import Spreader
+from spillover.models.propagation import Matrix
+from spillover.models.terms import Past, Row, Spreader, spread_by_path
 
 
 def _mixed(edges: Edges, logits: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """W y under each of the (draw, E) logits. Observed sources stand in for missing ones."""
-    totals = sparse.csr_array((np.ones(len(edges)), (np.arange(len(edges)), edges.target)), (len(edges), edges.nodes))
-    weights, sources = np.exp(logits, dtype=np.float64), values[..., edges.source]
-    with np.errstate(invalid="ignore"):
-        mixed = (weights * np.nan_to_num(sources)) @ totals / ((weights * ~np.isnan(sources)) @ totals)
-    return np.where(edges.degree > 0, mixed, 0.0)
+    return spread_by_path(edges.source, edges.target, np.exp(logits, dtype=np.float64), True, values)
 
 
 def future(
-    edges: Edges, estimate: Estimate, draws: Values, waiting: int, rng: np.random.Generator
-) -> Iterator[Spreader]:
-    """The last row's for `waiting` rows, then drifting on."""
+    edges: Edges,
+    estimate: Estimate,
+    rows: Iterator[Row],
+    draws: Values,
+    waiting: int,
+    past: Past,
+    rng: np.random.Generator,
+) -> Iterator[Row]:
+    """The last row's network for `waiting` rows, then drifting on."""
     logits, sd = draws["log_weights"][:, -1], drift_sd(edges, estimate, draws)
-    yield from [partial(_mixed, edges, logits)] * waiting
-    while True:
-        logits = logits + sd * rng.standard_normal(logits.shape)
-        yield partial(_mixed, edges, logits)
+    for step, row in enumerate(rows):
+        logits = logits if step < waiting else logits + sd * rng.standard_normal(logits.shape)
+        yield row._replace(networks={"network": partial(_mixed, edges, logits)})
+
+
+def _between(logits: np.ndarray, knots: np.ndarray, row: int) -> np.ndarray:
+    place = float(np.interp(row, knots, np.arange(len(knots))))
+    left, right = logits[:, int(place)], logits[:, int(np.ceil(place))]
+    return left + place % 1 * (right - left)
 
 
 def between_knots(edges: Edges, drawn: xr.Dataset, knots: np.ndarray) -> Iterator[Spreader]:
-    logits = drawn["log_weights"].to_numpy()
-    for place in np.interp(np.arange(drawn.sizes["time"]), knots, np.arange(len(knots))):
-        left, right = logits[:, int(place)], logits[:, int(np.ceil(place))]
-        yield partial(_mixed, edges, left + place % 1 * (right - left))
+    for row in range(drawn.sizes["time"]):
+        yield partial(_mixed, edges, _between(drawn["log_weights"].to_numpy(), knots, row))
+
+
+def matrices(edges: Edges, logits: np.ndarray, knots: np.ndarray, row: int) -> dict[str, Matrix]:
+    weights = np.zeros((len(logits), edges.nodes, edges.nodes))
+    weights[:, edges.target, edges.source] = np.exp(_between(logits, knots, row))
+    return {"network": weights / np.fmax(weights.sum(axis=2, keepdims=True), 1e-300)}

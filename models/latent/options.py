@@ -21,6 +21,8 @@ class LatentOptions(Options):
     edge_covariates: Sequence[str] = ()
     rank: int | None = None
 
+    takes_irregular_rows = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "edge_covariates", as_tuple(self.edge_covariates))
@@ -33,8 +35,10 @@ class LatentOptions(Options):
                 not (is_positive(self.sources) and self.sources > 1),
             "candidates names one of the panel's networks, as in candidates='network'. Give the edges to the panel.":
                 not isinstance(self.candidates, str | None),
-            "A latent network takes one hop only. Drop hops.":
-                self.hops > 1,
+            "A latent network takes one hop only. Drop hops and stages.":
+                self.hops > 1 or self.stages is not None,
+            "A latent network takes neither a copula nor known totals. Drop them.":
+                self.copula or self.totals,
             "A latent network needs the log link for counts. Drop the link.":
                 self.link == "additive",
             "A latent network is learned from its lags. Keep at least one network lag.":

@@ -19,7 +19,7 @@ def _static(model: Options) -> Options:
 
 def _no_network(model: Options, panel: Panel) -> Options:
     """Options that name a network term go with it."""
-    bare = Layout(replace(model, network_lags=0, hops=1, static=(), by_group=()), panel)
+    bare = Layout(replace(model, network_lags=0, hops=1, stages=None, static=(), by_group=()), panel)
     known = {"all"}.union(*(term.selectors for term in bare.terms))
 
     def applies(word: str) -> bool:
@@ -29,7 +29,7 @@ def _no_network(model: Options, panel: Panel) -> Options:
     if isinstance(state_sd, Mapping):
         state_sd = {name: sd for name, sd in state_sd.items() if applies(name)}
     chosen: dict[str, Any] = {name: tuple(filter(applies, getattr(model, name))) for name in ("static", "by_group")}
-    return replace(model, network_lags=0, hops=1, state_sd=state_sd, **chosen)
+    return replace(model, network_lags=0, hops=1, stages=None, state_sd=state_sd, **chosen)
 
 
 def simpler(model: Options, panel: Panel) -> dict[str, tuple[Forecaster, Panel]]:

@@ -49,7 +49,7 @@ def train(model: Options, panel: Panel, rng: np.random.Generator) -> Estimate:
     """The hyperparameters alone."""
     problem = Problem(model, panel)
     learned = breaking.learn(problem, rng) if problem.evolution.breaks else learning.learn(problem)
-    state = xr.Dataset(record.of_settings(problem, learned.smoother.values))
+    state = xr.Dataset(record.of_settings(learned.smoother))
     return Estimate(problem.start, problem.labels, state, warnings=[] if learned.settled else [_UNSETTLED])
 
 

@@ -228,7 +228,8 @@ class Graph:
             pm.Potential("likelihood", self._rows.constant + (slope * path).sum())
             return
         is_linear = not (problem.layout.additive or problem.effects) and self.extra_term is None
-        if self.fast and is_linear and problem.family.code == POISSON:
+        has_short_form = self.fast and not problem.model.zero_inflated
+        if has_short_form and is_linear and problem.family.code == POISSON:
             pm.Potential(
                 "likelihood",
                 ops.poisson_log_likelihood(self._column_states(path), response, cells.design, cells.offset),
@@ -240,7 +241,7 @@ class Graph:
                 cov, block = problem.correlated.covariance[np.ix_(seen, seen)], np.ix_(rows, seen)
                 pm.MvNormal(f"y{index or ''}", mu=predictor[block], cov=cov, observed=response[block])
             return
-        if self.fast and (total := problem.family.log_likelihood(response, predictor, values)) is not None:
+        if has_short_form and (total := problem.family.log_likelihood(response, predictor, values)) is not None:
             pm.Potential("likelihood", total)
             return
         sd = pt.shape_padright(values.get("noise_sd", 1.0)) * values.get("node_noise", 1.0)

@@ -1,12 +1,14 @@
 """Which columns a model has on a given panel, and their values row by row."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spillover.data.errors import InputError, counted, listing, with_near_matches
+from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.models.evolutions import EVOLUTIONS
 from spillover.models.families import FAMILIES
@@ -28,17 +30,25 @@ class RowDesign(NamedTuple):
     offset: Any
 
 
+def _staged(network: str, stage: int) -> str:
+    return network if stage == 1 else f"{network}_stage{stage}"
+
+
 def _terms(model: Options, panel: Panel) -> list[Term]:
-    networks = list(panel.networks) if model.orders("network_lags") else []
+    networks = [name for name in panel.networks if name not in model.side_networks and model.orders("network_lags")]
     sources = [*networks, None]
     terms: list[Term] = [Intercept()] if model.intercept else []
     for order in model.orders("network_lags"):
-        terms += [Lag(network, hops, order) for network in networks for hops in range(1, model.hops + 1)]
+        reach = range(1, 1 + (model.stages[order - 1] if model.stages else 1))
+        staged = [_staged(network, stage) for network in networks for stage in reach]
+        terms += [Lag(network, hops, order) for network in staged for hops in range(1, model.hops + 1)]
     terms += [Lag(None, order=order) for order in model.orders("own_lags")]
     terms += [Memory(source) for source in sources if model.memory]
     terms += [Level(source) for source in sources if model.node_level]
     chosen = (
-        [name for name in panel.covariates if name != model.offset] if model.covariates is None else model.covariates
+        [name for name in panel.covariates if name not in (model.offset, *model.totals, *model.totals.values())]
+        if model.covariates is None
+        else model.covariates
     )
     terms += [Regressor(name) for name in chosen]
     if model.season:
@@ -89,8 +99,29 @@ class Layout:
     def where(self, condition: Any) -> np.ndarray:
         return np.array([condition(column.term) is True for column in self.columns])
 
+    @cached_property
+    def _stages(self) -> dict[str, tuple[str, int]]:
+        stages = range(2, 1 + max(self.model.stages or [1]))
+        return {_staged(name, stage): (name, stage) for name in self.panel.networks for stage in stages}
+
+    def stage_of(self, network: str | None) -> int:
+        return self._stages.get(network or "", ("", 1))[1]
+
+    @cached_property
+    def networks(self) -> dict[str, Network]:
+        """The panel's, and their further stages."""
+        given = self.panel.networks
+        return given | {staged: given[name].stage(stage) for staged, (name, stage) in self._stages.items()}
+
     def _check_panel(self) -> None:
-        model, panel = self.model, self.panel
+        model, panel, evolution = self.model, self.panel, EVOLUTIONS[self.model.evolution]
+        if panel.calendar.is_irregular and (model.season or evolution.reverts or evolution.breaks):
+            raise InputError(
+                "Seasons, breaks and mean reversion count rows, so they need regular ones. Drop them, or irregular; "
+                "a season can be given as covariates."
+            )
+        if model.copula and (len(panel.nodes) < 2 or (model.copula == "network" and not panel.networks)):
+            raise InputError("A copula needs two nodes, and a network copula needs a network. Give them, or drop it.")
         if not self.terms:
             raise InputError("The model has no terms. Keep the intercept, or add a lag or a covariate.")
         if unknown := [name for name in self.used_covariates if name not in panel.covariates]:
@@ -145,13 +176,15 @@ class Layout:
 
     def rows(self, start: int, times: pd.Index) -> Iterator[Row]:
         """The rows labelled `times`, the first of which has the index `start`."""
-        networks = {name: network.at(times) for name, network in self.panel.networks.items()}
+        networks = {name: network.at(times) for name, network in self.networks.items()}
+        gaps = np.append(self.panel.gaps[start:], np.ones(len(times)))
         covariates = {name: self.panel.covariates[name].at(times) for name in self.used_covariates}
         for step in range(len(times)):
             yield Row(
                 start + step,
                 {name: weights[step] for name, weights in networks.items()},
                 {name: values[step] for name, values in covariates.items()},
+                gaps[step],
             )
 
     def design(self, past: Past, row: Row) -> RowDesign:

@@ -77,16 +77,17 @@ class Round:
         return expected_squares(self.problem, self.values, self.predictor)
 
     def shape(self) -> Block:
-        """The family's dispersion or degrees of freedom, with the scale that goes with the latter."""
+        """The share of unreported zeros, and the dispersion or the degrees of freedom with their scale."""
         problem, (mean, variance) = self.problem, self.predictor
-        assert problem.family.shape
 
         def log_likelihood(values: Values) -> float:
             scale = noises.variances(values, problem.nodes)
             terms = cell_terms(problem.family.density(values), problem.cells.response, mean, scale)
             return terms.log_density.sum() - np.vdot(terms.weight, variance) / 2
 
-        return self._block((problem.family.shape.name,) + ("noise_sd",) * (not problem.noise.by_time), log_likelihood)
+        return self._block(
+            tuple(each.name for each in problem.shapes) + ("noise_sd",) * (not problem.noise.by_time), log_likelihood
+        )
 
     def discounts(self) -> Block:
         def log_likelihood(values: Values) -> float:
@@ -141,7 +142,7 @@ class Round:
     def cell_blocks(self) -> dict[str, Block]:
         problem = self.problem
         present = {
-            self.shape: problem.family.shape is not None,
+            self.shape: bool(problem.shapes),
             self.discounts: problem.noise.by_time,
             self.node_noise: not problem.noise.by_time and problem.has_own_noise.any(),
             self.node_effects: bool(problem.effects),

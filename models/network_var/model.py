@@ -26,9 +26,11 @@ from spillover.models.network_var import (
 )
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.problem import Problem
+from spillover.models.network_var.propagation import NetworkPropagation
 from spillover.models.network_var.tracking import Timeline, Tracker
 from spillover.models.noises import NOISES
 from spillover.models.origins import Origin, Pass
+from spillover.models.propagation import Propagation
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -55,6 +57,13 @@ class NetworkVAR(Options):
         An order, or the lags themselves, such as ``(1, 12)``. The last two override the first; 0 drops them.
     hops
         Powers of W to include at each network lag.
+    stages
+        Instead, for each lag, the number of neighbour stages: stage r is the nodes exactly r steps away.
+    zero_inflated, copula
+        For counts: a share of unreported zeros; or ``"exchangeable"`` or ``"network"`` dependence within a row.
+    totals, total_sd
+        Covariates that are known sums over the nodes, each mapped to None or to a covariate with the nodes'
+        weights; and the sd of their error.
     covariates, offset
         The panel's covariates to use (all by default), and one that is an exposure.
     season, harmonics
@@ -153,8 +162,15 @@ class NetworkVAR(Options):
         drawn = replicas.prior_draws(self.build(panel), count, rng) if prior else self.draw(estimate, panel, count, rng)
         return replicas.both(self._problem(estimate, panel), estimate, drawn, rng)
 
-    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
-        return probing.growth(*simulation.starting_draws(self, estimate, panel, count, rng), rng)
+    def propagation(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> Propagation:
+        sampling.require_no_extra_term(estimate, "analysed")
+        drawn = {str(name): each.to_numpy() for name, each in self.draw(estimate, panel, count, rng).items()}
+        return NetworkPropagation(self._problem(estimate, panel), estimate, drawn)
+
+    def impute(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
+        return replicas.missing_cells(
+            self._problem(estimate, panel), estimate, self.draw(estimate, panel, count, rng), rng
+        )
 
     def sensitivity(self, estimate: Estimate, panel: Panel) -> dict[str, float]:
         return probing.sensitivity(self._problem(estimate, panel), record.values_of(estimate))

@@ -28,7 +28,12 @@ class Options(Model):
     own_lags: int | Sequence[int] | None = None
     network_lags: int | Sequence[int] | None = None
     hops: int = 1
+    stages: Sequence[int] | None = None
     raw_lags: bool = False
+    zero_inflated: bool = False
+    copula: str | None = None
+    totals: Mapping[str, str | None] = field(default_factory=dict, hash=False)
+    total_sd: float = 0.0
     covariates: Sequence[str] | None = None
     offset: str | None = None
     season: float | None = None
@@ -46,7 +51,11 @@ class Options(Model):
     shrinkage_shape: float = 0.2
     priors: Mapping[str, Prior | float] = field(default_factory=dict, hash=False)
 
+    takes_irregular_rows = True
+
     def __post_init__(self) -> None:
+        if not isinstance(self.totals, Mapping):
+            object.__setattr__(self, "totals", dict.fromkeys(as_tuple(self.totals)))
         for name, value in vars(self).items():
             object.__setattr__(
                 self, name, as_tuple(value) if name in _NAME_LISTS and value is not None else frozen(value)
@@ -54,8 +63,15 @@ class Options(Model):
         self._check_values()
         self._check_combinations()
 
+    @property
+    def side_networks(self) -> Sequence[str]:
+        """Networks of the panel that get no terms."""
+        return ()
+
     def orders(self, option: str) -> list[int]:
         """The lags of ``"own_lags"`` or ``"network_lags"``."""
+        if option == "network_lags" and self.stages is not None:
+            return [order for order, count in enumerate(self.stages, 1) if count]
         value = self.lags if getattr(self, option) is None else getattr(self, option)
         return sorted(set(value)) if isinstance(value, Sequence) else list(range(1, value + 1))
 
@@ -73,6 +89,14 @@ class Options(Model):
             elif value is not None or name == "lags":
                 require_whole(name, value, 0)
         require_whole("hops", self.hops, 1)
+        if not isinstance(self.stages, tuple | None):
+            raise InputError(f"stages takes a number for each lag, as in (2, 1), not {self.stages!r}.")
+        for count in self.stages or ():
+            require_whole("Each of stages", count, 0)
+        if self.copula is not None:
+            require_choice("copula", self.copula, ("exchangeable", "network"))
+        if not (self.total_sd == 0 or is_positive(self.total_sd)):
+            raise InputError(f"total_sd must be a number from 0, not {self.total_sd!r}.")
         require_whole("harmonics", self.harmonics, 1)
         for name in ("season", "noise_sd", "prior_sd", "shrinkage_shape"):
             if (value := getattr(self, name)) is not None and not (is_positive(value) and 1e-100 < value < 1e100):
@@ -109,6 +133,16 @@ class Options(Model):
             "Under the lagged threshold only a small step can set off a break, so state_sd cannot be 0. Drop it.":
                 self.evolution == "lagged-threshold"
                 and 0 in (self.state_sd.values() if isinstance(self.state_sd, Mapping) else [self.state_sd]),
+            "Zero inflation and copulas are for counts. Choose the Poisson or negative-binomial family, or drop them.":
+                (self.zero_inflated or self.copula) and not family.is_count,
+            "A copula cannot be estimated through unreported zeros. Drop one of the two.":
+                self.zero_inflated and self.copula,
+            "stages sets the network's lags and their reach. Drop it, or hops and network_lags.":
+                self.stages is not None and (self.hops > 1 or self.network_lags is not None),
+            "Known totals need the Gaussian family with one noise variance and no node effects. Drop them, or those.":
+                self.totals and (self.family != "gaussian" or self.noise != "scalar" or self.node_effects),
+            "total_sd belongs to known totals. Name them, or drop it.":
+                self.total_sd and not self.totals,
             "Harmonics belong to a season. Give its period, or drop harmonics.":
                 self.season is None and self.harmonics > 1,
             f"A season of {self.season} rows cannot carry {self.harmonics} harmonics: the period must be at "

@@ -13,11 +13,12 @@ from spillover.filters.densities import GAUSSIAN, cell_terms
 from spillover.filters.effects import Coupling
 from spillover.models import noises
 from spillover.models.evolutions import EVOLUTIONS, MOVING, States
-from spillover.models.families import FAMILIES
+from spillover.models.families import FAMILIES, ZERO_SHARE
 from spillover.models.network_var.correlated import CorrelatedNoise
 from spillover.models.network_var.layout import Layout
 from spillover.models.network_var.options import NODE_EFFECTS, Options
 from spillover.models.network_var.scaling import Scaling, choose_scaling
+from spillover.models.network_var.totals import Totals
 from spillover.models.priors import Parameter, Prior, Values, override
 
 MOST_NODE_EFFECTS = 4000
@@ -45,9 +46,11 @@ class Problem:
         if scaling is None:
             raw = self._first_cells()
             scaling = choose_scaling(self.layout, raw)
-            self.cells = _rescale(raw, scaling)
+            if not model.totals:
+                self.cells = _rescale(raw, scaling)
         self.scaling, layout = scaling, self.layout
-        self.states = States(layout.moves, layout.is_shock, self.evolution, scaling.scale, scaling.covariance)
+        gaps = panel.gaps[self.start :] if panel.calendar.is_irregular else None
+        self.states = States(layout.moves, layout.is_shock, self.evolution, scaling.scale, scaling.covariance, gaps)
 
     def _first_cells(self) -> Cells:
         if self.length < 2:
@@ -63,7 +66,7 @@ class Problem:
             )
         return raw
 
-    def _raw_cells(self) -> Cells:
+    def _raw_cells(self, totals: Totals | None = None) -> Cells:
         layout, length, nodes = self.layout, self.length, self.nodes
         design, base = (
             np.empty((length, len(layout.columns), nodes)),
@@ -77,6 +80,8 @@ class Problem:
                 [*design[t], *base[t], offset[t % len(offset)]], [*columns, *bases, shift], strict=True
             ):
                 target[:] = values
+            if totals:
+                totals.stand_in(row.position, response[t], design[t], offset[t % len(offset)])
             unknown = np.isnan(response[t] + design[t].sum(axis=0) + base[t].sum(axis=0) + shift)
             if unknown.any():
                 response[t, unknown], design[t][:, unknown], base[t][:, unknown] = np.nan, 0, 1
@@ -84,8 +89,13 @@ class Problem:
         return Cells(response, design, np.nan_to_num(offset), base, layout.member, np.zeros((0, 0)))
 
     @cached_property
+    def totals(self) -> Totals | None:
+        noise_sd = self.model.noise_sd or float(self.scaling.unit)
+        return Totals.of(self.model, self.panel, noise_sd) if self.model.totals else None
+
+    @cached_property
     def cells(self) -> Cells:
-        return _rescale(self._raw_cells(), self.scaling)
+        return _rescale(self._raw_cells(self.totals), self.scaling)
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -96,6 +106,11 @@ class Problem:
         """The nodes with a variance of their own. A constant series would drive its own to zero."""
         varies = ~self.panel.constant & self.used.any(axis=0) & self.noise.by_node
         return varies & (varies.sum() > 1)
+
+    @property
+    def shapes(self) -> list[Parameter]:
+        """What the cells' law has beside its predictor and its scale."""
+        return ([self.family.shape] if self.family.shape else []) + [ZERO_SHARE] * self.model.zero_inflated
 
     @property
     def is_gaussian(self) -> bool:
@@ -134,7 +149,7 @@ class Problem:
             found += self.noise.parameters(unit, online)
         if model.noise_sd is not None:
             fixed["noise_sd"] = model.noise_sd
-        found += [self.family.shape] if self.family.shape else []
+        found += self.shapes
         for name, loading in zip(self.effects, self.effect_loading, strict=True):
             found.append(Parameter(f"{name}_sd", Prior("half-normal", scale=unit / loading.max())))
         if self.noise.by_time:  # each engine passes over the other's volatility settings

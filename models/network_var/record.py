@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spillover.filters.cells import Rows
+from spillover.filters.cells import Rows, predictor_moments
 from spillover.filters.kalman import Moments
 from spillover.models.base import Estimate
 from spillover.models.evolutions import MOVING
+from spillover.models.network_var import copula
 from spillover.models.network_var.movement import probability_of_moving
 from spillover.models.network_var.passes import Smoother
 from spillover.models.network_var.problem import Problem
@@ -44,8 +45,13 @@ def as_draws(values: Values, leading: tuple[str, ...]) -> xr.Dataset:
     return xr.Dataset({name: (dims(name, value), value) for name, value in values.items()})
 
 
-def of_settings(problem: Problem, values: Values) -> Arrays:
-    """The hyperparameters and the scaling."""
+def of_settings(smoother: Smoother) -> Arrays:
+    """The hyperparameters and the scaling. A copula is estimated here, given the margins."""
+    problem, values = smoother.problem, smoother.values
+    if problem.model.copula:
+        values = values | copula.estimate(
+            problem, values, predictor_moments(problem.cells_with(values), *smoother.columns).mean
+        )
     arrays: Arrays = {f"{_VALUE}{name}": (each.dims, each.to_numpy()) for name, each in as_draws(values, ()).items()}
     return arrays | {
         f"scaling_{name}": (_COLUMNS[: each.ndim], each) for name, each in problem.scaling._asdict().items()
@@ -56,7 +62,7 @@ def common(smoother: Smoother, filtered: Moments, cells_used: np.ndarray) -> Arr
     """What both engines keep. `smoother` is at the filter's hyperparameters, or at NUTS's medians."""
     problem = smoother.problem
     return (
-        of_settings(problem, smoother.values)
+        of_settings(smoother)
         | of_moments(problem, "filtered", filtered)
         | {
             "cells_used": ("node", cells_used),

@@ -18,6 +18,8 @@ def remarks(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
     problem = smoother.problem
     notes, warnings = _notes(problem), _sourceless_nodes(smoother)
     observed = int((~np.isnan(problem.panel.values[problem.layout.first_row :])).sum())
+    if problem.model.totals:  # these stand in missing cells, and count as used
+        cells_used -= int((problem.used & np.isnan(problem.panel.values[problem.start :])).sum())
     if lost := observed - cells_used:
         remark = (
             f"{counted(lost, 'observed cell')} served only as lags, for want of their own lag, of any "
@@ -47,6 +49,13 @@ def _notes(problem: Problem) -> list[str]:
         "The slopes are centred, so the intercept's state_sd and its chance of moving refer to the prediction at "
         "the regressors' means.":
             model.center,
+        "The copula was estimated after the margins, and shapes only the forecasts. The intervals, the evidence and "
+        "joint scores take a row's cells as independent, so the intervals are too narrow.":
+            model.copula,
+        "A zero that may be unreported still counts as a zero in the next row's lags.":
+            model.zero_inflated,
+        "The evidence includes the totals of rows with missing cells.":
+            model.totals,
         "The data look like counts: consider the poisson or negative-binomial family (--family).":
             looks_counted and not any(((row < 0) | (row % 1 > 0)).any() for row in panel.values),
     }  # fmt: skip

@@ -72,10 +72,6 @@ def _average(estimate: Estimate, level: float) -> xr.Dataset:
     return summaries.of_draws(drawn["coefficients"].mean("time"), level)
 
 
-def _stated(cell: xr.Dataset, level: float) -> str:
-    return f"{cell['mean']:.3g} ({level:.0%} interval {cell['lower']:.3g} to {cell['upper']:.3g})"
-
-
 def _spillover(
     name: str, path: xr.Dataset, average: xr.Dataset, times: list[str], level: float, is_multiplier: bool
 ) -> list[str]:
@@ -88,11 +84,11 @@ def _spillover(
     else:
         verdict = "There is no clear spillover from neighbours" + " on average" * bool(changes)
     if np.ptp(mean) <= 1e-6 * path["sd"].median():
-        return [f"{verdict}: {name} is {_stated(path.isel(time=-1), level)}."]
-    sentences = [f"{verdict}: {name} averages {_stated(average, level)}."]
+        return [f"{verdict}: {name} is {summaries.stated(path.isel(time=-1), level)}."]
+    sentences = [f"{verdict}: {name} averages {summaries.stated(average, level)}."]
     low, high = mean.argmin(), mean.argmax()
     course = (
         f"It ranged from {mean[low]:.3g} in {times[low]} to {mean[high]:.3g} in {times[high]}, and ended at "
-        f"{_stated(path.isel(time=-1), level)} in {times[-1]}."
+        f"{summaries.stated(path.isel(time=-1), level)} in {times[-1]}."
     )
     return sentences + [course] * bool(changes)

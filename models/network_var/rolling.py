@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr
 
 from spillover.models import noises
 from spillover.models.evolutions import Mixture
+from spillover.models.network_var import copula
 from spillover.models.network_var.problem import Problem
 from spillover.models.origins import CellLaw, NormalLaw, Simulated
 from spillover.models.priors import Values
@@ -24,21 +27,22 @@ def cap_for(largest: float, cap: float | None = None) -> float:
     return min(cap or _DEFAULT_CAP * max(largest, 10), _LARGEST_MEAN)
 
 
-def catch_up(problem: Problem, end: int) -> tuple[int, np.ndarray]:
-    """The row to simulate from when the rows before `end` are known, and the rows just before it, complete.
-
-    It goes back until the series that lack the last lags have them, but not far. A series that is missing
-    there starts from its last value, or from the panel's mean if it has none.
-    """
+def catch_up(problem: Problem, end: int) -> int:
+    """The row to simulate from when the rows before `end` are known. It goes back until the series that lack the
+    last lags have them, but not far."""
     values, reach, start = problem.panel.values[:end], max(problem.layout.first_row, 1), end
     lacking = np.isnan(values[end - reach :]).any(axis=0)
     while start > max(end - LONGEST_CATCH_UP, reach) and np.isnan(values[start - reach : start, lacking]).any():
         start -= 1
-    lags = values[start - reach : start]
-    if np.isnan(lags).any():
-        known = problem.panel.to_frame(scale="modelled").iloc[:start]
-        lags = known.ffill().fillna(np.nanmean(values)).to_numpy()[-reach:]
-    return start, lags
+    return start
+
+
+def last_known(problem: Problem, end: int) -> np.ndarray:
+    """The lags of the row `end`. A missing one is its series' last value, or the panel's mean if it has none."""
+    values, reach = problem.panel.values[:end], max(problem.layout.first_row, 1)
+    if not np.isnan(values[-reach:]).any():
+        return values[-reach:]
+    return pd.DataFrame(values).ffill().fillna(np.nanmean(values)).to_numpy()[-reach:]
 
 
 @dataclass
@@ -82,25 +86,36 @@ class Simulator:
         sd, unknown = scale * self.draws.get("node_noise", 1.0), np.isnan(predictor)
         shape = self.draws[family.shape.name] if family.shape else np.zeros(1)
         shape = shape.reshape(len(shape), -1)
-        cells = family.sample(np.where(unknown, 0.0, predictor), sd, shape, self.rng)
+        known, zero_share = np.where(unknown, 0.0, predictor), np.reshape(self.draws.get("zero_share", 0.0), (-1, 1))
+        if problem.model.copula:
+            scores = copula.scores(
+                copula.ties(problem, row), np.reshape(self.draws["copula"], (-1, 1)), known.shape, self.rng
+            )
+            cells = copula.quantile(ndtr(scores), np.exp(known), shape if family.shape else None)
+        else:
+            cells = family.sample(known, sd, shape, self.rng)
+        if problem.model.zero_inflated:
+            cells *= self.rng.random(cells.shape) >= zero_share
         cells[unknown] = np.nan
-        return Simulated(cells, CellLaw(family, predictor, sd, shape), self.capped)
+        return Simulated(cells, CellLaw(family, predictor, sd, shape, zero_share), self.capped)
+
+    def moved(self, states: np.ndarray, row: Row) -> np.ndarray:
+        """One step on, to this row."""
+        problem, draws, moves = self.problem, self.draws, self.problem.layout.moves
+        steps = problem.states.step_sd(draws) * problem.states.stretch(row.gap) * self.rng.standard_normal(states.shape)
+        if isinstance(problem.evolution, Mixture):
+            self.draws = draws | {"last_step": problem.evolution.next_step(draws, draws["last_step"], self.rng)}
+            steps[:, moves] = self.draws["last_step"] * problem.scaling.scale[moves]
+        return problem.states.transition(draws) * states + steps
 
     def onward(
         self, states: np.ndarray, past: Past, rows: Iterable[Row], waiting: int, horizon: int, adjust: Any = None
     ) -> Iterator[Simulated]:
         """First the missing cells of `waiting` observed rows, under the last row's `states`; then `horizon` new rows.
         `adjust(predictor, rows ahead)` may change the latter's predictors."""
-        problem, draws, moves = self.problem, self.draws, self.problem.layout.moves
-        transition, step_sd = problem.states.transition(draws), problem.states.step_sd(draws)
-        scales, last_step = noises.future_sd(draws, horizon, self.rng), draws.get("last_step", np.zeros(0))
+        problem, scales = self.problem, noises.future_sd(self.draws, horizon, self.rng)
         for ahead, row in zip(range(1 - waiting, horizon + 1), rows, strict=False):
-            if ahead > 0:
-                steps = step_sd * self.rng.standard_normal(states.shape)
-                if isinstance(problem.evolution, Mixture):
-                    last_step = problem.evolution.next_step(draws, last_step, self.rng)
-                    steps[:, moves] = last_step * problem.scaling.scale[moves]
-                states = transition * states + steps
+            states = self.moved(states, row) if ahead > 0 else states
             change = (lambda each, ahead=ahead: adjust(each, ahead)) if adjust and ahead > 0 else np.asarray
             found = self.row(past, row, problem.linear_coefficients(states), scales[max(ahead - 1, 0)], change)
             if ahead <= 0:  # a cell whose covariate or network is unknown too keeps its last value

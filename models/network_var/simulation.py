@@ -17,14 +17,14 @@ from spillover.models.network_var.problem import Problem
 from spillover.models.network_var.rolling import Simulator, cap_for
 from spillover.models.network_var.tracking import Timeline
 from spillover.models.priors import Values
-from spillover.models.terms import Spreader
+from spillover.models.terms import Past, Row
 
 _OFTEN_CAPPED = 0.01
 _CARRIED = ("last_step", "log_weights", "edge_drift_sd")  # where breaks and latent networks go on from
 _LIKELY_UNSTABLE = 0.8
 
-# Gives each row's latent network, from the draws and the number of rows to catch up on.
-type Networks = Callable[[Values, int, np.random.Generator], Iterator[Spreader]]
+# Puts drawn networks into the rows, from the draws, the number of rows to catch up on, and the simulated past.
+type Networks = Callable[[Iterator[Row], Values, int, Past, np.random.Generator], Iterator[Row]]
 
 
 class Part(NamedTuple):
@@ -48,6 +48,8 @@ def starting_draws(
         else:
             draws = sampling.hyperparameter_draws(problem, drawn)
         draws |= {name: flat[name] for name in _CARRIED if name in flat}
+        if model.copula:
+            draws["copula"] = np.full(total, record.values_of(estimate)["copula"])
         chosen = np.resize(rng.permutation(total), count)
         return problem, {name: values[chosen] for name, values in draws.items()}, flat["last_state"][chosen]
     smoother = smoother_of(model, estimate, panel)
@@ -111,9 +113,7 @@ def onward(
     past, waiting = Timeline(problem).start(len(panel.times), in_sample=False)
     start = len(panel.times) - waiting
     rows = layout.rows(start, panel.times[start:].append(panel.future_times(horizon)))
-    if networks:
-        drawn = zip(rows, networks(draws, waiting, rng), strict=False)
-        rows = (row._replace(networks={"network": weights}) for row, weights in drawn)
+    rows = networks(rows, draws, waiting, past, rng) if networks else rows
     simulator = Simulator(problem, draws, len(states), rng, cap_for(np.nanmax(panel.values), cap))
     resting = _resting_predictor(problem) if damping < 1 else 0.0
 

@@ -1,6 +1,6 @@
 """One pass of the filter at given hyperparameters, from any row of which a forecast can start."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from itertools import islice
 
@@ -16,10 +16,18 @@ from spillover.models.network_var import breaking
 from spillover.models.network_var.learning import afresh
 from spillover.models.network_var.passes import run_online
 from spillover.models.network_var.problem import Problem
-from spillover.models.network_var.rolling import LONGEST_CATCH_UP, Simulator, cap_for, catch_up
+from spillover.models.network_var.rolling import LONGEST_CATCH_UP, Simulator, cap_for, catch_up, last_known
 from spillover.models.origins import Origin, Pass, Simulated
 from spillover.models.priors import Values
-from spillover.models.terms import Past, Row
+from spillover.models.terms import Past, Row, Spreader
+
+type Future = Callable[[int, Past, int, np.random.Generator], Iterator[Spreader]]
+
+
+def with_future(rows: Iterable[Row], waiting: int, networks: Iterator[Spreader]) -> Iterator[Row]:
+    """Each is drawn only when its row is reached, so that it can depend on the rows simulated before."""
+    for step, row in enumerate(rows):
+        yield row if step < waiting else row._replace(networks=dict.fromkeys(row.networks, next(networks)))
 
 
 class Timeline:
@@ -55,11 +63,16 @@ class Timeline:
         """The past to simulate from, and how many rows before `end` it stops."""
         if in_sample or end == 0:
             return self.past(end), 0
-        start, lags = catch_up(self.problem, end)
-        past = self.past(start - len(lags))
+        start = catch_up(self.problem, end)
+        return self.completed(start), end - start
+
+    def completed(self, end: int) -> Past:
+        """The past before `end`, with each missing lag at its series' last value."""
+        lags = last_known(self.problem, end)
+        past = self.past(end - len(lags))
         for values in lags:
             past.push(values)
-        return past, end - start
+        return past
 
     def changes_at(self, row: int) -> bool:
         now, before = self.rows[row].networks, self.rows[max(row - 1, 0)].networks
@@ -67,8 +80,12 @@ class Timeline:
 
 
 class Tracker:
-    def __init__(self, timeline: Timeline, values: Values, rng: np.random.Generator) -> None:
-        self.timeline, self.problem, self.rng = timeline, timeline.problem, rng
+    """`future(end, past, count, rng)` gives the networks of the rows from `end`, if they are to be simulated."""
+
+    def __init__(
+        self, timeline: Timeline, values: Values, rng: np.random.Generator, future: Future | None = None
+    ) -> None:
+        self.timeline, self.problem, self.rng, self.future = timeline, timeline.problem, rng, future
         self.dynamics = self.problem.states.dynamics(afresh(values), self.problem.length)
         if self.problem.evolution.breaks:
             self.online = breaking.run_online(self.problem, afresh(values), rng)[0]
@@ -80,18 +97,18 @@ class Tracker:
     def before(self) -> Moments:
         """The state before each row, and after the last."""
         mean, covariance = self.online.filtered
-        first = self.dynamics.covariance + np.diag(
-            self.dynamics.step_sd[0] ** 2 - self.dynamics.step_sd[-1] ** 2
-        ) / np.where(
-            self.dynamics.transition > 0, self.dynamics.transition**2, 1
-        )  # a reverting state starts from its stationary law
+        first, persistence = self.dynamics.covariance, self.dynamics.transition
+        if self.problem.evolution.reverts:  # such a state starts from its stationary law
+            extra = self.dynamics.step_sd[0] ** 2 - self.dynamics.step_sd[-1] ** 2
+            first = first + np.diag(extra / np.where(persistence > 0, persistence**2, 1))
         return Moments(np.vstack([self.dynamics.mean, mean]), np.concatenate([first[None], covariance]))
 
     def predicted(self) -> PredictorMoments:
         """Each cell's predictor, given the rows before it."""
         transition, to_columns = self.dynamics.transition, laplace.loading(self.problem.states.column_of)
         mean, covariance = (each[:-1] for each in self.before)
-        covariance = covariance * np.outer(transition, transition) + np.diag(self.dynamics.step_sd[-1] ** 2)
+        steps = self.dynamics.step_sd[-1:] if self.problem.evolution.reverts else self.dynamics.step_sd
+        covariance = covariance * np.outer(transition, transition) + steps[..., None] ** 2 * np.eye(len(transition))
         cells = self.problem.cells_with(self.online.values)
         mean, covariance = (mean * transition) @ to_columns, to_columns.T @ covariance @ to_columns
         linear = predictor_moments(cells, mean, covariance)
@@ -145,11 +162,16 @@ class Tracker:
         if not in_sample:
             rows[waiting:] = [row._replace(networks=timeline.rows[end - 1].networks) for row in rows[waiting:]]
         simulator = Simulator(self.problem, draws, count, rng, cap_for(timeline.largest[end]))
-        return islice(simulator.onward(states, past, rows, waiting, horizon), waiting, None)
+        drawn = (
+            with_future(rows, waiting, self.future(end, past, count, rng)) if self.future and not in_sample else rows
+        )
+        return islice(simulator.onward(states, past, drawn, waiting, horizon), waiting, None)
 
     def log_density(self, row: int, in_sample: bool) -> float:
         """Out of sample, it is under the network that was known before the row."""
         problem, t = self.problem, row - self.problem.start
+        if self.future and not in_sample:
+            return np.nan
         if in_sample or not self.timeline.changes_at(row):
             return float(self.online.row_evidence[t])
         panel = problem.panel.head(row + 1)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm.filter import simulate
 from spillover.models.base import Estimate, Forecaster, Paths, Replicas, Simultaneous
 from spillover.models.origins import Origin, Pass
+from spillover.models.propagation import ByRow, Propagation, require_room
 from spillover.models.sgdlm import fitting, results, tracking
 from spillover.models.sgdlm.equations import Equations
 from spillover.models.sgdlm.options import Options
@@ -107,6 +109,10 @@ class SGDLM(Options):
         one_step, free = (tracking.replicate(equations, estimate, prior, each, count, rng) for each in (False, True))
         run = tracking.restarted(equations, estimate) if prior else Run.resume(equations, estimate.state)
         return Replicas(one_step, free, _drawn(run, estimate, count, rng))
+
+    def propagation(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> Propagation:
+        require_room(count, len(panel.nodes))
+        return ByRow(partial(tracking.operators, Equations(self, panel), estimate, count, int(rng.integers(2**62))))
 
     def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
         return tracking.growth(Run.resume(Equations(self, panel), estimate.state), count, rng)

@@ -1,6 +1,6 @@
 """An SGDLM's forecasts from every row, its replicas of the panel, and what checks ask of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,6 +13,7 @@ from spillover.filters.sgdlm.filter import State, roll, simulate
 from spillover.filters.sgdlm.system import dense, parental
 from spillover.models.base import Estimate
 from spillover.models.origins import NormalLaw, Origin, Pass, Simulated
+from spillover.models.propagation import Matrix, Operator, split
 from spillover.models.sgdlm.equations import Equations
 from spillover.models.sgdlm.run import Run, explained
 from spillover.models.summaries import long_run_factor
@@ -108,8 +109,28 @@ def replicate(
     return np.concatenate(rows, axis=1) + run.setup.centre
 
 
+def operators(
+    equations: Equations, estimate: Estimate, count: int, seed: int, rows: Sequence[int]
+) -> Iterator[Operator]:
+    is_last = rows[0] == len(equations.panel.times) - 1
+    run, size = Run.resume(equations, estimate.state) if is_last else restarted(equations, estimate), equations.size
+    for row in rows:
+        state, lags = run.until(row + 1).state, equations.lags
+        draws = ng.draw(state.beliefs, count, np.random.default_rng([seed, row]))
+        networks: dict[str, Matrix] = {}
+        links = split(0, dense(parental(draws.coefficients, state.parents), state.parents), networks)
+        for order in range(1, equations.first_row + 1):
+            matrices, (series, slots) = (
+                np.zeros((count, size, size)),
+                np.nonzero((lags.series >= 0) & (lags.order == order)),
+            )
+            matrices[:, series, lags.series[series, slots]] = draws.coefficients[:, series, slots]
+            links += split(order, matrices, networks)
+        yield Operator(size, count, links, networks, partial(np.diag, state.beliefs.variance))
+
+
 def growth(run: Run, count: int, rng: np.random.Generator) -> np.ndarray:
-    """From the gap between two simulations that share their draws and differ in their start."""
+    """Without a dense matrix: from the gap between two simulations that share their draws and differ in their start."""
     exogenous, seed = np.repeat(run.known_exogenous[-1:], _GROWTH_ROWS, axis=0), int(rng.integers(2**62))
     disturbance = 1e100 * rng.random(run.state.recent.shape)  # far above the rounding error of the noise
     with explained("In the simulation"), np.errstate(all="ignore"):

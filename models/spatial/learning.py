@@ -14,6 +14,7 @@ from spillover.models.spatial.options import SAMPLED, Options
 from spillover.models.spatial.problem import Breakdown, Problem
 
 HYPERPARAMETERS = ("noise_sd", "correlation", "state_sd", "prior_mean", "prior_sd")
+ROW_SUM_VARIANCE = 0.2  # a priori
 _FEWEST_ROWS, _MOST_NODES = 10, 300
 _USUAL_FULL, _MOST_FULL, _QUICK_FULL = 650, 2500, 200  # coordinates under one covariance
 _MOST_VALUES, _MOST_SAMPLED, _MOST_STORED = 2.5e7, 2e7, 1e8
@@ -74,7 +75,8 @@ def layout_for(model: Options, panel: Panel, method: str) -> Layout:
 
 
 def _parameters(model: Options, layout: Layout, cells: np.ndarray) -> tuple[list[Parameter], Values]:
-    """Those to learn, and the values of the others. M1 keeps the paper's prior; ``row_sum`` sets `prior_mean`."""
+    """Those to learn, and the values of the others. M1 keeps the paper's prior; ``row_sum``, stretched to (-1, 1), sets
+    `prior_mean`."""
     unit = 1 / layout.mixed if layout.mixed else 1 / (layout.allowed.sum(axis=1).max() + 1)
     fixed = {"correlation": 0.0} if model.noise == "independent" else {}
     if layout.mixed:
@@ -84,7 +86,7 @@ def _parameters(model: Options, layout: Layout, cells: np.ndarray) -> tuple[list
     fixed |= {name: float(value) for name in HYPERPARAMETERS if (value := getattr(model, name)) is not None}
     free = {
         "noise_sd": Parameter("noise_sd", Prior("log-normal", median=0.7 * np.nanmean(cells**2) ** 0.5, sigma=1.0)),
-        "prior_mean": Parameter("row_sum", Prior("beta", a=1.5, b=1.5), is_fraction=True),
+        "prior_mean": Parameter("row_sum", Prior("beta", a=2.0, b=2.0), is_fraction=True),
         "prior_sd": Parameter("prior_sd", Prior("log-normal", median=unit / 2, sigma=1.0)),
         "state_sd": Parameter("state_sd", Prior("log-normal", median=unit / 4 / len(cells) ** 0.5, sigma=1.5)),
         "correlation": Parameter("correlation", Prior("beta", a=1.0, b=9.0), is_fraction=True),
@@ -100,7 +102,11 @@ def learn(model: Options, panel: Panel, method: str) -> Learned:
     parameters, fixed = _parameters(model, layout, panel.values - centre)
 
     def problem(values: Values) -> Problem:
-        mean = {"prior_mean": values["row_sum"] / layout.allowed.sum(axis=1).max()} if "row_sum" in values else {}
+        mean = (
+            {"prior_mean": (2 * values["row_sum"] - 1) / layout.allowed.sum(axis=1).max()}
+            if "row_sum" in values
+            else {}
+        )
         return Problem(model, panel, pilot, {name: float((values | mean)[name]) for name in HYPERPARAMETERS}, centre)
 
     def log_evidence(values: Values) -> float:
@@ -110,7 +116,11 @@ def learn(model: Options, panel: Panel, method: str) -> Learned:
         except Breakdown:
             return -np.inf
 
-    values, occam, is_settled = Block(
-        parameters, log_evidence, fixed | {each.name: each.initial() for each in parameters}
-    ).climb()
+    start = {each.name: each.initial() for each in parameters}
+    if "row_sum" in start:  # where a common weight would give the mean of the series the variance that it has
+        cells = np.nan_to_num(panel.values - centre)
+        start["row_sum"] = np.clip(
+            1 - (np.mean(cells**2) / np.mean(cells.mean(axis=1) ** 2 + 1e-300) / len(centre)) ** 0.5 / 2, 0.4, 0.9
+        )
+    values, occam, is_settled = Block(parameters, log_evidence, fixed | start).climb()
     return Learned(replace(problem(values), layout=layout), occam, is_settled)

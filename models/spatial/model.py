@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from spillover.data.panel import Panel
 from spillover.filters.spatial.regression import split
 from spillover.models.base import Estimate, Forecaster, Paths, Replicas, Weights
 from spillover.models.origins import Origin, Pass
+from spillover.models.propagation import ByRow, Propagation, require_room
 from spillover.models.spatial import learning, prediction, record, results
 from spillover.models.spatial.options import Options
 from spillover.models.spatial.prediction import Standpoint
@@ -120,6 +122,13 @@ class SpatialWeights(Options):
             one_step.append(standpoint.step(coordinates, lag, rng).cells)
             free.append(standpoint.step(coordinates, free[-1] - problem.centre, rng).cells)
         return Replicas(np.stack(one_step, axis=1), np.stack(free[1:], axis=1), _drawn(standpoint, path[0]))
+
+    def propagation(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> Propagation:
+        if self.order is not None:
+            raise InputError("The regression form (M1) does not say how a shock travels. Fit by the likelihood filter.")
+        require_room(count, len(panel.nodes))
+        problem = record.problem_of(self, estimate, panel)
+        return ByRow(partial(prediction.operators, problem, count, int(rng.integers(2**62))))
 
     def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
         standpoint = record.standpoint_of(self, estimate, panel)

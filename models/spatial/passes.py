@@ -14,7 +14,7 @@ from spillover.filters.walks.walk import Belief, smooth_margins
 from spillover.models.spatial.options import SAMPLED
 from spillover.models.spatial.problem import Problem
 
-_TUNING_PARTICLES = 10
+_TUNING_PARTICLES, _LEAST_OVERLAP = 10, 5
 
 
 class Track(NamedTuple):
@@ -36,7 +36,7 @@ def _by_gaussian(problem: Problem) -> Track:
     coordinates = np.array([update.mean for update in updates])
     smoothed = Margins(
         layout.means(gaussian.smooth(walk, updates).means),
-        gaussian.smooth_variances(walk, updates, belief, layout.variances),
+        gaussian.smooth_variances(walk, updates, belief, lambda _, each: layout.variances(each)),
     )
     filtered = Margins(layout.means(coordinates), np.array(variances))
     return Track(filtered, smoothed, coordinates, problem.log_evidence(updates), belief, {})
@@ -69,6 +69,7 @@ def _samples(
         founders = founders[step.survivors]
         shares.append(step.weights.effective_share)
         yield step.particles[step.survivors], step.weights.log_mean
+    diagnostics["gaussian_evidence"] = np.array(problem.log_evidence([each for _, each in problem.filtered()]))
     diagnostics["effective_share"] = np.array(shares)
     diagnostics["founders"] = np.array(count**2 / np.square(np.bincount(founders)).sum())
 
@@ -102,6 +103,8 @@ def weights(problem: Problem, method: str, margins: Margins) -> np.ndarray:
     ties, tie_of = np.unique(np.minimum(edges, reverse), return_inverse=True)
     reciprocity = np.where(reverse == edges, 1.0, problem.reciprocity)[ties]
     parts, sign = np.array([1 + reciprocity, 1 - reciprocity]) / 2, np.where(edges <= reverse, 1, -1)
+    repeats = 1 + (problem.model.order is not None)  # M1 meets each correlation in two equations
+    is_judged = (problem.overlap[problem.layout.allowed] >= _LEAST_OVERLAP) | bool(problem.layout.mixed)
     found = np.empty((3, len(margins.mean), count), np.float32)
     for t, (means, variances) in enumerate(zip(*margins, strict=True)):
         initial, drifted = parts * values["prior_sd"] ** 2, parts * (t + 1) * values["state_sd"] ** 2
@@ -119,6 +122,6 @@ def weights(problem: Problem, method: str, margins: Margins) -> np.ndarray:
             )
         else:
             with np.errstate(divide="ignore"):
-                chance = ndtr(np.abs(mutual.mean) / np.sqrt(mutual.variance))
-        found[:, t] = mean, np.sqrt(variance), chance[tie_of]
+                chance = ndtr(np.abs(mutual.mean) / np.sqrt(repeats * mutual.variance))
+        found[:, t] = mean, np.sqrt(variance), np.where(is_judged, chance[tie_of], 0.5)
     return found

@@ -1,6 +1,6 @@
 """Forecasts, which see only earlier rows, and nowcasts, which also see the other series of the same row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,6 +12,7 @@ from spillover.filters.algebra import square_roots
 from spillover.filters.spatial import regression
 from spillover.filters.walks.walk import Belief
 from spillover.models.origins import NormalLaw, Origin, Simulated
+from spillover.models.propagation import Link, Operator
 from spillover.models.spatial.problem import Problem
 
 _MOST_NUMBERS = 10**8  # in the draws' matrices
@@ -108,6 +109,20 @@ def origins(problem: Problem, start: int) -> Iterator[Origin]:
         if t + problem.first_row >= start:
             yield Origin(standpoint.roll, float(log_density))
         before = Belief(belief.mean, belief.covariance.copy())
+
+
+def operators(problem: Problem, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
+    """Equation 15, as y = W y + (I - W) a lag + noise."""
+    ones = np.ones((count, 1))
+    for row, (belief, _) in enumerate(problem.filtered(), problem.first_row):
+        if row in rows:
+            drawn = Standpoint(problem, belief, problem.lags[0], Spread.start(problem)).draw(
+                count, np.random.default_rng([seed, row])
+            )
+            weights, own = regression.split(problem.layout.states(drawn))
+            links = [Link(0, ones, "weights"), *[Link(1, own), Link(1, ones, "lagged")] * problem.model.own_lag]
+            networks = {"weights": weights, "lagged": -weights * own[:, None]}
+            yield Operator(problem.layout.size, count, links, networks, problem.noise_covariance.copy)
 
 
 def hindsight(problem: Problem, coordinates: np.ndarray) -> tuple[np.ndarray, Spread]:

@@ -51,6 +51,12 @@ class Problem:
         default = _RECIPROCITY if self.model.order is None else 0.0
         return default if self.model.reciprocity is None else self.model.reciprocity
 
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """(D, D): on how many rows both series are seen."""
+        seen = 1.0 * ~np.isnan(self.rows)
+        return seen.T @ seen
+
     @property
     def is_doubled(self) -> bool:
         """Whether each coordinate stands for a whole tie, with twice the variance of its mutual part."""

@@ -8,14 +8,15 @@ from spillover.data.errors import counted, listing
 from spillover.data.panel import Panel
 from spillover.filters.walks.walk import Belief
 from spillover.models.base import Estimate, Evidence
+from spillover.models.noises import unequal_scales
 from spillover.models.spatial import passes, prediction
 from spillover.models.spatial.layout import Layout
-from spillover.models.spatial.learning import HYPERPARAMETERS, Learned
+from spillover.models.spatial.learning import HYPERPARAMETERS, ROW_SUM_VARIANCE, Learned
 from spillover.models.spatial.options import SAMPLED, Options
 from spillover.models.spatial.prediction import Spread, Standpoint
 from spillover.models.spatial.problem import Problem
 
-_UNEQUAL, _PERSISTENT, _ALIKE, _FEWEST_FOUNDERS, _MEMBERS_PER_WEIGHT = 3.0, 0.7, 0.999, 30, 5
+_PERSISTENT, _ALIKE, _FEWEST_FOUNDERS, _MEMBERS_PER_WEIGHT = 0.5, 0.999, 30, 5
 MARGINS = ("mean", "sd", "probability")
 
 
@@ -49,6 +50,8 @@ def estimate_of(learned: Learned, method: str, seed: int) -> Estimate:
         for name, each in zip(MARGINS, passes.weights(problem, method, margins), strict=True):
             arrays[f"{given}_weight_{name}"] = ("time", "edge"), each
         mean, variance = (each[:, 2 * len(source) :].copy() for each in margins)
+        if problem.model.order is None and problem.model.prior_mean is None and not layout.mixed:
+            variance[:, 0] = _with_free_mean(problem, variance[:, 0])
         arrays[f"{given}_mean"], arrays[f"{given}_sd"] = (
             (("time", "coefficient"), mean),
             (("time", "coefficient"), np.sqrt(variance)),
@@ -64,6 +67,16 @@ def estimate_of(learned: Learned, method: str, seed: int) -> Estimate:
         notes=_notes(problem, method),
         warnings=_data_warnings(problem) + _filter_warnings(problem, method, state),
     )
+
+
+def _with_free_mean(problem: Problem, variance: np.ndarray) -> np.ndarray:
+    """The row sum's variance if its prior mean, which was learned, is not taken as known."""
+    at = 2 * len(problem.layout.reverse)
+    first, step = (
+        problem.layout.variances(each)[at] for each in (problem.walk.start.covariance, problem.walk.step_covariance)
+    )
+    prior = first + step * np.arange(1, len(variance) + 1)
+    return 1 / (np.fmax(1 / variance - 1 / prior, 0) + 1 / (prior + ROW_SUM_VARIANCE))
 
 
 def problem_of(model: Options, estimate: Estimate, panel: Panel, hidden: np.ndarray | None = None) -> Problem:
@@ -91,6 +104,8 @@ def _evidence(problem: Problem, method: str, state: xr.Dataset) -> Evidence:
         words = f"a pseudo-likelihood, of each series given the others in its row: {words}"
     if "founders" in state:  # the estimate is a mean over the first particles' families
         se = state["founders"].item() ** -0.5
+        if state["founders"] < _FEWEST_FOUNDERS:  # then only another filter can show how far off it is
+            se = max(se, abs(float(state["gaussian_evidence"] - state["log_evidence"])))
     se = float(state.get("ensemble_error", se))
     words += ", integrated over the hyperparameters by Laplace's approximation" * bool(state["occam"])
     return Evidence(value, se, words, is_pseudo=problem.model.order is not None)
@@ -103,6 +118,10 @@ def _notes(problem: Problem, method: str) -> list[str]:
         "Series that move together within a row hardly show which drives which. Read an edge together with its "
         "reverse: the probability is that their sum has the sign of its mean.": not (model.symmetric or model.basis),
         "The intervals are approximate, and take the hyperparameters as known.": True,
+        "The sparse prior shapes the weights and rho, but not the mean row sum or the forecasts.": passes.is_sparse(
+            problem, method
+        ),
+        "Checks, comparisons and backtests use the Gaussian filter of the same model.": method in SAMPLED,
         "At this size each row of W has a covariance of its own, which is an approximation.": problem.is_doubled,
         "The regression form (M1) has the row on both sides. Its weights are biased, and its forecasts use only the "
         "own lags and the covariance of past errors.": model.order is not None,
@@ -117,17 +136,20 @@ def _notes(problem: Problem, method: str) -> list[str]:
 
 def _data_warnings(problem: Problem) -> list[str]:
     frame = pd.DataFrame(problem.panel.values, columns=problem.panel.nodes)
-    spread, found = frame.std(), []
-    if spread.max() > _UNEQUAL * spread.min():
-        found.append(
-            f"'{spread.idxmax()}' varies {spread.max() / spread.min():.3g} times as much as '{spread.idxmin()}', but "
-            "all series share one noise variance, so the weights will absorb the difference. Use --standardize."
-        )
+    spread, found = frame.std(), unequal_scales(problem.panel.values, problem.panel.nodes)
     standard = (frame - frame.mean()) / spread
     if not problem.model.own_lag and (memory := (standard * standard.shift()).mean().median()) > _PERSISTENT:
         found.append(
             f"The typical series has an autocorrelation of {memory:.2f}, so shared trends will pass for ties, and "
             "the intervals are too narrow. Difference the series (--transform), or add --own-lag."
+        )
+    overlap = np.where(problem.layout.allowed, problem.overlap, np.inf)
+    if overlap.min() < len(problem.rows) / 2 and not problem.layout.mixed:
+        first, second = np.unravel_index(overlap.argmin(), overlap.shape)
+        found.append(
+            f"'{frame.columns[first]}' and '{frame.columns[second]}' are seen together on {overlap.min():.0f} of "
+            f"{len(problem.rows)} rows. Weights that the data leave free make up for the shared noise variance, and "
+            "can pass for ties. Exclude the short series, or fit the rows that all share."
         )
     for first, second in np.argwhere(np.triu(frame.corr(min_periods=5).abs().to_numpy() > _ALIKE, 1))[:1]:
         found.append(

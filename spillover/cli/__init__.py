@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from spillover.cli import examples, fitting, judging, networks, runs, simultaneous
+from spillover.cli import edges, examples, fitting, judging, networks, runs, shocks, simultaneous, study
 from spillover.data.errors import InputError, StatisticalWarning
 
 app = typer.Typer(
@@ -23,16 +23,20 @@ app = typer.Typer(
 for command in (
     fitting.fit,
     networks.network,
+    edges.edges,
     simultaneous.sgdlm,
     simultaneous.counterfactual,
     runs.forecast,
     runs.update,
+    shocks.impulse,
+    shocks.analyze,
     judging.check,
     judging.compare,
     judging.backtest,
+    study.study,
     examples.example,
 ):
-    app.command()(command)
+    app.command(context_settings={"allow_extra_args": command is networks.network})(command)
 
 
 def main(arguments: list[str] | None = None) -> None:

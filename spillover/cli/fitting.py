@@ -1,29 +1,66 @@
 """`spillover fit`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from spillover.cli import options as opt
 from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, option
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_choice
+
+_PRESETS = ("gnar", "pnar", "log-pnar", "arima")
 
 
-def _refuse_choices(context: typer.Context) -> None:
-    given = [
-        parameter.opts[0]
-        for parameter in context.command.params
-        if getattr(parameter, "rich_help_panel", None) in (MODEL, TERMS, PRIORS)
-        or parameter.name in ("method", "noise_covariance")
-        if getattr(context.get_parameter_source(parameter.name or ""), "name", "") == "COMMANDLINE"
-    ]
-    if choices := [
-        flag for flag in given if flag != "--auto" and (flag, context.params["method"]) != ("--method", "filter")
-    ]:
-        raise InputError(
-            f"--auto makes its own choices, so it cannot take {', '.join(choices)}. Drop one or the other."
+def _options(context: typer.Context) -> dict[str, Any]:
+    """`NetworkVAR`'s, as far as they were typed."""
+    typed, params = opt.given(context, MODEL, TERMS, PRIORS), context.params
+    readers: dict[str, Any] = dict.fromkeys(("node_effects", "static", "by_group"), opt.names)
+    readers |= {name: partial(opt.lags, flag=opt.flags([name])) for name in ("lags", "own_lags", "network_lags")}
+    readers |= {name: partial(opt.numbers, flag=opt.flags([name])) for name in ("stages", "order")}
+    readers["totals"] = lambda texts: {
+        name: weights or None for name, _, weights in (each.partition("=") for each in texts)
+    }
+    options = {name: readers[name](value) if name in readers else value for name, value in typed.items()}
+    if options.pop("no_intercept", False):
+        options["intercept"] = False
+    if params["noise_covariance"]:
+        options.setdefault("noise", "given")
+    return options | ({"offset": params["offset"]} if params["offset"] else {})
+
+
+def _model(options: dict[str, Any]) -> Any:
+    import spillover as sp
+
+    def only(flag: str, *allowed: str) -> dict[str, Any]:
+        if others := [name for name in options if name not in allowed]:
+            raise InputError(
+                f"{flag} makes its own choices, so it cannot take {opt.flags(others)}. Drop one or the other."
+            )
+        return options
+
+    if options.pop("auto", False):
+        return sp.Auto(**only("--auto", "offset"))
+    if (preset := options.pop("preset", None)) is not None:
+        require_choice("preset", preset, _PRESETS)
+    if preset == "arima":
+        return sp.NetworkARIMA(**only("--preset arima", "order", "noise_sd"))
+    if (
+        "order" in options
+        or ("feedback" in options and "edge_family" not in options)
+        or (preset and "edge_family" in options)
+    ):
+        raise InputError("--order belongs to --preset arima, and --feedback to --edge-family, which takes no preset.")
+    if preset:
+        return (
+            sp.gnar(**options)
+            if preset == "gnar"
+            else sp.pnar(form="linear" if preset == "pnar" else "log-linear", **options)
         )
+    if (family := options.pop("edge_family", None)) is not None:
+        return sp.NodesAndEdges(edges=sp.DynamicEdges(family=family), **options)
+    return sp.NetworkVAR(**options)
 
 
 def fit(
@@ -41,19 +78,44 @@ def fit(
     exclude: opt.Exclude = None,
     undirected: opt.Undirected = False,
     raw_weights: opt.RawWeights = False,
+    irregular: Annotated[
+        bool, option(DATA, "Rows are unevenly spaced; drift follows the gaps.", "--irregular")
+    ] = False,
     auto: Annotated[
         bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto")
     ] = False,
+    preset: Annotated[
+        str | None, option(MODEL, "A published model: gnar, pnar, log-pnar or arima.", metavar="NAME")
+    ] = None,
     family: opt.Family = "gaussian",
     link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME")] = "log",
     evolution: opt.Evolution = "shrinkage",
     noise: opt.Noise = None,
+    zero_inflated: Annotated[bool, option(MODEL, "Some zero counts went unreported.", "--zero-inflated")] = False,
+    copula: Annotated[str | None, option(MODEL, "Dependent counts: exchangeable or network.", metavar="NAME")] = None,
+    edge_family: Annotated[
+        str | None, option(MODEL, "Model a changing network too: bernoulli, poisson, gaussian.", metavar="NAME")
+    ] = None,
+    feedback: Annotated[
+        bool, option(MODEL, "Let those edges depend on their nodes' last values.", "--feedback")
+    ] = False,
+    totals: Annotated[
+        list[str] | None,
+        option(
+            MODEL, "A covariate that is the nodes' known sum; TOTAL=WEIGHTS weighs them.", "--totals", metavar="COLUMN"
+        ),
+    ] = None,
+    total_sd: Annotated[float, option(MODEL, "The sd of that sum's error.", metavar="SD")] = 0.0,
     common_shock: opt.CommonShock = False,
     node_effects: opt.NodeEffects = None,
     lags: opt.Lags = "1",
     own_lags: opt.OwnLags = None,
     network_lags: Annotated[str | None, option(TERMS, "The same, for network lags only.", metavar="N")] = None,
     hops: Annotated[int, option(TERMS, "How many steps along the network.", metavar="N")] = 1,
+    stages: Annotated[
+        str | None, option(TERMS, "Instead, stages of neighbours at each lag, as in 2,1.", metavar="N,N")
+    ] = None,
+    order: Annotated[str | None, option(TERMS, "For arima: lags, differences, past errors.", metavar="P,D,Q")] = None,
     no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept")] = False,
     raw_lags: Annotated[bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags")] = False,
     node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level")] = False,
@@ -68,7 +130,9 @@ def fit(
     prior_sd: Annotated[
         float | None, option(PRIORS, "The sd of the coefficients before the first row.", metavar="SD")
     ] = None,
-    method: Annotated[str, option(SAMPLING, "nuts (exact) or filter (fast, online).", metavar="NAME")] = "nuts",
+    method: Annotated[
+        str | None, option(SAMPLING, "nuts (exact, the default) or filter (fast, online).", metavar="NAME")
+    ] = None,
     draws: opt.Draws = None,
     chains: opt.Chains = 4,
     tune: opt.Tune = 300,
@@ -86,23 +150,14 @@ def fit(
     from spillover.cli.output import Output
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    if auto:
-        _refuse_choices(context)
-    model = sp.Auto(offset=offset) if auto else sp.NetworkVAR(
-        family=family, link=link, evolution=evolution, noise=noise or ("given" if noise_covariance else "scalar"),
-        common_shock=common_shock, node_effects=opt.names(node_effects), intercept=not no_intercept,
-        lags=opt.lags(lags, "--lags"), own_lags=opt.lags(own_lags, "--own-lags"),
-        network_lags=opt.lags(network_lags, "--network-lags"), hops=hops, raw_lags=raw_lags, offset=offset,
-        node_level=node_level, memory=memory, season=season, harmonics=harmonics, static=opt.names(static),
-        by_group=opt.names(by_group), center=center, state_sd=state_sd, noise_sd=noise_sd, prior_sd=prior_sd,
-    )  # fmt: skip
+    model = _model(_options(context))
     data = sp.read_panel(
         panel, network=opt.networks(network), covariates=covariates, groups=groups, transform=transform,
         standardize=standardize, exclude=opt.names(exclude), noise_covariance=noise_covariance,
-        undirected=undirected, normalize=not raw_weights,
+        undirected=undirected, normalize=not raw_weights, irregular=irregular,
     )  # fmt: skip
     result = sp.fit(
-        model, data, method=None if auto else method, seed=seed, draws=draws, chains=chains, tune=tune,
+        model, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
         target_accept=target_accept, progress=not quiet,
     )  # fmt: skip
     output.write_run(result, filtered)

@@ -110,14 +110,13 @@ def backtest(
     from spillover.cli.output import Output
     from spillover.inference.executors import executor_for
 
-    if not all(each.isdecimal() for each in opt.names(horizons)):
-        raise InputError(f"--horizons takes whole numbers, as in 1,2,4,8, not '{horizons}'.")
+    ahead = opt.numbers(horizons, "--horizons")
     fits, output = _loaded(runs), Output(out, context.obj, level, as_json, quiet, not no_report)
     first = next(iter(fits.values()))
     with executor_for(jobs, scheduler) as executor:
         shared: dict[str, Any] = {
             "last": last,
-            "horizons": list(map(int, opt.names(horizons))),
+            "horizons": ahead,
             "draws": draws,
             "level": level,
         }

@@ -11,7 +11,7 @@ from spillover.cli.options import DATA, MODEL, OUTPUT, PRIORS, option
 from spillover.data.errors import InputError, require_choice, require_whole
 
 LATENT, SPATIAL = "--model latent", "--model spatial"
-_MODELS = {"spatial": "SpatialWeights", "latent": "LatentNetwork"}
+_MODELS = {"spatial": "SpatialWeights", "latent": "LatentNetwork", "low-rank": "LowRankVAR"}
 _NAMES, _SAMPLER = ("node_effects", "static"), ("chains", "tune", "target_accept")
 _SHARED = ("panel", "model", "undirected", "covariates", "transform", "standardize", "exclude", "method", "draws")
 _OUTPUT = ("seed", "out", "every", "filtered", "level", "as_json", "quiet", "no_report")
@@ -23,7 +23,12 @@ def network(
     context: typer.Context,
     panel: opt.PanelFile,
     model: Annotated[
-        str, option(MODEL, "spatial: ties within a row, by a filter. latent: lagged edges, by NUTS.", metavar="NAME")
+        str,
+        option(
+            MODEL,
+            "spatial: ties within a row, by a filter. latent: lagged edges, by NUTS. low-rank: a VAR of a few factors.",
+            metavar="NAME",
+        ),
     ] = "spatial",
     candidates: Annotated[Path | None, option(DATA, "The only edges allowed.", metavar="FILE")] = None,
     undirected: opt.Undirected = False,
@@ -37,11 +42,13 @@ def network(
     method: Annotated[
         str | None,
         option(
-            SPATIAL, "likelihood (the default), kalman, extended, ensemble, particle or variational.", metavar="NAME"
+            MODEL,
+            "spatial: likelihood, kalman, extended, ensemble, particle, variational. low-rank: filter, nuts.",
+            metavar="NAME",
         ),
     ] = None,
     order: Annotated[int | None, option(SPATIAL, "Regress on this many powers of W.", metavar="K")] = None,
-    own_lag: Annotated[bool, option(SPATIAL, "Add each series' last value.", "--own-lag")] = False,
+    own_lag: Annotated[bool, option(MODEL, "spatial, low-rank: add each series' last value.", "--own-lag")] = False,
     symmetric: Annotated[bool, option(SPATIAL, "Give an edge and its reverse one weight.", "--symmetric")] = False,
     basis: Annotated[Files, option(SPATIAL, "Known networks, of which W is a moving mix.", metavar="FILE...")] = None,
     sparse: Annotated[bool, option(SPATIAL, "Whether a tie may be absent.")] = True,
@@ -63,7 +70,9 @@ def network(
     ] = None,
     knots: Annotated[str, option(LATENT, "Rows at which the network may turn: a number, or all.", metavar="N")] = "5",
     sources: Annotated[float, option(LATENT, "A node's typical number of sources, a priori.", metavar="N")] = 3.0,
-    rank: Annotated[int | None, option(LATENT, "Low-rank logits, for many nodes.", metavar="N")] = None,
+    rank: Annotated[
+        int | None, option(MODEL, "low-rank: the factors, 2 by default. latent: low-rank logits.", metavar="N")
+    ] = None,
     offset: opt.Offset = None,
     evolution: opt.Evolution = "shrinkage",
     common_shock: opt.CommonShock = False,
@@ -95,7 +104,11 @@ def network(
     if filtered and model == "latent":
         raise InputError("A latent network is sampled given all rows. Drop --filtered.")
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    files = opt.named_files([*(basis or []), *(edge_covariates or [])])
+    listed = "basis" if basis else "edge_covariates"  # further file names follow these flags
+    if context.args and not context.params[listed]:
+        raise InputError(f"network takes one panel, and '{context.args[0]}' is a second file. Put its flag before it.")
+    context.params[listed] = (*(context.params[listed] or ()), *context.args)
+    files = opt.named_files(list(context.params[listed]))
     if candidates and "candidates" in files:
         raise InputError("Only the candidates can be called 'candidates'. Name the other network, as in NAME=FILE.")
     chosen = _described(context, model, getattr(sp, _MODELS[model]))

@@ -1,5 +1,6 @@
 """Options that several commands share, and how their text becomes arguments."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -82,6 +83,13 @@ def names(text: str | None) -> tuple[str, ...]:
     return tuple(name.strip() for name in (text or "").split(",") if name.strip())
 
 
+def numbers(text: str, flag: str, kind: type = int) -> tuple[Any, ...]:
+    try:
+        return tuple(map(kind, names(text)))
+    except ValueError:
+        raise InputError(f"{flag} takes {'whole ' * (kind is int)}numbers with commas between, not '{text}'.") from None
+
+
 def lags(text: str | None, flag: str) -> Any:
     """'2' is an order; '1,12' or '12,' lists the lags themselves."""
     if text is None:
@@ -90,6 +98,20 @@ def lags(text: str | None, flag: str) -> Any:
         return tuple(map(int, names(text))) if "," in text else int(text)
     except ValueError:
         raise InputError(f"{flag} takes an order such as 2, or lags such as 1,12, not '{text}'.") from None
+
+
+def given(context: typer.Context, *panels: str) -> dict[str, Any]:
+    """The options in these help panels that were typed."""
+    return {
+        each.name or "": context.params[each.name or ""]
+        for each in context.command.params
+        if getattr(each, "rich_help_panel", None) in panels
+        and getattr(context.get_parameter_source(each.name or ""), "name", "") == "COMMANDLINE"
+    }
+
+
+def flags(names: Iterable[str]) -> str:
+    return ", ".join(f"--{name.replace('_', '-')}" for name in names)
 
 
 def named_files(files: list[str] | None) -> dict[str, Any]:

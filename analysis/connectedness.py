@@ -1,0 +1,91 @@
+"""Who gives and who receives: effects by node, and the connectedness of Diebold and Yilmaz (2012)."""
+
+from dataclasses import dataclass
+from itertools import repeat
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from spillover.analysis import plots
+from spillover.models.propagation import Operator, responses
+from spillover.models.summaries import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def effects(operator: Operator, horizon: int, units: np.ndarray) -> dict[str, np.ndarray]:
+    """(draw, N) each, of a unit shock summed up to the horizon."""
+    summed = np.zeros((operator.count, operator.size, operator.size))
+    for each in responses(repeat(operator, horizon + 1), np.eye(operator.size)[None]):
+        summed += each
+    summed *= units[:, None] / units
+    direct, total = np.einsum("dii->di", summed), summed.sum(axis=1)
+    return {"direct": direct, "indirect": total - direct, "total": total, "received": summed.sum(axis=2) - direct}
+
+
+def variance_shares(operator: Operator, horizon: int) -> np.ndarray:
+    """(draw, target, source): the generalised decomposition of the forecast error's variance; rows sum to one."""
+    covariance = operator.noise()[None]
+    impact = covariance if operator.multiplier is None else covariance @ operator.multiplier.mT
+    squares = np.zeros((operator.count, operator.size, operator.size))
+    for ahead, each in enumerate(responses(repeat(operator, horizon), impact)):
+        if not ahead:
+            variances = np.einsum("dii->di", each)
+        squares += each**2
+    squares /= variances[:, None]
+    return squares / squares.sum(axis=2, keepdims=True)
+
+
+def flows(shares: np.ndarray) -> dict[str, np.ndarray]:
+    own = np.einsum("dii->di", shares)
+    given, received = shares.sum(axis=1) - own, 1 - own
+    return {"given": given, "received": received, "net": given - received}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Connectedness:
+    """Shares of the variance of forecast errors at `horizon`, with each row's dynamics held.
+
+    Attributes
+    ----------
+    total
+        ``time, mean, lower, upper``: the share that comes from other nodes, averaged over the nodes.
+    by_node
+        ``time, node, flow, mean, lower, upper`` for the flows ``given``, ``received`` and ``net``.
+    matrix
+        The last row's mean shares; its rows are the targets.
+    """
+
+    total: pd.DataFrame
+    by_node: pd.DataFrame
+    matrix: pd.DataFrame
+    horizon: int
+    level: float
+
+    def summary(self) -> pd.DataFrame:
+        """The last row's mean flows by node, from the largest net giver down."""
+        last = self.by_node[self.by_node["time"] == self.total["time"].iloc[-1]]
+        table = last.pivot(index="node", columns="flow", values="mean").rename_axis(columns=None)
+        return table[["given", "received", "net"]].sort_values("net", ascending=False)
+
+    def findings(self) -> list[str]:
+        last, times, net = self.total.iloc[-1], pd.Index(self.total["time"]).astype(str), self.summary()["net"]
+        sentences = [
+            f"In {times[-1]}, {last['mean']:.1%} of the variance of forecasts {self.horizon} rows ahead came "
+            "from other "
+            f"nodes ({self.level:.0%} interval {last['lower']:.1%} to {last['upper']:.1%}). It was highest in "
+            f"{times[self.total['mean'].argmax()]}, at {self.total['mean'].max():.1%}."
+        ]
+        ends = (
+            f"{net.index[0]} gives most on balance ({number(net.iloc[0])}), and {net.index[-1]} receives most "
+            f"({number(net.iloc[-1])})."
+        )
+        return sentences + [ends] * bool(net.any())
+
+    def plot(self) -> "Figure":
+        return plots.over_time({"Total connectedness": self.total}, f"Mean and {self.level:.0%} interval")
+
+    def __repr__(self) -> str:
+        return "\n".join(self.findings())

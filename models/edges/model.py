@@ -1,0 +1,88 @@
+"""`DynamicEdges`: the edges of a changing network as a regression with moving coefficients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from spillover.data.errors import InputError, listing
+from spillover.data.network import Network, is_edge_list
+from spillover.data.panel import Panel
+from spillover.data.readers import read_networks, read_rows
+from spillover.models import summaries
+from spillover.models.base import Estimate
+from spillover.models.edges.dyads import ARROWS, Dyads
+from spillover.models.evolutions import EVOLUTIONS
+from spillover.models.families import FAMILIES
+from spillover.models.network_var.model import NetworkVAR
+
+_MEANINGS = {
+    "own_lag1": "Persistence",
+    "reverse_lag1": "Reciprocity",
+    "same_source_lag1": "The source's activity",
+    "same_target_lag1": "The target's popularity",
+    "adjacent_lag1": "The two nodes' activity",
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class DynamicEdges(NetworkVAR):
+    """Section 2.6.1 of Papamichalis, Ruane and Papamichalis (2025): g(E a_ijt) = x_ijt' eta_t.
+
+    It is a `NetworkVAR`, with the same options, whose series are the pairs of nodes. An edge depends on its own lag,
+    on that of its reverse, and on the mean lags of the edges with the same source and with the same target. The
+    family is ``"bernoulli"`` for whether an edge exists, or ``"poisson"``, ``"gaussian"`` and so on for its weight.
+
+    `fit` and `update` take an edge list with a ``time`` column.
+    """
+
+    methods = ("filter", "nuts")
+
+    family: str = "bernoulli"
+
+    def panel(self, network: Any, covariates: Mapping[str, Any] | None = None) -> Panel:
+        """The pairs' panel. `covariates` are networks by name, whose weights, such as distances, become regressors."""
+        network = read_networks(network)
+        dyads = Dyads.of(network)
+        aligned = {
+            name: each.aligned(dyads.nodes, network.times, dyads.nodes[:0])
+            for name, each in read_networks(covariates or {}).items()
+        }
+        return dyads.panel(network, network.times, self.family == "bernoulli", aligned)
+
+    def as_panel(self, data: Any) -> Panel:
+        is_network = isinstance(data, Network) or (isinstance(data, pd.DataFrame) and is_edge_list(data))
+        return self.panel(data) if is_network else super().as_panel(data)
+
+    def as_rows(self, rows: Any, panel: Panel) -> Any:
+        rows = rows if isinstance(rows, Network) else read_rows(rows)
+        listed = rows.reset_index() if isinstance(rows, pd.DataFrame) and rows.index.name == "row" else rows
+        if not (isinstance(rows, Network) or (isinstance(listed, pd.DataFrame) and is_edge_list(listed))):
+            return rows
+        edges, is_directed = read_networks(listed).to_frame(), "reverse" in panel.networks
+        if "time" not in edges:
+            raise InputError("New edges need a 'time' column. Add it.")
+        forward, backward = (
+            edges[a] + ARROWS[is_directed] + edges[b] for a, b in (("source", "target"), ("target", "source"))
+        )
+        names = forward if is_directed else forward.where(forward.isin(panel.nodes), backward)
+        if len(unknown := names[~names.isin(panel.nodes)]):
+            raise InputError(f"The fit has no pair {listing(unknown)}. To add nodes, fit again.")
+        edges = edges.assign(pair=names, weight=1.0 if self.family == "bernoulli" else edges["weight"])
+        return edges.pivot_table("weight", "time", "pair", fill_value=0.0).reindex(columns=panel.nodes, fill_value=0.0)
+
+    def findings(self, estimate: Estimate, panel: Panel, level: float) -> list[str]:
+        last, when, sentences = self.summary(estimate, panel, level).to_dataframe(), panel.times.astype(str)[-1], []
+        for name in sorted(
+            set(estimate.labels["coefficient"]) - {"intercept"}, key=lambda each: (each != "own_lag1", each)
+        ):
+            verb = ("lowers", "does not clearly move", "raises")[summaries.sign(last.loc[name]) + 1]
+            sentences.append(
+                f"{_MEANINGS.get(name, name)} {verb} an edge in {when}: {name} is "
+                f"{summaries.stated(last.loc[name], level)}."
+            )
+        return sentences or [f"The edges have only an intercept, which ends at {last['mean'].iloc[0]:.3g}."]
+
+    def describe(self) -> str:
+        return f"{FAMILIES[self.family].title} edges with {EVOLUTIONS[self.evolution].title}"

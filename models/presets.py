@@ -1,0 +1,24 @@
+"""Published models that `NetworkVAR` nests (Papamichalis, Ruane and Papamichalis 2025, section 2.7.2)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from spillover.data.errors import require_choice, require_whole
+from spillover.models.network_var.model import NetworkVAR
+
+
+def gnar(lags: int = 1, stages: int | Sequence[int] = 1, **options: Any) -> NetworkVAR:
+    """GNAR (Knight, Leeming, Nason and Nunes 2020): constant coefficients, no intercept, and at each lag so many
+    stages of neighbours. Further `options` are `NetworkVAR`'s, and override these."""
+    require_whole("lags", lags, 1)
+    each = tuple(stages) if isinstance(stages, Sequence) else (stages,) * lags
+    preset: dict[str, Any] = {"evolution": "static", "intercept": False, "lags": lags, "stages": each}
+    return NetworkVAR(**preset | options)
+
+
+def pnar(lags: int = 1, form: str = "linear", **options: Any) -> NetworkVAR:
+    """The ``"linear"`` or ``"log-linear"`` Poisson network autoregression (Armillotta and Fokianos 2024)."""
+    require_choice("form", form, ("linear", "log-linear"))
+    link = "additive" if form == "linear" else "log"
+    preset: dict[str, Any] = {"family": "poisson", "evolution": "static", "link": link, "lags": lags}
+    return NetworkVAR(**preset | options)

@@ -1,0 +1,88 @@
+"""The commands that follow a shock through a run: `impulse` and `analyze`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from spillover.cli import options as opt
+from spillover.cli.options import DATA, MODEL, OUTPUT, SAMPLING, option
+from spillover.cli.runs import Elsewhere, folder_of
+
+Cut = Annotated[
+    list[str] | None, option(MODEL, "Remove a node's edges, or one edge as 'A -> B'. May be repeated.", metavar="EDGE")
+]
+Draws = Annotated[int | None, option(SAMPLING, "Posterior draws; 400, or fewer for a large panel.", metavar="N")]
+
+
+def _cuts(texts: list[str] | None) -> list[str | tuple[str, ...]]:
+    return [tuple(end.strip() for end in text.split("->")) if "->" in text else text for text in texts or []]
+
+
+def impulse(
+    context: typer.Context,
+    run: opt.Run,
+    node: Annotated[str, option(MODEL, "Where the unit shock falls.", metavar="NAME")],
+    horizon: Annotated[int, option(MODEL, "How many rows to follow it.", metavar="H")] = 8,
+    at: Annotated[str | None, option(MODEL, "The shock's row; by default the last.", metavar="TIME")] = None,
+    cut: Cut = None,
+    network: Annotated[list[str] | None, option(MODEL, "Other edges, in place of the run's.", metavar="FILE")] = None,
+    draws: Draws = None,
+    seed: opt.Seed = None,
+    out: Elsewhere = None,
+    level: opt.Level = 0.9,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Where does a shock go? Each node's response, hop by hop."""
+    import spillover as sp
+    from spillover import analyses
+    from spillover.cli.output import Output
+    from spillover.inference.progress import progress_line
+
+    fit = sp.load(run)
+    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    with progress_line(not quiet) as report:
+        report("Following the shock")
+        spillovers = sp.Spillovers(fit, level=level, draws=draws, seed=seed)
+        found = spillovers.impulse(node, horizon, time=at, cut=_cuts(cut), network=opt.networks(network))
+        digest = analyses.of_impulse(found, fit, folder_of(run).resolve().name)
+    output.write(digest, "impulse")
+
+
+def analyze(
+    context: typer.Context,
+    run: opt.Run,
+    horizon: Annotated[int, option(MODEL, "Rows ahead, for effects and connectedness.", metavar="H")] = 10,
+    groups: Annotated[Path | None, option(DATA, "Columns node and group, to aggregate to.", metavar="FILE")] = None,
+    network: Annotated[
+        list[str] | None, option(DATA, "An approximate network, to see how much it matters.", metavar="FILE")
+    ] = None,
+    draws: Draws = None,
+    seed: opt.Seed = None,
+    out: Elsewhere = None,
+    every: Annotated[
+        int | None, option(OUTPUT, "Take every so many rows; by default up to 100 in all.", metavar="N")
+    ] = None,
+    level: opt.Level = 0.9,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Who gives and who receives? Connectedness, effects, stability and aggregates through time."""
+    import spillover as sp
+    from spillover import analyses
+    from spillover.cli.output import Output
+    from spillover.data.readers import read_table
+    from spillover.inference.progress import progress_line
+
+    fit = sp.load(run)
+    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    with progress_line(not quiet) as report:
+        report("Analysing")
+        digest = analyses.of_spillovers(
+            sp.Spillovers(fit, level=level, draws=draws, seed=seed), folder_of(run).resolve().name, horizon, every,
+            read_table(groups) if groups else None, opt.networks(network),
+        )  # fmt: skip
+    output.write(digest, "analysis")
