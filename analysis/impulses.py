@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.analysis import plots
+from spillover.data.errors import InputError
 from spillover.models.propagation import Link, Matrix, Operator, responses
 from spillover.models.spectra import norm
 from spillover.models.summaries import band, number
@@ -41,11 +42,14 @@ class Response(NamedTuple):
         return (self.parts * (walks.sum(axis=0) if self.parts.shape[1] == 1 else walks)).sum(axis=1)
 
 
-def hops_by(operator: Operator, horizon: int) -> int:
-    """The most hops that a shock can have made by then."""
+def hops_by(operator: Operator, horizon: int) -> list[int]:
+    """The most hops that a shock can have made by each row. Within a row there is no most, so the last holds the
+    rest."""
     links = [*operator.links, *operator.echoes]
     speed = max((link.hops / link.order for link in links if link.order), default=0)
-    return min(int(speed * horizon) + _WITHIN_ROW * any(not link.order for link in links), MOST_HOPS)
+    if any(not link.order for link in links):
+        return [min(int(speed * horizon) + _WITHIN_ROW, MOST_HOPS)] * (horizon + 1)
+    return [min(int(speed * ahead + 1e-9), MOST_HOPS) for ahead in range(horizon + 1)]
 
 
 def linear(operators: Sequence[Operator], shock: np.ndarray, units: np.ndarray) -> Iterator[Response]:
@@ -110,6 +114,16 @@ def difference_bounds(ones: Sequence[Operator], others: Sequence[Operator]) -> n
     return np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)
 
 
+def bounds(operators: list[Operator], unchanged: list[Operator] | None, scale: float, level: float) -> pd.DataFrame:
+    pairs = {"uncertainty": [each.mapped(lambda draws: draws.mean(axis=0, keepdims=True)) for each in operators]}
+    pairs |= {"change": unchanged} if unchanged else {}
+    found = {
+        name: scale * np.quantile(difference_bounds(operators, each), (1 + level) / 2, axis=1, method="higher")
+        for name, each in pairs.items()
+    }
+    return pd.DataFrame({"horizon": range(len(operators)), **found})
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Impulse:
     """The response to a unit shock at `node` in the row `time`, which is horizon 0."""
@@ -139,6 +153,8 @@ class Impulse:
         """``horizon, uncertainty`` and with edges changed ``change``: bounds, at the upper end of their interval, on
         the norm of the response's distance from that at the posterior mean, and from that with the edges as they
         are."""
+        if not self.is_linear:
+            raise InputError("The bounds hold for linear models, and this family's responses are simulated.")
         return self._bounds()
 
     def findings(self) -> list[str]:

@@ -1,36 +1,34 @@
 """`Spillovers`: where a shock goes, for any model that gives its propagation operator."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, partial
 from itertools import repeat
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spillover.analysis import aggregation, connectedness, impulses, plots
 from spillover.analysis.aggregation import Aggregation
 from spillover.analysis.connectedness import Connectedness
 from spillover.analysis.impulses import Impulse, Response
+from spillover.analysis.rewiring import Rewiring
 from spillover.data.calendar import row_of
 from spillover.data.covariates import align_groups
-from spillover.data.errors import InputError, listing, require_level, require_whole
+from spillover.data.errors import InputError, require_level, require_whole
 from spillover.data.labels import as_names, locate
-from spillover.data.readers import read_networks
 from spillover.inference.result import ANALYSING, Fit
 from spillover.models import spectra
-from spillover.models.propagation import Matrix, Operator, require_room, thinned
+from spillover.models.propagation import Operator, require_room, thinned
 from spillover.models.summaries import band
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_USUAL_DRAWS, _FEWEST_DRAWS = 400, 20
+_USUAL_DRAWS, _SIMULATED_DRAWS, _FEWEST_DRAWS = 400, 100, 20
 _BY_NODE, _BY_PAIR = 10**7, 10**6  # numbers in one array of draws, where the default draws are cut to fit
-_MOST_NUMBERS, _MOST_COMMUNITIES = 10**8, 100
+_MOST_CELLS, _MOST_COMMUNITIES = 10**7, 100
 
 
 class Spillovers:
@@ -44,13 +42,9 @@ class Spillovers:
         require_whole("draws", _USUAL_DRAWS if draws is None else draws, 1)
         self.fit, self.level, self._draws, self._seed = fit, level, draws, seed
         self._size, self._first = len(fit.panel.nodes), fit._estimate.first_row
-        count = draws or (
-            _USUAL_DRAWS
-            if fit.model.weights(fit._estimate) is None and fit.model.simultaneous(fit._estimate) is None
-            else self._affordable(self._size**2 / _BY_NODE)
-        )
-        self._propagation = fit.model.propagation(fit._estimate, fit.panel, count, fit._rng(ANALYSING, seed))
-        self._count = count
+        is_dense = fit.model.weights(fit._estimate) is not None or fit.model.simultaneous(fit._estimate) is not None
+        self._count = self._affordable(self._size**2 / _BY_NODE if is_dense else 1 / _USUAL_DRAWS)
+        self._propagation = fit.model.propagation(fit._estimate, fit.panel, self._count, fit._rng(ANALYSING, seed))
         self.notes: list[str] = list(self._propagation.notes)
 
     def _affordable(self, share: float) -> int:
@@ -93,53 +87,6 @@ class Spillovers:
         keys = {"node": self.fit.panel.nodes.repeat(len(named)), kind: np.tile(list(named), self._size)}
         return pd.DataFrame(keys | self._bands(np.stack(list(named.values()), axis=-1)))
 
-    def _changer(self, cut: Iterable[Any], network: Any) -> Any:
-        """What takes a row's operator to that with other edges."""
-        panel, cut = self.fit.panel, [cut] if isinstance(cut, str) else list(cut)
-        pairs = [each for each in cut if isinstance(each, tuple | list)]
-        if any(len(each) != 2 for each in pairs):
-            raise InputError("A cut is a node, or an edge as (source, target).")
-        sources, targets, alone = (
-            locate(as_names(names), panel.nodes, "The cut", self.notes)
-            for names in (
-                [each[0] for each in pairs],
-                [each[1] for each in pairs],
-                [each for each in cut if each not in pairs],
-            )
-        )
-        named = read_networks(network, like=panel.networks) if network is not None else {}
-        named = named if isinstance(named, Mapping) else {next(iter(panel.networks), "network"): named}
-        given = panel._align_networks(named)
-        done: dict[str, tuple[Matrix, Matrix]] = {}  # rows that share a network share its change
-
-        def without(matrix: Matrix) -> Matrix:
-            edges = sparse.coo_array(matrix if sparse.issparse(matrix) else np.ones(matrix.shape[1:]))
-            is_cut = np.isin(edges.row * np.int64(self._size) + edges.col, targets * self._size + sources)
-            kept = ~(is_cut | np.isin(edges.row, alone) | np.isin(edges.col, alone))
-            found = sparse.csr_array((edges.data * kept, edges.coords), edges.shape)
-            return found if sparse.issparse(matrix) else matrix * found.toarray()
-
-        def change(operator: Operator, row: int) -> Operator:
-            used = {link.network for link in (*operator.links, *operator.echoes) if link.network}
-            if any(link.stage > 1 for link in operator.links):
-                raise InputError("Edges cannot be changed under neighbour stages. Fit with hops instead.")
-            if unknown := [name for name in given if name not in used or not sparse.issparse(operator.networks[name])]:
-                raise InputError(f"This model takes no given network {listing(unknown)}. Cut edges instead.")
-            networks = {}
-            for name, matrix in operator.networks.items():
-                other = given[name].at(panel.times[[row]])[0] if name in given else None
-                matrix = matrix if other is None else other
-                if name not in done or done[name][0] is not matrix:
-                    done[name] = matrix, without(matrix) if cut else matrix
-                networks[name] = done[name][1]
-            if cut and not given and not any(abs(networks[name] - operator.networks[name]).sum() for name in used):
-                raise InputError(
-                    f"The model has no edge to cut at {listing(cut)}. Check the direction: source, target."
-                )
-            return replace(operator, networks=networks)
-
-        return change
-
     def impulse(
         self, node: str, horizon: int = 8, *, time: Any = None, cut: Iterable[Any] = (), network: Any = None
     ) -> Impulse:
@@ -148,25 +95,19 @@ class Spillovers:
         scaling the others up, and `network` replaces them all."""
         require_whole("The horizon", horizon, 0)
         panel, source, first = self.fit.panel, self._propagation, self._row(time)
-        place = locate(as_names([node]), panel.nodes, "The shock", self.notes)[0]
+        place, rewire = (
+            locate(as_names([node]), panel.nodes, "The shock", self.notes)[0],
+            Rewiring(panel, cut, network, self.notes),
+        )
         rows = [min(first + ahead * source.has_path, self._row(None)) for ahead in range(horizon + 1)]
-        sample = next(source.at(rows[:1]))
-        hops = [impulses.hops_by(sample, ahead) for ahead in range(horizon + 1)]
-        width = self._size * (hops[-1] + 1)
-        if width * (horizon + 1) > _MOST_NUMBERS / 5:
-            raise InputError(
-                f"An impulse is limited to {_MOST_NUMBERS // 5:,} nodes x hops x rows. Shorten the horizon."
-            )
-        share = width * max(min(sample.reach, horizon), 1) / _BY_NODE if sample.shared_network is None else 1e-9
-        share = share if source.is_linear else max(width * horizon / _BY_NODE, 0.01)
-        distinct = sorted(set(rows))
-        known = dict(zip(distinct, self._operators(distinct, share, "the response has"), strict=True))
-        operators, shock = [known[row] for row in rows], np.zeros((self._size, hops[-1] + 1))
+        operators = self._along(rows)
+        hops = impulses.hops_by(operators[0], horizon)
+        shock, changed = (
+            np.zeros((self._size, hops[-1] + 1)),
+            list(map(rewire, operators, rows)) if rewire else operators,
+        )
         shock[place, 0] = 1 / self._units[place]
-        is_changed, changed = bool(cut) or network is not None, operators
-        if is_changed:
-            change = self._changer(cut, network)
-            changed = [change(each, row) for each, row in zip(operators, rows, strict=True)]
+        rewire.require_effect(operators, changed)
 
         def respond(these: list[Operator]) -> Iterator[Response]:
             if source.is_linear:
@@ -174,40 +115,34 @@ class Spillovers:
             found = source.simulate(rows, these, shock, self.fit._rng(ANALYSING, self._seed))
             return (Response(each, np.ones(shock.shape)) for each in found)
 
-        def bounds() -> pd.DataFrame:
-            if not source.is_linear:
-                raise InputError("The bounds hold for linear models, and this family's responses are simulated.")
-            pairs = {"uncertainty": [each.mapped(lambda draws: draws.mean(axis=0, keepdims=True)) for each in changed]}
-            pairs |= {"change": operators} if is_changed else {}
-            scale, upper = self._units.max() / self._units[place], (1 + self.level) / 2
-            found = {
-                name: scale * np.quantile(impulses.difference_bounds(changed, each), upper, axis=1, method="higher")
-                for name, each in pairs.items()
-            }
-            return pd.DataFrame({"horizon": range(horizon + 1), **found})
-
-        invariant = aggregation.invariant_weights(operators[0])
         with np.errstate(over="ignore", invalid="ignore"):
-            tables = impulses.tables(
-                respond(changed),
-                respond(operators) if is_changed else repeat(None),
-                hops,
-                panel.nodes,
-                invariant,
-                self.level,
+            before, invariant = (
+                respond(operators) if rewire else repeat(None),
+                aggregation.invariant_weights(operators[0]),
             )
-        notes = [f"The last hop, {hops[-1]}, stands for that many or more."] * (
-            sample.multiplier is not None or hops[-1] == impulses.MOST_HOPS
+            tables = impulses.tables(respond(changed), before, hops, panel.nodes, invariant, self.level)
+        if not np.isfinite(tables["aggregate"]["mean"]).all():
+            raise InputError("The response overflows, since the model is explosive. Shorten the horizon.")
+        is_lumped = operators[0].multiplier is not None or hops[-1] == impulses.MOST_HOPS
+        notes = self.notes + [f"The last hop, {hops[-1]}, stands for that many or more."] * is_lumped
+        bounds = partial(
+            impulses.bounds, changed, operators if rewire else None, self._units.max() / self._units[place], self.level
         )
         return Impulse(
-            panel.nodes[place],
-            panel.times.astype(str)[first],
-            self.level,
-            self.notes + notes,
-            source.is_linear,
-            tables,
-            bounds,
+            panel.nodes[place], panel.times.astype(str)[first], self.level, notes, source.is_linear, tables, bounds
         )
+
+    def _along(self, rows: list[int]) -> list[Operator]:
+        """For a response over these rows, which may repeat."""
+        distinct, horizon = sorted(set(rows)), len(rows) - 1
+        sample = next(self._propagation.at(rows[:1]))
+        width = self._size * (impulses.hops_by(sample, horizon)[-1] + 1)
+        if width * len(rows) > _MOST_CELLS:
+            raise InputError(f"An impulse is limited to {_MOST_CELLS:,} nodes x hops x rows. Shorten the horizon.")
+        share = width * max(min(sample.reach, horizon), 1) / _BY_NODE if sample.shared_network is None else 1e-9
+        share = share if self._propagation.is_linear else max(width * horizon / _BY_NODE, 1 / _SIMULATED_DRAWS)
+        known = dict(zip(distinct, self._operators(distinct, share, "the response has"), strict=True))
+        return [known[row] for row in rows]
 
     def _dense(self, rows: Sequence[int], purpose: str) -> Iterator[Operator]:
         share = self._size**2 * max(len(rows) / 10, 1) / _BY_PAIR
@@ -287,7 +222,11 @@ class Spillovers:
         `network` is plugged in, and the mean of Theorem 3.11's bound on it."""
         if network is None and not cut:
             raise InputError("Sensitivity needs another network, or edges to cut. Give one.")
-        rows, change, measure = self._rows(every), self._changer(cut, network), impulses.Measure()
+        rows, change, measure = (
+            self._rows(every),
+            Rewiring(self.fit.panel, cut, network, self.notes),
+            impulses.Measure(),
+        )
         shifts, bounds = [], []
         for row, one in zip(
             rows, self._operators(rows, self._size * len(rows) / _BY_NODE / 5, "sensitivity has"), strict=True

@@ -1,6 +1,6 @@
 """The simulation study of Papamichalis, Ruane and Papamichalis (2025), section 4.1 and Table 2.
 
-The paper does not give its coefficients. Ours are in `simulated`.
+The paper does not give its coefficients. Those in `simulated` were chosen to give errors like its Table 1's.
 """
 
 import os
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spillover.data import perturbations
 from spillover.data.errors import InputError, StatisticalWarning, require_choice, require_whole
@@ -28,12 +29,9 @@ from spillover.models.network_var.model import NetworkVAR
 GRAPHS = ("blocks", "scale-free", "latent-distance")
 OBSERVED = ("oracle", "delayed", "sparsified", "permuted")
 FACTORS = ["nodes", "rows", "graph", "multiplier", "observed"]
-HORIZONS, _DRAWS, _LASTING, _TURNOVER = (
-    (1, 2, 4, 8),
-    250,
-    10,
-    0.1,
-)  # a network lasts so many rows, then partly turns over
+EXPLOSIVE_FROM = 1 / 0.98  # the multiplier
+HORIZONS, _DRAWS, _DEGREE = (1, 2, 4, 8), 250, 8
+_LASTING, _TURNOVER = 25, 0.1  # a network lasts so many rows, and then this share of its edges is replaced
 
 
 class Trial(NamedTuple):
@@ -50,22 +48,29 @@ class Trial(NamedTuple):
         return "_".join(map(str, self)) + ".csv"
 
 
+def _with_sources(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A node that has none gets the next node, so that W is row-stochastic."""
+    alone = np.flatnonzero(matrix.sum(axis=1) == 0)
+    return matrix + sparse.csr_array((np.ones(len(alone)), (alone, (alone + 1) % matrix.shape[0])), matrix.shape)
+
+
 def simulated(trial: Trial) -> Panel:
-    """The lags' coefficients sum at most to 0.9 times the multiplier. That of the network jumps now and then. Trials
+    """The lags' coefficients sum at most to 0.98 times the multiplier. That of the network jumps now and then. Trials
     that differ only in the multiplier or the observed network share their random numbers."""
     rng = np.random.default_rng([trial.seed, trial.nodes, trial.rows, GRAPHS.index(trial.graph), trial.replication])
     times = pd.RangeIndex(0, trial.rows, _LASTING, name="time")
     first, *others = (
-        simulate_network(trial.nodes, kind=trial.graph, seed=int(each)) for each in rng.integers(2**62, size=len(times))
+        simulate_network(trial.nodes, kind=trial.graph, degree=_DEGREE, seed=int(each))
+        for each in rng.integers(2**62, size=len(times))
     )
     matrices = first.matrices
     for other in others:
         kept = perturbations.thinned(first.replaced(matrices=matrices[-1:]), _TURNOVER, rng).matrices[0]
         matrices = [*matrices, kept.maximum(perturbations.thinned(other, 1 - _TURNOVER, rng).matrices[0])]
-    jumps = rng.normal(0, 0.08, trial.rows) * (rng.random(trial.rows) < 0.03)
-    lags = np.abs(np.array([0.5, 0.3]) + np.cumsum([jumps, rng.normal(0, 0.003, trial.rows)], axis=1).T)
-    lags *= 0.9 * trial.multiplier / lags.sum(axis=1).max()
-    network = first.replaced(matrices=matrices, times=times)
+    jumps = rng.normal(0, 0.03, trial.rows) * (rng.random(trial.rows) < 0.03)
+    lags = np.abs(np.array([0.6, 0.35]) + np.cumsum([jumps, rng.normal(0, 0.001, trial.rows)], axis=1).T)
+    lags *= trial.multiplier / EXPLOSIVE_FROM / lags.sum(axis=1).max()
+    network = first.replaced(matrices=[_with_sources(each) for each in matrices], times=times)
     panel = simulate_panel(
         network,
         trial.rows,
@@ -134,8 +139,8 @@ def simulation_study(
     for name, chosen, choices in (("graph", graphs, GRAPHS), ("observed network", observed, OBSERVED)):
         for each in chosen:
             require_choice(name, each, choices)
-    if not all(0 < each < 1.2 for each in multipliers):
-        raise InputError("A multiplier must lie between 0 and 1.2; from 1.11 on, the panels can explode.")
+    if not all(0 < each <= 1.1 for each in multipliers):
+        raise InputError("A multiplier must lie between 0 and 1.1; from 1.02 on, the panels can explode.")
     cells = list(product(nodes, rows, graphs, map(float, multipliers), observed))
     trials, kept = (
         list(dict.fromkeys(Trial(*cell, each, seed) for each in range(replications) for cell in cells)),

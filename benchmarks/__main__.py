@@ -3,7 +3,7 @@ import platform
 import sys
 import warnings
 
-from benchmarks import breaks, checks, filtering, forecasts, latent, sampling, simultaneous, spatial, startup
+from benchmarks import breaks, checks, filtering, forecasts, latent, sampling, shocks, simultaneous, spatial, startup
 
 BENCHMARKS = {
     "evidence": filtering.evidence,
@@ -30,6 +30,8 @@ BENCHMARKS = {
     "spatial-default": spatial.default,
     "spatial-speed": spatial.speed,
     "spatial-banks": spatial.banks,
+    "impulse-scale": shocks.scale,
+    "study": shocks.study,
     "sgdlm-row": simultaneous.row,
     "sgdlm-forecast": simultaneous.forecast,
     "sgdlm-scale": simultaneous.scale,

@@ -130,7 +130,9 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
 
 def of_study(scores: pd.DataFrame) -> Digest:
     panels = scores.drop_duplicates([*study.FACTORS, "replication"])
-    gains = study.gains(scores, ["observed", "horizon"])
+    is_stable = scores["multiplier"] < study.EXPLOSIVE_FROM
+    gains = study.gains(scores[is_stable] if is_stable.any() else scores, ["observed", "horizon"])
+    notes = ["The explosive panels would swamp these means, so they are only in the files."] * (is_stable.nunique() > 1)
     findings = [
         f"With the {kind} network, the MSE differs from that without one by "
         + ", ".join(f"{row.relative_mse:+.1%} at horizon {row.horizon}" for row in own.itertuples()) + "."
@@ -145,7 +147,7 @@ def of_study(scores: pd.DataFrame) -> Digest:
         caption="The network model less that without a network, with standard errors over the panels.",
         verdict=f"{(panels['warnings'] > 0).sum():,} of the backtests gave a warning; study_scores.csv counts them.",
         warnings=[],
-        notes=[],
+        notes=notes,
         facts={"panels": len(panels), "cpu_seconds": panels["seconds"].sum()},
         files={"study_scores": scores, "study_gains": study.gains(scores, [*study.FACTORS, "horizon"])},
     )

@@ -1,5 +1,6 @@
 """`DynamicEdges`: the edges of a changing network as a regression with moving coefficients."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 from spillover.data.errors import InputError, listing
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
-from spillover.data.readers import read_networks, read_rows
+from spillover.data.readers import read_networks, read_table
 from spillover.models import summaries
 from spillover.models.base import Estimate
 from spillover.models.edges.dyads import ARROWS, Dyads
@@ -56,10 +57,9 @@ class DynamicEdges(NetworkVAR):
         return self.panel(data) if is_network else super().as_panel(data)
 
     def as_rows(self, rows: Any, panel: Panel) -> Any:
-        rows = rows if isinstance(rows, Network) else read_rows(rows)
-        listed = rows.reset_index() if isinstance(rows, pd.DataFrame) and rows.index.name == "row" else rows
-        if not (isinstance(rows, Network) or (isinstance(listed, pd.DataFrame) and is_edge_list(listed))):
-            return rows
+        listed = read_table(rows) if isinstance(rows, str | os.PathLike) else rows
+        if not (isinstance(listed, Network) or (isinstance(listed, pd.DataFrame) and is_edge_list(listed))):
+            return super().as_rows(rows, panel)
         edges, is_directed = read_networks(listed).to_frame(), "reverse" in panel.networks
         if "time" not in edges:
             raise InputError("New edges need a 'time' column. Add it.")

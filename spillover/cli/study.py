@@ -19,7 +19,7 @@ def study(
     rows: Annotated[str, _levels("Panel lengths.")] = "200,400",
     graphs: Annotated[str, _levels("Kinds of network.")] = "blocks,scale-free,latent-distance",
     multipliers: Annotated[
-        str, _levels("Scale the lags' coefficients; 1.11 is the edge of stability.")
+        str, _levels("Scale the lags' coefficients; 1.02 is the edge of stability.")
     ] = "0.6,0.8,1,1.05,1.1",
     observed: Annotated[str, _levels("How well the network is known.")] = "oracle,delayed,sparsified,permuted",
     replications: Annotated[int, option(MODEL, "Panels for each combination.", metavar="N")] = 50,
