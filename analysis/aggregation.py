@@ -80,14 +80,15 @@ class Aggregation:
     def findings(self) -> list[str]:
         last, left = self.coefficients.iloc[-1], self.remainder[["mean", "bound"]].mean()
         rest = (
-            "exactly"
+            "with no remainder"
             if left["bound"] < 1e-8
             else f"but for a remainder of {number(left['mean'])} a row (its bound is {number(left['bound'])})"
         )
         if self.series.shape[1] > 1:
-            return [f"The {self.series.shape[1]} communities' means follow a model of their own, {rest}."]
+            return [f"The lags' dynamics reduce to the means of {self.series.shape[1]} groups, {rest}."]
         return [
-            f"The network-weighted mean is one autoregression, {rest}. Its persistence ends at {number(last['mean'])} "
+            f"The lags' dynamics reduce to one series, the network-weighted mean, {rest}. Its persistence "
+            f"ends at {number(last['mean'])} "
             f"({self.level:.0%} interval {number(last['lower'])} to {number(last['upper'])})."
         ]
 

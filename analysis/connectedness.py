@@ -72,17 +72,22 @@ class Connectedness:
 
     def findings(self) -> list[str]:
         last, times, net = self.total.iloc[-1], pd.Index(self.total["time"]).astype(str), self.summary()["net"]
+        peak, interval = (
+            self.total["mean"].argmax(),
+            f"{self.level:.0%} interval {last['lower']:.1%} to {last['upper']:.1%}",
+        )
         sentences = [
             f"In {times[-1]}, {last['mean']:.1%} of the variance of forecasts {self.horizon} rows ahead came "
-            "from other "
-            f"nodes ({self.level:.0%} interval {last['lower']:.1%} to {last['upper']:.1%}). It was highest in "
-            f"{times[self.total['mean'].argmax()]}, at {self.total['mean'].max():.1%}."
+            f"from other nodes ({interval})."
         ]
-        ends = (
-            f"{net.index[0]} gives most on balance ({number(net.iloc[0])}), and {net.index[-1]} receives most "
-            f"({number(net.iloc[-1])})."
-        )
-        return sentences + [ends] * bool(net.any())
+        if self.total["mean"].iloc[peak] > last["upper"]:
+            sentences.append(f"It was highest in {times[peak]}, at {self.total['mean'].iloc[peak]:.1%}.")
+        if net.abs().max() > 1e-9:
+            sentences.append(
+                f"{net.index[0]} gives most on balance ({number(net.iloc[0])}), and {net.index[-1]} receives "
+                f"most ({number(net.iloc[-1])})."
+            )
+        return sentences
 
     def plot(self) -> "Figure":
         return plots.over_time({"Total connectedness": self.total}, f"Mean and {self.level:.0%} interval")

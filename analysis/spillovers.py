@@ -154,7 +154,7 @@ class Spillovers:
         ``direct`` on itself, ``indirect`` on all others, their ``total``, and what it ``received`` from theirs."""
         require_whole("The horizon", horizon, 0)
         operator = next(self._dense([self._row(time)], "the effects have"))
-        return self._by_node(connectedness.effects(operator, horizon, self._units), "effect")
+        return self._by_node(connectedness.effects(operator, horizon, self._units * self._propagation.units), "effect")
 
     def connectedness(self, horizon: int = 10, *, every: int = 1) -> Connectedness:
         """Diebold and Yilmaz's, through time."""

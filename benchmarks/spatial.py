@@ -58,11 +58,11 @@ def table_1():
 
 
 def table_1_sampled():
-    for method in ("variational", "ensemble"):
+    for method, particles, runs in (("variational", 1000, 5), ("ensemble", 10_000, 2)):
         yield from _cells(
-            partial(_papers, particles=1000 if method == "variational" else 2000),
+            partial(_papers, particles=particles),
             method,
-            5,
+            runs,
             1.15 * np.array(PUBLISHED[method]),
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spillover.data.dates import as_iso
 from spillover.data.errors import InputError
 
 TIME_HEADERS = ("time", "date", "year", "period", "quarter", "month", "week", "day", "t")
@@ -37,7 +38,10 @@ def parse_times(labels: Iterable[Any], where: str) -> pd.Index:
     if isinstance(index, pd.PeriodIndex):
         return index.rename("time")
     codes, distinct = pd.factorize(index)
-    text = pd.Index(distinct).astype(str).str.strip()
+    text = pd.Index(distinct).astype(str).astype(object).str.strip()
+    if (text == "").any():
+        raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
+    text = text if text.str.isdecimal().all() else as_iso(text, where)
     for kind, pattern in {"whole": r"-?\d{1,15}(\.0*)?", "date": _ISO_DATE, **_PERIODS}.items():
         matches = text.str.fullmatch(pattern)
         if matches.all():
@@ -48,8 +52,8 @@ def parse_times(labels: Iterable[Any], where: str) -> pd.Index:
                 f"'{text[0]}'. Write every label the same way."
             )
     raise InputError(
-        f"{where}: cannot read '{text[0]}' as a time. Use whole numbers, ISO dates (2020-01-31), "
-        "months (2020-01) or quarters (2020Q1)."
+        f"{where}: cannot read '{text[0]}' as a time. Use whole numbers, dates (2020-01-31), "
+        "weeks (2020-W05), months (2020-01) or quarters (2020Q1)."
     )
 
 

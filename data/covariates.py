@@ -68,6 +68,7 @@ def _align_table(
     where = origin(table, "The covariate table")
     if not isinstance(table, pd.DataFrame):
         raise InputError("Covariates must be a DataFrame with a 'time' column, a 'node' column or both.")
+    notes += table.attrs.get("notes", [])
     keyed = {"node", *TIME_HEADERS}
     if levels := [name for name in table.index.names if str(name).casefold() in keyed and name not in table.columns]:
         table = table.reset_index(levels)

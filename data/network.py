@@ -34,7 +34,7 @@ class Network:
 
     def __init__(self, edges: Any, *, undirected: bool = False, normalize: bool = True) -> None:
         self.undirected, self.normalize = undirected, normalize
-        self.notes: list[str] = []
+        self.notes: list[str] = list(edges.attrs.get("notes", [])) if isinstance(edges, pd.DataFrame) else []
         self.origin = origin(edges, "The network")
         self.nodes = self.times = None
         self.looped: list[str] = []

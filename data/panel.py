@@ -9,9 +9,11 @@ import pandas as pd
 
 from spillover.data.calendar import TIME_HEADERS, Calendar, comparable, parse_times
 from spillover.data.covariates import Covariate, align_covariance, align_covariates, align_groups
+from spillover.data.dates import order_of
 from spillover.data.errors import InputError, counted, listing, with_near_matches
 from spillover.data.labels import as_names, as_numbers, find_column, locate, origin, unique_names
 from spillover.data.network import Network
+from spillover.data.shapes import as_wide
 from spillover.data.transforms import Transform
 
 
@@ -22,7 +24,7 @@ class Panel:
     ----------
     data
         A wide DataFrame (times in the index or in a first column called ``time`` or ``date``), a long one
-        (a time, ``node`` and one value column), a two-dimensional xarray object, or a time x node array.
+        (a time, a node and a value), a two-dimensional xarray object, or a time x node array.
     network
         Anything that `Network` takes, or a mapping from names to several such.
     covariates
@@ -61,7 +63,8 @@ class Panel:
     ) -> None:
         self.origin = origin(data, "The panel")
         self.input_notes: list[str] = []
-        frame = _wide_frame(data, self.origin)
+        frame = _wide_frame(data, self.origin, self.input_notes)
+        self.date_order: str | None = frame.attrs["dates"]  # later rows may be too few to tell
         dropped = as_names([exclude] if isinstance(exclude, str) else exclude).unique()
         self.excluded = frame.columns[locate(dropped, frame.columns, "The exclusion", self.input_notes)]
         frame = frame.drop(columns=self.excluded) if len(dropped) else frame
@@ -159,7 +162,7 @@ class Panel:
             rows = pd.DataFrame(rows, index=self.future_times(len(rows)), columns=self.nodes)
         other = copy.copy(self.with_future(network=network, covariates=covariates))
         other.input_notes = list(other.input_notes)
-        frame = _wide_frame(rows, where).drop(columns=self.excluded, errors="ignore")
+        frame = _wide_frame(rows, where, other.input_notes).drop(columns=self.excluded, errors="ignore")
         frame.columns = unique_names(self.nodes[locate(frame.columns, self.nodes, where, other.input_notes)], where)
         frame.index = comparable(frame.index, self.times, where)
         self._require_matching_overlap(frame[frame.index <= self.times[-1]], where)
@@ -277,7 +280,7 @@ def _require_known(kind: str, name: str, known: Mapping[str, Network | Covariate
         )
 
 
-def _wide_frame(data: Any, where: str) -> pd.DataFrame:
+def _wide_frame(data: Any, where: str, notes: list[str]) -> pd.DataFrame:
     """Any accepted shape as times x nodes, with parsed, sorted, distinct labels."""
     if hasattr(data, "dims"):
         data = _from_xarray(data)
@@ -291,10 +294,10 @@ def _wide_frame(data: Any, where: str) -> pd.DataFrame:
         raise InputError(f"{where} has no rows or no series. Give one row a time and one column a node.")
     if "node" in frame.index.names:
         frame = frame.reset_index()
-    if is_long(frame):
-        frame = _pivot(frame, where)
-    elif _has_time_column(frame):
-        frame = frame.set_index(frame.columns[0])
+    frame.attrs = getattr(data, "attrs", {})
+    frame = frame if frame.index.name == "row" else as_wide(frame, is_labelled=not _has_time_column(frame))
+    notes += frame.attrs.get("notes", [])
+    order = order_of(frame.index.astype(str).astype(object), where) if frame.index.dtype.kind in "OT" else None
     frame = frame.set_axis(unique_names(frame.columns, where), axis=1).set_axis(parse_times(frame.index, where))
     if frame.index.has_duplicates:
         twice = frame.index[frame.index.duplicated()].astype(str)[0]
@@ -302,6 +305,7 @@ def _wide_frame(data: Any, where: str) -> pd.DataFrame:
             f"{where} has more than one row for time {twice}. Keep one; a long table needs the three "
             "columns 'time', 'node' and 'value'."
         )
+    frame.attrs = frame.attrs | {"dates": order}
     return frame.sort_index()
 
 
@@ -310,20 +314,6 @@ def _has_time_column(frame: pd.DataFrame) -> bool:
     first = frame.iloc[:, :1]
     is_named_so = find_column(first, *TIME_HEADERS, "unnamed: 0") is not None and first.columns[0] != "T"
     return is_named_so and frame.index.name is None and frame.index.dtype.kind == "i"
-
-
-def is_long(frame: pd.DataFrame) -> bool:
-    keys = find_column(frame, *TIME_HEADERS), find_column(frame, "node")
-    return frame.shape[1] == 3 and None not in keys
-
-
-def _pivot(frame: pd.DataFrame, where: str) -> pd.DataFrame:
-    time, node = find_column(frame, *TIME_HEADERS), find_column(frame, "node")
-    cells = frame.set_index([time, node]).iloc[:, 0]
-    if cells.index.has_duplicates:
-        label, name = cells.index[cells.index.duplicated()][0]
-        raise InputError(f"{where} has two rows for time {label}, node '{name}'. Keep one.")
-    return cells.unstack()[frame[node].unique()]
 
 
 def _from_xarray(data: Any) -> pd.DataFrame:

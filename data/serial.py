@@ -42,6 +42,7 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "time_type": str(panel.times.dtype),
         "calendar": asdict(panel.calendar),
         "transform": panel.transform.kind,
+        "date_order": panel.date_order,
         "excluded": list(panel.excluded),
         "notes": panel.input_notes,
         "networks": {
@@ -83,6 +84,7 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         arrays["original"],
         times("times"),
         nodes=nodes,
+        date_order=description["date_order"],
         excluded=as_names(description["excluded"]),
         calendar=Calendar(**description["calendar"]),
         transform=Transform(description["transform"], arrays.get("centre"), arrays.get("spread")),

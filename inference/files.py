@@ -1,12 +1,18 @@
 """Writing files whole or not at all."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from spillover.data.errors import InputError
+
+
+def _refusal(folder: Path, error: OSError) -> InputError:
+    place = folder.parent if folder.name.startswith(".writing-") else folder
+    return InputError(f"Cannot write to {place}: {error.strerror or error}. Choose another place.")
 
 
 @contextmanager
@@ -22,7 +28,39 @@ def staged(folder: Path) -> Iterator[Path]:
                     raise IsADirectoryError(0, f"{file.name} is a folder")
                 with file.open("r+b") as handle:
                     os.fsync(handle.fileno())
-            for file in files:
-                file.replace(folder / file.name)
+            _move(files, folder)
     except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror or error}. Choose another place.") from error
+        raise _refusal(folder, error) from error
+
+
+def _move(files: list[Path], folder: Path) -> None:
+    """An interrupt waits for the rest. The fit goes last, so that after a kill the same command can run again."""
+    try:
+        for file in sorted(files, key=lambda each: each.name == "fit.nc"):
+            file.replace(folder / file.name)
+    except KeyboardInterrupt:
+        _move([file for file in files if file.exists()], folder)
+        raise
+
+
+def clear_leftovers(scratch: Path) -> None:
+    """Remove the scratch folders that killed processes left beside this one. Only under the folder's lock."""
+    for other in scratch.parent.glob(".writing-*"):
+        if other.name != scratch.name:
+            shutil.rmtree(other, ignore_errors=True)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Wait until no other process is changing this run."""
+    from filelock import FileLock
+
+    lock = FileLock(folder.resolve() / ".lock", is_singleton=True)
+    try:
+        lock.acquire()
+    except OSError as error:
+        raise _refusal(folder, error) from error
+    try:
+        yield
+    finally:
+        lock.release()

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from spillover.data.calendar import as_coordinate
+from spillover.data.dialect import assuming
 from spillover.data.errors import InputError, StatisticalWarning, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
 from spillover.data.readers import read_covariates, read_networks
@@ -212,7 +213,8 @@ class Fit:
         `network` and `covariates` are given as to `read_panel`; without one, the last network carries on.
         `options` are the model's own, such as ``damping`` and ``cap``.
         """
-        panel = self.panel.with_future(**self._future(network, covariates))
+        with assuming(dates=self.panel.date_order):
+            panel = self.panel.with_future(**self._future(network, covariates))
         notes = [note for note in panel.notes if note not in self.notes] if panel is not self.panel else []
         return forecast(
             self.model, self._estimate, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options, notes
@@ -230,7 +232,8 @@ class Fit:
         A filter carries on with its hyperparameters as they were. NUTS draws are reweighted, and
         ``diagnostics.refit_due`` says when that has worn them out.
         """
-        panel = self.panel.append(self.model.as_rows(rows, self.panel), **self._future(network, covariates))
+        with assuming(dates=self.panel.date_order):
+            panel = self.panel.append(self.model.as_rows(rows, self.panel), **self._future(network, covariates))
         rng, watch, chains = self._rng(_UPDATING, seed), Stopwatch(), None
         with watch.running():
             if self._chains is None:

@@ -1,5 +1,6 @@
 """`fit.nc`: a fit as one netCDF file of arrays and JSON, with no pickle. docs/storage.md gives the format."""
 
+import io
 import json
 import os
 from dataclasses import asdict
@@ -61,8 +62,10 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "spillover_version": version("spillover"),
         "description": _to_json(description),
     }
+    image = io.BytesIO()  # through memory, since HDF5 does not survive a full disk
+    tree.to_netcdf(image, engine="h5netcdf")
     with staged(path.parent) as scratch:
-        tree.to_netcdf(scratch / path.name, engine="h5netcdf")
+        (scratch / path.name).write_bytes(image.getvalue())
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

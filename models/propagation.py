@@ -158,6 +158,7 @@ class Propagation(ABC):
     notes: list[str] = field(default_factory=list, init=False)
     has_path: bool = field(default=True, init=False)  # whether a draw keeps its identity from row to row
     is_linear: bool = field(default=True, init=False)
+    units: Any = field(default=1.0, init=False)  # the cells' change for a unit of the `transformed` ones
 
     @abstractmethod
     def at(self, rows: Sequence[int]) -> Iterator[Operator]:

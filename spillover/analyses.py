@@ -31,10 +31,9 @@ def of_impulse(found: Impulse, fit: Fit, name: str) -> Digest:
     if found.is_linear and "change" in found.total():
         files["impulse_bounds"] = found.bounds()
     sizes = found.total()["mean"].abs().groupby(found.total()["horizon"]).sum().to_numpy()
-    grows = len(sizes) > 3 and sizes[-1] > 1.001 * sizes[-2] and sizes[-1] > sizes[0]
+    grows = len(sizes) > 3 and sizes[-1] - sizes[-2] > 1.001 * abs(sizes[-2] - sizes[-3]) and sizes[-1] > sizes[0]
     warnings = fit.warnings + [
-        "The response is still growing at the last horizon. See 'spillover analyze' for the chance that the "
-        "model is explosive; if it is, difference the data."
+        "The response is still growing at the last horizon. 'spillover analyze' gives the chance of being explosive."
     ] * bool(grows)
     return Digest(
         title=f"{name}: impulse response",
@@ -102,7 +101,7 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
             {"Norm of the shift": shift}, f"Mean and {level:.0%} interval"
         )
     warnings = fit.warnings + [
-        "The model is probably explosive at the last row, so long horizons mean little. Difference the data."
+        "The model is probably explosive at the last row, so long horizons mean little. See 'spillover check'."
     ] * bool(last["probability"] > 0.5)
     return Digest(
         title=f"{name}: spillovers",

@@ -44,7 +44,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != ".lock"}
 
 
 def test_fit_forecast_and_update(run, tmp_path):

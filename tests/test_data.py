@@ -137,7 +137,7 @@ def test_names_stay_as_typed_and_missing_marks_are_missing(tmp_path):
     [
         ("", "is empty"),
         ("time,a\n", "no rows"),
-        ("time;a\n1;2\n", "with commas"),
+        ("time a\n1 2\n", "with commas"),
         ("time,a,b\n1,2,x\n", "time 1, column 'b' holds 'x'"),
         ("time,a\n1,2\n2,inf\n", "time 2, column 'a' holds 'inf'"),
         ("time,a,a\n1,2,3\n", "'a' twice"),

@@ -232,6 +232,15 @@ def test_the_response_of_counts_equals_an_exact_sum(family):
     assert hops[1, "1", 0] == hops[2, "1", 2] == 0 < hops[2, "0", 2]
 
 
+@pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+def test_linearised_effects_of_small_counts_are_near_the_simulated_ones(family):
+    panel = simulated(8, 300, family=family, intercept=-1.6, network_lag=0.7, own_lag=0.7)
+    spillovers = sp.Spillovers(sp.fit(sp.NetworkVAR(family=family, evolution="static"), panel, method="filter", seed=1))
+    total = spillovers.effects(6).set_index(["node", "effect"])["mean"]["0", "total"]
+    assert total == pytest.approx(spillovers.impulse("0", 6).total()["mean"].sum(), rel=0.25)
+    assert spillovers.stability(every=500)["probability"].iloc[0] == 0
+
+
 def test_cut_edges_stop_a_shock_and_an_approximate_network_stays_within_its_bound():
     line = [("a", "b"), ("b", "c"), ("c", "d"), ("d", "a")]
     panel = sp.simulate_panel(sp.Network(line), 200, drift_sd=[0, 0.01, 0], seed=1).panel

@@ -200,6 +200,21 @@ def test_a_known_total_has_the_right_joint_law_and_sharpens_missing_parts(total_
     assert_allclose(found["mean"], mean, atol=0.012)
     assert_allclose(found["upper"] - found["lower"], 2 * 1.645 * sd, rtol=0.025)
     assert (found.eval("upper - lower") < 0.8 * vague.missing().eval("upper - lower")).all()
+    with pytest.raises(sp.InputError, match="from the nodes' sum"):
+        filtered(with_total, rebuilt(base, frame, covariates=totals.assign(sum=totals["sum"] + 5)))
+
+
+def test_a_forecast_starts_from_what_a_total_reveals():
+    base = simulated(6, 60, own_lag=0.6)
+    frame = base.to_frame()
+    frame.iloc[-1, 0] += 3
+    totals, gap = frame.sum(axis=1).rename("sum").reset_index(), frame.copy()
+    gap.iloc[-1, 0] = np.nan
+    fits = (
+        filtered(sp.NetworkVAR(totals="sum", evolution="static"), rebuilt(base, each, covariates=totals))
+        for each in (frame, gap)
+    )
+    assert_allclose(*(each.forecast(1).values.mean(axis=0) for each in fits), atol=0.05)
 
 
 @pytest.mark.parametrize(("kind", "family"), [("exchangeable", "poisson"), ("network", "negative-binomial")])

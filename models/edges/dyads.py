@@ -80,6 +80,7 @@ class Dyads(NamedTuple):
         panel.networks = {
             name: Network(each).replaced(nodes=panel.nodes, notes=[]) for name, each in self.touching().items()
         }
+        panel.input_notes.append(f"Each 'node' of this fit is one of the pairs of {len(self.nodes)} nodes.")
         for name, each in covariates.items():
             if each.times is not None:
                 raise InputError(

@@ -196,6 +196,18 @@ class Side:
     @cached_property
     def pairs(self) -> Panel:
         panel, shifts = self.panel, {name: self.panel.networks[name] for name in self.model.edge_covariates}
+        weights = np.unique(np.concatenate([each.data for each in self.network.matrices]))
+        if self.model.edges.family == "bernoulli" and (
+            len(weights) > 1 or not (self.network.normalize or weights == 1)
+        ):
+            raise InputError(
+                "Bernoulli edges cannot forecast the network's weights. Drop them, or choose poisson or gaussian edges."
+            )
+        if not (np.diff(np.flatnonzero(panel.times.isin(self.network.times))) == 1).any():
+            raise InputError(
+                "The joint model needs the network at the panel's own times, row after row. List it so, or "
+                "take it as given."
+            )
         pairs = self.dyads.panel(self.network, panel.times, self.model.edges.family == "bernoulli", shifts)
         pairs.covariates |= {
             name: Covariate(each, panel.times[1:]) for name, each in self._ends(panel.values[:-1]).items()

@@ -10,7 +10,7 @@ import pandas as pd
 from spillover.data.errors import InputError, listing
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
-from spillover.data.readers import read_networks, read_table
+from spillover.data.readers import read_keyed, read_networks
 from spillover.models import summaries
 from spillover.models.base import Estimate
 from spillover.models.edges.dyads import ARROWS, Dyads
@@ -57,7 +57,7 @@ class DynamicEdges(NetworkVAR):
         return self.panel(data) if is_network else super().as_panel(data)
 
     def as_rows(self, rows: Any, panel: Panel) -> Any:
-        listed = read_table(rows) if isinstance(rows, str | os.PathLike) else rows
+        listed = read_keyed(rows) if isinstance(rows, str | os.PathLike) else rows
         if not (isinstance(listed, Network) or (isinstance(listed, pd.DataFrame) and is_edge_list(listed))):
             return super().as_rows(rows, panel)
         edges, is_directed = read_networks(listed).to_frame(), "reverse" in panel.networks

@@ -167,6 +167,9 @@ class NetworkVAR(Options):
         drawn = {str(name): each.to_numpy() for name, each in self.draw(estimate, panel, count, rng).items()}
         return NetworkPropagation(self._problem(estimate, panel), estimate, drawn)
 
+    def growth(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
+        return np.zeros(count) if self.family == "bernoulli" else super().growth(estimate, panel, count, rng)
+
     def impute(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> np.ndarray:
         return replicas.missing_cells(
             self._problem(estimate, panel), estimate, self.draw(estimate, panel, count, rng), rng

@@ -7,6 +7,7 @@ from operator import itemgetter
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit, logit
 
 from spillover.data.errors import InputError
 from spillover.models import noises
@@ -33,6 +34,7 @@ class NetworkPropagation(Propagation):
     def __post_init__(self) -> None:
         problem, self.count = self.problem, len(self.draws["coefficients"])
         self.values, self.is_linear = record.values_of(self.estimate), problem.family.is_continuous
+        self.units = 1 + self._means if problem.layout.past(0).log_lags else 1.0
         if not self.is_linear:
             self.notes.append(
                 "For this family, responses are simulated, and their bands include some simulation noise. The other "
@@ -57,15 +59,23 @@ class NetworkPropagation(Propagation):
         linear[:, is_logged] = np.log(linear[:, is_logged])
         return Simulator(self.problem, draws, len(linear), np.random.default_rng(0), np.inf).by_node(linear)
 
+    def _slope(self, coefficient: np.ndarray) -> np.ndarray:
+        """Of a transformed cell's mean in a transformed lag, about the nodes' means."""
+        problem, means = self.problem, self._means
+        if self.is_linear:
+            return coefficient
+        if problem.layout.additive:
+            return np.exp(coefficient) * (1 - self.values.get("zero_share", 0.0))
+        if problem.family.is_count:
+            return coefficient * means / self.units
+        centre = logit(means)  # a lag of 0 or 1 takes a whole step, not a small one
+        return expit(centre + coefficient * (1 - means)) - expit(centre - coefficient * means)
+
     def _links(self, t: int) -> Iterator[Link]:
-        layout, model, gain = self.problem.layout, self.problem.model, np.ones(1)
-        if model.raw_lags or model.family == "bernoulli":
-            gain = self._means * (1 - self._means * (model.family == "bernoulli"))
+        layout = self.problem.layout
         for column, each in zip(layout.columns, self._by_node(t, self.draws), strict=True):
             if isinstance(term := column.term, NodeTerm) and term.is_feedback:
-                scale = (
-                    (np.exp(each) if layout.additive else each) * gain * (1 if column.nodes is None else column.nodes)
-                )
+                scale = self._slope(each) * (1 if column.nodes is None else column.nodes)
                 older = {layout.first_row + 1 + k: (1 - MEMORY_FADE) * MEMORY_FADE**k for k in range(_MEMORY_LAGS)}
                 for order, weight in ({term.order: 1.0} if isinstance(term, Lag) else older).items():
                     yield Link(order, weight * scale, term.network, term.hops, layout.stage_of(term.network))
@@ -79,8 +89,8 @@ class NetworkPropagation(Propagation):
             covariance = np.diag(variances[t % len(variances)])
         else:
             variance = means + means**2 * (1 / values.get("dispersion", np.inf) - (not problem.family.is_count))
-            covariance = np.diag(np.fmax(variance, 1e-12) / (1 + means * problem.layout.past(0).log_lags) ** 2)
-        loading = np.ones(problem.nodes) if self.is_linear else means / (1 + means * problem.layout.past(0).log_lags)
+            covariance = np.diag(np.fmax(variance, 1e-12) / self.units**2)
+        loading = np.ones(problem.nodes) if self.is_linear else means / self.units
         return covariance + values.get("shock_sd", 0.0) ** 2 * np.outer(loading, loading)
 
     def at(self, rows: Sequence[int]) -> Iterator[Operator]:

@@ -123,7 +123,10 @@ class Simulator:
                     np.where(np.isnan(found.cells), past.recent[0], found.cells),
                     problem.panel.values[row.position],
                 )
-                found = found._replace(cells=np.where(np.isnan(seen), cells, seen))
+                cells = np.where(np.isnan(seen), cells, seen)
+                found = found._replace(
+                    cells=problem.totals.imposed(row.position, cells, self.rng) if problem.totals else cells
+                )
             yield found
             if ahead < horizon:
                 past.push(found.cells)

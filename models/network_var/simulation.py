@@ -148,7 +148,9 @@ def _is_unstable(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
     model, networks = problem.model, problem.panel.networks.values()
     if model.by_group or model.raw_lags or model.family == "bernoulli" or not all(each.normalize for each in networks):
         return np.zeros(len(coefficients), dtype=bool)
-    return coefficients[:, problem.layout.is_feedback].sum(axis=1) > 1
+    # log(1 + y) flattens small counts, so its slope is taken at the largest.
+    gain = 1 - 1 / (1 + np.nanmax(problem.panel.values)) if problem.layout.past(0).log_lags else 1.0
+    return gain * coefficients[:, problem.layout.is_feedback].sum(axis=1) > 1
 
 
 def _remarks(waiting: int, capped: float, cap: float) -> tuple[list[str], list[str]]:

@@ -12,7 +12,7 @@ from spillover.data.errors import InputError, listing, with_near_matches
 from spillover.data.panel import Panel
 from spillover.models.network_var.options import Options
 
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE, _ROUNDING = 1e-10, 0.05
 
 
 class Totals(NamedTuple):
@@ -43,6 +43,15 @@ class Totals(NamedTuple):
             )
         weights = [known[name].values[0] if name else np.ones(len(panel.nodes)) for name in model.totals.values()]
         observed = np.hstack([known[name].at(panel.times) for name in model.totals])
+        for name, each, sums in zip(model.totals, weights, observed.T, strict=True):
+            errors = sums - panel.values[:, each != 0] @ each[each != 0]
+            errors, slack = errors[~np.isnan(errors)], 4 * model.total_sd + _ROUNDING * noise_sd * np.linalg.norm(each)
+            if len(errors) and (size := np.sqrt(np.mean(errors**2))) > slack:
+                raise InputError(
+                    f"On complete rows, '{name}' is typically {size:.3g} from the nodes' sum. If it covers "
+                    "other nodes, "
+                    "correct it; if it is measured with error, give that sd as total_sd (--total-sd)."
+                )
         return cls(np.array(weights), observed, panel.values, model.total_sd, model.total_sd / noise_sd)
 
     def _about(self, position: int, unknown: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from spillover.models.spatial.options import SAMPLED, Options
 from spillover.models.spatial.prediction import Spread, Standpoint
 from spillover.models.spatial.problem import Problem
 
-_PERSISTENT, _ALIKE, _FEWEST_FOUNDERS, _MEMBERS_PER_WEIGHT = 0.5, 0.999, 30, 5
+_PERSISTENT, _ALIKE, _FEWEST_FOUNDERS, _MEMBERS_PER_WEIGHT = 0.5, 0.999, 30, 15
 MARGINS = ("mean", "sd", "probability")
 
 

@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from spillover.cli import edges, examples, fitting, judging, networks, runs, shocks, simultaneous, study
+from spillover.cli import edges, examples, fitting, judging, networks, options, runs, shocks, simultaneous, study
 from spillover.data.errors import InputError, StatisticalWarning
 
 app = typer.Typer(
@@ -36,7 +36,9 @@ for command in (
     study.study,
     examples.example,
 ):
-    app.command(context_settings={"allow_extra_args": command is networks.network})(command)
+    reads_files = command.__module__ not in (judging.__name__, study.__name__, examples.__name__)
+    register = app.command(context_settings={"allow_extra_args": command is networks.network})
+    register(options.reading(command) if reads_files else command)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -15,6 +15,7 @@ _MODELS = {"spatial": "SpatialWeights", "latent": "LatentNetwork", "low-rank": "
 _NAMES, _SAMPLER = ("node_effects", "static"), ("chains", "tune", "target_accept")
 _SHARED = ("panel", "model", "undirected", "covariates", "transform", "standardize", "exclude", "method", "draws")
 _OUTPUT = ("seed", "out", "every", "filtered", "level", "as_json", "quiet", "no_report")
+_READING = ("decimal", "dates", "encoding", "columns")
 
 Files = list[str] | None
 
@@ -126,7 +127,7 @@ def _described(context: typer.Context, name: str, model: Any) -> Any:
     given = {
         each.name: value
         for each in context.command.params
-        if each.name not in (*_SHARED, *_SAMPLER, *_OUTPUT)
+        if each.name not in (*_SHARED, *_SAMPLER, *_OUTPUT, *_READING)
         and (value := context.params[each.name]) not in (each.default, ())
     }
     if foreign := [key for key in given if key not in {each.name for each in fields(model)}]:

@@ -1,11 +1,14 @@
 """Options that several commands share, and how their text becomes arguments."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from spillover.data.dialect import assuming
 from spillover.data.errors import InputError
 
 
@@ -17,7 +20,8 @@ DATA, MODEL, TERMS, PRIORS, SAMPLING, OUTPUT = "Data", "Model", "Terms", "Fixed 
 
 Run = Annotated[Path, typer.Argument(help="A folder that a fitting command wrote.", metavar="RUN")]
 PanelFile = Annotated[
-    Path, typer.Argument(help="A CSV file: times in the first column, then one column a node.", metavar="PANEL")
+    Path,
+    typer.Argument(help="A CSV, Excel or Parquet table: a column of times and one a node, or long.", metavar="PANEL"),
 ]
 Out = Annotated[Path, option(OUTPUT, "The run folder to write.", metavar="FOLDER")]
 Networks = Annotated[
@@ -77,6 +81,34 @@ Filtered = Annotated[
 AsJson = Annotated[bool, option(OUTPUT, "Print only the summary, as JSON.", "--json")]
 Quiet = Annotated[bool, option(OUTPUT, "Print only warnings and errors.", "--quiet")]
 NoReport = Annotated[bool, option(OUTPUT, "Do not write the HTML report.", "--no-report")]
+
+
+_READING = {
+    "decimal": "point or comma, if the numbers leave it open.",
+    "dates": "day-first or month-first, if the dates leave it open.",
+    "encoding": "That of files that are neither Unicode nor Windows-1252.",
+    "columns": "Those of a long panel: TIME,NODE,VALUE.",
+}
+
+
+def reading(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, with the options that settle how its files are read."""
+
+    @wraps(command)
+    def settled(**arguments: Any) -> None:
+        settings = {name: arguments.pop(name) for name in _READING}
+        with assuming(**settings | {"columns": names(settings["columns"]) or None}):
+            command(**arguments)
+
+    added = {
+        name: Annotated[str | None, option("Reading files", text, metavar="TEXT")] for name, text in _READING.items()
+    }
+    parameters = [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=each) for name, each in added.items()
+    ]
+    settled.__signature__ = Signature([*signature(command).parameters.values(), *parameters])  # type: ignore[attr-defined]
+    settled.__annotations__ = command.__annotations__ | added
+    return settled
 
 
 def names(text: str | None) -> tuple[str, ...]:

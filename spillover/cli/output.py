@@ -17,7 +17,7 @@ from rich.table import Table
 from spillover import digests
 from spillover.data.errors import InputError, require_level
 from spillover.digests import Digest
-from spillover.inference.files import staged
+from spillover.inference.files import clear_leftovers, locked, staged
 from spillover.inference.result import Fit
 
 _MOST_TERMINAL_ROWS = 24
@@ -51,7 +51,8 @@ class Output:
     def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None, every: int = 1) -> None:
         digest = digests.of_run(fit, self.folder.resolve().name, self.level, filtered, every)
         digest = digest if placebos is None else digests.with_placebos(digest, placebos)
-        with staged(self.folder) as scratch:
+        with locked(self.folder), staged(self.folder) as scratch:
+            clear_leftovers(scratch)
             fit.save(scratch / "fit.nc")
             written = self._write(scratch, digest, "summary.json", "report.html")
         stale = [name for name in _OPTIONAL if name not in written and (self.folder / name).exists()]
@@ -61,7 +62,7 @@ class Output:
 
     def write(self, digest: Digest, name: str) -> None:
         """What is made from runs. Its summary and its page take this `name`, so that they can stand beside a run's."""
-        with staged(self.folder) as scratch:
+        with locked(self.folder), staged(self.folder) as scratch:
             written = self._write(scratch, digest, f"{name}.json", f"{name}.html")
         self._print(digest, written)
 

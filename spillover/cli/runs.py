@@ -1,6 +1,7 @@
 """The commands that read a run folder: `forecast` and `update`."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -91,13 +92,20 @@ def update(
     """Carry a run forward over new rows, without fitting it again."""
     import spillover as sp
     from spillover.cli.output import Output
+    from spillover.inference.files import locked
     from spillover.inference.progress import progress_line
 
-    fit = sp.load(run)
-    earlier = _earlier_settings(folder_of(run))
-    level = earlier.get("level", 0.9) if level is None else level
-    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
-    with progress_line(not quiet) as report:
-        report("Updating")
-        result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)
-    output.write_run(result, filtered or earlier.get("filtered", False), every=earlier.get("every", 1))
+    # Held from reading to writing, or the later of two updates would drop the other's rows.
+    with (
+        locked(folder_of(run))
+        if run.exists() and (out or folder_of(run)).resolve() == folder_of(run).resolve()
+        else nullcontext()
+    ):
+        fit = sp.load(run)
+        earlier = _earlier_settings(folder_of(run))
+        level = earlier.get("level", 0.9) if level is None else level
+        output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+        with progress_line(not quiet) as report:
+            report("Updating")
+            result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)
+        output.write_run(result, filtered or earlier.get("filtered", False), every=earlier.get("every", 1))

@@ -74,7 +74,7 @@ def analyze(
     import spillover as sp
     from spillover import analyses
     from spillover.cli.output import Output
-    from spillover.data.readers import read_table
+    from spillover.data.readers import read_keyed
     from spillover.inference.progress import progress_line
 
     fit = sp.load(run)
@@ -83,6 +83,6 @@ def analyze(
         report("Analysing")
         digest = analyses.of_spillovers(
             sp.Spillovers(fit, level=level, draws=draws, seed=seed), folder_of(run).resolve().name, horizon, every,
-            read_table(groups) if groups else None, opt.networks(network),
+            read_keyed(groups) if groups else None, opt.networks(network),
         )  # fmt: skip
     output.write(digest, "analysis")

@@ -1,0 +1,148 @@
+"""A file's bytes as numbered lines of text cells: delimited text, workbooks and Parquet, gzipped or not."""
+
+import codecs
+import csv
+import datetime
+import gzip
+import io
+import re
+import zlib
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from spillover.data import dialect
+from spillover.data.errors import InputError, listing
+
+_DELIMITERS, _SAMPLED_LINES, _MOST_BYTES = ",;\t|", 200, 2**31
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_FORMATTED = re.compile(r"""["\u2212]|\d[ \u00a0\u202f'\u2019]\d{3}""")  # signs that a number may not be plain
+
+
+class Lines(NamedTuple):
+    cells: dict[int, list[str]]  # by line number
+    notes: list[str]
+    delimiter: str = ""  # empty if the file has typed cells
+    is_plain: bool = True  # whether it is sure that no number has marks to interpret
+
+
+def read_lines(path: Path) -> Lines:
+    try:
+        content = path.read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(_MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Give the path of a table."
+        ) from error
+    if len(content) > _MOST_BYTES:
+        raise InputError(
+            f"{path} holds more than 2 GB, the limit for a file. Load it yourself, and give the array to Panel."
+        )
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _workbook(content, path)
+    return (
+        _parquet(content, path)
+        if content.startswith(b"PAR1") and content.endswith(b"PAR1")
+        else _delimited(content, path)
+    )
+
+
+def _as_text(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
+    return (
+        value.isoformat(" ").removesuffix(" 00:00:00") if isinstance(value, datetime.datetime) else str(value).strip()
+    )
+
+
+def _workbook(content: bytes, path: Path) -> Lines:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = {name: rows for name in book.sheet_names if (rows := book.get_sheet_by_name(name).to_python(False))}
+    except CalamineError as error:
+        raise InputError(
+            f"{path} is damaged, or is an archive and no workbook ({error}). Save or unpack it again."
+        ) from error
+    name = max(sheets, key=lambda each: len(sheets[each]) * len(sheets[each][0]), default="")
+    notes = [f"{path}: read the largest sheet, '{name}', of {listing(sheets)}."] * (len(sheets) > 1)
+    cells = {line: list(map(_as_text, row)) for line, row in enumerate(sheets.get(name, []), 1)}
+    return Lines(cells, notes, is_plain=not any("," in cell for row in cells.values() for cell in row))
+
+
+def _parquet(content: bytes, path: Path) -> Lines:
+    try:
+        frame = pd.read_parquet(io.BytesIO(content))
+    except ImportError:
+        raise InputError(f"{path} is a Parquet file, which needs pyarrow. Install spillover[parquet].") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is a damaged Parquet file ({error}). Save it again.") from error
+    counts_rows = frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
+    frame = (
+        frame.reset_index(names=[name or "" for name in frame.index.names], allow_duplicates=True)
+        if not counts_rows or all(each.kind == "f" for each in frame.dtypes)
+        else frame
+    )
+    rows = [frame.columns, *frame.to_numpy(dtype=object)]
+    return Lines({line: list(map(_as_text, row)) for line, row in enumerate(rows, 1)}, [])
+
+
+def _decoded(content: bytes, path: Path, notes: list[str]) -> str:
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if not marked and 3 * (start := content[:1000]).count(0) > len(start):
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    for encoding in [marked] if marked else ["utf-8-sig", dialect.current().encoding or "cp1252"]:
+        try:
+            text = content.decode(encoding)
+        except (UnicodeError, LookupError):
+            continue
+        if encoding == "cp1252" and not dialect.current().encoding:
+            notes.append(f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, pass --encoding.")
+        if "\0" not in text:
+            return text
+    raise InputError(
+        f"{path} is not a table in a known format or encoding. Save it as 'CSV UTF-8', or pass --encoding."
+    )
+
+
+def _agreement(text: str, delimiter: str) -> tuple[int, bool]:
+    """How many of the first lines have the commonest width. On a tie, a comma is more likely a decimal mark."""
+    try:
+        widths = Counter(
+            map(len, islice(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter), _SAMPLED_LINES))
+        )
+    except csv.Error:
+        return 0, False
+    return max((count for width, count in widths.items() if width > 1), default=0), delimiter != ","
+
+
+def _delimited(content: bytes, path: Path) -> Lines:
+    notes: list[str] = []
+    text = re.sub(r"\Asep=.(?=[\r\n])", "", _decoded(content, path, notes)).removesuffix("\x1a")
+    scores = {each: _agreement(text, each) for each in _DELIMITERS}
+    # A title with a comma in it must not outvote a few rows of semicolons.
+    delimiter = (
+        max(scores, key=lambda each: (scores[each][0] * (1.5 if each in ";\t" else 1), scores[each][1]))
+        if any(count for count, _ in scores.values())
+        else ","
+    )
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(
+            f"{path}: line {reader.line_num} cannot be read ({error}). Check its quotation marks."
+        ) from error
+    return Lines(dict(numbered), notes, delimiter, delimiter == "," and not _FORMATTED.search(text))
