@@ -3,7 +3,7 @@ UV := $(shell command -v uv || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready .venv/kernels
 
-.PHONY: install demo test test-long check bench clean
+.PHONY: install demo test test-long check wheel bench clean
 
 install: $(READY)
 
@@ -24,11 +24,20 @@ check: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The wheel is built from the sdist, installed in a new environment, and run outside the checkout.
+wheel: | $(UV)
+	rm -rf dist && $(UV) build --quiet
+	scratch=$$(mktemp -d) && trap 'rm -rf $$scratch' EXIT && $(UV) venv --quiet $$scratch/env \
+		&& $(UV) pip install --quiet --python $$scratch/env -c constraints.txt dist/*.whl && cd $$scratch \
+		&& env/bin/spillover example income --out data \
+		&& env/bin/spillover fit data/panel.csv --network data/edges.csv --transform log-diff --method filter --quiet \
+		&& test -s run/report.html
+
 bench: $(READY) .venv-extras/ready
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
 clean:
-	rm -rf .venv .venv-extras .tools demo build *.egg-info
+	rm -rf .venv .venv-extras .tools demo build dist *.egg-info
 
 demo/data/panel.csv: | $(READY)
 	$(BIN)/spillover example income --out demo/data

@@ -1,7 +1,7 @@
 """The two ways in which spillover objects, and the helpers that word them."""
 
 import difflib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 
 class InputError(ValueError):
@@ -30,6 +30,13 @@ def with_near_matches(unknown: Iterable[str], known: Collection[str], most: int 
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 or noun == "series" else "s")
+
+
+def refuse_any(refusals: Mapping[str, object]) -> None:
+    """Raise the first reason whose condition holds."""
+    for reason, applies in refusals.items():
+        if applies:
+            raise InputError(reason)
 
 
 def require_choice(option: str, value: object, choices: Collection[str]) -> None:

@@ -117,6 +117,12 @@ class Panel:
         if wrong.any():
             raise InputError(f"{self._first_cell(wrong, self.values, self.times)}, {reason}")
 
+    def require_variation(self) -> None:
+        if (idle := self.constant | np.isnan(self.values).all(axis=0)).any():
+            raise InputError(
+                f"This model can learn nothing of {listing(self.nodes[idle])}: constant or empty. Exclude them."
+            )
+
     def _align_networks(self, networks: Any) -> dict[str, Network]:
         if networks is None:
             return {}

@@ -20,6 +20,7 @@ type FilePath = str | os.PathLike[str]
 KEYS = (*TIME_HEADERS, "node", "source", "target", "from", "to", "group")  # columns of labels
 _WHOLE = r"\d+|[1-9]\d{{0,2}}(?:[{groups} \u00a0\u202f'\u2019]\d{{3}})+"
 _NUMBER = r"[+-]?(?:(?:" + _WHOLE + r")(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
+_FEWEST_WHOLE = 3
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # of decimals, and of thousands
 
 
@@ -138,6 +139,13 @@ def _decimal_mark(numbers: pd.Series, table: pd.DataFrame) -> str:
     if settled := [name for name, each in only.items() if len(each)]:
         return settled[0]
     doubtful = numbers[fits["point"] & numbers.str.contains("[.,]" if table.attrs["delimiter"] == ";" else ",")]
+    # Fractions to three places are hardly ever whole, so many whole numbers beside them mean thousands.
+    whole = int(numbers.str.fullmatch(r"[+-]?\d{1,3}").sum())
+    if len(doubtful) and dialect.current().decimal is None and whole >= max(_FEWEST_WHOLE, len(doubtful) / 10):
+        table.attrs["notes"].append(
+            f"{table.attrs['file']}: '{doubtful.iloc[0]}' was read as in the thousands; see --decimal."
+        )
+        return "point" if "," in doubtful.iloc[0] else "comma"
     if len(doubtful) and dialect.current().decimal is None:
         raise InputError(
             f"{table.attrs['file']}: '{doubtful.iloc[0]}' may be a fraction or be in the thousands. Say which mark is "

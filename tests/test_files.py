@@ -121,6 +121,12 @@ def test_what_a_file_leaves_open_is_asked_for(saved, text, flag, setting, times,
     assert (list(panel.times.astype(str)), list(panel.values[:, 0])) == (times, values)
 
 
+def test_counts_in_the_thousands_are_told_from_fractions(saved):
+    panel = sp.read_panel(saved("year;a;b\n2001;870;12\n2002;1.013;950\n"))
+    assert_array_equal(panel.values, [[870, 12], [1013, 950]])
+    assert "in the thousands" in panel.notes[0]
+
+
 def test_networks_and_covariates_share_the_reader(saved):
     edges = saved("Trade, 2020\nFrom;To;Weight\nNA;01001;1,5\nZürich;01001;0,5\n".encode("utf-16"), "edges.csv")
     covariates = saved("date\tprice\n" + "".join(f"{day}.01.2020\t{day},5\n" for day in range(11, 15)), "x.csv")

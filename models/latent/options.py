@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
-from spillover.data.errors import InputError, require_whole
+from spillover.data.errors import refuse_any, require_whole
 from spillover.models.base import as_tuple
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.options import Options
@@ -44,9 +44,7 @@ class LatentOptions(Options):
             "A latent network is learned from its lags. Keep at least one network lag.":
                 not self.orders("network_lags"),
         }  # fmt: skip
-        for reason, applies in refusals.items():
-            if applies:
-                raise InputError(reason)
+        refuse_any(refusals)
 
     @cached_property
     def regression(self) -> NetworkVAR:

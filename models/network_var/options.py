@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from spillover.data.errors import InputError, require_choice, require_whole
+from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
 from spillover.models.base import Model, as_tuple, frozen
 from spillover.models.evolutions import EVOLUTIONS
 from spillover.models.families import FAMILIES
@@ -149,9 +149,7 @@ class Options(Model):
             "least twice their number.":
                 self.season is not None and self.season < 2 * self.harmonics,
         }  # fmt: skip
-        for reason, applies in refusals.items():
-            if applies:
-                raise InputError(reason)
+        refuse_any(refusals)
 
     def options(self) -> dict[str, Any]:
         priors = {

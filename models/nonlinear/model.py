@@ -87,10 +87,7 @@ class Nonlinear(Model):
         return override(found, {each.name: value for each in found if (value := getattr(self, each.name)) is not None})
 
     def _first_system(self, panel: Panel) -> System:
-        if (idle := panel.constant | np.isnan(panel.values).all(axis=0)).any():
-            raise InputError(
-                f"Nothing can be learned of {listing(panel.nodes[idle])}: constant or empty. Exclude them."
-            )
+        panel.require_variation()
         system = self.system(panel, np.nanmean(panel.values, axis=0), self._unit(panel))
         if len(panel.times) < system.first_row + _FEWEST_ROWS or not system.unit > 0:
             raise InputError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.data.errors import InputError, listing
+from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.models.hyperparameters import Block
 from spillover.models.priors import Parameter, Prior, Values
@@ -35,10 +35,7 @@ def _require_usable(model: Options, panel: Panel) -> None:
         )
     if rows < _FEWEST_ROWS:
         raise InputError(f"SpatialWeights needs {_FEWEST_ROWS} rows, and the panel has {rows}. Give more.")
-    if (idle := panel.constant | ((~np.isnan(panel.values)).sum(axis=0) < 2)).any():
-        raise InputError(
-            f"No weights can be learned for {listing(panel.nodes[idle])}: constant or empty. Exclude them."
-        )
+    panel.require_variation()
     if model.correlation is not None and model.correlation <= -1 / (size - 1):
         raise InputError(f"{size} series cannot all have a correlation of {model.correlation}. Raise it.")
     if (values := rows * int(allowed_edges(model, panel).sum())) > _MOST_VALUES:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from spillover.data.errors import InputError, require_choice, require_whole
+from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
 from spillover.models.base import Model, as_tuple
 from spillover.models.priors import is_positive
 
@@ -70,9 +70,7 @@ class Options(Model):
             "Drop it, or drop order, symmetric and basis.":
                 self.covariance == "by-target" and (self.symmetric or self.basis or self.order),
         }  # fmt: skip
-        for reason, applies in refusals.items():
-            if applies:
-                raise InputError(reason)
+        refuse_any(refusals)
 
     @property
     def gaussian_method(self) -> str:
