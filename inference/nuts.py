@@ -190,7 +190,7 @@ def carry_forward(
         earlier = (
             estimate.state["gained"].to_numpy()
             if "gained" in estimate.state
-            else [log_jacobian(model, estimate, panel.head(estimate.first_row + anchor.sizes["time"])), 0]
+            else [log_jacobian(model, estimate, panel.head(estimate.first_row + estimate.state.sizes["time"])), 0]
         )
         value, variance = np.array([estimate.evidence.value, estimate.evidence.se**2]) + gained - earlier
         evidence = replace(estimate.evidence, value=float(value), se=float(np.sqrt(max(variance, 0))))

@@ -319,3 +319,21 @@ def test_the_drift_of_irregular_rows_is_recovered():
     fit = filtered(model, rebuilt(base, base.to_frame().set_axis(gaps.cumsum()), irregular=True))
     assert fit.summary()["mean"]["state_sd[intercept]"] == pytest.approx(0.03, rel=0.25)
     assert fit.log_evidence > filtered(model, base).log_evidence + 10
+
+
+@pytest.mark.long
+def test_nuts_takes_unreported_zeros_irregular_rows_and_totals_as_the_filter_does():
+    counts = simulated(20, 40, family="poisson", intercept=1.0, zero_share=0.2, drift_sd=[0.03, 0, 0])
+    uneven = counts.to_frame().set_axis(np.random.default_rng(0).choice([1, 9], 40).cumsum())
+    base = simulated(10, 40)
+    frame = base.to_frame()
+    totals = frame.sum(axis=1).rename("sum").reset_index()
+    frame.iloc[::3, :6] = np.nan
+    for model, panel in (
+        (sp.NetworkVAR(family="poisson", zero_inflated=True, static="lag"), rebuilt(counts, uneven, irregular=True)),
+        (sp.NetworkVAR(totals="sum", evolution="static"), rebuilt(base, frame, covariates=totals)),
+    ):
+        sampled, online = sp.fit(model, panel, seed=1, chains=2), filtered(model, panel)
+        assert (abs(paths(sampled) - paths(online)) < 0.5 * paths(sampled, "sd")).all(axis=None)
+        assert sampled.log_evidence == pytest.approx(online.log_evidence, abs=1)
+        assert np.isfinite(sampled.forecast(2).values).all()
