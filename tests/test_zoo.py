@@ -126,6 +126,13 @@ def test_a_low_rank_var_follows_a_turning_factor(method):
     assert method == "filter" or fit.diagnostics.max_rhat < 1.03
 
 
+def test_a_shared_shock_is_not_silently_taken_for_edges():
+    rng = np.random.default_rng(12)
+    own, shared = rng.normal(size=(60, 8)), rng.normal(size=(60, 1))
+    for cells, is_warned in ((own, False), (own + shared, True)):
+        assert ("mean correlation" in " ".join(filtered(sp.LowRankVAR(rank=1), cells).warnings)) == is_warned
+
+
 def test_the_low_rank_likelihood_and_its_jacobian_equal_the_dense_var():
     rng, model = np.random.default_rng(6), sp.LowRankVAR(rank=2, lags=3, own_lag=True, state_sd=0.0, noise_sd=0.7)
     panel = sp.Panel(rng.normal(size=(20, 4)))

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from spillover.models.base import Estimate
-from spillover.models.noises import unequal_scales
 from spillover.models.nonlinear import passes
 from spillover.models.nonlinear.model import Start
 from spillover.models.nonlinear.passes import Learned
@@ -84,7 +83,7 @@ def concluded(system: System, filtered: Estimate, draws: xr.Dataset) -> Estimate
     state = filtered.state.assign(smoothed_mean=(dims, moments[:, 0]), smoothed_sd=(dims, moments[:, 1]))
     for name, knot in (("first_weights", 0), ("weights", -1)):
         draws = draws.assign(matrix(system, ends[:, :, knot], ("chain", "draw"), name))
-    warnings = unequal_scales(system.panel.values, system.panel.nodes)
+    warnings = [each for each in filtered.warnings if "by NUTS" not in each]  # those were the filter's own
     return replace(filtered, state=state, posterior=draws, notes=[_NOTE, *filtered.notes[1:]], warnings=warnings)
 
 

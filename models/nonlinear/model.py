@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spillover.data.errors import InputError, counted, listing
@@ -27,6 +28,7 @@ from spillover.models.priors import Parameter, Values, is_positive, override
 from spillover.models.propagation import ByRow, Operator, Propagation
 
 _FEWEST_ROWS, _PROBES, _MOST_NUMBERS = 8, 200, 5 * 10**7
+_CORRELATED = 0.2
 _UNSETTLED = "The search for the mode did not settle. Lower the rank or the order, or fit by NUTS where it is offered."
 
 
@@ -120,7 +122,8 @@ class Nonlinear(Model):
         return self._estimate(*self._restored(estimate, panel))
 
     def _estimate(self, system: System, learned: Learned) -> Estimate:
-        walk, panel, updates, variances = system.walk(learned.values), system.panel, [], []
+        walk, panel, forecasts, variances = system.walk(learned.values), system.panel, [], []
+        updates: list[gaussian.Update] = []
         probes = np.random.default_rng(0).standard_normal((_PROBES, walk.mean.size))
         if walk.mean.size <= _PROBES:  # then their second moments can be made exact
             probes = np.linalg.qr(probes)[0] * np.sqrt(_PROBES)
@@ -131,6 +134,7 @@ class Nonlinear(Model):
             )
 
         for step in passes.steps(system, learned.values, learned.reference):
+            forecasts.append(system.mean(updates[-1].mean if updates else walk.mean, step.before)[0])
             updates.append(step.update)
             variances.append(spread(*step.belief))
         path, dims = gaussian.smooth(walk, updates).means, ("time", "reading")
@@ -160,6 +164,7 @@ class Nonlinear(Model):
             system.first_row, {"coefficient": system.names}, state, evidence=evidence, notes=_notes(panel)
         )
         warnings = [_UNSETTLED] * (not learned.is_settled) + unequal_scales(self._scales(panel), panel.nodes)
+        warnings += _common_movement((system.cells[system.first_row :] - forecasts)[len(forecasts) // 4 :])
         return replace(estimate, warnings=warnings + self._cautions(system, estimate))
 
     def _last(self, estimate: Estimate, panel: Panel, count: int, rng: np.random.Generator) -> tuple[System, Start]:
@@ -274,3 +279,16 @@ def _notes(panel: Panel) -> list[str]:
     if missing := int(np.isnan(panel.values).sum()):
         notes.append(f"As a lag, each of {counted(missing, 'missing cell')} is its forecast.")
     return notes + [f"Not used by this model: {listing(panel.covariates)}."] * bool(panel.covariates)
+
+
+def _common_movement(errors: np.ndarray) -> list[str]:
+    rows, size = errors.shape
+    found = pd.DataFrame(errors).corr().to_numpy()[~np.eye(size, dtype=bool)]
+    if np.isnan(found).all() or (typical := np.nanmean(found)) < _CORRELATED + 1 / np.sqrt(rows * size):
+        return []
+    return [
+        f"The series' forecast errors have a mean correlation of {typical:.2f}, but the model takes them as "
+        "independent. "
+        "Its intervals are far too narrow, and shared shocks can pass for edges. Subtract each row's mean from the "
+        "series, or use a model with a common shock (--common-shock)."
+    ]
