@@ -26,7 +26,7 @@ def _is_dated(times: pd.Index | None) -> bool:
 
 
 def _are_numbers(cells: pd.Series) -> bool:
-    text = pd.Series(cells.unique()).fillna("").astype(str)
+    text = pd.Series(cells.unique(), dtype=object).fillna("").astype(str)
     return bool(
         (
             text.str.fullmatch(r"[-+\u2212\d.,\s'eE]*") & ~text.str.contains(r"\d-\d")

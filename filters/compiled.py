@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 type Array = np.ndarray
 
 # No fastmath: its results differ between a fresh and a cached compilation, and a seed must mean one thing.
-_OPTIONS = {"cache": True, "error_model": "numpy", "nogil": True}
+# It is said outright, or a kernel would inherit it from the PyTensor function that first calls it, and be cached so.
+_OPTIONS = {"cache": True, "fastmath": False, "error_model": "numpy", "nogil": True}
 
 
 def kernel[F: Callable](function: F) -> F:

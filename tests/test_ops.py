@@ -1,5 +1,6 @@
 """Every Op's gradient, against finite differences."""
 
+import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -7,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from spillover.filters import poisson
+from spillover.filters import compiled, poisson
 from spillover.models import ops
 
 RNG = np.random.default_rng(0)
@@ -36,6 +37,11 @@ def test_the_poisson_likelihood_equals_scipys():
     means = np.exp(np.matvec(DESIGN, POTENTIAL) + np.array([0.3, -0.2]))
     expected = np.nansum(stats.poisson.logpmf(COUNTS, means))
     assert counts(pt.as_tensor(POTENTIAL)).eval(mode="FAST_COMPILE") == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_kernel_does_not_inherit_fastmath_from_its_caller():
+    rounded = numba.njit(**compiled._OPTIONS | {"cache": False})(lambda x: (x + 2.0**60) - 2.0**60)
+    assert numba.njit(fastmath=True)(lambda x: rounded(x))(1.0) == 0
 
 
 def test_the_vectorised_exp_equals_numpys():
