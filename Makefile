@@ -3,7 +3,7 @@ UV := $(shell command -v uv || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready .venv/kernels
 
-.PHONY: install demo test test-long check wheel bench clean
+.PHONY: install demo test test-long check wheel installs calibrate notebooks bench clean
 
 install: $(READY)
 
@@ -24,14 +24,17 @@ check: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The wheel is built from the sdist, installed in a new environment, and run outside the checkout.
 wheel: | $(UV)
-	rm -rf dist && $(UV) build --quiet
-	scratch=$$(mktemp -d) && trap 'rm -rf $$scratch' EXIT && $(UV) venv --quiet $$scratch/env \
-		&& $(UV) pip install --quiet --python $$scratch/env -c constraints.txt dist/*.whl && cd $$scratch \
-		&& env/bin/spillover example income --out data \
-		&& env/bin/spillover fit data/panel.csv --network data/edges.csv --transform log-diff --method filter --quiet \
-		&& test -s run/report.html
+	UV=$(UV) .ci/install wheel --method filter
+
+installs: | $(UV)
+	for way in wheel sdist git; do UV=$(UV) .ci/install $$way || exit 1; done
+
+calibrate: $(READY)
+	$(BIN)/python -m benchmarks.calibration $(or $(OPTIONS),--jobs 2)
+
+notebooks: $(READY) .venv/notebooks
+	PATH=$(abspath $(BIN)):$$PATH jupyter execute --inplace --NbClientApp.log_level=WARN $(or $(OPTIONS),notebooks/*.ipynb)
 
 bench: $(READY) .venv-extras/ready
 	$(BIN)/python -m benchmarks $(OPTIONS)
@@ -49,6 +52,10 @@ demo/data/panel.csv: | $(READY)
 	$(UV) venv --quiet --allow-existing .venv
 	$(UV) pip install --quiet --python .venv --compile-bytecode -c constraints.txt -e ".[dev]"
 	$(BIN)/python -m compileall -q data filters models inference analysis spillover
+	touch $@
+
+.venv/notebooks: .venv/ready
+	$(UV) pip install --quiet --python .venv -c constraints.txt -e ".[notebooks]"
 	touch $@
 
 # numba does not notice when a function that a cached kernel calls has changed in another file.

@@ -3,11 +3,24 @@ import platform
 import sys
 import warnings
 
-from benchmarks import breaks, checks, filtering, forecasts, latent, sampling, shocks, simultaneous, spatial, startup
+from benchmarks import (
+    breaks,
+    checks,
+    filtering,
+    forecasts,
+    latent,
+    sampling,
+    shocks,
+    simultaneous,
+    sizes,
+    spatial,
+    startup,
+)
 
 BENCHMARKS = {
     "evidence": filtering.evidence,
     "scale": filtering.scale,
+    "sizes": sizes.both,
     "help": startup.help_screen,
     "demo": startup.demo,
     "gaussian-20": lambda: sampling.gaussian(20, target=20),

@@ -44,9 +44,18 @@ def require_choice(option: str, value: object, choices: Collection[str]) -> None
         raise InputError(f"Unknown {option} '{value}'. Choose one of {listing(choices, most=20)}.")
 
 
-def require_whole(option: str, value: object, least: int) -> None:
+def require_whole(option: str, value: object, least: int, most: int | None = None) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value.__index__() > most:
+        raise InputError(f"{option} is limited to {most:,}, not {value!r}. Lower it.")
+
+
+def require_within(subject: str, limits: Mapping[str, tuple[float, float]], remedy: str) -> None:
+    """Refuse the first of these named (size, limit) pairs that is too large, before its memory is taken."""
+    for what, (size, limit) in limits.items():
+        if size > limit:
+            raise InputError(f"{subject} is limited to {limit:,.0f} {what}, and this has {size:,.0f}. {remedy}")
 
 
 def require_level(level: float) -> None:

@@ -79,4 +79,4 @@ def fit(
                 estimate = model.filter(panel, method, rng, executor)
     return Fit(
         model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, estimate, sampled
-    ).announced()
+    )._announced()

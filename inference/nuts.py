@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_within
 from spillover.data.panel import Panel
 from spillover.filters.compiled import Stopwatch, cores
 from spillover.filters.weights import Weights
@@ -18,6 +18,7 @@ from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
 from spillover.models.base import Estimate, Evidence, Extension, Model, Plan
 
+_MOST_KEPT = 3 * 10**8
 _NO_EVIDENCE = (
     "There is no log evidence: the chains are too short, or the model joins breaks to a latent network or an extension."
 )
@@ -65,6 +66,8 @@ def sample(
         plan = model.plan(panel, extend)
         watch.seconds += plan.seconds
         settings = plan.settings | {name: value for name, value in settings.items() if value is not None}
+        kept = settings["chains"] * settings["draws"] * len(panel.times) * len(plan.labels["coefficient"])
+        require_within("NUTS", {"draws x rows x coefficients": (kept, _MOST_KEPT)}, "Take fewer draws or chains.")
         report("Compiling (slow only the first time)")
         posterior, statistics, evidence = (_with_own_step if plan.own_step else _by_nutpie)(
             plan, rng, watch, report, settings

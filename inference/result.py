@@ -80,7 +80,7 @@ class Fit:
         """Reasons to doubt the result, each with its remedy."""
         return self._estimate.warnings + (self.diagnostics.warnings() if self.diagnostics else [])
 
-    def announced(self) -> Self:
+    def _announced(self) -> Self:
         for message in self.warnings:
             warnings.warn(message, StatisticalWarning, stacklevel=3)
         return self
@@ -240,7 +240,7 @@ class Fit:
                 estimate = self.model.advance(self._estimate, panel, rng)
             else:
                 estimate, chains = nuts.carry_forward(self.model, self._estimate, self._chains, panel, rng)
-        return replace(self, panel=panel, seconds=watch.seconds, _estimate=estimate, _chains=chains).announced()
+        return replace(self, panel=panel, seconds=watch.seconds, _estimate=estimate, _chains=chains)._announced()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, whole or not at all. `spillover.load` reads it."""

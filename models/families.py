@@ -137,6 +137,7 @@ class NegativeBinomial(Poisson):
         seen, counts, size = ~np.isnan(response), np.nan_to_num(response), values["dispersion"]
         # The gamma functions are the slow part, and depend only on the distinct counts.
         distinct, repeats = np.unique(response[seen], return_counts=True)
+        distinct, repeats = np.pad([distinct, repeats], ((0, 0), (0, -len(distinct) % 32)))  # panels share a graph
         constant = (data(repeats) * (pt.gammaln(data(distinct) + size) - pt.gammaln(size))).sum()
         log_odds, y = eta - pt.log(size), data(counts)
         cells = y * log_odds - (y + size * data(seen)) * pt.softplus(log_odds)

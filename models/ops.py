@@ -16,6 +16,8 @@ from spillover.filters import flat, poisson, softmax
 from spillover.filters.compiled import source_version
 from spillover.filters.transport import roots_of
 
+SHARED_FROM = 10**6  # bytes
+
 
 def data(values: Any) -> Any:
     """An array as a tensor.
@@ -24,7 +26,7 @@ def data(values: Any) -> Any:
     that holds a constant of a megabyte. So small arrays are constants, and only large ones are shared.
     """
     array = np.array(values, dtype=np.float64, order="C")
-    return pt.constant(array) if array.nbytes < 10**6 else pytensor.shared(array, borrow=True, shape=array.shape)
+    return pt.constant(array) if array.nbytes < SHARED_FROM else pytensor.shared(array, borrow=True, shape=array.shape)
 
 
 class KernelOp(Op):

@@ -10,7 +10,7 @@ from scipy import special, stats
 import spillover as sp
 from benchmarks.designs import with_breaks
 from spillover.models.evolutions import EVOLUTIONS
-from tests.panels import paths, rebuilt, simulated, with_holes
+from tests.panels import long, paths, rebuilt, simulated, with_holes
 from tests.test_break_kernels import RULES, from_the_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -115,7 +115,7 @@ def test_pymc_and_the_forecasts_simulate_the_rule(evolution):
 
 
 @pytest.mark.parametrize(
-    ("evolution", "family"), [("threshold", "negative-binomial"), ("lagged-threshold", "gaussian")]
+    ("evolution", "family"), [long("threshold", "negative-binomial"), ("lagged-threshold", "gaussian")]
 )
 def test_the_sampler_and_its_update_equal_brute_force(evolution, family):
     rng, cells = np.random.default_rng(0), np.array([[1.0, 2], [0, 2], [1, 1], [4, 3], [5, 2], [3, 6]])

@@ -28,7 +28,7 @@ NEEDS |= {
 }
 CHANGING = changing_network(NAMES, FRAME.index[:30])
 # These share their sampler with NetworkVAR, or take long to compile.
-LONG = [("DynamicEdges", "nuts"), ("NodesAndEdges", "nuts"), ("LowRankVAR", "nuts")]
+LONG = [("DynamicEdges", "nuts"), ("NodesAndEdges", "nuts"), ("LowRankVAR", "nuts"), ("LatentNetwork", "nuts")]
 CASES = [(name, method) for name, model in MODELS.items() for method in model.methods]
 
 

@@ -71,6 +71,7 @@ def run(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_a_planted_rewiring_is_followed_and_carried_forward(run):
     fit, summary = sp.load(run), json.loads((run / "summary.json").read_text())
     learned = sp.LearnedNetwork(fit)

@@ -34,7 +34,7 @@ def assert_same_posterior(first, second, names):
     [
         long({"family": "gaussian", "noise": "stochastic", "node_effects": ("intercept", "own_lag")}),
         long({"family": "student-t", "noise": "node", "evolution": "random-walk"}),
-        {"family": "poisson", "node_effects": "intercept", "common_shock": True},
+        long({"family": "poisson", "node_effects": "intercept", "common_shock": True}),
         long({"family": "negative-binomial", "link": "additive", "evolution": "mean-reverting", "static": "own"}),
         long({"family": "bernoulli", "evolution": "random-walk", "static": "lag"}),
     ],
@@ -69,7 +69,7 @@ def test_the_marginal_form_has_the_filters_evidence_as_its_likelihood(noise, eff
     assert value == pytest.approx(sp.fit(model, panel, method="filter").log_evidence, abs=1e-6)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("family", [long("gaussian"), long("poisson")])
 def test_pymcs_own_sampler_works_on_the_fast_form(family):
     panel = simulated(40, 15, family=family)
     model = sp.NetworkVAR(family=family, evolution="random-walk", static="lag")
@@ -109,7 +109,7 @@ def test_with_nothing_left_to_sample_the_paths_are_the_smoothers():
 
 @pytest.mark.parametrize(
     "options",
-    [long({"noise": "stochastic", "evolution": "random-walk", "static": "lag"}), {"family": "poisson"}],
+    [long({"noise": "stochastic", "evolution": "random-walk", "static": "lag"}), long({"family": "poisson"})],
     ids=["volatility", "poisson"],
 )
 def test_an_updated_fit_matches_a_refit_and_says_when_one_is_due(options):

@@ -47,7 +47,7 @@ def test_the_automatic_pool_beats_the_best_peer(reference, name):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"priors": {"noise_sd": sp.Prior("gamma", shape=10, rate=1)}}],
+    [{}, long({"priors": {"noise_sd": sp.Prior("gamma", shape=10, rate=1)}})],
     ids=["defaults", "with the noise kept as far from zero"],
 )
 def test_shrinktvp_on_us_inflation(reference, options):

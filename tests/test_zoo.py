@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 import spillover as sp
 from spillover.filters import densities
 from spillover.models.network_var import copula
-from tests.panels import changing_network, paths, rebuilt, simulated
+from tests.panels import changing_network, long, paths, rebuilt, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 NODES = [f"n{index}" for index in range(12)]
@@ -115,7 +115,7 @@ def low_rank_panel(size, rows, seed):
     return cells + 3, u[:, None] * v[:, None]
 
 
-@pytest.mark.parametrize("method", ["filter", "nuts"])
+@pytest.mark.parametrize("method", ["filter", long("nuts")])
 def test_a_low_rank_var_follows_a_turning_factor(method):
     cells, truth = low_rank_panel(6, 300, 5)
     fit = sp.fit(sp.LowRankVAR(rank=1, knots=4), cells, method=method, seed=1, chains=2, draws=600)

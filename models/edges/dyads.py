@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from spillover.data.covariates import Covariate
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_within
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 
-MOST_NODES = 150
+MOST_NODES, _MOST_CELLS = 150, 2 * 10**7
 ARROWS = {True: " -> ", False: " -- "}  # by whether the edges are directed
 
 
@@ -73,6 +73,8 @@ class Dyads(NamedTuple):
     def panel(self, network: Network, times: pd.Index, is_binary: bool, covariates: Mapping[str, Network]) -> Panel:
         """A time at which the network is not listed is a missing row. The `covariates` are aligned with it."""
         assert network.times is not None
+        limits = {"pairs x rows": (len(self.source) * max(len(times), len(network.times)), _MOST_CELLS)}
+        require_within("A model of the edges", limits, "Give fewer nodes or times.")
         cells = np.array([self.cells(each != 0 if is_binary else each) for each in network.matrices], dtype=float)
         names = self.nodes[self.source] + ARROWS[self.is_directed] + self.nodes[self.target]
         frame = pd.DataFrame(cells, network.times, names)

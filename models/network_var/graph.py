@@ -251,7 +251,7 @@ class Graph:
             sd = pt.broadcast_to(sd, used.shape).ravel()[kept] if problem.noise.by_node else sd
             predictor, response, dims = predictor.ravel()[kept], response[used], None
         name, arguments = problem.family.in_pymc(predictor, sd, values)
-        getattr(pm, name)("y", **arguments, observed=response, dims=dims)
+        getattr(pm, name)("y", **arguments, observed=data(response), dims=dims)
 
 
 def _transported(

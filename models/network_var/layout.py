@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spillover.data.errors import InputError, counted, listing, with_near_matches
+from spillover.data.errors import InputError, counted, listing, require_within, with_near_matches
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.models.evolutions import EVOLUTIONS
 from spillover.models.families import FAMILIES
-from spillover.models.network_var.options import Options
+from spillover.models.network_var.options import MOST_COEFFICIENTS, Options
+from spillover.models.noises import NOISES
 from spillover.models.terms import Harmonic, Intercept, Lag, Level, Memory, Past, Regressor, Row, Shock, Term
+
+_MOST_REGRESSORS, _MOST_COVARIANCES, _MOST_NODE_EFFECTS = 10**8, 10**7, 4000
+_MOST_SAMPLED, _MOST_VISITED = 50_000, 10**7
 
 
 class Column(NamedTuple):
@@ -75,6 +79,7 @@ class Layout:
                 self.columns += [Column(f"{term.name}[{g}]", term, 1.0 * (panel.groups == g)) for g in groups]
             else:
                 self.columns.append(Column(term.name, term, None))
+        require_within("A network VAR", {"coefficients": (len(self.columns), MOST_COEFFICIENTS)}, "Use fewer terms.")
         self.names = [column.name for column in self.columns]
         if twice := {name for name in self.names if self.names.count(name) > 1}:
             raise InputError(f"Two terms are called {listing(twice)}. Rename the covariate or the network.")
@@ -95,6 +100,29 @@ class Layout:
             dtype=float,
         ).reshape(len(summands), len(self.columns))
         self.member[:, self.is_shock] = 1
+
+    def require_feasible(self) -> None:
+        (rows, nodes), count = self.panel.values.shape, len(self.columns)
+        limits = {
+            "cells x coefficients": (rows * nodes * count, _MOST_REGRESSORS),
+            "rows x squared coefficients": (rows * count**2, _MOST_COVARIANCES),
+        }
+        require_within("A network VAR", limits, "Use fewer terms, rows or nodes.")
+        effects = {"node effects": (len(set(self.model.node_effects)) * nodes, _MOST_NODE_EFFECTS)}
+        require_within("A network VAR", effects, "Use node_level, which has no such limit.")
+        if self.moves.any() and EVOLUTIONS[self.model.evolution].breaks:
+            path = {"rows x coefficients": (rows * count, _MOST_SAMPLED)}
+            require_within("A model with breaks", path, "Use fewer terms or rows, or another evolution.")
+
+    def require_samplable(self, is_integrated: bool) -> None:
+        """Unless the path `is_integrated` out, or the noise is by node, each gradient visits every cell."""
+        (rows, nodes), count, by_node = self.panel.values.shape, len(self.columns), NOISES[self.model.noise].by_node
+        limits = {"rows x coefficients": (rows * count, _MOST_SAMPLED)}
+        if is_integrated and by_node:
+            limits["cells x squared coefficients"] = rows * nodes * count**2, _MOST_REGRESSORS
+        if by_node or not is_integrated:
+            limits["cells x coefficients"] = rows * nodes * count, _MOST_VISITED
+        require_within("NUTS", limits, "Use the filter (--method filter), or fewer terms.")
 
     def where(self, condition: Any) -> np.ndarray:
         return np.array([condition(column.term) is True for column in self.columns])

@@ -14,6 +14,7 @@ from spillover.models.noises import NOISES
 from spillover.models.priors import Prior, is_positive
 
 NODE_EFFECTS = ("intercept", "own_lag")
+MOST_COEFFICIENTS = 500
 _NAME_LISTS = ("covariates", "static", "by_group", "node_effects")
 
 
@@ -87,17 +88,17 @@ class Options(Model):
                 for order in value:
                     require_whole(f"Each of {name}", order, 1)
             elif value is not None or name == "lags":
-                require_whole(name, value, 0)
-        require_whole("hops", self.hops, 1)
+                require_whole(name, value, 0, MOST_COEFFICIENTS)
+        require_whole("hops", self.hops, 1, MOST_COEFFICIENTS)
         if not isinstance(self.stages, tuple | None):
             raise InputError(f"stages takes a number for each lag, as in (2, 1), not {self.stages!r}.")
         for count in self.stages or ():
-            require_whole("Each of stages", count, 0)
+            require_whole("Each of stages", count, 0, MOST_COEFFICIENTS)
         if self.copula is not None:
             require_choice("copula", self.copula, ("exchangeable", "network"))
         if not (self.total_sd == 0 or is_positive(self.total_sd)):
             raise InputError(f"total_sd must be a number from 0, not {self.total_sd!r}.")
-        require_whole("harmonics", self.harmonics, 1)
+        require_whole("harmonics", self.harmonics, 1, MOST_COEFFICIENTS)
         for name in ("season", "noise_sd", "prior_sd", "shrinkage_shape"):
             if (value := getattr(self, name)) is not None and not (is_positive(value) and 1e-100 < value < 1e100):
                 raise InputError(f"{name} must be a positive number from 1e-100 to 1e100, not {value!r}.")

@@ -21,8 +21,6 @@ from spillover.models.network_var.scaling import Scaling, choose_scaling
 from spillover.models.network_var.totals import Totals
 from spillover.models.priors import Parameter, Prior, Values, override
 
-MOST_NODE_EFFECTS = 4000
-
 
 class Problem:
     """The rows from `start` on (all that can be modelled, by default), in the coordinates of `scaling`."""
@@ -31,15 +29,11 @@ class Problem:
         self.model, self.panel, self.layout = model, panel, Layout(model, panel)
         self.family, self.noise = FAMILIES[model.family], noises.NOISES[model.noise]
         self.evolution = EVOLUTIONS[model.evolution if self.layout.moves.any() else "static"]
+        self.layout.require_feasible()
         self.family.validate(panel)
         self.start = self.layout.first_row if start is None else start
         self.length, self.nodes = len(panel.times) - self.start, len(panel.nodes)
         self.effects = [f"node_{kind}" for kind in NODE_EFFECTS if kind in model.node_effects]
-        if len(self.effects) * self.nodes > MOST_NODE_EFFECTS:
-            raise InputError(
-                f"Node effects are limited to {MOST_NODE_EFFECTS} in all, and this model has "
-                f"{len(self.effects) * self.nodes}. Use node_level, which has no limit."
-            )
         if start is not None:
             observed = ~np.isnan(panel.values[start:]).all(axis=1)
             self.layout.require_covariates(panel.times[start:][observed], "An update", whole=False)

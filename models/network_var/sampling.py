@@ -16,6 +16,7 @@ from spillover.filters.laplace import lift, loading
 from spillover.models.base import Estimate, Extension, Plan
 from spillover.models.network_var import breaking, record
 from spillover.models.network_var.gaussian import GaussianRows
+from spillover.models.network_var.layout import Layout
 from spillover.models.network_var.learning import expected_squares, run_passes
 from spillover.models.network_var.options import Options
 from spillover.models.network_var.passes import refine, run_online
@@ -29,6 +30,7 @@ _SAMPLE_DIMS = ("chain", "draw")
 
 
 def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
+    Layout(model, panel).require_samplable(is_integrated=model.family == "gaussian" and extend is None)
     from spillover.models.network_var.graph import Graph
 
     watch = Stopwatch()

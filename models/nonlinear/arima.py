@@ -154,7 +154,7 @@ class NetworkARIMA(Nonlinear):
             raise InputError(f"order takes three whole numbers, as in (1, 0, 1), not {self.order!r}.")
         object.__setattr__(self, "order", tuple(self.order))
         for each in self.order:
-            require_whole("Each of order", each, 0)
+            require_whole("Each of order", each, 0, 100)
 
     def system(self, panel: Panel, level: np.ndarray, unit: float) -> Polynomials:
         if len(panel.networks) > 1 or any(len(each.matrices) > 1 for each in panel.networks.values()):

@@ -34,6 +34,7 @@ def graph(system: System, parameters: dict[str, Parameter], pilot: Estimate, kno
     import pytensor.tensor as pt
 
     from spillover.models import variables
+    from spillover.models.ops import data
 
     held, cells = {name: pilot.state[name].to_numpy() for name in parameters}, system.cells[system.first_row :]
     lags = np.array([step.before.lags for step in passes.steps(system, held, pilot.state["reference"].to_numpy())])
@@ -47,13 +48,13 @@ def graph(system: System, parameters: dict[str, Parameter], pilot: Estimate, kno
         states = _between(len(cells), len(cells), count) @ pm.Deterministic(
             "factors", path * prior_sd, dims=("knot", "slot")
         )
-        mean, seen = system.mean(states, Memory(tuple(lags.swapaxes(0, 1)), ())) + system.centre, ~np.isnan(cells)
-        observed = cells + system.centre
+        mean = system.mean(states, Memory(tuple(map(data, lags.swapaxes(0, 1))), ())) + data(system.centre)
+        observed, seen = cells + system.centre, ~np.isnan(cells)
         pm.Normal(
             "y",
             mean if seen.all() else mean[seen],
             values["noise_sd"],
-            observed=observed if seen.all() else observed[seen],
+            observed=data(observed if seen.all() else observed[seen]),
         )
     return model
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from spillover.data.errors import InputError, counted, require_whole
+from spillover.data.errors import InputError, counted, require_whole, require_within
 from spillover.data.panel import Panel
 from spillover.filters.walks.walk import Walk
 from spillover.models.base import Estimate, Extension, Forecaster, Plan, Weights
@@ -171,13 +171,11 @@ class LowRankVAR(Nonlinear):
         system, size = Factors(panel, level, unit, self.lags, 0, self.rank, self.own_lag), len(level)
         if self.rank > min(size, len(panel.times) - self.lags):
             raise InputError(f"A rank of {self.rank} is more than the series or the rows. Lower it.")
-        if len(system.prior_sd) > _MOST_UNKNOWNS or size * panel.values.size > _MOST_WEIGHTS:
-            raise InputError(
-                f"LowRankVAR is limited to {_MOST_UNKNOWNS:,} factor entries and {_MOST_WEIGHTS:,} weights "
-                "over all rows, "
-                f"and this has {len(system.prior_sd):,} and {size * panel.values.size:,}. Lower the rank, or "
-                "give fewer series."
-            )
+        limits = {
+            "factor entries": (len(system.prior_sd), _MOST_UNKNOWNS),
+            "weights over all rows": (size * panel.values.size, _MOST_WEIGHTS),
+        }
+        require_within("LowRankVAR", limits, "Lower the rank, or give fewer series.")
         return system
 
     def _cautions(self, system: System, estimate: Estimate) -> list[str]:

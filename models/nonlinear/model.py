@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spillover.data.errors import InputError, counted, listing
+from spillover.data.errors import InputError, counted, listing, require_within
 from spillover.data.panel import Panel
 from spillover.filters.algebra import square_roots
 from spillover.filters.walks import gaussian
@@ -95,14 +95,9 @@ class Nonlinear(Model):
             raise InputError(
                 f"This model needs {system.first_row + _FEWEST_ROWS} rows that vary. Give more, or fewer lags."
             )
-        if (
-            size := panel.values.size
-            * system.walk({each.name: each.initial() for each in system.parameters()}).mean.size
-        ) > _MOST_NUMBERS:
-            raise InputError(
-                f"This model is limited to {_MOST_NUMBERS:,} cells x unknowns, and has {size:,}. Lower its rank or "
-                "its order, or give fewer series."
-            )
+        unknowns = system.walk({each.name: each.initial() for each in system.parameters()}).mean.size
+        limits = {"cells x unknowns": (panel.values.size * unknowns, _MOST_NUMBERS)}
+        require_within("This model", limits, "Lower its rank or its order, or give fewer series.")
         return system
 
     def _restored(self, estimate: Estimate, panel: Panel) -> tuple[System, Learned]:

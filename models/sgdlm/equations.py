@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from spillover.data.errors import InputError, counted, listing, with_near_matches
+from spillover.data.errors import InputError, counted, listing, require_within, with_near_matches
 from spillover.data.labels import as_names, locate
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm.system import Lags
@@ -26,10 +26,7 @@ class Equations:
     def __init__(self, model: Options, panel: Panel) -> None:
         self.model, self.panel, self.size = model, panel, len(panel.nodes)
         limit = MOST_STABLE_SERIES if model.stable else MOST_SERIES
-        if self.size > limit:
-            raise InputError(
-                f"This SGDLM is limited to {limit:,} series, and the panel has {self.size:,}. Exclude some."
-            )
+        require_within("This SGDLM", {"series": (self.size, limit)}, "Exclude some.")
         self.positions(model.by_series, "by_series")
         self.options = [model.of_series(name) for name in panel.nodes]
         self.regressors = [self._regressors(j, options) for j, options in enumerate(self.options)]

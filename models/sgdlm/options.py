@@ -69,8 +69,9 @@ class Options(Model):
         require_choice("recouple", self.recouple, ("auto", "exact", "sampling"))
         if isinstance(self.parents, Real):
             require_whole("The number of parents", self.parents, 1 if self.adaptive else 0)
-        for name, least in (("own_lags", 0), ("samples", 100), ("review_every", 2)):
-            require_whole(name, getattr(self, name), least)
+        require_whole("own_lags", self.own_lags, 0, 100)
+        require_whole("samples", self.samples, 100, 10**6)
+        require_whole("review_every", self.review_every, 2)
         for name in DISCOUNTS:
             value = getattr(self, name)
             if (value is not None or name != "parent_discount") and not (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.data.errors import InputError, with_near_matches
+from spillover.data.errors import InputError, require_within, with_near_matches
 from spillover.filters.sgdlm import selection
 from spillover.filters.sgdlm.beliefs import Beliefs
 from spillover.filters.sgdlm.system import cycles
@@ -15,6 +15,7 @@ from spillover.models.sgdlm.equations import Equations
 DEFAULT_PARENTS = 3
 _ADAPTIVE_START = 30  # rows that choose the first core set
 FEWEST_ROWS = 3
+_MOST_NUMBERS = 5 * 10**7
 
 type Barred = tuple[np.ndarray, np.ndarray] | None
 
@@ -103,6 +104,17 @@ def _check_names(equations: Equations) -> None:
             )
 
 
+def _require_feasible(equations: Equations) -> None:
+    given = equations.given_parents()
+    parents = _most_parents(equations) if given is None else given.shape[1]
+    slots = equations.width + parents * (3 if equations.model.adaptive else 1)
+    limits = {
+        "cells x coefficients of a series": (equations.panel.values.size * slots, _MOST_NUMBERS),
+        "series x squared coefficients of a series": (equations.size * slots**2, _MOST_NUMBERS),
+    }
+    require_within("An SGDLM", limits, "Use fewer parents, lags, rows or series.")
+
+
 def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
     """From the panel's rows before `end`."""
     _check_names(equations)
@@ -113,6 +125,7 @@ def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
             "for its lags "
             f"and {FEWEST_ROWS} to fit. Give more rows, or use fewer lags."
         )
+    _require_feasible(equations)
     values, columns = equations.panel.values[equations.first_row : end], equations.columns(end)
     parents = _choose_parents(equations, values, columns, barred)
     (level, sd), (column_level, column_sd) = _moments(values), _moments(columns)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_within
 from spillover.data.panel import Panel
 from spillover.models.hyperparameters import Block
 from spillover.models.priors import Parameter, Prior, Values
@@ -38,11 +38,8 @@ def _require_usable(model: Options, panel: Panel) -> None:
     panel.require_variation()
     if model.correlation is not None and model.correlation <= -1 / (size - 1):
         raise InputError(f"{size} series cannot all have a correlation of {model.correlation}. Raise it.")
-    if (values := rows * int(allowed_edges(model, panel).sum())) > _MOST_VALUES:
-        raise InputError(
-            f"SpatialWeights is limited to {_MOST_VALUES:,.0f} weights over all rows, and this has {values:,}. "
-            "Give candidate edges (--candidates), or fewer rows or series."
-        )
+    limits = {"weights over all rows": (rows * int(allowed_edges(model, panel).sum()), _MOST_VALUES)}
+    require_within("SpatialWeights", limits, "Give candidate edges (--candidates), or fewer rows or series.")
 
 
 def layout_for(model: Options, panel: Panel, method: str) -> Layout:
@@ -50,11 +47,9 @@ def layout_for(model: Options, panel: Panel, method: str) -> Layout:
     full = Layout.of(model, panel, by_target=False)
     count, is_free = full.shape[1], not (model.symmetric or model.basis)
     stored = count * panel.values.size * (1 + (model.own_lag and model.order is None))
-    if method in SAMPLED and count * model.particles > _MOST_SAMPLED:
-        raise InputError(
-            f"The {method} filter is limited to {_MOST_SAMPLED:,.0f} numbers (particles x weights), and this has "
-            f"{count * model.particles:,}. Take fewer particles, or use the likelihood filter."
-        )
+    if method in SAMPLED:
+        limits = {"particles x weights": (count * model.particles, _MOST_SAMPLED)}
+        require_within(f"The {method} filter", limits, "Take fewer particles, or use the likelihood filter.")
     separates = method in ("kalman", "extended") and model.order == 1 and model.noise == "independent"
     is_large = model.covariance == "auto" and (count > _USUAL_FULL or stored > _MOST_STORED)
     if is_free and (
@@ -62,12 +57,12 @@ def layout_for(model: Options, panel: Panel, method: str) -> Layout:
         or (method == "likelihood" and (is_large or model.covariance == "by-target"))
     ):
         return Layout.of(model, panel, by_target=True)
-    if count > _MOST_FULL or stored > _MOST_STORED:
-        raise InputError(
-            f"One covariance is limited to {_MOST_FULL:,} weights and {_MOST_STORED:,.0f} weights x cells, and this "
-            f"has {count:,} and {stored:,}. Use the default method without symmetric, which scales further, or give "
-            "candidate edges (--candidates) or known networks (--basis)."
-        )
+    require_within(
+        "One covariance",
+        {"weights": (count, _MOST_FULL), "weights x cells": (stored, _MOST_STORED)},
+        "Use the default method without symmetric, which scales further, or give candidate edges (--candidates) or "
+        "known networks (--basis).",
+    )
     return full
 
 

@@ -45,7 +45,7 @@ class Options(Model):
         object.__setattr__(self, "basis", as_tuple(self.basis))
         require_choice("noise", self.noise, ("independent", "equicorrelated"))
         require_choice("covariance", self.covariance, ("auto", "full", "by-target"))
-        require_whole("order", 1 if self.order is None else self.order, 1)
+        require_whole("order", 1 if self.order is None else self.order, 1, 20)
         require_whole("particles", self.particles, 10)
         require_whole("iterations", self.iterations, 1)
         for name in ("noise_sd", "prior_sd"):

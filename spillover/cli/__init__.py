@@ -5,9 +5,11 @@ import io
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+import spillover
 from spillover.cli import edges, examples, fitting, judging, networks, options, runs, shocks, simultaneous, study
 from spillover.data.errors import InputError, StatisticalWarning
 
@@ -41,6 +43,19 @@ for command in (
     register(options.reading(command) if reads_files else command)
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"spillover {spillover.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
 def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -51,6 +66,9 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="spillover", obj=sys.argv[1:] if arguments is None else arguments)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except MemoryError:
+        print("Error: Out of memory. Take fewer draws (--draws), or give fewer series or rows.", file=sys.stderr)
         raise SystemExit(2) from None
 
 
