@@ -12,7 +12,7 @@ from spillover.analysis import plots
 from spillover.data.errors import InputError
 from spillover.models.propagation import Link, Matrix, Operator, responses
 from spillover.models.spectra import norm
-from spillover.models.summaries import band, number
+from spillover.models.summaries import band, number, stated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -145,8 +145,8 @@ class Impulse:
         return self._tables["total"]
 
     def aggregate(self) -> pd.DataFrame:
-        """``horizon, series, mean, lower, upper`` for the sum over the nodes, for that by hop, and for the mean
-        with the network's invariant weights."""
+        """``horizon, series, mean, lower, upper`` for the sum over the nodes, for that so far and by hop, and for
+        the mean with the network's invariant weights."""
         return self._tables["aggregate"]
 
     def bounds(self) -> pd.DataFrame:
@@ -158,11 +158,11 @@ class Impulse:
         return self._bounds()
 
     def findings(self) -> list[str]:
-        sums, total = self.aggregate().groupby("series")["mean"].sum(), self.total()
+        summed, total = self.aggregate().query("series == 'cumulative sum'").iloc[-1], self.total()
         others = total[total["node"] != self.node].groupby("node", sort=False)["mean"].sum()
         sentences = [
-            f"A unit shock to {self.node} in {self.time} adds {number(sums['sum'])} over all nodes by horizon "
-            f"{total['horizon'].max()}, of which {number(others.sum())} falls on other nodes."
+            f"A unit shock to {self.node} in {self.time} adds {stated(summed, self.level)} over all nodes by horizon "
+            f"{total['horizon'].max()}. Of that, {number(others.sum())} falls on other nodes."
         ]
         if len(reached := others[others != 0].abs().nlargest(3).index):
             sentences.append(f"Most affected: {'; '.join(f'{name} ({number(others[name])})' for name in reached)}.")
@@ -189,6 +189,7 @@ def tables(
     """`before` holds the responses with the edges as they are, if any were changed."""
     parts: dict[str, list[pd.DataFrame]] = {"hops": [], "total": [], "aggregate": []}
     chunks, ends = [slice(at, at + _CHUNK) for at in range(0, len(nodes), _CHUNK)], ["mean", "lower", "upper"]
+    so_far: np.ndarray | float = 0.0
     for horizon, (response, old, most) in enumerate(zip(found, before, hops, strict=False)):
         keys = {"horizon": horizon, "node": nodes.repeat(most + 1), "hop": np.tile(np.arange(most + 1), len(nodes))}
         by_hop = response.by_hop(level)[..., : most + 1].reshape(3, -1) + 0.0
@@ -199,8 +200,9 @@ def tables(
             total |= dict(zip(("change", "change_lower", "change_upper"), change, strict=True))
         parts["total"].append(pd.DataFrame({"horizon": horizon, "node": nodes, **total}))
         sums = response.weighted(np.ones(len(nodes)))
-        series = np.column_stack([sums.sum(axis=1), response.weighted(invariant).sum(axis=1), sums[:, : most + 1]])
-        names = ["sum", "invariant mean", *(f"hop {hop}" for hop in range(most + 1))]
+        so_far, mean = so_far + sums.sum(axis=1), response.weighted(invariant).sum(axis=1)
+        series = np.column_stack([sums.sum(axis=1), so_far, mean, sums[:, : most + 1]])
+        names = ["sum", "cumulative sum", "invariant mean", *(f"hop {hop}" for hop in range(most + 1))]
         parts["aggregate"].append(
             pd.DataFrame({"horizon": horizon, "series": names, **dict(zip(ends, band(series, level), strict=True))})
         )

@@ -58,7 +58,8 @@ class LearnedNetwork:
 
     def weights(self, *, every: int = 1) -> pd.DataFrame:
         """``time, source, target, mean, sd, probability, normalized`` for each candidate edge, at every so many rows.
-        The last is the mean over the largest row sum in size."""
+        The last is the mean over the largest row sum in size. Spatial weights add ``tie``, the mean of the edge and its
+        reverse, to which `probability` refers."""
         found, rows, nodes = self._weights, self._rows(every), self.fit.panel.nodes
         table = {
             "time": self.fit.times[rows].repeat(len(found.source)),
@@ -67,7 +68,7 @@ class LearnedNetwork:
             **{name: getattr(found, name)[rows].ravel() for name in ("mean", "sd", "probability")},
             "normalized": (found.mean[rows] / self._scales[rows, None]).ravel(),
         }
-        return pd.DataFrame(table, copy=False)
+        return pd.DataFrame(table | ({} if found.reverse is None else {"tie": found.ties(rows).ravel()}), copy=False)
 
     def matrix(self, time: Any = None, *, normalized: bool = False) -> pd.DataFrame:
         """The mean of W at this time, by default the last, or that over its largest row sum; its rows are the
@@ -78,14 +79,14 @@ class LearnedNetwork:
 
     def edges(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> pd.DataFrame:
         """``source, target, weight`` for the edges that stand out at this time, or have at least this `probability`.
-        With `every`, those of every so many rows up to it, with their ``time``."""
+        With `every`, those of every so many rows up to it, with their ``time``. A spatial weight is its ``tie``."""
         found, nodes, last = self._weights, self.fit.panel.nodes, self._row(time) % len(self.fit.times)
         require_whole("every", 1 if every is None else every, 1)
         rows = np.array([last]) if every is None else np.union1d(np.arange(0, last, every), last)
         least = np.where(found.source == found.target, np.inf, found.confident if probability is None else probability)
         at, edge = np.nonzero(found.probability[rows] >= least)
         ends = {"source": nodes[found.source[edge]], "target": nodes[found.target[edge]]}
-        table = pd.DataFrame(ends | {"weight": found.mean[rows[at], edge].astype(float)})
+        table = pd.DataFrame(ends | {"weight": found.ties(rows)[at, edge].astype(float)})
         return table if every is None else table.assign(time=self.fit.times[rows[at]])
 
     def network(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> Network:

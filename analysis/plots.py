@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _MOST_LABELS, _LONGEST = 40, 16
 _MOST_FACTORS = 6
+_MOST_PIXELS = 150  # past so many nodes, a sparse matrix's cells are too small to see
 _CONTRAST = "#c05621"
 
 
@@ -23,6 +24,8 @@ def matrices(frames: dict[str, pd.DataFrame], caption: str) -> "Figure":
     is_signed = any((frame.to_numpy() < 0).any() for frame in frames.values())
     for axis, frame in zip(axes, frames.values(), strict=True):
         image = axis.imshow(frame, cmap="RdBu" if is_signed else "Blues", vmin=-size * is_signed, vmax=size)
+        if len(frame) > _MOST_PIXELS and len(edges := np.argwhere(frame.to_numpy())) < 20 * len(frame):
+            axis.scatter(*edges.T[::-1], s=9, c=frame.to_numpy()[*edges.T], cmap=image.cmap, norm=image.norm)
         if len(frame) <= _MOST_LABELS / min(len(frames), 2):
             names = [name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…" for name in map(str, frame.index)]
             axis.set_xticks(range(len(frame)), names, rotation=90, parse_math=False, fontsize=8)

@@ -62,6 +62,13 @@ def align_covariates(
     return covariates
 
 
+def _column_of_names(table: pd.DataFrame, time: Any, nodes: pd.Index) -> Any:
+    """The one that lists the nodes, if they have names that cannot be a covariate's values."""
+    if pd.to_numeric(nodes, errors="coerce").notna().all():
+        return None
+    return next((name for name, cells in table.items() if name != time and as_names(cells).isin(nodes).all()), None)
+
+
 def _align_table(
     table: Any, nodes: pd.Index, excluded: pd.Index, times: pd.Index, notes: list[str]
 ) -> dict[str, Covariate]:
@@ -74,6 +81,8 @@ def _align_table(
         table = table.reset_index(levels)
     table = table.reset_index(drop=True) if set(table.index.names) & set(table.columns) else table
     time, node = find_column(table, *TIME_HEADERS), find_column(table, "node")
+    if node is None and (node := _column_of_names(table, time, nodes.append(excluded))) is not None:
+        notes.append(f"{where}: the nodes were taken from the column '{node}'.")
     if node is not None and table[node].is_unique and len(table) > 1:
         time = find_column(table, "time", "date")  # with one row a node, a column such as 'year' is a covariate
     keys = [key for key in (time, node) if key is not None]
@@ -89,7 +98,9 @@ def _align_table(
         columns = locate_all(as_names(table[node]), nodes, where, notes)
     if (repeated := pd.MultiIndex.from_arrays([rows, columns]).duplicated()).any():
         key = ", ".join(map(str, table[keys].iloc[repeated.argmax()]))
-        raise InputError(f"{where} has two rows for {key}. Keep one.")
+        raise InputError(
+            f"{where} has two rows for {key}. Keep one, or if they are for two nodes, call their column 'node'."
+        )
     cells = table.drop(columns=keys)
     grid = np.full((cells.shape[1], 1 if known is None else len(known), width), np.nan)
     grid[:, rows, columns] = as_numbers(cells, where).T

@@ -21,6 +21,8 @@ def unique_names(labels: Iterable[Any], where: str) -> pd.Index:
     if names.has_duplicates:
         twice = names[names.duplicated()].unique()
         raise InputError(f"{where}: {listing(twice)} appears more than once. Give each its own name.")
+    if any("\0" in name for name in names):  # netCDF could not store it
+        raise InputError(f"{where}: a name holds a NUL character. Remove it, or check the file's encoding.")
     return names
 
 

@@ -39,6 +39,8 @@ class Panel:
         Nodes to leave out, with their edges.
     irregular
         Take the rows as they come, and put in none for skipped periods. Coefficients drift in proportion to each gap.
+    undirected, normalize
+        As for `Network`, unless the network is one already.
 
     Attributes
     ----------
@@ -60,6 +62,8 @@ class Panel:
         standardize: bool = False,
         exclude: Iterable[str] = (),
         irregular: bool = False,
+        undirected: bool = False,
+        normalize: bool = True,
     ) -> None:
         self.origin = origin(data, "The panel")
         self.input_notes: list[str] = []
@@ -79,7 +83,7 @@ class Panel:
             self.transform = self.transform.standardizing(self.original)
             self._set_rows(self.original, times)
         context = self.nodes, self.excluded
-        self.networks = self._align_networks(network)
+        self.networks = self._align_networks(network, undirected=undirected, normalize=normalize)
         self.covariates = align_covariates(covariates, *context, times, self.input_notes)
         self.groups = None if groups is None else align_groups(groups, *context, self.input_notes)
         self.noise_covariance = None
@@ -123,12 +127,12 @@ class Panel:
                 f"This model can learn nothing of {listing(self.nodes[idle])}: constant or empty. Exclude them."
             )
 
-    def _align_networks(self, networks: Any) -> dict[str, Network]:
+    def _align_networks(self, networks: Any, **options: bool) -> dict[str, Network]:
         if networks is None:
             return {}
         named = networks if isinstance(networks, Mapping) else {"network": networks}
         return {
-            str(name): (edges if isinstance(edges, Network) else Network(edges)).aligned(
+            str(name): (edges if isinstance(edges, Network) else Network(edges, **options)).aligned(
                 self.nodes, self.original_times, self.excluded
             )
             for name, edges in named.items()
@@ -154,7 +158,7 @@ class Panel:
 
     def append(self, rows: Any, *, network: Any = None, covariates: Any = None) -> "Panel":
         """A longer panel. The rows are on the original scale; any that overlap must match."""
-        where = origin(rows, "The new rows")
+        where = origin(rows, "The update")
         if isinstance(rows, Panel):
             if covariates is None:
                 covariates = [each.to_frame(name, rows.nodes) for name, each in rows.covariates.items()]
@@ -298,7 +302,7 @@ def _wide_frame(data: Any, where: str, notes: list[str]) -> pd.DataFrame:
         raise InputError(f"{where} must have two dimensions, times and nodes: {error}") from error
     if frame.empty:
         raise InputError(f"{where} has no rows or no series. Give one row a time and one column a node.")
-    if "node" in frame.index.names:
+    if "node" in frame.index.names or frame.index.nlevels > 1:
         frame = frame.reset_index()
     frame.attrs = getattr(data, "attrs", {})
     frame = frame if frame.index.name == "row" else as_wide(frame, is_labelled=not _has_time_column(frame))
@@ -308,8 +312,8 @@ def _wide_frame(data: Any, where: str, notes: list[str]) -> pd.DataFrame:
     if frame.index.has_duplicates:
         twice = frame.index[frame.index.duplicated()].astype(str)[0]
         raise InputError(
-            f"{where} has more than one row for time {twice}. Keep one; a long table needs the three "
-            "columns 'time', 'node' and 'value'."
+            f"{where} has more than one row for time {twice}. Keep one. If it is a long table, name its time, "
+            "node and value (--columns A,B,C), or keep only those three columns."
         )
     frame.attrs = frame.attrs | {"dates": order}
     return frame.sort_index()

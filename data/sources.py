@@ -45,7 +45,8 @@ def fetch(name: str) -> Path:
         return Path(pooch.retrieve(url, SHA256[name], fname=file, path=pooch.os_cache("spillover") / folder))
     except OSError as error:
         raise InputError(
-            f"Could not download {url} ({type(error).__name__}). Connect to the internet, or save the file "
+            f"Could not download {url} ({type(error).__name__}). Check the connection and that "
+            f"{pooch.os_cache('spillover')} can be written to, or save the file "
             f"as {name} in a folder and name that folder in SPILLOVER_DATA."
         ) from error
     except ValueError as error:

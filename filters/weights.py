@@ -23,7 +23,7 @@ class Weights(NamedTuple):
 
     @property
     def effective_share(self) -> float:
-        return float(1 / (self.normalised @ self.normalised) / len(self.normalised))
+        return min(float(1 / (self.normalised @ self.normalised) / len(self.normalised)), 1.0)  # but for rounding
 
     @property
     def entropy(self) -> float:

@@ -171,7 +171,8 @@ def compare(
             "log_evidence_se": {name: fit.evidence.se if fit.evidence else np.nan for name, fit in fits.items()},
         }
     )
-    table["probability"] = softmax(evidence.to_numpy())
+    known = evidence.dropna()  # a fit without evidence has no probability, and the others share it all
+    table["probability"] = pd.Series(softmax(known.to_numpy()) if len(known) else [], known.index, float)
     future = pd.DataFrame({name: each.future for name, each in found.items()})[shared[-last:].any(axis=1)]
     table = table.join(_left_out(future, len(times) - last)).assign(log_bayes_factor=evidence - evidence.max())
     table["method"] = [fit.evidence.method if fit.evidence else "none" for fit in fits.values()]

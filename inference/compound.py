@@ -16,7 +16,7 @@ _STATISTICS = {
     "diverging": "diverging",
     "depth": "tree_depth",
     "reached_max_treedepth": "reached_max_treedepth",
-    "step_size": "step_size",
+    "step_size_bar": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
 

@@ -34,9 +34,10 @@ class Diagnostics:
         varies = np.ptp(columns, axis=(0, 1)) > 0
         if not varies.any():
             return cls(np.nan, 1.0, *trouble)
-        # The first draws tell apart all but the copies of a static coefficient, which need checking once.
-        columns = columns[..., varies]
-        distinct = np.unique(columns[0, :50].astype(np.float32), axis=1, return_index=True)[1]
+        # Two random contrasts tell apart all but the copies of a static coefficient, which need checking once.
+        columns, contrasts = columns[..., varies], np.random.default_rng(0).standard_normal((2, *shape[:2]))
+        contrasts -= contrasts.mean(axis=(1, 2), keepdims=True)
+        distinct = np.unique(np.tensordot(contrasts, columns).astype(np.float32), axis=1, return_index=True)[1]
         columns = np.ascontiguousarray(np.moveaxis(columns[..., distinct], 2, 0))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             rhat = array_stats.rhat(columns).max() if shape[0] > 1 else np.nan

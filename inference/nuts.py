@@ -1,4 +1,4 @@
-"""Sampling a model's PyMC form with nutpie, and carrying the draws over new rows."""
+"""Sampling a model's PyMC form with nutpie."""
 
 import ctypes
 from dataclasses import dataclass, replace
@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError, require_within
+from spillover.data.errors import require_within
 from spillover.data.panel import Panel
 from spillover.filters.compiled import Stopwatch, cores
-from spillover.filters.weights import Weights
 from spillover.inference import bridge
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
@@ -136,7 +135,7 @@ def _by_nutpie(
             **settings,
         )
     posterior = trace["posterior"].to_dataset()[plan.keep]
-    if posterior.sizes["draw"] < settings["draws"] or any(each.isnull().any() for each in posterior.values()):
+    if posterior.sizes["draw"] < settings["draws"] or trace["sample_stats"]["logp"].isnull().any():
         raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
     report("Estimating the evidence")
     statistics = trace["sample_stats"].to_dataset()
@@ -165,37 +164,3 @@ _ARVIZ_NAMES = {
     "mean_tree_accept": "acceptance_rate",
     "maxdepth_reached": "reached_max_treedepth",
 }
-
-
-def carry_forward(
-    model: Model, estimate: Estimate, chains: Chains, panel: Panel, rng: np.random.Generator
-) -> tuple[Estimate, Chains]:
-    """Importance resampling. It starts from the sampled draws each time, so errors do not compound, and
-    several small updates equal one large one."""
-    anchor = estimate.posterior if chains.anchor is None else chains.anchor
-    assert anchor is not None
-    proposed, log_weights = model.propose(estimate, anchor, panel, rng)
-    if not np.isfinite(log_weights).any():
-        raise InputError("No draw of this fit can explain the new rows. Check them, or fit again on all the rows.")
-    weights = Weights.of(np.where(np.isfinite(log_weights), log_weights, -np.inf))
-    chosen = weights.resample(rng)
-
-    def resample(array: xr.DataArray) -> np.ndarray:
-        return array.to_numpy().reshape(len(chosen), -1)[chosen].reshape(array.shape)
-
-    draws = proposed.copy(data={name: resample(array) for name, array in proposed.items()})
-    before, share = chains.diagnostics, weights.effective_share
-    diagnostics = replace(before, weight_share=share, min_ess=before.min_ess / before.weight_share * share)
-    updated = model.with_draws(estimate, draws, panel)
-    if estimate.evidence:
-        # The mean weight is the density of all the rows since sampling. That of the earlier updates is taken back.
-        gained = np.array([weights.log_mean + log_jacobian(model, updated, panel), (1 / share - 1) / len(chosen)])
-        earlier = (
-            estimate.state["gained"].to_numpy()
-            if "gained" in estimate.state
-            else [log_jacobian(model, estimate, panel.head(estimate.first_row + estimate.state.sizes["time"])), 0]
-        )
-        value, variance = np.array([estimate.evidence.value, estimate.evidence.se**2]) + gained - earlier
-        evidence = replace(estimate.evidence, value=float(value), se=float(np.sqrt(max(variance, 0))))
-        updated = replace(updated, evidence=evidence, state=updated.state.assign(gained=("gained_moment", gained)))
-    return updated, Chains(chains.statistics, diagnostics, anchor)

@@ -16,9 +16,10 @@ from spillover.data.errors import InputError, StatisticalWarning, require_choice
 from spillover.data.panel import Panel
 from spillover.data.readers import read_covariates, read_networks
 from spillover.filters.compiled import Stopwatch
-from spillover.inference import nuts, plots, predictive, smc
+from spillover.inference import nuts, plots, predictive, reweighting, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
+from spillover.inference.surprise import flagged
 from spillover.models.base import Estimate, Evidence, Model
 from spillover.models.summaries import band
 
@@ -198,7 +199,7 @@ class Fit:
 
     def forecast(
         self,
-        horizon: int,
+        horizon: int = 1,
         *,
         scale: str = "transformed",
         network: Any = None,
@@ -239,7 +240,8 @@ class Fit:
             if self._chains is None:
                 estimate = self.model.advance(self._estimate, panel, rng)
             else:
-                estimate, chains = nuts.carry_forward(self.model, self._estimate, self._chains, panel, rng)
+                estimate, chains = reweighting.carry_forward(self.model, self._estimate, self._chains, panel, rng)
+        estimate = flagged(self._estimate, estimate, self.panel, panel)
         return replace(self, panel=panel, seconds=watch.seconds, _estimate=estimate, _chains=chains)._announced()
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -73,8 +73,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
     path = Path(path, "fit.nc") if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise InputError(f"There is no saved fit at {path}. Give the folder that 'spillover fit --out' wrote.")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
+    try:  # the times come from the panel's own ticks; xarray's would overflow before 1678
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False) as opened:
             tree = opened.load()
         if (found := int(tree.attrs["format_version"])) > FORMAT_VERSION:
             raise InputError(

@@ -119,11 +119,16 @@ class Weights(NamedTuple):
     sd: np.ndarray  # (T, E)
     probability: np.ndarray  # (T, E) that the edge stands out, in the model's sense
     confident: float  # the probability from which it does
+    reverse: np.ndarray | None = None  # (E,) each edge's, if only its sum with that is identified
 
     @classmethod
     def of(cls, state: xr.Dataset, prefix: str, confident: float) -> "Weights":
         mean, sd, probability = (state[f"{prefix}_{name}"].to_numpy() for name in ("mean", "sd", "probability"))
         return cls(state["edge_source"].to_numpy(), state["edge_target"].to_numpy(), mean, sd, probability, confident)
+
+    def ties(self, rows: np.ndarray) -> np.ndarray:
+        """The part of these rows' means that the data determine."""
+        return self.mean[rows] if self.reverse is None else (self.mean[rows] + self.mean[rows][:, self.reverse]) / 2
 
     @property
     def _between(self) -> Iterator[np.ndarray]:

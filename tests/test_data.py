@@ -203,3 +203,14 @@ def test_names_that_sound_like_times_stay_names():
         FRAME.rename(columns={"a": "T"}), covariates=pd.DataFrame({"node": list("Tbc"), "year": [1, 2, 3]})
     )
     assert (list(panel.nodes), list(panel.covariates)) == (["T", "b", "c"], ["year"])
+
+
+def test_long_frames_need_not_call_their_nodes_node():
+    keys = pd.MultiIndex.from_product([range(2001, 2005), ["Ford", "IBM"]], names=["year", "firm"])
+    table = pd.DataFrame({"sales": np.arange(8.0), "capital": np.arange(8.0) ** 2}, keys)
+    panel = sp.Panel(
+        table["sales"], covariates=table[["capital"]].reset_index(), network=[("Ford", "IBM")], undirected=True
+    )
+    assert panel.values.tolist() == np.arange(8).reshape(4, 2).tolist()
+    assert (panel.covariates["capital"].values == panel.values**2).all()
+    assert panel.networks["network"].weights[0].toarray().tolist() == [[0, 1], [1, 0]]

@@ -154,5 +154,8 @@ def test_diagnostics_find_each_failure():
 
     assert not warnings(draws)
     assert "chains disagree" in warnings(draws + np.arange(4)[:, None, None] * [0, 0, 1])
+    rare = (draws > 3).astype(float)
+    rare[0], rare[1, :, 2] = 0, 1
+    assert "chains disagree" in warnings(rare)
     assert "effective draws" in warnings(draws.cumsum(axis=1))
     assert "2000 draws diverged" in warnings(draws, ~clean)

@@ -101,3 +101,15 @@ def test_a_panel_brings_its_covariates_and_network_and_rows_without_them_are_ref
     expected = fit.update(frame[25:], network=later, covariates=table)
     assert fit.update(sp.Panel(frame[25:], network=later, covariates=table)).log_evidence == expected.log_evidence
     assert fit.update(frame[25:], covariates=table).log_evidence != expected.log_evidence
+
+
+@pytest.mark.parametrize("model", [sp.NetworkVAR(), sp.SGDLM(), sp.NetworkARIMA()], ids=repr)
+def test_rows_in_other_units_are_reported_from_then_on(model):
+    panel = simulated(5, 42)
+    frame = panel.to_frame()
+    fit = sp.fit(model, rebuilt(panel, frame[:40]), method="filter", seed=0)
+    assert not fit.update(frame[40:]).warnings
+    with pytest.warns(sp.StatisticalWarning, match=r"added \(40\) are far outside"):
+        wrong = fit.update(frame[40:41] * 1e6)
+    with pytest.warns(sp.StatisticalWarning, match=r"added \(40\) are far outside"):
+        wrong.update(frame[41:])

@@ -32,7 +32,7 @@ def backtest(
     models: Forecaster | Mapping[str, Any],
     panel: Panel | Any = None,
     *,
-    last: int,
+    last: int = 12,
     horizons: int | Sequence[int] = 1,
     baselines: bool = False,
     window: int | None = None,

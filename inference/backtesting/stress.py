@@ -24,7 +24,7 @@ def stress_test(
     model: Any,
     panel: Panel | Any = None,
     *,
-    last: int,
+    last: int = 12,
     horizons: int | Sequence[int] = 1,
     draws: int | None = None,
     level: float = 0.9,

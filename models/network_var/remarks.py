@@ -10,7 +10,7 @@ from spillover.models.network_var.passes import Smoother
 from spillover.models.network_var.problem import Problem
 
 _MOST_LOST = 0.5  # of the observed cells
-_CLEAR_MISFIT, _LARGE_CHANGE = 4.0, 0.25
+_CLEAR_MISFIT, _LARGE_CHANGE, _CLEAR_SIGN, _MUCH_WIDER = 4.0, 0.25, 1.645, 2.0
 
 
 def remarks(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
@@ -38,6 +38,8 @@ def _notes(problem: Problem) -> list[str]:
     conditions = {
         "Where a neighbour is missing, the network term is taken from the other neighbours.":
             panel.networks and np.isnan(panel.values[:-1]).any(),
+        "A network has no edges, so its coefficients are only their prior.":
+            any(not any(each.nnz for each in network.matrices) for network in panel.networks.values()),
         "Constant series were given the typical noise variance, not one of their own.":
             noise.by_node and not noise.by_time and panel.constant.any(),
         "The panel's noise covariance was not used; noise='given' uses it.":
@@ -80,16 +82,20 @@ def _sourceless_nodes(smoother: Smoother) -> list[str]:
             problem.family.density(values), cells.response, predictor, noises.variances(values, problem.nodes)
         )
         cross = np.einsum("tkn,tn->k", cells.design[..., alone], terms.weight[:, alone])
-        response = np.linalg.lstsq(smoother.rows.information.sum(axis=0), cross)[0]
-        score, information = terms.score[:, alone].sum(), terms.weight[:, alone].sum() - cross @ response
-        if information <= 0 or score**2 < _CLEAR_MISFIT**2 * information:
+        covariance = problem.scaling.basis[k] @ np.linalg.pinv(total := smoother.rows.information.sum(axis=0))
+        information = terms.weight[:, alone].sum() - cross @ np.linalg.lstsq(total, cross)[0]
+        if information <= 0:
             continue
-        change = -(problem.scaling.basis @ response)[k] * score / information
+        score, pull, variance = terms.score[:, alone].sum(), covariance @ cross, covariance @ problem.scaling.basis[k]
+        change, widened = -pull * score / information, variance + pull**2 / information
         found = problem.linear_coefficients(smoother.conditional.mean)[:, k].mean()
-        if abs(change) > _LARGE_CHANGE * abs(found):
+        is_moved = score**2 > _CLEAR_MISFIT**2 * information and abs(change) > _LARGE_CHANGE * abs(found)
+        loses_its_sign = found**2 / variance > _CLEAR_SIGN**2 > (found + change) ** 2 / widened
+        if is_moved or (loses_its_sign and widened > _MUCH_WIDER**2 * variance):
             return [
                 f"Nodes with no sources ({listing(problem.panel.nodes[alone])}) have a network term of zero, and they "
-                f"pull {name}_lag1 from roughly {found + change:.2g} to {found:.2g}. Exclude them (--exclude), or give "
-                "the nodes their own intercepts (--node-effects intercept)."
+                f"pull {name}_lag1 from roughly {found + change:.2g} ± {widened**0.5:.1g} to {found:.2g}. Exclude them "
+                "(--exclude), give them sources (--undirected), or give the nodes their own intercepts "
+                "(--node-effects intercept)."
             ]
     return []

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spillover.data.errors import InputError, counted
+from spillover.data.errors import InputError, counted, listing
 from spillover.data.panel import Panel
 from spillover.filters.algebra import square_roots
 from spillover.models.base import Estimate, Paths
@@ -103,8 +103,11 @@ def onward(
     *,
     damping: float = 1.0,
     cap: float | None = None,
+    **unknown: Any,
 ) -> Part:
     layout, panel = problem.layout, problem.panel
+    if unknown:
+        raise InputError(f"A forecast has no option {listing(unknown)}. Drop it; summary() and plot() take the level.")
     if not 0 < damping <= 1:
         raise InputError(f"damping must lie in (0, 1], such as 0.98, not {damping}.")
     if cap is not None and not (problem.family.is_count and cap > 0):

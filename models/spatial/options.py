@@ -78,7 +78,7 @@ class Options(Model):
         return "likelihood" if self.order is None else "kalman" if self.order == 1 else "extended"
 
     def settled(self, method: str | None) -> tuple[Self, str]:
-        method = method or self.gaussian_method
+        method = self.gaussian_method if method in (None, "filter") else method
         require_choice("method", method, self.methods)
         if method == "kalman" and self.order not in (None, 1):
             raise InputError("Past order 1 the model is not linear. Use the extended or the ensemble filter.")

@@ -19,7 +19,12 @@ def _given(filtered: bool) -> str:
 
 
 def weights(estimate: Estimate, filtered: bool) -> Weights:
-    return Weights.of(estimate.state, f"{_given(filtered)}_weight", _CONFIDENT)
+    found = Weights.of(estimate.state, f"{_given(filtered)}_weight", _CONFIDENT)
+    place, edges = np.full((estimate.state.sizes["node"],) * 2, -1), np.arange(len(found.source))
+    place[found.source, found.target] = edges
+    reverse = place[found.target, found.source]
+    is_mixed = any(name.startswith("share[") for name in estimate.labels["coefficient"])  # directions are then given
+    return found if is_mixed else found._replace(reverse=np.where(reverse < 0, edges, reverse))
 
 
 def _coefficients(estimate: Estimate, level: float, filtered: bool) -> xr.Dataset:

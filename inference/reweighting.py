@@ -1,0 +1,46 @@
+"""Carrying sampled draws over new rows."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.filters.weights import Weights
+from spillover.inference.nuts import Chains, log_jacobian
+from spillover.models.base import Estimate, Model
+
+
+def carry_forward(
+    model: Model, estimate: Estimate, chains: Chains, panel: Panel, rng: np.random.Generator
+) -> tuple[Estimate, Chains]:
+    """Importance resampling. It starts from the sampled draws each time, so errors do not compound, and
+    several small updates equal one large one."""
+    anchor = estimate.posterior if chains.anchor is None else chains.anchor
+    assert anchor is not None
+    proposed, log_weights = model.propose(estimate, anchor, panel, rng)
+    if not np.isfinite(log_weights).any():
+        raise InputError("No draw of this fit can explain the new rows. Check them, or fit again on all the rows.")
+    weights = Weights.of(np.where(np.isfinite(log_weights), log_weights, -np.inf))
+    chosen = weights.resample(rng)
+
+    def resample(array: xr.DataArray) -> np.ndarray:
+        return array.to_numpy().reshape(len(chosen), -1)[chosen].reshape(array.shape)
+
+    draws = proposed.copy(data={name: resample(array) for name, array in proposed.items()})
+    before, share = chains.diagnostics, weights.effective_share
+    diagnostics = replace(before, weight_share=share, min_ess=before.min_ess / before.weight_share * share)
+    updated = model.with_draws(estimate, draws, panel)
+    if estimate.evidence:
+        # The mean weight is the density of all the rows since sampling. That of the earlier updates is taken back.
+        gained = np.array([weights.log_mean + log_jacobian(model, updated, panel), (1 / share - 1) / len(chosen)])
+        earlier = (
+            estimate.state["gained"].to_numpy()
+            if "gained" in estimate.state
+            else [log_jacobian(model, estimate, panel.head(estimate.first_row + estimate.state.sizes["time"])), 0]
+        )
+        value, variance = np.array([estimate.evidence.value, estimate.evidence.se**2]) + gained - earlier
+        evidence = replace(estimate.evidence, value=float(value), se=float(np.sqrt(max(variance, 0))))
+        updated = replace(updated, evidence=evidence, state=updated.state.assign(gained=("gained_moment", gained)))
+    return updated, Chains(chains.statistics, diagnostics, anchor)
