@@ -88,7 +88,7 @@ def _of_shape(found: Residuals, is_count: bool) -> Iterator[Verdict]:
     spread = "Use the negative-binomial family" if is_count else "Let the noise be learned, or vary (--noise)"
     deciles = worst([trial((pit < share) - share + unseen) for share in (0.1, 0.3, 0.5, 0.7, 0.9)])
     yield _judged(
-        "calibration", deciles, 0, 0.03, "The PIT's distribution is {:+.3f} from uniform at its clearest.",
+        "calibration", deciles, 0, 0.03, "The PIT's distribution function is off by {:+.3f} where that is clearest.",
         "Mend the other failed checks first; or try another family, a transform, or moving coefficients.",
     )  # fmt: skip
     yield _judged(
@@ -142,7 +142,7 @@ def _of_dependence(found: Residuals) -> Iterator[Verdict]:
             "common_movement", trial(found.common), 0, 0.03,
             "Any two nodes' residuals have an excess correlation of {:.2f}.",
             "Intervals for totals are wrong. If it is positive, add a common shock (--common-shock) or a season; if "
-            "negative, the model expects more common movement than there is, so let the noise vary.",
+            "negative, the model expects more common movement than there is, so let the noise vary, or use --auto.",
         )  # fmt: skip
 
 
