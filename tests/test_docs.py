@@ -86,6 +86,6 @@ def test_links_lead_somewhere(page):
 
 def test_each_lower_bound_is_the_version_that_is_tested():
     pinned = dict(line.split("==") for line in (ROOT / "constraints.txt").read_text().split())
-    bounds = re.findall(r"'([\w-]+)(?:\[\w+\])?>=([\d.]+)'", str(tomllib.loads((ROOT / "pyproject.toml").read_text())))
+    bounds = re.findall(r"'([\w-]+)(?:\[\w+\])?>=([\d.]+)", str(tomllib.loads((ROOT / "pyproject.toml").read_text())))
     assert len(bounds) > 20
     assert dict(bounds) == {name: pinned[name] for name, _ in bounds}
