@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from spillover.data.errors import counted
+
 MOST_RHAT = 1.01
 LEAST_ESS = 400
 LEAST_WEIGHT_SHARE = 0.1
@@ -51,7 +53,7 @@ class Diagnostics:
         found = []
         if self.divergences:
             found.append(
-                f"{self.divergences} draws diverged, so part of the posterior may have been missed. Raise "
+                f"{counted(self.divergences, 'draw')} diverged, so part of the posterior may have been missed. Raise "
                 "target_accept (--target-accept) towards 0.99, or simplify the model."
             )
         if self.saturated:

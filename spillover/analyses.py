@@ -131,6 +131,7 @@ def of_study(scores: pd.DataFrame) -> Digest:
     panels = scores.drop_duplicates([*study.FACTORS, "replication"])
     is_stable = scores["multiplier"] < study.EXPLOSIVE_FROM
     gains = study.gains(scores[is_stable] if is_stable.any() else scores, ["observed", "horizon"])
+    gains = gains.sort_values("observed", key=lambda kinds: kinds.map(study.OBSERVED.index), kind="stable")
     notes = ["The explosive panels would swamp these means, so they are only in the files."] * (is_stable.nunique() > 1)
     findings = [
         f"With the {kind} network, the MSE differs from that without one by "

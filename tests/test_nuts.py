@@ -158,4 +158,4 @@ def test_diagnostics_find_each_failure():
     rare[0], rare[1, :, 2] = 0, 1
     assert "chains disagree" in warnings(rare)
     assert "effective draws" in warnings(draws.cumsum(axis=1))
-    assert "2000 draws diverged" in warnings(draws, ~clean)
+    assert "2,000 draws diverged" in warnings(draws, ~clean)

@@ -163,10 +163,13 @@ def _filter_warnings(problem: Problem, method: str, state: xr.Dataset) -> list[s
     found, weights = [], np.zeros(problem.layout.allowed.shape)
     weights[problem.layout.allowed] = state["filtered_weight_mean"][-1]
     if (radius := np.linalg.eigvals(weights).real.max()) >= 1:
+        remedy = (
+            "Difference the series. If they grow calmer or wilder over time, the weights take that up: fix a small "
+            "--state-sd, or fit a steadier period. If it is only just past 1, try --no-sparse."
+        )
         found.append(
             f"The last W has an eigenvalue of {radius:.3f}, so I - W is past being singular, and W cannot be read as "
-            "spillovers that die out. "
-            + ("Use the likelihood filter." if method != "likelihood" else "Difference the series, or use --no-sparse.")
+            f"spillovers that die out. {remedy if method == 'likelihood' else 'Use the likelihood filter.'}"
         )
     if "founders" in state and state["founders"] < _FEWEST_FOUNDERS:
         found.append(
