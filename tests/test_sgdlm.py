@@ -73,6 +73,13 @@ def test_a_cyclic_system_is_recovered_where_least_squares_is_biased():
     assert np.linalg.lstsq(np.column_stack([frame[["b", "e"]], np.ones(3000)]), frame["a"])[0][0] > 1
 
 
+@pytest.mark.parametrize(("links", "pairs"), [(["ab", "bc", "ca"], 0), (["ab", "ba", "bc"], 1)])
+def test_mutual_parents_are_noted(links, pairs):
+    frame = pd.DataFrame(np.random.default_rng(1).normal(size=(30, 3)), columns=list("abc"))
+    fit = sp.fit(sp.SGDLM(parents=[tuple(link) for link in links]), frame, seed=1)
+    assert sum(note.startswith("In 1 pair, two series are each other's") for note in fit.notes) == pairs
+
+
 def test_forecasts_have_the_systems_moments_several_steps_ahead():
     rng, inverse, values = np.random.default_rng(0), np.linalg.inv(np.eye(4) - GAMMA), np.zeros((2000, 4))
     for t in range(1, 2000):

@@ -73,6 +73,12 @@ def estimate_of(run: Run, history: xr.Dataset, grid: xr.Dataset) -> Estimate:
         notes.append("The coefficients and the noise refer to the standardised series.")
     if equations.given_parents() is None and model.parents != 0:
         notes.append("The parents were selected on these same rows, which flatters the evidence.")
+    links = {(child, parent) for child, row in enumerate(run.state.parents.tolist()) for parent in row}
+    if mutual := sum((parent, child) in links for child, parent in links) // 2:
+        notes.append(
+            f"In {counted(mutual, 'pair')}, two series are each other's parents. Read those two coefficients together: "
+            "apart, their intervals are too narrow."
+        )
     if imputed := int(history["imputed"].sum()):
         notes.append(f"Missing cells and lags were drawn from the model in {counted(imputed, 'row')}.")
     if panel.networks and model.parents is not None:

@@ -123,8 +123,8 @@ def _notes(problem: Problem, method: str) -> list[str]:
         ),
         "Checks, comparisons and backtests use the Gaussian filter of the same model.": method in SAMPLED,
         "At this size each row of W has a covariance of its own, which is an approximation.": problem.is_doubled,
-        "The regression form (M1) has the row on both sides. Its weights are biased, and its forecasts use only the "
-        "own lags and the covariance of past errors.": model.order is not None,
+        "The regression form (M1) has the row on both sides. Its weights are biased, their intervals miss too "
+        "often, and its forecasts use only the own lags and the covariance of past errors.": model.order is not None,
         "Each weight was smoothed on its own, which is an approximation.": method in SAMPLED,
         "Variational SMC is tuned on all rows, so its filtered weights have seen them too.": method == "variational",
         f"{counted(missing, 'missing cell')} left unscored. As a regressor or a lag, each is its nowcast, or its "
