@@ -15,6 +15,7 @@ import spillover as sp
 from benchmarks.calibration.regressions import Regression
 from benchmarks.calibration.reuse import compiling_once
 from benchmarks.calibration.systems import LowRank, Simultaneous, Spatial, arima
+from spillover.models.variables import SoftPower
 
 _SAMPLER = {"draws": 300, "chains": 1, "tune": 150}
 _ONE_AT_A_TIME = threading.Lock()  # a patch reaches every thread of its process
@@ -73,8 +74,10 @@ def _with_noise(sd):
     return Regression(_KNOWN, fitted=replace(_KNOWN, priors=_KNOWN.priors | {"noise_sd": sd}))
 
 
-def _without_jacobian(seed):
-    with mock.patch("spillover.models.variables.SoftPower.log_jac_det", lambda self, value, *_: 0 * value):
+def _jacobian_twice(seed):
+    """Leaving it out instead would make the posterior improper, and sampling endless."""
+    once = SoftPower.log_jac_det
+    with mock.patch.object(SoftPower, "log_jac_det", lambda *arguments: 2 * once(*arguments)):
         return Regression(MODELS["gaussian"], "nuts")(seed, **_SAMPLER)
 
 
@@ -112,7 +115,7 @@ CASES = {
     "sgdlm/counterfactual": Case(Simultaneous(hidden_rows=5), 200),
     "planted/overconfident": Case(_with_noise(0.8), 200, "wrong"),
     "planted/ignores-data": Case(_with_noise(100.0), 200, "wrong"),
-    "planted/jacobian": Case(_without_jacobian, 100, "wrong"),
+    "planted/jacobian": Case(_jacobian_twice, 100, "wrong"),
 }
 
 
