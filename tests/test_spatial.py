@@ -63,7 +63,8 @@ def test_the_network_can_be_handed_on(ten):
     with_parents, without = (sp.fit(sp.SGDLM(parents=each), frame, seed=1) for each in (found.network(), 0))
     assert with_parents.log_evidence > without.log_evidence + 100
     panel = sp.Panel(frame, network=found.network(every=100, probability=0.0))
-    assert_allclose(panel.networks["network"].matrices[2].toarray(), found.matrix(200))
+    ties = (found.matrix(200) + found.matrix(200).T.to_numpy()).to_numpy() / 2
+    assert_allclose(panel.networks["network"].matrices[2].toarray(), ties.astype("float32"))
     assert "network_lag1" in sp.fit(sp.NetworkVAR(), panel, method="filter", seed=1).summary().index
 
 
