@@ -57,14 +57,8 @@ def table_1():
         yield from _cells(_papers, method, 20, 1.15 * np.array(PUBLISHED[method]))
 
 
-def table_1_sampled():
-    for method, particles, runs in (("variational", 1000, 5), ("ensemble", 10_000, 2)):
-        yield from _cells(
-            partial(_papers, particles=particles),
-            method,
-            runs,
-            1.15 * np.array(PUBLISHED[method]),
-        )
+def table_1_sampled(method, particles, runs):
+    yield from _cells(partial(_papers, particles=particles), method, runs, 1.15 * np.array(PUBLISHED[method]))
 
 
 def default():
