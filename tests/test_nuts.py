@@ -89,6 +89,7 @@ def test_pymcs_own_sampler_works_on_the_fast_form(family):
     assert abs(values.mean() - sp.fit(model, panel, method="filter").summary().loc[label, "mean"]) < 0.4 * values.std()
 
 
+@pytest.mark.long
 def test_the_plain_form_simulates_from_its_prior():
     model = sp.NetworkVAR(lags=0, prior_sd=2.0, noise_sd=1.0, shrinkage_shape=0.5, priors={"shrinkage_scale": 0.2})
     values = np.random.default_rng(0).normal(size=(4, 50))
@@ -128,6 +129,7 @@ def test_an_updated_fit_matches_a_refit_and_says_when_one_is_due(options):
         assert early.update(frame[40:] * 30 + 20).diagnostics.refit_due
 
 
+@pytest.mark.long
 def test_an_extended_model_comes_back_as_a_fit():
     base = simulated(10, 30, own_lag=0, network_lag=0)
     x = covariate_table(base)["x"].to_numpy().reshape(30, 10)

@@ -45,9 +45,10 @@ def test_the_automatic_pool_beats_the_best_peer(reference, name):
     assert sp.backtest(sp.Auto(), real_panel(name), last=last, seed=0).scores()["log_score"].item() >= target
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
-    [{}, long({"priors": {"noise_sd": sp.Prior("gamma", shape=10, rate=1)}})],
+    [{}, {"priors": {"noise_sd": sp.Prior("gamma", shape=10, rate=1)}}],
     ids=["defaults", "with the noise kept as far from zero"],
 )
 def test_shrinktvp_on_us_inflation(reference, options):
