@@ -39,7 +39,7 @@ BENCHMARKS = {
     "hhh4": forecasts.against_hhh4,
     "false-alarms": checks.false_alarms,
     "spatial-table-1": spatial.table_1,
-    "spatial-ensemble": lambda: spatial.table_1_sampled("ensemble", 10_000, runs=20),
+    "spatial-ensemble": lambda: spatial.table_1_sampled("ensemble", 10_000, runs=(20, 20, 2, 2)),
     "spatial-variational": lambda: spatial.table_1_sampled("variational", 1000, runs=5),
     "spatial-default": spatial.default,
     "spatial-speed": spatial.speed,

@@ -42,12 +42,12 @@ def _errors(model, method, nodes, scenario, seed):
 
 
 def _cells(model_for, method, runs, aims):
-    for (nodes, scenario), aim in zip(CELLS, aims, strict=True):
-        found = np.array(sp.run_study(partial(_errors, model_for(nodes), method, nodes, scenario), runs, seed=1))
+    for (nodes, scenario), count, aim in zip(CELLS, np.broadcast_to(runs, len(CELLS)).tolist(), aims, strict=True):
+        found = np.array(sp.run_study(partial(_errors, model_for(nodes), method, nodes, scenario), count, seed=1))
         filtered, smoothed, covered, seconds = found.mean(axis=0)
         yield (
             f"D = {nodes}, {scenario}, {method}: "
-            f"filtered {filtered:.5f} ± {found[:, 0].std() / (runs - 1) ** 0.5:.5f}, "
+            f"filtered {filtered:.5f} ± {found[:, 0].std() / (count - 1) ** 0.5:.5f}, "
             f"smoothed {smoothed:.5f}; aim {aim:.5f}: {verdict(filtered <= aim)}. Covers {covered:.0%}, {seconds:.1f} s"
         )
 
