@@ -1,7 +1,7 @@
 # Every target sets up what it needs: uv, a Python 3.12 environment and the package.
 UV := $(shell command -v uv || echo .tools/bin/uv)
 BIN := .venv/bin
-READY := .venv/ready .venv/kernels
+READY := .venv/ready
 
 .PHONY: install demo test test-long check wheel installs calibrate notebooks bench clean
 
@@ -56,11 +56,6 @@ demo/data/panel.csv: | $(READY)
 
 .venv/notebooks: .venv/ready
 	$(UV) pip install --quiet --python .venv -c constraints.txt -e ".[notebooks]"
-	touch $@
-
-# numba does not notice when a function that a cached kernel calls has changed in another file.
-.venv/kernels: $(wildcard filters/*.py filters/*/*.py) | .venv/ready
-	find filters -name '*.nb[ic]' -delete
 	touch $@
 
 # pymc-extras pins an older PyMC, so that baseline has an environment of its own.

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linear_sum_assignment
 
 _NEGLIGIBLE = 0.01  # a relative change in the weights that cannot be worth a new search
 _EFFORT, _MOST_TRIES = 2000, 8  # the effort is in edges x tries
@@ -32,6 +31,8 @@ def _louvain(ties: sparse.csr_array, seed: int, before: np.ndarray | None) -> np
 
 def _matched(labels: np.ndarray, before: np.ndarray, unused: int) -> np.ndarray:
     """Each community takes the label of the earlier one that it overlaps most; the rest get new labels."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and most commands never need it
+
     overlap = sparse.coo_array((np.ones(len(labels)), (labels, before))).toarray()
     names = np.full(len(overlap), -1)
     for new, old in zip(*linear_sum_assignment(overlap, maximize=True), strict=True):

@@ -4,6 +4,7 @@ import sys
 import warnings
 
 from benchmarks import (
+    answers,
     breaks,
     checks,
     filtering,
@@ -22,10 +23,16 @@ BENCHMARKS = {
     "scale": filtering.scale,
     "sizes": sizes.both,
     "help": startup.help_screen,
+    "overhead-nuts": lambda: startup.overhead("nuts", target=2.5),
+    "overhead-filter": lambda: startup.overhead("filter", target=2),
     "demo": startup.demo,
     "gaussian-20": lambda: sampling.gaussian(20, target=20),
     "gaussian-500": lambda: sampling.gaussian(500, target=200),
-    "chicago": sampling.chicago,
+    "chicago": sampling.poisson,
+    "gradients": sampling.gradients,
+    "answer-gaussian": answers.gaussian,
+    "answer-poisson": lambda: answers.counts("poisson"),
+    "answer-negative-binomial": lambda: answers.counts("negative-binomial"),
     "statespace": sampling.statespace,
     "breaks-speed": breaks.speed,
     "breaks-gaussian": lambda: breaks.study("gaussian"),

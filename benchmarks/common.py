@@ -1,10 +1,16 @@
 import os
+import subprocess
+import sys
+import time
 import timeit
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import spillover as sp
+
+COMMAND = str(Path(sys.executable).with_name("spillover"))
 
 
 def best_seconds(work, repeat=7):
@@ -12,6 +18,12 @@ def best_seconds(work, repeat=7):
     work()
     count, _ = timer.autorange()
     return min(timer.repeat(repeat, count)) / count
+
+
+def process_seconds(*command, **options):
+    started = time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True, **options)
+    return time.perf_counter() - started
 
 
 def verdict(is_met):
@@ -26,6 +38,22 @@ def simulated(nodes, rows=200):
     """One coefficient of the three moves."""
     network = sp.simulate_network(nodes, seed=1)
     return sp.simulate_panel(network, rows, drift_sd=[0, 0.015, 0], seed=1).panel
+
+
+def chicago():
+    if folder := reference("chicago_burglary"):
+        return sp.read_panel(folder / "counts.csv", network=folder / "edges.csv")
+    return sp.example("chicago").panel()
+
+
+def written(panel, folder):
+    """Write the panel and its edges, and give the arguments that name them."""
+    series, edges, weights = Path(folder, "panel.csv"), Path(folder, "edges.csv"), panel.networks["network"].weights[0]
+    panel.to_frame().to_csv(series)
+    target, source = weights.nonzero()
+    table = {"source": panel.nodes[source], "target": panel.nodes[target], "weight": weights[target, source]}
+    pd.DataFrame(table).to_csv(edges, index=False)
+    return [series, "--network", edges]
 
 
 def regression(panel, lag=np.asarray):

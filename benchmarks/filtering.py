@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace import kalman_filter as peer
 
 import spillover as sp
 from benchmarks.common import best_seconds, peak_gigabytes, ratio, regression, simulated, verdict
-from spillover.filters import kalman
+from spillover.filters import kalman, messages
 
 _METHODS = {
     "conventional": peer.FILTER_CONVENTIONAL,
@@ -22,7 +22,7 @@ _METHODS = {
 
 def evidence():
     design, response = regression(simulated(500, 201))
-    dynamics = kalman.Dynamics(np.ones(3), np.full((200, 3), 0.02), np.zeros(3), np.eye(3))
+    dynamics = kalman.unrolled(kalman.Dynamics(np.ones(3), np.full((200, 3), 0.02), np.zeros(3), np.eye(3)))
 
     def one_pass():
         return design.swapaxes(1, 2) @ design, (response[:, None] @ design)[:, 0], np.vdot(response, response)
@@ -30,7 +30,7 @@ def evidence():
     information, potential, squares = one_pass()
 
     def ours():
-        found = kalman.gradient(information / 0.25, potential / 0.25, dynamics)
+        found = messages.gradient(information / 0.25, potential / 0.25, dynamics)
         return found.log_normaliser - squares / 0.5 - response.size * np.log(2 * np.pi * 0.25) / 2
 
     times = {}

@@ -29,8 +29,13 @@ def non_centred(design, response, family):
         predictor = sum(path[:, k, None] * columns[k] for k in range(size))
         if family == "gaussian":
             pm.Normal("y", predictor, pm.HalfNormal("noise_sd", 1), observed=response)
-        else:
+        elif family == "student-t":
+            noise_sd = pm.HalfNormal("noise_sd", 1)
+            pm.StudentT("y", pm.Gamma("shape", 2, 0.1), mu=predictor, sigma=noise_sd, observed=response)
+        elif family == "poisson":
             pm.Poisson("y", pt.exp(predictor), observed=response)
+        else:
+            pm.NegativeBinomial("y", pt.exp(predictor), pm.LogNormal("shape", np.log(5), 2), observed=response)
     return model
 
 
@@ -70,7 +75,7 @@ def measure(compiled, draws):
         started = time.perf_counter()
         trace = nutpie.sample(compiled, draws=draws, tune=300, chains=CHAINS, seed=1, progress_bar=False)
         seconds = time.perf_counter() - started
-    names = [name for name in ("state_sd", "noise_sd", "path") if name in trace.posterior]
+    names = [name for name in ("state_sd", "noise_sd", "shape", "path") if name in trace.posterior]
     ess = az.ess(trace, var_names=names)
     return seconds, min(float(ess[name].min()) for name in names), int(trace.sample_stats["diverging"].sum())
 

@@ -3,12 +3,13 @@
 import json
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import spillover as sp
-from benchmarks.common import ratio, reference, regression, simulated
+from benchmarks.common import best_seconds, chicago, ratio, regression, simulated
 
 
 def _line(name, seconds, ess, divergences):
@@ -40,12 +41,30 @@ def gaussian(nodes, target):
     yield from _against_non_centred(simulated(nodes), "gaussian", target)
 
 
-def chicago():
-    folder = reference("chicago_burglary")
-    panel = (
-        sp.read_panel(folder / "counts.csv", network=folder / "edges.csv") if folder else sp.example("chicago").panel()
-    )
-    yield from _against_non_centred(panel, "poisson", 100)
+def poisson():
+    yield from _against_non_centred(chicago(), "poisson", 100)
+
+
+def gradients():
+    """One evaluation of the density that NUTS samples, against the hand-written model's."""
+    from benchmarks import peers
+    from spillover.inference.density import FlatModel
+
+    def microseconds(model):
+        flat = FlatModel(model)
+        return 1e6 * best_seconds(partial(flat.log_density_and_gradient(), flat.start))
+
+    income = sp.example("income").panel(transform="log-diff")
+    demo = sp.NetworkVAR(evolution="mean-reverting").build(income, fast=True)
+    yield f"the demo, mean-reverting: {microseconds(demo):.0f} us"
+    panels = {"gaussian": simulated(500), "student-t": simulated(500)}
+    for family, panel in (panels | dict.fromkeys(["poisson", "negative-binomial"], chicago())).items():
+        ours = microseconds(sp.NetworkVAR(family=family).build(panel, fast=True))
+        by_hand = peers.non_centred(*regression(panel, np.asarray if family in panels else np.log1p), family)
+        function = by_hand.logp_dlogp_function(ravel_inputs=True)
+        function.set_extra_values({})
+        theirs = 1e6 * best_seconds(partial(function, FlatModel(by_hand).start))
+        yield f"{family}, {panel.values.size:,} cells: {ours:.0f} us; by hand {theirs:,.0f} us; {theirs / ours:.1f}x"
 
 
 def statespace():

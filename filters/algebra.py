@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel, step
+from spillover.filters.compiled import Array, kernel, reduction, step
 
 _RANK_TOLERANCE = 1e-14
 
@@ -15,19 +15,30 @@ def assign(target: Array, source: Array) -> None:
             target[i, j] = source[i, j]
 
 
+@kernel
+def put(values: Array, target: Array, start: int) -> int:
+    """Copy an array of any shape into a flat `target` from `start` on, and return where it ends."""
+    for value in values.flat:
+        target[start] = value
+        start += 1
+    return start
+
+
 @step
 def dot(left: Array, right: Array) -> float:
-    """Four running sums, so that a long product does not wait on each addition."""
-    first = second = third = fourth = 0.0
-    whole = len(left) - len(left) % 4
-    for i in range(0, whole, 4):
-        first += left[i] * right[i]
-        second += left[i + 1] * right[i + 1]
-        third += left[i + 2] * right[i + 2]
-        fourth += left[i + 3] * right[i + 3]
-    for i in range(whole, len(left)):
-        first += left[i] * right[i]
-    return (first + second) + (third + fourth)
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@reduction
+def long_dot(left: Array, right: Array) -> float:
+    """The same for vectors as long as the nodes."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
 
 
 @step

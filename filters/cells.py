@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.algebra import assign, dot
+from spillover.filters.algebra import assign, dot, long_dot
 from spillover.filters.compiled import Array, kernel
 from spillover.filters.densities import Density, expansion, normalisers
 
@@ -108,9 +108,9 @@ def expand_row(
         for i in range(nodes):
             work.predictor[i] = work.weight[i] * jacobian[k, i]
         for j in range(k + 1):
-            information[k, j] = information[j, k] = dot(work.predictor, jacobian[j])
+            information[k, j] = information[j, k] = long_dot(work.predictor, jacobian[j])
     for k in range(columns):
-        potential[k] = dot(jacobian[k], work.score) + dot(information[k], x)
+        potential[k] = long_dot(jacobian[k], work.score) + dot(information[k], x)
     return total
 
 

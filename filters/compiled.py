@@ -1,33 +1,80 @@
 """How the filters are compiled, spread over cores, and timed."""
 
-import hashlib
+import copy
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any, cast
 
-import numba
 import numpy as np
-from numba.core import event
+from llvmlite.binding import add_symbol
+from numba.core import event, types
+from numba.core.registry import CPUDispatcher
 from threadpoolctl import threadpool_limits
+
+from spillover.filters import cache
 
 type Array = np.ndarray
 
-# No fastmath: its results differ between a fresh and a cached compilation, and a seed must mean one thing.
-# It is said outright, or a kernel would inherit it from the PyTensor function that first calls it, and be cached so.
-_OPTIONS = {"cache": True, "fastmath": False, "error_model": "numpy", "nogil": True}
+# Each option is said outright, or a function would inherit it from the first that calls it, and be cached so.
+_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_KERNEL_OPTIONS = {"nogil": True, "forceinline": False, "_nrt": True}
+
+
+class _Cached(CPUDispatcher):
+    def __init__(self, function: Callable, **options: Any) -> None:
+        super().__init__(function, targetoptions=_OPTIONS | options)
+        self.name = f"{function.__module__.removeprefix('spillover.filters.')}.{function.__qualname__}"
+        self._cache = cache.CodeCache(self.name)
+
+    def get_call_template(self, args: Sequence[Any], kws: dict[str, Any]) -> Any:
+        """numba would compile a call for the literal 0 that a counter starts from, and then again for any number."""
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
+
+
+class _Kernel(_Cached):
+    def add_overload(self, result: Any) -> None:
+        """Let callers reach this code by a name. numba would copy it into each, and optimise it there again."""
+        super().add_overload(result)
+        argument_types = tuple(result.signature.args)
+        declaration = copy.copy(result.fndesc)
+        declaration.mangled_name = f"{cache.SYMBOL_PREFIX}{self.name}.{cache.digest(argument_types)}"
+        add_symbol(declaration.mangled_name, result.library.get_pointer_to_function(result.fndesc.mangled_name))
+        cache.SYMBOLS[declaration.mangled_name] = self, argument_types
+        self.targetctx.remove_user_function(result.entry_point)
+        self.targetctx.insert_user_function(result.entry_point, declaration)
+
+    def load(self, *examples: Any) -> None:
+        """Compile it for arguments like these, without running it."""
+        self.compile(tuple(map(self.typeof_pyval, examples)))
+
+
+class _Step(_Cached):
+    def __call__(self, *arguments: Any) -> Any:
+        return self.py_func(*arguments)
 
 
 def kernel[F: Callable](function: F) -> F:
-    return numba.njit(**_OPTIONS)(function)
+    """Compile on first use. It runs without the interpreter's lock, and other kernels can call it."""
+    # With fastmath, the helpers that numba shares among kernels would round by the order in which they were loaded.
+    return cast(F, _Kernel(function, **_KERNEL_OPTIONS, fastmath=False))
+
+
+def reduction[F: Callable](function: F) -> F:
+    """A kernel that may add up in any order, and so runs in vector registers. It must call nothing."""
+    return cast(F, _Kernel(function, **_KERNEL_OPTIONS, fastmath={"reassoc", "contract"}))
 
 
 def step[F: Callable](function: F) -> F:
-    """A small kernel for the inside of a loop, where a call would cost more than the work."""
-    return numba.njit(**_OPTIONS, forceinline=True)(function)
+    """For the inside of a loop, where a call would cost more than the work: it is compiled into the kernels that
+    use it, and cannot make arrays. Called from Python, it runs as Python."""
+    return cast(F, _Step(function, no_cpython_wrapper=True, forceinline=True, _nrt=False, fastmath={"contract"}))
 
 
 def cores() -> int:
@@ -47,12 +94,6 @@ def in_threads[T](
         except BaseException:
             on_interrupt()
             raise
-
-
-def source_version() -> int:
-    """Changes with any filter's source, for caches that embed compiled kernels."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return int(hashlib.sha256(sources).hexdigest()[:12], 16)
 
 
 @dataclass

@@ -1,30 +1,48 @@
-"""The Kalman and transport kernels with arrays of any layout in and arrays out, as a tensor library wants.
+"""The Kalman and transport kernels with arrays in and arrays out, as a tensor library wants.
 
-The inputs are copied, which costs little and lets one compiled version of each kernel serve every caller.
+The state before the first row has a mean of zero. The last argument, `zeros`, is that mean as `zeros_for` gives it.
+A single number is an array of one.
 """
 
-import numpy as np
+from typing import Any
 
-from spillover.filters import kalman
+import numpy as np
+from numba.extending import overload
+
+from spillover.filters import kalman, messages
 from spillover.filters import transport as mapping
 from spillover.filters.compiled import Array, kernel
 from spillover.filters.kalman import Dynamics, Gains
 from spillover.filters.transport import Roots, Transported
 
+type Zeros = tuple[float, ...]
 
-@kernel
-def _scalar(value: float) -> Array:
-    return np.array(value)
+
+def zeros_for(states: int) -> Zeros:
+    """Empty unless `kalman.unrolled` would make a tuple of the mean."""
+    return (0.0,) * states if states in kalman.UNROLLED else ()
+
+
+def _mean(zeros: Zeros, states: int) -> Any:
+    return zeros or np.zeros(states)
+
+
+@overload(_mean, strict=False)
+def _compiled_mean(zeros: Any, states: Any) -> Any:
+    """The two cases differ in type, so one is chosen at compilation."""
+    return (lambda zeros, states: zeros) if len(zeros) else (lambda zeros, states: np.zeros(states))
 
 
 @kernel
 def log_normaliser(
-    information: Array, potential: Array, transition: Array, step_sd: Array, covariance: Array
+    information: Array, potential: Array, transition: Array, step_sd: Array, covariance: Array, zeros: Zeros
 ) -> tuple[Array, ...]:
     """log Z, then its gradients in the first four inputs."""
-    dynamics = Dynamics(transition.copy(), step_sd.copy(), np.zeros(len(transition)), covariance.copy())
-    out = kalman.gradient(information.copy(), potential.copy(), dynamics)
-    return _scalar(out.log_normaliser), out.information, out.potential, out.transition, out.step_sd
+    dynamics = Dynamics(transition, step_sd, _mean(zeros, len(transition)), covariance)
+    out = messages.gradient(information, potential, dynamics)
+    total = np.empty(1)
+    total[0] = out.log_normaliser
+    return total, out.information, out.potential, out.transition, out.step_sd
 
 
 @kernel
@@ -37,17 +55,16 @@ def transport(
     covariance: Array,
     information_root: Array,
     covariance_root: Array,
+    zeros: Zeros,
 ) -> tuple[Array, ...]:
     """The path and its log ratio, then what the pullback needs of this pass."""
-    dynamics = Dynamics(transition.copy(), step_sd.copy(), np.zeros(len(transition)), covariance.copy())
-    rows, roots = (
-        (information.copy(), potential.copy()),
-        Roots(information_root.copy(), covariance_root.copy()),
-    )
-    gain = kalman.gains(rows[0], dynamics)
-    path, pull = mapping.transport(*rows, dynamics, gain, roots, noise.copy())
-    log_ratio = mapping.log_ratio(*rows, dynamics, gain, path)
-    return path, _scalar(log_ratio), pull, gain.covariance, gain.root, gain.log_determinant
+    dynamics = Dynamics(transition, step_sd, _mean(zeros, len(transition)), covariance)
+    gain = kalman.gains(information, dynamics)
+    roots = Roots(information_root, covariance_root)
+    path, pull = mapping.transport(information, potential, dynamics, gain, roots, noise)
+    log_ratio = np.empty(1)
+    log_ratio[0] = mapping.log_ratio(information, potential, dynamics, path)
+    return path, log_ratio, pull, gain.covariance, gain.root, gain.log_determinant
 
 
 @kernel
@@ -67,17 +84,18 @@ def transport_pullback(
     log_determinant: Array,
     of_path: Array,
     of_ratio: Array,
+    zeros: Zeros,
 ) -> tuple[Array, ...]:
     """The gradients in the first four inputs. The path's first entry, before any row, has no cotangent."""
     out = mapping.pullback(
-        information.copy(),
-        potential.copy(),
-        Dynamics(transition.copy(), step_sd.copy(), np.zeros(len(transition)), covariance.copy()),
+        information,
+        potential,
+        Dynamics(transition, step_sd, _mean(zeros, len(transition)), covariance),
         Gains(filtered, root, log_determinant),
-        Roots(information_root.copy(), covariance_root.copy()),
-        noise.copy(),
+        Roots(information_root, covariance_root),
+        noise,
         Transported(path, pull),
-        of_path[1:].copy(),
-        of_ratio.item(),
+        of_path[1:],
+        of_ratio[0],
     )
     return out.potential, out.transition, out.step_sd, out.noise

@@ -6,18 +6,20 @@ For a Gaussian row, J = X' R^-1 X and h = X' R^-1 y. Neither J nor a covariance 
 rows and zero drift need no special case. Shapes: T rows, S states.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spillover.filters.algebra import apply, apply_square, cholesky
 from spillover.filters.compiled import Array, kernel, step
 
+UNROLLED = (3, 6)  # the default model's states, without and with mean reversion
+
 
 class Dynamics(NamedTuple):
     transition: Array  # (S,) the diagonal of F
     step_sd: Array  # (T, S) the square root of q
-    mean: Array  # (S,) of the state before the first row
+    mean: Any  # (S,) of the state before the first row; an array, or see `unrolled`
     covariance: Array  # (S, S)
 
 
@@ -36,11 +38,6 @@ class Means(NamedTuple):
     exponent: Array  # (T,) twice a row's share of log Z, before its determinant
 
 
-class Spreads(NamedTuple):
-    covariance: Array  # (T, S, S) smoothed
-    curvature: Array  # (T, S, S) N
-
-
 class Moments(NamedTuple):
     mean: Array  # (T, S)
     covariance: Array  # (T, S, S)
@@ -52,12 +49,10 @@ class Solution(NamedTuple):
     log_normaliser: Array  # (T,) each row's share of log Z, the integral over the path
 
 
-class Gradient(NamedTuple):
-    log_normaliser: float
-    information: Array  # (T, S, S)
-    potential: Array  # (T, S)
-    transition: Array  # (S,)
-    step_sd: Array  # (T, S)
+def unrolled(dynamics: Dynamics) -> Dynamics:
+    """A tuple's length is known when a kernel compiles, so with its mean as one the loops are unrolled, which
+    halves their time. Each length costs a compilation, so rarer ones share the general kernel."""
+    return dynamics._replace(mean=tuple(dynamics.mean.tolist())) if len(dynamics.mean) in UNROLLED else dynamics
 
 
 @step
@@ -109,9 +104,9 @@ def update(predicted: Array, information: Array, root: Array, covariance: Array)
     return log_determinant + np.log(determinant)
 
 
-@step
-def _gains(size: int, information: Array, dynamics: Dynamics) -> Gains:
-    rows = len(information)
+@kernel
+def gains(information: Array, dynamics: Dynamics) -> Gains:
+    rows, size = len(information), len(dynamics.mean)
     covariance, root = np.zeros((rows, size, size)), np.empty((rows, size, size))
     log_determinant, predicted = np.empty(rows), np.empty((size, size))
     for t in range(rows):
@@ -121,10 +116,10 @@ def _gains(size: int, information: Array, dynamics: Dynamics) -> Gains:
     return Gains(covariance, root, log_determinant)
 
 
-@step
-def _means(size: int, information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
+@kernel
+def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
     """Filter forward, then smooth back: r_t = h_t - J_t x_t + F r_{t+1}, with x_t the smoothed mean."""
-    rows = len(information)
+    rows, size = len(information), len(dynamics.mean)
     transition, filtered, exponent = dynamics.transition, np.empty((rows, size)), np.empty(rows)
     surprise, move, ahead = np.empty(size), np.empty(size), np.zeros(size)
     for t in range(rows):
@@ -156,32 +151,19 @@ def _means(size: int, information: Array, potential: Array, dynamics: Dynamics, 
     return Means(filtered, smoothed, pull, exponent)
 
 
-@step
-def _spreads(size: int, information: Array, dynamics: Dynamics, gain: Gains) -> Spreads:
-    """Going back, B is the information in the rows from t on. It smooths the covariance, and with C that
-    smoothed covariance, N = B - B C B is the curvature of log Z in the predicted mean."""
-    rows = len(information)
-    out = Spreads(np.zeros((rows, size, size)), np.empty((rows, size, size)))
-    later, root, product = np.zeros((size, size)), np.empty((size, size)), np.empty((size, size))
+@kernel
+def smoothed_covariances(information: Array, dynamics: Dynamics, gain: Gains) -> Array:
+    """Each filtered covariance, updated by the information in the later rows."""
+    rows, size = len(information), len(dynamics.mean)
+    smoothed, later = np.zeros((rows, size, size)), np.zeros((size, size))
+    root, column = np.empty((size, size)), np.empty(size)
     for t in range(rows - 1, -1, -1):
-        update(gain.covariance[t], later, root, out.covariance[t])
+        update(gain.covariance[t], later, root, smoothed[t])
         for i in range(size):
             for j in range(size):
                 later[i, j] += information[t, i, j]
-        for i in range(size):
-            for j in range(size):
-                total = 0.0
-                for k in range(size):
-                    total += later[i, k] * root[k, j]
-                product[i, j] = total
-        for i in range(size):
-            for j in range(i + 1):
-                total = later[i, j]
-                for k in range(size):
-                    total -= product[i, k] * product[j, k]
-                out.curvature[t, i, j] = out.curvature[t, j, i] = total
-        _step_back(later, dynamics.transition, dynamics.step_sd[t], product[0])
-    return out
+        _step_back(later, dynamics.transition, dynamics.step_sd[t], column)
+    return smoothed
 
 
 @step
@@ -200,87 +182,12 @@ def _step_back(information: Array, transition: Array, step_sd: Array, column: Ar
             information[i, j] *= transition[i] * transition[j]
 
 
-# The default model has three states. A constant size lets the compiler unroll the loops, which halves the time.
-
-
-@kernel
-def gains(information: Array, dynamics: Dynamics) -> Gains:
-    size = len(dynamics.mean)
-    return _gains(3, information, dynamics) if size == 3 else _gains(size, information, dynamics)
-
-
-@kernel
-def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
-    if len(dynamics.mean) == 3:
-        return _means(3, information, potential, dynamics, gain)
-    return _means(len(dynamics.mean), information, potential, dynamics, gain)
-
-
-@kernel
-def spreads(information: Array, dynamics: Dynamics, gain: Gains) -> Spreads:
-    size = len(dynamics.mean)
-    return _spreads(3, information, dynamics, gain) if size == 3 else _spreads(size, information, dynamics, gain)
-
-
-@kernel
-def total_log_normaliser(gain: Gains, mean: Means) -> float:
-    total = 0.0
-    for t in range(len(mean.exponent)):
-        total += mean.exponent[t] - gain.log_determinant[t]
-    return total / 2
-
-
-@kernel
-def add_score(
-    dynamics: Dynamics,
-    gain: Gains,
-    mean: Means,
-    curvature: Array,
-    weight: float,
-    transition: Array,
-    step_sd: Array,
-) -> None:
-    """Add `weight` times the gradient of log Z to those for the `transition` and the `step_sd`."""
-    rows, size = step_sd.shape
-    for t in range(rows):
-        for i in range(size):
-            pull = mean.pull[t, i]
-            step_sd[t, i] += weight * dynamics.step_sd[t, i] * (pull**2 - curvature[t, i, i])
-            total = pull * mean.smoothed[t, i]
-            for k in range(size):
-                previous = gain.covariance[t - 1, k, i] if t else dynamics.covariance[k, i]
-                total -= curvature[t, i, k] * dynamics.transition[k] * previous
-            transition[i] += weight * total
-
-
-@kernel
-def gradient(information: Array, potential: Array, dynamics: Dynamics) -> Gradient:
-    """log Z and its gradient, which is the smoother: dh = E[x], dJ = -E[x x'] / 2."""
-    rows, size = potential.shape
-    gain = gains(information, dynamics)
-    mean = means(information, potential, dynamics, gain)
-    second, curvature = spreads(information, dynamics, gain)
-    path = mean.smoothed[1:]
-    for t in range(rows):
-        for i in range(size):
-            for j in range(size):
-                second[t, i, j] = -0.5 * (second[t, i, j] + path[t, i] * path[t, j])
-    transition, step_sd = np.zeros(size), np.zeros((rows, size))
-    add_score(dynamics, gain, mean, curvature, 1.0, transition, step_sd)
-    return Gradient(total_log_normaliser(gain, mean), second, path, transition, step_sd)
-
-
-def log_normaliser(information: Array, potential: Array, dynamics: Dynamics) -> float:
-    gain = gains(information, dynamics)
-    return total_log_normaliser(gain, means(information, potential, dynamics, gain))
-
-
 def solve(information: Array, potential: Array, dynamics: Dynamics) -> Solution:
     """Filter and smooth. To carry on later, start new `Dynamics` from the last filtered moments."""
     gain = gains(information, dynamics)
     mean = means(information, potential, dynamics, gain)
     return Solution(
         Moments(mean.filtered, gain.covariance),
-        Moments(mean.smoothed[1:], spreads(information, dynamics, gain).covariance),
+        Moments(mean.smoothed[1:], smoothed_covariances(information, dynamics, gain)),
         (mean.exponent - gain.log_determinant) / 2,
     )

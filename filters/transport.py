@@ -1,6 +1,6 @@
 """Standard normals mapped to a draw of the path, and the gradient of that map.
 
-With p a path from the prior and S the smoother's mean as a linear operator,
+With p a path from the prior, less its mean, and S the smoother's mean as a function of the potential,
 
     x = p + S (h - J p - sqrt(J) e)
 
@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters import kalman
-from spillover.filters.algebra import assign, cholesky, square_roots
+from spillover.filters import kalman, messages
+from spillover.filters.algebra import square_roots
 from spillover.filters.compiled import Array, kernel
 from spillover.filters.kalman import Dynamics, Gains
 
@@ -35,16 +35,8 @@ class Cotangents(NamedTuple):
     noise: Array
 
 
-@kernel
 def roots_of(information: Array, covariance: Array) -> Roots:
-    roots = Roots(square_roots(information), np.empty(covariance.shape))
-    cholesky(covariance, roots.covariance)
-    return roots
-
-
-@kernel
-def _centred(dynamics: Dynamics) -> Dynamics:
-    return Dynamics(dynamics.transition, dynamics.step_sd, np.zeros(len(dynamics.mean)), dynamics.covariance)
+    return Roots(square_roots(information), square_roots(covariance[None])[0])
 
 
 @kernel
@@ -54,7 +46,7 @@ def transport(
     rows, size = potential.shape
     path, right = np.empty((rows + 1, size)), np.empty((rows, size))
     for i in range(size):
-        path[0, i] = dynamics.mean[i]
+        path[0, i] = 0.0
         for j in range(size):
             path[0, i] += roots.covariance[i, j] * noise[0, j]
     for t in range(rows):
@@ -66,7 +58,7 @@ def transport(
                 total -= information[t, i, j] * path[t + 1, j]
                 total -= roots.information[t, i, j] * noise[rows + 1 + t, j]
             right[t, i] = total
-    shift = kalman.means(information, right, _centred(dynamics), gain)
+    shift = kalman.means(information, right, dynamics, gain)
     for t in range(rows + 1):
         for i in range(size):
             path[t, i] += shift.smoothed[t, i]
@@ -74,9 +66,9 @@ def transport(
 
 
 @kernel
-def log_ratio(information: Array, potential: Array, dynamics: Dynamics, gain: Gains, path: Array) -> float:
+def log_ratio(information: Array, potential: Array, dynamics: Dynamics, path: Array) -> float:
     """log prior(x) - log proposal(x) = log Z - sum(h'x - x'J x / 2). Adding the likelihood makes it exact."""
-    total = kalman.total_log_normaliser(gain, kalman.means(information, potential, dynamics, gain))
+    total = messages.backward(information, potential, dynamics).log_normaliser
     rows, size = potential.shape
     for t in range(rows):
         for i in range(size):
@@ -101,7 +93,8 @@ def pullback(
 ) -> Cotangents:
     """The gradient of ``sum(of_path * x) + of_ratio * log_ratio``, for the T rows of x.
 
-    S is symmetric, so one more smoothing, of the cotangent, gives all of it.
+    The prior's mean must be zero. Then S is linear and symmetric, so one more smoothing, of the cotangent,
+    gives all of it.
     """
     rows, size = potential.shape
     path, cotangent = forward.path, np.empty((rows, size))
@@ -111,27 +104,26 @@ def pullback(
             for j in range(size):
                 slope -= information[t, i, j] * path[t + 1, j]
             cotangent[t, i] = of_path[t, i] - of_ratio * slope
-    back = kalman.means(information, cotangent, _centred(dynamics), gain)
-    mean = kalman.means(information, potential, dynamics, gain)
+    back = kalman.means(information, cotangent, dynamics, gain)
+    of_normaliser = messages.gradient(information, potential, dynamics)
     out = Cotangents(np.empty((rows, size)), np.zeros(size), np.empty((rows, size)), np.zeros(noise.shape))
     for t in range(rows):
         for i in range(size):
             pull, sd = back.pull[t, i], dynamics.step_sd[t, i]
-            out.potential[t, i] = back.smoothed[t + 1, i] + of_ratio * (mean.smoothed[t + 1, i] - path[t + 1, i])
+            out.potential[t, i] = back.smoothed[t + 1, i] + of_ratio * (of_normaliser.potential[t, i] - path[t + 1, i])
             out.transition[i] += pull * path[t, i] + forward.pull[t, i] * back.smoothed[t, i]
             out.step_sd[t, i] = pull * (noise[t + 1, i] + 2 * sd * forward.pull[t, i])
+            out.step_sd[t, i] += of_ratio * of_normaliser.step_sd[t, i]
             out.noise[t + 1, i] = sd * pull
             for j in range(size):
                 out.noise[rows + 1 + t, j] -= roots.information[t, i, j] * back.smoothed[t + 1, i]
     for i in range(size):
+        out.transition[i] += of_ratio * of_normaliser.transition[i]
         for j in range(size):
             out.noise[0, j] += roots.covariance[i, j] * dynamics.transition[i] * back.pull[0, i]
-    curvature = kalman.spreads(information, dynamics, gain).curvature
-    kalman.add_score(dynamics, gain, mean, curvature, of_ratio, out.transition, out.step_sd)
     return out
 
 
-@kernel
 def draw_paths(information: Array, potential: Array, dynamics: Dynamics, count: int, rng: np.random.Generator) -> Array:
     """`count` independent paths given the rows: (count, T, S)."""
     gain, roots = kalman.gains(information, dynamics), roots_of(information, dynamics.covariance)
@@ -139,7 +131,7 @@ def draw_paths(information: Array, potential: Array, dynamics: Dynamics, count: 
     paths = np.empty((count, rows, size))
     for index in range(count):
         noise = rng.standard_normal((2 * rows + 1, size))
-        assign(paths[index], transport(information, potential, dynamics, gain, roots, noise).path[1:])
+        paths[index] = transport(information, potential, dynamics, gain, roots, noise).path[1:]
     return paths
 
 
@@ -150,4 +142,4 @@ def propose_path(
     gain, roots = kalman.gains(information, dynamics), roots_of(information, dynamics.covariance)
     noise = rng.standard_normal((2 * len(potential) + 1, potential.shape[1]))
     path = transport(information, potential, dynamics, gain, roots, noise).path
-    return path[1:], log_ratio(information, potential, dynamics, gain, path)
+    return path[1:], log_ratio(information, potential, dynamics, path)

@@ -1,15 +1,16 @@
 """Sampling a model that moves some variables by a step of its own, with PyMC's NUTS for the rest."""
 
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from spillover.data.errors import InputError
 from spillover.filters.compiled import in_threads
+from spillover.inference.density import FlatModel
+from spillover.inference.graphs.function import GraphFunction
 from spillover.models.base import Plan
 
 _STATISTICS = {
@@ -21,28 +22,33 @@ _STATISTICS = {
 }
 
 
+class _Conditional:
+    """The log density given the held part of a chain's `point`, under the names that ``pm.NUTS`` looks for."""
+
+    dtype = "float64"
+    _raveled_inputs = True
+    _extra_vars_shared: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, log_density: GraphFunction, point: np.ndarray) -> None:
+        self.log_density, self.point = log_density, point
+
+    def _pytensor_function(self, moved: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.log_density(np.concatenate([moved, self.point[len(moved) :]]))
+
+
 class Compound:
-    """The chains are threads. They share PyTensor's functions under a lock, and run the model's step side by side."""
+    """The chains are threads. They take turns at NUTS, which is Python, and run the model's step side by side."""
 
     def __init__(self, plan: Plan) -> None:
         assert plan.own_step
-        self.plan, self.own, model = plan, plan.own_step, plan.model
-        self.start = model.initial_point(0) | self.own.start
-        self.others = [each for each in model.value_vars if each.name not in self.own.start]
-        if discrete := [each.name for each in self.others if each not in model.continuous_value_vars]:
-            raise InputError(f"NUTS cannot sample the discrete variable {discrete[0]}. Integrate it out.")
-        outputs = model.replace_rvs_by_values([*self.own.rows, *(model[name] for name in plan.keep)])
-        self.evaluate = self._compiled(outputs)
-        self.log_density = None if self.own.rows_are_exact else self._compiled(model.logp())
-        if self.others:
-            self.gradient = model.logp_dlogp_function(self.others, ravel_inputs=True, initial_point=self.start)
-            self.gradient.trust_input = True
+        self.plan, self.own = plan, plan.own_step
+        self.flat = FlatModel(plan.model, held=self.own.start)
+        self.rows_and_kept = self.flat.function_of([*self.own.rows, *(plan.model[name] for name in plan.keep)])
+        if self.flat.moved:
+            self.gradient = self.flat.log_density_and_gradient()
+        if not self.own.rows_are_exact:
+            self.log_density = self.flat.log_density()
         self.lock, self.stopped = threading.Lock(), threading.Event()
-
-    def _compiled(self, outputs: Any) -> Callable[[dict[str, np.ndarray]], Any]:
-        inputs = self.plan.model.value_vars
-        function = pm.compile(inputs, outputs, on_unused_input="ignore")
-        return lambda point: function(*(point[each.name] for each in inputs))
 
     def sample(
         self, rng: np.random.Generator, report: Callable[[float], None], chains: int, **settings: Any
@@ -54,36 +60,43 @@ class Compound:
             rng.spawn(chains),
             on_interrupt=self.stopped.set,
         )
-        dims = self.plan.model.named_vars_to_dims
 
         def stacked(part: int) -> xr.Dataset:
-            arrays = {name: np.array([[draw[part][name] for draw in run] for run in runs]) for name in runs[0][0][part]}
-            return xr.Dataset(
-                {
-                    name: (("chain", "draw", *dims.get(name, [f"{name}_dim_{k}" for k in range(each.ndim - 2)])), each)
-                    for name, each in arrays.items()
-                }
+            names = runs[0][0][part]
+            return self.flat.as_dataset(
+                {name: np.array([[draw[part][name] for draw in run] for run in runs]) for name in names}
             )
 
         return stacked(0), stacked(1)
 
+    def _with(self, point: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+        changed = point.copy()
+        for name in values.keys() & self.flat.spans:
+            changed[self.flat.spans[name]] = np.ravel(values[name])
+        return changed
+
+    def _moved(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        return {each.name: point[self.flat.spans[each.name]] for each in self.flat.moved}
+
     def _chain(
         self, rng: np.random.Generator, tick: Callable[[], None], tune: int, draws: int, target_accept: float
     ) -> list[tuple[dict[str, np.ndarray], dict[str, Any]]]:
-        point = self.start | {
-            each.name: np.asarray(self.start[each.name] + rng.uniform(-0.5, 0.5, self.start[each.name].shape))
-            for each in self.others
-        }
+        flat, point = self.flat, self.flat.start.copy()
+        point[: flat.moved_size] += rng.uniform(-0.5, 0.5, flat.moved_size)
         advance, kept, nuts = self.own.begin(tune, rng), [], None
-        if self.others:
-            options = {"logp_dlogp_func": self.gradient, "initial_point": point, "target_accept": target_accept}
+        if flat.moved:
             with self.lock:
-                nuts = pm.NUTS(self.others, model=self.plan.model, rng=rng.spawn(1)[0], **options)
+                nuts = pm.NUTS(
+                    flat.moved,
+                    model=self.plan.model,
+                    rng=rng.spawn(1)[0],
+                    logp_dlogp_func=_Conditional(self.gradient, point),
+                    initial_point=self._moved(point),
+                    target_accept=target_accept,
+                )
 
         def log_likelihood(values: dict[str, np.ndarray]) -> float:
-            assert self.log_density
-            with self.lock:
-                return float(self.log_density(point | values))
+            return float(self.log_density(self._with(point, values))[0])
 
         statistics: dict[str, Any] = {"diverging": False}
         for iteration in range(tune + draws):
@@ -94,13 +107,14 @@ class Compound:
                 if nuts:
                     nuts.tune = iteration < tune
                     with np.errstate(over="ignore"):  # a step that overflows is reported as a divergence
-                        point, (reported,) = nuts.step(point)
+                        moved, (reported,) = nuts.step(self._moved(point))
+                    point[:] = self._with(point, moved)
                     statistics |= {new: reported[old] for old, new in _STATISTICS.items()}
-                information, potential, *values = self.evaluate(point)
+                information, potential, *values = self.rows_and_kept(point)
             if iteration >= tune:
-                kept.append((dict(zip(self.plan.keep, map(np.array, values), strict=True)), dict(statistics)))
-            rows = np.array(information, order="C"), np.array(potential, order="C")
+                kept.append((dict(zip(self.plan.keep, values, strict=True)), dict(statistics)))
+            rows = np.ascontiguousarray(information), np.ascontiguousarray(potential)
             moved = advance(rows, None if self.own.rows_are_exact else log_likelihood)
-            statistics["break_acceptance"] = moved.pop("acceptance")
-            point = point | {name: np.asarray(moved[name], dtype=np.float64) for name in self.own.start}
+            statistics["break_acceptance"] = moved["acceptance"]
+            point[:] = self._with(point, moved)
         return kept

@@ -1,13 +1,12 @@
 """Sampling a model's PyMC form with nutpie."""
 
-import ctypes
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from spillover.data.errors import require_within
 from spillover.data.panel import Panel
@@ -56,12 +55,8 @@ def sample(
 ) -> tuple[Estimate, Chains]:
     """`settings` are the draws, chains, tune and target_accept; the model picks those that are None."""
     report("Building the model")
-    import pytensor
-    from threadpoolctl import threadpool_limits
-
     # The chains are the parallelism; BLAS threads would only fight them for the cores.
-    # With fastmath, a fresh and a cached compilation would give different draws for one seed.
-    with threadpool_limits(1), pytensor.config.change_flags(numba__fastmath=False):
+    with threadpool_limits(1):
         plan = model.plan(panel, extend)
         watch.seconds += plan.seconds
         settings = plan.settings | {name: value for name, value in settings.items() if value is not None}
@@ -110,10 +105,7 @@ def _with_own_step(
 def _by_nutpie(
     plan: Plan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: dict[str, Any]
 ) -> tuple[xr.Dataset, xr.Dataset, Evidence | None]:
-    import nutpie
-
-    def on_progress(chains: list[Any]) -> None:
-        report("Sampling", sum(each.finished_draws for each in chains) / sum(each.total_draws for each in chains))
+    from spillover.inference.density import FlatModel
 
     if not plan.model.free_RVs:
         shape = settings["chains"], settings["draws"]
@@ -122,40 +114,75 @@ def _by_nutpie(
             float(plan.model.logp().eval(mode="FAST_COMPILE")), 0.0, "the Kalman filter, which is exact here"
         )
         return xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])}), statistics, exact
-    compiled = nutpie.compile_pymc_model(plan.model, var_names=plan.keep)
+    flat = FlatModel(plan.model)
+    log_density = flat.log_density_and_gradient()
+    kept_at = flat.function_of([plan.model[name] for name in plan.keep])
     with watch.running():
-        trace = nutpie.sample(
-            compiled,
-            seed=int(rng.integers(2**63)),
-            cores=min(settings["chains"], cores()),
-            save_warmup=False,
-            store_unconstrained=True,
-            progress_bar=False,
-            progress_callback=on_progress,
-            **settings,
-        )
-    posterior = trace["posterior"].to_dataset()[plan.keep]
-    if posterior.sizes["draw"] < settings["draws"] or trace["sample_stats"]["logp"].isnull().any():
-        raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
-    report("Estimating the evidence")
-    statistics = trace["sample_stats"].to_dataset()
-    kept = statistics[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs()
+        points, statistics = _run_chains(log_density, flat.start, rng, report, settings)
+        posterior = flat.as_dataset(_at_each(points, kept_at, plan.keep))
     if plan.unidentified:  # a bridge cannot span the many equivalent modes
-        return posterior, kept, None
-    draws, log_posterior = (statistics[name].to_numpy() for name in ("unconstrained_draw", "logp"))
-    variables = [
-        slice(*ends) for ends in pairwise(np.cumsum([0, *(each.size for each in plan.model.initial_point(0).values())]))
-    ]
-    evidence = bridge.evidence(draws, log_posterior, partial(_log_density, compiled), variables, rng.spawn(1)[0])
-    return posterior, kept, evidence
+        return posterior, statistics, None
+    report("Estimating the evidence")
+    evidence = bridge.evidence(
+        points,
+        statistics["lp"].to_numpy(),
+        lambda point: _unless_undefined(log_density(point)[0]),
+        list(flat.spans.values()),
+        rng.spawn(1)[0],
+    )
+    return posterior, statistics, evidence
 
 
-def _log_density(compiled: Any, point: np.ndarray) -> float:
-    """Through the C function that nutpie sampled, so that nothing is compiled twice."""
-    gradient, value = np.empty(len(point)), np.empty(1)
-    pointers = [each.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for each in (point, gradient, value)]
-    failed = compiled.compiled_logp_func.ctypes(len(point), *pointers, compiled.user_data.ctypes.data)
-    return -np.inf if failed else float(value[0])
+def _run_chains(
+    log_density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    rng: np.random.Generator,
+    report: Reporter,
+    settings: dict[str, Any],
+) -> tuple[np.ndarray, xr.Dataset]:
+    """The (chain, draw, coordinate) unconstrained points, and the sampler's statistics. The chains are threads, and
+    run side by side because `log_density` releases the interpreter's lock."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def on_progress(chains: list[Any]) -> None:
+        report("Sampling", sum(each.finished_draws for each in chains) / sum(each.total_draws for each in chains))
+
+    target = from_pyfunc(
+        len(start),
+        make_logp_fn=lambda: log_density,
+        make_expand_fn=lambda *seeds: lambda point: {"point": point},
+        expanded_dtypes=[start.dtype],
+        expanded_shapes=[start.shape],
+        expanded_names=["point"],
+        make_initial_point_fn=lambda seed: start + np.random.default_rng(seed).uniform(-1, 1, start.shape),
+    )
+    trace = nutpie.sample(
+        target,
+        seed=int(rng.integers(2**63)),
+        cores=min(settings["chains"], cores()),
+        save_warmup=False,
+        progress_bar=False,
+        progress_callback=on_progress,
+        **settings,
+    )
+    statistics = trace["sample_stats"].to_dataset()[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs()
+    if statistics.sizes["draw"] < settings["draws"] or statistics["lp"].isnull().any():
+        raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
+    return trace["posterior"]["point"].to_numpy(), statistics
+
+
+def _at_each(points: np.ndarray, function: Callable[[np.ndarray], Any], names: list[str]) -> dict[str, np.ndarray]:
+    """The function's outputs for all chains and draws."""
+    arrays = [np.empty(points.shape[:2] + each.shape, each.dtype) for each in function(points[0, 0])]
+    for index in np.ndindex(points.shape[:2]):
+        for array, value in zip(arrays, function(points[index]), strict=True):
+            array[index] = value
+    return dict(zip(names, arrays, strict=True))
+
+
+def _unless_undefined(log_density: float) -> float:
+    return log_density if np.isfinite(log_density) else -np.inf
 
 
 _ARVIZ_NAMES = {

@@ -62,10 +62,19 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "spillover_version": version("spillover"),
         "description": _to_json(description),
     }
-    image = io.BytesIO()  # through memory, since HDF5 does not survive a full disk
-    tree.to_netcdf(image, engine="h5netcdf")
     with staged(path.parent) as scratch:
-        (scratch / path.name).write_bytes(image.getvalue())
+        (scratch / path.name).write_bytes(_as_netcdf(tree))
+
+
+def _as_netcdf(tree: xr.DataTree) -> bytes:
+    """Through memory, since HDF5 does not survive a full disk. ``tree.to_netcdf`` writes the same, but first spends
+    half a second importing Dask wherever that is installed."""
+    image = io.BytesIO()
+    with xr.backends.H5NetCDFStore.open(image, mode="w", lock=False) as root:
+        for node in tree.subtree:
+            store = root if node.is_root else xr.backends.H5NetCDFStore(root.ds, group=node.path, mode="w")
+            node.to_dataset(inherit=False).dump_to_store(store)
+    return image.getvalue()
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -1,5 +1,6 @@
 """The model zoo and the parts that models are made of. PyMC is imported only when a model is built."""
 
+from spillover.models import pytensor_folder
 from spillover.models.auto.model import Auto
 from spillover.models.base import Model
 from spillover.models.edges.joint import NodesAndEdges
@@ -11,6 +12,8 @@ from spillover.models.nonlinear.low_rank import LowRankVAR
 from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.spatial.model import SpatialWeights
+
+pytensor_folder.provide()
 
 MODELS: dict[str, type[Model]] = {
     model.__name__: model

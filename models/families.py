@@ -58,9 +58,10 @@ class Family(ABC):
         is_reported = rng.random(size) >= values[ZERO_SHARE.name] if ZERO_SHARE.name in values else 1.0
         return (shared + extra * (means > means.min(axis=0))) * 1.0 * is_reported
 
-    def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
-        """A cheaper tensor for the sum of PyMC's log densities, where the family has one."""
-        return None
+    @abstractmethod
+    def log_normaliser(self, observed: np.ndarray, values: Values) -> Any:
+        """The terms of these cells' log likelihood that hold neither predictor nor sd, as a tensor of `values`.
+        `spillover.filters.likelihood` has the rest."""
 
 
 class Gaussian(Family):
@@ -72,6 +73,9 @@ class Gaussian(Family):
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         return "Normal", {"mu": eta, "sigma": sd}
 
+    def log_normaliser(self, observed: np.ndarray, values: Values) -> Any:
+        return -observed.size * np.log(2 * np.pi) / 2
+
 
 class StudentT(Family):
     code, title, is_continuous = densities.STUDENT_T, "Student-t", True
@@ -82,6 +86,12 @@ class StudentT(Family):
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         return "StudentT", {"nu": values["dof"], "mu": eta, "sigma": sd}
+
+    def log_normaliser(self, observed: np.ndarray, values: Values) -> Any:
+        import pytensor.tensor as pt
+
+        dof = values["dof"]
+        return np.float64(observed.size) * (pt.gammaln((dof + 1) / 2) - pt.gammaln(dof / 2) - pt.log(np.pi * dof) / 2)
 
 
 def _inflated(name: str, arguments: dict[str, Any], values: Values) -> tuple[str, dict[str, Any]]:
@@ -110,11 +120,8 @@ class Poisson(Family):
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         return _inflated("Poisson", {"mu": eta.exp()}, values)
 
-    def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
-        from spillover.models.ops import data
-
-        seen, counts = ~np.isnan(response), np.nan_to_num(response)
-        return (data(counts) * eta - data(seen) * eta.exp()).sum() - data(gammaln(counts + 1).sum())
+    def log_normaliser(self, observed: np.ndarray, values: Values) -> Any:
+        return -gammaln(observed + 1).sum()
 
 
 class NegativeBinomial(Poisson):
@@ -129,19 +136,16 @@ class NegativeBinomial(Poisson):
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         return _inflated("NegativeBinomial", {"mu": eta.exp(), "alpha": values["dispersion"]}, values)
 
-    def log_likelihood(self, response: np.ndarray, eta: Any, values: Values) -> Any:
+    def log_normaliser(self, observed: np.ndarray, values: Values) -> Any:
         import pytensor.tensor as pt
 
         from spillover.models.ops import data
 
-        seen, counts, size = ~np.isnan(response), np.nan_to_num(response), values["dispersion"]
-        # The gamma functions are the slow part, and depend only on the distinct counts.
-        distinct, repeats = np.unique(response[seen], return_counts=True)
-        distinct, repeats = np.pad([distinct, repeats], ((0, 0), (0, -len(distinct) % 32)))  # panels share a graph
-        constant = (data(repeats) * (pt.gammaln(data(distinct) + size) - pt.gammaln(size))).sum()
-        log_odds, y = eta - pt.log(size), data(counts)
-        cells = y * log_odds - (y + size * data(seen)) * pt.softplus(log_odds)
-        return cells.sum() + constant - data(gammaln(counts + 1).sum())
+        # The gamma functions are slow, and depend only on the distinct counts.
+        distinct, repeats = np.unique(observed, return_counts=True)
+        size = values["dispersion"]
+        rising = pt.gammaln(data(distinct) + size) - pt.gammaln(size)
+        return (data(repeats) * rising).sum() + data(super().log_normaliser(observed, values))
 
 
 class Bernoulli(Family):
@@ -162,6 +166,9 @@ class Bernoulli(Family):
 
     def in_pymc(self, eta: Any, sd: Any, values: Values) -> tuple[str, dict[str, Any]]:
         return "Bernoulli", {"logit_p": eta}
+
+    def log_normaliser(self, observed: np.ndarray, values: Values) -> Any:
+        return 0.0
 
 
 FAMILIES: dict[str, Family] = {

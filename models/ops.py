@@ -1,4 +1,4 @@
-"""The filters' kernels as PyTensor Ops, compiled into the same numba function as the rest of a model."""
+"""The filters' kernels as PyTensor Ops."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -6,127 +6,187 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
+from numba import types
+from numba.extending import intrinsic
+from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
-from scipy.special import gammaln
 
-from spillover.filters import flat, poisson, softmax
-from spillover.filters.compiled import source_version
+from spillover.filters import cache, flat, likelihood, softmax
+from spillover.filters.cells import Cells
 from spillover.filters.transport import roots_of
 
-SHARED_FROM = 10**6  # bytes
+_SHARED_FROM = 10**6  # bytes
 
 
 def data(values: Any) -> Any:
     """An array as a tensor.
 
-    nutpie compiles code for each shared variable afresh on every run, but numba cannot cache a function
-    that holds a constant of a megabyte. So small arrays are constants, and only large ones are shared.
+    For PyMC's own samplers small arrays are best as constants, but numba cannot cache a function that holds a
+    constant of a megabyte. `fit` turns both kinds into arguments.
     """
     array = np.array(values, dtype=np.float64, order="C")
-    return pt.constant(array) if array.nbytes < SHARED_FROM else pytensor.shared(array, borrow=True, shape=array.shape)
+    return pt.constant(array) if array.nbytes < _SHARED_FROM else pytensor.shared(array, borrow=True, shape=array.shape)
 
 
 class KernelOp(Op):
-    """An Op that calls one numba kernel on float64 arrays."""
+    """An Op that calls one kernel on float64 arrays, followed by any `constants`."""
 
-    __props__ = ()
-    kernel: ClassVar[Callable[..., tuple[Any, ...]]]
+    __props__ = ("constants",)
+    kernel: ClassVar[Any]
     output_ndims: ClassVar[tuple[int, ...]]
+    differentiable_inputs: ClassVar[int] = 0  # they come first, and so do these outputs
+    differentiable_outputs: ClassVar[int] = 1
+
+    def __init__(self, *constants: Any) -> None:
+        self.constants = constants
 
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.output_ndims]
         return Apply(self, [pt.as_tensor(each).astype("float64") for each in inputs], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[Any]]) -> None:
-        for output, value in zip(outputs, type(self).kernel(*map(np.asarray, inputs)), strict=True):
+        arrays = (np.require(each, requirements="CW") for each in inputs)
+        for output, value in zip(outputs, type(self).kernel(*arrays, *self.constants), strict=True):
             output[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [
+            [i < self.differentiable_inputs and j < self.differentiable_outputs for j in range(len(node.outputs))]
+            for i in range(len(node.inputs))
+        ]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        fixed = inputs[self.differentiable_inputs :]
+        return [*self.gradients(inputs, outputs, cotangents), *(disconnected_type() for _ in fixed)]
+
+    def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        """By default the kernel returns one number, and then its gradients."""
+        return [cotangents[0][0] * gradient for gradient in outputs[1:]]
+
+
+@intrinsic
+def _plain(typing_context: Any, arguments: Any) -> Any:
+    """A tuple with its arrays C-contiguous and writable, so that one compiled kernel serves every graph."""
+    plain = types.Tuple([types.Array(each.dtype, each.ndim, "C") for each in arguments])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arrays = []
+        for index, (given, wanted) in enumerate(zip(arguments, plain, strict=True)):
+            array = builder.extract_value(values[0], index)
+            if given.layout == "C":
+                context.nrt.incref(builder, given, array)
+            else:
+                array = context.compile_internal(builder, _copy, wanted(given), [array])
+            arrays.append(array)
+        return context.make_tuple(builder, plain, arrays)
+
+    return plain(arguments), generate
+
+
+def _copy(array: np.ndarray) -> np.ndarray:
+    return array.copy()
 
 
 @register_funcify_default_op_cache_key(KernelOp)
-def _compile(op: KernelOp, **_: Any) -> tuple[Callable[..., Any], int]:
-    kernel = type(op).kernel
+def _compile(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], int]:
+    kernel, constants = type(op).kernel, op.constants
+    # Code from PyTensor's cache calls the kernel by name, so it must be there first.
+    kernel.load(*(np.empty((1,) * each.ndim) for each in node.inputs), *constants)
 
     @numba_njit
     def call(*inputs: Any) -> Any:
-        return kernel(*inputs)
+        return kernel(*_plain(inputs), *constants)
 
     @numba_njit
     def call_for_one(*inputs: Any) -> Any:
-        return kernel(*inputs)[0]
+        return kernel(*_plain(inputs), *constants)[0]
 
-    return call if len(op.output_ndims) > 1 else call_for_one, source_version()
+    return call if len(op.output_ndims) > 1 else call_for_one, int(cache.VERSION, 16)
 
 
 class _LogNormaliser(KernelOp):
-    kernel, output_ndims = flat.log_normaliser, (0, 3, 2, 1, 2)
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [
-            *(cotangents[0] * gradient for gradient in outputs[1:]),
-            grad_not_implemented(self, 4, inputs[4]),
-        ]
+    kernel = flat.log_normaliser
+    output_ndims = (1, 3, 2, 1, 2)
+    differentiable_inputs = 4
 
 
 class _TransportPullback(KernelOp):
-    kernel, output_ndims = flat.transport_pullback, (2, 1, 2, 2)
+    kernel = flat.transport_pullback
+    output_ndims = (2, 1, 2, 2)
 
 
 class _Transport(KernelOp):
-    kernel, output_ndims = flat.transport, (2, 0, 2, 3, 3, 1)
+    kernel = flat.transport
+    output_ndims = (2, 1, 2, 3, 3, 1)
+    differentiable_inputs = 4
+    differentiable_outputs = 2
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index < 4] * 2 + [False] * 4 for index in range(len(node.inputs))]
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+    def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         of_path, of_ratio = (
             output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
             for output, cotangent in zip(outputs[:2], cotangents[:2], strict=True)
         )
-        gradients = _TransportPullback()(*inputs, outputs[0], *outputs[2:], of_path, of_ratio)
-        return [*gradients, *(disconnected_type() for _ in inputs[4:])]
+        return _TransportPullback(*self.constants)(*inputs, outputs[0], *outputs[2:], of_path, of_ratio)
 
 
-class _ExpectedCount(KernelOp):
-    kernel, output_ndims = poisson.expected_count, (0, 2)
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [cotangents[0] * outputs[1], *(grad_not_implemented(self, index, inputs[index]) for index in (1, 2))]
+class _CellLikelihood(KernelOp):
+    kernel = likelihood.log_likelihood
+    output_ndims = (1, 2, 2, 2, 1, 1, 1)
+    differentiable_inputs = 6
 
 
 class _MixPullback(KernelOp):
-    kernel, output_ndims = softmax.pullback, (3,)
+    kernel = softmax.pullback
+    output_ndims = (3,)
 
 
 class _Mix(KernelOp):
-    kernel, output_ndims = softmax.mix, (2, 2, 3, 3)
+    kernel = softmax.mix
+    output_ndims = (2, 2, 3, 3)
+    differentiable_inputs = 1
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index == 0, False, False, False] for index in range(len(node.inputs))]
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return [_MixPullback()(*inputs[1:], *outputs, cotangents[0]), *(disconnected_type() for _ in inputs[1:])]
+    def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return [_MixPullback()(*inputs[1:], *outputs, cotangents[0])]
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:
     """(T, N): W y for each row of `values`, as `spillover.filters.softmax` computes it."""
-    mixed = _Mix()(logits, data(knots), data(sources), data(softmax.arranged(values)))[0]
-    return pt.specify_shape(mixed, values.shape[::-1]).T
+    return _Mix()(logits, data(knots), data(sources), data(softmax.arranged(values)))[0].T
 
 
-def poisson_log_likelihood(path: Any, response: np.ndarray, design: np.ndarray, offset: np.ndarray) -> Any:
-    """Of (T, N) counts, NaN where left out, whose log mean is `offset` plus the (T, K, N) `design` times `path`."""
-    counts = np.nan_to_num(response)
-    constant = data((counts * offset - gammaln(counts + 1)).sum())
-    expected = _ExpectedCount()(path, data(design), data(np.where(np.isnan(response), -np.inf, offset)))[0]
-    return (path * data(np.einsum("tkn,tn->tk", design, counts))).sum() - expected + constant
+def cell_log_likelihood(
+    family: int,
+    cells: Cells,
+    path: Any,
+    *,
+    deviation: Any = None,
+    shift: Any = None,
+    precisions: tuple[Any, Any] | None = None,
+    shape: Any = 0.0,
+    zero_share: Any = 0.0,
+) -> Any:
+    """The terms of the cells' log likelihood that hold the predictor; see `spillover.filters.likelihood`."""
+    absent = data(np.zeros((0, 0)))
+    return _CellLikelihood()(
+        path,
+        absent if deviation is None else deviation,
+        absent if shift is None else shift,
+        *(precisions or [data([])] * 2),
+        pt.stack([shape, zero_share]),
+        data(np.nan_to_num(cells.response)),
+        data(~np.isnan(cells.response)),
+        data(cells.design),
+        data(cells.offset),
+        data([family]),
+    )[0][0]
 
 
 def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray) -> Any:
     """log Z of `spillover.filters.kalman`: the path integrated out, from a start of N(0, `covariance`)."""
-    return _LogNormaliser()(information, potential, transition, step_sd, data(covariance))[0]
+    op = _LogNormaliser(flat.zeros_for(len(covariance)))
+    return op(information, potential, transition, step_sd, data(covariance))[0][0]
 
 
 def transport(
@@ -134,5 +194,5 @@ def transport(
 ) -> tuple[Any, Any]:
     """The (T, S) path that `spillover.filters.transport` makes of `noise`, and its log prior-to-proposal ratio."""
     fixed = map(data, (information, covariance, *roots_of(information, covariance)))
-    path, log_ratio, *_ = _Transport()(potential, transition, step_sd, noise, *fixed)
-    return path[1:], log_ratio
+    path, log_ratio, *_ = _Transport(flat.zeros_for(len(covariance)))(potential, transition, step_sd, noise, *fixed)
+    return path[1:], log_ratio[0]

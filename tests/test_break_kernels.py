@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from spillover.filters import kalman, normal
-from spillover.filters.breaks import indicators, leaps, messages, online, steps
+from spillover.filters import normal
+from spillover.filters.breaks import indicators, leaps, online, steps
 from spillover.filters.breaks.law import CURRENT, LAGGED, MIXTURE, Law, draw_breaks, scales_of
 from spillover.filters.kalman import Dynamics
 from spillover.models.breaks import Chain
@@ -36,18 +36,6 @@ def walk_from(rows, size):
 @given(st.floats(-690, -1e-3))
 def test_the_normal_quantile_equals_scipys(log_p):
     assert normal.quantile(np.exp(log_p)) == pytest.approx(special.ndtri(np.exp(log_p)), abs=1e-11)
-
-
-@given(st.integers(1, 4), st.integers(0, 10**6))
-def test_the_messages_equal_the_kalman_smoother(size, seed):
-    rng, rows = np.random.default_rng(seed), regression(5, size, seed)[2:]
-    root = rng.normal(size=(size, size)) * (np.arange(size) > 0)
-    dynamics = Dynamics(rng.random(size), rng.random((5, size)).round(1), rng.normal(size=size), root @ root.T)
-    found, gain = messages.backward(*rows, dynamics), kalman.gains(rows[0], dynamics)
-    pull, curvature = messages.scores(found, dynamics, 5)
-    assert found.log_normaliser == pytest.approx(kalman.log_normaliser(*rows, dynamics))
-    assert_allclose(pull, kalman.means(*rows, dynamics, gain).pull, atol=1e-6)
-    assert_allclose(curvature, np.einsum("tkk->tk", kalman.spreads(rows[0], dynamics, gain).curvature), atol=1e-6)
 
 
 def enumerated(designs, values, law):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spillover as sp
 from spillover.models import MODELS
-from tests.panels import changing_network, long, simulated
+from tests.panels import changing_network, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
@@ -27,12 +27,10 @@ NEEDS |= {
     "NetworkARIMA": {"order": (1, 1, 1)},
 }
 CHANGING = changing_network(NAMES, FRAME.index[:30])
-# These share their sampler with NetworkVAR, or take long to compile.
-LONG = [("DynamicEdges", "nuts"), ("NodesAndEdges", "nuts"), ("LowRankVAR", "nuts"), ("LatentNetwork", "nuts")]
 CASES = [(name, method) for name, model in MODELS.items() for method in model.methods]
 
 
-@pytest.fixture(scope="module", params=[long(each) if each in LONG else each for each in CASES], ids="-".join)
+@pytest.fixture(scope="module", params=CASES, ids="-".join)
 def fit(request):
     name, method = request.param
     network = CHANGING if name == "NodesAndEdges" else BASE.networks["network"].matrices[0]

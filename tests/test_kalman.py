@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from spillover.filters import kalman, transport
+from spillover.filters import kalman, messages, transport
 from spillover.filters.algebra import square_roots
 from tests import dense
 
@@ -38,6 +38,33 @@ def test_filter_and_smoother_equal_the_dense_gaussian(seed):
     assert_allclose(found.filtered.covariance, expected.filtered_covariance, atol=1e-9)
     assert_allclose(found.smoothed.mean, expected.smoothed_mean, atol=1e-9)
     assert_allclose(found.smoothed.covariance, expected.smoothed_covariance, atol=1e-9)
+
+
+@given(seeds)
+def test_the_messages_equal_the_dense_gaussian(seed):
+    information, potential, dynamics, constant, expected = random_problem(seed)
+    found = messages.scores(messages.backward(information, potential, dynamics), dynamics, len(potential))
+    assert messages.log_normaliser(information, potential, dynamics) + constant == pytest.approx(
+        expected.evidence, abs=1e-9
+    )
+    assert_allclose(found.mean, expected.smoothed_mean, atol=1e-9)
+    assert_allclose(found.covariance, expected.smoothed_covariance, atol=1e-9)
+    assert_allclose(
+        found.pull, kalman.means(information, potential, dynamics, kalman.gains(information, dynamics)).pull, atol=1e-6
+    )
+
+
+@given(seeds)
+def test_the_scores_give_the_effect_of_more_variance_in_any_step(seed):
+    information, potential, dynamics, _, _ = random_problem(seed)
+    before = messages.backward(information, potential, dynamics)
+    pull, bend = messages.scores(before, dynamics, len(potential))[:2]
+    for position in np.ndindex(pull.shape):
+        step_sd = dynamics.step_sd.copy()
+        step_sd[position] = np.hypot(step_sd[position], 1)
+        after = kalman.solve(information, potential, dynamics._replace(step_sd=step_sd)).log_normaliser.sum()
+        gain = (pull[position] ** 2 / (1 + bend[position]) - np.log1p(bend[position])) / 2
+        assert before.log_normaliser + gain == pytest.approx(after, abs=1e-8)
 
 
 @given(seeds)
@@ -95,6 +122,9 @@ def test_one_sharp_series_under_a_vague_prior_keeps_its_digits(prior_sd, noise_s
     assert found.log_normaliser.sum() + stats.norm.logpdf(values, 0, noise_sd).sum() == pytest.approx(
         evidence, abs=1e-5
     )
+    by_messages = messages.gradient(information, potential, dynamics)
+    assert by_messages.log_normaliser == pytest.approx(found.log_normaliser.sum(), abs=1e-5)
+    assert_allclose(by_messages.potential, found.smoothed.mean, atol=1e-5)
     assert_allclose(found.smoothed.mean.ravel(), np.linalg.solve(precision, potential.ravel()), atol=1e-5)
     assert_allclose(
         np.einsum("tii->ti", found.smoothed.covariance).ravel(), np.diag(np.linalg.inv(precision)), rtol=1e-5

@@ -3,7 +3,6 @@
 import threading
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +12,6 @@ import pandas as pd
 
 import spillover as sp
 from benchmarks.calibration.regressions import Regression
-from benchmarks.calibration.reuse import compiling_once
 from benchmarks.calibration.systems import LowRank, Simultaneous, Spatial, arima
 from spillover.models.variables import SoftPower
 
@@ -120,12 +118,7 @@ CASES = {
 
 
 def _one(name, seed):
-    is_sampled = name.startswith(("nuts", "planted/jacobian"))
-    with (
-        _ONE_AT_A_TIME,
-        warnings.catch_warnings(action="ignore", category=sp.StatisticalWarning),
-        compiling_once(name) if is_sampled else nullcontext(),
-    ):
+    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore", category=sp.StatisticalWarning):
         ranks, fit = CASES[name].design(seed)
     return ranks | {"warned": bool(fit.warnings)}
 

@@ -7,10 +7,31 @@ import math
 
 import numpy as np
 
+from spillover.filters import messages
 from spillover.filters.breaks.law import LAGGED, Law, Scales, draw_breaks, log_prior, scales_of, stand_in
-from spillover.filters.breaks.messages import backward, scores
 from spillover.filters.compiled import Array, kernel, step
 from spillover.filters.kalman import Dynamics
+
+
+@kernel
+def _of_three(dynamics: Dynamics) -> Dynamics:
+    """`kalman.unrolled` for the default model. Chosen here, so that the moves compile once for all sizes."""
+    transition, step_sd, mean, covariance = dynamics
+    return Dynamics(transition, step_sd, (mean[0], mean[1], mean[2]), covariance)
+
+
+@kernel
+def backward(information: Array, potential: Array, dynamics: Dynamics) -> messages.Messages:
+    if len(dynamics.mean) == 3:
+        return messages.backward(information, potential, _of_three(dynamics))
+    return messages.backward(information, potential, dynamics)
+
+
+@kernel
+def _scores(information: Array, potential: Array, dynamics: Dynamics, rows: int) -> messages.Scores:
+    if len(dynamics.mean) == 3:
+        return messages.scores(backward(information, potential, dynamics), _of_three(dynamics), rows)
+    return messages.scores(backward(information, potential, dynamics), dynamics, rows)
 
 
 @kernel
@@ -43,7 +64,7 @@ def _log_odds(
     variance v in a step multiplies Z by exp(v r^2 / (2 + 2 v N)) / sqrt(1 + v N)."""
     scales = scales_of(law)
     given = stand_in(dynamics, scales, breaks)
-    pull, curvature = scores(backward(information, potential, given), given, first + len(out))
+    pull, curvature, _, _, _ = _scores(information, potential, given, first + len(out))
     for row in range(len(out)):
         t = first + row
         for k in range(out.shape[1]):

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters.algebra import dot
-from spillover.filters.breaks.indicators import is_break
+from spillover.filters.breaks.indicators import backward, is_break
 from spillover.filters.breaks.law import CURRENT, MIXTURE, RATE, SMALL_SD, Law, Scales, log_prior, scales_of, stand_in
-from spillover.filters.breaks.messages import backward
 from spillover.filters.compiled import Array, kernel, step
 from spillover.filters.kalman import Dynamics
 from spillover.filters.normal import cdf, quantile

@@ -7,6 +7,7 @@ import xarray as xr
 
 from spillover.data.errors import listing
 from spillover.data.panel import Panel
+from spillover.filters import ahead
 from spillover.filters.cells import Rows
 from spillover.models.base import Estimate
 from spillover.models.network_var import breaking, learning, record
@@ -29,6 +30,7 @@ _ROUGH_EVIDENCE = (
 
 def fit(model: Options, panel: Panel, rng: np.random.Generator) -> Estimate:
     problem = Problem(model, panel)
+    ahead.start("filter", len(problem.states.column_of))
     counts = problem.used.sum(axis=0)
     if problem.evolution.breaks:
         learned = breaking.learn(problem, rng)

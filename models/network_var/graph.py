@@ -18,7 +18,6 @@ from pytensor.graph import graph_replace
 from spillover.data.calendar import as_coordinate
 from spillover.data.errors import InputError
 from spillover.filters.algebra import square_roots
-from spillover.filters.densities import POISSON
 from spillover.filters.laplace import lift, loading
 from spillover.models import ops, variables
 from spillover.models.base import Extension, OwnStep
@@ -220,6 +219,32 @@ class Graph:
         predictor = problem.layout.predictor(design, coefficients, pt.log, pt.exp)
         return predictor if self.extra_term is None else predictor + self.extra_term
 
+    def _fused_likelihood(self, path: Any) -> Any:
+        """The same as the sum of PyMC's log densities for the cells, by one kernel."""
+        problem, values, cells, used = self.problem, self.values, self.problem.cells, self.problem.used
+        family, states, parts = problem.family, self._column_states(path), {}
+        if problem.layout.additive:  # the kernel's own predictor is linear, so it is given this one whole
+            cells = cells._replace(design=cells.design[:, :0], offset=np.zeros_like(cells.offset))
+            states = data(np.zeros((problem.length, 0)))
+            parts["shift"] = self._predictor(path)
+        else:
+            if problem.effects:
+                loadings = zip(problem.effects, problem.effect_loading, strict=True)
+                parts["deviation"] = sum(data(sizes[:, None]) * values[name] for name, sizes in loadings)
+            if self.extra_term is not None:
+                parts["shift"] = self.extra_term + data(np.zeros(used.shape))
+        if family.shape:
+            parts["shape"] = values[family.shape.name]
+        if problem.model.zero_inflated:
+            parts["zero_share"] = values["zero_share"]
+        total = family.log_normaliser(cells.response[used], values)
+        if family.is_continuous:
+            row_sd = values["noise_sd"] * data(np.ones(problem.length))
+            node_sd = values.get("node_noise", data(np.ones(problem.nodes)))
+            parts["precisions"] = row_sd**-2, node_sd**-2
+            total -= (data(used.sum(axis=1)) * pt.log(row_sd)).sum() + (data(used.sum(axis=0)) * pt.log(node_sd)).sum()
+        return total + ops.cell_log_likelihood(family.code, cells, states, **parts)
+
     def _observe(self, path: Any) -> None:
         problem, values, cells = self.problem, self.values, self.problem.cells
         response, used = cells.response, problem.used
@@ -227,22 +252,14 @@ class Graph:
             slope = self._rows.potential - (self._rows.information * path[:, None]).sum(axis=-1) / 2
             pm.Potential("likelihood", self._rows.constant + (slope * path).sum())
             return
-        is_linear = not (problem.layout.additive or problem.effects) and self.extra_term is None
-        has_short_form = self.fast and not problem.model.zero_inflated
-        if has_short_form and is_linear and problem.family.code == POISSON:
-            pm.Potential(
-                "likelihood",
-                ops.poisson_log_likelihood(self._column_states(path), response, cells.design, cells.offset),
-            )
+        if self.fast and not problem.noise.is_given:
+            pm.Potential("likelihood", self._fused_likelihood(path))
             return
         predictor = self._predictor(path)
         if problem.noise.is_given:
             for index, (rows, seen) in enumerate(each for each in problem.correlated.patterns if each[1].any()):
                 cov, block = problem.correlated.covariance[np.ix_(seen, seen)], np.ix_(rows, seen)
                 pm.MvNormal(f"y{index or ''}", mu=predictor[block], cov=cov, observed=response[block])
-            return
-        if has_short_form and (total := problem.family.log_likelihood(response, predictor, values)) is not None:
-            pm.Potential("likelihood", total)
             return
         sd = pt.shape_padright(values.get("noise_sd", 1.0)) * values.get("node_noise", 1.0)
         dims: tuple[str, ...] | None = ("time", "node")

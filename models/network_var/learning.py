@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.data.errors import InputError
-from spillover.filters import discounting, effects, kalman
+from spillover.filters import discounting, effects, messages
 from spillover.filters.cells import PredictorMoments, predictor_moments
 from spillover.filters.densities import cell_terms, weighted_square
 from spillover.models import noises
@@ -36,7 +36,7 @@ def expected_squares(problem: Problem, values: Values, predictor: PredictorMomen
     """Each cell's squared error, NaN where it is left out; Student's t discounts the outliers."""
     squares = (problem.cells.response - predictor.mean) ** 2 + predictor.variance
     variance = noises.variances(values, problem.nodes)
-    return weighted_square.py_func(problem.family.density(values), squares, variance)  # type: ignore[attr-defined]
+    return weighted_square(problem.family.density(values), squares, variance)  # type: ignore[attr-defined]
 
 
 class Round:
@@ -62,7 +62,7 @@ class Round:
         def log_likelihood(values: Values) -> float:
             ratio = float(self.values["noise_sd"] / values["noise_sd"]) ** 2 if rescales else 1.0
             dynamics = problem.states.dynamics(values, len(potential))
-            path = kalman.log_normaliser(ratio * information, ratio * potential, dynamics)
+            path = messages.log_normaliser(ratio * information, ratio * potential, dynamics)
             return path + (ratio - 1) * squares + count / 2 * np.log(ratio)
 
         names = () if problem.evolution.breaks else ("shrinkage_scale", "state_sd", "persistence", "shock_sd")

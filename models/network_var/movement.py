@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from spillover.filters import kalman
+from spillover.filters import messages
 from spillover.models.evolutions import drift_prior
 from spillover.models.network_var.passes import Smoother
 
@@ -27,7 +27,7 @@ def probability_of_moving(smoother: Smoother) -> np.ndarray:
         state_sd = values["state_sd"].copy()
         state_sd[index] = sd
         dynamics = problem.states.dynamics(values | {"state_sd": state_sd}, len(smoother.rows.potential))
-        return kalman.log_normaliser(*smoother.lifted, dynamics)
+        return messages.log_normaliser(*smoother.lifted, dynamics)
 
     for index, column in enumerate(np.flatnonzero(problem.layout.moves)):
         prior = drift_prior(problem.scaling.unit / problem.scaling.scale[column])

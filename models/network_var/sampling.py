@@ -8,7 +8,7 @@ import xarray as xr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.filters import transport
+from spillover.filters import ahead, transport
 from spillover.filters.cells import Rows, log_likelihood, predictor_moments
 from spillover.filters.compiled import Stopwatch
 from spillover.filters.kalman import Dynamics, solve
@@ -31,11 +31,12 @@ _SAMPLE_DIMS = ("chain", "draw")
 
 def plan(model: Options, panel: Panel, extend: Extension | None) -> Plan:
     Layout(model, panel).require_samplable(is_integrated=model.family == "gaussian" and extend is None)
-    from spillover.models.network_var.graph import Graph
-
     watch = Stopwatch()
     with watch.running():
         problem = Problem(model, panel)
+    ahead.start("marginal" if problem.is_gaussian and extend is None else "transported", len(problem.states.column_of))
+    from spillover.models.network_var.graph import Graph
+
     graph = Graph(problem, fast=True, extend=extend)
     own_step = graph.own_step() if graph.is_conditional else None
     names = [variable.name for variable in graph.model.free_RVs + graph.model.deterministics]

@@ -28,8 +28,11 @@ def _between(rows: int, sampled_rows: int, knots: int) -> np.ndarray:
     return np.array([np.interp(np.arange(rows), places.astype(float), unit) for unit in np.eye(knots)]).T
 
 
-def graph(system: System, parameters: dict[str, Parameter], pilot: Estimate, knots: int | str) -> "pm.Model":
-    """Missing lags are the `pilot` filter's forecasts."""
+def graph(
+    system: System, parameters: dict[str, Parameter], pilot: Estimate, knots: int | str, *, flat: bool = False
+) -> "pm.Model":
+    """Missing lags are the `pilot` filter's forecasts. The observed cells are a vector if any is missing; if `flat`
+    they always are, so that all panels share one compiled graph."""
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -50,12 +53,9 @@ def graph(system: System, parameters: dict[str, Parameter], pilot: Estimate, kno
         )
         mean = system.mean(states, Memory(tuple(map(data, lags.swapaxes(0, 1))), ())) + data(system.centre)
         observed, seen = cells + system.centre, ~np.isnan(cells)
-        pm.Normal(
-            "y",
-            mean if seen.all() else mean[seen],
-            values["noise_sd"],
-            observed=data(observed if seen.all() else observed[seen]),
-        )
+        if flat or not seen.all():
+            mean, observed = mean[seen], observed[seen]
+        pm.Normal("y", mean, values["noise_sd"], observed=data(observed))
     return model
 
 

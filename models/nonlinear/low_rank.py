@@ -197,7 +197,7 @@ class LowRankVAR(Nonlinear):
         if extend is not None:
             raise InputError("A LowRankVAR takes no extension. Work on the PyMC model from build().")
         system, pilot = self._first_system(panel), self.train(panel, np.random.default_rng(0))
-        graph = factors.graph(system, self._parameters(system), pilot, self.knots)
+        graph = factors.graph(system, self._parameters(system), pilot, self.knots, flat=True)
         pilot = replace(pilot, state=pilot.state.assign(sampled_rows=pilot.state.sizes["time"]))
         keep = ["factors", *(name for name, each in self._parameters(system).items() if each.is_free)]
 
