@@ -17,7 +17,7 @@ def assign(target: Array, source: Array) -> None:
 
 @kernel
 def put(values: Array, target: Array, start: int) -> int:
-    """Copy an array of any shape into a flat `target` from `start` on, and return where it ends."""
+    """Copy an array of one or more dimensions into a flat `target` from `start` on, and return where it ends."""
     for value in values.flat:
         target[start] = value
         start += 1

@@ -28,10 +28,15 @@ def mixture_log_density(
             if r == 0 or not is_shared:
                 constant = normaliser(density, y[i], scale)
             logs[r] = constant + expansion(density, y[i], eta[r, i], scale)[0]
-        top = logs.max()
-        if not math.isnan(logs.sum()):
-            marginal[i] = top + math.log(np.exp(logs - top).mean())
-            joint += logs
+        top, is_defined = -math.inf, True
+        for r in range(count):
+            top, is_defined = max(top, logs[r]), is_defined and not math.isnan(logs[r])
+        if is_defined:
+            total = 0.0
+            for r in range(count):
+                total += math.exp(logs[r] - top)
+                joint[r] += logs[r]
+            marginal[i] = top + math.log(total / count)
     return marginal, joint
 
 

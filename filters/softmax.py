@@ -58,7 +58,11 @@ def _fill(weight: Array, growth: Array, i: int, c: int, bounds: Array, out: Arra
 
 @kernel
 def _bounds(knots: Array, rows: int) -> Array:
-    return np.append(knots, rows).astype(np.uint64)  # unsigned indices spare a test for negative ones
+    bounds = np.empty(len(knots) + 1, np.uint64)  # unsigned indices spare a test for negative ones
+    for g in range(len(knots)):
+        bounds[g] = knots[g]
+    bounds[-1] = rows
+    return bounds
 
 
 @kernel
@@ -130,30 +134,33 @@ def pullback(
     return (gradient.T,)
 
 
-@kernel
 def moments(logits: Array, knots: Array, sources: Array, rows: int) -> Array:
     """Over the (draw, G, C, N) logits: each weight's mean, its sd, and how often it passes an even share among its
     node's candidates; (3, C, N, T)."""
-    (slots, nodes), bounds = sources.shape, _bounds(knots, rows)
-    out, shares, even = (
-        np.zeros((3, slots, nodes, rows)),
-        np.empty((slots, rows + _LANES)),
-        1 / (sources < nodes).sum(axis=0),
-    )
-    for draw in range(len(logits)):
-        weight, growth = _starts(logits[draw], knots)
-        for i in range(nodes):
-            total = np.zeros(rows)
-            for c in range(slots):
-                _fill(weight, growth, i, c, bounds, shares[c])
-                for t in range(rows):
-                    total[t] += shares[c, t]
-            for c in range(slots):
-                for t in range(rows):
-                    share = shares[c, t] / total[t]
-                    out[0, c, i, t] += share
-                    out[1, c, i, t] += share**2
-                    out[2, c, i, t] += share > even[i]
+    candidates = (sources < sources.shape[1]).sum(axis=0)
+    even = np.divide(1, candidates, out=np.full(len(candidates), np.inf), where=candidates > 0)
+    out = np.zeros((3, *sources.shape, rows))
+    for draw in logits:
+        _add_moments(np.ascontiguousarray(draw, dtype=np.float64), knots, even, out)
     out /= len(logits)
     out[1] = np.sqrt(np.maximum(out[1] - out[0] ** 2, 0.0))
     return out
+
+
+@kernel
+def _add_moments(logits: Array, knots: Array, even: Array, out: Array) -> None:
+    _, slots, nodes, rows = out.shape
+    (weight, growth), bounds = _starts(logits, knots), _bounds(knots, rows)
+    shares = np.empty((slots, rows + _LANES))
+    for i in range(nodes):
+        total = np.zeros(rows)
+        for c in range(slots):
+            _fill(weight, growth, i, c, bounds, shares[c])
+            for t in range(rows):
+                total[t] += shares[c, t]
+        for c in range(slots):
+            for t in range(rows):
+                share = shares[c, t] / total[t]
+                out[0, c, i, t] += share
+                out[1, c, i, t] += share**2
+                out[2, c, i, t] += share > even[i]

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# Compiling and importing make millions of lasting objects, and Python would search them for garbage again and again.
+gc.set_threshold(200_000, 50, 50)
 
 
 def folder_from(variable):

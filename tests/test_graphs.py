@@ -105,6 +105,7 @@ from numba.core import event
 panel = sp.simulate_panel(sp.simulate_network(11, degree=3, seed=5), 17, seed=5).panel
 with event.install_recorder("numba:compile") as compilations:
     sp.fit(sp.NetworkVAR(), panel, **{settings})
-assert not compilations.buffer, [each.data["dispatcher"] for _, each in compilations.buffer]
+compiled = {{each.data["dispatcher"].py_func.__name__ for _, each in compilations.buffer}}
+assert compiled <= {{"get_ptr_func"}}, compiled  # PyTensor's way to find a SciPy function's address
 """
     subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)

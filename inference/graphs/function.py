@@ -8,6 +8,8 @@ import numba
 import numpy as np
 import pymc
 import pytensor
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from pytensor.graph.basic import Variable
 
 from spillover.filters.cache import CodeCache, digest, digest_of_sources
@@ -53,17 +55,17 @@ class GraphFunction:
         return self._call(point, self._table)
 
 
+@global_compiler_lock
 def _compiled(template: Template, differentiated: int) -> Any:
     if template.key is None:
         return _compiled_afresh(template, differentiated)
     name = f"graph.{digest(template.key, len(template.inputs), differentiated, _VERSION)}"
     if name not in _LOADED:
         stored = CodeCache(name)
-        with numba.core.compiler_lock.global_compiler_lock:
-            code = stored.load_overload(_ARGUMENT_TYPES, numba.core.registry.cpu_target.target_context)
-            if code is None:
-                code = _compiled_afresh(template, differentiated)
-                stored.save_overload(_ARGUMENT_TYPES, code)
+        code = stored.load_overload(_ARGUMENT_TYPES, cpu_target.target_context)
+        if code is None:
+            code = _compiled_afresh(template, differentiated)
+            stored.save_overload(_ARGUMENT_TYPES, code)
         _LOADED[name] = code
     return _LOADED[name]
 

@@ -1,6 +1,8 @@
 """From a template to the source of one numba function. Only a graph that is not in the cache comes here."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,19 +17,23 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key, numba_typify
+from pytensor.link.numba.dispatch import basic as backend
 
 from spillover.filters.algebra import put
 from spillover.filters.cache import CodeCache, digest
 from spillover.inference.graphs.template import Template
 
+_OPERATIONS: dict[str, Any] = {}
+
 
 def translated(template: Template, differentiated: int, version: str) -> Callable[..., Any]:
     """A Python function of (point, table) for numba to compile; `function.GraphFunction` says what it does."""
-    # PyTensor's own cache is not safe from damage, and fastmath would let a seed give different draws.
+    # With fastmath, a seed could give other draws from a fresh compilation than from a cached one.
     with pytensor.config.change_flags(numba__cache=False, numba__fastmath=False, cxx=""):
         graph = _rewritten(template, differentiated)
-        operations = [_operation(node, version) for node in graph.toposort()]
+        nodes = graph.toposort()
+        with _operations_shared(version) as operation:
+            operations = [operation(node.op, node=node)[0] for node in nodes]
     scope: dict[str, Any] = {"__name__": __package__, "np": np, "view": _view, "put": put}
     names: dict[Variable, str] = {}
 
@@ -35,7 +41,7 @@ def translated(template: Template, differentiated: int, version: str) -> Callabl
         if variable not in names:
             names[variable] = f"v{len(names)}"
             if isinstance(variable, Constant):
-                scope[names[variable]] = numba_typify(variable.data, variable=variable)
+                scope[names[variable]] = backend.numba_typify(variable.data, variable=variable)
         return names[variable]
 
     lines, position = [], 0
@@ -45,18 +51,29 @@ def translated(template: Template, differentiated: int, version: str) -> Callabl
             origin = "point" if index < len(template.inputs) else "None"
             lines.append(f"{name(variable)} = view(type{index}, {origin}, table, {position})")
         position += 1 + variable.ndim
-    for index, node in enumerate(graph.toposort()):
+    for index, node in enumerate(nodes):
         scope[f"op{index}"] = operations[index]
         lines.append(f"{', '.join(map(name, node.outputs))} = op{index}({', '.join(map(name, node.inputs))})")
     outputs = list(map(name, graph.outputs))
     if differentiated:
-        lines.append(f"gradient, filled = np.empty({' + '.join(f'{each}.size' for each in outputs[1:])}), 0")
-        lines += [f"filled = put({each}, gradient, filled)" for each in outputs[1:]]
+        lines += _packing([(name(each), each.ndim) for each in graph.outputs[1:]])
         lines.append(f"return {outputs[0]}.item(), gradient")
     else:
         lines.append(f"return ({', '.join(outputs)},)")
     exec("\n    ".join(["def graph(point, table):", *lines]), scope)
     return scope["graph"]
+
+
+def _packing(parts: list[tuple[str, int]]) -> list[str]:
+    """Lines that join arrays, given by name and dimension, into one flat `gradient`."""
+    sizes = " + ".join(f"{name}.size" if ndim else "1" for name, ndim in parts)
+    lines = [f"gradient, filled = np.empty({sizes}), 0"]
+    for name, ndim in parts:
+        if ndim:
+            lines.append(f"filled = put({name}, gradient, filled)")
+        else:  # numba's loop over a strided array of no dimensions visits nothing
+            lines += [f"gradient[filled] = {name}.item()", "filled += 1"]
+    return lines
 
 
 def _rewritten(template: Template, differentiated: int) -> FunctionGraph:
@@ -65,21 +82,43 @@ def _rewritten(template: Template, differentiated: int) -> FunctionGraph:
         value = rewrite_pregrad(outputs[0])
         outputs = [value, *pt.grad(value, template.inputs[:differentiated], disconnected_inputs="ignore")]
     mode = get_mode("NUMBA").including("local_check_parameter_to_ninf_switch")
-    function = pytensor.function(
-        [*template.inputs, *template.placeholders],
-        [pytensor.Out(each, borrow=differentiated > 0) for each in outputs],
-        mode=mode,
-        on_unused_input="ignore",
-    )
-    return function.maker.fgraph
+    inputs = [*template.inputs, *template.placeholders]
+    results = [pytensor.Out(each, borrow=differentiated > 0) for each in outputs]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Loop fusion failed")  # the loops then run one after the other
+        return pytensor.function(inputs, results, mode=mode, on_unused_input="ignore").maker.fgraph
 
 
-def _operation(node: Any, version: str) -> Any:
-    """Kinds of model have most of their operations in common, so each is cached by itself too."""
-    function, key = numba_funcify_and_cache_key(node.op, node=node)
-    if key is not None and isinstance(function, Dispatcher):
-        function._cache = CodeCache(f"operation.{digest(key, version)}")
-    return function
+@contextmanager
+def _operations_shared(version: str) -> Iterator[Callable[..., tuple[Any, str | None]]]:
+    """Put our cache in place of PyTensor's, which is not safe from damage, and compiles every multiplication of a
+    graph apart. Kinds of model have most of their operations in common."""
+
+    def operation(op: Any, node: Any = None, **options: Any) -> tuple[Any, str | None]:
+        function, key = backend.numba_funcify_and_cache_key(op, node=node, **options)
+        if key is None or node is None:
+            return function, key
+        name = f"operation.{digest(key, [each.type for each in (*node.inputs, *node.outputs)], version)}"
+        if name not in _OPERATIONS:
+            if not isinstance(function, Dispatcher):
+                function = _as_dispatcher(function)
+            function._cache = CodeCache(name)
+            _OPERATIONS[name] = function
+        return _OPERATIONS[name], key
+
+    theirs, backend.numba_funcify_ensure_cache = backend.numba_funcify_ensure_cache, operation
+    try:
+        yield operation
+    finally:
+        backend.numba_funcify_ensure_cache = theirs
+
+
+def _as_dispatcher(function: Callable[..., Any]) -> Any:
+    @backend.numba_njit
+    def call(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    return call
 
 
 @intrinsic(prefer_literal=True)

@@ -169,7 +169,7 @@ def conclude(model: LatentOptions, earlier: Estimate, posterior: xr.Dataset, pan
     edges, rows = Edges(model, panel), posterior.sizes["time"]
     knots = edges.knots(rows, int(earlier.state["sampled_rows"]))
     logits = edges.to_slots(record.flat_draws(posterior[["log_weights"]])["log_weights"])
-    moments = softmax.moments(np.ascontiguousarray(logits, dtype=np.float32), knots, edges.slots, rows)
+    moments = softmax.moments(logits, knots, edges.slots, rows)
     moments = moments[:, edges.slot, edges.target].mT
     problem = Problem(model.regression, edges.with_weights(moments[0], earlier.first_row), record.scaling_of(earlier))
     estimate = sampling.conclude(problem, posterior)
