@@ -11,8 +11,9 @@ from typing import Any, cast
 
 import numpy as np
 from llvmlite.binding import add_symbol
-from numba.core import event, types
+from numba.core import event
 from numba.core.registry import CPUDispatcher
+from numba.core.types.misc import unliteral
 from threadpoolctl import threadpool_limits
 
 from spillover.filters import cache
@@ -32,7 +33,7 @@ class _Cached(CPUDispatcher):
 
     def get_call_template(self, args: Sequence[Any], kws: dict[str, Any]) -> Any:
         """numba would compile a call for the literal 0 that a counter starts from, and then again for any number."""
-        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+        return super().get_call_template(tuple(map(unliteral, args)), kws)
 
     def __reduce__(self) -> str:
         return self.__qualname__

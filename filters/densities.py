@@ -106,7 +106,7 @@ def normalisers(density: Density, y: Array, variance: Array, out: Array) -> None
 
 
 @step
-def weighted_square(density: Density, square: float, variance: float) -> float:
+def weighted_square[X: (float, Array)](density: Density, square: X, variance: X) -> X:
     """A squared error as evidence of the scale: Student's t discounts an outlier."""
     if density.family == STUDENT_T:
         return square * (density.shape + 1) / (density.shape + square / variance)

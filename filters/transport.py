@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters import kalman, messages
-from spillover.filters.algebra import square_roots
+from spillover.filters.algebra import assign, square_roots
 from spillover.filters.compiled import Array, kernel
 from spillover.filters.kalman import Dynamics, Gains
+
+_MOST_NOISE = 10**5  # states of the paths whose standard normals are drawn at once
 
 
 class Roots(NamedTuple):
@@ -129,10 +131,19 @@ def draw_paths(information: Array, potential: Array, dynamics: Dynamics, count: 
     gain, roots = kalman.gains(information, dynamics), roots_of(information, dynamics.covariance)
     rows, size = potential.shape
     paths = np.empty((count, rows, size))
-    for index in range(count):
-        noise = rng.standard_normal((2 * rows + 1, size))
-        paths[index] = transport(information, potential, dynamics, gain, roots, noise).path[1:]
+    batch = max(_MOST_NOISE // potential.size, 1)
+    for first in range(0, count, batch):
+        noise = rng.standard_normal((min(batch, count - first), 2 * rows + 1, size))
+        _transport_each(information, potential, dynamics, gain, roots, noise, paths[first:])
     return paths
+
+
+@kernel
+def _transport_each(
+    information: Array, potential: Array, dynamics: Dynamics, gain: Gains, roots: Roots, noise: Array, paths: Array
+) -> None:
+    for index in range(len(noise)):
+        assign(paths[index], transport(information, potential, dynamics, gain, roots, noise[index]).path[1:])
 
 
 def propose_path(

@@ -62,7 +62,7 @@ def sample(
         settings = plan.settings | {name: value for name, value in settings.items() if value is not None}
         kept = settings["chains"] * settings["draws"] * len(panel.times) * len(plan.labels["coefficient"])
         require_within("NUTS", {"draws x rows x coefficients": (kept, _MOST_KEPT)}, "Take fewer draws or chains.")
-        report("Compiling (slow only the first time)")
+        report("Compiling (once for each kind of model)")
         posterior, statistics, evidence = (_with_own_step if plan.own_step else _by_nutpie)(
             plan, rng, watch, report, settings
         )

@@ -47,7 +47,7 @@ class KernelOp(Op):
         return Apply(self, [pt.as_tensor(each).astype("float64") for each in inputs], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[Any]]) -> None:
-        arrays = (np.require(each, requirements="CW") for each in inputs)
+        arrays = (np.require(each, requirements=["C", "W"]) for each in inputs)
         for output, value in zip(outputs, type(self).kernel(*arrays, *self.constants), strict=True):
             output[0] = value
 

@@ -137,7 +137,8 @@ def _view(typing_context: Any, array_type: Any, origin: Any, table: Any, positio
             start = context.make_array(origin)(context, builder, arguments[1]).data
             address = builder.add(address, builder.ptrtoint(start, address.type))
         item_size = context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(result.dtype)))
-        strides, stride = [], item_size
+        strides: list[Any] = []
+        stride = item_size
         for length in reversed(shape):
             strides.insert(0, stride)
             stride = builder.mul(stride, length)

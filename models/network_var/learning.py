@@ -36,7 +36,7 @@ def expected_squares(problem: Problem, values: Values, predictor: PredictorMomen
     """Each cell's squared error, NaN where it is left out; Student's t discounts the outliers."""
     squares = (problem.cells.response - predictor.mean) ** 2 + predictor.variance
     variance = noises.variances(values, problem.nodes)
-    return weighted_square(problem.family.density(values), squares, variance)  # type: ignore[attr-defined]
+    return weighted_square(problem.family.density(values), squares, variance)
 
 
 class Round:
