@@ -2,8 +2,9 @@
 UV := $(shell command -v uv || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready
+LAYERS := data filters models inference analysis
 
-.PHONY: install demo test test-long check wheel installs calibrate notebooks bench clean
+.PHONY: install demo test test-long check coverage docs wheel installs calibrate notebooks bench clean
 
 install: $(READY)
 
@@ -19,10 +20,18 @@ test-long: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal -m long $(OPTIONS)
 
 check: $(READY)
+	@for layer in $(LAYERS); do test -L spillover/$$layer -a spillover/$$layer -ef $$layer || \
+		{ echo "spillover/$$layer must be a symbolic link to ../$$layer, or mypy skips that layer."; exit 1; }; done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+coverage: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal --cov $(OPTIONS)
+
+docs: $(READY) .venv/docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
 
 wheel: | $(UV)
 	UV=$(UV) .ci/install wheel --method filter
@@ -51,11 +60,11 @@ demo/data/panel.csv: | $(READY)
 .venv/ready: pyproject.toml constraints.txt | $(UV)
 	$(UV) venv --quiet --allow-existing .venv
 	$(UV) pip install --quiet --python .venv --compile-bytecode -c constraints.txt -e ".[dev]"
-	$(BIN)/python -m compileall -q data filters models inference analysis spillover
+	$(BIN)/python -m compileall -q $(LAYERS) spillover
 	touch $@
 
-.venv/notebooks: .venv/ready
-	$(UV) pip install --quiet --python .venv -c constraints.txt -e ".[notebooks]"
+.venv/notebooks .venv/docs: .venv/%: .venv/ready
+	$(UV) pip install --quiet --python .venv -c constraints.txt -e ".[$*]"
 	touch $@
 
 # pymc-extras pins an older PyMC, so that baseline has an environment of its own.

@@ -73,11 +73,24 @@ class Aggregation:
     level: float
 
     def summary(self) -> pd.DataFrame:
-        """The last row's coefficients; the rows are the targets."""
+        """The last row's coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its rows are the targets.
+        """
         last = self.coefficients[-(self.series.shape[1] ** 2) :]
         return last.pivot(index="target", columns="source", values="mean")
 
     def findings(self) -> list[str]:
+        """The result in plain words.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
         last, left = self.coefficients.iloc[-1], self.remainder[["mean", "bound"]].mean()
         rest = (
             "with no remainder"
@@ -93,6 +106,12 @@ class Aggregation:
         ]
 
     def plot(self) -> "Figure":
+        """Draw the persistence of each average, and the remainder.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         own = self.coefficients[self.coefficients["source"] == self.coefficients["target"]]
         tables = {f"Persistence of {name}": each for name, each in list(own.groupby("target", sort=False))[:7]}
         tables |= {"Remainder": self.remainder} if self.remainder["bound"].max() >= 1e-8 else {}

@@ -19,12 +19,13 @@ from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
 from spillover.inference import fitting
 from spillover.inference.result import Fit
-from spillover.models.base import as_tuple
-from spillover.models.sgdlm.cautions import departures
-from spillover.models.sgdlm.fitting import LEAST_SHARE
+from spillover.models.options import as_tuple
+from spillover.models.sgdlm.counterfactual import InterventionPosterior
+from spillover.models.sgdlm.counterfactual_checks import departures
+from spillover.models.sgdlm.diagnostics import LEAST_SHARE
 from spillover.models.sgdlm.intervention import MONITORS, Intervention
 from spillover.models.sgdlm.model import SGDLM
-from spillover.models.summaries import number
+from spillover.models.summaries import number, sign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +33,11 @@ if TYPE_CHECKING:
 _INTERFERENCE_LEVEL = 0.01  # for all the controls together
 _NEAR_ZERO = 0.005  # a percentage needs all but this share of the counterfactual above zero
 _NAMED = 3
+_VERDICTS = {
+    1: "ended up above its counterfactual",
+    -1: "ended up below its counterfactual",
+    0: "shows no clear effect",
+}
 
 
 class _Outcome(NamedTuple):
@@ -55,17 +61,31 @@ def counterfactual(
 ) -> "Counterfactual":
     """What the treated series would have done without an intervention, given what the controls did.
 
+    Parents, discounts, default priors and the standardisation come from the rows before the intervention alone.
+
     Parameters
     ----------
+    model
+        An `SGDLM`.
+    panel
+        A `Panel`, or anything that makes one.
     at
         The first affected row's label, or a mapping from each treated series to its own.
     controls, treated
         Name either; every other series is of the other kind.
-    options
-        ``intervention_discount`` (0.5) and ``intervention_volatility_discount`` for the outcome-adaptive model, and
-        the defaults of the result's methods: ``scale``, ``monitor`` and ``ignore``.
+    seed
+        Makes the result repeatable. If there is none, one is drawn and kept.
+    executor
+        A `concurrent.futures.Executor` for the independent parts. The result is the same with any.
+    progress
+        Show a progress line when standard error is a terminal.
+    **options
+        ``intervention_discount`` (0.5) and ``intervention_volatility_discount`` for the outcome-adaptive model, and the
+        defaults of the result's methods: ``scale``, ``monitor`` and ``ignore``.
 
-    Parents, discounts, default priors and the standardisation come from the rows before the intervention alone.
+    Returns
+    -------
+    Counterfactual
     """
     if not isinstance(model, SGDLM):
         raise InputError(f"A counterfactual needs an SGDLM, not {type(model).__name__}.")
@@ -76,23 +96,27 @@ def counterfactual(
 
 
 class Counterfactual:
-    """The result of `counterfactual`. ``Counterfactual(spillover.load(path))`` opens a saved one.
+    """The result of `counterfactual`. Each row's counterfactual is given the controls up to that row.
 
-    `fit` is the outcome-adaptive model. Each row's counterfactual is given the controls up to that row. Where a
-    method takes a `scale`, it is ``"transformed"``, ``"original"`` or ``"modelled"``.
+    Parameters
+    ----------
+    fit
+        The outcome-adaptive model. ``Counterfactual(spillover.load(path))`` opens a saved one.
     """
 
     def __init__(self, fit: Fit) -> None:
-        if not isinstance(fit.model, Intervention):
+        if not isinstance(fit._posterior, InterventionPosterior):
             raise InputError("This fit has no intervention. Make one with counterfactual().")
-        self.fit, self._model, self._arrays = fit, fit.model, fit.model.imagined(fit._estimate)
-        starts, panel = self._arrays["starts"].to_numpy(), fit.panel
-        self._first, self._is_treated = int(starts.min()), starts < len(panel.times)
-        self.treated, self.controls, self.times = (
-            panel.nodes[self._is_treated],
-            panel.nodes[~self._is_treated],
-            panel.times[self._first :],
-        )
+        self.fit = fit
+        self._posterior = fit._posterior
+        self._model = fit._posterior.model
+        self._rows = fit._posterior.affected
+        starts, panel = fit._posterior.starts, fit.panel
+        self._first = int(starts.min())
+        self._is_treated = starts < len(panel.times)
+        self.treated = panel.nodes[self._is_treated]
+        self.controls = panel.nodes[~self._is_treated]
+        self.times = panel.times[self._first :]
         self._affected = np.arange(self._first, len(panel.times))[:, None] >= starts[self._is_treated]
 
     def _announced(self) -> "Counterfactual":
@@ -104,16 +128,14 @@ class Counterfactual:
         """Levels and sums are built along each path, following it through every resampling."""
         require_choice("scale", scale := scale or self._model.scale, SCALES)
         panel, chosen = self.fit.panel, self._is_treated
-        transform, observed = (
-            panel.transform.of_nodes(chosen),
-            panel.to_frame(scale=scale).to_numpy()[-len(self.times) :, chosen],
-        )
+        transform = panel.transform.of_nodes(chosen)
+        observed = panel.to_frame(scale=scale).to_numpy()[-len(self.times) :, chosen]
         known = panel.original[-len(self.times) - 1 :, chosen]
         known = np.log(known) if transform.logs else known
         level = np.tile(known[0], (self._model.samples, 1))
         total = _Outcome(np.zeros(len(self.treated)), np.zeros(level.shape))
         summed = np.zeros(len(self.treated), dtype=bool)
-        paths, lineage = self._arrays["paths"].to_numpy(), self._arrays["ancestors"].to_numpy()
+        paths, lineage = self._rows.paths, self._rows.ancestors
         for row, (seen, ancestors, affected) in enumerate(zip(observed, lineage, self._affected, strict=True)):
             values = paths[row] if scale == "modelled" else transform.unstandardize(paths[row])
             if scale == "original":
@@ -143,7 +165,20 @@ class Counterfactual:
         return pd.DataFrame({"time": self.times[row], "node": self.treated[node], **columns})
 
     def paths(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
-        """``time, node, observed, median, lower, upper`` for each affected cell."""
+        """Each affected cell beside its counterfactual.
+
+        Parameters
+        ----------
+        scale
+            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the one given to `counterfactual`.
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, node, observed, median, lower, upper``.
+        """
         return self._table(
             [
                 {"observed": seen, **_interval(imagined, level, "median")}
@@ -154,10 +189,23 @@ class Counterfactual:
     def effects(
         self, *, cumulative: bool = False, relative: bool = False, scale: str | None = None, level: float = 0.9
     ) -> pd.DataFrame:
-        """Observed less counterfactual: ``time, node, mean, lower, upper, median, probability_positive``.
+        """Observed less counterfactual, row by row.
 
-        A `cumulative` effect sums the observed rows so far. A `relative` one is a fraction of the counterfactual,
-        and is NaN where that may be near or below zero.
+        Parameters
+        ----------
+        cumulative
+            Sum the observed rows so far.
+        relative
+            As a fraction of the counterfactual; NaN where that may be near or below zero.
+        scale
+            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the one given to `counterfactual`.
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, node, mean, lower, upper, median, probability_positive``.
         """
         rows = []
         if relative and self.fit.panel.transform.kind == "log":  # a fraction of a logarithm would mean nothing
@@ -173,62 +221,101 @@ class Counterfactual:
         return self._table(rows)
 
     def mean_difference(self, *, level: float = 0.9) -> pd.DataFrame:
-        """F'theta under the outcome-adaptive model less under the counterfactual one: the effect without its noise."""
+        """F'theta under the outcome-adaptive model less under the counterfactual one: the effect without its noise.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an affected cell.
+        """
         spread = self.fit.panel.transform.of_nodes(self._is_treated).spread
         return self._table(
-            [
-                _interval(draws * (1 if spread is None else spread), level)
-                for draws in self._arrays["mean_difference"].to_numpy()
-            ]
+            [_interval(draws * (1 if spread is None else spread), level) for draws in self._rows.mean_difference]
         )
 
     def coefficients(self, *, level: float = 0.9) -> pd.DataFrame:
-        """The filtered coefficients, with a column ``model``: ``outcome-adaptive`` or ``counterfactual``."""
+        """The filtered coefficients of both models.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a column ``model``: ``outcome-adaptive`` or ``counterfactual``.
+        """
         tables = self.fit.tables(level=level)
         both = {"outcome-adaptive": tables["coefficients"], "counterfactual": tables["counterfactual_coefficients"]}
         return pd.concat([table.assign(model=name) for name, table in both.items()], ignore_index=True)
 
-    def _log_ratios(self, name: str, against: str | None, ignore: Sequence[Any] | None) -> np.ndarray:
+    def _log_ratios(self, values: np.ndarray, against: str | None, ignore: Sequence[Any] | None) -> np.ndarray:
         require_choice("monitor", against := against or self._model.monitor, MONITORS)
-        values = self._arrays[name].to_numpy()
         ratios = values[:, 0] - values[:, 1 + MONITORS.index(against)]
-        ratios[
-            [
-                row_of(time, self.times, "The row to ignore")
-                for time in (self._model.ignore if ignore is None else as_tuple(ignore))
-            ]
-        ] = 0
+        for time in self._model.ignore if ignore is None else as_tuple(ignore):
+            ratios[row_of(time, self.times, "The row to ignore")] = 0
         return ratios
 
     def monitor(self, *, against: str | None = None, ignore: Sequence[Any] | None = None) -> pd.DataFrame:
-        """``time, probability, log_bayes_factor`` of the outcome-adaptive model, from even odds.
+        """The running probability of the outcome-adaptive model, from even odds.
 
-        It stands `against` the ``"baseline"``, the same filter without the lower discount, or the
-        ``"counterfactual"`` model's own density at the outcomes. The rows in `ignore` count for neither.
+        Parameters
+        ----------
+        against
+            ``"baseline"``, the same filter without the lower discount, or ``"counterfactual"``, that model's own
+            density at the outcomes.
+        ignore
+            Labels of rows that count for neither model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, probability, log_bayes_factor``.
         """
-        total = self._log_ratios("evidences", against, ignore).cumsum()
+        total = self._log_ratios(self._rows.evidences, against, ignore).cumsum()
         return pd.DataFrame({"time": self.times, "probability": expit(total), "log_bayes_factor": total})
 
     def monitor_shares(self, *, against: str | None = None, ignore: Sequence[Any] | None = None) -> pd.DataFrame:
         """Each series' part of each row's log Bayes factor.
 
-        The entry with no node is the rest: the determinant's part, and that of missing cells.
+        Parameters
+        ----------
+        against, ignore
+            As for `monitor`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The entry with no node is the rest: the determinant's part, and that of missing cells.
         """
-        shares = self._log_ratios("densities", against, ignore)
-        shares = np.column_stack([shares, self._log_ratios("evidences", against, ignore) - np.nansum(shares, axis=1)])
+        shares = self._log_ratios(self._rows.densities, against, ignore)
+        shares = np.column_stack(
+            [shares, self._log_ratios(self._rows.evidences, against, ignore) - np.nansum(shares, axis=1)]
+        )
         nodes = np.tile([*self.fit.panel.nodes, ""], len(self.times))
         return pd.DataFrame(
             {"time": self.times.repeat(shares.shape[1]), "node": nodes, "log_bayes_factor": shares.ravel()}
         )
 
     def interference(self) -> pd.DataFrame:
-        """Whether each control kept to its one-step forecasts: ``node, shift, p_value, suspect``.
+        """Test whether each control kept to its one-step forecasts.
 
-        `shift` is the sum of its errors since the intervention as a standard normal. With five controls or more,
-        each is judged against the typical one, since trends can make all of them err. The p-values are adjusted
-        for the number of controls. A change that all controls share can go unseen.
+        With five controls or more, each is judged against the typical one, since trends can make all of them err. A
+        change that all controls share can go unseen.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``node, shift, p_value, suspect``. ``shift`` is the sum of a control's errors since the intervention, as a
+            standard normal. The p-values are adjusted for the number of controls.
         """
-        shift, p_value = departures(self._arrays["control_rank"].to_numpy()[:, ~self._is_treated])
+        shift, p_value = departures(self._rows.control_rank[:, ~self._is_treated])
         return pd.DataFrame(
             {"node": self.controls, "shift": shift, "p_value": p_value, "suspect": p_value < _INTERFERENCE_LEVEL}
         )
@@ -238,7 +325,20 @@ class Counterfactual:
         return self._affected & frame.notna().to_numpy()[-len(self.times) :, self._is_treated]
 
     def summary(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
-        """For each treated series, the effect summed over its observed `rows`, also as a fraction; clearest first."""
+        """Each treated series' effect, summed over its observed rows and as a fraction.
+
+        Parameters
+        ----------
+        scale
+            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the one given to `counterfactual`.
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The clearest effect first.
+        """
         last: dict[str, Any] = {"scale": scale, "level": level, "cumulative": True}
         total, share = (
             self.effects(relative=flag, **last).tail(len(self.treated)).set_index("node") for flag in (False, True)
@@ -251,20 +351,30 @@ class Counterfactual:
         ]
 
     def findings(self, *, scale: str | None = None, level: float = 0.9) -> list[str]:
+        """The result in plain words.
+
+        Parameters
+        ----------
+        scale
+            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the one given to `counterfactual`.
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
         table, sentences, last = self.summary(scale=scale, level=level), [], self.times.astype(str)[-1]
         for node, row in table.head(_NAMED).iterrows():
             affected = self.times.astype(str)[self._affected[:, self.treated.get_loc(node)]]
             if not row["rows"]:
                 sentences.append(f"{node} was not observed after the intervention, so its effect is unknown.")
                 continue
-            some = f" over the {row['rows']:.0f} observed of {len(affected)} rows" * bool(row["rows"] < len(affected))
-            verdict = (
-                "ended up above its counterfactual"
-                if row["lower"] > 0
-                else "ended up below its counterfactual"
-                if row["upper"] < 0
-                else "shows no clear effect"
+            some = (
+                f" over the {row['rows']:.0f} observed of {len(affected)} rows" if row["rows"] < len(affected) else ""
             )
+            verdict = _VERDICTS[sign(row)]
             share = "" if np.isnan(row["relative"]) else f", or {row['relative']:+.1%}"
             sentences.append(
                 f"{node} {verdict}: summed{some} from {affected[0]} to {last}, "
@@ -286,6 +396,7 @@ class Counterfactual:
 
     @property
     def assumptions(self) -> list[str]:
+        """What must hold for the effects to be causal."""
         return [
             f"The intervention did not affect the {counted(len(self.controls), 'control')}: {listing(self.controls)}.",
             f"Nothing was affected before {self.times.astype(str)[0]}, not even in anticipation.",
@@ -295,13 +406,15 @@ class Counterfactual:
 
     @property
     def notes(self) -> list[str]:
-        lacks_share = (self.effects(relative=True)["median"].isna() & self.effects()["median"].notna()).any()
-        return self.fit.notes + ["No percentage is given where the counterfactual may be near or below zero."] * bool(
-            lacks_share
-        )
+        """What was assumed, left out or approximated."""
+        notes = list(self.fit.notes)
+        if (self.effects(relative=True)["median"].isna() & self.effects()["median"].notna()).any():
+            notes.append("No percentage is given where the counterfactual may be near or below zero.")
+        return notes
 
     @cached_property
     def warnings(self) -> list[str]:
+        """Reasons to doubt the result, each with its remedy."""
         found, check = list(self.fit.warnings), self.interference()
         if check["suspect"].any():
             found.append(
@@ -315,17 +428,27 @@ class Counterfactual:
     @property
     def effective_share(self) -> float:
         """The smallest effective share of the counterfactual's samples in any row."""
-        return float(self._arrays["cfm_effective_share"][-len(self.times) :].min())
+        return float(self._posterior.counterfactual.effective_share[-len(self.times) :].min())
 
     def plot(self, nodes: Sequence[str] | None = None, *, scale: str | None = None, level: float = 0.9) -> "Figure":
-        """Observed against counterfactual, and the cumulative effect; by default for the three clearest."""
-        nodes = (
-            list(self.summary(scale=scale).index[:_NAMED])
-            if nodes is None
-            else [nodes]
-            if isinstance(nodes, str)
-            else list(nodes)
-        )
+        """Draw observed against counterfactual, and the cumulative effect.
+
+        Parameters
+        ----------
+        nodes
+            Treated series; by default the three clearest.
+        scale
+            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the one given to `counterfactual`.
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if nodes is None:
+            nodes = list(self.summary(scale=scale).index[:_NAMED])
+        nodes = [nodes] if isinstance(nodes, str) else list(nodes)
         for node in nodes:
             require_choice("treated series", node, self.treated)
         history = self.fit.panel.to_frame(scale=scale or self._model.scale)[nodes]
@@ -337,10 +460,24 @@ class Counterfactual:
         )
 
     def placebos(self, *, at: Any = None, level: float = 0.9, executor: Executor | None = None) -> pd.DataFrame:
-        """The same analysis where there should be no effect: ``kind, node, at``, then the columns of `summary`.
+        """Run the same analysis where there should be no effect.
 
-        In ``time``, the intervention is moved back to `at` (by default by as many rows as follow it, or a third of
-        those before), on the earlier rows alone. Across ``series``, each control is treated too, in turn.
+        In ``time``, the intervention is moved back, on the earlier rows alone. Across ``series``, each control is
+        treated too, in turn.
+
+        Parameters
+        ----------
+        at
+            The earlier start; by default back by as many rows as follow the intervention, or a third of those before.
+        level
+            The probability that each central credible interval holds.
+        executor
+            A `concurrent.futures.Executor` for the independent parts. The result is the same with any.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``kind, node, at``, then the columns of `summary`.
         """
         panel, labels = self.fit.panel, self.fit.panel.times.astype(str)
         model = replace(self._model, controls=None, treated=None, ignore=())
@@ -363,10 +500,29 @@ class Counterfactual:
         return pd.concat(tables, ignore_index=True)
 
     def update(self, rows: Any, **options: Any) -> "Counterfactual":
-        """The analysis with new rows, as in `Fit.update`. Earlier rows' results stay as they were."""
+        """Take in new rows. Earlier rows' results stay as they were.
+
+        Parameters
+        ----------
+        rows
+            As for `Fit.update`.
+        **options
+            Passed to `Fit.update`.
+
+        Returns
+        -------
+        Counterfactual
+        """
         return Counterfactual(self.fit.update(rows, **options))._announced()
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which ``Counterfactual(spillover.load(path))`` opens.
+
+        Parameters
+        ----------
+        path
+            A file that is there already is replaced.
+        """
         self.fit.save(path)
 
     def __repr__(self) -> str:

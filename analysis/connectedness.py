@@ -65,12 +65,25 @@ class Connectedness:
     level: float
 
     def summary(self) -> pd.DataFrame:
-        """The last row's mean flows by node, from the largest net giver down."""
+        """The last row's mean flows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By node, from the largest net giver down.
+        """
         last = self.by_node[self.by_node["time"] == self.total["time"].iloc[-1]]
         table = last.pivot(index="node", columns="flow", values="mean").rename_axis(columns=None)
         return table[["given", "received", "net"]].sort_values("net", ascending=False)
 
     def findings(self) -> list[str]:
+        """The result in plain words.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
         last, times, net = self.total.iloc[-1], pd.Index(self.total["time"]).astype(str), self.summary()["net"]
         peak, interval = (
             self.total["mean"].argmax(),
@@ -90,6 +103,12 @@ class Connectedness:
         return sentences
 
     def plot(self) -> "Figure":
+        """Draw the total through time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.over_time({"Total connectedness": self.total}, f"Mean and {self.level:.0%} interval")
 
     def __repr__(self) -> str:

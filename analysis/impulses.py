@@ -137,27 +137,56 @@ class Impulse:
     _bounds: Callable[[], pd.DataFrame]
 
     def summary(self) -> pd.DataFrame:
-        """``horizon, node, hop, mean, lower, upper``. The means sum over the hops to the total."""
+        """The response by hop. The means sum over the hops to the total.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, node, hop, mean, lower, upper``.
+        """
         return self._tables["hops"]
 
     def total(self) -> pd.DataFrame:
-        """``horizon, node, mean, lower, upper``; with edges changed, also ``change`` and its interval."""
+        """The response over all hops.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, node, mean, lower, upper``; with edges changed, also ``change`` and its interval.
+        """
         return self._tables["total"]
 
     def aggregate(self) -> pd.DataFrame:
-        """``horizon, series, mean, lower, upper`` for the sum over the nodes, for that so far and by hop, and for
-        the mean with the network's invariant weights."""
+        """The sum over the nodes, that so far and by hop, and the mean with the network's invariant weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, series, mean, lower, upper``.
+        """
         return self._tables["aggregate"]
 
     def bounds(self) -> pd.DataFrame:
-        """``horizon, uncertainty`` and with edges changed ``change``: bounds, at the upper end of their interval, on
-        the norm of the response's distance from that at the posterior mean, and from that with the edges as they
-        are."""
+        """Bounds on the norm of the response's distance from that at the posterior mean, and from that with the edges
+        as they are.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, uncertainty``, and with edges changed ``change``; each at the upper end of its interval.
+        """
         if not self.is_linear:
             raise InputError("The bounds hold for linear models, and this family's responses are simulated.")
         return self._bounds()
 
     def findings(self) -> list[str]:
+        """The result in plain words.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
         summed, total = self.aggregate().query("series == 'cumulative sum'").iloc[-1], self.total()
         others = total[total["node"] != self.node].groupby("node", sort=False)["mean"].sum()
         sentences = [
@@ -171,7 +200,12 @@ class Impulse:
         return sentences
 
     def plot(self) -> "Figure":
-        """The sum over the nodes by hop, and the nodes that respond most."""
+        """Draw the sum over the nodes by hop, and the nodes that respond most.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.impulse(self.aggregate(), self.total(), self.level)
 
     def __repr__(self) -> str:

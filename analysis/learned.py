@@ -13,6 +13,7 @@ from spillover.data.calendar import row_of
 from spillover.data.errors import InputError, require_whole
 from spillover.data.network import Network
 from spillover.inference.result import Fit
+from spillover.models.posterior import LearnsNetwork
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,13 +23,21 @@ _LEARNERS = "SpatialWeights, LatentNetwork or LowRankVAR"
 
 
 class LearnedNetwork:
-    """A network that a fit learned, given all rows, or if `filtered`, those up to each."""
+    """A network that a fit learned.
+
+    Parameters
+    ----------
+    fit
+        Of a model that learns one, such as `LatentNetwork` or `SpatialWeights`.
+    filtered
+        Condition each row on the rows up to it, and not on all of them.
+    """
 
     def __init__(self, fit: Fit, *, filtered: bool = False) -> None:
-        weights = fit.model.weights(fit._estimate, filtered)
-        if weights is None:
+        if not isinstance(fit._posterior, LearnsNetwork):
             raise InputError(f"{type(fit.model).__name__} does not learn a network. Fit one that does: {_LEARNERS}.")
-        self.fit, self._weights = fit, weights
+        self.fit = fit
+        self._weights = fit._posterior.learned_network(filtered)
 
     def _rows(self, every: int) -> np.ndarray:
         """Counted back from the last, which matters most."""
@@ -53,13 +62,29 @@ class LearnedNetwork:
         return np.where(sizes > 0, sizes, 1).astype(self._weights.mean.dtype)
 
     def rho(self) -> pd.Series:
-        """The largest row sum of the mean of W."""
+        """The largest row sum of the mean of W.
+
+        Returns
+        -------
+        pandas.Series
+            By time.
+        """
         return pd.Series(self._weights.received(len(self.fit.panel.nodes)).max(axis=1), self.fit.times, name="rho")
 
     def weights(self, *, every: int = 1) -> pd.DataFrame:
-        """``time, source, target, mean, sd, probability, normalized`` for each candidate edge, at every so many rows.
-        The last is the mean over the largest row sum in size. Spatial weights add ``tie``, the mean of the edge and its
-        reverse, to which `probability` refers."""
+        """Every candidate edge's weight.
+
+        Parameters
+        ----------
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, source, target, mean, sd, probability, normalized``. The last is the mean over the largest row sum
+            in size. Spatial weights add ``tie``, the mean of the edge and its reverse, to which ``probability`` refers.
+        """
         found, rows, nodes = self._weights, self._rows(every), self.fit.panel.nodes
         table = {
             "time": self.fit.times[rows].repeat(len(found.source)),
@@ -71,15 +96,41 @@ class LearnedNetwork:
         return pd.DataFrame(table | ({} if found.reverse is None else {"tie": found.ties(rows).ravel()}), copy=False)
 
     def matrix(self, time: Any = None, *, normalized: bool = False) -> pd.DataFrame:
-        """The mean of W at this time, by default the last, or that over its largest row sum; its rows are the
-        targets."""
+        """The mean of W.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+        normalized
+            Divide it by its largest row sum.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its rows are the targets.
+        """
         matrix, nodes = self._matrix(self._row(time)).toarray(), self.fit.panel.nodes
         scale = float(self._scales[self._row(time)]) if normalized else 1.0
         return pd.DataFrame(matrix / scale, nodes.rename("target"), nodes.rename("source"))
 
     def edges(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> pd.DataFrame:
-        """``source, target, weight`` for the edges that stand out at this time, or have at least this `probability`.
-        With `every`, those of every so many rows up to it, with their ``time``. A spatial weight is its ``tie``."""
+        """The edges that stand out.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+        every
+            Give those of every so many rows up to `time`, with a column ``time``.
+        probability
+            Keep the edges with at least this posterior probability instead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source, target, weight``. A spatial weight is its ``tie``.
+        """
         found, nodes, last = self._weights, self.fit.panel.nodes, self._row(time) % len(self.fit.times)
         require_whole("every", 1 if every is None else every, 1)
         rows = np.array([last]) if every is None else np.union1d(np.arange(0, last, every), last)
@@ -90,30 +141,72 @@ class LearnedNetwork:
         return table if every is None else table.assign(time=self.fit.times[rows[at]])
 
     def network(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> Network:
-        """The same edges, as another model's network or an SGDLM's parents."""
+        """The same edges, as another model's network or an SGDLM's parents.
+
+        Parameters
+        ----------
+        time, every, probability
+            As for `edges`.
+
+        Returns
+        -------
+        Network
+        """
         if (edges := self.edges(time, every=every, probability=probability)).empty:
             raise InputError("No edge stands out. Lower the probability; 0 keeps every edge.")
         return Network(edges)
 
     def influence(self, *, every: int = 1) -> pd.DataFrame:
-        """``time, node, given, received``: the column and row sums of the mean of W."""
+        """The column and row sums of the mean of W.
+
+        Parameters
+        ----------
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, node, given, received``.
+        """
         rows, size = self._rows(every), len(self.fit.panel.nodes)
         return self._by_node(rows, given=self._weights.given(size)[rows], received=self._weights.received(size)[rows])
 
     def communities(self, *, every: int = 1) -> pd.DataFrame:
-        """``time, node, community``: Louvain's communities of the mean weights, with labels that persist."""
+        """Louvain's communities of the mean weights, with labels that persist.
+
+        Parameters
+        ----------
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, node, community``.
+        """
         rows = self._rows(every)
         return self._by_node(rows, community=communities(map(self._matrix, rows), self.fit.seed) + 1)
 
     def plot(self) -> "Figure":
-        """The mean of W at four times, with the nodes in the order of the last row's communities."""
+        """Draw the mean of W at four times, with the nodes in the order of the last row's communities.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         order = np.argsort(communities([self._matrix(-1)], self.fit.seed)[0], kind="stable")
         rows = np.unique(np.linspace(0, len(self.fit.times) - 1, _SNAPSHOTS).round().astype(int))
         frames = {self.fit.times.astype(str)[row]: self.matrix(self.fit.times[row]).iloc[order, order] for row in rows}
         return plots.matrices(frames, "Mean weights: each column's influence on the rows")
 
     def plot_edges(self) -> "Figure":
-        """The weights over time of the edges that are strongest, and of those that change most."""
+        """Draw the weights over time of the edges that are strongest, and of those that change most.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         found, nodes = self._weights, self.fit.panel.nodes
         ranks = [
             np.argsort(-score, kind="stable") for score in (np.abs(found.mean).mean(axis=0), np.ptp(found.mean, axis=0))

@@ -20,7 +20,8 @@ from spillover.data.errors import InputError, require_level, require_whole
 from spillover.data.labels import as_names, locate
 from spillover.inference.result import ANALYSING, Fit
 from spillover.models import spectra
-from spillover.models.propagation import Operator, require_room, thinned
+from spillover.models.posterior import HasParents, LearnsNetwork, Propagates
+from spillover.models.propagation import NonlinearPropagation, Operator, require_room, thinned
 from spillover.models.summaries import band
 
 if TYPE_CHECKING:
@@ -32,19 +33,45 @@ _MOST_CELLS, _MOST_COMMUNITIES = 10**7, 100
 
 
 class Spillovers:
-    """What a fit implies about shocks. Bands come from `draws` of its posterior: 400, or fewer where that would be
-    slow, as `notes` then says. `every` counts rows back from the last."""
+    """What a fit implies about shocks.
+
+    Parameters
+    ----------
+    fit
+        Of a model through which shocks can be followed.
+    level
+        The probability that each central credible interval holds.
+    draws
+        Of the posterior, for the bands: 400, or fewer where that would be slow, as ``notes`` then says.
+    seed
+        Makes the result repeatable. By default it follows from the fit's seed.
+
+    Examples
+    --------
+    >>> panel = sp.example("income").panel(transform="log-diff")
+    >>> fit = sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=1)
+    >>> sp.Spillovers(fit).impulse("Texas", 2).total().shape
+    (144, 5)
+    """
 
     def __init__(self, fit: Fit, *, level: float = 0.9, draws: int | None = None, seed: int | None = None) -> None:
         if not isinstance(fit, Fit):
             raise InputError(f"Spillovers takes a fit, not {type(fit).__name__}. To open a run folder, use load.")
         require_level(level)
         require_whole("draws", _USUAL_DRAWS if draws is None else draws, 1)
-        self.fit, self.level, self._draws, self._seed = fit, level, draws, seed
-        self._size, self._first = len(fit.panel.nodes), fit._estimate.first_row
-        is_dense = fit.model.weights(fit._estimate) is not None or fit.model.simultaneous(fit._estimate) is not None
+        posterior = fit._posterior
+        if not isinstance(posterior, Propagates):
+            raise InputError(f"{type(fit.model).__name__} does not say how a shock travels. Fit a NetworkVAR.")
+        self.fit = fit
+        self.level = level
+        self._draws = draws
+        self._seed = seed
+        self._size = len(fit.panel.nodes)
+        self._first = posterior.first_row
+        is_dense = isinstance(posterior, LearnsNetwork | HasParents)
         self._count = self._affordable(self._size**2 / _BY_NODE if is_dense else 1 / _USUAL_DRAWS)
-        self._propagation = fit.model.propagation(fit._estimate, fit.panel, self._count, fit._rng(ANALYSING, seed))
+        self._propagation = posterior.propagation(self._count, fit._rng(ANALYSING, seed))
+        self._is_linear = not isinstance(self._propagation, NonlinearPropagation)
         self.notes: list[str] = list(self._propagation.notes)
 
     def _affordable(self, share: float) -> int:
@@ -90,46 +117,58 @@ class Spillovers:
     def impulse(
         self, node: str, horizon: int = 8, *, time: Any = None, cut: Iterable[Any] = (), network: Any = None
     ) -> Impulse:
-        """The response to a unit shock at this `time`, by default the last. It follows the coefficients of the later
-        rows, and past the last holds them. `cut` removes nodes' edges or single ``(source, target)`` edges, without
-        scaling the others up, and `network` replaces them all."""
+        """The response to a unit shock. It follows the coefficients of the later rows, and past the last holds them.
+
+        Parameters
+        ----------
+        node
+            Where the shock falls.
+        horizon
+            The number of rows to follow it for.
+        time
+            A row's label; by default the last.
+        cut
+            Nodes whose edges to remove, or single ``(source, target)`` edges. The others are not scaled up.
+        network
+            Replaces all the edges.
+
+        Returns
+        -------
+        Impulse
+        """
         require_whole("The horizon", horizon, 0)
-        panel, source, first = self.fit.panel, self._propagation, self._row(time)
-        place, rewire = (
-            locate(as_names([node]), panel.nodes, "The shock", self.notes)[0],
-            Rewiring(panel, cut, network, self.notes),
-        )
+        panel, source = self.fit.panel, self._propagation
+        first = self._row(time)
+        place = locate(as_names([node]), panel.nodes, "The shock", self.notes)[0]
+        rewire = Rewiring(panel, cut, network, self.notes)
         rows = [min(first + ahead * source.has_path, self._row(None)) for ahead in range(horizon + 1)]
         operators = self._along(rows)
         hops = impulses.hops_by(operators[0], horizon)
-        shock, changed = (
-            np.zeros((self._size, hops[-1] + 1)),
-            list(map(rewire, operators, rows)) if rewire else operators,
-        )
+        changed = list(map(rewire, operators, rows)) if rewire else operators
+        shock = np.zeros((self._size, hops[-1] + 1))
         shock[place, 0] = 1 / self._units[place]
         rewire.require_effect(operators, changed)
 
         def respond(these: list[Operator]) -> Iterator[Response]:
-            if source.is_linear:
+            if not isinstance(source, NonlinearPropagation):
                 return impulses.linear(these, shock, self._units)
             found = source.simulate(rows, these, shock, self.fit._rng(ANALYSING, self._seed))
             return (Response(each, np.ones(shock.shape)) for each in found)
 
         with np.errstate(over="ignore", invalid="ignore"):
-            before, invariant = (
-                respond(operators) if rewire else repeat(None),
-                aggregation.invariant_weights(operators[0]),
-            )
+            before = respond(operators) if rewire else repeat(None)
+            invariant = aggregation.invariant_weights(operators[0])
             tables = impulses.tables(respond(changed), before, hops, panel.nodes, invariant, self.level)
         if not np.isfinite(tables["aggregate"]["mean"]).all():
             raise InputError("The response overflows, since the model is explosive. Shorten the horizon.")
-        is_lumped = operators[0].multiplier is not None or hops[-1] == impulses.MOST_HOPS
-        notes = self.notes + [f"The last hop, {hops[-1]}, stands for that many or more."] * is_lumped
+        notes = list(self.notes)
+        if operators[0].multiplier is not None or hops[-1] == impulses.MOST_HOPS:
+            notes.append(f"The last hop, {hops[-1]}, stands for that many or more.")
         bounds = partial(
             impulses.bounds, changed, operators if rewire else None, self._units.max() / self._units[place], self.level
         )
         return Impulse(
-            panel.nodes[place], panel.times.astype(str)[first], self.level, notes, source.is_linear, tables, bounds
+            panel.nodes[place], panel.times.astype(str)[first], self.level, notes, self._is_linear, tables, bounds
         )
 
     def _along(self, rows: list[int]) -> list[Operator]:
@@ -140,7 +179,7 @@ class Spillovers:
         if width * len(rows) > _MOST_CELLS:
             raise InputError(f"An impulse is limited to {_MOST_CELLS:,} nodes x hops x rows. Shorten the horizon.")
         share = width * max(min(sample.reach, horizon), 1) / _BY_NODE if sample.shared_network is None else 1e-9
-        share = share if self._propagation.is_linear else max(width * horizon / _BY_NODE, 1 / _SIMULATED_DRAWS)
+        share = share if self._is_linear else max(width * horizon / _BY_NODE, 1 / _SIMULATED_DRAWS)
         known = dict(zip(distinct, self._operators(distinct, share, "the response has"), strict=True))
         return [known[row] for row in rows]
 
@@ -150,14 +189,39 @@ class Spillovers:
         return self._operators(rows, share, purpose)
 
     def effects(self, horizon: int = 10, *, time: Any = None) -> pd.DataFrame:
-        """``node, effect, mean, lower, upper``, of a unit shock summed to the horizon under that row's dynamics:
-        ``direct`` on itself, ``indirect`` on all others, their ``total``, and what it ``received`` from theirs."""
+        """Each node's unit shock, summed to a horizon under one row's dynamics.
+
+        Parameters
+        ----------
+        horizon
+            The number of rows to sum.
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``node, effect, mean, lower, upper``. The effects are ``direct`` on itself, ``indirect`` on all others,
+            their ``total``, and what it ``received`` from theirs.
+        """
         require_whole("The horizon", horizon, 0)
         operator = next(self._dense([self._row(time)], "the effects have"))
         return self._by_node(connectedness.effects(operator, horizon, self._units * self._propagation.units), "effect")
 
     def connectedness(self, horizon: int = 10, *, every: int = 1) -> Connectedness:
-        """Diebold and Yilmaz's, through time."""
+        """Diebold and Yilmaz's connectedness, through time.
+
+        Parameters
+        ----------
+        horizon
+            That of the forecast errors.
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        Connectedness
+        """
         require_whole("The horizon", horizon, 1)
         rows, nodes, totals, flows = self._rows(every), self.fit.panel.nodes, [], []
         for row, operator in zip(rows, self._dense(rows, "connectedness has"), strict=True):
@@ -173,8 +237,19 @@ class Spillovers:
         return pd.DataFrame({"time": self.fit.panel.times[rows], **self._bands(np.transpose(draws)), **more})
 
     def stability(self, *, every: int = 1) -> pd.DataFrame:
-        """``time, measure, mean, lower, upper, probability`` for the ``spectral_radius`` and the ``operator_norm``;
-        the last column is the probability of passing 1, which for the radius is that of being explosive."""
+        """The ``spectral_radius`` and the ``operator_norm`` of each row's dynamics.
+
+        Parameters
+        ----------
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, measure, mean, lower, upper, probability``. The last is the probability of passing 1, which for the
+            radius is that of being explosive.
+        """
         rows = self._rows(every)
         operators = self._operators(rows, 3 * self._size * len(rows) / _BY_PAIR, "stability has")
         found = np.array([(spectra.spectral_radius(each), spectra.operator_norm(each)) for each in operators])
@@ -188,8 +263,20 @@ class Spillovers:
         return self._cells[np.maximum(row - 1 - np.arange(operator.reach), 0)]
 
     def aggregate(self, groups: Any = None, *, every: int = 1) -> Aggregation:
-        """To one series, weighted by the last network's invariant distribution; or to the mean of each group in a
-        mapping from node to group."""
+        """Reduce the model to one for averages of the series.
+
+        Parameters
+        ----------
+        groups
+            A mapping from node to group, for each group's mean. By default there is one series, weighted by the last
+            network's invariant distribution.
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        Aggregation
+        """
         panel, rows = self.fit.panel, self._rows(every)
         member = (
             pd.Index(["all"] * self._size)
@@ -218,15 +305,27 @@ class Spillovers:
         )
 
     def sensitivity(self, network: Any = None, *, cut: Iterable[Any] = (), every: int = 1) -> pd.DataFrame:
-        """``time, mean, lower, upper, bound``: the norm of the shift in the one-step predictor if an approximate
-        `network` is plugged in, and the mean of Theorem 3.11's bound on it."""
+        """How far the one-step predictor shifts if another network is plugged in.
+
+        Parameters
+        ----------
+        network
+            The approximate network.
+        cut
+            Nodes whose edges to remove, or single ``(source, target)`` edges. The others are not scaled up.
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, mean, lower, upper, bound``: the norm of the shift, and the mean of Theorem 3.11's bound on it.
+        """
         if network is None and not cut:
             raise InputError("Sensitivity needs another network, or edges to cut. Give one.")
-        rows, change, measure = (
-            self._rows(every),
-            Rewiring(self.fit.panel, cut, network, self.notes),
-            impulses.Measure(),
-        )
+        rows = self._rows(every)
+        change = Rewiring(self.fit.panel, cut, network, self.notes)
+        measure = impulses.Measure()
         shifts, bounds = [], []
         for row, one in zip(
             rows, self._operators(rows, self._size * len(rows) / _BY_NODE / 5, "sensitivity has"), strict=True
@@ -243,5 +342,15 @@ class Spillovers:
         return self._over_time(rows, shifts, bound=bounds)
 
     def plot(self, *, every: int = 1) -> "Figure":
-        """Stability through time."""
+        """Draw the stability through time.
+
+        Parameters
+        ----------
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.stability(self.stability(every=every), self.level)

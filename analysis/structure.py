@@ -14,6 +14,7 @@ from spillover.data.errors import InputError, require_level, require_whole
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm.system import adjacency, among, dense
 from spillover.inference.result import Fit
+from spillover.models.posterior import HasParents
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -62,16 +63,22 @@ def _decompose(matrices: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray,
 
 
 class Structure:
-    """The structure of a fitted SGDLM. Each method takes a `time`, by default the last.
+    """The structure of a fitted SGDLM.
 
     Matrices are at the filtered posterior means, on the modelled scale, with the children in their rows.
+
+    Parameters
+    ----------
+    fit
+        Of an `SGDLM`.
     """
 
     def __init__(self, fit: Fit) -> None:
-        system = fit.model.simultaneous(fit._estimate)
-        if system is None:
+        if not isinstance(fit._posterior, HasParents):
             raise InputError(f"A {type(fit.model).__name__} has no simultaneous parents. Fit an SGDLM.")
-        self.fit, self._system, self._nodes = fit, system, fit.panel.nodes
+        self.fit = fit
+        self._system = fit._posterior.simultaneous()
+        self._nodes = fit.panel.nodes
 
     def _row(self, time: Any) -> int:
         return -1 if time is None else row_of(time, self.fit.times, "The time")
@@ -80,11 +87,34 @@ class Structure:
         return pd.DataFrame(values, self._nodes, self._nodes)
 
     def gamma(self, time: Any = None) -> pd.DataFrame:
+        """The matrix of parental coefficients.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Child by parent.
+        """
         row = self._row(time)
         return self._square(dense(self._system.gamma[row], self._system.parents[row]))
 
     def edges(self, time: Any = None) -> pd.DataFrame:
-        """``source, target, weight``: each parent, its child and its coefficient."""
+        """Each parent, its child and its coefficient.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source, target, weight``.
+        """
         parents, gamma = self._system.parents[self._row(time)], self._system.gamma[self._row(time)]
         used = np.nonzero(parents >= 0)
         return pd.DataFrame(
@@ -92,12 +122,36 @@ class Structure:
         )
 
     def precision(self, time: Any = None) -> pd.DataFrame:
-        """(I - Gamma)' Lambda (I - Gamma)."""
+        """The precision of a row, (I - Gamma)' Lambda (I - Gamma).
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Series by series.
+        """
         system = np.eye(len(self._nodes)) - self.gamma(time).to_numpy()
         return self._square(system.T / self._system.variance[self._row(time)] @ system)
 
     def spillover(self, generation: int | None = None, time: Any = None) -> pd.DataFrame:
-        """How a shift in each column's mean reaches each row: through parents (1), grandparents (2), or in all."""
+        """How a shift in one series' mean reaches the others.
+
+        Parameters
+        ----------
+        generation
+            1 for through parents, 2 for through grandparents, and so on; by default all of them.
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            From each column to each row.
+        """
         gamma = self.gamma(time).to_numpy()
         if generation is None:
             return self._square(np.linalg.inv(np.eye(len(gamma)) - gamma))
@@ -105,7 +159,17 @@ class Structure:
         return self._square(np.linalg.matrix_power(gamma, generation))
 
     def moral_graph(self, time: Any = None) -> "nx.Graph":
-        """The conditional independence graph: parents joined to their children, and to each other."""
+        """The conditional independence graph: parents joined to their children, and to each other.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        networkx.Graph
+        """
         import networkx as nx
 
         links = adjacency(self._system.parents[self._row(time)])
@@ -119,11 +183,32 @@ class Structure:
         return graph
 
     def parental_sets(self, time: Any = None) -> list[list[str]]:
-        """The parents, grouped by shared children; smallest set first."""
+        """The parents, grouped by shared children.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        list of list of str
+            The smallest set first.
+        """
         return [list(self._nodes[block.parents]) for block in _blocks(self._system.parents[self._row(time)])]
 
     def factor_count(self, time: Any = None) -> int:
-        """The rank of Gamma, as its pattern of zeros sets it."""
+        """The rank of Gamma, as its pattern of zeros sets it.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        int
+        """
         return sum(block.rank for block in _blocks(self._system.parents[self._row(time)]))
 
     def _matrices(self, gamma: np.ndarray, row: int, block: _Block) -> np.ndarray:
@@ -131,7 +216,18 @@ class Structure:
         return dense(gamma[:, block.children], local, len(block.parents))
 
     def decomposition(self, time: Any = None) -> tuple[pd.DataFrame, pd.Series, pd.DataFrame]:
-        """Loadings, singular values and scores, with Gamma = L diag(D) S. Factors are numbered from 1."""
+        """The sparse singular value decomposition, Gamma = L diag(D) S. Factors are numbered from 1.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        tuple
+            The loadings L, the singular values D and the scores S.
+        """
         row = self._row(time)
         blocks = _blocks(self._system.parents[row])
         factors, at = pd.RangeIndex(1, 1 + self.factor_count(time), name="factor"), 0
@@ -161,6 +257,7 @@ class Structure:
 
     @property
     def notes(self) -> list[str]:
+        """What `factors` leaves out for a large model."""
         rows, bands = self._affordable
         if rows < len(self.fit.times):
             return [f"The parental sets are large, so factors are given for the last {rows} rows only, without bands."]
@@ -183,9 +280,18 @@ class Structure:
             yield np.column_stack([np.full(block.rank, row), block.parents[: block.rank], sizes[0], factors[0], *bands])
 
     def factors(self, *, level: float = 0.9) -> pd.DataFrame:
-        """eta_t = D S y_t: ``time, factor, founder, singular_value, value, median, lower, upper``.
+        """The factors eta_t = D S y_t for all rows. See `notes` for large models.
 
-        `value` is at the posterior mean of Gamma; the rest are over its draws. See `notes` for large models.
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, factor, founder, singular_value, value, median, lower, upper``. ``value`` is at the posterior mean
+            of Gamma; the rest are over its draws.
         """
         require_level(level)
         (count, bands), times = self._affordable, self.fit.times
@@ -199,7 +305,17 @@ class Structure:
         return table.assign(time=times[table["time"].astype(int)], founder=self._nodes[table["founder"].astype(int)])
 
     def plot(self, time: Any = None) -> "Figure":
-        """The parental coefficients as a matrix, in units of each series' sd."""
+        """Draw the parental coefficients as a matrix, in units of each series' sd.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         sd = self.fit.panel.to_frame(scale="modelled").std().replace(0, 1).fillna(1)
         return plots.matrices(
             {"": (self.gamma(time) * sd).div(sd, axis=0)}, "Each row's parents, in standard deviations"

@@ -34,7 +34,7 @@ HORIZONS, _DRAWS, _DEGREE = (1, 2, 4, 8), 250, 8
 _LASTING, _TURNOVER = 25, 0.1  # a network lasts so many rows, and then this share of its edges is replaced
 
 
-class Trial(NamedTuple):
+class StudyCase(NamedTuple):
     nodes: int
     rows: int
     graph: str
@@ -54,7 +54,7 @@ def _with_sources(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix + sparse.csr_array((np.ones(len(alone)), (alone, (alone + 1) % matrix.shape[0])), matrix.shape)
 
 
-def simulated(trial: Trial) -> Panel:
+def simulated(trial: StudyCase) -> Panel:
     """The lags' coefficients sum at most to 0.98 times the multiplier. That of the network jumps now and then. Trials
     that differ only in the multiplier or the observed network share their random numbers."""
     rng = np.random.default_rng([trial.seed, trial.nodes, trial.rows, GRAPHS.index(trial.graph), trial.replication])
@@ -88,7 +88,7 @@ def simulated(trial: Trial) -> Panel:
     return panel.with_networks({"network": damage[trial.observed](panel.networks["network"])})
 
 
-def attempt(trial: Trial) -> pd.DataFrame:
+def attempt(trial: StudyCase) -> pd.DataFrame:
     """Rolling forecasts of the last fifth of the rows."""
     started, moving = time.process_time(), NetworkVAR(evolution="random-walk")
     models = {
@@ -126,8 +126,35 @@ def simulation_study(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Backtest the network VAR, the same without a network, and a static one, on a simulated panel for each
-    combination. Each panel's scores are kept in `folder` as they arrive, and are not made again."""
+    """Backtest the network VAR, the same without a network, and a static one, on a simulated panel for each combination
+    of the settings.
+
+    Parameters
+    ----------
+    folder
+        Keeps each panel's scores as they arrive, so that a second run makes only those that it lacks.
+    nodes, rows
+        The panels' sizes.
+    graphs
+        Kinds of network, as for `simulate_network`.
+    multipliers
+        The true lag coefficients sum at most to 0.98 times each.
+    observed
+        What the model is given of the true network: all of it, an earlier one, some of its edges, or a relabelled one.
+    replications
+        Panels for each combination.
+    seed
+        Makes the result repeatable.
+    executor
+        A `concurrent.futures.Executor` for the independent parts. The result is the same with any.
+    progress
+        Show a progress line when standard error is a terminal.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The scores of each panel and model.
+    """
     for name, values, least in (
         ("nodes", nodes, 5),
         ("rows", rows, 40),
@@ -143,7 +170,7 @@ def simulation_study(
         raise InputError("A multiplier must lie between 0 and 1.1; from 1.02 on, the panels can explode.")
     cells = list(product(nodes, rows, graphs, map(float, multipliers), observed))
     trials, kept = (
-        list(dict.fromkeys(Trial(*cell, each, seed) for each in range(replications) for cell in cells)),
+        list(dict.fromkeys(StudyCase(*cell, each, seed) for each in range(replications) for cell in cells)),
         Path(folder, "panels"),
     )
     if not trials:

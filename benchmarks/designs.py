@@ -53,7 +53,7 @@ def weight_errors(fit, truth):
     """The filtered and the smoothed mean squared error of W, over all its cells, after row 200."""
     errors = []
     for filtered in (True, False):
-        found, matrices = fit.model.weights(fit._estimate, filtered), np.zeros(truth.shape)
+        found, matrices = fit._posterior.learned_network(filtered), np.zeros(truth.shape)
         matrices[:, found.target, found.source] = found.mean
         errors.append(np.mean((matrices - truth)[200:] ** 2))
     return errors

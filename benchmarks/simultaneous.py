@@ -13,8 +13,8 @@ from scipy.special import digamma, polygamma
 import spillover as sp
 from benchmarks.common import peak_gigabytes, ratio, reference
 from spillover.filters.sgdlm import beliefs, selection
-from spillover.models.sgdlm.equations import Equations
-from spillover.models.sgdlm.run import Run
+from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.filter import Run
 from tests.systems import factor_panel
 
 DRAWS, BATCH = 10_000, 100
@@ -71,7 +71,7 @@ def _fitted_stocks():
     returns, model = _stocks()
     sp.fit(model, returns[:4], progress=False)
     fit = sp.fit(model, returns[:500], seed=1, progress=False)
-    return returns, fit, Run.resume(Equations(model, sp.Panel(returns)), fit._estimate.state)
+    return returns, fit, fit._posterior.run(sp.Panel(returns))
 
 
 def row():
@@ -85,8 +85,8 @@ def row():
     yield f"NumPy importance sampling, {DRAWS:,} draws: {baseline:.1f} s a row"
     yield f"spillover, default settings: {1e3 * fit.seconds / 500:.1f} ms a row; {sampled:.1%} of the rows sampled"
     yield ratio(baseline / (fit.seconds / 500), 500)
-    run.equations.model = replace(fit.model, recouple="sampling", samples=DRAWS)
-    ours, _ = _timed(run.advance)
+    sampling = replace(fit.model, recouple="sampling", samples=DRAWS)
+    ours, _ = _timed(Run(Equations(sampling, run.equations.panel), run.checkpoint).advance)
     yield f"spillover's own sampler: {ours:.1f} s a row; {ratio(baseline / ours, 1)}"
 
 

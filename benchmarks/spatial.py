@@ -12,7 +12,7 @@ import spillover as sp
 from benchmarks.common import best_seconds, peak_gigabytes, ratio, reference, verdict
 from benchmarks.designs import adjusted_rand, european_banks, weight_errors
 from spillover.filters.walks import ensemble
-from spillover.models.spatial.learning import learn
+from spillover.models.spatial.empirical_bayes import learn
 
 CELLS = [(10, "patterned"), (10, "drifting"), (20, "patterned"), (20, "drifting")]
 PUBLISHED = {
@@ -70,10 +70,11 @@ def speed():
     """One filtering pass each, at the paper's hyperparameters."""
     for nodes, order, target in ((10, 2, 100), (20, None, 10)):
         panel, model = sp.simulate_spatial(nodes, seed=1).panel, _papers(nodes, order=order)
-        ours = learn(model, panel, model.gaussian_method).problem
+        ours = learn(model, panel, model.gaussian_method).space
         seconds = best_seconds(lambda ours=ours: sum(1 for _ in ours.filtered()), repeat=3)
-        problem, started = learn(replace(model, order=2), panel, "ensemble").problem, time.perf_counter()
-        sum(1 for _ in ensemble.run(problem.walk, problem.errors, 500, 10_000, np.random.default_rng(1)))
+        space = learn(replace(model, order=2), panel, "ensemble").space
+        started = time.perf_counter()
+        sum(1 for _ in ensemble.run(space.walk, space.errors, 500, 10_000, np.random.default_rng(1)))
         slow = time.perf_counter() - started
         yield f"D = {nodes}: {seconds:.3f} s against {slow:.1f} s; {ratio(slow / seconds, target)}"
 

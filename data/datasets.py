@@ -25,7 +25,17 @@ class Example:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def panel(self, **options: Any) -> Panel:
-        """The frame and its network as a `Panel`, to which `options` go."""
+        """The frame and its network.
+
+        Parameters
+        ----------
+        **options
+            Passed to `Panel`, such as ``transform``.
+
+        Returns
+        -------
+        Panel
+        """
         return Panel(self.frame, **{"network": self.edges, **options})
 
 
@@ -144,6 +154,23 @@ _LOADERS: dict[str, Callable[[], Example]] = {
 
 
 def example(name: str) -> Example:
-    """Load ``"income"`` (bundled), or ``"chicago"``, ``"germany"``, ``"gvar"`` or ``"banks"`` (downloaded)."""
+    """Load an example data set.
+
+    Parameters
+    ----------
+    name
+        ``"income"``, which is bundled, or ``"chicago"``, ``"germany"``, ``"gvar"`` or ``"banks"``, which are
+        downloaded.
+
+    Returns
+    -------
+    Example
+        Its ``frame``, ``edges``, ``tables`` and ``credit``, and ``panel()``.
+
+    Examples
+    --------
+    >>> sp.example("income").frame.shape
+    (81, 48)
+    """
     require_choice("example", name, _LOADERS)
     return _LOADERS[name]()

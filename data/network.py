@@ -215,14 +215,31 @@ class Network:
         return self.replaced(matrices=matrices, normalize=True)
 
     def at(self, times: pd.Index) -> list[sparse.csr_array | None]:
-        """The latest W known by each of `times`; None before the first."""
+        """The latest W known by each of some times.
+
+        Parameters
+        ----------
+        times
+            Row labels.
+
+        Returns
+        -------
+        list of scipy.sparse.csr_array
+            None for a time before the first network.
+        """
         if self.times is None:
             return [self.weights[0]] * len(times)
         latest = self.times.searchsorted(times, side="right") - 1
         return [self.weights[index] if index >= 0 else None for index in latest]
 
     def to_frame(self) -> pd.DataFrame:
-        """The edge list, with the weights as they were given."""
+        """The edge list, with the weights as they were given.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source, target, weight``, and ``time`` if the network changes.
+        """
         frames = []
         for index, matrix in enumerate(self.matrices):
             edges = matrix.tocoo()

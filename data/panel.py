@@ -157,7 +157,20 @@ class Panel:
         return other
 
     def append(self, rows: Any, *, network: Any = None, covariates: Any = None) -> "Panel":
-        """A longer panel. The rows are on the original scale; any that overlap must match."""
+        """Add later rows.
+
+        Parameters
+        ----------
+        rows
+            On the original scale. Any that overlap the panel's must match.
+        network, covariates
+            Those of the new rows.
+
+        Returns
+        -------
+        Panel
+            A longer one; this one stays as it is.
+        """
         where = origin(rows, "The update")
         if isinstance(rows, Panel):
             if covariates is None:
@@ -237,7 +250,18 @@ class Panel:
         return self.calendar.after(self.times, count)
 
     def to_frame(self, *, scale: str = "transformed") -> pd.DataFrame:
-        """The cells on the ``"transformed"``, ``"original"`` or ``"modelled"`` scale."""
+        """The cells with their labels.
+
+        Parameters
+        ----------
+        scale
+            ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a time, and one column a node.
+        """
         if scale == "original":
             return pd.DataFrame(self.original, index=self.original_times, columns=self.nodes, copy=True)
         values = self.values if scale == "modelled" else self.transform.unstandardize(self.values)
@@ -251,6 +275,7 @@ class Panel:
 
     @property
     def notes(self) -> list[str]:
+        """What was assumed or noticed on the way in."""
         notes = self.input_notes + [note for network in self.networks.values() for note in network.notes]
         if self.calendar.unit == "trading-day":
             notes.append("The dates skip weekends, so rows were taken as consecutive trading days.")

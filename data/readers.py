@@ -32,8 +32,23 @@ def read_rows(source: Any) -> Any:
 
 
 def read_network(path: FilePath, *, undirected: bool = False, normalize: bool = True, **settings: Any) -> Network:
-    """Read an edge list (``source,target``, with ``weight`` and ``time`` optional) or a labelled matrix. The
-    `settings` are ``decimal``, ``dates`` and ``encoding``, as for `read_panel`."""
+    """Read a network from a file.
+
+    Parameters
+    ----------
+    path
+        An edge list (``source,target``, with ``weight`` and ``time`` optional) or a labelled matrix.
+    undirected
+        Take each edge to run both ways.
+    normalize
+        Scale each target's weights so that their sizes sum to one.
+    **settings
+        ``decimal``, ``dates`` and ``encoding``, as for `read_panel`.
+
+    Returns
+    -------
+    Network
+    """
     with assuming(**settings):
         table = read_table(path)
         edges = with_plain_numbers(table, KEYS) if is_edge_list(table) else _labelled(table)
@@ -73,11 +88,34 @@ def read_panel(
     columns: Sequence[str] | None = None,
     **options: Any,
 ) -> Panel:
-    """Read a panel from delimited text, a workbook or a Parquet file. The other inputs may be paths too; `options` go
-    to `Panel`.
+    """Read a panel from a file.
 
-    Where a file leaves it open, an error asks for `decimal` (``"point"`` or ``"comma"``), `dates` (``"day-first"`` or
-    ``"month-first"``), the `encoding`, or a long table's `columns`: the time's, the node's and the value's.
+    Where the file leaves `decimal`, `dates`, `encoding` or `columns` open, an error asks for it.
+
+    Parameters
+    ----------
+    path
+        Delimited text, a workbook or a Parquet file, wide or long.
+    network, covariates, groups, noise_covariance
+        As for `Panel`, or their files.
+    undirected
+        Take each edge to run both ways.
+    normalize
+        Scale each target's weights so that their sizes sum to one.
+    decimal
+        ``"point"`` or ``"comma"``.
+    dates
+        ``"day-first"`` or ``"month-first"``.
+    encoding
+        Of text files, such as ``"cp1252"``.
+    columns
+        A long table's columns: the time's, the node's and the value's.
+    **options
+        Passed to `Panel`, such as ``transform``.
+
+    Returns
+    -------
+    Panel
     """
     with assuming(decimal=decimal, dates=dates, encoding=encoding, columns=columns):
         return Panel(

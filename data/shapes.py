@@ -102,7 +102,8 @@ def as_wide(table: pd.DataFrame, is_labelled: bool) -> pd.DataFrame:
         leading = next((at for at in range(min(4, wide.shape[1] - 1)) if _is_dated(_times(wide.columns[at:]))), None)
         if time is None and leading is not None and not _is_dated(_times(wide.index)):
             notes = [f"{where} has its times in the header, so each row was read as a node."]
-            notes += [f"{where}: {listing(wide.columns[:leading])} not used."] * bool(leading)
+            if leading:
+                notes.append(f"{where}: {listing(wide.columns[:leading])} not used.")
             wide = wide.iloc[:, leading:].T
     wide = wide.rename_axis(index="row", columns=None)
     wide.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), *notes]}

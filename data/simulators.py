@@ -55,7 +55,28 @@ _GRAPHS = {"blocks": _blocks, "scale-free": _scale_free, "latent-distance": _lat
 
 
 def simulate_network(nodes: int, *, kind: str = "blocks", degree: float = 4, seed: int | None = None) -> Network:
-    """An undirected ``"blocks"``, ``"scale-free"`` or ``"latent-distance"`` network of about this degree."""
+    """Simulate an undirected network.
+
+    Parameters
+    ----------
+    nodes
+        Their number.
+    kind
+        ``"blocks"``, ``"scale-free"`` or ``"latent-distance"``.
+    degree
+        About how many neighbours a node has.
+    seed
+        Makes the result repeatable.
+
+    Returns
+    -------
+    Network
+
+    Examples
+    --------
+    >>> sp.simulate_network(20, kind="scale-free", seed=1).weights[0].shape
+    (20, 20)
+    """
     require_choice("network kind", kind, _GRAPHS)
     require_whole("The number of nodes", nodes, 2)
     sources, targets = _GRAPHS[kind](nodes, degree, np.random.default_rng(seed))
@@ -91,9 +112,25 @@ def simulate_spatial(
 ) -> SpatialSimulation:
     """Simulate ``y_t = (I - W_t)^-1 e_t`` by Algorithms 1 to 3 of Liu, Caporin and Paterlini (2022).
 
-    ``"patterned"``: blocks of five nodes with weights from U(0, 0.3), perturbed afresh each row with an sd of 0.01.
-    ``"drifting"``: the same start, then steps of 0.001, with the largest row sum reset to 0.9 before each.
-    ``"uniform"``: every weight is 0.05, perturbed like the first. The noise has unit variance and this `correlation`.
+    Parameters
+    ----------
+    nodes, rows
+        The panel's size.
+    scenario
+        ``"patterned"``: blocks of five nodes with weights from U(0, 0.3), perturbed afresh each row with an sd of 0.01.
+        ``"drifting"``: the same start, then steps of 0.001, with the largest row sum reset to 0.9 before each.
+        ``"uniform"``: every weight is 0.05, perturbed like the first.
+    state_sd
+        Replaces the scenario's sd.
+    correlation
+        Between the nodes' noise, which has unit variance.
+    seed
+        Makes the result repeatable.
+
+    Returns
+    -------
+    SpatialSimulation
+        The ``panel``, and the true ``weights`` as (time, target, source).
     """
     require_choice("scenario", scenario, ("patterned", "drifting", "uniform"))
     require_whole("The number of nodes", nodes, 2)
@@ -148,9 +185,39 @@ def simulate_panel(
 ) -> Simulation:
     """Simulate ``g(E y_t) = intercept_t + network_lag_t W f(y_{t-1}) + own_lag_t f(y_{t-1})``.
 
-    Each coefficient is a number or one value a row, plus a random walk with steps of `drift_sd` (one value
-    or three). Counts have the log link and f = log1p. `noise_sd` broadcasts to rows x nodes. A `zero_share` of the
-    cells is reported as zero. Counts can have an ``"exchangeable"`` or a ``"network"`` `copula` of this `dependence`.
+    Parameters
+    ----------
+    network
+        Gives W and the nodes.
+    rows
+        Their number.
+    intercept, network_lag, own_lag
+        A number, or one value a row.
+    drift_sd
+        Adds to the coefficients a random walk with steps of this sd: one value or three.
+    family
+        As for `NetworkVAR`. Counts have the log link and f = log1p.
+    noise_sd
+        Of continuous data. It broadcasts to rows x nodes.
+    dof, dispersion
+        The Student-t's degrees of freedom, and the negative binomial's size.
+    zero_share
+        The share of the cells that is reported as zero.
+    copula, dependence
+        For counts: ``"exchangeable"`` or ``"network"`` dependence within a row, and its strength.
+    seed
+        Makes the result repeatable.
+
+    Returns
+    -------
+    Simulation
+        The ``panel``, and the true ``coefficients`` of each of its rows.
+
+    Examples
+    --------
+    >>> network = sp.simulate_network(20, seed=1)
+    >>> sp.simulate_panel(network, 100, network_lag=0.4, seed=1).panel.values.shape
+    (100, 20)
     """
     rng = np.random.default_rng(seed)
     samplers = {

@@ -54,7 +54,7 @@ def compile_for(engine: str, states: int) -> None:
     transport.draw_paths(information, potential, dynamics, 1, np.random.default_rng(0))
     messages.log_normaliser(information, potential, dynamics)
     one = np.ones((1, 1))
-    densities.cell_terms(densities.Density(densities.GAUSSIAN, 0.0), one, one, one)
+    densities.cell_terms(densities.GAUSSIAN.at(), one, one, one)
     cells.predictor_moments(cells.Cells(one, one[None], one, one[None], one, one), one, one[None])
 
 

@@ -25,7 +25,7 @@ class Cells(NamedTuple):
     deviation: Array  # (K, N) a fixed part of each node's coefficients
 
 
-class Rows(NamedTuple):
+class QuadraticLikelihood(NamedTuple):
     """Each row's log likelihood, to second order: ``normaliser + intercept + h'x - x'J x / 2``."""
 
     information: Array  # (T, K, K)
@@ -115,8 +115,10 @@ def expand_row(
 
 
 @kernel
-def empty_rows(rows: int, columns: int) -> Rows:
-    return Rows(np.empty((rows, columns, columns)), np.empty((rows, columns)), np.empty(rows), np.empty(rows))
+def empty_rows(rows: int, columns: int) -> QuadraticLikelihood:
+    return QuadraticLikelihood(
+        np.empty((rows, columns, columns)), np.empty((rows, columns)), np.empty(rows), np.empty(rows)
+    )
 
 
 @kernel
@@ -128,7 +130,7 @@ def close_row(
     x: Array,
     value: float,
     work: Workspace,
-    out: Rows,
+    out: QuadraticLikelihood,
 ) -> None:
     """Fill in the constants that make row t's quadratic equal the log likelihood, `value`, at `x`."""
     for k in range(len(x)):
@@ -138,7 +140,7 @@ def close_row(
 
 
 @kernel
-def expand(cells: Cells, density: Density, variance: Array, path: Array) -> Rows:
+def expand(cells: Cells, density: Density, variance: Array, path: Array) -> QuadraticLikelihood:
     """Every row about the (T, K) `path`; exact for Gaussian cells. `variance` is (T or 1, N)."""
     rows, columns = path.shape
     out, work = empty_rows(rows, columns), workspace(cells)
@@ -149,7 +151,7 @@ def expand(cells: Cells, density: Density, variance: Array, path: Array) -> Rows
     return out
 
 
-def log_likelihood(rows: Rows, path: Array) -> float:
+def log_likelihood(rows: QuadraticLikelihood, path: Array) -> float:
     """Exact at the path that the rows were expanded about, and everywhere for Gaussian cells."""
     slope = rows.potential - 0.5 * np.einsum("tij,tj->ti", rows.information, path)
     return float(rows.normaliser.sum() + rows.intercept.sum() + (slope * path).sum())

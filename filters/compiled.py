@@ -22,14 +22,16 @@ type Array = np.ndarray
 
 # Each option is said outright, or a function would inherit it from the first that calls it, and be cached so.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_KERNEL_OPTIONS = {"nogil": True, "forceinline": False, "_nrt": True}
+_KERNEL_OPTIONS: dict[str, Any] = {"nogil": True, "forceinline": False, "_nrt": True}
 
 
-class _Cached(CPUDispatcher):
-    def __init__(self, function: Callable, **options: Any) -> None:
+class CachedFunction(CPUDispatcher):
+    """Its code is kept until any file of the filters changes, or its `version` if it lives elsewhere."""
+
+    def __init__(self, function: Callable, version: str = "", **options: Any) -> None:
         super().__init__(function, targetoptions=_OPTIONS | options)
         self.name = f"{function.__module__.removeprefix('spillover.filters.')}.{function.__qualname__}"
-        self._cache = cache.CodeCache(self.name)
+        self._cache = cache.CodeCache(self.name + version)
 
     def get_call_template(self, args: Sequence[Any], kws: dict[str, Any]) -> Any:
         """numba would compile a call for the literal 0 that a counter starts from, and then again for any number."""
@@ -39,7 +41,7 @@ class _Cached(CPUDispatcher):
         return self.__qualname__
 
 
-class _Kernel(_Cached):
+class _Kernel(CachedFunction):
     def add_overload(self, result: Any) -> None:
         """Let callers reach this code by a name. numba would copy it into each, and optimise it there again."""
         super().add_overload(result)
@@ -56,7 +58,7 @@ class _Kernel(_Cached):
         self.compile(tuple(map(self.typeof_pyval, examples)))
 
 
-class _Step(_Cached):
+class _Step(CachedFunction):
     def __call__(self, *arguments: Any) -> Any:
         return self.py_func(*arguments)
 
@@ -100,6 +102,9 @@ def in_threads[T](
 @dataclass
 class Stopwatch:
     seconds: float = 0.0
+
+    def add(self, seconds: float) -> None:
+        self.seconds += seconds
 
     @contextmanager
     def running(self) -> Iterator[None]:

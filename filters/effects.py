@@ -28,7 +28,7 @@ class Marginal(NamedTuple):
     response: Array  # (T, S, E N) the smoothed path's derivative in the effects
 
 
-class Posterior(NamedTuple):
+class EffectPosterior(NamedTuple):
     mean: Array  # (E N,)
     root: Array  # (E N, E N), times its transpose the covariance
 
@@ -67,7 +67,7 @@ def log_evidence(marginal: Marginal, sd: Array) -> float:
     return float(potential @ potential / 2 - np.log(np.diag(root)).sum())
 
 
-def posterior(marginal: Marginal, sd: Array) -> Posterior:
+def posterior(marginal: Marginal, sd: Array) -> EffectPosterior:
     scale, root, potential = _whitened(marginal, sd)
     spread = scale[:, None] * _centre(linalg.solve_triangular(root, np.eye(len(scale)), lower=True).T, len(sd))
-    return Posterior(spread @ potential, spread)
+    return EffectPosterior(spread @ potential, spread)

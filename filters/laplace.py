@@ -13,7 +13,7 @@ from spillover.filters import discounting, kalman
 from spillover.filters.algebra import apply_square, assign, dot
 from spillover.filters.cells import (
     Cells,
-    Rows,
+    QuadraticLikelihood,
     Workspace,
     add_predictor_variance,
     close_row,
@@ -35,16 +35,16 @@ _SHORTEST_STEP = 1e-10
 
 
 class Online(NamedTuple):
-    rows: Rows
+    rows: QuadraticLikelihood
     unsettled: int  # rows whose mode was not reached
 
 
 class Refined(NamedTuple):
-    rows: Rows
+    rows: QuadraticLikelihood
     settled: bool
 
 
-def lift(rows: Rows, column_of: Array) -> tuple[Array, Array]:
+def lift(rows: QuadraticLikelihood, column_of: Array) -> tuple[Array, Array]:
     """(J, h) for the states."""
     return rows.information.take(column_of, 1).take(column_of, 2), rows.potential.take(column_of, 1)
 
@@ -73,7 +73,7 @@ def _find_mode(
     mean: Array,
     covariance: Array,
     work: Workspace,
-    out: Rows,
+    out: QuadraticLikelihood,
 ) -> bool:
     """Damped Fisher scoring on x = mean + P u, whose prior term u'P u / 2 needs no inverse."""
     size = len(mean)
@@ -108,7 +108,9 @@ def _find_mode(
 
 
 @kernel
-def _absorb(rows: Rows, t: int, column_of: Array, mean: Array, predicted: Array, covariance: Array) -> None:
+def _absorb(
+    rows: QuadraticLikelihood, t: int, column_of: Array, mean: Array, predicted: Array, covariance: Array
+) -> None:
     """The Kalman update of `mean`, in place, and of `predicted` into `covariance`."""
     size = len(mean)
     information, root, surprise = np.empty((size, size)), np.empty((size, size)), np.empty(size)
@@ -166,8 +168,8 @@ def run(
 
 
 def refine(
-    expand: Callable[[Array], Rows],
-    rows: Rows,
+    expand: Callable[[Array], QuadraticLikelihood],
+    rows: QuadraticLikelihood,
     dynamics: Dynamics,
     column_of: Array,
     steps: int = _MOST_STEPS,
@@ -179,14 +181,14 @@ def refine(
     to_columns, count = loading(column_of), len(rows.potential)
     prior_path = (dynamics.mean * dynamics.transition ** np.arange(1, count + 1)[:, None]) @ to_columns
 
-    def newton(about: Rows) -> tuple[Array, Array]:
+    def newton(about: QuadraticLikelihood) -> tuple[Array, Array]:
         """The smoothed path, and the prior's precision times its distance from the prior mean."""
         information, potential = lift(about, column_of)
         gain = kalman.gains(information, dynamics)
         target = kalman.means(information, potential, dynamics, gain).smoothed[1:] @ to_columns
         return target, about.potential - np.einsum("tij,tj->ti", about.information, target)
 
-    def assess(path: Array, force: Array) -> tuple[Rows, float]:
+    def assess(path: Array, force: Array) -> tuple[QuadraticLikelihood, float]:
         about = expand(path)
         return about, log_likelihood(about, path) - 0.5 * float(((path - prior_path) * force).sum())
 

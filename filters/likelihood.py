@@ -4,9 +4,10 @@ Shapes: T rows, N nodes, K columns. The predictor is
 
     eta_ti = offset_ti + shift_ti + sum_k design_tki (path_tk + deviation_ki)
 
-Terms that are free of it, such as the gamma functions, are left to the caller. Each family has a kernel for one
-row. It turns `eta` into each cell's log density, writes its slope in eta to `score`, and its slope in the family's
-shape to `of_shape`. A missing cell has a response of zero, and `seen` is zero there and one elsewhere.
+Terms that are free of it, such as the gamma functions, are left to the caller. A family that has no kernel here is
+sampled through its PyMC distribution, which is slower. Each kernel is for one row. It turns `eta` into each cell's
+log density, writes its slope in eta to `score`, and its slope in the family's shape to `of_shape`. A missing cell has
+a response of zero, and `seen` is zero there and one elsewhere.
 """
 
 import math
@@ -15,8 +16,9 @@ import numpy as np
 
 from spillover.filters.algebra import long_dot
 from spillover.filters.compiled import Array, kernel
-from spillover.filters.densities import BERNOULLI, GAUSSIAN, NEGATIVE_BINOMIAL, POISSON, STUDENT_T
 from spillover.filters.elementary import exp, log1p
+
+GAUSSIAN, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, BERNOULLI = range(5)
 
 
 @kernel

@@ -12,7 +12,7 @@ from spillover.data.errors import InputError, listing
 from spillover.inference import plots, residuals
 from spillover.inference.residuals import Residuals, Trial, trial, worst
 from spillover.inference.result import CHECKING, Fit
-from spillover.models.families import FAMILIES
+from spillover.models.posterior import ProbesPriors, Propagates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,15 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Checks:
-    """`passed` says whether all did, and `pit` holds each cell's randomised one-step PIT."""
+    """The result of `check`.
+
+    Attributes
+    ----------
+    pit
+        Each cell's randomised one-step PIT.
+    notes
+        What was assumed or left out.
+    """
 
     pit: pd.DataFrame
     notes: list[str]
@@ -42,13 +50,27 @@ class Checks:
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return all(each.passed for each in self._verdicts)
 
     def summary(self) -> pd.DataFrame:
-        """``value, passed, p_value, finding, remedy`` by check."""
+        """One row a check.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``value, passed, p_value, finding, remedy``.
+        """
         return pd.DataFrame(self._verdicts).set_index("check")
 
     def findings(self) -> list[str]:
+        """The result in plain words.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
         failed = [each for each in self._verdicts if not each.passed]
         headline = (
             f"{len(failed)} of {len(self._verdicts)} checks failed."
@@ -58,7 +80,12 @@ class Checks:
         return [headline, *(f"{each.finding} {each.remedy}" for each in failed)]
 
     def plot(self) -> "Figure":
-        """The PIT's histogram, and the residuals' centre and spread over time."""
+        """Draw the PIT's histogram, and the residuals' centre and spread over time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.residuals(self.pit)
 
     def __repr__(self) -> str:
@@ -146,31 +173,51 @@ def _of_dependence(found: Residuals) -> Iterator[Verdict]:
         )  # fmt: skip
 
 
-def _explosion(fit: Fit, rng: np.random.Generator) -> Verdict:
+def _explosion(posterior: Propagates, rng: np.random.Generator) -> Verdict:
     with np.errstate(all="ignore"):
-        growth = fit.model.growth(fit._estimate, fit.panel, _GROWTH_DRAWS, rng)
+        growth = posterior.growth(_GROWTH_DRAWS, rng)
     chance = float((growth > 1).mean())
     finding = (
         f"A disturbance is multiplied by {np.median(growth):.2f} each row, and grows with probability {chance:.2f}."
     )
     remedy = "Difference the data (--transform), choose mean-reverting coefficients, or forecast only a few rows."
-    return Verdict(
-        "explosive", chance, chance < _LIKELY_EXPLOSIVE, np.nan, finding, remedy * (chance >= _LIKELY_EXPLOSIVE)
-    )
+    passed = chance < _LIKELY_EXPLOSIVE
+    return Verdict("explosive", chance, passed, np.nan, finding, "" if passed else remedy)
 
 
-def _sensitivity(fit: Fit) -> Verdict:
-    shifts = pd.Series(fit.model.sensitivity(fit._estimate, fit.panel), dtype=float).sort_values(ascending=False)
-    moved, value = shifts.index[shifts > _LARGE_SHIFT], float(shifts.iloc[0])
+def _sensitivity(posterior: ProbesPriors) -> Verdict:
+    shifts = pd.Series(posterior.prior_sensitivity(), dtype=float).sort_values(ascending=False)
+    moved = shifts.index[shifts > _LARGE_SHIFT]
+    value = float(shifts.iloc[0])
     finding = f"Counting the priors twice moves {shifts.index[0]} most, by {value:.2f} posterior sds."
     remedy = f"The prior shapes {listing(moved)}. Widen it, or drop terms that the data cannot determine."
-    return Verdict("prior_sensitivity", value, not len(moved), np.nan, finding, remedy * bool(len(moved)))
+    return Verdict("prior_sensitivity", value, not len(moved), np.nan, finding, remedy if len(moved) else "")
 
 
 def check(fit: Fit, *, seed: int | None = None) -> Checks:
-    """Test a fit's one-step predictions of its own rows, its stability and its priors."""
+    """Test a fit's one-step predictions of its own rows, its stability and its priors.
+
+    Parameters
+    ----------
+    fit
+        Of any model.
+    seed
+        Makes the result repeatable. By default it follows from the fit's seed.
+
+    Returns
+    -------
+    Checks
+
+    Examples
+    --------
+    >>> panel = sp.example("income").panel(transform="log-diff")
+    >>> fit = sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=1)
+    >>> list(sp.check(fit).summary())
+    ['value', 'passed', 'p_value', 'finding', 'remedy']
+    """
     if not isinstance(fit, Fit):
         raise InputError(f"check takes a fit, not {type(fit).__name__}. To open a run folder, use load.")
+    posterior = fit._posterior
     rng = fit._rng(CHECKING, seed)
     whole = residuals.of(fit, rng)
     skipped = int(np.clip(_LEARNING * len(whole.pit), 2, 20))
@@ -181,7 +228,7 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
         )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows and series
         verdicts = [
-            *_of_shape(found, FAMILIES[fit.model.family_on(fit.panel, fit._estimate)].is_count),
+            *_of_shape(found, posterior.family.is_count),
             *_of_dependence(found),
         ]
     notes = [
@@ -190,5 +237,9 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     ]
     if fit.model.remedies:
         notes.append(f"The remedies name the options of 'fit'. {fit.model.remedies}")
-    verdicts = [_convergence(fit), *verdicts, _explosion(fit, rng), _sensitivity(fit)]
+    verdicts = [_convergence(fit), *verdicts]
+    if isinstance(posterior, Propagates):
+        verdicts.append(_explosion(posterior, rng))
+    if isinstance(posterior, ProbesPriors):
+        verdicts.append(_sensitivity(posterior))
     return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, verdicts)

@@ -18,9 +18,7 @@ from spillover.inference import plots
 from spillover.inference.backtesting.rolling import trained
 from spillover.inference.backtesting.running import require_same_data
 from spillover.inference.result import Fit
-from spillover.models.base import Estimate, Model
-from spillover.models.families import FAMILIES
-from spillover.models.origins import Pass
+from spillover.models.origins import Forecaster, OriginRequest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +28,15 @@ _FEWEST_ROWS, _FEWEST_PREDICTED = 5, 3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`running` is each model's cumulative one-step log density, at the hyperparameters of its fit."""
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    running
+        Each model's cumulative one-step log density, at the hyperparameters of its fit.
+    notes, warnings
+        What was assumed, and what to doubt.
+    """
 
     running: pd.DataFrame
     notes: list[str]
@@ -39,15 +45,34 @@ class Comparison:
     _last: int
 
     def summary(self) -> pd.DataFrame:
-        """One row a model, in the order given."""
+        """Each model's evidence, predictive score and weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a model, in the order given.
+        """
         return self._table.copy()
 
     def bayes_factors(self) -> pd.DataFrame:
-        """The log Bayes factor of each row's model against each column's."""
+        """The log Bayes factors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each row's model against each column's.
+        """
         evidence = self._table["log_evidence"]
         return pd.DataFrame(np.subtract.outer(evidence.to_numpy(), evidence.to_numpy()), evidence.index, evidence.index)
 
     def findings(self) -> list[str]:
+        """The result in plain words.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
         table, sentences = self._table, []
         if len(ranked := table.dropna(subset="log_evidence").sort_values("log_evidence", ascending=False)) > 1:
             lead, se = -ranked["log_bayes_factor"].iloc[1], np.hypot(*ranked["log_evidence_se"].iloc[:2])
@@ -67,7 +92,12 @@ class Comparison:
         return sentences
 
     def plot(self) -> "Figure":
-        """The running evidence, against the model that ends best."""
+        """Draw the running evidence, against the model that ends best.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.running(self.running)
 
     def __repr__(self) -> str:
@@ -81,12 +111,10 @@ class _Scores(NamedTuple):
     warnings: list[str]
 
 
-def _one_step(
-    model: Model, estimate: Estimate, panel: Panel, start: int, hidden: np.ndarray | None, seed: int
-) -> np.ndarray:
+def _one_step(forecaster: Forecaster, panel: Panel, start: int, hidden: np.ndarray | None, seed: int) -> np.ndarray:
     """On the transformed scale, from the row `start`."""
-    origins = model.origins(estimate, panel, Pass(start, True, hidden), np.random.default_rng(seed))
-    cells = model.modelled(estimate, panel) & (True if hidden is None else ~hidden)
+    origins = forecaster.origins(panel, OriginRequest(start, True, hidden), np.random.default_rng(seed))
+    cells = forecaster.modelled(panel) & (True if hidden is None else ~hidden)
     return np.array(
         [
             origin.log_density + panel.transform.log_jacobian(used)
@@ -96,14 +124,14 @@ def _one_step(
 
 
 def _scores(shared: np.ndarray, last: int, seed: int, name: str, fit: Fit) -> _Scores:
-    model, estimate, panel, rows = fit.model, fit._estimate, fit.panel, len(shared)
-    extra = model.modelled(estimate, panel) & ~shared
+    posterior, panel = fit._posterior, fit.panel
+    extra = posterior.modelled(panel) & ~shared
     hidden = extra if extra.any() else None
-    aligned = _one_step(model, estimate, panel, estimate.first_row, hidden, seed)
-    whole = aligned if hidden is None else _one_step(model, estimate, panel, estimate.first_row, None, seed)
-    early, standardized, doubts = trained(name, model, panel, rows - last, seed)
-    future = _one_step(model, early, standardized, rows - last, hidden, seed)
-    return _Scores(np.pad(aligned, (estimate.first_row, 0)), aligned.sum() - whole.sum(), future, doubts)
+    aligned = _one_step(posterior, panel, posterior.first_row, hidden, seed)
+    whole = aligned if hidden is None else _one_step(posterior, panel, posterior.first_row, None, seed)
+    early, standardized, doubts = trained(name, fit.model, panel, len(shared) - last, seed)
+    future = _one_step(early, standardized, len(shared) - last, hidden, seed)
+    return _Scores(np.pad(aligned, (posterior.first_row, 0)), aligned.sum() - whole.sum(), future, doubts)
 
 
 def _left_out(future: pd.DataFrame, learned: int) -> pd.DataFrame:
@@ -134,18 +162,34 @@ def _shared_cells(fits: Mapping[str, Fit]) -> np.ndarray:
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(each, Fit) for each in fits.values()):
         raise InputError("compare takes at least two fits by name, as in {'network': fit, 'none': other}.")
     require_same_data({name: fit.panel for name, fit in fits.items()})
-    if len({FAMILIES[fit.model.family_on(fit.panel, fit._estimate)].is_continuous for fit in fits.values()}) > 1:
+    if len({fit._posterior.family.is_continuous for fit in fits.values()}) > 1:
         raise InputError(
             "Some of these models give densities and others probabilities of counts, and their evidence cannot be "
             "compared. Compare within one kind, or use the CRPS of a backtest."
         )
-    return np.logical_and.reduce([fit.model.modelled(fit._estimate, fit.panel) for fit in fits.values()])
+    return np.logical_and.reduce([fit._posterior.modelled(fit.panel) for fit in fits.values()])
 
 
 def compare(
     fits: Mapping[str, Fit], *, last: int | None = None, seed: int = 0, executor: Executor | None = None
 ) -> Comparison:
-    """By evidence, and by predicting the `last` rows, by default half, after learning from the others alone."""
+    """Compare fits of the same cells, by their evidence and by their one-step predictions.
+
+    Parameters
+    ----------
+    fits
+        By name.
+    last
+        The number of final rows to predict, after learning from the others alone; by default half.
+    seed
+        Makes the result repeatable.
+    executor
+        A `concurrent.futures.Executor` for the independent parts. The result is the same with any.
+
+    Returns
+    -------
+    Comparison
+    """
     shared = _shared_cells(fits)
     require_whole("seed", seed, 0)
     times, first = next(iter(fits.values())).panel.times, int(shared.any(axis=1).argmax())
@@ -197,7 +241,7 @@ def _remarks(fits: Mapping[str, Fit], found: dict[str, _Scores]) -> tuple[list[s
         )
     if pseudo := _pseudo(fits):
         notes.append(f"For {listing(pseudo)}, the density of the forecasts stands in for a pseudo-likelihood.")
-    notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit._estimate.notes if "evidence" in note]
+    notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit._posterior.notes if "evidence" in note]
     doubts = [
         f"{name}: {each}" for name, fit in fits.items() for each in dict.fromkeys(fit.warnings + found[name].warnings)
     ]

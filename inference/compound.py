@@ -11,7 +11,7 @@ import xarray as xr
 from spillover.filters.compiled import in_threads
 from spillover.inference.density import FlatModel
 from spillover.inference.graphs.function import GraphFunction
-from spillover.models.base import Plan
+from spillover.models.base import SamplingPlan
 
 _STATISTICS = {
     "diverging": "diverging",
@@ -39,7 +39,7 @@ class _Conditional:
 class Compound:
     """The chains are threads. They take turns at NUTS, which is Python, and run the model's step side by side."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: SamplingPlan) -> None:
         assert plan.own_step
         self.plan, self.own = plan, plan.own_step
         self.flat = FlatModel(plan.model, held=self.own.start)

@@ -47,9 +47,16 @@ class Diagnostics:
 
     @property
     def refit_due(self) -> bool:
+        """Whether updates have worn the draws out."""
         return self.weight_share < LEAST_WEIGHT_SHARE
 
     def warnings(self) -> list[str]:
+        """What is wrong with the sampling, and what to do about it.
+
+        Returns
+        -------
+        list of str
+        """
         found = []
         if self.divergences:
             found.append(

@@ -12,7 +12,29 @@ _PATIENCE = 10  # seconds
 
 
 def run_study[T](work: Callable[[int], T], count: int, *, seed: int = 0, executor: Executor | None = None) -> list[T]:
-    """Call `work` with each of `count` seeds that follow from `seed`. Any executor gives the same list."""
+    """Repeat some work with independent seeds.
+
+    Parameters
+    ----------
+    work
+        A function of a seed.
+    count
+        The number of repetitions.
+    seed
+        From which their seeds follow.
+    executor
+        A `concurrent.futures.Executor` for the independent parts. The result is the same with any.
+
+    Returns
+    -------
+    list
+        The results, in the order of their seeds.
+
+    Examples
+    --------
+    >>> len(sp.run_study(lambda seed: sp.simulate_network(10, seed=seed), 3))
+    3
+    """
     require_whole("count", count, 1)
     require_whole("seed", seed, 0)
     seeds = [int(each) for each in np.random.SeedSequence(seed).generate_state(count)]

@@ -12,7 +12,8 @@ from spillover.filters.compiled import Stopwatch
 from spillover.inference import nuts
 from spillover.inference.progress import progress_line
 from spillover.inference.result import Fit
-from spillover.models.base import Extension, Model
+from spillover.models.base import Extension, Filterable, Model, Samplable
+from spillover.models.posterior import Posterior
 
 _FILTER_DRAWS = 1000
 
@@ -31,31 +32,47 @@ def fit(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Fit `model` to a `Panel`, or to anything that makes one.
+    """Fit a model to a panel.
+
+    Anything that makes the result doubtful is raised as a `StatisticalWarning` and kept in ``fit.warnings``.
 
     Parameters
     ----------
+    model
+        Such as ``NetworkVAR()`` or ``SGDLM()``.
+    panel
+        A `Panel`, or anything that makes one.
     method
         One of ``model.methods``, such as ``"nuts"`` or ``"filter"``; by default the first that applies.
     seed
         Reaches every random stage, later forecasts included. If there is none, one is drawn and kept.
     draws, chains, tune, target_accept
-        NUTS's settings. By default the model picks 500 to 1500 draws a chain, and an acceptance rate of 0.65
-        to 0.9. A filter offers `draws` independent draws, as one chain, in ``fit.idata``.
+        NUTS's settings. By default the model picks 500 to 1500 draws a chain, and an acceptance rate of 0.65 to 0.9. A
+        filter offers `draws` independent draws, as one chain, in ``fit.idata``.
     extend
-        Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it
-        returns a (time, node) tensor, that is added to the linear predictor.
+        Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it returns a
+        (time, node) tensor, that is added to the linear predictor.
     executor
         Runs independent fits, such as those of a grid of discounts.
     progress
         Show a progress line when standard error is a terminal.
 
-    Anything that makes the result doubtful is raised as a `StatisticalWarning` and kept in ``fit.warnings``.
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> panel = sp.example("income").panel(transform="log-diff")
+    >>> fit = sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=1)
+    >>> fit.summary().loc["network_lag1", "lower"] > 0
+    np.True_
     """
     if not isinstance(model, Model):
         raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
     panel = model.as_panel(panel)
-    (model, method), seed = model.settled(method), secrets.randbits(32) if seed is None else seed
+    model, method = model.settled(method)
+    seed = secrets.randbits(32) if seed is None else seed
     for name, value, least in (
         ("seed", seed, 0),
         ("draws", _FILTER_DRAWS if draws is None else draws, 4),
@@ -67,16 +84,30 @@ def fit(
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     if extend is not None and method != "nuts":
         raise InputError("An extension is written in PyMC, so it needs method='nuts'.")
-    rng, watch, sampled = np.random.default_rng(seed), Stopwatch(), None
+    rng = np.random.default_rng(seed)
+    watch = Stopwatch()
+    sampled = None
+    posterior: Posterior
     with progress_line(progress) as report:
         if method == "nuts":
-            settings = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-            estimate, sampled = nuts.sample(model, panel, extend, rng, watch, report, **settings)
+            assert isinstance(model, Samplable)
+            posterior, sampled = nuts.sample(
+                model,
+                panel,
+                extend,
+                rng,
+                watch,
+                report,
+                draws=draws,
+                chains=chains,
+                tune=tune,
+                target_accept=target_accept,
+            )
             draws = sampled.statistics.sizes["draw"]
         else:
+            assert isinstance(model, Filterable)
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
-                estimate = model.filter(panel, method, rng, executor)
-    return Fit(
-        model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, estimate, sampled
-    )._announced()
+                posterior = model.filter(panel, method, rng, executor)
+    result = Fit(model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, posterior, sampled)
+    return result._announced()

@@ -23,7 +23,7 @@ from spillover.data.labels import as_names, locate
 from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
 from spillover.inference import plots
-from spillover.models.base import Estimate, Model
+from spillover.models.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,12 +63,23 @@ class Forecast:
 
     @property
     def draws(self) -> xr.DataArray:
+        """`values`, labelled by time and node."""
         coords = {"time": np.asarray(as_coordinate(self.times)), "node": np.asarray(self.history.columns)}
         return xr.DataArray(self.values, coords, ("draw", "time", "node"), name="forecast")
 
     def summary(self, *, level: float = 0.9) -> pd.DataFrame:
-        """``time, node, horizon, mean, median, lower, upper``. The quantiles are drawn values, so those of
-        counts are whole numbers."""
+        """Summarise each cell's draws. The quantiles are drawn values, so those of counts are whole numbers.
+
+        Parameters
+        ----------
+        level
+            The probability that each central predictive interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, node, horizon, mean, median, lower, upper``.
+        """
         require_level(level)
         count, horizon, nodes = self.values.shape
         ranks = quantile_ranks(count, level)
@@ -84,14 +95,36 @@ class Forecast:
         )
 
     def covariance(self, horizon: int = 1) -> pd.DataFrame:
-        """The nodes' covariance that many rows ahead, over the draws."""
+        """The nodes' covariance over the draws.
+
+        Parameters
+        ----------
+        horizon
+            How many rows ahead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Node by node.
+        """
         if horizon not in range(1, len(self.times) + 1):
             raise InputError(f"The horizon must be from 1 to {len(self.times)}, not {horizon}.")
         nodes = self.history.columns
         return pd.DataFrame(np.atleast_2d(np.cov(self.values[:, horizon - 1].T)), nodes, nodes)
 
     def total(self, groups: Any = None) -> "Forecast":
-        """The forecast of the sum over all nodes, or over each group in a mapping from node to group."""
+        """Sum each draw over the nodes, so that the intervals allow for their dependence.
+
+        Parameters
+        ----------
+        groups
+            A mapping from node to group. By default there is one, ``total``.
+
+        Returns
+        -------
+        Forecast
+            With a series for each group.
+        """
         nodes = self.history.columns
         member = pd.Index(["total"] * len(nodes)) if groups is None else align_groups(groups, nodes, self._excluded, [])
         names = member.unique().rename("node")
@@ -100,9 +133,17 @@ class Forecast:
         return replace(self, values=values, history=history.set_axis(names, axis=1))
 
     def explosion_probability(self, limit: float | None = None) -> pd.Series:
-        """By horizon, the share of paths in which some node passes `limit` in size.
+        """The share of the paths in which some node passes a limit in size.
 
-        By default the limit is 100 times the largest size in the data.
+        Parameters
+        ----------
+        limit
+            By default 100 times the largest size in the data.
+
+        Returns
+        -------
+        pandas.Series
+            By horizon.
         """
         if limit is None:
             limit = EXPLOSIVE * (np.nanmax(np.abs(self.history.to_numpy())) or 1.0)
@@ -110,7 +151,19 @@ class Forecast:
         return pd.Series(beyond.mean(axis=0), pd.RangeIndex(1, len(self.times) + 1, name="horizon"), name="probability")
 
     def plot(self, nodes: Sequence[str] | None = None, *, level: float = 0.9) -> "Figure":
-        """The recent past and the forecast of these nodes; by default six, from the largest to the smallest."""
+        """Draw the recent past and the forecast.
+
+        Parameters
+        ----------
+        nodes
+            By default six, from the largest to the smallest.
+        level
+            The probability that each central predictive interval holds.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         if nodes is None:
             order = np.argsort(-self.history.mean().to_numpy(), kind="stable")
             chosen = order[np.unique(np.linspace(0, len(order) - 1, _PLOTTED).round().astype(int))]
@@ -141,8 +194,7 @@ def _count_draws(draws: int | None, cells: int, notes: list[str]) -> int:
 
 
 def forecast(
-    model: Model,
-    estimate: Estimate,
+    posterior: Posterior,
     panel: Panel,
     horizon: int,
     scale: str,
@@ -155,7 +207,7 @@ def forecast(
     require_choice("scale", scale, SCALES)
     count = _count_draws(draws, horizon * len(panel.nodes), notes)
     with np.errstate(over="ignore", invalid="ignore"):
-        paths = model.simulate(estimate, panel, horizon, count, rng, **options)
+        paths = posterior.simulate(panel, horizon, count, rng, **options)
     values = paths.values if scale == "modelled" else panel.transform.unstandardize(paths.values)
     if scale == "original":
         unknown = np.full((horizon, len(panel.nodes)), np.nan)

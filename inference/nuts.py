@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,8 @@ from spillover.filters.compiled import Stopwatch, cores
 from spillover.inference import bridge
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
-from spillover.models.base import Estimate, Evidence, Extension, Model, Plan
+from spillover.models.base import Extension, Filterable, Samplable, SamplingPlan
+from spillover.models.posterior import Evidence, Posterior, SampledPosterior
 
 _MOST_KEPT = 3 * 10**8
 _NO_EVIDENCE = (
@@ -35,80 +36,90 @@ _STATISTICS = [
 ]
 
 
+class SamplerSettings(NamedTuple):
+    draws: int
+    chains: int
+    tune: int
+    target_accept: float
+
+
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """What the sampler reported. After an update, `anchor` keeps the draws as they were sampled."""
+    """What the sampler reported, and what updates have made of it."""
 
     statistics: xr.Dataset
     diagnostics: Diagnostics
-    anchor: xr.Dataset | None = None
+    anchor: xr.Dataset | None = None  # the draws as they were sampled
+    gained: np.ndarray | None = None  # the log density of the rows since then, and its variance
 
 
 def sample(
-    model: Model,
+    model: Samplable,
     panel: Panel,
     extend: Extension | None,
     rng: np.random.Generator,
     watch: Stopwatch,
     report: Reporter,
-    **settings: Any,
-) -> tuple[Estimate, Chains]:
-    """`settings` are the draws, chains, tune and target_accept; the model picks those that are None."""
+    *,
+    draws: int | None,
+    chains: int,
+    tune: int,
+    target_accept: float | None,
+) -> tuple[SampledPosterior, Chains]:
+    """The model picks the settings that are None."""
     report("Building the model")
     # The chains are the parallelism; BLAS threads would only fight them for the cores.
     with threadpool_limits(1):
         plan = model.plan(panel, extend)
-        watch.seconds += plan.seconds
-        settings = plan.settings | {name: value for name, value in settings.items() if value is not None}
-        kept = settings["chains"] * settings["draws"] * len(panel.times) * len(plan.labels["coefficient"])
+        watch.add(plan.seconds)
+        settings = SamplerSettings(draws or plan.draws, chains, tune, target_accept or plan.target_accept)
+        kept = settings.chains * settings.draws * len(panel.times) * len(plan.labels["coefficient"])
         require_within("NUTS", {"draws x rows x coefficients": (kept, _MOST_KEPT)}, "Take fewer draws or chains.")
         report("Compiling (once for each kind of model)")
-        posterior, statistics, evidence = (_with_own_step if plan.own_step else _by_nutpie)(
-            plan, rng, watch, report, settings
-        )
+        sampler = _with_own_step if plan.own_step else _by_nutpie
+        sampled, statistics, evidence = sampler(plan, rng, watch, report, settings)
         report("Drawing the paths")
         with watch.running():
-            estimate = plan.finish(posterior.drop_vars(["time", "node", *plan.labels], errors="ignore"), rng)
-        if plan.own_step and extend is None and "filter" in model.methods:
-            estimate = replace(estimate, evidence=model.filter(panel, "filter", rng, None).evidence)
+            posterior = plan.finish(sampled.drop_vars(["time", "node", *plan.labels], errors="ignore"), rng)
+        if plan.own_step and extend is None and isinstance(model, Filterable):
+            posterior = replace(posterior, evidence=model.filter(panel, "filter", rng, None).evidence)
         elif evidence:
-            estimate = replace(
-                estimate, evidence=replace(evidence, value=evidence.value + log_jacobian(model, estimate, panel))
-            )
+            posterior = replace(posterior, evidence=evidence.plus(log_jacobian(posterior)))
     report("Checking convergence")
-    if estimate.evidence is None:
-        estimate = replace(estimate, notes=[*estimate.notes, _NO_EVIDENCE])
-    elif not estimate.evidence.is_trusted:
-        estimate = replace(estimate, notes=[*estimate.notes, _ROUGH_EVIDENCE])
-    assert estimate.posterior is not None
-    return estimate, Chains(statistics, Diagnostics.of(estimate.posterior.drop_vars(plan.unidentified), statistics))
+    if posterior.evidence is None:
+        posterior = posterior.remarking(notes=[_NO_EVIDENCE])
+    elif not posterior.evidence.is_trusted:
+        posterior = posterior.remarking(notes=[_ROUGH_EVIDENCE])
+    return posterior, Chains(statistics, Diagnostics.of(posterior.draws.drop_vars(plan.unidentified), statistics))
 
 
-def log_jacobian(model: Model, estimate: Estimate, panel: Panel) -> float:
+def log_jacobian(posterior: Posterior) -> float:
+    """What takes a log density of the modelled cells to the transformed scale."""
+    panel = posterior.panel
     if panel.transform.centre is None:
         return 0.0
-    return panel.transform.log_jacobian(model.modelled(estimate, panel).sum(axis=0))
+    return panel.transform.log_jacobian(posterior.modelled(panel).sum(axis=0))
 
 
 def _with_own_step(
-    plan: Plan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: dict[str, Any]
+    plan: SamplingPlan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: SamplerSettings
 ) -> tuple[xr.Dataset, xr.Dataset, Evidence | None]:
     from spillover.inference.compound import Compound
 
     sampler = Compound(plan)
     # numba compiles on first use, and the stopwatch cannot see that in other threads.
-    sampler.sample(np.random.default_rng(0), lambda _: None, **settings | {"chains": 1, "tune": 1, "draws": 2})
+    sampler.sample(np.random.default_rng(0), lambda _: None, **settings._replace(chains=1, tune=1, draws=2)._asdict())
     with watch.running():
-        return *sampler.sample(rng, lambda done: report("Sampling", done), **settings), None
+        return *sampler.sample(rng, lambda done: report("Sampling", done), **settings._asdict()), None
 
 
 def _by_nutpie(
-    plan: Plan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: dict[str, Any]
+    plan: SamplingPlan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: SamplerSettings
 ) -> tuple[xr.Dataset, xr.Dataset, Evidence | None]:
     from spillover.inference.density import FlatModel
 
     if not plan.model.free_RVs:
-        shape = settings["chains"], settings["draws"]
+        shape = settings.chains, settings.draws
         statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros(shape, dtype=bool))})
         exact = Evidence(
             float(plan.model.logp().eval(mode="FAST_COMPILE")), 0.0, "the Kalman filter, which is exact here"
@@ -138,7 +149,7 @@ def _run_chains(
     start: np.ndarray,
     rng: np.random.Generator,
     report: Reporter,
-    settings: dict[str, Any],
+    settings: SamplerSettings,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """The (chain, draw, coordinate) unconstrained points, and the sampler's statistics. The chains are threads, and
     run side by side because `log_density` releases the interpreter's lock."""
@@ -160,14 +171,14 @@ def _run_chains(
     trace = nutpie.sample(
         target,
         seed=int(rng.integers(2**63)),
-        cores=min(settings["chains"], cores()),
+        cores=min(settings.chains, cores()),
         save_warmup=False,
         progress_bar=False,
         progress_callback=on_progress,
-        **settings,
+        **settings._asdict(),
     )
     statistics = trace["sample_stats"].to_dataset()[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs()
-    if statistics.sizes["draw"] < settings["draws"] or statistics["lp"].isnull().any():
+    if statistics.sizes["draw"] < settings.draws or statistics["lp"].isnull().any():
         raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
     return trace["posterior"]["point"].to_numpy(), statistics
 

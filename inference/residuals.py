@@ -51,14 +51,13 @@ def _products(scores: np.ndarray, weights: sparse.csr_array | None) -> np.ndarra
 
 
 def of(fit: Fit, rng: np.random.Generator) -> Residuals:
-    panel, first = fit.panel, fit._estimate.first_row
+    panel = fit.panel
     count = int(np.clip(_BUDGET // panel.values.size, _FEWEST_DRAWS, _DRAWS))
     network = next(iter(panel.networks.values()), None)
     matrices = network.replaced(normalize=True).at(fit.times) if network else [None] * len(fit.times)
     rows = []
-    for origin, observed, weights in zip(
-        in_sample(fit.model, fit._estimate, panel, rng), panel.values[first:], matrices, strict=True
-    ):
+    modelled = panel.values[fit._posterior.first_row :]
+    for origin, observed, weights in zip(in_sample(fit._posterior, rng), modelled, matrices, strict=True):
         draws = next(origin.roll(1, count, rng)).cells
         pit = randomised_rank(draws, observed, rng)
         scores, shuffled = np.nan_to_num(ndtri(pit)), draws + 1e-3 * rng.random(draws.shape) * (draws % 1 == 0)

@@ -20,7 +20,8 @@ from spillover.inference import nuts, plots, predictive, reweighting, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
 from spillover.inference.surprise import flagged
-from spillover.models.base import Estimate, Evidence, Model
+from spillover.models.base import Model
+from spillover.models.posterior import Evidence, FilteredPosterior, Imputes, Posterior, SampledPosterior
 from spillover.models.summaries import band
 
 if TYPE_CHECKING:
@@ -49,21 +50,22 @@ class Fit:
     seed: int
     draws: int
     seconds: float
-    _estimate: Estimate
+    _posterior: Posterior
     _chains: nuts.Chains | None
 
     @property
     def times(self) -> pd.Index:
         """The labels of the modelled rows: the panel's, less those that only serve as lags."""
-        return self.panel.times[self._estimate.first_row :]
+        return self._posterior.times
 
     @property
     def evidence(self) -> Evidence | None:
         """The log marginal likelihood on the transformed scale, with its `se`, `method` and `is_trusted`."""
-        return self._estimate.evidence
+        return self._posterior.evidence
 
     @property
     def log_evidence(self) -> float:
+        """The value of `evidence`, or NaN if there is none."""
         return np.nan if self.evidence is None else self.evidence.value
 
     @property
@@ -74,12 +76,12 @@ class Fit:
     @cached_property
     def notes(self) -> list[str]:
         """What was assumed, left out or approximated."""
-        return self.panel.notes + self._estimate.notes
+        return self.panel.notes + self._posterior.notes
 
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the result, each with its remedy."""
-        return self._estimate.warnings + (self.diagnostics.warnings() if self.diagnostics else [])
+        return self._posterior.warnings + (self.diagnostics.warnings() if self.diagnostics else [])
 
     def _announced(self) -> Self:
         for message in self.warnings:
@@ -92,29 +94,20 @@ class Fit:
         return np.random.default_rng([self.seed if seed is None else seed, stage])
 
     def _labelled(self, arrays: xr.Dataset) -> xr.Dataset:
-        labels = {"time": as_coordinate(self.times), "node": self.panel.nodes, **self._estimate.labels}
+        labels = {"time": as_coordinate(self.times), "node": self.panel.nodes, **self._posterior.labels}
         labels |= {dim: np.arange(arrays.sizes[dim]) for dim in ("chain", "draw") if dim in arrays.dims}
         return arrays.assign_coords({dim: np.asarray(each) for dim, each in labels.items() if dim in arrays.dims})
 
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
         """What is saved of `idata`."""
-        posterior = self._estimate.posterior
-        if posterior is None:
-            posterior = self.model.draw(self._estimate, self.panel, self.draws, self._rng(_DRAWING)).expand_dims(
-                "chain"
-            )
-        observed = xr.Dataset(
-            {
-                "y": (
-                    ("time", "node"),
-                    predictive.as_cells(
-                        self.model, self._estimate, self.panel, self.panel.values[self._estimate.first_row :]
-                    ),
-                )
-            }
-        )
-        groups = {"posterior": posterior, "observed_data": observed}
+        posterior = self._posterior
+        if isinstance(posterior, SampledPosterior):
+            draws = posterior.draws
+        else:
+            draws = posterior.draw(self.draws, self._rng(_DRAWING)).expand_dims("chain")
+        observed = predictive.as_cells(posterior, self.panel.values[posterior.first_row :])
+        groups = {"posterior": draws, "observed_data": xr.Dataset({"y": (("time", "node"), observed)})}
         if self._chains is not None:
             groups["sample_stats"] = self._chains.statistics
         return {name: self._labelled(group) for name, group in groups.items()}
@@ -124,77 +117,170 @@ class Fit:
         """For ArviZ, made on first use: the draws, the modelled cells and, unless the panel is large, 100 one-step
         predictions of them."""
         groups = dict(self._groups)
-        if self.panel.values.size <= _SMALL_PANEL and not self._estimate.state.get("has_extra_term", False):
-            ahead = predictive.one_step(
-                self.model, self._estimate, self.panel, _PREDICTIVE_DRAWS, self._rng(_PREDICTING)
-            )
+        if self.panel.values.size <= _SMALL_PANEL and not self._posterior.has_extra_term:
+            ahead = predictive.one_step(self._posterior, _PREDICTIVE_DRAWS, self._rng(_PREDICTING))
             groups["posterior_predictive"] = self._labelled(ahead)
         return xr.DataTree.from_dict(groups)
 
     def predictive(self, draws: int = _PREDICTIVE_DRAWS, *, seed: int | None = None) -> xr.DataTree:
-        """`idata` with the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``. In the last two, ``y``
-        is one step ahead and ``y_free`` runs on its own lags."""
-        groups = predictive.groups(self.model, self._estimate, self.panel, draws, self._rng(_PREDICTING, seed))
+        """Draw data from the prior and from the posterior.
+
+        Parameters
+        ----------
+        draws
+            In each group.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata` with the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``. In the last two, ``y``
+            is one step ahead and ``y_free`` runs on its own lags.
+        """
+        groups = predictive.groups(self._posterior, draws, self._rng(_PREDICTING, seed))
         return xr.DataTree.from_dict(self._groups | {name: self._labelled(each) for name, each in groups.items()})
 
     def smc_evidence(self, particles: int = 1000, runs: int = 4, *, seed: int | None = None) -> Evidence:
-        """The model's log evidence again, by sequential Monte Carlo, to cross-check `evidence`."""
-        if self._estimate.state.get("has_extra_term", False):
+        """The model's log evidence again, by sequential Monte Carlo, to cross-check `evidence`.
+
+        Parameters
+        ----------
+        particles, runs
+            The size of a run, and the number of independent runs.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+
+        Returns
+        -------
+        Evidence
+            Its ``value``, and its ``se`` from the spread of the runs.
+        """
+        if self._posterior.has_extra_term:
             raise InputError("A fit does not keep its extension. Run pm.sample_smc on the extended model from build().")
         found = smc.evidence(self.model, self.panel, particles, runs, self._rng(_CROSS_CHECKING, seed))
-        return replace(found, value=found.value + nuts.log_jacobian(self.model, self._estimate, self.panel))
+        return found.plus(nuts.log_jacobian(self._posterior))
 
     def summary(self, *, level: float = 0.9) -> pd.DataFrame:
-        """One row a parameter; those that vary over time are given at the last row."""
-        require_level(level)
-        return self.model.summary(self._estimate, self.panel, level).to_dataframe()
+        """Summarise the posterior.
 
-    def findings(self, *, level: float = 0.9) -> list[str]:
-        """The result in plain words."""
-        require_level(level)
-        return self.model.findings(self._estimate, self.panel, level)
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
 
-    def tables(self, *, level: float = 0.9, filtered: bool = False) -> dict[str, pd.DataFrame]:
-        """The results that vary over time, in long form, as the command line writes them.
-
-        They are given all rows, or with `filtered`, each given the rows up to its own.
+        Returns
+        -------
+        pandas.DataFrame
+            One row a parameter; those that vary over time are given at the last row.
         """
         require_level(level)
-        return {
-            name: self._as_frame(table) for name, table in self.model.tables(self._estimate, level, filtered).items()
-        }
+        return self._posterior.summary(level).to_dataframe()
+
+    def findings(self, *, level: float = 0.9) -> list[str]:
+        """The result in plain words.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
+        require_level(level)
+        return self._posterior.findings(level)
+
+    def tables(self, *, level: float = 0.9, filtered: bool = False) -> dict[str, pd.DataFrame]:
+        """The results that vary over time, as the command line writes them.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+        filtered
+            Condition each row on the rows up to it, and not on all of them.
+
+        Returns
+        -------
+        dict of pandas.DataFrame
+            In long form, by name.
+        """
+        require_level(level)
+        return {name: self._as_frame(table) for name, table in self._posterior.tables(level, filtered).items()}
 
     def _as_frame(self, table: xr.Dataset) -> pd.DataFrame:
         if "entry" in table.dims:
             frame = pd.DataFrame({name: column.to_numpy() for name, column in table.items()})
         else:
             frame = table.to_dataframe(sorted(table.dims, key=lambda dim: dim != "time")).reset_index()
-        labels = {"time": self.times, "node": self.panel.nodes, **self._estimate.labels}
+        labels = {"time": self.times, "node": self.panel.nodes, **self._posterior.labels}
         return frame.assign(**{name: pd.Index(each)[frame[name]] for name, each in labels.items() if name in frame})
 
     def coefficients(self, *, level: float = 0.9, filtered: bool = False) -> pd.DataFrame:
-        """``time, coefficient, mean, sd, lower, upper`` for every modelled row; with ``node`` if each has its own."""
+        """The coefficients' paths.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+        filtered
+            Condition each row on the rows up to it, and not on all of them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, coefficient, mean, sd, lower, upper`` for every modelled row; with ``node`` if each has its own.
+        """
         tables = self.tables(level=level, filtered=filtered)
         require_choice("table", "coefficients", tables)
         return tables["coefficients"]
 
     def missing(self, *, level: float = 0.9, draws: int = 1000, seed: int | None = None) -> pd.DataFrame:
-        """``time, node, mean, lower, upper`` for each missing cell, given the coefficients, the earlier rows and any
-        known totals of its own row. They are on the transformed scale."""
+        """Estimate each missing cell from the coefficients, the earlier rows and any known totals of its own row.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+        draws
+            Of each cell.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, node, mean, lower, upper``, on the transformed scale.
+        """
         require_level(level)
         require_whole("draws", draws, 1)
-        rows, nodes = np.nonzero(np.isnan(self.panel.values[self._estimate.first_row :]))
-        drawn, transform = (
-            self.model.impute(self._estimate, self.panel, draws, self._rng(_IMPUTING, seed)),
-            self.panel.transform,
-        )
+        rows, nodes = np.nonzero(np.isnan(self.panel.values[self._posterior.first_row :]))
+        if not isinstance(self._posterior, Imputes):
+            raise InputError(f"{type(self.model).__name__} does not estimate missing cells. Use a NetworkVAR.")
+        drawn = self._posterior.impute(draws, self._rng(_IMPUTING, seed))
+        transform = self.panel.transform
         if transform.centre is not None and transform.spread is not None:
             drawn = drawn * transform.spread[nodes] + transform.centre[nodes]
         ends = dict(zip(("mean", "lower", "upper"), band(drawn, level), strict=True))
         return pd.DataFrame({"time": self.times[rows], "node": self.panel.nodes[nodes], **ends})
 
     def plot(self, *, level: float = 0.9, filtered: bool = False) -> "Figure":
-        """Each coefficient's path with its interval."""
+        """Draw each coefficient's path with its interval.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+        filtered
+            Condition each row on the rows up to it, and not on all of them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.paths(self.coefficients(level=level, filtered=filtered), level)
 
     def forecast(
@@ -208,18 +294,38 @@ class Fit:
         seed: int | None = None,
         **options: Any,
     ) -> Forecast:
-        """Joint predictive draws of the next `horizon` rows, with the noise and the coefficients' drift.
+        """Draw the next rows jointly, with the noise and the coefficients' drift.
 
-        `scale` is ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``. A future
-        `network` and `covariates` are given as to `read_panel`; without one, the last network carries on.
-        `options` are the model's own, such as ``damping`` and ``cap``.
+        Parameters
+        ----------
+        horizon
+            The number of rows.
+        scale
+            ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``.
+        network, covariates
+            Those of the rows ahead, as for `read_panel`. Without one, the last network carries on.
+        draws
+            By default 4,000, or fewer for a large panel.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+        **options
+            The model's own, such as ``damping`` and ``cap``.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> panel = sp.example("income").panel(transform="log-diff")
+        >>> fit = sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=1)
+        >>> fit.forecast(3, scale="original").draws.sizes["time"]
+        3
         """
         with assuming(dates=self.panel.date_order):
             panel = self.panel.with_future(**self._future(network, covariates))
         notes = [note for note in panel.notes if note not in self.notes] if panel is not self.panel else []
-        return forecast(
-            self.model, self._estimate, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options, notes
-        )
+        return forecast(self._posterior, panel, horizon, scale, draws, self._rng(_FORECASTING, seed), options, notes)
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
         return {
@@ -228,24 +334,49 @@ class Fit:
         }
 
     def update(self, rows: Any, *, network: Any = None, covariates: Any = None, seed: int | None = None) -> "Fit":
-        """A new fit that has also seen `rows`, which are on the original scale.
+        """Take in new rows.
 
         A filter carries on with its hyperparameters as they were. NUTS draws are reweighted, and
         ``diagnostics.refit_due`` says when that has worn them out.
+
+        Parameters
+        ----------
+        rows
+            On the original scale, in any form that `Panel` takes.
+        network, covariates
+            Those of the new rows, as for `read_panel`.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+
+        Returns
+        -------
+        Fit
+            A new one; this one stays as it is.
         """
         with assuming(dates=self.panel.date_order):
             panel = self.panel.append(self.model.as_rows(rows, self.panel), **self._future(network, covariates))
-        rng, watch, chains = self._rng(_UPDATING, seed), Stopwatch(), None
+        rng = self._rng(_UPDATING, seed)
+        watch = Stopwatch()
+        before, chains = self._posterior, self._chains
+        after: Posterior
         with watch.running():
-            if self._chains is None:
-                estimate = self.model.advance(self._estimate, panel, rng)
+            if isinstance(before, SampledPosterior):
+                assert chains
+                after, chains = reweighting.carry_forward(before, chains, panel, rng)
             else:
-                estimate, chains = reweighting.carry_forward(self.model, self._estimate, self._chains, panel, rng)
-        estimate = flagged(self._estimate, estimate, self.panel, panel)
-        return replace(self, panel=panel, seconds=watch.seconds, _estimate=estimate, _chains=chains)._announced()
+                assert isinstance(before, FilteredPosterior)
+                after = before.advance(panel, rng)
+        updated = replace(self, panel=panel, seconds=watch.seconds, _posterior=flagged(before, after), _chains=chains)
+        return updated._announced()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, whole or not at all. `spillover.load` reads it."""
+        """Write one netCDF file, whole or not at all. `spillover.load` reads it.
+
+        Parameters
+        ----------
+        path
+            A file that is there already is replaced.
+        """
         from spillover.inference.storage import save
 
         save(self, path)

@@ -3,7 +3,7 @@
 import io
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from spillover.inference.files import staged
 from spillover.inference.nuts import Chains
 from spillover.inference.result import Fit
 from spillover.models import MODELS
-from spillover.models.base import Estimate, Evidence
+from spillover.models.posterior import Evidence, Saved
 
 FORMAT_VERSION = 1
 # A filter's draws are saved for ArviZ's sake up to this many cells; past it they are made on demand.
@@ -33,16 +33,20 @@ def _to_json(value: Any) -> str:
 def _is_small(fit: Fit) -> bool:
     if fit.panel.values.size > _SMALL_PANEL:
         return False
-    one = fit.model.draw(fit._estimate, fit.panel, 1, np.random.default_rng(0))
+    one = fit._posterior.draw(1, np.random.default_rng(0))
     return fit.draws * sum(array.size for array in one.values()) <= _SMALL_POSTERIOR
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    estimate, chains, path = fit._estimate, fit._chains, Path(path)
+    posterior, chains = fit._posterior, fit._chains
+    path = Path(path)
     if MODELS.get(type(fit.model).__name__) is not type(fit.model):
         raise InputError(f"{type(fit.model).__name__} is not a registered model, so its fit could not be loaded.")
     panel, panel_description = panel_to_arrays(fit.panel)
-    groups = {"spillover/panel": panel, "spillover/state": estimate.state}
+    state = posterior.to_arrays()
+    if chains is not None and chains.gained is not None:
+        state = state.assign(gained=("gained_moment", chains.gained))
+    groups = {"spillover/panel": panel, "spillover/state": state}
     if chains is not None or _is_small(fit):
         groups |= fit._groups
     if chains is not None and chains.anchor is not None:
@@ -52,8 +56,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "options": fit.model.options(),
         "panel": panel_description,
         "fit": {name: getattr(fit, name) for name in ("method", "seed", "draws", "seconds")},
-        "estimate": {name: getattr(estimate, name) for name in ("first_row", "labels", "notes", "warnings")},
-        "evidence": estimate.evidence and asdict(estimate.evidence),
+        "estimate": {name: getattr(posterior, name) for name in ("first_row", "labels", "notes", "warnings")},
+        "evidence": posterior.evidence and asdict(posterior.evidence),
         "diagnostics": chains and asdict(chains.diagnostics),
     }
     tree = xr.DataTree.from_dict(groups)
@@ -78,7 +82,18 @@ def _as_netcdf(tree: xr.DataTree) -> bytes:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a saved fit, or the one in a run folder."""
+    """Open a saved fit, or the one in a run folder.
+
+    Parameters
+    ----------
+    path
+        A file that `Fit.save` wrote, or a folder with a ``fit.nc``.
+
+    Returns
+    -------
+    Fit
+        Whole, also if an earlier release saved it.
+    """
     path = Path(path, "fit.nc") if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise InputError(f"There is no saved fit at {path}. Give the folder that 'spillover fit --out' wrote.")
@@ -101,22 +116,25 @@ def _from_tree(tree: xr.DataTree) -> Fit:
     if description["model"] not in MODELS:
         raise InputError(f"This spillover has no model {description['model']}. Upgrade it to open this fit.")
 
+    remarks = description["estimate"]
+
     def group(name: str) -> xr.Dataset:
         arrays = tree[name].to_dataset().drop_encoding()
-        return arrays.drop_vars(["time", "node", *description["estimate"]["labels"]], errors="ignore")
+        return arrays.drop_vars(["time", "node", *remarks["labels"]], errors="ignore")
 
-    posterior = chains = None
+    state = group("spillover/state")
+    draws = chains = None
     if description["diagnostics"]:
+        draws = group("posterior")
         anchor = group("spillover/anchor") if "anchor" in tree["spillover"].children else None
-        posterior = group("posterior")
-        chains = Chains(group("sample_stats"), Diagnostics(**description["diagnostics"]), anchor)
-    evidence = description["evidence"] and Evidence(**description["evidence"])
-    return Fit(
-        model=MODELS[description["model"]].from_options(description["options"]),
-        panel=panel_from_arrays(group("spillover/panel"), description["panel"]),
-        _estimate=Estimate(
-            state=group("spillover/state"), posterior=posterior, evidence=evidence, **description["estimate"]
-        ),
-        _chains=chains,
-        **description["fit"],
+        gained = state["gained"].to_numpy() if "gained" in state else None
+        chains = Chains(group("sample_stats"), Diagnostics(**description["diagnostics"]), anchor, gained)
+    model = MODELS[description["model"]].from_options(description["options"])
+    panel = panel_from_arrays(group("spillover/panel"), description["panel"])
+    posterior = replace(
+        model.restore(panel, Saved(state, draws, remarks["labels"])),
+        evidence=description["evidence"] and Evidence(**description["evidence"]),
+        notes=remarks["notes"],
+        warnings=remarks["warnings"],
     )
+    return Fit(model=model, panel=panel, _posterior=posterior, _chains=chains, **description["fit"])

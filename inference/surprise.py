@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from spillover.data.panel import Panel
-from spillover.models.base import Estimate
+from spillover.models.posterior import Posterior
 
 _OPENING = "Rows that an update added"
 _ALWAYS, _A_CELL = 50.0, 3.0  # the log density may fall this far short of the usual
 
 
-def flagged(before: Estimate, after: Estimate, old: Panel, new: Panel) -> Estimate:
+def flagged(before: Posterior, after: Posterior) -> Posterior:
     """`after`, with a warning for such rows. Earlier ones are kept, since the rows are."""
+    old, new = before.panel, after.panel
     warnings = [each for each in before.warnings if each.startswith(_OPENING)]
     seen, added = ((~np.isnan(each)).sum() for each in (old.values[before.first_row :], new.values[len(old.times) :]))
     if before.evidence and after.evidence and seen:

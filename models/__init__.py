@@ -1,19 +1,19 @@
 """The model zoo and the parts that models are made of. PyMC is imported only when a model is built."""
 
-from spillover.models import pytensor_folder
+from spillover.models.arima.model import NetworkARIMA
 from spillover.models.auto.model import Auto
 from spillover.models.base import Model
-from spillover.models.edges.joint import NodesAndEdges
 from spillover.models.edges.model import DynamicEdges
 from spillover.models.latent.model import LatentNetwork
+from spillover.models.low_rank.model import LowRankVAR
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.nonlinear.arima import NetworkARIMA
-from spillover.models.nonlinear.low_rank import LowRankVAR
+from spillover.models.nodes_and_edges.model import NodesAndEdges
+from spillover.models.pymc import folder
 from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.spatial.model import SpatialWeights
 
-pytensor_folder.provide()
+folder.provide()
 
 MODELS: dict[str, type[Model]] = {
     model.__name__: model

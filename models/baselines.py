@@ -4,45 +4,51 @@ Continuous data get Gaussian noise, and counts the Poisson family on log(1 + cou
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
 from spillover.data.errors import require_whole
 from spillover.data.panel import Panel
-from spillover.filters.densities import Density, cell_terms
-from spillover.models.base import Estimate, Forecaster
-from spillover.models.families import FAMILIES, Family
-from spillover.models.network_var.rolling import cap_for
-from spillover.models.origins import CellLaw, Origin, Pass, Simulated
+from spillover.filters.densities import cell_terms
+from spillover.models.base import Trainable
+from spillover.models.network_var.simulator import cap_for
+from spillover.models.origins import Forecaster, IndependentCells, Origin, OriginRequest, Simulated
+from spillover.models.parts.families import FAMILIES, Family
 
 _MOST_STEPS, _PRIOR_SD = 50, 2.5  # the prior is on a link's scale, where a flat one could diverge
 _MOST_SPATIAL_NODES, _MOST_VAR_NODES = 2000, 150
 _SPATIAL_SHARE = 0.9  # of the precision that comes from the neighbours
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Refitted(Forecaster):
+    """It has learned nothing, since `roll(panel, first, end, ...)` fits the rows from `first` to `end` afresh."""
+
+    roll: Callable[..., Iterator[Simulated]]
+
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        first = 0 if request.hidden is None else int(request.hidden.all(axis=1).argmin())
+        return (Origin(partial(self.roll, panel, first, end), np.nan) for end in range(request.start, len(panel.times)))
+
+
 @dataclass(frozen=True)
-class Baseline(Forecaster):
+class Baseline(Trainable):
     family: str
 
     @property
     def _family(self) -> Family:
         return FAMILIES[self.family]
 
-    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
-        return self.family
+    def family_on(self, panel: Panel) -> Family:
+        return self._family
 
-    def train(self, panel: Panel, rng: np.random.Generator) -> Estimate:
-        return Estimate(1, {}, xr.Dataset())
-
-    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
-        first = 0 if wanted.hidden is None else int(wanted.hidden.all(axis=1).argmin())
-        return (Origin(partial(self._roll, panel, first, end), np.nan) for end in range(wanted.start, len(panel.times)))
+    def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster:
+        return _Refitted(first_row=1, roll=self._roll)
 
     @abstractmethod
     def _roll(
@@ -53,7 +59,7 @@ class Baseline(Forecaster):
         limit = np.log(cap) if self._family.is_count else np.inf
         held = np.minimum(predictor, limit)
         cells = np.where(np.isnan(held), np.nan, self._family.sample(np.nan_to_num(held), sd, 0.0, rng))
-        return Simulated(cells, CellLaw(self._family, held, sd, 0.0), (predictor > limit).any(axis=1))
+        return Simulated(cells, IndependentCells(self._family, held, sd, 0.0), (predictor > limit).any(axis=1))
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ class Autoregression(Baseline):
         centre[0] = family.centre(response[seen])
         mode[:] = centre
         for _ in range(_MOST_STEPS):
-            terms = cell_terms(Density(family.code, 0.0), response, np.matvec(design, mode), np.ones(response.shape))
+            terms = cell_terms(family.cell_density.at(), response, np.matvec(design, mode), np.ones(response.shape))
             covariance = np.linalg.pinv((design.mT * terms.weight[:, None]) @ design + prior, hermitian=True)
             move = np.matvec(covariance, np.vecmat(terms.score, design) - (mode - centre) @ prior)
             longest = np.abs(np.matvec(design, move)).max(axis=1, keepdims=True)
@@ -92,14 +98,13 @@ class Autoregression(Baseline):
     def _roll(
         self, panel: Panel, first: int, end: int, horizon: int, count: int, rng: np.random.Generator
     ) -> Iterator[Simulated]:
-        values, link = (
-            panel.values[max(first - 1, 0) : end],
-            np.log1p if self._family.is_count else np.asarray,
-        )
+        values = panel.values[max(first - 1, 0) : end]
+        link = np.log1p if self._family.is_count else np.asarray
         lags = link(pd.DataFrame(values).ffill().bfill().fillna(np.nanmean(values)).to_numpy())
-        centre, spread = lags.mean(axis=0), np.where(np.ptp(lags, axis=0) > 0, lags.std(axis=0), 1.0)
-        spread = spread if self._family.is_continuous else np.ones(len(spread))
-        design, response = self._design((lags[:-1] - centre) / spread), np.array(values[1:].T, order="C")
+        centre = lags.mean(axis=0)
+        spread = np.where((np.ptp(lags, axis=0) > 0) & self._family.is_continuous, lags.std(axis=0), 1.0)
+        design = self._design((lags[:-1] - centre) / spread)
+        response = np.array(values[1:].T, order="C")
         mode, covariance, squares = self._posterior(design, response)
         sd = np.ones((count, len(mode)))
         if self._family.is_continuous:
@@ -110,7 +115,8 @@ class Autoregression(Baseline):
             )
         sizes, axes = np.linalg.eigh(covariance)
         noise = rng.standard_normal((len(mode), count, design.shape[2])) * np.sqrt(np.maximum(sizes, 0))[:, None]
-        coefficients, last = mode[:, None] + sd.T[..., None] * (noise @ axes.mT), np.tile(lags[-1], (count, 1))
+        coefficients = mode[:, None] + sd.T[..., None] * (noise @ axes.mT)
+        last = np.tile(lags[-1], (count, 1))
         for _ in range(horizon):
             predictor = np.vecdot(self._design((last - centre) / spread), coefficients).T
             row = self._row(predictor, sd, cap_for(np.nanmax(values)), rng)
@@ -140,9 +146,8 @@ class SpatialEffects(Baseline):
         counts, centre = (~np.isnan(values)).sum(axis=0), self._family.centre(values[~np.isnan(values)])
         means, mode = (np.nansum(values, axis=0) / np.maximum(counts, 1))[None], np.zeros(len(counts))
         for _ in range(_MOST_STEPS):
-            terms = cell_terms(
-                Density(self._family.code, 0.0), means, centre + mode[None], np.full(means.shape, variance)
-            )
+            density = self._family.cell_density.at()
+            terms = cell_terms(density, means, centre + mode[None], np.full(means.shape, variance))
             root = np.linalg.cholesky(precision + np.diag(counts * terms.weight[0]))
             move = cho_solve((root, True), counts * terms.score[0] - precision @ mode)
             if (longest := np.abs(move).max()) < 1e-4 * variance**0.5:
@@ -169,34 +174,43 @@ class SpatialEffects(Baseline):
         return (self._row(levels, variance**0.5, cap_for(np.nanmax(values)), rng) for _ in range(horizon))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Windowed(Forecaster):
+    whole: Forecaster
+    window: int
+
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        for end in range(request.start, len(panel.times)):
+            first = np.flatnonzero(~np.isnan(panel.values[:end]).all(axis=1))[-self.window :][0]
+            hidden = np.broadcast_to((np.arange(len(panel.times)) < first)[:, None], panel.values.shape)
+            yield next(self.whole.origins(panel, OriginRequest(end, hidden=hidden), rng))._replace(log_density=np.nan)
+
+
 @dataclass(frozen=True)
-class Rolling(Forecaster):
+class Rolling(Trainable):
     """A static model whose coefficients come from the last `window` rows alone, or from as many more as it takes to
     hold that many rows with data."""
 
-    model: Forecaster
+    model: Trainable
     window: int
 
-    def family_on(self, panel: Panel, estimate: Estimate | None = None) -> str:
-        return self.model.family_on(panel, estimate)
+    def family_on(self, panel: Panel) -> Family:
+        return self.model.family_on(panel)
 
-    def train(self, panel: Panel, rng: np.random.Generator) -> Estimate | None:
-        return self.model.train(panel, rng)
-
-    def origins(self, estimate: Estimate, panel: Panel, wanted: Pass, rng: np.random.Generator) -> Iterator[Origin]:
-        for end in range(wanted.start, len(panel.times)):
-            first = np.flatnonzero(~np.isnan(panel.values[:end]).all(axis=1))[-self.window :][0]
-            hidden = np.broadcast_to((np.arange(len(panel.times)) < first)[:, None], panel.values.shape)
-            yield next(self.model.origins(estimate, panel, Pass(end, hidden=hidden), rng))._replace(log_density=np.nan)
+    def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster:
+        whole = self.model.train(panel, rng)
+        assert whole is not None  # every static ablation has a filter
+        return _Windowed(first_row=whole.first_row, warnings=whole.warnings, whole=whole, window=self.window)
 
 
 def for_model(
-    model: Forecaster, panel: Panel, rows: int, window: int | None, notes: list[str]
-) -> dict[str, tuple[Forecaster, Panel]]:
+    model: Trainable, panel: Panel, rows: int, window: int | None, notes: list[str]
+) -> dict[str, tuple[Trainable, Panel]]:
     """Those that suit the panel, given the `rows` before the first origin; `notes` gets the reasons for the rest."""
-    own, nodes = FAMILIES[model.family_on(panel.head(rows))], len(panel.nodes)
+    own = model.family_on(panel.head(rows))
+    nodes = len(panel.nodes)
     family = "gaussian" if own.is_continuous else "poisson" if own.is_count else "bernoulli"
-    found: dict[str, Forecaster] = {"AR(1)": Autoregression(family)}
+    found: dict[str, Trainable] = {"AR(1)": Autoregression(family)}
     if panel.networks and nodes <= _MOST_SPATIAL_NODES:
         found["spatial effects"] = SpatialEffects(family)
     else:
@@ -211,7 +225,7 @@ def for_model(
             f"The VAR baseline was left out: it needs {nodes + 4:,} rows to learn from, and at most "
             f"{_MOST_VAR_NODES} nodes."
         )
-    entries = model.simpler(panel) | {name: (each, panel) for name, each in found.items()}
+    entries = model.ablations(panel) | {name: (each, panel) for name, each in found.items()}
     if window:
         notes.append(f"The static baselines were fitted on the last {window} rows before each origin.")
         entries |= {

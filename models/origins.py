@@ -1,17 +1,20 @@
 """Forecasting from every row of a panel in one pass: what checks, comparisons and backtests ask of a model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp
 
+from spillover.data.panel import Panel
 from spillover.filters.scoring import mixture_log_density
-from spillover.models.families import Family
+from spillover.models.parts.families import Family
 
 
-class Law(Protocol):
-    """A row's law given each draw of all that came before it. Averaging these is far more precise than counting."""
+class RowDistribution(Protocol):
+    """A row's distribution given each draw of all before it. Averaging these is far more precise than counting."""
 
     @property
     def mean(self) -> np.ndarray:
@@ -23,7 +26,7 @@ class Law(Protocol):
 
 class Simulated(NamedTuple):
     cells: np.ndarray  # (draw, N), NaN where there is no forecast
-    law: Law
+    distribution: RowDistribution
     is_capped: np.ndarray | bool = False  # (draw,) whether a count's mean has been held down
 
 
@@ -34,16 +37,30 @@ class Origin(NamedTuple):
     log_density: float  # of that whole row, on the modelled scale; NaN if only simulation can give it
 
 
-class Pass(NamedTuple):
-    """Which origins are wanted."""
-
+class OriginRequest(NamedTuple):
     start: int  # the first stands before this row of the panel
     in_sample: bool = False  # then each row's own network is known, and a cell without its lags has no forecast
     hidden: np.ndarray | None = None  # (rows, N) cells that the filter must neither score nor learn from
 
 
-class CellLaw(NamedTuple):
-    """Independent cells of one family. `sd` and `shape` broadcast to the (draw, N) `predictor`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Forecaster(ABC):
+    """Something learned from a panel, which can forecast from any row of it or of a longer one."""
+
+    first_row: int  # the rows before it serve only as lags
+    warnings: list[str] = field(default_factory=list)
+
+    @abstractmethod
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        """Filter the `panel`, with all that was learned held as it is."""
+
+    def modelled(self, panel: Panel) -> np.ndarray:
+        """Which of the panel's cells the one-step densities cover."""
+        return ~np.isnan(panel.values) & (np.arange(len(panel.times)) >= self.first_row)[:, None]
+
+
+class IndependentCells(NamedTuple):
+    """Cells of one family. `sd` and `shape` broadcast to the (draw, N) `predictor`."""
 
     family: Family
     predictor: np.ndarray
@@ -59,18 +76,19 @@ class CellLaw(NamedTuple):
         variance, shape = (np.array(each, dtype=float, ndmin=2) for each in (self.sd**2, self.shape))
         inflation = np.array(self.zero_share, dtype=float).ravel()
         return mixture_log_density(
-            self.family.code, observed.copy(), np.array(self.predictor), variance, shape, inflation
+            self.family.cell_density.at(), observed.copy(), np.array(self.predictor), variance, shape, inflation
         )
 
 
-class NormalLaw(NamedTuple):
-    """Correlated normal cells, with one covariance or one a draw."""
+class CorrelatedCells(NamedTuple):
+    """Normal cells, with one covariance or one a draw."""
 
     mean: np.ndarray
     covariance: np.ndarray
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        errors, variance = observed - self.mean, np.einsum("...ii->...i", self.covariance)
+        errors = observed - self.mean
+        variance = np.einsum("...ii->...i", self.covariance)
         marginal = logsumexp(-(errors**2 / variance + np.log(2 * np.pi * variance)) / 2, axis=0) - np.log(len(errors))
         seen = ~np.isnan(marginal)
         root = np.linalg.cholesky(self.covariance[..., seen, :][..., seen])
@@ -78,17 +96,17 @@ class NormalLaw(NamedTuple):
         return marginal, -(standard**2 / 2 + np.log(np.sqrt(2 * np.pi) * np.einsum("...ii->...i", root))).sum(axis=1)
 
 
-class Joined(NamedTuple):
-    """The draws of several laws, one after another."""
+class JoinedDraws(NamedTuple):
+    """The draws of several distributions, one after another."""
 
-    laws: Sequence[Law]
+    parts: Sequence[RowDistribution]
 
     @property
     def mean(self) -> np.ndarray:
-        return np.concatenate([law.mean for law in self.laws])
+        return np.concatenate([each.mean for each in self.parts])
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        marginals, joints = zip(*(law.log_density(observed) for law in self.laws), strict=True)
+        marginals, joints = zip(*(each.log_density(observed) for each in self.parts), strict=True)
         counts = np.array([[len(joint)] for joint in joints])
         return logsumexp(marginals + np.log(counts / counts.sum()), axis=0), np.concatenate(joints)
 
@@ -96,4 +114,5 @@ class Joined(NamedTuple):
 def joined(rolls: Sequence[Iterator[Simulated]]) -> Iterator[Simulated]:
     for rows in zip(*rolls, strict=True):
         is_capped = np.concatenate([np.broadcast_to(row.is_capped, len(row.cells)) for row in rows])
-        yield Simulated(np.concatenate([row.cells for row in rows]), Joined([row.law for row in rows]), is_capped)
+        cells = np.concatenate([row.cells for row in rows])
+        yield Simulated(cells, JoinedDraws([row.distribution for row in rows]), is_capped)

@@ -8,8 +8,26 @@ from spillover.models.network_var.model import NetworkVAR
 
 
 def gnar(lags: int = 1, stages: int | Sequence[int] = 1, **options: Any) -> NetworkVAR:
-    """GNAR (Knight, Leeming, Nason and Nunes 2020): constant coefficients, no intercept, and at each lag so many
-    stages of neighbours. Further `options` are `NetworkVAR`'s, and override these."""
+    """GNAR (Knight, Leeming, Nason and Nunes 2020): constant coefficients and no intercept.
+
+    Parameters
+    ----------
+    lags
+        The order.
+    stages
+        The number of neighbour stages: one for all lags, or one for each.
+    **options
+        `NetworkVAR`'s. They override the preset's.
+
+    Returns
+    -------
+    NetworkVAR
+
+    Examples
+    --------
+    >>> sp.gnar(2, [2, 1]).stages
+    (2, 1)
+    """
     require_whole("lags", lags, 1)
     each = tuple(stages) if isinstance(stages, Sequence) else (stages,) * lags
     preset: dict[str, Any] = {"evolution": "static", "intercept": False, "lags": lags, "stages": each}
@@ -17,7 +35,21 @@ def gnar(lags: int = 1, stages: int | Sequence[int] = 1, **options: Any) -> Netw
 
 
 def pnar(lags: int = 1, form: str = "linear", **options: Any) -> NetworkVAR:
-    """The ``"linear"`` or ``"log-linear"`` Poisson network autoregression (Armillotta and Fokianos 2024)."""
+    """The Poisson network autoregression (Armillotta and Fokianos 2024).
+
+    Parameters
+    ----------
+    lags
+        The order.
+    form
+        ``"linear"`` or ``"log-linear"``.
+    **options
+        `NetworkVAR`'s. They override the preset's.
+
+    Returns
+    -------
+    NetworkVAR
+    """
     require_choice("form", form, ("linear", "log-linear"))
     link = "additive" if form == "linear" else "log"
     preset: dict[str, Any] = {"family": "poisson", "evolution": "static", "link": link, "lags": lags}

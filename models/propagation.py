@@ -8,9 +8,9 @@ Arrays that it acts on are (draw or 1, N, k). A known network stays sparse.
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -100,7 +100,8 @@ class Operator:
 
     def pull(self, order: int, values: np.ndarray) -> np.ndarray:
         """The transpose of `apply` followed by `settle`."""
-        values, total = values if self.multiplier is None else self.multiplier.mT @ values, 0.0
+        values = values if self.multiplier is None else self.multiplier.mT @ values
+        total = 0.0
         for link in (each for each in self.links if each.order == order):
             pulled = link.scale[..., None] * values
             for _ in range(link.power if link.network else 0):
@@ -111,9 +112,8 @@ class Operator:
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Operator":
         """With this done to the first axis of every array of draws."""
-        links, echoes = (
-            [each._replace(scale=change(each.scale)) for each in part] for part in (self.links, self.echoes)
-        )
+        links = [each._replace(scale=change(each.scale)) for each in self.links]
+        echoes = [each._replace(scale=change(each.scale)) for each in self.echoes]
         networks = {name: each if sparse.issparse(each) else change(each) for name, each in self.networks.items()}
         return replace(self, count=len(change(np.zeros(self.count))), links=links, echoes=echoes, networks=networks)
 
@@ -126,8 +126,10 @@ def hopped(values: np.ndarray, hops: int) -> np.ndarray:
     """Moved along the last axis, whose last place holds that many hops or more."""
     if not hops:
         return values
-    moved, kept = np.zeros(values.shape), max(values.shape[-1] - 1 - hops, 0)
-    moved[..., hops : hops + kept], moved[..., -1] = values[..., :kept], values[..., kept:].sum(axis=-1)
+    kept = max(values.shape[-1] - 1 - hops, 0)
+    moved = np.zeros(values.shape)
+    moved[..., hops : hops + kept] = values[..., :kept]
+    moved[..., -1] = values[..., kept:].sum(axis=-1)
     return moved
 
 
@@ -151,39 +153,46 @@ def responses(operators: Iterable[Operator], shock: np.ndarray, by_hop: bool = F
         yield total
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Propagation(ABC):
     """A fit's operators, row by row."""
 
-    notes: list[str] = field(default_factory=list, init=False)
-    has_path: bool = field(default=True, init=False)  # whether a draw keeps its identity from row to row
-    is_linear: bool = field(default=True, init=False)
-    units: Any = field(default=1.0, init=False)  # the cells' change for a unit of the `transformed` ones
+    has_path: ClassVar[bool] = True  # whether a draw keeps its identity from row to row
+
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def at(self, rows: Sequence[int]) -> Iterator[Operator]:
         """For these rows of the panel, which rise."""
 
+    @property
+    def units(self) -> np.ndarray | float:
+        """The cells' change for a unit of the `transformed` ones."""
+        return 1.0
+
     def transformed(self, values: np.ndarray) -> np.ndarray:
         """The panel's cells as the operator acts on them."""
         return values
 
+
+class NonlinearPropagation(Propagation):
+    """Its operators are only linear approximations, so responses are simulated."""
+
+    @abstractmethod
     def simulate(
         self, rows: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """If it is not linear: (horizon, draw, N, hops) expected responses to the (N, hops) shock in the first row."""
-        raise NotImplementedError
+        """(horizon, draw, N, hops) expected responses to the (N, hops) shock in the first row."""
 
 
-@dataclass(eq=False)
-class ByRow(Propagation):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RowByRow(Propagation):
     """For a filter that has a belief at each row, and no joint one."""
 
-    operators: Callable[[Sequence[int]], Iterator[Operator]]
+    has_path = False
 
-    def __post_init__(self) -> None:
-        self.has_path = False
-        self.notes.append("Each row's dynamics are filtered, and a response holds those of its shock's row.")
+    operators: Callable[[Sequence[int]], Iterator[Operator]]
+    notes: tuple[str, ...] = ("Each row's dynamics are filtered, and a response holds those of its shock's row.",)
 
     def at(self, rows: Sequence[int]) -> Iterator[Operator]:
         return self.operators(rows)
@@ -192,5 +201,7 @@ class ByRow(Propagation):
 def split(order: int, matrices: np.ndarray, networks: dict[str, Matrix]) -> list[Link]:
     """(draw, N, N) coefficients as an own link and a network link; the latter's matrices go into `networks`."""
     networks[f"lag{order}"] = matrices * (1 - np.eye(matrices.shape[-1]))
-    own = [Link(order, np.einsum("dii->di", matrices).copy())] * bool(order)
-    return [*own, Link(order, np.ones((len(matrices), 1)), f"lag{order}")]
+    between = Link(order, np.ones((len(matrices), 1)), f"lag{order}")
+    if order == 0:
+        return [between]
+    return [Link(order, np.einsum("dii->di", matrices).copy()), between]

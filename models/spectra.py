@@ -6,7 +6,7 @@ from itertools import repeat
 import numpy as np
 from scipy import sparse
 
-from spillover.models.propagation import Matrix, Operator, responses
+from spillover.models.propagation import Matrix, Operator, Propagation, responses
 from spillover.models.summaries import long_run_factor
 
 _SMALL, _MOST_SPECTRUM, _SHORT = 30, 1000, 3  # a dense companion; a network whose eigenvalues are taken; lags
@@ -59,6 +59,10 @@ def spectral_radius(operator: Operator) -> np.ndarray:
     with np.errstate(all="ignore"):
         rows = responses(repeat(operator, max(_ROWS, 8 * len(orders))), start)
         return long_run_factor(np.array([np.abs(each).max(axis=(1, 2)) for each in rows]))
+
+
+def growth_at(propagation: Propagation, row: int) -> np.ndarray:
+    return spectral_radius(next(propagation.at([row])))
 
 
 def operator_norm(operator: Operator) -> np.ndarray:

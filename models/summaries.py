@@ -1,13 +1,35 @@
 """Means, sds and equal-tailed intervals, from draws or from Gaussian moments."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
 COLUMNS = ("mean", "sd", "lower", "upper")
+
+
+class Marginals(NamedTuple):
+    """Each quantity's posterior mean and sd, (T, K)."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+    def table(self, level: float, is_logged: np.ndarray | None = None) -> xr.Dataset:
+        """By time and coefficient."""
+        mean, sd = (xr.DataArray(each, dims=("time", "coefficient")) for each in self)
+        return of_moments(mean, sd, level, None if is_logged is None else xr.DataArray(is_logged, dims="coefficient"))
+
+
+def entries(**columns: np.ndarray) -> xr.Dataset:
+    """A table that is no full grid. A column named after a dimension holds positions along it."""
+    return xr.Dataset({name: ("entry", values) for name, values in columns.items()})
+
+
+def as_parameters(table: xr.Dataset, dim: str, names: Sequence[str]) -> xr.Dataset:
+    """A table along `dim` as rows of a fit's summary."""
+    return table.rename({dim: "parameter"}).assign_coords(parameter=list(names))
 
 
 def of_draws(draws: xr.DataArray, level: float, over: Sequence[str] = ("chain", "draw")) -> xr.Dataset:

@@ -25,15 +25,15 @@ if TYPE_CHECKING:
     from spillover.inference.forecasting import Forecast
     from spillover.inference.result import Fit
     from spillover.inference.storage import load
+    from spillover.models.arima.model import NetworkARIMA
     from spillover.models.auto.model import Auto
-    from spillover.models.edges.joint import NodesAndEdges
     from spillover.models.edges.model import DynamicEdges
     from spillover.models.latent.model import LatentNetwork
+    from spillover.models.low_rank.model import LowRankVAR
     from spillover.models.network_var.model import NetworkVAR
-    from spillover.models.nonlinear.arima import NetworkARIMA
-    from spillover.models.nonlinear.low_rank import LowRankVAR
+    from spillover.models.nodes_and_edges.model import NodesAndEdges
+    from spillover.models.parts.priors import Prior
     from spillover.models.presets import gnar, pnar
-    from spillover.models.priors import Prior
     from spillover.models.sgdlm.model import SGDLM
     from spillover.models.spatial.model import SpatialWeights
 
@@ -104,14 +104,14 @@ _HOMES = {
     "inference.result": ("Fit",),
     "inference.storage": ("load",),
     "models.auto.model": ("Auto",),
-    "models.edges.joint": ("NodesAndEdges",),
+    "models.nodes_and_edges.model": ("NodesAndEdges",),
     "models.edges.model": ("DynamicEdges",),
     "models.latent.model": ("LatentNetwork",),
     "models.network_var.model": ("NetworkVAR",),
-    "models.nonlinear.arima": ("NetworkARIMA",),
-    "models.nonlinear.low_rank": ("LowRankVAR",),
+    "models.arima.model": ("NetworkARIMA",),
+    "models.low_rank.model": ("LowRankVAR",),
     "models.presets": ("gnar", "pnar"),
-    "models.priors": ("Prior",),
+    "models.parts.priors": ("Prior",),
     "models.sgdlm.model": ("SGDLM",),
     "models.spatial.model": ("SpatialWeights",),
 }

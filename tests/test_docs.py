@@ -1,6 +1,5 @@
 """The examples in the README and the manual run, and the manual names the whole public surface."""
 
-import inspect
 import re
 import shlex
 import tomllib
@@ -13,10 +12,22 @@ from typer.main import get_command
 import spillover as sp
 from spillover.cli import app, main
 from spillover.models import MODELS
+from spillover.models.network_var.options import NetworkOptions
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-API, MANUAL = PAGES[ROOT / "docs/api.md"], "\n".join(PAGES.values())
+API = PAGES[ROOT / "docs/api.md"]
+PAGE_OF = {
+    "NetworkVAR": "network-var",
+    "Auto": "backtests",
+    "LatentNetwork": "latent-network",
+    "SpatialWeights": "spatial-weights",
+    "LowRankVAR": "low-rank-and-arima",
+    "NetworkARIMA": "low-rank-and-arima",
+    "DynamicEdges": "edges",
+    "NodesAndEdges": "edges",
+    "SGDLM": "sgdlm",
+}
 
 
 def blocks(text, language):
@@ -50,16 +61,28 @@ def test_commands_run_in_their_order(page, tmp_path, monkeypatch, request):
         assert exit.value.code == 0, words
 
 
+def not_shown_as_code(names, text):
+    """A word of the prose does not count, nor does a word in an example."""
+    spans = re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL))
+    return [name for name in names if not any(re.search(rf"(^|\(|, ){name}($|=)", span) for span in spans)]
+
+
 @pytest.mark.parametrize("name", sp.__all__)
-def test_public_names_are_documented(name):
-    public = getattr(sp, name)
-    assert public.__doc__
+def test_public_names_are_listed(name):
     assert f"`{name}" in API
-    if public in MODELS.values():
-        options = [each.name for each in fields(public)]
-    else:
-        options = inspect.signature(public).parameters if inspect.isfunction(public) else ()
-    assert [each for each in options if not re.search(rf"\b{each}\b", MANUAL)] == []
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name in sp.__all__])
+def test_each_option_is_on_its_models_page(name):
+    options = {each.name for each in fields(MODELS[name])}
+    if name != "NetworkVAR" and issubclass(MODELS[name], NetworkOptions):
+        options -= {each.name for each in fields(NetworkOptions)}
+    assert not_shown_as_code(sorted(options), PAGES[ROOT / f"docs/{PAGE_OF[name]}.md"]) == []
+
+
+def test_a_mere_mention_does_not_document_an_option():
+    text = "The memory of `own_memory` fades.\n```python\nmemory = 1\n```\nSet `lags`, or `Model(hops=2, season=4)`."
+    assert not_shown_as_code(["memory", "lags", "hops", "season"], text) == ["memory"]
 
 
 @pytest.mark.parametrize(
@@ -82,6 +105,12 @@ def test_links_lead_somewhere(page):
         assert target.exists(), file
         titles = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
         assert heading in ["", *(re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles)], heading
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`((?:tests|data|filters|models|inference|analysis)/[\w/]*(?:\.py)?)`", PAGES[page])
+    assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_each_lower_bound_is_the_version_that_is_tested():

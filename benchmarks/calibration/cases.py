@@ -13,7 +13,7 @@ import pandas as pd
 import spillover as sp
 from benchmarks.calibration.regressions import Regression
 from benchmarks.calibration.systems import LowRank, Simultaneous, Spatial, arima
-from spillover.models.variables import SoftPower
+from spillover.models.pymc.variables import SoftPower
 
 _SAMPLER = {"draws": 300, "chains": 1, "tune": 150}
 _ONE_AT_A_TIME = threading.Lock()  # a patch reaches every thread of its process

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from spillover.filters import messages
-from spillover.filters.breaks.law import LAGGED, Law, Scales, draw_breaks, log_prior, scales_of, stand_in
+from spillover.filters.breaks.law import LAGGED, Scales, StepDistribution, draw_breaks, log_prior, scales_of, stand_in
 from spillover.filters.compiled import Array, kernel, step
 from spillover.filters.kalman import Dynamics
 
@@ -45,7 +45,7 @@ def is_break(breaks: Array, t: int, k: int) -> bool:
 
 
 @step
-def _prior_odds(law: Law, scales: Scales, breaks: Array, t: int, k: int) -> float:
+def _prior_odds(law: StepDistribution, scales: Scales, breaks: Array, t: int, k: int) -> float:
     """Of a break at row t, against none. The lagged rule cannot leave exactly one row between two breaks."""
     before, after = is_break(breaks, t - 1, k), is_break(breaks, t + 1, k)
     leaves_gap = (is_break(breaks, t - 2, k) and not before) or (is_break(breaks, t + 2, k) and not after)
@@ -58,7 +58,13 @@ def _prior_odds(law: Law, scales: Scales, breaks: Array, t: int, k: int) -> floa
 
 @kernel
 def _log_odds(
-    information: Array, potential: Array, dynamics: Dynamics, law: Law, breaks: Array, first: int, out: Array
+    information: Array,
+    potential: Array,
+    dynamics: Dynamics,
+    law: StepDistribution,
+    breaks: Array,
+    first: int,
+    out: Array,
 ) -> None:
     """Of one more break, for each state and each row from `first`. One smoothing pass gives them all: more
     variance v in a step multiplies Z by exp(v r^2 / (2 + 2 v N)) / sqrt(1 + v N)."""
@@ -81,12 +87,12 @@ def _pick(logs: Array, rng: np.random.Generator) -> int:
 
 
 @step
-def _is_inside_run(law: Law, breaks: Array, t: int, k: int) -> bool:
+def _is_inside_run(law: StepDistribution, breaks: Array, t: int, k: int) -> bool:
     return law.rule == LAGGED and breaks[t, k] and is_break(breaks, t - 1, k) and is_break(breaks, t + 1, k)
 
 
 @kernel
-def _loose(law: Law, breaks: Array, first: int, last: int) -> list[int]:
+def _loose(law: StepDistribution, breaks: Array, first: int, last: int) -> list[int]:
     """The flat positions of the breaks that can be lifted out: under the lagged rule, those that end a run."""
     size = breaks.shape[1]
     return [
@@ -98,7 +104,7 @@ def _loose(law: Law, breaks: Array, first: int, last: int) -> list[int]:
 
 
 @kernel
-def _discount_by_choice(law: Law, breaks: Array, first: int, last: int, logs: Array) -> None:
+def _discount_by_choice(law: StepDistribution, breaks: Array, first: int, last: int, logs: Array) -> None:
     """The way back from one more break picks it among all that are loose then. The last entry is for no break."""
     count, size = len(_loose(law, breaks, first, last)), breaks.shape[1]
     logs[-1] = math.log(count + 1)
@@ -114,7 +120,7 @@ def relocate(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: Law,
+    law: StepDistribution,
     breaks: Array,
     window: tuple[int, int],
     moves: int,
@@ -146,7 +152,7 @@ def retune(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: Law,
+    law: StepDistribution,
     breaks: Array,
     proposed: Array,
     log_ratio: Array,
@@ -155,7 +161,7 @@ def retune(
 ) -> Array:
     """Metropolis steps towards the (4, S) `proposed` values, one flat position in `order` at a time. `log_ratio`
     holds each one's prior and proposal ratio. A random order makes the whole reversible."""
-    trial, size = Law(law.rule, law.values.copy(), law.ready), breaks.shape[1]
+    trial, size = StepDistribution(law.rule, law.values.copy(), law.ready), breaks.shape[1]
     scales = scales_of(trial)
     path = log_normaliser(information, potential, dynamics, scales, breaks)
     prior = log_prior(trial, scales, breaks)
@@ -175,7 +181,12 @@ def retune(
 
 @kernel
 def best_of(
-    information: Array, potential: Array, dynamics: Dynamics, law: Law, tries: int, rng: np.random.Generator
+    information: Array,
+    potential: Array,
+    dynamics: Dynamics,
+    law: StepDistribution,
+    tries: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, float]:
     """Breaks for a few new rows: one of many draws from their prior, chosen by its Z, and the log of the mean Z."""
     scales, logs = scales_of(law), np.empty(tries)

@@ -21,7 +21,7 @@ MIXTURE, CURRENT, LAGGED = range(3)
 SMALL_SD, JUMP_SD, RATE, THRESHOLD = range(4)
 
 
-class Law(NamedTuple):
+class StepDistribution(NamedTuple):
     rule: int
     values: Array  # (4, S), by the names above; a state with a rate of zero is plainly Gaussian
     ready: Array  # (S,) whether the first row may break
@@ -36,7 +36,7 @@ class Scales(NamedTuple):
 
 
 @kernel
-def scales_of(law: Law) -> Scales:
+def scales_of(law: StepDistribution) -> Scales:
     size = len(law.ready)
     out = Scales(np.empty(size), np.empty(size), np.empty(size), np.empty(size), np.empty((size, 2)))
     for k in range(size):
@@ -81,7 +81,7 @@ def stand_in(dynamics: Dynamics, scales: Scales, breaks: Array) -> Dynamics:
 
 
 @kernel
-def log_prior(law: Law, scales: Scales, breaks: Array) -> float:
+def log_prior(law: StepDistribution, scales: Scales, breaks: Array) -> float:
     """Of the breaks under the stand-in, a Markov chain that starts as after a break if it is `ready`."""
     total = 0.0
     for k in range(breaks.shape[1]):
@@ -96,7 +96,7 @@ def log_prior(law: Law, scales: Scales, breaks: Array) -> float:
 
 
 @kernel
-def draw_breaks(law: Law, scales: Scales, rows: int, rng: np.random.Generator) -> Array:
+def draw_breaks(law: StepDistribution, scales: Scales, rows: int, rng: np.random.Generator) -> Array:
     """From that Markov chain."""
     breaks = np.zeros((rows, len(law.ready)), np.bool_)
     for k in range(len(law.ready)):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from spillover.filters.breaks.indicators import is_break, log_normaliser
-from spillover.filters.breaks.law import LAGGED, Law, log_prior, scales_of
+from spillover.filters.breaks.law import LAGGED, StepDistribution, log_prior, scales_of
 from spillover.filters.compiled import Array, kernel
 from spillover.filters.kalman import Dynamics
 
@@ -63,7 +63,7 @@ def leap(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: Law,
+    law: StepDistribution,
     breaks: Array,
     window: tuple[int, int],
     moves: int,

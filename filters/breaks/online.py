@@ -12,7 +12,7 @@ import numpy as np
 
 from spillover.filters import kalman
 from spillover.filters.algebra import apply_square, assign, dot
-from spillover.filters.breaks.law import Law, Scales, scales_of
+from spillover.filters.breaks.law import Scales, StepDistribution, scales_of
 from spillover.filters.compiled import Array, kernel, step
 from spillover.filters.kalman import Dynamics, Moments
 
@@ -167,7 +167,7 @@ def run(
     information: Array,
     potential: Array,
     transition: Array,
-    law: Law,
+    law: StepDistribution,
     before: Histories,
     most: int,
     rng: np.random.Generator,

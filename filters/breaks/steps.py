@@ -12,7 +12,17 @@ import numpy as np
 
 from spillover.filters.algebra import dot
 from spillover.filters.breaks.indicators import backward, is_break
-from spillover.filters.breaks.law import CURRENT, MIXTURE, RATE, SMALL_SD, Law, Scales, log_prior, scales_of, stand_in
+from spillover.filters.breaks.law import (
+    CURRENT,
+    MIXTURE,
+    RATE,
+    SMALL_SD,
+    Scales,
+    StepDistribution,
+    log_prior,
+    scales_of,
+    stand_in,
+)
 from spillover.filters.compiled import Array, kernel, step
 from spillover.filters.kalman import Dynamics
 from spillover.filters.normal import cdf, quantile
@@ -20,7 +30,7 @@ from spillover.filters.normal import cdf, quantile
 _OUT_OF_REACH = 8.5  # sds, beyond which a threshold changes nothing in double precision
 
 
-class Walk(NamedTuple):
+class BreakingPath(NamedTuple):
     steps: Array
     noise: Array
     path: Array  # (T, S)
@@ -38,7 +48,7 @@ class _StepLaw(NamedTuple):
 
 
 @step
-def _step_law(law: Law, scales: Scales, breaks: Array, t: int, k: int, was_outside: bool) -> _StepLaw:
+def _step_law(law: StepDistribution, scales: Scales, breaks: Array, t: int, k: int, was_outside: bool) -> _StepLaw:
     small, rate, broken = law.values[SMALL_SD, k], law.values[RATE, k], breaks[t, k]
     sd, chance = (scales.large[k], rate) if broken else (small, 1 - rate if t or law.ready[k] else 1.0)
     if law.rule == MIXTURE or rate == 0:
@@ -119,8 +129,14 @@ def _take(
 
 @kernel
 def walk(
-    information: Array, potential: Array, dynamics: Dynamics, law: Law, breaks: Array, given: Array, forward: bool
-) -> Walk:
+    information: Array,
+    potential: Array,
+    dynamics: Dynamics,
+    law: StepDistribution,
+    breaks: Array,
+    given: Array,
+    forward: bool,
+) -> BreakingPath:
     """From the `given` noise if going `forward`, and else from the `given` steps. The weight is zero if the steps
     cannot obey the thresholds."""
     (rows, size), scales = potential.shape, scales_of(law)
@@ -144,7 +160,7 @@ def walk(
             if t >= 0:
                 path[t, k] = state[k]
             state[k] = dynamics.transition[k] * (state[k] if t >= 0 else dynamics.mean[k] + dot(root[k], steps[0]))
-    return Walk(steps, noise, path, total if math.isfinite(total) else -math.inf)
+    return BreakingPath(steps, noise, path, total if math.isfinite(total) else -math.inf)
 
 
 @kernel

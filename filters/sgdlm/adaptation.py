@@ -19,25 +19,25 @@ _TO_ENTER, _TO_STAY = 3.0, 2.0  # standard errors of correlation that a parent n
 _RIDGE = 0.1  # on the correlations, which would be singular with more series than recent rows
 
 
-class Tracker(NamedTuple):
+class CandidateParents(NamedTuple):
     roles: Array  # (Q, K), with K three times the core's size
     mean: Array  # (Q,)
     covariance: Array  # (Q, Q)
     age: Array  # () rows since the last review
 
 
-def start(parents: Array, sd: Array) -> Tracker:
-    return Tracker(np.where(parents >= 0, CORE, EMPTY), np.full(len(sd), np.nan), np.diag(sd**2), np.array(0))
+def start(parents: Array, sd: Array) -> CandidateParents:
+    return CandidateParents(np.where(parents >= 0, CORE, EMPTY), np.full(len(sd), np.nan), np.diag(sd**2), np.array(0))
 
 
-def observe(tracker: Tracker, values: Array) -> Tracker:
+def observe(tracker: CandidateParents, values: Array) -> CandidateParents:
     mean = np.where(np.isnan(tracker.mean), values, tracker.mean)
     errors = np.nan_to_num(values - mean)
     covariance = _DISCOUNT * tracker.covariance + np.outer(errors, errors)
-    return Tracker(tracker.roles, mean + 0.1 * errors, covariance, tracker.age + 1)
+    return CandidateParents(tracker.roles, mean + 0.1 * errors, covariance, tracker.age + 1)
 
 
-def fading(tracker: Tracker, period: int) -> Array:
+def fading(tracker: CandidateParents, period: int) -> Array:
     """What multiplies each slot's coefficient in the next step: it takes a cooling one to zero in equal steps."""
     left = max(period - int(tracker.age), 1)
     return np.where(tracker.roles == COOL, 1 - 1 / left, 1.0)
@@ -53,8 +53,13 @@ def _correlations(covariance: Array) -> tuple[Array, Array]:
 
 
 def review(
-    tracker: Tracker, beliefs: Beliefs, parents: Array, sd: Array, variance: float, barred: tuple[Array, Array] | None
-) -> tuple[Tracker, Beliefs, Array]:
+    tracker: CandidateParents,
+    beliefs: Beliefs,
+    parents: Array,
+    sd: Array,
+    variance: float,
+    barred: tuple[Array, Array] | None,
+) -> tuple[CandidateParents, Beliefs, Array]:
     """Empty the cool-down set, keep the clearest of the core and warm-up sets, and propose new candidates.
 
     A candidate's coefficient starts at zero, with `variance` in units of the two series' `sd`.

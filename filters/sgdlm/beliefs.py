@@ -19,7 +19,7 @@ class Beliefs(NamedTuple):
     variance: Array  # (...)
 
 
-class Evolution(NamedTuple):
+class DiscountEvolution(NamedTuple):
     transition: Array  # (Q, P, P) G
     inflation: Array  # (Q, P, P) 1 / discount - 1 within the regressors' block and the parents', else 0
     volatility_discount: Array  # (Q,)
@@ -67,7 +67,7 @@ def inflation(regressors: int, slots: int, discount: Array, parent_discount: Arr
     return out
 
 
-def evolve(posterior: Beliefs, evolution: Evolution) -> Beliefs:
+def evolve(posterior: Beliefs, evolution: DiscountEvolution) -> Beliefs:
     transition = evolution.transition
     return Beliefs(
         np.matvec(transition, posterior.mean),
@@ -107,7 +107,7 @@ def draw(beliefs: Beliefs, count: int, rng: np.random.Generator, root: Array | N
     return Draws(coefficients, relative / beliefs.variance)
 
 
-def evolve_draws(draws: Draws, origin: Beliefs, evolution: Evolution, rng: np.random.Generator) -> Draws:
+def evolve_draws(draws: Draws, origin: Beliefs, evolution: DiscountEvolution, rng: np.random.Generator) -> Draws:
     """One step of the evolution for draws from the prior `origin`.
 
     The size of a step stays that of the step into `origin`, as is usual when forecasting with discounts.

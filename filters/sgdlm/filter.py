@@ -8,8 +8,8 @@ import numpy as np
 from spillover.filters.compiled import Array, in_threads
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm import imputation
-from spillover.filters.sgdlm.beliefs import Beliefs, Draws, Evolution
-from spillover.filters.sgdlm.imputation import Cloud, Imputed, Row
+from spillover.filters.sgdlm.beliefs import Beliefs, DiscountEvolution, Draws
+from spillover.filters.sgdlm.imputation import Cloud, Imputed, RowValues
 from spillover.filters.sgdlm.recoupling import Settings, recouple
 from spillover.filters.sgdlm.system import Lags, design, is_stable, parental, solve
 from spillover.filters.weights import Weights
@@ -36,7 +36,7 @@ class Step(NamedTuple):
     imputed: Imputed | None = None
 
 
-def evolve(state: State, evolution: Evolution, rng: np.random.Generator) -> State:
+def evolve(state: State, evolution: DiscountEvolution, rng: np.random.Generator) -> State:
     """From one row's posterior to the next row's prior."""
     cloud = state.cloud and imputation.evolve(state.cloud, evolution, rng)
     return state._replace(beliefs=ng.evolve(state.beliefs, evolution), cloud=cloud)
@@ -52,7 +52,7 @@ def update(
     lasting: Array | None = None,
 ) -> tuple[State, Step]:
     """Take in a row, NaN where missing. The series marked `lasting` stay missing, and get whole paths."""
-    row, missing = Row(values, exogenous, prior.recent, prior.uncertain, lags, prior.parents), np.isnan(values)
+    row, missing = RowValues(values, exogenous, prior.recent, prior.uncertain, lags, prior.parents), np.isnan(values)
     recent, cloud = prior.recent, None
     if missing.all() and lasting is None:
         current = np.zeros((1, len(values)))
@@ -92,7 +92,7 @@ def roll(
     prior: State,
     exogenous: Array,
     lags: Lags,
-    evolution: Evolution | None,
+    evolution: DiscountEvolution | None,
     count: int,
     stable: bool,
     rng: np.random.Generator,
@@ -119,7 +119,7 @@ def simulate(
     prior: State,
     exogenous: Array,
     lags: Lags,
-    evolution: Evolution | None,
+    evolution: DiscountEvolution | None,
     count: int,
     stable: bool,
     rng: np.random.Generator,

@@ -11,13 +11,13 @@ import numpy as np
 
 from spillover.filters.compiled import Array
 from spillover.filters.spatial.regression import split
-from spillover.filters.walks.extended import Noise
+from spillover.filters.walks.extended import Whitener
 
 
-class Row:
+class RowLikelihood:
     """One row under (..., D, D) states."""
 
-    def __init__(self, states: Array, row: Array, lag: Array, noise: Noise) -> None:
+    def __init__(self, states: Array, row: Array, lag: Array, noise: Whitener) -> None:
         weights, own = split(states)
         self.lag, self.whitener, self.identity = lag, noise.whitener, np.eye(len(row))
         self.system = noise.whitener @ (self.identity - weights)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from spillover.filters.compiled import Array
-from spillover.filters.walks.extended import Noise
+from spillover.filters.walks.extended import Whitener
 from spillover.filters.walks.walk import Walk
 
 
-def update(members: Array, errors: Array, noise: Noise, rng: np.random.Generator) -> tuple[Array, float]:
+def update(members: Array, errors: Array, noise: Whitener, rng: np.random.Generator) -> tuple[Array, float]:
     """The (count, n) members given their (count, m) `errors`, and the row's log density under a normal forecast."""
     errors = errors @ noise.whitener
     centre = errors.mean(axis=0)
@@ -22,7 +22,7 @@ def update(members: Array, errors: Array, noise: Noise, rng: np.random.Generator
 
 
 def run(
-    walk: Walk, observe: Callable[[int, Array], tuple[Array, Noise]], rows: int, count: int, rng: np.random.Generator
+    walk: Walk, observe: Callable[[int, Array], tuple[Array, Whitener]], rows: int, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, float]]:
     """Each row's members and log density. `observe(t, members)` gives their errors, and the noise."""
     members = walk.first(count, rng)

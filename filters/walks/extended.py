@@ -8,19 +8,19 @@ from spillover.filters.compiled import Array
 from spillover.filters.walks.gaussian import Quadratic
 
 
-class Noise(NamedTuple):
+class Whitener(NamedTuple):
     """Gaussian noise, by a matrix that makes it standard."""
 
     whitener: Array  # (m, m) symmetric
     log_normaliser: float
 
     @classmethod
-    def of(cls, covariance: Array) -> "Noise":
+    def of(cls, covariance: Array) -> "Whitener":
         values, vectors = np.linalg.eigh(covariance)
         return cls((vectors / np.sqrt(values)) @ vectors.T, -float(np.log(2 * np.pi * values).sum()) / 2)
 
 
-def quadratic(errors: Array, jacobian: Array, noise: Noise) -> Quadratic:
+def quadratic(errors: Array, jacobian: Array, noise: Whitener) -> Quadratic:
     """For the (m,) `errors` at the predicted mean of one block, and the prediction's (m, n) `jacobian` there."""
     errors, factor = noise.whitener @ errors, noise.whitener @ jacobian
     return Quadratic(noise.log_normaliser - errors @ errors / 2, (errors @ factor)[None], factor[None])

@@ -17,7 +17,7 @@ class Proposal(NamedTuple):
     width: float = 1.0
 
 
-class Step(NamedTuple):
+class ParticleStep(NamedTuple):
     particles: Array  # (count, n), before resampling
     weights: Weights  # whose `log_mean` estimates the row's log density
     survivors: Array  # (count,) the particles that go on
@@ -32,7 +32,7 @@ def run(
     count: int,
     rng: np.random.Generator,
     proposal: Proposal | None = None,
-) -> Iterator[Step]:
+) -> Iterator[ParticleStep]:
     size = walk.mean.size
     shifts, width = proposal or Proposal(np.zeros((rows + 1, size)))
     standard = rng.standard_normal((count, size))
@@ -44,5 +44,5 @@ def run(
         particles = particles + walk.step_sd * walk.coloured(units)
         weights = Weights.of(carried + log_likelihood(t, particles) - (units - shift / 2) @ shift)
         survivors = weights.resample(rng)
-        yield Step(particles, weights, survivors, units, first)
+        yield ParticleStep(particles, weights, survivors, units, first)
         particles, carried = particles[survivors], 0.0

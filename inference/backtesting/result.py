@@ -23,7 +23,17 @@ _SIGNS = {"log_score": -1, "crps": 1, "mae": 1, "mse": 1}  # which makes each a 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`notes` say what was assumed, `warnings` what to doubt, and `seconds` how long it took."""
+    """The result of `backtest` and `stress_test`.
+
+    Attributes
+    ----------
+    level, seed
+        As they were given or drawn.
+    seconds
+        How long it took.
+    notes, warnings
+        What was assumed, and what to doubt.
+    """
 
     level: float
     seed: int
@@ -51,7 +61,18 @@ class Backtest:
         return xr.Dataset(named | {"pit": cells["pit"]}).where(is_scored).transpose("model", "horizon", "time", "node")
 
     def scores(self, *, by_node: bool = False) -> pd.DataFrame:
-        """One row a model and horizon, or also a node. A higher log score is better; for the errors, a lower one."""
+        """The mean scores. A higher log score is better; for the errors, a lower one.
+
+        Parameters
+        ----------
+        by_node
+            Give each node its own rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a model and horizon.
+        """
         losses, over = self._losses.drop_vars("pit"), ["time"] if by_node else ["time", "node"]
         table = losses.mean(over)
         if not by_node:
@@ -67,17 +88,41 @@ class Backtest:
         return frame[first + [name for name in frame if name not in first]].reset_index()
 
     def summary(self) -> pd.DataFrame:
+        """The scores over all nodes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a model and horizon.
+        """
         return self.scores().set_index(["model", "horizon"])
 
     def forecasts(self) -> pd.DataFrame:
-        """Every forecast; `origin` is the last row that it saw."""
+        """Every forecast that was scored.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a cell, model and horizon; ``origin`` is the last row that it saw.
+        """
         names = ["observed", "mean", "median", "lower", "upper", "log_score", "crps", "pit"]
         frame = self._cells[names].to_dataframe(["model", "horizon", "time", "node"]).reset_index()
         frame = frame.assign(origin=self._times[frame["time"] - frame["horizon"]], time=self._times[frame["time"]])
         return frame[["model", "origin", "time", "node", "horizon", *names]]
 
     def pit(self, bins: int = 10) -> pd.DataFrame:
-        """The share of randomised PIT values in each bin, which ends at `upper`."""
+        """The histogram of the randomised PIT values.
+
+        Parameters
+        ----------
+        bins
+            Their number.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The share in each bin, which ends at ``upper``.
+        """
         rows = [
             (model, horizon, (index + 1) / bins, count / max(part.count().item(), 1))
             for model in self._cells["model"].to_numpy()
@@ -92,8 +137,20 @@ class Backtest:
         return pd.DataFrame(self._losses[score].sel(horizon=horizon, drop=True).mean("node").T.to_pandas())
 
     def differences(self, reference: str | None = None, *, score: str = "log_score") -> pd.DataFrame:
-        """Each model's score less the reference's, by default the first model's, with a paired block-bootstrap
-        interval and the Diebold-Mariano test."""
+        """Each model's score less a reference's.
+
+        Parameters
+        ----------
+        reference
+            A model's name; by default the first.
+        score
+            A column of `scores`, such as ``"log_score"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a paired block-bootstrap interval and the Diebold-Mariano test.
+        """
         models = list(self._cells["model"].to_numpy())
         reference = models[0] if reference is None else reference
         require_choice("reference", reference, models)
@@ -108,7 +165,17 @@ class Backtest:
         return self._differences.setdefault((reference, score), pd.DataFrame(rows)).copy()
 
     def confidence_set(self, *, score: str = "log_score") -> pd.DataFrame:
-        """The models that cannot be told from the best, at the backtest's level. With too few targets all are kept."""
+        """The models that cannot be told from the best, at the backtest's level. With too few targets all are kept.
+
+        Parameters
+        ----------
+        score
+            A column of `scores`, such as ``"log_score"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         parts = {
             horizon: differences.confidence_set(self._by_target(score, horizon) * _SIGNS[score], horizon, self.seed)
             for horizon in self._cells["horizon"].to_numpy()
@@ -119,6 +186,13 @@ class Backtest:
         ]
 
     def findings(self) -> list[str]:
+        """The result in plain words.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
         sentences, scores = [], self.scores()
         kept = self.confidence_set() if self._cells.sizes["model"] > 1 else None
         for horizon, table in scores.groupby("horizon"):
@@ -140,7 +214,12 @@ class Backtest:
         return sentences
 
     def plot(self) -> "Figure":
-        """Scores by horizon; and at the shortest, the PIT and the running log score."""
+        """Draw the scores by horizon; and at the shortest, the PIT and the running log score.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         first = int(self._cells["horizon"][0])
         running = self._by_target("log_score", first)
         return plots.backtest(

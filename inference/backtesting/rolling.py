@@ -12,8 +12,8 @@ from spillover.data.panel import Panel
 from spillover.inference import fitting
 from spillover.inference.forecasting import EXPLOSIVE, quantile_ranks
 from spillover.inference.residuals import randomised_rank
-from spillover.models.base import Estimate, Forecaster, Model
-from spillover.models.origins import Origin, Pass, Simulated
+from spillover.models.base import Model, Trainable
+from spillover.models.origins import Forecaster, Origin, OriginRequest, Simulated
 
 CELLS = ("mean", "median", "lower", "upper", "log_score", "crps", "pit")
 ROWS = ("joint_log_score", "joint_draws", "explosion_probability")
@@ -23,7 +23,7 @@ class Job(NamedTuple):
     """It learns from the rows before the first of `origins`, each of which is the position of a row not yet seen."""
 
     name: str
-    model: Forecaster
+    model: Trainable
     panel: Panel
     origins: range
     first_target: int
@@ -38,14 +38,14 @@ class Outcome(NamedTuple):
     warnings: list[str]
 
 
-def trained(name: str, model: Forecaster, panel: Panel, rows: int, seed: int) -> tuple[Estimate, Panel, list[str]]:
-    """The estimate from the first `rows` alone, the panel standardised on them, and any warnings."""
+def trained(name: str, model: Trainable, panel: Panel, rows: int, seed: int) -> tuple[Forecaster, Panel, list[str]]:
+    """What it learns from the first `rows` alone, the panel standardised on them, and any warnings."""
     panel = panel.standardized_on(rows)
     known = panel.head(rows)
     known = known.with_networks({key: each.until(known.times[-1]) for key, each in known.networks.items()})
     try:
-        if (estimate := model.train(known, np.random.default_rng([seed, rows]))) is not None:
-            return estimate, panel, estimate.warnings
+        if (forecaster := model.train(known, np.random.default_rng([seed, rows]))) is not None:
+            return forecaster, panel, forecaster.warnings
         assert isinstance(model, Model)
         with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
             fit = fitting.fit(model, known, seed=seed, progress=False)
@@ -54,7 +54,7 @@ def trained(name: str, model: Forecaster, panel: Panel, rows: int, seed: int) ->
             f"'{name}' cannot learn from the {rows} rows before its first forecast; a smaller last (--last) leaves "
             f"it more. On those rows: {error}"
         ) from error
-    return fit._estimate, panel, fit.warnings
+    return fit._posterior, panel, fit.warnings
 
 
 def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -63,11 +63,11 @@ def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.
 
     transform, modelled = panel.transform, panel.values[target]
     observed, ordered = transform.unstandardize(modelled), np.sort(transform.unstandardize(row.cells).T.copy())
-    marginal, joints = row.law.log_density(modelled)
+    marginal, joints = row.distribution.log_density(modelled)
     log_spread = 0.0 if transform.spread is None else np.log(transform.spread)
     total, weights = logsumexp(joints), np.exp(joints - joints.max())
     return {
-        "mean": transform.unstandardize(row.law.mean.mean(axis=0)),
+        "mean": transform.unstandardize(row.distribution.mean.mean(axis=0)),
         **dict(zip(("median", "lower", "upper"), ordered[:, quantile_ranks(job.draws, job.level)].T, strict=True)),
         "log_score": marginal - log_spread,
         "crps": crps_ensemble(observed, ordered, sorted_ensemble=True, estimator="pwm"),
@@ -99,20 +99,18 @@ def _from_origin(job: Job, panel: Panel, origin: Origin, end: int, is_whole: boo
 
 
 def run(job: Job) -> Outcome:
-    estimate, panel, doubts = trained(job.name, job.model, job.panel, job.origins[0], job.seed)
-    shape, dims = (
-        (len(job.horizons), len(panel.times) - job.first_target, len(panel.nodes)),
-        ("horizon", "time", "node"),
-    )
+    forecaster, panel, doubts = trained(job.name, job.model, job.panel, job.origins[0], job.seed)
+    dims = "horizon", "time", "node"
+    shape = len(job.horizons), len(panel.times) - job.first_target, len(panel.nodes)
     out = xr.Dataset(
         {name: (dims, np.full(shape, np.nan)) for name in CELLS}
         | {name: (dims[:2], np.full(shape[:2], np.nan)) for name in ROWS}
     )
-    origins = job.model.origins(estimate, panel, Pass(job.origins[0]), np.random.default_rng([job.seed]))
+    origins = forecaster.origins(panel, OriginRequest(job.origins[0]), np.random.default_rng([job.seed]))
     # The filter's own density of a row leaves out any cell that lacks a lag.
     has_gaps = np.isnan(panel.values).any()
     is_whole = (
-        (job.model.modelled(estimate, panel) | np.isnan(panel.values)).all(axis=1)
+        (forecaster.modelled(panel) | np.isnan(panel.values)).all(axis=1)
         if has_gaps
         else np.ones(len(panel.times), bool)
     )

@@ -17,10 +17,9 @@ from spillover.inference.backtesting.result import Backtest
 from spillover.inference.progress import progress_line
 from spillover.inference.result import Fit
 from spillover.models import baselines as standard
-from spillover.models.base import Forecaster
-from spillover.models.families import FAMILIES
+from spillover.models.base import Trainable
 
-type Entries = dict[str, tuple[Forecaster, Panel]]
+type Entries = dict[str, tuple[Trainable, Panel]]
 
 _FEWEST_ROWS = 5  # to learn from
 _USUAL_VALUES, _MOST_VALUES = 150_000, 2 * 10**8  # draws x nodes
@@ -29,7 +28,7 @@ _FEW_JOINT_DRAWS = 10
 
 
 def backtest(
-    models: Forecaster | Mapping[str, Any],
+    models: Trainable | Mapping[str, Any],
     panel: Panel | Any = None,
     *,
     last: int = 12,
@@ -49,6 +48,12 @@ def backtest(
     ----------
     models
         A model, or several by name. A `Fit` stands for its model on its own panel.
+    panel
+        The data, for each model that is not a `Fit`.
+    last
+        The number of final rows to forecast.
+    horizons
+        How many rows ahead: one number or several.
     baselines
         Add the first model's simpler forms, an AR(1), a spatial random-effect model and an unrestricted VAR.
     window
@@ -57,8 +62,25 @@ def backtest(
         Learn afresh after so many origins. By default a model learns once, before its first origin, and then filters.
     draws
         Paths from each origin; by default from 2,000 for few nodes down to 250 for many.
+    level
+        The probability that each central credible interval holds.
+    seed
+        Makes the result repeatable. If there is none, one is drawn and kept.
     executor
         Runs the models, and the stretches between refits, side by side.
+    progress
+        Show a progress line when standard error is a terminal.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
+    >>> panel = sp.example("income").panel(transform="log-diff")
+    >>> result = sp.backtest(sp.NetworkVAR(evolution="static"), panel, last=5, horizons=(1, 2), seed=1)
+    >>> len(result.scores())
+    2
     """
     entries = entries_of(models, panel)
     notes: list[str] = []
@@ -80,7 +102,7 @@ def entries_of(models: Any, panel: Any) -> Entries:
     for name, each in (models if isinstance(models, Mapping) else {"model": models}).items():
         model, own = (each.model, each.panel) if isinstance(each, Fit) else (each, None)
         own = own if panel is None else panel
-        if not isinstance(model, Forecaster) or own is None:
+        if not isinstance(model, Trainable) or own is None:
             raise InputError(f"'{name}' must be a fit, or a model such as NetworkVAR() with a panel beside it.")
         entries[str(name)] = model, own
     if not entries:
@@ -206,15 +228,8 @@ def _remarks(entries: Entries, cells: xr.Dataset) -> tuple[list[str], list[str]]
             f"Over 1% of the paths of {listing(explosive)} explode or meet the cap on counts, so the MAE and the MSE "
             "depend on a few of them. Prefer the log score and the median error."
         )
-    if (
-        len(
-            {
-                FAMILIES[model.family_on(own.head(int(cells["time"][0] - cells["horizon"][-1]) + 1))].is_continuous
-                for model, own in entries.values()
-            }
-        )
-        > 1
-    ):
+    first_origin = int(cells["time"][0] - cells["horizon"][-1]) + 1
+    if len({model.family_on(own.head(first_origin)).is_continuous for model, own in entries.values()}) > 1:
         doubts.append(
             "Some models give densities and others probabilities, so their log scores differ in kind. Prefer the CRPS."
         )

@@ -32,9 +32,27 @@ def stress_test(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Backtest:
-    """A backtest of one model or fit: without its network, with it, and with it damaged in several ways.
+    """Backtest one model without its network, with it, and with it damaged in several ways.
 
-    The result's ``differences()`` are the gains over no network. If the network matters, damage erodes them.
+    Parameters
+    ----------
+    model
+        A model, or a `Fit`, which stands for its model on its own panel.
+    panel, last, horizons, draws
+        As for `backtest`.
+    level
+        The probability that each central credible interval holds.
+    seed
+        Makes the result repeatable.
+    executor
+        A `concurrent.futures.Executor` for the independent parts. The result is the same with any.
+    progress
+        Show a progress line when standard error is a terminal.
+
+    Returns
+    -------
+    Backtest
+        Its ``differences()`` are the gains over no network. If the network matters, damage erodes them.
     """
     ((model, panel),) = running.entries_of({"model": model}, panel).values()
     require_whole("seed", seed, 0)
@@ -60,7 +78,7 @@ def stress_test(
     if any(each.times is not None for each in panel.networks.values()):
         held = panel.times[len(panel.times) - last - horizons[-1]]
         damage |= {"carry forward": lambda each: each.until(held), "delay": perturbations.delayed}
-    entries = {NONE: model.simpler(panel)[NONE], ORIGINAL: (model, panel)}
+    entries = {NONE: model.ablations(panel)[NONE], ORIGINAL: (model, panel)}
     for name, change in damage.items():
         entries[name] = model, panel.with_networks({key: change(each) for key, each in panel.networks.items()})
     return running.run(entries, last, horizons, None, draws, level, seed, executor, progress, notes)

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 from spillover.filters.cache import CodeCache, digest, digest_of_sources
 from spillover.filters.compiled import Array
 from spillover.inference.graphs.template import Template
-from spillover.models import ops
+from spillover.models.pymc import ops
 
 _VERSION = digest(
     digest_of_sources(Path(__file__).parent), Path(ops.__file__).read_bytes(), pymc.__version__, pytensor.__version__

@@ -19,11 +19,8 @@ def family_of(panel: Panel) -> str:
     if not panel.transform.is_identity or (values < 0).any() or (values % 1 > 0).any() or values.min() >= _MEASUREMENTS:
         return "student-t"
     # Rare counts also stay below 2 for a while.
-    return (
-        "bernoulli"
-        if values.max() == 1 and values.size * values.mean() ** 2 / 2 > _MISSING_TWOS
-        else "negative-binomial"
-    )
+    is_binary = values.max() == 1 and values.size * values.mean() ** 2 / 2 > _MISSING_TWOS
+    return "bernoulli" if is_binary else "negative-binomial"
 
 
 def _calendar_periods(panel: Panel) -> list[float]:
@@ -70,10 +67,8 @@ def season_of(panel: Panel, is_count: bool) -> tuple[float | None, int]:
         [each for each in suggested if 2 <= each <= rows / 2] if suggested else list(range(3, min(rows // 3, 400) + 1))
     )
     # A season that the calendar suggests needs less proof than one found by search.
-    level, p_values = (
-        10 * _SIGNIFICANCE if suggested else _SIGNIFICANCE,
-        [_p_value(series, each, 1) for each in periods],
-    )
+    level = 10 * _SIGNIFICANCE if suggested else _SIGNIFICANCE
+    p_values = [_p_value(series, each, 1) for each in periods]
     if not periods or min(p_values) * len(periods) > level:
         return None, 1
     period = float(periods[int(np.argmin(p_values))])

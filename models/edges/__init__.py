@@ -1,1 +1,1 @@
-"""Networks that are observed and change: a model of the edges, alone or joined to one of the nodes."""
+"""`DynamicEdges`: a model of a network that is observed and changes."""

@@ -12,11 +12,12 @@ from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
 from spillover.data.readers import read_keyed, read_networks
 from spillover.models import summaries
-from spillover.models.base import Estimate
-from spillover.models.edges.dyads import ARROWS, Dyads
-from spillover.models.evolutions import EVOLUTIONS
-from spillover.models.families import FAMILIES
+from spillover.models.edges.design import ARROWS, Dyads
 from spillover.models.network_var.model import NetworkVAR
+from spillover.models.network_var.posterior import NetworkPosterior
+from spillover.models.options import with_options_of
+from spillover.models.parts.evolutions import EVOLUTIONS
+from spillover.models.parts.families import FAMILIES
 
 _MEANINGS = {
     "own_lag1": "Persistence",
@@ -27,6 +28,11 @@ _MEANINGS = {
 }
 
 
+def _is_network(data: Any) -> bool:
+    return isinstance(data, Network) or (isinstance(data, pd.DataFrame) and is_edge_list(data))
+
+
+@with_options_of(NetworkVAR)
 @dataclass(frozen=True, kw_only=True, repr=False)
 class DynamicEdges(NetworkVAR):
     """Section 2.6.1 of Papamichalis, Ruane and Papamichalis (2025): g(E a_ijt) = x_ijt' eta_t.
@@ -53,30 +59,30 @@ class DynamicEdges(NetworkVAR):
         return dyads.panel(network, network.times, self.family == "bernoulli", aligned)
 
     def as_panel(self, data: Any) -> Panel:
-        is_network = isinstance(data, Network) or (isinstance(data, pd.DataFrame) and is_edge_list(data))
-        return self.panel(data) if is_network else super().as_panel(data)
+        return self.panel(data) if _is_network(data) else super().as_panel(data)
 
     def as_rows(self, rows: Any, panel: Panel) -> Any:
         listed = read_keyed(rows) if isinstance(rows, str | os.PathLike) else rows
-        if not (isinstance(listed, Network) or (isinstance(listed, pd.DataFrame) and is_edge_list(listed))):
+        if not _is_network(listed):
             return super().as_rows(rows, panel)
-        edges, is_directed = read_networks(listed).to_frame(), "reverse" in panel.networks
+        edges = read_networks(listed).to_frame()
+        is_directed = "reverse" in panel.networks
         if "time" not in edges:
             raise InputError("New edges need a 'time' column. Add it.")
-        forward, backward = (
-            edges[a] + ARROWS[is_directed] + edges[b] for a, b in (("source", "target"), ("target", "source"))
-        )
+        forward = edges["source"] + ARROWS[is_directed] + edges["target"]
+        backward = edges["target"] + ARROWS[is_directed] + edges["source"]
         names = forward if is_directed else forward.where(forward.isin(panel.nodes), backward)
         if len(unknown := names[~names.isin(panel.nodes)]):
             raise InputError(f"The fit has no pair {listing(unknown)}. To add nodes, fit again.")
         edges = edges.assign(pair=names, weight=1.0 if self.family == "bernoulli" else edges["weight"])
         return edges.pivot_table("weight", "time", "pair", fill_value=0.0).reindex(columns=panel.nodes, fill_value=0.0)
 
-    def findings(self, estimate: Estimate, panel: Panel, level: float) -> list[str]:
-        last, when, sentences = self.summary(estimate, panel, level).to_dataframe(), panel.times.astype(str)[-1], []
-        for name in sorted(
-            set(estimate.labels["coefficient"]) - {"intercept"}, key=lambda each: (each != "own_lag1", each)
-        ):
+    def interpret(self, posterior: NetworkPosterior, level: float) -> list[str]:
+        last = posterior.summary(level).to_dataframe()
+        when = posterior.times.astype(str)[-1]
+        slopes = set(posterior.labels["coefficient"]) - {"intercept"}
+        sentences = []
+        for name in sorted(slopes, key=lambda each: (each != "own_lag1", each)):
             verb = ("lowers", "does not clearly move", "raises")[summaries.sign(last.loc[name]) + 1]
             sentences.append(
                 f"{_MEANINGS.get(name, name)} {verb} an edge in {when}: {name} is "

@@ -5,16 +5,16 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 from spillover.data.errors import refuse_any, require_whole
-from spillover.models.base import as_tuple
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.network_var.options import Options
-from spillover.models.priors import is_positive
+from spillover.models.network_var.options import NetworkOptions
+from spillover.models.options import as_tuple
+from spillover.models.parts.priors import is_positive
 
 EDGE_PARAMETERS = ("logit_sd", "edge_drift_sd")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class LatentOptions(Options):
+class LatentOptions(NetworkOptions):
     knots: int | str = 5
     sources: float = 3.0
     candidates: str | None = None
@@ -49,7 +49,7 @@ class LatentOptions(Options):
     @cached_property
     def regression(self) -> NetworkVAR:
         """The model given the network."""
-        options = {option.name: getattr(self, option.name) for option in fields(Options)}
+        options = {option.name: getattr(self, option.name) for option in fields(NetworkOptions)}
         priors = {name: prior for name, prior in self.priors.items() if name not in EDGE_PARAMETERS}
         options["priors"] = priors
         return NetworkVAR(**options)

@@ -5,21 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 from spillover.data.panel import Panel
-from spillover.models.base import Forecaster
-from spillover.models.network_var.layout import Layout
-from spillover.models.network_var.options import Options
+from spillover.models.base import Trainable
+from spillover.models.network_var.design import Design
+from spillover.models.network_var.options import NetworkOptions
 
 _OF_DRIFT = ("state_sd", "shrinkage_scale", "persistence", "break_sd", "break_rate", "threshold")
 
 
-def _static(model: Options) -> Options:
+def _static(model: NetworkOptions) -> NetworkOptions:
     priors = {name: prior for name, prior in model.priors.items() if name not in _OF_DRIFT}
     return replace(model, evolution="static", state_sd=None, priors=priors)
 
 
-def _no_network(model: Options, panel: Panel) -> Options:
-    """Options that name a network term go with it."""
-    bare = Layout(replace(model, network_lags=0, hops=1, stages=None, static=(), by_group=()), panel)
+def _no_network(model: NetworkOptions, panel: Panel) -> NetworkOptions:
+    """NetworkOptions that name a network term go with it."""
+    bare = Design(replace(model, network_lags=0, hops=1, stages=None, static=(), by_group=()), panel)
     known = {"all"}.union(*(term.selectors for term in bare.terms))
 
     def applies(word: str) -> bool:
@@ -32,7 +32,7 @@ def _no_network(model: Options, panel: Panel) -> Options:
     return replace(model, network_lags=0, hops=1, stages=None, state_sd=state_sd, **chosen)
 
 
-def simpler(model: Options, panel: Panel) -> dict[str, tuple[Forecaster, Panel]]:
+def ablations(model: NetworkOptions, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
     found = {"no network": _no_network(model, panel)} if model.uses_network(panel) else {}
     if model.evolution != "static":
         found |= {"static": _static(model)} | {f"static, {name}": _static(each) for name, each in found.items()}

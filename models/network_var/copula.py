@@ -10,50 +10,35 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import betainc, ndtr, ndtri, owens_t, pdtr
+from scipy.special import ndtr, ndtri, owens_t
 
-from spillover.models.network_var.problem import Problem
-from spillover.models.priors import Values
-from spillover.models.terms import Row
+from spillover.models.network_var.filter import Smoother
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.parts.families import TAIL, CountFamily
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.past import RowInputs
 
-_MOST_PAIRS, _TAIL = 100_000, 1e-12  # over all rows; the probability past which scores stop
-
-
-def cdf(counts: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
-    whole = np.maximum(counts, 0)
-    found = (
-        pdtr(whole, means) if dispersion is None else betainc(dispersion, whole + 1, dispersion / (dispersion + means))
-    )
-    return np.where(counts < 0, 0.0, found)
+_MOST_PAIRS = 100_000  # over all rows
 
 
-def quantile(chances: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
-    """The least count whose `cdf` reaches each chance, by doubling steps from a normal guess and then halving."""
-    shape, chances, means = chances.shape, np.clip(chances, _TAIL, 1 - _TAIL).ravel(), means.ravel()
-    sizes = None if dispersion is None else np.broadcast_to(dispersion, shape).ravel()
-    sd = np.sqrt(means + (0 if sizes is None else means**2 / sizes))
-    probe, reach = np.floor(np.maximum(means + sd * ndtri(chances), 0)), np.ceil(sd / 8)
-    low, high, open_ = np.full(len(means), -1.0), np.full(len(means), np.inf), np.arange(len(means))
-    while len(open_):
-        is_enough = cdf(probe, means[open_], None if sizes is None else sizes[open_]) >= chances[open_]
-        high[open_[is_enough]], low[open_[~is_enough]] = probe[is_enough], probe[~is_enough]
-        probe = probe + np.where(is_enough, -reach[open_], reach[open_])
-        reach[open_] *= 2
-        probe = np.where((probe > low[open_]) & (probe < high[open_]), probe, np.floor((low[open_] + high[open_]) / 2))
-        is_open = high[open_] - low[open_] > 1
-        probe, open_ = probe[is_open], open_[is_open]
-    return high.reshape(shape)
+def sample(
+    space: StateSpace, row: RowInputs, eta: np.ndarray, shape: np.ndarray, strength: Any, rng: np.random.Generator
+) -> np.ndarray:
+    """(draw, N) dependent counts."""
+    assert isinstance(space.family, CountFamily)
+    scores = _scores(_ties(space, row), np.reshape(strength, (-1, 1)), eta.shape, rng)
+    return space.family.quantile(ndtr(scores), np.exp(eta), shape)
 
 
-def ties(problem: Problem, row: Row) -> Any:
+def _ties(space: StateSpace, row: RowInputs) -> Any:
     """The first network's W, or None for the exchangeable copula."""
-    if problem.model.copula != "network":
+    if space.model.copula != "network":
         return None
     weights = next(iter(row.networks.values()))
-    return sparse.csr_array((problem.nodes, problem.nodes)) if weights is None else weights
+    return sparse.csr_array((space.nodes, space.nodes)) if weights is None else weights
 
 
-def scores(weights: Any, strength: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def _scores(weights: Any, strength: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     own = rng.standard_normal(shape)
     if weights is None:
         return np.sqrt(strength) * rng.standard_normal((shape[0], 1)) + np.sqrt(1 - strength) * own
@@ -62,7 +47,9 @@ def scores(weights: Any, strength: np.ndarray, shape: tuple[int, ...], rng: np.r
 
 def both_below(one: np.ndarray, other: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     """The standard bivariate normal's distribution function, by Owen's (1956) T."""
-    one, other, root = np.where(one == 0, 1e-9, one), np.where(other == 0, 1e-9, other), np.sqrt(1 - correlation**2)
+    one = np.where(one == 0, 1e-9, one)
+    other = np.where(other == 0, 1e-9, other)
+    root = np.sqrt(1 - correlation**2)
     tails = owens_t(one, (other / one - correlation) / root) + owens_t(other, (one / other - correlation) / root)
     return (ndtr(one) + ndtr(other)) / 2 - tails - (one * other < 0) / 2
 
@@ -74,38 +61,52 @@ def _pairs(weights: Any, nodes: int, most: int, rng: np.random.Generator) -> np.
         return np.array([first, (first + rng.integers(1, nodes, len(first))) % nodes, *np.zeros((4, len(first)))])
     linked = sparse.triu(weights + weights.T, 1, "coo")
     kept = rng.permutation(linked.nnz)[:most]
-    first, second, squares = linked.row[kept], linked.col[kept], (weights * weights).sum(axis=1)
+    first, second = linked.row[kept], linked.col[kept]
+    squares = (weights * weights).sum(axis=1)
     shared = (weights[first] * weights[second]).sum(axis=1)
     return np.array([first, second, linked.data[kept], shared, squares[first], squares[second]])
 
 
-def estimate(problem: Problem, values: Values, predictor: np.ndarray) -> Values:
-    """`copula` and its standard error, by the sandwich over the rows, given the cells' (T, N) predictors."""
+def _normal_score(family: CountFamily, counts: np.ndarray, means: np.ndarray, shape: Any) -> np.ndarray:
+    below = np.where(counts < 0, 0.0, family.cdf(np.maximum(counts, 0), means, shape))
+    return ndtri(np.clip(below, TAIL, 1 - TAIL))
+
+
+def estimated(smoother: Smoother) -> Hyperparameters:
+    """The smoother's values, with any copula's strength given its margins, and a sandwich error over the rows."""
+    space, values = smoother.space, smoother.values
+    if not space.model.copula:
+        return values
     from scipy.optimize import minimize_scalar
 
-    rng, rows = np.random.default_rng(0), problem.layout.rows(problem.start, problem.panel.times[problem.start :])
-    found = [_pairs(ties(problem, row), problem.nodes, max(_MOST_PAIRS // problem.length, 1), rng) for row in rows]
-    pairs, t = np.hstack(found), np.repeat(np.arange(problem.length), [each.shape[1] for each in found])
+    assert isinstance(space.family, CountFamily)
+    rng = np.random.default_rng(0)
+    most = max(_MOST_PAIRS // space.length, 1)
+    by_row = [_pairs(_ties(space, row), space.nodes, most, rng) for row in space.design.rows_from(space.start)]
+    pairs = np.hstack(by_row)
+    t = np.repeat(np.arange(space.length), [each.shape[1] for each in by_row])
+    is_seen = space.used[t, pairs[:2].astype(int)].all(axis=0)
+    t, pairs = t[is_seen], pairs[:, is_seen]
     nodes = pairs[:2].astype(int)
-    seen = problem.used[t, nodes].all(axis=0)
-    t, nodes, (direct, shared, *squares) = t[seen], nodes[:, seen], pairs[2:, seen]
-    counts, means = problem.cells.response[t, nodes], np.exp(predictor[t, nodes])
-    low, high = (ndtri(np.clip(cdf(counts - k, means, values.get("dispersion")), _TAIL, 1 - _TAIL)) for k in (1, 0))
-    is_network = problem.model.copula == "network"
+    direct, shared, squares = pairs[2], pairs[3], pairs[4:]
+    counts = space.cells.response[t, nodes]
+    means = np.exp(smoother.predictor().mean[t, nodes])
+    low = _normal_score(space.family, counts - 1, means, values.shape)
+    high = _normal_score(space.family, counts, means, values.shape)
+    is_network = space.model.copula == "network"
 
-    def by_row(c: float) -> np.ndarray:
-        r = (
-            (c * direct + c**2 * shared) / np.sqrt(np.prod(1 + c**2 * np.array(squares), axis=0))
-            if is_network
-            else c + 0 * direct
-        )
-        r = np.clip(r, -0.999, 0.999)
-        corners = both_below(np.array([high[0], low[0]])[:, None], np.array([high[1], low[1]]), r)
+    def log_likelihood_by_row(c: float) -> np.ndarray:
+        correlation = np.full(len(t), c)
+        if is_network:
+            correlation = (c * direct + c**2 * shared) / np.sqrt(np.prod(1 + c**2 * squares, axis=0))
+        correlation = np.clip(correlation, -0.999, 0.999)
+        corners = both_below(np.array([high[0], low[0]])[:, None], np.array([high[1], low[1]]), correlation)
         box = corners[0, 0] - corners[0, 1] - corners[1, 0] + corners[1, 1]
-        return np.bincount(t, np.log(np.maximum(box, _TAIL)), problem.length)
+        return np.bincount(t, np.log(np.maximum(box, TAIL)), space.length)
 
-    best = minimize_scalar(lambda c: -by_row(c).sum(), bounds=(-0.99 * is_network, 0.99), options={"xatol": 1e-3}).x
-    below, at, above = (by_row(best + step) for step in (-0.005, 0, 0.005))
+    bounds = (-0.99 if is_network else 0.0, 0.99)
+    best = minimize_scalar(lambda c: -log_likelihood_by_row(c).sum(), bounds=bounds, options={"xatol": 1e-3}).x
+    below, at, above = (log_likelihood_by_row(best + step) for step in (-0.005, 0, 0.005))
     curvature = abs((2 * at - below - above).sum()) / 0.005**2
     error = np.linalg.norm(above - below) / 0.01 / curvature if curvature else np.inf
-    return {"copula": np.asarray(best if len(t) else 0.0), "copula_se": np.asarray(error)}
+    return values._replace(copula=np.asarray(best if len(t) else 0.0), copula_se=np.asarray(error))

@@ -1,25 +1,37 @@
-"""The options of `NetworkVAR`, and the combinations of them that make no sense."""
+"""The options of `NetworkVAR`: the terms that they ask for, and the combinations of them that make no sense."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
-from spillover.models.base import Model, as_tuple, frozen
-from spillover.models.evolutions import EVOLUTIONS
-from spillover.models.families import FAMILIES
-from spillover.models.noises import NOISES
-from spillover.models.priors import Prior, is_positive
+from spillover.data.panel import Panel
+from spillover.models.base import Model
+from spillover.models.network_var import summary
+from spillover.models.options import as_tuple, frozen
+from spillover.models.parts.evolutions import EVOLUTIONS
+from spillover.models.parts.families import FAMILIES, Family
+from spillover.models.parts.noises import NOISES
+from spillover.models.parts.priors import Prior, is_positive
+from spillover.models.parts.terms import CommonShock, Harmonic, Intercept, Lag, Level, Memory, Regressor, Term
+
+if TYPE_CHECKING:
+    from spillover.models.network_var.posterior import NetworkPosterior
 
 NODE_EFFECTS = ("intercept", "own_lag")
 MOST_COEFFICIENTS = 500
 _NAME_LISTS = ("covariates", "static", "by_group", "node_effects")
 
 
+def staged(network: str, stage: int) -> str:
+    """The name of the network that links the nodes exactly so many steps apart."""
+    return network if stage == 1 else f"{network}_stage{stage}"
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Options(Model):
+class NetworkOptions(Model):
     family: str = "gaussian"
     link: str = "log"
     evolution: str = "shrinkage"
@@ -58,11 +70,57 @@ class Options(Model):
         if not isinstance(self.totals, Mapping):
             object.__setattr__(self, "totals", dict.fromkeys(as_tuple(self.totals)))
         for name, value in vars(self).items():
-            object.__setattr__(
-                self, name, as_tuple(value) if name in _NAME_LISTS and value is not None else frozen(value)
-            )
+            is_names = name in _NAME_LISTS and value is not None
+            object.__setattr__(self, name, as_tuple(value) if is_names else frozen(value))
         self._check_values()
         self._check_combinations()
+
+    def terms(self, panel: Panel) -> list[Term]:
+        """In the order of the coefficients."""
+        chosen: list[Term] = []
+        if self.intercept:
+            chosen.append(Intercept())
+        chosen += self._network_lags(panel)
+        chosen += [Lag(None, order=order) for order in self.orders("own_lags")]
+        if self.memory:
+            chosen += [Memory(source) for source in self.term_sources(panel)]
+        if self.node_level:
+            chosen += [Level(source) for source in self.term_sources(panel)]
+        chosen += [Regressor(name) for name in self._regressors(panel)]
+        if self.season:
+            chosen += Harmonic.of_season(self.season, self.harmonics)
+        if self.common_shock:
+            chosen.append(CommonShock())
+        return chosen
+
+    def term_sources(self, panel: Panel) -> list[str | None]:
+        """Whose past a `NodeTerm` can draw on: the neighbours' in each network, then with None a node's own."""
+        return [*self._networks(panel), None]
+
+    def _networks(self, panel: Panel) -> list[str]:
+        return [name for name in panel.networks if name not in self.side_networks and self.orders("network_lags")]
+
+    def _network_lags(self, panel: Panel) -> list[Lag]:
+        return [
+            Lag(staged(network, stage), hops, order)
+            for order in self.orders("network_lags")
+            for network in self._networks(panel)
+            for stage in range(1, 1 + (self.stages[order - 1] if self.stages else 1))
+            for hops in range(1, self.hops + 1)
+        ]
+
+    def _regressors(self, panel: Panel) -> Sequence[str]:
+        if self.covariates is not None:
+            return self.covariates
+        taken = (self.offset, *self.totals, *self.totals.values())
+        return [name for name in panel.covariates if name not in taken]
+
+    def family_on(self, panel: Panel) -> Family:
+        return FAMILIES[self.family]
+
+    def interpret(self, posterior: "NetworkPosterior", level: float) -> list[str]:
+        """What the coefficients mean, in words."""
+        return summary.findings(posterior, level)
 
     @property
     def side_networks(self) -> Sequence[str]:
@@ -110,7 +168,8 @@ class Options(Model):
                 raise InputError(f"The prior of {name} must be a Prior, or a positive number that fixes it.")
 
     def _check_combinations(self) -> None:
-        family, additive = FAMILIES[self.family], self.link == "additive"
+        family = FAMILIES[self.family]
+        additive = self.link == "additive"
         refusals = {
             "The additive link is for counts. Choose the Poisson or negative-binomial family, or drop the link.":
                 additive and not family.is_count,
@@ -122,7 +181,7 @@ class Options(Model):
             "overdispersed counts, use the negative-binomial family.":
                 not family.is_continuous and (self.noise != "scalar" or self.noise_sd is not None),
             "A given noise covariance needs the Gaussian family. Change the family or the noise.":
-                self.noise == "given" and self.family != "gaussian",
+                NOISES[self.noise].is_given and not family.is_gaussian,
             f"noise_sd fixes one variance for all cells, but the noise is '{self.noise}'. Drop one of the two.":
                 self.noise_sd is not None and self.noise != "scalar",
             "A hyperparameter is set both by its own option and in priors. Keep one.":
@@ -141,7 +200,7 @@ class Options(Model):
             "stages sets the network's lags and their reach. Drop it, or hops and network_lags.":
                 self.stages is not None and (self.hops > 1 or self.network_lags is not None),
             "Known totals need the Gaussian family with one noise variance and no node effects. Drop them, or those.":
-                self.totals and (self.family != "gaussian" or self.noise != "scalar" or self.node_effects),
+                self.totals and (not family.is_gaussian or self.noise != "scalar" or self.node_effects),
             "total_sd belongs to known totals. Name them, or drop it.":
                 self.total_sd and not self.totals,
             "Harmonics belong to a season. Give its period, or drop harmonics.":

@@ -11,8 +11,7 @@ import numpy as np
 
 from spillover.data.errors import InputError
 from spillover.filters.cells import Cells
-from spillover.models.families import FAMILIES
-from spillover.models.network_var.layout import Layout
+from spillover.models.network_var.design import Design
 
 # The prior sd of the effect of one sd of a regressor: in sds of continuous data, or on the link's scale.
 _CONTINUOUS_PRIOR, _LINK_PRIOR = 2.5, 1.5
@@ -29,11 +28,12 @@ class Scaling(NamedTuple):
         return 1 / np.diag(self.basis)
 
 
-def _standardizing_basis(layout: Layout, raw: Cells, used: np.ndarray, centred: np.ndarray) -> np.ndarray:
+def _standardizing_basis(design: Design, raw: Cells, used: np.ndarray, centred: np.ndarray) -> np.ndarray:
     """Centre the `centred` columns on the intercepts, and scale each column by its spread about them."""
-    basis, intercepts = np.eye(len(layout.columns)), np.flatnonzero(layout.is_intercept)
+    basis = np.eye(len(design.columns))
+    intercepts = np.flatnonzero(design.is_intercept)
     sizes = [max(raw.design[:, g].sum(), 1) for g in intercepts]
-    for k in np.flatnonzero(~(layout.is_intercept | layout.is_logged | layout.is_shock)):
+    for k in np.flatnonzero(~(design.is_intercept | design.is_logged | design.is_shock)):
         column = raw.design[:, k].copy()
         size = np.sqrt(np.vdot(column, column) / used.sum())
         for g, cells in zip(intercepts, sizes, strict=True):
@@ -49,23 +49,27 @@ def _residual_sd(raw: Cells, used: np.ndarray, basis: np.ndarray, centre: float)
     """Of least squares with constant coefficients."""
     target = np.where(used, raw.response - raw.offset - centre, 0)
     gram, moment = np.zeros(basis.shape), np.zeros(len(basis))
-    for design, values in zip(raw.design, target, strict=True):
-        scaled = basis.T @ design
-        gram, moment = gram + scaled @ scaled.T, moment + scaled @ values
+    for regressors, values in zip(raw.design, target, strict=True):
+        scaled = basis.T @ regressors
+        gram += scaled @ scaled.T
+        moment += scaled @ values
     fitted = (basis @ np.linalg.lstsq(gram, moment)[0]) @ raw.design
     return float(np.linalg.norm(target - fitted) / np.sqrt(used.sum() - len(basis)))
 
 
-def choose_scaling(layout: Layout, raw: Cells) -> Scaling:
+def choose_scaling(design: Design, raw: Cells) -> Scaling:
     """From cells in the user's units, whose design is zero wherever the response is left out."""
-    model, family, used = layout.model, FAMILIES[layout.model.family], ~np.isnan(raw.response)
-    response, offset = raw.response[used], np.broadcast_to(raw.offset, used.shape)[used]
+    model, family = design.model, design.family
+    used = ~np.isnan(raw.response)
+    response = raw.response[used]
+    offset = np.broadcast_to(raw.offset, used.shape)[used]
     centre = (family.centre(response) - offset.mean()) * model.intercept
-    centred = _standardizing_basis(layout, raw, used, np.ones(len(layout.columns), dtype=bool))
+    centred = _standardizing_basis(design, raw, used, np.ones(len(design.columns), dtype=bool))
     # For a static slope, centring is a mere change of coordinates. For a moving one it changes the model,
     # since the slope's steps then move the intercept.
-    basis = centred if model.center else _standardizing_basis(layout, raw, used, ~layout.moves)
-    unit, prior_sd = 1.0, _LINK_PRIOR
+    basis = centred if model.center else _standardizing_basis(design, raw, used, ~design.moves)
+    unit = 1.0
+    prior_sd = _LINK_PRIOR
     if family.is_continuous:
         spread = float(np.sqrt(np.mean((response - offset - centre) ** 2)))
         unit = _residual_sd(raw, used, centred, centre) if response.size > 2 * len(basis) else spread
@@ -77,11 +81,13 @@ def choose_scaling(layout: Layout, raw: Cells) -> Scaling:
                 )
             unit = model.noise_sd or 1.0
         prior_sd = _CONTINUOUS_PRIOR * max(spread, unit)
-    mean, root = centre * layout.is_intercept, prior_sd * centred
-    for members, base in zip(layout.member, np.moveaxis(raw.base, 1, 0), strict=True):
+    mean = centre * design.is_intercept
+    root = prior_sd * centred
+    for members, base in zip(design.member, np.moveaxis(raw.base, 1, 0), strict=True):
         # A priori each summand carries an equal share of the mean.
-        mean[(members > 0) & layout.is_logged] = centre - np.log(len(layout.member) * (base[used].mean() or 1.0))
+        mean[(members > 0) & design.is_logged] = centre - np.log(len(design.member) * (base[used].mean() or 1.0))
     if model.prior_sd is not None:
-        mean, root = 0 * mean, model.prior_sd * np.eye(len(mean))
-    root = np.linalg.solve(basis, root) * ~layout.is_shock
+        mean = np.zeros(len(mean))
+        root = model.prior_sd * np.eye(len(mean))
+    root = np.linalg.solve(basis, root) * ~design.is_shock
     return Scaling(basis, np.linalg.solve(basis, mean), root @ root.T, np.asarray(unit))

@@ -10,7 +10,7 @@ import numpy as np
 
 from spillover.data.errors import InputError, listing, with_near_matches
 from spillover.data.panel import Panel
-from spillover.models.network_var.options import Options
+from spillover.models.network_var.options import NetworkOptions
 
 _NEGLIGIBLE, _ROUNDING = 1e-10, 0.05
 
@@ -23,7 +23,7 @@ class Totals(NamedTuple):
     relative_sd: float  # to the cells' noise
 
     @classmethod
-    def of(cls, model: Options, panel: Panel, noise_sd: float) -> "Totals":
+    def of(cls, model: NetworkOptions, panel: Panel, noise_sd: float) -> "Totals":
         if not panel.transform.is_identity:
             raise InputError("Known totals add up the cells as they are. Drop the transform and the standardisation.")
         known = panel.covariates
@@ -45,12 +45,12 @@ class Totals(NamedTuple):
         observed = np.hstack([known[name].at(panel.times) for name in model.totals])
         for name, each, sums in zip(model.totals, weights, observed.T, strict=True):
             errors = sums - panel.values[:, each != 0] @ each[each != 0]
-            errors, slack = errors[~np.isnan(errors)], 4 * model.total_sd + _ROUNDING * noise_sd * np.linalg.norm(each)
+            errors = errors[~np.isnan(errors)]
+            slack = 4 * model.total_sd + _ROUNDING * noise_sd * np.linalg.norm(each)
             if len(errors) and (size := np.sqrt(np.mean(errors**2))) > slack:
                 raise InputError(
-                    f"On complete rows, '{name}' is typically {size:.3g} from the nodes' sum. If it covers "
-                    "other nodes, "
-                    "correct it; if it is measured with error, give that sd as total_sd (--total-sd)."
+                    f"On complete rows, '{name}' is typically {size:.3g} from the nodes' sum. If it covers other "
+                    "nodes, correct it; if it is measured with error, give that sd as total_sd (--total-sd)."
                 )
         return cls(np.array(weights), observed, panel.values, model.total_sd, model.total_sd / noise_sd)
 
@@ -74,15 +74,19 @@ class Totals(NamedTuple):
         kept = values > _NEGLIGIBLE * values[-1]
         whitener = (vectors[:, kept] / np.sqrt(values[kept])).T
         left, sizes, _ = np.linalg.svd(whitener @ weights, full_matrices=False)
-        whitener, places = left[:, sizes > _NEGLIGIBLE].T @ whitener, np.flatnonzero(missing & ~unknown)
-        loading, slots = whitener @ weights, places[: len(whitener)]
+        whitener = left[:, sizes > _NEGLIGIBLE].T @ whitener
+        loading = whitener @ weights
+        places = np.flatnonzero(missing & ~unknown)
+        slots = places[: len(whitener)]
         response[slots] = whitener @ rest
-        design[:, slots], offset[slots] = design[:, places] @ loading.T, loading @ offset[places]
+        design[:, slots] = design[:, places] @ loading.T
+        offset[slots] = loading @ offset[places]
 
     def imposed(self, position: int, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(draw, N) completed rows, with their missing cells moved to their law given the sums."""
         unknown = np.isnan(cells[0])
-        (weights, rest, covariance), moved = self._about(position, unknown), np.isnan(self.cells[position]) & ~unknown
+        weights, rest, covariance = self._about(position, unknown)
+        moved = np.isnan(self.cells[position]) & ~unknown
         surprise = rest - cells[:, moved] @ weights.T - self.sd * rng.standard_normal((len(cells), len(rest)))
         cells[:, moved] += surprise @ np.linalg.pinv(covariance, _NEGLIGIBLE, hermitian=True) @ weights
         return cells

@@ -9,8 +9,9 @@ import numpy as np
 
 from spillover.data.errors import InputError, listing, require_choice, require_whole
 from spillover.data.readers import read_networks
-from spillover.models.base import Model, as_tuple, frozen
-from spillover.models.priors import is_positive
+from spillover.models.base import Model
+from spillover.models.options import as_tuple, frozen
+from spillover.models.parts.priors import is_positive
 
 DISCOUNTS = ("discount", "parent_discount", "volatility_discount")
 GRID = (0.9, 0.95, 0.98, 1.0)
@@ -33,7 +34,7 @@ def _edges(graph: Any) -> tuple[tuple[str, str], ...]:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Options(Model):
+class SGDLMOptions(Model):
     parents: Any = None
     adaptive: bool = False
     review_every: int = 10
@@ -85,11 +86,9 @@ class Options(Model):
         factors = list(self.transition.values()) if isinstance(self.transition, Mapping) else self.transition or 0
         if not np.isfinite(factors).all():
             raise InputError("The transition must hold finite numbers.")
-        positives = [
-            self.prior_dof,
-            *self.prior_variance.values(),
-            *[self.prior_noise_variance] * (self.prior_noise_variance is not None),
-        ]
+        positives = [self.prior_dof, *self.prior_variance.values()]
+        if self.prior_noise_variance is not None:
+            positives.append(self.prior_noise_variance)
         if not all(map(is_positive, positives)) or not np.isfinite(list(self.prior_mean.values())).all():
             raise InputError("The prior's variances and degrees of freedom must be positive, and its means finite.")
         if self.stable and self.recouple == "exact":
@@ -101,9 +100,9 @@ class Options(Model):
                 raise InputError(
                     f"{listing(unknown)} cannot be set for one series. These can: {listing(_PER_SERIES, 20)}."
                 )
-            if any(np.ndim(getattr(self.of_series(series), name)) for name in set(DISCOUNTS) & set(changes)):
+            own = self.of_series(series)  # which checks the changes
+            if any(np.ndim(getattr(own, name)) for name in set(DISCOUNTS) & set(changes)):
                 raise InputError(f"The discounts of '{series}' must be single numbers.")
-            self.of_series(series)
 
     def of_series(self, name: str) -> Self:
         changes = self.by_series.get(name)

@@ -10,7 +10,7 @@ from spillover.data.errors import InputError, require_within, with_near_matches
 from spillover.filters.sgdlm import selection
 from spillover.filters.sgdlm.beliefs import Beliefs
 from spillover.filters.sgdlm.system import cycles
-from spillover.models.sgdlm.equations import Equations
+from spillover.models.sgdlm.design import Equations
 
 DEFAULT_PARENTS = 3
 _ADAPTIVE_START = 30  # rows that choose the first core set
@@ -35,6 +35,12 @@ class Setup(NamedTuple):
     @property
     def prior(self) -> Beliefs:
         return Beliefs(self.mean, self.scale, self.dof, self.variance)
+
+    def intercept_map(self, parents: np.ndarray) -> np.ndarray:
+        """(Q, P): with this a, the intercept as the user writes it is centre + a'theta."""
+        mapping = -np.hstack([self.regressor_centre, np.where(parents >= 0, self.centre[parents], 0)])
+        mapping[:, 0] = 1
+        return mapping
 
 
 def parent_variance(count: int, on_cycle: bool) -> float:
@@ -77,7 +83,8 @@ def _residual_variance(response: np.ndarray, design: np.ndarray, sd: float) -> f
     spare = complete.sum() - design.shape[1] - 1
     if spare < FEWEST_ROWS:
         return sd**2
-    response, design = response[complete] - response[complete].mean(), design[complete] - design[complete].mean(axis=0)
+    response = response[complete] - response[complete].mean()
+    design = design[complete] - design[complete].mean(axis=0)
     errors = response - design @ np.linalg.lstsq(design, response)[0]
     return float(errors @ errors / spare + 1e-10 * sd**2)
 
@@ -118,17 +125,19 @@ def _require_feasible(equations: Equations) -> None:
 def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
     """From the panel's rows before `end`."""
     _check_names(equations)
-    size, width, names = equations.size, equations.width, equations.coefficient_names
+    size, width = equations.size, equations.width
+    names = equations.coefficient_names
     if end - equations.first_row < FEWEST_ROWS:
         raise InputError(
-            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_row} "
-            "for its lags "
+            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_row} for its lags "
             f"and {FEWEST_ROWS} to fit. Give more rows, or use fewer lags."
         )
     _require_feasible(equations)
-    values, columns = equations.panel.values[equations.first_row : end], equations.columns(end)
+    values = equations.panel.values[equations.first_row : end]
+    columns = equations.columns(end)
     parents = _choose_parents(equations, values, columns, barred)
-    (level, sd), (column_level, column_sd) = _moments(values), _moments(columns)
+    level, sd = _moments(values)
+    column_level, column_sd = _moments(columns)
     column_level[equations.has_intercept, 0] = 0
     # A prior or a transition that the user gives refers to the coefficients as written.
     centred = all(
@@ -138,20 +147,21 @@ def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
     regressor_centre = np.where(equations.lags.series >= 0, centre[equations.lags.series], column_level * centred)
     cyclic = {j for members in cycles(parents) for j in members}
     total = width + parents.shape[1]
-    transition, prior = np.tile(np.eye(total), (size, 1, 1)), (np.zeros((size, total)), np.zeros((size, total, total)))
-    setup = Setup(parents, centre, regressor_centre, level, sd, transition, *prior, np.empty(size), np.empty(size))
+    transition = np.tile(np.eye(total), (size, 1, 1))
+    prior = Beliefs(np.zeros((size, total)), np.zeros((size, total, total)), np.empty(size), np.empty(size))
+    setup = Setup(parents, centre, regressor_centre, level, sd, transition, *prior)
     for j, (options, regressors) in enumerate(zip(equations.options, equations.regressors, strict=True)):
-        own, count = parents[j][parents[j] >= 0], len(regressors)
+        own = parents[j][parents[j] >= 0]
+        count = len(regressors)
         slots = np.concatenate([np.arange(count), width + np.arange(len(own))])
         terms = [(each.name, each.kind) for each in regressors] + [(names[k - size], "parents") for k in own]
         spreads = np.concatenate([column_sd[j, :count], sd[own]])
-        mean, variance = (
-            np.zeros(len(slots)),
-            np.repeat([0.5, parent_variance(len(own), j in cyclic)], [count, len(own)]) * (sd[j] / spreads) ** 2,
-        )
+        mean = np.zeros(len(slots))
+        variance = np.repeat([0.5, parent_variance(len(own), j in cyclic)], [count, len(own)]) * (sd[j] / spreads) ** 2
         if options.intercept:
             offsets = np.concatenate([(column_level - regressor_centre)[j, :count], (level - centre)[own]])
-            mean[0], variance[0] = level[j] - centre[j], sd[j] ** 2 + variance @ offsets**2
+            mean[0] = level[j] - centre[j]
+            variance[0] = sd[j] ** 2 + variance @ offsets**2
         setup.mean[j, slots] = _by_name(options.prior_mean, terms, mean)
         setup.scale[j, slots, slots] = _by_name(options.prior_variance, terms, variance)
         design = (np.hstack([columns[:, j, :count], values[:, own]]) / spreads)[:, options.intercept :]

@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
-from spillover.models.base import Model, as_tuple
-from spillover.models.priors import is_positive
+from spillover.models.base import Model
+from spillover.models.options import as_tuple
+from spillover.models.parts.priors import is_positive
 
 REGRESSIONS = ("kalman", "extended", "ensemble")  # the methods of M1
 SAMPLED = ("ensemble", "particle", "variational")
@@ -20,7 +21,7 @@ def _within(value: object, low: float, high: float) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Options(Model):
+class SpatialOptions(Model):
     order: int | None = None
     own_lag: bool = False
     noise: str = "independent"

@@ -1,33 +1,29 @@
 """`spillover fit`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from spillover.cli import options as opt
-from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, option
+from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, ForModel, option
 from spillover.data.errors import InputError, require_choice
 
 _PRESETS = ("gnar", "pnar", "log-pnar", "arima")
 
 
+def _totals(texts: list[str], flag: str) -> dict[str, str | None]:
+    return {name: weights or None for name, _, weights in (each.partition("=") for each in texts)}
+
+
 def _options(context: typer.Context) -> dict[str, Any]:
     """`NetworkVAR`'s, as far as they were typed."""
-    typed, params = opt.given(context, MODEL, TERMS, PRIORS), context.params
-    readers: dict[str, Any] = dict.fromkeys(("node_effects", "static", "by_group"), opt.names)
-    readers |= {name: partial(opt.lags, flag=opt.flags([name])) for name in ("lags", "own_lags", "network_lags")}
-    readers |= {name: partial(opt.numbers, flag=opt.flags([name])) for name in ("stages", "order")}
-    readers["totals"] = lambda texts: {
-        name: weights or None for name, _, weights in (each.partition("=") for each in texts)
-    }
-    options = {name: readers[name](value) if name in readers else value for name, value in typed.items()}
+    options = opt.model_options(context, fit)
     if options.pop("no_intercept", False):
         options["intercept"] = False
-    if params["noise_covariance"]:
+    if context.params["noise_covariance"]:
         options.setdefault("noise", "given")
-    return options | ({"offset": params["offset"]} if params["offset"] else {})
+    return options
 
 
 def _model(options: dict[str, Any]) -> Any:
@@ -52,12 +48,10 @@ def _model(options: dict[str, Any]) -> Any:
         or (preset and "edge_family" in options)
     ):
         raise InputError("--order belongs to --preset arima, and --feedback to --edge-family, which takes no preset.")
+    if preset == "gnar":
+        return sp.gnar(**options)
     if preset:
-        return (
-            sp.gnar(**options)
-            if preset == "gnar"
-            else sp.pnar(form="linear" if preset == "pnar" else "log-linear", **options)
-        )
+        return sp.pnar(form="linear" if preset == "pnar" else "log-linear", **options)
     if (family := options.pop("edge_family", None)) is not None:
         return sp.NodesAndEdges(edges=sp.DynamicEdges(family=family), **options)
     return sp.NetworkVAR(**options)
@@ -82,53 +76,74 @@ def fit(
         bool, option(DATA, "Rows are unevenly spaced; drift follows the gaps.", "--irregular")
     ] = False,
     auto: Annotated[
-        bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto")
+        bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto"), ForModel()
     ] = False,
     preset: Annotated[
-        str | None, option(MODEL, "A published model: gnar, pnar, log-pnar or arima.", metavar="NAME")
+        str | None, option(MODEL, "A published model: gnar, pnar, log-pnar or arima.", metavar="NAME"), ForModel()
     ] = None,
     family: opt.Family = "gaussian",
-    link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME")] = "log",
+    link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME"), ForModel()] = "log",
     evolution: opt.Evolution = "shrinkage",
     noise: opt.Noise = None,
-    zero_inflated: Annotated[bool, option(MODEL, "Some zero counts went unreported.", "--zero-inflated")] = False,
-    copula: Annotated[str | None, option(MODEL, "Dependent counts: exchangeable or network.", metavar="NAME")] = None,
+    zero_inflated: Annotated[
+        bool, option(MODEL, "Some zero counts went unreported.", "--zero-inflated"), ForModel()
+    ] = False,
+    copula: Annotated[
+        str | None, option(MODEL, "Dependent counts: exchangeable or network.", metavar="NAME"), ForModel()
+    ] = None,
     edge_family: Annotated[
-        str | None, option(MODEL, "Model a changing network too: bernoulli, poisson, gaussian.", metavar="NAME")
+        str | None,
+        option(MODEL, "Model a changing network too: bernoulli, poisson, gaussian.", metavar="NAME"),
+        ForModel(),
     ] = None,
     feedback: Annotated[
-        bool, option(MODEL, "Let those edges depend on their nodes' last values.", "--feedback")
+        bool, option(MODEL, "Let those edges depend on their nodes' last values.", "--feedback"), ForModel()
     ] = False,
     totals: Annotated[
         list[str] | None,
         option(
             MODEL, "A covariate that is the nodes' known sum; TOTAL=WEIGHTS weighs them.", "--totals", metavar="COLUMN"
         ),
+        ForModel(_totals),
     ] = None,
-    total_sd: Annotated[float, option(MODEL, "The sd of that sum's error.", metavar="SD")] = 0.0,
+    total_sd: Annotated[float, option(MODEL, "The sd of that sum's error.", metavar="SD"), ForModel()] = 0.0,
     common_shock: opt.CommonShock = False,
     node_effects: opt.NodeEffects = None,
     lags: opt.Lags = "1",
     own_lags: opt.OwnLags = None,
-    network_lags: Annotated[str | None, option(TERMS, "The same, for network lags only.", metavar="N")] = None,
-    hops: Annotated[int, option(TERMS, "How many steps along the network.", metavar="N")] = 1,
-    stages: Annotated[
-        str | None, option(TERMS, "Instead, stages of neighbours at each lag, as in 2,1.", metavar="N,N")
+    network_lags: Annotated[
+        str | None, option(TERMS, "The same, for network lags only.", metavar="N"), ForModel(opt.lags)
     ] = None,
-    order: Annotated[str | None, option(TERMS, "For arima: lags, differences, past errors.", metavar="P,D,Q")] = None,
-    no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept")] = False,
-    raw_lags: Annotated[bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags")] = False,
-    node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level")] = False,
-    memory: Annotated[bool, option(TERMS, "Add a faded mean of older lags.", "--memory")] = False,
+    hops: Annotated[int, option(TERMS, "How many steps along the network.", metavar="N"), ForModel()] = 1,
+    stages: Annotated[
+        str | None,
+        option(TERMS, "Instead, stages of neighbours at each lag, as in 2,1.", metavar="N,N"),
+        ForModel(opt.numbers),
+    ] = None,
+    order: Annotated[
+        str | None, option(TERMS, "For arima: lags, differences, past errors.", metavar="P,D,Q"), ForModel(opt.numbers)
+    ] = None,
+    no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept"), ForModel()] = False,
+    raw_lags: Annotated[
+        bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags"), ForModel()
+    ] = False,
+    node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level"), ForModel()] = False,
+    memory: Annotated[bool, option(TERMS, "Add a faded mean of older lags.", "--memory"), ForModel()] = False,
     season: opt.Season = None,
     harmonics: opt.Harmonics = 1,
     static: opt.Static = None,
-    by_group: Annotated[str | None, option(TERMS, "Terms that differ by group.", metavar="A,B")] = None,
-    center: Annotated[bool, option(TERMS, "Let slopes drift about the regressors' means.", "--center")] = False,
-    state_sd: Annotated[float | None, option(PRIORS, "The sd of each coefficient's step.", metavar="SD")] = None,
-    noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD")] = None,
+    by_group: Annotated[
+        str | None, option(TERMS, "Terms that differ by group.", metavar="A,B"), ForModel(opt.names)
+    ] = None,
+    center: Annotated[
+        bool, option(TERMS, "Let slopes drift about the regressors' means.", "--center"), ForModel()
+    ] = False,
+    state_sd: Annotated[
+        float | None, option(PRIORS, "The sd of each coefficient's step.", metavar="SD"), ForModel()
+    ] = None,
+    noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD"), ForModel()] = None,
     prior_sd: Annotated[
-        float | None, option(PRIORS, "The sd of the coefficients before the first row.", metavar="SD")
+        float | None, option(PRIORS, "The sd of the coefficients before the first row.", metavar="SD"), ForModel()
     ] = None,
     method: Annotated[
         str | None, option(SAMPLING, "nuts (exact, the default) or filter (fast, online).", metavar="NAME")

@@ -35,9 +35,9 @@ def check(
 ) -> None:
     """Test whether a run can be believed, with a remedy for each check that it fails."""
     import spillover as sp
-    from spillover import judgements
     from spillover.cli.output import Output
     from spillover.inference.progress import progress_line
+    from spillover.reporting import judgements
 
     ((name, fit),) = _loaded([run]).items()
     output = Output(out or folder_of(run), context.obj, 0.9, as_json, quiet, not no_report)
@@ -63,10 +63,10 @@ def compare(
 ) -> None:
     """Weigh runs of the same data against each other, by evidence and by prediction."""
     import spillover as sp
-    from spillover import judgements
     from spillover.cli.output import Output
     from spillover.inference.executors import executor_for
     from spillover.inference.progress import progress_line
+    from spillover.reporting import judgements
 
     if len(runs) < 2:
         raise InputError("compare needs at least two runs. Give another.")
@@ -106,9 +106,9 @@ def backtest(
 ) -> None:
     """Forecast the last rows as if they were still to come, and score each run's model."""
     import spillover as sp
-    from spillover import judgements
     from spillover.cli.output import Output
     from spillover.inference.executors import executor_for
+    from spillover.reporting import judgements
 
     ahead = opt.numbers(horizons, "--horizons")
     fits, output = _loaded(runs), Output(out, context.obj, level, as_json, quiet, not no_report)

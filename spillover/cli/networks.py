@@ -7,17 +7,23 @@ from typing import Annotated, Any
 import typer
 
 from spillover.cli import options as opt
-from spillover.cli.options import DATA, MODEL, OUTPUT, PRIORS, option
+from spillover.cli.options import DATA, MODEL, OUTPUT, PRIORS, ForModel, option
 from spillover.data.errors import InputError, require_choice, require_whole
 
 LATENT, SPATIAL = "--model latent", "--model spatial"
 _MODELS = {"spatial": "SpatialWeights", "latent": "LatentNetwork", "low-rank": "LowRankVAR"}
-_NAMES, _SAMPLER = ("node_effects", "static"), ("chains", "tune", "target_accept")
-_SHARED = ("panel", "model", "undirected", "covariates", "transform", "standardize", "exclude", "method", "draws")
-_OUTPUT = ("seed", "out", "every", "filtered", "level", "as_json", "quiet", "no_report")
-_READING = ("decimal", "dates", "encoding", "columns")
 
 Files = list[str] | None
+
+
+def _knots(text: str, flag: str) -> int | str:
+    if text != "all" and not text.isdecimal():
+        raise InputError(f"{flag} takes a number, or 'all' for one a row, not '{text}'.")
+    return text if text == "all" else int(text)
+
+
+def _file_names(files: list[str], flag: str) -> tuple[str, ...]:
+    return tuple(opt.named_files(files))
 
 
 def network(
@@ -31,14 +37,18 @@ def network(
             metavar="NAME",
         ),
     ] = "spatial",
-    candidates: Annotated[Path | None, option(DATA, "The only edges allowed.", metavar="FILE")] = None,
+    candidates: Annotated[
+        Path | None, option(DATA, "The only edges allowed.", metavar="FILE"), ForModel(lambda file, flag: "candidates")
+    ] = None,
     undirected: opt.Undirected = False,
     covariates: opt.Covariates = None,
     transform: opt.Transform = "none",
     standardize: opt.Standardize = False,
     exclude: opt.Exclude = None,
     noise: Annotated[
-        str | None, option(MODEL, "spatial: independent or equicorrelated. latent: as in 'fit'.", metavar="NAME")
+        str | None,
+        option(MODEL, "spatial: independent or equicorrelated. latent: as in 'fit'.", metavar="NAME"),
+        ForModel(),
     ] = None,
     method: Annotated[
         str | None,
@@ -48,31 +58,57 @@ def network(
             metavar="NAME",
         ),
     ] = None,
-    order: Annotated[int | None, option(SPATIAL, "Regress on this many powers of W.", metavar="K")] = None,
-    own_lag: Annotated[bool, option(MODEL, "spatial, low-rank: add each series' last value.", "--own-lag")] = False,
-    symmetric: Annotated[bool, option(SPATIAL, "Give an edge and its reverse one weight.", "--symmetric")] = False,
-    basis: Annotated[Files, option(SPATIAL, "Known networks, of which W is a moving mix.", metavar="FILE...")] = None,
-    sparse: Annotated[bool, option(SPATIAL, "Whether a tie may be absent.")] = True,
-    center: Annotated[bool, option(SPATIAL, "Whether to subtract each series' mean.")] = True,
-    covariance: Annotated[str, option(SPATIAL, "auto, full, or by-target, which scales.", metavar="NAME")] = "auto",
+    order: Annotated[int | None, option(SPATIAL, "Regress on this many powers of W.", metavar="K"), ForModel()] = None,
+    own_lag: Annotated[
+        bool, option(MODEL, "spatial, low-rank: add each series' last value.", "--own-lag"), ForModel()
+    ] = False,
+    symmetric: Annotated[
+        bool, option(SPATIAL, "Give an edge and its reverse one weight.", "--symmetric"), ForModel()
+    ] = False,
+    basis: Annotated[
+        Files, option(SPATIAL, "Known networks, of which W is a moving mix.", metavar="FILE..."), ForModel(_file_names)
+    ] = None,
+    sparse: Annotated[bool, option(SPATIAL, "Whether a tie may be absent."), ForModel()] = True,
+    center: Annotated[bool, option(SPATIAL, "Whether to subtract each series' mean."), ForModel()] = True,
+    covariance: Annotated[
+        str, option(SPATIAL, "auto, full, or by-target, which scales.", metavar="NAME"), ForModel()
+    ] = "auto",
     reciprocity: Annotated[
-        float | None, option(SPATIAL, "Prior correlation of an edge and its reverse.", metavar="R")
+        float | None, option(SPATIAL, "Prior correlation of an edge and its reverse.", metavar="R"), ForModel()
     ] = None,
-    particles: Annotated[int, option(SPATIAL, "Particles, or members of the ensemble.", metavar="N")] = 10_000,
-    iterations: Annotated[int, option(SPATIAL, "Steps of variational SMC.", metavar="N")] = 100,
-    state_sd: Annotated[float | None, option(PRIORS, "The sd of a step.", metavar="SD")] = None,
-    noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD")] = None,
-    prior_sd: Annotated[float | None, option(PRIORS, "The sd of the first state.", metavar="SD")] = None,
-    prior_mean: Annotated[float | None, option(PRIORS, "The mean of a first spatial weight.", metavar="M")] = None,
-    correlation: Annotated[float | None, option(PRIORS, "That of equicorrelated noise.", metavar="C")] = None,
-    family: Annotated[str, option(LATENT, "As in 'fit': gaussian, poisson and so on.", metavar="NAME")] = "gaussian",
+    particles: Annotated[
+        int, option(SPATIAL, "Particles, or members of the ensemble.", metavar="N"), ForModel()
+    ] = 10_000,
+    iterations: Annotated[int, option(SPATIAL, "Steps of variational SMC.", metavar="N"), ForModel()] = 100,
+    state_sd: Annotated[float | None, option(PRIORS, "The sd of a step.", metavar="SD"), ForModel()] = None,
+    noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD"), ForModel()] = None,
+    prior_sd: Annotated[float | None, option(PRIORS, "The sd of the first state.", metavar="SD"), ForModel()] = None,
+    prior_mean: Annotated[
+        float | None, option(PRIORS, "The mean of a first spatial weight.", metavar="M"), ForModel()
+    ] = None,
+    correlation: Annotated[
+        float | None, option(PRIORS, "That of equicorrelated noise.", metavar="C"), ForModel()
+    ] = None,
+    family: Annotated[
+        str, option(LATENT, "As in 'fit': gaussian, poisson and so on.", metavar="NAME"), ForModel()
+    ] = "gaussian",
     edge_covariates: Annotated[
-        Files, option(LATENT, "Edges whose weights, such as distances, shift the logits.", metavar="FILE...")
+        Files,
+        option(LATENT, "Edges whose weights, such as distances, shift the logits.", metavar="FILE..."),
+        ForModel(_file_names),
     ] = None,
-    knots: Annotated[str, option(LATENT, "Rows at which the network may turn: a number, or all.", metavar="N")] = "5",
-    sources: Annotated[float, option(LATENT, "A node's typical number of sources, a priori.", metavar="N")] = 3.0,
+    knots: Annotated[
+        str | None,
+        option(MODEL, "Rows at which the network may turn, or all. latent: 5. low-rank: 8.", metavar="N"),
+        ForModel(_knots),
+    ] = None,
+    sources: Annotated[
+        float, option(LATENT, "A node's typical number of sources, a priori.", metavar="N"), ForModel()
+    ] = 3.0,
     rank: Annotated[
-        int | None, option(MODEL, "low-rank: the factors, 2 by default. latent: low-rank logits.", metavar="N")
+        int | None,
+        option(MODEL, "low-rank: the factors, 2 by default. latent: low-rank logits.", metavar="N"),
+        ForModel(),
     ] = None,
     offset: opt.Offset = None,
     evolution: opt.Evolution = "shrinkage",
@@ -117,31 +153,19 @@ def network(
         panel, network=files | ({"candidates": candidates} if candidates else {}) or None, covariates=covariates,
         transform=transform, standardize=standardize, exclude=opt.names(exclude), undirected=undirected,
     )  # fmt: skip
-    sampler = {name: context.params[name] for name in _SAMPLER}
-    result = sp.fit(chosen, data, method=method, seed=seed, draws=draws, progress=not quiet, **sampler)
+    result = sp.fit(
+        chosen, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
+        target_accept=target_accept, progress=not quiet,
+    )  # fmt: skip
     output.write_run(result, filtered, every=every)
 
 
 def _described(context: typer.Context, name: str, model: Any) -> Any:
     """The model, from the options that differ from their defaults. Another model's are refused."""
+    defaults = {each.name: each.default for each in context.command.params}
     given = {
-        each.name: value
-        for each in context.command.params
-        if each.name not in (*_SHARED, *_SAMPLER, *_OUTPUT, *_READING)
-        and (value := context.params[each.name]) not in (each.default, ())
+        key: value for key, value in opt.model_options(context, network).items() if context.params[key] != defaults[key]
     }
     if foreign := [key for key in given if key not in {each.name for each in fields(model)}]:
-        raise InputError(
-            f"--model {name} has no option --{foreign[0].replace('_', '-')}. Drop it, or change the model."
-        )
-    if (knots := given.get("knots", "all")) != "all" and not knots.isdecimal():
-        raise InputError(f"--knots takes a number, or 'all' for one a row, not '{knots}'.")
-    readers: dict[str, Any] = {
-        "candidates": lambda _: "candidates",
-        "knots": lambda text: text if text == "all" else int(text),
-        "lags": lambda text: opt.lags(text, "--lags"),
-        "own_lags": lambda text: opt.lags(text, "--own-lags"),
-        **dict.fromkeys(_NAMES, opt.names),
-        **dict.fromkeys(("basis", "edge_covariates"), lambda files: tuple(opt.named_files(files))),
-    }
-    return model(**{key: readers[key](value) if key in readers else value for key, value in given.items()})
+        raise InputError(f"--model {name} has no option {opt.flags(foreign[:1])}. Drop it, or change the model.")
+    return model(**given)

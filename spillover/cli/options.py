@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, get_args, get_type_hints
 
 import typer
 
@@ -14,6 +14,34 @@ from spillover.data.errors import InputError
 
 def option(panel: str, text: str, *names: str, metavar: str = " ") -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar)
+
+
+class ForModel(NamedTuple):
+    """In an option's annotation: it goes to the model, under its own name. `read(value, flag)` converts it."""
+
+    read: Callable[[Any, str], Any] = lambda value, flag: value
+
+
+def names(text: str | None, flag: str = "") -> tuple[str, ...]:
+    return tuple(name.strip() for name in (text or "").split(",") if name.strip())
+
+
+def numbers(text: str, flag: str, kind: type = int) -> tuple[Any, ...]:
+    try:
+        return tuple(map(kind, names(text)))
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise InputError(f"{flag} takes {wanted} with commas between, not '{text}'.") from None
+
+
+def lags(text: str | None, flag: str) -> Any:
+    """'2' is an order; '1,12' or '12,' lists the lags themselves."""
+    if text is None:
+        return None
+    try:
+        return tuple(map(int, names(text))) if "," in text else int(text)
+    except ValueError:
+        raise InputError(f"{flag} takes an order such as 2, or lags such as 1,12, not '{text}'.") from None
 
 
 DATA, MODEL, TERMS, PRIORS, SAMPLING, OUTPUT = "Data", "Model", "Terms", "Fixed values", "Inference", "Output"
@@ -49,8 +77,10 @@ Undirected = Annotated[bool, option(DATA, "Take each edge to run both ways.", "-
 RawWeights = Annotated[
     bool, option(DATA, "Keep the weights as given; do not scale rows to sum to 1.", "--no-normalize")
 ]
-Offset = Annotated[str | None, option(DATA, "The covariate that is an exposure.", metavar="COLUMN")]
-Family = Annotated[str, option(MODEL, "gaussian, student-t, poisson, negative-binomial or bernoulli.", metavar="NAME")]
+Offset = Annotated[str | None, option(DATA, "The covariate that is an exposure.", metavar="COLUMN"), ForModel()]
+Family = Annotated[
+    str, option(MODEL, "gaussian, student-t, poisson, negative-binomial or bernoulli.", metavar="NAME"), ForModel()
+]
 Evolution = Annotated[
     str,
     option(
@@ -58,15 +88,22 @@ Evolution = Annotated[
         "shrinkage, random-walk, mean-reverting, static; with breaks: threshold, lagged-threshold, mixture.",
         metavar="NAME",
     ),
+    ForModel(),
 ]
-Noise = Annotated[str | None, option(MODEL, "scalar (the default), node or stochastic.", metavar="NAME")]
-CommonShock = Annotated[bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock")]
-NodeEffects = Annotated[str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B")]
-Lags = Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N")]
-OwnLags = Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N")]
-Season = Annotated[float | None, option(TERMS, "The season's length in rows.", metavar="PERIOD")]
-Harmonics = Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N")]
-Static = Annotated[str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B")]
+Noise = Annotated[str | None, option(MODEL, "scalar (the default), node or stochastic.", metavar="NAME"), ForModel()]
+CommonShock = Annotated[
+    bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock"), ForModel()
+]
+NodeEffects = Annotated[
+    str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B"), ForModel(names)
+]
+Lags = Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N"), ForModel(lags)]
+OwnLags = Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N"), ForModel(lags)]
+Season = Annotated[float | None, option(TERMS, "The season's length in rows.", metavar="PERIOD"), ForModel()]
+Harmonics = Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N"), ForModel()]
+Static = Annotated[
+    str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B"), ForModel(names)
+]
 Tune = Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")]
 TargetAccept = Annotated[float | None, option(SAMPLING, "Try 0.95 if draws diverge.", metavar="P")]
 Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; 500 to 1500, as the model needs.", metavar="N")]
@@ -111,35 +148,14 @@ def reading(command: Callable[..., None]) -> Callable[..., None]:
     return settled
 
 
-def names(text: str | None) -> tuple[str, ...]:
-    return tuple(name.strip() for name in (text or "").split(",") if name.strip())
-
-
-def numbers(text: str, flag: str, kind: type = int) -> tuple[Any, ...]:
-    try:
-        return tuple(map(kind, names(text)))
-    except ValueError:
-        raise InputError(f"{flag} takes {'whole ' * (kind is int)}numbers with commas between, not '{text}'.") from None
-
-
-def lags(text: str | None, flag: str) -> Any:
-    """'2' is an order; '1,12' or '12,' lists the lags themselves."""
-    if text is None:
-        return None
-    try:
-        return tuple(map(int, names(text))) if "," in text else int(text)
-    except ValueError:
-        raise InputError(f"{flag} takes an order such as 2, or lags such as 1,12, not '{text}'.") from None
-
-
-def given(context: typer.Context, *panels: str) -> dict[str, Any]:
-    """The options in these help panels that were typed."""
-    return {
-        each.name or "": context.params[each.name or ""]
-        for each in context.command.params
-        if getattr(each, "rich_help_panel", None) in panels
-        and getattr(context.get_parameter_source(each.name or ""), "name", "") == "COMMANDLINE"
-    }
+def model_options(context: typer.Context, command: Callable[..., None]) -> dict[str, Any]:
+    """The command's options that are marked `ForModel` and were typed, as the model takes them."""
+    typed = {}
+    for name, annotation in get_type_hints(command, include_extras=True).items():
+        marks = [each for each in get_args(annotation) if isinstance(each, ForModel)]
+        if marks and getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE":
+            typed[name] = marks[0].read(context.params[name], flags([name]))
+    return typed
 
 
 def flags(names: Iterable[str]) -> str:

@@ -4,7 +4,7 @@ import json
 import os
 import shlex
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from spillover import digests
 from spillover.data.errors import InputError, require_level
-from spillover.digests import Digest
 from spillover.inference.files import clear_leftovers, locked, staged
 from spillover.inference.result import Fit
+from spillover.reporting import counterfactuals, fits
+from spillover.reporting.digest import Digest
 
 _MOST_TERMINAL_ROWS = 24
 _OPTIONAL = [  # files that one fit leaves and the next may not replace
@@ -49,15 +49,16 @@ class Output:
             )
 
     def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None, every: int = 1) -> None:
-        digest = digests.of_run(fit, self.folder.resolve().name, self.level, filtered, every)
-        digest = digest if placebos is None else digests.with_placebos(digest, placebos)
+        digest = fits.of_run(fit, self.folder.resolve().name, self.level, filtered, every)
+        digest = digest if placebos is None else counterfactuals.with_placebos(digest, placebos)
         with locked(self.folder), staged(self.folder) as scratch:
             clear_leftovers(scratch)
             fit.save(scratch / "fit.nc")
             written = self._write(scratch, digest, "summary.json", "report.html")
         stale = [name for name in _OPTIONAL if name not in written and (self.folder / name).exists()]
         if stale:
-            digest.notes.append(f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit.")
+            note = f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit."
+            digest = replace(digest, notes=[*digest.notes, note])
         self._print(digest, written)
 
     def write(self, digest: Digest, name: str) -> None:
@@ -71,7 +72,7 @@ class Output:
             write_csv(table, scratch / f"{name}.csv")
         (scratch / summary).write_text(self._json(digest) + "\n", encoding="utf-8")
         if self.report:
-            from spillover.report import render
+            from spillover.reporting.html import render
 
             (scratch / page).write_text(render(digest, self._command), encoding="utf-8")
         return sorted(file.name for file in scratch.iterdir())

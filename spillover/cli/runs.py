@@ -50,9 +50,9 @@ def forecast(
 ) -> None:
     """Forecast every node, with intervals. Without --network, the last network carries on."""
     import spillover as sp
-    from spillover import digests
     from spillover.cli.output import Output
     from spillover.inference.progress import progress_line
+    from spillover.reporting import forecasts
 
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
@@ -68,7 +68,7 @@ def forecast(
             seed=seed,
             **safeguards,
         )
-    output.write(digests.of_forecast(result, fit, folder_of(run).resolve().name, level), "forecast")
+    output.write(forecasts.of_forecast(result, fit, folder_of(run).resolve().name, level), "forecast")
 
 
 def update(

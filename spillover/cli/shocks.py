@@ -37,9 +37,9 @@ def impulse(
 ) -> None:
     """Where does a shock go? Each node's response, hop by hop."""
     import spillover as sp
-    from spillover import analyses
     from spillover.cli.output import Output
     from spillover.inference.progress import progress_line
+    from spillover.reporting import analyses
 
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
@@ -72,10 +72,10 @@ def analyze(
 ) -> None:
     """Who gives and who receives? Connectedness, effects, stability and aggregates through time."""
     import spillover as sp
-    from spillover import analyses
     from spillover.cli.output import Output
     from spillover.data.readers import read_keyed
     from spillover.inference.progress import progress_line
+    from spillover.reporting import analyses
 
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)

@@ -33,9 +33,9 @@ def study(
 ) -> None:
     """Simulate how much a network helps forecasts. The default, 18,000 panels, takes hours; run it again to resume."""
     import spillover as sp
-    from spillover import analyses
     from spillover.cli.output import Output
     from spillover.inference.executors import executor_for
+    from spillover.reporting import analyses
 
     output = Output(out, context.obj, 0.9, as_json, quiet, not no_report)
     with executor_for(jobs, scheduler) as executor:

@@ -1,0 +1,89 @@
+"""Sphinx's settings for `make docs`. The pages stay plain Markdown that reads well in the repository."""
+
+import re
+import shutil
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import spillover
+from spillover.models.base import Model, Samplable
+
+project = "spillover"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md", "notebooks/*", "data/bundled/*.md", "build/reference/*"]
+html_theme = "furo"
+html_title = project
+html_math_renderer = "mathml"
+default_role = "code"
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_digits = False
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_custom_sections = [("Attributes", "params_style")]
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "build/reference"
+# Of these two, the other methods are internal.
+MEMBERS = {"Panel": "to_frame, append, notes", "Network": "at, to_frame, weights"}
+# Results that have no name in the package.
+UNNAMED = ["analysis.impulses.Impulse", "analysis.connectedness.Connectedness", "analysis.aggregation.Aggregation"]
+
+
+def directive(name: str) -> str:
+    public = getattr(spillover, name)
+    if not isinstance(public, type):
+        return f".. autofunction:: spillover.{name}"
+    if issubclass(public, Samplable):
+        return f".. autoclass:: spillover.{name}\n   :members: build\n   :inherited-members:"
+    if issubclass(public, Model) or name == "Prior":
+        return f".. autoclass:: spillover.{name}"
+    return f".. autoclass:: spillover.{name}\n   :members: {MEMBERS.get(name, '')}"
+
+
+def write_reference(app):
+    """One page for each public name, from its docstring."""
+    shutil.rmtree(REFERENCE, ignore_errors=True)
+    REFERENCE.mkdir(parents=True)
+    pages = {name: directive(name) for name in spillover.__all__}
+    pages |= {path.rpartition(".")[2]: f".. autoclass:: spillover.{path}\n   :members:" for path in UNNAMED}
+    for name, text in pages.items():
+        # A class and a function can differ only in case, which some file systems ignore.
+        kind = "class" if name[0].isupper() else "function"
+        (REFERENCE / f"{kind}-{name}.rst").write_text(f"{name}\n{'=' * len(name)}\n\n{text}\n")
+
+
+def add_contents(app, page, source):
+    """The README's table of pages is the site's order."""
+    contents = {
+        "README": re.findall(r"^\| \[.*?\]\((.*?)\.md\)", source[0], re.MULTILINE),
+        "notebooks/README": ["*"],
+        "docs/api": ["/build/reference/*"],
+    }
+    if page in contents:
+        source[0] += "\n```{toctree}\n:hidden:\n:glob:\n\n" + "\n".join(contents[page]) + "\n```\n"
+    if page.startswith("data/"):
+        source[0] = "---\norphan: true\n---\n" + source[0]
+
+
+def as_mathml(translator, node):
+    """Browsers typeset MathML themselves, so the site needs no script from elsewhere."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    translator.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def copy_front_page(app, error):
+    if error is None:
+        shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
+    app.connect("builder-inited", write_reference)
+    app.connect("source-read", add_contents)
+    app.connect("build-finished", copy_front_page)

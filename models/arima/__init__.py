@@ -1,0 +1,1 @@
+"""`NetworkARIMA`: constant coefficients on own and neighbouring lags and past errors."""

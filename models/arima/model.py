@@ -1,0 +1,63 @@
+"""`NetworkARIMA`: constant coefficients on a node's own and its neighbours' lags and past errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spillover.data.errors import InputError, require_whole
+from spillover.data.panel import Panel
+from spillover.models.arima.posterior import ArimaPosterior
+from spillover.models.arima.state_space import ArimaStateSpace
+from spillover.models.base import Trainable
+from spillover.models.nonlinear.model import NonlinearModel
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class NetworkARIMA(NonlinearModel):
+    """Section 2.7.2 of Papamichalis, Ruane and Papamichalis (2025). For the series z, differenced d times::
+
+        z_t = intercept + sum over h of (own_lag_h + network_lag_h W) z_{t-h}
+                        + sum over k of (own_error_k + network_error_k W) e_{t-k} + e_t
+
+    The likelihood is conditional on the first rows, with earlier errors of zero.
+
+    Parameters
+    ----------
+    order
+        (p, d, q): the lags, the differences and the past errors.
+    noise_sd
+        Fix the sd of e.
+    """
+
+    methods = ("filter",)
+    posterior = ArimaPosterior
+    remedies = "For a network ARIMA, try another --order, or --standardize."
+
+    order: Sequence[int] = (1, 0, 1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.shape(self.order) != (3,):
+            raise InputError(f"order takes three whole numbers, as in (1, 0, 1), not {self.order!r}.")
+        object.__setattr__(self, "order", tuple(self.order))
+        for each in self.order:
+            require_whole("Each of order", each, 0, 100)
+
+    def state_space(self, panel: Panel, level: np.ndarray, unit: float) -> ArimaStateSpace:
+        lags, differences, errors = self.order
+        return ArimaStateSpace(
+            panel=panel, level=level, unit=unit, first_row=lags + differences, echoes=errors, differences=differences
+        )
+
+    def _unit(self, panel: Panel) -> float:
+        return float(np.nanstd(np.diff(panel.values, max(self.order[1], 1), axis=0)))
+
+    def uses_network(self, panel: Panel) -> bool:
+        return bool(panel.networks and self.order[0] + self.order[2])
+
+    def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
+        return {"no network": (self, panel.with_networks({}))} if self.uses_network(panel) else {}
+
+    def describe(self) -> str:
+        return f"Network ARIMA{self.order}"

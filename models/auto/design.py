@@ -1,0 +1,160 @@
+"""The specifications that are pooled. Every hyperparameter is fixed, on a coarse grid about the data's own scale."""
+
+import json
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.filters import scoring
+from spillover.filters.cells import predictor_moments
+from spillover.filters.laplace import loading
+from spillover.models.auto import reading
+from spillover.models.network_var.filter import run_online
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.network_var.scaling import Scaling
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.parts.families import FAMILIES
+from spillover.models.parts.hyperparameters import MOVING
+
+# A step's sd, in units that move the predictor by one noise sd or by one on a link's scale, and the persistence.
+_DRIFTS = {"slow": (0.008, 0.99), "fast": (0.07, 0.9)}
+_LINK_DRIFTS = {"slow": (0.004, 0.99), "fast": (0.02, 0.98)}
+_SHOCKS = {"small": 0.4, "large": 1.3}  # times the pilot's
+_DISCOUNTS = {"steady": (0.95, 0.97, 1.0), "quick": (0.6, 0.85, 2.0)}  # common, by node, and the pooling
+# Each multiplies the noise sd, or that of a count's gamma factor, when a candidate predicts.
+_WIDTHS = {
+    "negative-binomial": (0.25, 0.5, 0.7, 1.0, 1.5, 2.2, 3.5),
+    "student-t": (0.4, 0.65, 1.0, 1.5),
+    "bernoulli": (1.0,),
+}
+MOMENT_MATCHES = {"negative-binomial": scoring.COUNTS, "student-t": scoring.LOCATION, "bernoulli": scoring.LOGIT}
+_DOF, _PILOT_RUNS = 5.0, 3
+_MOST_CELLS = 3 * 10**6
+
+
+class Candidate(NamedTuple):
+    name: str
+    model: NetworkVAR
+    scaling: Scaling
+
+
+class Candidates(NamedTuple):
+    """Saved whole, so that a fit keeps its candidates whatever later releases would choose."""
+
+    members: list[Candidate]
+    widths: np.ndarray
+    chosen_rows: int  # of the panel that they were chosen on
+
+    def to_arrays(self) -> xr.Dataset:
+        described = [
+            {"name": each.name, "options": each.model.options(), "scaling": [part.tolist() for part in each.scaling]}
+            for each in self.members
+        ]
+        return xr.Dataset(
+            {"candidates": json.dumps(described), "widths": ("width", self.widths), "chosen_rows": self.chosen_rows}
+        )
+
+    @classmethod
+    def restore(cls, arrays: xr.Dataset) -> "Candidates":
+        members = [
+            Candidate(each["name"], NetworkVAR.from_options(each["options"]), Scaling(*map(np.array, each["scaling"])))
+            for each in json.loads(arrays["candidates"].item())
+        ]
+        return cls(members, arrays["widths"].to_numpy(), int(arrays["chosen_rows"]))
+
+
+def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
+    family = reading.family_of(panel)
+    season, harmonics = reading.season_of(panel, FAMILIES[family].is_count)
+    base = NetworkVAR(
+        family=family,
+        evolution="mean-reverting",
+        noise="stochastic" if FAMILIES[family].is_continuous else "scalar",
+        node_level=len(panel.nodes) > 1,
+        common_shock=True,
+        center=True,
+        season=season,
+        harmonics=harmonics,
+        static=("season",) if season else (),
+        **shared,
+    )
+    is_signed = any((matrix.data < 0).any() for network in panel.networks.values() for matrix in network.matrices)
+    links = {"log link, ": "log", "additive link, ": "additive"}
+    if is_signed or not FAMILIES[family].is_count:
+        links = {"": "log"}
+    return {
+        prefix + name: replace(base, link=link, memory=memory)
+        for prefix, link in links.items()
+        for name, memory in (("one lag", False), ("memory", True))
+    }
+
+
+class _RoughScales(NamedTuple):
+    shock_sd: float
+    pace: float  # what the steps' sds are multiplied by
+    of_family: dict[str, float]  # its hyperparameters, by name
+
+
+def _overdispersion(space: StateSpace, states: np.ndarray) -> tuple[float, float]:
+    """Of counts about this path: the dispersion, and the pace of drift that suits them."""
+    path = states @ loading(space.states.column_of)
+    expected = np.exp(predictor_moments(space.cells, path, np.zeros(path.shape + path.shape[1:])).mean)
+    # Each cell's excess variance, weighed so that neither the largest counts nor the smallest decide.
+    weight = space.used / (5 + expected) ** 2
+    excess = np.nansum(weight * ((space.cells.response - expected) ** 2 - expected)) / np.sum(weight * expected**2)
+    sampling = 1 / expected[space.used].mean()
+    dispersion = float(1 / np.clip(excess, min(0.01 * sampling, 1), 10))
+    return dispersion, min(1.0, 2 * np.sqrt(sampling + 1 / dispersion))  # large, steady counts need small steps
+
+
+def _pilot(space: StateSpace) -> _RoughScales:
+    """From a few runs of the filter."""
+    unit = float(space.scaling.unit)
+    k = int(np.flatnonzero(space.design.is_shock)[0])
+    later = slice(space.length // 10, None)
+    shock, pace = 0.3 * unit, 1.0
+    of_family = {"dof": _DOF, "noise_sd": unit} if space.family.is_continuous else {}
+    for _ in range(_PILOT_RUNS):
+        values = space.values_from({name: np.array(each) for name, each in of_family.items()}, space.initial_values)
+        values = values._replace(state_sd=values.state_sd / 10 * pace, shock_sd=np.array(shock))
+        mean, covariance = run_online(space, values, space.states.dynamics(values, space.length)).filtered
+        # MacKay's update: the squared shocks, over how many of them the data determined.
+        determined = np.sum(1 - covariance[later, k, k] / shock**2)
+        shock = max(float(np.sqrt(np.sum(mean[later, k] ** 2) / max(determined, 1e-9))), 1e-3 * unit * pace)
+        if space.family.is_count:
+            of_family["dispersion"], pace = _overdispersion(space, mean)
+    return _RoughScales(shock, pace, of_family)
+
+
+def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:
+    """`shared` holds options that every candidate gets."""
+    if panel.values.size > _MOST_CELLS:
+        raise InputError(
+            f"The automatic pool is limited to {_MOST_CELLS:,} cells, and this panel has {panel.values.size:,}. "
+            "Choose one model, and fit it by the filter."
+        )
+    if np.isnan(panel.values).all():
+        raise InputError("Every cell of the panel is missing. Check the file.")
+    designs = _designs(panel, shared)
+    spaces = {name: StateSpace.of(design, panel).for_filter() for name, design in designs.items()}
+    with_memory = list(spaces.values())[1]
+    rough = _pilot(with_memory)
+    drifts = _DRIFTS if with_memory.family.is_continuous else _LINK_DRIFTS
+    noises: dict[str, dict[str, float]] = {"": {}}
+    if with_memory.noise.is_discounted:
+        names = "common_discount", "node_discount", "pooling"
+        noises = {f", {speed} noise": dict(zip(names, each, strict=True)) for speed, each in _DISCOUNTS.items()}
+    members = []
+    for (name, space), pace, size, noise in product(spaces.items(), drifts, _SHOCKS, noises):
+        drift, persistence = drifts[pace]
+        steps = drift * rough.pace * space.scaling.unit / space.scaling.scale[space.design.moves]
+        state_sd = dict(zip(space.design.labels[MOVING], steps.tolist(), strict=True))
+        own = {"persistence": persistence, "shock_sd": _SHOCKS[size] * rough.shock_sd}
+        model = replace(designs[name], state_sd=state_sd, priors=rough.of_family | noises[noise] | own)
+        members.append(Candidate(f"{name}, {pace} drift, {size} shock{noise}", model, space.scaling))
+    return Candidates(members, np.array(_WIDTHS[with_memory.model.family]), len(panel.times))

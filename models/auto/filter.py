@@ -1,0 +1,128 @@
+"""The candidates' filters, their weights row by row, and forecasts from their mixture."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from spillover.data.panel import Panel
+from spillover.filters import scoring, stacking
+from spillover.filters.compiled import in_threads
+from spillover.models.auto.design import MOMENT_MATCHES, Candidates
+from spillover.models.network_var.design import Design
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.network_var.observations import Observations
+from spillover.models.network_var.rolling_origin import OriginFilter
+from spillover.models.network_var.simulator import ForecastStart
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.timeline import Timeline
+from spillover.models.origins import Forecaster, Origin, OriginRequest, Simulated, joined
+from spillover.models.parts.noises import NOISES
+
+_SCORED_CELLS, _FEWEST_SCORED_NODES = 200_000, 20
+_SHORTEST_MEMORY, _MEMORY_CELLS = 12, 800
+
+
+class Share(NamedTuple):
+    """The paths of a forecast that one candidate makes."""
+
+    filter: OriginFilter
+    widths: np.ndarray  # (path, N)
+
+    def start(self, end: int, rng: np.random.Generator) -> ForecastStart:
+        start = self.filter.start(end, self.filter.states(end, len(self.widths), rng))
+        if self.filter.space.family.is_count:
+            return start._replace(values=start.values._replace(shape=start.values.shape / self.widths**2))
+        return start._replace(values=start.values._replace(node_noise=self.widths))
+
+
+class Pool:
+    def __init__(self, candidates: Candidates, panel: Panel, hidden: np.ndarray | None = None) -> None:
+        self.candidates = candidates
+        self.panel = panel
+        self.hidden = hidden
+        self._shared: dict[NetworkVAR, tuple[Observations, Timeline]] = {}
+        self._filters: dict[int, OriginFilter] = {}
+
+    def _of_design(self, index: int) -> tuple[Observations, Timeline]:
+        """Candidates that differ only in their hyperparameters share these."""
+        _, model, scaling = self.candidates.members[index]
+        bare = replace(model, state_sd=None, priors={})
+        if bare not in self._shared:
+            design = Design(bare, self.panel)
+            self._shared[bare] = Observations(design, scaling, hidden=self.hidden), Timeline(design)
+        return self._shared[bare]
+
+    def used(self, index: int) -> np.ndarray:
+        return self._of_design(index)[0].used
+
+    def filter(self, index: int) -> OriginFilter:
+        if index not in self._filters:
+            model = self.candidates.members[index].model
+            observations, timeline = self._of_design(index)
+            space = StateSpace(model, observations, NOISES[model.noise].for_filter())
+            unused = np.random.default_rng(0)
+            self._filters[index] = OriginFilter(space, space.initial_values, unused, timeline)
+        return self._filters[index]
+
+    def _scores(self, nodes: slice, index: int) -> np.ndarray:
+        member = self.filter(index)
+        cells = member.space.cells.response, *member.predicted(), member.variance
+        response, mean, spread, variance = (np.array(each[:, nodes]) for each in cells)
+        density = member.space.family.density(member.values)
+        match = MOMENT_MATCHES[member.space.model.family]
+        scores = scoring.one_step(density, match, response, mean, spread, variance, self.candidates.widths)
+        return scores.astype(np.float32)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(T + 1, candidate, width), each from the rows before it. A large panel is judged on every so many nodes."""
+        size, count = len(self.panel.nodes), len(self.candidates.members)
+        used = np.logical_and.reduce([self.used(index) for index in range(count)])  # before threads share the cells
+        most = max(_SCORED_CELLS // self.candidates.chosen_rows, _FEWEST_SCORED_NODES)
+        nodes = slice(None, None, int(np.ceil(size / most)))
+        scores = np.concatenate(in_threads(partial(self._scores, nodes), range(count)))
+        memory = max(_MEMORY_CELLS / size, _SHORTEST_MEMORY)
+        return stacking.weights(scores, used[:, nodes], memory).reshape(-1, count, len(self.candidates.widths))
+
+    def _weights_before(self, row: int) -> np.ndarray:
+        return self.weights[row - self.filter(0).space.start]
+
+    def log_density(self, row: int, in_sample: bool) -> float:
+        """Of the candidates as they are filtered, without the widths."""
+        shares = self._weights_before(row).sum(axis=1)
+        densities = [self.filter(index).log_density(row, in_sample) for index in range(len(shares))]
+        return float(logsumexp(densities, b=shares))
+
+    def shares(self, weights: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[Share]:
+        """Of each candidate that gets any of `count` paths. The widths are drawn node by node."""
+        edges = np.floor(count * weights.sum(axis=1).cumsum()[:-1] + rng.random()).astype(int).clip(max=count)
+        for index, paths in enumerate(np.diff(edges, prepend=0, append=count)):
+            if paths:
+                chances = weights[index] / weights[index].sum()
+                widths = rng.choice(self.candidates.widths, (paths, len(self.panel.nodes)), p=chances)
+                yield Share(self.filter(index), widths)
+
+    def _roll(
+        self, end: int, in_sample: bool, horizon: int, count: int, rng: np.random.Generator
+    ) -> Iterator[Simulated]:
+        shares = list(self.shares(self._weights_before(end), count, rng))
+        return joined([each.filter.roll(each.start(end, rng), end, in_sample, horizon, rng) for each in shares])
+
+    def origins(self, request: OriginRequest) -> Iterator[Origin]:
+        for row in range(request.start, len(self.panel.times)):
+            yield Origin(partial(self._roll, row, request.in_sample), self.log_density(row, request.in_sample))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PoolForecaster(Forecaster):
+    candidates: Candidates
+
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        return Pool(self.candidates, panel, request.hidden).origins(request)
+
+    def modelled(self, panel: Panel) -> np.ndarray:
+        return np.pad(Pool(self.candidates, panel).used(0), ((self.first_row, 0), (0, 0)))

@@ -1,0 +1,226 @@
+"""Learning a few hyperparameters from a log likelihood: their mode, and the integral over them."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+from spillover.models.parts.priors import Parameter
+
+_REACH = 5.0  # how far one search may go, on the log scale
+_MOST_SEARCHES, _MOST_SWEEPS = 6, 12
+_WIDEST = 1.5  # step or sd of a climb
+_PROPOSAL_DOF = 4
+_PILOT_DRAWS, _DRAWS = 300, 700
+
+
+class Integral(NamedTuple):
+    log_value: float
+    se: float
+
+    @classmethod
+    def of(cls, log_weights: np.ndarray) -> "Integral":
+        log_mean = logsumexp(log_weights) - np.log(len(log_weights))
+        return cls(float(log_mean), float(np.exp(log_weights - log_mean).std() / np.sqrt(len(log_weights))))
+
+
+@dataclass(frozen=True)
+class Block[H: NamedTuple]:
+    """Some hyperparameters and their log likelihood, with the others held at `values`.
+
+    All is done on the log (or logit) scale, so the mode of a standard deviation is never exactly zero.
+    """
+
+    parameters: list[Parameter]
+    log_likelihood: Callable[[H], float]
+    values: H
+    prior_weight: float = 1.0
+
+    @classmethod
+    def of(cls, parameters: Iterable[Parameter], log_likelihood: Callable[[H], float], values: H) -> Self:
+        """A block of those of the `parameters` that are not fixed."""
+        return cls([each for each in parameters if each.is_free], log_likelihood, values)
+
+    @property
+    def _point(self) -> np.ndarray:
+        return self._pack(self.values)
+
+    def _pack(self, values: H) -> np.ndarray:
+        return np.concatenate([[], *(each.unconstrain(each.read(values)) for each in self.parameters)])
+
+    def _unpack(self, points: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each parameter's values at the (count, dimension) points, and each point's log prior."""
+        batches = []
+        log_prior = np.zeros(len(points))
+        for each, span in zip(self.parameters, self._spans(), strict=True):
+            batch, jacobian = each.constrain(points[:, span])
+            batches.append(batch)
+            log_prior += jacobian
+        given = self._written(batches, self.values)
+        for each, batch in zip(self.parameters, batches, strict=True):
+            log_prior += each.prior.log_density(batch, given).reshape(len(points), -1).sum(axis=1)
+        return batches, self.prior_weight * log_prior
+
+    def _spans(self) -> Iterator[slice]:
+        end = 0
+        for each in self.parameters:
+            end += each.size
+            yield slice(end - each.size, end)
+
+    def _written(self, entries: Sequence[np.ndarray], values: H) -> H:
+        for each, entry in zip(self.parameters, entries, strict=True):
+            values = each.write(values, entry)
+        return values
+
+    def _values_at(self, point: np.ndarray) -> H:
+        return self._written([batch[0] for batch in self._unpack(point[None])[0]], self.values)
+
+    def log_prior(self, values: H) -> float:
+        return float(self._unpack(self._pack(values)[None])[1][0])
+
+    def halfway(self, values: H) -> H:
+        return self._values_at((self._point + self._pack(values)) / 2)
+
+    def _log_posterior(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            batches, total = self._unpack(points)
+            for index in np.flatnonzero(np.isfinite(total)):
+                total[index] += self.log_likelihood(self._written([batch[index] for batch in batches], self.values))
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def mode(self) -> H:
+        if not self.parameters:
+            return self.values
+        point = self._point
+        for _ in range(_MOST_SEARCHES):
+            point, gain = self._search(point)
+            if gain < 1:
+                break
+        return self._values_at(point)
+
+    def mode_into(self, values: H) -> H:
+        """`values`, with this block's parameters at its mode."""
+        mode = self.mode()
+        return self._written([each.read(mode) for each in self.parameters], values)
+
+    def _search(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """A better point, and what it gains in log posterior."""
+        from scipy.optimize import minimize  # slow to import, and forecasts never need it
+
+        axes = np.eye(len(start))
+
+        def probe(point: np.ndarray, steps: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            found = self._log_posterior(np.vstack([point, point + steps, point - steps]))
+            return found[0], found[1 : 1 + len(start)], found[1 + len(start) :]
+
+        # A variance known from a million cells and a drift known from ten rows must look alike to the search.
+        base, above, below = probe(start, 0.05 * axes)
+        scale = 1 / np.sqrt(np.fmax(np.abs(2 * base - above - below) / 0.05**2, 1.0))
+
+        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            # Far away the likelihood may overflow, so the search meets a rising wall there.
+            inside = np.clip(scaled, -_REACH / scale, _REACH / scale)
+            value, above, below = probe(start + scale * inside, 1e-3 * scale * axes)
+            if not np.isfinite(value + above.sum() + below.sum()):
+                return 1 + scaled @ scaled, 2 * scaled
+            beyond = scaled - inside
+            return base - value + beyond @ beyond, np.where(beyond, 2 * beyond, (below - above) / 2e-3)
+
+        best = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options={"gtol": 3e-3})
+        return start + np.clip(scale * best.x, -_REACH, _REACH), -best.fun
+
+    def climb(self) -> tuple[H, float, bool]:
+        """The mode for a costly likelihood, by a parabola along each axis in turn. Also gives what integrating adds
+        to the log likelihood there, by Laplace's approximation without correlations, and whether it settled."""
+        if not self.parameters:
+            return self.values, 0.0, True
+        point = self._point
+        best = self._log_posterior(point[None])[0]
+        sds = np.full(len(point), 0.3)
+        for _ in range(_MOST_SWEEPS):
+            before = best
+            for axis, unit in enumerate(np.eye(len(point))):
+                moves = sds[axis] * np.array([0.0, 1.0, -1.0])
+                found = np.append(best, self._log_posterior(point + moves[1:, None] * unit))
+                with np.errstate(invalid="ignore"):
+                    slope = (found[1] - found[2]) / 2 / moves[1]
+                    curvature = (2 * best - found[1:].sum()) / moves[1] ** 2
+                if np.isfinite(curvature):
+                    sds[axis] = max(curvature, 1 / _WIDEST**2) ** -0.5
+                    if abs(slope * sds[axis]) > 0.3:
+                        moves = np.append(moves, np.clip(slope * sds[axis] ** 2, -_WIDEST, _WIDEST))
+                        found = np.append(found, self._log_posterior(point[None] + moves[-1] * unit))
+                point, best = point + moves[found.argmax()] * unit, found.max()
+            if not best > before + 1:
+                break
+        values = self._values_at(point)
+        return values, self.log_prior(values) + np.log(np.sqrt(2 * np.pi) * sds).sum(), not best > before + 1
+
+    def _covariance(self) -> np.ndarray:
+        """The inverse curvature at `values`. A direction that is flat there is given an sd of 5."""
+        point, step = self._point, 0.02
+        size = len(point)
+        rows, columns = np.triu_indices(size)
+        first, second = step * np.eye(size)[rows], step * np.eye(size)[columns]
+        corners = [self._log_posterior(point + a * first + b * second) * a * b for a in (1, -1) for b in (1, -1)]
+        curvature = np.zeros((size, size))
+        curvature[rows, columns] = curvature[columns, rows] = -sum(corners) / (4 * step**2)
+        eigenvalues, vectors = np.linalg.eigh(curvature)
+        return (vectors / np.fmax(eigenvalues, 1 / 25)) @ vectors.T
+
+    def distances(self, values: H) -> dict[str, float]:
+        """From the block's own values to these, in posterior sds; the largest over each parameter's entries."""
+        if not self.parameters:
+            return {}
+        apart = np.abs(self._pack(values) - self._point) / np.sqrt(np.diag(self._covariance()))
+        return {each.name: float(apart[span].max()) for each, span in zip(self.parameters, self._spans(), strict=True)}
+
+    def laplace(self) -> float:
+        """The log of the likelihood's integral over the prior, by Laplace's approximation at `values`."""
+        if not self.parameters:
+            return self.log_likelihood(self.values)
+        volume = np.linalg.slogdet(2 * np.pi * self._covariance())[1] / 2
+        return float(self._log_posterior(self._point[None])[0] + volume)
+
+    def integrate(self, rng: np.random.Generator) -> Integral:
+        """The same integral by importance sampling, from a Student-t proposal adapted once."""
+        if not self.parameters:
+            return Integral(self.log_likelihood(self.values), 0.0)
+        centre, covariance = self._point, self._covariance()
+        points, log_weights = self._weigh(centre, 1.5 * covariance, _PILOT_DRAWS, rng)
+        weights = np.exp(log_weights - logsumexp(log_weights))
+        effective = 1 / (weights @ weights)
+        trust = effective / (effective + 3 * len(centre))
+        offsets = points - centre
+        shift = trust * (weights @ offsets)
+        covariance = trust * (offsets.T * weights) @ offsets - np.outer(shift, shift) + (1 - trust) * covariance
+        return Integral.of(self._weigh(centre + shift, covariance, _DRAWS, rng)[1])
+
+    def integrate_near(self, draws: H, count: int, rng: np.random.Generator) -> Integral:
+        """The same, from smoothed marginals of posterior `draws`: for skewed hyperparameters that are nearly
+        independent. An unbiased estimate will do as the likelihood."""
+        if not self.parameters:
+            return Integral.of(np.array([self.log_likelihood(self.values) for _ in range(count)]))
+        centres = np.hstack([each.unconstrain(each.read(draws)).reshape(-1, each.size) for each in self.parameters])
+        width = 0.2 * centres.std(axis=0)
+        size = centres.shape[1]
+        points = centres[rng.integers(len(centres), size=(count, size)), np.arange(size)]
+        points = points + width * rng.logistic(size=points.shape)
+        apart = np.abs(points[:, None] - centres) / width
+        log_proposal = logsumexp(-apart - 2 * np.log1p(np.exp(-apart)), axis=1) - np.log(len(centres) * width)
+        return Integral.of(self._log_posterior(points) - log_proposal.sum(axis=1))
+
+    def _weigh(
+        self, centre: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        size, dof = len(centre), _PROPOSAL_DOF
+        root = np.linalg.cholesky(covariance)
+        standard = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
+        constant = gammaln((dof + size) / 2) - gammaln(dof / 2) - size / 2 * np.log(dof * np.pi)
+        log_proposal = (
+            constant - np.log(np.diag(root)).sum() - (dof + size) / 2 * np.log1p((standard**2).sum(axis=1) / dof)
+        )
+        points = centre + standard @ root.T
+        return points, self._log_posterior(points) - log_proposal

@@ -1,0 +1,174 @@
+"""A fitted latent network: draws of its logits at the knots, and a network VAR given the weights' posterior means."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.filters import softmax
+from spillover.models.arrays import count_of, flattened, shuffled
+from spillover.models.latent import forecast as networks
+from spillover.models.latent import summary
+from spillover.models.latent.design import CandidateEdges, network_columns
+from spillover.models.latent.options import LatentOptions
+from spillover.models.network_var import forecast
+from spillover.models.network_var.extended import ExtendedPosterior, fields_around
+from spillover.models.network_var.nuts import NutsPosterior
+from spillover.models.network_var.predictive import prior_draws
+from spillover.models.origins import Origin, OriginRequest
+from spillover.models.posterior import EdgeWeights, Paths, Replicas, SampledPosterior, Saved
+from spillover.models.propagation import Propagation, require_room
+
+_MOMENTS = ("mean", "sd", "probability")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentPosterior(ExtendedPosterior, SampledPosterior):
+    model: LatentOptions
+    regression: NutsPosterior
+    edge_weights: EdgeWeights
+    sampled_rows: int  # later ones came by updates
+
+    @classmethod
+    def of(cls, edges: CandidateEdges, earlier: NutsPosterior, draws: xr.Dataset, sampled_rows: int) -> Self:
+        """Sum up the weights row by row, and put their means in the place of the `earlier` regression's network."""
+        rows = draws.sizes["time"]
+        knots = edges.knots(rows, sampled_rows)
+        logits = edges.to_slots(flattened(draws[["log_weights"]])["log_weights"])
+        mean, sd, probability = softmax.moments(logits, knots, edges.slots, rows)[:, edges.slot, edges.target].mT
+        regression = earlier.with_draws(draws, edges.with_weights(mean, earlier.first_row))
+        labels = regression.labels | edges.labels(knots, earlier.first_row)
+        posterior = cls(
+            **fields_around(regression, model=edges.model, panel=edges.panel, labels=labels),
+            draws=draws,
+            edge_weights=EdgeWeights(edges.source, edges.target, mean, sd, probability, summary.CONFIDENT),
+            sampled_rows=sampled_rows,
+        )
+        return posterior.remarking(notes=edges.notes)
+
+    @cached_property
+    def _edges(self) -> CandidateEdges:
+        return CandidateEdges(self.model, self.panel)
+
+    @property
+    def _knots(self) -> np.ndarray:
+        return self._edges.knots(len(self.times), self.sampled_rows)
+
+    def _at_means(self, panel: Panel) -> Panel:
+        """With the weights' posterior means as its network. Any later rows keep the last of them."""
+        return CandidateEdges(self.model, panel).with_weights(self.edge_weights.mean, self.first_row)
+
+    def _at_last_sampled(self, panel: Panel) -> Panel:
+        return CandidateEdges(self.model, panel).with_weights(self.edge_weights.mean[self.sampled_rows - 1])
+
+    def _drift_sd(self, draws: xr.Dataset) -> np.ndarray:
+        """(draw, 1): the sd of a logit's step."""
+        parameter = self._edges.parameters(self.sampled_rows).get("edge_drift_sd")
+        if parameter is not None and parameter.is_free:
+            return draws[parameter.name].to_numpy().reshape(-1, 1)
+        return np.full((count_of(draws), 1), parameter.initial() if parameter else 0.0)
+
+    def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
+        self.regression.require_no_extra_term("forecast")
+        space = self.regression.state_space(self._at_last_sampled(panel))
+        chosen = shuffled(count_of(self.draws), count, rng)
+        logits = flattened(self.draws[["log_weights"]])["log_weights"][chosen, -1]
+        drifting = partial(networks.drifting, self._edges, logits, self._drift_sd(self.draws)[chosen])
+        start = self.regression.start_at(space, chosen)
+        return forecast.with_remarks([forecast.onward(space, start, horizon, rng, drifting, **options)])
+
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        return super().origins(self._at_means(panel), request, rng)
+
+    def modelled(self, panel: Panel) -> np.ndarray:
+        return super().modelled(self._at_means(panel))
+
+    def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+        """The logits walk on by their prior, and the coefficients as under a known network."""
+        edges = CandidateEdges(self.model, panel)
+        rough = self._at_last_sampled(panel)
+        fresh = self.regression.state_space(rough, start=self.first_row + self.sampled_rows)
+        knots = edges.knots(self.sampled_rows + fresh.length, self.sampled_rows)[draws.sizes["knot"] - 1 :]
+        steps = np.sqrt(np.diff(knots))[:, None] * rng.standard_normal((count_of(draws), len(knots) - 1, len(edges)))
+        walked = np.pad(self._drift_sd(draws)[..., None] * steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+        logits = edges.normalised(flattened(draws[["log_weights"]])["log_weights"][:, -1:] + walked)
+        columns = network_columns(fresh)
+        # The first knot stands one row before the new ones.
+        sources = [softmax.arranged(np.pad(each.values, ((1, 0), (0, 0)))) for each in columns]
+
+        def shift(index: int, coefficients: np.ndarray) -> Any:
+            slots = np.ascontiguousarray(edges.to_slots(logits[index]))
+            total = 0.0
+            for column, values in zip(columns, sources, strict=True):
+                mixed = softmax.mix(slots, knots - knots[0], edges.slots, values)[0].T[1:]
+                total = total + coefficients[:, column.position, None] * (mixed - column.known) * column.nodes
+            return total
+
+        proposed, log_weights = self.regression.propose(draws, rough, rng, shift)
+        old = draws["log_weights"]
+        longer = np.concatenate([old, logits[:, 1:].reshape(*old.shape[:2], -1, len(edges))], axis=2, dtype=np.float32)
+        return proposed.drop_vars("log_weights").assign(log_weights=(old.dims, longer)), log_weights
+
+    def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
+        return self.of(CandidateEdges(self.model, panel), self.regression, draws, self.sampled_rows)
+
+    def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
+        edges, rows = self._edges, len(self.times)
+        if from_prior:
+            knots = edges.knots(rows)
+            drawn = prior_draws(self.model.build(self.panel), count, rng)
+            logits = drawn["logits"].rename(knot="prior_knot")
+            drawn = drawn.drop_vars("logits").assign(log_weights=logits.copy(data=edges.normalised(logits.to_numpy())))
+        else:
+            knots = self._knots
+            drawn = self.draw(count, rng)
+        by_row = partial(networks.between_knots, edges, drawn["log_weights"].to_numpy(), knots, rows)
+        return self.regression.replicas_of(drawn, from_prior, rng, by_row)
+
+    def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
+        require_room(count, len(self.panel.nodes))
+        drawn = self.draw(count, rng)
+        learned = partial(networks.matrices, self._edges, drawn["log_weights"].to_numpy(), self._knots)
+        return self.regression.propagation_of(drawn, learned)
+
+    def learned_network(self, filtered: bool = False) -> EdgeWeights:
+        if filtered:
+            raise InputError("A latent network is sampled given all rows, so it has no filtered weights.")
+        return self.edge_weights
+
+    def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        if filtered:
+            raise InputError("A latent network is learned from all the rows, so it has no filtered results.")
+        return super().tables(level, filtered)
+
+    def summary(self, level: float) -> xr.Dataset:
+        own = summary.hyperparameter_rows(self.draws, self.labels["edge_covariate"], level)
+        return xr.concat([super().summary(level), *own], "parameter")
+
+    def findings(self, level: float) -> list[str]:
+        log_weights = self.draws["log_weights"].to_numpy()
+        own = summary.findings(self.edge_weights, log_weights, self.labels["edge"], self.labels["knot"])
+        return own + super().findings(level)
+
+    def to_arrays(self) -> xr.Dataset:
+        own = {f"weight_{name}": (("time", "edge"), getattr(self.edge_weights, name)) for name in _MOMENTS}
+        ends = {"edge_source": ("edge", self.edge_weights.source), "edge_target": ("edge", self.edge_weights.target)}
+        return super().to_arrays().assign(own).assign(ends).assign(sampled_rows=self.sampled_rows)
+
+    @classmethod
+    def restore(cls, model: LatentOptions, panel: Panel, saved: Saved) -> Self:
+        edges = CandidateEdges(model, panel)
+        mean, sd, probability = (saved.arrays[f"weight_{name}"].to_numpy() for name in _MOMENTS)
+        regression = model.regression.restore(edges.with_weights(mean, len(panel.times) - len(mean)), saved)
+        assert isinstance(regression, NutsPosterior)
+        return cls(
+            **fields_around(regression, model=model, panel=panel),
+            draws=regression.draws,
+            edge_weights=EdgeWeights(edges.source, edges.target, mean, sd, probability, summary.CONFIDENT),
+            sampled_rows=int(saved.arrays["sampled_rows"]),
+        )

@@ -1,0 +1,93 @@
+"""The latent network in PyMC.
+
+The network VAR is built on a rough fixed network. The difference that the latent one makes is then added to its
+predictor, so the rough one shapes only the sampler's coordinates and the default priors' scale.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from spillover.data.panel import Panel
+from spillover.models.base import Extension
+from spillover.models.latent.design import CandidateEdges, network_columns
+from spillover.models.network_var.state_space import StateSpace
+
+COORDINATES = ("logit_level", "logit_drift", "logit_loading")  # variables that a fit does not report
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values - np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1))
+
+
+def _rough_weights(edges: CandidateEdges) -> np.ndarray:
+    """Each node's non-negative ridge regression on its candidates' lags, with a tenth of the weight spread evenly."""
+    from scipy.optimize import nnls
+
+    space = StateSpace.of(edges.model.regression, edges.with_weights(np.ones(len(edges))))
+    edges.require_feasible(space.length)
+    lags = _centred(network_columns(space)[0].values)
+    response = _centred(np.log1p(space.cells.response) if space.family.is_count else space.cells.response)
+    weights = np.empty(len(edges))
+    for node in np.flatnonzero(edges.degree):
+        own = edges.target == node
+        sources = lags[:, edges.source[own]]
+        both = np.column_stack([response[:, node], sources])
+        both -= np.outer(lags[:, node], lags[:, node] @ both) / (lags[:, node] @ lags[:, node] or 1)
+        ridge = np.sqrt(own.sum()) * sources.std() * np.eye(own.sum())
+        found = nnls(np.vstack([both[:, 1:], ridge]), np.append(both[:, 0], np.zeros(own.sum())))[0]
+        weights[own] = 0.9 * found / (found.sum() or 1) + 0.1 / own.sum()
+    return weights
+
+
+def _walk_basis(knots: np.ndarray) -> np.ndarray:
+    """(G, G - 1): turns standard normals into a random walk at the knots, less its mean. The columns are its
+    principal components, which the data tell apart best."""
+    centring = np.eye(len(knots)) - 1 / len(knots)
+    variances, shapes = np.linalg.eigh(centring @ np.minimum.outer(knots, knots) @ centring)
+    return shapes[:, 1:] * np.sqrt(variances[1:])
+
+
+def _logits(edges: CandidateEdges, rows: int) -> Any:
+    """(G, E), added to the model in context."""
+    import pymc as pm
+
+    from spillover.models.pymc import variables
+    from spillover.models.pymc.ops import data
+
+    knots = edges.knots(rows)
+    rank = edges.model.rank
+    logit_sd, *drift_sd = map(variables.hyperparameter, edges.parameters(rows).values())
+    size = len(edges) if rank is None else edges.nodes * rank
+    logits = logit_sd * pm.Normal("logit_level", shape=(1, size))
+    if len(knots) > 1:
+        drift = data(_walk_basis(knots)) @ pm.Normal("logit_drift", shape=(len(knots) - 1, size))
+        logits = logits + drift_sd[0] * drift
+    if rank is not None:
+        loading = pm.Normal("logit_loading", shape=(edges.nodes, rank))[edges.source] / np.sqrt(rank)
+        logits = (logits.reshape((len(knots), edges.nodes, rank))[:, edges.target] * loading).sum(axis=-1)
+    if len(edges.covariates):
+        logits = logits + pm.Normal("edge_effect", 0, 2, dims="edge_covariate") @ data(edges.covariates)
+    return logits
+
+
+def as_extension(edges: CandidateEdges) -> tuple[Panel, Extension]:
+    """The panel with the rough network, and the extension that replaces that by the latent one."""
+    import pymc as pm
+
+    from spillover.models.pymc import ops
+
+    space = StateSpace.of(edges.model.regression, edges.with_weights(_rough_weights(edges)))
+    knots = edges.knots(space.length)
+
+    def extend(model: Any) -> Any:
+        model.add_coords({name: each for name, each in edges.labels(knots, space.start).items() if each})
+        logits = edges.to_slots(pm.Deterministic("logits", _logits(edges, space.length), dims=("knot", "edge")))
+        return sum(
+            model["coefficients"][:, each.position, None]
+            * (ops.mix(logits, knots, edges.slots, each.values) - ops.data(each.known))
+            * each.nodes
+            for each in network_columns(space)
+        )
+
+    return space.panel, extend

@@ -1,0 +1,1 @@
+"""`LowRankVAR`: a time-varying VAR whose coefficients are a sum of a few outer products."""

@@ -1,0 +1,56 @@
+"""Learning the hyperparameters when the coefficients break, and integrating over them for the evidence."""
+
+import numpy as np
+import xarray as xr
+
+from spillover.filters import laplace
+from spillover.filters.breaks import online as mixture
+from spillover.models.empirical_bayes import Block
+from spillover.models.network_var.changepoints.filter import SHORT_RUN, breaking, chain_for, short_run
+from spillover.models.network_var.empirical_bayes import Blocks
+from spillover.models.network_var.filter import BothPasses, OnlinePass, Smoother, filter_and_smooth
+from spillover.models.network_var.proposal import hyperparameter_draws
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.posterior import Evidence
+
+_ROUNDS = 6
+_FEW_HISTORIES, _EVIDENCE_DRAWS = 30, 100
+
+
+def learn(space: StateSpace, rng: np.random.Generator) -> BothPasses:
+    """Stochastic EM: sample the breaks given the rows, then expand the rows and improve the rest given the breaks."""
+    passes = filter_and_smooth(space, space.initial_values)
+    chain = chain_for(space, _ROUNDS * SHORT_RUN, rng)
+    for _ in range(_ROUNDS):
+        smoother = short_run(chain, passes.smoother)
+        blocks = Blocks(smoother)
+        values = blocks.drift().mode_into(blocks.improved())
+        passes = filter_and_smooth(space, values, smoother.state.break_share)
+    return passes
+
+
+def evidence(smoother: Smoother, online: OnlinePass, draws: xr.Dataset, rng: np.random.Generator) -> Evidence:
+    """The mixture filter's evidence is unbiased, so it can be averaged over the steps' hyperparameters."""
+    space = smoother.space
+    states = breaking(space)
+    rows = laplace.lift(online.rows, states.column_of)
+    start = mixture.start(smoother.dynamics)
+
+    def log_likelihood(values: Hyperparameters) -> float:
+        distribution = states.step_distribution(values)
+        found = mixture.run(*rows, smoother.dynamics.transition, distribution, start, _FEW_HISTORIES, rng)
+        return found.log_normaliser.sum()
+
+    of_steps = [each for each in space.parameters.values() if each.name in states.sampled_apart]
+    block = Block.of(of_steps, log_likelihood, smoother.values)
+    integral = block.integrate_near(hyperparameter_draws(space, draws), _EVIDENCE_DRAWS, rng)
+    blocks = Blocks(smoother)
+    rest = sum(each.laplace() for each in (blocks.drift(), *blocks.of_cells()))
+    total = integral.log_value + online.rows.intercept.sum() + online.rows.normaliser.sum() + rest
+    method = (
+        f"one-step densities of the {'' if space.family.is_gaussian else 'approximate '}mixture Kalman filter, "
+        "integrated over the breaks' hyperparameters by importance sampling, and over any others by Laplace's "
+        "approximation"
+    )
+    return Evidence(float(total), integral.se, method)

@@ -1,0 +1,143 @@
+"""Filtering and smoothing coefficients that break. Online, it is a mixture Kalman filter over histories of breaks.
+A path with breaks is not Gaussian, so the smoother samples."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from spillover.filters import laplace
+from spillover.filters.algebra import square_roots
+from spillover.filters.breaks import online as mixture
+from spillover.filters.breaks.online import Filtered, Histories
+from spillover.filters.compiled import in_threads
+from spillover.models.arrays import by_name
+from spillover.models.network_var import filter as gaussian_filter
+from spillover.models.network_var.changepoints.chain import BreakChain, BreakDraw
+from spillover.models.network_var.filter import FilterState, OnlinePass, Smoother
+from spillover.models.network_var.proposal import SAMPLE_DIMS, path_variables
+from spillover.models.network_var.rolling_origin import OriginFilter, StateSampler
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
+from spillover.models.parts.noises import DiscountedVariances
+from spillover.models.parts.states import BreakingStates, StateDraws
+
+_HISTORIES = 1000
+SHORT_RUN = 30
+_CHAINS, _TUNE, _DRAWS = 2, 60, 500  # of the smoother
+
+
+def breaking(space: StateSpace) -> BreakingStates:
+    assert isinstance(space.states, BreakingStates)
+    return space.states
+
+
+def chain_for(space: StateSpace, tune: int, rng: np.random.Generator, passes: int = 1) -> BreakChain:
+    return BreakChain(breaking(space), space.parameters.values(), space.length, tune, rng, passes)
+
+
+def run_online(
+    space: StateSpace,
+    values: Hyperparameters,
+    rng: np.random.Generator,
+    histories: Histories | None = None,
+    discounted: DiscountedVariances | None = None,
+) -> tuple[OnlinePass, Filtered]:
+    """From the start, or on from earlier rows' `histories` and `discounted` variances.
+
+    Rows that are not Gaussian are expanded twice: with the breaks spread evenly, and again where the first pass put
+    them. No row sees a later one.
+    """
+    states = breaking(space)
+    after = None if histories is None else _collapsed(histories)
+    distribution = states.step_distribution(values, ready=histories is not None)
+    share = None
+    for _ in range(1 if space.family.is_gaussian and not space.noise.is_discounted else 2):
+        dynamics = states.dynamics(values, space.length, after, share)
+        expanded = gaussian_filter.run_online(space, values, dynamics, discounted)
+        rows = laplace.lift(expanded.rows, states.column_of)
+        start = histories or mixture.start(dynamics)
+        found = mixture.run(*rows, dynamics.transition, distribution, start, _HISTORIES, rng)
+        share = np.maximum(found.recent[:, states.moves], values.break_rate)
+    evidence = found.log_normaliser + expanded.rows.intercept + expanded.rows.normaliser
+    return expanded._replace(filtered=found.moments, row_evidence=evidence), found
+
+
+def _collapsed(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's mean and covariance."""
+    mean = histories.weight @ histories.mean
+    apart = histories.mean - mean
+    return mean, np.tensordot(histories.weight, histories.covariance, 1) + (histories.weight * apart.T) @ apart
+
+
+def short_run(chain: BreakChain, smoother: Smoother) -> Smoother:
+    """The smoother with the steps' hyperparameters and the breaks' shares that a few iterations find."""
+    draws = [chain.advance(smoother.lifted) for _ in range(SHORT_RUN)][SHORT_RUN // 3 :]
+    values = smoother.values
+    for each in chain.free:
+        values = each.write(values, np.asarray(np.median([each.read(draw.values) for draw in draws], axis=0)))
+    share = np.mean([draw.is_break for draw in draws], axis=0)
+    return replace(smoother, values=values, state=smoother.state._replace(break_share=share))
+
+
+def smooth(
+    space: StateSpace, values: Hyperparameters, online: OnlinePass, rng: np.random.Generator
+) -> tuple[Smoother, xr.Dataset]:
+    """Draws of the path, the breaks and their hyperparameters, given rows expanded about the smoothed path."""
+    smoother = Smoother(space, values, online.rows, FilterState(online.discounted))
+    pilot = chain_for(space, _TUNE, rng)
+    for _ in range(1 if space.family.is_gaussian else 3):
+        smoother, _ = replace(smoother, state=short_run(pilot, smoother).state).refined()
+    rows = smoother.lifted
+
+    def sample(stream: np.random.Generator) -> list[BreakDraw]:
+        chain = chain_for(space, _TUNE, stream)
+        return [chain.advance(rows) for _ in range(_TUNE + _DRAWS)][_TUNE:]
+
+    runs = in_threads(sample, rng.spawn(_CHAINS))
+    draws = xr.Dataset(
+        {"is_break": ((*SAMPLE_DIMS, "time", MOVING), [[each.is_break for each in run] for run in runs])}
+    )
+    for parameter in pilot.free:
+        dims = (*SAMPLE_DIMS, parameter.dim) if parameter.dim else SAMPLE_DIMS
+        draws[parameter.name] = dims, np.array([[parameter.read(each.values) for each in run] for run in runs])
+    paths = np.array([[each.path for each in run] for run in runs])
+    return smoother, with_derived(space, draws.assign(path_variables(space, paths)))
+
+
+def with_derived(space: StateSpace, draws: xr.Dataset) -> xr.Dataset:
+    """With what follows from the draws: the number of breaks, the last step, and what the evolution adds."""
+    last = space.design.linear(draws["coefficients"].isel(time=[-2, -1]).to_numpy())
+    step = (last[:, :, 1] - last[:, :, 0]) @ np.linalg.inv(space.scaling.basis).T / space.scaling.scale
+    counts = draws["is_break"].sum("time").to_numpy()
+    found = {"breaks": counts, "last_step": step[..., space.design.moves]}
+    derived = space.design.evolution.derived(space.values_from(by_name(draws), space.initial_values))
+    found |= {name: each + np.zeros(counts.shape) for name, each in derived.items()}
+    draws = draws.assign({name: ((*SAMPLE_DIMS, MOVING), each) for name, each in found.items()})
+    return draws.assign(is_break=draws["is_break"] > 0)
+
+
+class MixtureOriginFilter(OriginFilter):
+    """Its forecasts start from the mixture over histories, not from that mixture's moments."""
+
+    def _run(self) -> OnlinePass:
+        return run_online(self.space, self.values, self.rng)[0]
+
+    def _samplers(self) -> Iterator[StateSampler]:
+        states = breaking(self.space)
+        histories = mixture.start(self.dynamics)
+        information, potential = laplace.lift(self.online.rows, states.column_of)
+        for t in range(self.space.length):
+            yield partial(self._from_histories, histories)
+            row = information[t : t + 1], potential[t : t + 1]
+            distribution = states.step_distribution(self.values, ready=t > 0)
+            histories = mixture.run(*row, self.dynamics.transition, distribution, histories, _HISTORIES, self.rng).last
+
+    def _from_histories(self, histories: Histories, count: int, rng: np.random.Generator) -> StateDraws:
+        chosen = rng.choice(len(histories.weight), count, p=histories.weight)
+        noise = rng.standard_normal((count, histories.mean.shape[1]))
+        states = histories.mean[chosen] + np.matvec(square_roots(histories.covariance[chosen]), noise)
+        has_just_broken = histories.age[chosen][:, self.space.design.moves] == 0
+        return StateDraws(states, np.where(has_just_broken, np.inf, 0.0))

@@ -1,0 +1,55 @@
+"""Gaussian rows under a given full noise covariance."""
+
+import numpy as np
+
+from spillover.filters.cells import Cells, QuadraticLikelihood
+from spillover.filters.effects import Coupling
+
+
+class CorrelatedNoise:
+    """The covariance's inverse over the observed nodes, once for each pattern of missing cells."""
+
+    def __init__(self, covariance: np.ndarray, used: np.ndarray) -> None:
+        patterns, which = np.unique(used, axis=0, return_inverse=True)
+        self.covariance = covariance
+        self.patterns = [(np.flatnonzero(which == index), seen) for index, seen in enumerate(patterns)]
+        self.normaliser = np.zeros(len(used))
+        self.precisions = []
+        for rows, seen in self.patterns:
+            block = np.ix_(seen, seen)
+            precision = np.zeros(covariance.shape)
+            precision[block] = np.linalg.inv(covariance[block])
+            self.normaliser[rows] = -np.linalg.slogdet(2 * np.pi * covariance[block])[1] / 2
+            self.precisions.append(precision)
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """R_t^-1 applied to (T, ..., N) values."""
+        weighted = np.empty(values.shape)
+        for (rows, _), precision in zip(self.patterns, self.precisions, strict=True):
+            weighted[rows] = values[rows] @ precision
+        return weighted
+
+    def rows(self, cells: Cells) -> QuadraticLikelihood:
+        weighted = self.weigh(cells.design)
+        errors = residuals(cells)
+        return QuadraticLikelihood(
+            weighted @ cells.design.swapaxes(1, 2),
+            np.einsum("tkn,tn->tk", weighted, errors),
+            -(errors * self.weigh(errors)).sum(axis=1) / 2,
+            self.normaliser,
+        )
+
+    def coupling(self, cells: Cells, design: np.ndarray) -> Coupling:
+        """For node effects with this (T, E, N) `design`."""
+        flat = design.reshape(len(design), -1)
+        kinds = design.shape[1]
+        information = np.zeros((flat.shape[1],) * 2)
+        for (rows, _), precision in zip(self.patterns, self.precisions, strict=True):
+            information += flat[rows].T @ flat[rows] * np.tile(precision, (kinds, kinds))
+        cross = np.tile(self.weigh(cells.design), kinds) * flat[:, None]
+        return Coupling(cross, information, (np.tile(self.weigh(residuals(cells)), kinds) * flat).sum(axis=0))
+
+
+def residuals(cells: Cells) -> np.ndarray:
+    """Continuous cells less their predictor when the states are zero; zero where they are left out."""
+    return np.nan_to_num(cells.response - cells.offset - np.einsum("tkn,kn->tn", cells.design, cells.deviation))

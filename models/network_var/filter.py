@@ -1,0 +1,205 @@
+"""Filtering and smoothing the coefficients for given hyperparameters.
+
+The online pass replaces each row by a Gaussian one about that row's posterior mode, which is exact for Gaussian
+cells. The smoother expands the rows again about the whole path's mode, and adds the node effects' uncertainty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.filters import discounting, effects, kalman, laplace, transport
+from spillover.filters.cells import PredictorMoments, QuadraticLikelihood, predictor_moments
+from spillover.filters.discounting import Tally
+from spillover.filters.kalman import Dynamics, Moments
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.parts import noises
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.noises import DiscountedVariances
+
+
+class FilterState(NamedTuple):
+    """What a pass finds for each row beside the states, if the model's parts have it."""
+
+    discounted: DiscountedVariances | None = None
+    break_share: np.ndarray | None = None  # (T, M) each step's probability of being a break
+
+
+class OnlinePass(NamedTuple):
+    rows: QuadraticLikelihood
+    filtered: Moments
+    row_evidence: np.ndarray
+    unsettled: int  # rows whose mode was not reached
+    discounted: DiscountedVariances | None = None
+
+
+def run_online(
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, before: DiscountedVariances | None = None
+) -> OnlinePass:
+    """Filter the rows. Discounted variances carry on from those `before`, if there are any."""
+    if not space.noise.is_discounted:
+        return run_with_variances(space, values, dynamics, space.variances(values))
+    tally = discounting.start(space.nodes, values.noise_sd**2) if before is None else Tally(*np.array(before.tally))
+    variance = np.empty(space.used.shape)
+    online = _solved(space, dynamics, _laplace(space, values, dynamics, variance, tally))
+    upcoming = np.empty(space.nodes)
+    discounting.predict(tally, noises.discounts(values), upcoming)
+    return online._replace(discounted=DiscountedVariances(variance, tally, np.sqrt(upcoming)))
+
+
+def run_with_variances(
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray
+) -> OnlinePass:
+    if space.family.is_gaussian:
+        return _solved(space, dynamics, laplace.Online(space.expand(values, variance), 0))
+    no_tally = Tally(np.zeros(0), np.zeros(0))
+    return _solved(space, dynamics, _laplace(space, values, dynamics, variance, no_tally))
+
+
+def _laplace(
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray, tally: Tally
+) -> laplace.Online:
+    cells = space.cells_with(values)
+    density = space.family.density(values)
+    return laplace.run(cells, density, variance, dynamics, space.states.column_of, noises.discounts(values), tally)
+
+
+def _solved(space: StateSpace, dynamics: Dynamics, online: laplace.Online) -> OnlinePass:
+    solution = kalman.solve(*laplace.lift(online.rows, space.states.column_of), dynamics)
+    evidence = solution.log_normaliser + online.rows.intercept + online.rows.normaliser
+    if not np.isfinite(evidence).all():
+        raise InputError(
+            "The filter ran out of numerical precision. Bring state_sd, noise_sd and prior_sd nearer to the data's "
+            "scale, or leave them to be learned."
+        )
+    return OnlinePass(online.rows, solution.filtered, evidence, online.unsettled)
+
+
+def refine(
+    space: StateSpace,
+    values: Hyperparameters,
+    variance: np.ndarray,
+    rows: QuadraticLikelihood,
+    dynamics: Dynamics,
+    **limit: int,
+) -> laplace.Refined:
+    """The rows expanded about the mode of the whole path."""
+    if space.family.is_gaussian:
+        return laplace.Refined(rows, True)
+    column_of = space.states.column_of
+    return laplace.refine(lambda path: space.expand(values, variance, path), rows, dynamics, column_of, **limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """The Gaussian posterior of the path, and of any node effects, that these rows imply."""
+
+    space: StateSpace
+    values: Hyperparameters
+    rows: QuadraticLikelihood
+    state: FilterState
+
+    def dynamics_at(self, values: Hyperparameters) -> Dynamics:
+        return self.space.states.dynamics(values, len(self.rows.potential), break_share=self.state.break_share)
+
+    def variance_at(self, values: Hyperparameters) -> np.ndarray:
+        return self.space.variances(values, self.state.discounted)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return self.dynamics_at(self.values)
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self.variance_at(self.values)
+
+    def refined(self, **limit: int) -> tuple["Smoother", bool]:
+        """With the rows expanded about the mode of the whole path, and whether that was reached."""
+        rows, settled = refine(self.space, self.values, self.variance, self.rows, self.dynamics, **limit)
+        return Smoother(self.space, self.values, rows, self.state), settled
+
+    @cached_property
+    def lifted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' (J, h) for the states."""
+        return laplace.lift(self.rows, self.space.states.column_of)
+
+    @cached_property
+    def solution(self) -> kalman.Solution:
+        return kalman.solve(*self.lifted, self.dynamics)
+
+    @property
+    def conditional(self) -> Moments:
+        """The states given the node effects in `values`."""
+        return self.solution.smoothed
+
+    @cached_property
+    def columns(self) -> Moments:
+        """`conditional`, with the states of each column summed."""
+        loading = laplace.loading(self.space.states.column_of)
+        return Moments(self.conditional.mean @ loading, loading.T @ self.conditional.covariance @ loading)
+
+    def predictor(self) -> PredictorMoments:
+        return predictor_moments(self.space.cells_with(self.values), *self.columns)
+
+    @cached_property
+    def coupling(self) -> effects.Coupling:
+        return self.space.coupling(self.values, self.variance, self.columns.mean)
+
+    @cached_property
+    def marginal(self) -> effects.Marginal:
+        space, column_of = self.space, self.space.states.column_of
+        lifted = self.coupling._replace(cross=self.coupling.cross.take(column_of, axis=1))
+        # The rows and the coupling must be expanded about one path, or their sum is no log density.
+        rows = self.rows if space.family.is_gaussian else space.expand(self.values, self.variance, self.columns.mean)
+        information, potential = laplace.lift(rows, column_of)
+        without_effects = potential + lifted.cross @ space.flat_effects(self.values)
+        return effects.marginalise(lifted, information, without_effects, self.dynamics)
+
+    @cached_property
+    def effect_posterior(self) -> effects.EffectPosterior:
+        return effects.posterior(self.marginal, np.array(self.values.effect_sds))
+
+    def moments(self) -> Moments:
+        """The states, with the uncertainty of the node effects included."""
+        if not self.space.effects:
+            return self.conditional
+        shift = self.effect_posterior.mean - self.space.flat_effects(self.values)
+        spread = self.marginal.response @ self.effect_posterior.root
+        return Moments(
+            self.conditional.mean + self.marginal.response @ shift,
+            self.conditional.covariance + spread @ spread.swapaxes(1, 2),
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """(count, T, S) paths, and each kind's (count, N) node effects that go with them."""
+        paths = transport.draw_paths(*self.lifted, self.dynamics, count, rng)
+        if not self.space.effects:
+            return paths, ()
+        mean, root = self.effect_posterior
+        drawn = mean + rng.standard_normal((count, len(mean))) @ root.T
+        paths += np.tensordot(drawn - self.space.flat_effects(self.values), self.marginal.response, (1, 2))
+        return paths, tuple(np.hsplit(drawn, len(self.space.effects)))
+
+
+class BothPasses(NamedTuple):
+    online: OnlinePass
+    smoother: Smoother
+    settled: bool
+
+
+def filter_and_smooth(
+    space: StateSpace, values: Hyperparameters, break_share: np.ndarray | None = None, **limit: int
+) -> BothPasses:
+    online = run_online(space, values, space.states.dynamics(values, space.length, break_share=break_share))
+    return smoothed(space, values, online, break_share, **limit)
+
+
+def smoothed(
+    space: StateSpace, values: Hyperparameters, online: OnlinePass, break_share: np.ndarray | None = None, **limit: int
+) -> BothPasses:
+    state = FilterState(online.discounted, break_share)
+    smoother, settled = Smoother(space, values, online.rows, state).refined(**limit)
+    return BothPasses(online, smoother, settled and not online.unsettled)

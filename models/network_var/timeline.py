@@ -1,0 +1,69 @@
+"""What a design's terms know before each row, from which a simulation can start."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from spillover.models.network_var.design import Design
+from spillover.models.parts.past import Past, RowInputs
+
+_LONGEST_CATCH_UP = 10
+
+
+class Timeline:
+    """Filters with the same terms can share one."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self._values = design.panel.values
+        self._reach = max(design.first_row, 1)
+        self._pasts = {0: design.past(0)}
+
+    @cached_property
+    def rows(self) -> list[RowInputs]:
+        return list(self.design.rows_from(0))
+
+    @cached_property
+    def largest(self) -> np.ndarray:
+        """The largest value before each row."""
+        return np.fmax.accumulate(np.append(0.0, np.fmax.reduce(self._values, axis=1)))
+
+    def past(self, before: int) -> Past:
+        """Cheap as long as `before` mostly rises."""
+        if not self.design.running_summaries:
+            return self.design.past(before)
+        position = max(each for each in self._pasts if each <= before)
+        past = self._pasts[position].copy()
+        for values in self._values[position:before]:
+            past.push(values)
+        oldest = before - _LONGEST_CATCH_UP - self.design.first_row - 1
+        self._pasts = {at: each for at, each in self._pasts.items() if at == 0 or at >= oldest} | {before: past}
+        return past.copy()
+
+    def start(self, end: int, in_sample: bool) -> tuple[Past, int]:
+        """The past to simulate from, and how many rows before `end` it stops. It goes back until the series that
+        lack the last lags have them, but not far."""
+        if in_sample or end == 0:
+            return self.past(end), 0
+        lacking = np.isnan(self._values[end - self._reach : end]).any(axis=0)
+        earliest = max(end - _LONGEST_CATCH_UP, self._reach)
+        start = end
+        while start > earliest and np.isnan(self._values[start - self._reach : start, lacking]).any():
+            start -= 1
+        return self.completed(start), end - start
+
+    def completed(self, end: int) -> Past:
+        """The past before `end`. A missing lag is its series' last value, or the panel's mean if it has none."""
+        known = self._values[:end]
+        lags = known[-self._reach :]
+        if np.isnan(lags).any():
+            lags = pd.DataFrame(known).ffill().fillna(np.nanmean(known)).to_numpy()[-self._reach :]
+        past = self.past(end - len(lags))
+        for values in lags:
+            past.push(values)
+        return past
+
+    def network_changes_at(self, row: int) -> bool:
+        now, before = self.rows[row].networks, self.rows[max(row - 1, 0)].networks
+        return any(now[name] is not before[name] for name in now)

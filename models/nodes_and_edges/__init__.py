@@ -1,0 +1,1 @@
+"""`NodesAndEdges`: a network VAR joined to a model of its changing network."""

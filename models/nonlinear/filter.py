@@ -1,0 +1,127 @@
+"""The iterated extended Kalman smoother: Gauss and Newton's search for the mode of the whole path.
+
+Rows that were first fitted are linearised about that mode, and later ones about their predicted means.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.filters.walks import gaussian, kalman
+from spillover.filters.walks.gaussian import Quadratic, Update
+from spillover.filters.walks.walk import Belief, Walk
+from spillover.models.empirical_bayes import Block
+from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentRows, WalkAndNoiseSds
+from spillover.models.parts.priors import Parameter, initial_values
+
+_ROUNDS, _MOST_STEPS, _HALVINGS, _TOLERANCE = 4, 40, 8, 0.02
+
+
+class ExtendedStep(NamedTuple):
+    before: RecentRows
+    after: RecentRows
+    belief: Belief  # its covariance changes in place
+    update: Update
+
+
+class PathMode(NamedTuple):
+    values: WalkAndNoiseSds
+    reference: np.ndarray  # (T, n) the mode of the path over the rows first fitted
+    occam: float  # what integrating over the hyperparameters adds to the log evidence
+    is_settled: bool
+
+
+def _expanded(
+    space: NonlinearStateSpace, state: np.ndarray, recent: RecentRows, row: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, RecentRows]:
+    predicted = space.mean(state[None], recent)[0]
+    jacobian = space.jacobian(state, recent)
+    return row - predicted, jacobian, recent.after(row, predicted, jacobian)
+
+
+def steps(space: NonlinearStateSpace, mode: PathMode, hidden: np.ndarray | None = None) -> Iterator[ExtendedStep]:
+    cells = space.cells
+    before = after = space.first_rows()
+
+    def observe(t: int, mean: np.ndarray) -> Quadratic:
+        nonlocal before, after
+        position = t + space.first_row
+        about = mode.reference[t] if t < len(mode.reference) else mean[0]
+        before = after
+        errors, jacobian, after = _expanded(space, about, before, cells[position])
+        if hidden is not None:
+            errors = np.where(hidden[position], np.nan, errors)
+        return kalman.quadratic(mean - about, jacobian[None], errors[None], mode.values.noise_sd)
+
+    try:
+        for belief, update in gaussian.run(space.walk(mode.values), observe, len(cells) - space.first_row):
+            yield ExtendedStep(before, after, belief, update)
+    except FloatingPointError:
+        raise InputError(
+            "The filter overflowed. Check the rows for outliers, and difference or standardise them."
+        ) from None
+
+
+class _Linearised(NamedTuple):
+    path: np.ndarray
+    errors: np.ndarray  # (T, N)
+    jacobians: np.ndarray  # (T, N, n)
+
+    @classmethod
+    def of(cls, space: NonlinearStateSpace, path: np.ndarray) -> "_Linearised":
+        cells = space.cells[space.first_row :]
+        errors = np.empty(cells.shape)
+        jacobians = np.empty((*cells.shape, path.shape[1]))
+        recent = space.first_rows()
+        for t, state in enumerate(path):
+            errors[t], jacobians[t], recent = _expanded(space, state, recent, cells[t])
+        return cls(path, errors, jacobians)
+
+    def updates(self, walk: Walk, noise_sd: float) -> list[Update]:
+        def observe(t: int, mean: np.ndarray) -> Quadratic:
+            return kalman.quadratic(mean - self.path[t], self.jacobians[t][None], self.errors[t][None], noise_sd)
+
+        return [update for _, update in gaussian.run(walk, observe, len(self.path))]
+
+    def objective(self, walk: Walk, noise_sd: float) -> float:
+        first = (self.path[0] - walk.mean) ** 2 / (walk.initial_sd**2 + walk.step_sd**2)
+        steps = np.diff(self.path, axis=0) / np.where(walk.step_sd > 0, walk.step_sd, np.inf)
+        squares = np.nansum(self.errors**2) / noise_sd**2 + first.sum() + np.vdot(steps, steps)
+        return -squares / 2 if np.isfinite(self.jacobians).all() else -np.inf
+
+
+def _climb(space: NonlinearStateSpace, about: _Linearised, values: WalkAndNoiseSds) -> tuple[_Linearised, bool]:
+    walk = space.walk(values)
+    best = about.objective(walk, values.noise_sd)
+    for _ in range(_MOST_STEPS):
+        move = gaussian.smooth(walk, about.updates(walk, values.noise_sd)).means[:, 0] - about.path
+        for halving in range(_HALVINGS):
+            tried = _Linearised.of(space, about.path + move / 2**halving)
+            if (gain := tried.objective(walk, values.noise_sd) - best) > 0:
+                about = tried
+                best += gain
+                break
+        if not gain > _TOLERANCE:
+            return about, True
+    return about, False
+
+
+def learn(space: NonlinearStateSpace, parameters: list[Parameter]) -> PathMode:
+    """The mode given the hyperparameters, and these by the evidence of the rows linearised there, in turn."""
+    values = initial_values(parameters, WalkAndNoiseSds())
+    with np.errstate(over="ignore", invalid="ignore"):
+        about = _Linearised.of(space, np.tile(space.start(), (len(space.cells) - space.first_row, 1)))
+
+        def log_evidence(tried: WalkAndNoiseSds) -> float:
+            return sum(each.log_density for each in about.updates(space.walk(tried), tried.noise_sd))
+
+        for _ in range(_ROUNDS):
+            before = values
+            about, _ = _climb(space, about, values)
+            values, occam, _ = Block.of(parameters, log_evidence, values).climb()
+            if all(np.isclose(each.read(values), each.read(before), rtol=0.2, atol=0) for each in parameters):
+                break
+        about, is_settled = _climb(space, about, values)
+    return PathMode(values, about.path, occam, is_settled)

@@ -1,0 +1,99 @@
+"""What the terms of a network regression know before a row: its networks and covariates, and the earlier rows."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable
+from copy import copy
+from typing import NamedTuple, Self, cast
+
+import numpy as np
+from scipy import sparse
+
+# W, a function that multiplies by it, or None before the network is known.
+type Spreader = sparse.csr_array | Callable[[np.ndarray], np.ndarray] | None
+
+
+class RowInputs(NamedTuple):
+    """What is known of a row before it is seen."""
+
+    position: int
+    networks: dict[str, Spreader]
+    covariates: dict[str, np.ndarray]
+    gap: float = 1.0  # since the row before, in typical gaps
+
+
+class RunningSummary(ABC):
+    """Something that a term keeps of all earlier rows. It never changes: each method returns a new one. Made
+    without arguments, it stands before the first row."""
+
+    @abstractmethod
+    def after(self, row: np.ndarray, past: "Past") -> Self:
+        """With a new `row`, which may have missing cells. `past` does not hold it yet."""
+
+    @abstractmethod
+    def amended(self, change: np.ndarray) -> Self:
+        """As if the last row had been larger by this much."""
+
+
+class Past:
+    """The last `reach` rows, and running summaries of the older ones. A row is (N,), or (draw, N) once simulated."""
+
+    def __init__(
+        self, reach: int, summaries: Iterable[type[RunningSummary]], *, log_lags: bool, is_count: bool
+    ) -> None:
+        self.log_lags = log_lags
+        self.is_count = is_count
+        self.recent: deque[np.ndarray] = deque(maxlen=max(reach, 1))  # newest first
+        self._summaries = {kind: kind() for kind in summaries}
+
+    def push(self, row: np.ndarray) -> None:
+        self._summaries = {kind: each.after(row, self) for kind, each in self._summaries.items()}
+        self.recent.appendleft(row)
+
+    def amend(self, change: np.ndarray) -> None:
+        """As if the last row had been larger by this much."""
+        self._summaries = {kind: each.amended(change) for kind, each in self._summaries.items()}
+        self.recent[0] = self.recent[0] + change
+
+    def copy(self) -> "Past":
+        other = copy(self)
+        other.recent = self.recent.copy()
+        return other
+
+    def summary[S: RunningSummary](self, kind: type[S]) -> S:
+        return cast(S, self._summaries[kind])
+
+    def transformed(self, values: np.ndarray) -> np.ndarray:
+        """On the scale on which lags enter the predictor."""
+        return np.log1p(values) if self.log_lags else values
+
+    def lag(self, order: int) -> np.ndarray:
+        return self.transformed(self.recent[order - 1])
+
+
+def spread(weights: Spreader, values: np.ndarray) -> np.ndarray:
+    """W y. Observed sources stand in for missing ones, by scaling up to the row's whole weight."""
+    if weights is None:
+        return np.full(values.shape, np.nan)
+    if callable(weights):
+        return weights(values)
+    missing = np.isnan(values)
+    if not missing.any():
+        return (weights @ values.T).T
+    sizes = abs(weights)
+    whole = sizes.sum(axis=1)
+    seen = (sizes @ (~missing).T).T
+    with np.errstate(invalid="ignore"):
+        return np.where(whole > 0, (weights @ np.where(missing, 0, values).T).T / seen * whole, 0.0)
+
+
+def spread_by_path(
+    source: np.ndarray, target: np.ndarray, weights: np.ndarray, normalize: bool, values: np.ndarray
+) -> np.ndarray:
+    """The same, when each path has its own (draw, E) `weights` on these edges."""
+    totals = sparse.csr_array((np.ones(len(target)), (np.arange(len(target)), target)), (len(target), values.shape[-1]))
+    sources = values[..., source]
+    whole = np.abs(weights) @ totals
+    with np.errstate(invalid="ignore"):
+        mixed = (weights * np.nan_to_num(sources)) @ totals / ((np.abs(weights) * ~np.isnan(sources)) @ totals)
+    return np.where(whole > 0, mixed if normalize else mixed * whole, 0.0)

@@ -1,0 +1,175 @@
+"""The state vector that an evolution makes of the coefficients, and its dynamics.
+
+Shapes: T rows, K coefficients of which M move, S states.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from spillover.filters.breaks import law
+from spillover.filters.breaks.law import StepDistribution
+from spillover.filters.kalman import Dynamics
+from spillover.models.parts.hyperparameters import Hyperparameters
+
+if TYPE_CHECKING:
+    from spillover.models.parts.evolutions import Evolution, Mixture
+
+
+class StateDraws(NamedTuple):
+    """Where simulated paths stand."""
+
+    states: np.ndarray  # (draw, S)
+    last_step: np.ndarray | None = None  # (draw, M), for an evolution that remembers it
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """One state for each coefficient, then one more for each that reverts to its mean. The steps are Gaussian.
+
+    The methods use operators only, so `values` may hold arrays, batches of draws, or PyTensor tensors. For
+    tensors, `wrap` is ``ops.data``.
+    """
+
+    # The hyperparameters that a chain of their own samples, so that neither NUTS nor a search for a mode moves them.
+    sampled_apart: ClassVar[tuple[str, ...]] = ()
+
+    moves: np.ndarray  # (K,) whether the coefficient follows the evolution
+    is_shock: np.ndarray  # (K,) whether it lasts for one row
+    evolution: "Evolution"
+    scale: np.ndarray  # (K,) a state's size for one unit of its coefficient
+    covariance: np.ndarray  # (K, K) before the first row
+    gaps: np.ndarray | None = None  # (T,) before each row, if they are irregular
+
+    @cached_property
+    def column_of(self) -> np.ndarray:
+        """(S,) the coefficient that each state adds to."""
+        return np.concatenate([np.arange(len(self.moves)), np.flatnonzero(self.moves & self.evolution.reverts)])
+
+    @cached_property
+    def driven(self) -> np.ndarray:
+        """(S, M): which state each moving coefficient's steps go to."""
+        states = np.eye(len(self.column_of))
+        return states[:, len(self.moves) :] if self.evolution.reverts else states[:, np.flatnonzero(self.moves)]
+
+    @cached_property
+    def _shock(self) -> np.ndarray:
+        return self.is_shock[self.column_of].astype(np.float64)
+
+    @cached_property
+    def _has_shock(self) -> bool:
+        return bool(self.is_shock.any())
+
+    @cached_property
+    def initial_covariance(self) -> np.ndarray:
+        return np.pad(self.covariance, (0, len(self.column_of) - len(self.moves)))
+
+    def transition(self, values: Hyperparameters) -> Any:
+        lasting = 1 - self._shock
+        if not self.evolution.reverts:
+            return lasting
+        return ((values.persistence[..., None, :] - 1) * self.driven).sum(axis=-1) + lasting
+
+    def step_sd(self, values: Hyperparameters, wrap: Any = np.asarray) -> Any:
+        sd = values.shock_sd[..., None] * self._shock if self._has_shock else 0 * self._shock
+        if not self.evolution.moves:
+            return sd
+        return (values.state_sd[..., None, :] * wrap(self.driven * self.scale[self.moves])).sum(axis=-1) + sd
+
+    def stretch(self, gap: Any) -> np.ndarray:
+        """What a step's sd is multiplied by, so that its variance is in proportion to the gap."""
+        return self._shock + (1 - self._shock) * np.sqrt(gap)
+
+    def step_sds(
+        self, values: Hyperparameters, is_first: Any, break_share: np.ndarray | None = None, wrap: Any = np.asarray
+    ) -> Any:
+        """(T, S). The row marked in the (T, 1) `is_first` starts a reverting state from its stationary law."""
+        boost = np.zeros(len(self.column_of))
+        if self.evolution.reverts:
+            boost = (((1 - values.persistence**2) ** -0.5 - 1) * self.driven).sum(axis=-1)
+        sds = self.step_sd(values, wrap) * (boost * is_first + 1)
+        return sds if self.gaps is None else sds * wrap(self.stretch(self.gaps[:, None]))
+
+    def dynamics(
+        self,
+        values: Hyperparameters,
+        rows: int,
+        after: tuple[np.ndarray, np.ndarray] | None = None,
+        break_share: np.ndarray | None = None,
+    ) -> Dynamics:
+        """For the first `rows` rows, or for those `after` a state with this mean and covariance."""
+        is_first = np.zeros((rows, 1))
+        is_first[0] = after is None
+        mean, covariance = after or (np.zeros(len(self.column_of)), self.initial_covariance)
+        step_sds = self.step_sds(values, is_first, break_share)
+        return Dynamics(self.transition(values), step_sds, mean.copy(), covariance.copy())
+
+    def moved(self, draws: StateDraws, values: Hyperparameters, gap: float, rng: np.random.Generator) -> StateDraws:
+        """One row on."""
+        steps = self.step_sd(values) * self.stretch(gap) * rng.standard_normal(draws.states.shape)
+        return StateDraws(self.transition(values) * draws.states + steps)
+
+    def steps_in_pymc(self, values: Hyperparameters, step_sds: Any, noise: Any) -> Any:
+        """The (T, S) steps that standard normals make."""
+        return step_sds * noise
+
+
+# The row of a `StepDistribution` that each hyperparameter fills.
+_STEP_ROWS = {
+    "state_sd": law.SMALL_SD,
+    "shock_sd": law.SMALL_SD,
+    "break_sd": law.JUMP_SD,
+    "break_rate": law.RATE,
+    "threshold": law.THRESHOLD,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class BreakingStates(States):
+    """One state for each coefficient, with steps that are mostly small and now and then large."""
+
+    sampled_apart = tuple(_STEP_ROWS)
+
+    evolution: "Mixture"
+
+    def step_sds(
+        self, values: Hyperparameters, is_first: Any, break_share: np.ndarray | None = None, wrap: Any = np.asarray
+    ) -> Any:
+        """Of a Gaussian stand-in, with the breaks spread over the rows by the (T, M) `break_share`, or else evenly."""
+        share = values.break_rate if break_share is None else break_share
+        spread = (values.state_sd**2 + share * values.break_sd**2) ** 0.5
+        return super().step_sds(values._replace(state_sd=spread), is_first, wrap=wrap)
+
+    def moved(self, draws: StateDraws, values: Hyperparameters, gap: float, rng: np.random.Generator) -> StateDraws:
+        assert draws.last_step is not None
+        states = super().moved(draws, values, gap, rng).states
+        step = self.evolution.next_step(values, draws.last_step, rng)
+        states[:, self.moves] = draws.states[:, self.moves] + step * self.scale[self.moves]
+        return StateDraws(states, step)
+
+    def steps_in_pymc(self, values: Hyperparameters, step_sds: Any, noise: Any) -> Any:
+        from spillover.models.pymc.ops import data
+
+        moving = self.evolution.steps_in_pymc(values, noise[:, np.flatnonzero(self.moves)])
+        return step_sds * noise * self.is_shock + moving @ data((self.driven * self.scale[self.moves]).T)
+
+    @cached_property
+    def places(self) -> dict[str, np.ndarray]:
+        """The flat positions of each hyperparameter among a `StepDistribution`'s values."""
+        return {
+            name: row * len(self.moves) + np.flatnonzero(self.is_shock if name == "shock_sd" else self.moves)
+            for name, row in _STEP_ROWS.items()
+        }
+
+    def step_distribution(self, values: Hyperparameters, ready: np.ndarray | bool = False) -> StepDistribution:
+        """`ready` marks the moving coefficients whose first row may break."""
+        table = np.zeros((4, len(self.moves)))
+        for name, places in self.places.items():
+            if (value := getattr(values, name)) is not None:
+                table.flat[places] = value
+        table[[law.SMALL_SD, law.JUMP_SD, law.THRESHOLD]] *= np.where(self.moves, self.scale, 1)
+        may_break = np.zeros(len(self.moves), dtype=bool)
+        may_break[self.moves] = ready
+        return StepDistribution(self.evolution.rule, table, may_break)

@@ -1,0 +1,254 @@
+"""The terms of a network regression. Each makes one column of the design, a row at a time.
+
+The same code builds the design from observed rows, (N,), and from simulated ones, (draw, N). A column is
+NaN where it cannot be known; a missing value is never taken as zero. docs/development.md shows how to add a term.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from spillover.models.parts.past import Past, RowInputs, RunningSummary, spread
+
+MEMORY_FADE = 0.6
+LEVEL_FADE = 0.98
+_MEMORY_LAGS = 30  # by then the faded mean has given all but 2e-7 of its weight
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """A column that does not depend on the panel's earlier rows; one that does is a `NodeTerm`."""
+
+    kind: ClassVar[str]
+    is_intercept: ClassVar[bool] = False
+    is_shock: ClassVar[bool] = False  # its coefficient lasts for one row
+
+    @abstractmethod
+    def column(self, past: Past, row: RowInputs) -> np.ndarray | float:
+        """Its values in this row, which broadcast to the nodes."""
+
+    @property
+    def name(self) -> str:
+        """That of its coefficient."""
+        return self.kind
+
+    @property
+    def selectors(self) -> set[str]:
+        """The words that pick this term out in the options `static` and `by_group`."""
+        return {self.name, self.kind}
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """Those of the panel that it reads."""
+        return ()
+
+
+@dataclass(frozen=True)
+class NodeTerm(Term):
+    """A function of each node's own past. With a `network`, the neighbours' weighted sum of that, `hops` times."""
+
+    # Whether it is a weighted sum of lags. Under the additive link it is then a summand of the mean.
+    is_feedback: ClassVar[bool] = True
+    running_summary: ClassVar[type[RunningSummary] | None] = None  # for a term that needs more than `reach` rows
+    propagation_note: ClassVar[str | None] = None  # what `lag_weights` leaves out
+
+    network: str | None
+    hops: int = 1
+
+    @abstractmethod
+    def own(self, past: Past) -> np.ndarray:
+        """Each node's value, from its own past."""
+
+    @abstractmethod
+    def lag_weights(self, reach: int) -> dict[int, float]:
+        """The derivative of `own` in `past.lag(order)`, by order: the route by which a shock travels. `reach` is
+        the largest among the model's terms."""
+
+    @property
+    def reach(self) -> int:
+        """The largest order that it asks of `past.lag`."""
+        return 1
+
+    @property
+    def source(self) -> str:
+        origin = self.network or "own"
+        return origin if self.hops == 1 else f"{origin}_hop{self.hops}"
+
+    @property
+    def name(self) -> str:
+        return f"{self.source}_{self.kind}"
+
+    @property
+    def selectors(self) -> set[str]:
+        return super().selectors | ({"network", self.network} if self.network else {"own"})
+
+    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+        values = self.own(past)
+        if self.network:
+            for _ in range(self.hops):
+                values = spread(row.networks[self.network], values)
+        return values
+
+
+class Intercept(Term):
+    kind = "intercept"
+    is_intercept = True
+
+    def column(self, past: Past, row: RowInputs) -> float:
+        return 1.0
+
+
+class CommonShock(Term):
+    """Shared by all nodes for one row."""
+
+    kind = "common_shock"
+    is_shock = True
+
+    def column(self, past: Past, row: RowInputs) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Regressor(Term):
+    kind = "covariates"
+
+    covariate: str
+
+    @property
+    def name(self) -> str:
+        return self.covariate
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return (self.covariate,)
+
+    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+        return row.covariates[self.covariate]
+
+
+@dataclass(frozen=True)
+class Harmonic(Term):
+    """A wave that starts at the panel's first row."""
+
+    kind = "season"
+
+    period: float
+    order: int
+    wave: str
+
+    @classmethod
+    def of_season(cls, period: float, harmonics: int) -> list["Harmonic"]:
+        waves = [cls(period, order, wave) for order in range(1, harmonics + 1) for wave in ("sin", "cos")]
+        # At half the period the sine is zero on every row.
+        return [each for each in waves if (each.order, each.wave) != (period / 2, "sin")]
+
+    @property
+    def name(self) -> str:
+        return f"season_{self.wave}{self.order}"
+
+    def column(self, past: Past, row: RowInputs) -> float:
+        angle = 2 * np.pi * self.order * row.position / self.period
+        return float(np.sin(angle) if self.wave == "sin" else np.cos(angle))
+
+
+@dataclass(frozen=True)
+class Lag(NodeTerm):
+    kind = "lag"
+
+    order: int = 1
+
+    @property
+    def name(self) -> str:
+        return f"{self.source}_lag{self.order}"
+
+    @property
+    def reach(self) -> int:
+        return self.order
+
+    def own(self, past: Past) -> np.ndarray:
+        return past.lag(self.order)
+
+    def lag_weights(self, reach: int) -> dict[int, float]:
+        return {self.order: 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class FadedSums:
+    """Geometrically faded sums over the cells that were seen: of their values, and of how many they were."""
+
+    total: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    weight: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+    def after(self, row: np.ndarray, fade: float) -> "FadedSums":
+        seen = ~np.isnan(row)
+        return FadedSums(fade * self.total + np.where(seen, row, 0), fade * self.weight + seen)
+
+    def plus(self, change: np.ndarray) -> "FadedSums":
+        return FadedSums(self.total + change, self.weight)
+
+
+@dataclass(frozen=True, eq=False)
+class OlderRows(RunningSummary):
+    """The rows that are too old to be lags."""
+
+    sums: FadedSums = field(default_factory=FadedSums)
+
+    def after(self, row: np.ndarray, past: Past) -> "OlderRows":
+        if len(past.recent) != past.recent.maxlen:
+            return self
+        return OlderRows(self.sums.after(past.recent[-1], MEMORY_FADE))
+
+    def amended(self, change: np.ndarray) -> "OlderRows":
+        return self
+
+
+class Memory(NodeTerm):
+    """The faded mean of the rows older than the lags; the oldest lag until there is one."""
+
+    kind = "memory"
+    running_summary = OlderRows
+
+    def own(self, past: Past) -> np.ndarray:
+        sums = past.summary(OlderRows).sums
+        with np.errstate(invalid="ignore"):
+            mean = sums.total / sums.weight
+        return past.transformed(np.where(sums.weight > 0, mean, past.recent[-1]))
+
+    def lag_weights(self, reach: int) -> dict[int, float]:
+        return {reach + 1 + age: (1 - MEMORY_FADE) * MEMORY_FADE**age for age in range(_MEMORY_LAGS)}
+
+
+@dataclass(frozen=True, eq=False)
+class SlowMeans(RunningSummary):
+    """Each node's cells, and the panel's mean on the rows where that node was seen."""
+
+    own: FadedSums = field(default_factory=FadedSums)
+    panel: FadedSums = field(default_factory=FadedSums)
+
+    def after(self, row: np.ndarray, past: Past) -> "SlowMeans":
+        seen = ~np.isnan(row)
+        mean = np.nansum(row, axis=-1, keepdims=True) / np.maximum(seen.sum(axis=-1, keepdims=True), 1)
+        return SlowMeans(self.own.after(row, LEVEL_FADE), self.panel.after(np.where(seen, mean, np.nan), LEVEL_FADE))
+
+    def amended(self, change: np.ndarray) -> "SlowMeans":
+        return SlowMeans(self.own.plus(change), self.panel.plus(change.mean()))
+
+
+class Level(NodeTerm):
+    """A node's faded mean against the panel's, pooled towards it: a log ratio for counts, else a gap."""
+
+    kind = "level"
+    is_feedback = False
+    running_summary = SlowMeans
+    propagation_note = "The nodes' slowly faded levels are held fixed."
+
+    def own(self, past: Past) -> np.ndarray:
+        means = past.summary(SlowMeans)
+        if past.is_count:
+            return np.log((means.own.total + 1) / (means.panel.total + 1))
+        return (means.own.total - means.panel.total) / (means.own.weight + 1)
+
+    def lag_weights(self, reach: int) -> dict[int, float]:
+        return {}

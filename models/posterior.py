@@ -1,0 +1,219 @@
+"""`Posterior`: a model fitted to a panel. Fits, forecasts, storage and reports use nothing else.
+
+Every posterior can draw, simulate, forecast from each origin, describe itself and be saved. It is updated either
+as a `FilteredPosterior` or as a `SampledPosterior`. Anything more is a protocol that it has or lacks.
+
+Its arrays have named dimensions and no labels; `Fit` adds those. The dimension ``time`` runs over the panel's rows
+from `first_row`, ``node`` runs over its nodes, and `labels` names the entries of any other.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spillover.data.panel import Panel
+from spillover.models.origins import Forecaster
+from spillover.models.parts.families import Family
+from spillover.models.propagation import Propagation
+
+if TYPE_CHECKING:
+    from spillover.models.base import Model
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A log marginal likelihood, its Monte Carlo standard error, and how it was computed."""
+
+    value: float
+    se: float
+    method: str
+    is_pseudo: bool = False  # then it is no density of the data, and cannot be set against one
+
+    @property
+    def is_trusted(self) -> bool:
+        """Past this error, the error itself is no longer known."""
+        return self.se <= 0.5
+
+    def plus(self, log_density: float) -> Self:
+        return replace(self, value=self.value + log_density)
+
+
+class Saved(NamedTuple):
+    """What a file holds of a posterior, beside its evidence, notes and warnings."""
+
+    arrays: xr.Dataset
+    draws: xr.Dataset | None  # after NUTS
+    labels: dict[str, list[str]]
+
+
+class Paths(NamedTuple):
+    """Simulated rows on the modelled scale, (draw, row, node).
+
+    The `horizon` future rows come last. Before them may stand some of the panel's last rows, completed
+    where cells were missing.
+    """
+
+    values: np.ndarray
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(Forecaster):
+    model: "Model"
+    panel: Panel
+    labels: dict[str, list[str]]
+    evidence: Evidence | None = None
+    notes: list[str] = field(default_factory=list)
+    has_extra_term: bool = False  # a user's extension added a term to the predictor, which only PyMC can evaluate
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
+        """Draws along a dimension ``draw``, under the names that ArviZ will show."""
+
+    @abstractmethod
+    def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
+        """`count` joint draws of the next `horizon` rows. `panel` is its own, with any future networks and
+        covariates."""
+
+    @abstractmethod
+    def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        """The results by file name, as grids or as `summaries.entries`."""
+
+    @abstractmethod
+    def summary(self, level: float) -> xr.Dataset:
+        """The few numbers that describe the fit, along a dimension ``parameter`` that carries their names."""
+
+    @abstractmethod
+    def findings(self, level: float) -> list[str]:
+        """The answer in plain words, most important first."""
+
+    @abstractmethod
+    def to_arrays(self) -> xr.Dataset:
+        """What its model's `restore` needs. The names are part of the file format."""
+
+    @property
+    def family(self) -> Family:
+        return self.model.family_on(self.panel)
+
+    @property
+    def times(self) -> pd.Index:
+        """The labels of the modelled rows."""
+        return self.panel.times[self.first_row :]
+
+    def diagnostics(self) -> dict[str, str]:
+        """Figures on its own inference, for the report."""
+        return {}
+
+    def remarking(self, *, notes: list[str] | None = None, warnings: list[str] | None = None) -> Self:
+        """With these notes and warnings after its own."""
+        return replace(self, notes=self.notes + (notes or []), warnings=self.warnings + (warnings or []))
+
+
+class FilteredPosterior(Posterior):
+    @abstractmethod
+    def advance(self, panel: Panel, rng: np.random.Generator) -> "FilteredPosterior":
+        """Filter the rows that `panel` has gained."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledPosterior(Posterior):
+    draws: xr.Dataset  # by chain and draw
+
+    @abstractmethod
+    def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+        """Carry the `draws` that NUTS made over the rows that `panel` has gained since; also give their log
+        importance weights."""
+
+    @abstractmethod
+    def with_draws(self, draws: xr.Dataset, panel: Panel) -> "SampledPosterior":
+        """The posterior on the longer panel, given the resampled outcome of `propose`."""
+
+
+class Replicas(NamedTuple):
+    """(draw, T, N) each: with the observed lags, and running free on their own."""
+
+    one_step: np.ndarray
+    free: np.ndarray
+    parameters: xr.Dataset
+
+
+@runtime_checkable
+class Replicates(Protocol):
+    def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
+        """The modelled rows simulated again, from the posterior or from the prior."""
+
+
+@runtime_checkable
+class Propagates(Protocol):
+    def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
+        """How a disturbance travels at each row, under `count` posterior draws."""
+
+    def growth(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the factor by which a disturbance grows each row, under the last row's coefficients."""
+
+
+@runtime_checkable
+class ProbesPriors(Protocol):
+    def prior_sensitivity(self) -> dict[str, float]:
+        """How far the main results move, in posterior sds, when the priors count twice."""
+
+
+@runtime_checkable
+class Imputes(Protocol):
+    def impute(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(draw, cell): the missing cells of the modelled rows, row by row."""
+
+
+class Simultaneous(NamedTuple):
+    """Each row's filtered belief about y = mu + Gamma y + noise, for T rows, Q series and K parent slots."""
+
+    parents: np.ndarray  # (T, Q, K), -1 for an empty slot
+    gamma: np.ndarray  # (T, Q, K)
+    scale: np.ndarray | None  # (T, Q, K, K) of the Student-t, unless the model is too large to keep it
+    dof: np.ndarray  # (T, Q)
+    variance: np.ndarray  # (T, Q) of the noise
+
+
+@runtime_checkable
+class HasParents(Protocol):
+    def simultaneous(self) -> Simultaneous:
+        """How the series move each other within a row."""
+
+
+class EdgeWeights(NamedTuple):
+    """A learned network's E edges over T rows."""
+
+    source: np.ndarray  # (E,)
+    target: np.ndarray  # (E,)
+    mean: np.ndarray  # (T, E)
+    sd: np.ndarray  # (T, E)
+    probability: np.ndarray  # (T, E) that the edge stands out, in the model's sense
+    confident: float  # the probability from which it does
+    reverse: np.ndarray | None = None  # (E,) each edge's, if only its sum with that is identified
+
+    def ties(self, rows: np.ndarray) -> np.ndarray:
+        """The part of these rows' means that the data determine."""
+        return self.mean[rows] if self.reverse is None else (self.mean[rows] + self.mean[rows][:, self.reverse]) / 2
+
+    @property
+    def _between(self) -> Iterator[np.ndarray]:
+        return (row * (self.source != self.target) for row in self.mean)
+
+    def received(self, nodes: int) -> np.ndarray:
+        """(T, N): the row sums of W, without its diagonal."""
+        return np.array([np.bincount(self.target, row, nodes) for row in self._between])
+
+    def given(self, nodes: int) -> np.ndarray:
+        return np.array([np.bincount(self.source, row, nodes) for row in self._between])
+
+
+@runtime_checkable
+class LearnsNetwork(Protocol):
+    def learned_network(self, filtered: bool = False) -> EdgeWeights:
+        """The network given all rows, or each row's given those up to it."""

@@ -1,0 +1,1 @@
+"""The PyTensor Ops and PyMC variables that the builders share."""

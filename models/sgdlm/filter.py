@@ -1,0 +1,250 @@
+"""The filter's loop over a panel's rows, and the history that it leaves."""
+
+import itertools
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from spillover.data.errors import InputError
+from spillover.filters.sgdlm import adaptation
+from spillover.filters.sgdlm import beliefs as ng
+from spillover.filters.sgdlm import filter as sgdlm
+from spillover.filters.sgdlm.adaptation import CandidateParents
+from spillover.filters.sgdlm.beliefs import DiscountEvolution
+from spillover.filters.sgdlm.filter import State, Step
+from spillover.filters.sgdlm.recoupling import Settings
+from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.setup import Barred, Setup, parent_variance, prepare
+
+_MOST_KEPT_SCALES = 20_000  # numbers a row; beyond it the parents' covariances are not kept for each row
+_THREADS_PAY_FROM = 1500  # series
+
+
+class History(NamedTuple):
+    """One row's filtered results, or each row's along a first axis. Q series have P slots, the last K for parents."""
+
+    mean: np.ndarray  # (Q, P), with the intercept as the user writes it
+    scale: np.ndarray  # (Q, P) of the Student-t margins
+    parents: np.ndarray  # (Q, K)
+    dof: np.ndarray  # (Q,)
+    variance: np.ndarray  # (Q,)
+    log_density: np.ndarray  # (Q,) of each series given its parents
+    rank: np.ndarray  # (Q,) of each value in that density
+    log_evidence: np.ndarray
+    evidence_variance: np.ndarray
+    effective_share: np.ndarray  # NaN where all was in closed form
+    entropy: np.ndarray
+    alarmed: np.ndarray  # whether the determinant's sign was in doubt
+    imputed: np.ndarray
+    parent_scale: np.ndarray | None = None  # (Q, K, K)
+
+    @classmethod
+    def of(cls, rows: list["History"]) -> "History":
+        return cls._make(None if each[0] is None else np.array(each) for each in zip(*rows, strict=True))
+
+    def at(self, rows: slice) -> "History":
+        return History._make(None if each is None else each[rows] for each in self)
+
+
+class Checkpoint(NamedTuple):
+    """All that the filter carries to the panel's row `position`."""
+
+    setup: Setup
+    discounts: tuple[float, float]  # of the states and of the volatility, unless a series has its own
+    seed: int
+    state: State
+    position: int
+    candidates: CandidateParents | None  # if the parents adapt
+
+    def with_beliefs(self, beliefs: ng.Beliefs) -> "Checkpoint":
+        return self._replace(state=self.state._replace(beliefs=beliefs))
+
+    def without_cloud(self) -> "Checkpoint":
+        """As a fit keeps it: with the margins, and not the weighted sample behind them."""
+        return self._replace(state=self.state._replace(cloud=None))
+
+
+class DiscountGrid(NamedTuple):
+    discounts: np.ndarray  # (G, 2)
+    evidence: np.ndarray  # (G,)
+
+
+@contextmanager
+def explained(place: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(
+            f"{place}: {error}. Lower samples (--samples), use fewer parents, or exclude series."
+        ) from error
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"{place} the filter failed: {error}. Use recouple='auto' without the eigenvalue constraint, a smaller "
+            "prior variance for the parents, or fewer parents; and exclude series that copy one another."
+        ) from error
+
+
+def first_checkpoint(
+    equations: Equations, setup: Setup, discounts: tuple[float, float], seed: int, first: int | None = None
+) -> Checkpoint:
+    """Before the row `first`, by default the first that can be modelled."""
+    model, reach = equations.model, equations.first_row
+    first = first or reach
+    recent = equations.panel.values[:first][::-1][:reach] - setup.centre if reach else np.zeros((1, equations.size))
+    uncertain = np.isnan(recent)
+    if uncertain.any():  # no earlier row can say more of these than the series' own level and spread
+        noise = np.random.default_rng([seed]).standard_normal((model.samples, *recent.shape))
+        recent = np.where(uncertain, setup.level - setup.centre + setup.sd * noise, recent)
+    state = State(setup.prior, setup.parents, recent.reshape(-1, *uncertain.shape), uncertain)
+    candidates = adaptation.start(setup.parents, setup.sd) if model.adaptive else None
+    return Checkpoint(setup, discounts, seed, state, first, candidates)
+
+
+class Run:
+    """The filter, from a checkpoint on. It advances a row at a time."""
+
+    def __init__(self, equations: Equations, checkpoint: Checkpoint, barred: Barred = None) -> None:
+        self.equations = equations
+        self.checkpoint = checkpoint
+        self.barred = barred
+        self.setup = checkpoint.setup
+        model = equations.model
+        self.settings = Settings(model.recouple, model.samples, model.stable)
+
+    @property
+    def state(self) -> State:
+        return self.checkpoint.state
+
+    @property
+    def position(self) -> int:
+        return self.checkpoint.position
+
+    def exogenous(self, times: pd.Index) -> np.ndarray:
+        return self.equations.exogenous(times) - self.setup.regressor_centre
+
+    @cached_property
+    def known_exogenous(self) -> np.ndarray:
+        return self.exogenous(self.equations.panel.times[self.equations.first_row :])
+
+    @cached_property
+    def usual_evolution(self) -> DiscountEvolution:
+        equations = self.equations
+        of_states, of_volatility = self.checkpoint.discounts
+        discounts = []
+        for name, options in zip(equations.panel.nodes, equations.options, strict=True):
+            own = equations.model.by_series.get(name, {})
+            state = own.get("discount", of_states)
+            discounts.append((state, options.parent_discount or state, own.get("volatility_discount", of_volatility)))
+        regressors, parents, volatility = np.array(discounts, dtype=float).T
+        inflation = ng.inflation(equations.width, self.setup.parents.shape[1], regressors, parents)
+        return DiscountEvolution(self.setup.transition, inflation, volatility)
+
+    def rng(self, stage: int = 0) -> np.random.Generator:
+        """Each row has its own stream, so that row by row equals all at once."""
+        return np.random.default_rng([self.checkpoint.seed, self.position, stage])
+
+    def prior(self, evolution: DiscountEvolution | None = None) -> State:
+        """The state evolved to the coming row. The first row's prior is not discounted."""
+        if self.position == self.equations.first_row:
+            return self.state
+        evolution = evolution or self.usual_evolution
+        if (candidates := self.checkpoint.candidates) is not None:
+            factors = np.ones(self.setup.mean.shape)
+            factors[:, self.equations.width :] = adaptation.fading(candidates, self.equations.model.review_every)
+            evolution = evolution._replace(transition=evolution.transition * factors[..., None])
+        return sgdlm.evolve(self.state, evolution, self.rng(1))
+
+    def update(self, prior: State, hidden: np.ndarray | None = None) -> tuple[State, Step]:
+        """The coming row, with the `hidden` series taken as missing from now on. The run does not move."""
+        equations, panel = self.equations, self.equations.panel
+        values = panel.values[self.position] - self.setup.centre
+        if hidden is not None:
+            values = np.where(hidden, np.nan, values)
+        exogenous = self.known_exogenous[self.position - equations.first_row]
+        with explained(f"At time {panel.times[self.position]}"):
+            return sgdlm.update(prior, values, exogenous, equations.lags, self.settings, self.rng(), hidden)
+
+    def advance(self, prior: State | None = None, hidden: np.ndarray | None = None) -> tuple[Step, History]:
+        state, step = self.update(prior or self.prior(), hidden)
+        row = self._row(state, step)
+        candidates = self.checkpoint.candidates
+        if candidates is not None:
+            candidates = adaptation.observe(candidates, self.equations.panel.values[self.position])
+            state, candidates = self._reviewed(state, candidates)
+        self.checkpoint = self.checkpoint._replace(state=state, candidates=candidates, position=self.position + 1)
+        return step, row
+
+    def until(self, end: int) -> list[History]:
+        # NumPy and SciPy each have a pool of BLAS threads, and on small matrices the two get in each other's way.
+        with threadpool_limits(1 if self.equations.size < _THREADS_PAY_FROM else None):
+            return [self.advance()[1] for _ in range(self.position, end)]
+
+    def _reviewed(self, state: State, candidates: CandidateParents) -> tuple[State, CandidateParents]:
+        if candidates.age < self.equations.model.review_every:
+            return state, candidates
+        variance = parent_variance(state.parents.shape[1] // 3, on_cycle=True) / 4
+        candidates, beliefs, parents = adaptation.review(
+            candidates, state.beliefs, state.parents, self.setup.sd, variance, self.barred
+        )
+        return state._replace(beliefs=beliefs, parents=parents), candidates
+
+    def _row(self, state: State, step: Step) -> History:
+        beliefs, width = state.beliefs, self.equations.width
+        mapping = self.setup.intercept_map(state.parents)
+        mean = beliefs.mean.copy()
+        mean[:, 0] = self.setup.centre + np.vecdot(mapping, beliefs.mean)
+        variance = np.einsum("qii->qi", beliefs.scale).copy()
+        variance[:, 0] = np.vecdot(mapping, np.matvec(beliefs.scale, mapping))
+        shares = [weights.effective_share for weights in step.samples]
+        parent_scale = beliefs.scale[:, width:, width:]
+        return History(
+            mean=mean,
+            scale=np.sqrt(np.maximum(variance, 0)),
+            parents=state.parents.astype(np.int32),
+            dof=beliefs.dof,
+            variance=beliefs.variance,
+            log_density=step.log_density,
+            rank=step.rank,
+            log_evidence=np.asarray(step.log_evidence),
+            evidence_variance=np.asarray(sum(1 / share - 1 for share in shares) / self.settings.samples),
+            effective_share=np.asarray(min(shares, default=np.nan)),
+            entropy=np.asarray(sum(weights.entropy for weights in step.samples) if shares else np.nan),
+            alarmed=np.asarray(step.alarmed),
+            imputed=np.asarray(step.imputed is not None),
+            parent_scale=parent_scale.copy() if parent_scale.size <= _MOST_KEPT_SCALES else None,
+        )
+
+
+class FilteredRows(NamedTuple):
+    """The outcome of filtering from the first row."""
+
+    last: Checkpoint
+    history: History
+    grid: DiscountGrid
+
+
+def _log_evidence(
+    equations: Equations, setup: Setup, seed: int, barred: Barred, end: int, discounts: tuple[float, float]
+) -> float:
+    run = Run(equations, first_checkpoint(equations, setup, discounts, seed), barred)
+    return sum(float(row.log_evidence) for row in run.until(end))
+
+
+def learn(equations: Equations, end: int, seed: int, executor: Executor | None, barred: Barred = None) -> FilteredRows:
+    """Settle everything from the rows before `end`, the discounts by their evidence, and filter those rows."""
+    model = equations.model
+    setup = prepare(equations, end, barred)
+    grid = list(itertools.product(np.atleast_1d(model.discount), np.atleast_1d(model.volatility_discount)))
+    scores = np.zeros(1)
+    if len(grid) > 1:
+        score = partial(_log_evidence, equations, setup, seed, barred, end)
+        scores = np.array(list((executor.map if executor else map)(score, grid)))
+    run = Run(equations, first_checkpoint(equations, setup, grid[scores.argmax()], seed), barred)
+    history = History.of(run.until(end))
+    return FilteredRows(run.checkpoint, history, DiscountGrid(np.array(grid, dtype=float), scores))

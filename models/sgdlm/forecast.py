@@ -1,0 +1,153 @@
+"""Simulating an SGDLM: forecasts from the last row and from every row, replicas of the panel, and shocks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.filters.sgdlm import beliefs as ng
+from spillover.filters.sgdlm.beliefs import DiscountEvolution
+from spillover.filters.sgdlm.filter import State, roll, simulate
+from spillover.filters.sgdlm.system import dense, parental
+from spillover.models.origins import CorrelatedCells, Origin, OriginRequest, Simulated
+from spillover.models.propagation import Matrix, Operator, split
+from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.filter import Checkpoint, Run, explained, first_checkpoint
+from spillover.models.summaries import long_run_factor
+
+_MOST_NUMBERS = 2 * 10**8  # in the draws' covariance matrices
+_GROWTH_ROWS = 80
+
+
+def restarted(equations: Equations, fitted: Checkpoint, first: int | None = None) -> Run:
+    """At the first row again, with what the fit settled: parents, priors and discounts."""
+    return Run(equations, first_checkpoint(equations, fitted.setup, fitted.discounts, fitted.seed, first))
+
+
+def _simulated(
+    run: Run,
+    state: State,
+    exogenous: np.ndarray,
+    evolution: DiscountEvolution | None,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(draw, row, Q) about the series' centres."""
+    return simulate(state, exogenous, run.equations.lags, evolution, count, run.settings.stable, rng)
+
+
+def onward(run: Run, horizon: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    exogenous = run.exogenous(run.equations.panel.future_times(horizon))
+    with explained("In the forecast"):
+        paths = _simulated(run, run.prior(), exogenous, run.usual_evolution, count, rng)
+    paths += run.setup.centre
+    return paths
+
+
+@dataclass
+class _SolvedSystem:
+    """A row's distribution under each draw of the coefficients."""
+
+    draws: ng.Draws
+    parents: np.ndarray
+    right: np.ndarray
+    centre: np.ndarray
+
+    @cached_property
+    def normal(self) -> CorrelatedCells:
+        """Dense, so it is made only when asked for."""
+        draws, size = self.draws, len(self.centre)
+        if len(self.right) > (most := _MOST_NUMBERS // size**2):
+            raise InputError(f"Scoring an SGDLM of {size:,} series allows {most} draws. Take fewer (--draws).")
+        response = np.linalg.inv(np.eye(size) - dense(parental(draws.coefficients, self.parents), self.parents))
+        covariance = (response / draws.precision[:, None]) @ response.mT
+        return CorrelatedCells(np.matvec(response, self.right) + self.centre, covariance)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.normal.mean
+
+    def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.normal.log_density(observed)
+
+
+def _roll(run: Run, prior: State, row: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
+    exogenous = run.known_exogenous[row - run.equations.first_row :][:horizon]
+    centre = run.setup.centre
+    with explained("In the forecast"):
+        for found in roll(prior, exogenous, run.equations.lags, run.usual_evolution, count, run.settings.stable, rng):
+            yield Simulated(found.values + centre, _SolvedSystem(found.draws, prior.parents, found.right, centre))
+
+
+def origins(equations: Equations, fitted: Checkpoint, request: OriginRequest) -> Iterator[Origin]:
+    """Leading rows that are hidden serve as lags. Any other hidden cell is taken as missing."""
+    first, values = equations.first_row, equations.panel.values
+    if request.hidden is not None:
+        first += int((request.hidden | np.isnan(values))[first:].all(axis=1).argmin())
+        hidden = request.hidden & (np.arange(len(values)) >= first)[:, None]
+        equations = Equations(equations.model, equations.panel.without(hidden))
+    run = restarted(equations, fitted, first)
+    for _ in range(request.start, first):
+        yield Origin(partial(_roll, run, run.prior(), first), 0.0)
+    run.until(request.start)
+    for row in range(run.position, len(values)):
+        prior = run.prior()
+        step, _ = run.advance(prior)
+        yield Origin(partial(_roll, run, prior, row), float(step.log_evidence))
+
+
+def _without_drift(run: Run) -> DiscountEvolution:
+    size, slots, _ = run.usual_evolution.inflation.shape
+    return DiscountEvolution(np.tile(np.eye(slots), (size, 1, 1)), np.zeros((size, slots, slots)), np.ones(size))
+
+
+def free_replicas(run: Run, state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    with explained("In the simulation"):
+        return _simulated(run, state, run.known_exogenous, _without_drift(run), count, rng) + run.setup.centre
+
+
+def one_step_replicas(run: Run, state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    """On the observed lags. A missing one is its series' last value, or its mean."""
+    reach = run.equations.first_row
+    known = run.equations.panel.to_frame(scale="modelled").ffill().to_numpy()
+    known = np.where(np.isnan(known), run.setup.level, known) - run.setup.centre
+    rows = []
+    with explained("In the simulation"):
+        for t, exogenous in enumerate(run.known_exogenous):
+            recent = known[t : t + reach][None, ::-1] if reach else state.recent
+            rows.append(_simulated(run, state._replace(recent=recent), exogenous[None], None, count, rng))
+    return np.concatenate(rows, axis=1) + run.setup.centre
+
+
+def operators(equations: Equations, last: Checkpoint, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
+    run = Run(equations, last) if rows[0] == last.position - 1 else restarted(equations, last)
+    size, lags = equations.size, equations.lags
+    for row in rows:
+        run.until(row + 1)
+        state = run.state
+        draws = ng.draw(state.beliefs, count, np.random.default_rng([seed, row]))
+        networks: dict[str, Matrix] = {}
+        links = split(0, dense(parental(draws.coefficients, state.parents), state.parents), networks)
+        for order in range(1, equations.first_row + 1):
+            series, slots = np.nonzero((lags.series >= 0) & (lags.order == order))
+            matrices = np.zeros((count, size, size))
+            matrices[:, series, lags.series[series, slots]] = draws.coefficients[:, series, slots]
+            links += split(order, matrices, networks)
+        yield Operator(size, count, links, networks, partial(np.diag, state.beliefs.variance))
+
+
+def growth(run: Run, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Without a dense matrix: from the gap between two simulations that share their draws and differ in their start."""
+    exogenous = np.repeat(run.known_exogenous[-1:], _GROWTH_ROWS, axis=0)
+    seed = int(rng.integers(2**62))
+    disturbance = 1e100 * rng.random(run.state.recent.shape)  # far above the rounding error of the noise
+
+    def paths_from(recent: np.ndarray) -> np.ndarray:
+        state = run.state._replace(recent=recent)
+        return _simulated(run, state, exogenous, _without_drift(run), count, np.random.default_rng(seed))
+
+    with explained("In the simulation"), np.errstate(all="ignore"):
+        gap = paths_from(disturbance) - paths_from(np.zeros(disturbance.shape))
+        return long_run_factor(np.abs(gap).max(axis=2).T)

@@ -1,0 +1,140 @@
+"""A fitted SGDLM: each row's filtered margins, and the filter's state after the last."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from spillover.data.errors import InputError, listing
+from spillover.data.panel import Panel
+from spillover.filters.sgdlm import beliefs as ng
+from spillover.models.arrays import concatenated
+from spillover.models.origins import Origin, OriginRequest
+from spillover.models.posterior import Evidence, FilteredPosterior, Paths, Replicas, Saved, Simultaneous
+from spillover.models.propagation import Propagation, RowByRow, require_room
+from spillover.models.sgdlm import diagnostics, forecast, storage, summary
+from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
+from spillover.models.sgdlm.options import SGDLMOptions
+
+
+def _evidence(equations: Equations, rows: FilteredRows) -> Evidence:
+    panel, scores = equations.panel, rows.grid.evidence
+    total = rows.history.log_evidence.sum() + logsumexp(scores - scores.max()) - np.log(len(scores))
+    total += panel.transform.log_jacobian((~np.isnan(panel.values[equations.first_row :])).sum(axis=0))
+    method = "one-step densities of the decoupled filter"
+    if len(scores) > 1:
+        method += ", averaged over the grid of discounts"
+    return Evidence(float(total), float(rows.history.evidence_variance.sum()) ** 0.5, method)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SGDLMPosterior(FilteredPosterior):
+    model: SGDLMOptions
+    equations: Equations
+    rows: FilteredRows
+
+    @classmethod
+    def of(cls, equations: Equations, rows: FilteredRows, **own: Any) -> Self:
+        times = equations.panel.times[equations.first_row :]
+        return cls(
+            model=equations.model,
+            panel=equations.panel,
+            first_row=equations.first_row,
+            labels={"coefficient": equations.coefficient_names},
+            evidence=_evidence(equations, rows),
+            notes=diagnostics.notes(equations, rows),
+            warnings=diagnostics.sampling_warnings(rows.history, times, equations.model.recouple),
+            equations=equations,
+            rows=rows._replace(last=rows.last.without_cloud()),
+            **own,
+        )
+
+    def run(self, panel: Panel | None = None) -> Run:
+        """The filter after the last row, on its own panel or on one that goes further."""
+        return Run(self.equations if panel is None else Equations(self.model, panel), self.rows.last)
+
+    def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
+        run = self.run(panel)
+        history = concatenated(self.rows.history, History.of(run.until(len(panel.times))))
+        return self.of(run.equations, FilteredRows(run.checkpoint, history, self.rows.grid))
+
+    def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
+        """At the last row; a filter has no joint posterior over time."""
+        return self._drawn(self.rows.last, count, rng)
+
+    def _drawn(self, checkpoint: Checkpoint, count: int, rng: np.random.Generator) -> xr.Dataset:
+        setup, state = checkpoint.setup, checkpoint.state
+        coefficients, precision = ng.draw(state.beliefs, count, rng)
+        coefficients[..., 0] = setup.centre + np.vecdot(setup.intercept_map(state.parents), coefficients)
+        is_held, names = self.equations.terms(state.parents)
+        arrays = {
+            "coefficients": (("draw", "term"), coefficients[:, is_held]),
+            "noise_sd": (("draw", "node"), precision**-0.5),
+        }
+        return xr.Dataset(arrays, {"term": np.array(names, dtype=object)})
+
+    def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
+        if options:
+            raise InputError(f"An SGDLM's forecast has no option {listing(options)}. Drop it.")
+        return Paths(forecast.onward(self.run(panel), horizon, count, rng), [], [])
+
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        return forecast.origins(Equations(self.model, panel), self.rows.last, request)
+
+    def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
+        """The prior, or the last row's posterior, holds for all rows."""
+        run = forecast.restarted(self.equations, self.rows.last)
+        held = run.checkpoint if from_prior else self.rows.last
+        state = run.state._replace(beliefs=held.state.beliefs, parents=held.state.parents)
+        one_step = forecast.one_step_replicas(run, state, count, rng)
+        return Replicas(one_step, forecast.free_replicas(run, state, count, rng), self._drawn(held, count, rng))
+
+    def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
+        require_room(count, len(self.panel.nodes))
+        seed = int(rng.integers(2**62))
+        return RowByRow(operators=partial(forecast.operators, self.equations, self.rows.last, count, seed))
+
+    def growth(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return forecast.growth(self.run(), count, rng)
+
+    def prior_sensitivity(self) -> dict[str, float]:
+        is_held, names = self.equations.terms(self.rows.last.state.parents)
+        return dict(zip(names, diagnostics.prior_sensitivity(self.equations, self.rows.last)[is_held], strict=True))
+
+    def simultaneous(self) -> Simultaneous:
+        history = self.rows.history
+        gamma = history.mean[..., self.equations.width :]
+        return Simultaneous(history.parents, gamma, history.parent_scale, history.dof, history.variance)
+
+    def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        return summary.tables(self.equations, self.rows, level)
+
+    def summary(self, level: float) -> xr.Dataset:
+        return summary.table(self.equations, self.rows, level)
+
+    def findings(self, level: float) -> list[str]:
+        return summary.findings(self.equations, self.rows, level)
+
+    def diagnostics(self) -> dict[str, str]:
+        return diagnostics.of_sampling(self.rows.history)
+
+    def to_arrays(self) -> xr.Dataset:
+        return storage.of_rows(self.rows).assign(codes=(("node", "regressor"), self.equations.codes))
+
+    @classmethod
+    def restore(cls, model: SGDLMOptions, panel: Panel, saved: Saved, **own: Any) -> Self:
+        equations = Equations(model, panel)
+        return cls(
+            model=model,
+            panel=panel,
+            first_row=equations.first_row,
+            labels=saved.labels,
+            equations=equations,
+            rows=storage.rows_from(saved.arrays),
+            **own,
+        )

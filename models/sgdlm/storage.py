@@ -1,0 +1,58 @@
+"""An SGDLM's filter as arrays, and back. The variables' names are part of the file format."""
+
+import numpy as np
+import xarray as xr
+
+from spillover.filters.sgdlm.adaptation import CandidateParents
+from spillover.filters.sgdlm.beliefs import Beliefs
+from spillover.filters.sgdlm.filter import State
+from spillover.models.arrays import as_variables, from_variables, own_dims
+from spillover.models.sgdlm.filter import Checkpoint, DiscountGrid, FilteredRows, History
+from spillover.models.sgdlm.setup import Setup
+
+HISTORY_DIMS = {
+    **dict.fromkeys(History._fields, ("time",)),
+    **dict.fromkeys(("dof", "variance", "log_density", "rank"), ("time", "node")),
+    **dict.fromkeys(("mean", "scale"), ("time", "node", "slot")),
+    "parents": ("time", "node", "parent_slot"),
+    "parent_scale": ("time", "node", "parent_slot", "parent_slot_2"),
+}
+
+
+def of_checkpoint(checkpoint: Checkpoint) -> xr.Dataset:
+    state = checkpoint.state
+    return xr.Dataset(
+        {
+            **as_variables(checkpoint.setup, None, "setup_"),
+            **as_variables(state.beliefs, None, "last_"),
+            "last_parents": (own_dims("last_parents", state.parents), state.parents),
+            "last_recent": (own_dims("last_recent", state.recent), state.recent),
+            "last_uncertain": (own_dims("last_uncertain", state.uncertain), state.uncertain),
+            **(as_variables(checkpoint.candidates, None, "tracker_") if checkpoint.candidates else {}),
+            "discounts": ("discounts_0", np.array(checkpoint.discounts)),
+            "seed": checkpoint.seed,
+            "position": checkpoint.position,
+        }
+    )
+
+
+def checkpoint_from(arrays: xr.Dataset) -> Checkpoint:
+    parents, recent, uncertain = (arrays[f"last_{name}"].to_numpy() for name in ("parents", "recent", "uncertain"))
+    return Checkpoint(
+        setup=from_variables(Setup, arrays, "setup_"),
+        discounts=(float(arrays["discounts"][0]), float(arrays["discounts"][1])),
+        seed=int(arrays["seed"]),
+        state=State(from_variables(Beliefs, arrays, "last_"), parents, recent, uncertain),
+        position=int(arrays["position"]),
+        candidates=from_variables(CandidateParents, arrays, "tracker_") if "tracker_age" in arrays else None,
+    )
+
+
+def of_rows(rows: FilteredRows) -> xr.Dataset:
+    variables = as_variables(rows.history, HISTORY_DIMS) | as_variables(rows.grid, ("grid", "grid_kind"), "grid_")
+    return of_checkpoint(rows.last).assign(variables)
+
+
+def rows_from(arrays: xr.Dataset) -> FilteredRows:
+    grid = from_variables(DiscountGrid, arrays, "grid_")
+    return FilteredRows(checkpoint_from(arrays), from_variables(History, arrays), grid)

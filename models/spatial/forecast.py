@@ -1,0 +1,167 @@
+"""Forecasts, which see only earlier rows, and nowcasts, which also see the other series of the same row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.filters.algebra import square_roots
+from spillover.filters.spatial import regression
+from spillover.filters.walks.walk import Belief
+from spillover.models.origins import CorrelatedCells, Origin, Simulated
+from spillover.models.propagation import Link, Operator
+from spillover.models.spatial.state_space import SpatialStateSpace
+
+_MOST_NUMBERS = 10**8  # in the draws' matrices
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorCovariance:
+    """The covariance of past forecast errors. M1 has y on both sides and so implies none of its own."""
+
+    total: np.ndarray
+    count: float
+
+    @classmethod
+    def start(cls, space: SpatialStateSpace) -> Self:
+        size = space.layout.size
+        return cls(size * space.values.noise_sd**2 * np.eye(size), size)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.total / self.count
+
+    def after(self, errors: np.ndarray) -> Self:
+        """A missing error counts by its conditional moments."""
+        seen, covariance = ~np.isnan(errors), self.covariance
+        slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen]).T
+        expected, unexplained = slopes @ errors[seen], covariance - slopes @ covariance[seen]
+        return replace(self, total=self.total + np.outer(expected, expected) + unexplained, count=self.count + 1)
+
+
+@dataclass(eq=False)
+class _WhitenedRow:
+    mean: np.ndarray
+    system: np.ndarray  # takes a row's shocks to standard normals
+
+    def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        root = np.linalg.inv(self.system)
+        return CorrelatedCells(self.mean, root @ root.mT).log_density(observed)
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialOrigin:
+    """It stands after a row, with that row's belief."""
+
+    space: SpatialStateSpace
+    belief: Belief
+    lag: np.ndarray
+    spread: ErrorCovariance
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        return square_roots(self.belief.covariance)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, B n)"""
+        size = self.space.layout.size
+        if count > (most := _MOST_NUMBERS // size**2):
+            raise InputError(f"Spatial weights of {size} series allow {most:,} draws. Take fewer (--draws).")
+        drawn = self.belief.mean[..., None] + self._root @ rng.standard_normal((*self.belief.mean.shape, count))
+        return drawn.reshape(-1, count).T
+
+    def step(self, coordinates: np.ndarray, lag: np.ndarray, rng: np.random.Generator) -> Simulated:
+        space = self.space
+        weights, own = regression.split(space.layout.states(coordinates))
+        if space.model.order is None:
+            system = space.noise.whitener @ (np.eye(len(space.centre)) - weights)
+        else:
+            system = np.linalg.inv(np.linalg.cholesky(self.spread.covariance))
+        mean = space.centre + own * lag
+        return Simulated(
+            mean + np.linalg.solve(system, rng.standard_normal((*mean.shape, 1)))[..., 0], _WhitenedRow(mean, system)
+        )
+
+    def roll(self, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
+        coordinates, lag = self.draw(count, rng), self.lag
+        for _ in range(horizon):
+            coordinates = coordinates + self.space.walk.steps(count, rng)
+            row = self.step(coordinates, lag, rng)
+            yield row
+            lag = row.cells - self.space.centre
+
+
+def _errors(space: SpatialStateSpace, t: int, mean: np.ndarray) -> np.ndarray:
+    return space.rows[t] - np.diag(space.layout.state(mean)) * space.lags[t]
+
+
+def origins(space: SpatialStateSpace, start: int) -> Iterator[Origin]:
+    before = space.walk.start
+    spread = ErrorCovariance.start(space)
+    for t, (belief, update) in enumerate(space.filtered()):
+        origin = SpatialOrigin(space, before, space.lags[t], spread)
+        log_density = update.log_density
+        if space.model.order is not None:
+            errors = _errors(space, t, before.mean)
+            log_density = CorrelatedCells(np.zeros((1, len(errors))), spread.covariance).log_density(errors)[1][0]
+            spread = spread.after(errors)
+        if t + space.first_row >= start:
+            yield Origin(origin.roll, float(log_density))
+        before = Belief(belief.mean, belief.covariance.copy())
+
+
+def operators(space: SpatialStateSpace, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
+    """Equation 15, as y = W y + (I - W) a lag + noise."""
+    ones = np.ones((count, 1))
+    for row, (belief, _) in enumerate(space.filtered(), space.first_row):
+        if row in rows:
+            origin = SpatialOrigin(space, belief, space.lags[0], ErrorCovariance.start(space))
+            drawn = origin.draw(count, np.random.default_rng([seed, row]))
+            weights, own = regression.split(space.layout.states(drawn))
+            links = [Link(0, ones, "weights")]
+            if space.model.own_lag:
+                links += [Link(1, own), Link(1, ones, "lagged")]
+            networks = {"weights": weights, "lagged": -weights * own[:, None]}
+            yield Operator(space.layout.size, count, links, networks, space.noise_covariance.copy)
+
+
+class Nowcasts(NamedTuple):
+    """(T, D) each, at the mean of the row before."""
+
+    forecast: np.ndarray
+    nowcast: np.ndarray
+    nowcast_sd: np.ndarray
+
+
+def hindsight(space: SpatialStateSpace, coordinates: np.ndarray) -> tuple[Nowcasts, ErrorCovariance]:
+    size = space.layout.size
+    spread = ErrorCovariance.start(space)
+    found = []
+    for t, mean in enumerate([space.walk.mean, *coordinates[:-1]]):
+        state = space.layout.state(mean)
+        row = space.completed(t, mean)
+        weights, own = regression.split(state)
+        forecast = own * space.lags[t]
+        if space.model.order is not None:
+            nowcast = regression.predict(state, row, space.lags[t], space.model.order)
+            variance = np.diag(space.noise_covariance)
+            spread = spread.after(_errors(space, t, mean))
+        else:
+            system = space.noise.whitener @ (np.eye(size) - weights)
+            shift, variance = _given_others(system.T @ system, row - forecast, np.isnan(space.rows[t]))
+            nowcast = forecast + shift
+        found.append([forecast + space.centre, nowcast + space.centre, np.sqrt(variance)])
+    return Nowcasts(*np.swapaxes(found, 0, 1)), spread
+
+
+def _given_others(precision: np.ndarray, shocks: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each shock's mean and variance given the other observed ones. Missing `shocks` are at those means already."""
+    unseen = np.linalg.inv(precision[np.ix_(missing, missing)])
+    marginal, seen = precision - precision[:, missing] @ unseen @ precision[missing], ~missing
+    mean, variance = shocks.copy(), np.empty(len(shocks))
+    variance[seen], variance[missing] = 1 / np.diag(marginal)[seen], np.diag(unseen)
+    mean[seen] -= (marginal @ shocks)[seen] * variance[seen]
+    return mean, variance

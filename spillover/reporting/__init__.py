@@ -1,0 +1,1 @@
+"""Results put into words, tables and pages, for the terminal, the JSON summary and the HTML report."""

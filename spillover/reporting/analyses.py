@@ -1,0 +1,161 @@
+"""Digests of what is made from a fit's dynamics, and of the simulation study."""
+
+from math import ceil
+from typing import Any
+
+import pandas as pd
+
+from spillover.analysis import plots, study
+from spillover.analysis.impulses import Impulse
+from spillover.analysis.spillovers import Spillovers
+from spillover.data.errors import counted
+from spillover.inference.result import Fit
+from spillover.models.summaries import chance, number
+from spillover.reporting.digest import Digest, Figures, as_text
+
+_MOST_PAIRWISE, _MOST_ROWS, _FEWEST_ROWS, _BUDGET = 1000, 100, 10, 3 * 10**6  # the budget is in rows x pairs
+_PREDICTIVE = "These are the model's own dynamics: prediction, not proof of cause."
+
+
+def _verdict(warnings: list[str]) -> str:
+    return "Treat this with care: see the warnings." if warnings else _PREDICTIVE
+
+
+def of_impulse(found: Impulse, fit: Fit, name: str) -> Digest:
+    aggregate = found.aggregate()
+    total = aggregate[aggregate["series"] == "sum"].drop(columns="series").set_index("horizon")
+    files = {"impulse": found.summary(), "impulse_total": found.total(), "impulse_aggregate": aggregate}
+    if found.is_linear and "change" in found.total():
+        files["impulse_bounds"] = found.bounds()
+    sizes = found.total()["mean"].abs().groupby(found.total()["horizon"]).sum().to_numpy()
+    grows = len(sizes) > 3 and sizes[-1] - sizes[-2] > 1.001 * abs(sizes[-2] - sizes[-3]) and sizes[-1] > sizes[0]
+    warnings = list(fit.warnings)
+    if grows:
+        warnings.append(
+            "The response is still growing at the last horizon. 'spillover analyze' gives the chance of being "
+            "explosive."
+        )
+    return Digest(
+        title=f"{name}: impulse response",
+        subtitle=f"A unit shock to {found.node} in {found.time}, followed for {counted(len(total) - 1, 'row')}.",
+        findings=found.findings(),
+        figures={"Where the shock goes": found.plot},
+        table=as_text(total),
+        caption=(
+            f"The response summed over all nodes, with {found.level:.0%} intervals. impulse.csv has every node and hop."
+        ),
+        verdict=_verdict(warnings),
+        warnings=warnings,
+        notes=list(found.notes),
+        facts={
+            "name": name,
+            "node": found.node,
+            "time": found.time,
+            "level": found.level,
+            "sum": total.reset_index().to_dict("records"),
+        },
+        files=files,
+    )
+
+
+def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None, groups: Any, network: Any) -> Digest:
+    fit, level = source.fit, source.level
+    size = len(fit.panel.nodes)
+    if every is None:
+        every = ceil(len(fit.times) / min(max(_BUDGET // size**2, _FEWEST_ROWS), _MOST_ROWS))
+    stability = source.stability(every=every)
+    aggregate = source.aggregate(groups, every=every)
+    radius = stability[stability["measure"] == "spectral_radius"].drop(columns="measure")
+    last = radius.iloc[-1]
+    findings, notes = [], []
+    figures: Figures = {}
+    files = {"stability": stability, "aggregate": aggregate.coefficients, "aggregate_remainder": aggregate.remainder}
+    table, caption = radius.set_index("time")[-5:], "The spectral radius at the last rows."
+    if size <= _MOST_PAIRWISE:
+        linked, effects = source.connectedness(horizon, every=every), source.effects(horizon)
+        files |= {"connectedness": linked.total, "connectedness_by_node": linked.by_node, "node_effects": effects}
+        findings += linked.findings()
+        table = linked.summary().join(
+            effects.pivot(index="node", columns="effect", values="mean")[["direct", "indirect"]]
+        )
+        caption = "At the last row: shares of variance given and received, and the summed effects of a unit shock."
+        figures |= {
+            "Connectedness": linked.plot,
+            "Who gives, who receives": lambda: plots.influence(
+                linked.summary().reset_index(), "shares of forecast variance"
+            ),
+        }
+    else:
+        notes.append(
+            f"Connectedness and effects by node take every pair, and are left out past {_MOST_PAIRWISE:,} nodes."
+        )
+    findings.append(
+        f"A disturbance is multiplied by {number(last['mean'])} a row ({level:.0%} interval {number(last['lower'])} to "
+        f"{number(last['upper'])}); the probability of being explosive is {chance(last['probability'])}."
+    )
+    figures |= {"Stability": lambda: plots.stability(stability, level), "Aggregates": aggregate.plot}
+    findings += aggregate.findings()
+    if network is not None:
+        files["sensitivity"] = shift = source.sensitivity(network, every=every)
+        findings.append(
+            f"The other network shifts the one-step predictor by {number(shift['mean'].mean())} in norm; its "
+            f"bound is {number(shift['bound'].mean())}."
+        )
+        figures["Sensitivity to the network"] = lambda: plots.over_time(
+            {"Norm of the shift": shift}, f"Mean and {level:.0%} interval"
+        )
+    warnings = list(fit.warnings)
+    if last["probability"] > 0.5:
+        warnings.append(
+            "The model is probably explosive at the last row, so long horizons mean little. See 'spillover check'."
+        )
+    return Digest(
+        title=f"{name}: spillovers",
+        subtitle=(
+            f"{counted(size, 'node')}, at {counted(len(radius), 'row')} of {len(fit.times):,}, "
+            f"{counted(horizon, 'row')} ahead."
+        ),
+        findings=findings,
+        figures=figures,
+        table=as_text(table),
+        caption=caption,
+        verdict=_verdict(warnings),
+        warnings=warnings,
+        notes=source.notes + notes,
+        facts={
+            "name": name,
+            "horizon": horizon,
+            "level": level,
+            "every": every,
+            "explosive_probability": last["probability"],
+        },
+        files=files,
+    )
+
+
+def of_study(scores: pd.DataFrame) -> Digest:
+    panels = scores.drop_duplicates([*study.FACTORS, "replication"])
+    is_stable = scores["multiplier"] < study.EXPLOSIVE_FROM
+    gains = study.gains(scores[is_stable] if is_stable.any() else scores, ["observed", "horizon"])
+    gains = gains.sort_values("observed", key=lambda kinds: kinds.map(study.OBSERVED.index), kind="stable")
+    notes = []
+    if is_stable.nunique() > 1:
+        notes.append("The explosive panels would swamp these means, so they are only in the files.")
+    findings = [
+        f"With the {kind} network, the MSE differs from that without one by "
+        + ", ".join(f"{row.relative_mse:+.1%} at horizon {row.horizon}" for row in own.itertuples()) + "."
+        for kind, own in gains.groupby("observed", sort=False)
+    ]  # fmt: skip
+    return Digest(
+        title="Simulation study",
+        subtitle=f"{counted(len(panels), 'panel')}, which took {panels['seconds'].sum():,.0f} CPU seconds.",
+        findings=findings,
+        figures={"What the network gains": lambda: plots.gains(gains)},
+        table=as_text(gains.set_index(["observed", "horizon"])[["mse", "mse_se", "log_score", "log_score_se"]]),
+        caption="The network model less that without a network, with standard errors over the panels.",
+        verdict=f"{(panels['warnings'] > 0).sum():,} of the backtests gave a warning; study_scores.csv counts them.",
+        warnings=[],
+        notes=notes,
+        facts={"panels": len(panels), "cpu_seconds": panels["seconds"].sum()},
+        files={"study_scores": scores, "study_gains": study.gains(scores, [*study.FACTORS, "horizon"])},
+    )

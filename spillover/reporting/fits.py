@@ -1,0 +1,165 @@
+"""A fit as a digest, with each analysis that its posterior supports."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from spillover.analysis import plots as analysis_plots
+from spillover.analysis.causal import Counterfactual
+from spillover.analysis.learned import LearnedNetwork
+from spillover.analysis.structure import Structure
+from spillover.data.errors import counted
+from spillover.inference import plots
+from spillover.inference.diagnostics import LEAST_ESS, MOST_RHAT
+from spillover.inference.result import Fit
+from spillover.models.posterior import HasParents, LearnsNetwork
+from spillover.models.sgdlm.counterfactual import InterventionPosterior
+from spillover.reporting.counterfactuals import with_effects
+from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
+
+
+def _extent(fit: Fit) -> str:
+    first, last = fit.times.astype(str)[[0, -1]]
+    transform = fit.panel.transform
+    steps = [] if transform.kind == "none" else [transform.kind]
+    if transform.centre is not None:
+        steps.append("standardised")
+    scale = f" ({', '.join(steps)})" if steps else ""
+    return f"{counted(len(fit.panel.nodes), 'node')}, {counted(len(fit.times), 'row')} from {first} to {last}{scale}"
+
+
+def _engine(fit: Fit) -> str:
+    return {"nuts": "NUTS", "filter": "filter"}.get(fit.method, f"the {fit.method} filter")
+
+
+def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
+    """A one-line verdict on the inference, and the figures behind it."""
+    checks, verdict = {}, "The filter ran without trouble."
+    if fit.evidence:
+        checks["Log evidence"] = f"{fit.evidence.value:.2f} ± {fit.evidence.se:.2f}: {fit.evidence.method}"
+        verdict += f" Log evidence {fit.evidence.value:.2f}."
+    if found := fit.diagnostics:
+        checks["Largest R-hat"] = f"{found.max_rhat:.3f} (should be below {MOST_RHAT})"
+        checks["Fewest effective draws"] = f"{found.min_ess:,.0f} (should be at least {LEAST_ESS})"
+        checks["Draws at the largest tree depth"] = f"{found.saturated} (should be 0)"
+        checks["Divergences"] = f"{found.divergences} (should be 0)"
+        verdict = f"Converged: R-hat {found.max_rhat:.3f}, {found.min_ess:,.0f} effective draws, no divergences."
+        if found.weight_share < 1:
+            checks["Draws left effective by updates"] = f"{found.weight_share:.0%}"
+            verdict += " No refit is due yet."
+    checks |= fit._posterior.diagnostics() | {"Inference time": f"{fit.seconds:.2f} s", "Seed": str(fit.seed)}
+    return DOUBT if fit.warnings else verdict, checks
+
+
+def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1) -> Digest:
+    digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
+    if isinstance(fit._posterior, InterventionPosterior):
+        return with_effects(digest, Counterfactual(fit), level)
+    if isinstance(fit._posterior, LearnsNetwork):
+        return _with_network(digest, LearnedNetwork(fit, filtered=filtered), every)
+    if isinstance(fit._posterior, HasParents):
+        return _with_structure(digest, Structure(fit), level)
+    return digest
+
+
+def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest:
+    files = {"weights": network.weights(every=every), "communities": network.communities(every=every)}
+    files |= {"influence": network.influence(every=every), "learned_edges": network.edges()}
+    figures: Figures = {
+        "The network over time": network.plot,
+        "Communities": lambda: analysis_plots.communities(files["communities"]),
+        **({"Overall strength": lambda: analysis_plots.rho(network.rho())} if "rho" in digest.files else {}),
+        "Edges over time": network.plot_edges,
+        "Influence at the last row": lambda: analysis_plots.influence(
+            files["influence"][-len(network.fit.panel.nodes) :]
+        ),
+    }
+    notes = list(digest.notes)
+    if (files["learned_edges"]["weight"] <= 0).all():
+        notes.append("No positive edge stands out, so the communities are mere noise.")
+    facts = digest.facts | {"every": every}
+    return replace(digest, figures=figures | digest.figures, facts=facts, files=digest.files | files, notes=notes)
+
+
+def _with_structure(digest: Digest, structure: Structure, level: float) -> Digest:
+    factors, sets = structure.factors(level=level), structure.parental_sets()
+    files = digest.files | {"factors": factors, "parents": structure.edges()}
+    if not sets:
+        return replace(digest, files=files)
+    count = structure.factor_count()
+    figures: Figures = {"Who moves with whom, at the last row": structure.plot}
+    if len(factors):
+        figures["Factors"] = lambda: analysis_plots.factors(factors, level)
+    return replace(
+        digest,
+        findings=[
+            *digest.findings,
+            f"The graph implies {counted(count, 'factor')} in {counted(len(sets), 'common parental set')}.",
+        ],
+        figures=figures | digest.figures,
+        notes=digest.notes + structure.notes,
+        facts=digest.facts | {"factors": count, "parental_sets": sets},
+        files=files,
+    )
+
+
+def _figures(fit: Fit, tables: dict[str, pd.DataFrame], level: float, filtered: bool) -> Figures:
+    """One for each table that has a picture."""
+    given = "the rows up to each" if filtered else "all rows"
+    pictures: dict[str, tuple[str, Callable]] = {
+        "coefficients": (f"Coefficients over time, given {given}", partial(plots.paths, level=level)),
+        "breaks": (f"Breaks, given {given}", plots.breaks),
+        "pool": ("The pool's weights", plots.pool),
+        "edge_coefficients": (
+            "The edges' coefficients",
+            lambda table: plots.paths(table.rename(columns={"edge_term": "coefficient"}), level),
+        ),
+    }
+    figures: Figures = {
+        heading: partial(draw, tables[name]) for name, (heading, draw) in pictures.items() if name in tables
+    }
+    return figures | {"The data": lambda: plots.spread(fit.panel.to_frame())}
+
+
+def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
+    summary = fit.summary(level=level)
+    files = fit.tables(level=level, filtered=filtered)
+    verdict, checks = _checks(fit)
+    if getattr(fit.model, "totals", None):
+        files["missing"] = fit.missing(level=level)
+    facts = {
+        "name": name,
+        "model": type(fit.model).__name__,
+        "options": fit.model.options(),
+        "method": fit.method,
+        "seed": fit.seed,
+        "nodes": len(fit.panel.nodes),
+        "rows": len(fit.times),
+        "last_time": fit.times.astype(str)[-1],
+        "missing_cells": int(np.isnan(fit.panel.original).sum()),
+        "log_evidence": fit.log_evidence,
+        "log_evidence_se": fit.evidence and fit.evidence.se,
+        "log_evidence_method": fit.evidence and fit.evidence.method,
+        "seconds": fit.seconds,
+        **({**asdict(fit.diagnostics), "refit_due": fit.diagnostics.refit_due} if fit.diagnostics else {}),
+        "level": level,
+        "filtered": filtered,
+        "parameters": summary.to_dict("index"),
+    }
+    return Digest(
+        title=name,
+        subtitle=f"{fit.model.describe()}, by {_engine(fit)}. {_extent(fit)}.",
+        findings=fit.findings(level=level),
+        figures=_figures(fit, files, level, filtered),
+        table=as_text(summary.rename(columns={"probability_moves": "P(moves)"})),
+        caption=f"Values at the last row, with {level:.0%} intervals.",
+        verdict=verdict,
+        warnings=fit.warnings,
+        notes=list(fit.notes),
+        facts=facts,
+        files=files,
+        checks=checks,
+    )

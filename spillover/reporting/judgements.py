@@ -1,0 +1,105 @@
+"""Checks, comparisons and backtests as digests."""
+
+from dataclasses import replace
+
+from spillover.data.errors import counted
+from spillover.inference.backtesting import stress
+from spillover.inference.backtesting.result import Backtest
+from spillover.inference.checks import Checks
+from spillover.inference.comparison import Comparison
+from spillover.inference.result import Fit
+from spillover.models.summaries import number
+from spillover.reporting.digest import Digest, as_text
+
+_CARE = "Treat this with care: see the warnings."
+
+
+def of_checks(checks: Checks, fit: Fit, name: str) -> Digest:
+    table = checks.summary()
+    shown = (
+        table[["value", "p_value"]].map(number).assign(verdict=table["passed"].map({True: "passed", False: "FAILED"}))
+    )
+    return Digest(
+        title=f"{name}: checks",
+        subtitle=f"{fit.model.describe()}, checked on {counted(len(checks.pit), 'row')}.",
+        findings=checks.findings(),
+        figures={"One-step residuals": checks.plot},
+        table=shown.reset_index(),
+        caption="A check fails only if the departure is both clear and large enough to matter.",
+        verdict="Nothing speaks against this model." if checks.passed else "The failed checks say what to try.",
+        warnings=[],
+        notes=checks.notes,
+        facts={"name": name, "passed": checks.passed, "checks": table.to_dict("index")},
+        files={"checks": table.reset_index()},
+        checks=dict(table["finding"]),
+        is_sound=checks.passed,
+    )
+
+
+def of_comparison(comparison: Comparison) -> Digest:
+    table = comparison.summary()
+    shown = table[["log_evidence", "log_evidence_se", "probability", "elpd", "weight"]]
+    running = comparison.running.rename_axis(index="time", columns="model").stack().rename("log_evidence")
+    return Digest(
+        title="Comparison",
+        subtitle=f"{counted(len(table), 'fit')} of the same {counted(len(comparison.running), 'row')}.",
+        findings=comparison.findings(),
+        figures={"The running evidence": comparison.plot},
+        table=shown.map("{:.2f}".format).rename(columns={"log_evidence_se": "se"}).reset_index(),
+        caption="Probabilities are from even prior odds. The ELPD and the stacking weights leave the future out.",
+        verdict=_CARE if comparison.warnings else "The estimates can be trusted to their standard errors.",
+        warnings=comparison.warnings,
+        notes=comparison.notes,
+        facts={"models": table.to_dict("index")},
+        files={"comparison": table.reset_index(), "running_evidence": running.reset_index()},
+        checks={f"Evidence of {name}": method for name, method in table["method"].items()},
+    )
+
+
+def of_backtest(result: Backtest, last: int) -> Digest:
+    scores = result.scores()
+    files = {
+        "scores": scores,
+        "forecasts": result.forecasts(),
+        "node_scores": result.scores(by_node=True),
+        "pit": result.pit(),
+    }
+    if scores["model"].nunique() > 1:
+        files |= {"differences": result.differences(), "confidence_set": result.confidence_set()}
+    shown = as_text(scores.set_index(["model", "horizon"])[["mae", "crps", "coverage"]])
+    return Digest(
+        title="Backtest",
+        subtitle=f"{counted(scores['model'].nunique(), 'model')} forecasting the last {counted(last, 'row')}.",
+        findings=result.findings(),
+        figures={"Scores": result.plot},
+        table=shown.assign(log_score=scores["log_score"].map("{:.4f}".format)),
+        caption=f"Means over nodes and origins; the coverage is that of {result.level:.0%} intervals.",
+        verdict=_CARE if result.warnings else "No forecast saw a row after its origin.",
+        warnings=result.warnings,
+        notes=result.notes,
+        facts={
+            "last": last,
+            "level": result.level,
+            "seed": result.seed,
+            "seconds": result.seconds,
+            "scores": scores.to_dict("records"),
+        },
+        files=files,
+    )
+
+
+def with_stress(digest: Digest, result: Backtest) -> Digest:
+    gains = result.differences().merge(
+        result.differences(score="mae")[["model", "horizon", "difference"]],
+        on=["model", "horizon"],
+        suffixes=("", "_mae"),
+    )
+    return replace(
+        digest,
+        findings=digest.findings + stress.findings(result),
+        figures=digest.figures | {"Is it really the network?": lambda: stress.plot(result)},
+        warnings=list(dict.fromkeys(digest.warnings + result.warnings)),
+        notes=list(dict.fromkeys(digest.notes + [each for each in result.notes if "joint" not in each])),
+        files=digest.files
+        | {"stress": gains.drop(columns=["reference", "score"]).rename(columns={"model": "network"})},
+    )

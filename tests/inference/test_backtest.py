@@ -1,0 +1,168 @@
+"""Backtests against closed forms, their blindness to the future, and their statistics."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import spillover as sp
+from spillover.inference.backtesting import differences, stress
+from tests.panels import rebuilt, simulated, with_holes
+
+pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
+PANEL = simulated(6, 50, network_lag=0.4)
+
+
+def test_scores_equal_the_gaussian_closed_form():
+    """With every coefficient known to be zero, each cell's forecast is N(mean, sd^2) of the rows before."""
+    frame, model = 10 * PANEL.to_frame(), sp.NetworkVAR(state_sd=0, prior_sd=1e-9, noise_sd=1)
+    result = sp.backtest(model, sp.Panel(frame, standardize=True), last=10, horizons=[1, 3], draws=20000, seed=1)
+    mean, sd, observed = frame[:38].mean().to_numpy(), frame[:38].std(ddof=0).to_numpy(), frame[40:].to_numpy()
+    z, errors = (observed - mean) / sd, np.abs(observed - mean)
+    crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+    logs = stats.norm.logpdf(observed, mean, sd)
+    exact = {
+        "mae": errors.mean(),
+        "mse": (errors**2).mean(),
+        "log_score": logs.mean(),
+        "joint_log_score": logs.sum(axis=1).mean(),
+    }
+    exact |= {"median_error": np.median(errors), "trimmed_error": stats.trim_mean(errors.ravel(), 0.05)}
+    for _, row in result.scores().iterrows():
+        assert row[list(exact)].to_dict() == pytest.approx(exact)
+        assert row["crps"] == pytest.approx(crps.mean(), rel=0.005)
+        assert row["coverage"] == pytest.approx((np.abs(z) < 1.645).mean(), abs=0.02)
+    table = result.forecasts()
+    assert (table["time"] - table["origin"] == table["horizon"]).all()
+    assert_allclose(table["pit"][:60], stats.norm.cdf(z).ravel(), atol=0.015)
+    assert_allclose(result.scores(by_node=True)["mae"][:6], errors.mean(axis=0))
+
+
+@pytest.mark.parametrize(
+    ("model", "family"),
+    [
+        (sp.NetworkVAR(memory=True, node_level=True, noise="stochastic", evolution="mean-reverting"), "gaussian"),
+        (sp.NetworkVAR(family="poisson", evolution="mixture"), "poisson"),
+        (sp.SGDLM(own_lags=1), "gaussian"),
+        (sp.Auto(), "poisson"),
+    ],
+    ids=repr,
+)
+def test_one_pass_forecasts_as_an_updated_fit_does(model, family):
+    panel = simulated(6, 50, family=family, intercept=0.5)
+    frame = panel.to_frame()
+    frame.iloc[47, 0] = np.nan
+    table = (
+        sp.backtest(model, rebuilt(panel, frame), last=4, horizons=2, draws=20000, seed=1)
+        .forecasts()
+        .query("time == 49")
+    )
+    fit = sp.fit(model, rebuilt(panel, frame[:45]), method="filter", seed=1).update(frame[45:48])
+    draws = fit.forecast(2, draws=20000).values[:, 1]
+    assert_allclose(table["mean"], draws.mean(axis=0), atol=0.06 * draws.std())
+    assert_allclose(
+        table["crps"],
+        np.abs(draws - frame.iloc[49].to_numpy()).mean(0) - np.abs(draws - draws[::-1]).mean(0) / 2,
+        atol=0.06 * draws.std(),
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [sp.NetworkVAR(noise="stochastic", node_level=True), sp.SGDLM(parents=2, discount="auto"), sp.Auto()],
+    ids=repr,
+)
+def test_nothing_after_an_origin_changes_a_forecast_made_at_it(model):
+    edges, frame = PANEL.networks["network"].to_frame(), with_holes(PANEL, 0.02)
+    changed = frame.copy()
+    changed[45:] = 5 + 3 * frame[45:].to_numpy()[::-1]
+    later = pd.concat([edges.assign(time=0), edges[::2].assign(time=45)])
+    one, other = (
+        sp.backtest(
+            model,
+            sp.Panel(rows, network=network, standardize=True),
+            last=8,
+            horizons=[1, 3],
+            baselines=True,
+            window=20,
+            draws=50,
+            seed=1,
+        )
+        .forecasts()
+        .drop(columns=["observed", "log_score", "crps", "pit"])
+        for rows, network in ((frame, edges.assign(time=0)), (changed, later))
+    )
+    assert one["model"].nunique() >= 5
+    pd.testing.assert_frame_equal(one.query("origin < 45"), other.query("origin < 45"))
+    assert not one.query("origin == 45").equals(other.query("origin == 45"))
+
+
+def test_the_joint_score_is_under_the_network_known_at_the_origin():
+    edges, model = PANEL.networks["network"].to_frame(), sp.NetworkVAR(state_sd=0.02, noise_sd=0.5, prior_sd=1)
+    changing = rebuilt(PANEL, network=pd.concat([edges.assign(time=0), edges[::2].assign(time=49)]))
+    gain = np.diff([sp.fit(model, PANEL.head(rows), method="filter").log_evidence for rows in (49, 50)]).item()
+    assert sp.backtest(model, changing, last=1).scores()["joint_log_score"].item() == pytest.approx(gain)
+
+
+def test_awkward_series_decide_no_score():
+    frame = 100 * PANEL.to_frame()
+    frame.iloc[:46, 0], frame.iloc[:, 1], frame.iloc[33:46], frame.iloc[49] = np.nan, 3.0, np.nan, np.nan
+    result = sp.backtest(
+        sp.NetworkVAR(), rebuilt(PANEL, frame, standardize=True), last=4, baselines=True, window=12, seed=1
+    )
+    assert result.scores()["log_score"].between(-8, -4).all()
+    assert not (result.scores()["joint_log_score"] > -20).any()
+
+
+def test_an_sgdlms_marginal_scores_fit_its_draws():
+    fit = sp.fit(sp.SGDLM(), PANEL.head(49), seed=1)
+    draws, found = (
+        fit.forecast(1, draws=200_000).values[:, 0],
+        sp.backtest(fit.model, PANEL, last=1, draws=20000, seed=1),
+    )
+    assert_allclose(
+        np.exp(found.forecasts()["log_score"]), (np.abs(draws - PANEL.values[49]) < 0.05).mean(axis=0) / 0.1, atol=0.02
+    )
+
+
+def test_the_diebold_mariano_test_and_the_bootstrap_equal_hac_least_squares():
+    gaps = 0.2 + np.convolve(np.random.default_rng(0).normal(size=403), np.ones(4) / 2, "valid")
+    found, fit = (
+        differences.paired(gaps, 4, 0.9, 0),
+        sm.OLS(gaps, np.ones(400)).fit(cov_type="HAC", cov_kwds={"maxlags": 6}),
+    )
+    assert found["dm_statistic"] == pytest.approx(fit.tvalues[0], rel=0.015)
+    assert_allclose([found["lower"], found["upper"]], fit.conf_int(0.1)[0], atol=0.015)
+
+
+def test_the_confidence_set_drops_only_the_clearly_worse():
+    rng = np.random.default_rng(0)
+    losses = pd.DataFrame({"a": rng.normal(size=80), "b": rng.normal(size=80), "worse": rng.normal(1.5, size=80)})
+    p_values = differences.confidence_set(losses.assign(twin=losses["a"], lost=np.inf), 1, 0)
+    assert set(p_values.index[p_values > 0.01]) == {"a", "b", "twin"}
+
+
+@pytest.mark.parametrize(
+    ("strength", "verdict"), [(0.5, "It really is the network"), (0.0, "The network does not clearly")]
+)
+def test_stress_tells_a_real_network_from_none(strength, verdict):
+    result = sp.stress_test(
+        sp.NetworkVAR(evolution="static"), simulated(60, 50, network_lag=strength), last=20, draws=100
+    )
+    assert stress.findings(result)[0].startswith(verdict)
+    gains = result.differences().set_index("model")["difference"]
+    assert (
+        not strength
+        or gains["original"] > gains["delete 20% of edges"] > gains["delete 50% of edges"] > gains["rewire"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"last": 48}, "Lower last"), ({"last": 5, "horizons": 0}, "horizon"), ({"last": 5, "window": 9}, "baselines")],
+)
+def test_what_cannot_work_is_refused(options, message):
+    with pytest.raises(sp.InputError, match=message):
+        sp.backtest(sp.NetworkVAR(), PANEL, **options)

@@ -1,0 +1,45 @@
+"""A fit saved under any format version opens whole, and carries on."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spillover as sp
+from spillover.inference.storage import FORMAT_VERSION
+from spillover.models import MODELS
+from tests.panels import changing_network
+from tests.saved import FRAME, NAMES, readings
+
+FOLDERS = [Path(__file__).parents[1] / f"saved/format-{version}" for version in range(1, FORMAT_VERSION + 1)]
+EXPECTED = {folder: json.loads((folder / "expected.json").read_text(encoding="utf-8")) for folder in FOLDERS}
+
+
+def test_the_current_version_has_a_fit_of_every_model():
+    assert {each["model"] for each in EXPECTED[FOLDERS[-1]].values()} == set(MODELS)
+
+
+@pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [pytest.param(each, name, id=f"{each.name}/{name}") for each in FOLDERS for name in EXPECTED[each]],
+)
+def test_a_saved_fit_opens_whole_and_carries_on(folder, name):
+    fit, expected = sp.load(folder / f"{name}.nc"), EXPECTED[folder][name]
+    assert type(fit.model).__name__ == expected["model"]
+    found = readings(fit)
+    assert {key: found[key] for key in expected["readings"]} == pytest.approx(expected["readings"], nan_ok=True)
+    assert fit.idata.posterior.sizes["draw"] == fit.draws
+    assert np.isfinite(fit.forecast(2, draws=50).values).all()
+    updated = fit.update(changing_network(NAMES, FRAME.index[16:]) if name == "edges" else FRAME[16:])
+    assert updated.times[-1] == FRAME.index[-1]
+
+
+def test_early_dates_and_a_late_start_survive_saving(tmp_path):
+    frame = FRAME.set_axis(pd.date_range("1500-01-01", periods=18, freq="YS", unit="s")).mask(np.eye(18, 4) > 0)
+    fit = sp.fit(sp.SGDLM(parents=0), frame, seed=1)
+    fit.save(tmp_path / "fit.nc")
+    assert sp.load(tmp_path).times.equals(fit.times)
+    assert sp.load(tmp_path).evidence == fit.evidence

@@ -1,0 +1,153 @@
+"""What every registered model owes its users, by each of its methods. A toy term and a toy family owe it too."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import spillover as sp
+from spillover.models import MODELS
+from spillover.models.base import Model
+from spillover.models.posterior import FilteredPosterior, Posterior, SampledPosterior
+from tests.models import toy_parts
+from tests.panels import changing_network, simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
+NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
+NEEDS = {"Intervention": {"at": "2021-09-01", "treated": ["a/b"], "samples": 300}}
+NEEDS["SpatialWeights"] = {"own_lag": True, "particles": 200, "iterations": 3}
+BASE = simulated(6, 32)
+FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-01", periods=32, freq="MS"))
+NEEDS |= {
+    "DynamicEdges": {"family": "gaussian"},
+    "LowRankVAR": {"rank": 1, "knots": 3},
+    "NetworkARIMA": {"order": (1, 1, 1)},
+}
+NEEDS["ToyVAR"] = {"family": "logistic", "momentum": True}
+CHANGING = changing_network(NAMES, FRAME.index[:30])
+CASES = [(name, method) for name, model in MODELS.items() for method in model.methods]
+CASES += [("ToyVAR", method) for method in toy_parts.ToyVAR.methods]
+
+
+@pytest.fixture(scope="module", params=CASES, ids="-".join)
+def fit(request):
+    name, method = request.param
+    network = CHANGING if name == "NodesAndEdges" else BASE.networks["network"].matrices[0]
+    panel = sp.Panel(FRAME[:30], network=network, standardize=True)
+    with toy_parts.registered():
+        yield sp.fit(MODELS[name](**NEEDS.get(name, {})), panel, method=method, seed=1, draws=300, chains=2)
+
+
+def test_a_model_and_its_posterior_each_owe_few_methods():
+    assert len(Model.__abstractmethods__) <= 8
+    assert len(FilteredPosterior.__abstractmethods__) <= 8
+    assert len(SampledPosterior.__abstractmethods__ - Posterior.__abstractmethods__) == 2
+
+
+def assert_same_fit(one, other):
+    assert one.model == other.model
+    assert (one.evidence, one.diagnostics, one.notes, one.warnings) == (
+        other.evidence,
+        other.diagnostics,
+        other.notes,
+        other.warnings,
+    )
+    xr.testing.assert_equal(one.idata, other.idata)
+    pd.testing.assert_frame_equal(one.summary(), other.summary())
+    for name, table in one.tables().items():
+        pd.testing.assert_frame_equal(table, other.tables()[name])
+    assert_array_equal(one.forecast(2).values, other.forecast(2).values)
+
+
+def test_results_are_labelled(fit):
+    assert list(fit.idata.observed_data["node"]) == NAMES
+    assert fit.idata.observed_data["time"][-1] == FRAME.index[29]
+    assert len(az.summary(fit.idata.isel(time=[-1], missing_dims="ignore")))
+    assert np.isfinite(fit.summary()["mean"]).all()
+    for table in fit.tables().values():
+        assert list(table["time"].unique()) == list(fit.times)
+    assert fit.plot().axes
+    assert fit.findings()
+
+
+def test_the_workflow_serves_it(fit):
+    assert np.isfinite(fit.log_evidence + fit.evidence.se)
+    assert np.isfinite(sp.check(fit).summary()["value"]).all()
+    tree = fit.predictive(20)
+    for group in ("prior_predictive", "posterior_predictive"):
+        for name in ("y", "y_free"):
+            assert tree[group][name].sizes == {"chain": 1, "draw": 20, "time": len(fit.times), "node": 6}
+            assert np.isfinite(tree[group][name]).mean() > 0.9
+    assert tree["prior"].sizes["draw"] == 20
+    az.plot_ppc_dist(fit.idata, backend="none")
+    az.plot_ppc_pit(fit.idata, method="prit_c", backend="none")
+    az.plot_ppc_pit(fit.idata.sel(node="01"), backend="none")
+
+
+def test_a_shock_can_be_followed(fit):
+    if fit.evidence.is_pseudo:
+        with pytest.raises(sp.InputError, match="likelihood filter"):
+            sp.Spillovers(fit)
+        return
+    spillovers = sp.Spillovers(fit, draws=20)
+    impulse = spillovers.impulse("a/b", 3)
+    summed = impulse.summary().groupby(["horizon", "node"], sort=False)["mean"].sum()
+    assert_allclose(summed, impulse.total()["mean"], atol=1e-9)
+    effects = spillovers.effects(3).set_index(["node", "effect"])["mean"]
+    assert_allclose(effects["a/b", "total"], summed.sum())
+    tables = (
+        spillovers.connectedness(every=10).by_node,
+        spillovers.stability(every=10),
+        spillovers.aggregate(every=10).remainder,
+    )
+    assert all(np.isfinite(each[["mean", "lower", "upper"]]).all(axis=None) for each in tables)
+    assert impulse.plot().axes
+
+
+def test_forecasts_start_after_the_last_row(fit):
+    forecast = fit.forecast(2)
+    assert list(forecast.times) == list(FRAME.index[30:])
+    assert list(forecast.summary().columns) == ["time", "node", "horizon", "mean", "median", "lower", "upper"]
+    assert forecast.values.std(axis=0).min() > 0.25  # the noise is included
+    assert not np.array_equal(forecast.values, fit.forecast(2, seed=2).values)
+    forecast.plot().draw_without_rendering()
+
+
+def test_a_saved_fit_is_the_live_one_also_after_an_update(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = sp.load(tmp_path / "fit.nc")
+    assert_same_fit(loaded, fit)
+    loaded.update(FRAME[30:31]).save(tmp_path / "fit.nc")
+    assert_same_fit(sp.load(tmp_path).update(FRAME[31:]), fit.update(FRAME[30:31]).update(FRAME[31:]))
+    assert len(fit.panel.times) == 30
+
+
+def test_the_same_seed_gives_the_same_fit_in_a_new_process(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    script = (
+        f"import sys, spillover as sp; sys.path.append({str(Path(__file__).parents[2])!r});"
+        "from tests.models import toy_parts; toy_parts.register(); old = sp.load('fit.nc');"
+        "sp.fit(old.model, old.panel, method=old.method, seed=1, draws=300, chains=2).save('again.nc');"
+        "assert old.method == 'nuts' or not {'pymc', 'pytensor', 'arviz', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], cwd=tmp_path, check=True)
+    xr.testing.assert_equal(sp.load(tmp_path / "again.nc").idata, fit.idata)
+
+
+def test_damaged_and_newer_files_are_refused(fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    fit.save(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(sp.InputError, match="format version 99"):
+        sp.load(path)
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(sp.InputError, match="damaged"):
+        sp.load(path)

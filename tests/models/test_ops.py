@@ -1,0 +1,107 @@
+"""Every Op's gradient, against finite differences."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+
+from spillover.filters.cells import Cells
+from spillover.models.parts.families import FAMILIES
+from spillover.models.pymc import ops
+from tests.distributions import log_density
+
+RNG = np.random.default_rng(0)
+DESIGN = RNG.normal(size=(5, 2, 3)) * (np.arange(5) != 2)[:, None, None]  # singular rows, and an empty one
+COVARIANCE = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 0]])
+POTENTIAL, COTANGENT = RNG.normal(size=(2, 5, 3))
+COUNTS = np.array([[0, 3], [1, np.nan], [2, 2], [7, 0], [1, 1]])
+DYNAMICS = np.array([1.0, 0.7, 0.0]), RNG.uniform(0.1, 1, (5, 3)) * [0, 1, 1]
+
+
+def marginal(design, potential, transition, step_sd):
+    information = (design[..., None] * design[:, :, None]).sum(axis=1)
+    return 2 * ops.log_normaliser(information, potential, transition, step_sd, COVARIANCE)
+
+
+def transported(potential, transition, step_sd, noise):
+    path, log_ratio = ops.transport(DESIGN.swapaxes(1, 2) @ DESIGN, potential, transition, step_sd, COVARIANCE, noise)
+    return (pt.sin(path) * COTANGENT).sum() + 0.7 * log_ratio
+
+
+def counts(path):
+    cells = Cells(COUNTS, DESIGN.swapaxes(1, 2), np.array([[0.3, -0.2]]), None, None, None)
+    return ops.cell_log_likelihood(FAMILIES["poisson"].fused_kernel, cells, path)
+
+
+def with_gradients(cost, point, mode):
+    inputs = [pt.tensor(shape=each.shape) for each in point]
+    total = cost(*inputs)
+    gradients = pt.grad(total, inputs, disconnected_inputs="ignore")
+    return pytensor.function(inputs, [total, *gradients], mode=mode, on_unused_input="ignore")
+
+
+def assert_gradients_match(gradients, function, point):
+    for index, gradient in enumerate(gradients):
+
+        def moved(step, index=index):
+            return function(*(each + step if k == index else each for k, each in enumerate(point)))
+
+        axes = 1e-6 * np.eye(gradient.size).reshape(-1, *gradient.shape)
+        assert_allclose(gradient.ravel(), [(moved(axis) - moved(-axis)) / 2e-6 for axis in axes], atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_inflated"),
+    [
+        *((name, False) for name, family in FAMILIES.items() if family.fused_kernel is not None),
+        ("poisson", True),
+        ("negative-binomial", True),
+    ],
+)
+def test_each_familys_fused_likelihood_equals_scipys_and_has_its_gradient(name, is_inflated):
+    family, rng = FAMILIES[name], np.random.default_rng(1)
+    response = np.minimum(COUNTS, 1) if name == "bernoulli" else COUNTS
+    seen = ~np.isnan(response)
+    cells = Cells(response, DESIGN.swapaxes(1, 2), np.array([[0.3, -0.2]]), None, None, None)
+
+    def ours(path, deviation, shift, row_sd, node_sd, shape, share):
+        total = family.fused_constant(response[seen], shape)
+        parts = {"shape": shape if family.shape else 0.0, "zero_share": share if is_inflated else 0.0}
+        if family.is_continuous:
+            parts["precisions"] = row_sd**-2, node_sd**-2
+            total -= (seen * pt.log(row_sd[:, None] * node_sd)).sum()
+        return total + ops.cell_log_likelihood(
+            family.fused_kernel, cells, path, deviation=deviation, shift=shift, **parts
+        )
+
+    def scipys(path, deviation, shift, row_sd, node_sd, shape, share):
+        eta = cells.offset + shift + (cells.design * (path[..., None] + deviation)).sum(axis=1)
+        logs = log_density(name, response, eta, np.outer(row_sd, node_sd), shape)
+        return np.nansum(np.log(share * (response == 0) + (1 - share) * np.exp(logs)) if is_inflated else logs)
+
+    point = POTENTIAL, rng.normal(size=(3, 2)), rng.normal(size=(5, 2)), *np.split(rng.uniform(0.5, 2, 7), [5])
+    point = (*point, np.array(3.5), np.array(0.2))
+    function = with_gradients(ours, point, "FAST_COMPILE")
+    assert function(*point)[0] == pytest.approx(scipys(*point), rel=1e-13)
+    assert_gradients_match(function(*point)[1:], scipys, point)
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+@pytest.mark.parametrize(
+    ("cost", "point"),
+    [
+        (counts, (POTENTIAL,)),
+        (marginal, (DESIGN, POTENTIAL, *DYNAMICS)),
+        (transported, (POTENTIAL, *DYNAMICS, RNG.normal(size=(11, 3)))),
+    ],
+)
+def test_gradients_match_finite_differences(cost, point, mode):
+    function = with_gradients(cost, point, mode)
+    assert_gradients_match(function(*point)[1:], lambda *moved: function(*moved)[0], point)
+
+
+def test_an_unknown_family_code_is_an_error():
+    cells = Cells(COUNTS, DESIGN.swapaxes(1, 2), np.zeros((1, 2)), None, None, None)
+    with pytest.raises(ValueError, match="no likelihood kernel"):
+        ops.cell_log_likelihood(99, cells, ops.data(POTENTIAL)).eval(mode="FAST_COMPILE")
