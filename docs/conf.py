@@ -24,6 +24,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+napoleon_use_param = False  # or a description that several arguments share is repeated under each
 napoleon_custom_sections = [("Attributes", "params_style")]
 
 ROOT = Path(__file__).parents[1]
@@ -77,6 +78,12 @@ def as_mathml(translator, node):
     raise nodes.SkipNode
 
 
+def hide_constructor(app, what, name, public, options, signature, returned):
+    """That of a result, which users never call, lists private fields."""
+    if what == "class" and ", _" in (signature or ""):
+        return "", returned
+
+
 def copy_front_page(app, error):
     if error is None:
         shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
@@ -86,4 +93,5 @@ def setup(app):
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("builder-inited", write_reference)
     app.connect("source-read", add_contents)
+    app.connect("autodoc-process-signature", hide_constructor)
     app.connect("build-finished", copy_front_page)

@@ -18,7 +18,7 @@ ROWS = np.random.default_rng(0).normal(size=(60, 4))
 REACH = 3
 # With every switch on that adds a term, a model has one of each kind.
 SWITCHES = [each.name for each in fields(sp.NetworkVAR) if each.default is False]
-MODELS = [sp.NetworkVAR(lags=REACH, family="poisson", **{name: True}) for name in SWITCHES]
+MODELS = [sp.NetworkVAR(family="poisson", **{name: True}) for name in SWITCHES] + [sp.NetworkVAR(lags=REACH)]
 TERMS = {term for model in MODELS for term in model.terms(simulated()) if isinstance(term, NodeTerm)}
 
 
