@@ -25,9 +25,10 @@ def effects(operator: Operator, horizon: int, units: np.ndarray) -> dict[str, np
     return {"direct": direct, "indirect": total - direct, "total": total, "received": summed.sum(axis=2) - direct}
 
 
-def variance_shares(operator: Operator, horizon: int) -> np.ndarray:
-    """(draw, target, source): the generalised decomposition of the forecast error's variance; rows sum to one."""
-    covariance = operator.noise()[None]
+def variance_shares(operator: Operator, horizon: int, covariance: np.ndarray | None = None) -> np.ndarray:
+    """(draw, target, source): the generalised decomposition of the forecast error's variance; rows sum to one.
+    The noise has the operator's covariance, or this (draw, N, N) one."""
+    covariance = operator.noise()[None] if covariance is None else covariance
     impact = covariance if operator.multiplier is None else covariance @ operator.multiplier.mT
     squares = np.zeros((operator.count, operator.size, operator.size))
     for ahead, each in enumerate(responses(repeat(operator, horizon), impact)):
@@ -36,6 +37,40 @@ def variance_shares(operator: Operator, horizon: int) -> np.ndarray:
         squares += each**2
     squares /= variances[:, None]
     return squares / squares.sum(axis=2, keepdims=True)
+
+
+class ResidualCorrelation:
+    """How the (T, N) one-step `errors` move together within a row, which a model's own noise may leave out.
+
+    Their sample correlation is shrunk towards the model's as far as the difference could be chance (Schäfer and
+    Strimmer 2005), or a wide panel's noise alone would look connected. Each of `count` draws weighs the rows afresh.
+    """
+
+    def __init__(self, errors: np.ndarray, model_covariance: np.ndarray, count: int, rng: np.random.Generator) -> None:
+        seen = 1.0 * ~np.isnan(errors)
+        centred = np.nan_to_num(errors - np.nansum(errors, axis=0) / np.maximum(seen.sum(axis=0), 1))
+        pairs = np.maximum(seen.T @ seen, 1)
+        sds = np.sqrt((centred**2).sum(axis=0) / np.diag(pairs))
+        scores = np.divide(centred, sds, out=np.zeros(centred.shape), where=sds > 0)
+        sample = scores.T @ scores / pairs
+        variances = ((scores**2).T @ scores**2 / pairs - sample**2) / np.maximum(pairs - 1, 1)
+        apart = ~np.eye(len(sample), dtype=bool)
+        distance = np.sum((sample - _correlation(model_covariance))[apart] ** 2)
+        self.weight = max(1 - variances[apart].sum() / distance, 0.0) if distance > 0 else 0.0
+        self._draws = np.empty((count, *sample.shape))
+        for draw, weights in zip(self._draws, rng.exponential(size=(count, len(errors), 1)), strict=True):
+            covariance = (weights * scores).T @ scores / np.maximum((weights * seen).T @ seen, 1e-12)
+            draw[:] = _correlation(covariance + np.diag(np.diag(covariance) == 0))
+
+    def covariance(self, model_covariance: np.ndarray) -> np.ndarray:
+        """(draw, N, N), with the model's variances."""
+        sds = np.sqrt(np.diag(model_covariance))
+        return (1 - self.weight) * model_covariance + self.weight * self._draws * np.outer(sds, sds)
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    sds = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(sds, sds)
 
 
 def flows(shares: np.ndarray) -> dict[str, np.ndarray]:

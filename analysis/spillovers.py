@@ -18,6 +18,8 @@ from spillover.data.calendar import row_of
 from spillover.data.covariates import align_groups
 from spillover.data.errors import InputError, require_level, require_whole
 from spillover.data.labels import as_names, locate
+from spillover.inference import predictive
+from spillover.inference.checks import learning_rows
 from spillover.inference.result import ANALYSING, Fit
 from spillover.models import spectra
 from spillover.models.posterior import HasParents, LearnsNetwork, Propagates
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 
 _USUAL_DRAWS, _SIMULATED_DRAWS, _FEWEST_DRAWS = 400, 100, 20
 _BY_NODE, _BY_PAIR = 10**7, 10**6  # numbers in one array of draws, where the default draws are cut to fit
+_MEAN_DRAWS = 200  # for each row's one-step mean
 _MOST_CELLS, _MOST_COMMUNITIES = 10**7, 100
 
 
@@ -209,7 +212,7 @@ class Spillovers:
         return self._by_node(connectedness.effects(operator, horizon, self._units * self._propagation.units), "effect")
 
     def connectedness(self, horizon: int = 10, *, every: int = 1) -> Connectedness:
-        """Diebold and Yilmaz's connectedness, through time.
+        """Diebold and Yilmaz's connectedness, through time. It includes the residuals' correlation within a row.
 
         Parameters
         ----------
@@ -224,14 +227,37 @@ class Spillovers:
         """
         require_whole("The horizon", horizon, 1)
         rows, nodes, totals, flows = self._rows(every), self.fit.panel.nodes, [], []
+        correlation = None
         for row, operator in zip(rows, self._dense(rows, "connectedness has"), strict=True):
-            shares = connectedness.variance_shares(operator, horizon)
+            covariance = None
+            if operator.multiplier is None:  # links within a row account for the correlation themselves
+                correlation = correlation or self._residual_correlation(operator)
+                covariance = correlation.covariance(operator.noise())
+            shares = connectedness.variance_shares(operator, horizon, covariance)
             found = connectedness.flows(shares)
             totals.append(found["received"].mean(axis=1))
             flows.append(self._by_node(found, "flow").assign(time=self.fit.panel.times[row]))
         by_node = pd.concat(flows, ignore_index=True)[["time", "node", "flow", "mean", "lower", "upper"]]
         matrix = pd.DataFrame(shares.mean(axis=0), nodes.rename("target"), nodes.rename("source"))
         return Connectedness(self._over_time(rows, totals), by_node, matrix, horizon, self.level)
+
+    def _residual_correlation(self, operator: Operator) -> connectedness.ResidualCorrelation:
+        fit, transformed = self.fit, self._propagation.transformed
+        rng = fit._rng(ANALYSING, self._seed)
+        origins = predictive.in_sample(fit._posterior, rng)
+        means = np.array([next(each.roll(1, _MEAN_DRAWS, rng)).distribution.mean.mean(axis=0) for each in origins])
+        errors = transformed(fit.panel.values[self._first :]) - transformed(means)
+        last = next(self._propagation.at([self._row(None)]))
+        found = connectedness.ResidualCorrelation(
+            errors[learning_rows(len(errors)) :], last.noise(), operator.count, rng
+        )
+        note = (
+            "Connectedness includes the residuals' correlation within a row, as Diebold and Yilmaz's does, so shared "
+            "shocks count as well as spillover."
+        )
+        if note not in self.notes:
+            self.notes.append(note)
+        return found
 
     def _over_time(self, rows: list[int], draws: Sequence[np.ndarray], **more: Any) -> pd.DataFrame:
         return pd.DataFrame({"time": self.fit.panel.times[rows], **self._bands(np.transpose(draws)), **more})

@@ -232,6 +232,21 @@ class Panel:
         other.networks = networks
         return other
 
+    def with_covariate(self, name: str, values: np.ndarray) -> "Panel":
+        """With one more, which has a value for each modelled cell."""
+        other = copy.copy(self)
+        other.covariates = self.covariates | {name: Covariate(values, self.times)}
+        return other
+
+    def differenced(self, order: int) -> "Panel":
+        """The modelled cells after so many differences, on the same networks."""
+        if not order:
+            return self
+        frame = self.to_frame(scale="modelled")
+        return Panel(
+            pd.DataFrame(np.diff(self.values, order, axis=0), frame.index[order:], frame.columns)
+        ).with_networks(self.networks)
+
     def standardized_on(self, rows: int) -> "Panel":
         """If the panel is standardised, the same with the means and sds of its first `rows` alone."""
         if self.transform.centre is None:

@@ -181,6 +181,17 @@ def predictor_moments(cells: Cells, mean: Array, covariance: Array) -> Predictor
 
 
 @kernel
+def predictors(cells: Cells, path: Array) -> Array:
+    """(T, N), along `path`."""
+    out, work = np.empty(cells.response.shape), workspace(cells)
+    for t in range(len(path)):
+        linearise(cells, t, path[t], work)
+        for i in range(len(work.predictor)):
+            out[t, i] = work.predictor[i]
+    return out
+
+
+@kernel
 def jacobians(cells: Cells, path: Array) -> Array:
     """The predictor's derivative in the coefficients along `path`: (T, K, N)."""
     out, work = np.empty(cells.design.shape), workspace(cells)

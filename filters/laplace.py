@@ -32,6 +32,8 @@ _MOST_STEPS, _PATIENCE = 200, 10
 # A step is short enough to stop when its squared length, in posterior standard deviations, is below this.
 _TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-3
 _SHORTEST_STEP = 1e-10
+# Of what a step's slope promises. With heavy tails, whole steps can jump to and fro across the mode, and gain little.
+_LEAST_GAIN = 0.25
 
 
 class Online(NamedTuple):
@@ -86,7 +88,8 @@ def _find_mode(
         kalman.update(covariance, information, root, posterior)
         for k in range(size):
             surprise[k] = potential[k] - dot(information[k], x) - u[k]
-        if apply_square(root, surprise, dx) < _TOLERANCE:
+        slope = apply_square(root, surprise, dx)
+        if slope < _TOLERANCE:
             settled = True
             break
         for k in range(size):
@@ -99,7 +102,8 @@ def _find_mode(
                 x[k], u[k] = x[k] + (length - taken) * dx[k], u[k] + (length - taken) * du[k]
                 penalty += 0.5 * u[k] * (x[k] - mean[k])
             value = expand_row(cells, t, density, variance, x, work, information, potential)
-            if value - penalty >= best - 1e-12 * abs(best) or length < _SHORTEST_STEP:
+            wanted = _LEAST_GAIN * length * slope if attempt > _PATIENCE else 0.0
+            if value - penalty >= best + wanted - 1e-12 * abs(best) or length < _SHORTEST_STEP:
                 break
             taken, length = length, length / 2
         best = value - penalty
@@ -194,13 +198,16 @@ def refine(
 
     path, force = newton(rows)
     rows, best = assess(path, force)
-    for _ in range(steps):
+    for attempt in range(steps):
         target, target_force = newton(rows)
         move, change = target - path, target_force - force
-        if np.einsum("ti,tij,tj", move, rows.information, move) + (move * change).sum() < _PATH_TOLERANCE:
+        slope = np.einsum("ti,tij,tj", move, rows.information, move) + (move * change).sum()
+        if slope < _PATH_TOLERANCE:
             return Refined(rows, True)
         length = 1.0
-        while not (trial := assess(path + length * move, force + length * change))[1] >= best - 1e-12 * abs(best):
+        least = best - 1e-12 * abs(best)
+        wanted = _LEAST_GAIN * slope if attempt > _PATIENCE else 0.0
+        while not (trial := assess(path + length * move, force + length * change))[1] >= least + length * wanted:
             if (length := length / 2) < _SHORTEST_STEP:
                 return Refined(rows, False)
         path, force, (rows, best) = path + length * move, force + length * change, trial

@@ -112,7 +112,7 @@ def pullback(
     weight: Array,
     growth: Array,
     cotangent: Array,
-) -> tuple[Array]:
+) -> Array:
     """The gradient of ``sum(cotangent * out)`` in the (G, C, N) logits."""
     (slots, nodes), rows = sources.shape, values.shape[2]
     gradient, slopes, scale = (
@@ -131,7 +131,7 @@ def pullback(
             for t in range(rows):
                 slope[t] *= values[0, source, t] * scale[0, t] - values[1, source, t] * scale[1, t]
         np.dot(slopes, between, gradient[i])
-    return (gradient.T,)
+    return gradient.T
 
 
 def moments(logits: Array, knots: Array, sources: Array, rows: int) -> Array:

@@ -12,13 +12,14 @@ from spillover.data.errors import InputError, listing
 from spillover.inference import plots, residuals
 from spillover.inference.residuals import Residuals, Trial, trial, worst
 from spillover.inference.result import CHECKING, Fit
+from spillover.models.parts.families import Family
 from spillover.models.posterior import ProbesPriors, Propagates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SIGNIFICANCE = 0.005  # of each check, so that a dozen rarely cry wolf
-_FEWEST_ROWS, _LEARNING = 8, 0.1  # the first rows mostly show the prior, and this share of them is left out
+_FEWEST_ROWS, _LEARNING = 8, 0.1
 _LAGS = (1, 2, 3, 4)
 _GROWTH_DRAWS, _LIKELY_EXPLOSIVE, _LARGE_SHIFT = 200, 0.25, 0.5
 
@@ -129,8 +130,7 @@ def _of_shape(found: Residuals, is_count: bool) -> Iterator[Verdict]:
     if is_count:
         yield _judged(
             "zeros", trial(found.extra_zeros), 0, 0.015, "The share of zeros is {:+.3f} from that predicted.",
-            "Use the negative-binomial family or --node-level. If zeros may be unreported periods, add "
-            "--zero-inflated.",
+            "Use the negative-binomial family. If zeros may be unreported periods, add --zero-inflated.",
         )  # fmt: skip
     tails = trial((np.abs(scores) > 2.576 * np.sqrt(np.nanmean(scores**2))) - 0.01 + unseen)
     far = trial((np.abs(pit - 0.5) > 0.495) - 0.01 + unseen)
@@ -141,7 +141,7 @@ def _of_shape(found: Residuals, is_count: bool) -> Iterator[Verdict]:
     )  # fmt: skip
 
 
-def _of_dependence(found: Residuals) -> Iterator[Verdict]:
+def _of_dependence(found: Residuals, family: Family) -> Iterator[Verdict]:
     scores = found.scores
     scores = (scores - np.nanmean(scores)) / np.nanstd(scores)
     sizes = (np.abs(scores) - np.nanmean(np.abs(scores))) / np.nanstd(np.abs(scores))
@@ -149,27 +149,40 @@ def _of_dependence(found: Residuals) -> Iterator[Verdict]:
     yield _judged(
         "changing_variance", trial(sizes * recent / np.nanstd(recent)), 0, 0.07,
         "A residual's size has a correlation of {:.2f} with its node's recent ones.",
-        "Let the noise vary (--noise node or stochastic), or take logs; for counts "
-        "add --node-level.",
+        "Let the noise vary by node and time (--noise stochastic)." if family.is_continuous
+        else "Give each node its own level and season (--preset adjusted).",
     )  # fmt: skip
     yield _judged(
         "autocorrelation", worst([trial(scores[lag:] * scores[:-lag]) for lag in _LAGS]), 0, 0.05,
         "The residuals' clearest autocorrelation, up to lag 4, is {:.2f}.",
-        "Add lags, --memory, --node-level or a season, or let the coefficients move.",
+        "Give each node its own level, lags and season (--preset adjusted), or add lags (--lags).",
     )  # fmt: skip
     if not np.isnan(found.linked).all():
         lagged = scores[1:] * (found.neighbours[:-1] - np.nanmean(found.neighbours)) / np.nanstd(found.neighbours)
+        same_row, last_row = trial(found.linked), trial(lagged)
+        if last_row.p_value < same_row.p_value:
+            row, remedy = "last", "Add network lags (--network-lags), or let each node differ (--preset adjusted)."
+        elif family.is_continuous:
+            row, remedy = "same", "Correlate the noise along the network (--network-noise)."
+        elif family.is_count:
+            row, remedy = "same", "Make neighbours' counts dependent (--copula network)."
+        else:
+            row, remedy = "same", "No binary model has such dependence, so take the intervals as too narrow."
         yield _judged(
-            "network_correlation", worst([trial(found.linked), trial(lagged)]), 0, 0.03,
-            "Residuals have an excess correlation of {:.2f} with their neighbours', in the same row or the last.",
-            "Add network lags or hops. If neighbours move together within a row, use an SGDLM.",
+            "network_correlation", worst([same_row, last_row]), 0, 0.03,
+            f"Residuals have an excess correlation of {{:.2f}} with their neighbours' in the {row} row.", remedy,
         )  # fmt: skip
     if not np.isnan(found.common).all():
+        common = trial(found.common)
+        remedy = (
+            "Add a common shock (--common-shock)." if common.value > 0
+            else "The model expects more common movement than there is: let the noise vary (--noise stochastic), "
+            "or add a common shock (--common-shock), so that the coefficients need not jump."
+        )  # fmt: skip
         yield _judged(
-            "common_movement", trial(found.common), 0, 0.03,
+            "common_movement", common, 0, 0.03,
             "Any two nodes' residuals have an excess correlation of {:.2f}.",
-            "Intervals for totals are wrong. If it is positive, add a common shock (--common-shock) or a season; if "
-            "negative, the model expects more common movement than there is, so let the noise vary, or use --auto.",
+            f"Intervals for totals are wrong. {remedy}",
         )  # fmt: skip
 
 
@@ -192,6 +205,11 @@ def _sensitivity(posterior: ProbesPriors) -> Verdict:
     finding = f"Counting the priors twice moves {shifts.index[0]} most, by {value:.2f} posterior sds."
     remedy = f"The prior shapes {listing(moved)}. Widen it, or drop terms that the data cannot determine."
     return Verdict("prior_sensitivity", value, not len(moved), np.nan, finding, remedy if len(moved) else "")
+
+
+def learning_rows(rows: int) -> int:
+    """How many of a fit's first rows have predictions that mostly show the prior."""
+    return int(np.clip(_LEARNING * rows, 2, 20))
 
 
 def check(fit: Fit, *, seed: int | None = None) -> Checks:
@@ -220,7 +238,7 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     posterior = fit._posterior
     rng = fit._rng(CHECKING, seed)
     whole = residuals.of(fit, rng)
-    skipped = int(np.clip(_LEARNING * len(whole.pit), 2, 20))
+    skipped = learning_rows(len(whole.pit))
     found = Residuals(*(each[skipped:] for each in whole))
     if (rows := int((~np.isnan(found.pit)).any(axis=1).sum())) < _FEWEST_ROWS:
         raise InputError(
@@ -229,7 +247,7 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows and series
         verdicts = [
             *_of_shape(found, posterior.family.is_count),
-            *_of_dependence(found),
+            *_of_dependence(found, posterior.family),
         ]
     notes = [
         f"The first {skipped} rows mostly show the prior, and were left out. The predictions come from the filter, "

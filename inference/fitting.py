@@ -71,7 +71,7 @@ def fit(
     if not isinstance(model, Model):
         raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
     panel = model.as_panel(panel)
-    model, method = model.settled(method)
+    model, method = model.read_from(panel).settled(method)
     seed = secrets.randbits(32) if seed is None else seed
     for name, value, least in (
         ("seed", seed, 0),

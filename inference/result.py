@@ -20,7 +20,8 @@ from spillover.inference import nuts, plots, predictive, reweighting, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
 from spillover.inference.surprise import flagged
-from spillover.models.base import Model
+from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, judge
+from spillover.models.base import Adjustment, Model
 from spillover.models.posterior import Evidence, FilteredPosterior, Imputes, Posterior, SampledPosterior
 from spillover.models.summaries import band
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Each later stage has a random stream of its own, derived from the fit's seed.
-_DRAWING, _FORECASTING, _UPDATING, _PREDICTING, CHECKING, _CROSS_CHECKING, ANALYSING, _IMPUTING = range(1, 9)
+_DRAWING, _FORECASTING, _UPDATING, _PREDICTING, CHECKING, _CROSS_CHECKING, ANALYSING, _IMPUTING, _JUDGING = range(1, 10)
 _PREDICTIVE_DRAWS, _SMALL_PANEL = 100, 200_000  # cells
 
 
@@ -178,7 +179,7 @@ class Fit:
         return self._posterior.summary(level).to_dataframe()
 
     def findings(self, *, level: float = 0.9) -> list[str]:
-        """The result in plain words.
+        """The result in plain words. If the model has a known network, they begin with the `verdict`.
 
         Parameters
         ----------
@@ -191,7 +192,48 @@ class Fit:
             One finding each.
         """
         require_level(level)
-        return self._posterior.findings(level)
+        own = self._posterior.findings(level)
+        if self.model.adjustment(self.panel) is None:
+            return own
+        return [*self._verdict.findings(level), *own] if self._is_judged else [NOT_JUDGED, *own]
+
+    @property
+    def _is_judged(self) -> bool:
+        """Whether the findings hold a verdict."""
+        is_affordable = self.panel.values.size <= MOST_UNASKED or "_verdict" in vars(self)
+        return is_affordable and self.model.adjustment(self.panel) is not None
+
+    @cached_property
+    def _verdict(self) -> SpilloverVerdict:
+        if not self.panel.networks:
+            raise InputError("A verdict on spillover needs a known network. Fit a panel that has one (--network).")
+        adjustment = self.model.adjustment(self.panel)
+        specified = {}
+        if adjustment:
+            specified = self.coefficients().groupby("coefficient", sort=False)["mean"].mean().to_dict()
+        return judge(self._posterior, adjustment or Adjustment({}, self.panel), specified, self._rng(_JUDGING))
+
+    def verdict(self, *, level: float = 0.9) -> pd.DataFrame:
+        """Whether there is spillover, once what neighbours share is allowed for.
+
+        It filters the `adjusted` model with this fit's lags, covariates and offset, and sets each network coefficient
+        against shuffled maps and against the neighbours' series shifted in time. That is done on first use.
+
+        Parameters
+        ----------
+        level
+            The probability of the intervals. Where there is no spillover, at most about 1 - level of panels claim any.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a network coefficient. ``spillover`` is ``positive``, ``negative`` or ``unclear``. ``mean``,
+            ``lower`` and ``upper`` are the adjusted coefficient's, averaged over the rows, and ``as_specified`` is
+            this fit's own average. ``placebo_p`` is the larger of the two placebos' p-values, and ``changed`` the
+            probability that the coefficient moved. ``attrs["reasons"]`` says why any row could not be tested.
+        """
+        require_level(level)
+        return self._verdict.table(level)
 
     def tables(self, *, level: float = 0.9, filtered: bool = False) -> dict[str, pd.DataFrame]:
         """The results that vary over time, as the command line writes them.

@@ -20,7 +20,7 @@ from spillover.inference.result import Fit
 from spillover.models import MODELS
 from spillover.models.posterior import Evidence, Saved
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A filter's draws are saved for ArviZ's sake up to this many cells; past it they are made on demand.
 _SMALL_PANEL = 10**6
 _SMALL_POSTERIOR = 5 * 10**6

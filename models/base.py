@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 type Extension = Callable[[pm.Model], Any]
 
 
+class Adjustment(NamedTuple):
+    """What `spillover.adjusted` takes to estimate the same network coefficients as a model."""
+
+    options: dict[str, Any]
+    panel: Panel
+
+
 class Trainable(ABC):
     """What a backtest takes: a model, or a baseline."""
 
@@ -43,6 +50,10 @@ class Trainable(ABC):
     def ablations(self, panel: Panel) -> dict[str, tuple["Trainable", Panel]]:
         """Itself with ``"no network"``, and held ``"static"``, as far as it has either."""
         return {}
+
+    def with_covariate(self, name: str) -> "Trainable | None":
+        """Itself, regressing on this covariate too; None if it takes none."""
+        return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +115,14 @@ class Model(Trainable):
         if panel.calendar.is_irregular and not self.takes_irregular_rows:
             raise InputError(f"{type(self).__name__} needs regular rows. Drop irregular, or use a NetworkVAR.")
         return panel
+
+    def read_from(self, panel: Panel) -> "Model":
+        """The model with any option that it leaves to the data."""
+        return self
+
+    def adjustment(self, panel: Panel) -> Adjustment | None:
+        """None unless it estimates spillover along a known network."""
+        return None
 
     def as_rows(self, rows: Any, panel: Panel) -> Any:
         """What `update` was given, as rows to append."""

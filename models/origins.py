@@ -39,7 +39,7 @@ class Origin(NamedTuple):
 
 class OriginRequest(NamedTuple):
     start: int  # the first stands before this row of the panel
-    in_sample: bool = False  # then each row's own network is known, and a cell without its lags has no forecast
+    in_sample: bool = False  # then each row's own network is known, and missing lags are as the fit had them
     hidden: np.ndarray | None = None  # (rows, N) cells that the filter must neither score nor learn from
 
 

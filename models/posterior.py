@@ -102,6 +102,10 @@ class Posterior(Forecaster):
         return self.model.family_on(self.panel)
 
     @property
+    def link(self) -> str:
+        return self.family.link
+
+    @property
     def times(self) -> pd.Index:
         """The labels of the modelled rows."""
         return self.panel.times[self.first_row :]

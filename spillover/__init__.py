@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from spillover.inference.forecasting import Forecast
     from spillover.inference.result import Fit
     from spillover.inference.storage import load
+    from spillover.models.adjusted.model import adjusted
     from spillover.models.arima.model import NetworkARIMA
     from spillover.models.auto.model import Auto
     from spillover.models.edges.model import DynamicEdges
@@ -61,6 +62,7 @@ __all__ = [
     "Spillovers",
     "StatisticalWarning",
     "Structure",
+    "adjusted",
     "backtest",
     "check",
     "compare",
@@ -103,6 +105,7 @@ _HOMES = {
     "inference.forecasting": ("Forecast",),
     "inference.result": ("Fit",),
     "inference.storage": ("load",),
+    "models.adjusted.model": ("adjusted",),
     "models.auto.model": ("Auto",),
     "models.nodes_and_edges.model": ("NodesAndEdges",),
     "models.edges.model": ("DynamicEdges",),

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from spillover.data import perturbations
 from spillover.data.errors import InputError, require_whole
@@ -12,11 +13,15 @@ from spillover.data.panel import Panel
 from spillover.inference import plots
 from spillover.inference.backtesting import running
 from spillover.inference.backtesting.result import Backtest
+from spillover.models import reading
+from spillover.models.base import Trainable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ORIGINAL, NONE = "original", "no network"
+ORIGINAL, NONE, SHIFTED = "original", "no network", "shift in time"
+_SHORTEST_SHIFT = 12  # rows
+_PLACEBO = "neighbours, shifted in time"
 _MOST_DENSE = 2000  # nodes
 
 
@@ -32,7 +37,8 @@ def stress_test(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Backtest:
-    """Backtest one model without its network, with it, and with it damaged in several ways.
+    """Backtest one model without its network, with it, with it damaged in several ways, and with the neighbours'
+    series shifted in time.
 
     Parameters
     ----------
@@ -81,18 +87,55 @@ def stress_test(
     entries = {NONE: model.ablations(panel)[NONE], ORIGINAL: (model, panel)}
     for name, change in damage.items():
         entries[name] = model, panel.with_networks({key: change(each) for key, each in panel.networks.items()})
+    if shifted := _shifted_in_time(*entries[NONE], panel, len(panel.times) - last - horizons[-1], horizons[-1]):
+        entries[SHIFTED] = shifted
+    else:
+        notes.append(
+            "There is no placebo in time: it needs a model that takes covariates, and more rows to learn from."
+        )
     return running.run(entries, last, horizons, None, draws, level, seed, executor, progress, notes)
+
+
+def _shifted_in_time(
+    bare: Trainable, bare_panel: Panel, panel: Panel, learned_rows: int, horizon: int
+) -> tuple[Trainable, Panel] | None:
+    """The model without its network, but with the neighbours' values from whole seasons earlier. They tell of the
+    neighbours' levels and seasons as well as the last row does, and of nothing that spills over."""
+    placebo = bare.with_covariate(_PLACEBO)
+    if placebo is None or learned_rows < 3 * horizon + 3:
+        return None
+    is_count = bare.family_on(bare_panel).is_count
+    period = getattr(bare, "season", None) or reading.season_of(panel.head(learned_rows), is_count)[0] or 1
+    shortest = max(min(_SHORTEST_SHIFT, learned_rows // 3), horizon)
+    delay = 1 + round(period * np.ceil(shortest / period))
+    if delay >= learned_rows:
+        return None
+    cells = pd.DataFrame(np.log1p(panel.values) if is_count else panel.values)
+    first = cells[:delay].mean()
+    earlier = cells.shift(delay).ffill().fillna(first.fillna(first.mean())).fillna(0).to_numpy()
+    # Each row has the network that was known when its values were, or else the first.
+    network = next(iter(panel.networks.values()))
+    matrices = network.at(panel.times[np.maximum(np.arange(len(cells)) - delay, 0)])
+    known = [network.weights[0] if each is None else each for each in matrices]
+    values = np.array([weights @ row for weights, row in zip(known, earlier, strict=True)])
+    return placebo, bare_panel.with_covariate(_PLACEBO, values)
 
 
 def findings(result: Backtest) -> list[str]:
     gains = result.differences(NONE)
     gains = gains[gains["horizon"] == gains["horizon"].min()].set_index("model")
-    gain, placebo = gains.loc[ORIGINAL], result.differences("permute labels").set_index("model").loc[[ORIGINAL]].iloc[0]
+    gain = gains.loc[ORIGINAL]
+
+    def beats(placebo: str) -> bool:
+        return result.differences(placebo).set_index("model").loc[[ORIGINAL]].iloc[0]["lower"] > 0
+
     stated = (
         f"{gain['difference']:+.4f} in log score a cell ({result.level:.0%} interval {gain['lower']:+.4f} to "
         f"{gain['upper']:+.4f})"
     )
     left = f"with its labels permuted, {gains.loc['permute labels', 'difference']:+.4f}"
+    if SHIFTED in gains.index:
+        left += f"; shifted in time, {gains.loc[SHIFTED, 'difference']:+.4f}"
     if np.isnan(gain["lower"]):
         return [
             f"There are too few targets to judge. The network gains {gain['difference']:+.4f} in log score "
@@ -100,9 +143,13 @@ def findings(result: Backtest) -> list[str]:
         ]
     if not gain["lower"] > 0:
         return [f"The network does not clearly improve the forecasts: it gains {stated}."]
-    if placebo["lower"] > 0:
-        return [f"It really is the network: it gains {stated}; {left}."]
-    return [f"The network gains {stated}, but any network might: {left}."]
+    if not beats("permute labels"):
+        return [f"The network gains {stated}, but any network might: {left}."]
+    if SHIFTED not in gains.index:
+        return [f"The network gains {stated}; {left}. With no placebo in time, that may be the neighbours' levels."]
+    if not beats(SHIFTED):
+        return [f"The network gains {stated}, but the neighbours' levels and seasons might do as much: {left}."]
+    return [f"It really is the network: it gains {stated}; {left}."]
 
 
 def plot(result: Backtest) -> "Figure":

@@ -9,7 +9,7 @@ from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
 from spillover.models.arima.posterior import ArimaPosterior
 from spillover.models.arima.state_space import ArimaStateSpace
-from spillover.models.base import Trainable
+from spillover.models.base import Adjustment, Trainable
 from spillover.models.nonlinear.model import NonlinearModel
 
 
@@ -55,6 +55,12 @@ class NetworkARIMA(NonlinearModel):
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(panel.networks and self.order[0] + self.order[2])
+
+    def adjustment(self, panel: Panel) -> Adjustment | None:
+        lags, differences, _ = self.order
+        if not self.uses_network(panel):
+            return None
+        return Adjustment({"lags": max(lags, 1), "covariates": ()}, panel.differenced(differences))
 
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         return {"no network": (self, panel.with_networks({}))} if self.uses_network(panel) else {}

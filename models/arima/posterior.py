@@ -27,8 +27,6 @@ class ArimaPosterior(NonlinearPosterior):
 
     def findings(self, level: float) -> list[str]:
         table = self.summary(level).to_dataframe().filter(like="network_", axis=0)
-        verdicts = {-1: "Nodes move against their", 0: "There is no clear spillover from", 1: "Nodes follow their"}
-        return [
-            f"{verdicts[summaries.sign(row)]} neighbours: {name} is {summaries.stated(row, level)}."
-            for name, row in table.iterrows()
-        ] or ["This model has no network term, so it says nothing about spillover."]
+        return [f"In this fit, {name} is {summaries.stated(row, level)}." for name, row in table.iterrows()] or [
+            "This model has no network term, so it says nothing about spillover."
+        ]

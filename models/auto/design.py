@@ -11,9 +11,9 @@ import xarray as xr
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.filters import scoring
-from spillover.filters.cells import predictor_moments
+from spillover.filters.cells import predictors
 from spillover.filters.laplace import loading
-from spillover.models.auto import reading
+from spillover.models import reading
 from spillover.models.network_var.filter import run_online
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.scaling import Scaling
@@ -52,7 +52,11 @@ class Candidates(NamedTuple):
 
     def to_arrays(self) -> xr.Dataset:
         described = [
-            {"name": each.name, "options": each.model.options(), "scaling": [part.tolist() for part in each.scaling]}
+            {
+                "name": each.name,
+                "options": each.model.options(),
+                "scaling": [part.tolist() for part in each.scaling if part is not None],
+            }
             for each in self.members
         ]
         return xr.Dataset(
@@ -103,7 +107,7 @@ class _RoughScales(NamedTuple):
 def _overdispersion(space: StateSpace, states: np.ndarray) -> tuple[float, float]:
     """Of counts about this path: the dispersion, and the pace of drift that suits them."""
     path = states @ loading(space.states.column_of)
-    expected = np.exp(predictor_moments(space.cells, path, np.zeros(path.shape + path.shape[1:])).mean)
+    expected = np.exp(predictors(space.cells, path))
     # Each cell's excess variance, weighed so that neither the largest counts nor the smallest decide.
     weight = space.used / (5 + expected) ** 2
     excess = np.nansum(weight * ((space.cells.response - expected) ** 2 - expected)) / np.sum(weight * expected**2)

@@ -12,7 +12,6 @@ from spillover.data.panel import Panel
 from spillover.filters import scoring, stacking
 from spillover.filters.compiled import in_threads
 from spillover.models.auto.design import MOMENT_MATCHES, Candidates
-from spillover.models.network_var.design import Design
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.observations import Observations
 from spillover.models.network_var.rolling_origin import OriginFilter
@@ -52,8 +51,8 @@ class Pool:
         _, model, scaling = self.candidates.members[index]
         bare = replace(model, state_sd=None, priors={})
         if bare not in self._shared:
-            design = Design(bare, self.panel)
-            self._shared[bare] = Observations(design, scaling, hidden=self.hidden), Timeline(design)
+            observations = Observations.as_fitted(bare, self.panel, scaling, hidden=self.hidden)
+            self._shared[bare] = observations, Timeline(observations.design)
         return self._shared[bare]
 
     def used(self, index: int) -> np.ndarray:
@@ -70,11 +69,13 @@ class Pool:
 
     def _scores(self, nodes: slice, index: int) -> np.ndarray:
         member = self.filter(index)
-        cells = member.space.cells.response, *member.predicted(), member.variance
+        cells = member.space.cells_with(member.values).response, *member.predicted(), member.variance
         response, mean, spread, variance = (np.array(each[:, nodes]) for each in cells)
         density = member.space.family.density(member.values)
         match = MOMENT_MATCHES[member.space.model.family]
         scores = scoring.one_step(density, match, response, mean, spread, variance, self.candidates.widths)
+        if (widening := member.space.design.lags.widening) is not None:
+            scores -= np.log(widening[member.space.start :, nodes]) * member.space.used[:, nodes]
         return scores.astype(np.float32)
 
     @cached_property

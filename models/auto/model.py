@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.models.auto import design, reading
+from spillover.models import reading
+from spillover.models.auto import design
 from spillover.models.auto.filter import PoolForecaster
 from spillover.models.auto.posterior import PoolPosterior
-from spillover.models.base import Model, Trainable
+from spillover.models.base import Adjustment, Model, Trainable
 from spillover.models.options import as_tuple
 from spillover.models.parts.families import FAMILIES, Family
 from spillover.models.posterior import Saved
@@ -51,8 +53,14 @@ class Auto(Model):
     def uses_network(self, panel: Panel) -> bool:
         return bool(panel.networks)
 
+    def adjustment(self, panel: Panel) -> Adjustment | None:
+        return Adjustment(self.options(), panel) if panel.networks else None
+
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         return {"no network": (self, panel.with_networks({}))} if panel.networks else {}
+
+    def with_covariate(self, name: str) -> Self:
+        return self if self.covariates is None else replace(self, covariates=(*self.covariates, name))
 
     def describe(self) -> str:
         return "Automatic pool of network VARs"

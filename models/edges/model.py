@@ -77,6 +77,9 @@ class DynamicEdges(NetworkVAR):
         edges = edges.assign(pair=names, weight=1.0 if self.family == "bernoulli" else edges["weight"])
         return edges.pivot_table("weight", "time", "pair", fill_value=0.0).reindex(columns=panel.nodes, fill_value=0.0)
 
+    def adjustment(self, panel: Panel) -> None:
+        """Its networks only relate edges to each other, so there is no spillover to judge."""
+
     def interpret(self, posterior: NetworkPosterior, level: float) -> list[str]:
         last = posterior.summary(level).to_dataframe()
         when = posterior.times.astype(str)[-1]

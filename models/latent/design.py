@@ -177,12 +177,10 @@ def network_columns(space: StateSpace) -> list[NetworkColumn]:
     columns = space.design.columns
     terms = {k: each.term for k, each in enumerate(columns) if isinstance(each.term, NodeTerm) and each.term.network}
     own, known = np.empty((2, len(terms), space.length, space.nodes))
-    past = space.design.past(space.start)
-    for t, row in enumerate(space.design.rows_from(space.start)):
+    for t, (past, row) in enumerate(space.design.walk(space.start)):
         for index, term in enumerate(terms.values()):
             own[index, t] = term.own(past)
             known[index, t] = spread(row.networks["network"], own[index, t])
-        past.push(space.panel.values[row.position])
     return [
         NetworkColumn(k, values, np.nan_to_num(column), 1.0 if columns[k].nodes is None else columns[k].nodes)
         for k, values, column in zip(terms, own, known, strict=True)

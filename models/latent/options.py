@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 from spillover.data.errors import refuse_any, require_whole
+from spillover.data.panel import Panel
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.options import as_tuple
@@ -39,12 +40,17 @@ class LatentOptions(NetworkOptions):
                 self.hops > 1 or self.stages is not None,
             "A latent network takes neither a copula nor known totals. Drop them.":
                 self.copula or self.totals,
+            "A latent network takes neither within nor network_noise, which need a known one. Drop them.":
+                self.within or self.network_noise,
             "A latent network needs the log link for counts. Drop the link.":
                 self.link == "additive",
             "A latent network is learned from its lags. Keep at least one network lag.":
                 not self.orders("network_lags"),
         }  # fmt: skip
         refuse_any(refusals)
+
+    def adjustment(self, panel: Panel) -> None:
+        """Its network is not known."""
 
     @cached_property
     def regression(self) -> NetworkVAR:

@@ -28,8 +28,11 @@ def _no_network(model: NetworkOptions, panel: Panel) -> NetworkOptions:
     state_sd = model.state_sd
     if isinstance(state_sd, Mapping):
         state_sd = {name: sd for name, sd in state_sd.items() if applies(name)}
+    priors = {name: prior for name, prior in model.priors.items() if name != "noise_rho"}
     chosen: dict[str, Any] = {name: tuple(filter(applies, getattr(model, name))) for name in ("static", "by_group")}
-    return replace(model, network_lags=0, hops=1, stages=None, state_sd=state_sd, **chosen)
+    return replace(
+        model, network_lags=0, hops=1, stages=None, network_noise=False, state_sd=state_sd, priors=priors, **chosen
+    )
 
 
 def ablations(model: NetworkOptions, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from spillover.filters.cells import Cells, QuadraticLikelihood
-from spillover.filters.effects import Coupling
 
 
 class CorrelatedNoise:
@@ -39,15 +38,12 @@ class CorrelatedNoise:
             self.normaliser,
         )
 
-    def coupling(self, cells: Cells, design: np.ndarray) -> Coupling:
-        """For node effects with this (T, E, N) `design`."""
-        flat = design.reshape(len(design), -1)
-        kinds = design.shape[1]
-        information = np.zeros((flat.shape[1],) * 2)
+    def diagonal(self) -> np.ndarray:
+        """(T, N) of each R_t^-1."""
+        found = np.empty((len(self.normaliser), len(self.covariance)))
         for (rows, _), precision in zip(self.patterns, self.precisions, strict=True):
-            information += flat[rows].T @ flat[rows] * np.tile(precision, (kinds, kinds))
-        cross = np.tile(self.weigh(cells.design), kinds) * flat[:, None]
-        return Coupling(cross, information, (np.tile(self.weigh(residuals(cells)), kinds) * flat).sum(axis=0))
+            found[rows] = np.diag(precision)
+        return found
 
 
 def residuals(cells: Cells) -> np.ndarray:

@@ -10,7 +10,9 @@ import pandas as pd
 from spillover.data.errors import InputError, counted, listing, require_within, with_near_matches
 from spillover.data.network import Network
 from spillover.data.panel import Panel
+from spillover.models.network_var import missing_lags, within
 from spillover.models.network_var.options import MOST_COEFFICIENTS, NetworkOptions, staged
+from spillover.models.parts import factors
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.hyperparameters import MOVING
@@ -18,7 +20,8 @@ from spillover.models.parts.noises import NOISES
 from spillover.models.parts.past import Past, RowInputs
 from spillover.models.parts.terms import NodeTerm, Term
 
-_MOST_REGRESSORS, _MOST_COVARIANCES, _MOST_NODE_EFFECTS = 10**8, 10**7, 4000
+_MOST_REGRESSORS, _MOST_COVARIANCES = 10**8, 10**7
+NOISE_NETWORK = " noise"  # a name that no network of the panel has
 _MOST_SAMPLED, _MOST_VISITED = 50_000, 10**7
 
 
@@ -41,18 +44,26 @@ def _is_feedback(term: Term) -> bool:
 
 
 class Design:
-    """The K columns, in the user's units. Under the additive link they act inside the exponentials."""
+    """The K columns, in the user's units. Under the additive link they act inside the exponentials.
 
-    def __init__(self, model: NetworkOptions, panel: Panel) -> None:
+    Imputed lags and the nodes' baselines are learned from the panel's first `fitted_rows`, by default all.
+    """
+
+    def __init__(self, model: NetworkOptions, panel: Panel, fitted_rows: int | None = None) -> None:
+        self.fitted_rows = min(fitted_rows or len(panel.times), len(panel.times))
         self.model = model
         self.panel = panel
         self.family = FAMILIES[model.family]
         self.additive = model.link == "additive"
         self.log_lags = self.family.is_count and not (self.additive or model.raw_lags)
-        self.terms = model.terms(panel)
+        first = panel.values[: self.fitted_rows]
+        if self.log_lags and model.volatile_shock:
+            first = np.log1p(np.abs(first))  # negative counts are refused later
+        self.terms = [term.fitted_to(first) for term in model.terms(panel)]
         self.node_terms = [term for term in self.terms if isinstance(term, NodeTerm)]
+        self.effect_terms = [term for term in self.terms if term.effect_kinds & set(model.node_effects)]
         self.first_row = max((term.reach for term in self.node_terms), default=0)
-        self.running_summaries = {term.running_summary for term in self.node_terms if term.running_summary}
+        self.running_summaries = {term.running_summary for term in self.terms if term.running_summary}
         self.used_covariates = [name for term in self.terms for name in term.covariates]
         if model.offset:
             self.used_covariates.append(model.offset)
@@ -115,9 +126,9 @@ class Design:
             "cells x coefficients": (rows * nodes * count, _MOST_REGRESSORS),
             "rows x squared coefficients": (rows * count**2, _MOST_COVARIANCES),
         }
+        if self.effect_terms:
+            limits["nodes x squared coefficients"] = nodes * count**2, _MOST_REGRESSORS
         require_within("A network VAR", limits, "Use fewer terms, rows or nodes.")
-        effects = {"node effects": (len(set(self.model.node_effects)) * nodes, _MOST_NODE_EFFECTS)}
-        require_within("A network VAR", effects, "Use node_level, which has no such limit.")
         self.evolution.require_feasible(rows, count)
 
     def require_samplable(self, is_integrated: bool) -> None:
@@ -128,7 +139,7 @@ class Design:
         limits = {"rows x coefficients": (rows * count, _MOST_SAMPLED)}
         if is_integrated and by_node:
             limits["cells x squared coefficients"] = rows * nodes * count**2, _MOST_REGRESSORS
-        if by_node or not is_integrated:
+        if by_node or self.effect_terms or not is_integrated:
             limits["cells x coefficients"] = rows * nodes * count, _MOST_VISITED
         require_within("NUTS", limits, "Use the filter (--method filter), or fewer terms.")
 
@@ -142,19 +153,26 @@ class Design:
 
     @cached_property
     def networks(self) -> dict[str, Network]:
-        """The panel's, and their further stages."""
+        """The panel's, their further stages, and the one that the noise follows."""
         given = self.panel.networks
-        return given | {key: given[name].stage(stage) for key, (name, stage) in self._stages.items()}
+        networks = given | {key: given[name].stage(stage) for key, (name, stage) in self._stages.items()}
+        if self.model.network_noise:
+            networks[NOISE_NETWORK] = next(iter(given.values())).replaced(normalize=True)
+        return networks
 
     def _check_panel(self) -> None:
         model, panel = self.model, self.panel
-        if panel.calendar.is_irregular and (model.season or EVOLUTIONS[model.evolution].counts_rows):
+        if panel.calendar.is_irregular and (model.season or model.trend or EVOLUTIONS[model.evolution].counts_rows):
             raise InputError(
-                "Seasons, breaks and mean reversion count rows, so they need regular ones. Drop them, or irregular; "
-                "a season can be given as covariates."
+                "Seasons, trends, breaks and mean reversion count rows, so they need regular ones. Drop them, or "
+                "irregular; a season or a trend can be given as covariates."
             )
         if model.copula and (len(panel.nodes) < 2 or (model.copula == "network" and not panel.networks)):
             raise InputError("A copula needs two nodes, and a network copula needs a network. Give them, or drop it.")
+        if model.network_noise and not panel.networks:
+            raise InputError("Noise along the network needs a network. Give one, or drop network_noise.")
+        if model.factors and model.factors > min(len(panel.nodes), self.fitted_rows) - 3:
+            raise InputError(f"A panel this small has no room for {counted(model.factors, 'factor')}. Take fewer.")
         if not self.terms:
             raise InputError("The model has no terms. Keep the intercept, or add a lag or a covariate.")
         if unknown := [name for name in self.used_covariates if name not in panel.covariates]:
@@ -187,11 +205,39 @@ class Design:
                     f"{listing(times[unknown].astype(str))}. Give them with the covariates (--covariates)."
                 )
 
+    @cached_property
+    def lags(self) -> missing_lags.CompletedLags:
+        return missing_lags.completed(self)
+
+    @cached_property
+    def baselines(self) -> dict[Term, within.Baseline]:
+        return within.baselines(self) if self.model.within else {}
+
+    @cached_property
+    def _contrasts(self) -> np.ndarray | None:
+        if not self.model.factors:
+            return None
+        past = Past(1, (), log_lags=self.log_lags, is_count=self.family.is_count)
+        rows = [RowInputs(position, {}, {}) for position in range(self.fitted_rows)]
+        timed = [term for term in self.terms if term.is_baseline and not isinstance(term, NodeTerm)]
+        given = [np.array([term.column(past, row) for row in rows]) for term in timed]
+        cells = past.transformed(self.panel.values[: self.fitted_rows])
+        return factors.contrasts(cells, given, self.model.factors)
+
+    def empty_past(self) -> Past:
+        return Past(
+            self.first_row,
+            self.running_summaries,
+            log_lags=self.log_lags,
+            is_count=self.family.is_count,
+            contrasts=self._contrasts,
+        )
+
     def past(self, before: int) -> Past:
         """What the terms remember of the panel's rows before this one."""
-        past = Past(self.first_row, self.running_summaries, log_lags=self.log_lags, is_count=self.family.is_count)
+        past = self.empty_past()
         first = 0 if self.running_summaries else max(before - max(self.first_row, 1), 0)
-        for values in self.panel.values[first:before]:
+        for values in self.lags.values[first:before]:
             past.push(values)
         return past
 
@@ -211,17 +257,42 @@ class Design:
     def rows_from(self, start: int) -> Iterator[RowInputs]:
         return self.rows(start, self.panel.times[start:])
 
-    def regressors(self, past: Past, row: RowInputs) -> RowDesign:
-        values = {term: term.column(past, row) for term in self.terms}
-        exposure = row.covariates[self.model.offset] if self.model.offset else None
+    def walk(self, start: int, end: int | None = None) -> Iterator[tuple[Past, RowInputs]]:
+        """Each of the panel's rows from `start`, with its past."""
+        past = self.past(start)
+        for row in self.rows(start, self.panel.times[start:end]):
+            yield past, row
+            past.push(self.lags.values[row.position])
+
+    def term_columns(self, terms: Sequence[Term], end: int | None = None) -> np.ndarray:
+        """(T, terms, N) for the modelled rows before `end`, as the terms give them."""
+        columns = np.empty((len(self.panel.times[self.first_row : end]), len(terms), len(self.panel.nodes)))
+        for own, (past, row) in zip(columns, self.walk(self.first_row, end), strict=True):
+            for column, term in zip(own, terms, strict=True):
+                column[:] = term.column(past, row)
+        return columns
+
+    def offset(self, row: RowInputs) -> Any:
+        """On the predictor's scale."""
+        if not self.model.offset:
+            return 0.0
+        exposure = row.covariates[self.model.offset]
+        return np.log(exposure) if self.family.is_count else exposure
+
+    def regressors(self, past: Past, row: RowInputs, common_past: Past | None = None) -> RowDesign:
+        """The terms that are common to all nodes read the `common_past`, if there is one."""
+        values = {
+            term: term.column(common_past if common_past and (term.is_baseline or term.is_shock) else past, row)
+            for term in self.terms
+        }
+        values |= {term: values[term] - baseline(values) for term, baseline in self.baselines.items()}
         bases = []
-        offset: Any = 0.0
+        offset = 0.0 if self.additive else self.offset(row)
         if self.additive:
+            exposure = row.covariates[self.model.offset] if self.model.offset else 1.0
             feedback = [term for term in self.terms if _is_feedback(term)]
-            bases = [1.0 if exposure is None else exposure, *(values[term] for term in feedback)]
+            bases = [exposure, *(values[term] for term in feedback)]
             values |= dict.fromkeys(feedback, 1.0)
-        elif exposure is not None:
-            offset = np.log(exposure) if self.family.is_count else exposure
         columns = [values[each.term] if each.nodes is None else values[each.term] * each.nodes for each in self.columns]
         return RowDesign(columns, bases, offset)
 

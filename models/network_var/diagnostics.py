@@ -29,8 +29,8 @@ def remarks(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
         cells_used -= int((space.used & np.isnan(space.panel.values[space.start :])).sum())
     if lost := observed - cells_used:
         remark = (
-            f"{counted(lost, 'observed cell')} served only as lags, for want of their own lag, of any "
-            "neighbour's, of a covariate or of a network known by then."
+            f"{counted(lost, 'observed cell')} served only as lags, for want of a covariate or "
+            "of a network known by then."
         )
         if lost > _MOST_LOST * observed:
             warnings.append(f"{remark} That is most of them: check that the covariates and networks cover every row.")
@@ -43,8 +43,14 @@ def _notes(space: StateSpace) -> list[str]:
     panel, model, noise = space.panel, space.model, space.noise
     looks_counted = space.family.is_continuous and panel.transform.is_identity
     conditions = {
-        "Where a neighbour is missing, the network term is taken from the other neighbours.":
-            panel.networks and np.isnan(panel.values[:-1]).any(),
+        "A missing lag was replaced by its expectation under a linear approximation of the model, which the intervals "
+        "take as known.":
+            space.design.node_terms and np.isnan(panel.values[:-1]).any(),
+        "The determinant of the noise along the network is approximate, and so is the log evidence.":
+            not space.observations.whitening.is_exact,
+        "The lags are net of each node's baseline, so the intercept, the trend, the season and the mean's lags "
+        "describe that baseline itself.":
+            model.within,
         "A network has no edges, so its coefficients are only their prior.":
             any(not any(each.nnz for each in network.matrices) for network in panel.networks.values()),
         "Constant series were given the typical noise variance, not one of their own.":
@@ -84,9 +90,10 @@ def _sourceless_nodes(smoother: Smoother) -> list[str]:
         if f"{name}_lag1" not in design.names or not 1e-3 < alone.mean() < 0.5:
             continue
         k = design.names.index(f"{name}_lag1")
+        cells = space.cells_with(smoother.values)
         density = space.family.density(smoother.values)
-        terms = cell_terms(density, space.cells.response, smoother.predictor().mean, smoother.variance)
-        cross = np.einsum("tkn,tn->k", space.cells.design[..., alone], terms.weight[:, alone])
+        terms = cell_terms(density, cells.response, smoother.predictor().mean, smoother.variance)
+        cross = np.einsum("tkn,tn->k", cells.design[..., alone], terms.weight[:, alone])
         total = smoother.rows.information.sum(axis=0)
         information = terms.weight[:, alone].sum() - cross @ np.linalg.lstsq(total, cross)[0]
         if information <= 0:
@@ -111,17 +118,22 @@ def _sourceless_nodes(smoother: Smoother) -> list[str]:
 
 
 def probability_of_moving(smoother: Smoother) -> np.ndarray:
-    """P(step sd > 0) at even prior odds, with the other hyperparameters held at their estimates.
+    return expit(log_odds_of_moving(smoother, smoother.space.design.moves))
+
+
+def log_odds_of_moving(smoother: Smoother, is_asked: np.ndarray) -> np.ndarray:
+    """Of a step sd above 0, for the (K,) coefficients that are asked about, at even prior odds. The other
+    hyperparameters are held at their estimates.
 
     The alternative is the random walk's default prior, whatever the evolution: a shrinkage prior has so much
     mass near zero that it could hardly ever lose to zero. NaN where the step sd was not learned,
     and where breaks are counted instead.
     """
     space, values = smoother.space, smoother.values
-    probability = np.full(len(space.design.columns), np.nan)
+    log_odds = np.full(len(space.design.columns), np.nan)
     parameter = space.parameters.get("state_sd")
     if parameter is None or not parameter.is_free or parameter.name in space.states.sampled_apart:
-        return probability
+        return log_odds
 
     def log_likelihood(index: int, sd: float) -> float:
         state_sd = values.state_sd.copy()
@@ -129,12 +141,14 @@ def probability_of_moving(smoother: Smoother) -> np.ndarray:
         return messages.log_normaliser(*smoother.lifted, smoother.dynamics_at(values._replace(state_sd=state_sd)))
 
     for index, column in enumerate(np.flatnonzero(space.design.moves)):
+        if not is_asked[column]:
+            continue
         prior = drift_prior(space.scaling.unit / space.scaling.scale[column])
         grid = prior.typical() * np.exp(_GRID)
         log_weights = prior.log_density(grid) + np.log(grid)
         moving = logsumexp(log_weights + [log_likelihood(index, sd) for sd in grid]) - logsumexp(log_weights)
-        probability[column] = expit(moving - log_likelihood(index, 0.0))
-    return probability
+        log_odds[column] = moving - log_likelihood(index, 0.0)
+    return log_odds
 
 
 def prior_sensitivity(smoother: Smoother) -> dict[str, float]:

@@ -32,6 +32,10 @@ class ExtendedPosterior(Posterior):
     def family(self) -> Family:
         return self.regression.family
 
+    @property
+    def link(self) -> str:
+        return self.regression.link
+
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         return self.regression.draw(count, rng)
 

@@ -5,20 +5,24 @@ cells. The smoother expands the rows again about the whole path's mode, and adds
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_within
 from spillover.filters import discounting, effects, kalman, laplace, transport
 from spillover.filters.cells import PredictorMoments, QuadraticLikelihood, predictor_moments
 from spillover.filters.discounting import Tally
 from spillover.filters.kalman import Dynamics, Moments
+from spillover.models.network_var import node_effects
+from spillover.models.network_var.node_effects import CellPrecision
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts import noises
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.noises import DiscountedVariances
+
+_MOST_DRAWN_EFFECTS = 10**8
 
 
 class FilterState(NamedTuple):
@@ -64,7 +68,8 @@ def _laplace(
 ) -> laplace.Online:
     cells = space.cells_with(values)
     density = space.family.density(values)
-    return laplace.run(cells, density, variance, dynamics, space.states.column_of, noises.discounts(values), tally)
+    online = laplace.run(cells, density, variance, dynamics, space.states.column_of, noises.discounts(values), tally)
+    return online._replace(rows=space.unwhitened(online.rows, values))
 
 
 def _solved(space: StateSpace, dynamics: Dynamics, online: laplace.Online) -> OnlinePass:
@@ -142,46 +147,52 @@ class Smoother:
         return Moments(self.conditional.mean @ loading, loading.T @ self.conditional.covariance @ loading)
 
     def predictor(self) -> PredictorMoments:
+        """Of the whitened cells."""
         return predictor_moments(self.space.cells_with(self.values), *self.columns)
 
     @cached_property
-    def coupling(self) -> effects.Coupling:
-        return self.space.coupling(self.values, self.variance, self.columns.mean)
+    def precision(self) -> CellPrecision:
+        return CellPrecision.of(self.space, self.values, self.variance, self.columns.mean)
 
     @cached_property
-    def marginal(self) -> effects.Marginal:
-        space, column_of = self.space, self.space.states.column_of
-        lifted = self.coupling._replace(cross=self.coupling.cross.take(column_of, axis=1))
-        # The rows and the coupling must be expanded about one path, or their sum is no log density.
-        rows = self.rows if space.family.is_gaussian else space.expand(self.values, self.variance, self.columns.mean)
-        information, potential = laplace.lift(rows, column_of)
-        without_effects = potential + lifted.cross @ space.flat_effects(self.values)
-        return effects.marginalise(lifted, information, without_effects, self.dynamics)
+    def respond(self) -> effects.PathResponse:
+        return effects.PathResponse(self.lifted[0], self.dynamics, laplace.loading(self.space.states.column_of))
+
+    @cached_property
+    def coupling(self) -> effects.Coupling:
+        return node_effects.coupling(self)
 
     @cached_property
     def effect_posterior(self) -> effects.EffectPosterior:
-        return effects.posterior(self.marginal, np.array(self.values.effect_sds))
+        sds = np.array(self.values.effect_sds)
+        return effects.EffectPosterior(self.coupling, sds, partial(node_effects.probes, self.space))
 
     def moments(self) -> Moments:
         """The states, with the uncertainty of the node effects included."""
         if not self.space.effects:
             return self.conditional
-        shift = self.effect_posterior.mean - self.space.flat_effects(self.values)
-        spread = self.marginal.response @ self.effect_posterior.root
-        return Moments(
-            self.conditional.mean + self.marginal.response @ shift,
-            self.conditional.covariance + spread @ spread.swapaxes(1, 2),
-        )
+        mean, covariance = self.conditional
+        return Moments(mean + self.effect_posterior.path_shift, covariance + self.effect_posterior.path_covariance())
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-        """(count, T, S) paths, and each kind's (count, N) node effects that go with them."""
+    def _draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         paths = transport.draw_paths(*self.lifted, self.dynamics, count, rng)
         if not self.space.effects:
+            return paths, np.zeros((count, 0))
+        along, shifts = self.effect_posterior.draw_along_subspace(count, rng)
+        return paths + shifts, along
+
+    def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, T, S)"""
+        return self._draw(count, rng)[0]
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """The same, and each kind's (count, N) node effects that go with them."""
+        size = count * len(self.space.effects) * self.space.nodes
+        require_within("Drawing", {"draws x node effects": (size, _MOST_DRAWN_EFFECTS)}, "Take fewer draws (--draws).")
+        paths, along = self._draw(count, rng)
+        if not self.space.effects:
             return paths, ()
-        mean, root = self.effect_posterior
-        drawn = mean + rng.standard_normal((count, len(mean))) @ root.T
-        paths += np.tensordot(drawn - self.space.flat_effects(self.values), self.marginal.response, (1, 2))
-        return paths, tuple(np.hsplit(drawn, len(self.space.effects)))
+        return paths, tuple(self.effect_posterior.draw_effects(along, rng).swapaxes(0, 1))
 
 
 class BothPasses(NamedTuple):

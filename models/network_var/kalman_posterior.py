@@ -100,7 +100,7 @@ class KalmanPosterior(OnlinePosterior):
             online_rows=online.rows,
             smoothed=space.marginals(smoother.moments()),
             refined_rows=smoother.rows,
-            average_draws=space.coefficients(smoother.draw(_AVERAGE_DRAWS, rng)[0]).mean(axis=1),
+            average_draws=space.coefficients(smoother.draw_paths(_AVERAGE_DRAWS, rng)).mean(axis=1),
             last=Moments(online.filtered.mean[-1], online.filtered.covariance[-1]),
         )
         notes, warnings = [], []

@@ -1,8 +1,9 @@
 """`NetworkVAR`: the options, joined to the engines that serve them."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -58,10 +59,16 @@ class NetworkVAR(NetworkOptions):
         ``"threshold"``, ``"lagged-threshold"`` or ``"mixture"``.
     noise
         For continuous data: ``"scalar"``, ``"node"``, ``"stochastic"``, or the panel's ``"given"`` covariance.
+    network_noise
+        For continuous data: correlate the errors of a row along the panel's first network, e = rho W e + noise.
     intercept
         Whether there is one.
     lags, own_lags, network_lags
         An order, or the lags themselves, such as ``(1, 12)``. The last two override the first; 0 drops them.
+    mean_lags
+        The same for the mean over all nodes, which stands in for what moves them all.
+    factors
+        The number of principal components beyond that mean, to add at each network lag.
     hops
         Powers of W to include at each network lag.
     stages
@@ -77,13 +84,22 @@ class NetworkVAR(NetworkOptions):
         The panel's covariates to use (all by default), and one that is an exposure.
     season, harmonics
         A period in rows, and the number of sine and cosine pairs.
+    trend
+        Add a linear trend.
     node_level, memory, common_shock
         Add each node's slowly faded level, its faded older lags, or a shock that lasts one row.
+    volatile_shock
+        Let the common shock's sd follow the recent changes in the panel's mean.
     node_effects
-        Pooled deviations by node, of the ``"intercept"``, the ``"own_lag"`` or both.
+        Pooled deviations by node. Any of ``"intercept"``, ``"own_lag"`` (the first), ``"own_lags"``, ``"mean_lags"``,
+        ``"factors"``, ``"trend"``, ``"season"``, and ``"common_shock"`` for its loading.
+    within
+        Take each lag net of its node's level, trend, season and response to the mean, so that it cannot stand in for
+        them.
     static, by_group
         Terms to hold constant, and terms that differ by the panel's groups: coefficient names, ``"own"``,
-        ``"network"``, ``"lag"``, ``"memory"``, ``"level"``, ``"covariates"``, ``"season"`` or ``"all"``.
+        ``"network"``, ``"lag"``, ``"mean_lags"``, ``"factors"``, ``"memory"``, ``"level"``,
+        ``"covariates"``, ``"trend"``, ``"season"`` or ``"all"``.
     center
         Let slopes drift about the regressors' means, which suits data far from zero. By default the
         coefficients as written drift independently.
@@ -113,7 +129,7 @@ class NetworkVAR(NetworkOptions):
         return Engines.of(space.design).nuts.form(space, fast, extend).model
 
     def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:
-        Design(self, panel).require_samplable(is_integrated=FAMILIES[self.family].is_gaussian and extend is None)
+        Design(self, panel).require_samplable(is_integrated=self.is_summable and extend is None)
         watch = Stopwatch()
         with watch.running():
             space = StateSpace.of(self, panel)
@@ -130,8 +146,17 @@ class NetworkVAR(NetworkOptions):
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         return ablation.ablations(self, panel)
 
+    def with_covariate(self, name: str) -> Self:
+        covariates = None if self.covariates is None else (*self.covariates, name)
+        # Steps that are given by name leave none for it.
+        static = (*self.static, name) if isinstance(self.state_sd, Mapping) else self.static
+        return replace(self, covariates=covariates, static=static)
+
     def describe(self) -> str:
         family = FAMILIES[self.family]
         link = "additive" if self.link == "additive" else family.link
         detail = NOISES[self.noise].title if family.is_continuous else f"the {link} link"
-        return f"{family.title} network VAR with {EVOLUTIONS[self.evolution].title} and {detail}"
+        if self.network_noise:
+            detail += ", correlated along the network"
+        kind = "network VAR, adjusted for each node's own behaviour," if self.within else "network VAR"
+        return f"{family.title} {kind} with {EVOLUTIONS[self.evolution].title} and {detail}"

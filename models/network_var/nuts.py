@@ -29,7 +29,7 @@ _WIDE = 200  # states over all rows
 
 def is_integrated(space: StateSpace, extend: Extension | None) -> bool:
     """Whether the cells' likelihood is quadratic in the path, so that a gradient need not visit them."""
-    return space.family.is_gaussian and extend is None
+    return space.model.is_summable and extend is None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

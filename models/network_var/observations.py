@@ -5,11 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from spillover.data.errors import InputError
+from spillover.data.panel import Panel
 from spillover.filters.cells import Cells
 from spillover.models.network_var.correlated_noise import CorrelatedNoise
-from spillover.models.network_var.design import Design
+from spillover.models.network_var.design import NOISE_NETWORK, Design
+from spillover.models.network_var.options import NetworkOptions
 from spillover.models.network_var.scaling import Scaling, choose_scaling
 from spillover.models.network_var.totals import Totals
+from spillover.models.network_var.whitening import Whitening
 
 
 class Observations:
@@ -35,6 +38,19 @@ class Observations:
         self._hidden = hidden
         self.scaling = self._first_scaling() if scaling is None else scaling
 
+    @classmethod
+    def as_fitted(
+        cls,
+        model: NetworkOptions,
+        panel: Panel,
+        scaling: Scaling,
+        start: int | None = None,
+        hidden: np.ndarray | None = None,
+    ) -> "Observations":
+        """In the coordinates of an earlier fit, to which the panel may have added rows."""
+        fitted_rows = None if scaling.fitted_rows is None else int(scaling.fitted_rows)
+        return cls(Design(model, panel, fitted_rows), scaling, start, hidden)
+
     def _first_scaling(self) -> Scaling:
         if self.length < 2:
             raise InputError(
@@ -44,7 +60,7 @@ class Observations:
         raw = self._raw_cells(None)
         if np.isnan(raw.response).all():
             raise InputError(
-                "No cell can be modelled: each is missing, or lacks a lag, a covariate or a network. Check "
+                "No cell can be modelled: each is missing, or lacks a covariate or a network. Check "
                 "that the covariates and the network cover the panel's times."
             )
         scaling = choose_scaling(self.design, raw)
@@ -60,8 +76,7 @@ class Observations:
         bases = np.empty((self.length, len(design.member), nodes))
         offsets = np.zeros((self.length if design.model.offset else 1, nodes))
         response = panel.values[self.start :].copy()
-        past = design.past(self.start)
-        for t, row in enumerate(design.rows_from(self.start)):
+        for t, (past, row) in enumerate(design.walk(self.start)):
             known = design.regressors(past, row)
             offset = offsets[t % len(offsets)]
             offset[:] = known.offset
@@ -74,7 +89,6 @@ class Observations:
                 response[t, is_unknown] = np.nan
                 regressors[t][:, is_unknown] = 0
                 bases[t][:, is_unknown] = 1
-            past.push(panel.values[row.position])
         return Cells(response, regressors, np.nan_to_num(offsets), bases, design.member, np.zeros((0, 0)))
 
     def _finished(self, raw: Cells, scaling: Scaling) -> Cells:
@@ -99,6 +113,17 @@ class Observations:
     def used(self) -> np.ndarray:
         """(T, N): the cells that the likelihood covers."""
         return ~np.isnan(self.cells.response)
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        design = self.design
+        widening = design.lags.widening
+        if widening is not None:  # a known total may stand in a missing cell
+            widening = np.where(np.isnan(design.panel.values), 1.0, widening)[self.start :]
+        networks = None
+        if design.model.network_noise:
+            networks = design.networks[NOISE_NETWORK].at(design.panel.times[self.start :])
+        return Whitening(self.used, widening, networks)
 
     @cached_property
     def correlated(self) -> CorrelatedNoise:

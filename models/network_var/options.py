@@ -8,19 +8,43 @@ import numpy as np
 
 from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
 from spillover.data.panel import Panel
-from spillover.models.base import Model
+from spillover.models.base import Adjustment, Model
 from spillover.models.network_var import summary
 from spillover.models.options import as_tuple, frozen
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES, Family
 from spillover.models.parts.noises import NOISES
 from spillover.models.parts.priors import Prior, is_positive
-from spillover.models.parts.terms import CommonShock, Harmonic, Intercept, Lag, Level, Memory, Regressor, Term
+from spillover.models.parts.terms import (
+    CommonShock,
+    FactorLag,
+    Harmonic,
+    Intercept,
+    Lag,
+    Level,
+    MeanLag,
+    Memory,
+    NodeTerm,
+    Regressor,
+    Term,
+    Trend,
+    VolatileShock,
+)
 
 if TYPE_CHECKING:
     from spillover.models.network_var.posterior import NetworkPosterior
 
-NODE_EFFECTS = ("intercept", "own_lag")
+# Each kind, and what a model needs for it.
+NODE_EFFECTS = {
+    "intercept": "the intercept",
+    "own_lag": "the first own lag",
+    "own_lags": "own lags",
+    "mean_lags": "mean_lags",
+    "factors": "factors",
+    "trend": "a trend",
+    "season": "a season",
+    "common_shock": "a common shock",
+}
 MOST_COEFFICIENTS = 500
 _NAME_LISTS = ("covariates", "static", "by_group", "node_effects")
 
@@ -36,10 +60,13 @@ class NetworkOptions(Model):
     link: str = "log"
     evolution: str = "shrinkage"
     noise: str = "scalar"
+    network_noise: bool = False
     intercept: bool = True
     lags: int | Sequence[int] = 1
     own_lags: int | Sequence[int] | None = None
     network_lags: int | Sequence[int] | None = None
+    mean_lags: int | Sequence[int] = 0
+    factors: int = 0
     hops: int = 1
     stages: Sequence[int] | None = None
     raw_lags: bool = False
@@ -51,10 +78,13 @@ class NetworkOptions(Model):
     offset: str | None = None
     season: float | None = None
     harmonics: int = 1
+    trend: bool = False
     node_level: bool = False
     memory: bool = False
     common_shock: bool = False
+    volatile_shock: bool = False
     node_effects: Sequence[str] = ()
+    within: bool = False
     static: Sequence[str] = ()
     by_group: Sequence[str] = ()
     center: bool = False
@@ -82,15 +112,23 @@ class NetworkOptions(Model):
             chosen.append(Intercept())
         chosen += self._network_lags(panel)
         chosen += [Lag(None, order=order) for order in self.orders("own_lags")]
+        chosen += [MeanLag(None, order=order) for order in self.orders("mean_lags")]
+        chosen += [
+            FactorLag(None, order=order, number=number)
+            for order in self.orders("network_lags") or [1]
+            for number in range(1, self.factors + 1)
+        ]
         if self.memory:
             chosen += [Memory(source) for source in self.term_sources(panel)]
         if self.node_level:
             chosen += [Level(source) for source in self.term_sources(panel)]
         chosen += [Regressor(name) for name in self._regressors(panel)]
+        if self.trend:
+            chosen.append(Trend())
         if self.season:
             chosen += Harmonic.of_season(self.season, self.harmonics)
         if self.common_shock:
-            chosen.append(CommonShock())
+            chosen.append(VolatileShock() if self.volatile_shock else CommonShock())
         return chosen
 
     def term_sources(self, panel: Panel) -> list[str | None]:
@@ -122,13 +160,42 @@ class NetworkOptions(Model):
         """What the coefficients mean, in words."""
         return summary.findings(posterior, level)
 
+    def adjustment(self, panel: Panel) -> Adjustment | None:
+        if not self._networks(panel):
+            return None
+        kept = ["hops", "stages", "offset", "memory"]
+        if self.season:
+            kept += ["season", "harmonics"]
+        if self.within:  # it is adjusted already, so only its evolution is replaced
+            kept += ["family", "noise", "network_noise", "own_lags", "mean_lags", "season", "trend", "node_effects"]
+            kept += ["factors", "common_shock", "volatile_shock", "zero_inflated"]
+        elif self.zero_inflated:
+            kept.append("zero_inflated")
+        elif self.offset and self.family_on(panel).is_continuous:  # it may be no exposure
+            kept.append("family")
+        options = {name: getattr(self, name) for name in kept}
+        options["lags"] = self.orders("own_lags") or 1
+        options["network_lags"] = None if self.stages else self.orders("network_lags")
+        options["covariates"] = self._regressors(panel)
+        split = [term for term in self.terms(panel) if term.selectors & {*self.by_group} or "all" in self.by_group]
+        options["by_group"] = [term.name for term in split if isinstance(term, NodeTerm) and term.is_feedback]
+        return Adjustment(options, panel.with_networks({name: panel.networks[name] for name in self._networks(panel)}))
+
+    @property
+    def is_summable(self) -> bool:
+        """Whether NUTS integrates the path out. That needs Gaussian cells, and repays its cost only while the rows'
+        information is cheap."""
+        has_costly_effects = self.within or "common_shock" in self.node_effects
+        is_correlated = self.network_noise or (NOISES[self.noise].is_given and bool(self.node_effects))
+        return FAMILIES[self.family].is_gaussian and not (has_costly_effects or is_correlated)
+
     @property
     def side_networks(self) -> Sequence[str]:
         """Networks of the panel that get no terms."""
         return ()
 
     def orders(self, option: str) -> list[int]:
-        """The lags of ``"own_lags"`` or ``"network_lags"``."""
+        """The lags of ``"own_lags"``, ``"network_lags"`` or ``"mean_lags"``."""
         if option == "network_lags" and self.stages is not None:
             return [order for order, count in enumerate(self.stages, 1) if count]
         value = self.lags if getattr(self, option) is None else getattr(self, option)
@@ -141,12 +208,13 @@ class NetworkOptions(Model):
         require_choice("noise", self.noise, NOISES)
         for effect in self.node_effects:
             require_choice("node effect", effect, NODE_EFFECTS)
-        for name in ("lags", "own_lags", "network_lags"):
+        for name in ("lags", "own_lags", "network_lags", "mean_lags"):
             if isinstance(value := getattr(self, name), tuple):
                 for order in value:
                     require_whole(f"Each of {name}", order, 1)
-            elif value is not None or name == "lags":
+            elif value is not None or name in ("lags", "mean_lags"):
                 require_whole(name, value, 0, MOST_COEFFICIENTS)
+        require_whole("factors", self.factors, 0, MOST_COEFFICIENTS)
         require_whole("hops", self.hops, 1, MOST_COEFFICIENTS)
         if not isinstance(self.stages, tuple | None):
             raise InputError(f"stages takes a number for each lag, as in (2, 1), not {self.stages!r}.")
@@ -170,6 +238,16 @@ class NetworkOptions(Model):
     def _check_combinations(self) -> None:
         family = FAMILIES[self.family]
         additive = self.link == "additive"
+        has_term = {
+            "intercept": self.intercept,
+            "own_lag": 1 in self.orders("own_lags"),
+            "own_lags": self.orders("own_lags"),
+            "mean_lags": self.orders("mean_lags"),
+            "factors": self.factors,
+            "trend": self.trend,
+            "season": self.season,
+            "common_shock": self.common_shock,
+        }
         refusals = {
             "The additive link is for counts. Choose the Poisson or negative-binomial family, or drop the link.":
                 additive and not family.is_count,
@@ -186,10 +264,22 @@ class NetworkOptions(Model):
                 self.noise_sd is not None and self.noise != "scalar",
             "A hyperparameter is set both by its own option and in priors. Keep one.":
                 any(getattr(self, name) is not None and name in self.priors for name in ("state_sd", "noise_sd")),
-            "Node intercepts vary about the intercept. Keep the intercept, or drop that node effect.":
-                "intercept" in self.node_effects and not self.intercept,
-            "Node own lags vary about the first own lag. Keep that lag, or drop that node effect.":
-                "own_lag" in self.node_effects and 1 not in self.orders("own_lags"),
+            **{
+                f"The node effect '{kind}' needs {NODE_EFFECTS[kind]} to vary about. Keep that, or drop the effect.":
+                    not has_term[kind]
+                for kind in self.node_effects
+            },
+            "volatile_shock scales the common shock, under any link but the additive. Add common_shock, or drop it.":
+                self.volatile_shock and (additive or not self.common_shock),
+            "A factor acts through each node's own loading on it. Add the node effect 'factors', or drop them.":
+                self.factors and "factors" not in self.node_effects,
+            "Lags that are net of each node's level need node intercepts. Add that node effect, or drop within.":
+                self.within and "intercept" not in self.node_effects,
+            "The additive link sums positive terms, so it takes no mean_lags, factors or within. Use the log link.":
+                additive and (self.within or self.factors or self.orders("mean_lags")),
+            "Noise along the network needs continuous data, and neither a given covariance nor known totals. For "
+            "counts, use a network copula.":
+                self.network_noise and (not family.is_continuous or NOISES[self.noise].is_given or self.totals),
             "Under the lagged threshold only a small step can set off a break, so state_sd cannot be 0. Drop it.":
                 self.evolution == "lagged-threshold"
                 and 0 in (self.state_sd.values() if isinstance(self.state_sd, Mapping) else [self.state_sd]),

@@ -72,8 +72,8 @@ class Pilot:
 
     def node_effect(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The information and the potential of one kind of node effect, node by node."""
-        values, nodes = self.smoother.values, self.space.nodes
-        information = np.diag(self.smoother.coupling.information)[index * nodes : (index + 1) * nodes]
+        values = self.smoother.values
+        information = self.smoother.coupling.messages(np.array(values.effect_sds))[0][index]
         return information, (information + 1 / values.effect_sds[index] ** 2) * values.effects[index]
 
 

@@ -80,6 +80,10 @@ class NetworkPosterior(PlugInFilter, Posterior):
         return Design(self.model, self.panel)
 
     @property
+    def link(self) -> str:
+        return "additive" if self.design.additive else self.family.link
+
+    @property
     def next_sd(self) -> np.ndarray | None:
         return None if self.state.discounted is None else self.state.discounted.next_sd[None]
 

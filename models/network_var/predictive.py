@@ -77,9 +77,7 @@ def _rows(
     design, observed = space.design, space.panel.values
     linear = design.linear(draws.coefficients)
     simulator = Simulator(space, draws.values, len(linear), rng, cap_for(np.nanmax(observed)))
-    past = design.past(0)
-    for values in observed[: space.start]:
-        past.push(np.where(np.isnan(values), np.nanmean(observed), values) if free else values)
+    past = design.past(space.start)
     for t, row in enumerate(design.rows_from(space.start)):
         if networks:
             row = row._replace(networks={"network": next(networks)})
@@ -87,4 +85,4 @@ def _rows(
         cells = amend(row.position, simulator.row(past, row, linear[:, t], noise_sd))
         yield cells
         last = past.recent[0] if past.recent else np.nan  # stands in where a covariate or a network is unknown
-        past.push(np.where(np.isnan(cells), last, cells) if free else observed[row.position])
+        past.push(np.where(np.isnan(cells), last, cells) if free else design.lags.values[row.position])

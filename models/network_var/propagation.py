@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from spillover.data.errors import InputError
+from spillover.models.network_var.design import NOISE_NETWORK, RowDesign
+from spillover.models.network_var.network_noise import correlate
 from spillover.models.network_var.predictive import PathDraws
 from spillover.models.network_var.simulator import cap_for
 from spillover.models.network_var.state_space import StateSpace
-from spillover.models.network_var.timeline import Timeline
 from spillover.models.parts.families import DiscreteFamily
 from spillover.models.parts.hyperparameters import Hyperparameters
-from spillover.models.parts.past import Past, RowInputs
+from spillover.models.parts.past import RowInputs
 from spillover.models.parts.terms import NodeTerm
 from spillover.models.propagation import Link, Matrix, NonlinearPropagation, Operator, Propagation, hopped, thinned
 
@@ -39,7 +40,10 @@ def propagation(
     if space.family.is_continuous:
         notes = {term.propagation_note: None for term in space.design.node_terms if term.propagation_note}
         return LinearPropagation(space, draws, values, variance, learned, notes=tuple(notes))
-    return DiscretePropagation(space, draws, values, variance, learned, notes=(_SIMULATED,))
+    held = {
+        term.propagation_note: None for term in space.design.node_terms if term.is_baseline and term.propagation_note
+    }
+    return DiscretePropagation(space, draws, values, variance, learned, notes=(_SIMULATED, *held))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +75,15 @@ class LinearPropagation(Propagation):
             own = self.space.observations.correlated.covariance
         else:
             own = np.diag(self.variance[t % len(self.variance)])
-        return own + self.values.shock_sd**2
+        if (weights := self._row(t + self.space.start).networks.get(NOISE_NETWORK)) is not None:
+            rho = np.reshape(self.values.noise_rho, (1, 1))
+            own = correlate(correlate(own, weights, rho).T, weights, rho)
+        return own + np.outer(self._shock_sds(t), self._shock_sds(t))
+
+    def _shock_sds(self, t: int) -> np.ndarray:
+        space, is_shock = self.space, self.space.design.is_shock
+        size = space.cells.design[t, is_shock].max(initial=0) or 1.0 if space.model.volatile_shock else 1.0
+        return self.values.shock_sd * size * space.node_factor(self.values)[is_shock].sum(axis=0)
 
     def at(self, rows: Sequence[int]) -> Iterator[Operator]:
         size = self.space.nodes
@@ -113,8 +125,8 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
 
     def _noise(self, t: int) -> np.ndarray:
         variance = np.fmax(self._family.variance(self._means, self.values.shape), 1e-12)
-        loading = self._means / self.units
-        return np.diag(variance / self.units**2) + self.values.shock_sd**2 * np.outer(loading, loading)
+        shock_sds = self._shock_sds(t) * self._means / self.units
+        return np.diag(variance / self.units**2) + np.outer(shock_sds, shock_sds)
 
     def simulate(
         self, rows: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator
@@ -131,9 +143,8 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
             raise InputError("Some covariate is missing on these rows, so the response is unknown. Choose another row.")
         return found
 
-    def _mean(self, past: Past, row: RowInputs, coefficients: list[np.ndarray], paths: int, cap: float) -> np.ndarray:
-        design = self.space.design
-        mean = self._family.mean(design.predictor(design.regressors(past, row), coefficients))
+    def _mean(self, known: RowDesign, coefficients: list[np.ndarray], paths: int, cap: float) -> np.ndarray:
+        mean = self._family.mean(self.space.design.predictor(known, coefficients))
         return np.broadcast_to(np.minimum(mean, cap), (paths, self.space.nodes))
 
     def _paired_responses(
@@ -151,7 +162,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
         values = self.draws.values.take([drawn])
         linear = space.design.linear(self.draws.coefficients[[drawn]])
         cap = cap_for(np.nanmax(space.panel.values))
-        calm = Timeline(space.design).completed(rows[0].position + 1)
+        calm = space.design.past(rows[0].position + 1)
         shocked = calm.copy()
         shocked.amend(shock.sum(axis=-1))
         gaps = [((shocked.lag(1) - calm.lag(1))[:, None] * (shock != 0))[None]]
@@ -161,7 +172,8 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
             }
             coefficients = space.by_node(linear[:, row.position - space.start], values)
             row = row._replace(position=rows[0].position + ahead, networks=networks)
-            means = np.array([self._mean(past, row, coefficients, paths, cap) for past in (calm, shocked)])
+            known = [space.design.regressors(past, row, common_past=calm) for past in (calm, shocked)]
+            means = np.array([self._mean(each, coefficients, paths, cap) for each in known])
             parts = np.zeros((paths, *shock.shape))
             for link in (each for each in operator.links if each.order <= ahead):
                 parts += hopped(operator.along(link, gaps[-link.order]), link.hops)

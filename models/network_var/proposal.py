@@ -100,7 +100,7 @@ class PathProposal:
             dynamics = fresh.states.dynamics(values, fresh.length, after=(state, np.zeros((size, size))))
             paths[index], log_ratio = self._path(index, values, dynamics)
             columns = paths[index] @ self.to_columns
-            added = shift(index, fresh.coefficients(paths[index])) if shift else 0.0
+            added = shift(index, fresh.coefficients(paths[index])) if shift else None
             rows = fresh.expand(values, fresh.variances(values), columns, added)
             log_weights[index] += log_ratio + log_likelihood(rows, columns)
         new = path_variables(fresh, self._by_chain(paths))

@@ -6,12 +6,30 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from spillover.filters import determinants
+from spillover.filters.cells import Cells
 from spillover.filters.laplace import loading
-from spillover.models.network_var.design import RowDesign
+from spillover.models.network_var.design import NOISE_NETWORK, RowDesign
+from spillover.models.network_var.network_noise import correlate
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.pymc import ops
 from spillover.models.pymc.ops import data
+
+
+class PredictorParts(NamedTuple):
+    """As the fused kernel takes them."""
+
+    cells: Cells
+    states: Any  # (T, K)
+    deviation: Any  # (K, N) or None
+    shift: Any  # (T, N) or None
+
+    @classmethod
+    def whole(cls, cells: Cells, predictor: Any) -> "PredictorParts":
+        """For a predictor that the kernel cannot form itself."""
+        bare = cells._replace(design=cells.design[:, :0], offset=np.zeros((1, cells.response.shape[1])))
+        return cls(bare, data(np.zeros((len(cells.response), 0))), None, predictor)
 
 
 class CellModel(NamedTuple):
@@ -27,13 +45,20 @@ class CellModel(NamedTuple):
         summed = self.path @ loading(space.states.column_of) if space.design.evolution.reverts else self.path
         return summed + data(space.scaling.reference)
 
+    def _effects(self, are_loadings: bool) -> list[tuple[Any, np.ndarray]]:
+        """Each with its (K,) loading on the states."""
+        every = zip(self.values.effects, self.space.effect_loading, self.space.is_loading, strict=True)
+        return [(effect, sizes) for effect, sizes, is_loading in every if is_loading == are_loadings]
+
     def _predictor(self) -> Any:
         space, cells = self.space, self.space.cells
         states = self._column_states()
         coefficients = [states[:, k, None] for k in range(len(space.design.columns))]
-        for effect, sizes in zip(self.values.effects, space.effect_loading, strict=True):
+        for effect, sizes in self._effects(are_loadings=False):
             for k in np.flatnonzero(sizes):
                 coefficients[k] = coefficients[k] + data(sizes[k]) * effect
+        for effect, sizes in self._effects(are_loadings=True):
+            coefficients[sizes.argmax()] *= 1 + effect
         columns = [data(each) for each in cells.design.swapaxes(0, 1)]
         bases = [data(each) for each in cells.base.swapaxes(0, 1)]
         offset = data(cells.offset) if space.model.offset else 0.0
@@ -49,11 +74,15 @@ class CellModel(NamedTuple):
             return
         response, used = space.cells.response, space.used
         sd = pt.shape_padright(values.noise_sd) * values.node_noise
+        if (widening := space.observations.whitening.widening) is not None:
+            sd = sd * data(widening)
+        if space.model.network_noise:
+            self._observe_along_network(predictor, pt.broadcast_to(sd, used.shape))
+            return
         dims: tuple[str, ...] | None = ("time", "node")
         if not used.all():
             kept = np.flatnonzero(used)
-            if space.noise.by_node:
-                sd = pt.broadcast_to(sd, used.shape).ravel()[kept]
+            sd = pt.broadcast_to(sd, used.shape).ravel()[kept]
             predictor = predictor.ravel()[kept]
             response = response[used]
             dims = None
@@ -65,14 +94,51 @@ class CellModel(NamedTuple):
         else:
             getattr(pm, name)("y", **arguments, observed=data(response), dims=dims)
 
+    def _noise_of(self, errors: Any, rho: Any) -> tuple[Any, Any]:
+        """e - rho W e for the used cells, and the log determinant of that map."""
+        whitening = self.space.observations.whitening
+        errors = errors * data(self.space.used)
+        log_determinant = determinants.log_determinant(whitening.traces.sum(axis=0), rho, data, pt)
+        return errors - rho * ops.gather(errors, whitening.ties), log_determinant
+
+    def _observe_along_network(self, predictor: Any, sd: Any) -> None:
+        """One variable for all cells. Those that are left out hold zeros, which its density passes over."""
+        space, family = self.space, self.space.family
+        networks = space.design.networks[NOISE_NETWORK].at(space.panel.times[space.start :])
+
+        def log_density(cells: Any, predictor: Any, sd: Any, shape: Any, rho: Any) -> Any:
+            noise, log_determinant = self._noise_of(cells - predictor, rho)
+            name, arguments = family.in_pymc(0.0, sd, shape)
+            return (pm.logp(getattr(pm, name).dist(**arguments), noise) * data(space.used)).sum() + log_determinant
+
+        def draw(predictor: np.ndarray, sd: np.ndarray, shape: Any, rho: Any, rng: Any, size: Any) -> np.ndarray:
+            noise = family.sample(np.zeros(predictor.shape), sd, shape, rng)
+            for t, weights in enumerate(networks):
+                if weights is not None:
+                    noise[t] = correlate(noise[[t]], weights, np.reshape(rho, (1, 1)))[0]
+            return predictor + noise
+
+        pm.CustomDist(
+            "y",
+            *map(pt.as_tensor, (predictor, sd, self.values.shape, self.values.noise_rho)),
+            logp=log_density,
+            random=draw,
+            signature="(t,n),(t,n),(),()->(t,n)",
+            observed=data(np.nan_to_num(space.cells.response)),
+            dims=("time", "node"),
+        )
+
     def _observe_correlated(self, predictor: Any) -> None:
         """One variable for each pattern of missing cells."""
-        noise = self.space.observations.correlated
+        noise, whitening = self.space.observations.correlated, self.space.observations.whitening
+        response = self.space.cells.response
+        if not whitening.is_identity:  # then the variables are the cells over their widening
+            predictor, response = predictor * data(whitening.scale), response * whitening.scale
+            pm.Potential("widening", data(whitening.log_scales.sum()))
         for index, (rows, seen) in enumerate(each for each in noise.patterns if each[1].any()):
             block = np.ix_(rows, seen)
             covariance = noise.covariance[np.ix_(seen, seen)]
-            observed = self.space.cells.response[block]
-            pm.MvNormal(f"y{index or ''}", mu=predictor[block], cov=covariance, observed=observed)
+            pm.MvNormal(f"y{index or ''}", mu=predictor[block], cov=covariance, observed=response[block])
 
     def observe_fast(self) -> None:
         """The same log likelihood as one potential, where a kernel can compute it."""
@@ -81,33 +147,63 @@ class CellModel(NamedTuple):
         else:
             pm.Potential("likelihood", self._fused_log_likelihood(self.space.family.fused_kernel))
 
-    def _fused_log_likelihood(self, code: int) -> Any:
-        space, values = self.space, self.values
-        cells, used = space.cells, space.used
+    def _linear_parts(self) -> PredictorParts:
+        space = self.space
         states = self._column_states()
-        deviation = shift = precisions = None
-        if space.design.additive:  # the kernel's own predictor is linear, so it is given this one whole
-            cells = cells._replace(design=cells.design[:, :0], offset=np.zeros_like(cells.offset))
-            states = data(np.zeros((space.length, 0)))
-            shift = self._predictor()
-        else:
-            if space.effects:
-                loadings = zip(values.effects, space.effect_loading, strict=True)
-                deviation = sum(data(sizes[:, None]) * effect for effect, sizes in loadings)
-            if self.extra_term is not None:
-                shift = self.extra_term + data(np.zeros(used.shape))
-        total = space.family.fused_constant(cells.response[used], values.shape)
+        deviation = shift = None
+        if effects := self._effects(are_loadings=False):
+            deviation = sum(data(sizes[:, None]) * effect for effect, sizes in effects)
+        shifts = []
+        for effect, sizes in self._effects(are_loadings=True):
+            k = sizes.argmax()
+            shifts.append((states[:, k] * data(space.cells.design[:, k].max(axis=1)))[:, None] * effect)
+        if self.extra_term is not None:
+            shifts.append(self.extra_term + data(np.zeros(space.used.shape)))
+        if shifts:
+            shift = sum(shifts[1:], shifts[0])
+        return PredictorParts(space.cells, states, deviation, shift)
+
+    def _whitened(self, parts: PredictorParts) -> tuple[PredictorParts, Any]:
+        """Of continuous cells, with the log Jacobian."""
+        cells, states, deviation, shift = parts
+        whitening = self.space.observations.whitening
+        scale = whitening.scale
+        log_jacobian = data(whitening.log_scales.sum())
+        response = cells.response - cells.offset
+        if not self.space.model.network_noise:
+            offset = np.zeros((1, self.space.nodes))
+            cells = cells._replace(response=response * scale, design=cells.design * scale[:, None], offset=offset)
+            return PredictorParts(
+                cells, states, deviation, None if shift is None else shift * data(scale)
+            ), log_jacobian
+        design = data(cells.design)
+        errors = data(np.nan_to_num(response)) - ops.predictor(design, states, data(np.ones(cells.deviation.shape)))
+        if deviation is not None:
+            errors -= ops.predictor(design, data(np.ones(cells.design.shape[:2])), deviation)
+        if shift is not None:
+            errors -= shift
+        noise, log_determinant = self._noise_of(errors, self.values.noise_rho)
+        whole = PredictorParts.whole(cells._replace(response=0 * response), -noise * data(scale))
+        return whole, log_jacobian + log_determinant
+
+    def _fused_log_likelihood(self, code: int) -> Any:
+        space, values, used = self.space, self.values, self.space.used
+        parts = PredictorParts.whole(space.cells, self._predictor()) if space.design.additive else self._linear_parts()
+        total = space.family.fused_constant(space.cells.response[used], values.shape)
+        precisions = None
         if space.family.is_continuous:
+            parts, log_jacobian = self._whitened(parts)
             row_sd = values.noise_sd * data(np.ones(space.length))
             node_sd = values.node_noise if space.noise.by_node else data(np.ones(space.nodes))
             precisions = row_sd**-2, node_sd**-2
             total -= (data(used.sum(axis=1)) * pt.log(row_sd)).sum() + (data(used.sum(axis=0)) * pt.log(node_sd)).sum()
+            total += log_jacobian
         return total + ops.cell_log_likelihood(
             code,
-            cells,
-            states,
-            deviation=deviation,
-            shift=shift,
+            parts.cells,
+            parts.states,
+            deviation=parts.deviation,
+            shift=parts.shift,
             precisions=precisions,
             shape=values.shape,
             zero_share=values.zero_share,

@@ -166,7 +166,7 @@ class FastForm(Form):
     @property
     def reported_names(self) -> list[str]:
         """Its variables, less those that only serve as the sampler's coordinates."""
-        pooled = [f"{name}_standard" for name in ("node_noise", *self.space.effects)]
+        pooled = [f"{name}_standard" for name in ("constant", "node_noise", *self.space.effects)]
         hidden = {"path", "path_noise", "volatility_noise", *pooled}
         return [each.name for each in self.model.free_RVs + self.model.deterministics if each.name not in hidden]
 
@@ -181,15 +181,58 @@ class TransportedForm(FastForm):
     def _add_path_and_cells(self) -> None:
         self._reported(self._path()).observe_fast()
 
+    def _potential_change(self) -> Any:
+        """(T, K): what the node effects' distance from the pilot's does to the rows. The approximation must follow
+        the effects, or the two would fight."""
+        linked = self.pilot.smoother.coupling
+        change = pt.stack(list(self.values.effects)) - data(linked.effects)
+        deviation = (data(linked.loading[..., None]) * change[:, None]).sum(axis=0)
+        cells = ops.predictor(data(linked.design), data(linked.row_factor), deviation)
+        columns = zip(linked.design.swapaxes(0, 1), linked.node_factor, strict=True)
+        weighted = np.stack([linked.weigh(column * factor) for column, factor in columns], axis=1)
+        return ops.row_sums(data(weighted), data(-np.ones(linked.node_factor.shape)), cells)
+
+    def _constant_states(self, is_constant: np.ndarray, change: Any) -> Any:
+        """As coordinates of their own, standardised by the pilot."""
+        smoother, columns = self.pilot.smoother, len(self.space.design.columns)
+        block = np.ix_(is_constant, is_constant)
+        pulls = [np.outer(np.eye(self.space.length, 1), each) for each in np.eye(columns)[is_constant[:columns]]]
+        responses = np.array([smoother.respond(each) @ smoother.respond.to_columns for each in pulls])
+        root = np.linalg.cholesky(smoother.conditional.covariance[0][block])
+        standard = pm.Flat("constant_standard", shape=len(root))
+        states = data(smoother.conditional.mean[0, is_constant]) + (data(responses) * change).sum(axis=(1, 2))
+        states += (data(root) * standard).sum(axis=1)
+        prior = self.space.states.initial_covariance[block]
+        constant = np.log(np.diag(root)).sum() - np.linalg.slogdet(2 * np.pi * prior)[1] / 2
+        square = (data(np.linalg.inv(prior)) * states * states[:, None]).sum()
+        pm.Potential("constant_prior", data(constant) - square / 2)
+        return states
+
+    def _constant_apart(self) -> np.ndarray:
+        """(S,) the states to keep out of the transport, whose cost is cubic in their number. An adjusted model has many
+        that never move."""
+        space = self.space
+        is_constant = ~(space.design.moves | space.design.is_shock)[space.states.column_of]
+        covariance = space.states.initial_covariance
+        is_independent = np.abs(covariance[is_constant][:, ~is_constant]).sum() <= 1e-9 * covariance.trace()
+        return is_constant & (space.model.within and is_independent and not is_constant.all())
+
     def _path(self) -> Any:
-        space, smoother = self.space, self.pilot.smoother
-        information, potential = smoother.lifted
+        space = self.space
+        information, potential = self.pilot.smoother.lifted
         shifted = data(potential)
-        if space.effects:  # the approximation follows the effects, or the two would fight
-            cross = smoother.coupling.cross.take(space.states.column_of, axis=1).reshape(potential.size, -1)
-            change = pt.concatenate(list(self.values.effects)) - data(space.flat_effects(smoother.values))
-            shifted = shifted - (data(cross) @ change).reshape(shifted.shape)
+        if space.effects:
+            change = self._potential_change()
+            shifted = shifted + (change[:, space.states.column_of] if space.design.evolution.reverts else change)
         transition, step_sds, covariance = self._dynamics
+        if (is_constant := self._constant_apart()).any():
+            constant = self._constant_states(is_constant, change)
+            rest = np.flatnonzero(~is_constant)
+            given = shifted[:, rest] - (data(information[:, rest][..., is_constant]) * constant).sum(axis=-1)
+            dynamics = transition[rest], step_sds[:, rest], covariance[np.ix_(rest, rest)]
+            moving = _transported("path", np.ascontiguousarray(information[:, rest][..., rest]), given, *dynamics)
+            both = pt.concatenate([moving, constant * data(np.ones((space.length, 1)))], axis=1)
+            return both[:, np.argsort(np.append(rest, np.flatnonzero(is_constant)))]
         if space.design.moves.any() or space.design.is_shock.any():
             return _transported("path", information, shifted, transition, step_sds, covariance)
         # Constant coefficients see all the rows as one.

@@ -13,7 +13,6 @@ from spillover.filters import laplace
 from spillover.filters.cells import PredictorMoments, predictor_moments
 from spillover.filters.kalman import Moments
 from spillover.models.network_var import copula
-from spillover.models.network_var.design import Design
 from spillover.models.network_var.filter import OnlinePass, Smoother, run_online, run_with_variances
 from spillover.models.network_var.observations import Observations
 from spillover.models.network_var.options import NetworkOptions
@@ -120,7 +119,10 @@ class OriginFilter:
             known[waiting:] = [row._replace(networks=timeline.rows[end - 1].networks) for row in known[waiting:]]
             if self.future:
                 rows = with_future(known, waiting, self.future(end, past, start.paths, rng))
-        simulator = Simulator(self.space, start.values, start.paths, rng, cap_for(timeline.largest[end]))
+        values = start.values
+        if in_sample and (widening := self.space.design.lags.widening) is not None:
+            values = values._replace(node_noise=values.node_noise * widening[end])
+        simulator = Simulator(self.space, values, start.paths, rng, cap_for(timeline.largest[end]))
         return islice(simulator.onward(start, past, rows, waiting, horizon), waiting, None)
 
     def log_density(self, row: int, in_sample: bool) -> float:
@@ -133,7 +135,7 @@ class OriginFilter:
             return float(self.online.row_evidence[t])
         panel = space.panel.head(row + 1)
         panel = panel.with_networks({name: each.until(panel.times[row - 1]) for name, each in panel.networks.items()})
-        fresh = StateSpace(space.model, Observations(Design(space.model, panel), space.scaling, row), space.noise)
+        fresh = StateSpace(space.model, Observations.as_fitted(space.model, panel, space.scaling, row), space.noise)
         dynamics = fresh.states.dynamics(self.values, 1, (self.before.mean[t], self.before.covariance[t]))
         variance = self.variance[[t % len(self.variance)]]
         return float(run_with_variances(fresh, self.values, dynamics, variance).row_evidence[0])
@@ -177,7 +179,9 @@ class PlugInFilter(Forecaster):
         )
 
     def state_space(self, panel: Panel, start: int | None = None, hidden: np.ndarray | None = None) -> StateSpace:
-        return StateSpace(self.model, Observations(Design(self.model, panel), self.scaling, start, hidden), self.noise)
+        return StateSpace(
+            self.model, Observations.as_fitted(self.model, panel, self.scaling, start, hidden), self.noise
+        )
 
     def origins(
         self, panel: Panel, request: OriginRequest, rng: np.random.Generator, future: FutureNetworks | None = None

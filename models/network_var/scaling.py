@@ -11,6 +11,7 @@ import numpy as np
 
 from spillover.data.errors import InputError
 from spillover.filters.cells import Cells
+from spillover.filters.regressions import NodeRegressions
 from spillover.models.network_var.design import Design
 
 # The prior sd of the effect of one sd of a regressor: in sds of continuous data, or on the link's scale.
@@ -22,6 +23,7 @@ class Scaling(NamedTuple):
     reference: np.ndarray  # (K,) the prior mean, in the states' coordinates
     covariance: np.ndarray  # (K, K) the prior covariance, likewise
     unit: np.ndarray  # () the size of the noise; 1 on a link's scale
+    fitted_rows: np.ndarray | None = None  # () of the panel that it was chosen on; None in format 1
 
     @property
     def scale(self) -> np.ndarray:
@@ -45,9 +47,13 @@ def _standardizing_basis(design: Design, raw: Cells, used: np.ndarray, centred: 
     return basis
 
 
-def _residual_sd(raw: Cells, used: np.ndarray, basis: np.ndarray, centre: float) -> float:
+def _residual_sd(design: Design, raw: Cells, used: np.ndarray, basis: np.ndarray, centre: float) -> float:
     """Of least squares with constant coefficients."""
     target = np.where(used, raw.response - raw.offset - centre, 0)
+    if design.model.within and used.sum(axis=0).max() > 2 * len(basis):
+        target = used * NodeRegressions(raw.design[:, design.where(lambda term: term.is_baseline)], used).residuals(
+            target
+        )
     gram, moment = np.zeros(basis.shape), np.zeros(len(basis))
     for regressors, values in zip(raw.design, target, strict=True):
         scaled = basis.T @ regressors
@@ -72,7 +78,7 @@ def choose_scaling(design: Design, raw: Cells) -> Scaling:
     prior_sd = _LINK_PRIOR
     if family.is_continuous:
         spread = float(np.sqrt(np.mean((response - offset - centre) ** 2)))
-        unit = _residual_sd(raw, used, centred, centre) if response.size > 2 * len(basis) else spread
+        unit = _residual_sd(design, raw, used, centred, centre) if response.size > 2 * len(basis) else spread
         if unit <= 1e-13 * np.abs(response).max():
             if model.noise_sd is None and model.noise != "given":
                 raise InputError(
@@ -90,4 +96,6 @@ def choose_scaling(design: Design, raw: Cells) -> Scaling:
         mean = np.zeros(len(mean))
         root = model.prior_sd * np.eye(len(mean))
     root = np.linalg.solve(basis, root) * ~design.is_shock
-    return Scaling(basis, np.linalg.solve(basis, mean), root @ root.T, np.asarray(unit))
+    return Scaling(
+        basis, np.linalg.solve(basis, mean), root @ root.T, np.asarray(unit), np.asarray(len(design.panel.times))
+    )

@@ -8,6 +8,8 @@ import numpy as np
 
 from spillover.filters.algebra import square_roots
 from spillover.models.network_var import copula
+from spillover.models.network_var.design import NOISE_NETWORK
+from spillover.models.network_var.network_noise import NetworkNoiseCells, correlate
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.origins import CorrelatedCells, IndependentCells, Simulated
 from spillover.models.parts.hyperparameters import Hyperparameters
@@ -63,10 +65,11 @@ class Simulator:
     def _predictor(self, past: Past, row: RowInputs, linear: np.ndarray) -> np.ndarray:
         space, design = self.space, self.space.design
         known = design.regressors(past, row)
-        if design.additive or space.effects or any(np.ndim(each) > 1 for each in known.columns):
+        if design.additive or any(np.ndim(each) > 1 for each in known.columns):
             predictor = design.predictor(known, space.by_node(linear, self.values))
         else:  # all paths share the regressors, as they do one row ahead
-            predictor = linear @ np.array([np.broadcast_to(each, space.nodes) for each in known.columns]) + known.offset
+            columns = np.array([np.broadcast_to(each, space.nodes) for each in known.columns])
+            predictor = space.shared_predictor(linear, self.values, columns) + known.offset
         return np.broadcast_to(predictor, (self.count, space.nodes))
 
     def row(
@@ -95,7 +98,12 @@ class Simulator:
         if space.model.zero_inflated:
             cells *= rng.random(cells.shape) >= zero_share
         cells[is_unknown] = np.nan
-        return Simulated(cells, IndependentCells(space.family, predictor, sd, shape, zero_share), self.is_capped)
+        independent = IndependentCells(space.family, predictor, sd, shape, zero_share)
+        if (weights := row.networks.get(NOISE_NETWORK)) is None:
+            return Simulated(cells, independent, self.is_capped)
+        noise = np.nan_to_num(cells - predictor)
+        errors = correlate(noise, weights, np.reshape(values.noise_rho, (-1, 1)))
+        return Simulated(predictor + errors, NetworkNoiseCells(independent, weights, values.noise_rho, noise, errors))
 
     def onward(
         self,

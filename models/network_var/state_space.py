@@ -13,20 +13,18 @@ import xarray as xr
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.filters import cells as cell_kernels
+from spillover.filters import products
 from spillover.filters.cells import Cells, QuadraticLikelihood
-from spillover.filters.densities import cell_terms
-from spillover.filters.effects import Coupling
 from spillover.filters.kalman import Moments
 from spillover.models.network_var.design import Design
 from spillover.models.network_var.observations import Observations
-from spillover.models.network_var.options import NODE_EFFECTS, NetworkOptions
+from spillover.models.network_var.options import NetworkOptions
 from spillover.models.parts.families import ZERO_SHARE
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.noises import NOISES, DiscountedVariances, Noise
 from spillover.models.parts.priors import Parameter, Prior, initial_values, override
 from spillover.models.summaries import Marginals
 
-_TERM_OF_EFFECT = {"node_intercept": "intercept", "node_own_lag": "own_lag1"}
 _ESTIMATED_APART = ("node_noise", "copula", "copula_se")  # fields that have no prior of their own
 
 
@@ -45,7 +43,9 @@ class StateSpace:
         self.start = observations.start
         self.length = observations.length
         self.nodes = len(self.panel.nodes)
-        self.effects = [f"node_{kind}" for kind in NODE_EFFECTS if kind in model.node_effects]
+        self.effects = [term.effect_name for term in design.effect_terms]
+        self.is_loading = np.array([term.is_shock for term in design.effect_terms], dtype=bool)
+        self._last_cells: tuple[Any, Any, Cells] | None = None
         gaps = self.panel.gaps[self.start :] if self.panel.calendar.is_irregular else None
         self.states = design.evolution.states(
             design.moves, design.is_shock, design.evolution, scaling.scale, scaling.covariance, gaps
@@ -78,9 +78,10 @@ class StateSpace:
 
     @cached_property
     def effect_loading(self) -> np.ndarray:
-        """(E, K): the states' change for one unit of each kind of node effect."""
+        """(E, K): the states' change for one unit of each kind of node effect. That of the common shock `is_loading`:
+        it multiplies the shock by one plus itself."""
         columns = self.design.columns
-        acts_on = [[column.term.name == _TERM_OF_EFFECT[name] for column in columns] for name in self.effects]
+        acts_on = [[column.term == term for column in columns] for term in self.design.effect_terms]
         return np.reshape(acts_on, (len(self.effects), len(columns))) * self.scaling.scale
 
     @property
@@ -104,14 +105,26 @@ class StateSpace:
             found.append(Parameter("shock_sd", Prior("half-normal", scale=unit)))
         if self.family.is_continuous:
             found += self.noise.parameters(unit)
+        if model.network_noise:
+            found.append(Parameter("noise_rho", Prior("beta", a=1.0, b=1.0), is_fraction=True))
         if model.noise_sd is not None:
             given["noise_sd"] = model.noise_sd
         found += self.shapes
-        for index, (name, loading) in enumerate(zip(self.effects, self.effect_loading, strict=True)):
-            prior = Prior("half-normal", scale=unit / loading.max())
+        for index, name in enumerate(self.effects):
+            prior = Prior("half-normal", scale=self._effect_scale(index))
             found.append(Parameter(f"{name}_sd", prior, field="effect_sds", index=index))
         passed_over = self._other_engines_names(unit)
         return override(found, {name: prior for name, prior in given.items() if name not in passed_over})
+
+    def _effect_scale(self, index: int) -> float:
+        term, loading = self.design.effect_terms[index], self.effect_loading[index]
+        if term.is_shock:
+            return 1.0
+        k = loading.argmax()
+        if self.model.within and (term.is_baseline or term.is_intercept):
+            # No lag carries any of it, so it may be as large as the coefficient itself.
+            return float(np.sqrt(self.scaling.covariance[k, k]) / loading[k])
+        return float(self.scaling.unit / loading[k])
 
     def _other_engines_names(self, unit: float) -> set[str]:
         """Each engine passes over the priors that only the other's form of the noise has."""
@@ -160,46 +173,66 @@ class StateSpace:
     def variances(self, values: Hyperparameters, discounted: DiscountedVariances | None = None) -> np.ndarray:
         return self.noise.variances(values, self.nodes, discounted)
 
-    def cells_with(self, values: Hyperparameters, shift: Any = 0.0) -> Cells:
-        """The cells, with the node effects added to the coefficients and `shift` to the predictor."""
+    def deviation(self, values: Hyperparameters) -> np.ndarray:
+        """(K, N): the fixed part of each node's states."""
         deviation = self.cells.deviation
-        for effect, loading in zip(values.effects, self.effect_loading, strict=True):
-            deviation = deviation + np.outer(loading, effect)
-        return self.cells._replace(deviation=deviation, offset=self.cells.offset + shift)
+        for effect, loading, is_loading in zip(values.effects, self.effect_loading, self.is_loading, strict=True):
+            if not is_loading:
+                deviation = deviation + np.outer(loading, effect)
+        return deviation
 
-    def flat_effects(self, values: Hyperparameters) -> np.ndarray:
-        """(E N,)"""
-        return np.concatenate([np.broadcast_to(each, self.nodes) for each in values.effects])
+    def node_factor(self, values: Hyperparameters) -> np.ndarray:
+        """(K, N): what multiplies each node's columns."""
+        factor = np.ones((len(self.design.columns), self.nodes))
+        for index in np.flatnonzero(self.is_loading):
+            factor[self.design.is_shock] += values.effects[index]
+        return factor
+
+    def errors(self, values: Hyperparameters, shift: Any = 0.0) -> np.ndarray:
+        """Continuous cells less their predictor when the states are zero; zero where they are left out."""
+        cells = self.cells
+        fixed = products.predictor(cells.design, np.ones(cells.design.shape[:2]), self.deviation(values))
+        return np.where(self.used, cells.response - cells.offset - shift - fixed, 0.0)
+
+    def cells_with(self, values: Hyperparameters, shift: Any = None) -> Cells:
+        """The cells with the node effects put in, with `shift` added to the predictor, and whitened."""
+        if shift is not None:
+            return self._cells_with(values, shift)
+        last = self._last_cells
+        if last is None or last[0] is not values.effects or last[1] is not values.noise_rho:
+            last = self._last_cells = None  # it holds a copy of the design, and two may not fit
+            last = self._last_cells = values.effects, values.noise_rho, self._cells_with(values, 0.0)
+        return last[2]
+
+    def _cells_with(self, values: Hyperparameters, shift: Any) -> Cells:
+        cells, whitening = self.cells, self.observations.whitening
+        design = cells.design
+        if self.is_loading.any() or not whitening.is_identity:
+            design = design * self.node_factor(values)
+        if whitening.is_identity:
+            return cells._replace(design=design, deviation=self.deviation(values), offset=cells.offset + shift)
+        for column in design.swapaxes(0, 1):
+            column[:] = whitening.apply(column, values.noise_rho)
+        response = np.where(self.used, whitening.apply(self.errors(values, shift), values.noise_rho), np.nan)
+        offset = np.zeros((1, self.nodes))
+        return cells._replace(response=response, design=design, offset=offset, deviation=0 * cells.deviation)
+
+    def unwhitened(self, rows: QuadraticLikelihood, values: Hyperparameters) -> QuadraticLikelihood:
+        """The likelihood of the whitened cells, as that of the cells themselves."""
+        whitening = self.observations.whitening
+        if whitening.is_identity:
+            return rows
+        return rows._replace(normaliser=rows.normaliser + whitening.log_jacobian(values.noise_rho))
 
     def expand(
-        self, values: Hyperparameters, variance: np.ndarray, path: np.ndarray | None = None, shift: Any = 0.0
+        self, values: Hyperparameters, variance: np.ndarray, path: np.ndarray | None = None, shift: Any = None
     ) -> QuadraticLikelihood:
         """Each row's log likelihood about a (T, K) path of states, by default zero."""
         cells = self.cells_with(values, shift)
         if self.noise.is_given:
-            return self.observations.correlated.rows(cells)
+            return self.unwhitened(self.observations.correlated.rows(cells), values)
         path = np.zeros(cells.design.shape[:2]) if path is None else np.ascontiguousarray(path)
-        return cell_kernels.expand(cells, self.family.density(values), variance, path)
-
-    def coupling(self, values: Hyperparameters, variance: np.ndarray, path: np.ndarray) -> Coupling:
-        """How the node effects meet the path, linearised about `path` and the effects in `values`.
-
-        It goes with rows whose potential is ``h + C e``, that is, rows without the effects.
-        """
-        cells = self.cells_with(values)
-        jacobian = cell_kernels.jacobians(cells, path) if self.design.additive else cells.design
-        regressors = self.effect_loading @ jacobian
-        if self.noise.is_given:
-            return self.observations.correlated.coupling(self.cells, regressors)
-        predictor = cell_kernels.predictor_moments(cells, path, np.zeros(path.shape + path.shape[1:])).mean
-        terms = cell_terms(self.family.density(values), cells.response, predictor, variance)
-        weighted = regressors * terms.weight[:, None]
-        cross = np.einsum("tkn,ten->tken", jacobian, weighted).reshape(*path.shape, -1)
-        by_node = np.einsum("ten,tfn->efn", weighted, regressors)
-        information = np.block([[np.diag(entry) for entry in row] for row in by_node])
-        score = np.einsum("ten,tn->en", regressors, terms.score).ravel()
-        potential = score + np.tensordot(path, cross, 2) + information @ self.flat_effects(values)
-        return Coupling(cross, information, potential)
+        return self.unwhitened(cell_kernels.expand(cells, self.family.density(values), variance, path), values)
 
     def linear_coefficients(self, states: np.ndarray) -> np.ndarray:
         """(..., S) states as (..., K) coefficients in the user's units, still as logs where they are logs."""
@@ -219,6 +252,23 @@ class StateSpace:
     def by_node(self, linear: np.ndarray, draws: Hyperparameters) -> list[np.ndarray]:
         """(draw, K) linear coefficients as one (draw, 1 or N) array a column, with the node effects."""
         columns = list(linear.T[..., None])
-        for effect, sizes in zip(draws.effects, self.effect_loading @ self.scaling.basis.T, strict=True):
-            columns = [each + size * effect if size else each for each, size in zip(columns, sizes, strict=True)]
+        for effect, sizes, is_loading in zip(draws.effects, self._user_loading, self.is_loading, strict=True):
+            for k in np.flatnonzero(sizes):
+                columns[k] = columns[k] * (1 + effect) if is_loading else columns[k] + sizes[k] * effect
         return columns
+
+    def shared_predictor(self, linear: np.ndarray, draws: Hyperparameters, columns: np.ndarray) -> np.ndarray:
+        """(draw, N), in a row whose (K, N) regressors all draws share."""
+        fixed: Any = 0.0
+        predictor = linear @ columns
+        for effect, sizes, is_loading in zip(draws.effects, self._user_loading, self.is_loading, strict=True):
+            if is_loading:
+                predictor += (linear @ sizes)[:, None] * (effect * (sizes @ columns))
+            else:
+                fixed = fixed + effect * (sizes @ columns)
+        return predictor + fixed
+
+    @cached_property
+    def _user_loading(self) -> np.ndarray:
+        """`effect_loading` for the coefficients in the user's units."""
+        return self.effect_loading @ self.scaling.basis.T

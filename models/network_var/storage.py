@@ -9,7 +9,6 @@ from spillover.data.panel import Panel
 from spillover.filters.cells import QuadraticLikelihood
 from spillover.filters.discounting import Tally
 from spillover.models.arrays import Variables, as_variables, by_name, from_variables
-from spillover.models.network_var.design import Design
 from spillover.models.network_var.filter import FilterState
 from spillover.models.network_var.observations import Observations
 from spillover.models.network_var.options import NetworkOptions
@@ -61,7 +60,7 @@ def shared_fields(model: NetworkOptions, panel: Panel, saved: Saved, noise: Nois
     """The inverse of `shared_variables`, as arguments of a `NetworkPosterior`."""
     arrays = saved.arrays
     scaling = from_variables(Scaling, arrays, "scaling_")
-    space = StateSpace(model, Observations(Design(model, panel), scaling), noise)
+    space = StateSpace(model, Observations.as_fitted(model, panel, scaling), noise)
     named = named_after("value_", arrays)
     discounted = None
     if noise.is_discounted:

@@ -33,13 +33,15 @@ def findings(posterior: "NetworkPosterior", level: float) -> list[str]:
     paths = posterior.smoothed_table(level)
     averages = posterior.average_table(level)
     times = list(posterior.times.astype(str))
+    # Where a verdict precedes these sentences, it alone says whether there is spillover and whether that changed.
+    is_judged = posterior.model.adjustment(posterior.panel) is not None
     sentences = []
     for k in np.flatnonzero(design.is_network):
         path, average = paths.isel(coefficient=k), averages.isel(coefficient=k)
         sentences += _spillover(names[k], path, average, times, level, bool(design.is_logged[k]))
     if not design.is_network.any():
         sentences.append("This model has no network term, so it says nothing about spillover.")
-    moves = posterior.probability_moves
+    moves = np.where(design.is_network & is_judged, np.nan, posterior.probability_moves)
     verdicts = {
         "Changed over time": moves >= _CONVINCING,
         "Stayed constant, as far as the data show": moves <= 1 - _CONVINCING,
@@ -57,16 +59,11 @@ def _spillover(
 ) -> list[str]:
     mean = path["mean"].to_numpy()
     changes = np.ptp(mean) > path["sd"].median()
-    if is_multiplier:
-        verdict = "Each unit of the neighbours' mean count adds to a node's expected count"
-    elif summaries.sign(average):
-        verdict = f"Nodes {'follow' if average['lower'] > 0 else 'move against'} their neighbours"
-    else:
-        verdict = f"There is no clear spillover from neighbours{' on average' if changes else ''}"
+    meaning = ", the count that each unit of the neighbours' mean adds," if is_multiplier else ""
     last = summaries.stated(path.isel(time=-1), level)
     if np.ptp(mean) <= 1e-6 * path["sd"].median():
-        return [f"{verdict}: {name} is {last}."]
-    sentences = [f"{verdict}: {name} averages {summaries.stated(average, level)}."]
+        return [f"In this fit, {name}{meaning} is {last}."]
+    sentences = [f"In this fit, {name}{meaning} averages {summaries.stated(average, level)}."]
     if changes:
         low, high = mean.argmin(), mean.argmax()
         sentences.append(

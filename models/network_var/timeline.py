@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from spillover.models.network_var.design import Design
 from spillover.models.parts.past import Past, RowInputs
@@ -35,7 +34,7 @@ class Timeline:
             return self.design.past(before)
         position = max(each for each in self._pasts if each <= before)
         past = self._pasts[position].copy()
-        for values in self._values[position:before]:
+        for values in self.design.lags.values[position:before]:
             past.push(values)
         oldest = before - _LONGEST_CATCH_UP - self.design.first_row - 1
         self._pasts = {at: each for at, each in self._pasts.items() if at == 0 or at >= oldest} | {before: past}
@@ -51,18 +50,7 @@ class Timeline:
         start = end
         while start > earliest and np.isnan(self._values[start - self._reach : start, lacking]).any():
             start -= 1
-        return self.completed(start), end - start
-
-    def completed(self, end: int) -> Past:
-        """The past before `end`. A missing lag is its series' last value, or the panel's mean if it has none."""
-        known = self._values[:end]
-        lags = known[-self._reach :]
-        if np.isnan(lags).any():
-            lags = pd.DataFrame(known).ffill().fillna(np.nanmean(known)).to_numpy()[-self._reach :]
-        past = self.past(end - len(lags))
-        for values in lags:
-            past.push(values)
-        return past
+        return self.past(start), end - start
 
     def network_changes_at(self, row: int) -> bool:
         now, before = self.rows[row].networks, self.rows[max(row - 1, 0)].networks

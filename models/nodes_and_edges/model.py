@@ -56,8 +56,8 @@ class NodesAndEdges(NetworkVAR):
         object.__setattr__(self, "edge_covariates", as_tuple(self.edge_covariates))
         if not isinstance(self.edges, DynamicEdges) or EVOLUTIONS[self.edges.evolution].breaks:
             raise InputError("edges must be a DynamicEdges without breaks, such as DynamicEdges(family='poisson').")
-        if self.stages is not None or self.copula == "network":
-            raise InputError("Stages and the network copula need a given network. Drop them.")
+        if self.stages is not None or self.copula == "network" or self.network_noise:
+            raise InputError("Stages, the network copula and network_noise need a given network. Drop them.")
         if self.link == "additive" and FAMILIES[self.edges.family].is_continuous:
             raise InputError("Gaussian edges can be negative, which the additive link cannot take. Change one of them.")
 

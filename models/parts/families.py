@@ -48,6 +48,10 @@ class Family(ABC):
         """The predictor that matches the mean of these cells."""
 
     @abstractmethod
+    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
+        """Each cell on the predictor's scale, for least squares."""
+
+    @abstractmethod
     def validate(self, panel: Panel) -> None:
         """Refuse a panel that it cannot describe."""
 
@@ -72,6 +76,9 @@ class ContinuousFamily(Family):
 
     def centre(self, cells: np.ndarray) -> float:
         return float(cells.mean())
+
+    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
+        return cells
 
     def validate(self, panel: Panel) -> None:
         return
@@ -110,6 +117,9 @@ class CountFamily(DiscreteFamily):
 
     def centre(self, cells: np.ndarray) -> float:
         return float(np.log((cells.sum() + 0.5) / cells.size))
+
+    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
+        return np.log(cells + 0.5)
 
     def validate(self, panel: Panel) -> None:
         super().validate(panel)
@@ -272,6 +282,9 @@ class Bernoulli(DiscreteFamily):
 
     def centre(self, cells: np.ndarray) -> float:
         return float(logit((cells.sum() + 0.5) / (cells.size + 1)))
+
+    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
+        return 4 * cells - 2  # the tangent of the logit at one half
 
     def validate(self, panel: Panel) -> None:
         super().validate(panel)

@@ -29,6 +29,7 @@ class Hyperparameters(NamedTuple):
     node_noise: Quantity = 1.0  # (N,) each node's multiplier
     node_noise_sd: Quantity = None
     volatility_sd: Quantity = None
+    noise_rho: Quantity = 0.0  # how much of its neighbours' errors a node's error takes on
     common_discount: Quantity = 1.0
     node_discount: Quantity = 1.0
     pooling: Quantity = 1.0

@@ -39,8 +39,15 @@ class Past:
     """The last `reach` rows, and running summaries of the older ones. A row is (N,), or (draw, N) once simulated."""
 
     def __init__(
-        self, reach: int, summaries: Iterable[type[RunningSummary]], *, log_lags: bool, is_count: bool
+        self,
+        reach: int,
+        summaries: Iterable[type[RunningSummary]],
+        *,
+        log_lags: bool,
+        is_count: bool,
+        contrasts: np.ndarray | None = None,
     ) -> None:
+        self.contrasts = contrasts  # (count, N) the weights that make each factor
         self.log_lags = log_lags
         self.is_count = is_count
         self.recent: deque[np.ndarray] = deque(maxlen=max(reach, 1))  # newest first
@@ -66,6 +73,9 @@ class Past:
     def transformed(self, values: np.ndarray) -> np.ndarray:
         """On the scale on which lags enter the predictor."""
         return np.log1p(values) if self.log_lags else values
+
+    def untransformed(self, values: np.ndarray) -> np.ndarray:
+        return np.expm1(values) if self.log_lags else values
 
     def lag(self, order: int) -> np.ndarray:
         return self.transformed(self.recent[order - 1])

@@ -14,6 +14,8 @@ from spillover.models.parts.past import Past, RowInputs, RunningSummary, spread
 
 MEMORY_FADE = 0.6
 LEVEL_FADE = 0.98
+VOLATILITY_FADE = 0.75
+_STEADY_SHARE = 0.1  # of a volatile shock's variance
 _MEMORY_LAGS = 30  # by then the faded mean has given all but 2e-7 of its weight
 
 
@@ -24,10 +26,16 @@ class Term(ABC):
     kind: ClassVar[str]
     is_intercept: ClassVar[bool] = False
     is_shock: ClassVar[bool] = False  # its coefficient lasts for one row
+    running_summary: ClassVar[type[RunningSummary] | None] = None  # for a term that needs all earlier rows
+    is_baseline: ClassVar[bool] = False  # the same for all nodes; under `within`, lags are taken net of it
 
     @abstractmethod
     def column(self, past: Past, row: RowInputs) -> np.ndarray | float:
         """Its values in this row, which broadcast to the nodes."""
+
+    def fitted_to(self, cells: np.ndarray) -> "Term":
+        """With any constant that it takes from the first fit's (rows, N) cells, on the scale on which lags enter."""
+        return self
 
     @property
     def name(self) -> str:
@@ -38,6 +46,15 @@ class Term(ABC):
     def selectors(self) -> set[str]:
         """The words that pick this term out in the options `static` and `by_group`."""
         return {self.name, self.kind}
+
+    @property
+    def effect_kinds(self) -> set[str]:
+        """The words in the option `node_effects` that give it a deviation for each node."""
+        return {self.kind}
+
+    @property
+    def effect_name(self) -> str:
+        return f"node_{self.name}"
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -51,7 +68,6 @@ class NodeTerm(Term):
 
     # Whether it is a weighted sum of lags. Under the additive link it is then a summand of the mean.
     is_feedback: ClassVar[bool] = True
-    running_summary: ClassVar[type[RunningSummary] | None] = None  # for a term that needs more than `reach` rows
     propagation_note: ClassVar[str | None] = None  # what `lag_weights` leaves out
 
     network: str | None
@@ -106,8 +122,18 @@ class CommonShock(Term):
     kind = "common_shock"
     is_shock = True
 
-    def column(self, past: Past, row: RowInputs) -> float:
+    def column(self, past: Past, row: RowInputs) -> np.ndarray | float:
         return 1.0
+
+
+class Trend(Term):
+    """The number of rows since the panel's first."""
+
+    kind = "trend"
+    is_baseline = True
+
+    def column(self, past: Past, row: RowInputs) -> float:
+        return float(row.position)
 
 
 @dataclass(frozen=True)
@@ -133,6 +159,7 @@ class Harmonic(Term):
     """A wave that starts at the panel's first row."""
 
     kind = "season"
+    is_baseline = True
 
     period: float
     order: int
@@ -167,11 +194,71 @@ class Lag(NodeTerm):
     def reach(self) -> int:
         return self.order
 
+    @property
+    def effect_kinds(self) -> set[str]:
+        if self.network:
+            return set()
+        return {"own_lags", "own_lag"} if self.order == 1 else {"own_lags"}
+
+    @property
+    def effect_name(self) -> str:
+        return "node_own_lag" if self.order == 1 else super().effect_name
+
     def own(self, past: Past) -> np.ndarray:
         return past.lag(self.order)
 
     def lag_weights(self, reach: int) -> dict[int, float]:
         return {self.order: 1.0}
+
+
+@dataclass(frozen=True)
+class MeanLag(NodeTerm):
+    """The mean over all nodes, which stands in for what moves them all (Pesaran 2006)."""
+
+    kind = "mean_lags"
+    is_feedback = False
+    is_baseline = True
+    propagation_note = "The panel's lagged mean stands for common causes, and is held fixed."
+
+    order: int = 1
+
+    @property
+    def name(self) -> str:
+        return f"mean_lag{self.order}"
+
+    @property
+    def selectors(self) -> set[str]:
+        return {self.name, self.kind}
+
+    @property
+    def reach(self) -> int:
+        return self.order
+
+    def own(self, past: Past) -> np.ndarray:
+        lag = past.lag(self.order)
+        return np.broadcast_to(lag.mean(axis=-1, keepdims=True), lag.shape)
+
+    def lag_weights(self, reach: int) -> dict[int, float]:
+        return {}
+
+
+@dataclass(frozen=True)
+class FactorLag(MeanLag):
+    """A principal component beyond the mean, which stands in for what moves some nodes one way and some the other."""
+
+    kind = "factors"
+    propagation_note = "The lagged factors stand for common causes, and are held fixed."
+
+    number: int = 1
+
+    @property
+    def name(self) -> str:
+        return f"factor{self.number}_lag{self.order}"
+
+    def own(self, past: Past) -> np.ndarray:
+        assert past.contrasts is not None
+        lag = past.lag(self.order)
+        return np.broadcast_to((lag @ past.contrasts[self.number - 1])[..., None], lag.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,6 +305,44 @@ class Memory(NodeTerm):
 
     def lag_weights(self, reach: int) -> dict[int, float]:
         return {reach + 1 + age: (1 - MEMORY_FADE) * MEMORY_FADE**age for age in range(_MEMORY_LAGS)}
+
+
+@dataclass(frozen=True, eq=False)
+class MeanChanges(RunningSummary):
+    """The squared changes in the panel's mean."""
+
+    sums: FadedSums = field(default_factory=FadedSums)
+
+    def after(self, row: np.ndarray, past: Past) -> "MeanChanges":
+        if not past.recent:
+            return self
+        change = (past.transformed(row) - past.lag(1)).mean(axis=-1, keepdims=True)
+        return MeanChanges(self.sums.after(change**2, VOLATILITY_FADE))
+
+    def amended(self, change: np.ndarray) -> "MeanChanges":
+        return self
+
+
+@dataclass(frozen=True)
+class VolatileShock(CommonShock):
+    """A common shock whose sd follows the recent changes in the panel's mean, as in a GARCH model."""
+
+    running_summary = MeanChanges
+
+    typical_square: float = 1.0
+
+    def fitted_to(self, cells: np.ndarray) -> "VolatileShock":
+        changes = np.diff(cells, axis=0)
+        counts = (~np.isnan(changes)).sum(axis=1)
+        squares = (np.nansum(changes, axis=1)[counts > 0] / counts[counts > 0]) ** 2
+        # A median, since a few wild years can hold most of the mean. That of a squared standard normal is 0.455.
+        return VolatileShock(float(np.median(squares)) / 0.455 if squares.any() and np.median(squares) else 1.0)
+
+    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+        sums = past.summary(MeanChanges).sums
+        unseen = np.maximum(1 / (1 - VOLATILITY_FADE) - sums.weight, 0)  # the weight of rows before the first
+        recent = (1 - VOLATILITY_FADE) * (sums.total / self.typical_square + unseen)
+        return np.sqrt(_STEADY_SHARE + (1 - _STEADY_SHARE) * recent)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from spillover.filters import cache, flat, likelihood, softmax
+from spillover.filters import cache, flat, likelihood, products, softmax
 from spillover.filters.cells import Cells
 from spillover.filters.transport import roots_of
 
@@ -48,7 +48,8 @@ class KernelOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[Any]]) -> None:
         arrays = (np.require(each, requirements=["C", "W"]) for each in inputs)
-        for output, value in zip(outputs, type(self).kernel(*arrays, *self.constants), strict=True):
+        found = type(self).kernel(*arrays, *self.constants)
+        for output, value in zip(outputs, found if len(outputs) > 1 else [found], strict=True):
             output[0] = value
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -99,11 +100,7 @@ def _compile(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], i
     def call(*inputs: Any) -> Any:
         return kernel(*_plain(inputs), *constants)
 
-    @numba_njit
-    def call_for_one(*inputs: Any) -> Any:
-        return kernel(*_plain(inputs), *constants)[0]
-
-    return call if len(op.output_ndims) > 1 else call_for_one, int(cache.VERSION, 16)
+    return call, int(cache.VERSION, 16)
 
 
 class _LogNormaliser(KernelOp):
@@ -149,6 +146,70 @@ class _Mix(KernelOp):
 
     def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         return [_MixPullback()(*inputs[1:], *outputs, cotangents[0])]
+
+
+class _Product(KernelOp):
+    """One of `spillover.filters.products`, whose first input is a fixed design."""
+
+    output_ndims = (2,)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False], [True], [True]]
+
+
+class _NodeSums(_Product):
+    kernel = products.node_sums
+
+
+class _RowSums(_Product):
+    kernel = products.row_sums
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        design, by_node, cells = inputs
+        return [
+            disconnected_type(),
+            _NodeSums()(design, cotangents[0], cells),
+            predictor(design, cotangents[0], by_node),
+        ]
+
+
+class _Predictor(_Product):
+    kernel = products.predictor
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        design, by_row, by_node = inputs
+        return [
+            disconnected_type(),
+            row_sums(design, by_node, cotangents[0]),
+            _NodeSums()(design, by_row, cotangents[0]),
+        ]
+
+
+class _Scatter(KernelOp):
+    kernel = products.scatter
+    output_ndims = (2,)
+
+
+class _Gather(KernelOp):
+    kernel = products.gather
+    output_ndims = (2,)
+    differentiable_inputs = 1
+
+    def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return [_Scatter()(cotangents[0], *inputs[1:])]
+
+
+def predictor(design: Any, by_row: Any, by_node: Any) -> Any:
+    return _Predictor()(design, by_row, by_node)
+
+
+def row_sums(design: Any, by_node: Any, cells: Any) -> Any:
+    return _RowSums()(design, by_node, cells)
+
+
+def gather(cells: Any, ties: products.Ties) -> Any:
+    """W_t times each row."""
+    return _Gather()(cells, *map(data, ties))
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ from spillover.cli import options as opt
 from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, ForModel, option
 from spillover.data.errors import InputError, require_choice
 
-_PRESETS = ("gnar", "pnar", "log-pnar", "arima")
+_PRESETS = ("adjusted", "gnar", "pnar", "log-pnar", "arima")
 
 
 def _totals(texts: list[str], flag: str) -> dict[str, str | None]:
@@ -48,6 +48,8 @@ def _model(options: dict[str, Any]) -> Any:
         or (preset and "edge_family" in options)
     ):
         raise InputError("--order belongs to --preset arima, and --feedback to --edge-family, which takes no preset.")
+    if preset == "adjusted":
+        return sp.adjusted(**options)
     if preset == "gnar":
         return sp.gnar(**options)
     if preset:
@@ -79,12 +81,21 @@ def fit(
         bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto"), ForModel()
     ] = False,
     preset: Annotated[
-        str | None, option(MODEL, "A published model: gnar, pnar, log-pnar or arima.", metavar="NAME"), ForModel()
+        str | None,
+        option(
+            MODEL,
+            "adjusted, to estimate spillover; or a published model: gnar, pnar, log-pnar or arima.",
+            metavar="NAME",
+        ),
+        ForModel(),
     ] = None,
     family: opt.Family = "gaussian",
     link: Annotated[str, option(MODEL, "For counts: log or additive.", metavar="NAME"), ForModel()] = "log",
     evolution: opt.Evolution = "shrinkage",
     noise: opt.Noise = None,
+    network_noise: Annotated[
+        bool, option(MODEL, "Correlate neighbours' noise within a row.", "--network-noise"), ForModel()
+    ] = False,
     zero_inflated: Annotated[
         bool, option(MODEL, "Some zero counts went unreported.", "--zero-inflated"), ForModel()
     ] = False,
@@ -108,12 +119,19 @@ def fit(
     ] = None,
     total_sd: Annotated[float, option(MODEL, "The sd of that sum's error.", metavar="SD"), ForModel()] = 0.0,
     common_shock: opt.CommonShock = False,
+    volatile_shock: Annotated[
+        bool, option(MODEL, "Let its size follow the mean's recent changes.", "--volatile-shock"), ForModel()
+    ] = False,
     node_effects: opt.NodeEffects = None,
     lags: opt.Lags = "1",
     own_lags: opt.OwnLags = None,
     network_lags: Annotated[
         str | None, option(TERMS, "The same, for network lags only.", metavar="N"), ForModel(opt.lags)
     ] = None,
+    mean_lags: Annotated[
+        str | None, option(TERMS, "The same, for the mean of all nodes.", metavar="N"), ForModel(opt.lags)
+    ] = None,
+    factors: Annotated[int, option(TERMS, "Lagged principal components beyond it.", metavar="N"), ForModel()] = 0,
     hops: Annotated[int, option(TERMS, "How many steps along the network.", metavar="N"), ForModel()] = 1,
     stages: Annotated[
         str | None,
@@ -126,6 +144,10 @@ def fit(
     no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept"), ForModel()] = False,
     raw_lags: Annotated[
         bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags"), ForModel()
+    ] = False,
+    trend: Annotated[bool, option(TERMS, "Add a linear trend.", "--trend"), ForModel()] = False,
+    within: Annotated[
+        bool, option(TERMS, "Take lags net of each node's level, trend and season.", "--within"), ForModel()
     ] = False,
     node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level"), ForModel()] = False,
     memory: Annotated[bool, option(TERMS, "Add a faded mean of older lags.", "--memory"), ForModel()] = False,

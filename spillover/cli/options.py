@@ -95,7 +95,13 @@ CommonShock = Annotated[
     bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock"), ForModel()
 ]
 NodeEffects = Annotated[
-    str | None, option(MODEL, "Pooled deviations by node: intercept, own_lag.", metavar="A,B"), ForModel(names)
+    str | None,
+    option(
+        MODEL,
+        "Pooled deviations by node: intercept, own_lag, own_lags, mean_lags, factors, trend, season, common_shock.",
+        metavar="A,B",
+    ),
+    ForModel(names),
 ]
 Lags = Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N"), ForModel(lags)]
 OwnLags = Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N"), ForModel(lags)]

@@ -24,7 +24,7 @@ _MOST_TERMINAL_ROWS = 24
 _OPTIONAL = [  # files that one fit leaves and the next may not replace
     "report.html",
     *(f"{name}.csv" for name in ["impulse", "stability", "missing", "edge_coefficients"]),
-    *(f"{name}.csv" for name in ["forecast", "placebos", "breaks", "pool", "checks"]),
+    *(f"{name}.csv" for name in ["forecast", "placebos", "breaks", "pool", "checks", "verdict"]),
     *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),
 ]
 
@@ -49,7 +49,7 @@ class Output:
             )
 
     def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None, every: int = 1) -> None:
-        digest = fits.of_run(fit, self.folder.resolve().name, self.level, filtered, every)
+        digest = fits.of_run(fit, self.folder.resolve().name, self.level, filtered, every, checked=self.report)
         digest = digest if placebos is None else counterfactuals.with_placebos(digest, placebos)
         with locked(self.folder), staged(self.folder) as scratch:
             clear_leftovers(scratch)
@@ -97,6 +97,7 @@ class Output:
             for line in [
                 *(f"Assumes: {each}" for each in digest.assumptions),
                 digest.verdict,
+                *(f"Failed check: {each}" for each in digest.failures),
                 *(f"Note: {note}" for note in digest.notes),
             ]:
                 console.print(line)

@@ -31,7 +31,8 @@ class Digest:
     files: dict[str, pd.DataFrame]
     checks: dict[str, str] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
-    is_sound: bool = True  # apart from the warnings
+    is_sound: bool | None = True  # apart from the warnings; None if that was not checked
+    failures: list[str] = field(default_factory=list)  # of checks, each with its remedy
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:

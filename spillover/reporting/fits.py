@@ -11,14 +11,17 @@ from spillover.analysis import plots as analysis_plots
 from spillover.analysis.causal import Counterfactual
 from spillover.analysis.learned import LearnedNetwork
 from spillover.analysis.structure import Structure
-from spillover.data.errors import counted
+from spillover.data.errors import InputError, counted
 from spillover.inference import plots
+from spillover.inference.checks import check
 from spillover.inference.diagnostics import LEAST_ESS, MOST_RHAT
 from spillover.inference.result import Fit
 from spillover.models.posterior import HasParents, LearnsNetwork
 from spillover.models.sgdlm.counterfactual import InterventionPosterior
 from spillover.reporting.counterfactuals import with_effects
 from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
+
+_MOST_CHECKED = 500_000  # cells
 
 
 def _extent(fit: Fit) -> str:
@@ -37,7 +40,7 @@ def _engine(fit: Fit) -> str:
 
 def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
     """A one-line verdict on the inference, and the figures behind it."""
-    checks, verdict = {}, "The filter ran without trouble."
+    checks, verdict = {}, "The filter ran."
     if fit.evidence:
         checks["Log evidence"] = f"{fit.evidence.value:.2f} ± {fit.evidence.se:.2f}: {fit.evidence.method}"
         verdict += f" Log evidence {fit.evidence.value:.2f}."
@@ -54,15 +57,48 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
     return DOUBT if fit.warnings else verdict, checks
 
 
-def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1) -> Digest:
+def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, checked: bool = True) -> Digest:
     digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
     if isinstance(fit._posterior, InterventionPosterior):
         return with_effects(digest, Counterfactual(fit), level)
+    digest = _with_checks(digest, fit) if checked else _unchecked(digest, "'spillover check' runs them.")
     if isinstance(fit._posterior, LearnsNetwork):
         return _with_network(digest, LearnedNetwork(fit, filtered=filtered), every)
     if isinstance(fit._posterior, HasParents):
         return _with_structure(digest, Structure(fit), level)
     return digest
+
+
+def _unchecked(digest: Digest, reason: str) -> Digest:
+    return replace(digest, verdict=f"{digest.verdict} The model's checks were not run: {reason}", is_sound=None)
+
+
+def _with_checks(digest: Digest, fit: Fit) -> Digest:
+    if fit.panel.values.size > _MOST_CHECKED:
+        return _unchecked(digest, "the panel is large. 'spillover check' runs them.")
+    try:
+        checks = check(fit)
+    except InputError as error:
+        return _unchecked(digest, str(error))
+    table = checks.summary()
+    # The warnings stand on the page already.
+    failed = table[~table["passed"]].drop("convergence", errors="ignore")
+    failures = list(failed["finding"] + " " + failed["remedy"])
+    notes = [f"The remedies name the options of 'fit'. {fit.model.remedies}"] if failures and fit.model.remedies else []
+    return replace(
+        digest,
+        verdict=f"{digest.verdict} {checks.findings()[0]}",
+        is_sound=checks.passed,
+        failures=failures,
+        notes=digest.notes + notes,
+        figures=digest.figures | {"One-step residuals": checks.plot},
+        checks=digest.checks | {f"Check of {name}": _outcome(row) for name, row in table.iterrows()},
+        facts=digest.facts | {"checks_passed": checks.passed, "failed_checks": list(table.index[~table["passed"]])},
+    )
+
+
+def _outcome(row: pd.Series) -> str:
+    return f"{'Passed' if row['passed'] else 'FAILED'}. {row['finding']}"
 
 
 def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest:
@@ -149,6 +185,10 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         "filtered": filtered,
         "parameters": summary.to_dict("index"),
     }
+    if fit._is_judged:
+        judged = fit.verdict(level=level)
+        files["verdict"] = judged.reset_index()
+        facts["verdict"] = judged.to_dict("index")
     return Digest(
         title=name,
         subtitle=f"{fit.model.describe()}, by {_engine(fit)}. {_extent(fit)}.",

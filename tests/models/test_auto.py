@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spillover as sp
-from spillover.models.auto import reading
+from spillover.models import reading
 from tests.panels import covariate_table, rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")

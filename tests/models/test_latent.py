@@ -37,7 +37,7 @@ def test_the_kernels_equal_dense_softmaxes_and_finite_differences(seed, knots):
     assert_allclose(softmax.moments(logits[None], knots, 1.0 * sources, 19)[0], np.moveaxis(weights, 0, 2))
     cotangent, direction = rng.normal(size=out.shape), rng.normal(size=logits.shape)
     above, below = (softmax.mix(logits + step * direction, *fixed)[0] for step in (1e-5, -1e-5))
-    (gradient,) = softmax.pullback(*fixed, out, *kept, cotangent)
+    gradient = softmax.pullback(*fixed, out, *kept, cotangent)
     assert np.vdot(gradient, direction) == pytest.approx(np.vdot(above - below, cotangent) / 2e-5, abs=1e-6)
 
 

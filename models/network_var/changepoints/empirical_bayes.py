@@ -9,6 +9,7 @@ from spillover.models.empirical_bayes import Block
 from spillover.models.network_var.changepoints.filter import SHORT_RUN, breaking, chain_for, short_run
 from spillover.models.network_var.empirical_bayes import Blocks
 from spillover.models.network_var.filter import BothPasses, OnlinePass, Smoother, filter_and_smooth
+from spillover.models.network_var.node_effects import first_guess
 from spillover.models.network_var.proposal import hyperparameter_draws
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
@@ -20,7 +21,7 @@ _FEW_HISTORIES, _EVIDENCE_DRAWS = 30, 100
 
 def learn(space: StateSpace, rng: np.random.Generator) -> BothPasses:
     """Stochastic EM: sample the breaks given the rows, then expand the rows and improve the rest given the breaks."""
-    passes = filter_and_smooth(space, space.initial_values)
+    passes = filter_and_smooth(space, first_guess(space))
     chain = chain_for(space, _ROUNDS * SHORT_RUN, rng)
     for _ in range(_ROUNDS):
         smoother = short_run(chain, passes.smoother)
@@ -46,7 +47,7 @@ def evidence(smoother: Smoother, online: OnlinePass, draws: xr.Dataset, rng: np.
     block = Block.of(of_steps, log_likelihood, smoother.values)
     integral = block.integrate_near(hyperparameter_draws(space, draws), _EVIDENCE_DRAWS, rng)
     blocks = Blocks(smoother)
-    rest = sum(each.laplace() for each in (blocks.drift(), *blocks.of_cells()))
+    rest = blocks.drift().laplace() + blocks.log_integral()
     total = integral.log_value + online.rows.intercept.sum() + online.rows.normaliser.sum() + rest
     method = (
         f"one-step densities of the {'' if space.family.is_gaussian else 'approximate '}mixture Kalman filter, "

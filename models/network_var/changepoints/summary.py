@@ -135,10 +135,10 @@ def findings(posterior: "BreakingPosterior", level: float) -> list[str]:
             name += " (at the regressors' means)"
         path, broken = paths[..., k], breaks[..., k]
         found = _events(path, broken, CLAIMED)
-        lead = "Spillover changed" if is_network[k] else "A break"
+        lead = "A break in this fit"
         if not found:
             found = _events(path, broken, _POSSIBLE)
-            lead = "Spillover may have changed" if is_network[k] else "Perhaps a break"
+            lead = "Perhaps a break in this fit"
         sizes = [abs(each.change(path.mean(axis=0))) for each in found]
         for index in np.sort(np.argsort(sizes)[-_MOST_TOLD:]):
             sentences.append(f"{lead}: {_told(name, path, broken, found[index], times, level)}")

@@ -1,5 +1,6 @@
 """Every term that draws on the past passes a shock on as its finite differences do."""
 
+from contextlib import suppress
 from dataclasses import fields
 
 import numpy as np
@@ -18,12 +19,17 @@ ROWS = np.random.default_rng(0).normal(size=(60, 4))
 REACH = 3
 # With every switch on that adds a term, a model has one of each kind.
 SWITCHES = [each.name for each in fields(sp.NetworkVAR) if each.default is False]
-MODELS = [sp.NetworkVAR(family="poisson", **{name: True}) for name in SWITCHES] + [sp.NetworkVAR(lags=REACH)]
+MODELS = [sp.NetworkVAR(lags=REACH, mean_lags=1, factors=1, node_effects="factors")]
+for name in SWITCHES:
+    with suppress(sp.InputError):  # one that needs another option adds no term alone
+        MODELS.append(sp.NetworkVAR(family="poisson", **{name: True}))
 TERMS = {term for model in MODELS for term in model.terms(simulated()) if isinstance(term, NodeTerm)}
 
 
 def own(term, rows, change=0.0):
-    past = Past(max(REACH, term.reach), filter(None, [term.running_summary]), log_lags=False, is_count=False)
+    past = Past(
+        max(REACH, term.reach), filter(None, [term.running_summary]), log_lags=False, is_count=False, contrasts=ROWS[:1]
+    )
     for row in rows:
         past.push(row)
     past.amend(change * np.ones(4))

@@ -58,19 +58,27 @@ def _p_value(series: np.ndarray, period: float, harmonic: int) -> float:
 
 
 def season_of(panel: Panel, is_count: bool) -> tuple[float | None, int]:
-    """The period, if the nodes' mean has one, and how many harmonics it needs. Dates suggest the year, the week and
-    the day; otherwise every whole period that fits three times is tried."""
+    """The period, if the nodes' mean has one, and how many harmonics it needs."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows
-        series = np.nanmean(np.log1p(panel.values) if is_count else panel.values, axis=1)
-    rows, suggested = len(series), _calendar_periods(panel)
+        return season_in([np.nanmean(np.log1p(panel.values) if is_count else panel.values, axis=1)], panel)
+
+
+def season_in(series: list[np.ndarray], panel: Panel) -> tuple[float | None, int]:
+    """The same for the clearest of several series on the panel's rows. Dates suggest the year, the week and the day;
+    otherwise every whole period that fits three times is tried."""
+    rows, suggested = len(panel.times), _calendar_periods(panel)
     periods = (
         [each for each in suggested if 2 <= each <= rows / 2] if suggested else list(range(3, min(rows // 3, 400) + 1))
     )
+
+    def p_value(period: float, harmonic: int) -> float:
+        return len(series) * min(_p_value(each, period, harmonic) for each in series)
+
     # A season that the calendar suggests needs less proof than one found by search.
     level = 10 * _SIGNIFICANCE if suggested else _SIGNIFICANCE
-    p_values = [_p_value(series, each, 1) for each in periods]
+    p_values = [p_value(each, 1) for each in periods]
     if not periods or min(p_values) * len(periods) > level:
         return None, 1
     period = float(periods[int(np.argmin(p_values))])
     orders = range(2, min(_MOST_HARMONICS, int(period / 2)) + 1)
-    return period, max([1, *(order for order in orders if _p_value(series, period, order) < 0.01)])
+    return period, max([1, *(order for order in orders if p_value(period, order) < 0.01)])

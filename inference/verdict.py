@@ -1,0 +1,170 @@
+"""Is there spillover? The adjusted model's answer and its placebos, set beside a fit's own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from spillover.data.errors import InputError
+from spillover.models.adjusted import gap
+from spillover.models.adjusted.estimate import AdjustedCoefficient, network_coefficients
+from spillover.models.adjusted.model import adjusted
+from spillover.models.base import Adjustment
+from spillover.models.network_var import empirical_bayes
+from spillover.models.network_var.design import Design
+from spillover.models.network_var.filter import BothPasses, filter_and_smooth
+from spillover.models.network_var.kalman_posterior import KalmanPosterior
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.posterior import Posterior
+from spillover.models.summaries import chance, stated
+
+MOST_UNASKED = 2 * 10**6  # cells; past this the findings wait for `Fit.verdict` to be called
+NOT_JUDGED = (
+    f"Whether there is spillover was not judged, since the panel has over {MOST_UNASKED:,} cells. Call fit.verdict(); "
+    "until then, the coefficients below may reflect whatever neighbours share."
+)
+_CONVINCING, _MAIN_SHARE = 0.9, 0.25
+_CANNOT_RULE_OUT = (
+    "No adjustment can rule out a lasting cause that only neighbours share, so spillover here is prediction, not proof "
+    "of cause."
+)
+_REMEDY = "For the adjusted fit, use 'spillover fit' with --preset adjusted, or sp.fit(sp.adjusted(), panel)."
+_UNKNOWN = AdjustedCoefficient(np.nan, np.nan, np.nan, None)
+
+
+@dataclass(frozen=True)
+class SpilloverVerdict:
+    """What holds at every level of the intervals."""
+
+    coefficients: dict[str, AdjustedCoefficient]
+    specified: Mapping[str, float]  # the fit's own averages
+    obstacle: str = ""  # why the adjusted model could not be fitted
+    causes: dict[str, dict[str, float]] = field(default_factory=dict)  # of the gap between the two
+    other_scale: str = ""  # the adjusted model's, if the fit's coefficients are on another
+    is_own: bool = False  # whether the fit is itself adjusted
+    is_settled: bool = True
+
+    def _why_untestable(self, found: AdjustedCoefficient, level: float) -> str:
+        if self.obstacle:
+            return f"the adjusted model cannot be fitted. {self.obstacle.removesuffix('.')}"
+        if found.placebos is None:
+            return "the network has no edges, or adds nothing to the panel's mean and the other terms"
+        if np.isnan(found.placebos.shifted_p):
+            return "the panel has too few rows for a placebo in time"
+        if found.placebos.least_p > self._threshold(level):
+            return f"the network is too small or too regular for shuffled maps to be a placebo at the {level:.0%} level"
+        return ""
+
+    def _threshold(self, level: float) -> float:
+        """For a placebo's p-value, shared among the coefficients."""
+        return (1 - level) / len(self.coefficients) + 1e-12
+
+    def _row(self, name: str, level: float) -> dict[str, object]:
+        found = self.coefficients[name]
+        width = ndtri((1 + level) / 2) * found.sd
+        test = None if self._why_untestable(found, level) else found.placebos
+        stands_out = test and test.p_value <= self._threshold(level) and test.direction == np.sign(found.mean)
+        is_clear = stands_out and abs(found.mean) > width
+        return {
+            "spillover": ("positive" if found.mean > 0 else "negative") if is_clear else "unclear",
+            "mean": found.mean,
+            "lower": found.mean - width,
+            "upper": found.mean + width,
+            "as_specified": self.specified.get(name, np.nan),
+            "placebo_p": test.p_value if test else np.nan,
+            "changed": found.changed,
+        }
+
+    def table(self, level: float) -> pd.DataFrame:
+        rows = {name: self._row(name, level) for name in self.coefficients}
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("coefficient")
+        reasons = {name: self._why_untestable(found, level) for name, found in self.coefficients.items()}
+        table.attrs["reasons"] = {name: reason for name, reason in reasons.items() if reason}
+        return table
+
+    def _answer(self, name: str, row: pd.Series, level: float) -> str:
+        if reason := self._why_untestable(self.coefficients[name], level):
+            return f"It is unclear whether there is spillover through {name}: {reason}."
+        estimate = f"adjusted for what neighbours share, {name} averages {stated(row, level)}"
+        if row["spillover"] != "unclear":
+            verb = "follow" if row["spillover"] == "positive" else "move against"
+            return f"Nodes {verb} their neighbours: {estimate}, beyond its placebos (p = {_p(row['placebo_p'])})."
+        placebos = (
+            "" if row["lower"] <= 0 <= row["upper"] else f", but placebos do as much (p = {_p(row['placebo_p'])})"
+        )
+        return f"There is no clear spillover from neighbours: {estimate}{placebos}."
+
+    def _disagreement(self, name: str, row: pd.Series) -> str | None:
+        own = row["as_specified"]
+        if self.is_own or not (own < row["lower"] or own > row["upper"]):
+            return None
+        shares = pd.Series(self.causes.get(name, {}), dtype=float) / (own - row["mean"])
+        main = shares[shares > _MAIN_SHARE].sort_values(ascending=False).index[:2]
+        reasons = [f"It takes {' and '.join(main)} for spillover."] if len(main) else []
+        if self.other_scale:
+            reasons.append(f"The adjusted model is on another scale: {self.other_scale}.")
+        explanation = " ".join(reasons) or "The two weigh the cells differently, and only one lets nodes differ."
+        return f"This fit disagrees: its own {name} averages {own:.3g}. {explanation} {_REMEDY}"
+
+    def findings(self, level: float) -> list[str]:
+        """Any clear answer first."""
+        table = self.table(level).sort_values("spillover", key=lambda each: each == "unclear", kind="stable")
+        sentences = [self._answer(str(name), row, level) for name, row in table.iterrows()]
+        if self.obstacle:
+            return sentences[:1]
+        if not self.is_settled:
+            sentences.append("The adjusted model's filter did not settle, so confirm this by fitting it with NUTS.")
+        sentences += filter(None, (self._disagreement(str(name), row) for name, row in table.iterrows()))
+        sentences += [_change(str(name), each) for name, each in table["changed"].dropna().items()]
+        return [*sentences, _CANNOT_RULE_OUT]
+
+
+def _p(value: float) -> str:
+    return f"{value:.2g}" if value >= 0.001 else "0.001 or less"
+
+
+def _change(name: str, probability: float) -> str:
+    odds = f"the probability that the adjusted {name} moved is {chance(probability)}"
+    if probability >= _CONVINCING:
+        return f"Spillover changed over time: {odds}."
+    return f"There is no clear change in spillover: {odds}."
+
+
+def _passes(model: NetworkVAR, adjustment: Adjustment, posterior: Posterior) -> BothPasses:
+    if isinstance(posterior, KalmanPosterior) and model.terms(adjustment.panel) == posterior.model.terms(
+        posterior.panel
+    ):
+        neutral = {"lags": 1, "own_lags": None, "network_lags": None, "covariates": None}
+        if model.options() | neutral == posterior.model.options() | neutral:  # nothing needs learning again
+            return filter_and_smooth(posterior.state_space(posterior.panel), posterior.values)
+    return empirical_bayes.learn(StateSpace.of(model, adjustment.panel).for_filter())
+
+
+def judge(
+    posterior: Posterior, adjustment: Adjustment, specified: Mapping[str, float], rng: np.random.Generator
+) -> SpilloverVerdict:
+    try:
+        model = adjusted(**adjustment.options).read_from(adjustment.panel)
+        assert isinstance(model, NetworkVAR)
+        passes = _passes(model, adjustment, posterior)
+    except InputError as error:
+        asked = {
+            name: adjustment.options[name] for name in ("network_lags", "hops", "stages") if name in adjustment.options
+        }
+        design = Design(NetworkVAR(**asked, covariates=()), adjustment.panel)
+        return SpilloverVerdict(
+            dict.fromkeys(np.array(design.names)[design.is_network].tolist(), _UNKNOWN), specified, str(error)
+        )
+    family = passes.smoother.space.family
+    is_own = getattr(posterior.model, "within", False)
+    return SpilloverVerdict(
+        network_coefficients(passes.smoother, rng),
+        specified,
+        causes={} if is_own else gap.contributions(passes.smoother, specified),
+        other_scale="" if family.link == posterior.link else f"it is {family.title}, with the {family.link} link",
+        is_own=is_own,
+        is_settled=passes.settled,
+    )
