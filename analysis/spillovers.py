@@ -11,7 +11,7 @@ import pandas as pd
 
 from spillover.analysis import aggregation, connectedness, impulses, plots
 from spillover.analysis.aggregation import Aggregation
-from spillover.analysis.connectedness import Connectedness
+from spillover.analysis.connectedness import Connectedness, ResidualCorrelation
 from spillover.analysis.impulses import Impulse, Response
 from spillover.analysis.rewiring import Rewiring
 from spillover.data.calendar import row_of
@@ -241,16 +241,14 @@ class Spillovers:
         matrix = pd.DataFrame(shares.mean(axis=0), nodes.rename("target"), nodes.rename("source"))
         return Connectedness(self._over_time(rows, totals), by_node, matrix, horizon, self.level)
 
-    def _residual_correlation(self, operator: Operator) -> connectedness.ResidualCorrelation:
+    def _residual_correlation(self, operator: Operator) -> ResidualCorrelation:
         fit, transformed = self.fit, self._propagation.transformed
         rng = fit._rng(ANALYSING, self._seed)
         origins = predictive.in_sample(fit._posterior, rng)
         means = np.array([next(each.roll(1, _MEAN_DRAWS, rng)).distribution.mean.mean(axis=0) for each in origins])
         errors = transformed(fit.panel.values[self._first :]) - transformed(means)
         last = next(self._propagation.at([self._row(None)]))
-        found = connectedness.ResidualCorrelation(
-            errors[learning_rows(len(errors)) :], last.noise(), operator.count, rng
-        )
+        found = ResidualCorrelation(errors[learning_rows(len(errors)) :], last.noise(), operator.count, rng)
         note = (
             "Connectedness includes the residuals' correlation within a row, as Diebold and Yilmaz's does, so shared "
             "shocks count as well as spillover."

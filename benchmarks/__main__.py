@@ -16,11 +16,13 @@ from benchmarks import (
     sizes,
     spatial,
     startup,
+    verdicts,
 )
 
 BENCHMARKS = {
     "evidence": filtering.evidence,
     "scale": filtering.scale,
+    "adjusted-scale": lambda: filtering.scale("adjusted", most_gigabytes=4),
     "sizes": sizes.both,
     "help": startup.help_screen,
     "overhead-nuts": lambda: startup.overhead("nuts", target=2.5),
@@ -45,6 +47,14 @@ BENCHMARKS = {
     "table-5": forecasts.table_5,
     "hhh4": forecasts.against_hhh4,
     "false-alarms": checks.false_alarms,
+    "false-claims": lambda: verdicts.worlds(0.0),
+    "true-claims": lambda: verdicts.worlds(verdicts.SPILLOVER),
+    "true-changes": verdicts.change,
+    "missing": verdicts.missing,
+    "true-maps": verdicts.true_maps,
+    "placebos": verdicts.placebos,
+    "adjusted-nuts": verdicts.by_nuts,
+    "verdict-time": verdicts.time_on_chicago,
     "spatial-table-1": spatial.table_1,
     "spatial-ensemble": lambda: spatial.table_1_sampled("ensemble", 10_000, runs=(20, 20, 2, 2)),
     "spatial-variational": lambda: spatial.table_1_sampled("variational", 1000, runs=5),

@@ -53,27 +53,29 @@ def evidence():
     yield ratio(min(times.values()) / seconds, 100)
 
 
-def _fit_once(nodes):
+def _fit_once(nodes, name):
     """In a process of its own, so that the peak memory is this fit's, with its panel and the imports."""
-    sp.fit(sp.NetworkVAR(), simulated(10), method="filter", progress=False)
+    model = getattr(sp, name)()
+    sp.fit(model, simulated(10), method="filter", progress=False)
     panel = sp.simulate_panel(sp.simulate_network(nodes, degree=10, seed=1), 100, drift_sd=0.005, seed=1).panel
     times = []
-    for _ in range(3):
+    while len(times) < 3 and sum(times) < 20:
         started = time.perf_counter()
-        sp.fit(sp.NetworkVAR(), panel, method="filter", seed=1, progress=False)
+        sp.fit(model, panel, method="filter", seed=1, progress=False)
         times.append(time.perf_counter() - started)
     return min(times), peak_gigabytes()
 
 
-def scale():
+def scale(model="NetworkVAR", most_gigabytes=2):
     found = {}
     for nodes in (10_000, 100_000):
-        found[nodes] = json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.filtering", str(nodes)]))
+        command = [sys.executable, "-m", "benchmarks.filtering", str(nodes), model]
+        found[nodes] = json.loads(subprocess.check_output(command))
         yield f"N = {nodes:,}: {found[nodes][0]:.2f} s, peak {found[nodes][1]:.2f} GB"
     growth = found[100_000][0] / found[10_000][0]
-    met = growth <= 12 and found[100_000][1] < 2
-    yield f"{growth:.1f}x the time; target at most 12x and under 2 GB: {verdict(met)}"
+    met = growth <= 12 and found[100_000][1] < most_gigabytes
+    yield f"{growth:.1f}x the time; target at most 12x and under {most_gigabytes} GB: {verdict(met)}"
 
 
 if __name__ == "__main__":
-    print(json.dumps(_fit_once(int(sys.argv[1]))))
+    print(json.dumps(_fit_once(int(sys.argv[1]), sys.argv[2])))

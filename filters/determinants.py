@@ -14,7 +14,7 @@ from spillover.filters.compiled import Array
 
 ORDERS = np.arange(1.0, 201)
 MOST_DENSE = 1000  # nodes
-_PROBES, _PROBED_ORDERS = 4, 40
+_FEWEST_PROBES, _PROBED_ENTRIES, _PROBED_ORDERS = 4, 200_000, 40
 
 
 def traces(weights: sparse.csr_array) -> Array:
@@ -23,12 +23,13 @@ def traces(weights: sparse.csr_array) -> Array:
     if size <= MOST_DENSE:
         eigenvalues = np.linalg.eigvals(weights.toarray())
         return np.cumprod(np.tile(eigenvalues, (len(ORDERS), 1)), axis=0).real.sum(axis=1)
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES))
+    count = max(_PROBED_ENTRIES // size, _FEWEST_PROBES)
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, count))
     found = np.empty(len(ORDERS))
     moved = probes
     for order in range(_PROBED_ORDERS):
         moved = weights @ moved
-        found[order:] = np.vdot(probes, moved) / _PROBES
+        found[order:] = np.vdot(probes, moved) / count
     found[:2] = weights.trace(), weights.multiply(weights.T).sum()
     return found
 

@@ -28,10 +28,11 @@ def condition(mean, covariance, design, noise, values):
 
 
 def solve(designs, noise, values, transition, step_sd, mean, covariance):
-    """`designs` is (T, N, S), `noise` (N, N) and `values` (T, N)."""
+    """`designs` is (T, N, S), `noise` (N, N) or one for each row, and `values` (T, N)."""
     rows, _, size = designs.shape
     prior = path_prior(transition, step_sd, mean, covariance)
-    design, noise = linalg.block_diag(*designs), np.kron(np.eye(rows), noise)
+    design = linalg.block_diag(*designs)
+    noise = linalg.block_diag(*np.broadcast_to(noise, (rows, *noise.shape[-2:])))
     blocks = [slice(t * size, (t + 1) * size) for t in range(rows)]
     steps = []
     for t in range(rows):
@@ -48,13 +49,6 @@ def solve(designs, noise, values, transition, step_sd, mean, covariance):
 
 
 def lag_design(values, weights):
-    """Rows 1.. of [1, W y, y], cell by cell, with observed neighbours standing in for missing ones."""
-    rows, nodes = values.shape
-    designs = np.ones((rows - 1, nodes, 3))
-    for t in range(1, rows):
-        for i in range(nodes):
-            row, last = weights[t][i], values[t - 1]
-            seen = (row != 0) & ~np.isnan(last)
-            neighbours = np.average(last[seen], weights=row[seen]) if seen.any() else np.nan
-            designs[t - 1, i, 1:] = neighbours if row.any() else 0.0, last[i]
-    return np.nan_to_num(designs), np.where(np.isnan(designs).any(axis=2), np.nan, values[1:])
+    """Rows 1.. of [1, W y, y], as (T, N, 3)."""
+    lags = values[:-1]
+    return np.stack([np.ones(lags.shape), np.matvec(np.array(weights)[1 : len(values)], lags), lags], axis=2)

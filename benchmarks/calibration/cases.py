@@ -11,6 +11,7 @@ from unittest import mock
 import pandas as pd
 
 import spillover as sp
+from benchmarks.calibration.node_parts import NodeParts
 from benchmarks.calibration.regressions import Regression
 from benchmarks.calibration.systems import LowRank, Simultaneous, Spatial, arima
 from spillover.models.pymc.variables import SoftPower
@@ -86,6 +87,8 @@ CASES = {
         )
         for name, model in MODELS.items()
     },
+    "nuts/node-parts": Case(partial(NodeParts("gaussian", "nuts"), **_SAMPLER), 100, "exact"),
+    "nuts/node-parts-poisson": Case(partial(NodeParts("poisson", "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/latent": Case(partial(Regression(_LATENT, "nuts", nodes=4, rows=60), **_SAMPLER), 100, "exact"),
     "nuts/low-rank": Case(partial(LowRank("nuts"), **_SAMPLER), 100),
     "filter/known": Case(Regression(_KNOWN), 400, "exact"),
@@ -93,6 +96,8 @@ CASES = {
         f"filter/{name}": Case(Regression(model), 60 if "break_sd" in model.priors else 200)
         for name, model in MODELS.items()
     },
+    "filter/node-parts": Case(NodeParts("gaussian", "filter"), 100),
+    "filter/node-parts-poisson": Case(NodeParts("poisson", "filter"), 100),
     "filter/auto": Case(Regression(MODELS["negative-binomial"], fitted=sp.Auto()), 100),
     "filter/low-rank": Case(LowRank("filter"), 100),
     "filter/arima": Case(arima, 200),

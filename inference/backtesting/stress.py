@@ -84,10 +84,11 @@ def stress_test(
     if any(each.times is not None for each in panel.networks.values()):
         held = panel.times[len(panel.times) - last - horizons[-1]]
         damage |= {"carry forward": lambda each: each.until(held), "delay": perturbations.delayed}
-    entries = {NONE: model.ablations(panel)[NONE], ORIGINAL: (model, panel)}
+    bare, bare_panel = model.ablations(panel)[NONE]
+    entries = {NONE: (bare, bare_panel), ORIGINAL: (model, panel)}
     for name, change in damage.items():
         entries[name] = model, panel.with_networks({key: change(each) for key, each in panel.networks.items()})
-    if shifted := _shifted_in_time(*entries[NONE], panel, len(panel.times) - last - horizons[-1], horizons[-1]):
+    if shifted := _shifted_in_time(bare, bare_panel, panel, len(panel.times) - last - horizons[-1], horizons[-1]):
         entries[SHIFTED] = shifted
     else:
         notes.append(

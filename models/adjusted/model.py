@@ -69,7 +69,8 @@ class AdjustedVAR(NetworkVAR):
         if np.isnan(panel.values).all():
             raise InputError("Every cell of the panel is missing. Check the file.")
         given = self._given_options()
-        options = {"common_shock": True, "within": True} | self._read(panel, given) | given
+        options: dict[str, Any] = {"common_shock": True, "within": True}
+        options |= self._read(panel, given) | given
         own_lags = options["own_lags"] = replace(self, own_lags=options["own_lags"]).orders("own_lags")
         if "node_effects" in given and "factors" not in self.node_effects and "factors" not in given:
             options["factors"] = 0

@@ -108,16 +108,16 @@ class Placebos:
         order = rng.permutation(self.space.nodes)
         return self._scores(self._spread(self._sources.take(order, 1)).take(np.argsort(order), 1)).t
 
-    def _shifts(self) -> np.ndarray:
-        """Circular, and far enough both ways for a true effect to have faded."""
-        rows = self.space.length
-        shortest = max(_SHORTEST_SHIFT + self._term.reach, rows // 10)
-        season = self.space.model.season or 1
-        for period in (season, 1):
-            back = np.round(period * np.arange(1, rows / period)).astype(int)
-            if len(shifts := back[(back >= shortest) & (back <= rows - shortest)]) >= 2:
-                return shifts[:: int(np.ceil(len(shifts) / _MOST_SHIFTS))]
-        return shifts
+    def _shifts(self) -> list[np.ndarray]:
+        """For each, the row that stands in each row's place. They wrap round in whole seasons, and are far enough both
+        ways for a true effect to have faded."""
+        rows = np.arange(self.space.length)
+        shortest = max(_SHORTEST_SHIFT + self._term.reach, len(rows) // 10)
+        for period in (self.space.model.season or 1, 1):
+            *back, cycle = np.round(period * np.arange(len(rows) // period + 1)).astype(int)
+            if len(shifts := [each for each in back if shortest <= each <= cycle - shortest]) >= 2:
+                break
+        return [(rows - each) % cycle for each in shifts[:: max(int(np.ceil(len(shifts) / _MOST_SHIFTS)), 1)]]
 
     def test(self, shuffles: int, rng: np.random.Generator) -> PlaceboTest:
         true = self._scores(self._spread(self._sources))
@@ -127,7 +127,7 @@ class Placebos:
         shuffled_p = np.mean(np.abs(apart) >= abs(apart[0]) - margin)
         least_p = np.mean(np.abs(apart - apart[0]) <= margin)
 
-        shifted = [self._scores(self._spread(np.roll(self._sources, each, axis=0))).t for each in self._shifts()]
+        shifted = [self._scores(self._spread(self._sources[each])).t for each in self._shifts()]
         spread = np.sqrt(max((_PRIOR_SHIFTS + np.square(shifted).sum()) / (_PRIOR_SHIFTS + len(shifted)), 1))
         shifted_p = 2 * ndtr(-abs(true.t) / spread) if shifted else np.nan
         return PlaceboTest(shuffled_p, float(shifted_p), np.sign(apart[0]), least_p, self._overdispersion(true))

@@ -46,7 +46,7 @@ class Survey:
         return reading.season_in([np.where(is_seen, each, np.nan) for each in (mean, *contrasts.T)], self.panel)
 
     def has_volatile_mean(self, season: float | None, harmonics: int) -> bool:
-        """Whether the scale of a `VolatileShock` fits the errors of the mean's autoregression better than a constant."""
+        """Whether the scale of a `VolatileShock` fits the errors of the mean better than a constant."""
         mean = self._whole.mean(axis=1, keepdims=True)
         term = VolatileShock().fitted_to(mean)
         past = Past(1, [MeanChanges], log_lags=False, is_count=False)
@@ -137,12 +137,15 @@ class RoughErrors:
 
     def own_order(self) -> int:
         """The longest lag that is clear, and large enough to matter."""
-        found = 1
+        found, given = 1, self
         for order in range(2, _LONGEST_LAG + 1):
-            correlation, se = self._partial_correlation(self._survey.lag(self._cells, order))
+            lag = self._survey.lag(self._cells, order)
+            correlation, se = given._partial_correlation(lag)
             correlation += 1.5 / len(self._errors)  # about the bias from each node's own level and trend
             if abs(correlation) > max(_SMALLEST_CORRELATION, (_CLEAR + 1) * se):
                 found = order
+                columns = np.concatenate([lag[:, None], given._columns], axis=1)
+                given = RoughErrors(self._survey, self._cells, columns, self._regressions.weight > 0)
         return found
 
     def has_trends(self) -> bool:

@@ -71,6 +71,8 @@ class Design:
         self.columns = self._columns()
         self.names = [column.name for column in self.columns]
         self.is_shock = self.where(lambda term: term.is_shock)
+        # A lasting shock returns through the mean's lags. Only under `within` are those centred, and so can be scaled.
+        self.is_loaded = self.is_shock | self.where(lambda term: term.is_common and model.within)
         self.is_intercept = self.where(lambda term: term.is_intercept)
         self.is_feedback = self.where(_is_feedback)
         self.is_network = self.is_feedback & self.where(lambda term: "network" in term.selectors)

@@ -61,16 +61,23 @@ def coupling(smoother: "Smoother") -> Coupling:
     space, values = smoother.space, smoother.values
     path, covariance = smoother.columns
     score, weigh, weight = smoother.precision
-    design, loading, is_shock = jacobian(smoother), space.effect_loading, space.design.is_shock
-    row_factor = np.where(is_shock, path, 1.0) * loading.any(axis=0)
+    design, loading = jacobian(smoother), space.effect_loading
+    row_factor = np.ones(path.shape) * loading.any(axis=0)
     node_factor = space.node_factor(values)
     slope = loading @ products.node_sums(design, row_factor, score)
     added = np.zeros(slope.shape)
     for index in np.flatnonzero(space.is_loading):
+        # The loaded columns hardly differ by node, so for the curvature they are one multiple of the shock's.
+        shock, loaded = int(space.design.is_shock.argmax()), np.flatnonzero(space.design.is_loaded)
+        by_row = products.row_sums(design, node_factor**0, 1.0 * space.used)[:, loaded]
+        by_row /= np.maximum(space.used.sum(axis=1, keepdims=True), 1)
+        sizes = np.where(by_row[:, loaded == shock] > 0, by_row[:, loaded == shock], 1.0)[:, 0]
+        row_factor[:, shock] = np.vecdot(by_row, path[:, loaded]) / sizes
+        slope[index] = products.node_sums(design, path * space.design.is_loaded, score).sum(axis=0)
         # The shocks are estimates. Taken as known, they would let the loadings fit their errors.
-        k = int(is_shock.argmax())
-        slope[index] -= weigh(products.predictor(design, covariance[:, k].copy(), node_factor)).sum(axis=0)
-        added[index] = covariance[:, k, k] @ weight
+        with_states = np.matvec(covariance[..., loaded], by_row)
+        slope[index] -= weigh(products.predictor(design, with_states, node_factor)).sum(axis=0)
+        added[index] = np.vecdot(by_row, with_states[:, loaded]) @ weight
     effects = np.array([np.broadcast_to(each, space.nodes) for each in values.effects])
     return Coupling(design, loading, row_factor, node_factor, weigh, weight, smoother.respond, effects, slope, added)
 

@@ -57,8 +57,9 @@ class CellModel(NamedTuple):
         for effect, sizes in self._effects(are_loadings=False):
             for k in np.flatnonzero(sizes):
                 coefficients[k] = coefficients[k] + data(sizes[k]) * effect
-        for effect, sizes in self._effects(are_loadings=True):
-            coefficients[sizes.argmax()] *= 1 + effect
+        for effect, _ in self._effects(are_loadings=True):
+            for k in np.flatnonzero(space.design.is_loaded):
+                coefficients[k] = coefficients[k] + states[:, k, None] * effect
         columns = [data(each) for each in cells.design.swapaxes(0, 1)]
         bases = [data(each) for each in cells.base.swapaxes(0, 1)]
         offset = data(cells.offset) if space.model.offset else 0.0
@@ -154,9 +155,10 @@ class CellModel(NamedTuple):
         if effects := self._effects(are_loadings=False):
             deviation = sum(data(sizes[:, None]) * effect for effect, sizes in effects)
         shifts = []
-        for effect, sizes in self._effects(are_loadings=True):
-            k = sizes.argmax()
-            shifts.append((states[:, k] * data(space.cells.design[:, k].max(axis=1)))[:, None] * effect)
+        for effect, _ in self._effects(are_loadings=True):
+            loaded = np.flatnonzero(space.design.is_loaded)
+            by_node = effect * data(np.ones((len(loaded), 1)))
+            shifts.append(ops.predictor(data(space.cells.design[:, loaded]), states[:, loaded], by_node))
         if self.extra_term is not None:
             shifts.append(self.extra_term + data(np.zeros(space.used.shape)))
         if shifts:

@@ -79,7 +79,7 @@ class StateSpace:
     @cached_property
     def effect_loading(self) -> np.ndarray:
         """(E, K): the states' change for one unit of each kind of node effect. That of the common shock `is_loading`:
-        it multiplies the shock by one plus itself."""
+        the shared coefficient of each column that `is_loaded` is multiplied by one plus it."""
         columns = self.design.columns
         acts_on = [[column.term == term for column in columns] for term in self.design.effect_terms]
         return np.reshape(acts_on, (len(self.effects), len(columns))) * self.scaling.scale
@@ -185,14 +185,16 @@ class StateSpace:
         """(K, N): what multiplies each node's columns."""
         factor = np.ones((len(self.design.columns), self.nodes))
         for index in np.flatnonzero(self.is_loading):
-            factor[self.design.is_shock] += values.effects[index]
+            factor[self.design.is_loaded] += values.effects[index]
         return factor
 
     def errors(self, values: Hyperparameters, shift: Any = 0.0) -> np.ndarray:
         """Continuous cells less their predictor when the states are zero; zero where they are left out."""
         cells = self.cells
-        fixed = products.predictor(cells.design, np.ones(cells.design.shape[:2]), self.deviation(values))
-        return np.where(self.used, cells.response - cells.offset - shift - fixed, 0.0)
+        return np.where(self.used, cells.response - cells.offset - shift - self._fixed_part(values), 0.0)
+
+    def _fixed_part(self, values: Hyperparameters) -> np.ndarray:
+        return products.predictor(self.cells.design, np.ones(self.cells.design.shape[:2]), self.deviation(values))
 
     def cells_with(self, values: Hyperparameters, shift: Any = None) -> Cells:
         """The cells with the node effects put in, with `shift` added to the predictor, and whitened."""
@@ -209,6 +211,9 @@ class StateSpace:
         design = cells.design
         if self.is_loading.any() or not whitening.is_identity:
             design = design * self.node_factor(values)
+        if whitening.is_identity and self.is_loading.any() and not self.design.additive:
+            offset = cells.offset + shift + self._fixed_part(values)  # which the loadings must not multiply
+            return cells._replace(design=design, offset=offset, deviation=0 * cells.deviation)
         if whitening.is_identity:
             return cells._replace(design=design, deviation=self.deviation(values), offset=cells.offset + shift)
         for column in design.swapaxes(0, 1):
@@ -253,8 +258,8 @@ class StateSpace:
         """(draw, K) linear coefficients as one (draw, 1 or N) array a column, with the node effects."""
         columns = list(linear.T[..., None])
         for effect, sizes, is_loading in zip(draws.effects, self._user_loading, self.is_loading, strict=True):
-            for k in np.flatnonzero(sizes):
-                columns[k] = columns[k] * (1 + effect) if is_loading else columns[k] + sizes[k] * effect
+            for k in np.flatnonzero(self.design.is_loaded if is_loading else sizes):
+                columns[k] = columns[k] + (linear[:, k, None] if is_loading else sizes[k]) * effect
         return columns
 
     def shared_predictor(self, linear: np.ndarray, draws: Hyperparameters, columns: np.ndarray) -> np.ndarray:
@@ -263,7 +268,7 @@ class StateSpace:
         predictor = linear @ columns
         for effect, sizes, is_loading in zip(draws.effects, self._user_loading, self.is_loading, strict=True):
             if is_loading:
-                predictor += (linear @ sizes)[:, None] * (effect * (sizes @ columns))
+                predictor += (linear[:, self.design.is_loaded] @ columns[self.design.is_loaded]) * effect
             else:
                 fixed = fixed + effect * (sizes @ columns)
         return predictor + fixed

@@ -36,7 +36,7 @@ def baselines(design: "Design") -> dict[Term, Baseline]:
     columns = design.term_columns(terms, design.fitted_rows)
     used = ~np.isnan(design.panel.values[design.first_row : design.fitted_rows] + columns.sum(axis=1))
     np.nan_to_num(columns, copy=False)
-    found = {}
+    found: dict[Term, Baseline] = {}
     for targets in [*([term] for term in common), others]:
         if not targets:
             continue

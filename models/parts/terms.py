@@ -27,6 +27,7 @@ class Term(ABC):
     is_intercept: ClassVar[bool] = False
     is_shock: ClassVar[bool] = False  # its coefficient lasts for one row
     running_summary: ClassVar[type[RunningSummary] | None] = None  # for a term that needs all earlier rows
+    is_common: ClassVar[bool] = False  # it moves all nodes as the common shock does, so they load on it alike
     is_baseline: ClassVar[bool] = False  # the same for all nodes; under `within`, lags are taken net of it
 
     @abstractmethod
@@ -218,6 +219,7 @@ class MeanLag(NodeTerm):
     kind = "mean_lags"
     is_feedback = False
     is_baseline = True
+    is_common = True
     propagation_note = "The panel's lagged mean stands for common causes, and is held fixed."
 
     order: int = 1
@@ -247,6 +249,7 @@ class FactorLag(MeanLag):
     """A principal component beyond the mean, which stands in for what moves some nodes one way and some the other."""
 
     kind = "factors"
+    is_common = False
     propagation_note = "The lagged factors stand for common causes, and are held fixed."
 
     number: int = 1

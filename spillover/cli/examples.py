@@ -9,9 +9,9 @@ import typer
 from spillover.data.errors import InputError
 
 _FIT_OPTIONS = {
-    "income": "--transform log-diff --evolution mean-reverting",
-    "chicago": "--family poisson",
-    "gvar": "--transform diff",
+    "income": "--transform log-diff --preset adjusted",
+    "chicago": "--preset adjusted --method filter",
+    "gvar": "--transform diff --preset adjusted --method filter",
     "germany": "--transform log-diff --exclude Greece",
     "banks": "--transform diff",
 }

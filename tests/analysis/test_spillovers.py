@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tsa.api import VAR
 
 import spillover as sp
 from tests.analysis.operators import variance_shares
@@ -33,6 +34,21 @@ def test_a_static_fits_connectedness_effects_and_response_follow_its_moving_aver
     radius = spillovers.stability(every=5000).iloc[0]
     assert radius["lower"] < abs(np.linalg.eigvals(companion)).max() < radius["upper"]
     assert radius["probability"] == 0
+
+
+@pytest.mark.parametrize("model", [sp.NetworkVAR(), sp.NetworkVAR(evolution="static"), sp.adjusted()], ids=repr)
+def test_connectedness_includes_the_residuals_correlation_as_diebold_and_yilmazs_does(model):
+    base = simulated(6, 600)
+    frame = base.to_frame() + np.random.default_rng(0).normal(size=(600, 1)) * np.linspace(0.2, 1.2, 6)
+    peer = VAR(frame.to_numpy()).fit(1)
+    expected = 1 - np.trace(variance_shares(peer.ma_rep(9), peer.sigma_u)) / 6
+    fit = sp.fit(model, sp.Panel(frame, network=base.networks["network"]), method="filter", seed=1)
+    assert sp.Spillovers(fit).connectedness(every=600).total["mean"].item() == pytest.approx(expected, abs=0.03)
+
+
+def test_a_wide_panel_of_independent_noise_is_not_connected():
+    fit = sp.fit(sp.NetworkVAR(evolution="static"), simulated(100, 50, network_lag=0), method="filter", seed=1)
+    assert sp.Spillovers(fit).connectedness(every=50).total["mean"].item() < 0.03
 
 
 @pytest.mark.parametrize(

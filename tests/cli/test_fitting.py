@@ -2,12 +2,15 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import spillover as sp
+from benchmarks.common import written
+from benchmarks.worlds import panel_of
 from spillover.cli import main
 from tests.panels import covariate_table, simulated
 
@@ -52,7 +55,13 @@ def test_fit_forecast_and_update(run, tmp_path):
     assert code == 0
     assert "network_lag1" in out
     assert "look like counts" in out
-    assert set(contents(tmp_path / "run")) == {"coefficients.csv", "fit.nc", "report.html", "summary.json"}
+    assert set(contents(tmp_path / "run")) == {
+        "coefficients.csv",
+        "fit.nc",
+        "report.html",
+        "summary.json",
+        "verdict.csv",
+    }
     expected = sp.fit(sp.NetworkVAR(), sp.read_panel("panel.csv", network="edges.csv"), method="filter", seed=1)
     table = pd.read_csv("run/coefficients.csv")
     assert list(table.columns) == ["time", "coefficient", "mean", "sd", "lower", "upper"]
@@ -165,6 +174,22 @@ def test_a_failure_while_writing_leaves_earlier_output_whole(run, tmp_path, monk
     assert code == 2
     assert "No space left" in errors
     assert contents(tmp_path / "run") == before
+
+
+def test_the_verdict_leads_and_a_fit_that_fails_its_checks_is_not_green(run, tmp_path):
+    written(panel_of("levels", 0, nodes=20, rows=80), tmp_path)
+    out = run(FIT)[1]
+    summary, page = json.loads(Path("run/summary.json").read_text()), Path("run/report.html").read_text()
+    table = pd.read_csv("run/verdict.csv", index_col="coefficient")
+    assert summary["verdict"]["network_lag1"] == pytest.approx(table.loc["network_lag1"].to_dict())
+    assert out.splitlines()[2] == summary["findings"][0]
+    assert summary["findings"][0].startswith("There is no clear spillover")
+    assert "autocorrelation" in summary["failed_checks"]
+    assert "Failed check" in out
+    assert "box good" not in page
+    assert run(f"{FIT} --preset adjusted")[0] == 0
+    assert "box good" in Path("run/report.html").read_text()
+    assert "checks were not run" in run(f"{FIT} --no-report")[1]
 
 
 def test_the_example_suggests_a_command_that_works(run):

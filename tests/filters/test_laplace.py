@@ -29,7 +29,7 @@ def test_smoothed_path_is_the_joint_posterior_mode(family, link):
     model = sp.NetworkVAR(family=family, link=link, state_sd=0.1, prior_sd=1.0, priors=priors)
     logs = family in ("poisson", "negative-binomial") and link == "log"
     weights = [panel.networks["network"].weights[0].toarray()] * 6
-    design = linalg.block_diag(*dense.lag_design(np.log1p(panel.values) if logs else panel.values, weights)[0])
+    design = linalg.block_diag(*dense.lag_design(np.log1p(panel.values) if logs else panel.values, weights))
     prior = stats.multivariate_normal(*dense.path_prior(np.ones(3), np.full((5, 3), 0.1), np.zeros(3), np.eye(3)))
 
     def loss(path):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spillover as sp
+from benchmarks.worlds import panel_of
 from spillover.inference.backtesting import differences, stress
 from tests.panels import rebuilt, simulated, with_holes
 
@@ -142,6 +143,12 @@ def test_the_confidence_set_drops_only_the_clearly_worse():
     losses = pd.DataFrame({"a": rng.normal(size=80), "b": rng.normal(size=80), "worse": rng.normal(1.5, size=80)})
     p_values = differences.confidence_set(losses.assign(twin=losses["a"], lost=np.inf), 1, 0)
     assert set(p_values.index[p_values > 0.01]) == {"a", "b", "twin"}
+
+
+def test_stress_does_not_take_the_neighbours_levels_for_the_network():
+    result = sp.stress_test(sp.NetworkVAR(evolution="static"), panel_of("levels", 1, nodes=100, rows=60), draws=100)
+    assert result.differences().set_index("model").loc["original", "lower"] > 0
+    assert "levels and seasons might do as much" in stress.findings(result)[0]
 
 
 @pytest.mark.parametrize(

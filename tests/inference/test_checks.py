@@ -56,6 +56,89 @@ def test_each_fires_on_data_built_to_break_it(check):
     assert check in failed(BROKEN[check]())
 
 
+def _neighbours_share_noise():
+    spread = np.linalg.inv(np.eye(30) - 0.6 * PANEL.networks["network"].weights[0].toarray())
+    return rebuilt(PANEL, 0 * PANEL.to_frame() + NOISE @ spread.T)
+
+
+def _network_lag_alone():
+    cells, weights = NOISE.copy(), PANEL.networks["network"].weights[0]
+    for t in range(1, 100):
+        cells[t] += 0.5 * weights @ cells[t - 1]
+    return rebuilt(PANEL, 0 * PANEL.to_frame() + cells)
+
+
+def _counts_with_levels():
+    means = np.exp(np.linspace(0, 4, 30) + np.linspace(0, 1, 30) * np.sin(np.pi * np.arange(100)[:, None] / 6))
+    return rebuilt(COUNTS, 0 * COUNTS.to_frame() + np.random.default_rng(0).poisson(means))
+
+
+OVERDISPERSED = simulated(30, 100, family="negative-binomial", intercept=1)
+POISSON, NEGATIVE_BINOMIAL = {"family": "poisson"}, {"family": "negative-binomial"}
+# The check, data that break it, the first model, the words of its remedy, and what following them changes.
+REMEDIES = [
+    ("calibration", lambda: np.exp(NOISE), {}, "transform", lambda cells: fitted(sp.Panel(cells, transform="log"))),
+    ("coverage", lambda: PANEL, {"noise_sd": 0.3}, "noise be learned", {"noise_sd": None}),
+    ("dispersion", lambda: OVERDISPERSED, POISSON, "negative-binomial", NEGATIVE_BINOMIAL),
+    (
+        "zeros",
+        lambda: rebuilt(COUNTS, COUNTS.to_frame() * (NOISE < 1)),
+        POISSON,
+        "--zero-inflated",
+        {"zero_inflated": True},
+    ),
+    ("tails", lambda: simulated(30, 100, family="student-t", dof=3), {}, "student-t", {"family": "student-t"}),
+    ("tails", lambda: OVERDISPERSED, POISSON, "negative-binomial", NEGATIVE_BINOMIAL),
+    (
+        "changing_variance",
+        lambda: NOISE * np.linspace(0.3, 1, 100)[:, None],
+        {},
+        "--noise stochastic",
+        {"noise": "stochastic"},
+    ),
+    ("changing_variance", _counts_with_levels, POISSON, "--preset adjusted", None),
+    ("autocorrelation", lambda: NOISE + np.linspace(-2, 2, 30), {}, "--preset adjusted", None),
+    ("autocorrelation", lambda: NOISE[2:] + 0.3 * NOISE[:-2], {}, "--lags", {"lags": 4}),
+    ("network_correlation", _network_lag_alone, {"network_lags": 0}, "--network-lags", {"network_lags": 1}),
+    ("network_correlation", _neighbours_share_noise, {}, "--network-noise", {"network_noise": True}),
+    (
+        "network_correlation",
+        lambda: simulated(30, 100, family="poisson", intercept=0.6, copula="network"),
+        POISSON,
+        "--copula network",
+        {"copula": "network"},
+    ),
+    (
+        "common_movement",
+        lambda: NOISE[:, 1:] + NOISE[:, :1],
+        {"evolution": "static"},
+        "--common-shock",
+        {"common_shock": True},
+    ),
+    (
+        "explosive",
+        lambda: simulated(30, 100, network_lag=0.4, own_lag=0.62),
+        {},
+        "Difference the data",
+        lambda panel: fitted(rebuilt(panel, transform="diff")),
+    ),
+    ("prior_sensitivity", lambda: PANEL, {"prior_sd": 0.01, "evolution": "static"}, "Widen it", {"prior_sd": 1.0}),
+]
+
+
+@pytest.mark.parametrize(
+    ("check", "data", "options", "words", "change"), REMEDIES, ids=[f"{each[0]}-{each[3]}" for each in REMEDIES]
+)
+def test_following_a_remedy_mends_its_check(check, data, options, words, change):
+    panel = data()
+    assert words in sp.check(fitted(panel, **options)).summary().loc[check, "remedy"]
+    if change is None:
+        mended = sp.fit(sp.adjusted(), panel, method="filter", seed=1)
+    else:
+        mended = change(panel) if callable(change) else fitted(panel, **options | change)
+    assert check not in failed(mended)
+
+
 def test_a_prior_that_forbids_the_true_noise_is_caught():
     assert "prior_sensitivity" in failed(
         fitted(PANEL, priors={"noise_sd": sp.Prior("log-normal", median=1, sigma=0.02)})

@@ -26,6 +26,15 @@ KINDS = [
     sp.NetworkVAR(family="negative-binomial", link="additive", zero_inflated=True),
     sp.NetworkVAR(family="bernoulli", evolution="random-walk"),
     sp.NetworkVAR(family="negative-binomial", evolution="threshold"),
+    sp.NetworkVAR(
+        family="student-t",
+        noise="stochastic",
+        network_noise=True,
+        common_shock=True,
+        within=True,
+        static="intercept",
+        node_effects=("intercept", "own_lag", "common_shock"),
+    ),
     sp.LatentNetwork(family="poisson", rank=2),
     sp.LowRankVAR(lags=2, own_lag=True),
 ]

@@ -25,6 +25,8 @@ def fits():
         fit(sp.NetworkVAR(family="negative-binomial", offset="size", node_effects="intercept"), counts, "filter"),
     )
     yield "discounted", fit(sp.NetworkVAR(noise="stochastic", evolution="mean-reverting"), method="filter")
+    parts = {"network_noise": True, "factors": 1, "volatile_shock": True, "trend": True}
+    yield "adjusted", fit(sp.adjusted(family="gaussian", **parts), counts, "filter")
     yield "nuts-updated", fit(sp.NetworkVAR(), sp.Panel(rows[:15], network=network)).update(rows[15:])
     breaking = sp.NetworkVAR(evolution="threshold", lags=0)
     yield "breaks-filter", fit(breaking, method="filter")

@@ -46,8 +46,10 @@ def test_breaks_are_dated_at_the_first_new_value_and_told_in_words(evolution):
     beside = {19, 21, 39, 41} if evolution == "lagged-threshold" else set()  # its large variance lingers
     assert set(table.index[table["detected"]]) - beside == {20, 40}
     assert (network_breaks(fit, filtered=True).loc[[21, 41], "probability_recent"] > 0.9).all()
-    assert fit.findings()[0].startswith("Spillover changed: network_lag1 rose by 0.")
-    assert fit.findings()[1].startswith("Spillover changed: network_lag1 fell by 0.")
+    breaks = [each for each in fit.findings() if each.startswith("A break")]
+    assert any(each.startswith("Spillover changed") for each in fit.findings())
+    assert breaks[0].startswith("A break in this fit: network_lag1 rose by 0.")
+    assert breaks[1].startswith("A break in this fit: network_lag1 fell by 0.")
     assert fit.summary().loc["breaks[network_lag1]", "lower"] == 2
     assert fit.log_evidence > filtered(BROKEN.panel, "random-walk").log_evidence
 

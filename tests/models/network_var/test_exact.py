@@ -8,6 +8,7 @@ from scipy import linalg, special, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import spillover as sp
+from spillover.models.network_var.design import Design
 from tests import dense
 from tests.panels import paths, rebuilt, simulated, with_holes
 
@@ -19,13 +20,21 @@ def changing_panel():
     matrices[:, 4] = 0
     edges = [(j, i, matrices[k, i, j], 5 * k) for k, i, j in np.argwhere(matrices)]
     frame = with_holes(simulated(5, 12, intercept=1.0))
-    return sp.Panel(frame, network=edges), *dense.lag_design(frame.to_numpy(), matrices[[0] * 5 + [1] * 7])
+    panel = sp.Panel(frame, network=edges)
+    matrices[:, :4] /= matrices[:, :4].sum(axis=2, keepdims=True)
+    lags = Design(sp.NetworkVAR(), panel).lags
+    return panel, dense.lag_design(lags.values, matrices[[0] * 5 + [1] * 7]), panel.values[1:], lags.widening[1:]
 
 
-def by_statsmodels(designs, values, state_sd):
+def widened(noise, widening):
+    """(T, N, N)"""
+    return noise * widening[:, None] * widening[..., None]
+
+
+def by_statsmodels(designs, noise, values, state_sd):
     peer = KalmanSmoother(k_endog=values.shape[1], k_states=3, tolerance=0)
     peer.bind(np.ascontiguousarray(values))
-    peer["design"], peer["obs_cov"] = designs.transpose(1, 2, 0), 0.36 * np.eye(values.shape[1])
+    peer["design"], peer["obs_cov"] = designs.transpose(1, 2, 0), noise.transpose(1, 2, 0)
     peer["transition"], peer["selection"], peer["state_cov"] = np.eye(3), np.eye(3), np.diag(state_sd**2)
     peer.initialize_known(np.zeros(3), np.diag(4 + state_sd**2))
     found = peer.smooth()
@@ -40,13 +49,14 @@ def sds(covariances):
 @pytest.mark.parametrize("state_sd", [[0.1, 0.1, 0.1], [0.3, 0.0, 0.05], [0.0, 0.0, 0.0]])
 @pytest.mark.parametrize("peer", ["dense", "statsmodels"])
 def test_evidence_and_moments_equal_a_peer(state_sd, peer):
-    (panel, designs, values), state_sd = changing_panel(), np.array(state_sd)
+    panel, designs, values, widening = changing_panel()
+    noise, state_sd = widened(0.36 * np.eye(5), widening), np.array(state_sd)
     steps = dict(zip(["intercept", "network_lag1", "own_lag1"], state_sd, strict=True))
     fit = sp.fit(sp.NetworkVAR(state_sd=steps, noise_sd=0.6, prior_sd=2.0), panel, method="filter")
     if peer == "dense":
         found = dense.solve(
             designs,
-            0.36 * np.eye(5),
+            noise,
             values,
             np.ones(3),
             np.tile(state_sd, (11, 1)),
@@ -56,7 +66,7 @@ def test_evidence_and_moments_equal_a_peer(state_sd, peer):
         evidence, filtered, filtered_covariance, smoothed, smoothed_covariance, _ = vars(found).values()
     else:
         evidence, filtered, filtered_covariance, smoothed, smoothed_covariance = by_statsmodels(
-            designs, values, state_sd
+            designs, noise, values, state_sd
         )
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-8)
     assert fit.evidence.se == 0
@@ -67,7 +77,7 @@ def test_evidence_and_moments_equal_a_peer(state_sd, peer):
 
 
 def test_mean_reversion_a_common_shock_and_a_given_covariance_equal_the_dense_gaussian():
-    panel, designs, values = changing_panel()
+    panel, designs, values, widening = changing_panel()
     noise = 0.2 * np.eye(5) + 0.1 * np.outer(*[np.arange(5) - 1] * 2)
     labelled = pd.DataFrame(noise, panel.nodes, panel.nodes).iloc[::-1, [2, 0, 1, 4, 3]]
     priors = {"persistence": 0.8, "shock_sd": 0.4}
@@ -82,7 +92,7 @@ def test_mean_reversion_a_common_shock_and_a_given_covariance_equal_the_dense_ga
     fit = sp.fit(model, rebuilt(panel, noise_covariance=labelled), method="filter")
     expected = dense.solve(
         designs[..., [0, 1, 2, 0, 1, 2, 0]],
-        noise,
+        widened(noise, widening),
         values,
         np.repeat([1, 0.8, 0], [3, 3, 1]),
         np.tile(np.repeat([0, 0.1, 0.4], [3, 3, 1]), (11, 1)),
@@ -97,7 +107,7 @@ def test_mean_reversion_a_common_shock_and_a_given_covariance_equal_the_dense_ga
 
 @pytest.mark.parametrize("given", [False, True])
 def test_node_effects_equal_the_dense_gaussian_with_the_effects_as_states(given):
-    panel, designs, values = changing_panel()
+    panel, designs, values, widening = changing_panel()
     noise = 0.36 * np.eye(5) + 0.1 * given
     model = sp.NetworkVAR(
         node_effects=("intercept", "own_lag"),
@@ -110,7 +120,7 @@ def test_node_effects_equal_the_dense_gaussian_with_the_effects_as_states(given)
     wide = np.concatenate([designs, np.tile(np.eye(5), (11, 1, 1)), designs[..., 2:] * np.eye(5)], axis=2)
     zero_sum, steps = np.eye(5) - 1 / 5, np.tile(np.repeat([0.1, 0], [3, 10]), (11, 1))
     prior = linalg.block_diag(4 * np.eye(3), 0.25 * zero_sum, 0.04 * zero_sum)
-    expected = dense.solve(wide, noise, values, np.ones(13), steps, np.zeros(13), prior)
+    expected = dense.solve(wide, widened(noise, widening), values, np.ones(13), steps, np.zeros(13), prior)
     assert fit.log_evidence == pytest.approx(expected.evidence, abs=1e-8)
     assert_allclose(paths(fit), expected.smoothed_mean[:, :3], atol=1e-8)
     assert_allclose(paths(fit, "sd"), sds(expected.smoothed_covariance)[:, :3], atol=1e-8)

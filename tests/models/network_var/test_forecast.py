@@ -28,7 +28,7 @@ def test_one_step_draws_have_the_exact_predictive_moments():
     panel = simulated(4, 12)
     fit = filtered(sp.NetworkVAR(state_sd=0.2, noise_sd=0.5, prior_sd=1.0), panel)
     values = np.vstack([panel.values, np.full(4, np.nan)])
-    designs, response = dense.lag_design(values, [dense_weights(panel.networks["network"])] * 13)
+    designs, response = dense.lag_design(values, [dense_weights(panel.networks["network"])] * 13), values[1:]
     exact = dense.solve(designs, 0.25 * np.eye(4), response, np.ones(3), np.full((12, 3), 0.2), np.zeros(3), np.eye(3))
     draws = fit.forecast(1, draws=200_000).values[:, 0]
     assert_allclose(draws.mean(axis=0), designs[-1] @ exact.smoothed_mean[-1], atol=0.006)

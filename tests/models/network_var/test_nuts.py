@@ -37,8 +37,13 @@ def assert_same_posterior(first, second, names):
         long({"family": "poisson", "node_effects": "intercept", "common_shock": True}),
         long({"family": "negative-binomial", "link": "additive", "evolution": "mean-reverting", "static": "own"}),
         long({"family": "bernoulli", "evolution": "random-walk", "static": "lag"}),
+        long(
+            {"family": "gaussian", "noise": "node", "network_noise": True, "common_shock": True, "mean_lags": 1}
+            | {"within": True, "static": ("intercept", "mean_lags"), "evolution": "random-walk"}
+            | {"node_effects": ("intercept", "own_lags", "mean_lags", "common_shock")}
+        ),
     ],
-    ids=lambda options: options["family"],
+    ids=lambda options: "adjusted" if "within" in options else options["family"],
 )
 def test_fast_and_plain_forms_have_the_same_posterior(options):
     base = simulated(6, 14, family=options["family"], intercept=0.4, drift_sd=[0.05, 0, 0])
@@ -57,7 +62,7 @@ def test_fast_and_plain_forms_have_the_same_posterior(options):
     assert_same_posterior(fast, plain, set(fast.data_vars) - {"last_state"})
 
 
-@pytest.mark.parametrize(("noise", "effects"), [("scalar", ()), ("given", ("intercept", "own_lag"))])
+@pytest.mark.parametrize(("noise", "effects"), [("scalar", ()), ("given", ()), ("scalar", ("intercept", "own_lag"))])
 def test_the_marginal_form_has_the_filters_evidence_as_its_likelihood(noise, effects):
     base = simulated(5, 12)
     panel = rebuilt(base, with_holes(base), noise_covariance=0.2 * np.eye(5) + 0.1)
