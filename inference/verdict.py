@@ -43,6 +43,7 @@ class SpilloverVerdict:
     specified: Mapping[str, float]  # the fit's own averages
     obstacle: str = ""  # why the adjusted model could not be fitted
     causes: dict[str, dict[str, float]] = field(default_factory=dict)  # of the gap between the two
+    misses_common_shock: bool = False
     other_scale: str = ""  # the adjusted model's, if the fit's coefficients are on another
     is_own: bool = False  # whether the fit is itself adjusted
     is_settled: bool = True
@@ -104,6 +105,8 @@ class SpilloverVerdict:
         shares = pd.Series(self.causes.get(name, {}), dtype=float) / (own - row["mean"])
         main = shares[shares > _MAIN_SHARE].sort_values(ascending=False).index[:2]
         reasons = [f"It takes {' and '.join(main)} for spillover."] if len(main) else []
+        if self.misses_common_shock and not reasons:
+            reasons.append("Shocks hit all nodes at once, and it has no term for them (--common-shock).")
         if self.other_scale:
             reasons.append(f"The adjusted model is on another scale: {self.other_scale}.")
         explanation = " ".join(reasons) or "The two weigh the cells differently, and only one lets nodes differ."
@@ -164,6 +167,7 @@ def judge(
         network_coefficients(passes.smoother, rng),
         specified,
         causes={} if is_own else gap.contributions(passes.smoother, specified),
+        misses_common_shock=gap.misses_common_shock(passes.smoother, specified),
         other_scale="" if family.link == posterior.link else f"it is {family.title}, with the {family.link} link",
         is_own=is_own,
         is_settled=passes.settled,

@@ -13,6 +13,7 @@ import numpy as np
 
 from spillover.models.network_var.filter import Smoother
 
+_LARGE_SHOCK = 0.1  # its variance, over that of a cell's own noise
 CAUSES = {
     "intercept": "the nodes' own levels",
     "lag": "the nodes' own persistence",
@@ -31,17 +32,33 @@ def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, d
     path = space.linear_coefficients(smoother.conditional.mean)
     steady = np.where(design.is_shock, path, path.mean(axis=0))
     fitted: dict[str, Any] = defaultdict(float)
-    regressors = {"": np.ones(used.sum())}
+    regressors = {"": np.ones(used.shape)}
     for (name, term, members), coefficient in zip(design.columns, space.by_node(steady, smoother.values), strict=True):
         mask = 1.0 if members is None else members
         if name in specified:
-            regressors[name] = (raw[term] * mask)[used]
+            regressors[name] = raw[term] * mask
         if term.effect_kinds and term.kind in CAUSES:
             fitted[CAUSES[term.kind]] += coefficient * mask * raw[term]
         if baseline := design.baselines.get(term):
             fitted[CAUSES["intercept"]] -= coefficient * mask * baseline.intercepts
             for other, slope in baseline.slopes.items():
                 fitted[CAUSES[other.kind]] -= coefficient * mask * slope * raw[other]
-    columns = np.column_stack(list(regressors.values()))
-    slopes = np.linalg.lstsq(columns, np.column_stack([each[used] for each in fitted.values()]))[0]
+
+    def as_matrix(columns: dict[str, Any]) -> np.ndarray:
+        cells = np.stack(list(columns.values()), axis=-1) * used[..., None]
+        if "common_shock" in specified:  # the simpler model then learns nothing from a row's mean
+            cells -= cells.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1), 1)[:, None, None]
+        return cells[used]
+
+    slopes = np.linalg.lstsq(as_matrix(regressors), as_matrix(fitted))[0]
     return {name: dict(zip(fitted, row, strict=True)) for name, row in zip(regressors, slopes, strict=True)}
+
+
+def misses_common_shock(smoother: Smoother, specified: Collection[str]) -> bool:
+    """Whether the simpler model lacks one, though it is a good part of the noise. A moving intercept then chases the
+    shocks, which biases the lags in a way that the formula does not show."""
+    is_shock = smoother.space.design.is_shock
+    if "common_shock" in specified or not is_shock.any():
+        return False
+    shocks = smoother.columns.mean[:, is_shock] * smoother.space.cells.design[:, is_shock][:, 0]
+    return bool(np.mean(shocks**2 * smoother.precision.diagonal) > _LARGE_SHOCK)
