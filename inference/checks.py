@@ -146,11 +146,18 @@ def _of_dependence(found: Residuals, family: Family) -> Iterator[Verdict]:
     scores = (scores - np.nanmean(scores)) / np.nanstd(scores)
     sizes = (np.abs(scores) - np.nanmean(np.abs(scores))) / np.nanstd(np.abs(scores))
     recent = pd.DataFrame(sizes).ewm(alpha=0.2).mean().shift().to_numpy()
+    varying = "Let the noise vary by node and time (--noise stochastic)."
+    if family.is_count:
+        varying = (
+            "Use the negative-binomial family. Its dispersion is the same for all cells; where that fails too, and no "
+            "count is zero, model the logs (--family gaussian --transform log --noise stochastic)."
+        )
+    elif not family.is_continuous:
+        varying = "Give each node its own level (--preset adjusted)."
     yield _judged(
         "changing_variance", trial(sizes * recent / np.nanstd(recent)), 0, 0.07,
         "A residual's size has a correlation of {:.2f} with its node's recent ones.",
-        "Let the noise vary by node and time (--noise stochastic)." if family.is_continuous
-        else "Give each node its own level and season (--preset adjusted).",
+        varying,
     )  # fmt: skip
     yield _judged(
         "autocorrelation", worst([trial(scores[lag:] * scores[:-lag]) for lag in _LAGS]), 0, 0.05,

@@ -166,18 +166,16 @@ class CellModel(NamedTuple):
         return PredictorParts(space.cells, states, deviation, shift)
 
     def _whitened(self, parts: PredictorParts) -> tuple[PredictorParts, Any]:
-        """Of continuous cells, with the log Jacobian."""
+        """Of continuous cells, with the log determinant of the noise along the network."""
         cells, states, deviation, shift = parts
         whitening = self.space.observations.whitening
         scale = whitening.scale
-        log_jacobian = data(whitening.log_scales.sum())
         response = cells.response - cells.offset
         if not self.space.model.network_noise:
             offset = np.zeros((1, self.space.nodes))
             cells = cells._replace(response=response * scale, design=cells.design * scale[:, None], offset=offset)
-            return PredictorParts(
-                cells, states, deviation, None if shift is None else shift * data(scale)
-            ), log_jacobian
+            scaled_shift = None if shift is None else shift * data(scale)
+            return PredictorParts(cells, states, deviation, scaled_shift), 0.0
         design = data(cells.design)
         errors = data(np.nan_to_num(response)) - ops.predictor(design, states, data(np.ones(cells.deviation.shape)))
         if deviation is not None:
@@ -186,7 +184,7 @@ class CellModel(NamedTuple):
             errors -= shift
         noise, log_determinant = self._noise_of(errors, self.values.noise_rho)
         whole = PredictorParts.whole(cells._replace(response=0 * response), -noise * data(scale))
-        return whole, log_jacobian + log_determinant
+        return whole, log_determinant
 
     def _fused_log_likelihood(self, code: int) -> Any:
         space, values, used = self.space, self.values, self.space.used
@@ -194,12 +192,12 @@ class CellModel(NamedTuple):
         total = space.family.fused_constant(space.cells.response[used], values.shape)
         precisions = None
         if space.family.is_continuous:
-            parts, log_jacobian = self._whitened(parts)
+            parts, log_determinant = self._whitened(parts)
             row_sd = values.noise_sd * data(np.ones(space.length))
             node_sd = values.node_noise if space.noise.by_node else data(np.ones(space.nodes))
             precisions = row_sd**-2, node_sd**-2
-            total -= (data(used.sum(axis=1)) * pt.log(row_sd)).sum() + (data(used.sum(axis=0)) * pt.log(node_sd)).sum()
-            total += log_jacobian
+            by_row = data(space.observations.whitening.log_scales) - data(used.sum(axis=1)) * pt.log(row_sd)
+            total += by_row.sum() - (data(used.sum(axis=0)) * pt.log(node_sd)).sum() + log_determinant
         return total + ops.cell_log_likelihood(
             code,
             parts.cells,

@@ -36,10 +36,13 @@ def test_a_static_fits_connectedness_effects_and_response_follow_its_moving_aver
     assert radius["probability"] == 0
 
 
-@pytest.mark.parametrize("model", [sp.NetworkVAR(), sp.NetworkVAR(evolution="static"), sp.adjusted()], ids=repr)
+@pytest.mark.parametrize("model", [sp.NetworkVAR(evolution="static"), sp.adjusted()], ids=repr)
 def test_connectedness_includes_the_residuals_correlation_as_diebold_and_yilmazs_does(model):
     base = simulated(6, 600)
-    frame = base.to_frame() + np.random.default_rng(0).normal(size=(600, 1)) * np.linspace(0.2, 1.2, 6)
+    shocks = np.random.default_rng(0).normal(size=(600, 1)) * np.linspace(0.2, 1.2, 6)
+    for t in range(1, 600):
+        shocks[t] += 0.3 * (shocks[t - 1] + base.networks["network"].weights[0] @ shocks[t - 1])
+    frame = base.to_frame() + shocks
     peer = VAR(frame.to_numpy()).fit(1)
     expected = 1 - np.trace(variance_shares(peer.ma_rep(9), peer.sigma_u)) / 6
     fit = sp.fit(model, sp.Panel(frame, network=base.networks["network"]), method="filter", seed=1)

@@ -68,9 +68,8 @@ def _network_lag_alone():
     return rebuilt(PANEL, 0 * PANEL.to_frame() + cells)
 
 
-def _counts_with_levels():
-    means = np.exp(np.linspace(0, 4, 30) + np.linspace(0, 1, 30) * np.sin(np.pi * np.arange(100)[:, None] / 6))
-    return rebuilt(COUNTS, 0 * COUNTS.to_frame() + np.random.default_rng(0).poisson(means))
+def _dispersed_counts(means, dispersion):
+    return 1.0 * np.random.default_rng(0).negative_binomial(dispersion, dispersion / (dispersion + means), (100, 30))
 
 
 OVERDISPERSED = simulated(30, 100, family="negative-binomial", intercept=1)
@@ -96,7 +95,20 @@ REMEDIES = [
         "--noise stochastic",
         {"noise": "stochastic"},
     ),
-    ("changing_variance", _counts_with_levels, POISSON, "--preset adjusted", None),
+    (
+        "changing_variance",
+        lambda: _dispersed_counts(np.exp(np.linspace(0, 4, 30)), 4),
+        POISSON | {"node_effects": "intercept"},
+        "negative-binomial",
+        NEGATIVE_BINOMIAL,
+    ),
+    (
+        "changing_variance",
+        lambda: _dispersed_counts(200, np.geomspace(8, 200, 30)),
+        NEGATIVE_BINOMIAL,
+        "--transform log --noise stochastic",
+        lambda cells: fitted(sp.Panel(cells, transform="log"), noise="stochastic"),
+    ),
     ("autocorrelation", lambda: NOISE + np.linspace(-2, 2, 30), {}, "--preset adjusted", None),
     ("autocorrelation", lambda: NOISE[2:] + 0.3 * NOISE[:-2], {}, "--lags", {"lags": 4}),
     ("network_correlation", _network_lag_alone, {"network_lags": 0}, "--network-lags", {"network_lags": 1}),

@@ -130,6 +130,13 @@ def test_the_fits_covariates_are_allowed_for():
     assert fitted(panel, sp.NetworkVAR(covariates=(), evolution="static")).verdict()["mean"].iloc[0] > 0.1
 
 
+def test_empty_first_rows_and_a_late_series_do_not_stop_it():
+    base = simulated(12, 60, network_lag=0.4)
+    frame = base.to_frame()
+    frame.iloc[:3] = frame.iloc[:45, 0] = np.nan
+    assert list(fitted(rebuilt(base, frame)).verdict()["spillover"]) == ["positive"]
+
+
 def test_it_is_computed_once_and_only_when_asked_for(monkeypatch):
     calls, judge = [], result.judge
     monkeypatch.setattr(result, "judge", lambda *arguments: calls.append(1) or judge(*arguments))

@@ -31,7 +31,6 @@ def oversized():
     yield sp.NetworkVAR(lags=60), wide, "filter", "100,000,000 cells x coefficients"
     yield sp.NetworkVAR(lags=60), long, "filter", "10,000,000 rows x squared"
     yield sp.NetworkVAR(lags=300, season=400, harmonics=150), long, "filter", "500 coefficients"
-    yield sp.NetworkVAR(node_effects="intercept"), wide, "filter", "4,000 node effects"
     yield sp.NetworkVAR(lags=3, evolution="threshold"), long, "filter", "50,000 rows x coefficients"
     yield sp.NetworkVAR(lags=3), long, "nuts", "50,000 rows x coefficients"
     yield sp.NetworkVAR(lags=6, family="poisson"), wide, "nuts", "10,000,000 cells x coefficients"

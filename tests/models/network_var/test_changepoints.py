@@ -56,12 +56,15 @@ def test_breaks_are_dated_at_the_first_new_value_and_told_in_words(evolution):
 
 def test_a_spike_is_told_as_two_breaks():
     panel = simulated(400, 40, network_lag=np.where(np.arange(40) == 20, 1.2, 0.2))
-    rise, fall = filtered(panel).findings()[:2]
+    rise, fall = [each for each in filtered(panel).findings() if each.startswith("A break")][:2]
     assert ("rose by" in rise, "in 20 " in rise, "fell by" in fall, "in 21 " in fall) == (True,) * 4
 
 
 def test_no_break_is_claimed_where_there_is_none():
-    assert filtered(with_breaks(0, step=0, rows=60).panel).findings()[0].startswith("No break could be dated")
+    findings = " ".join(filtered(with_breaks(0, step=0, rows=60).panel).findings())
+    assert "No break could be dated" in findings
+    assert "break in this fit" not in findings
+    assert "Spillover changed" not in findings
 
 
 def test_the_online_filter_carries_on_from_a_saved_fit_and_never_looks_ahead(tmp_path):

@@ -13,7 +13,7 @@ from tests import dense
 from tests.panels import paths, rebuilt, simulated, with_holes
 
 
-def changing_panel():
+def changing_panel(**options):
     """Missing cells, an empty row, a node with no sources, and a network that changes at row 5."""
     rng = np.random.default_rng(1)
     matrices = rng.uniform(size=(2, 5, 5)) * (rng.random((2, 5, 5)) < 0.7) * (1 - np.eye(5))
@@ -22,7 +22,7 @@ def changing_panel():
     frame = with_holes(simulated(5, 12, intercept=1.0))
     panel = sp.Panel(frame, network=edges)
     matrices[:, :4] /= matrices[:, :4].sum(axis=2, keepdims=True)
-    lags = Design(sp.NetworkVAR(), panel).lags
+    lags = Design(sp.NetworkVAR(**options), panel).lags
     return panel, dense.lag_design(lags.values, matrices[[0] * 5 + [1] * 7]), panel.values[1:], lags.widening[1:]
 
 
@@ -107,7 +107,7 @@ def test_mean_reversion_a_common_shock_and_a_given_covariance_equal_the_dense_ga
 
 @pytest.mark.parametrize("given", [False, True])
 def test_node_effects_equal_the_dense_gaussian_with_the_effects_as_states(given):
-    panel, designs, values, widening = changing_panel()
+    panel, designs, values, widening = changing_panel(node_effects="intercept")
     noise = 0.36 * np.eye(5) + 0.1 * given
     model = sp.NetworkVAR(
         node_effects=("intercept", "own_lag"),

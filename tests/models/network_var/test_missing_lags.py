@@ -46,11 +46,12 @@ def test_gaps_in_one_half_are_no_change_over_time():
     assert fit.summary().loc["network_lag1", "probability_moves"] < 0.5
 
 
-def test_later_rows_change_no_earlier_lag():
+@pytest.mark.parametrize(("effects", "fitted_rows"), [((), None), ("intercept", 40)])
+def test_later_rows_change_no_earlier_lag(effects, fitted_rows):
     base = simulated(10, 60)
     panel = rebuilt(base, with_holes(base, 0.2))
-    model = sp.NetworkVAR(memory=True)
-    early, late = Design(model, panel.head(40)).lags, Design(model, panel, fitted_rows=40).lags
+    model = sp.NetworkVAR(memory=True, node_effects=effects)
+    early, late = Design(model, panel.head(40)).lags, Design(model, panel, fitted_rows).lags
     assert_allclose(late.values[:40], early.values)
     assert_allclose(late.widening[:40], early.widening)
 

@@ -35,10 +35,13 @@ def test_all_additive_kinds_equal_the_dense_gaussian(rho, within):
     columns += [*baseline[1:], baseline[0]]
     names = ["intercept", "own_lag", "mean_lag1", "trend", "season_sin1", "season_cos1"]
     sds = dict(zip(names, [0.5, 0.2, 0.3, 0.05, 0.4, 0.3], strict=True))
+    priors = {f"node_{name}_sd": sd for name, sd in sds.items()} | {"shock_sd": 0.3}
+    if rho:
+        priors["noise_rho"] = rho
     fit = fitted(
         panel, mean_lags=1, trend=True, season=4, common_shock=True, within=within, network_noise=rho > 0,
-        node_effects=("intercept", "own_lags", "mean_lags", "trend", "season"), state_sd=0.01, noise_sd=0.6, prior_sd=2.0,
-        priors={f"node_{name}_sd": sd for name, sd in sds.items()} | {"shock_sd": 0.3} | ({"noise_rho": rho} if rho else {}),
+        node_effects=("intercept", "own_lags", "mean_lags", "trend", "season"),
+        state_sd=0.01, noise_sd=0.6, prior_sd=2.0, priors=priors,
     )  # fmt: skip
     by_node = [columns[k][..., None] * np.eye(nodes) for k in (0, 2, 3, 4, 5, 6)]
     designs = np.concatenate([np.stack(columns, axis=2), *by_node], axis=2)
