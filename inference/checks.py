@@ -116,8 +116,8 @@ def _of_shape(found: Residuals, is_count: bool) -> Iterator[Verdict]:
     spread = "Use the negative-binomial family" if is_count else "Let the noise be learned, or vary (--noise)"
     deciles = worst([trial((pit < share) - share + unseen) for share in (0.1, 0.3, 0.5, 0.7, 0.9)])
     yield _judged(
-        "calibration", deciles, 0, 0.03, "The PIT's distribution function is off by {:+.3f} where that is clearest.",
-        "Mend the other failed checks first; or try another family, a transform, or moving coefficients.",
+        "calibration", deciles, 0, 0.03, "The share of outcomes below one of the forecasts' deciles is off by {:+.3f}.",
+        "Mend any other failed check first. Then try another family, a transform, or a moving intercept.",
     )  # fmt: skip
     yield _judged(
         "coverage", trial((np.abs(pit - 0.5) < 0.45) - 0.9 + unseen), 0.9, 0.03,

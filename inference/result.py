@@ -20,7 +20,7 @@ from spillover.inference import nuts, plots, predictive, reweighting, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
 from spillover.inference.surprise import flagged
-from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, judge
+from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, changes_in, judge
 from spillover.models.base import Adjustment, Model
 from spillover.models.posterior import Evidence, FilteredPosterior, Imputes, Posterior, SampledPosterior
 from spillover.models.summaries import band
@@ -211,7 +211,9 @@ class Fit:
         specified = {}
         if adjustment:
             specified = self.coefficients().groupby("coefficient", sort=False)["mean"].mean().to_dict()
-        return judge(self._posterior, adjustment or Adjustment({}, self.panel), specified, self._rng(_JUDGING))
+        summary = self.summary()
+        moved = [name for name in specified if changes_in(summary, name)]
+        return judge(self._posterior, adjustment or Adjustment({}, self.panel), specified, moved, self._rng(_JUDGING))
 
     def verdict(self, *, level: float = 0.9) -> pd.DataFrame:
         """Whether there is spillover, once what neighbours share is allowed for.

@@ -1,6 +1,6 @@
 """Is there spillover? The adjusted model's answer and its placebos, set beside a fit's own."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,7 +26,7 @@ NOT_JUDGED = (
     f"Whether there is spillover was not judged, since the panel has over {MOST_UNASKED:,} cells. Call fit.verdict(); "
     "until then, the coefficients below may reflect whatever neighbours share."
 )
-_CONVINCING, _MAIN_SHARE = 0.9, 0.25
+_CONVINCING, _MAIN_SHARE, _NOTABLY_WIDER = 0.9, 0.25, 1.1
 _CANNOT_RULE_OUT = (
     "No adjustment can rule out a lasting cause that only neighbours share, so spillover here is prediction, not proof "
     "of cause."
@@ -41,6 +41,7 @@ class SpilloverVerdict:
 
     coefficients: dict[str, AdjustedCoefficient]
     specified: Mapping[str, float]  # the fit's own averages
+    moved: Collection[str] = ()  # the coefficients that change in the fit itself
     obstacle: str = ""  # why the adjusted model could not be fitted
     causes: dict[str, dict[str, float]] = field(default_factory=dict)  # of the gap between the two
     misses_common_shock: bool = False
@@ -56,7 +57,7 @@ class SpilloverVerdict:
         if np.isnan(found.placebos.shifted_p):
             return "the panel has too few rows for a placebo in time"
         if found.placebos.least_p > self._threshold(level):
-            return f"the network is too small or too regular for shuffled maps to be a placebo at the {level:.0%} level"
+            return "the network is too small or too regular for shuffled maps to be a placebo at this level"
         return ""
 
     def _threshold(self, level: float) -> float:
@@ -96,15 +97,21 @@ class SpilloverVerdict:
         placebos = (
             "" if row["lower"] <= 0 <= row["upper"] else f", but placebos do as much (p = {_p(row['placebo_p'])})"
         )
-        return f"There is no clear spillover from neighbours: {estimate}{placebos}."
+        route = "from neighbours" if len(self.coefficients) == 1 else f"through {name}"
+        return f"There is no clear spillover {route}: {estimate}{placebos}."
 
     def _disagreement(self, name: str, row: pd.Series) -> str | None:
         own = row["as_specified"]
         if self.is_own or not (own < row["lower"] or own > row["upper"]):
             return None
-        shares = pd.Series(self.causes.get(name, {}), dtype=float) / (own - row["mean"])
-        main = shares[shares > _MAIN_SHARE].sort_values(ascending=False).index[:2]
-        reasons = [f"It takes {' and '.join(main)} for spillover."] if len(main) else []
+        added = pd.Series(self.causes.get(name, {}), dtype=float)
+        shares = added[added.abs() > self.coefficients[name].sd] / (own - row["mean"])
+        main = " and ".join(shares[shares > _MAIN_SHARE].sort_values(ascending=False).index[:2])
+        reasons = []
+        if main:
+            reasons.append(
+                f"It takes {main} for spillover." if abs(own) > abs(row["mean"]) else f"It leaves out {main}."
+            )
         if self.misses_common_shock and not reasons:
             reasons.append("Shocks hit all nodes at once, and it has no term for them (--common-shock).")
         if self.other_scale:
@@ -121,7 +128,13 @@ class SpilloverVerdict:
         if not self.is_settled:
             sentences.append("The adjusted model's filter did not settle, so confirm this by fitting it with NUTS.")
         sentences += filter(None, (self._disagreement(str(name), row) for name, row in table.iterrows()))
-        sentences += [_change(str(name), each) for name, each in table["changed"].dropna().items()]
+        tested = table.dropna(subset=["placebo_p", "changed"])
+        sentences += [_change(str(name), each, name in self.moved) for name, each in tested["changed"].items()]
+        tests = [each.placebos for each in self.coefficients.values() if each.placebos]
+        if self.is_own and max((each.overdispersion for each in tests), default=1) > _NOTABLY_WIDER**2:
+            sentences.append(
+                "The rows vary more than the model expects, so this is more cautious than the fit's own figures."
+            )
         return [*sentences, _CANNOT_RULE_OUT]
 
 
@@ -129,11 +142,19 @@ def _p(value: float) -> str:
     return f"{value:.2g}" if value >= 0.001 else "0.001 or less"
 
 
-def _change(name: str, probability: float) -> str:
+def _change(name: str, probability: float, moves_in_fit: bool) -> str:
     odds = f"the probability that the adjusted {name} moved is {chance(probability)}"
     if probability >= _CONVINCING:
         return f"Spillover changed over time: {odds}."
-    return f"There is no clear change in spillover: {odds}."
+    unconfirmed = ", so the change in this fit's own coefficient is not confirmed" if moves_in_fit else ""
+    return f"There is no clear change in spillover: {odds}{unconfirmed}."
+
+
+def changes_in(summary: pd.DataFrame, name: str) -> bool:
+    """Whether a fit's own coefficient clearly moves or breaks."""
+    if f"breaks[{name}]" in summary.index:
+        return bool(summary.loc[f"breaks[{name}]", "lower"] >= 1)
+    return "probability_moves" in summary and bool(summary.loc[name, "probability_moves"] >= _CONVINCING)
 
 
 def _passes(model: NetworkVAR, adjustment: Adjustment, posterior: Posterior) -> BothPasses:
@@ -146,8 +167,20 @@ def _passes(model: NetworkVAR, adjustment: Adjustment, posterior: Posterior) -> 
     return empirical_bayes.learn(StateSpace.of(model, adjustment.panel).for_filter())
 
 
+def _has_the_parts_of(model: NetworkVAR, posterior: Posterior) -> bool:
+    """Whether the fit itself adjusts for all that this model does."""
+    own = posterior.model
+    if not (isinstance(own, NetworkVAR) and own.within and set(model.node_effects) <= set(own.node_effects)):
+        return False
+    return set(model.terms(posterior.panel)) <= set(own.terms(posterior.panel))
+
+
 def judge(
-    posterior: Posterior, adjustment: Adjustment, specified: Mapping[str, float], rng: np.random.Generator
+    posterior: Posterior,
+    adjustment: Adjustment,
+    specified: Mapping[str, float],
+    moved: Collection[str],
+    rng: np.random.Generator,
 ) -> SpilloverVerdict:
     try:
         model = adjusted(**adjustment.options).read_from(adjustment.panel)
@@ -159,13 +192,14 @@ def judge(
         }
         design = Design(NetworkVAR(**asked, covariates=()), adjustment.panel)
         return SpilloverVerdict(
-            dict.fromkeys(np.array(design.names)[design.is_network].tolist(), _UNKNOWN), specified, str(error)
+            dict.fromkeys(np.array(design.names)[design.is_network].tolist(), _UNKNOWN), specified, obstacle=str(error)
         )
     family = passes.smoother.space.family
-    is_own = getattr(posterior.model, "within", False)
+    is_own = _has_the_parts_of(model, posterior)
     return SpilloverVerdict(
         network_coefficients(passes.smoother, rng),
         specified,
+        moved,
         causes={} if is_own else gap.contributions(passes.smoother, specified),
         misses_common_shock=gap.misses_common_shock(passes.smoother, specified),
         other_scale="" if family.link == posterior.link else f"it is {family.title}, with the {family.link} link",

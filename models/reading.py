@@ -71,14 +71,19 @@ def season_in(series: list[np.ndarray], panel: Panel) -> tuple[float | None, int
         [each for each in suggested if 2 <= each <= rows / 2] if suggested else list(range(3, min(rows // 3, 400) + 1))
     )
 
-    def p_value(period: float, harmonic: int) -> float:
-        return len(series) * min(_p_value(each, period, harmonic) for each in series)
-
     # A season that the calendar suggests needs less proof than one found by search.
     level = 10 * _SIGNIFICANCE if suggested else _SIGNIFICANCE
-    p_values = [p_value(each, 1) for each in periods]
+    p_values = [_least_p_value(series, each, 1) for each in periods]
     if not periods or min(p_values) * len(periods) > level:
         return None, 1
     period = float(periods[int(np.argmin(p_values))])
+    return period, harmonics_in(series, period)
+
+
+def harmonics_in(series: list[np.ndarray], period: float) -> int:
     orders = range(2, min(_MOST_HARMONICS, int(period / 2)) + 1)
-    return period, max([1, *(order for order in orders if p_value(period, order) < 0.01)])
+    return max([1, *(order for order in orders if _least_p_value(series, period, order) < 0.01)])
+
+
+def _least_p_value(series: list[np.ndarray], period: float, harmonic: int) -> float:
+    return len(series) * min(_p_value(each, period, harmonic) for each in series)

@@ -58,7 +58,11 @@ class AdjustedVAR(NetworkVAR):
     given: Sequence[str] = ()
 
     def _check_combinations(self) -> None:
-        """They are checked once the family is known."""
+        """The rest are checked once the family is known."""
+        if self.link == "additive" or not self.intercept:
+            raise InputError(
+                "The adjusted model needs its intercept, and cannot take the additive link. Drop that option."
+            )
 
     def _given_options(self) -> dict[str, Any]:
         defaults = AdjustedVAR()
@@ -89,7 +93,7 @@ class AdjustedVAR(NetworkVAR):
         held += [f"own_lag{order}" for order in own_lags[1:]]
         if self._regressors(panel):
             held.append("covariates")
-        options.setdefault("static", held)
+        options["static"] = list(dict.fromkeys([*held, *self.static]))
         return NetworkVAR(**options)
 
     def _read(self, panel: Panel, given: dict[str, Any]) -> dict[str, Any]:
@@ -99,7 +103,11 @@ class AdjustedVAR(NetworkVAR):
         FAMILIES[family].validate(panel)
         survey = Survey(panel, np.log1p(panel.values) if FAMILIES[family].is_count else panel.values)
         is_regular = not panel.calendar.is_irregular
-        season, harmonics = survey.season() if is_regular and "season" not in given else (self.season, self.harmonics)
+        season, harmonics = self.season, self.harmonics
+        if is_regular and "season" not in given:
+            season, harmonics = reading.season_in(survey.seasonal_series(), panel)
+        elif season and "harmonics" not in given:
+            harmonics = reading.harmonics_in(survey.seasonal_series(), season)
         errors = None if survey.is_too_short else survey.errors(season, harmonics)
         longest = errors.own_order() if errors else 1
         found: dict[str, Any] = {

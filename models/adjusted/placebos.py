@@ -8,7 +8,7 @@ seasons and slow movements would give, which no shuffle can.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 
 from spillover.filters import products
 from spillover.filters.products import Ties
@@ -18,6 +18,7 @@ from spillover.models.parts.terms import NodeTerm
 
 _MOST_SHIFTS, _SHORTEST_SHIFT = 20, 5  # rows
 _PRIOR_SHIFTS = 2  # the weight of a t statistic's nominal spread, beside that of the shifts
+_TAIL_DOF = 4
 _NEGLIGIBLE = 1e-8
 
 
@@ -42,7 +43,7 @@ class PlaceboTest(NamedTuple):
     shuffled_p: float
     shifted_p: float
     direction: float  # the sign of the estimate's distance from the shuffled maps'
-    least_p: float  # that the shuffles could have given
+    least_p: float  # the share of shuffles that leave the map as it is
     overdispersion: float  # the variance of the rows' scores, over what the model expects
 
     @property
@@ -125,7 +126,10 @@ class Placebos:
         apart = statistics - statistics.mean()
         margin = _NEGLIGIBLE * (1 + abs(true.t))
         shuffled_p = np.mean(np.abs(apart) >= abs(apart[0]) - margin)
-        least_p = np.mean(np.abs(apart - apart[0]) <= margin)
+        least_p = np.mean(np.abs(apart[1:] - apart[0]) <= margin)
+        if shuffled_p * len(statistics) < 1.5:  # it is beyond them all, and a rank cannot say how far
+            distance = abs(true.t - statistics[1:].mean()) / (statistics[1:].std() or np.inf)
+            shuffled_p = min(shuffled_p, 2 * stdtr(_TAIL_DOF, -distance))
 
         shifted = [self._scores(self._spread(self._sources[each])).t for each in self._shifts()]
         spread = np.sqrt(max((_PRIOR_SHIFTS + np.square(shifted).sum()) / (_PRIOR_SHIFTS + len(shifted)), 1))

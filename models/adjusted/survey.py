@@ -10,7 +10,6 @@ import pandas as pd
 
 from spillover.data.panel import Panel
 from spillover.filters.regressions import NodeRegressions
-from spillover.models import reading
 from spillover.models.parts import factors
 from spillover.models.parts.past import Past, RowInputs, spread
 from spillover.models.parts.terms import MeanChanges, VolatileShock
@@ -37,13 +36,13 @@ class Survey:
         self._cells = self._whole[:, self._chosen]
         self._seen = ~np.isnan(cells[:, self._chosen])
 
-    def season(self) -> tuple[float | None, int]:
-        """Waves whose phase varies by node can cancel in the mean, so the main contrasts are tried too."""
+    def seasonal_series(self) -> list[np.ndarray]:
+        """The mean, and the main contrasts: waves whose phase varies by node can cancel in the mean."""
         mean = self._whole.mean(axis=1)
         apart = self._cells - mean[:, None]
         contrasts = np.linalg.svd(apart - apart.mean(axis=0), full_matrices=False)[0][:, :_COMPONENTS]
         is_seen = self._seen.any(axis=1)
-        return reading.season_in([np.where(is_seen, each, np.nan) for each in (mean, *contrasts.T)], self.panel)
+        return [np.where(is_seen, each, np.nan) for each in (mean, *contrasts.T)]
 
     def has_volatile_mean(self, season: float | None, harmonics: int) -> bool:
         """Whether the scale of a `VolatileShock` fits the errors of the mean better than a constant."""

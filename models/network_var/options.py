@@ -164,14 +164,12 @@ class NetworkOptions(Model):
         if not self._networks(panel):
             return None
         kept = ["hops", "stages", "offset", "memory"]
-        if self.season:
-            kept += ["season", "harmonics"]
-        if self.within:  # it is adjusted already, so only its evolution is replaced
-            kept += ["family", "noise", "network_noise", "own_lags", "mean_lags", "season", "trend", "node_effects"]
-            kept += ["factors", "common_shock", "volatile_shock", "zero_inflated"]
-        elif self.zero_inflated:
-            kept.append("zero_inflated")
-        elif self.offset and self.family_on(panel).is_continuous:  # it may be no exposure
+        # A part that is switched on stays. One that is off may only be a default, and so is left to the data.
+        kept += [name for name in ("season", "trend", "factors", "zero_inflated") if getattr(self, name)]
+        if self.harmonics > 1:
+            kept.append("harmonics")
+        has_plain_offset = self.offset and self.family_on(panel).is_continuous  # it may be no exposure
+        if self.within or self.zero_inflated or has_plain_offset:
             kept.append("family")
         options = {name: getattr(self, name) for name in kept}
         options["lags"] = self.orders("own_lags") or 1

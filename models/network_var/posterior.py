@@ -81,6 +81,8 @@ class NetworkPosterior(PlugInFilter, Posterior):
 
     @property
     def link(self) -> str:
+        if self.model.raw_lags:
+            return "log, of raw lags"
         return "additive" if self.design.additive else self.family.link
 
     @property

@@ -130,6 +130,16 @@ def test_the_fits_covariates_are_allowed_for():
     assert fitted(panel, sp.NetworkVAR(covariates=(), evolution="static")).verdict()["mean"].iloc[0] > 0.1
 
 
+def test_a_model_with_only_some_of_the_parts_is_not_taken_as_adjusted():
+    fit = fitted(panel_of("factor", 0), sp.NetworkVAR(within=True, node_effects="intercept"))
+    assert list(fit.verdict()["spillover"]) == ["unclear"]
+    assert "This fit disagrees" in fit.findings()[1]
+
+
+def test_a_clear_effect_stays_clear_at_a_strict_level():
+    assert list(fitted(simulated(30, 150, network_lag=0.4)).verdict(level=0.998)["spillover"]) == ["positive"]
+
+
 def test_empty_first_rows_and_a_late_series_do_not_stop_it():
     base = simulated(12, 60, network_lag=0.4)
     frame = base.to_frame()

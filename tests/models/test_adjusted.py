@@ -42,6 +42,12 @@ def test_what_is_given_is_kept():
     assert repr(sp.adjusted(season=12)) == "adjusted(season=12)"
 
 
+def test_the_harmonics_of_a_given_season_are_read():
+    panel = simulated(10, 96)
+    waves = np.sin(np.outer(np.arange(96), [1, 2]) * np.pi / 6).sum(axis=1, keepdims=True)
+    assert sp.adjusted(season=12).read_from(rebuilt(panel, panel.to_frame() + waves)).harmonics == 2
+
+
 def test_a_fit_saves_updates_backtests_and_follows_a_shock(tmp_path):
     whole = panel_of("two-factors", 1, 0.3, nodes=24, rows=90)
     frame = whole.to_frame().mask(np.eye(90, 24, -30) > 0)
