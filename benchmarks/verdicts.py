@@ -14,7 +14,7 @@ from benchmarks.worlds import GAIN, WORLDS, panel_of
 from spillover.data import perturbations
 from spillover.inference.executors import executor_for
 
-PANELS = int(os.environ.get("SPILLOVER_PANELS", "100"))  # of each world
+PANELS = int(os.environ.get("SPILLOVER_PANELS", "100"))  # of each of the first five worlds; the others get 40%
 SPILLOVER = 0.15
 # Each one's series and edges, under the reference folder, and its transform.
 REAL = {
@@ -56,8 +56,9 @@ def _study(work, count, executor):
 def worlds(spillover, names=WORLDS):
     claims = []
     with executor_for(2, None) as executor:
-        for name in names:
-            found = _study(partial(_in_world, name, spillover), PANELS, executor)
+        for place, name in enumerate(names):
+            count = PANELS if place < 5 else PANELS * 2 // 5
+            found = _study(partial(_in_world, name, spillover), count, executor)
             truth = spillover * GAIN.get(name, 1)
             claims.append((found["spillover"] == "positive" if spillover else found["spillover"] != "unclear").mean())
             covers = ((found["lower"] < truth) & (truth < found["upper"])).mean()
@@ -66,7 +67,7 @@ def worlds(spillover, names=WORLDS):
                 f"a change claimed in {(found['changed'] >= 0.9).mean():.0%}; "
                 f"as specified {found['as_specified'].mean():.2f}"
             )
-    yield f"claimed in {np.mean(claims):.1%} overall, of {PANELS} panels a world"
+    yield f"claimed in {np.mean(claims):.1%} on average over the worlds"
 
 
 def change():

@@ -61,8 +61,9 @@ class SpilloverVerdict:
         return ""
 
     def _threshold(self, level: float) -> float:
-        """For a placebo's p-value, shared among the coefficients."""
-        return (1 - level) / len(self.coefficients) + 1e-12
+        """For a placebo's p-value, shared among the coefficients. It is halved since wrong maps overlap true ones, so
+        that on real panels the interval alone stops few false claims."""
+        return (1 - level) / 2 / len(self.coefficients) + 1e-12
 
     def _row(self, name: str, level: float) -> dict[str, object]:
         found = self.coefficients[name]

@@ -41,7 +41,7 @@ def network_coefficients(smoother: Smoother, rng: np.random.Generator) -> dict[s
     found = {}
     for k in np.flatnonzero(design.is_network):
         placebos = Placebos(smoother, int(k))
-        test = placebos.test(max(shuffles, 20 * design.is_network.sum()), rng) if placebos.is_identified else None
+        test = placebos.test(max(shuffles, 39 * design.is_network.sum()), rng) if placebos.is_identified else None
         inflation = max(test.overdispersion, 1.0) if test else 1.0
         mean, variance = _average(smoother, int(k))
         changed = float(expit(log_odds[k] / inflation))
