@@ -64,10 +64,11 @@ def paths(table: pd.DataFrame, level: float) -> "Figure":
     keys = [key for key in ("node", "coefficient") if key in table]
     last, caption = table[table["time"] == table["time"].iloc[-1]], f"Posterior mean and {level:.0%} interval"
     if len(last) > _MOST_PANELS:
-        caption += f"; the {_MOST_PANELS} of {len(last):,} coefficients that end clearest of zero"
-        last = last.loc[
-            (last["mean"] / (last["upper"] - last["lower"])).abs().nlargest(_MOST_PANELS).index.sort_values()
-        ]
+        caption += f"; the {_MOST_PANELS} of {len(last):,} coefficients that move, or else end clearest of zero"
+        spans = table.groupby(keys, sort=False)["mean"].transform(np.ptp)[last.index]
+        widths = last["upper"] - last["lower"]
+        order = pd.DataFrame({"moves": spans > 1e-6 * widths, "clearness": (last["mean"] / widths).abs()})
+        last = last.loc[order.sort_values(list(order), ascending=False).index[:_MOST_PANELS].sort_values()]
     table = table.merge(last[keys])
     table = table.assign(coefficient=table[keys[0]].str.cat(table[keys[1:]], sep=": ") if keys[1:] else table[keys[0]])
     names = list(table["coefficient"].unique())
