@@ -10,7 +10,7 @@ install: $(READY)
 
 demo: $(READY) demo/data/panel.csv
 	$(BIN)/spillover fit demo/data/panel.csv --network demo/data/edges.csv --transform log-diff \
-		--preset adjusted --seed 1 --out demo/income $(OPTIONS)
+		--preset adjusted --method filter --seed 1 --out demo/income $(OPTIONS)
 	$(BIN)/spillover forecast demo/income --horizon 5 --scale original
 
 test: $(READY)

@@ -47,7 +47,7 @@ def fit(
     seed
         Reaches every random stage, later forecasts included. If there is none, one is drawn and kept.
     draws, chains, tune, target_accept
-        NUTS's settings. By default the model picks 500 to 1500 draws a chain, and an acceptance rate of 0.65 to 0.9. A
+        NUTS's settings. By default the model picks 500 to 2000 draws a chain, and an acceptance rate of 0.65 to 0.9. A
         filter offers `draws` independent draws, as one chain, in ``fit.idata``.
     extend
         Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it returns a

@@ -74,7 +74,9 @@ class AdjustedVAR(NetworkVAR):
             raise InputError("Every cell of the panel is missing. Check the file.")
         given = self._given_options()
         options: dict[str, Any] = {"common_shock": True, "within": True}
-        options |= self._read(panel, given) | given
+        family = self._family(panel, given)
+        survey = Survey(panel, np.log1p(panel.values) if FAMILIES[family].is_count else panel.values)
+        options |= self._read(survey, family, given) | given
         own_lags = options["own_lags"] = replace(self, own_lags=options["own_lags"]).orders("own_lags")
         if "node_effects" in given and "factors" not in self.node_effects and "factors" not in given:
             options["factors"] = 0
@@ -83,7 +85,8 @@ class AdjustedVAR(NetworkVAR):
         present = {
             "intercept": self.intercept,
             "own_lags": own_lags,
-            **{kind: options[kind] for kind in ("mean_lags", "factors", "trend", "season", "common_shock")},
+            **{kind: options[kind] for kind in ("mean_lags", "factors", "trend", "season")},
+            "common_shock": options["common_shock"] and (survey.is_too_short or survey.shows_loadings()),
         }
         options.setdefault("node_effects", [kind for kind, is_there in present.items() if is_there])
         # Beside the spillover, only what could be mistaken for a change in it may move.
@@ -96,12 +99,16 @@ class AdjustedVAR(NetworkVAR):
         options["static"] = list(dict.fromkeys([*held, *self.static]))
         return NetworkVAR(**options)
 
-    def _read(self, panel: Panel, given: dict[str, Any]) -> dict[str, Any]:
+    @staticmethod
+    def _family(panel: Panel, given: dict[str, Any]) -> str:
         family = given.get("family") or reading.family_of(panel)
         if "family" not in given and any(given.get(name) for name in ("noise", "noise_sd", "network_noise")):
             family = "student-t"
         FAMILIES[family].validate(panel)
-        survey = Survey(panel, np.log1p(panel.values) if FAMILIES[family].is_count else panel.values)
+        return family
+
+    def _read(self, survey: Survey, family: str, given: dict[str, Any]) -> dict[str, Any]:
+        panel = survey.panel
         is_regular = not panel.calendar.is_irregular
         season, harmonics = self.season, self.harmonics
         if is_regular and "season" not in given:

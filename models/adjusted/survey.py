@@ -17,6 +17,7 @@ from spillover.models.parts.terms import MeanChanges, VolatileShock
 _MOST_NODES, _FEWEST_ROWS, _LONGEST_LAG, _COMPONENTS = 600, 20, 4, 2
 _MOST_FACTORS, _NODES_FOR_A_FACTOR, _CLEAR_GAP = 3, 8, 1.6
 _CLEAR = 2.0  # standard errors
+_VAGUEST_LOADING = 3.0  # its standard error; the typical loading is 1
 _SMALLEST_CORRELATION, _HEAVY_KURTOSIS = 0.035, 3.4
 
 
@@ -60,6 +61,11 @@ class Survey:
             return len(errors) * np.log(np.mean(errors**2) or 1.0) + 2 * np.log(sds).sum()
 
         return bool(deviance(self.lag(sds, 0)) < deviance(self.lag(sds, 0) ** 0) - _CLEAR**2)
+
+    def shows_loadings(self) -> bool:
+        """Whether the panel's mean moves enough, beside a typical node, to say anything of that node's loading."""
+        changes = np.diff(self._whole.mean(axis=1))
+        return bool(changes @ changes * _VAGUEST_LOADING**2 >= np.median(np.diff(self._cells, axis=0).var(axis=0)))
 
     def mean_order(self, season: float | None, harmonics: int) -> int:
         """That of the autoregression of the panel's mean, by Schwarz's criterion."""

@@ -57,6 +57,8 @@ class NutsPosterior(DrawnPosterior, SampledPosterior):
 
         # Paths drawn afterwards are independent. Sampled ones are not, and the largest R-hat of thousands is judged.
         count = 1000 if is_marginal else 1500
+        if space.model.within and not is_marginal:  # its node effects add thousands more
+            count = 2000
         # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance.
         is_near_normal = extend is None and not (space.effects or space.noise.by_node or space.design.additive)
         is_wide = not is_marginal and space.length * len(space.states.column_of) >= _WIDE

@@ -68,7 +68,9 @@ def test_the_compiled_density_and_gradient_are_pymcs_on_panels_of_any_size(model
         named = {name: point[flat.spans[name]].reshape(each.shape) for name, each in plan.model.initial_point().items()}
         value, gradient = flat.log_density_and_gradient()(point)
         moved = [plan.model.values_to_rvs[each] for each in flat.moved]
-        assert value == pytest.approx(plan.model.compile_logp(mode="FAST_COMPILE")(named), rel=1e-11)
+        # Term by term, since a large model has more of them than one NumPy addition takes.
+        terms = plan.model.compile_logp(sum=False, mode="FAST_COMPILE")(named)
+        assert value == pytest.approx(sum(each.sum() for each in terms), rel=1e-11)
         assert_allclose(gradient, plan.model.compile_dlogp(moved, mode="FAST_COMPILE")(named), rtol=1e-7, atol=1e-7)
 
 
