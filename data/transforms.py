@@ -53,7 +53,10 @@ class Transform:
     def apply(self, original: np.ndarray) -> np.ndarray:
         values = np.log(original) if self.logs else original
         values = np.diff(values, axis=0) if self.rows_lost else values
-        return values if self.centre is None else (values - self.centre) / self.spread
+        return self.standardize(values)
+
+    def standardize(self, transformed: np.ndarray) -> np.ndarray:
+        return transformed if self.centre is None else (transformed - self.centre) / self.spread
 
     def unstandardize(self, modelled: np.ndarray) -> np.ndarray:
         return modelled if self.centre is None else modelled * self.spread + self.centre

@@ -5,6 +5,7 @@ import numpy as np
 from spillover.filters.compiled import Array
 
 _STEPS, _REVIVAL = 12, 0.02  # EM steps a row, and the share of weight spread evenly before them
+_SETTLING_STEPS = 100
 _FEWEST_ROWS, _MOST_CELLS = 12, 8000  # in the window
 
 
@@ -26,3 +27,14 @@ def weights(log_densities: Array, used: Array, memory: float) -> Array:
             current /= current.sum()
         out[t] = current
     return out / out.sum(axis=1, keepdims=True, dtype=np.float64)
+
+
+def best_weights(log_densities: Array) -> Array:
+    """(C,) for (C, cell) log densities, with one cell's worth of even weights."""
+    count = len(log_densities)
+    densities = np.exp(log_densities - log_densities.max(axis=0))
+    current = np.full(count, 1 / count)
+    for _ in range(_SETTLING_STEPS):
+        current = current * (densities @ (1 / (current @ densities))) + 1 / count
+        current /= current.sum()
+    return current

@@ -200,7 +200,7 @@ def _explosion(posterior: Propagates, rng: np.random.Generator) -> Verdict:
     finding = (
         f"A disturbance is multiplied by {np.median(growth):.2f} each row, and grows with probability {chance:.2f}."
     )
-    remedy = "Difference the data (--transform), choose mean-reverting coefficients, or forecast only a few rows."
+    remedy = "Difference the data (--transform), or choose mean-reverting coefficients. To forecast, use --auto."
     passed = chance < _LIKELY_EXPLOSIVE
     return Verdict("explosive", chance, passed, np.nan, finding, "" if passed else remedy)
 
@@ -260,11 +260,13 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
         f"The first {skipped} rows mostly show the prior, and were left out. The predictions come from the filter, "
         "with whatever the fit learned from all the rows held fixed."
     ]
-    if fit.model.remedies:
+    if fit.model.remedies and fit.model.has_options:
         notes.append(f"The remedies name the options of 'fit'. {fit.model.remedies}")
     verdicts = [_convergence(fit), *verdicts]
     if isinstance(posterior, Propagates):
         verdicts.append(_explosion(posterior, rng))
     if isinstance(posterior, ProbesPriors):
         verdicts.append(_sensitivity(posterior))
+    if not fit.model.has_options:
+        verdicts = [each if each.passed else each._replace(remedy=fit.model.remedies) for each in verdicts]
     return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, verdicts)

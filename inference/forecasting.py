@@ -23,7 +23,7 @@ from spillover.data.labels import as_names, locate
 from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
 from spillover.inference import plots
-from spillover.models.posterior import Posterior
+from spillover.models.posterior import Posterior, runaway_harm
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,11 +32,17 @@ _USUAL_DRAWS, _FEWEST_DRAWS = 4000, 100
 _USUAL_CELLS, _MOST_CELLS = 10**8, 10**9  # draws x rows x nodes
 EXPLOSIVE = 100  # times the data's largest size
 _PLOTTED = 6
+HUB_LEVELS = (0.01, 0.025, *(each / 20 for each in range(1, 20)), 0.975, 0.99)
+
+
+def ranks_of(count: int, levels: np.ndarray) -> np.ndarray:
+    """The places of these quantiles among sorted draws."""
+    return np.maximum(np.ceil(count * levels - 1e-9).astype(int) - 1, 0)
 
 
 def quantile_ranks(count: int, level: float) -> np.ndarray:
-    """The places of the median, the lower and the upper bound among sorted draws."""
-    return np.maximum(np.ceil(count * np.array([0.5, (1 - level) / 2, (1 + level) / 2]) - 1e-9).astype(int) - 1, 0)
+    """Those of the median, the lower and the upper bound."""
+    return ranks_of(count, np.array([0.5, (1 - level) / 2, (1 + level) / 2]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,8 +88,7 @@ class Forecast:
         """
         require_level(level)
         count, horizon, nodes = self.values.shape
-        ranks = quantile_ranks(count, level)
-        quantiles = np.array([np.sort(self.values[:, step].T.copy())[:, ranks] for step in range(horizon)])
+        quantiles = self._ranked(quantile_ranks(count, level))
         return pd.DataFrame(
             {
                 "time": self.times.repeat(nodes),
@@ -91,6 +96,44 @@ class Forecast:
                 "horizon": np.arange(1, horizon + 1).repeat(nodes),
                 "mean": self.values.mean(axis=0).ravel(),
                 **dict(zip(("median", "lower", "upper"), quantiles.reshape(-1, 3).T, strict=True)),
+            }
+        )
+
+    def _ranked(self, ranks: np.ndarray) -> np.ndarray:
+        """(time, node, rank)"""
+        return np.array([np.sort(row.T.copy())[:, ranks] for row in self.values.swapaxes(0, 1)])
+
+    def quantiles(self, levels: Sequence[float] = HUB_LEVELS) -> pd.DataFrame:
+        """Each cell's quantiles, as the long table that forecast hubs take.
+
+        Parameters
+        ----------
+        levels
+            Their probabilities; by default the hubs' usual 23.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``reference_date, target, horizon, target_end_date, location, output_type, output_type_id, value``. The
+            reference date is the last observed row's, and the target is ``"value"``: give it the hub's own name.
+        """
+        try:
+            chosen = np.unique(np.array(levels, dtype=float))
+        except (TypeError, ValueError):
+            chosen = np.array([])
+        if not (len(chosen) and ((chosen > 0) & (chosen < 1)).all()):
+            raise InputError(f"The quantiles' levels must lie between 0 and 1, as in 0.1, 0.5, 0.9, not {levels!r}.")
+        count, horizon, nodes = self.values.shape
+        return pd.DataFrame(
+            {
+                "reference_date": self.history.index[-1],
+                "target": "value",
+                "horizon": np.arange(1, horizon + 1).repeat(nodes * len(chosen)),
+                "target_end_date": self.times.repeat(nodes * len(chosen)),
+                "location": np.tile(self.history.columns.repeat(len(chosen)), horizon),
+                "output_type": "quantile",
+                "output_type_id": np.tile(chosen, horizon * nodes),
+                "value": self._ranked(ranks_of(count, chosen)).ravel(),
             }
         )
 
@@ -223,9 +266,10 @@ def forecast(
         panel.excluded,
     )
     if (chance := result.explosion_probability().max()) > 0:
-        result.warnings.append(
-            f"{chance:.2%} of the paths explode, passing {EXPLOSIVE} times the largest value in the data, so the "
-            "means are unreliable. Use the medians, a shorter horizon, damping, or mean-reverting coefficients."
+        result.warnings.insert(
+            0,
+            f"{chance:.2%} of the paths explode, passing {EXPLOSIVE} times the largest value in the data. "
+            f"{runaway_harm(chance)} {paths.remedy}",
         )
     if (lost := np.isnan(result.values).any(axis=(0, 1))).any():
         result.warnings.append(

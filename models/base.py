@@ -64,6 +64,7 @@ class Model(Trainable):
     smooths: ClassVar[bool] = True  # whether a row's estimates can draw on later rows
     takes_irregular_rows: ClassVar[bool] = False
     remedies: ClassVar[str] = ""  # for failed checks, if NetworkVAR's do not apply
+    has_options: ClassVar[bool] = True  # if not, `remedies` replaces each check's own
 
     @abstractmethod
     def describe(self) -> str:

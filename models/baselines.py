@@ -1,6 +1,7 @@
-"""The baselines of Papamichalis, Ruane and Papamichalis (2025), for backtests. Each is fitted afresh at every origin.
+"""Baselines for backtests, each fitted afresh at every origin: the naive forecasts, and those of Papamichalis, Ruane
+and Papamichalis (2025).
 
-Continuous data get Gaussian noise, and counts the Poisson family on log(1 + count) lags.
+In the latter, continuous data get Gaussian noise, and counts the Poisson family on log(1 + count) lags.
 """
 
 from abc import abstractmethod
@@ -16,9 +17,12 @@ from spillover.data.errors import require_whole
 from spillover.data.panel import Panel
 from spillover.filters.densities import cell_terms
 from spillover.models.base import Trainable
+from spillover.models.direct.design import strongest_first
+from spillover.models.direct.distribution import QuantileCells, shape_of, spread_over_units
 from spillover.models.network_var.simulator import cap_for
 from spillover.models.origins import Forecaster, IndependentCells, Origin, OriginRequest, Simulated
 from spillover.models.parts.families import FAMILIES, Family
+from spillover.models.reading import season_of
 
 _MOST_STEPS, _PRIOR_SD = 50, 2.5  # the prior is on a link's scale, where a flat one could diverge
 _MOST_SPATIAL_NODES, _MOST_VAR_NODES = 2000, 150
@@ -174,6 +178,44 @@ class SpatialEffects(Baseline):
         return (self._row(levels, variance**0.5, cap_for(np.nanmax(values)), rng) for _ in range(horizon))
 
 
+@dataclass(frozen=True)
+class Naive(Baseline):
+    """Each node's last known value at the phase of the row ahead; under a `period` of one, simply its last. The spread
+    is that of the same forecast's past errors, made symmetric."""
+
+    period: int = 1
+
+    def _roll(
+        self, panel: Panel, first: int, end: int, horizon: int, count: int, rng: np.random.Generator
+    ) -> Iterator[Simulated]:
+        values, is_count = panel.values[:end], self._family.is_count
+        known = pd.DataFrame(values).groupby(np.arange(end) % self.period).ffill().ffill().to_numpy()
+        outcomes = spread_over_units(values) if is_count else values
+        floor = np.full(values.shape[1], 0.0 if is_count else -np.inf)
+        for ahead in range(1, horizon + 1):
+            lag = self.period * int(np.ceil(ahead / self.period))
+            taught = min(lag, end // 2)  # further back than that, errors are taken to grow as a random walk's do
+            errors = np.ma.masked_invalid(outcomes[taught:] - known[:-taught]) * np.sqrt(lag / taught)
+            sizes = np.ma.masked_equal(np.abs(errors).mean(axis=0), 0).filled(np.nan)
+            shape = shape_of((errors / sizes).filled(np.nan), ahead)
+            quantiles = known[end - 1 + ahead - lag] + np.outer(shape - shape[::-1], sizes) / 2
+            cells = QuantileCells(quantiles, np.zeros((0, len(sizes))), is_count, floor)
+            yield Simulated(cells.at(rng.standard_normal((count, len(sizes)))), cells)
+
+
+def _naive(family: str, panel: Panel, notes: list[str]) -> dict[str, Trainable]:
+    if FAMILIES[family].is_bounded:
+        notes.append("The naive baselines were left out: they give zeros and ones no probabilities.")
+        return {}
+    found: dict[str, Trainable] = {"naive": Naive(family)}
+    is_count = FAMILIES[family].is_count
+    seasons = {} if panel.calendar.is_irregular else strongest_first(panel, is_count, season_of(panel, is_count)[0])
+    if seasons:
+        found["seasonal naive"] = Naive(family, next(iter(seasons)).period)
+        notes.append(f"The seasonal naive forecast repeats the last {next(iter(seasons)).period} rows.")
+    return found
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Windowed(Forecaster):
     whole: Forecaster
@@ -231,4 +273,4 @@ def for_model(
         entries |= {
             name: (Rolling(each, window), data) for name, (each, data) in entries.items() if name != "no network"
         }
-    return entries
+    return entries | {name: (each, panel) for name, each in _naive(family, panel.head(rows), notes).items()}

@@ -24,6 +24,9 @@ from spillover.models.propagation import Propagation
 if TYPE_CHECKING:
     from spillover.models.base import Model
 
+RUNAWAY_REMEDY = "For forecasts that do not run away, fit with --auto (sp.Auto()); or shorten the horizon."
+_MOSTLY = 0.2
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -61,6 +64,14 @@ class Paths(NamedTuple):
     values: np.ndarray
     notes: list[str]
     warnings: list[str]
+    remedy: str = RUNAWAY_REMEDY  # for paths that run away
+
+
+def runaway_harm(share: float) -> str:
+    """What it does to a forecast that this share of its paths run away."""
+    if share >= _MOSTLY:
+        return "Do not use this forecast: its medians and intervals are spoilt too."
+    return "The means and the upper bounds depend on those few, so prefer the medians."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -23,19 +23,23 @@ def family_of(panel: Panel) -> str:
     return "bernoulli" if is_binary else "negative-binomial"
 
 
-def _calendar_periods(panel: Panel) -> list[float]:
-    """In rows."""
-    times = panel.times.to_timestamp() if isinstance(panel.times, pd.PeriodIndex) else panel.times
+def timestamps(times: pd.Index) -> pd.Index:
+    return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+
+
+def calendar_periods(panel: Panel) -> dict[str, float]:
+    """The lengths of the year, the week and the day, in rows; none without dates."""
+    times = timestamps(panel.times)
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
-        return []
+        return {}
     if panel.calendar.unit == "trading-day":
-        return [5.0]
+        return {"week": 5.0}
     step = (times[-1] - times[0]) / pd.Timedelta(days=1) / (len(times) - 1)
-    return [round(days / step, 0 if step > 27 else 2) for days in _DAYS.values()]
+    return {name: round(days / step, 0 if step > 27 else 2) for name, days in _DAYS.items()}
 
 
-def _p_value(series: np.ndarray, period: float, harmonic: int) -> float:
-    """Of one more harmonic, in a regression on a trend, two own lags and the lower harmonics."""
+def _p_value(series: np.ndarray, period: float, harmonic: int, tested: int) -> float:
+    """Of the `tested` harmonics up to this one, in a regression on a trend, two own lags and the lower harmonics."""
     rows = np.arange(2, len(series))
     angles = 2 * np.pi * np.outer(rows, np.arange(1, harmonic + 1)) / period
     design = np.column_stack(
@@ -52,9 +56,9 @@ def _p_value(series: np.ndarray, period: float, harmonic: int) -> float:
     if (dof := len(target) - design.shape[1]) < 3:
         return 1.0
     without, full = (
-        np.sum((target - part @ np.linalg.lstsq(part, target)[0]) ** 2) for part in (design[:, :-2], design)
+        np.sum((target - part @ np.linalg.lstsq(part, target)[0]) ** 2) for part in (design[:, : -2 * tested], design)
     )
-    return float(fdtrc(2, dof, max(without - full, 0) / 2 / (full / dof))) if full > 0 else 1.0
+    return float(fdtrc(2 * tested, dof, max(without - full, 0) / (2 * tested) / (full / dof))) if full > 0 else 1.0
 
 
 def season_of(panel: Panel, is_count: bool) -> tuple[float | None, int]:
@@ -66,7 +70,7 @@ def season_of(panel: Panel, is_count: bool) -> tuple[float | None, int]:
 def season_in(series: list[np.ndarray], panel: Panel) -> tuple[float | None, int]:
     """The same for the clearest of several series on the panel's rows. Dates suggest the year, the week and the day;
     otherwise every whole period that fits three times is tried."""
-    rows, suggested = len(panel.times), _calendar_periods(panel)
+    rows, suggested = len(panel.times), list(calendar_periods(panel).values())
     periods = (
         [each for each in suggested if 2 <= each <= rows / 2] if suggested else list(range(3, min(rows // 3, 400) + 1))
     )
@@ -74,6 +78,11 @@ def season_in(series: list[np.ndarray], panel: Panel) -> tuple[float | None, int
     # A season that the calendar suggests needs less proof than one found by search.
     level = 10 * _SIGNIFICANCE if suggested else _SIGNIFICANCE
     p_values = [_least_p_value(series, each, 1) for each in periods]
+    if suggested and periods and min(p_values) * len(periods) > level:
+        # Two rush hours a day can leave no first harmonic.
+        orders = [min(_MOST_HARMONICS, int(each / 2)) for each in periods]
+        p_values = [_least_p_value(series, each, order, order) for each, order in zip(periods, orders, strict=True)]
+        level = _SIGNIFICANCE
     if not periods or min(p_values) * len(periods) > level:
         return None, 1
     period = float(periods[int(np.argmin(p_values))])
@@ -85,5 +94,5 @@ def harmonics_in(series: list[np.ndarray], period: float) -> int:
     return max([1, *(order for order in orders if _least_p_value(series, period, order) < 0.01)])
 
 
-def _least_p_value(series: list[np.ndarray], period: float, harmonic: int) -> float:
-    return len(series) * min(_p_value(each, period, harmonic) for each in series)
+def _least_p_value(series: list[np.ndarray], period: float, harmonic: int, tested: int = 1) -> float:
+    return len(series) * min(_p_value(each, period, harmonic, tested) for each in series)

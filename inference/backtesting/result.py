@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TRIMMED = 0.05  # at each end
-_SIGNS = {"log_score": -1, "crps": 1, "mae": 1, "mse": 1}  # which makes each a loss
+_SIGNS = {"log_score": -1, "crps": 1, "mae": 1, "mse": 1, "scaled_pinball": 1, "wis": 1}  # which makes each a loss
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +56,8 @@ class Backtest:
             "log_score": cells["log_score"],
             "crps": cells["crps"],
             "coverage": covered,
+            "scaled_pinball": cells["scaled_pinball"],
+            "wis": cells["wis"],
         }
         is_scored = (observed.notnull() & cells["median"].notnull()).all("model")
         return xr.Dataset(named | {"pit": cells["pit"]}).where(is_scored).transpose("model", "horizon", "time", "node")
@@ -85,7 +87,8 @@ class Backtest:
         )  # fmt: skip
         first = [name for name in ("mae", "mse", "log_score", "joint_log_score", "crps", "coverage") if name in table]
         frame = table.to_dataframe(["model", "horizon", "node"][: 2 + by_node])
-        return frame[first + [name for name in frame if name not in first]].reset_index()
+        last = ["scaled_pinball", "wis"]
+        return frame[first + [name for name in frame if name not in first + last] + last].reset_index()
 
     def summary(self) -> pd.DataFrame:
         """The scores over all nodes.
@@ -105,7 +108,7 @@ class Backtest:
         pandas.DataFrame
             One row a cell, model and horizon; ``origin`` is the last row that it saw.
         """
-        names = ["observed", "mean", "median", "lower", "upper", "log_score", "crps", "pit"]
+        names = ["observed", "mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis"]
         frame = self._cells[names].to_dataframe(["model", "horizon", "time", "node"]).reset_index()
         frame = frame.assign(origin=self._times[frame["time"] - frame["horizon"]], time=self._times[frame["time"]])
         return frame[["model", "origin", "time", "node", "horizon", *names]]

@@ -9,13 +9,15 @@ from scipy.special import logsumexp
 
 from spillover.data.errors import InputError, StatisticalWarning
 from spillover.data.panel import Panel
+from spillover.filters.smoothing import faded_means
 from spillover.inference import fitting
-from spillover.inference.forecasting import EXPLOSIVE, quantile_ranks
+from spillover.inference.forecasting import EXPLOSIVE, HUB_LEVELS, quantile_ranks, ranks_of
 from spillover.inference.residuals import randomised_rank
 from spillover.models.base import Model, Trainable
 from spillover.models.origins import Forecaster, Origin, OriginRequest, Simulated
 
-CELLS = ("mean", "median", "lower", "upper", "log_score", "crps", "pit")
+CELLS = ("mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis")
+_DECILES = np.arange(1, 10) / 10
 ROWS = ("joint_log_score", "joint_draws", "explosion_probability")
 
 
@@ -57,6 +59,19 @@ def trained(name: str, model: Trainable, panel: Panel, rows: int, seed: int) -> 
     return fit._posterior, panel, fit.warnings
 
 
+def _pinball(ordered: np.ndarray, observed: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The mean over the `levels`, for (N, draw) sorted draws."""
+    errors = observed[:, None] - ordered[:, ranks_of(ordered.shape[1], levels)]
+    return np.maximum(levels * errors, (levels - 1) * errors).mean(axis=1)
+
+
+def _mean_changes(panel: Panel) -> np.ndarray:
+    """(rows, N): each node's mean absolute change up to each row, on the transformed scale; NaN if it has had none."""
+    changes = np.abs(np.diff(panel.transform.unstandardize(panel.values), axis=0, prepend=np.nan))
+    means = faded_means(changes, 1.0)
+    return np.where(means > 0, means, np.nan)
+
+
 def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.Generator) -> dict[str, Any]:
     """On the transformed scale."""
     from scoringrules import crps_ensemble
@@ -71,13 +86,17 @@ def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.
         **dict(zip(("median", "lower", "upper"), ordered[:, quantile_ranks(job.draws, job.level)].T, strict=True)),
         "log_score": marginal - log_spread,
         "crps": crps_ensemble(observed, ordered, sorted_ensemble=True, estimator="pwm"),
+        "pinball": _pinball(ordered, observed, _DECILES),
+        "wis": 2 * _pinball(ordered, observed, np.array(HUB_LEVELS)),
         "pit": randomised_rank(ordered.T, observed, rng),
         "joint_log_score": total - np.log(len(joints)) + transform.log_jacobian(~np.isnan(marginal)),
         "joint_draws": weights.sum() ** 2 / (weights @ weights),
     }
 
 
-def _from_origin(job: Job, panel: Panel, origin: Origin, end: int, is_whole: bool, out: xr.Dataset) -> None:
+def _from_origin(
+    job: Job, panel: Panel, origin: Origin, end: int, is_whole: bool, change: np.ndarray, out: xr.Dataset
+) -> None:
     wanted = [h for h in job.horizons if job.first_target <= end + h - 1 < len(panel.times)]
     if not wanted:
         return
@@ -88,6 +107,7 @@ def _from_origin(job: Job, panel: Panel, origin: Origin, end: int, is_whole: boo
         if ahead in wanted:
             target = end + ahead - 1
             found = _scored(job, panel, row, target, ties)
+            found["scaled_pinball"] = found.pop("pinball") / change
             found["explosion_probability"] = np.mean((np.abs(row.cells) > limit).any(axis=1) | row.is_capped)
             if ahead == 1 and is_whole and np.isfinite(origin.log_density):
                 found["joint_log_score"] = origin.log_density + panel.transform.log_jacobian(
@@ -114,7 +134,8 @@ def run(job: Job) -> Outcome:
         if has_gaps
         else np.ones(len(panel.times), bool)
     )
+    changes = _mean_changes(panel)
     with np.errstate(all="ignore"):
         for end, origin in zip(job.origins, origins, strict=False):
-            _from_origin(job, panel, origin, end, is_whole[end], out)
+            _from_origin(job, panel, origin, end, is_whole[end], changes[end - 1], out)
     return Outcome(out, doubts)

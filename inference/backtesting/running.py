@@ -17,7 +17,9 @@ from spillover.inference.backtesting.result import Backtest
 from spillover.inference.progress import progress_line
 from spillover.inference.result import Fit
 from spillover.models import baselines as standard
+from spillover.models.auto.model import Auto
 from spillover.models.base import Trainable
+from spillover.models.posterior import RUNAWAY_REMEDY
 
 type Entries = dict[str, tuple[Trainable, Panel]]
 
@@ -55,7 +57,8 @@ def backtest(
     horizons
         How many rows ahead: one number or several.
     baselines
-        Add the first model's simpler forms, an AR(1), a spatial random-effect model and an unrestricted VAR.
+        Add the first model's simpler forms, an AR(1), a spatial random-effect model, an unrestricted VAR, and the naive
+        and seasonal naive forecasts.
     window
         Fit the static baselines on only this many latest rows.
     refit_every
@@ -200,7 +203,7 @@ def run(
     )
     more_notes, more_doubts = _remarks(entries, cells)
     result = Backtest(
-        level, seed, watch.seconds, notes + more_notes, list(dict.fromkeys(doubts + more_doubts)), cells, panel.times
+        level, seed, watch.seconds, notes + more_notes, list(dict.fromkeys(more_doubts + doubts)), cells, panel.times
     )
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
@@ -224,10 +227,12 @@ def _remarks(entries: Entries, cells: xr.Dataset) -> tuple[list[str], list[str]]
             f"Some joint log scores of {listing(rough)} rest on a few draws, and so are too low. Prefer log_score."
         )
     if explosive := models(cells["explosion_probability"].mean("time") > 0.01):
-        doubts.append(
+        doubt = (
             f"Over 1% of the paths of {listing(explosive)} explode or meet the cap on counts, so the MAE and the MSE "
             "depend on a few of them. Prefer the log score and the median error."
         )
+        has_auto = any(isinstance(model, Auto) for model, _ in entries.values())
+        doubts.append(doubt if has_auto else f"{doubt} {RUNAWAY_REMEDY}")
     first_origin = int(cells["time"][0] - cells["horizon"][-1]) + 1
     if len({model.family_on(own.head(first_origin)).is_continuous for model, own in entries.values()}) > 1:
         doubts.append(

@@ -14,6 +14,7 @@ from spillover.filters import scoring
 from spillover.filters.cells import predictors
 from spillover.filters.laplace import loading
 from spillover.models import reading
+from spillover.models.direct.design import DirectDesign
 from spillover.models.network_var.filter import run_online
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.scaling import Scaling
@@ -49,6 +50,7 @@ class Candidates(NamedTuple):
     members: list[Candidate]
     widths: np.ndarray
     chosen_rows: int  # of the panel that they were chosen on
+    direct: DirectDesign | None  # None for zeros and ones, and in files of format 1
 
     def to_arrays(self) -> xr.Dataset:
         described = [
@@ -59,9 +61,10 @@ class Candidates(NamedTuple):
             }
             for each in self.members
         ]
-        return xr.Dataset(
+        arrays = xr.Dataset(
             {"candidates": json.dumps(described), "widths": ("width", self.widths), "chosen_rows": self.chosen_rows}
         )
+        return arrays.assign(self.direct.to_arrays()) if self.direct else arrays
 
     @classmethod
     def restore(cls, arrays: xr.Dataset) -> "Candidates":
@@ -69,7 +72,8 @@ class Candidates(NamedTuple):
             Candidate(each["name"], NetworkVAR.from_options(each["options"]), Scaling(*map(np.array, each["scaling"])))
             for each in json.loads(arrays["candidates"].item())
         ]
-        return cls(members, arrays["widths"].to_numpy(), int(arrays["chosen_rows"]))
+        direct = DirectDesign.restore(arrays) if "direct" in arrays else None
+        return cls(members, arrays["widths"].to_numpy(), int(arrays["chosen_rows"]), direct)
 
 
 def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
@@ -135,6 +139,13 @@ def _pilot(space: StateSpace) -> _RoughScales:
     return _RoughScales(shock, pace, of_family)
 
 
+def _direct(space: StateSpace) -> DirectDesign | None:
+    if space.family.is_bounded:
+        return None
+    covariates = [name for term in space.design.terms for name in term.covariates]
+    return DirectDesign.of(space.panel, space.family.is_count, space.model.season, covariates, space.model.offset)
+
+
 def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:
     """`shared` holds options that every candidate gets."""
     if panel.values.size > _MOST_CELLS:
@@ -161,4 +172,4 @@ def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:
         own = {"persistence": persistence, "shock_sd": _SHOCKS[size] * rough.shock_sd}
         model = replace(designs[name], state_sd=state_sd, priors=rough.of_family | noises[noise] | own)
         members.append(Candidate(f"{name}, {pace} drift, {size} shock{noise}", model, space.scaling))
-    return Candidates(members, np.array(_WIDTHS[with_memory.model.family]), len(panel.times))
+    return Candidates(members, np.array(_WIDTHS[with_memory.model.family]), len(panel.times), _direct(with_memory))

@@ -1,7 +1,7 @@
 """The candidates' filters, their weights row by row, and forecasts from their mixture."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -18,11 +18,12 @@ from spillover.models.network_var.rolling_origin import OriginFilter
 from spillover.models.network_var.simulator import ForecastStart
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.network_var.timeline import Timeline
-from spillover.models.origins import Forecaster, Origin, OriginRequest, Simulated, joined
+from spillover.models.origins import Simulated, joined
 from spillover.models.parts.noises import NOISES
 
 _SCORED_CELLS, _FEWEST_SCORED_NODES = 200_000, 20
 _SHORTEST_MEMORY, _MEMORY_CELLS = 12, 800
+FIRST_ROW = 1  # every candidate has one lag
 
 
 class Share(NamedTuple):
@@ -38,8 +39,18 @@ class Share(NamedTuple):
         return start._replace(values=start.values._replace(node_noise=self.widths))
 
 
+class Stacked(NamedTuple):
+    weights: np.ndarray  # (T + 1, candidate, width), each from the rows before it
+    cell_scores: np.ndarray  # (T, scored node): the mixture's one-step log densities
+
+
 class Pool:
-    def __init__(self, candidates: Candidates, panel: Panel, hidden: np.ndarray | None = None) -> None:
+    """`known` spares filtering every candidate again."""
+
+    def __init__(
+        self, candidates: Candidates, panel: Panel, hidden: np.ndarray | None = None, known: Stacked | None = None
+    ) -> None:
+        self._known = known
         self.candidates = candidates
         self.panel = panel
         self.hidden = hidden
@@ -78,19 +89,27 @@ class Pool:
             scores -= np.log(widening[member.space.start :, nodes]) * member.space.used[:, nodes]
         return scores.astype(np.float32)
 
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """(T + 1, candidate, width), each from the rows before it. A large panel is judged on every so many nodes."""
-        size, count = len(self.panel.nodes), len(self.candidates.members)
-        used = np.logical_and.reduce([self.used(index) for index in range(count)])  # before threads share the cells
+    @property
+    def scored_nodes(self) -> slice:
+        """A large panel is judged on every so many nodes."""
         most = max(_SCORED_CELLS // self.candidates.chosen_rows, _FEWEST_SCORED_NODES)
-        nodes = slice(None, None, int(np.ceil(size / most)))
-        scores = np.concatenate(in_threads(partial(self._scores, nodes), range(count)))
-        memory = max(_MEMORY_CELLS / size, _SHORTEST_MEMORY)
-        return stacking.weights(scores, used[:, nodes], memory).reshape(-1, count, len(self.candidates.widths))
+        return slice(None, None, int(np.ceil(len(self.panel.nodes) / most)))
+
+    @cached_property
+    def stacked(self) -> Stacked:
+        if self._known:
+            return self._known
+        count = len(self.candidates.members)
+        # Before threads share the cells.
+        used = np.logical_and.reduce([self.used(index) for index in range(count)])[:, self.scored_nodes]
+        scores = np.concatenate(in_threads(partial(self._scores, self.scored_nodes), range(count)))
+        weights = stacking.weights(scores, used, max(_MEMORY_CELLS / len(self.panel.nodes), _SHORTEST_MEMORY))
+        best = scores.max(axis=0)
+        mixed = best + np.log(np.einsum("tc,ctn->tn", weights[:-1].astype(np.float32), np.exp(scores - best)))
+        return Stacked(weights.reshape(-1, count, len(self.candidates.widths)), np.where(used, mixed, np.nan))
 
     def _weights_before(self, row: int) -> np.ndarray:
-        return self.weights[row - self.filter(0).space.start]
+        return self.stacked.weights[row - FIRST_ROW]
 
     def log_density(self, row: int, in_sample: bool) -> float:
         """Of the candidates as they are filtered, without the widths."""
@@ -107,23 +126,8 @@ class Pool:
                 widths = rng.choice(self.candidates.widths, (paths, len(self.panel.nodes)), p=chances)
                 yield Share(self.filter(index), widths)
 
-    def _roll(
+    def roll(
         self, end: int, in_sample: bool, horizon: int, count: int, rng: np.random.Generator
     ) -> Iterator[Simulated]:
         shares = list(self.shares(self._weights_before(end), count, rng))
         return joined([each.filter.roll(each.start(end, rng), end, in_sample, horizon, rng) for each in shares])
-
-    def origins(self, request: OriginRequest) -> Iterator[Origin]:
-        for row in range(request.start, len(self.panel.times)):
-            yield Origin(partial(self._roll, row, request.in_sample), self.log_density(row, request.in_sample))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PoolForecaster(Forecaster):
-    candidates: Candidates
-
-    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
-        return Pool(self.candidates, panel, request.hidden).origins(request)
-
-    def modelled(self, panel: Panel) -> np.ndarray:
-        return np.pad(Pool(self.candidates, panel).used(0), ((self.first_row, 0), (0, 0)))

@@ -10,7 +10,8 @@ import numpy as np
 from spillover.data.panel import Panel
 from spillover.models import reading
 from spillover.models.auto import design
-from spillover.models.auto.filter import PoolForecaster
+from spillover.models.auto.blend import PoolForecaster
+from spillover.models.auto.filter import FIRST_ROW
 from spillover.models.auto.posterior import PoolPosterior
 from spillover.models.base import Adjustment, Model, Trainable
 from spillover.models.options import as_tuple
@@ -20,8 +21,8 @@ from spillover.models.posterior import Saved
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Auto(Model):
-    """No modelling choices: it reads the family and the season from the data, filters a set of `NetworkVAR`
-    specifications, and pools them by stacking their past one-step scores.
+    """No modelling choices: it reads the family and the seasons from the data, and pools a set of `NetworkVAR`
+    filters with a regression for each horizon on the nodes' own baselines, by their past scores at that horizon.
 
     Parameters
     ----------
@@ -30,6 +31,8 @@ class Auto(Model):
     """
 
     methods = ("filter",)
+    has_options = False
+    remedies = "A --transform or covariates may help; a backtest shows whether it matters to the forecasts."
 
     covariates: Sequence[str] | None = None
     offset: str | None = None
@@ -42,7 +45,7 @@ class Auto(Model):
         return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> PoolForecaster:
-        return PoolForecaster(first_row=1, candidates=design.choose(panel, self.options()))
+        return PoolForecaster(first_row=FIRST_ROW, candidates=design.choose(panel, self.options()))
 
     def restore(self, panel: Panel, saved: Saved) -> PoolPosterior:
         return PoolPosterior.restore(self, panel, saved)
@@ -63,4 +66,4 @@ class Auto(Model):
         return self if self.covariates is None else replace(self, covariates=(*self.covariates, name))
 
     def describe(self) -> str:
-        return "Automatic pool of network VARs"
+        return "Automatic pool of network VARs and direct forecasts"

@@ -1,15 +1,20 @@
 """A fitted pool. Its forecasts are the mixture's; its coefficients are those of the candidate with the most weight."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
+from spillover.models.auto import design
+from spillover.models.auto.blend import Blend, PoolForecaster
 from spillover.models.auto.design import Candidates
-from spillover.models.auto.filter import Pool, PoolForecaster
+from spillover.models.auto.filter import Pool, Stacked
+from spillover.models.direct.forecast import reach
 from spillover.models.network_var import forecast
 from spillover.models.network_var.extended import ExtendedPosterior, fields_around
 from spillover.models.network_var.filter import smoothed
@@ -21,10 +26,40 @@ if TYPE_CHECKING:
     from spillover.models.auto.model import Auto
 
 _NOTES = [
-    "Forecasts come from the whole pool. The coefficients are those of the candidate with the most weight.",
-    "The evidence is the product of the pool's one-step densities. The season and the scale of the grid were read "
-    "from these same rows, which flatters it a little.",
+    "Forecasts come from the whole pool. The coefficients are those of the network VAR with the most weight.",
+    "The evidence is the product of the network VARs' one-step densities, without the regressions for each horizon; a "
+    "backtest scores both. The season and the scale of the grid were read from these same rows, which flatters it a "
+    "little.",
 ]
+_WITH_OPTIONS = "damping and cap act on the network VARs, so this forecast is theirs alone. It is better without them."
+_REMEDY = "Shorten the horizon, or give more rows."
+
+
+def _blended(
+    blend: Blend, pooled: forecast.SimulatedPaths, horizon: int, count: int, rng: np.random.Generator
+) -> tuple[forecast.SimulatedPaths, str]:
+    """Also says what weight the network VARs had."""
+    end = len(blend.pool.panel.times)
+    values = pooled.values[np.arange(count) % len(pooled.values)]  # every path needs any completed rows
+    weights = []
+    for step, row in enumerate(blend.rows(end, iter(pooled.values[:, -horizon:].swapaxes(0, 1)), horizon, count, rng)):
+        values[:, step - horizon] = row.cells
+        weights.append(row.weight)
+    note = f"The network VARs have {weights[0]:.0%} of the weight one row ahead"
+    if horizon > blend.reach(end):
+        note += f", and all of it past {counted(blend.reach(end), 'row')}, which is as far as these rows can teach"
+    elif horizon > 1:
+        note += f" and {weights[-1]:.0%} at the end"
+    is_capped, is_unstable = row.among_kept(pooled.is_capped), row.among_kept(pooled.is_unstable)
+    paths = pooled._replace(values=values, is_capped=is_capped, is_unstable=is_unstable)
+    return paths, note + ". The regressions for each horizon have the rest."
+
+
+def _later_scores(blend: Blend) -> np.ndarray:
+    """(row, scored node) one-step log densities, with the weight that the earlier half of the rows gave."""
+    half = len(blend.pool.panel.times) // 2
+    weight = blend.first_weight(half)
+    return logsumexp(blend.one_step_scores[:, half:], axis=0, b=np.array([weight, 1 - weight])[:, None, None])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,11 +68,12 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
     lead: int  # the candidate whose posterior `regression` is
     weights: np.ndarray  # (T, candidate) after each row
     last_weights: np.ndarray  # (candidate, width)
+    stacked: Stacked | None  # files of format 1 lack it, and have no direct forecasts that would need it
 
     @classmethod
     def of(cls, model: "Auto", candidates: Candidates, panel: Panel, rng: np.random.Generator) -> Self:
         pool = Pool(candidates, panel)
-        lead = int(pool.weights[-1].sum(axis=1).argmax())
+        lead = int(pool.stacked.weights[-1].sum(axis=1).argmax())
         leading = pool.filter(lead)
         cells_used = leading.space.used.sum(axis=0)
         regression = KalmanPosterior.of(smoothed(leading.space, leading.values, leading.online), cells_used, rng)
@@ -50,8 +86,9 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
             evidence=evidence.plus(panel.transform.log_jacobian(cells_used)),
             notes=_NOTES + regression.notes,
         )
-        weights = pool.weights[1:].sum(axis=2)
-        return cls(**shared, candidates=candidates, lead=lead, weights=weights, last_weights=pool.weights[-1])
+        weights = pool.stacked.weights
+        own = {"weights": weights[1:].sum(axis=2), "last_weights": weights[-1], "stacked": pool.stacked}
+        return cls(**shared, **own, candidates=candidates, lead=lead)
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> "PoolPosterior":
         """All rows are filtered again, which gives the earlier ones the weights that they had."""
@@ -63,12 +100,45 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         return self.of(self.model, self.candidates, panel, rng)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
-        parts = [
-            forecast.onward(each.filter.space, each.start(len(panel.times), rng), horizon, rng, **options)
-            for each in Pool(self.candidates, panel).shares(self.last_weights, count, rng)
+        end, blend = len(panel.times), Blend(Pool(self.candidates, panel, known=self.stacked), keeps=False)
+        is_blended = blend.reach(end) > 0 and not options
+        simulated = blend.simulated_paths(end, horizon, count) if is_blended else count
+        pooled = forecast.joined(
+            [
+                forecast.onward(each.filter.space, each.start(end, rng), horizon, rng, **options)
+                for each in blend.pool.shares(self.last_weights, simulated, rng)
+            ]
+        )
+        if is_blended:
+            pooled, note = _blended(blend, pooled, horizon, count, rng)
+        else:
+            note = _WITH_OPTIONS if options else "The forecast is the network VARs' alone."
+        paths = forecast.with_remarks(pooled, _REMEDY)
+        return paths._replace(values=paths.values[rng.permutation(count)], notes=[note, *paths.notes])
+
+    @cached_property
+    def _network_gain(self) -> tuple[float, float]:
+        """In one-step log score a cell, over the later half of the rows, with its standard error by rows."""
+        bare = self.panel.with_networks({})
+        chosen = design.choose(bare.head(self.candidates.chosen_rows), self.model.options())
+        scores = [
+            _later_scores(Blend(each))
+            for each in (Pool(self.candidates, self.panel, known=self.stacked), Pool(chosen, bare))
         ]
-        paths = forecast.with_remarks(parts)
-        return paths._replace(values=paths.values[rng.permutation(count)])
+        gains = np.ma.masked_invalid(scores[0] - scores[1]).mean(axis=1).compressed()
+        if len(gains) < 3:
+            return np.nan, np.nan
+        return float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
+
+    def _network_finding(self) -> list[str]:
+        if not self.panel.networks or np.isnan(self._network_gain[0]):
+            return []
+        gain, se = self._network_gain
+        amount = "helped" if gain > 2 * se else "hurt" if gain < -2 * se else "added nothing clear to"
+        return [
+            f"The network {amount} the forecasts: over the later half of the rows it changed the one-step log score by "
+            f"{gain:+.3f} ± {se:.3f} a cell."
+        ]
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
         regression = self.regression
@@ -93,9 +163,11 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         heaviest = "; ".join(f"{names[index]} ({weights[index]:.0%})" for index in np.argsort(-weights)[:3])
         chosen = (
             f"Chose the {self.family.title} family and {season}, and pooled {len(names)} "
-            f"specifications. The heaviest: {heaviest}."
+            f"network VARs. The heaviest: {heaviest}."
         )
-        return [*super().findings(level), chosen]
+        if (direct := self.candidates.direct) and reach(len(self.panel.times)):
+            chosen += f" They are blended with a regression for each horizon, {direct.describe()}."
+        return [*super().findings(level), *self._network_finding(), chosen]
 
     def to_arrays(self) -> xr.Dataset:
         own = {
@@ -103,6 +175,9 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
             "pool_weights": (("time", "candidate"), self.weights),
             "last_weights": (("candidate", "width"), self.last_weights),
         }
+        if self.stacked:
+            own["stacking_weights"] = ("before_row", "candidate", "width"), self.stacked.weights
+            own["cell_scores"] = ("time", "scored_node"), self.stacked.cell_scores
         return super().to_arrays().assign(self.candidates.to_arrays()).assign(own)
 
     @classmethod
@@ -110,8 +185,12 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         candidates = Candidates.restore(saved.arrays)
         lead = int(saved.arrays["lead"])
         regression = KalmanPosterior.restore(candidates.members[lead].model, panel, saved)
+        stacked = None
+        if "cell_scores" in saved.arrays:
+            stacked = Stacked(saved.arrays["stacking_weights"].to_numpy(), saved.arrays["cell_scores"].to_numpy())
         return cls(
             **fields_around(regression, model=model),
+            stacked=stacked,
             candidates=candidates,
             lead=lead,
             weights=saved.arrays["pool_weights"].to_numpy(),

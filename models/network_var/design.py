@@ -164,7 +164,8 @@ class Design:
 
     def _check_panel(self) -> None:
         model, panel = self.model, self.panel
-        if panel.calendar.is_irregular and (model.season or model.trend or EVOLUTIONS[model.evolution].counts_rows):
+        counts_rows = model.season or model.profiles or model.trend or EVOLUTIONS[model.evolution].counts_rows
+        if panel.calendar.is_irregular and counts_rows:
             raise InputError(
                 "Seasons, trends, breaks and mean reversion count rows, so they need regular ones. Drop them, or "
                 "irregular; a season or a trend can be given as covariates."

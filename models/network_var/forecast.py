@@ -10,7 +10,7 @@ from spillover.models.network_var.simulator import ForecastStart, Simulator, cap
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.network_var.timeline import Timeline
 from spillover.models.parts.past import Past, RowInputs
-from spillover.models.posterior import Paths
+from spillover.models.posterior import RUNAWAY_REMEDY, Paths, runaway_harm
 
 _OFTEN_CAPPED = 0.01
 _LIKELY_UNSTABLE = 0.8
@@ -83,28 +83,31 @@ def _is_unstable(space: StateSpace, coefficients: np.ndarray) -> np.ndarray:
     return gain * coefficients[:, space.design.is_feedback].sum(axis=1) > 1
 
 
-def with_remarks(parts: list[SimulatedPaths]) -> Paths:
-    """The parts' paths together, with what the user should know of them."""
-    values = np.concatenate([each.values for each in parts]) if len(parts) > 1 else parts[0].values
-    capped = np.concatenate([each.is_capped for each in parts]).mean()
-    unstable = np.concatenate([each.is_unstable for each in parts]).mean()
+def joined(parts: list[SimulatedPaths]) -> SimulatedPaths:
+    return parts[0]._replace(
+        values=np.concatenate([each.values for each in parts]),
+        is_capped=np.concatenate([each.is_capped for each in parts]),
+        is_unstable=np.concatenate([each.is_unstable for each in parts]),
+    )
+
+
+def with_remarks(paths: SimulatedPaths, remedy: str = RUNAWAY_REMEDY) -> Paths:
+    """With what the user should know of them. The `remedy` is for paths that run away."""
+    capped, unstable = paths.is_capped.mean(), paths.is_unstable.mean()
     notes, warnings = [], []
-    if waiting := parts[0].waiting:
+    if waiting := paths.waiting:
         notes.append(
             f"Missing cells in the last {counted(waiting, 'row')} were drawn from the model, with the last row's "
             "coefficients, to start the forecast. This is an approximation."
         )
-    held = f"{capped:.1%} of the paths ran away in some node, and were held at a mean of {parts[0].cap:g} (--cap)."
+    held = f"{capped:.1%} of the paths ran away in some node, and were held at a mean of {paths.cap:g} (--cap)."
     if capped >= _OFTEN_CAPPED:
-        warnings.append(
-            f"{held} The means depend on that cap, so prefer the medians. A common shock, a season or "
-            "mean-reverting coefficients usually steady the forecast."
-        )
+        warnings.append(f"{held} {runaway_harm(capped)} {remedy}")
     elif capped:
         notes.append(held)
     if unstable >= _LIKELY_UNSTABLE:
         warnings.append(
             f"The lag coefficients sum to more than 1 with probability {unstable:.2f}, so the forecast is "
-            "explosive: it grows without settling. If that is not expected, difference the data or use damping."
+            f"explosive: it grows without settling. {remedy}"
         )
-    return Paths(values, notes, warnings)
+    return Paths(paths.values, notes, warnings, remedy)

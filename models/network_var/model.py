@@ -88,6 +88,10 @@ class NetworkVAR(NetworkOptions):
         Add a linear trend.
     node_level, memory, common_shock
         Add each node's slowly faded level, its faded older lags, or a shock that lasts one row.
+    levels, damped_trend
+        Add each node's faded means at three speeds, or the faded mean of its changes.
+    profiles
+        Periods in rows, such as ``(24, 168)``. Each adds every node's own seasonal profile, and the panel's.
     volatile_shock
         Let the common shock's sd follow the recent changes in the panel's mean.
     node_effects
@@ -98,8 +102,8 @@ class NetworkVAR(NetworkOptions):
         them.
     static, by_group
         Terms to hold constant, and terms that differ by the panel's groups: coefficient names, ``"own"``,
-        ``"network"``, ``"lag"``, ``"mean_lags"``, ``"factors"``, ``"memory"``, ``"level"``,
-        ``"covariates"``, ``"trend"``, ``"season"`` or ``"all"``.
+        ``"network"``, ``"lag"``, ``"mean_lags"``, ``"factors"``, ``"memory"``, ``"level"``, ``"levels"``,
+        ``"profiles"``, ``"covariates"``, ``"trend"``, ``"season"`` or ``"all"``.
     center
         Let slopes drift about the regressors' means, which suits data far from zero. By default the
         coefficients as written drift independently.

@@ -11,6 +11,7 @@ from spillover.data.panel import Panel
 from spillover.models.base import Adjustment, Model
 from spillover.models.network_var import summary
 from spillover.models.options import as_tuple, frozen
+from spillover.models.parts.baselines import DampedTrend, FadedLevel, ProfileMove
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES, Family
 from spillover.models.parts.noises import NOISES
@@ -46,6 +47,7 @@ NODE_EFFECTS = {
     "common_shock": "a common shock",
 }
 MOST_COEFFICIENTS = 500
+_LONGEST_PROFILE = 10_000
 _NAME_LISTS = ("covariates", "static", "by_group", "node_effects")
 
 
@@ -81,6 +83,9 @@ class NetworkOptions(Model):
     trend: bool = False
     node_level: bool = False
     memory: bool = False
+    levels: bool = False
+    damped_trend: bool = False
+    profiles: int | Sequence[int] = ()
     common_shock: bool = False
     volatile_shock: bool = False
     node_effects: Sequence[str] = ()
@@ -120,6 +125,12 @@ class NetworkOptions(Model):
         ]
         if self.memory:
             chosen += [Memory(source) for source in self.term_sources(panel)]
+        if self.levels:
+            chosen += FadedLevel.at_each_speed()
+        if self.damped_trend:
+            chosen.append(DampedTrend(None))
+        for period in self.profile_periods:
+            chosen += ProfileMove.of_season(period, len(panel.nodes))
         if self.node_level:
             chosen += [Level(source) for source in self.term_sources(panel)]
         chosen += [Regressor(name) for name in self._regressors(panel)]
@@ -130,6 +141,10 @@ class NetworkOptions(Model):
         if self.common_shock:
             chosen.append(VolatileShock() if self.volatile_shock else CommonShock())
         return chosen
+
+    @property
+    def profile_periods(self) -> Sequence[int]:
+        return self.profiles if isinstance(self.profiles, Sequence) else [self.profiles]
 
     def term_sources(self, panel: Panel) -> list[str | None]:
         """Whose past a `NodeTerm` can draw on: the neighbours' in each network, then with None a node's own."""
@@ -212,6 +227,8 @@ class NetworkOptions(Model):
                     require_whole(f"Each of {name}", order, 1)
             elif value is not None or name in ("lags", "mean_lags"):
                 require_whole(name, value, 0, MOST_COEFFICIENTS)
+        for period in self.profile_periods:
+            require_whole("Each of profiles", period, 2, _LONGEST_PROFILE)
         require_whole("factors", self.factors, 0, MOST_COEFFICIENTS)
         require_whole("hops", self.hops, 1, MOST_COEFFICIENTS)
         if not isinstance(self.stages, tuple | None):

@@ -111,7 +111,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
         self.require_no_extra_term("forecast")
         space = self.state_space(panel)
         start = self.forecast_start(space, count, rng)
-        return forecast.with_remarks([forecast.onward(space, start, horizon, rng, networks, **options)])
+        return forecast.with_remarks(forecast.onward(space, start, horizon, rng, networks, **options))
 
     def origins(
         self, panel: Panel, request: OriginRequest, rng: np.random.Generator, future: FutureNetworks | None = None

@@ -23,8 +23,7 @@ class RowInputs(NamedTuple):
 
 
 class RunningSummary(ABC):
-    """Something that a term keeps of all earlier rows. It never changes: each method returns a new one. Made
-    without arguments, it stands before the first row."""
+    """Something that a term keeps of all earlier rows. It never changes: each method returns a new one."""
 
     @abstractmethod
     def after(self, row: np.ndarray, past: "Past") -> Self:
@@ -41,7 +40,7 @@ class Past:
     def __init__(
         self,
         reach: int,
-        summaries: Iterable[type[RunningSummary]],
+        summaries: Iterable[Callable[[], RunningSummary]],
         *,
         log_lags: bool,
         is_count: bool,
@@ -67,7 +66,7 @@ class Past:
         other.recent = self.recent.copy()
         return other
 
-    def summary[S: RunningSummary](self, kind: type[S]) -> S:
+    def summary[S: RunningSummary](self, kind: Callable[[], S]) -> S:
         return cast(S, self._summaries[kind])
 
     def transformed(self, values: np.ndarray) -> np.ndarray:

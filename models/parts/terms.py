@@ -5,6 +5,7 @@ NaN where it cannot be known; a missing value is never taken as zero. docs/devel
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -26,7 +27,6 @@ class Term(ABC):
     kind: ClassVar[str]
     is_intercept: ClassVar[bool] = False
     is_shock: ClassVar[bool] = False  # its coefficient lasts for one row
-    running_summary: ClassVar[type[RunningSummary] | None] = None  # for a term that needs all earlier rows
     is_common: ClassVar[bool] = False  # it moves all nodes as the common shock does, so they load on it alike
     is_baseline: ClassVar[bool] = False  # the same for all nodes; under `within`, lags are taken net of it
 
@@ -37,6 +37,11 @@ class Term(ABC):
     def fitted_to(self, cells: np.ndarray) -> "Term":
         """With any constant that it takes from the first fit's (rows, N) cells, on the scale on which lags enter."""
         return self
+
+    @property
+    def running_summary(self) -> Callable[[], RunningSummary] | None:
+        """For a term that needs all earlier rows, what makes its summary of none. Equal ones share a summary."""
+        return None
 
     @property
     def name(self) -> str:
@@ -278,6 +283,12 @@ class FadedSums:
     def plus(self, change: np.ndarray) -> "FadedSums":
         return FadedSums(self.total + change, self.weight)
 
+    @property
+    def mean(self) -> np.ndarray:
+        """NaN until a cell has been seen."""
+        with np.errstate(invalid="ignore"):
+            return self.total / self.weight
+
 
 @dataclass(frozen=True, eq=False)
 class OlderRows(RunningSummary):
@@ -302,9 +313,7 @@ class Memory(NodeTerm):
 
     def own(self, past: Past) -> np.ndarray:
         sums = past.summary(OlderRows).sums
-        with np.errstate(invalid="ignore"):
-            mean = sums.total / sums.weight
-        return past.transformed(np.where(sums.weight > 0, mean, past.recent[-1]))
+        return past.transformed(np.where(sums.weight > 0, sums.mean, past.recent[-1]))
 
     def lag_weights(self, reach: int) -> dict[int, float]:
         return {reach + 1 + age: (1 - MEMORY_FADE) * MEMORY_FADE**age for age in range(_MEMORY_LAGS)}

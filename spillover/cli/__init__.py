@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import re
 import sys
 import warnings
 from typing import Annotated
@@ -56,6 +57,14 @@ def _before(
     pass
 
 
+def _with_optional_values(arguments: list[str]) -> list[str]:
+    """Typer has no flag whose value may be left out, so --quantiles without levels gets an empty one."""
+    return [
+        "--quantiles=" if word == "--quantiles" and not re.fullmatch(r"[-\d., ]+", following) else word
+        for word, following in zip(arguments, [*arguments[1:], ""], strict=False)
+    ]
+
+
 def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -63,7 +72,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         # The commands print each result's warnings themselves.
         with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
-            app(arguments, prog_name="spillover", obj=sys.argv[1:] if arguments is None else arguments)
+            typed = sys.argv[1:] if arguments is None else arguments
+            app(_with_optional_values(typed), prog_name="spillover", obj=typed)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None

@@ -151,6 +151,13 @@ def fit(
     ] = False,
     node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level"), ForModel()] = False,
     memory: Annotated[bool, option(TERMS, "Add a faded mean of older lags.", "--memory"), ForModel()] = False,
+    levels: Annotated[bool, option(TERMS, "Add each node's level at three speeds.", "--levels"), ForModel()] = False,
+    damped_trend: Annotated[bool, option(TERMS, "Add each node's recent trend.", "--damped-trend"), ForModel()] = False,
+    profiles: Annotated[
+        str | None,
+        option(TERMS, "Add each node's seasonal profiles, as in 24,168.", metavar="ROWS,ROWS"),
+        ForModel(opt.numbers),
+    ] = None,
     season: opt.Season = None,
     harmonics: opt.Harmonics = 1,
     static: opt.Static = None,

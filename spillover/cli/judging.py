@@ -84,7 +84,7 @@ def backtest(
     runs: Runs,
     last: Annotated[int, option(MODEL, "How many of the last rows to forecast.", metavar="N")] = 12,
     horizons: Annotated[str, option(MODEL, "From how many rows before, as in 1,2,4,8.", metavar="H,H")] = "1",
-    baselines: Annotated[bool, option(MODEL, "Add simpler models, an AR(1), a VAR and more.", "--baselines")] = False,
+    baselines: Annotated[bool, option(MODEL, "Add simpler models, naive forecasts and more.", "--baselines")] = False,
     window: Annotated[
         int | None, option(MODEL, "Fit the static baselines on so many latest rows.", metavar="N")
     ] = None,

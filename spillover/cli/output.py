@@ -24,7 +24,7 @@ _MOST_TERMINAL_ROWS = 24
 _OPTIONAL = [  # files that one fit leaves and the next may not replace
     "report.html",
     *(f"{name}.csv" for name in ["impulse", "stability", "missing", "edge_coefficients"]),
-    *(f"{name}.csv" for name in ["forecast", "placebos", "breaks", "pool", "checks", "verdict"]),
+    *(f"{name}.csv" for name in ["forecast", "quantiles", "placebos", "breaks", "pool", "checks", "verdict"]),
     *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),
 ]
 

@@ -42,6 +42,10 @@ def forecast(
     scale: Annotated[
         str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")
     ] = "transformed",
+    quantiles: Annotated[
+        str | None,
+        option(OUTPUT, "Also write quantiles.csv for a forecast hub: its 23 levels, or these.", metavar="[P,P]"),
+    ] = None,
     out: Elsewhere = None,
     level: opt.Level = 0.9,
     as_json: opt.AsJson = False,
@@ -68,7 +72,10 @@ def forecast(
             seed=seed,
             **safeguards,
         )
-    output.write(forecasts.of_forecast(result, fit, folder_of(run).resolve().name, level), "forecast")
+    table = None
+    if quantiles is not None:
+        table = result.quantiles(opt.numbers(quantiles, "--quantiles", float)) if quantiles else result.quantiles()
+    output.write(forecasts.of_forecast(result, fit, folder_of(run).resolve().name, level, table), "forecast")
 
 
 def update(

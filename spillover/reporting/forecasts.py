@@ -1,6 +1,7 @@
 """A forecast as a digest."""
 
 import numpy as np
+import pandas as pd
 
 from spillover.data.errors import counted
 from spillover.inference.forecasting import Forecast
@@ -9,7 +10,7 @@ from spillover.models.summaries import number
 from spillover.reporting.digest import Digest, as_text
 
 
-def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest:
+def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float, quantiles: pd.DataFrame | None) -> Digest:
     count, horizon, nodes = forecast.values.shape
     total, labels = forecast.total(), forecast.times.astype(str)
     average = total.summary(level=level)[["mean", "median", "lower", "upper"]].set_axis(labels.rename("time")) / nodes
@@ -20,12 +21,15 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest
         + ("." if np.isnan(latest) else f", against {number(latest)} in {fit.times.astype(str)[-1]}.")
     )
     scale = "" if fit.panel.transform.is_identity else f", on the {forecast.scale} scale"
-    warnings = fit.warnings + forecast.warnings
+    warnings = forecast.warnings + fit.warnings
+    files = {"forecast": forecast.summary(level=level)}
+    if quantiles is not None:
+        files["quantiles"] = quantiles
     return Digest(
         title=f"{name}: forecast",
         subtitle=f"{counted(horizon, 'row')} ahead for {counted(nodes, 'node')}{scale}, "
         f"from {count:,} simulated paths.",
-        findings=[finding],
+        findings=[*forecast.warnings[:1], finding],
         figures={
             "All nodes together": lambda: total.plot(level=level),
             "Some nodes, large to small": lambda: forecast.plot(level=level),
@@ -46,5 +50,5 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float) -> Digest
             "explosion_probability": forecast.explosion_probability().max(),
             "average": average.reset_index().to_dict("records"),
         },
-        files={"forecast": forecast.summary(level=level)},
+        files=files,
     )

@@ -66,7 +66,7 @@ def of_backtest(result: Backtest, last: int) -> Digest:
     }
     if scores["model"].nunique() > 1:
         files |= {"differences": result.differences(), "confidence_set": result.confidence_set()}
-    shown = as_text(scores.set_index(["model", "horizon"])[["mae", "crps", "coverage"]])
+    shown = as_text(scores.set_index(["model", "horizon"])[["mae", "crps", "scaled_pinball", "coverage"]])
     return Digest(
         title="Backtest",
         subtitle=f"{counted(scores['model'].nunique(), 'model')} forecasting the last {counted(last, 'row')}.",
