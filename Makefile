@@ -45,11 +45,11 @@ calibrate: $(READY)
 notebooks: $(READY) .venv/notebooks
 	PATH=$(abspath $(BIN)):$$PATH jupyter execute --inplace --NbClientApp.log_level=WARN $(or $(OPTIONS),notebooks/*.ipynb)
 
-bench: $(READY) .venv-extras/ready
+bench: $(READY) .venv-extras/ready .venv-peers/ready
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
 clean:
-	rm -rf .venv .venv-extras .tools demo build dist *.egg-info
+	rm -rf .venv .venv-extras .venv-peers .tools demo build dist *.egg-info
 
 demo/data/panel.csv: | $(READY)
 	$(BIN)/spillover example income --out demo/data
@@ -71,4 +71,10 @@ demo/data/panel.csv: | $(READY)
 .venv-extras/ready: benchmarks/extras-requirements.txt | $(UV)
 	$(UV) venv --quiet --allow-existing .venv-extras
 	$(UV) pip install --quiet --python .venv-extras --compile-bytecode -r $<
+	touch $@
+
+# Chronos-2 and statsforecast need other versions of NumPy and pandas.
+.venv-peers/ready: benchmarks/peers-requirements.txt
+	python3 -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet -r $<
 	touch $@

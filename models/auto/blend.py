@@ -23,7 +23,7 @@ from spillover.models.direct.forecast import DirectForecasts, reach
 from spillover.models.origins import Forecaster, Origin, OriginRequest, RowDistribution, Simulated
 
 _LEAST_WEIGHT = 0.02  # below it the network VARs are not worth simulating further
-_STACKED_CELLS, _STACKED_ROWS = 3000, (12, 200)
+_STACKED_CELLS, _STACKED_ROWS = 20_000, (24, 200)
 _TRIED_CELLS, _TRIED_ORIGINS, _TRIED_PATHS, _ORIGINS_IN_THE_PANEL = 300, (6, 16), 100, 40
 _SHARPNESS = 40.0  # the log odds that a lead of one in the mean log score earns
 _RULED_OUT, _MOST_RULED_OUT = 3.5, 0.01  # a normal score, and the share of the draws past it that costs all weight

@@ -26,6 +26,7 @@ from spillover.models.parts.hyperparameters import MOVING
 _DRIFTS = {"slow": (0.008, 0.99), "fast": (0.07, 0.9)}
 _LINK_DRIFTS = {"slow": (0.004, 0.99), "fast": (0.02, 0.98)}
 _SHOCKS = {"small": 0.4, "large": 1.3}  # times the pilot's
+_LINK_SHOCKS = {"small": 0.2, "large": 1.1}  # seasons without cases inflate the pilot's
 _DISCOUNTS = {"steady": (0.95, 0.97, 1.0), "quick": (0.6, 0.85, 2.0)}  # common, by node, and the pooling
 # Each multiplies the noise sd, or that of a count's gamma factor, when a candidate predicts.
 _WIDTHS = {
@@ -95,10 +96,15 @@ def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
     links = {"log link, ": "log", "additive link, ": "additive"}
     if is_signed or not FAMILIES[family].is_count:
         links = {"": "log"}
+    variants: dict[str, dict[str, Any]] = {"one lag": {}, "memory": {"memory": True}}
+    if FAMILIES[family].is_count:
+        # Cases come from further afield and longer ago than one step, and no two epidemic seasons are alike.
+        variants["one lag"] = {"static": ()}
+        variants["memory"] |= {"levels": True, "hops": 2 if panel.networks else 1}
     return {
-        prefix + name: replace(base, link=link, memory=memory)
+        prefix + name: replace(base, link=link, **options)
         for prefix, link in links.items()
-        for name, memory in (("one lag", False), ("memory", True))
+        for name, options in variants.items()
     }
 
 
@@ -159,17 +165,17 @@ def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:
     spaces = {name: StateSpace.of(design, panel).for_filter() for name, design in designs.items()}
     with_memory = list(spaces.values())[1]
     rough = _pilot(with_memory)
-    drifts = _DRIFTS if with_memory.family.is_continuous else _LINK_DRIFTS
+    drifts, shocks = (_DRIFTS, _SHOCKS) if with_memory.family.is_continuous else (_LINK_DRIFTS, _LINK_SHOCKS)
     noises: dict[str, dict[str, float]] = {"": {}}
     if with_memory.noise.is_discounted:
         names = "common_discount", "node_discount", "pooling"
         noises = {f", {speed} noise": dict(zip(names, each, strict=True)) for speed, each in _DISCOUNTS.items()}
     members = []
-    for (name, space), pace, size, noise in product(spaces.items(), drifts, _SHOCKS, noises):
+    for (name, space), pace, size, noise in product(spaces.items(), drifts, shocks, noises):
         drift, persistence = drifts[pace]
         steps = drift * rough.pace * space.scaling.unit / space.scaling.scale[space.design.moves]
         state_sd = dict(zip(space.design.labels[MOVING], steps.tolist(), strict=True))
-        own = {"persistence": persistence, "shock_sd": _SHOCKS[size] * rough.shock_sd}
+        own = {"persistence": persistence, "shock_sd": shocks[size] * rough.shock_sd}
         model = replace(designs[name], state_sd=state_sd, priors=rough.of_family | noises[noise] | own)
         members.append(Candidate(f"{name}, {pace} drift, {size} shock{noise}", model, space.scaling))
     return Candidates(members, np.array(_WIDTHS[with_memory.model.family]), len(panel.times), _direct(with_memory))

@@ -116,7 +116,9 @@ class DirectForecasts:
         by_scale, weights = self.horizon(horizon)
         origins = slice(ends.start - 1, ends.stop - 1, ends.step)
         parts = zip(weights[origins].T, self._quantiles_by_scale(by_scale, origins, slice(None)), strict=True)
-        return self.panel.transform.standardize(np.sum([weight[:, None, None] * each for weight, each in parts], axis=0))
+        return self.panel.transform.standardize(
+            np.sum([weight[:, None, None] * each for weight, each in parts], axis=0)
+        )
 
     def log_densities(self, ends: range, horizon: int, nodes: slice = slice(None)) -> np.ndarray:
         """(end, node): of the cells that came, NaN where they are missing."""

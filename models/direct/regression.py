@@ -64,7 +64,7 @@ def _covariate_moves(covariate: np.ndarray, base: Baselines, horizon: int) -> li
     """Of one that is known ahead, in its own typical changes, as if they were the node's typical steps."""
     now, then = covariate[: len(base.cells)], covariate[horizon : horizon + len(base.cells)]
     change = faded_means(np.abs(now - later(now, -1)), 1.0)
-    unit = np.divide(base.typical_step, change, out=np.zeros(change.shape), where=change > 0)
+    unit = base.typical_step / np.where(change > 0, change, np.inf)
     return [(then - now) * unit, *((now - faded_means(now, fade)) * unit for fade in (0.5, SLOW))]
 
 

@@ -45,8 +45,8 @@ def latest_at_phase(previous: np.ndarray, rows: int, horizon: int) -> np.ndarray
 
 
 def _repeating_periods(values: np.ndarray) -> list[int]:
-    """The lag at which the changes repeat most clearly, against the lags beside it, and any multiple of it at which
-    they clearly repeat more closely still."""
+    """The shortest lag at which the changes clearly repeat, of those that divide the clearest; and any multiple of it at
+    which they clearly repeat more closely still."""
     changes = np.diff(values[:, :: int(np.ceil(values.shape[1] / _MOST_SEARCHED_NODES))], axis=0)
     changes = np.nan_to_num(pd.DataFrame(changes).rank(pct=True).to_numpy() - 0.5) * np.sqrt(12)
     longest = min(len(changes) // 3, _LONGEST_PERIOD)
@@ -63,7 +63,8 @@ def _repeating_periods(values: np.ndarray) -> list[int]:
     clear = [lag for lag, statistic in peaks.items() if statistic > _CLEAR]
     if not clear:
         return []
-    period = next(lag for lag in clear if peaks[lag] > 0.6 * max(peaks.values()))
+    clearest = max(clear, key=peaks.__getitem__)
+    period = next(lag for lag in clear if clearest % lag == 0)
     multiples = {lag: clearness(lag, [lag - period, period]) for lag in range(2 * period, longest, period)}
     best = max(multiples, key=multiples.__getitem__, default=None)
     return [period, best] if best and multiples[best] > _CLEAR else [period]

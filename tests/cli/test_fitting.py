@@ -72,6 +72,13 @@ def test_fit_forecast_and_update(run, tmp_path):
     )
     assert run("forecast run --horizon 3 --level 0.5 --quiet")[:2] == (0, "")
     assert_allclose(pd.read_csv("run/forecast.csv").iloc[:, 2:], expected.forecast(3).summary(level=0.5).iloc[:, 2:])
+    assert run("forecast run --horizon 3 --level 0.5 --quantiles --quiet")[0] == 0
+    hub = pd.read_csv("run/quantiles.csv")
+    assert ",".join(hub) == "reference_date,target,horizon,target_end_date,location,output_type,output_type_id,value"
+    assert hub["output_type_id"].nunique() == 23
+    assert_allclose(hub.query("output_type_id == 0.75")["value"], pd.read_csv("run/forecast.csv")["upper"])
+    assert run("forecast run --quantiles 0.1,0.9")[0] == 0
+    assert list(pd.read_csv("run/quantiles.csv")["output_type_id"][:3]) == [0.1, 0.9, 0.1]
     before = contents(tmp_path / "run")
     assert json.loads(run("update run new.csv --out later --json --no-report")[1])["last_time"] == "2007Q4"
     assert contents(tmp_path / "run") == before
@@ -149,6 +156,7 @@ def test_names_stay_text_and_pages_need_no_network(run, tmp_path):
         ("counterfactual panel.csv --controls 4 --at 2030Q1", "outside the data"),
         ("forecast nowhere", "no saved fit"),
         ("forecast run --horizon 0", "horizon"),
+        ("forecast run --quantiles 10,90", "between 0 and 1"),
         ("update run negative.csv", "was fitted"),
         ("example nonesuch", "Unknown example"),
         ("example income --out .", "holds other data"),

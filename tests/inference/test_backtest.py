@@ -10,6 +10,8 @@ from scipy import stats
 import spillover as sp
 from benchmarks.worlds import panel_of
 from spillover.inference.backtesting import differences, stress
+from spillover.inference.forecasting import HUB_LEVELS
+from spillover.models.baselines import Naive
 from tests.panels import rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -92,7 +94,7 @@ def test_nothing_after_an_origin_changes_a_forecast_made_at_it(model):
             seed=1,
         )
         .forecasts()
-        .drop(columns=["observed", "log_score", "crps", "pit"])
+        .drop(columns=["observed", "log_score", "crps", "pit", "scaled_pinball", "wis"])
         for rows, network in ((frame, edges.assign(time=0)), (changed, later))
     )
     assert one["model"].nunique() >= 5
@@ -173,3 +175,23 @@ def test_stress_tells_a_real_network_from_none(strength, verdict):
 def test_what_cannot_work_is_refused(options, message):
     with pytest.raises(sp.InputError, match=message):
         sp.backtest(sp.NetworkVAR(), PANEL, **options)
+
+
+def test_the_naive_forecast_of_a_random_walk_has_the_scores_of_its_law():
+    walks = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=0)
+    result = sp.backtest({"naive": Naive("gaussian")}, walks, last=40, horizons=[1, 4], seed=1)
+    scores = result.scores()
+    sds = np.sqrt(scores["horizon"].to_numpy())
+    # A normal's expected pinball loss at a level is its density at that quantile; its mean size is 0.798.
+    deciles, hub = (stats.norm.pdf(stats.norm.ppf(each)).mean() for each in (np.arange(1, 10) / 10, HUB_LEVELS))
+    assert_allclose(scores["scaled_pinball"], sds * deciles / 0.798, rtol=0.05)
+    assert_allclose(scores["wis"], 2 * sds * hub, rtol=0.05)
+    assert_allclose(result.forecasts().query("horizon == 4")["mean"], walks[-44:-4].ravel(), atol=1e-6)
+
+
+def test_the_seasonal_naive_forecast_repeats_the_last_cycle():
+    counts = np.random.default_rng(0).poisson(50 + 10 * (np.arange(60)[:, None] % 7), (60, 3))
+    frame = pd.DataFrame(counts, pd.date_range("2024", periods=60))
+    result = sp.backtest(sp.NetworkVAR(family="poisson"), frame, last=5, horizons=[2, 8], baselines=True, seed=1)
+    means = result.forecasts().query("model == 'seasonal naive'")["mean"]
+    assert_allclose(means, np.concatenate([counts[-12:-7], counts[-19:-14]]).ravel(), atol=0.3)

@@ -53,3 +53,13 @@ def test_lag_weights_are_finite_differences(kind):
         found = [own(term, shocked(order)) - own(term, ROWS) for order in range(1, 50)]
         assert np.allclose(found, claimed, atol=1e-6) != bool(term.propagation_note)
         assert_allclose(own(term, ROWS, np.eye(4)[0]), own(term, shocked(1)))
+
+
+def test_a_baselines_lag_weights_are_finite_differences_once_it_has_settled():
+    rows = np.random.default_rng(0).normal(size=(600, 4))
+    for term in sp.NetworkVAR(lags=0, intercept=False, levels=True, damped_trend=True, profiles=7).terms(simulated()):
+        for order in (1, 2, 6):
+            moved = rows.copy()
+            moved[-order] += 1
+            assert_allclose(own(term, moved) - own(term, rows), term.lag_weights(1).get(order, 0), atol=1e-5)
+        assert_allclose(own(term, rows, 1.0) - own(term, rows), term.lag_weights(1).get(1, 0), atol=1e-5)
