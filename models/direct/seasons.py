@@ -45,8 +45,8 @@ def latest_at_phase(previous: np.ndarray, rows: int, horizon: int) -> np.ndarray
 
 
 def _repeating_periods(values: np.ndarray) -> list[int]:
-    """The shortest lag at which the changes clearly repeat, of those that divide the clearest; and any multiple of it at
-    which they clearly repeat more closely still."""
+    """The lag at which the changes repeat most clearly, its clearest divisor, and any multiple of it at which they
+    repeat more closely still."""
     changes = np.diff(values[:, :: int(np.ceil(values.shape[1] / _MOST_SEARCHED_NODES))], axis=0)
     changes = np.nan_to_num(pd.DataFrame(changes).rank(pct=True).to_numpy() - 0.5) * np.sqrt(12)
     longest = min(len(changes) // 3, _LONGEST_PERIOD)
@@ -64,10 +64,12 @@ def _repeating_periods(values: np.ndarray) -> list[int]:
     if not clear:
         return []
     clearest = max(clear, key=peaks.__getitem__)
-    period = next(lag for lag in clear if clearest % lag == 0)
-    multiples = {lag: clearness(lag, [lag - period, period]) for lag in range(2 * period, longest, period)}
-    best = max(multiples, key=multiples.__getitem__, default=None)
-    return [period, best] if best and multiples[best] > _CLEAR else [period]
+    divisors = {lag: peaks[lag] for lag in clear if lag < clearest and clearest % lag == 0}
+    multiples = {lag: clearness(lag, [lag - clearest, clearest]) for lag in range(2 * clearest, longest, clearest)}
+    others = [
+        max(each, key=each.__getitem__) for each in (divisors, multiples) if max(each.values(), default=0) > _CLEAR
+    ]
+    return sorted([clearest, *others])
 
 
 def candidates(panel: Panel, smooth_period: float | None) -> list[Season]:

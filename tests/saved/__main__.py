@@ -7,7 +7,7 @@ import pandas as pd
 
 import spillover as sp
 from spillover.inference.storage import FORMAT_VERSION
-from tests.panels import changing_network
+from tests.panels import changing_network, simulated
 from tests.saved import BASE, FRAME, NAMES, readings
 
 
