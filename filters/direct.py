@@ -17,6 +17,7 @@ _FIRST_ORIGIN = 2  # earlier ones have no changes behind them
 _EARLY_ROWS = 40  # until then the coefficients move so much that new outcomes are weighed twice over
 _SHARED_PRECISION, _NODE_PRECISION = 30.0, 400.0  # of the priors on the coefficients, and on a node's departures
 _DOF, _SIZE_HALF_LIFE = 4.0, 30
+_SIZES = 1e-3, 100.0  # the least and the most that a stretch's typical error is taken to be
 _SPREAD_PRECISION, _SPREAD_HALF_LIFE, _LARGEST_RATIO, _LARGEST_LOG = 50.0, 200, 6.0, 3.0
 _DISTINCT_NODES = 20  # more than these say less than their number, since their errors are correlated
 
@@ -35,33 +36,50 @@ def stretches(rows: int, delay: int) -> Iterator[Stretch]:
         start, learned = end, known
 
 
-def pooled_coefficients(information: Array, potential: Array) -> Array:
-    """(N, K), from each node's (N, K, K) and (N, K) sums: the coefficients of all nodes' cells together, and then each
-    node's departure from them."""
+def pooled_coefficients(information: Array, potential: Array, prior_mean: Array) -> tuple[Array, Array]:
+    """From each node's (N, K, K) and (N, K) sums: the coefficients of all nodes' cells together, and each node's
+    departure from them."""
     identity = np.eye(potential.shape[1])
-    shared = np.linalg.solve(information.sum(axis=0) + _SHARED_PRECISION * identity, potential.sum(axis=0))
+    shared = np.linalg.solve(
+        information.sum(axis=0) + _SHARED_PRECISION * identity, potential.sum(axis=0) + _SHARED_PRECISION * prior_mean
+    )
     rest = potential - information @ shared
-    return shared + np.linalg.solve(information + _NODE_PRECISION * identity, rest[..., None])[..., 0]
+    return shared, np.linalg.solve(information + _NODE_PRECISION * identity, rest[..., None])[..., 0]
+
+
+class Locations(NamedTuple):
+    predictions: Array  # (N, T)
+    shared: Array  # (stretch, K) coefficients
 
 
 def locations(
-    columns: Callable[[slice], Array], outcomes: Array, importance: Array, delay: int, half_life: float
-) -> Array:
-    """(N, T) predictions of the `outcomes`, which are NaN where unknown. `columns` gives some origins' (N, rows, K).
+    columns: Callable[[slice], Array],
+    outcomes: Array,
+    importance: Array,
+    delay: int,
+    half_life: float,
+    prior_means: Array | None = None,
+) -> Locations:
+    """Of the (N, T) `outcomes`, which are NaN where unknown. `columns` gives some origins' (N, rows, K).
 
     An outcome is weighed by its `importance`, and as under Student's t, so that no outlier decides. Outcomes `delay`
-    rows ahead overlap for so many rows, and so count for that much less.
+    rows ahead overlap for so many rows, and so count for that much less. The `prior_means` are another delay's
+    `shared` coefficients, which stand until this one's outcomes say otherwise.
     """
     nodes, rows = outcomes.shape
     count = columns(slice(0, 1)).shape[2]
+    schedule = list(stretches(rows, delay))
+    shared = np.zeros((len(schedule), count)) if prior_means is None else prior_means.copy()
     information, potential = np.zeros((nodes, count, count)), np.zeros((nodes, count))
     coefficients, predictions = np.zeros((nodes, count)), np.zeros((nodes, rows))
     past_sizes = past_rows = 0.0
-    for arrived, served in stretches(rows, delay):
+    for index, (arrived, served) in enumerate(schedule):
         is_known = ~np.isnan(outcomes[:, arrived])
+        if not past_rows:
+            coefficients[:] = shared[index]
         if is_known.any():
             design, outcome = columns(arrived), np.where(is_known, outcomes[:, arrived], 0)
-            length = outcome.shape[1]
+            length, prior_mean = outcome.shape[1], shared[index].copy()
             fade = 0.5 ** (length / min(half_life, served.start / 2))  # early regressors had little behind them
             information *= fade
             potential *= fade
@@ -69,17 +87,20 @@ def locations(
             past_rows *= 0.5 ** (length / _SIZE_HALF_LIFE)
             for _ in range(2 if arrived.start < _EARLY_ROWS else 1):
                 errors = outcome - np.matvec(design, coefficients)
-                sizes = length * (np.median(np.abs(errors[is_known])) + 1e-3)
+                sizes = length * np.clip(np.median(np.abs(errors[is_known])), *_SIZES)
                 variance = (1.5 * (past_sizes + sizes) / (past_rows + length)) ** 2
                 weights = is_known * importance[:, arrived] / (variance + errors**2 / _DOF) / delay
                 weighed = design * weights[..., None]
                 sums = information + weighed.mT @ design, potential + np.vecmat(outcome, weighed)
-                coefficients = pooled_coefficients(*sums)
+                shared[index], departures = pooled_coefficients(*sums, prior_mean)
+                coefficients = shared[index] + departures
             information, potential = sums
             past_sizes += sizes
             past_rows += length
+        elif past_rows:
+            shared[index] = shared[index - 1]
         predictions[:, served] = np.matvec(columns(served), coefficients)
-    return predictions
+    return Locations(predictions, shared)
 
 
 def spreads(columns: Array, sizes: Array, delay: int) -> Array:

@@ -6,6 +6,8 @@ import numpy as np
 
 from spillover.filters.compiled import Array, kernel
 
+_SPIKE, _FEWEST_CHANGES = 10.0, 12
+
 
 @kernel
 def _faded_means(values: Array, previous: Array, fade: float) -> Array:
@@ -34,6 +36,26 @@ def faded_means(values: Array, fade: float, previous: Array | None = None) -> Ar
     """
     chain = np.arange(len(values)) - 1 if previous is None else previous[: len(values)]
     return _faded_means(np.array(values, dtype=float, order="C"), np.array(chain, dtype=np.int64), fade)
+
+
+@kernel
+def spikes(values: Array) -> Array:
+    """The cells that lie many times further from their column's last than any change before them. The next cell is
+    taken as it comes, so a shift in level costs one row."""
+    is_spike = np.zeros(values.shape, dtype=np.bool_)
+    for i in range(values.shape[1]):
+        last, largest, changes, was_spike = math.nan, 0.0, 0, False
+        for t in range(len(values)):
+            if math.isnan(values[t, i]):
+                continue
+            change = abs(values[t, i] - last)
+            was_spike = not was_spike and changes >= _FEWEST_CHANGES and change > _SPIKE * largest
+            is_spike[t, i] = was_spike
+            if not was_spike:
+                last = values[t, i]
+                if change > 0:
+                    largest, changes = max(largest, change), changes + 1
+    return is_spike
 
 
 def lagged(values: Array, rows: int) -> Array:

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -29,24 +30,34 @@ _SHARPNESS = 40.0  # the log odds that a lead of one in the mean log score earns
 _RULED_OUT, _MOST_RULED_OUT = 3.5, 0.01  # a normal score, and the share of the draws past it that costs all weight
 
 
+def _allowed(cells: np.ndarray, direct: QuantileCells, weight: float) -> np.ndarray:
+    """The network VARs' `cells`. They share one scale, so a few of their draws could decide a small node's mean, and
+    are held to the direct forecast's range. Only for counts, whose tails they know better, can they outweigh that."""
+    if weight < 0.5 or not direct.is_count:
+        cells = cells.clip(*direct.at(np.repeat(SCORES[[0, -1], None], cells.shape[1], axis=1)))
+    return np.maximum(cells, direct.floor)
+
+
 class Mixture(NamedTuple):
-    parts: list[RowDistribution]
-    weights: np.ndarray
+    pooled: RowDistribution
+    direct: QuantileCells
+    weight: float  # of the first
 
     @property
     def mean(self) -> np.ndarray:
-        return (self.weights @ np.array([each.mean.mean(axis=0) for each in self.parts]))[None]
+        pooled = _allowed(self.pooled.mean, self.direct, self.weight).mean(axis=0)
+        return self.weight * pooled + (1 - self.weight) * self.direct.mean
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        marginals, joints = zip(*(each.log_density(observed) for each in self.parts), strict=True)
-        count = sum(map(len, joints))
-        weighed = [each + np.log(weight * count / len(each)) for each, weight in zip(joints, self.weights, strict=True)]
-        return logsumexp(marginals, axis=0, b=self.weights[:, None]), np.concatenate(weighed)
+        marginals, joints = zip(*(each.log_density(observed) for each in (self.pooled, self.direct)), strict=True)
+        weights, count = np.array([self.weight, 1 - self.weight]), sum(map(len, joints))
+        weighed = [each + np.log(weight * count / len(each)) for each, weight in zip(joints, weights, strict=True)]
+        return logsumexp(marginals, axis=0, b=weights[:, None]), np.concatenate(weighed)
 
 
 class BlendedRow(NamedTuple):
     cells: np.ndarray  # (draw, N)
-    direct: QuantileCells | None  # None past its reach
+    direct: QuantileCells
     weight: float  # of the network VARs
     is_kept: np.ndarray  # which of the first paths are still theirs
 
@@ -90,11 +101,11 @@ def _trust(paths: np.ndarray, direct: QuantileCells) -> float:
 class Blend:
     """Rows are the panel's positions, and `end` is the first that a forecast has not seen."""
 
-    def __init__(self, pool: Pool, keeps: bool = True) -> None:
+    def __init__(self, pool: Pool, longest: int | None = None) -> None:
         self.pool = pool
         design, panel = pool.candidates.direct, pool.panel
         seen = panel if pool.hidden is None else panel.without(pool.hidden)
-        self.direct = DirectForecasts(design, seen, keeps) if design else None
+        self.direct = DirectForecasts(design, seen, longest) if design else None
         self._trials: dict[int, _Trial] = {}
 
     def reach(self, end: int) -> int:
@@ -129,54 +140,53 @@ class Blend:
         leads = leads[~np.isnan(leads)].clip(-10, 10)  # so that no one cell decides
         return float(expit(_SHARPNESS * leads.mean())) if len(leads) else 1.0
 
-    def simulated_paths(self, end: int, horizon: int, count: int) -> int:
+    def simulated_paths(self, end: int, count: int) -> int:
         """How many of a forecast's `count` paths the network VARs must simulate."""
-        return count if horizon > self.reach(end) else min(int(np.ceil(count * self.first_weight(end))) + 1, count)
+        return min(int(np.ceil(count * self.first_weight(end))) + 1, count)
 
     def rows(
-        self, end: int, pooled: Iterator[np.ndarray], horizon: int, count: int, rng: np.random.Generator
+        self, end: int, pooled: Iterator[np.ndarray], count: int, rng: np.random.Generator
     ) -> Iterator[BlendedRow]:
-        """`pooled` gives each row of the network VARs' `simulated_paths`. A path that they give up keeps its ranks, and
-        takes its values from the direct forecast."""
+        """Each row ahead in turn. `pooled` gives those of the network VARs' `simulated_paths`. A path that they give up
+        keeps its ranks, and takes its values from the direct forecast."""
+        assert self.direct is not None
         own, ties = rng.spawn(2)
-        direct_rows = self.direct.paths(end, count, own) if self.direct else iter(())
-        weight = self.first_weight(end)
-        simulated = self.simulated_paths(end, horizon, count)
+        weight, simulated = self.first_weight(end), self.simulated_paths(end, count)
         turns = (ties.permutation(simulated) + ties.random()) / count  # paths come by candidate, but must not go so
-        is_followed = weight >= _LEAST_WEIGHT or horizon > self.reach(end)
-        for ahead, (direct, scores) in zip(range(1, horizon + 1), direct_rows, strict=False):
+        is_followed = weight >= _LEAST_WEIGHT
+        for ahead, (direct, scores) in enumerate(self.direct.paths(end, count, own), 1):
             if ahead > 1 and not is_followed:
                 yield BlendedRow(direct.at(scores), direct, 0.0, np.zeros(0, dtype=bool))
                 continue
             paths = next(pooled)
             if ahead > 1 and weight > 0:
-                weight = min(weight, self._earned_weight(end, ahead), _trust(paths, direct))
+                earned = self._earned_weight(end, ahead) if ahead <= reach(end) else weight
+                weight = min(weight, earned, _trust(paths, direct))
                 weight = weight if weight >= _LEAST_WEIGHT else 0.0
             is_kept = turns < weight
             scores[:simulated] = _normal_ranks(paths, ties)
             cells = direct.at(scores)
-            cells[:simulated][is_kept] = np.maximum(paths[is_kept], direct.floor)
+            cells[:simulated][is_kept] = _allowed(paths[is_kept], direct, weight)
             yield BlendedRow(cells, direct, weight, is_kept)
-        for _ in range(self.reach(end), horizon):
-            yield BlendedRow(next(pooled), None, 1.0, np.ones(count, dtype=bool))
 
     def _roll(
         self, end: int, in_sample: bool, horizon: int, count: int, rng: np.random.Generator
     ) -> Iterator[Simulated]:
+        if not self.reach(end):
+            yield from self.pool.roll(end, in_sample, horizon, count, rng)
+            return
         latest: deque[Simulated] = deque(maxlen=1)
 
         def pooled() -> Iterator[np.ndarray]:
-            for each in self.pool.roll(end, in_sample, horizon, self.simulated_paths(end, horizon, count), rng):
+            for each in self.pool.roll(end, in_sample, horizon, self.simulated_paths(end, count), rng):
                 latest.append(each)
                 yield each.cells
 
-        for row in self.rows(end, pooled(), horizon, count, rng):
-            if row.direct is None:
-                yield latest[0]
-            elif row.weight == 0:
+        for row in islice(self.rows(end, pooled(), count, rng), horizon):
+            if row.weight == 0:
                 yield Simulated(row.cells, row.direct)
             else:
-                mixture = Mixture([latest[0].distribution, row.direct], np.array([row.weight, 1 - row.weight]))
+                mixture = Mixture(latest[0].distribution, row.direct, row.weight)
                 yield Simulated(row.cells, mixture, row.among_kept(latest[0].is_capped))
 
     def origins(self, request: OriginRequest) -> Iterator[Origin]:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from spillover.data.errors import InputError, counted
+from spillover.data.errors import InputError, counted, listing
 from spillover.data.panel import Panel
 from spillover.models.auto import design
 from spillover.models.auto.blend import Blend, PoolForecaster
@@ -37,22 +37,32 @@ _REMEDY = "Shorten the horizon, or give more rows."
 
 def _blended(
     blend: Blend, pooled: forecast.SimulatedPaths, horizon: int, count: int, rng: np.random.Generator
-) -> tuple[forecast.SimulatedPaths, str]:
-    """Also says what weight the network VARs had."""
+) -> tuple[forecast.SimulatedPaths, list[str]]:
+    """With notes on how it was made."""
     end = len(blend.pool.panel.times)
     values = pooled.values[np.arange(count) % len(pooled.values)]  # every path needs any completed rows
     weights = []
-    for step, row in enumerate(blend.rows(end, iter(pooled.values[:, -horizon:].swapaxes(0, 1)), horizon, count, rng)):
+    rows = blend.rows(end, iter(pooled.values[:, -horizon:].swapaxes(0, 1)), count, rng)
+    for step, row in zip(range(horizon), rows, strict=False):
         values[:, step - horizon] = row.cells
         weights.append(row.weight)
-    note = f"The network VARs have {weights[0]:.0%} of the weight one row ahead"
-    if horizon > blend.reach(end):
-        note += f", and all of it past {counted(blend.reach(end), 'row')}, which is as far as these rows can teach"
-    elif horizon > 1:
-        note += f" and {weights[-1]:.0%} at the end"
     is_capped, is_unstable = row.among_kept(pooled.is_capped), row.among_kept(pooled.is_unstable)
-    paths = pooled._replace(values=values, is_capped=is_capped, is_unstable=is_unstable)
-    return paths, note + ". The regressions for each horizon have the rest."
+    last = f" and {weights[-1]:.0%} at the end" if horizon > 1 else ""
+    notes = [
+        f"The network VARs have {weights[0]:.0%} of the weight one row ahead{last}. The regressions for each horizon "
+        "have the rest."
+    ]
+    if horizon > reach(end):
+        notes.append(
+            f"These rows show the errors of forecasts up to {counted(reach(end), 'row')} ahead. Past that, the spread is "
+            "extrapolated."
+        )
+    if blend.direct and (is_spiked := blend.direct.is_spike.any(axis=0)).any():
+        notes.append(
+            f"The regressions took {counted(blend.direct.is_spike.sum(), 'cell')} of "
+            f"{listing(blend.pool.panel.nodes[is_spiked])} as missing, for a jump far larger than any before it."
+        )
+    return pooled._replace(values=values, is_capped=is_capped, is_unstable=is_unstable), notes
 
 
 def _later_scores(blend: Blend) -> np.ndarray:
@@ -85,6 +95,8 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
             labels=regression.labels | {"candidate": [each.name for each in candidates.members]},
             evidence=evidence.plus(panel.transform.log_jacobian(cells_used)),
             notes=_NOTES + regression.notes,
+            # Each ends with a remedy, which names options that a pool lacks.
+            warnings=[f"In the heaviest network VAR: {each.rsplit('. ', 1)[0]}." for each in regression.warnings],
         )
         weights = pool.stacked.weights
         own = {"weights": weights[1:].sum(axis=2), "last_weights": weights[-1], "stacked": pool.stacked}
@@ -100,9 +112,9 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         return self.of(self.model, self.candidates, panel, rng)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
-        end, blend = len(panel.times), Blend(Pool(self.candidates, panel, known=self.stacked), keeps=False)
+        end, blend = len(panel.times), Blend(Pool(self.candidates, panel, known=self.stacked), horizon)
         is_blended = blend.reach(end) > 0 and not options
-        simulated = blend.simulated_paths(end, horizon, count) if is_blended else count
+        simulated = blend.simulated_paths(end, count) if is_blended else count
         pooled = forecast.joined(
             [
                 forecast.onward(each.filter.space, each.start(end, rng), horizon, rng, **options)
@@ -110,11 +122,11 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
             ]
         )
         if is_blended:
-            pooled, note = _blended(blend, pooled, horizon, count, rng)
+            pooled, notes = _blended(blend, pooled, horizon, count, rng)
         else:
-            note = _WITH_OPTIONS if options else "The forecast is the network VARs' alone."
+            notes = [_WITH_OPTIONS if options else "The forecast is the network VARs' alone."]
         paths = forecast.with_remarks(pooled, _REMEDY)
-        return paths._replace(values=paths.values[rng.permutation(count)], notes=[note, *paths.notes])
+        return paths._replace(values=paths.values[rng.permutation(count)], notes=notes + paths.notes)
 
     @cached_property
     def _network_gain(self) -> tuple[float, float]:

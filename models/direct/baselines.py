@@ -63,10 +63,13 @@ def changes_net_of(cells: np.ndarray, phases: Phases | None) -> np.ndarray:
 
 
 def _filled(cells: np.ndarray, phases: Phases | None) -> np.ndarray:
-    """A missing cell keeps its node's recent distance from its profile, or else its recent value."""
+    """A missing cell keeps its node's recent distance from its profile, or else its recent value. Before its first
+    value a node stands at that value, so that it makes no move."""
     if not np.isnan(cells).any():
         return cells
-    guess = or_typical(faded_means(cells, _FILLING_FADE))
+    first = np.nan_to_num(cells[np.isnan(cells).argmin(axis=0), np.arange(cells.shape[1])])
+    guess = faded_means(cells, _FILLING_FADE)
+    guess = np.where(np.isnan(guess), first, guess)
     if phases is not None:
         usual = means_around(faded_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
         seasonal = usual + faded_means(cells - usual, _FILLING_FADE)
@@ -92,8 +95,11 @@ class Baselines:
         self.seasons = seasons
         self.networks = networks
         self.changes = [changes_net_of(self.filled, each) for each in ([main, None] if main else [None])]
-        has_started = lagged(np.logical_or.accumulate(~np.isnan(cells)), 1) & (np.arange(len(cells)) > 0)[:, None]
-        self.steps = np.where(has_started & ~np.isnan(cells), np.abs(self.changes[0]), np.nan)
+        self.has_started = np.logical_or.accumulate(~np.isnan(cells))
+        has_step = lagged(self.has_started, 1) & ~np.isnan(cells) & (np.arange(len(cells)) > 0)[:, None]
+        self.steps = np.where(has_step, np.abs(self.changes[0]), np.nan)
+        # Until then a node has no unit for its moves, and so nothing to teach.
+        self.has_moved = np.logical_or.accumulate(self.steps + least_step > 0)
         self.typical_step = self._typical_step(least_step)
         self.recent_step = or_typical(faded_means(self.steps, QUICK))
         self.volatility = 0.4 * self.recent_step + 0.2 * self.of_panel(self.recent_step) + 0.4 * self.typical_step

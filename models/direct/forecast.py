@@ -5,6 +5,7 @@ weighs the past origins' errors at random, with the same weights for every node 
 they were. Nothing is fed back, so nothing can explode.
 """
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -14,14 +15,15 @@ import pandas as pd
 from scipy.special import ndtr, softmax
 
 from spillover.data.panel import Panel
-from spillover.filters.smoothing import faded_means
+from spillover.filters.smoothing import faded_means, spikes
 from spillover.models.direct import regression
 from spillover.models.direct.baselines import Baselines, Phases, or_typical
 from spillover.models.direct.design import DirectDesign
 from spillover.models.direct.distribution import SCORES, QuantileCells, cell_log_densities, spread_over_units
 from spillover.models.direct.regression import HorizonForecasts, ScaledPanel, later
 
-_SPARE_ROWS = 16  # a horizon needs these, and twice its own length
+_SPARE_ROWS = 15  # a horizon's spread needs these, and three times its own length
+_GROWTH = 0.25, 1.0  # the least and the greatest power of the horizon by which a spread grows past that
 _LEAST_COUNT_STEP = 0.02
 _CELLS_AT_ONCE = 20_000
 _JUDGED_KNOTS = slice(8, 13, 2)  # the median, and one sd on each side
@@ -36,24 +38,26 @@ class Horizon(NamedTuple):
 
 
 def reach(end: int) -> int:
-    """The longest horizon that the rows before `end` can teach."""
-    return max((end - _SPARE_ROWS) // 2, 0)
+    """The longest horizon whose errors the rows before `end` can show."""
+    return max((end - _SPARE_ROWS) // 3, 0)
 
 
 class DirectForecasts:
-    """Rows are the panel's positions, and `end` is the first that a forecast has not seen. Unless it `keeps` them, only
-    the latest horizon's regressions stay in memory."""
+    """Rows are the panel's positions, and `end` is the first that a forecast has not seen. Given the `longest` horizon,
+    it serves one forecast, and keeps few horizons' regressions in memory."""
 
-    def __init__(self, design: DirectDesign, panel: Panel, keeps: bool = True) -> None:
+    def __init__(self, design: DirectDesign, panel: Panel, longest: int | None = None) -> None:
         self.design = design
         self.panel = panel
-        self.keeps = keeps
-        self.values = panel.transform.unstandardize(panel.values)
+        self.longest = longest
+        values = panel.transform.unstandardize(panel.values)
+        self.is_spike = spikes(np.array(np.sqrt(values) if design.is_count else values, order="C"))
+        self.values = np.where(self.is_spike, np.nan, values)
         self._horizons: dict[int, Horizon] = {}
 
     @cached_property
     def _times(self) -> pd.Index:
-        return self.panel.times.append(self.panel.future_times(reach(len(self.values)) + 1))
+        return self.panel.times.append(self.panel.future_times(self.longest or len(self.values)))
 
     @cached_property
     def _scaled(self) -> list[ScaledPanel]:
@@ -105,15 +109,29 @@ class DirectForecasts:
 
     def horizon(self, horizon: int) -> Horizon:
         if horizon not in self._horizons:
-            if not self.keeps:
-                self._horizons.clear()
+            if self.longest:
+                halfway = max(reach(len(self.values)) // 2, 1)
+                self._horizons = {each: kept for each, kept in self._horizons.items() if each == halfway}
             by_scale = [regression.forecasts(each, self._covariates, horizon) for each in self._scaled]
             self._horizons[horizon] = Horizon(by_scale, self._weights(by_scale, horizon))
         return self._horizons[horizon]
 
-    def quantiles(self, ends: range, horizon: int) -> np.ndarray:
+    def _past_reach(self, end: int, horizon: int) -> Horizon:
+        """The spreads go on growing as they did up to the reach."""
+        last = reach(end)
+        halfway = max(last // 2, 1)
+        shorter, longer = self.horizon(halfway), self.horizon(last)
+        by_scale = []
+        for scaled, near, far in zip(self._scaled, shorter.by_scale, longer.by_scale, strict=True):
+            growth = np.median((far.above + far.below)[end - 1] / (near.above + near.below)[end - 1])
+            power = np.clip(np.log(growth) / np.log(last / halfway), *_GROWTH) if last > 1 else 0.5
+            location = regression.location_of(scaled, self._covariates, horizon)
+            by_scale.append(far.stretched(location, (horizon / last) ** power))
+        return Horizon(by_scale, longer.weights)
+
+    def _quantiles(self, ends: range, horizon: Horizon) -> np.ndarray:
         """(end, SCORES, N) on the modelled scale."""
-        by_scale, weights = self.horizon(horizon)
+        by_scale, weights = horizon
         origins = slice(ends.start - 1, ends.stop - 1, ends.step)
         parts = zip(weights[origins].T, self._quantiles_by_scale(by_scale, origins, slice(None)), strict=True)
         return self.panel.transform.standardize(
@@ -124,7 +142,10 @@ class DirectForecasts:
         """(end, node): of the cells that came, NaN where they are missing."""
         outcomes = self.panel.values[np.array(ends, dtype=int) + horizon - 1, nodes]
         rows = max(_CELLS_AT_ONCE // len(self.panel.nodes), 1)
-        parts = [self.quantiles(ends[at : at + rows], horizon)[..., nodes].copy() for at in range(0, len(ends), rows)]
+        parts = [
+            self._quantiles(ends[at : at + rows], self.horizon(horizon))[..., nodes].copy()
+            for at in range(0, len(ends), rows)
+        ]
         with np.errstate(all="ignore"):
             found = cell_log_densities(np.concatenate(parts), outcomes, self.design.is_count)[0]
         return np.where(np.isnan(outcomes), np.nan, found)
@@ -133,25 +154,27 @@ class DirectForecasts:
         """Of the same origins at every horizon, less the latest, whose outcomes have not come."""
         by_scale, weights = self.horizon(horizon)
         lead = by_scale[weights[end - 1].argmax()]
-        errors = lead.errors[max(end - _COPULA_ORIGINS - reach(end) // 2, end // 5) : end - horizon]
+        errors = lead.errors[max(end - _COPULA_ORIGINS - reach(end), end // 5) : end - horizon]
         scores = np.nan_to_num(np.interp(errors, lead.shape[end - 1], SCORES))
         lengths = np.linalg.norm(scores, axis=0)
         return np.divide(scores, lengths, out=np.zeros(scores.shape), where=lengths > 0)
 
     def cells(self, end: int, horizon: int) -> QuantileCells:
-        floor = np.full(len(self.panel.nodes), 0.0 if self.design.has_floor else -np.inf)
+        has_floor = self.design.has_floor and not (self.values[:end] < 0).any()
+        found = self.horizon(horizon) if horizon <= reach(end) else self._past_reach(end, horizon)
+        floor = np.full(len(self.panel.nodes), 0.0 if has_floor else -np.inf)
         return QuantileCells(
-            self.quantiles(range(end, end + 1), horizon)[0],
-            self._loadings(end, horizon),
+            self._quantiles(range(end, end + 1), found)[0],
+            self._loadings(end, min(horizon, reach(end))),
             self.design.is_count,
             self.panel.transform.standardize(floor),
         )
 
     def paths(self, end: int, count: int, rng: np.random.Generator) -> Iterator[tuple[QuantileCells, np.ndarray]]:
-        """For each horizon within `reach`, the row's distribution and (draw, N) normal scores."""
+        """For each horizon in turn, the row's distribution and (draw, N) normal scores."""
         own = rng.standard_normal((count, len(self.panel.nodes)))
         shared = None
-        for horizon in range(1, reach(end) + 1):
+        for horizon in itertools.count(1):
             cells = self.cells(end, horizon)
             if shared is None:
                 shared = rng.standard_normal((count, len(cells.loadings)))

@@ -27,6 +27,7 @@ class ScaledPanel:
         self.baselines = baselines
         self.targets = scale.forward(targets)
         self.records = records
+        self.coefficients: dict[int, np.ndarray] = {}  # by horizon, the shared ones of each stretch
         above, below = (scale.back(baselines.filled + sign * baselines.volatility, records) for sign in (1, -1))
         widths = above - below + 1e-300
         self.importance = (widths / faded_means(widths, LASTING)).clip(0.05, 5) ** _LOSS_POWER
@@ -44,6 +45,10 @@ class HorizonForecasts(NamedTuple):
     below: np.ndarray  # (T, N)
     shape: np.ndarray  # (T, SCORES)
     errors: np.ndarray  # (T, N) in spreads; NaN until the outcome has come
+
+    def stretched(self, location: np.ndarray, widening: np.ndarray) -> "HorizonForecasts":
+        """For a longer horizon, which has too few errors of its own."""
+        return self._replace(location=location, above=self.above * widening, below=self.below * widening)
 
     def quantiles(self, origins: slice, knots: slice) -> np.ndarray:
         """(origin, knot, N)"""
@@ -68,21 +73,26 @@ def _covariate_moves(covariate: np.ndarray, base: Baselines, horizon: int) -> li
     return [(then - now) * unit, *((now - faded_means(now, fade)) * unit for fade in (0.5, SLOW))]
 
 
-def _location(scaled: ScaledPanel, covariates: Sequence[np.ndarray], horizon: int) -> np.ndarray:
+def location_of(scaled: ScaledPanel, covariates: Sequence[np.ndarray], horizon: int) -> np.ndarray:
+    """Its coefficients start from those of the power of two before the `horizon`, which have seen more outcomes."""
+    shorter = 2 ** (int(horizon - 1).bit_length() - 1) if horizon > 1 else None
+    if shorter and shorter not in scaled.coefficients:
+        location_of(scaled, covariates, shorter)
     base = scaled.baselines
     moves = base.moves_ahead(horizon)
     for covariate in covariates:
         moves += _covariate_moves(covariate, base, horizon)
     parts = base.standing_columns, base.in_volatilities(moves)
     outcomes = (later(base.cells, horizon) - base.filled) / base.volatility
-    outcomes[~np.logical_or.accumulate(~np.isnan(base.steps))] = np.nan  # no past to regress on
+    outcomes[~base.has_moved] = np.nan
     half_life = max([_HALF_LIFE, *(_CYCLES_IN_A_HALF_LIFE * each.season.period for each in base.seasons)])
-    predicted = direct.locations(
+    predicted, scaled.coefficients[horizon] = direct.locations(
         lambda origins: np.concatenate([each[:, origins] for each in parts], axis=2, dtype=float),
         outcomes.T.copy(),
         scaled.importance.T.copy(),
         horizon,
         half_life,
+        scaled.coefficients[shorter] if shorter else None,
     )
     return base.filled + predicted.T * base.volatility
 
@@ -127,9 +137,9 @@ def _widening_for_gaps(cells: np.ndarray, horizon: int) -> np.ndarray:
 
 def forecasts(scaled: ScaledPanel, covariates: Sequence[np.ndarray], horizon: int) -> HorizonForecasts:
     base = scaled.baselines
-    location = _location(scaled, covariates, horizon)
+    location = location_of(scaled, covariates, horizon)
     errors = later(scaled.targets, horizon) - location
-    errors[~np.logical_or.accumulate(~np.isnan(base.steps))] = np.nan
+    errors[~base.has_moved] = np.nan
     sizes = np.abs(later(errors, -horizon))
     in_volatilities = or_typical(faded_means(np.minimum(sizes / lagged(base.volatility, horizon), _WILDEST), SLOW))
     growth = in_volatilities.mean(axis=1, keepdims=True)
@@ -150,4 +160,9 @@ def forecasts(scaled: ScaledPanel, covariates: Sequence[np.ndarray], horizon: in
     above = unit * direct.spreads(design, np.where(errors > 0, errors / unit, np.nan), horizon)
     below = unit * direct.spreads(design, np.where(errors <= 0, -errors / unit, np.nan), horizon)
     standard = (errors / np.where(errors > 0, above, below)).astype(np.float32)
+    if not base.has_started.all():  # such a node is taken to be like the others
+        others = np.ma.array(location, mask=~base.has_started)
+        apart = np.where(base.has_started, 0, others.std(axis=1, keepdims=True).filled(0))
+        location = np.where(base.has_started, location, others.mean(axis=1, keepdims=True).filled(0))
+        above, below = above + apart, below + apart
     return HorizonForecasts(location, above, below, _shapes(standard, horizon), standard)

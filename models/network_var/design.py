@@ -170,6 +170,11 @@ class Design:
                 "Seasons, trends, breaks and mean reversion count rows, so they need regular ones. Drop them, or "
                 "irregular; a season or a trend can be given as covariates."
             )
+        if 1.5 * (longest := max(model.profile_periods, default=0)) > len(panel.times):
+            raise InputError(
+                f"A profile of {longest} rows needs one and a half cycles to learn from, and the panel has "
+                f"{len(panel.times)} rows. Drop it, or use a season of harmonics."
+            )
         if model.copula and (len(panel.nodes) < 2 or (model.copula == "network" and not panel.networks)):
             raise InputError("A copula needs two nodes, and a network copula needs a network. Give them, or drop it.")
         if model.network_noise and not panel.networks:

@@ -43,7 +43,7 @@ def test_locations_find_shared_and_own_coefficients_despite_outliers_and_ignore_
     outcomes[rng.random(truth.shape) < 0.1] = np.nan
 
     def predicted(outcomes, delay):
-        return direct.locations(lambda rows: design[:, rows], outcomes, np.ones(truth.shape), delay, 300)
+        return direct.locations(lambda rows: design[:, rows], outcomes, np.ones(truth.shape), delay, 300).predictions
 
     assert np.std((predicted(outcomes, 1) - truth)[:, 400:]) < 0.08  # shared coefficients alone would leave 0.17
     found = predicted(outcomes, 3)

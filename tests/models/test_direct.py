@@ -146,7 +146,7 @@ def test_paths_that_run_away_are_named_first_with_advice_that_the_model_can_take
     )
     assert "Do not use this forecast" in plain and "--auto" in plain
     automatic = sp.fit(sp.Auto(), frame, seed=1).forecast(30)
-    assert "all of it past 2 rows" in automatic.notes[0]
+    assert "up to 1 row ahead" in automatic.notes[1]
     assert not any("--auto" in each or "mean-reverting" in each for each in automatic.warnings)
 
 
@@ -174,3 +174,42 @@ def test_flat_late_and_stopped_series_get_finite_forecasts(standardize):
     draws = sp.fit(sp.Auto(), sp.Panel(cells, standardize=standardize), seed=1).forecast(4).values
     assert np.isfinite(draws).all()
     assert_allclose(np.median(draws, axis=0), np.tile([2.5, 5, 5, 5, 5], (4, 1)), atol=1.5)
+
+
+def _steady():
+    return 20 + np.random.default_rng(0).normal(size=(100, 5))
+
+
+def _with(change):
+    cells = _steady()
+    change(cells)
+    return cells
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        _with(lambda cells: cells[:30].fill(5)),
+        _with(lambda cells: cells[50, :1].fill(1e6)),
+        _with(lambda cells: cells[:95, 0].fill(np.nan)) * [1, 1e3, 1e3, 1e3, 1e3],
+        _steady() * [1, 1e6, 1e6, 1e6, 1e6],
+    ],
+    ids=["flat start", "wrong cell", "late and small", "small"],
+)
+def test_an_awkward_past_leaves_a_steady_node_where_it_is(cells):
+    draws = sp.fit(sp.Auto(), cells, seed=1).forecast(4).values[..., 0]
+    assert_allclose(draws.mean(axis=0), 20, atol=2)
+    assert np.std(draws) < 8
+
+
+def test_a_trend_goes_on_past_the_horizons_that_the_rows_can_teach():
+    line = 2.5 * np.arange(70)[:, None] + 100
+    fit = sp.fit(sp.Auto(), line[:40] + np.random.default_rng(0).normal(size=(40, 5)), seed=1)
+    assert np.abs(np.median(fit.forecast(30).values, axis=0) / line[40:] - 1).max() < 0.1
+
+
+def test_a_floor_at_zero_goes_when_new_rows_pass_it():
+    rng = np.random.default_rng(0)
+    fit = sp.fit(sp.Auto(), np.maximum(rng.normal(1, 1, (60, 5)), 0), seed=1)
+    assert fit.forecast(2).values.min() == 0
+    assert fit.update(rng.normal(-17, 1, (44, 5))).forecast(2).values.mean() < -12
