@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
-from spillover.analysis import plots
+from spillover.analysis import effect_findings, placebos, plots
+from spillover.analysis.placebos import ControlRecord, Placebo
 from spillover.data.calendar import row_of
 from spillover.data.errors import InputError, StatisticalWarning, counted, listing, require_choice, require_level
 from spillover.data.panel import Panel
@@ -21,11 +22,10 @@ from spillover.inference import fitting
 from spillover.inference.result import Fit
 from spillover.models.options import as_tuple
 from spillover.models.sgdlm.counterfactual import InterventionPosterior
-from spillover.models.sgdlm.counterfactual_checks import departures
-from spillover.models.sgdlm.diagnostics import LEAST_SHARE
 from spillover.models.sgdlm.intervention import MONITORS, Intervention
 from spillover.models.sgdlm.model import SGDLM
-from spillover.models.summaries import number, sign
+from spillover.models.sgdlm.setup import DEFAULT_PARENTS
+from spillover.models.synthetic.posterior import AveragedPosterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,11 +33,7 @@ if TYPE_CHECKING:
 _INTERFERENCE_LEVEL = 0.01  # for all the controls together
 _NEAR_ZERO = 0.005  # a percentage needs all but this share of the counterfactual above zero
 _NAMED = 3
-_VERDICTS = {
-    1: "ended up above its counterfactual",
-    -1: "ended up below its counterfactual",
-    0: "shows no clear effect",
-}
+_MATERIAL = 0.1  # of an interval's half width; a suspect control that moves the effect by less is only noted
 
 
 class _Outcome(NamedTuple):
@@ -61,12 +57,13 @@ def counterfactual(
 ) -> "Counterfactual":
     """What the treated series would have done without an intervention, given what the controls did.
 
-    Parents, discounts, default priors and the standardisation come from the rows before the intervention alone.
+    Nothing is learned from the treated series' rows after the intervention.
 
     Parameters
     ----------
     model
-        An `SGDLM`.
+        An `SGDLM`. With none of its options set, and no network in the panel, equations on all the controls are
+        averaged. Given `parents`, it is the model of Vrotsos and West.
     panel
         A `Panel`, or anything that makes one.
     at
@@ -81,7 +78,8 @@ def counterfactual(
         Show a progress line when standard error is a terminal.
     **options
         ``intervention_discount`` (0.5) and ``intervention_volatility_discount`` for the outcome-adaptive model, and the
-        defaults of the result's methods: ``scale``, ``monitor`` and ``ignore``.
+        defaults of the result's methods: ``scale``, ``monitor`` and ``ignore``. ``wandering_level=True`` gives a model
+        with parents the average's level, slope and noise.
 
     Returns
     -------
@@ -96,7 +94,7 @@ def counterfactual(
 
 
 class Counterfactual:
-    """The result of `counterfactual`. Each row's counterfactual is given the controls up to that row.
+    """The result of `counterfactual`.
 
     Parameters
     ----------
@@ -112,6 +110,7 @@ class Counterfactual:
         self._model = fit._posterior.model
         self._rows = fit._posterior.affected
         starts, panel = fit._posterior.starts, fit.panel
+        self._is_averaged = isinstance(fit._posterior, AveragedPosterior)
         self._first = int(starts.min())
         self._is_treated = starts < len(panel.times)
         self.treated = panel.nodes[self._is_treated]
@@ -211,14 +210,30 @@ class Counterfactual:
         if relative and self.fit.panel.transform.kind == "log":  # a fraction of a logarithm would mean nothing
             scale = "original"
         for seen, imagined in self._outcomes(scale, cumulative):
-            effect = seen - imagined
-            if relative:
-                effect = effect / np.where((imagined <= 0).mean(axis=0) < _NEAR_ZERO, np.abs(imagined), np.nan)
-            positive = np.where(np.isnan(effect[0]), np.nan, (effect > 0).mean(axis=0))
-            rows.append(
-                _interval(effect, level) | {"median": np.median(effect, axis=0), "probability_positive": positive}
-            )
+            rows.append(_effect(_as_fraction(seen - imagined, imagined) if relative else seen - imagined, level))
         return self._table(rows)
+
+    def total(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
+        """The cumulative effect, summed over the treated series within each draw, so as to allow for shared shocks.
+
+        Parameters
+        ----------
+        scale
+            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the one given to `counterfactual`.
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, mean, lower, upper, median, probability_positive, relative``.
+        """
+        rows = []
+        for seen, imagined in self._outcomes(scale, True):
+            imagined = imagined.sum(axis=1)
+            effect = np.nansum(seen) - imagined + (np.nan if np.isnan(seen).all() else 0)
+            rows.append(_effect(effect, level) | {"relative": np.median(_as_fraction(effect, imagined))})
+        return pd.DataFrame(rows, self.times.rename("time")).astype(float).reset_index()
 
     def mean_difference(self, *, level: float = 0.9) -> pd.DataFrame:
         """F'theta under the outcome-adaptive model less under the counterfactual one: the effect without its noise.
@@ -251,9 +266,37 @@ class Counterfactual:
         pandas.DataFrame
             With a column ``model``: ``outcome-adaptive`` or ``counterfactual``.
         """
-        tables = self.fit.tables(level=level)
-        both = {"outcome-adaptive": tables["coefficients"], "counterfactual": tables["counterfactual_coefficients"]}
-        return pd.concat([table.assign(model=name) for name, table in both.items()], ignore_index=True)
+        require_level(level)
+        both = zip(("outcome-adaptive", "counterfactual"), self._posterior.both_coefficients(level), strict=True)
+        return pd.concat([self.fit._as_frame(table).assign(model=name) for name, table in both], ignore_index=True)
+
+    def weights(self, *, level: float = 0.9) -> pd.DataFrame:
+        """Which controls carry each treated series' counterfactual, just before its start.
+
+        Parameters
+        ----------
+        level
+            The probability that each central credible interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``node, control, mean, lower, upper, share``, the heaviest first. ``mean`` is the coefficient. ``share`` is
+            its size times that of the control's changes, as a fraction of all of them.
+        """
+        require_level(level)
+        panel, table = self.fit.panel, self._posterior.both_coefficients(level)[1].to_dataframe()
+        table["control"] = table["coefficient"] - len(self._posterior.equations.names)
+        is_last = table["time"] + self._posterior.first_row + 1 == self._posterior.starts[table["node"]]
+        is_wanted = self._is_treated[table["node"]] & table["control"].isin(np.flatnonzero(~self._is_treated))
+        table = table[is_last & is_wanted]
+        changes = panel.to_frame(scale="transformed" if self._is_averaged else "modelled")[: self._first]
+        changes = changes if panel.transform.rows_lost else changes.diff()
+        sizes = table["mean"].abs() * np.sqrt((changes**2).mean()).to_numpy()[table["control"]]
+        table = table.assign(share=sizes / sizes.groupby(table["node"]).transform("sum"))
+        table = table.sort_values(["node", "share"], ascending=[True, False], kind="stable")
+        named = table.assign(node=panel.nodes[table["node"]], control=panel.nodes[table["control"]])
+        return named[["node", "control", "mean", "lower", "upper", "share"]].reset_index(drop=True)
 
     def _log_ratios(self, values: np.ndarray, against: str | None, ignore: Sequence[Any] | None) -> np.ndarray:
         require_choice("monitor", against := against or self._model.monitor, MONITORS)
@@ -304,10 +347,7 @@ class Counterfactual:
         )
 
     def interference(self) -> pd.DataFrame:
-        """Test whether each control kept to its one-step forecasts.
-
-        With five controls or more, each is judged against the typical one, since trends can make all of them err. A
-        change that all controls share can go unseen.
+        """Test whether each control kept to what the others predict of it. A change that all share goes unseen.
 
         Returns
         -------
@@ -315,7 +355,8 @@ class Counterfactual:
             ``node, shift, p_value, suspect``. ``shift`` is the sum of a control's errors since the intervention, as a
             standard normal. The p-values are adjusted for the number of controls.
         """
-        shift, p_value = departures(self._rows.control_rank[:, ~self._is_treated])
+        shift = self._posterior.control_placebos.scores
+        p_value = np.minimum(2 * ndtr(-np.abs(shift)) * len(shift), 1)
         return pd.DataFrame(
             {"node": self.controls, "shift": shift, "p_value": p_value, "suspect": p_value < _INTERFERENCE_LEVEL}
         )
@@ -350,13 +391,24 @@ class Counterfactual:
             np.argsort(-(table["median"] / (table["upper"] - table["lower"])).abs().to_numpy(), kind="stable")
         ]
 
+    def _own_scale(self, scale: str | None = None) -> str:
+        """By default the user's units, unless some series has no level to add its changes to."""
+        if scale is not None or not self.fit.panel.transform.rows_lost:
+            return scale or "original"
+        try:
+            for _ in self._outcomes("original", False):
+                pass
+        except InputError:
+            return "transformed"
+        return "original"
+
     def findings(self, *, scale: str | None = None, level: float = 0.9) -> list[str]:
         """The result in plain words.
 
         Parameters
         ----------
         scale
-            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the one given to `counterfactual`.
+            ``"transformed"``, ``"original"`` or ``"modelled"``; by default the original.
         level
             The probability that each central credible interval holds.
 
@@ -365,33 +417,32 @@ class Counterfactual:
         list of str
             One finding each.
         """
-        table, sentences, last = self.summary(scale=scale, level=level), [], self.times.astype(str)[-1]
+        scale, labels = self._own_scale(scale), self.times.astype(str)
+        table, unit = self.summary(scale=scale, level=level), effect_findings.units(self.fit.panel.transform, scale)
+        sentences = []
         for node, row in table.head(_NAMED).iterrows():
-            affected = self.times.astype(str)[self._affected[:, self.treated.get_loc(node)]]
-            if not row["rows"]:
-                sentences.append(f"{node} was not observed after the intervention, so its effect is unknown.")
-                continue
-            some = (
-                f" over the {row['rows']:.0f} observed of {len(affected)} rows" if row["rows"] < len(affected) else ""
-            )
-            verdict = _VERDICTS[sign(row)]
-            share = "" if np.isnan(row["relative"]) else f", or {row['relative']:+.1%}"
-            sentences.append(
-                f"{node} {verdict}: summed{some} from {affected[0]} to {last}, "
-                f"the effect is {number(row['median'])}{share} "
-                f"({level:.0%} interval {number(row['lower'])} to {number(row['upper'])})."
-            )
-        if len(table) > 1:
-            cells = self.effects(scale=scale, level=level)
+            affected = labels[self._affected[:, self.treated.get_loc(node)]]
+            span = f"from {affected[0]} to {labels[-1]}"
+            if row["rows"] < len(affected):
+                span = f"over the {row['rows']:.0f} observed of {len(affected)} rows {span}"
+            unknown = f"{node} was not observed after the intervention, so its effect is unknown."
+            sentences.append(effect_findings.effect(str(node), row, span, unit, level) if row["rows"] else unknown)
+        if len(table) > 1 and table["rows"].any():
+            cells, total = self.effects(scale=scale, level=level), self.total(scale=scale, level=level).iloc[-1]
             clear, rows = (((each["lower"] > 0) | (each["upper"] < 0)).sum() for each in (table, cells))
-            sentences.append(
+            sentences += [
+                effect_findings.effect("The total", total, f"over the {len(table)} treated series", unit, level),
                 f"The summed effect is clear of zero for {clear} of {len(table)} treated series, "
-                f"and a row's own in {rows} of {counted(len(cells), 'cell')}."
-            )
+                f"and a row's own in {rows} of {counted(len(cells), 'cell')}.",
+            ]
+        weights = self.weights()
+        sentences += effect_findings.weights(table.index[0], weights[weights["node"] == table.index[0]])
+        if self._is_averaged and len(missed := self._control_record(level).missed):
+            sentences.append(effect_findings.placebos(missed, level))
         probability = self.monitor()["probability"].iloc[-1]
         return [
             *sentences,
-            f"By {last}, the probability that the treated series' relationships changed is {probability:.2f}.",
+            f"By {labels[-1]}, the probability that the treated series' relationships changed is {probability:.2f}.",
         ]
 
     @property
@@ -410,28 +461,67 @@ class Counterfactual:
         notes = list(self.fit.notes)
         if (self.effects(relative=True)["median"].isna() & self.effects()["median"].notna()).any():
             notes.append("No percentage is given where the counterfactual may be near or below zero.")
+        if len(idle := self._suspects[1]):
+            notes.append(f"{listing(idle)} departed from what the other controls predict, but carried little weight.")
         return notes
+
+    @cached_property
+    def _suspects(self) -> tuple[pd.Index, pd.Index]:
+        """The controls that departed from their forecasts: those that carry enough weight to matter, and the rest."""
+        is_suspect = self.interference()["suspect"].to_numpy()
+        suspects = self.controls[is_suspect]
+        if suspects.empty:
+            return suspects, suspects
+        if self._is_averaged:
+            weights = self.weights().pivot(index="node", columns="control", values="mean")
+            weights = weights.reindex(index=self.treated, columns=suspects).to_numpy()
+            bias = weights * self._posterior.control_placebos.effects[is_suspect]
+            running = np.array([each.imagined for each in self._outcomes("transformed", True)])
+            sums = running.sum(axis=0) if self.fit.panel.transform.rows_lost else running[-1]  # of levels, as theirs
+            half_widths = np.ptp(np.quantile(sums, [0.05, 0.95], axis=0), axis=0) / 2
+            matters = (np.abs(bias) > _MATERIAL * half_widths[:, None]).any(axis=0)
+        else:
+            parents = self._posterior.before.state.parents
+            is_child = np.isin(parents, np.flatnonzero(self._is_treated)).any(axis=1)
+            sources = np.hstack([parents, self._posterior.equations.lags.series])[self._is_treated]
+            matters = (is_child | np.isin(np.arange(len(parents)), sources))[~self._is_treated][is_suspect]
+        return suspects[matters], suspects[~matters]
 
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the result, each with its remedy."""
-        found, check = list(self.fit.warnings), self.interference()
-        if check["suspect"].any():
+        found = list(self.fit.warnings)
+        if len(suspects := self._suspects[0]):
             found.append(
-                f"Some controls departed from their forecasts after the intervention: "
-                f"{listing(check['node'][check['suspect']])}. "
-                "They may have been affected too. Treat them as treated, or exclude them. If the series wander apart "
-                "anyway, model their changes (--transform diff or log-diff)."
+                f"Some controls departed from their forecasts after the intervention: {listing(suspects)}. They may "
+                "have been affected too, and they move the counterfactual. Treat them as treated, or exclude them."
             )
+        if self._is_averaged:
+            found += effect_findings.too_many_misses(self._control_record(0.9).missed, 0.9)
+        if self.fit.panel.transform.logs:
+            found += effect_findings.wild_means(self.summary(scale=self._own_scale()))
         return found
 
     @property
     def effective_share(self) -> float:
         """The smallest effective share of the counterfactual's samples in any row."""
-        return float(self._posterior.counterfactual.effective_share[-len(self.times) :].min())
+        return self._posterior.effective_share
+
+    def _fitted(self, scale: str) -> pd.DataFrame:
+        """The treated series' one-step forecasts before their starts."""
+        panel, values = self.fit.panel, self._posterior.fitted()
+        transform = panel.transform.of_nodes(self._is_treated)
+        values = values if scale == "modelled" else transform.unstandardize(values)
+        if scale == "original":
+            known = panel.original[:, self._is_treated]
+            if transform.rows_lost:
+                values = values + (np.log(known) if transform.logs else known)[:-1]
+            values = np.exp(values) if transform.logs else values
+        return pd.DataFrame(values, panel.times, self.treated)
 
     def plot(self, nodes: Sequence[str] | None = None, *, scale: str | None = None, level: float = 0.9) -> "Figure":
-        """Draw observed against counterfactual, and the cumulative effect.
+        """Draw the earlier fit, observed against counterfactual, and the cumulative effect. An average has the
+        controls' placebos behind that.
 
         Parameters
         ----------
@@ -446,18 +536,43 @@ class Counterfactual:
         -------
         matplotlib.figure.Figure
         """
+        record = self._control_record(level) if self._is_averaged else None
+        return self._figure(nodes, scale or self._model.scale, level, record)
+
+    def _figure(self, nodes: Sequence[str] | None, scale: str, level: float, record: ControlRecord | None) -> "Figure":
         if nodes is None:
             nodes = list(self.summary(scale=scale).index[:_NAMED])
         nodes = [nodes] if isinstance(nodes, str) else list(nodes)
         for node in nodes:
             require_choice("treated series", node, self.treated)
-        history = self.fit.panel.to_frame(scale=scale or self._model.scale)[nodes]
+        is_of_levels = scale == "original" or not self.fit.panel.transform.rows_lost
         return plots.effects(
-            history,
+            self.fit.panel.to_frame(scale=scale)[nodes],
+            self._fitted(scale),
             self.paths(scale=scale, level=level),
             self.effects(cumulative=True, scale=scale, level=level),
+            pd.DataFrame(record.paths if record and is_of_levels else None, self.times),
             level,
         )
+
+    def _control_record(self, level: float) -> ControlRecord:
+        """An average has made its placebos already. Any other model must be run again for each."""
+        if self._is_averaged:
+            return ControlRecord.of_average(self._posterior.control_placebos, level)
+        return ControlRecord.by_rerunning(self._across_series(), len(self.times), self.fit.seed, level)
+
+    def _as_placebo(self, at: Mapping[str, str]) -> Intervention:
+        model = replace(self._model, at=at, controls=None, treated=None, ignore=())
+        is_older = model.takes_all_controls(self.fit.panel) and not self._is_averaged  # saved in format 1
+        return replace(model, parents=DEFAULT_PARENTS) if is_older else model
+
+    def _across_series(self) -> list[Placebo]:
+        labels = self.times.astype(str)
+        real = dict(zip(self.treated, labels[self._affected.argmax(axis=0)], strict=True))
+        chosen = self.controls if len(self.controls) > 1 else []
+        return [
+            Placebo("series", self._as_placebo(real | {node: labels[0]}), self.fit.panel, [node]) for node in chosen
+        ]
 
     def placebos(self, *, at: Any = None, level: float = 0.9, executor: Executor | None = None) -> pd.DataFrame:
         """Run the same analysis where there should be no effect.
@@ -479,18 +594,12 @@ class Counterfactual:
         pandas.DataFrame
             ``kind, node, at``, then the columns of `summary`.
         """
-        panel, labels = self.fit.panel, self.fit.panel.times.astype(str)
-        model = replace(self._model, controls=None, treated=None, ignore=())
+        panel = self.fit.panel
         back = max(min(len(self.times), self._first // 3), 1)
         early = self._first - back if at is None else row_of(at, panel.times[: self._first], "The placebo")
-        real = dict(zip(self.treated, labels[self._first + self._affected.argmax(axis=0)], strict=True))
-        studies = [("time", replace(model, at=dict.fromkeys(real, labels[early])), panel.head(self._first), list(real))]
-        if len(self.controls) > 1:
-            studies += [
-                ("series", replace(model, at=real | {node: labels[self._first]}), panel, [node])
-                for node in self.controls
-            ]
-        tables = list((executor.map if executor else map)(partial(_placebo, self.fit.seed, level), studies))
+        moved = self._as_placebo(dict.fromkeys(self.treated, panel.times.astype(str)[early]))
+        studies = [Placebo("time", moved, panel.head(self._first), list(self.treated)), *self._across_series()]
+        tables = list((executor.map if executor else map)(partial(placebos.table, self.fit.seed, level), studies))
         if any(table["doubtful"].any() for table in tables):
             warnings.warn(
                 "Some placebos, marked 'doubtful', had sampling trouble. Use more samples.",
@@ -500,7 +609,7 @@ class Counterfactual:
         return pd.concat(tables, ignore_index=True)
 
     def update(self, rows: Any, **options: Any) -> "Counterfactual":
-        """Take in new rows. Earlier rows' results stay as they were.
+        """Take in new rows. They can revise an average's weights; under parents, earlier results stay as they were.
 
         Parameters
         ----------
@@ -529,23 +638,16 @@ class Counterfactual:
         return "\n".join(["<Counterfactual>", *self.findings(), *(f"Warning: {each}" for each in self.warnings)])
 
 
+def _as_fraction(effect: np.ndarray, imagined: np.ndarray) -> np.ndarray:
+    return effect / np.where((imagined <= 0).mean(axis=0) < _NEAR_ZERO, np.abs(imagined), np.nan)
+
+
+def _effect(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    positive = np.where(np.isnan(draws[0]), np.nan, (draws > 0).mean(axis=0))
+    return _interval(draws, level) | {"median": np.median(draws, axis=0), "probability_positive": positive}
+
+
 def _interval(draws: np.ndarray, level: float, centre: str = "mean") -> dict[str, np.ndarray]:
     require_level(level)
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return {centre: getattr(np, centre)(draws, axis=0), "lower": lower, "upper": upper}
-
-
-def _placebo(seed: int, level: float, study: tuple[str, Intervention, Panel, list[str]]) -> pd.DataFrame:
-    kind, model, panel, nodes = study
-    assert isinstance(model.at, Mapping)
-    try:
-        with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
-            result = counterfactual(model, panel, at=model.at, seed=seed, progress=False)
-    except InputError as error:
-        raise InputError(
-            f"The placebo in {kind}, at {model.at[nodes[0]]}, cannot run, so drop the placebos: {error}"
-        ) from error
-    table = result.summary(level=level).loc[nodes].reset_index().assign(doubtful=result.effective_share < LEAST_SHARE)
-    table.insert(0, "kind", kind)
-    table.insert(2, "at", model.at[nodes[0]])
-    return table

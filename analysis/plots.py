@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LABELS, _LONGEST = 40, 16
-_MOST_FACTORS = 6
+_MOST_FACTORS, _MOST_DONORS = 6, 10
 _MOST_PIXELS = 150  # past so many nodes, a sparse matrix's cells are too small to see
 _CONTRAST = "#c05621"
 
@@ -137,21 +137,45 @@ def factors(table: pd.DataFrame, level: float) -> "Figure":
     return figure
 
 
-def effects(history: pd.DataFrame, paths: pd.DataFrame, cumulative: pd.DataFrame, level: float) -> "Figure":
+def effects(
+    history: pd.DataFrame,
+    fitted: pd.DataFrame,
+    paths: pd.DataFrame,
+    cumulative: pd.DataFrame,
+    placebos: pd.DataFrame,
+    level: float,
+) -> "Figure":
+    """The `placebos` are in half widths of their own last intervals."""
     titles = [title for node in history.columns for title in (node, f"{node}: cumulative effect")]
-    figure, axes = grid(
-        titles,
-        f"Observed in black; the counterfactual's and the effect's median and {level:.0%} interval in blue",
-        columns=2,
-    )
+    caption = f"Observed in black; in blue the earlier fit (dashed), and medians with {level:.0%} intervals"
+    if not placebos.empty:
+        caption += "\nIn grey the controls' placebos, each rescaled to have as wide an interval at the end"
+    figure, axes = grid(titles, caption, columns=2)
     for node, left, right in zip(history.columns, axes[::2], axes[1::2], strict=True):
-        own = paths[paths["node"] == node]
+        own, summed = paths[paths["node"] == node], cumulative[cumulative["node"] == node]
         recent = history[node].iloc[-max(4 * len(own), 40) :]
         band(left, own, "median")
         left.plot(time_axis(left, recent.index), recent, color=INK, linewidth=1.1)
+        earlier = fitted[node].reindex(recent.index)
+        left.plot(time_axis(left, earlier.index), earlier, color=ACCENT, linewidth=1, linestyle="--")
         left.axvline(time_axis(left, own["time"])[0], color=MUTED, linewidth=0.7, linestyle="--")
-        band(right, cumulative[cumulative["node"] == node], "median")
+        if not placebos.empty:
+            half_width = (summed["upper"].iloc[-1] - summed["lower"].iloc[-1]) / 2
+            right.plot(time_axis(right, placebos.index), placebos * half_width, color=MUTED, alpha=0.35, linewidth=0.7)
+        band(right, summed, "median")
         zero_line(right)
+    return figure
+
+
+def donors(table: pd.DataFrame, nodes: list[str], level: float) -> "Figure":
+    figure, axes = grid(nodes, f"The coefficients of the heaviest controls, with {level:.0%} intervals", len(nodes))
+    for axis, node in zip(axes, nodes, strict=True):
+        own = table[table["node"] == node].head(_MOST_DONORS)[::-1]
+        places = np.arange(len(own))
+        axis.hlines(places, own["lower"], own["upper"], color=ACCENT, alpha=0.4, linewidth=3)
+        axis.plot(own["mean"], places, "o", color=ACCENT, markersize=4)
+        axis.set_yticks(places, [str(name)[:_LONGEST] for name in own["control"]], parse_math=False)
+        axis.axvline(0, color=MUTED, linewidth=0.7, linestyle=":")
     return figure
 
 

@@ -7,6 +7,7 @@ from benchmarks import (
     answers,
     breaks,
     checks,
+    counterfactuals,
     filtering,
     forecasts,
     latent,
@@ -70,7 +71,9 @@ BENCHMARKS = {
     "sgdlm-row": simultaneous.row,
     "sgdlm-forecast": simultaneous.forecast,
     "sgdlm-scale": simultaneous.scale,
-    "coverage": simultaneous.coverage,
+    "real-placebos": counterfactuals.real,
+    "coverage": counterfactuals.simulated,
+    "counterfactual-speed": counterfactuals.speed,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -15,7 +15,6 @@ from benchmarks.common import peak_gigabytes, ratio, reference
 from spillover.filters.sgdlm import beliefs, selection
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Run
-from tests.systems import factor_panel
 
 DRAWS, BATCH = 10_000, 100
 
@@ -125,34 +124,6 @@ def scale():
             subprocess.check_output([sys.executable, "-m", "benchmarks.simultaneous", str(size)])
         )
         yield f"{size:,} series in one cycle, ten parents each: {seconds:.3f} s a row, peak {memory:.2f} GB"
-
-
-def coverage(panels=200):
-    """A counterfactual never sees the treated outcomes, so any planted effect, zero too, is covered equally often."""
-    for name, shape in {
-        "5 controls, 60 rows before": {"controls": 5, "before": 60},
-        "50 controls, 20 rows before": {},
-        "50 controls, 20 rows before, trending levels": {"trending": True},
-    }.items():
-        hits, alarms = {"per row": [], "cumulatively": []}, 0
-        for seed in range(panels):
-            frame, effect = factor_panel(1000 + seed, **shape), 2.0 * (seed % 2)
-            frame.iloc[-10:, 0] += effect
-            study = sp.counterfactual(
-                sp.SGDLM(samples=1000), frame, treated="treated", at=len(frame) - 10, seed=seed, progress=False
-            )
-            alarms += study.interference()["suspect"].any()
-            for (kind, found), truth in zip(
-                {"per row": study.effects(), "cumulatively": study.summary()}.items(),
-                (effect, 10 * effect),
-                strict=True,
-            ):
-                hits[kind].append(((found["lower"] < truth) & (truth < found["upper"])).mean())
-        rates = (
-            f"{kind} {np.mean(each):.1%} (zero effect {np.mean(each[::2]):.1%}, planted {np.mean(each[1::2]):.1%})"
-            for kind, each in hits.items()
-        )
-        yield f"{name}: {', '.join(rates)}; false alarms of interference {alarms / panels:.1%}"
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spillover.analysis.causal import Counterfactual, counterfactual
     from spillover.analysis.learned import LearnedNetwork
+    from spillover.analysis.power import detectable_effect
     from spillover.analysis.spillovers import Spillovers
     from spillover.analysis.structure import Structure
     from spillover.analysis.study import simulation_study
@@ -67,6 +68,7 @@ __all__ = [
     "check",
     "compare",
     "counterfactual",
+    "detectable_effect",
     "example",
     "fit",
     "gnar",
@@ -86,6 +88,7 @@ __all__ = [
 _HOMES = {
     "analysis.causal": ("Counterfactual", "counterfactual"),
     "analysis.learned": ("LearnedNetwork",),
+    "analysis.power": ("detectable_effect",),
     "analysis.spillovers": ("Spillovers",),
     "analysis.structure": ("Structure",),
     "analysis.study": ("simulation_study",),

@@ -58,7 +58,7 @@ def review(
     parents: Array,
     sd: Array,
     variance: float,
-    barred: tuple[Array, Array] | None,
+    ranks: Array | None,
 ) -> tuple[CandidateParents, Beliefs, Array]:
     """Empty the cool-down set, keep the clearest of the core and warm-up sets, and propose new candidates.
 
@@ -76,8 +76,8 @@ def review(
     parents, live = np.where(contenders, parents, -1), np.hstack([np.ones((size, first)), contenders])
     mean, scale = beliefs.mean * live, beliefs.scale * live[:, None] * live[..., None]
     strength = partial * (association > _TO_ENTER * _CORRELATION_SE)
-    if barred is not None:
-        strength[np.ix_(*barred)] = 0
+    if ranks is not None:
+        strength[ranks[:, None] < ranks] = 0
     for j in range(size):
         strength[j, [j, *parents[j, contenders[j]]]] = 0
         candidates = np.argsort(-strength[j], kind="stable")[:core]

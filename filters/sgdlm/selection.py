@@ -16,14 +16,14 @@ def select(
     values: Array,
     regressors: Array,
     most: int,
-    barred: tuple[Array, Array] | None = None,
+    ranks: Array | None = None,
     prune: bool = True,
     children: Array | None = None,
 ) -> Array:
     """At most `most` parents for each series, as (Q, most), given its own (T, Q, R) `regressors`.
 
     A child is judged on the rows where it and its regressors are observed. A candidate may lack a tenth of
-    those, which are interpolated. `barred` marks some children and some parents that may not be joined. Without
+    those, which are interpolated. With `ranks`, no series gets a parent of a higher rank than its own. Without
     `prune`, every series gets `most` parents if it can. Only `children` get any, if given.
     """
     size, seen, filled = values.shape[1], ~np.isnan(values), _interpolated(values)
@@ -42,8 +42,8 @@ def select(
         basis, singular, _ = np.linalg.svd(_standardised(regressors[rows, j]), full_matrices=False)
         explained = basis[:, singular > 1e-6].T @ centred
         allowed = (np.arange(size) != j) & (seen.all() or seen[rows].mean(axis=0) >= _LEAST_SEEN)
-        if barred is not None and barred[0][j]:
-            allowed &= ~barred[1]
+        if ranks is not None:
+            allowed &= ranks <= ranks[j]
         steps = min(most + _SPARE, (count - len(explained) - 1) // 3)
         chosen = _forward(products, centred.any(axis=0), explained, j, allowed.copy(), steps)
         both = [*chosen, j]

@@ -30,11 +30,13 @@ _SHARPNESS = 40.0  # the log odds that a lead of one in the mean log score earns
 _RULED_OUT, _MOST_RULED_OUT = 3.5, 0.01  # a normal score, and the share of the draws past it that costs all weight
 
 
-def _allowed(cells: np.ndarray, direct: QuantileCells, weight: float) -> np.ndarray:
+def _allowed(cells: np.ndarray, instead: np.ndarray, direct: QuantileCells, weight: float) -> np.ndarray:
     """The network VARs' `cells`. They share one scale, so a few of their draws could decide a small node's mean, and
-    are held to the direct forecast's range. Only for counts, whose tails they know better, can they outweigh that."""
+    those outside the direct forecast's range are replaced. Only for counts, whose tails they know better, can they
+    outweigh that."""
     if weight < 0.5 or not direct.is_count:
-        cells = cells.clip(*direct.at(np.repeat(SCORES[[0, -1], None], cells.shape[1], axis=1)))
+        lowest, highest = direct.quantiles[[0, -1]]
+        cells = np.where((cells < lowest - direct.is_count) | (cells > highest + direct.is_count), instead, cells)
     return np.maximum(cells, direct.floor)
 
 
@@ -45,8 +47,9 @@ class Mixture(NamedTuple):
 
     @property
     def mean(self) -> np.ndarray:
-        pooled = _allowed(self.pooled.mean, self.direct, self.weight).mean(axis=0)
-        return self.weight * pooled + (1 - self.weight) * self.direct.mean
+        direct = self.direct.mean
+        pooled = _allowed(self.pooled.mean, direct, self.direct, self.weight).mean(axis=0)
+        return self.weight * pooled + (1 - self.weight) * direct
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         marginals, joints = zip(*(each.log_density(observed) for each in (self.pooled, self.direct)), strict=True)
@@ -166,7 +169,7 @@ class Blend:
             is_kept = turns < weight
             scores[:simulated] = _normal_ranks(paths, ties)
             cells = direct.at(scores)
-            cells[:simulated][is_kept] = _allowed(paths[is_kept], direct, weight)
+            cells[:simulated][is_kept] = _allowed(paths[is_kept], cells[:simulated][is_kept], direct, weight)
             yield BlendedRow(cells, direct, weight, is_kept)
 
     def _roll(

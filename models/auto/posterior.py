@@ -54,8 +54,8 @@ def _blended(
     ]
     if horizon > reach(end):
         notes.append(
-            f"These rows show the errors of forecasts up to {counted(reach(end), 'row')} ahead. Past that, the spread is "
-            "extrapolated."
+            f"These rows show the errors of forecasts up to {counted(reach(end), 'row')} ahead. Past that, the "
+            "spread is extrapolated."
         )
     if blend.direct and (is_spiked := blend.direct.is_spike.any(axis=0)).any():
         notes.append(

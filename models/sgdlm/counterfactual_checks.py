@@ -2,30 +2,19 @@
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from spillover.data.errors import listing
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm.system import adjacency
 from spillover.models.sgdlm.design import Equations
 
-_FEWEST_ANCESTORS, _FEWEST_PEERS = 100, 5
+_FEWEST_ANCESTORS = 100
 _PERSISTENCE_LEVEL = 0.01  # for all the treated series together
 
 
 def _normal_scores(ranks: np.ndarray) -> np.ndarray:
     return ndtri(np.clip(ranks, 1e-15, 1 - 1e-15))
-
-
-def departures(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each control's summed error as a standard normal, and its adjusted p-value, from (rows, controls) ranks."""
-    scores = _normal_scores(ranks)
-    count = np.maximum((~np.isnan(scores)).sum(axis=0), 1)
-    shift = standing = np.nansum(scores, axis=0) / np.sqrt(count)
-    if len(shift) >= _FEWEST_PEERS:
-        typical = np.sqrt(np.median(np.nansum(scores**2, axis=0) / count))
-        standing = (shift - np.median(shift)) / max(typical, 1)
-    return shift, np.minimum(2 * ndtr(-np.abs(standing)) * len(shift), 1)
 
 
 def unlinked(equations: Equations, parents: np.ndarray, treated: np.ndarray) -> list[str]:
@@ -39,6 +28,20 @@ def unlinked(equations: Equations, parents: np.ndarray, treated: np.ndarray) -> 
     ]
 
 
+def unused_copies(panel: Panel, starts: np.ndarray, parents: np.ndarray) -> list[str]:
+    """Selection passes over a series' exact copy, which would leave its equation no noise."""
+    is_control, found = starts == len(panel.times), []
+    for series in np.flatnonzero(~is_control):
+        earlier = panel.values[: starts.min()]
+        is_copy = is_control & np.isclose(earlier, earlier[:, [series]], rtol=1e-9, atol=0, equal_nan=True).all(axis=0)
+        if is_copy.any() and not is_copy[parents[series][parents[series] >= 0]].any():
+            found.append(
+                f"{listing(panel.nodes[is_copy])} equals '{panel.nodes[series]}' before the intervention, but is "
+                "not its parent. Give no parents, so that it is used."
+            )
+    return found
+
+
 def persistent_errors(ranks: np.ndarray, treated: np.ndarray, panel: Panel) -> list[str]:
     """Errors that carry over from row to row add up faster than the model expects."""
     scores = _normal_scores(ranks[:, treated])
@@ -49,7 +52,7 @@ def persistent_errors(ranks: np.ndarray, treated: np.ndarray, panel: Panel) -> l
         return []
     return [
         f"Before the intervention, the errors of {listing(panel.nodes[treated[evident]])} persist from row to row, "
-        "so the intervals are too narrow. Model changes (--transform diff or log-diff), or add --own-lags 1."
+        "so the intervals are too narrow. Let the level wander (--wandering-level), or give no parents."
     ]
 
 

@@ -20,7 +20,7 @@ from spillover.filters.sgdlm.beliefs import DiscountEvolution
 from spillover.filters.sgdlm.filter import State, Step
 from spillover.filters.sgdlm.recoupling import Settings
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.setup import Barred, Setup, parent_variance, prepare
+from spillover.models.sgdlm.setup import Ranks, Setup, parent_variance, prepare
 
 _MOST_KEPT_SCALES = 20_000  # numbers a row; beyond it the parents' covariances are not kept for each row
 _THREADS_PAY_FROM = 1500  # series
@@ -109,10 +109,10 @@ def first_checkpoint(
 class Run:
     """The filter, from a checkpoint on. It advances a row at a time."""
 
-    def __init__(self, equations: Equations, checkpoint: Checkpoint, barred: Barred = None) -> None:
+    def __init__(self, equations: Equations, checkpoint: Checkpoint, ranks: Ranks = None) -> None:
         self.equations = equations
         self.checkpoint = checkpoint
-        self.barred = barred
+        self.ranks = ranks
         self.setup = checkpoint.setup
         model = equations.model
         self.settings = Settings(model.recouple, model.samples, model.stable)
@@ -190,7 +190,7 @@ class Run:
             return state, candidates
         variance = parent_variance(state.parents.shape[1] // 3, on_cycle=True) / 4
         candidates, beliefs, parents = adaptation.review(
-            candidates, state.beliefs, state.parents, self.setup.sd, variance, self.barred
+            candidates, state.beliefs, state.parents, self.setup.sd, variance, self.ranks
         )
         return state._replace(beliefs=beliefs, parents=parents), candidates
 
@@ -230,21 +230,21 @@ class FilteredRows(NamedTuple):
 
 
 def _log_evidence(
-    equations: Equations, setup: Setup, seed: int, barred: Barred, end: int, discounts: tuple[float, float]
+    equations: Equations, setup: Setup, seed: int, ranks: Ranks, end: int, discounts: tuple[float, float]
 ) -> float:
-    run = Run(equations, first_checkpoint(equations, setup, discounts, seed), barred)
+    run = Run(equations, first_checkpoint(equations, setup, discounts, seed), ranks)
     return sum(float(row.log_evidence) for row in run.until(end))
 
 
-def learn(equations: Equations, end: int, seed: int, executor: Executor | None, barred: Barred = None) -> FilteredRows:
+def learn(equations: Equations, end: int, seed: int, executor: Executor | None, ranks: Ranks = None) -> FilteredRows:
     """Settle everything from the rows before `end`, the discounts by their evidence, and filter those rows."""
     model = equations.model
-    setup = prepare(equations, end, barred)
+    setup = prepare(equations, end, ranks)
     grid = list(itertools.product(np.atleast_1d(model.discount), np.atleast_1d(model.volatility_discount)))
     scores = np.zeros(1)
     if len(grid) > 1:
-        score = partial(_log_evidence, equations, setup, seed, barred, end)
+        score = partial(_log_evidence, equations, setup, seed, ranks, end)
         scores = np.array(list((executor.map if executor else map)(score, grid)))
-    run = Run(equations, first_checkpoint(equations, setup, grid[scores.argmax()], seed), barred)
+    run = Run(equations, first_checkpoint(equations, setup, grid[scores.argmax()], seed), ranks)
     history = History.of(run.until(end))
     return FilteredRows(run.checkpoint, history, DiscountGrid(np.array(grid, dtype=float), scores))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -13,13 +13,16 @@ from spillover.data.transforms import SCALES
 from spillover.models.options import as_tuple
 from spillover.models.parts.priors import is_positive
 from spillover.models.posterior import Saved
-from spillover.models.sgdlm.counterfactual import WIDENED, InterventionPosterior, saved_fields
+from spillover.models.sgdlm.counterfactual import InterventionPosterior
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import learn
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.sgdlm.setup import FEWEST_ROWS, selection_optimism
+from spillover.models.sgdlm.three_filters import WIDENED, ThreeFilterPosterior
+from spillover.models.synthetic.posterior import AveragedPosterior
 
 MONITORS = ("baseline", "counterfactual")
+_NO_EQUATIONS = "covariates", "recouple", "samples"  # options that spell out no equation
 _MOST_NUMBERS = 2 * 10**8
 
 
@@ -35,6 +38,7 @@ class Intervention(SGDLM):
     scale: str = "transformed"
     monitor: str = "baseline"
     ignore: Sequence[str] = ()
+    wandering_level: bool = False
 
     def __post_init__(self) -> None:
         at = {str(name): str(time) for name, time in self.at.items()} if isinstance(self.at, Mapping) else str(self.at)
@@ -75,6 +79,15 @@ class Intervention(SGDLM):
         ]
         return starts
 
+    def _spelled_out(self) -> list[str]:
+        plain = SGDLM()
+        names = [each.name for each in fields(plain) if each.name not in _NO_EQUATIONS]
+        return [name for name in names if getattr(self, name) != getattr(plain, name)]
+
+    def takes_all_controls(self, panel: Panel) -> bool:
+        """Whether it has no parents, and nothing else that only an equation with selected parents could honour."""
+        return self.parents is None and not panel.networks and (self.wandering_level or not self._spelled_out())
+
     def _require_feasible(self, panel: Panel, first: int, treated: np.ndarray) -> None:
         is_sparse = (~np.isnan(panel.values[:first])).sum(axis=0) < FEWEST_ROWS
         if first >= FEWEST_ROWS and is_sparse.any():
@@ -99,18 +112,28 @@ class Intervention(SGDLM):
         self._require_feasible(panel, first, treated)
         equations = Equations(self, panel)
         # Selection never makes a control the child of a treated series, which keeps all weights equal.
-        earlier = learn(equations, first, int(rng.integers(2**62)), executor, barred=(~treated, treated))
+        ranks = 1 * treated
+        if self.takes_all_controls(panel):  # then no effect rests on the parents, and without cycles they cost little
+            ranks = ranks * len(ranks) + np.arange(len(ranks))
+        earlier = learn(equations, first, int(rng.integers(2**62)), executor, ranks)
+        if self.wandering_level or self.takes_all_controls(panel):
+            return AveragedPosterior.across(self, equations, earlier)
         factors = np.ones(len(treated))
         factors[treated] = selection_optimism(equations, first, np.flatnonzero(treated))
         beliefs = earlier.last.state.beliefs
         widened = beliefs._replace(scale=beliefs.scale * factors[:, None, None], variance=beliefs.variance * factors)
         earlier = earlier._replace(last=earlier.last.with_beliefs(widened))
-        posterior = InterventionPosterior.across(self, equations, earlier)
+        notes = []
         if factors.max() > 1:
-            return posterior.remarking(
-                notes=[f"{WIDENED} by up to {factors.max():.2f} times. This is an approximation."]
+            notes.append(f"{WIDENED} by up to {factors.max():.2f} times. This is an approximation.")
+        if self.parents is None and not panel.networks:
+            notes.append(
+                f"The model sets {listing(self._spelled_out())}, so its parents were selected. Without that, equations "
+                "on all the controls are averaged, whose intervals hold better on real data."
             )
-        return posterior
+        return ThreeFilterPosterior.across(self, equations, earlier).remarking(notes=notes)
 
     def restore(self, panel: Panel, saved: Saved) -> InterventionPosterior:
-        return InterventionPosterior.restore(self, panel, saved, **saved_fields(saved))
+        # The options cannot tell: in format 1, a model without parents selected them.
+        kind = AveragedPosterior if "averaged_fitted" in saved.arrays else ThreeFilterPosterior
+        return kind.restore(self, panel, saved, **kind.own_fields(saved))

@@ -17,7 +17,7 @@ _ADAPTIVE_START = 30  # rows that choose the first core set
 FEWEST_ROWS = 3
 _MOST_NUMBERS = 5 * 10**7
 
-type Barred = tuple[np.ndarray, np.ndarray] | None
+type Ranks = np.ndarray | None  # a selected parent's is never above its child's
 
 
 class Setup(NamedTuple):
@@ -67,11 +67,11 @@ def selection_optimism(equations: Equations, end: int, series: np.ndarray) -> np
     return selection.optimism(values, equations.columns(end), _most_parents(equations), series)
 
 
-def _choose_parents(equations: Equations, values: np.ndarray, columns: np.ndarray, barred: Barred) -> np.ndarray:
+def _choose_parents(equations: Equations, values: np.ndarray, columns: np.ndarray, ranks: Ranks) -> np.ndarray:
     model, parents = equations.model, equations.given_parents()
     if parents is None:
         rows = slice(_ADAPTIVE_START if model.adaptive else None)
-        parents = selection.select(values[rows], columns[rows], _most_parents(equations), barred)
+        parents = selection.select(values[rows], columns[rows], _most_parents(equations), ranks)
     if model.adaptive:
         return np.pad(parents, ((0, 0), (0, 3 * max(parents.shape[1], 1) - parents.shape[1])), constant_values=-1)
     return parents[:, : (parents >= 0).sum(axis=1).max()]
@@ -122,7 +122,7 @@ def _require_feasible(equations: Equations) -> None:
     require_within("An SGDLM", limits, "Use fewer parents, lags, rows or series.")
 
 
-def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
+def prepare(equations: Equations, end: int, ranks: Ranks = None) -> Setup:
     """From the panel's rows before `end`."""
     _check_names(equations)
     size, width = equations.size, equations.width
@@ -135,7 +135,7 @@ def prepare(equations: Equations, end: int, barred: Barred = None) -> Setup:
     _require_feasible(equations)
     values = equations.panel.values[equations.first_row : end]
     columns = equations.columns(end)
-    parents = _choose_parents(equations, values, columns, barred)
+    parents = _choose_parents(equations, values, columns, ranks)
     level, sd = _moments(values)
     column_level, column_sd = _moments(columns)
     column_level[equations.has_intercept, 0] = 0

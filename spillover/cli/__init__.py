@@ -29,6 +29,7 @@ for command in (
     edges.edges,
     simultaneous.sgdlm,
     simultaneous.counterfactual,
+    simultaneous.power,
     runs.forecast,
     runs.update,
     shocks.impulse,

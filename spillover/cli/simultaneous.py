@@ -1,4 +1,4 @@
-"""`spillover sgdlm` and `spillover counterfactual`."""
+"""`spillover sgdlm`, `counterfactual` and `power`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -65,8 +65,9 @@ def _inputs(given: dict[str, Any]) -> tuple[Any, Any]:
         "recouple",
         "samples",
     )
+    parents = given["parents"]
     model = sp.SGDLM(
-        parents=int(given["parents"]) if given["parents"].lstrip("-").isdecimal() else given["parents"],
+        parents=int(parents) if parents and parents.lstrip("-").isdecimal() else parents,
         lagged=opt.names(given["lagged"]),
         discount=_discounts(given["discount"], "--discount"),
         volatility_discount=_discounts(given["volatility_discount"], "--volatility-discount"),
@@ -141,7 +142,13 @@ def counterfactual(
     transform: opt.Transform = "none",
     standardize: opt.Standardize = False,
     exclude: opt.Exclude = None,
-    parents: Parents = "3",
+    parents: Annotated[
+        str | None,
+        option(MODEL, "An edge list, or the most to select. By default all controls, shrunk.", metavar="EDGES|K"),
+    ] = None,
+    wandering_level: Annotated[
+        bool, option(MODEL, "With parents, let the treated series' level wander.", "--wandering-level")
+    ] = False,
     adaptive: Adaptive = False,
     discount: Discount = "0.98",
     parent_discount: ParentDiscount = None,
@@ -179,6 +186,33 @@ def counterfactual(
             *_inputs(context.params), at=_pairs(at, "--at", str.strip) if "=" in at else at,
             controls=None if controls is None else opt.names(controls), treated=opt.names(treated) or None,
             intervention_discount=intervention_discount, monitor=monitor, ignore=opt.names(ignore), scale=scale,
+            wandering_level=wandering_level,
             seed=seed, executor=executor, progress=not quiet,
         )  # fmt: skip
         output.write_run(study.fit, placebos=study.placebos(level=level, executor=executor) if placebos else None)
+
+
+def power(
+    context: typer.Context,
+    panel: opt.PanelFile,
+    treated: Annotated[str, option(STUDY, "The series that will be treated.", metavar="A,B")],
+    rows: Annotated[int, option(STUDY, "The experiment's length.", metavar="N")],
+    power: Annotated[float, option(STUDY, "The chance with which the effect must be found.", metavar="P")] = 0.8,
+    covariates: opt.Covariates = None,
+    exclude: opt.Exclude = None,
+    seed: opt.Seed = None,
+    out: opt.Out = Path("power"),
+    level: opt.Level = 0.9,
+    as_json: opt.AsJson = False,
+    quiet: opt.Quiet = False,
+    no_report: opt.NoReport = False,
+) -> None:
+    """Before an experiment, find the smallest effect that a counterfactual could detect."""
+    import spillover as sp
+    from spillover.cli.output import Output
+    from spillover.reporting import counterfactuals
+
+    output = Output(out, context.obj, level, as_json, quiet, not no_report)
+    data = sp.read_panel(panel, covariates=covariates, exclude=opt.names(exclude))
+    table = sp.detectable_effect(data, treated=opt.names(treated), rows=rows, level=level, power=power, seed=seed or 0)
+    output.write(counterfactuals.of_power(table, rows, level, power), "power")

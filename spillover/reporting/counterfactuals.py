@@ -4,15 +4,19 @@ from dataclasses import replace
 
 import pandas as pd
 
-from spillover.analysis import plots
+from spillover.analysis import effect_findings, plots
 from spillover.analysis.causal import Counterfactual
 from spillover.analysis.structure import Structure
 from spillover.data.errors import counted
-from spillover.reporting.digest import DOUBT, Digest, as_text
+from spillover.models.summaries import number
+from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
 
 
-def with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest:
-    summary = study.summary(level=level)
+def with_effects(digest: Digest, study: Counterfactual, level: float, checked: bool) -> Digest:
+    """Unless it is `checked`, a model with parents is not run again on the controls."""
+    own_scale = study._own_scale()
+    summary = study.summary(scale=own_scale, level=level)
+    record = study._control_record(level) if checked or study._is_averaged else None
     differences = study.mean_difference(level=level)
     check = study.interference()
     clearest = list(summary.index[:3])
@@ -32,7 +36,26 @@ def with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest:
         "monitor_shares": study.monitor_shares(),
         "interference": check,
         "parents": Structure(study.fit).edges(),
+        "total_effect": study.total(level=level),
+        "control_weights": study.weights(level=level),
     }
+    findings, warnings, notes = study.findings(level=level), list(study.warnings), study.notes
+    if record is None or not len(record.missed):
+        notes.append("The controls' placebos were not run. --placebos runs them, given two controls or more.")
+    elif not study._is_averaged:
+        findings.insert(-1, effect_findings.placebos(record.missed, level))
+        warnings += effect_findings.too_many_misses(record.missed, level)
+    figures: Figures = {"Observed against counterfactual": lambda: study._figure(None, own_scale, level, record)}
+    if len(files["control_weights"]):
+        figures["The controls that carry the weight"] = lambda: plots.donors(files["control_weights"], clearest, level)
+    figures["The effect without the noise"] = lambda: plots.by_node(
+        differences, clearest, "The outcome-adaptive model's mean less the counterfactual model's"
+    )
+    figures["Did the relationships change?"] = lambda: plots.monitors(readings)
+    if not study._is_averaged:
+        figures["Coefficients under both models"] = lambda: plots.both_models(
+            study.coefficients(level=level), clearest[0]
+        )
     checks = {
         "Smallest effective share of the counterfactual's samples": f"{study.effective_share:.0%}",
         "Controls that departed from their forecasts": f"{check['suspect'].sum()} of {len(check)}",
@@ -40,25 +63,20 @@ def with_effects(digest: Digest, study: Counterfactual, level: float) -> Digest:
     return replace(
         digest,
         subtitle=f"{len(study.treated):,} treated series and {counted(len(study.controls), 'control')}; "
-        f"effects on the {scale} scale. {digest.subtitle}",
-        findings=study.findings(level=level),
-        figures={
-            "Observed against counterfactual": lambda: study.plot(level=level),
-            "The effect without the noise": lambda: plots.by_node(
-                differences, clearest, "The outcome-adaptive model's mean less the counterfactual model's"
-            ),
-            "Did the relationships change?": lambda: plots.monitors(readings),
-            "Coefficients under both models": lambda: plots.both_models(study.coefficients(level=level), clearest[0]),
-        },
+        f"the files have effects on the {scale} scale. {digest.subtitle}",
+        findings=findings,
+        figures=figures,
         table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
-        caption=f"Effects summed over the affected rows, with {level:.0%} intervals; "
+        caption=f"Effects summed over the affected rows, on the {own_scale} scale, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",
-        verdict=DOUBT if study.warnings else "The samples held up, and no control departed from its forecasts.",
-        warnings=study.warnings,
-        notes=study.notes,
+        verdict=DOUBT if warnings else "No control that matters departed from its forecasts.",
+        warnings=warnings,
+        notes=notes,
         facts=digest.facts
         | {
-            "effects": summary.to_dict("index"),
+            "effects": study.summary(level=level).to_dict("index"),
+            "placebos_run": 0 if record is None else len(record.missed),
+            "placebos_missed": 0 if record is None else int(record.missed.sum()),
             "controls": list(study.controls),
             "scale": scale,
             "monitor_probability": files["monitor"]["probability"].iloc[-1],
@@ -85,4 +103,26 @@ def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
         findings=[*digest.findings, sentence],
         warnings=warnings,
         files=digest.files | {"placebos": placebos},
+    )
+
+
+def of_power(table: pd.DataFrame, rows: int, level: float, power: float) -> Digest:
+    last = table.iloc[-1]
+    name = "the treated series' total" if len(table) > 1 else table.index[0]
+    share = "" if pd.isna(last["relative"]) else f", or {last['relative']:.1%},"
+    return Digest(
+        title="Detectable effect",
+        subtitle=f"An experiment of {counted(rows, 'row')}, rehearsed on the panel's last rows.",
+        findings=[
+            f"A lasting rise in {name} of {number(last['per_row'])} a row{share} would put the {level:.0%} "
+            f"interval above zero with probability {power:.2f}."
+        ],
+        figures={},
+        table=as_text(table),
+        caption="In the original units; 'relative' is a fraction of the counterfactual.",
+        verdict="A rehearsal learns from fewer rows than the real analysis will, so this errs on the large side.",
+        warnings=[],
+        notes=[],
+        facts={"rows": rows, "level": level, "power": power, "effects": table.to_dict("index")},
+        files={"power": table.reset_index()},
     )

@@ -60,7 +60,7 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
 def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, checked: bool = True) -> Digest:
     digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
     if isinstance(fit._posterior, InterventionPosterior):
-        return with_effects(digest, Counterfactual(fit), level)
+        return with_effects(digest, Counterfactual(fit), level, checked)
     digest = _with_checks(digest, fit) if checked else _unchecked(digest, "'spillover check' runs them.")
     if isinstance(fit._posterior, LearnsNetwork):
         return _with_network(digest, LearnedNetwork(fit, filtered=filtered), every)
@@ -84,7 +84,11 @@ def _with_checks(digest: Digest, fit: Fit) -> Digest:
     # The warnings stand on the page already.
     failed = table[~table["passed"]].drop("convergence", errors="ignore")
     failures = list(failed["finding"] + " " + failed["remedy"])
-    notes = [f"The remedies name the options of 'fit'. {fit.model.remedies}"] if failures and fit.model.remedies else []
+    notes = (
+        [f"The remedies name the options of 'fit'. {fit.model.remedies}"]
+        if failures and fit.model.remedies and fit.model.has_options
+        else []
+    )
     return replace(
         digest,
         verdict=f"{digest.verdict} {checks.findings()[0]}",

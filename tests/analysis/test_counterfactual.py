@@ -199,4 +199,4 @@ def test_unlinked_series_and_wandering_levels_are_reported():
     with pytest.warns(sp.StatisticalWarning, match="No parent or lag links 'treated'"):
         study(frame, sp.SGDLM(parents=[("control0", "control1")]), at=80)
     with pytest.warns(sp.StatisticalWarning, match="persist from row to row"):
-        study(frame.cumsum(), at=80)
+        study(frame.cumsum(), sp.SGDLM(parents=3, samples=1000), at=80)

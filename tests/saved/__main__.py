@@ -46,6 +46,8 @@ def fits():
     yield "sgdlm", fit(sp.SGDLM(parents=1, adaptive=True, own_lags=1, samples=100))
     study = sp.counterfactual(sp.SGDLM(samples=100), plain, treated=["01"], at=rows.index[13], seed=1)
     yield "counterfactual", study.fit
+    study = sp.counterfactual(sp.SGDLM(samples=100), rows, treated=["01"], at=rows.index[13], seed=1)
+    yield "counterfactual-averaged", study.fit
 
 
 warnings.simplefilter("ignore", sp.StatisticalWarning)

@@ -1,0 +1,150 @@
+"""An SGDLM across an intervention (Vrotsos and West 2024, section 4): three filters that share the earlier rows.
+
+counterfactual (CFM)   treats the treated series as missing from the intervention on
+outcome adaptive (OAM) sees them, with a lower discount for one row so that it can adapt
+baseline               sees them, and expects nothing
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.panel import Panel
+from spillover.filters.sgdlm import beliefs as ng
+from spillover.filters.sgdlm.system import design
+from spillover.models.arrays import as_variables, concatenated, from_variables
+from spillover.models.posterior import Saved
+from spillover.models.sgdlm import counterfactual_checks, diagnostics, storage, summary
+from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior, lowered, study_of
+from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
+from spillover.models.synthetic import placebos
+from spillover.models.synthetic.placebos import ControlPlacebos
+
+if TYPE_CHECKING:
+    from spillover.models.sgdlm.intervention import Intervention
+
+WIDENED = "Selected parents fit the earlier rows too well, so cross-validation widened the treated series' variances,"
+
+
+class CounterfactualHistory(NamedTuple):
+    """The fields of `History` in which the counterfactual model differs, and that are reported."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+    dof: np.ndarray
+    effective_share: np.ndarray
+
+
+class _ThreeFilters:
+    def __init__(self, model: "Intervention", equations: Equations, before: Checkpoint, starts: np.ndarray) -> None:
+        self.model = model
+        self.starts = starts
+        self.treated = np.flatnonzero(starts < len(equations.panel.times))
+        fixed_parents = before._replace(candidates=None)
+        self.counterfactual = Run(equations, fixed_parents)
+        self.adaptive = Run(equations, fixed_parents)
+        self.baseline = Run(equations, fixed_parents)
+
+    def advance(self) -> tuple[AffectedRows, History, History]:
+        """One row: what it showed, and the outcome-adaptive and the counterfactual model after it."""
+        adaptive, treated, samples = self.adaptive, self.treated, self.model.samples
+        equations, position = adaptive.equations, adaptive.position
+        hidden = self.starts <= position
+        expecting = self.counterfactual.prior()
+        # The counterfactual's own density at the outcomes: its coefficients, with the observed lags.
+        _, surprised = self.counterfactual.update(self.baseline.state._replace(beliefs=expecting.beliefs))
+        adapting = adaptive.prior(lowered(adaptive, self.model, self.starts))
+        adapted, adaptive_row = adaptive.advance(adapting)
+        unmoved, _ = self.baseline.advance()
+        imagined, counterfactual_row = self.counterfactual.advance(expecting, hidden)
+        assert imagined.imputed is not None
+
+        values = equations.panel.values[position] - adaptive.setup.centre
+        exogenous = adaptive.known_exogenous[position - equations.first_row]
+        regressors = design(equations.lags, adapting.parents, exogenous, adapting.recent.mean(axis=0), values)
+        coefficients = ng.draw(ng.take(adaptive.state.beliefs, treated), samples, adaptive.rng(2)).coefficients
+        fitted = np.full((samples, len(values)), np.nan)
+        fitted[:, hidden | np.isnan(values)] = imagined.imputed.fitted
+        readings = adapted, unmoved, surprised
+        row = AffectedRows(
+            paths=(imagined.imputed.values + adaptive.setup.centre)[:, treated],
+            mean_difference=np.vecdot(regressors[treated], coefficients) - fitted[:, treated],
+            ancestors=imagined.imputed.ancestors.astype(np.int32),
+            densities=np.array([step.log_density for step in readings]),
+            evidences=np.array([step.log_evidence for step in readings]),
+        )
+        return row, adaptive_row, counterfactual_row
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ThreeFilterPosterior(InterventionPosterior):
+    counterfactual: CounterfactualHistory
+
+    @classmethod
+    def across(cls, model: "Intervention", equations: Equations, earlier: FilteredRows) -> Self:
+        panel, before = equations.panel, earlier.last
+        starts = model.starts(panel)
+        filters = _ThreeFilters(model, equations, before, starts)
+        rows, adaptive, imagined = zip(*(filters.advance() for _ in panel.times[before.position :]), strict=True)
+        affected = AffectedRows._make(map(np.array, zip(*rows, strict=True)))
+        later = History.of(list(imagined))
+        whole = concatenated(earlier.history, later)
+        history = concatenated(earlier.history, History.of(list(adaptive)))
+        posterior = cls.of(
+            equations,
+            FilteredRows(filters.adaptive.checkpoint, history, earlier.grid),
+            before=before.without_cloud(),
+            starts=starts,
+            affected=affected,
+            counterfactual=CounterfactualHistory(whole.mean, whole.scale, whole.dof, whole.effective_share),
+        )
+        warnings = [
+            *posterior.warnings,
+            *diagnostics.sampling_warnings(later, panel.times[before.position :], model.recouple),
+            *counterfactual_checks.few_ancestors(affected.ancestors),
+            *counterfactual_checks.unused_copies(panel, starts, before.state.parents),
+            *counterfactual_checks.unlinked(equations, before.state.parents, filters.treated),
+            *counterfactual_checks.persistent_errors(earlier.history.rank, filters.treated, panel),
+        ]
+        return replace(posterior, warnings=list(dict.fromkeys(warnings)))
+
+    def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
+        return super().advance(panel, rng).remarking(notes=[note for note in self.notes if note.startswith(WIDENED)])
+
+    @cached_property
+    def control_placebos(self) -> ControlPlacebos:
+        return placebos.run(study_of(self.equations, self.starts))[1]
+
+    @property
+    def effective_share(self) -> float:
+        return float(self.counterfactual.effective_share[-len(self.affected.paths) :].min())
+
+    def fitted(self) -> np.ndarray:
+        history, values = self.rows.history, self.panel.values[self.first_row :]
+        treated = self.starts < len(self.panel.times)
+        parents = history.parents[:-1, treated]
+        known = np.where(parents >= 0, values[np.arange(1, len(values))[:, None, None], parents], 0)
+        regressors = np.concatenate([self.equations.columns(len(self.panel.times))[1:, treated], known], axis=2)
+        fitted = np.vecdot(history.mean[:-1, treated], regressors)
+        fitted = np.pad(fitted, ((self.first_row + 1, 0), (0, 0)), constant_values=np.nan)
+        return np.where(np.arange(len(fitted))[:, None] < self.starts[treated], fitted, np.nan)
+
+    def both_coefficients(self, level: float) -> tuple[xr.Dataset, xr.Dataset]:
+        adaptive = self.rows.history
+        imagined = adaptive._replace(**self.counterfactual._asdict())
+        return summary.coefficients(self.equations, adaptive, level), summary.coefficients(
+            self.equations, imagined, level
+        )
+
+    def to_arrays(self) -> xr.Dataset:
+        return super().to_arrays().assign(as_variables(self.counterfactual, storage.HISTORY_DIMS, "cfm_"))
+
+    @classmethod
+    def own_fields(cls, saved: Saved) -> dict[str, Any]:
+        return super().own_fields(saved) | {
+            "counterfactual": from_variables(CounterfactualHistory, saved.arrays, "cfm_")
+        }

@@ -1,0 +1,1 @@
+"""The default counterfactual: an average over equations that predict a series from all the controls."""
