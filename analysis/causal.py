@@ -437,7 +437,7 @@ class Counterfactual:
             ]
         weights = self.weights()
         sentences += effect_findings.weights(table.index[0], weights[weights["node"] == table.index[0]])
-        if self._is_averaged and len(missed := self._control_record(level).missed):
+        if self._is_averaged and len(missed := self._control_record(level).missed) > 1:
             sentences.append(effect_findings.placebos(missed, level))
         probability = self.monitor()["probability"].iloc[-1]
         return [

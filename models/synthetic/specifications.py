@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters import wandering
+from spillover.filters.smoothing import faded_means
 from spillover.filters.wandering import ErrorProcess
 
 
@@ -30,6 +31,7 @@ PROCESSES = np.array(
 FAMILIES = "near", "anchored", "factors"
 SHRINKAGES = 0.0, 1.0, 10.0, 1000.0  # prior variances of the departures' coefficients
 SHAPE = len(FAMILIES), len(PROCESSES), len(SHRINKAGES)  # of one scale's specifications
+_RECENT_FADE = 0.5
 _COMPONENTS, _ROWS_A_DONOR = 3, 2
 _FREE, _ANCHORED, _LOADING, _WIDE = 1e6, 2.0, 0.1, 10.0  # prior variances
 _RESOLUTION = 1e-9  # of a series' size; a fit closer than that is taken to be exact
@@ -101,6 +103,8 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: np
     departures = donors @ to_donors
     rest = np.sqrt(np.mean(np.diff(known - mean[seen]) ** 2) + least)
     others = covariates / change_sizes(covariates[seen])
+    # Noise in the donors' mean would shrink its coefficient, and so lose their trend. Its recent past makes that good.
+    others = np.column_stack([(faded_means(mean[:, None], _RECENT_FADE)[:, 0] - mean) / rest, others])
     if not donors.size:
         others = np.column_stack([others, np.arange(len(mean))])
     design = np.column_stack([np.ones(len(mean)), mean / rest, departures, others])
@@ -111,6 +115,7 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: np
     priors = np.full((len(SHRINKAGES), design.shape[1]), _WIDE)
     priors[:, 0] = _ANCHORED if is_anchored else _FREE
     priors[:, 1] = _LOADING
+    priors[:, 2 + departures.shape[1]] = 1 / max(len(shares), 1) ** 2  # the mean of many has little noise
     shrinkages = np.array(SHRINKAGES)
     if len(seen) < _ROWS_A_DONOR * (len(shares) + 2):  # the weakest would only fit noise
         shrinkages[-1] = shrinkages[-2]

@@ -60,10 +60,13 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         "Smallest effective share of the counterfactual's samples": f"{study.effective_share:.0%}",
         "Controls that departed from their forecasts": f"{check['suspect'].sum()} of {len(check)}",
     }
+    method = digest.subtitle
+    if study._is_averaged:
+        method = method.replace(study.fit.model.describe(), "An average of dynamic regressions")
     return replace(
         digest,
         subtitle=f"{len(study.treated):,} treated series and {counted(len(study.controls), 'control')}; "
-        f"the files have effects on the {scale} scale. {digest.subtitle}",
+        f"the files have effects on the {scale} scale. {method}",
         findings=findings,
         figures=figures,
         table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
