@@ -497,7 +497,7 @@ class Counterfactual:
                 "have been affected too, and they move the counterfactual. Treat them as treated, or exclude them."
             )
         if self._is_averaged:
-            found += effect_findings.too_many_misses(self._control_record(0.9).missed, 0.9)
+            found += effect_findings.too_many_misses(self._control_record(0.9).missed, 0.9, True)
         if self.fit.panel.transform.logs:
             found += effect_findings.wild_means(self.summary(scale=self._own_scale()))
         return found
@@ -557,8 +557,8 @@ class Counterfactual:
 
     def _control_record(self, level: float) -> ControlRecord:
         """An average has made its placebos already. Any other model must be run again for each."""
-        if self._is_averaged:
-            return ControlRecord.of_average(self._posterior.control_placebos, level)
+        if isinstance(self._posterior, AveragedPosterior):
+            return ControlRecord.of_average(self._posterior.placebos, level)
         return ControlRecord.by_rerunning(self._across_series(), len(self.times), self.fit.seed, level)
 
     def _as_placebo(self, at: Mapping[str, str]) -> Intervention:

@@ -47,13 +47,16 @@ def placebos(missed: np.ndarray, level: float) -> str:
     )
 
 
-def too_many_misses(missed: np.ndarray, level: float) -> list[str]:
+def too_many_misses(missed: np.ndarray, level: float, is_averaged: bool) -> list[str]:
     count, rate = len(missed), 1 - level
     if missed.sum() <= _TOO_MANY * rate * count or bdtrc(missed.sum() - 1, count, rate) > _UNLUCKY:
         return []
+    remedy = "Exclude controls that are unlike the rest, or were affected"
+    if not is_averaged:
+        remedy = "Give no parents, or let the level wander (--wandering-level)"
     return [
         f"{missed.sum()} of {count} placebos found an effect that is not there, so on this panel the intervals are too "
-        "narrow. Give no parents, or let the level wander (--wandering-level); and exclude controls unlike the rest."
+        f"narrow. {remedy}."
     ]
 
 

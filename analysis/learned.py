@@ -13,7 +13,7 @@ from spillover.data.calendar import row_of
 from spillover.data.errors import InputError, require_whole
 from spillover.data.network import Network
 from spillover.inference.result import Fit
-from spillover.models.posterior import LearnsNetwork
+from spillover.models.posterior import DISCOVERY_RATE, LearnsNetwork, discovery_threshold
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -139,6 +139,47 @@ class LearnedNetwork:
         ends = {"source": nodes[found.source[edge]], "target": nodes[found.target[edge]]}
         table = pd.DataFrame(ends | {"weight": found.ties(rows)[at, edge].astype(float)})
         return table if every is None else table.assign(time=self.fit.times[rows[at]])
+
+    def discoveries(self, rate: float = DISCOVERY_RATE) -> pd.DataFrame:
+        """The edges that stand out at some time, at a false-discovery rate.
+
+        Parameters
+        ----------
+        rate
+            The share of them that is expected to be false, by their posterior probabilities. That has its plain meaning
+            for edges that switch; other models' probabilities are of standing out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source, target, probability, weight``, the surest first: the highest probability, and the mean weight.
+        """
+        if not 0 < rate < 1:
+            raise InputError(f"The false-discovery rate must lie between 0 and 1, such as 0.05, not {rate!r}.")
+        found, nodes = self._weights, self.fit.panel.nodes
+        highest = np.where(found.source == found.target, 0, found.probability.max(axis=0))
+        chosen = np.flatnonzero(highest >= discovery_threshold(highest, rate))
+        table = {"source": nodes[found.source[chosen]], "target": nodes[found.target[chosen]]}
+        table |= {
+            "probability": highest[chosen].astype(float),
+            "weight": found.mean[:, chosen].mean(axis=0, dtype=float),
+        }
+        return pd.DataFrame(table).sort_values(["probability", "weight"], ascending=False, ignore_index=True)
+
+    def changes(self) -> pd.DataFrame:
+        """When edges appeared or went.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source, target, change, time, earliest, latest``. The last two bound nine tenths of the move in the edge's
+            probability.
+        """
+        found, nodes, times = self._weights, self.fit.panel.nodes, self.fit.times
+        rows = np.array(sorted(found.changes(), key=lambda each: each.row), dtype=int).reshape(-1, 5).T
+        table = {"source": nodes[found.source[rows[0]]], "target": nodes[found.target[rows[0]]]}
+        table["change"] = np.where(rows[1], "appeared", "went")
+        return pd.DataFrame(table | dict(zip(("time", "earliest", "latest"), map(times.take, rows[2:]), strict=True)))
 
     def network(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> Network:
         """The same edges, as another model's network or an SGDLM's parents.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.analysis.causal import counterfactual
-from spillover.data.errors import InputError, StatisticalWarning, require_level, require_whole
+from spillover.data.errors import InputError, StatisticalWarning, listing, require_level, require_whole
 from spillover.data.panel import Panel
 from spillover.models.sgdlm.model import SGDLM
 
@@ -65,6 +65,11 @@ def detectable_effect(
             )
         *_, last = study._outcomes("original", cumulative=True)
         counts = study._observed("original").sum(axis=0)
+        if not counts.all():
+            raise InputError(
+                f"{listing(study.treated[counts == 0])} has no values from {study.times.astype(str)[0]} to "
+                f"{study.times.astype(str)[-1]}, where the analysis is rehearsed. End the panel before that."
+            )
         observed, imagined = last.observed / counts, last.imagined / counts
         if len(study.treated) > 1:
             observed = np.append(observed, observed.sum())

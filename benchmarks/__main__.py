@@ -18,6 +18,7 @@ from benchmarks import (
     sizes,
     spatial,
     startup,
+    switching,
     verdicts,
 )
 
@@ -45,6 +46,11 @@ BENCHMARKS = {
     "latent-recovery": latent.recovery,
     "latent-scale": latent.scale,
     "latent-chickenpox": latent.chickenpox,
+    "switch-recovery": switching.recovery,
+    "switch-rewiring": switching.rewiring,
+    "switch-scale": switching.scale,
+    "switch-placebos": switching.placebos,
+    "switch-maps": switching.real_maps,
     "auto": forecasts.auto,
     "auto-peers": panels.against_peers,
     "auto-scale": panels.scale,

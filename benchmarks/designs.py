@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import spillover as sp
 
@@ -42,11 +43,11 @@ def hidden_network(seed, nodes=12, rows=200, network_lag=0.7, rewired=0, family=
     return sp.simulate_panel(network, rows, family=family, seed=seed, **truth).panel.to_frame(), before, after
 
 
-def auc(scores, truth):
-    """The chance that a true edge outscores a false one."""
-    apart = ~np.eye(len(truth), dtype=bool)
-    scores, truth = np.asarray(scores)[apart], truth[apart] > 0
-    return (scores[truth][:, None] > scores[~truth]).mean()
+def auc(scores, truth, among=None):
+    """The chance that a true edge outscores a false one, by default among all pairs."""
+    among = ~np.eye(len(truth), dtype=bool) if among is None else among
+    present, absent = np.asarray(scores)[among & (truth > 0)], np.asarray(scores)[among & (truth <= 0)]
+    return stats.mannwhitneyu(present, absent).statistic / present.size / absent.size
 
 
 def weight_errors(fit, truth):

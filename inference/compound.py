@@ -1,4 +1,4 @@
-"""Sampling a model that moves some variables by a step of its own, with PyMC's NUTS for the rest."""
+"""Sampling a model that moves some variables by steps of its own, with PyMC's NUTS for the rest."""
 
 import threading
 from collections.abc import Callable, Mapping
@@ -37,16 +37,18 @@ class _Conditional:
 
 
 class Compound:
-    """The chains are threads. They take turns at NUTS, which is Python, and run the model's step side by side."""
+    """The chains are threads. They take turns at NUTS, which is Python, and run the model's steps side by side."""
 
     def __init__(self, plan: SamplingPlan) -> None:
-        assert plan.own_step
-        self.plan, self.own = plan, plan.own_step
-        self.flat = FlatModel(plan.model, held=self.own.start)
-        self.rows_and_kept = self.flat.function_of([*self.own.rows, *(plan.model[name] for name in plan.keep)])
+        self.plan = plan
+        self.flat = FlatModel(plan.model, held=plan.held)
+        first, *later = plan.own_steps
+        # The kept variables come with what the first step is given, since they share much of their graph.
+        self.given = [self.flat.function_of([*first.given, *(plan.model[name] for name in plan.keep)])]
+        self.given += [self.flat.function_of(step.given) for step in later]
         if self.flat.moved:
             self.gradient = self.flat.log_density_and_gradient()
-        if not self.own.rows_are_exact:
+        if any(step.needs_density for step in plan.own_steps):
             self.log_density = self.flat.log_density()
         self.lock, self.stopped = threading.Lock(), threading.Event()
 
@@ -83,7 +85,8 @@ class Compound:
     ) -> list[tuple[dict[str, np.ndarray], dict[str, Any]]]:
         flat, point = self.flat, self.flat.start.copy()
         point[: flat.moved_size] += rng.uniform(-0.5, 0.5, flat.moved_size)
-        advance, kept, nuts = self.own.begin(tune, rng), [], None
+        advances = [step.begin(tune, rng) for step in self.plan.own_steps]
+        kept, nuts = [], None
         if flat.moved:
             with self.lock:
                 nuts = pm.NUTS(
@@ -110,11 +113,12 @@ class Compound:
                         moved, (reported,) = nuts.step(self._moved(point))
                     point[:] = self._with(point, moved)
                     statistics |= {new: reported[old] for old, new in _STATISTICS.items()}
-                information, potential, *values = self.rows_and_kept(point)
-            if iteration >= tune:
-                kept.append((dict(zip(self.plan.keep, values, strict=True)), dict(statistics)))
-            rows = np.ascontiguousarray(information), np.ascontiguousarray(potential)
-            moved = advance(rows, None if self.own.rows_are_exact else log_likelihood)
-            statistics["break_acceptance"] = moved["acceptance"]
-            point[:] = self._with(point, moved)
+            for index, (step, advance) in enumerate(zip(self.plan.own_steps, advances, strict=True)):
+                with self.lock:
+                    values = [np.array(each, order="C") for each in self.given[index](point)]
+                if index == 0 and iteration >= tune:
+                    kept.append((dict(zip(self.plan.keep, values[len(step.given) :], strict=True)), dict(statistics)))
+                moved = advance(values[: len(step.given)], log_likelihood if step.needs_density else None)
+                statistics |= {name: value for name, value in moved.items() if name.endswith("acceptance")}
+                point[:] = self._with(point, moved)
         return kept

@@ -76,12 +76,12 @@ def sample(
         kept = settings.chains * settings.draws * len(panel.times) * len(plan.labels["coefficient"])
         require_within("NUTS", {"draws x rows x coefficients": (kept, _MOST_KEPT)}, "Take fewer draws or chains.")
         report("Compiling (once for each kind of model)")
-        sampler = _with_own_step if plan.own_step else _by_nutpie
+        sampler = _with_own_step if plan.own_steps else _by_nutpie
         sampled, statistics, evidence = sampler(plan, rng, watch, report, settings)
         report("Drawing the paths")
         with watch.running():
             posterior = plan.finish(sampled.drop_vars(["time", "node", *plan.labels], errors="ignore"), rng)
-        if plan.own_step and extend is None and isinstance(model, Filterable):
+        if plan.evidence_by_filter and extend is None and isinstance(model, Filterable):
             posterior = replace(posterior, evidence=model.filter(panel, "filter", rng, None).evidence)
         elif evidence:
             posterior = replace(posterior, evidence=evidence.plus(log_jacobian(posterior)))

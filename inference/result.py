@@ -82,7 +82,10 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the result, each with its remedy."""
-        return self._posterior.warnings + (self.diagnostics.warnings() if self.diagnostics else [])
+        of_sampling = self.diagnostics.warnings() if self.diagnostics else []
+        if of_sampling and self.model.sampling_remedy:
+            of_sampling[-1] += f" {self.model.sampling_remedy}"
+        return self._posterior.warnings + of_sampling
 
     def _announced(self) -> Self:
         for message in self.warnings:

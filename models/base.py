@@ -117,6 +117,11 @@ class Model(Trainable):
             raise InputError(f"{type(self).__name__} needs regular rows. Drop irregular, or use a NetworkVAR.")
         return panel
 
+    @property
+    def sampling_remedy(self) -> str:
+        """What to add to a warning that NUTS did not converge."""
+        return ""
+
     def read_from(self, panel: Panel) -> "Model":
         """The model with any option that it leaves to the data."""
         return self
@@ -150,14 +155,14 @@ class Filterable(Protocol):
 class OwnStep(NamedTuple):
     """A Markov step for variables that NUTS cannot move. The PyMC model gives them flat priors.
 
-    `begin(tune, rng)` starts a chain. Each call of its result takes the current `rows`, and unless they are exact
-    the model's log density as a function of these variables; it gives their new values and its ``acceptance``.
-    Variables go by their names in the PyMC model.
+    `begin(tune, rng)` starts a chain. Each call of its result takes the current values of the tensors that are `given`,
+    and if it `needs_density` the model's log density as a function of these variables. It gives their new values, by
+    their names in the PyMC model, and any statistic whose name ends in ``acceptance``.
     """
 
     start: dict[str, np.ndarray]
-    rows: tuple[Any, Any]  # tensors: the path's (J, h) given the other variables
-    rows_are_exact: bool
+    given: tuple[Any, ...]
+    needs_density: bool
     begin: Callable[[int, np.random.Generator], Callable[..., dict[str, Any]]]
 
 
@@ -171,8 +176,16 @@ class SamplingPlan(NamedTuple):
     draws: int  # a chain, unless the user says otherwise
     target_accept: float
     seconds: float = 0.0  # spent on the data so far, such as in a pilot run
-    own_step: OwnStep | None = None
+    own_steps: tuple[OwnStep, ...] = ()
     unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
+    evidence_by_filter: bool = False  # since a bridge cannot span what the own steps move
+    # The tensors of the cells' (T, N) predictor and variance, and of their family's shape and share of zeros.
+    cell_law: Callable[[], tuple[Any, Any, Any, Any]] | None = None
+
+    @property
+    def held(self) -> dict[str, np.ndarray]:
+        """The first values of what NUTS does not move."""
+        return {name: value for step in self.own_steps for name, value in step.start.items()}
 
 
 @runtime_checkable

@@ -201,6 +201,27 @@ class HasParents(Protocol):
         """How the series move each other within a row."""
 
 
+DISCOVERY_RATE = 0.05
+_ABSENT = 0.2  # the probability below which an edge has clearly gone
+
+
+def discovery_threshold(probabilities: np.ndarray, rate: float) -> float:
+    """The least probability, from a half, at which the edges that reach it are expected to be false at most at this
+    `rate`. If there is none, one that no edge reaches."""
+    ordered = -np.sort(-probabilities[probabilities >= 0.5]).astype(float)
+    is_last_of_ties = np.diff(ordered, append=0) < 0
+    holds = is_last_of_ties & ((1 - ordered).cumsum() <= rate * np.arange(1, len(ordered) + 1))
+    return float(ordered[holds][-1]) if holds.any() else 1 - rate / 2
+
+
+class EdgeChange(NamedTuple):
+    edge: int
+    appeared: bool  # or else it went
+    row: int  # the first at which that is more likely than not
+    earliest: int  # the rows between which its probability makes nine tenths of the move
+    latest: int
+
+
 class EdgeWeights(NamedTuple):
     """A learned network's E edges over T rows."""
 
@@ -211,6 +232,29 @@ class EdgeWeights(NamedTuple):
     probability: np.ndarray  # (T, E) that the edge stands out, in the model's sense
     confident: float  # the probability from which it does
     reverse: np.ndarray | None = None  # (E,) each edge's, if only its sum with that is identified
+
+    @classmethod
+    def by_discovery_rate(cls, source: np.ndarray, target: np.ndarray, *moments: np.ndarray) -> "EdgeWeights":
+        """From the mean, the sd and the probability. An edge is judged by the row at which it is most likely."""
+        mean, sd, probability = moments
+        return cls(source, target, mean, sd, probability, discovery_threshold(probability.max(axis=0), DISCOVERY_RATE))
+
+    def changes(self) -> Iterator[EdgeChange]:
+        """Each passage of an edge between standing out and being clearly absent."""
+        is_clear, is_absent = self.probability >= self.confident, self.probability <= _ABSENT
+        for edge in np.flatnonzero(
+            is_clear.any(axis=0) & is_absent.any(axis=0) & (self.source != self.target)
+        ).tolist():
+            settled = np.flatnonzero(is_clear[:, edge] | is_absent[:, edge])
+            turns = settled[1:][np.diff(is_clear[settled, edge])]
+            bounds = [0, *((turns[:-1] + turns[1:]) // 2), len(is_clear)]
+            for turn, start, end in zip(turns, bounds, bounds[1:], strict=False):
+                appeared = bool(is_clear[turn, edge])
+                rising = self.probability[start:end, edge] * (1 if appeared else -1)
+                low, high = rising[: turn - start + 1].argmin(), turn - start + rising[turn - start :].argmax()
+                passed = np.maximum.accumulate(rising[low : high + 1])
+                rows = start + low + np.searchsorted(passed, passed[0] + np.array([0.5, 0.05, 0.95]) * np.ptp(passed))
+                yield EdgeChange(edge, appeared, *rows.tolist())
 
     def ties(self, rows: np.ndarray) -> np.ndarray:
         """The part of these rows' means that the data determine."""

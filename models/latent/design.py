@@ -1,5 +1,6 @@
 """A latent network's candidate edges, knots and priors on a given panel."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ MOST_LOGITS, MOST_WEIGHTS, MOST_WORK = 50_000, 120_000, 6_000_000
 _EMPTY = -1e4  # the logit of a slot without a candidate
 
 
-class CandidateEdges:
+class Candidates(ABC):
     """The E candidates, ordered by target and then by source. The kernels hold them in (C, N) slots."""
 
     def __init__(self, model: LatentOptions, panel: Panel) -> None:
@@ -31,19 +32,20 @@ class CandidateEdges:
         if self.nodes < 3:
             raise InputError("A latent network needs at least three series, so that a node has sources to choose from.")
         if model.candidates is None:
-            self._require_at_most(self.nodes * (self.nodes - 1), MOST_WEIGHTS, "candidate edges")
+            self._require_room(self.nodes * (self.nodes - 1))
         allowed = 1 - np.eye(self.nodes) if model.candidates is None else self._matrix(model.candidates)
         self.target, self.source = sparse.csr_array(allowed).sorted_indices().nonzero()
         self.degree = np.bincount(self.target, minlength=self.nodes)
         if self.degree.max() < 2:
             raise InputError("No node has two candidate sources, so there is nothing to learn. Use NetworkVAR.")
-        # Every node is given as many slots as the one with the most candidates.
-        self._require_at_most(
-            int(self.degree.max()) * self.nodes, MOST_WEIGHTS, "slots (nodes x the most candidates of one)"
-        )
+        self._require_room(int(self.degree.max()) * self.nodes)
         self.slot = np.arange(len(self.target)) - (self.degree.cumsum() - self.degree)[self.target]
         self.slots = np.full((self.degree.max(), self.nodes), float(self.nodes))
         self.slots[self.slot, self.target] = self.source
+
+    @abstractmethod
+    def _require_room(self, edges: int) -> None:
+        """Refuse so many candidates, if they are too many."""
 
     def __len__(self) -> int:
         return len(self.target)
@@ -58,10 +60,44 @@ class CandidateEdges:
             raise InputError(f"'{name}' changes over time; candidates and edge covariates cannot. Drop its times.")
         return self.panel.networks[name].matrices[0]
 
+    @cached_property
+    def covariates(self) -> np.ndarray:
+        """(P, E), standardised."""
+        columns = []
+        for name in self.model.edge_covariates:
+            values = self._matrix(name)[self.target, self.source]
+            if np.ptp(values) == 0:
+                raise InputError(f"The edge covariate '{name}' is the same for every candidate edge. Drop it.")
+            columns.append((values - values.mean()) / values.std())
+        return np.reshape(columns, (len(columns), len(self)))
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [
+            f"The edge covariate '{name}' is not given for {counted(absent, 'candidate edge')}, and is 0 there."
+            for name in self.model.edge_covariates
+            if (absent := int((self._matrix(name)[self.target, self.source] == 0).sum()))
+        ]
+        if unused := [
+            name for name in self.panel.networks if name not in (self.model.candidates, *self.model.edge_covariates)
+        ]:
+            notes.append(f"The panel's {listing(unused)} was not used; candidates or edge_covariates can name it.")
+        if self.model.rank is not None:
+            notes.append("In forecasts and updates each low-rank logit drifts on by itself. This is an approximation.")
+        return notes
+
+
+class CandidateEdges(Candidates):
+    """Those of a drifting network."""
+
+    def _require_room(self, edges: int) -> None:
+        self._require_at_most(edges, MOST_WEIGHTS, "candidate edges, counting for each node as many as any has")
+
     def _require_at_most(self, size: int, limit: int, what: str, remedy: str = "") -> None:
         if size > limit:
             raise InputError(
-                f"This latent network has {size:,} {what}, and past {limit:,} sampling would not finish. List fewer "
+                f"This latent network has {size:,} {what}, and past {limit:,} sampling would not finish. Let its "
+                "edges switch (rewiring='switch', --rewiring switch), which scales far better; or list fewer "
                 "candidate edges (candidates, --candidates)"
                 + (remedy or "; at this size low-rank logits (rank, --rank) are not enough.")
             )
@@ -97,32 +133,6 @@ class CandidateEdges:
             "edge": list(nodes[self.source] + " -> " + nodes[self.target]),
             "edge_covariate": list(self.model.edge_covariates),
         }
-
-    @cached_property
-    def covariates(self) -> np.ndarray:
-        """(P, E), standardised."""
-        columns = []
-        for name in self.model.edge_covariates:
-            values = self._matrix(name)[self.target, self.source]
-            if np.ptp(values) == 0:
-                raise InputError(f"The edge covariate '{name}' is the same for every candidate edge. Drop it.")
-            columns.append((values - values.mean()) / values.std())
-        return np.reshape(columns, (len(columns), len(self)))
-
-    @property
-    def notes(self) -> list[str]:
-        notes = [
-            f"The edge covariate '{name}' is not given for {counted(absent, 'candidate edge')}, and is 0 there."
-            for name in self.model.edge_covariates
-            if (absent := int((self._matrix(name)[self.target, self.source] == 0).sum()))
-        ]
-        if unused := [
-            name for name in self.panel.networks if name not in (self.model.candidates, *self.model.edge_covariates)
-        ]:
-            notes.append(f"The panel's {listing(unused)} was not used; candidates or edge_covariates can name it.")
-        if self.model.rank is not None:
-            notes.append("In forecasts and updates each low-rank logit drifts on by itself. This is an approximation.")
-        return notes
 
     def parameters(self, rows: int) -> dict[str, Parameter]:
         found = [Parameter("logit_sd", Prior("log-normal", median=self._sparse_sd(), sigma=0.3))]

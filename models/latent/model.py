@@ -1,20 +1,30 @@
 """`LatentNetwork`: the options, joined to the network VAR that they extend."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from spillover.data.errors import InputError
 from spillover.data.panel import Panel
+from spillover.models.adjusted.model import adjusted
 from spillover.models.base import Extension, SamplingPlan, Trainable
 from spillover.models.latent import nuts
 from spillover.models.latent.design import CandidateEdges
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.posterior import LatentPosterior
 from spillover.models.latent.pymc_model import as_extension
+from spillover.models.latent.switching import nuts as switching_nuts
+from spillover.models.latent.switching.design import SlotDesign
+from spillover.models.latent.switching.filter import FollowedPosterior
+from spillover.models.latent.switching.nuts import SampledSwitches
+from spillover.models.latent.switching.pilot import Pilot
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.options import with_options_of
-from spillover.models.posterior import Saved
+from spillover.models.origins import Forecaster
+from spillover.models.parts.families import FAMILIES
+from spillover.models.posterior import Posterior, Saved
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -25,40 +35,91 @@ if TYPE_CHECKING:
 class LatentNetwork(LatentOptions):
     """A `NetworkVAR` whose network is learned (Papamichalis, Ruane and Papamichalis 2025, appendix B.1).
 
-    Each row of W_t is a softmax of logits that follow random walks. It takes the options of `NetworkVAR`, but for
-    `hops` and the additive link, and these.
+    It takes the options of `NetworkVAR`, but for `hops` and the additive link, and these.
 
     Parameters
     ----------
+    rewiring
+        ``"switch"``: each node has a few sources, which switch now and then; by NUTS or by filter. ``"drift"``: each
+        row of W is a softmax of logits that follow random walks; by NUTS, for a dozen nodes or so.
+    adjust
+        Under switching, take whatever is not given of the node effects, the season and the common shock from
+        `adjusted`, so that these do not pass for edges.
     knots
-        The logits are linear between this many evenly spaced rows. 1 holds the network constant, and ``"all"``
-        gives a step at every row.
+        Under drift, the logits are linear between this many evenly spaced rows. 1 holds the network constant, and
+        ``"all"`` gives a step at every row.
     sources
-        The sparsity prior: a node's typical number of effective sources.
+        The sparsity prior: a node's typical number of effective sources. Under switching it has two slots
+        more.
     candidates
         The name of a network of the panel, whose edges are the only ones allowed.
     edge_covariates
-        Names of networks of the panel whose weights, such as distances, shift the logits.
+        Names of networks of the panel whose weights, such as distances, shift the log odds of an edge.
     rank
-        Make the logits a product of this many factors for targets and for sources.
+        Under drift, make the logits a product of this many factors for targets and for sources.
     """
 
     methods = ("nuts",)
 
+    def read_from(self, panel: Panel) -> Self:
+        if not (self.switches and self.adjust):
+            return self
+        plain, names = NetworkVAR(), [each.name for each in fields(NetworkVAR)]
+        given = {name: getattr(self, name) for name in names if getattr(self, name) != getattr(plain, name)}
+        # The noise has no network to follow yet, and changing variances cost the sampler more than the edges gain.
+        fixed: dict[str, Any] = {
+            "family": self.family,
+            "volatile_shock": False,
+            "within": False,
+            "network_noise": False,
+        }
+        if FAMILIES[self.family].is_continuous and self.noise_sd is None:
+            fixed["noise"] = "node"
+        read = adjusted(**fixed | given | {"priors": {}}).read_from(panel.with_networks({}))
+        return replace(self, adjust=False, **{name: getattr(read, name) for name in names if name != "priors"})
+
+    def settled(self, method: str | None) -> tuple[Self, str]:
+        if method == "filter" and not self.switches:
+            raise InputError(
+                "A network that drifts has no filter. Let it switch (rewiring='switch', --rewiring switch)."
+            )
+        return (self, method) if method == "filter" else super().settled(method)
+
+    def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Posterior:
+        return FollowedPosterior.fit(Pilot(SlotDesign(self.read_from(panel), panel), rng))
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
+        return self.filter(panel, "filter", rng, None) if self.switches else None
+
     def pymc_model(self, panel: Panel, fast: bool) -> "pm.Model":
-        rough, extend = as_extension(CandidateEdges(self, panel))
-        return self.regression.pymc_model(rough, fast, extend)
+        if not self.switches:
+            rough, extend = as_extension(CandidateEdges(self, panel))
+            return self.regression.pymc_model(rough, fast, extend)
+        if fast:
+            raise InputError("Edges that switch have no fast form that PyMC alone can sample. Drop fast.")
+        return switching_nuts.generative_model(SlotDesign(self.read_from(panel), panel))
 
     def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:
+        if self.switches:
+            return switching_nuts.plan(SlotDesign(self.read_from(panel), panel), extend)
         return nuts.plan(CandidateEdges(self, panel), extend)
 
-    def restore(self, panel: Panel, saved: Saved) -> LatentPosterior:
-        return LatentPosterior.restore(self, panel, saved)
+    def restore(self, panel: Panel, saved: Saved) -> Posterior:
+        if not self.switches:
+            return LatentPosterior.restore(self, panel, saved)
+        return (FollowedPosterior if saved.draws is None else SampledSwitches).restore(self, panel, saved)
 
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
+        if self.switches:
+            return {"no network": (self.read_from(panel).regression, panel.with_networks({}))}
         edges = CandidateEdges(self, panel)
         found = self.regression.ablations(edges.with_weights(np.ones(len(edges))))
         return {name: each for name, each in found.items() if "no network" in name}
 
     def describe(self) -> str:
-        return self.regression.describe().replace("network VAR", "latent-network VAR")
+        kind = "VAR on a latent network that switches," if self.switches else "latent-network VAR"
+        return self.regression.describe().replace("network VAR", kind)
+
+    @property
+    def sampling_remedy(self) -> str:
+        return "" if self.switches else "Edges that switch (rewiring='switch', --rewiring switch) converge far better."

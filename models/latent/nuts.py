@@ -47,5 +47,6 @@ def plan(edges: CandidateEdges, extend: Extension | None) -> SamplingPlan:
         labels=labels,
         draws=500 if len(labels["knot"]) * len(edges) > _MANY_WEIGHTS else 1000,
         target_accept=0.85,
+        evidence_by_filter=False,
         seconds=given.seconds + watch.seconds,
     )

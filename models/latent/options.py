@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
-from spillover.data.errors import refuse_any, require_whole
+from spillover.data.errors import refuse_any, require_choice, require_whole
 from spillover.data.panel import Panel
+from spillover.models.latent.switching.regression import GivenSwitches
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.options import as_tuple
 from spillover.models.parts.priors import is_positive
 
 EDGE_PARAMETERS = ("logit_sd", "edge_drift_sd")
+SWITCH_PARAMETERS = ("occupancy", "switch_rate")
+_MOST_SOURCES = 20
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -21,12 +24,15 @@ class LatentOptions(NetworkOptions):
     candidates: str | None = None
     edge_covariates: Sequence[str] = ()
     rank: int | None = None
+    rewiring: str = "drift"
+    adjust: bool = True
 
     takes_irregular_rows = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "edge_covariates", as_tuple(self.edge_covariates))
+        require_choice("rewiring", self.rewiring, ("drift", "switch"))
         if self.knots != "all":
             require_whole("knots, unless 'all',", self.knots, 1)
         if self.rank is not None:
@@ -48,6 +54,31 @@ class LatentOptions(NetworkOptions):
                 not self.orders("network_lags"),
         }  # fmt: skip
         refuse_any(refusals)
+        if self.switches:
+            self._check_switching()
+
+    @property
+    def switches(self) -> bool:
+        return self.rewiring == "switch"
+
+    def _check_switching(self) -> None:
+        refusals = {
+            "knots and rank shape the logits of a network that drifts. Drop them, or rewiring.":
+                self.rank is not None or self.knots != LatentOptions.knots,
+            "Edges that switch act at one lag. Give network_lags one, as in (2,).":
+                len(self.orders("network_lags")) > 1,
+            "Edges that switch take neither groups' own coefficients nor a given noise covariance. Drop those.":
+                self.by_group or self.noise == "given",
+            f"A node whose edges switch has at most {_MOST_SOURCES} sources. Lower sources.":
+                self.sources > _MOST_SOURCES,
+        }  # fmt: skip
+        refuse_any(refusals)
+
+    def orders(self, option: str) -> list[int]:
+        """Under switching, `lags` sets only the own lags."""
+        if self.switches and option == "network_lags" and self.network_lags is None:
+            return [1]
+        return super().orders(option)
 
     def adjustment(self, panel: Panel) -> None:
         """Its network is not known."""
@@ -56,6 +87,9 @@ class LatentOptions(NetworkOptions):
     def regression(self) -> NetworkVAR:
         """The model given the network."""
         options = {option.name: getattr(self, option.name) for option in fields(NetworkOptions)}
-        priors = {name: prior for name, prior in self.priors.items() if name not in EDGE_PARAMETERS}
-        options["priors"] = priors
+        own = SWITCH_PARAMETERS if self.switches else EDGE_PARAMETERS
+        options["priors"] = {name: prior for name, prior in self.priors.items() if name not in own}
+        if self.switches:
+            options["network_lags"] = self.orders("network_lags")
+            return GivenSwitches(**options)
         return NetworkVAR(**options)

@@ -57,7 +57,7 @@ class Design:
         self.additive = model.link == "additive"
         self.log_lags = self.family.is_count and not (self.additive or model.raw_lags)
         first = panel.values[: self.fitted_rows]
-        if self.log_lags and model.volatile_shock:
+        if self.log_lags:
             first = np.log1p(np.abs(first))  # negative counts are refused later
         self.terms = [term.fitted_to(first) for term in model.terms(panel)]
         self.node_terms = [term for term in self.terms if isinstance(term, NodeTerm)]

@@ -64,7 +64,8 @@ class NutsPosterior(DrawnPosterior, SampledPosterior):
         is_wide = not is_marginal and space.length * len(space.states.column_of) >= _WIDE
         target_accept = 0.65 if is_near_normal and is_wide else 0.85
         seconds = form.pilot.watch.seconds
-        return SamplingPlan(form.model, form.reported_names, finish, space.design.labels, count, target_accept, seconds)
+        plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, count, target_accept, seconds)
+        return plan._replace(cell_law=form.cell_law)
 
     @classmethod
     def of(cls, space: StateSpace, draws: xr.Dataset) -> Self:

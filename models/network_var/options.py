@@ -203,6 +203,11 @@ class NetworkOptions(Model):
         return FAMILIES[self.family].is_gaussian and not (has_costly_effects or is_correlated)
 
     @property
+    def has_many_constants(self) -> bool:
+        """Whether NUTS keeps the constant coefficients out of the path's transport."""
+        return self.within
+
+    @property
     def side_networks(self) -> Sequence[str]:
         """Networks of the panel that get no terms."""
         return ()

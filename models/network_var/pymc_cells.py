@@ -50,7 +50,7 @@ class CellModel(NamedTuple):
         every = zip(self.values.effects, self.space.effect_loading, self.space.is_loading, strict=True)
         return [(effect, sizes) for effect, sizes, is_loading in every if is_loading == are_loadings]
 
-    def _predictor(self) -> Any:
+    def predictor(self) -> Any:
         space, cells = self.space, self.space.cells
         states = self._column_states()
         coefficients = [states[:, k, None] for k in range(len(space.design.columns))]
@@ -66,17 +66,21 @@ class CellModel(NamedTuple):
         predictor = space.design.predictor(RowDesign(columns, bases, offset), coefficients, pt.log, pt.exp)
         return predictor if self.extra_term is None else predictor + self.extra_term
 
+    def sd(self) -> Any:
+        """Of each cell's noise, as far as it varies by row and by node."""
+        sd = pt.shape_padright(self.values.noise_sd) * self.values.node_noise
+        widening = self.space.observations.whitening.widening
+        return sd if widening is None else sd * data(widening)
+
     def observe(self) -> None:
         """As the observed variable ``y``: (time, node), or a vector if any cell is left out."""
         space, values = self.space, self.values
-        predictor = self._predictor()
+        predictor = self.predictor()
         if space.noise.is_given:
             self._observe_correlated(predictor)
             return
         response, used = space.cells.response, space.used
-        sd = pt.shape_padright(values.noise_sd) * values.node_noise
-        if (widening := space.observations.whitening.widening) is not None:
-            sd = sd * data(widening)
+        sd = self.sd()
         if space.model.network_noise:
             self._observe_along_network(predictor, pt.broadcast_to(sd, used.shape))
             return
@@ -188,7 +192,7 @@ class CellModel(NamedTuple):
 
     def _fused_log_likelihood(self, code: int) -> Any:
         space, values, used = self.space, self.values, self.space.used
-        parts = PredictorParts.whole(space.cells, self._predictor()) if space.design.additive else self._linear_parts()
+        parts = PredictorParts.whole(space.cells, self.predictor()) if space.design.additive else self._linear_parts()
         total = space.family.fused_constant(space.cells.response[used], values.shape)
         precisions = None
         if space.family.is_continuous:

@@ -110,7 +110,13 @@ class Form(ABC):
         pm.Deterministic("last_state", path[-1])
         if self.extend is not None:
             self.extra_term = self.extend(self.model)
-        return CellModel(space, self.values, path, self.extra_term)
+        self._cells = CellModel(space, self.values, path, self.extra_term)
+        return self._cells
+
+    def cell_law(self) -> tuple[Any, Any, Any, Any]:
+        """As `SamplingPlan` has it, for a form that has a path."""
+        variance = self._cells.sd() ** 2 * data(np.ones(self.space.used.shape))
+        return self._cells.predictor(), variance, pt.as_tensor(self.values.shape), pt.as_tensor(self.values.zero_share)
 
 
 class PlainForm(Form):
@@ -215,7 +221,7 @@ class TransportedForm(FastForm):
         is_constant = ~(space.design.moves | space.design.is_shock)[space.states.column_of]
         covariance = space.states.initial_covariance
         is_independent = np.abs(covariance[is_constant][:, ~is_constant]).sum() <= 1e-9 * covariance.trace()
-        return is_constant & (space.model.within and is_independent and not is_constant.all())
+        return is_constant & (space.model.has_many_constants and is_independent and not is_constant.all())
 
     def _path(self) -> Any:
         space = self.space

@@ -193,6 +193,11 @@ class StateSpace:
         cells = self.cells
         return np.where(self.used, cells.response - cells.offset - shift - self._fixed_part(values), 0.0)
 
+    def predictor(self, values: Hyperparameters, path: np.ndarray) -> np.ndarray:
+        """(T, N) under a (T, K) path of states, for any link but the additive."""
+        moving = products.predictor(self.cells.design, np.ascontiguousarray(path), self.node_factor(values))
+        return self.cells.offset + self._fixed_part(values) + moving
+
     def _fixed_part(self, values: Hyperparameters) -> np.ndarray:
         return products.predictor(self.cells.design, np.ones(self.cells.design.shape[:2]), self.deviation(values))
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from spillover.models.sgdlm import storage
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, Run
 from spillover.models.sgdlm.posterior import SGDLMPosterior
+from spillover.models.synthetic import placebos
 from spillover.models.synthetic.design import Donors, Study
 from spillover.models.synthetic.placebos import ControlPlacebos
 
@@ -54,8 +56,7 @@ def lowered(run: Run, model: "Intervention", starts: np.ndarray) -> DiscountEvol
 
 
 def study_of(equations: Equations, starts: np.ndarray, donors: Donors | None = None) -> Study:
-    covariates = [each.name for row in equations.regressors for each in row if each.kind == "covariates"]
-    return Study(equations.panel, starts, list(dict.fromkeys(covariates)), donors)
+    return Study(equations.panel, starts, equations.covariate_names, donors)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,10 +73,10 @@ class InterventionPosterior(SGDLMPosterior):
     def across(cls, model: "Intervention", equations: Equations, earlier: FilteredRows) -> Self:
         """On from the `earlier` rows, which end before the first intervention."""
 
-    @property
-    @abstractmethod
+    @cached_property
     def control_placebos(self) -> ControlPlacebos:
-        """How far each control departs from what the others predict of it."""
+        """How far each control departs from what all the others predict of it."""
+        return placebos.run(study_of(self.equations, self.starts))[1]
 
     @property
     @abstractmethod

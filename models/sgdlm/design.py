@@ -107,6 +107,10 @@ class Equations:
         return table
 
     @property
+    def covariate_names(self) -> list[str]:
+        return list(dict.fromkeys(each.name for row in self.regressors for each in row if each.kind == "covariates"))
+
+    @property
     def coefficient_names(self) -> list[str]:
         """What the codes stand for: the regressors, then each series as a parent."""
         return self.names + [f"parent[{name}]" for name in self.panel.nodes]

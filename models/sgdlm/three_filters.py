@@ -6,7 +6,6 @@ baseline               sees them, and expects nothing
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -18,11 +17,9 @@ from spillover.filters.sgdlm.system import design
 from spillover.models.arrays import as_variables, concatenated, from_variables
 from spillover.models.posterior import Saved
 from spillover.models.sgdlm import counterfactual_checks, diagnostics, storage, summary
-from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior, lowered, study_of
+from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior, lowered
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
-from spillover.models.synthetic import placebos
-from spillover.models.synthetic.placebos import ControlPlacebos
 
 if TYPE_CHECKING:
     from spillover.models.sgdlm.intervention import Intervention
@@ -114,10 +111,6 @@ class ThreeFilterPosterior(InterventionPosterior):
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         return super().advance(panel, rng).remarking(notes=[note for note in self.notes if note.startswith(WIDENED)])
-
-    @cached_property
-    def control_placebos(self) -> ControlPlacebos:
-        return placebos.run(study_of(self.equations, self.starts))[1]
 
     @property
     def effective_share(self) -> float:

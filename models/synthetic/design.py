@@ -9,12 +9,14 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtrc
 
 from spillover.data.panel import Panel
 from spillover.models.synthetic import specifications
-from spillover.models.synthetic.specifications import FAMILIES, Equation
+from spillover.models.synthetic.specifications import FAMILIES, Covariates, Equation
 
 _SHIFT = 0.1  # of a series' mean, added before logs if the panel has zeros
+_MOST_ZEROS, _LONGEST_SEASON, _SEASON_LEVEL = 0.05, 24, 0.002
 _BEND, _LARGEST_LOG = 3.0, 100.0
 
 type Donors = Callable[[int], np.ndarray]  # the controls that may predict a series
@@ -34,6 +36,27 @@ def _completed(values: np.ndarray) -> np.ndarray:
         seen, shared = ~np.isnan(values[:, column]), loadings[column] * common
         filled[:, column] = shared + np.interp(rows, rows[seen], (values[:, column] - shared)[seen])
     return filled
+
+
+def _own_season(known: np.ndarray, donors: np.ndarray) -> np.ndarray:
+    """(T, period - 1) indicators of phases, if what the donors leave of the series' changes has a clear season."""
+    changes, shared = np.diff(known), np.diff(donors[: len(known)], axis=0).sum(axis=1)
+    rows = np.flatnonzero(~np.isnan(changes))
+    p_values = {}
+    for period in range(2, min(len(rows) // 3, _LONGEST_SEASON) + 1):
+        with_phases = np.column_stack([shared[rows], np.ones(len(rows)), rows[:, None] % period == range(1, period)])
+        without, full = (
+            np.sum((changes[rows] - each @ np.linalg.lstsq(each, changes[rows])[0]) ** 2)
+            for each in (with_phases[:, :2], with_phases)
+        )
+        spare = len(rows) - period - 1
+        if without - full > specifications.least_variance(known):
+            # The changes of white noise vary twice as much at some frequencies as they do on average.
+            p_values[period] = fdtrc(period - 1, spare, (without - full) / (period - 1) * spare / max(2 * full, 1e-300))
+    period = min(p_values, key=p_values.__getitem__, default=1)
+    if period == 1 or p_values[period] * len(p_values) > _SEASON_LEVEL:
+        period = 1
+    return 1.0 * (np.arange(len(donors))[:, None] % period == np.arange(1, period))
 
 
 class Scale(NamedTuple):
@@ -83,7 +106,8 @@ class Study:
         unaffected = np.where(np.arange(len(self.levels))[:, None] < self.starts, self.levels, np.nan)
         least, sizes = np.nanmin(unaffected), np.nanmean(self.levels[: self.first], axis=0)
         choices: list[np.ndarray | None] = [None]
-        if least >= 0 and may_take_logs:
+        # Many ties at zero would pass for a close fit on logs.
+        if least >= 0 and may_take_logs and np.mean(unaffected[: self.first] == 0) < _MOST_ZEROS:
             choices.append(_SHIFT * np.where(sizes > 0, sizes, 1.0) * (least == 0))
         # Only an affected value can fall so low, and only the monitor reads those.
         floors = 1e-3 * np.maximum(np.nanmin(unaffected, axis=0), 1e-6 * np.abs(sizes)) + 1e-300
@@ -104,19 +128,35 @@ class Study:
         other.scales = other._scales(len(self.scales) > 1)
         return other
 
-    def covariates(self, series: int) -> np.ndarray:
-        """(T, K). Those of a differenced panel act on its changes."""
-        columns = np.zeros((len(self.panel.times), len(self._covariates)))
-        for index, values in enumerate(self._covariates):
-            columns[:, index] = values[:, series]
-        return np.pad(columns, ((1, 0), (0, 0))).cumsum(axis=0) if self.panel.transform.rows_lost else columns
+    def _in_levels(self, covariate: np.ndarray) -> np.ndarray:
+        """Those of a differenced panel act on its changes."""
+        return np.pad(covariate, ((1, 0), (0, 0))).cumsum(axis=0) if self.panel.transform.rows_lost else covariate
 
     def equations(self, scale: Scale, series: int, start: int, most: int) -> list[Equation]:
         """One for each family, from the `series`' rows before `start`."""
-        donors, covariates = scale.completed[:, self.donors(series)], self.covariates(series)
-        return [
-            specifications.equation(each, scale.values[:start, series], donors, covariates, most) for each in FAMILIES
-        ]
+        donors = self.donors(series)
+        known, values = self.earlier(scale, series, start), scale.completed[:, donors]
+        own = [self._in_levels(each[:, [series]]) for each in self._covariates]
+        if series in self.treated:
+            own.append(_own_season(known, values))
+        covariates = Covariates(
+            np.hstack([values[:, :0], *own]),
+            [self._in_levels(each[:, donors]) for each in self._covariates if np.ptp(each, axis=1).any()],
+        )
+        return [specifications.equation(each, known, values, covariates, most) for each in FAMILIES]
+
+    def earlier(self, scale: Scale, series: int, start: int) -> np.ndarray:
+        """The rows that a series learns from. A control leaves out those in which most of its donors were filled in,
+        since it served to fill them."""
+        known = scale.values[:start, series]
+        if series in self.treated or not len(donors := self.donors(series)):
+            return known
+        return np.where(np.isnan(self.levels[:start, donors]).mean(axis=1) > 0.5, np.nan, known)
+
+    def blind_rows(self, series: int) -> np.ndarray:
+        """(T,) those in which none of its donors was seen."""
+        donors = self.donors(series)
+        return np.isnan(self.levels[:, donors]).all(axis=1) & (len(donors) > 0)
 
     def as_modelled(self, series: int, levels: np.ndarray, before: np.ndarray) -> np.ndarray:
         """Some `levels` as the panel has them, given those of the rows `before` each."""

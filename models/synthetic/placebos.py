@@ -16,7 +16,7 @@ from spillover.models.synthetic.design import Study
 _EVIDENCE_POWER, _PLACEBO_POWER, _SCALE_POWER = 0.5, 0.5, 0.3
 _UNLIKE = 0.05  # the chance that a series is unlike the controls, so that their placebos say nothing of it
 _MOST_COUNTED, _MOST_DEPARTURES, MOST_DRAWN = 20, 40, 40
-_SCORING_DOF = 5
+_SCORING_DOF, _FEWEST_ROWS = 5, 3
 _MATCHED, _PRIOR_PLACEBOS, _WIDENING = 0.8, 10, (0.75, 4.0)  # the quantile of the errors' sizes that is matched
 
 
@@ -32,19 +32,22 @@ class Trial(NamedTuple):
 
 
 def trial(study: Study, series: int, start: int, most: int = _MOST_DEPARTURES) -> Trial:
-    is_seen = ~np.isnan(study.levels[:, series])
-    count = max(is_seen[start:].sum(), 1)
+    is_seen = ~np.isnan(np.append(study.earlier(study.scales[0], series, start), study.levels[start:, series]))
+    is_seen[-1] |= not is_seen[start:].any()  # then only its evidence is read
+    count = is_seen[start:].sum()
     weights, dof = is_seen[start:] / count, int(is_seen[:start].sum()) - 1
     parts = []
     for scale in study.scales:
         values, slopes = scale.values[:, series], scale.log_slopes(series)
-        found = specifications.forecasts(study.equations(scale, series, start, most), values[:start], weights)
+        found = specifications.forecasts(
+            study.equations(scale, series, start, most), study.earlier(scale, series, start), weights
+        )
         errors = (np.nan_to_num(values[start:]) - found.means) @ weights / found.sum_sd
         squares = errors**2 * max(dof - 2, 1) / dof  # in variances
         sd = found.sum_sd * np.exp(-slopes[start:] @ weights)
         log_scores = -np.log(sd) - (_SCORING_DOF + 1) / 2 * np.log1p(squares / (_SCORING_DOF - 2))
         gaps = np.nan_to_num(study.levels[start:, series] - scale.to_levels(series, found.means))
-        evidence = found.log_evidence + slopes[is_seen.argmax() + 1 : start].sum()
+        evidence = found.log_evidence + slopes[np.flatnonzero(is_seen[:start])[1:]].sum()
         parts.append((evidence, errors, log_scores, count * sd, gaps))
     return Trial._make([*map(np.concatenate, zip(*parts, strict=True)), dof])
 
@@ -76,8 +79,9 @@ class ControlPlacebos(NamedTuple):
 
 
 def _is_informative(study: Study, control: int) -> bool:
-    earlier, later = np.split(study.levels[:, control], [study.first])
-    return bool(np.nanmax(earlier) > np.nanmin(earlier) and not np.isnan(later).all())
+    earlier, later = study.earlier(study.scales[0], control, study.first), study.levels[study.first :, control]
+    earlier = earlier[~np.isnan(earlier)]
+    return bool(len(earlier) >= _FEWEST_ROWS and np.ptp(earlier) > 0 and not np.isnan(later).all())
 
 
 def run(study: Study) -> tuple[Lessons, ControlPlacebos]:

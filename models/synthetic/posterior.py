@@ -1,13 +1,14 @@
 """A study whose treated equations are averaged. Beside them an SGDLM models all the series, for forecasts."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 from scipy.special import gammaincinv, ndtri
 
-from spillover.data.errors import counted
+from spillover.data.errors import counted, listing
 from spillover.models.arrays import as_variables, concatenated, from_variables
 from spillover.models.posterior import Saved
 from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior, lowered, study_of
@@ -48,6 +49,20 @@ def _donors_by_parents(parents: np.ndarray, is_control: np.ndarray) -> Donors:
     return donors
 
 
+def _unseen_moves(study: Study, series: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(later row, draw). Where no donor was seen, they may have gone anywhere: as far as a random walk with the series'
+    own changes, tied down where they are seen again."""
+    start, is_blind = study.starts[series], study.blind_rows(series)
+    moves = np.zeros((len(is_blind) + 1, count))
+    size = np.sqrt(np.nanmean(np.diff(study.levels[:start, series]) ** 2)) if is_blind[start:].any() else 0.0
+    for first, end in np.flatnonzero(np.diff(is_blind, prepend=False, append=False)).reshape(-1, 2):
+        walk = np.nan_to_num(size) * rng.standard_normal((end - first + 1, count)).cumsum(axis=0)
+        if end < len(is_blind):
+            walk -= np.arange(1, len(walk) + 1)[:, None] / len(walk) * walk[-1]
+        moves[first:end] = walk[:-1]
+    return moves[start:-1]
+
+
 def _affected_rows(
     study: Study, lessons: Lessons, averages: list[Average], count: int, rng: np.random.Generator
 ) -> AffectedRows:
@@ -66,6 +81,7 @@ def _affected_rows(
         widths = np.sqrt(average.dof / 2 / gammaincinv(average.dof / 2, scale_ranks))
         known = np.where(np.isnan(study.levels[:start, series]), average.fitted, study.levels[:start, series])
         drawn = average.paths(picks, shocks[own, :, index].T * widths[:, None])
+        drawn += _unseen_moves(study, series, count, rng)
         levels = np.vstack([np.tile(known[study.first - 1 :, None], count), drawn])
         paths[..., index] = study.as_modelled(series, levels[1:], levels[:-1])
         gaps = np.pad(average.mean_difference(count, rng), ((1, 0), (0, 0)))
@@ -92,6 +108,8 @@ def _notes(study: Study, model: "Intervention") -> list[str]:
     notes = [_AVERAGED, _JOINT]
     if gaps := int(np.isnan(study.levels[:, study.controls]).sum()):
         notes.append(f"The controls' {counted(gaps, 'missing cell')} were interpolated. This is an approximation.")
+    if blind := max(int(study.blind_rows(each)[study.starts[each] :].sum()) for each in study.treated):
+        notes.append(f"No control was seen in {counted(blind, 'affected row')}, so the intervals there were widened.")
     if model.wandering_level:
         notes.append(
             "Under a wandering level the treated equations take their parents from the model, and choose their own "
@@ -100,10 +118,29 @@ def _notes(study: Study, model: "Intervention") -> list[str]:
     return notes
 
 
+def _warnings(study: Study, covariates: list[str]) -> list[str]:
+    panel, found = study.panel, []
+    earlier = study.levels[: study.first, study.treated]
+    if (is_sparse := (earlier == 0).sum(axis=0) > (~np.isnan(earlier)).sum(axis=0) / 2).any():
+        found.append(
+            f"{listing(panel.nodes[study.treated][is_sparse])} is mostly zero before the intervention, which "
+            "normal errors fit badly, so the intervals are rough. Add up rows or series until few cells are zero."
+        )
+    for name in covariates:
+        values = panel.covariates[name].at(panel.times)
+        before = values[: study.first - panel.transform.rows_lost]
+        if np.allclose(before, before[0], rtol=1e-9, atol=0) and not np.allclose(values, before[0], rtol=1e-9, atol=0):
+            found.append(
+                f"The covariate '{name}' changes only after the intervention, so whatever it did counts as part of the "
+                "effect. End the panel before it changes, or accept that."
+            )
+    return found
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AveragedPosterior(InterventionPosterior):
     averaged: Averaged
-    placebos: ControlPlacebos
+    placebos: ControlPlacebos  # of this same analysis
 
     @classmethod
     def across(cls, model: "Intervention", equations: Equations, earlier: FilteredRows) -> Self:
@@ -126,11 +163,12 @@ class AveragedPosterior(InterventionPosterior):
             placebos=of_controls,
         )
         # The SGDLM's own notes are about what the effects do not rest on.
-        return replace(posterior, notes=_notes(study, model))
+        warnings = posterior.warnings + _warnings(study, equations.covariate_names)
+        return replace(posterior, notes=_notes(study, model), warnings=warnings)
 
-    @property
+    @cached_property
     def control_placebos(self) -> ControlPlacebos:
-        return self.placebos
+        return self.placebos if self.model.takes_all_controls(self.panel) else super().control_placebos
 
     @property
     def effective_share(self) -> float:

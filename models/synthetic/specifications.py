@@ -37,6 +37,11 @@ _FREE, _ANCHORED, _LOADING, _WIDE = 1e6, 2.0, 0.1, 10.0  # prior variances
 _RESOLUTION = 1e-9  # of a series' size; a fit closer than that is taken to be exact
 
 
+class Covariates(NamedTuple):
+    own: np.ndarray  # (T, K)
+    of_donors: list[np.ndarray]  # (T, donor) for each that differs by series, since the donors' mean carries those
+
+
 class Equation(NamedTuple):
     """series = offset + design @ coefficients + error"""
 
@@ -47,13 +52,16 @@ class Equation(NamedTuple):
     to_donors: np.ndarray  # (donor, K): what each coefficient adds to those
 
 
-def change_sizes(values: np.ndarray, least: float = 0.0) -> np.ndarray:
+def change_sizes(values: np.ndarray, least: np.ndarray | float = 0.0) -> np.ndarray:
     """Each column's root mean square change; infinite if that is not above the `least`, so that dividing drops it."""
     sizes = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=0))
     return np.where(sizes > least, sizes, np.inf)
 
 
 def least_variance(series: np.ndarray) -> float:
+    """Whole numbers have at least that of rounding."""
+    if not (series % 1 > 0).any():
+        return 1 / 12
     return (_RESOLUTION * (np.nanmax(np.abs(series)) or 1.0)) ** 2
 
 
@@ -76,8 +84,8 @@ def _components(columns: np.ndarray) -> np.ndarray:
     return axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-8)
 
 
-def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: np.ndarray, most: int) -> Equation:
-    """From the `series`' earlier rows, and (T, ...) donors and covariates. Up to the `most` donors of largest weight
+def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Covariates, most: int) -> Equation:
+    """From the `series`' earlier rows, and (T, donor) `donors`. Up to the `most` donors of largest weight
     get a departure of their own.
 
     near      donors whose changes are nearer the series' get more weight, and the intercept is free
@@ -102,9 +110,10 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: np
         to_donors = to_donors @ _components(np.diff(apart, axis=0) * spreads)
     departures = donors @ to_donors
     rest = np.sqrt(np.mean(np.diff(known - mean[seen]) ** 2) + least)
-    others = covariates / change_sizes(covariates[seen])
+    given = np.column_stack([covariates.own, *(each @ weights for each in covariates.of_donors)])
+    given = given / change_sizes(given[seen], _RESOLUTION * np.abs(given[seen]).max(axis=0))
     # Noise in the donors' mean would shrink its coefficient, and so lose their trend. Its recent past makes that good.
-    others = np.column_stack([(faded_means(mean[:, None], _RECENT_FADE)[:, 0] - mean) / rest, others])
+    others = np.column_stack([(faded_means(mean[:, None], _RECENT_FADE)[:, 0] - mean) / rest, given])
     if not donors.size:
         others = np.column_stack([others, np.arange(len(mean))])
     design = np.column_stack([np.ones(len(mean)), mean / rest, departures, others])
@@ -115,6 +124,7 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: np
     priors = np.full((len(SHRINKAGES), design.shape[1]), _WIDE)
     priors[:, 0] = _ANCHORED if is_anchored else _FREE
     priors[:, 1] = _LOADING
+    priors[:, 3 + departures.shape[1] :][:, : given.shape[1]] = _FREE
     priors[:, 2 + departures.shape[1]] = 1 / max(len(shares), 1) ** 2  # the mean of many has little noise
     shrinkages = np.array(SHRINKAGES)
     if len(seen) < _ROWS_A_DONOR * (len(shares) + 2):  # the weakest would only fit noise

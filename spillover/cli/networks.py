@@ -33,7 +33,7 @@ def network(
         str,
         option(
             MODEL,
-            "spatial: ties within a row, by a filter. latent: lagged edges, by NUTS. low-rank: a VAR of a few factors.",
+            "spatial: ties within a row, by a filter. latent: lagged edges. low-rank: a VAR of a few factors.",
             metavar="NAME",
         ),
     ] = "spatial",
@@ -54,7 +54,7 @@ def network(
         str | None,
         option(
             MODEL,
-            "spatial: likelihood, kalman, extended, ensemble, particle, variational. low-rank: filter, nuts.",
+            "spatial: likelihood, kalman, extended, ensemble, particle, variational. Others: filter, nuts.",
             metavar="NAME",
         ),
     ] = None,
@@ -92,6 +92,14 @@ def network(
     family: Annotated[
         str, option(LATENT, "As in 'fit': gaussian, poisson and so on.", metavar="NAME"), ForModel()
     ] = "gaussian",
+    rewiring: Annotated[
+        str,
+        option(LATENT, "switch: a few sources, which switch. drift: for a dozen nodes.", metavar="NAME"),
+        ForModel(),
+    ] = "drift",
+    adjust: Annotated[
+        bool, option(LATENT, "Under switch, whether to add node effects, a season and a common shock."), ForModel()
+    ] = True,
     edge_covariates: Annotated[
         Files,
         option(LATENT, "Edges whose weights, such as distances, shift the logits.", metavar="FILE..."),
@@ -138,8 +146,8 @@ def network(
 
     require_choice("model", model, _MODELS)
     require_whole("--every", every, 1)
-    if filtered and model == "latent":
-        raise InputError("A latent network is sampled given all rows. Drop --filtered.")
+    if filtered and model == "latent" and method != "filter":
+        raise InputError("A latent network is sampled given all rows. Drop --filtered, or add --method filter.")
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
     listed = "basis" if basis else "edge_covariates"  # further file names follow these flags
     if context.args and not context.params[listed]:

@@ -44,7 +44,7 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         notes.append("The controls' placebos were not run. --placebos runs them, given two controls or more.")
     elif not study._is_averaged:
         findings.insert(-1, effect_findings.placebos(record.missed, level))
-        warnings += effect_findings.too_many_misses(record.missed, level)
+        warnings += effect_findings.too_many_misses(record.missed, level, False)
     figures: Figures = {"Observed against counterfactual": lambda: study._figure(None, own_scale, level, record)}
     if len(files["control_weights"]):
         figures["The controls that carry the weight"] = lambda: plots.donors(files["control_weights"], clearest, level)

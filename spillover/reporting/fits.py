@@ -108,6 +108,7 @@ def _outcome(row: pd.Series) -> str:
 def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest:
     files = {"weights": network.weights(every=every), "communities": network.communities(every=every)}
     files |= {"influence": network.influence(every=every), "learned_edges": network.edges()}
+    files |= {"discoveries": network.discoveries(), "edge_changes": network.changes()}
     figures: Figures = {
         "The network over time": network.plot,
         "Communities": lambda: analysis_plots.communities(files["communities"]),

@@ -145,3 +145,50 @@ def test_the_smallest_detectable_effect_is_detected_about_as_often_as_promised()
     assert both["per_row"].idxmax() == "total"
     with pytest.raises(sp.InputError, match="Rehearsing 55 rows needs 63"):
         sp.detectable_effect(frame[:60], treated=["treated"], rows=55)
+
+
+def _shared_walk(seed, rows=40):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        100 + rng.normal(size=(rows, 1)).cumsum(axis=0) + rng.normal(0, 0.3, (rows, 6)), columns=list("ABCDEF")
+    )
+
+
+def _controls_stop(seed):
+    frame = _shared_walk(seed)
+    frame.loc[33:, "B":] = np.nan
+    return frame
+
+
+def _controls_start_late(seed):
+    frame = _shared_walk(seed)
+    frame.loc[:24, "B":"E"] = np.nan
+    return frame
+
+
+def _own_week(seed):
+    frame = _shared_walk(seed, 63)[-32:].reset_index(drop=True)
+    frame["A"] += np.array([0, 0, 5, 4, 0, 0, 1])[np.arange(32) % 7]
+    return frame
+
+
+def _few_cases(seed):
+    return pd.DataFrame(np.random.default_rng(seed).poisson(0.8, (40, 6)), columns=list("ABCDEF"))
+
+
+@pytest.mark.parametrize("make", [_controls_stop, _controls_start_late, _own_week, _few_cases])
+def test_awkward_panels_give_no_false_findings(make):
+    results = [study(make(seed), treated="A", at=30) for seed in range(15)]
+    table = pd.concat([each.summary() for each in results])
+    assert ((table["lower"] > 0) | (table["upper"] < 0)).sum() <= 4
+    assert sum(each.interference()["suspect"].any() for each in results) <= 1
+
+
+def test_a_strong_covariate_that_differs_by_series_leaves_the_interval_narrow():
+    frame, price = _shared_walk(0), np.random.default_rng(1).normal(size=(40, 6))
+    table = pd.DataFrame({"time": np.repeat(range(40), 6), "node": list("ABCDEF") * 40, "price": price.ravel()})
+    plain, moved = (
+        study(each, treated="A", at=30).summary().eval("upper - lower").item()
+        for each in (frame, sp.Panel(frame + 10 * price, covariates=table))
+    )
+    assert moved < 3 * plain

@@ -48,7 +48,7 @@ def plan_on(model, nodes, rows, seed, holes=False):
 
 def keys(plan):
     model = plan.model
-    kept = [*(plan.own_step.rows if plan.own_step else ()), *(model[name] for name in plan.keep)]
+    kept = [*(each for step in plan.own_steps for each in step.given), *(model[name] for name in plan.keep)]
     return [Template.of(model.value_vars, each).key for each in ([model.logp()], model.replace_rvs_by_values(kept))]
 
 
@@ -63,7 +63,7 @@ def test_a_kind_of_model_has_one_graph_for_all_panels(model):
 def test_the_compiled_density_and_gradient_are_pymcs_on_panels_of_any_size(model):
     rng = np.random.default_rng(0)
     for plan in (plan_on(model, 6, 14, seed=0), plan_on(model, 9, 23, seed=1, holes=True)):
-        flat = FlatModel(plan.model, plan.own_step and plan.own_step.start)
+        flat = FlatModel(plan.model, plan.held)
         point = flat.start + rng.normal(0, 0.1, flat.start.shape)
         named = {name: point[flat.spans[name]].reshape(each.shape) for name, each in plan.model.initial_point().items()}
         value, gradient = flat.log_density_and_gradient()(point)

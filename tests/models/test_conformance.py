@@ -33,6 +33,8 @@ NEEDS |= {
 NEEDS["ToyVAR"] = {"family": "logistic", "momentum": True}
 CHANGING = changing_network(NAMES, FRAME.index[:30])
 CASES = [(name, method) for name, model in MODELS.items() for method in model.methods]
+NEEDS["switching"] = {"rewiring": "switch", "adjust": False, "evolution": "static"}
+CASES += [("switching", "nuts"), ("switching", "filter")]
 CASES += [("ToyVAR", method) for method in toy_parts.ToyVAR.methods]
 
 
@@ -42,7 +44,8 @@ def fit(request):
     network = CHANGING if name == "NodesAndEdges" else BASE.networks["network"].matrices[0]
     panel = sp.Panel(FRAME[:30], network=network, standardize=True)
     with toy_parts.registered():
-        yield sp.fit(MODELS[name](**NEEDS.get(name, {})), panel, method=method, seed=1, draws=300, chains=2)
+        kind = MODELS.get(name, sp.LatentNetwork)
+        yield sp.fit(kind(**NEEDS.get(name, {})), panel, method=method, seed=1, draws=300, chains=2)
 
 
 def test_a_model_and_its_posterior_each_owe_few_methods():

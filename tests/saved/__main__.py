@@ -36,6 +36,11 @@ def fits():
     dated = longer.set_axis(pd.period_range(end=rows.index[-1], periods=90, freq="Q"))
     yield "auto-direct", fit(sp.Auto(), sp.Panel(dated, network=network))
     yield "latent", fit(sp.LatentNetwork(evolution="static", knots=2))
+    yield "switching", fit(sp.LatentNetwork(rewiring="switch", evolution="static", adjust=False))
+    yield (
+        "switching-filter",
+        fit(sp.LatentNetwork(rewiring="switch", family="poisson", covariates=()), counts, "filter"),
+    )
     yield "spatial", fit(sp.SpatialWeights(own_lag=True))
     yield "spatial-particle", fit(sp.SpatialWeights(particles=100), method="particle")
     yield "low-rank", fit(sp.LowRankVAR(rank=1))

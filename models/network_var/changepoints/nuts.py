@@ -83,7 +83,8 @@ class BreakingNutsPosterior(BreakingPosterior, NutsPosterior):
             return replace(posterior, has_extra_term=form.extra_term is not None)
 
         seconds = form.pilot.watch.seconds
-        return SamplingPlan(form.model, form.reported_names, finish, space.design.labels, 1000, 0.8, seconds, own_step)
+        plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, 1000, 0.8, seconds)
+        return plan._replace(own_steps=(own_step,), evidence_by_filter=True, cell_law=form.cell_law)
 
     @classmethod
     def of(cls, space: StateSpace, draws: xr.Dataset) -> Self:

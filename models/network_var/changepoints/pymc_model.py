@@ -48,7 +48,7 @@ class ConditionalForm(FastForm):
             rows = pt.as_tensor(self._gaussian_rows.information), pt.as_tensor(self._gaussian_rows.potential)
         else:
             rows = self._rows_about(about)
-        return OwnStep(start, rows, is_exact, self._begin)
+        return OwnStep(start, rows, not is_exact, self._begin)
 
     def _rows_about(self, path: np.ndarray) -> tuple[Any, Any]:
         """They keep the pilot's curvature, and take their slope from the model as it stands. So they follow the
@@ -65,8 +65,10 @@ class ConditionalForm(FastForm):
             values = {each.name: each.read(draw.values) for each in chain.free}
             return values | {"path": draw.path, "is_break": draw.is_break}
 
-        def advance(rows: tuple[np.ndarray, np.ndarray], log_density: Callable[[dict], float] | None) -> dict[str, Any]:
-            draw = chain.advance(rows, None if log_density is None else lambda each: log_density(named(each)))
-            return named(draw) | {"acceptance": chain.acceptance}
+        def advance(rows: list[np.ndarray], log_density: Callable[[dict], float] | None) -> dict[str, Any]:
+            draw = chain.advance(
+                (rows[0], rows[1]), None if log_density is None else lambda each: log_density(named(each))
+            )
+            return named(draw) | {"break_acceptance": chain.acceptance}
 
         return advance

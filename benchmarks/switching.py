@@ -1,0 +1,185 @@
+"""A latent network whose edges switch: recovery, speed, false edges, and real maps."""
+
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import spillover as sp
+from benchmarks.common import peak_gigabytes, ratio, reference
+from benchmarks.designs import auc
+from benchmarks.worlds import WORLDS, panel_of
+from spillover.inference.executors import executor_for
+
+
+def switched(nodes, seed, rows=200, rewired=0, candidates=None):
+    """Poisson counts with two or three unequal sources a node, of which the first `rewired` get new ones half way. Also
+    gives W before and after, and the candidates."""
+    rng = np.random.default_rng(seed)
+    others = [np.delete(np.arange(nodes), node) for node in range(nodes)]
+    allowed = [rng.choice(each, candidates, replace=False) for each in others] if candidates else others
+
+    def network(count):
+        found = np.zeros((count, nodes))
+        for node in range(count):
+            weights = [[0.65, 0.35], [0.45, 0.33, 0.22]][rng.integers(2)]
+            found[node, rng.choice(allowed[node], len(weights), replace=False)] = weights
+        return found
+
+    before = network(nodes)
+    after = np.vstack([network(rewired), before[rewired:]])
+    counts = np.zeros((rows + 20, nodes))
+    for t in range(len(counts) - 1):
+        lags = np.log1p(counts[t])
+        counts[t + 1] = rng.poisson(
+            np.exp(0.3 + 0.7 * (before if t + 1 < 20 + rows // 2 else after) @ lags + 0.15 * lags)
+        )
+    edges = sparse.csr_array(
+        (np.ones(sum(map(len, allowed))), np.concatenate(allowed), np.arange(nodes + 1) * len(allowed[0]))
+    )
+    return pd.DataFrame(counts[20:]), before, after, edges
+
+
+def _fit(panel, method=None, family="poisson", **options):
+    return sp.fit(
+        sp.LatentNetwork(rewiring="switch", family=family, **options), panel, method=method, seed=1, progress=False
+    )
+
+
+def _convergence(fit):
+    found = fit.diagnostics
+    return (
+        f"{fit.seconds:.0f} s, R-hat {found.max_rhat:.3f}, {found.min_ess:.0f} effective draws, "
+        f"{found.divergences} divergences"
+    )
+
+
+def recovery(sizes=(50, 200), against_drift=True):
+    for nodes in sizes:
+        frame, truth, *_ = switched(nodes, 1)
+        fit = _fit(frame)
+        network = sp.LearnedNetwork(fit)
+        found = network.discoveries()
+        false = (truth[found["target"].astype(int), found["source"].astype(int)] == 0).sum()
+        yield (
+            f"N = {nodes}: {_convergence(fit)}; AUC {auc(network.matrix(100), truth):.3f}; {len(found)} discoveries of "
+            f"{(truth > 0).sum()} edges, {false} false; {len(fit.warnings)} warnings"
+        )
+        if nodes == 50 and against_drift:
+            drifting = sp.fit(sp.LatentNetwork(family="poisson"), frame, seed=1, progress=False)
+            yield f"drift: {_convergence(drifting)}; AUC {auc(sp.LearnedNetwork(drifting).matrix(100), truth):.3f}"
+            rates = [each.diagnostics.min_ess / each.seconds for each in (fit, drifting)]
+            yield ratio(rates[0] / rates[1], 100)
+
+
+def rewiring():
+    frame, before, after, _ = switched(50, 1, rewired=17)
+    is_new = (after > 0) & (before == 0)
+    fit = _fit(frame)
+    changes = sp.LearnedNetwork(fit).changes().query("change == 'appeared'")
+    true = changes[is_new[changes["target"].astype(int), changes["source"].astype(int)]]
+    yield (
+        f"NUTS: {_convergence(fit)}; AUC {auc(sp.LearnedNetwork(fit).matrix(160), after):.3f} after; {len(true)} of "
+        f"{is_new.sum()} new edges dated, and {len(changes) - len(true)} others; median error "
+        f"{(true['time'] - 100).abs().median():.0f} rows; "
+        f"{true.eval('earliest <= 100 <= latest').mean():.0%} of the spans cover"
+    )
+    online = sp.LearnedNetwork(_fit(frame[:100], "filter").update(frame[100:]), filtered=True).weights()
+    online = online[is_new[online["target"].astype(int), online["source"].astype(int)]].query("time >= 100")
+    delays = online.query("probability > 0.5").groupby(["source", "target"])["time"].min() - 100
+    yield (
+        f"online, after a fit of the earlier rows: {len(delays)} of {is_new.sum()} pass a half, "
+        f"after a median of {delays.median():.0f} rows"
+    )
+
+
+def _large():
+    _fit(switched(10, 1, rows=40)[0], "filter")  # loads the compiled kernels
+    frame, truth, _, edges = switched(2000, 1, rows=201, candidates=30)
+    fit = _fit(sp.Panel(frame[:200], network=edges), "filter", candidates="network")
+    started = time.perf_counter()
+    fit.update(frame[200:])
+    updating = time.perf_counter() - started
+    return fit.seconds, updating, peak_gigabytes(), auc(sp.LearnedNetwork(fit).matrix(100), truth, edges.toarray() > 0)
+
+
+def scale():
+    seconds, updating, memory, area = json.loads(
+        subprocess.check_output([sys.executable, "-W", "ignore", "-m", __name__])
+    )
+    yield (
+        f"N = 2,000 with 30 candidates: {seconds:.0f} s, a row's update {updating:.1f} s, "
+        f"peak {memory:.2f} GB, AUC {area:.3f}"
+    )
+
+
+def _has_edge(case):
+    world, method, seed = case
+    frame = panel_of(world, seed, nodes=20).to_frame()
+    family = "negative-binomial" if (frame % 1 == 0).all(axis=None) else "gaussian"
+    fit = sp.fit(
+        sp.LatentNetwork(rewiring="switch", family=family),
+        frame,
+        method=method,
+        seed=seed,
+        draws=300,
+        chains=2,
+        progress=False,
+    )
+    return len(sp.LearnedNetwork(fit).discoveries()) > 0
+
+
+def placebos(panels=10):
+    with executor_for(2, None) as executor:
+        for method in ("filter", "nuts"):
+            found = {
+                world: sum(executor.map(_has_edge, [(world, method, seed) for seed in range(panels)]))
+                for world in list(WORLDS)[:5]
+            }
+            yield f"{method}: panels of {panels} with an edge that stands out: {found}"
+
+
+def partial_correlations(cells):
+    """(target, source): of each cell with each source's lag, given the target's two lags and the panel's mean now and
+    lagged."""
+    mean, found = cells.mean(axis=1), np.zeros((cells.shape[1],) * 2)
+    for node, own in enumerate(cells.T):
+        given = np.column_stack([np.ones(len(own) - 2), own[1:-1], own[:-2], mean[2:], mean[1:-1]])
+        both = np.column_stack([own[2:], cells[1:-1]])
+        both -= given @ np.linalg.lstsq(given, both)[0]
+        both /= np.maximum(np.linalg.norm(both, axis=0), 1e-9)
+        found[node] = both[:, 0] @ both[:, 1:]
+    return found
+
+
+def real_maps(method="filter"):
+    files = {"uk_wind": ("uk_wind", "log_wind_speed.csv")}
+    files |= {name: (f"../forecast/{name}", "panel.csv") for name in ("italy_covid", "us_flu_admissions")}
+    for name, (folder, file) in files.items():
+        panel = sp.read_panel(reference(folder) / file, network=reference(folder) / "edges.csv")
+        truth, frame = panel.networks["network"].matrices[0].toarray(), panel.to_frame()
+        is_count = name != "uk_wind"
+        fit = _fit(frame, method, "negative-binomial" if is_count else "gaussian")
+        weights = sp.LearnedNetwork(fit).weights().groupby(["target", "source"])["mean"].mean().unstack()
+        scores = {
+            "switching": weights.reindex(index=panel.nodes, columns=panel.nodes).fillna(-1).to_numpy(),
+            "partial correlations": partial_correlations(np.log1p(panel.values) if is_count else panel.values)
+            - 9 * np.eye(len(truth)),
+        }
+        for label, each in scores.items():
+            best = (truth[np.arange(len(truth)), each.argmax(axis=1)] > 0).mean()
+            yield f"{name}, {label}: AUC {auc(each, truth):.3f}; the best source is a neighbour for {best:.0%}"
+        models = {"switching": fit.model, "no network": fit.model.regression}
+        gain = sp.backtest(models, frame, last=50, seed=1, progress=False).differences("no network").iloc[0]
+        yield (
+            f"{name}: {fit.seconds:.0f} s; "
+            f"log score over no network {gain['difference']:+.4f} ({gain['lower']:+.4f} to {gain['upper']:+.4f})"
+        )
+
+
+if __name__ == "__main__":
+    print(json.dumps(_large()))

@@ -1,0 +1,1 @@
+"""A latent network whose edges switch. `filters.slots` has its slots and their sampler."""

@@ -1,0 +1,118 @@
+"""A switching network's slots and priors on a given panel."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp
+
+from spillover.data.errors import require_within
+from spillover.data.network import Network
+from spillover.data.panel import Panel
+from spillover.filters.slots import Targets
+from spillover.models.latent.design import Candidates
+from spillover.models.latent.options import SWITCH_PARAMETERS
+from spillover.models.latent.switching.regression import NetLag
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.parts.priors import Parameter, Prior, override
+
+_MOST_EDGE_ROWS, _MOST_STATES = 3 * 10**7, 32_000
+_SPARE_SLOTS = 2
+_NEGLIGIBLE = 1e-3  # a mean weight below it is left out of the regression's network
+EFFECT_SD = 2.0
+
+
+class EdgePrior(NamedTuple):
+    """One set of values, or with leading axes several."""
+
+    occupancy: Any  # the chance that a fresh draw is a source, and not none
+    switch_rate: Any  # of fresh draws, a slot and row
+    edge_effect: Any  # (P,)
+
+
+class SlotDesign(Candidates):
+    def _require_room(self, edges: int) -> None:
+        limits = {
+            "rows x candidate edges": (edges * len(self.panel.times), _MOST_EDGE_ROWS),
+            "candidates of one node": (edges // self.nodes, _MOST_STATES),
+        }
+        require_within("A switching network", limits, "List fewer candidate edges (candidates, --candidates).")
+
+    @property
+    def slot_count(self) -> int:
+        return int(np.ceil(self.model.sources)) + _SPARE_SLOTS
+
+    @cached_property
+    def first_edge(self) -> np.ndarray:
+        return np.append(0, self.degree.cumsum())
+
+    @cached_property
+    def source_of(self) -> np.ndarray:
+        """(N, S): the node in each state; N in the empty one, and in those that pad."""
+        return np.column_stack([np.full(self.nodes, self.nodes), self.slots.T]).astype(np.int64)
+
+    def by_state(self, values: np.ndarray, empty: Any, padding: float = 0.0) -> np.ndarray:
+        """(E,) values as (N, S)."""
+        found = np.full(self.source_of.shape, padding)
+        found[:, 0] = empty
+        found[self.target, self.slot + 1] = values
+        return found
+
+    def parameters(self, rows: int) -> dict[str, Parameter]:
+        """By default a slot is drawn afresh in one panel of five."""
+        found = [
+            Parameter("occupancy", Prior("beta", a=1.0, b=1.0), is_fraction=True),
+            Parameter("switch_rate", Prior("beta", a=1.0, b=5.0 * rows), is_fraction=True),
+        ]
+        return override(found, {name: prior for name, prior in self.model.priors.items() if name in SWITCH_PARAMETERS})
+
+    def chances(self, prior: EdgePrior) -> np.ndarray:
+        """(N, S) of a fresh draw."""
+        logits = self.by_state(prior.edge_effect @ self.covariates, np.where(self.degree, -np.inf, 0), -np.inf)
+        found = prior.occupancy * np.exp(logits - logsumexp(logits, axis=1, keepdims=True))
+        found[:, 0] = np.where(self.degree, 1 - prior.occupancy, 1)
+        return found
+
+    def labels(self) -> dict[str, list[str]]:
+        return {"edge_covariate": list(self.model.edge_covariates)}
+
+    def thinned(self, weights: np.ndarray) -> sparse.csr_array:
+        """(T, E) mean weights, without the negligible."""
+        return sparse.csr_array(np.where(weights > _NEGLIGIBLE, weights, 0), dtype=float)
+
+    def with_network(self, weights: sparse.csr_array, first_row: int) -> Panel:
+        """The panel with (T, E) `weights` from `first_row` on as its only network. The last holds from then on."""
+        shape, panel, matrices = (self.nodes, self.nodes), self.panel, []
+        for start, end in zip(weights.indptr[:-1], weights.indptr[1:], strict=True):
+            edges = weights.indices[start:end]
+            starts = np.searchsorted(self.target[edges], np.arange(self.nodes + 1))
+            matrices.append(sparse.csr_array((weights.data[start:end], self.source[edges], starts), shape=shape))
+        times = panel.times[first_row:][: len(matrices)]
+        network = Network(sparse.csr_array(([1.0], ([0], [1])), shape=shape))
+        changes = {"nodes": panel.nodes, "times": times, "matrices": matrices[: len(times)], "notes": []}
+        return panel.with_networks({"network": network.replaced(normalize=False, **changes)})
+
+
+class NetworkTerm(NamedTuple):
+    """The regression's one network term on a state space's rows."""
+
+    position: int
+    lags: np.ndarray  # (N + 1, T) as `Targets` has them
+    known: np.ndarray  # (T, N) its column under the state space's own network
+    cells: np.ndarray  # (N, T)
+
+    @classmethod
+    def of(cls, space: StateSpace) -> "NetworkTerm":
+        position = int(space.design.is_network.argmax())
+        term = space.design.columns[position].term
+        assert isinstance(term, NetLag)
+        lags, known = np.zeros((space.nodes + 1, space.length)), np.empty((space.length, space.nodes))
+        for t, (past, row) in enumerate(space.design.walk(space.start)):
+            lags[:-1, t], known[t] = term.net(past, row), term.column(past, row)
+        return cls(position, np.nan_to_num(lags), np.nan_to_num(known), space.cells.response.T.copy())
+
+    def targets(self, design: SlotDesign, base: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> Targets:
+        """From the (T, N) predictor without this term, and variances that broadcast to that."""
+        variance = np.broadcast_to(variance, base.shape)
+        return Targets(self.cells, base.T.copy(), variance.T.copy(), np.array(slope), self.lags, design.source_of)

@@ -1,0 +1,191 @@
+"""A switching network by filter: the pilot's estimate from the first rows, then the edges followed online."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from spillover.data.panel import Panel
+from spillover.filters import slots as kernels
+from spillover.filters.compiled import cores, in_threads
+from spillover.filters.densities import Density
+from spillover.filters.slots import Targets
+from spillover.models.arrays import as_variables, from_variables
+from spillover.models.latent.options import LatentOptions
+from spillover.models.latent.switching import posterior as shared
+from spillover.models.latent.switching.design import EdgePrior, SlotDesign
+from spillover.models.latent.switching.forecast import SlotDraws, drawn_states
+from spillover.models.latent.switching.pilot import Pilot, targets_under
+from spillover.models.latent.switching.posterior import SwitchingPosterior
+from spillover.models.network_var.extended import fields_around
+from spillover.models.network_var.posterior import NetworkPosterior
+from spillover.models.network_var.simulator import ForecastStart
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.origins import Origin, OriginRequest
+from spillover.models.posterior import EdgeWeights, Evidence, FilteredPosterior, Saved
+
+_NOTES = [
+    "The filter's edges come from a short run of the sampler, and its coefficients take one draw of them as known. "
+    "Online, a node's slots are taken as independent. These are approximations; NUTS is exact.",
+    "The evidence uses the edges expected before each row, with weights and rates learned from all the rows, which "
+    "flatters it.",
+    shared.ONE_NETWORK,
+]
+
+
+class SlotBeliefs(NamedTuple):
+    """What the filter carries from row to row."""
+
+    chances: np.ndarray  # (N, L, S)
+    weights: np.ndarray  # (N, L)
+
+
+class Followed(NamedTuple):
+    last: SlotBeliefs
+    expected: sparse.csr_array  # (T, E) weights before each row
+    moments: tuple[np.ndarray, np.ndarray, np.ndarray]  # (T, E) mean, sd and probability after it
+
+
+def _follow(design: SlotDesign, targets: Targets, density: Density, beliefs: SlotBeliefs, prior: EdgePrior) -> Followed:
+    chances, fresh = beliefs.chances.copy(), design.chances(prior)
+    found = np.zeros((3, len(targets.slope), len(design)), dtype=np.float32)
+
+    def of_chunk(nodes: np.ndarray) -> None:
+        rate = float(prior.switch_rate)
+        kernels.follow(density, targets, chances, beliefs.weights, fresh, rate, design.first_edge, nodes, found)
+
+    in_threads(of_chunk, np.array_split(np.arange(design.nodes), cores()))
+    expected, mean, probability = found
+    sd = mean * np.sqrt((1 - probability) / np.maximum(probability, 1e-30))  # of whether the edge is there
+    return Followed(beliefs._replace(chances=chances), design.thinned(expected), (mean, sd, probability.copy()))
+
+
+def _row_densities(regression: NetworkPosterior, panel: Panel, start: int) -> float:
+    origins = regression.origins(panel, OriginRequest(start, in_sample=True), np.random.default_rng(0))
+    cells = regression.modelled(panel)[start:].sum(axis=0)
+    return sum(each.log_density for each in origins) + panel.transform.log_jacobian(cells)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
+    filtered_weights: EdgeWeights
+    expected: sparse.csr_array  # as in `Followed`
+    beliefs: SlotBeliefs
+    prior: EdgePrior
+
+    @classmethod
+    def fit(cls, pilot: Pilot) -> Self:
+        design, averages = pilot.design, pilot.averaged()
+        pilot.fit_regression()
+        regression = pilot.regression
+        first = np.repeat(design.chances(averages.prior)[:, None], design.slot_count, axis=1)
+        online = _follow(design, pilot.targets, pilot.density, SlotBeliefs(first, averages.weights), averages.prior)
+        density = _row_densities(regression, design.with_network(online.expected, pilot.first_row), pilot.first_row)
+        evidence = Evidence(density, 0.0, "one-step densities of the approximate filter of the edges")
+        labels, notes = regression.labels | design.labels(), _NOTES + regression.notes + design.notes
+        return cls(
+            **fields_around(
+                regression, model=design.model, panel=design.panel, labels=labels, notes=notes, evidence=evidence
+            ),
+            edge_weights=averages.edges,
+            network=pilot.network,
+            filtered_weights=EdgeWeights.by_discovery_rate(design.source, design.target, *online.moments),
+            expected=online.expected,
+            beliefs=SlotBeliefs(averages.chances, averages.weights),
+            prior=averages.prior,
+        )
+
+    def _advanced(self, panel: Panel, rng: np.random.Generator) -> NetworkPosterior:
+        assert isinstance(self.regression, FilteredPosterior)
+        advanced = self.regression.advance(panel, rng)
+        assert isinstance(advanced, NetworkPosterior)
+        return advanced
+
+    def _onward(self, panel: Panel, rng: np.random.Generator) -> Followed:
+        """Over the rows that `panel` has gained. The coefficients there are filtered under the last network."""
+        held = self.with_network(panel)
+        regression = self._advanced(held, rng)
+        space = regression.state_space(held, start=len(self.panel.times))
+        targets = targets_under(self.slot_design, regression, space, regression.filtered.mean[-space.length :])
+        return _follow(self.slot_design, *targets, self.beliefs, self.prior)
+
+    def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
+        assert self.evidence and self.regression.evidence
+        new = self._onward(panel, rng)
+        network = sparse.vstack([self.network, new.expected], format="csr")
+        regression = self._advanced(SlotDesign(self.model, panel).with_network(network, self.first_row), rng)
+        assert regression.evidence
+        return replace(
+            self,
+            panel=panel,
+            regression=regression,
+            warnings=regression.warnings,
+            evidence=self.evidence.plus(regression.evidence.value - self.regression.evidence.value),
+            edge_weights=shared.lengthened(self.edge_weights, *new.moments),
+            network=network,
+            filtered_weights=shared.lengthened(self.filtered_weights, *new.moments),
+            expected=sparse.vstack([self.expected, new.expected], format="csr"),
+            beliefs=new.last,
+        )
+
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        expected = self.expected
+        if len(panel.times) > len(self.panel.times):
+            expected = sparse.vstack([expected, self._onward(panel, rng).expected], format="csr")
+        return super().origins(SlotDesign(self.model, panel).with_network(expected, self.first_row), request, rng)
+
+    @property
+    def fresh_chances(self) -> np.ndarray:
+        return self.slot_design.chances(self.prior)
+
+    def forecast_start(
+        self, space: StateSpace, count: int, rng: np.random.Generator
+    ) -> tuple[ForecastStart, SlotDraws, np.ndarray]:
+        chances, weights = self.beliefs
+        shape = count, *weights.shape
+        slots = np.broadcast_to(np.arange(weights.size).reshape(weights.shape), shape)
+        states = drawn_states(chances.reshape(weights.size, -1), rng.random(shape), slots)
+        sources = self.slot_design.source_of[np.arange(len(weights))[:, None], states]
+        start = self.regression.forecast_start(space, count, rng)
+        return start, SlotDraws(sources, np.broadcast_to(weights, shape)), np.asarray(self.prior.switch_rate)
+
+    def learned_network(self, filtered: bool = False) -> EdgeWeights:
+        return self.filtered_weights if filtered else self.edge_weights
+
+    def summary(self, level: float) -> xr.Dataset:
+        effects = zip(self.labels["edge_covariate"], self.prior.edge_effect, strict=True)
+        named = {"occupancy": self.prior.occupancy, "switch_rate": self.prior.switch_rate}
+        named |= {f"edge_effect[{name}]": value for name, value in effects}
+        own = xr.Dataset({"mean": ("parameter", np.array(list(named.values())))}, {"parameter": list(named)})
+        return xr.concat([super().summary(level), own], "parameter")
+
+    def to_arrays(self) -> xr.Dataset:
+        assert self.regression.evidence
+        own = shared.edge_variables(self.filtered_weights, "online") | shared.sparse_variables(
+            self.expected, "expected"
+        )
+        own |= as_variables(self.beliefs, None, "slot_") | as_variables(self.prior, None, "edge_prior_")
+        return super().to_arrays().assign(own).assign(regression_evidence=self.regression.evidence.value)
+
+    @classmethod
+    def restore(cls, model: LatentOptions, panel: Panel, saved: Saved) -> Self:
+        design, arrays = SlotDesign(model, panel), saved.arrays
+        network = shared.saved_sparse(design, arrays, "network")
+        restored: Any = model.regression.restore(
+            design.with_network(network, len(panel.times) - network.shape[0]), saved
+        )
+        regression = replace(
+            restored, evidence=Evidence(float(arrays["regression_evidence"]), 0.0, "given the network")
+        )
+        return cls(
+            **fields_around(regression, model=model, panel=panel),
+            edge_weights=shared.saved_edges(design, arrays, "weight"),
+            network=network,
+            filtered_weights=shared.saved_edges(design, arrays, "online"),
+            expected=shared.saved_sparse(design, arrays, "expected"),
+            beliefs=from_variables(SlotBeliefs, arrays, "slot_"),
+            prior=from_variables(EdgePrior, arrays, "edge_prior_"),
+        )

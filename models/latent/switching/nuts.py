@@ -1,0 +1,297 @@
+"""A switching network sampled exactly: a compiled step for the slots, and NUTS for the rest."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError, counted
+from spillover.data.panel import Panel
+from spillover.filters import slots as kernels
+from spillover.filters.compiled import Stopwatch
+from spillover.filters.slots import Slots
+from spillover.models import summaries
+from spillover.models.arrays import count_of, flattened, shuffled
+from spillover.models.base import Extension, OwnStep, SamplingPlan
+from spillover.models.latent.options import SWITCH_PARAMETERS, LatentOptions
+from spillover.models.latent.switching import posterior as shared
+from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
+from spillover.models.latent.switching.filter import FollowedPosterior
+from spillover.models.latent.switching.forecast import SlotDraws
+from spillover.models.latent.switching.pilot import Pilot
+from spillover.models.latent.switching.posterior import SwitchingPosterior
+from spillover.models.latent.switching.tally import Tally, edge_weights
+from spillover.models.network_var.extended import fields_around
+from spillover.models.network_var.nuts import NutsPosterior
+from spillover.models.network_var.simulator import ForecastStart
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.origins import Origin, OriginRequest
+from spillover.models.posterior import EdgeWeights, SampledPosterior, Saved
+
+_LABELLED = "last_sources", "source_weights"  # by slot, whose order means nothing
+_TALLIED_EVERY = 100
+_COUNTS = "sources_per_node", "switches"
+_DISAGREEMENT, _MOST_DISAGREEING = 0.3, 0.02  # in an edge's probability, and the share of the likely edges
+_UPDATED = "In an update the slots switch only before the first new row. This is an approximation."
+
+
+def _implied(design: SlotDesign, term: NetworkTerm, slots: Slots) -> dict[str, np.ndarray]:
+    """The variables that the PyMC model holds."""
+    from spillover.models.latent.switching.pymc_model import grouped
+
+    counts = kernels.transitions(slots.paths, design.source_of.shape[1])
+    return grouped(design, counts) | {
+        "network_column": kernels.column(slots, term.lags, design.source_of).T,
+        "last_sources": np.take_along_axis(design.source_of, slots.paths[..., -1], axis=1).astype(float),
+        "source_weights": slots.weights.copy(),
+        "sources_per_node": np.asarray(counts[..., 1:].sum() / term.known.size),
+        "switches": np.asarray(counts[0].sum() - slots.weights.size),
+    }
+
+
+class _Chain:
+    """One chain's slots, and the sums of its edges' moments after the warm-up."""
+
+    def __init__(self, pilot: Pilot, term: NetworkTerm, space: StateSpace, tune: int, rng: np.random.Generator) -> None:
+        self.design, self.term, self.space, self.rng = pilot.design, term, space, rng
+        self.order = rng.random()
+        self.inclusion = pilot.inclusion
+        self.slots = Slots(pilot.slots.paths.copy(), pilot.slots.weights.copy())
+        self.column = term.known
+        self.warming = tune
+        self.tally = Tally(self.design, len(term.known), _TALLIED_EVERY)
+        self._is_new = True
+
+    def __call__(self, given: list[np.ndarray], log_density: Any) -> dict[str, Any]:
+        predictor, variance, slope, shape, zero_share, *prior = given
+        design, nodes = self.design, np.arange(self.design.nodes)
+        targets = self.term.targets(design, predictor - slope[:, None] * self.column, variance, slope)
+        density = self.space.family.cell_density.at(shape.item(), zero_share.item())
+        values = EdgePrior(*prior)
+        inclusion = self.inclusion
+        if self._is_new:  # each chain finds half of the nodes' sources for itself, so that chains can disagree
+            self.slots.paths[self.rng.random(design.nodes) < 0.5] = 0
+            inclusion, self._is_new = np.ones(inclusion.shape), False
+        kernels.sweep(
+            density, targets, self.slots, design.chances(values), values.switch_rate.item(), inclusion, nodes, self.rng
+        )
+        self.warming -= 1
+        if self.warming < 0:
+            self.tally.add(density, targets, self.slots, values)
+        implied = _implied(design, self.term, self.slots)
+        self.column = implied["network_column"]
+        return implied
+
+
+def _mixing(chains: list[_Chain]) -> tuple[str, list[str]]:
+    """How far the chains differ on the edges' probabilities over time, and any warning."""
+    probabilities = np.array([each.tally.overall() for each in chains])
+    likely = probabilities.max(axis=0) > 0.1
+    apart = int((np.ptp(probabilities, axis=0) > _DISAGREEMENT).sum())
+    figure = f"{apart} of {counted(int(likely.sum()), 'likely edge')}"
+    if apart <= _MOST_DISAGREEING * likely.sum():
+        return figure, []
+    return figure, [
+        f"The chains disagree on {figure}, by over {_DISAGREEMENT} in probability. Take more draws (--draws), or "
+        "list fewer candidates; sources that move alike are hard to tell apart."
+    ]
+
+
+def _start_at_pilot(model: Any, space: StateSpace, pilot: Pilot) -> None:
+    """PyMC's NUTS learns its scales from the draws alone, and would take very long to come from the priors' means."""
+    estimates = {name: each.read(pilot.regression.values) for name, each in space.parameters.items()}
+    for name, value in (estimates | pilot.prior._asdict()).items():
+        if name in model.named_vars and model[name] in model.free_RVs and model[name].ndim == np.ndim(value):
+            model.set_initval(model[name], np.asarray(value))
+
+
+def generative_model(design: SlotDesign) -> Any:
+    from spillover.models.latent.switching.pymc_model import generative
+
+    model, panel = design.model.regression, Pilot(design, np.random.default_rng(0)).regression.panel
+    return model.pymc_model(panel, False, generative(design, NetworkTerm.of(StateSpace.of(model, panel))))
+
+
+def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
+    from spillover.models.latent.switching.pymc_model import Conditional
+
+    watch = Stopwatch()
+    with watch.running():
+        pilot = Pilot(design, np.random.default_rng(0))
+        followed = FollowedPosterior.fit(pilot)
+        space = StateSpace.of(design.model.regression, pilot.regression.panel)
+        term = NetworkTerm.of(space)
+    held = _implied(design, term, pilot.slots)
+    latent, users_terms, chains = Conditional(design, term, held), [], []
+
+    def both(model: Any) -> Any:
+        own = latent(model)
+        if extend is not None and (added := extend(model)) is not None:
+            users_terms.append(added)
+        return sum(users_terms, own)
+
+    def begin(tune: int, rng: np.random.Generator) -> Callable[..., dict[str, Any]]:
+        chain = _Chain(pilot, term, space, tune, rng)
+        chains.append(chain)
+        return chain
+
+    given = design.model.regression.plan(space.panel, both)
+    _start_at_pilot(given.model, space, pilot)
+    assert given.cell_law
+    predictor, variance, shape, zero_share = given.cell_law()
+    slope = given.model["coefficients"][:, term.position]
+    step = OwnStep(held, (predictor, variance, slope, shape, zero_share, *latent.prior), False, begin)
+
+    def finish(draws: xr.Dataset, rng: np.random.Generator) -> SampledSwitches:
+        # The run that only compiled the step comes first, and threads may have begun the others in any order.
+        own = sorted(chains[-draws.sizes["chain"] :], key=lambda each: each.order)
+        figure, warnings = _mixing(own)
+        edges = edge_weights([each.tally for each in own])
+        chains.clear()
+        draws = draws.assign(
+            last_sources=draws["last_sources"].astype(np.int32),
+            source_weights=draws["source_weights"].astype(np.float32),
+        )
+        regression = given.finish(draws.drop_vars("slot"), rng)
+        assert isinstance(regression, NutsPosterior)
+        regression = replace(regression, has_extra_term=bool(users_terms))
+        posterior = SampledSwitches.of(design, regression, regression.draws, edges, len(term.known), figure)
+        evidence = None if extend else followed.evidence
+        notes = [note for note in followed.notes if "evidence" in note and evidence]
+        return replace(posterior, evidence=evidence).remarking(notes=notes, warnings=warnings)
+
+    return given._replace(
+        keep=[name for name in given.keep if name not in held or name in (*_LABELLED, *_COUNTS)],
+        finish=finish,
+        labels=given.labels | design.labels(),
+        draws=1000,
+        target_accept=0.85,
+        seconds=given.seconds + watch.seconds,
+        own_steps=(*given.own_steps, step),
+        unidentified=_LABELLED,
+        evidence_by_filter=False,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledSwitches(SwitchingPosterior, SampledPosterior):
+    regression: NutsPosterior
+    sampled_rows: int  # later ones came by updates
+    disagreement: str  # of the chains, on the edges
+
+    @classmethod
+    def of(
+        cls,
+        design: SlotDesign,
+        earlier: NutsPosterior,
+        draws: xr.Dataset,
+        edges: EdgeWeights,
+        sampled_rows: int,
+        disagreement: str,
+    ) -> Self:
+        """With the edges' means in the place of the `earlier` regression's network."""
+        network = design.thinned(edges.mean)
+        regression = earlier.with_draws(draws, design.with_network(network, earlier.first_row))
+        labels = regression.labels | design.labels()
+        posterior = cls(
+            **fields_around(regression, model=design.model, panel=design.panel, labels=labels),
+            draws=draws,
+            edge_weights=edges,
+            network=network,
+            sampled_rows=sampled_rows,
+            disagreement=disagreement,
+        )
+        return posterior.remarking(notes=[shared.ONE_NETWORK, *design.notes])
+
+    def _priors(self, draws: xr.Dataset) -> EdgePrior:
+        """Each with a first axis for the draws."""
+        flat, count = flattened(draws), count_of(draws)
+        parameters = self.slot_design.parameters(self.sampled_rows)
+        scalars = (flat[name] if each.is_free else np.full(count, each.initial()) for name, each in parameters.items())
+        return EdgePrior._make([*scalars, flat.get("edge_effect", np.zeros((count, 0)))])
+
+    @staticmethod
+    def _slots(draws: xr.Dataset) -> SlotDraws:
+        return SlotDraws(*flattened(draws[list(_LABELLED)]).values())
+
+    @property
+    def fresh_chances(self) -> np.ndarray:
+        return self.slot_design.chances(EdgePrior._make(each.mean(axis=0) for each in self._priors(self.draws)))
+
+    def forecast_start(
+        self, space: StateSpace, count: int, rng: np.random.Generator
+    ) -> tuple[ForecastStart, SlotDraws, np.ndarray]:
+        chosen = shuffled(count_of(self.draws), count, rng)
+        slots = SlotDraws._make(each[chosen] for each in self._slots(self.draws))
+        return self.regression.start_at(space, chosen), slots, self._priors(self.draws).switch_rate[chosen]
+
+    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
+        return super().origins(self.with_network(panel), request, rng)
+
+    def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
+        """The slots switch by their prior, and the coefficients move as under a known network."""
+        rough = SlotDesign(self.model, panel).with_network(self.network[: self.sampled_rows], self.first_row)
+        term = NetworkTerm.of(self.regression.state_space(rough, start=self.first_row + self.sampled_rows))
+        rates = 1 - (1 - self._priors(draws).switch_rate) ** len(term.known)
+        slots = self._slots(draws).switched(self.slot_design, self.fresh_chances, rates, rng)
+
+        def shift(index: int, coefficients: np.ndarray) -> np.ndarray:
+            own = SlotDraws._make(np.broadcast_to(each[index], (len(term.known), *each.shape[1:])) for each in slots)
+            return coefficients[:, term.position, None] * (own.spread(term.lags[:-1].T) - term.known)
+
+        proposed, log_weights = self.regression.propose(draws, rough, rng, shift)
+        sources = draws["last_sources"]
+        return proposed.assign(last_sources=sources.copy(data=slots.sources.reshape(sources.shape))), log_weights
+
+    def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
+        design, known = SlotDesign(self.model, panel), self.edge_weights
+        sampled = known._replace(
+            **{name: getattr(known, name)[: self.sampled_rows] for name in ("mean", "sd", "probability")}
+        )
+        mean, square, probability = self._slots(draws).mean_weights(design)
+        rows = draws.sizes["time"] - self.sampled_rows
+        later = (np.tile(each, (rows, 1)) for each in (mean, np.sqrt((square - mean**2).clip(0)), probability))
+        edges = shared.lengthened(sampled, *later)
+        updated = self.of(design, self.regression, draws, edges, self.sampled_rows, self.disagreement)
+        return updated.remarking(
+            notes=[_UPDATED], warnings=[each for each in self.warnings if self.disagreement in each]
+        )
+
+    def learned_network(self, filtered: bool = False) -> EdgeWeights:
+        if filtered:
+            raise InputError("NUTS samples the edges given all rows. For filtered ones, fit with method='filter'.")
+        return self.edge_weights
+
+    def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        self.learned_network(filtered)
+        return super().tables(level, filtered)
+
+    def summary(self, level: float) -> xr.Dataset:
+        named = {name: self.draws[name] for name in (*_COUNTS, *SWITCH_PARAMETERS) if name in self.draws}
+        for index, name in enumerate(self.labels["edge_covariate"]):
+            named[f"edge_effect[{name}]"] = self.draws["edge_effect"][..., index]
+        own = [summaries.of_draws(each, level).expand_dims(parameter=[name]) for name, each in named.items()]
+        return xr.concat([super().summary(level), *own], "parameter")
+
+    def diagnostics(self) -> dict[str, str]:
+        return {f"Edges on which the chains differ by over {_DISAGREEMENT} in probability": self.disagreement}
+
+    def to_arrays(self) -> xr.Dataset:
+        return super().to_arrays().assign(sampled_rows=self.sampled_rows, disagreement=self.disagreement)
+
+    @classmethod
+    def restore(cls, model: LatentOptions, panel: Panel, saved: Saved) -> Self:
+        design, arrays = SlotDesign(model, panel), saved.arrays
+        network = shared.saved_sparse(design, arrays, "network")
+        regression = model.regression.restore(design.with_network(network, len(panel.times) - network.shape[0]), saved)
+        assert isinstance(regression, NutsPosterior)
+        return cls(
+            **fields_around(regression, model=model, panel=panel),
+            draws=regression.draws,
+            edge_weights=shared.saved_edges(design, arrays, "weight"),
+            network=network,
+            sampled_rows=int(arrays["sampled_rows"]),
+            disagreement=arrays["disagreement"].item(),
+        )

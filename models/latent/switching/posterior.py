@@ -1,0 +1,120 @@
+"""What both fits of a switching network have: the edges by row, and a network VAR given one network."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from spillover.data.errors import counted
+from spillover.data.panel import Panel
+from spillover.models.latent.options import LatentOptions
+from spillover.models.latent.switching.design import SlotDesign
+from spillover.models.latent.switching.forecast import SlotDraws, switching
+from spillover.models.network_var import forecast
+from spillover.models.network_var.extended import ExtendedPosterior
+from spillover.models.network_var.simulator import ForecastStart
+from spillover.models.network_var.state_space import StateSpace
+from spillover.models.posterior import DISCOVERY_RATE, EdgeWeights, Paths
+from spillover.models.propagation import Propagation
+
+_MOMENTS = ("mean", "sd", "probability")
+_MOST_TOLD = 4
+ONE_NETWORK = "Checks, predictive draws and shocks take the network as known, at its estimate."
+
+
+def edge_variables(edges: EdgeWeights, prefix: str) -> dict[str, Any]:
+    return {f"{prefix}_{name}": (("time", "edge"), getattr(edges, name)) for name in _MOMENTS}
+
+
+def saved_edges(design: SlotDesign, arrays: xr.Dataset, prefix: str) -> EdgeWeights:
+    moments = (arrays[f"{prefix}_{name}"].to_numpy() for name in _MOMENTS)
+    return EdgeWeights.by_discovery_rate(design.source, design.target, *moments)
+
+
+def sparse_variables(weights: sparse.csr_array, prefix: str) -> dict[str, Any]:
+    entries, starts = f"{prefix}_entry", f"{prefix}_start"
+    parts = {"data": entries, "indices": entries, "indptr": starts}
+    return {f"{prefix}_{name}": (dim, getattr(weights, name)) for name, dim in parts.items()}
+
+
+def saved_sparse(design: SlotDesign, arrays: xr.Dataset, prefix: str) -> sparse.csr_array:
+    data, indices, starts = (arrays[f"{prefix}_{name}"].to_numpy() for name in ("data", "indices", "indptr"))
+    return sparse.csr_array((data, indices, starts), shape=(len(starts) - 1, len(design)))
+
+
+def lengthened(edges: EdgeWeights, *moments: np.ndarray) -> EdgeWeights:
+    """With more rows of each of the mean, the sd and the probability."""
+    longer = (
+        np.vstack([getattr(edges, name), each], dtype=np.float32) for name, each in zip(_MOMENTS, moments, strict=True)
+    )
+    return EdgeWeights.by_discovery_rate(edges.source, edges.target, *longer)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SwitchingPosterior(ExtendedPosterior):
+    model: LatentOptions
+    edge_weights: EdgeWeights
+    network: sparse.csr_array  # (T, E) the regression's
+
+    @abstractmethod
+    def forecast_start(
+        self, space: StateSpace, count: int, rng: np.random.Generator
+    ) -> tuple[ForecastStart, SlotDraws, np.ndarray]:
+        """Joint draws of the regression and of the slots at the last row, and their switching rates."""
+
+    @property
+    @abstractmethod
+    def fresh_chances(self) -> np.ndarray:
+        """(N, S), at the hyperparameters' means."""
+
+    @cached_property
+    def slot_design(self) -> SlotDesign:
+        return SlotDesign(self.model, self.panel)
+
+    def with_network(self, panel: Panel) -> Panel:
+        return SlotDesign(self.model, panel).with_network(self.network, self.first_row)
+
+    def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
+        self.regression.require_no_extra_term("forecast")
+        space = self.regression.state_space(self.with_network(panel))
+        start, draws, rates = self.forecast_start(space, count, rng)
+        networks = partial(switching, self.slot_design, draws, self.fresh_chances, rates)
+        return forecast.with_remarks(forecast.onward(space, start, horizon, rng, networks, **options))
+
+    def modelled(self, panel: Panel) -> np.ndarray:
+        return super().modelled(self.with_network(panel))
+
+    def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
+        found = super().propagation(count, rng)
+        return replace(found, notes=(*found.notes, "The network is taken as known, at its estimate."))
+
+    def findings(self, level: float) -> list[str]:
+        edges, nodes, times = self.edge_weights, self.panel.nodes, self.times.astype(str)
+
+        def name(edge: int) -> str:
+            return f"{nodes[edges.source[edge]]} -> {nodes[edges.target[edge]]}"
+
+        clear = np.flatnonzero(edges.probability.max(axis=0) >= edges.confident)
+        if not len(clear):
+            return [f"No edge stands out: the data single out none of the {len(edges.source):,} candidates."]
+        means = edges.mean[:, clear].mean(axis=0)
+        strongest = ", ".join(f"{name(clear[each])} ({means[each]:.2f})" for each in np.argsort(-means)[:_MOST_TOLD])
+        sentences = [
+            f"{counted(len(clear), 'edge')} of {len(edges.source):,} candidates stood out at some time, at a "
+            f"false-discovery rate of {DISCOVERY_RATE:.0%}. The strongest, by mean weight: {strongest}."
+        ]
+        changes = sorted(edges.changes(), key=lambda each: each.latest - each.earliest)
+        told = [
+            f"{name(each.edge)} {'appeared' if each.appeared else 'went'} in {times[each.row]}"
+            for each in changes[:_MOST_TOLD]
+        ]
+        rewiring = f"The network rewired, with {counted(len(changes), 'change')}. The best dated: {', '.join(told)}."
+        return [*sentences, rewiring if changes else "No edge clearly appeared or went.", *super().findings(level)]
+
+    def to_arrays(self) -> xr.Dataset:
+        own = edge_variables(self.edge_weights, "weight") | sparse_variables(self.network, "network")
+        return super().to_arrays().assign(own)

@@ -1,0 +1,74 @@
+"""The network VAR given a switching network. A source enters net of its own baseline.
+
+Otherwise a switch of source would also shift the target's level and season, which its node effects have already fitted,
+and no sampler could move the two at once.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from spillover.data.panel import Panel
+from spillover.filters.regressions import NodeRegressions
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.parts import factors
+from spillover.models.parts.past import Past, RowInputs, spread
+from spillover.models.parts.terms import Harmonic, Lag, Term, Trend
+
+
+@dataclass(frozen=True)
+class NetLag(Lag):
+    """The sources' lags, each less its own regression on the `timed` terms and, if it `is_net_of_mean`, on the panel's
+    mean."""
+
+    propagation_note = "The sources' baselines are held fixed."
+
+    timed: tuple[Term, ...] = ()
+    is_net_of_mean: bool = False
+    intercepts: np.ndarray | float = field(default=0.0, compare=False)
+    slopes: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)), compare=False)
+
+    def _regressors(self, lag: np.ndarray, position: int) -> list[np.ndarray | float]:
+        nothing = Past(1, (), log_lags=False, is_count=False)
+        found = [term.column(nothing, RowInputs(position, {}, {})) for term in self.timed]
+        return [*found, lag.mean(axis=-1, keepdims=True)] if self.is_net_of_mean else found
+
+    def fitted_to(self, cells: np.ndarray) -> "NetLag":
+        filled = factors.filled(cells)
+        columns = np.empty((len(cells), len(self.timed) + self.is_net_of_mean, cells.shape[1]))
+        for position, row in enumerate(filled):
+            for column, values in zip(columns[position], self._regressors(row, position), strict=True):
+                column[:] = values
+        if not columns.size:
+            return replace(self, intercepts=filled.mean(axis=0))
+        intercepts, slopes = NodeRegressions(columns, ~np.isnan(cells)).coefficients(filled)
+        return replace(self, intercepts=intercepts, slopes=slopes)
+
+    def net(self, past: Past, row: RowInputs) -> np.ndarray:
+        lag = self.own(past)
+        regressors = self._regressors(lag, row.position - self.order)
+        return lag - self.intercepts - sum(each * slope for each, slope in zip(regressors, self.slopes, strict=True))
+
+    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+        return spread(row.networks["network"], self.net(past, row))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class GivenSwitches(NetworkVAR):
+    def _network_lags(self, panel: Panel) -> list[Lag]:
+        if not panel.networks:
+            return []
+        timed: list[Term] = [Trend()] if self.trend else []
+        timed += Harmonic.of_season(self.season, self.harmonics) if self.season else []
+        order = self.orders("network_lags")[0]
+        return [NetLag("network", order=order, timed=tuple(timed), is_net_of_mean=bool(self.orders("mean_lags")))]
+
+    def term_sources(self, panel: Panel) -> list[str | None]:
+        return [None]
+
+    def adjustment(self, panel: Panel) -> None:
+        """Its network is not known."""
+
+    @property
+    def has_many_constants(self) -> bool:
+        return bool(self.node_effects)
