@@ -162,12 +162,12 @@ def real_maps(method="filter"):
     for name, (folder, file) in files.items():
         panel = sp.read_panel(reference(folder) / file, network=reference(folder) / "edges.csv")
         truth, frame = panel.networks["network"].matrices[0].toarray(), panel.to_frame()
-        is_count = name != "uk_wind"
+        is_count, filled = name != "uk_wind", frame.ffill().bfill().to_numpy()
         fit = _fit(frame, method, "negative-binomial" if is_count else "gaussian")
         weights = sp.LearnedNetwork(fit).weights().groupby(["target", "source"])["mean"].mean().unstack()
         scores = {
             "switching": weights.reindex(index=panel.nodes, columns=panel.nodes).fillna(-1).to_numpy(),
-            "partial correlations": partial_correlations(np.log1p(panel.values) if is_count else panel.values)
+            "partial correlations": partial_correlations(np.log1p(filled) if is_count else filled)
             - 9 * np.eye(len(truth)),
         }
         for label, each in scores.items():
