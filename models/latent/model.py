@@ -122,4 +122,4 @@ class LatentNetwork(LatentOptions):
 
     @property
     def sampling_remedy(self) -> str:
-        return "" if self.switches else "Edges that switch (rewiring='switch', --rewiring switch) converge far better."
+        return "" if self.switches else "Or let the edges switch (rewiring='switch', --rewiring switch), and filter."
