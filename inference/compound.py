@@ -1,7 +1,9 @@
 """Sampling a model that moves some variables by steps of its own, with PyMC's NUTS for the rest."""
 
 import threading
+import timeit
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +15,7 @@ from spillover.inference.density import FlatModel
 from spillover.inference.graphs.function import GraphFunction
 from spillover.models.base import SamplingPlan
 
+_SLOW_GRADIENT = 3e-4  # seconds
 _STATISTICS = {
     "diverging": "diverging",
     "depth": "tree_depth",
@@ -37,7 +40,8 @@ class _Conditional:
 
 
 class Compound:
-    """The chains are threads. They take turns at NUTS, which is Python, and run the model's steps side by side."""
+    """The chains are threads. They run the model's steps side by side. NUTS is Python but for its gradient, so unless
+    that is slow they take turns at it."""
 
     def __init__(self, plan: SamplingPlan) -> None:
         self.plan = plan
@@ -46,11 +50,14 @@ class Compound:
         # The kept variables come with what the first step is given, since they share much of their graph.
         self.given = [self.flat.function_of([*first.given, *(plan.model[name] for name in plan.keep)])]
         self.given += [self.flat.function_of(step.given) for step in later]
+        self.lock, self.stopped = threading.Lock(), threading.Event()
+        self.turn: Any = self.lock
         if self.flat.moved:
             self.gradient = self.flat.log_density_and_gradient()
+            if min(timeit.repeat(lambda: self.gradient(self.flat.start), number=1)) > _SLOW_GRADIENT:
+                self.turn = nullcontext()
         if any(step.needs_density for step in plan.own_steps):
             self.log_density = self.flat.log_density()
-        self.lock, self.stopped = threading.Lock(), threading.Event()
 
     def sample(
         self, rng: np.random.Generator, report: Callable[[float], None], chains: int, **settings: Any
@@ -107,6 +114,7 @@ class Compound:
                 break
             with self.lock:
                 tick()
+            with self.turn:
                 if nuts:
                     nuts.tune = iteration < tune
                     with np.errstate(over="ignore"):  # a step that overflows is reported as a divergence
@@ -114,7 +122,7 @@ class Compound:
                     point[:] = self._with(point, moved)
                     statistics |= {new: reported[old] for old, new in _STATISTICS.items()}
             for index, (step, advance) in enumerate(zip(self.plan.own_steps, advances, strict=True)):
-                with self.lock:
+                with self.turn:
                     values = [np.array(each, order="C") for each in self.given[index](point)]
                 if index == 0 and iteration >= tune:
                     kept.append((dict(zip(self.plan.keep, values[len(step.given) :], strict=True)), dict(statistics)))

@@ -67,6 +67,16 @@ class Survey:
         changes = np.diff(self._whole.mean(axis=1))
         return bool(changes @ changes * _VAGUEST_LOADING**2 >= np.median(np.diff(self._cells, axis=0).var(axis=0)))
 
+    def has_common_shock(self, season: float | None, harmonics: int) -> bool:
+        """Whether the sum of the nodes' errors varies more than if they were independent."""
+        mean = np.broadcast_to(self._whole.mean(axis=1, keepdims=True), self._cells.shape)
+        columns = [self.lag(mean, 1), self.lag(self._cells, 1), *self._waves(mean.shape, season, harmonics)]
+        used = self.lag(self._seen, 0)
+        errors = _standardised(
+            NodeRegressions(np.stack(columns, axis=1), used).residuals(self.lag(self._cells, 0)), used
+        )
+        return bool((errors.sum(axis=1) ** 2).sum() > (1 + _CLEAR * np.sqrt(2 / len(errors))) * (errors**2).sum())
+
     def mean_order(self, season: float | None, harmonics: int) -> int:
         """That of the autoregression of the panel's mean, by Schwarz's criterion."""
         mean = self._whole.mean(axis=1, keepdims=True)

@@ -60,15 +60,18 @@ class Candidates(ABC):
             raise InputError(f"'{name}' changes over time; candidates and edge covariates cannot. Drop its times.")
         return self.panel.networks[name].matrices[0]
 
+    def _covariate(self, name: str) -> np.ndarray:
+        values = self._matrix(name)[self.target, self.source]
+        if np.ptp(values) == 0:
+            raise InputError(f"The edge covariate '{name}' is the same for every candidate edge. Drop it.")
+        return values
+
     @cached_property
     def covariates(self) -> np.ndarray:
         """(P, E), standardised."""
-        columns = []
-        for name in self.model.edge_covariates:
-            values = self._matrix(name)[self.target, self.source]
-            if np.ptp(values) == 0:
-                raise InputError(f"The edge covariate '{name}' is the same for every candidate edge. Drop it.")
-            columns.append((values - values.mean()) / values.std())
+        columns = [
+            (each - each.mean()) / (each.std() or 1) for each in map(self._covariate, self.model.edge_covariates)
+        ]
         return np.reshape(columns, (len(columns), len(self)))
 
     @property
@@ -76,7 +79,7 @@ class Candidates(ABC):
         notes = [
             f"The edge covariate '{name}' is not given for {counted(absent, 'candidate edge')}, and is 0 there."
             for name in self.model.edge_covariates
-            if (absent := int((self._matrix(name)[self.target, self.source] == 0).sum()))
+            if name in self.panel.networks and (absent := int((self._covariate(name) == 0).sum()))
         ]
         if unused := [
             name for name in self.panel.networks if name not in (self.model.candidates, *self.model.edge_covariates)

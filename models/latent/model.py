@@ -1,14 +1,13 @@
 """`LatentNetwork`: the options, joined to the network VAR that they extend."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.models.adjusted.model import adjusted
 from spillover.models.base import Extension, SamplingPlan, Trainable
 from spillover.models.latent import nuts
 from spillover.models.latent.design import CandidateEdges
@@ -16,6 +15,7 @@ from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.posterior import LatentPosterior
 from spillover.models.latent.pymc_model import as_extension
 from spillover.models.latent.switching import nuts as switching_nuts
+from spillover.models.latent.switching.adjustment import adjusted_options
 from spillover.models.latent.switching.design import SlotDesign
 from spillover.models.latent.switching.filter import FollowedPosterior
 from spillover.models.latent.switching.nuts import SampledSwitches
@@ -23,7 +23,6 @@ from spillover.models.latent.switching.pilot import Pilot
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.options import with_options_of
 from spillover.models.origins import Forecaster
-from spillover.models.parts.families import FAMILIES
 from spillover.models.posterior import Posterior, Saved
 
 if TYPE_CHECKING:
@@ -64,19 +63,7 @@ class LatentNetwork(LatentOptions):
     def read_from(self, panel: Panel) -> Self:
         if not (self.switches and self.adjust):
             return self
-        plain, names = NetworkVAR(), [each.name for each in fields(NetworkVAR)]
-        given = {name: getattr(self, name) for name in names if getattr(self, name) != getattr(plain, name)}
-        # The noise has no network to follow yet, and changing variances cost the sampler more than the edges gain.
-        fixed: dict[str, Any] = {
-            "family": self.family,
-            "volatile_shock": False,
-            "within": False,
-            "network_noise": False,
-        }
-        if FAMILIES[self.family].is_continuous and self.noise_sd is None:
-            fixed["noise"] = "node"
-        read = adjusted(**fixed | given | {"priors": {}}).read_from(panel.with_networks({}))
-        return replace(self, adjust=False, **{name: getattr(read, name) for name in names if name != "priors"})
+        return replace(self, adjust=False, **adjusted_options(self, panel))
 
     def settled(self, method: str | None) -> tuple[Self, str]:
         if method == "filter" and not self.switches:

@@ -46,8 +46,8 @@ class LatentOptions(NetworkOptions):
                 self.hops > 1 or self.stages is not None,
             "A latent network takes neither a copula nor known totals. Drop them.":
                 self.copula or self.totals,
-            "A latent network takes neither within nor network_noise, which need a known one. Drop them.":
-                self.within or self.network_noise,
+            "A latent network takes no network_noise, and within only if its edges switch. Drop them.":
+                self.network_noise or (self.within and not self.switches),
             "A latent network needs the log link for counts. Drop the link.":
                 self.link == "additive",
             "A latent network is learned from its lags. Keep at least one network lag.":

@@ -41,7 +41,7 @@ def _standardizing_basis(design: Design, raw: Cells, used: np.ndarray, centred: 
         for g, cells in zip(intercepts, sizes, strict=True):
             mean = np.einsum("tn,tn", column, raw.design[:, g]) / cells
             column -= mean * raw.design[:, g]
-            basis[g, k] = -mean * centred[k]
+            basis[g, k] = -mean * (centred[k] and not design.columns[k].term.is_net)
         spread = np.sqrt(np.vdot(column, column) / used.sum())
         basis[:, k] /= spread if spread > 1e-12 * size else size or 1.0
     return basis

@@ -31,7 +31,7 @@ def baselines(design: "Design") -> dict[Term, Baseline]:
     shorter ones, which keeps the nodes' effects on them apart."""
     given = [term for term in design.terms if term.is_baseline and not isinstance(term, NodeTerm)]
     common = [term for term in design.node_terms if term.is_baseline]
-    others = [term for term in design.node_terms if not term.is_baseline]
+    others = [term for term in design.node_terms if not (term.is_baseline or term.is_net)]
     terms = [*given, *common, *others]
     columns = design.term_columns(terms, design.fitted_rows)
     used = ~np.isnan(design.panel.values[design.first_row : design.fitted_rows] + columns.sum(axis=1))

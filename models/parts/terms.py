@@ -39,6 +39,11 @@ class Term(ABC):
         return self
 
     @property
+    def is_net(self) -> bool:
+        """Of its baselines already, so that neither `within` nor the priors centre it."""
+        return False
+
+    @property
     def running_summary(self) -> Callable[[], RunningSummary] | None:
         """For a term that needs all earlier rows, what makes its summary of none. Equal ones share a summary."""
         return None

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import logsumexp
 
 from spillover.data.errors import require_within
 from spillover.data.network import Network
 from spillover.data.panel import Panel
-from spillover.filters.slots import Targets
+from spillover.filters.slots.prior import Hyperprior, fresh_chances
+from spillover.filters.slots.state import Targets
 from spillover.models.latent.design import Candidates
 from spillover.models.latent.options import SWITCH_PARAMETERS
+from spillover.models.latent.switching.hints import HINTS, PairCorrelations
 from spillover.models.latent.switching.regression import NetLag
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts.priors import Parameter, Prior, override
@@ -20,13 +21,12 @@ from spillover.models.parts.priors import Parameter, Prior, override
 _MOST_EDGE_ROWS, _MOST_STATES = 3 * 10**7, 32_000
 _SPARE_SLOTS = 2
 _NEGLIGIBLE = 1e-3  # a mean weight below it is left out of the regression's network
-EFFECT_SD = 2.0
 
 
 class EdgePrior(NamedTuple):
-    """One set of values, or with leading axes several."""
+    """Numbers, or tensors."""
 
-    occupancy: Any  # the chance that a fresh draw is a source, and not none
+    occupancy: Any  # the chance that a fresh draw is a source; in results, its mean over the slots
     switch_rate: Any  # of fresh draws, a slot and row
     edge_effect: Any  # (P,)
 
@@ -67,12 +67,34 @@ class SlotDesign(Candidates):
         ]
         return override(found, {name: prior for name, prior in self.model.priors.items() if name in SWITCH_PARAMETERS})
 
+    @cached_property
+    def correlations(self) -> PairCorrelations:
+        return PairCorrelations.of(self)
+
+    def _covariate(self, name: str) -> np.ndarray:
+        if name in HINTS and name not in self.panel.networks:
+            return getattr(self.correlations, name)
+        return super()._covariate(name)
+
+    def _fractions(self, rows: int) -> list[Parameter]:
+        """In the order of the sampler's vector."""
+        parameters = self.parameters(rows)
+        return [parameters["switch_rate"], *[parameters["occupancy"]] * self.slot_count]
+
+    def hyperprior(self, rows: int) -> Hyperprior:
+        shapes = [
+            (each.prior.arguments["a"], each.prior.arguments["b"]) if each.is_free else (np.nan, np.nan)
+            for each in self._fractions(rows)
+        ]
+        return Hyperprior(np.array(shapes, dtype=float), np.ascontiguousarray(self.covariates), self.first_edge)
+
+    def first_values(self, rows: int) -> np.ndarray:
+        return np.hstack([*(each.initial() for each in self._fractions(rows)), np.zeros(len(self.covariates))])
+
     def chances(self, prior: EdgePrior) -> np.ndarray:
-        """(N, S) of a fresh draw."""
-        logits = self.by_state(prior.edge_effect @ self.covariates, np.where(self.degree, -np.inf, 0), -np.inf)
-        found = prior.occupancy * np.exp(logits - logsumexp(logits, axis=1, keepdims=True))
-        found[:, 0] = np.where(self.degree, 1 - prior.occupancy, 1)
-        return found
+        """(N, S) of a fresh draw, in a slot of the mean occupancy."""
+        values = np.hstack([prior.switch_rate, np.full(self.slot_count, prior.occupancy), prior.edge_effect])
+        return fresh_chances(self.hyperprior(1), values, self.source_of.shape[1])[:, 0].copy()
 
     def labels(self) -> dict[str, list[str]]:
         return {"edge_covariate": list(self.model.edge_covariates)}
@@ -115,4 +137,5 @@ class NetworkTerm(NamedTuple):
     def targets(self, design: SlotDesign, base: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> Targets:
         """From the (T, N) predictor without this term, and variances that broadcast to that."""
         variance = np.broadcast_to(variance, base.shape)
-        return Targets(self.cells, base.T.copy(), variance.T.copy(), np.array(slope), self.lags, design.source_of)
+        cells = self.cells, base.T.copy(), variance.T.copy()
+        return Targets(*cells, np.array(slope), self.lags, design.source_of, design.first_edge)

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy import sparse
 
 from spillover.data.panel import Panel
-from spillover.filters import slots as kernels
 from spillover.filters.compiled import cores, in_threads
 from spillover.filters.densities import Density
-from spillover.filters.slots import Targets
+from spillover.filters.slots.online import follow
+from spillover.filters.slots.state import Targets
 from spillover.models.arrays import as_variables, from_variables
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.switching import posterior as shared
@@ -49,13 +49,14 @@ class Followed(NamedTuple):
     moments: tuple[np.ndarray, np.ndarray, np.ndarray]  # (T, E) mean, sd and probability after it
 
 
-def _follow(design: SlotDesign, targets: Targets, density: Density, beliefs: SlotBeliefs, prior: EdgePrior) -> Followed:
-    chances, fresh = beliefs.chances.copy(), design.chances(prior)
+def _follow(
+    design: SlotDesign, targets: Targets, density: Density, beliefs: SlotBeliefs, fresh: np.ndarray, rate: float
+) -> Followed:
+    chances = beliefs.chances.copy()
     found = np.zeros((3, len(targets.slope), len(design)), dtype=np.float32)
 
     def of_chunk(nodes: np.ndarray) -> None:
-        rate = float(prior.switch_rate)
-        kernels.follow(density, targets, chances, beliefs.weights, fresh, rate, design.first_edge, nodes, found)
+        follow(density, targets, chances, beliefs.weights, fresh, float(rate), nodes, found)
 
     in_threads(of_chunk, np.array_split(np.arange(design.nodes), cores()))
     expected, mean, probability = found
@@ -81,8 +82,9 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         design, averages = pilot.design, pilot.averaged()
         pilot.fit_regression()
         regression = pilot.regression
-        first = np.repeat(design.chances(averages.prior)[:, None], design.slot_count, axis=1)
-        online = _follow(design, pilot.targets, pilot.density, SlotBeliefs(first, averages.weights), averages.prior)
+        fresh = design.chances(averages.prior)
+        first = SlotBeliefs(np.repeat(fresh[:, None], design.slot_count, axis=1), averages.weights)
+        online = _follow(design, pilot.targets, pilot.density, first, fresh, averages.prior.switch_rate)
         density = _row_densities(regression, design.with_network(online.expected, pilot.first_row), pilot.first_row)
         evidence = Evidence(density, 0.0, "one-step densities of the approximate filter of the edges")
         labels, notes = regression.labels | design.labels(), _NOTES + regression.notes + design.notes
@@ -92,6 +94,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
             ),
             edge_weights=averages.edges,
             network=pilot.network,
+            fresh_chances=fresh,
             filtered_weights=EdgeWeights.by_discovery_rate(design.source, design.target, *online.moments),
             expected=online.expected,
             beliefs=SlotBeliefs(averages.chances, averages.weights),
@@ -110,7 +113,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         regression = self._advanced(held, rng)
         space = regression.state_space(held, start=len(self.panel.times))
         targets = targets_under(self.slot_design, regression, space, regression.filtered.mean[-space.length :])
-        return _follow(self.slot_design, *targets, self.beliefs, self.prior)
+        return _follow(self.slot_design, *targets, self.beliefs, self.fresh_chances, self.prior.switch_rate)
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         assert self.evidence and self.regression.evidence
@@ -136,10 +139,6 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         if len(panel.times) > len(self.panel.times):
             expected = sparse.vstack([expected, self._onward(panel, rng).expected], format="csr")
         return super().origins(SlotDesign(self.model, panel).with_network(expected, self.first_row), request, rng)
-
-    @property
-    def fresh_chances(self) -> np.ndarray:
-        return self.slot_design.chances(self.prior)
 
     def forecast_start(
         self, space: StateSpace, count: int, rng: np.random.Generator
@@ -184,6 +183,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
             **fields_around(regression, model=model, panel=panel),
             edge_weights=shared.saved_edges(design, arrays, "weight"),
             network=network,
+            fresh_chances=arrays["fresh_chances"].to_numpy(),
             filtered_weights=shared.saved_edges(design, arrays, "online"),
             expected=shared.saved_sparse(design, arrays, "expected"),
             beliefs=from_variables(SlotBeliefs, arrays, "slot_"),

@@ -9,14 +9,13 @@ import xarray as xr
 
 from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
-from spillover.filters import slots as kernels
 from spillover.filters.compiled import Stopwatch
-from spillover.filters.slots import Slots
 from spillover.models import summaries
 from spillover.models.arrays import count_of, flattened, shuffled
 from spillover.models.base import Extension, OwnStep, SamplingPlan
 from spillover.models.latent.options import SWITCH_PARAMETERS, LatentOptions
 from spillover.models.latent.switching import posterior as shared
+from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
 from spillover.models.latent.switching.filter import FollowedPosterior
 from spillover.models.latent.switching.forecast import SlotDraws
@@ -31,58 +30,49 @@ from spillover.models.origins import Origin, OriginRequest
 from spillover.models.posterior import EdgeWeights, SampledPosterior, Saved
 
 _LABELLED = "last_sources", "source_weights"  # by slot, whose order means nothing
-_TALLIED_EVERY = 100
+_SWEEPS, _TALLIED_EVERY = 4, 25  # of the slots for each step of NUTS, and in draws
 _COUNTS = "sources_per_node", "switches"
 _DISAGREEMENT, _MOST_DISAGREEING = 0.3, 0.02  # in an edge's probability, and the share of the likely edges
 _UPDATED = "In an update the slots switch only before the first new row. This is an approximation."
 
 
-def _implied(design: SlotDesign, term: NetworkTerm, slots: Slots) -> dict[str, np.ndarray]:
+def _held(chain: SlotChain) -> dict[str, np.ndarray]:
     """The variables that the PyMC model holds."""
-    from spillover.models.latent.switching.pymc_model import grouped
-
-    counts = kernels.transitions(slots.paths, design.source_of.shape[1])
-    return grouped(design, counts) | {
-        "network_column": kernels.column(slots, term.lags, design.source_of).T,
-        "last_sources": np.take_along_axis(design.source_of, slots.paths[..., -1], axis=1).astype(float),
-        "source_weights": slots.weights.copy(),
-        "sources_per_node": np.asarray(counts[..., 1:].sum() / term.known.size),
-        "switches": np.asarray(counts[0].sum() - slots.weights.size),
+    design, (paths, weights) = chain.design, chain.slots
+    learned = [name for name, each in design.parameters(1).items() if each.is_free]
+    if len(design.covariates):
+        learned.append("edge_effect")
+    return {name: np.asarray(getattr(chain.prior, name)) for name in learned} | {
+        "network_column": chain.column.T,
+        "last_sources": np.take_along_axis(design.source_of, paths[..., -1], axis=1).astype(float),
+        "source_weights": weights.copy(),
+        "sources_per_node": np.asarray(np.count_nonzero(paths) / chain.column.size),
+        "switches": np.asarray(float(np.count_nonzero(paths[..., 1:] != paths[..., :-1]))),
     }
 
 
 class _Chain:
-    """One chain's slots, and the sums of its edges' moments after the warm-up."""
+    """One chain's step for the slots, and the sums of its edges' moments after the warm-up."""
 
     def __init__(self, pilot: Pilot, term: NetworkTerm, space: StateSpace, tune: int, rng: np.random.Generator) -> None:
-        self.design, self.term, self.space, self.rng = pilot.design, term, space, rng
+        self.term, self.space = term, space
         self.order = rng.random()
-        self.inclusion = pilot.inclusion
-        self.slots = Slots(pilot.slots.paths.copy(), pilot.slots.weights.copy())
-        self.column = term.known
-        self.warming = tune
-        self.tally = Tally(self.design, len(term.known), _TALLIED_EVERY)
-        self._is_new = True
+        self.slots = pilot.chain.branch(rng)
+        self.tune, self.steps = tune, 0
+        self.tally = Tally(self.slots, _TALLIED_EVERY)
 
     def __call__(self, given: list[np.ndarray], log_density: Any) -> dict[str, Any]:
-        predictor, variance, slope, shape, zero_share, *prior = given
-        design, nodes = self.design, np.arange(self.design.nodes)
-        targets = self.term.targets(design, predictor - slope[:, None] * self.column, variance, slope)
+        predictor, variance, slope, shape, zero_share = given
+        slots, is_tuning = self.slots, self.steps < self.tune
+        targets = self.term.targets(slots.design, predictor - slope[:, None] * slots.column.T, variance, slope)
         density = self.space.family.cell_density.at(shape.item(), zero_share.item())
-        values = EdgePrior(*prior)
-        inclusion = self.inclusion
-        if self._is_new:  # each chain finds half of the nodes' sources for itself, so that chains can disagree
-            self.slots.paths[self.rng.random(design.nodes) < 0.5] = 0
-            inclusion, self._is_new = np.ones(inclusion.shape), False
-        kernels.sweep(
-            density, targets, self.slots, design.chances(values), values.switch_rate.item(), inclusion, nodes, self.rng
-        )
-        self.warming -= 1
-        if self.warming < 0:
-            self.tally.add(density, targets, self.slots, values)
-        implied = _implied(design, self.term, self.slots)
-        self.column = implied["network_column"]
-        return implied
+        if not self.steps:
+            slots.scatter()
+        accepted = slots.advance(density, targets, _SWEEPS, is_tuning=is_tuning, is_searching=not self.steps)
+        if not is_tuning:
+            self.tally.add()
+        self.steps += 1
+        return _held(slots) | {"slot_acceptance": accepted}
 
 
 def _mixing(chains: list[_Chain]) -> tuple[str, list[str]]:
@@ -102,9 +92,15 @@ def _mixing(chains: list[_Chain]) -> tuple[str, list[str]]:
 def _start_at_pilot(model: Any, space: StateSpace, pilot: Pilot) -> None:
     """PyMC's NUTS learns its scales from the draws alone, and would take very long to come from the priors' means."""
     estimates = {name: each.read(pilot.regression.values) for name, each in space.parameters.items()}
-    for name, value in (estimates | pilot.prior._asdict()).items():
+    for name, value in estimates.items():
         if name in model.named_vars and model[name] in model.free_RVs and model[name].ndim == np.ndim(value):
             model.set_initval(model[name], np.asarray(value))
+
+
+def _mean_prior(design: SlotDesign, draws: xr.Dataset) -> EdgePrior:
+    means = {name: draws[name].mean(("chain", "draw")).to_numpy() for name in EdgePrior._fields if name in draws}
+    fixed = {name: each.initial() for name, each in design.parameters(1).items()}
+    return EdgePrior(**fixed | {"edge_effect": np.zeros(0)} | means)
 
 
 def generative_model(design: SlotDesign) -> Any:
@@ -115,7 +111,7 @@ def generative_model(design: SlotDesign) -> Any:
 
 
 def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
-    from spillover.models.latent.switching.pymc_model import Conditional
+    from spillover.models.latent.switching.pymc_model import conditional
 
     watch = Stopwatch()
     with watch.running():
@@ -123,8 +119,8 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         followed = FollowedPosterior.fit(pilot)
         space = StateSpace.of(design.model.regression, pilot.regression.panel)
         term = NetworkTerm.of(space)
-    held = _implied(design, term, pilot.slots)
-    latent, users_terms, chains = Conditional(design, term, held), [], []
+    held = _held(pilot.chain)
+    latent, users_terms, chains = conditional(design, term, held), [], []
 
     def both(model: Any) -> Any:
         own = latent(model)
@@ -142,7 +138,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
     assert given.cell_law
     predictor, variance, shape, zero_share = given.cell_law()
     slope = given.model["coefficients"][:, term.position]
-    step = OwnStep(held, (predictor, variance, slope, shape, zero_share, *latent.prior), False, begin)
+    step = OwnStep(held, (predictor, variance, slope, shape, zero_share), False, begin)
 
     def finish(draws: xr.Dataset, rng: np.random.Generator) -> SampledSwitches:
         # The run that only compiled the step comes first, and threads may have begun the others in any order.
@@ -157,17 +153,18 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         regression = given.finish(draws.drop_vars("slot"), rng)
         assert isinstance(regression, NutsPosterior)
         regression = replace(regression, has_extra_term=bool(users_terms))
-        posterior = SampledSwitches.of(design, regression, regression.draws, edges, len(term.known), figure)
+        chances = design.chances(_mean_prior(design, draws))
+        posterior = SampledSwitches.of(design, regression, regression.draws, edges, chances, len(term.known), figure)
         evidence = None if extend else followed.evidence
         notes = [note for note in followed.notes if "evidence" in note and evidence]
         return replace(posterior, evidence=evidence).remarking(notes=notes, warnings=warnings)
 
     return given._replace(
-        keep=[name for name in given.keep if name not in held or name in (*_LABELLED, *_COUNTS)],
+        keep=[name for name in given.keep if name != "network_column"],
         finish=finish,
         labels=given.labels | design.labels(),
         draws=1000,
-        target_accept=0.85,
+        target_accept=0.7,
         seconds=given.seconds + watch.seconds,
         own_steps=(*given.own_steps, step),
         unidentified=_LABELLED,
@@ -188,6 +185,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
         earlier: NutsPosterior,
         draws: xr.Dataset,
         edges: EdgeWeights,
+        fresh_chances: np.ndarray,
         sampled_rows: int,
         disagreement: str,
     ) -> Self:
@@ -200,32 +198,28 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
             draws=draws,
             edge_weights=edges,
             network=network,
+            fresh_chances=fresh_chances,
             sampled_rows=sampled_rows,
             disagreement=disagreement,
         )
         return posterior.remarking(notes=[shared.ONE_NETWORK, *design.notes])
 
-    def _priors(self, draws: xr.Dataset) -> EdgePrior:
-        """Each with a first axis for the draws."""
-        flat, count = flattened(draws), count_of(draws)
-        parameters = self.slot_design.parameters(self.sampled_rows)
-        scalars = (flat[name] if each.is_free else np.full(count, each.initial()) for name, each in parameters.items())
-        return EdgePrior._make([*scalars, flat.get("edge_effect", np.zeros((count, 0)))])
+    def _rates(self, draws: xr.Dataset) -> np.ndarray:
+        """(draw,) of switching."""
+        if "switch_rate" in draws:
+            return draws["switch_rate"].to_numpy().ravel()
+        return np.full(count_of(draws), self.model.priors["switch_rate"])
 
     @staticmethod
     def _slots(draws: xr.Dataset) -> SlotDraws:
         return SlotDraws(*flattened(draws[list(_LABELLED)]).values())
-
-    @property
-    def fresh_chances(self) -> np.ndarray:
-        return self.slot_design.chances(EdgePrior._make(each.mean(axis=0) for each in self._priors(self.draws)))
 
     def forecast_start(
         self, space: StateSpace, count: int, rng: np.random.Generator
     ) -> tuple[ForecastStart, SlotDraws, np.ndarray]:
         chosen = shuffled(count_of(self.draws), count, rng)
         slots = SlotDraws._make(each[chosen] for each in self._slots(self.draws))
-        return self.regression.start_at(space, chosen), slots, self._priors(self.draws).switch_rate[chosen]
+        return self.regression.start_at(space, chosen), slots, self._rates(self.draws)[chosen]
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         return super().origins(self.with_network(panel), request, rng)
@@ -234,7 +228,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
         """The slots switch by their prior, and the coefficients move as under a known network."""
         rough = SlotDesign(self.model, panel).with_network(self.network[: self.sampled_rows], self.first_row)
         term = NetworkTerm.of(self.regression.state_space(rough, start=self.first_row + self.sampled_rows))
-        rates = 1 - (1 - self._priors(draws).switch_rate) ** len(term.known)
+        rates = 1 - (1 - self._rates(draws)) ** len(term.known)
         slots = self._slots(draws).switched(self.slot_design, self.fresh_chances, rates, rng)
 
         def shift(index: int, coefficients: np.ndarray) -> np.ndarray:
@@ -254,7 +248,9 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
         rows = draws.sizes["time"] - self.sampled_rows
         later = (np.tile(each, (rows, 1)) for each in (mean, np.sqrt((square - mean**2).clip(0)), probability))
         edges = shared.lengthened(sampled, *later)
-        updated = self.of(design, self.regression, draws, edges, self.sampled_rows, self.disagreement)
+        updated = self.of(
+            design, self.regression, draws, edges, self.fresh_chances, self.sampled_rows, self.disagreement
+        )
         return updated.remarking(
             notes=[_UPDATED], warnings=[each for each in self.warnings if self.disagreement in each]
         )
@@ -292,6 +288,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
             draws=regression.draws,
             edge_weights=shared.saved_edges(design, arrays, "weight"),
             network=network,
+            fresh_chances=arrays["fresh_chances"].to_numpy(),
             sampled_rows=int(arrays["sampled_rows"]),
             disagreement=arrays["disagreement"].item(),
         )

@@ -59,17 +59,13 @@ class SwitchingPosterior(ExtendedPosterior):
     model: LatentOptions
     edge_weights: EdgeWeights
     network: sparse.csr_array  # (T, E) the regression's
+    fresh_chances: np.ndarray  # (N, S), at the hyperparameters' means
 
     @abstractmethod
     def forecast_start(
         self, space: StateSpace, count: int, rng: np.random.Generator
     ) -> tuple[ForecastStart, SlotDraws, np.ndarray]:
         """Joint draws of the regression and of the slots at the last row, and their switching rates."""
-
-    @property
-    @abstractmethod
-    def fresh_chances(self) -> np.ndarray:
-        """(N, S), at the hyperparameters' means."""
 
     @cached_property
     def slot_design(self) -> SlotDesign:
@@ -117,4 +113,4 @@ class SwitchingPosterior(ExtendedPosterior):
 
     def to_arrays(self) -> xr.Dataset:
         own = edge_variables(self.edge_weights, "weight") | sparse_variables(self.network, "network")
-        return super().to_arrays().assign(own)
+        return super().to_arrays().assign(own).assign(fresh_chances=(("node", "slot_state"), self.fresh_chances))

@@ -1,4 +1,4 @@
-"""The network VAR given a switching network. A source enters net of its own baseline.
+"""The network VAR given a switching network. Beside node effects, a source enters net of its own baseline.
 
 Otherwise a switch of source would also shift the target's level and season, which its node effects have already fitted,
 and no sampler could move the two at once.
@@ -25,8 +25,13 @@ class NetLag(Lag):
 
     timed: tuple[Term, ...] = ()
     is_net_of_mean: bool = False
+    is_centred: bool = True
     intercepts: np.ndarray | float = field(default=0.0, compare=False)
     slopes: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)), compare=False)
+
+    @property
+    def is_net(self) -> bool:
+        return self.is_centred
 
     def _regressors(self, lag: np.ndarray, position: int) -> list[np.ndarray | float]:
         nothing = Past(1, (), log_lags=False, is_count=False)
@@ -34,6 +39,8 @@ class NetLag(Lag):
         return [*found, lag.mean(axis=-1, keepdims=True)] if self.is_net_of_mean else found
 
     def fitted_to(self, cells: np.ndarray) -> "NetLag":
+        if not self.is_centred:
+            return self
         filled = factors.filled(cells)
         columns = np.empty((len(cells), len(self.timed) + self.is_net_of_mean, cells.shape[1]))
         for position, row in enumerate(filled):
@@ -58,9 +65,11 @@ class GivenSwitches(NetworkVAR):
     def _network_lags(self, panel: Panel) -> list[Lag]:
         if not panel.networks:
             return []
+        order = self.orders("network_lags")[0]
+        if not self.node_effects:
+            return [NetLag("network", order=order, is_centred=False)]
         timed: list[Term] = [Trend()] if self.trend else []
         timed += Harmonic.of_season(self.season, self.harmonics) if self.season else []
-        order = self.orders("network_lags")[0]
         return [NetLag("network", order=order, timed=tuple(timed), is_net_of_mean=bool(self.orders("mean_lags")))]
 
     def term_sources(self, panel: Panel) -> list[str | None]:

@@ -1,0 +1,33 @@
+"""What a switching network reads from the data, so that shared levels, seasons and shocks do not pass for edges."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from spillover.data.panel import Panel
+from spillover.models.adjusted.model import adjusted
+from spillover.models.adjusted.survey import Survey
+from spillover.models.latent.options import LatentOptions
+from spillover.models.latent.switching.hints import HINTS
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.parts.families import FAMILIES
+
+
+def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
+    family, plain = FAMILIES[model.family], NetworkVAR()
+    names = [each.name for each in fields(NetworkVAR) if each.name != "priors"]
+    given = {name: getattr(model, name) for name in names if getattr(model, name) != getattr(plain, name)}
+    # The noise has no network to follow yet, and changing variances cost the sampler more than the edges gain.
+    fixed: dict[str, Any] = {"family": model.family, "volatile_shock": False, "network_noise": False}
+    if family.is_continuous and model.noise_sd is None:
+        fixed["noise"] = "node"
+    if model.node_effects and "intercept" not in model.node_effects:
+        fixed["within"] = False
+    read = adjusted(**fixed | given).read_from(panel.with_networks({}))
+    options = {name: getattr(read, name) for name in names}
+    survey = Survey(panel, np.log1p(panel.values) if family.is_count else panel.values)
+    if not (model.node_effects or survey.is_too_short or survey.has_common_shock(read.season, read.harmonics)):
+        # Loadings on a shock that is not there would only slow the sampler.
+        options["node_effects"] = [kind for kind in read.node_effects if kind != "common_shock"]
+    return options | {"edge_covariates": tuple(dict.fromkeys([*model.edge_covariates, *HINTS]))}

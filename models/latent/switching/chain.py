@@ -1,0 +1,77 @@
+"""One Markov chain of the slots and their hyperparameters, which tunes itself until it is told to stop."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from spillover.filters.compiled import cores, in_threads
+from spillover.filters.densities import Density
+from spillover.filters.slots import markov, runs, sampler, state
+from spillover.filters.slots.prior import OCCUPANCY, RATE, fresh_chances
+from spillover.filters.slots.state import Slots, Targets
+from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
+
+_REDRAWS, _SEARCHING_REDRAWS = 0.5, 20.0  # see `sampler.sample`
+_EMPTY_SHARE, _BLIND_SHARE = 0.3, 0.15  # of the proposals: for no source, and for any at random
+_FORGETTING = 0.1  # of the reference, at a step
+
+
+class SlotChain:
+    def __init__(self, design: SlotDesign, term: NetworkTerm, slots: Slots, rng: np.random.Generator) -> None:
+        self.design, self.slots, self.rng = design, slots, rng
+        rows = slots.paths.shape[2]
+        self._hyperprior = design.hyperprior(rows)
+        self._values = design.first_values(rows)
+        self.column = state.column(slots, term.lags, design.source_of)  # (N, T)
+        self._reference = self.column  # about which the stand-in is expanded
+        self.favour(np.ones(len(design)))
+
+    def branch(self, rng: np.random.Generator) -> Self:
+        """A chain that goes on from here by itself."""
+        other = copy.copy(self)
+        other.slots = Slots(self.slots.paths.copy(), self.slots.weights.copy())
+        other._values = self._values.copy()
+        other.rng = rng
+        return other
+
+    def scatter(self) -> None:
+        """Give half of the nodes sources at random, so that chains can disagree."""
+        paths = self.slots.paths
+        drawn = (self._proposals[:, None, 1:] <= self.rng.random((*paths.shape[:2], 1))).sum(axis=2)
+        chosen = self.rng.random(len(paths)) < 0.5
+        paths[chosen] = drawn[chosen, :, None]
+
+    @property
+    def prior(self) -> EdgePrior:
+        occupancies, effects = np.split(self._values[OCCUPANCY:], [self.design.slot_count])
+        return EdgePrior(occupancies.mean(), self._values[RATE], effects.copy())
+
+    def favour(self, probability: np.ndarray) -> None:
+        """Propose each edge by the root of its (E,) `probability`, which balances the likely against the many."""
+        design = self.design
+        roots = np.sqrt(probability + 1e-12)
+        shares = (1 - _EMPTY_SHARE - _BLIND_SHARE) * roots / np.bincount(design.target, roots)[design.target]
+        proposals = design.by_state(shares + _BLIND_SHARE / design.degree[design.target], _EMPTY_SHARE).cumsum(axis=1)
+        self._proposals = np.pad(proposals / proposals[:, -1:], ((0, 0), (1, 0)))
+
+    def advance(
+        self, density: Density, targets: Targets, sweeps: int, *, is_tuning: bool, is_searching: bool = False
+    ) -> float:
+        """Gives the share of moves that were accepted. Searching looks at all candidates more often."""
+        self._targets = targets
+        self._quadratic = runs.expanded(density, targets, self._reference)
+        given = density, targets, self._quadratic, self._hyperprior, self._proposals
+        redraws = _SEARCHING_REDRAWS if is_searching else _REDRAWS
+        accepted = sampler.sample(*given, self.slots, self._values, sweeps, redraws, self.rng)
+        self.column = state.column(self.slots, targets.lags, targets.source_of)
+        if is_tuning:
+            self._reference = self._reference + (0.5 if is_searching else _FORGETTING) * (self.column - self._reference)
+        return accepted
+
+    def add_chances(self, sums: np.ndarray, threads: int) -> None:
+        """As `markov.add_chances`, under the likelihood of the last `advance`."""
+        chances = fresh_chances(self._hyperprior, self._values, self.design.source_of.shape[1])
+        given = self._targets, self._quadratic, self.slots, chances, self._values[RATE]
+        chunks = np.array_split(np.arange(self.design.nodes), min(threads, cores()))
+        in_threads(lambda nodes: markov.add_chances(*given, nodes, sums), chunks)
