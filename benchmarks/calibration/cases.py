@@ -13,6 +13,7 @@ import pandas as pd
 import spillover as sp
 from benchmarks.calibration.node_parts import NodeParts
 from benchmarks.calibration.regressions import Regression
+from benchmarks.calibration.switches import Switches
 from benchmarks.calibration.systems import LowRank, Simultaneous, Spatial, arima
 from spillover.models.pymc.variables import SoftPower
 
@@ -90,6 +91,8 @@ CASES = {
     "nuts/node-parts": Case(partial(NodeParts("gaussian", "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/node-parts-poisson": Case(partial(NodeParts("poisson", "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/latent": Case(partial(Regression(_LATENT, "nuts", nodes=4, rows=60), **_SAMPLER), 100, "exact"),
+    "nuts/switching": Case(partial(Switches("gaussian"), **_SAMPLER), 100, "exact"),
+    "nuts/switching-poisson": Case(partial(Switches("poisson"), **_SAMPLER), 100, "exact"),
     "nuts/low-rank": Case(partial(LowRank("nuts"), **_SAMPLER), 100),
     "filter/known": Case(Regression(_KNOWN), 400, "exact"),
     **{

@@ -1,8 +1,8 @@
 """The law of a slot's fresh draws, and its hyperparameters given the slots' paths.
 
 The hyperparameters are one vector: the rate of fresh draws; each slot's occupancy, which is the chance that its fresh
-draw is a source; and the P edge covariates' effects on the log odds of the sources. With one occupancy for all slots, the
-number of sources would be binomial, and a network in which every node has two would be given more.
+draw is a source; and the P edge covariates' effects on the log odds of the sources. With one occupancy for all slots,
+the number of sources would be binomial, and a network in which every node has two would be given more.
 """
 
 import math

@@ -23,14 +23,21 @@ _TALLIED_EVERY = 10
 _THREADS = 4
 _FIRST_SOURCES = 2  # a lone one has all the weight, and might be dropped for fitting worse than none
 _CLEAR = 3.5  # a t statistic
+_FAR_CLEARER = 1.5  # a ratio of sums of their squares
+
+
+def _sign(design: SlotDesign, statistics: np.ndarray) -> float:
+    """Of the one coefficient that all edges share. Net of the panel's mean, following some nodes is much like opposing
+    the others, so it is negative only if the targets' best opposing candidates are far the clearer."""
+    following, opposing = (np.sum(design.by_state(each, 0).max(axis=1) ** 2) for each in (statistics, -statistics))
+    return -1.0 if opposing > _FAR_CLEARER * following else 1.0
 
 
 def _first_chain(design: SlotDesign, term: NetworkTerm, rng: np.random.Generator) -> SlotChain:
     """Each target starts with the candidates that best predict what its own past and the panel leave."""
     rows = len(term.known)
     statistics = design.correlations.lagged * np.sqrt(rows)
-    # All share one coefficient, so the sign is that of the clear ones.
-    statistics *= np.sign(statistics[np.abs(statistics) > _CLEAR].sum()) or 1.0
+    statistics *= _sign(design, statistics)
     paths = np.zeros((design.nodes, design.slot_count, rows), dtype=np.int16)
     best = np.argsort(-design.by_state(statistics, 0, -np.inf), axis=1)[:, :_FIRST_SOURCES]
     paths[:, :_FIRST_SOURCES] = np.where(best <= design.degree[:, None], best, 0)[..., None]
