@@ -91,7 +91,7 @@ def _all_runs(paths: Array, first_edge: Array) -> _AllRuns:
                 lengths[run] = end - start
                 start, run = end, run + 1
         first_run[slot + 1] = run
-    return _AllRuns(edges, lengths, first_run, room - switches.size)
+    return _AllRuns(edges, lengths, first_run, int(switches.sum()))
 
 
 @step

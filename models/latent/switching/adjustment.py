@@ -25,6 +25,7 @@ def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
     if model.node_effects and "intercept" not in model.node_effects:
         fixed["within"] = False
     read = adjusted(**fixed | given).read_from(panel.with_networks({}))
+    assert isinstance(read, NetworkVAR)
     options = {name: getattr(read, name) for name in names}
     survey = Survey(panel, np.log1p(panel.values) if family.is_count else panel.values)
     if not (model.node_effects or survey.is_too_short or survey.has_common_shock(read.season, read.harmonics)):

@@ -45,9 +45,8 @@ class PairCorrelations(NamedTuple):
             found = np.empty(len(edges))
             for slot in range(len(edges.slots)):
                 chosen = edges.slot == slot
-                found[chosen] = np.vecdot(
-                    of_target[:, edges.target[chosen]], of_source[:, edges.source[chosen]], axis=0
-                )
+                targets, sources = of_target[:, edges.target[chosen]], of_source[:, edges.source[chosen]]
+                found[chosen] = np.einsum("te,te->e", targets, sources)
             return found
 
         return cls(by_edge(errors, lags), by_edge(errors, errors), by_edge(lags, errors))
