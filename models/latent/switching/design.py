@@ -1,5 +1,6 @@
 """A switching network's slots and priors on a given panel."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -66,6 +67,12 @@ class SlotDesign(Candidates):
             Parameter("switch_rate", Prior("beta", a=1.0, b=5.0 * rows), is_fraction=True),
         ]
         return override(found, {name: prior for name, prior in self.model.priors.items() if name in SWITCH_PARAMETERS})
+
+    def restrained(self, rows: int) -> "SlotDesign":
+        """With a prior for the rate that grows with the places where a switch could be, so that the switches cannot
+        make each other likely."""
+        prior = Prior("beta", a=1.0, b=2.0 * self.nodes * self.slot_count * rows)
+        return SlotDesign(replace(self.model, priors={**self.model.priors, "switch_rate": prior}), self.panel)
 
     @cached_property
     def correlations(self) -> PairCorrelations:

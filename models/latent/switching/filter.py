@@ -87,7 +87,8 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         online = _follow(design, pilot.targets, pilot.density, first, fresh, averages.prior.switch_rate)
         density = _row_densities(regression, design.with_network(online.expected, pilot.first_row), pilot.first_row)
         evidence = Evidence(density, 0.0, "one-step densities of the approximate filter of the edges")
-        labels, notes = regression.labels | design.labels(), _NOTES + regression.notes + design.notes
+        labels = regression.labels | design.labels()
+        notes = pilot.notes + _NOTES + regression.notes + design.notes
         return cls(
             **fields_around(
                 regression, model=design.model, panel=design.panel, labels=labels, notes=notes, evidence=evidence

@@ -106,8 +106,9 @@ def _mean_prior(design: SlotDesign, draws: xr.Dataset) -> EdgePrior:
 def generative_model(design: SlotDesign) -> Any:
     from spillover.models.latent.switching.pymc_model import generative
 
-    model, panel = design.model.regression, Pilot(design, np.random.default_rng(0)).regression.panel
-    return model.pymc_model(panel, False, generative(design, NetworkTerm.of(StateSpace.of(model, panel))))
+    pilot = Pilot(design, np.random.default_rng(0))
+    model, panel = design.model.regression, pilot.regression.panel
+    return model.pymc_model(panel, False, generative(pilot.design, NetworkTerm.of(StateSpace.of(model, panel))))
 
 
 def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
@@ -116,6 +117,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
     watch = Stopwatch()
     with watch.running():
         pilot = Pilot(design, np.random.default_rng(0))
+        design = pilot.design  # which may have a stricter prior
         followed = FollowedPosterior.fit(pilot)
         space = StateSpace.of(design.model.regression, pilot.regression.panel)
         term = NetworkTerm.of(space)
@@ -152,7 +154,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         )
         regression = given.finish(draws.drop_vars("slot"), rng)
         assert isinstance(regression, NutsPosterior)
-        regression = replace(regression, has_extra_term=bool(users_terms))
+        regression = replace(regression, has_extra_term=bool(users_terms)).remarking(notes=pilot.notes)
         chances = design.chances(_mean_prior(design, draws))
         posterior = SampledSwitches.of(design, regression, regression.draws, edges, chances, len(term.known), figure)
         evidence = None if extend else followed.evidence

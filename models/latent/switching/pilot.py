@@ -24,6 +24,11 @@ _THREADS = 4
 _FIRST_SOURCES = 2  # a lone one has all the weight, and might be dropped for fitting worse than none
 _CLEAR = 3.5  # a t statistic
 _FAR_CLEARER = 1.5  # a ratio of sums of their squares
+_RESTLESS = 2.5  # fresh draws a slot and panel; to rewire every node once takes fewer than 2
+_RESTRAINED = (
+    "Left free, the edges switched all the time, as they do when they stand in for noise that the model lacks. So "
+    "switch_rate has a stricter prior, which keeps only the clearest switches. To use another, give it in priors."
+)
 
 
 def _sign(design: SlotDesign, statistics: np.ndarray) -> float:
@@ -80,20 +85,27 @@ def _with_next_slope(targets: Targets, density: Density, column: np.ndarray, rng
 class Pilot:
     def __init__(self, design: SlotDesign, rng: np.random.Generator) -> None:
         self.design, self.rng = design, rng
-        model = design.model.regression
-        empty = sparse.csr_array((1, len(design)))
-        space = StateSpace.of(model, design.with_network(empty, 0))
+        self.notes: list[str] = []
+        space = StateSpace.of(design.model.regression, design.with_network(sparse.csr_array((1, len(design))), 0))
         self.first_row = space.start
-        self.chain = _first_chain(design, NetworkTerm.of(space), rng)
+        term = NetworkTerm.of(space)
+        self._search(term)
+        if "switch_rate" not in design.model.priors and self.chain.prior.switch_rate * space.length > _RESTLESS:
+            self.design = design.restrained(space.length)
+            self.notes.append(_RESTRAINED)
+            self._search(term)
+        self.fit_regression()
+
+    def _search(self, term: NetworkTerm) -> None:
+        self.chain = _first_chain(self.design, term, self.rng)
         for _ in range(_ROUNDS):
             self.fit_regression()
-            expected = np.zeros((2, space.length, len(design)), dtype=np.float32)
+            expected = np.zeros((2, len(term.known), len(self.design)), dtype=np.float32)
             for index in range(_STEPS):
                 self._step(is_searching=index < _SEARCHING_STEPS)
                 if index % _TALLIED_EVERY == _SEARCHING_STEPS:
                     self.chain.add_chances(expected, _THREADS)
                     self.chain.favour(expected[1].max(axis=0))
-        self.fit_regression()
 
     def fit_regression(self) -> None:
         """Under the latest draw."""
