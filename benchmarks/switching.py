@@ -11,7 +11,7 @@ from scipy import sparse
 
 import spillover as sp
 from benchmarks.common import peak_gigabytes, ratio, reference
-from benchmarks.designs import auc
+from benchmarks.designs import auc, hidden_network
 from benchmarks.worlds import WORLDS, panel_of
 from spillover.inference.executors import executor_for
 
@@ -50,6 +50,10 @@ def _fit(panel, method=None, family="poisson", **options):
     )
 
 
+def _is_among(table, edges):
+    return edges[table["target"].astype(int), table["source"].astype(int)]
+
+
 def _convergence(fit):
     found = fit.diagnostics
     return (
@@ -64,7 +68,7 @@ def recovery(sizes=(50, 200), against_drift=True):
         fit = _fit(frame)
         network = sp.LearnedNetwork(fit)
         found = network.discoveries()
-        false = (truth[found["target"].astype(int), found["source"].astype(int)] == 0).sum()
+        false = _is_among(found, truth == 0).sum()
         yield (
             f"N = {nodes}: {_convergence(fit)}; AUC {auc(network.matrix(100), truth):.3f}; {len(found)} discoveries of "
             f"{(truth > 0).sum()} edges, {false} false; {len(fit.warnings)} warnings"
@@ -77,19 +81,25 @@ def recovery(sizes=(50, 200), against_drift=True):
 
 
 def rewiring():
-    frame, before, after, _ = switched(50, 1, rewired=17)
+    designs = {"unequal": switched(50, 1, rewired=17)[:3], "two equal": hidden_network(1, nodes=50, rewired=17)}
+    for name, design in designs.items():
+        yield from (f"{name} sources, {line}" for line in _rewired(*design))
+
+
+def _rewired(frame, before, after):
     is_new = (after > 0) & (before == 0)
     fit = _fit(frame)
-    changes = sp.LearnedNetwork(fit).changes().query("change == 'appeared'")
-    true = changes[is_new[changes["target"].astype(int), changes["source"].astype(int)]]
+    network = sp.LearnedNetwork(fit)
+    changes, found = network.changes().query("change == 'appeared'"), network.discoveries()
+    true = changes[_is_among(changes, is_new)]
     yield (
-        f"NUTS: {_convergence(fit)}; AUC {auc(sp.LearnedNetwork(fit).matrix(160), after):.3f} after; {len(true)} of "
-        f"{is_new.sum()} new edges dated, and {len(changes) - len(true)} others; median error "
-        f"{(true['time'] - 100).abs().median():.0f} rows; "
+        f"NUTS: {_convergence(fit)}; AUC {auc(network.matrix(160), after):.3f} after; of {is_new.sum()} new edges, "
+        f"{_is_among(found, is_new).sum()} stand out and {len(true)} are dated, with {len(changes) - len(true)} "
+        f"others; median error {(true['time'] - 100).abs().median():.0f} rows; "
         f"{true.eval('earliest <= 100 <= latest').mean():.0%} of the spans cover"
     )
     online = sp.LearnedNetwork(_fit(frame[:100], "filter").update(frame[100:]), filtered=True).weights()
-    online = online[is_new[online["target"].astype(int), online["source"].astype(int)]].query("time >= 100")
+    online = online[_is_among(online, is_new)].query("time >= 100")
     delays = online.query("probability > 0.5").groupby(["source", "target"])["time"].min() - 100
     yield (
         f"online, after a fit of the earlier rows: {len(delays)} of {is_new.sum()} pass a half, "

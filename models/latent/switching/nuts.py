@@ -30,7 +30,7 @@ from spillover.models.origins import Origin, OriginRequest
 from spillover.models.posterior import EdgeWeights, SampledPosterior, Saved
 
 _LABELLED = "last_sources", "source_weights"  # by slot, whose order means nothing
-_SWEEPS, _TALLIED_EVERY = 4, 25  # of the slots for each step of NUTS, and in draws
+_SWEEPS, _TALLIED_EVERY = 8, 25  # of the slots for each step of NUTS, and in draws
 _COUNTS = "sources_per_node", "switches"
 _DISAGREEMENT, _MOST_DISAGREEING = 0.3, 0.02  # in an edge's probability, and the share of the likely edges
 _UPDATED = "In an update the slots switch only before the first new row. This is an approximation."
@@ -165,7 +165,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         keep=[name for name in given.keep if name != "network_column"],
         finish=finish,
         labels=given.labels | design.labels(),
-        draws=1000,
+        draws=1500,
         target_accept=0.7,
         seconds=given.seconds + watch.seconds,
         own_steps=(*given.own_steps, step),
