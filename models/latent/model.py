@@ -43,7 +43,8 @@ class LatentNetwork(LatentOptions):
         row of W is a softmax of logits that follow random walks; by NUTS, for a dozen nodes or so.
     adjust
         Under switching, take whatever is not given of the node effects, the season and the common shock from
-        `adjusted`, so that these do not pass for edges.
+        `adjusted`, so that these do not pass for edges. It also adds the edge covariates ``"comovement"`` and
+        ``"reciprocity"``, which are read from the data.
     knots
         Under drift, the logits are linear between this many evenly spaced rows. 1 holds the network constant, and
         ``"all"`` gives a step at every row.
