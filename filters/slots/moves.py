@@ -171,6 +171,21 @@ def wander(runs: Runs, slot: int, law: SlotLaw, moves: int, room: Array, rng: np
 
 
 @step
+def _filling(law: SlotLaw, slot: int, rng: np.random.Generator) -> int:
+    """Empty as often as under the prior, and otherwise as proposed."""
+    if rng.random() < law.chances[slot, 0]:
+        return 0
+    return _proposed(law, law.proposals[1] + (1 - law.proposals[1]) * rng.random())
+
+
+@step
+def _filling_chance(law: SlotLaw, slot: int, state: int) -> float:
+    if state == 0:
+        return law.chances[slot, 0]
+    return (1 - law.chances[slot, 0]) * _proposal_chance(law, state) / (1 - law.proposals[1])
+
+
+@step
 def _log_odds_against_none(runs: Runs, law: SlotLaw) -> float:
     """Of slots that never switch, over their chance of being proposed."""
     rows = runs.rows.shape[1]
@@ -178,8 +193,8 @@ def _log_odds_against_none(runs: Runs, law: SlotLaw) -> float:
     total = stand_in(runs, 0, 0.0, 0, rows)
     for slot in range(len(runs.counts)):
         state = runs.states[slot, 0]
-        total += log_prior_of_run(law.chances[slot, state], law.rate, rows) - math.log(_proposal_chance(law, state))
-        total -= log_prior_of_run(law.chances[slot, 0], law.rate, rows)
+        total += log_prior_of_run(law.chances[slot, state], law.rate, rows)
+        total -= log_prior_of_run(law.chances[slot, 0], law.rate, rows) + math.log(_filling_chance(law, slot, state))
     return total
 
 
@@ -194,7 +209,7 @@ def fill_or_clear(runs: Runs, law: SlotLaw, rng: np.random.Generator) -> None:
         is_empty &= runs.states[slot, 0] == 0
     if is_empty:
         for slot in range(len(runs.counts)):
-            runs.states[slot, 0] = _proposed(law, rng.random())
+            runs.states[slot, 0] = _filling(law, slot, rng)
     log_odds = _log_odds_against_none(runs, law)
     if _accepts(log_odds if is_empty else -log_odds, rng) != is_empty:
         for slot in range(len(runs.counts)):

@@ -19,6 +19,7 @@ from spillover.filters.slots.runs import Runs, excess, read, room_for, sum_other
 from spillover.filters.slots.state import WEIGHT_SHAPE, Slots, Targets
 
 _MOVES, _MOST_EFFORT = 8, 4.0  # at a slot's turn; and their largest multiple, for slots that often switch
+_FILLINGS = 3  # tries at a turn
 
 
 @kernel
@@ -29,7 +30,8 @@ def _propose(runs: Runs, law: SlotLaw, redraws: float, room: Array, rng: np.rand
     for _ in range(1 + int(2 * count * rng.random())):
         slot = int((count + 1) * rng.random())
         if slot == count:
-            moves.fill_or_clear(runs, law, rng)
+            for _ in range(_FILLINGS):
+                moves.fill_or_clear(runs, law, rng)
             continue
         sum_others(runs, slot)
         if rng.random() * states < redraws * effort:

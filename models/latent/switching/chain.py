@@ -14,18 +14,23 @@ from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, Slo
 
 _REDRAWS, _SEARCHING_REDRAWS = 0.5, 20.0  # see `sampler.sample`
 _EMPTY_SHARE, _BLIND_SHARE = 0.3, 0.15  # of the proposals: for no source, and for any at random
+_ROUGH_SHARE = 0.2  # see `favour`
 _FORGETTING = 0.1  # of the reference, at a step
 
 
 class SlotChain:
-    def __init__(self, design: SlotDesign, term: NetworkTerm, slots: Slots, rng: np.random.Generator) -> None:
+    def __init__(
+        self, design: SlotDesign, term: NetworkTerm, slots: Slots, odds: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """`odds` are the (E,) edges' rough ones."""
         self.design, self.slots, self.rng = design, slots, rng
         rows = slots.paths.shape[2]
         self._hyperprior = design.hyperprior(rows)
         self._values = design.first_values(rows)
         self.column = state.column(slots, term.lags, design.source_of)  # (N, T)
         self._reference = self.column  # about which the stand-in is expanded
-        self.favour(np.ones(len(design)))
+        self._least = _ROUGH_SHARE * odds / np.bincount(design.target, odds)[design.target]
+        self.favour(np.zeros(len(design)))
 
     def branch(self, rng: np.random.Generator) -> Self:
         """A chain that goes on from here by itself."""
@@ -48,9 +53,10 @@ class SlotChain:
         return EdgePrior(occupancies.mean(), self._values[RATE], effects.copy())
 
     def favour(self, probability: np.ndarray) -> None:
-        """Propose each edge by the root of its (E,) `probability`, which balances the likely against the many."""
+        """Propose each edge by the root of its (E,) `probability`, which balances the likely against the many. The
+        rough odds add a little, for a target that has no source finds each lone one improbable."""
         design = self.design
-        roots = np.sqrt(probability + 1e-12)
+        roots = np.sqrt(probability + self._least)
         shares = (1 - _EMPTY_SHARE - _BLIND_SHARE) * roots / np.bincount(design.target, roots)[design.target]
         proposals = design.by_state(shares + _BLIND_SHARE / design.degree[design.target], _EMPTY_SHARE).cumsum(axis=1)
         self._proposals = np.pad(proposals / proposals[:, -1:], ((0, 0), (1, 0)))

@@ -103,6 +103,11 @@ def _mean_prior(design: SlotDesign, draws: xr.Dataset) -> EdgePrior:
     return EdgePrior(**fixed | {"edge_effect": np.zeros(0)} | means)
 
 
+def _default_draws(nodes: int) -> int:
+    """The numbers of sources and of switches move by one at a time, so they cross a larger network's range slower."""
+    return 500 * int(np.clip(round(0.4 * np.sqrt(nodes)), 3, 6))
+
+
 def generative_model(design: SlotDesign) -> Any:
     from spillover.models.latent.switching.pymc_model import generative
 
@@ -165,7 +170,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         keep=[name for name in given.keep if name != "network_column"],
         finish=finish,
         labels=given.labels | design.labels(),
-        draws=1500,
+        draws=_default_draws(design.nodes),
         target_accept=0.7,
         seconds=given.seconds + watch.seconds,
         own_steps=(*given.own_steps, step),

@@ -46,9 +46,8 @@ def _first_chain(design: SlotDesign, term: NetworkTerm, rng: np.random.Generator
     paths = np.zeros((design.nodes, design.slot_count, rows), dtype=np.int16)
     best = np.argsort(-design.by_state(statistics, 0, -np.inf), axis=1)[:, :_FIRST_SOURCES]
     paths[:, :_FIRST_SOURCES] = np.where(best <= design.degree[:, None], best, 0)[..., None]
-    chain = SlotChain(design, term, Slots(paths, rng.standard_gamma(WEIGHT_SHAPE, paths.shape[:2])), rng)
-    chain.favour(np.exp(statistics.clip(0, _CLEAR) ** 2 / 2))
-    return chain
+    slots = Slots(paths, rng.standard_gamma(WEIGHT_SHAPE, paths.shape[:2]))
+    return SlotChain(design, term, slots, np.exp(statistics.clip(0, _CLEAR) ** 2 / 2), rng)
 
 
 def weights_of(design: SlotDesign, slots: Slots) -> sparse.csr_array:
