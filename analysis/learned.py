@@ -37,7 +37,8 @@ class LearnedNetwork:
         if not isinstance(fit._posterior, LearnsNetwork):
             raise InputError(f"{type(fit.model).__name__} does not learn a network. Fit one that does: {_LEARNERS}.")
         self.fit = fit
-        self._weights = fit._posterior.learned_network(filtered)
+        self._learner = fit._posterior
+        self._weights = self._learner.learned_network(filtered)
 
     def _rows(self, every: int) -> np.ndarray:
         """Counted back from the last, which matters most."""
@@ -167,7 +168,7 @@ class LearnedNetwork:
         return pd.DataFrame(table).sort_values(["probability", "weight"], ascending=False, ignore_index=True)
 
     def changes(self) -> pd.DataFrame:
-        """When edges appeared or went.
+        """When edges appeared or went, given all rows: a filtered edge also rises while it is only being learned.
 
         Returns
         -------
@@ -175,7 +176,7 @@ class LearnedNetwork:
             ``source, target, change, time, earliest, latest``. The last two bound nine tenths of the move in the edge's
             probability.
         """
-        found, nodes, times = self._weights, self.fit.panel.nodes, self.fit.times
+        found, nodes, times = self._learner.learned_network(False), self.fit.panel.nodes, self.fit.times
         rows = np.array(sorted(found.changes(), key=lambda each: each.row), dtype=int).reshape(-1, 5).T
         table = {"source": nodes[found.source[rows[0]]], "target": nodes[found.target[rows[0]]]}
         table["change"] = np.where(rows[1], "appeared", "went")

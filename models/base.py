@@ -100,7 +100,7 @@ class Model(Trainable):
         """
         if not isinstance(self, Samplable):
             raise InputError(f"{type(self).__name__} has no PyMC form. Fit it with a filter.")
-        return self.pymc_model(panel, fast)
+        return self.pymc_model(self.as_panel(panel), fast)
 
     def options(self) -> dict[str, Any]:
         """Plain values, fit for JSON, from which `from_options` makes an equal model."""

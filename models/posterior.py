@@ -247,7 +247,7 @@ class EdgeWeights(NamedTuple):
         ).tolist():
             settled = np.flatnonzero(is_clear[:, edge] | is_absent[:, edge])
             turns = settled[1:][np.diff(is_clear[settled, edge])]
-            bounds = [0, *((turns[:-1] + turns[1:]) // 2), len(is_clear)]
+            bounds = [0, *((turns[:-1] + turns[1:] + 1) // 2), len(is_clear)]
             for turn, start, end in zip(turns, bounds, bounds[1:], strict=False):
                 appeared = bool(is_clear[turn, edge])
                 rising = self.probability[start:end, edge] * (1 if appeared else -1)

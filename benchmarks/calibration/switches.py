@@ -48,7 +48,7 @@ class Switches:
             name: draw_from(prior, rng, _SLOTS if name == "occupancy" else None)
             for name, prior in self.model.priors.items()
         }
-        values["edge_effect"] = rng.normal()
+        values["edge_effect"] = rng.normal(0, 0.5)
         distances = (1 + rng.random((self.nodes,) * 2)) * (1 - np.eye(self.nodes))
         sources, weights = self._sources(distances, values, rng), rng.gamma(2, size=(self.nodes, _SLOTS))
         coefficients, cells = rng.normal(0, self.model.prior_sd, 3), [rng.integers(2, size=self.nodes)]

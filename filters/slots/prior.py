@@ -15,7 +15,7 @@ from spillover.filters.elementary import exp
 from spillover.filters.slots.moves import log_prior_of_run
 
 RATE, OCCUPANCY = 0, 1  # their first places in the vector
-EFFECT_SD = 1.0
+EFFECT_SD = 0.5  # under a wider prior, a covariate alone could make an edge stand out
 _STEPS, _STEP_SIZE = 3, 2.4  # of Metropolis, for a fraction; and in approximate posterior sds
 
 

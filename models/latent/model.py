@@ -105,7 +105,7 @@ class LatentNetwork(LatentOptions):
         return {name: each for name, each in found.items() if "no network" in name}
 
     def describe(self) -> str:
-        kind = "VAR on a latent network that switches," if self.switches else "latent-network VAR"
+        kind = "VAR on a switching latent network" if self.switches else "latent-network VAR"
         return self.regression.describe().replace("network VAR", kind)
 
     @property

@@ -65,7 +65,7 @@ class LatentOptions(NetworkOptions):
         refusals = {
             "knots and rank shape the logits of a network that drifts. Drop them, or rewiring.":
                 self.rank is not None or self.knots != LatentOptions.knots,
-            "Edges that switch act at one lag. Give network_lags one, as in (2,).":
+            "Edges that switch act at one lag. network_lags=2 means lags 1 and 2; for lag 2 alone, give (2,).":
                 len(self.orders("network_lags")) > 1,
             "Edges that switch take neither groups' own coefficients nor a given noise covariance. Drop those.":
                 self.by_group or self.noise == "given",

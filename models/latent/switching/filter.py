@@ -28,10 +28,11 @@ from spillover.models.origins import Origin, OriginRequest
 from spillover.models.posterior import EdgeWeights, Evidence, FilteredPosterior, Saved
 
 _NOTES = [
-    "The filter's edges come from a short run of the sampler, and its coefficients take one draw of them as known. "
-    "Online, a node's slots are taken as independent. These are approximations; NUTS is exact.",
-    "The evidence uses the edges expected before each row, with weights and rates learned from all the rows, which "
-    "flatters it.",
+    "The filter's edges come from a short run of the sampler, and its coefficients take one draw of them as known, "
+    "so the network's coefficient has too narrow an interval. Online, a node's slots are taken as independent. "
+    "These are approximations; NUTS is exact.",
+    "The evidence uses the edges expected before each row, with the weights, the rates and the numbers of sources "
+    "learned from all the rows, which flatters it.",
     shared.ONE_NETWORK,
 ]
 
@@ -64,6 +65,13 @@ def _follow(
     return Followed(beliefs._replace(chances=chances), design.thinned(expected), (mean, sd, probability.copy()))
 
 
+def _unknown_sources(chances: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+    """Slots as often empty as under the (N, L, S) `chances`, but with any source. Slots that began alike would all
+    chase the same one."""
+    shares = fresh[:, None, 1:] / np.maximum(1 - fresh[:, None, :1], 1e-300)
+    return np.concatenate([chances[..., :1], (1 - chances[..., :1]).clip(0) * shares], axis=2)
+
+
 def _row_densities(regression: NetworkPosterior, panel: Panel, start: int) -> float:
     origins = regression.origins(panel, OriginRequest(start, in_sample=True), np.random.default_rng(0))
     cells = regression.modelled(panel)[start:].sum(axis=0)
@@ -83,7 +91,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         pilot.fit_regression()
         regression = pilot.regression
         fresh = design.chances(averages.prior)
-        first = SlotBeliefs(np.repeat(fresh[:, None], design.slot_count, axis=1), averages.weights)
+        first = SlotBeliefs(_unknown_sources(averages.chances, fresh), averages.weights)
         online = _follow(design, pilot.targets, pilot.density, first, fresh, averages.prior.switch_rate)
         density = _row_densities(regression, design.with_network(online.expected, pilot.first_row), pilot.first_row)
         evidence = Evidence(density, 0.0, "one-step densities of the approximate filter of the edges")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 
 from spillover.filters.densities import Density, cell_terms
 from spillover.filters.slots.state import WEIGHT_SHAPE, Slots, Targets
@@ -29,20 +30,25 @@ _RESTRAINED = (
     "Left free, the edges switched all the time, as they do when they stand in for noise that the model lacks. So "
     "switch_rate has a stricter prior, which keeps only the clearest switches. To use another, give it in priors."
 )
+_UNSURE_SIGN = (
+    "The sign of the network's effect is unclear. The fit began from a positive one, though nodes opposed their best "
+    "candidates a little more clearly than they followed them. If it may be negative, compare a fit with adjust=False."
+)
 
 
-def _sign(design: SlotDesign, statistics: np.ndarray) -> float:
-    """Of the one coefficient that all edges share. Net of the panel's mean, following some nodes is much like opposing
-    the others, so it is negative only if the targets' best opposing candidates are far the clearer."""
-    following, opposing = (np.sum(design.by_state(each, 0).max(axis=1) ** 2) for each in (statistics, -statistics))
-    return -1.0 if opposing > _FAR_CLEARER * following else 1.0
+def _opposition(design: SlotDesign) -> float:
+    """How much clearer the targets' best opposing candidates are than their best following ones."""
+    lagged = design.correlations.lagged
+    following, opposing = (np.sum(design.by_state(each, 0).max(axis=1) ** 2) for each in (lagged, -lagged))
+    return opposing / max(following, 1e-300)
 
 
 def _first_chain(design: SlotDesign, term: NetworkTerm, rng: np.random.Generator) -> SlotChain:
     """Each target starts with the candidates that best predict what its own past and the panel leave."""
     rows = len(term.known)
-    statistics = design.correlations.lagged * np.sqrt(rows)
-    statistics *= _sign(design, statistics)
+    # Net of the panel's mean, following some nodes is much like opposing the others, and following is the commoner.
+    sign = -1 if _opposition(design) > _FAR_CLEARER else 1
+    statistics = sign * design.correlations.lagged * np.sqrt(rows)
     paths = np.zeros((design.nodes, design.slot_count, rows), dtype=np.int16)
     best = np.argsort(-design.by_state(statistics, 0, -np.inf), axis=1)[:, :_FIRST_SOURCES]
     paths[:, :_FIRST_SOURCES] = np.where(best <= design.degree[:, None], best, 0)[..., None]
@@ -81,10 +87,19 @@ def _with_next_slope(targets: Targets, density: Density, column: np.ndarray, rng
     return targets._replace(slope=targets.slope + shift)
 
 
+def _add_matched(slots: Slots, counts: np.ndarray, weights: np.ndarray) -> None:
+    """Add a draw's last states and weights to (N, L, S) and (N, L) sums. A slot's place means nothing, so each goes
+    where its state has been most. Otherwise every slot would average to the same blend of the sources."""
+    for node, states in enumerate(slots.paths[..., -1]):
+        places, drawn = linear_sum_assignment(counts[node][:, states] ** 2, maximize=True)
+        counts[node, places, states[drawn]] += 1
+        weights[node, places] += slots.weights[node, drawn]
+
+
 class Pilot:
     def __init__(self, design: SlotDesign, rng: np.random.Generator) -> None:
         self.design, self.rng = design, rng
-        self.notes: list[str] = []
+        self.notes = [_UNSURE_SIGN] if 1 < _opposition(design) <= _FAR_CLEARER else []
         space = StateSpace.of(design.model.regression, design.with_network(sparse.csr_array((1, len(design))), 0))
         self.first_row = space.start
         term = NetworkTerm.of(space)
@@ -128,13 +143,12 @@ class Pilot:
         for _ in range(_KEPT_STEPS):
             self._step()
             tally.add(_THREADS)
-            chances[*np.indices(weights.shape), slots.paths[..., -1]] += 1 / _KEPT_STEPS
-            weights += slots.weights / _KEPT_STEPS
+            _add_matched(slots, chances, weights)
             priors.append(self.chain.prior)
         prior = EdgePrior(*(np.mean(each, axis=0) for each in zip(*priors, strict=True)))
         edges = edge_weights([tally])
         self.chain.favour(edges.probability.max(axis=0))
-        return Averages(edges, chances, weights, prior)
+        return Averages(edges, chances / _KEPT_STEPS, weights / _KEPT_STEPS, prior)
 
 
 class Averages(NamedTuple):
