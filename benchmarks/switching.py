@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -131,23 +132,17 @@ def _has_edge(case):
     world, method, seed = case
     frame = panel_of(world, seed, nodes=20).to_frame()
     family = "negative-binomial" if (frame % 1 == 0).all(axis=None) else "gaussian"
-    fit = sp.fit(
-        sp.LatentNetwork(rewiring="switch", family=family),
-        frame,
-        method=method,
-        seed=seed,
-        draws=300,
-        chains=2,
-        progress=False,
-    )
+    model = sp.LatentNetwork(rewiring="switch", family=family)
+    with warnings.catch_warnings(action="ignore", category=sp.StatisticalWarning):
+        fit = sp.fit(model, frame, method=method, seed=seed, draws=300, chains=2, progress=False)
     return len(sp.LearnedNetwork(fit).discoveries()) > 0
 
 
-def placebos(panels=10):
+def placebos():
     with executor_for(2, None) as executor:
-        for method in ("filter", "nuts"):
+        for method, panels in (("filter", 30), ("nuts", 10)):
             found = {
-                world: sum(executor.map(_has_edge, [(world, method, seed) for seed in range(panels)]))
+                world: sum(executor.map(_has_edge, [(world, method, 100 + seed) for seed in range(panels)]))
                 for world in list(WORLDS)[:5]
             }
             yield f"{method}: panels of {panels} with an edge that stands out: {found}"

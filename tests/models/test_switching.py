@@ -41,6 +41,21 @@ def test_an_update_follows_a_rewiring_and_leaves_the_earlier_rows():
     assert later.matrix(149).to_numpy()[is_new].mean() < 0.05 < 0.25 < later.matrix().to_numpy()[is_new].mean()
 
 
+def test_an_update_keeps_the_edges_of_a_network_that_stays():
+    early = fitted(FRAME[:120])
+    before, after = (sp.LearnedNetwork(each) for each in (early, early.update(FRAME[120:121])))
+    assert np.abs(after.matrix() - before.matrix()).max(axis=None) < 0.25
+    assert len(after.edges()) >= 0.9 * len(before.edges()) > 10
+
+
+def test_edges_whose_coefficient_swings_in_sign_are_doubted():
+    rng, cells = np.random.default_rng(0), np.zeros((200, 15))
+    for t in range(1, 200):
+        cells[t] = 0.8 * np.sin(t / 10) * BEFORE @ cells[t - 1] + rng.normal(size=15)
+    assert "swings between signs" in str(fitted(pd.DataFrame(cells), family="gaussian"))
+    assert "swings between signs" not in str(fitted(FRAME[:150]))
+
+
 def test_its_forecasts_beat_those_without_a_network():
     model = sp.LatentNetwork(rewiring="switch", family="poisson")
     scores = sp.backtest(model, FRAME[:150], last=30, baselines=True, seed=1).summary()["log_score"]
@@ -82,6 +97,12 @@ def test_a_change_is_dated_where_its_probability_passes_half_way():
     probability = np.array([[0, 0, 0.1, 0.6, 0.99, 1, 1, 0.3, 0, 0]]).T
     edges = EdgeWeights(np.array([0]), np.array([1]), probability, probability, probability, 0.9)
     assert [each[1:] for each in edges.changes()] == [(True, 3, 2, 4), (False, 7, 7, 8)]
+
+
+def test_changes_on_adjacent_rows_are_both_dated():
+    probability = np.array([[0, 0, 1, 0, 0.0]]).T
+    edges = EdgeWeights(np.array([0]), np.array([1]), probability, probability, probability, 0.9)
+    assert [each[1:3] for each in edges.changes()] == [(True, 2), (False, 3)]
 
 
 @pytest.mark.parametrize(

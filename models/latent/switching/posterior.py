@@ -23,6 +23,10 @@ from spillover.models.propagation import Propagation
 
 _MOMENTS = ("mean", "sd", "probability")
 _MOST_TOLD = 4
+_SWINGING = (
+    "But the network's coefficient swings between signs, so these edges may only be noise that neighbours share within "
+    "a row. Trust those that remain with it held constant (evolution='static', --evolution static)."
+)
 ONE_NETWORK = "Checks, predictive draws and shocks take the network as known, at its estimate."
 
 
@@ -109,7 +113,14 @@ class SwitchingPosterior(ExtendedPosterior):
             for each in changes[:_MOST_TOLD]
         ]
         rewiring = f"The network rewired, with {counted(len(changes), 'change')}. The best dated: {', '.join(told)}."
-        return [*sentences, rewiring if changes else "No edge clearly appeared or went.", *super().findings(level)]
+        sentences.append(rewiring if changes else "No edge clearly appeared or went.")
+        return sentences + [_SWINGING] * self._swings() + super().findings(level)
+
+    def _swings(self) -> bool:
+        """Whether the network's coefficient varies by more than its average."""
+        position = next(k for k, name in enumerate(self.labels["coefficient"]) if name.startswith("network_lag"))
+        path = self.regression.smoothed_table(0.9)["mean"].to_numpy()[:, position]
+        return bool(path.std() > abs(path.mean()))
 
     def to_arrays(self) -> xr.Dataset:
         own = edge_variables(self.edge_weights, "weight") | sparse_variables(self.network, "network")
