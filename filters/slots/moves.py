@@ -20,14 +20,15 @@ class SlotLaw(NamedTuple):
     chances: Array  # (L, S) of a fresh draw
     rate: float
     proposals: Array  # (state + 1,) cumulative, from 0 to 1
+    fillings: Array  # likewise, of the sources alone, for `fill_or_clear`
 
 
 @step
-def _proposed(law: SlotLaw, uniform: float) -> int:
-    low, high = 0, len(law.proposals) - 1
+def _proposed(cumulative: Array, uniform: float) -> int:
+    low, high = 0, len(cumulative) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        if law.proposals[middle] <= uniform:
+        if cumulative[middle] <= uniform:
             low = middle
         else:
             high = middle
@@ -64,7 +65,7 @@ def _accepts(log_ratio: float, rng: np.random.Generator) -> bool:
 @step
 def _relabel(runs: Runs, slot: int, law: SlotLaw, values: Array, rng: np.random.Generator) -> None:
     run = int(rng.random() * runs.counts[slot])
-    old, new = runs.states[slot, run], _proposed(law, rng.random())
+    old, new = runs.states[slot, run], _proposed(law.proposals, rng.random())
     if new == old or _holds(runs, slot, run - 1, new) or _holds(runs, slot, run + 1, new):
         return
     value = _value(runs, slot, law, new, runs.weights[slot], runs.starts[slot, run], runs.starts[slot, run + 1])
@@ -86,7 +87,7 @@ def _split(runs: Runs, slot: int, law: SlotLaw, values: Array, rng: np.random.Ge
     while run + 1 < runs.counts[slot] and runs.starts[slot, run + 1] <= cut:
         run += 1
     start, end, old = runs.starts[slot, run], runs.starts[slot, run + 1], runs.states[slot, run]
-    is_later, new = rng.random() < 0.5, _proposed(law, rng.random())
+    is_later, new = rng.random() < 0.5, _proposed(law.proposals, rng.random())
     if not start < cut < end or new == old or _holds(runs, slot, run + 1 if is_later else run - 1, new):
         return
     first, second = (old, new) if is_later else (new, old)
@@ -175,14 +176,14 @@ def _filling(law: SlotLaw, slot: int, rng: np.random.Generator) -> int:
     """Empty as often as under the prior, and otherwise as proposed."""
     if rng.random() < law.chances[slot, 0]:
         return 0
-    return _proposed(law, law.proposals[1] + (1 - law.proposals[1]) * rng.random())
+    return _proposed(law.fillings, rng.random())
 
 
 @step
 def _filling_chance(law: SlotLaw, slot: int, state: int) -> float:
     if state == 0:
         return law.chances[slot, 0]
-    return (1 - law.chances[slot, 0]) * _proposal_chance(law, state) / (1 - law.proposals[1])
+    return (1 - law.chances[slot, 0]) * (law.fillings[state + 1] - law.fillings[state])
 
 
 @step

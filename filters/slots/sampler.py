@@ -55,8 +55,9 @@ def sample(
 ) -> float:
     """Move the `slots` and the hyperparameters' `values` in place; give the share of outcomes that were accepted.
 
-    Neither the `quadratic` stand-in nor the (N, S + 1) cumulative `proposals` may depend on the slots. A slot's turn
-    redraws its whole path with the chance `redraws` over the number of states, since that costs as many moves.
+    Neither the `quadratic` stand-in nor the (N, 2, S + 1) `proposals`, which are the two of a `SlotLaw`, may depend on
+    the slots. A slot's turn redraws its whole path with the chance `redraws` over the number of states, since that costs
+    as many moves.
     """
     runs, nodes = room_for(targets, slots), len(slots.paths)
     room, excesses = np.zeros((2, len(targets.slope) + 1)), np.zeros(nodes)
@@ -65,7 +66,9 @@ def sample(
         chances = prior.fresh_chances(hyperprior, values, targets.source_of.shape[1])
         for node in range(nodes):
             states = targets.first_edge[node + 1] - targets.first_edge[node] + 1
-            law = SlotLaw(chances[node], values[RATE], proposals[node, : states + 1])
+            law = SlotLaw(
+                chances[node], values[RATE], proposals[node, 0, : states + 1], proposals[node, 1, : states + 1]
+            )
             read(runs, targets, quadratic, slots, node)
             if sweep == 0:
                 excesses[node] = excess(density, targets, runs, node)

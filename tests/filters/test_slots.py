@@ -81,11 +81,10 @@ def test_the_sampler_equals_enumeration(family, redraws):
     slots, moments = Slots(np.zeros((1, 2, ROWS), np.int16), np.ones((1, 2))), np.zeros((3, 2, ROWS), np.float32)
     hyperprior = Hyperprior(np.array([[2.0, 4.0], [2.0, 2.0], [3.0, 1.0]]), COVARIATE, FIRST_EDGE)
     poor = runs.expanded(density, targets, np.full((1, ROWS), -0.5))
+    proposals = np.array([[[0, 0.2, 0.35, 1], [0, 0, 0.9, 1]]])
     values, sums = np.array([0.3, 0.5, 0.5, 0.0]), np.zeros(4)
     for _ in range(draws):
-        sampler.sample(
-            density, targets, poor, hyperprior, np.array([[0, 0.2, 0.35, 1]]), slots, values, 5, redraws, rng
-        )
+        sampler.sample(density, targets, poor, hyperprior, proposals, slots, values, 5, redraws, rng)
         add_moments(slots, FIRST_EDGE, moments)
         sums += values
     expected_moments, expected_values = exact(family)

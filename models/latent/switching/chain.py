@@ -29,7 +29,7 @@ class SlotChain:
         self._values = design.first_values(rows)
         self.column = state.column(slots, term.lags, design.source_of)  # (N, T)
         self._reference = self.column  # about which the stand-in is expanded
-        self._least = _ROUGH_SHARE * odds / np.bincount(design.target, odds)[design.target]
+        self._rough = odds / np.bincount(design.target, odds)[design.target]
         self.favour(np.zeros(len(design)))
 
     def branch(self, rng: np.random.Generator) -> Self:
@@ -43,7 +43,7 @@ class SlotChain:
     def scatter(self) -> None:
         """Give half of the nodes sources at random, so that chains can disagree."""
         paths = self.slots.paths
-        drawn = (self._proposals[:, None, 1:] <= self.rng.random((*paths.shape[:2], 1))).sum(axis=2)
+        drawn = (self._proposals[:, :1, 1:] <= self.rng.random((*paths.shape[:2], 1))).sum(axis=2)
         chosen = self.rng.random(len(paths)) < 0.5
         paths[chosen] = drawn[chosen, :, None]
 
@@ -54,12 +54,17 @@ class SlotChain:
 
     def favour(self, probability: np.ndarray) -> None:
         """Propose each edge by the root of its (E,) `probability`, which balances the likely against the many. The
-        rough odds add a little, for a target that has no source finds each lone one improbable."""
+        rough odds add a little, for a target that has no source finds each lone one improbable. Such a target needs
+        several good ones at once, so its fillings go by the probability itself."""
+        lone = self._cumulative(np.sqrt(probability + _ROUGH_SHARE * self._rough), _EMPTY_SHARE)
+        self._proposals = np.stack([lone, self._cumulative(probability + self._rough, 0.0)], axis=1)
+
+    def _cumulative(self, odds: np.ndarray, empty_share: float) -> np.ndarray:
         design = self.design
-        roots = np.sqrt(probability + self._least)
-        shares = (1 - _EMPTY_SHARE - _BLIND_SHARE) * roots / np.bincount(design.target, roots)[design.target]
-        proposals = design.by_state(shares + _BLIND_SHARE / design.degree[design.target], _EMPTY_SHARE).cumsum(axis=1)
-        self._proposals = np.pad(proposals / proposals[:, -1:], ((0, 0), (1, 0)))
+        shares = (1 - empty_share - _BLIND_SHARE) * odds / np.bincount(design.target, odds)[design.target]
+        sums = design.by_state(shares + _BLIND_SHARE / design.degree[design.target], empty_share).cumsum(axis=1)
+        sums[design.degree == 0] = 1
+        return np.pad(sums / sums[:, -1:], ((0, 0), (1, 0)))
 
     def advance(
         self, density: Density, targets: Targets, sweeps: int, *, is_tuning: bool, is_searching: bool = False
