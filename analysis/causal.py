@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import expit, ndtr
 
 from spillover.analysis import effect_findings, placebos, plots
@@ -162,6 +163,11 @@ class Counterfactual:
         row, node = np.nonzero(self._affected)
         columns = {name: np.array([each[name] for each in rows])[row, node] for name in rows[0]}
         return pd.DataFrame({"time": self.times[row], "node": self.treated[node], **columns})
+
+    @cached_property
+    def draws(self) -> xr.DataArray:
+        """Whole counterfactual paths by draw, time and treated node, on the scale given to `counterfactual`."""
+        return self._posterior.labelled_paths(np.array([each.imagined for each in self._outcomes(None, False)]))
 
     def paths(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
         """Each affected cell beside its counterfactual.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from spillover.models.posterior import Evidence
+from spillover.models.evidence import Evidence
 
 _MOST_DRAWS = 1500  # on each side of the bridge
 _MOST_DENSE = 60  # coordinates whose correlations the proposal follows

@@ -15,7 +15,8 @@ from spillover.inference import bridge
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.progress import Reporter
 from spillover.models.base import Extension, Filterable, Samplable, SamplingPlan
-from spillover.models.posterior import Evidence, Posterior, SampledPosterior
+from spillover.models.evidence import Evidence
+from spillover.models.posterior import Posterior, SampledPosterior
 
 _MOST_KEPT = 3 * 10**8
 _NO_EVIDENCE = (

@@ -3,26 +3,27 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spillover.data.calendar import as_coordinate
+from spillover.data.calendar import as_coordinate, row_of
 from spillover.data.dialect import assuming
 from spillover.data.errors import InputError, StatisticalWarning, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
 from spillover.data.readers import read_covariates, read_networks
 from spillover.filters.compiled import Stopwatch
-from spillover.inference import nuts, plots, predictive, reweighting, smc
+from spillover.inference import groups, nuts, plots, predictive, reweighting, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
 from spillover.inference.surprise import flagged
 from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, changes_in, judge
 from spillover.models.base import Adjustment, Model
-from spillover.models.posterior import Evidence, FilteredPosterior, Imputes, Posterior, SampledPosterior
+from spillover.models.evidence import Evidence
+from spillover.models.posterior import DrawsByRow, FilteredPosterior, Imagines, Imputes, Posterior, SampledPosterior
 from spillover.models.summaries import band
 
 if TYPE_CHECKING:
@@ -97,34 +98,84 @@ class Fit:
             require_whole("seed", seed, 0)
         return np.random.default_rng([self.seed if seed is None else seed, stage])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without `idata`, all of which would have to be computed."""
+        return {name: value for name, value in vars(self).items() if name != "idata"}
+
     def _labelled(self, arrays: xr.Dataset) -> xr.Dataset:
         labels = {"time": as_coordinate(self.times), "node": self.panel.nodes, **self._posterior.labels}
+        labels = {dim: each for dim, each in labels.items() if arrays.sizes.get(dim) == len(each)}
         labels |= {dim: np.arange(arrays.sizes[dim]) for dim in ("chain", "draw") if dim in arrays.dims}
-        return arrays.assign_coords({dim: np.asarray(each) for dim, each in labels.items() if dim in arrays.dims})
+        return arrays.assign_coords({dim: np.asarray(each) for dim, each in labels.items()})
+
+    def _tree(self, found: dict[str, xr.Dataset]) -> xr.DataTree:
+        return xr.DataTree.from_dict({name: self._labelled(each) for name, each in found.items() if each})
 
     @cached_property
+    def _draws(self) -> xr.Dataset:
+        if isinstance(self._posterior, SampledPosterior):
+            return self._posterior.draws
+        return self._posterior.draw(self.draws, self._rng(_DRAWING)).expand_dims("chain")
+
+    @property
     def _groups(self) -> dict[str, xr.Dataset]:
         """What is saved of `idata`."""
-        posterior = self._posterior
-        if isinstance(posterior, SampledPosterior):
-            draws = posterior.draws
-        else:
-            draws = posterior.draw(self.draws, self._rng(_DRAWING)).expand_dims("chain")
-        observed = predictive.as_cells(posterior, self.panel.values[posterior.first_row :])
-        groups = {"posterior": draws, "observed_data": xr.Dataset({"y": (("time", "node"), observed)})}
+        observed = predictive.as_cells(self._posterior, self.panel.values[self._posterior.first_row :])
+        found = {
+            "posterior": groups.for_arviz(self._draws),
+            "observed_data": xr.Dataset({"y": (("time", "node"), observed)}),
+        }
         if self._chains is not None:
-            groups["sample_stats"] = self._chains.statistics
-        return {name: self._labelled(group) for name, group in groups.items()}
+            found["sample_stats"] = self._chains.statistics
+        return {name: self._labelled(each) for name, each in found.items()}
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """For ArviZ, made on first use: the draws, the modelled cells and, unless the panel is large, 100 one-step
-        predictions of them."""
-        groups = dict(self._groups)
-        if self.panel.values.size <= _SMALL_PANEL and not self._posterior.has_extra_term:
-            ahead = predictive.one_step(self._posterior, _PREDICTIVE_DRAWS, self._rng(_PREDICTING))
-            groups["posterior_predictive"] = self._labelled(ahead)
-        return xr.DataTree.from_dict(groups)
+        """For ArviZ and PyMC, made on first use: the draws, the modelled cells, each row's one-step log density and,
+        unless the panel is large, 100 one-step predictions."""
+        posterior, found, stream = self._posterior, self._groups, partial(self._rng, _PREDICTING)
+        found["posterior"] = found["posterior"].assign(groups.pymc_variables(posterior, self._draws, stream))
+        found["log_prior"] = groups.log_prior(posterior, self._draws)
+        if isinstance(posterior, Imagines):
+            # Under names of their own, so that selecting any row or node of the tree still works.
+            paths = posterior.counterfactual_draws().rename(time="affected_time", node="treated")
+            found["predictions"] = paths.to_dataset().expand_dims("chain")
+        if not posterior.has_extra_term:
+            found["log_likelihood"] = groups.log_likelihood(posterior, self._draws, stream)
+            if self.panel.values.size <= _SMALL_PANEL:
+                found["posterior_predictive"] = predictive.one_step(posterior, _PREDICTIVE_DRAWS, stream())
+        return self._tree(found)
+
+    def idata_at(self, times: Any = None, *, seed: int | None = None) -> xr.DataTree:
+        """The posterior at any rows, also for the models whose `idata` has only the last.
+
+        Those are the SGDLM, spatial weights, network ARIMA and the low-rank VAR. After their filters, each row's draws
+        are given the rows up to it, and independent of the other rows'.
+
+        Parameters
+        ----------
+        times
+            The label of a modelled row, or several; by default all.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+
+        Returns
+        -------
+        xarray.DataTree
+            With the groups ``posterior`` and ``observed_data``, along ``time``.
+        """
+        rows = np.arange(len(self.times))
+        if times is not None:
+            rows = np.unique([row_of(each, self.times, "The row") for each in np.atleast_1d(np.array(times, object))])
+        if not len(rows):
+            raise InputError("There are no rows to draw. Give their labels, or None for all.")
+        found = {name: self._groups[name] for name in ("posterior", "observed_data")}
+        found = {name: each.isel(time=rows, missing_dims="ignore") for name, each in found.items()}
+        if isinstance(self._posterior, DrawsByRow):
+            positions = (rows + self._posterior.first_row).tolist()
+            drawn = groups.at_rows(self._posterior, positions, self.draws, self._rng(_DRAWING, seed))
+            found["posterior"] = drawn.assign_coords(time=found["observed_data"]["time"])
+        return self._tree(found)
 
     def predictive(self, draws: int = _PREDICTIVE_DRAWS, *, seed: int | None = None) -> xr.DataTree:
         """Draw data from the prior and from the posterior.
@@ -142,8 +193,8 @@ class Fit:
             `idata` with the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``. In the last two, ``y``
             is one step ahead and ``y_free`` runs on its own lags.
         """
-        groups = predictive.groups(self._posterior, draws, self._rng(_PREDICTING, seed))
-        return xr.DataTree.from_dict(self._groups | {name: self._labelled(each) for name, each in groups.items()})
+        found = {name: each.to_dataset() for name, each in self.idata.children.items()}
+        return self._tree(found | predictive.groups(self._posterior, draws, self._rng(_PREDICTING, seed)))
 
     def smc_evidence(self, particles: int = 1000, runs: int = 4, *, seed: int | None = None) -> Evidence:
         """The model's log evidence again, by sequential Monte Carlo, to cross-check `evidence`.

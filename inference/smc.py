@@ -8,7 +8,7 @@ import numpy as np
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
 from spillover.models.base import Model
-from spillover.models.posterior import Evidence
+from spillover.models.evidence import Evidence
 
 _MOST_DIMENSIONS = 300
 

@@ -15,10 +15,12 @@ from spillover.data.errors import InputError
 from spillover.data.serial import panel_from_arrays, panel_to_arrays
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.files import staged
+from spillover.inference.groups import from_arviz
 from spillover.inference.nuts import Chains
 from spillover.inference.result import Fit
 from spillover.models import MODELS
-from spillover.models.posterior import Evidence, Saved
+from spillover.models.evidence import Evidence
+from spillover.models.posterior import Saved
 
 FORMAT_VERSION = 2
 # A filter's draws are saved for ArviZ's sake up to this many cells; past it they are made on demand.
@@ -125,7 +127,7 @@ def _from_tree(tree: xr.DataTree) -> Fit:
     state = group("spillover/state")
     draws = chains = None
     if description["diagnostics"]:
-        draws = group("posterior")
+        draws = from_arviz(group("posterior"))
         anchor = group("spillover/anchor") if "anchor" in tree["spillover"].children else None
         gained = state["gained"].to_numpy() if "gained" in state else None
         chains = Chains(group("sample_stats"), Diagnostics(**description["diagnostics"]), anchor, gained)

@@ -69,6 +69,11 @@ def flattened(draws: xr.Dataset) -> dict[str, np.ndarray]:
     return {name: array.reshape(-1, *array.shape[2:]) for name, array in by_name(draws).items()}
 
 
+def as_one_chain(draws: xr.Dataset) -> xr.Dataset:
+    """The same, with their names for the dimensions."""
+    return xr.Dataset({name: (draws[name].dims[1:], each) for name, each in flattened(draws).items()})
+
+
 def shuffled(total: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """`count` of `total` draws in random order. None repeats until all have been taken."""
     return np.resize(rng.permutation(total), count)
@@ -77,4 +82,4 @@ def shuffled(total: int, count: int, rng: np.random.Generator) -> np.ndarray:
 def some_draws(draws: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
     """So many of them, in order along one dimension."""
     chosen = np.sort(shuffled(count_of(draws), count, rng))
-    return xr.Dataset({name: (draws[name].dims[1:], each[chosen]) for name, each in flattened(draws).items()})
+    return as_one_chain(draws).isel(draw=chosen)

@@ -8,7 +8,7 @@ from `first_row`, ``node`` runs over its nodes, and `labels` names the entries o
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
 
@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from spillover.data.panel import Panel
+from spillover.models.evidence import Evidence
 from spillover.models.origins import Forecaster
 from spillover.models.parts.families import Family
 from spillover.models.propagation import Propagation
@@ -26,24 +27,6 @@ if TYPE_CHECKING:
 
 RUNAWAY_REMEDY = "For forecasts that do not run away, fit with --auto (sp.Auto()); or shorten the horizon."
 _MOSTLY = 0.2
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """A log marginal likelihood, its Monte Carlo standard error, and how it was computed."""
-
-    value: float
-    se: float
-    method: str
-    is_pseudo: bool = False  # then it is no density of the data, and cannot be set against one
-
-    @property
-    def is_trusted(self) -> bool:
-        """Past this error, the error itself is no longer known."""
-        return self.se <= 0.5
-
-    def plus(self, log_density: float) -> Self:
-        return replace(self, value=self.value + log_density)
 
 
 class Saved(NamedTuple):
@@ -148,6 +131,37 @@ class SampledPosterior(Posterior):
     @abstractmethod
     def with_draws(self, draws: xr.Dataset, panel: Panel) -> "SampledPosterior":
         """The posterior on the longer panel, given the resampled outcome of `propose`."""
+
+
+@runtime_checkable
+class DrawsByRow(Protocol):
+    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+        """As `draw`, which is of the last row, for each of these increasing rows of the panel."""
+
+
+@runtime_checkable
+class ScoresDraws(Protocol):
+    def row_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
+        """(draw, T): each modelled row's log density given the earlier ones and one of these draws, without the
+        `hidden` cells. What a filter can integrate out is."""
+
+
+@runtime_checkable
+class HasLogPrior(Protocol):
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        """The density of each of these draws, under each prior that a user could change."""
+
+
+@runtime_checkable
+class FitsPymcModel(Protocol):
+    def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """The free variables of `Model.build` that these draws lack, such that PyMC makes the same draws of them."""
+
+
+@runtime_checkable
+class Imagines(Protocol):
+    def counterfactual_draws(self) -> xr.DataArray:
+        """(draw, time, node) paths of the treated series without the intervention, as modelled, and labelled."""
 
 
 class Replicas(NamedTuple):

@@ -15,11 +15,12 @@ from spillover.models.auto.blend import Blend, PoolForecaster
 from spillover.models.auto.design import Candidates
 from spillover.models.auto.filter import Pool, Stacked
 from spillover.models.direct.forecast import reach
+from spillover.models.evidence import Evidence
 from spillover.models.network_var import forecast
 from spillover.models.network_var.extended import ExtendedPosterior, fields_around
 from spillover.models.network_var.filter import smoothed
 from spillover.models.network_var.kalman_posterior import KalmanPosterior
-from spillover.models.posterior import Evidence, FilteredPosterior, Paths, Replicas, Saved
+from spillover.models.posterior import FilteredPosterior, Paths, Replicas, Saved
 from spillover.models.propagation import Propagation
 
 if TYPE_CHECKING:

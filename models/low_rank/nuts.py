@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -10,15 +10,21 @@ import xarray as xr
 from spillover.data.panel import Panel
 from spillover.models import summaries
 from spillover.models.arrays import count_of, flattened, shuffled
+from spillover.models.low_rank import pymc_model
 from spillover.models.low_rank.posterior import LowRankPosterior
 from spillover.models.low_rank.pymc_model import interpolation
 from spillover.models.low_rank.state_space import LowRankStateSpace
 from spillover.models.nonlinear.filter import steps
 from spillover.models.nonlinear.forecast import WalkDraws
 from spillover.models.nonlinear.posterior import NonlinearPosterior
+from spillover.models.origins import IndependentCells
+from spillover.models.parts.priors import log_priors
 from spillover.models.posterior import SampledPosterior
 from spillover.models.propagation import Operator, Propagation, thinned
 from spillover.models.summaries import Marginals
+
+if TYPE_CHECKING:
+    from spillover.models.low_rank.model import LowRankVAR
 
 _SUMMARISED = 1000  # draws
 _NOTE = "The factors are not identified, so R-hat is of their product. The evidence and the checks are the filter's."
@@ -64,17 +70,48 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
         weights = interpolation(len(self.times), self.sampled_rows, factors.shape[1])
         return weights, factors[thinned(len(factors), count)]
 
-    def _at_last_knot(self, draws: xr.Dataset) -> WalkDraws:
-        def column(name: str) -> np.ndarray:
-            value = draws.get(name, getattr(self.mode.values, name))
-            return np.broadcast_to(np.reshape(np.asarray(value), (-1, 1)), (count_of(draws), 1))
+    def _column(self, draws: xr.Dataset, name: str) -> np.ndarray:
+        """(draw, 1) of a hyperparameter, also if it is fixed."""
+        value = draws.get(name, getattr(self.mode.values, name))
+        return np.broadcast_to(np.reshape(np.asarray(value), (-1, 1)), (draws["factors"][..., 0, 0].size, 1))
 
+    def _at_last_knot(self, draws: xr.Dataset) -> WalkDraws:
         states = flattened(draws[["factors"]])["factors"][:, -1]
-        return WalkDraws(states, column("noise_sd"), column("state_sd") * self.space.prior_sd)
+        return WalkDraws(states, self._column(draws, "noise_sd"), self._column(draws, "state_sd") * self.space.prior_sd)
 
     def _last_draws(self, count: int, rng: np.random.Generator) -> WalkDraws:
         chosen = shuffled(count_of(self.draws), count, rng)
         return WalkDraws(*(each[chosen] for each in self._at_last_knot(self.draws)))
+
+    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+        """Given all rows, and jointly."""
+        weights, knots = self._at_knots(count)
+        return (self._named(weights[row - self.first_row] @ knots) for row in rows)
+
+    def row_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
+        """Given the factors."""
+        factors = draws["factors"].to_numpy()
+        weights = interpolation(len(self.times), self.sampled_rows, factors.shape[1])
+        cells = self.panel.values if hidden is None else np.where(hidden, np.nan, self.panel.values)
+        noise_sd = self._column(draws, "noise_sd")
+        found = []
+        for weight, step, row in zip(weights, steps(self.space, self.mode), cells[self.first_row :], strict=True):
+            mean = self.space.mean(weight @ factors, step.before) + self.space.centre
+            found.append(IndependentCells(self.family, mean, noise_sd, 0.0).log_density(row)[1])
+        return np.column_stack(found)
+
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        first = self.pymc_variables(draws, np.random.default_rng(0))["first"]
+        of_factors = -(first**2 + np.log(2 * np.pi)).sum("slot") / 2
+        return log_priors(self.space.parameters(), draws).assign(first=of_factors)
+
+    def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """After an update the model has other knots, between which the draws are interpolated."""
+        factors, rows = draws["factors"].to_numpy(), len(self.times)
+        own = interpolation(rows, self.sampled_rows, factors.shape[1])
+        knots = pymc_model.knot_count(cast("LowRankVAR", self.model).knots, rows)
+        path = np.linalg.pinv(interpolation(rows, rows, knots)) @ own @ factors / self.space.prior_sd
+        return pymc_model.standard_normals(path, self._column(draws, "state_sd"), rows)
 
     def _hyperparameter_table(self, name: str, level: float) -> xr.Dataset:
         if name in self.draws:

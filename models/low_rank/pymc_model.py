@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spillover.models.nonlinear.filter import steps
 from spillover.models.nonlinear.posterior import NonlinearPosterior
@@ -19,6 +20,19 @@ def interpolation(rows: int, sampled_rows: int, knots: int) -> np.ndarray:
     return np.array([np.interp(np.arange(rows), places.astype(float), unit) for unit in np.eye(knots)]).T
 
 
+def knot_count(knots: int | str, rows: int) -> int:
+    return rows if knots == "all" else min(int(knots), rows)
+
+
+def standard_normals(path: np.ndarray, state_sd: np.ndarray, rows: int) -> xr.Dataset:
+    """Those from which `build` makes this (draw, knot, n) path, which is in prior sds."""
+    found = xr.Dataset({"first": (("draw", "slot"), path[:, 0] / np.sqrt(1 + state_sd**2))})
+    if not state_sd.any():
+        return found
+    step_sd = state_sd[..., None] * np.sqrt((rows - 1) / (path.shape[1] - 1))
+    return found.assign(steps=(("draw", "step", "slot"), np.diff(path, axis=1) / step_sd))
+
+
 def build(pilot: NonlinearPosterior, parameters: list[Parameter], knots: int | str, *, flat: bool) -> "pm.Model":
     """Missing lags are the `pilot` filter's forecasts. The observed cells are a vector if any is missing; if `flat`
     they always are, so that all panels share one compiled graph."""
@@ -31,7 +45,7 @@ def build(pilot: NonlinearPosterior, parameters: list[Parameter], knots: int | s
     space = pilot.space
     cells = space.cells[space.first_row :]
     lags = np.array([step.before.lags for step in steps(space, pilot.mode)])
-    count = len(cells) if knots == "all" else min(int(knots), len(cells))
+    count = knot_count(knots, len(cells))
     prior_sd = space.walk(pilot.mode.values).initial_sd[0]
     with pm.Model(coords={"knot": range(count), "slot": range(len(prior_sd))}) as model:
         values = WalkAndNoiseSds()

@@ -16,12 +16,12 @@ from spillover.filters import discounting, effects, laplace, messages, products
 from spillover.filters.cells import PredictorMoments, QuadraticLikelihood
 from spillover.filters.densities import cell_terms, weighted_squares
 from spillover.models.empirical_bayes import Block
+from spillover.models.evidence import Evidence
 from spillover.models.network_var import node_effects
 from spillover.models.network_var.filter import BothPasses, Smoother, filter_and_smooth, run_online, smoothed
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts import noises
 from spillover.models.parts.hyperparameters import Hyperparameters
-from spillover.models.posterior import Evidence
 
 _MOST_ROUNDS, _MOST_HALVINGS, _ROUGH_STEPS = 60, 4, 5
 _TOLERANCE = 0.05  # in log evidence

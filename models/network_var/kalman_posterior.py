@@ -13,6 +13,7 @@ from spillover.filters.cells import QuadraticLikelihood
 from spillover.filters.kalman import Moments
 from spillover.models import summaries
 from spillover.models.arrays import as_variables, concatenated, from_variables
+from spillover.models.evidence import Evidence
 from spillover.models.network_var import empirical_bayes, storage
 from spillover.models.network_var.filter import BothPasses, FilterState, OnlinePass, Smoother, run_online, smoothed
 from spillover.models.network_var.options import NetworkOptions
@@ -22,7 +23,7 @@ from spillover.models.network_var.simulator import ForecastStart, gaussian_state
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts.noises import NOISES
 from spillover.models.parts.states import StateDraws
-from spillover.models.posterior import Evidence, FilteredPosterior, Saved
+from spillover.models.posterior import FilteredPosterior, Saved
 from spillover.models.summaries import Marginals
 
 _AVERAGE_DRAWS = 500

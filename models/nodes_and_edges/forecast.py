@@ -13,6 +13,7 @@ import xarray as xr
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.models.arrays import under_prefix, with_prefix
+from spillover.models.evidence import Evidence
 from spillover.models.network_var.kalman_posterior import KalmanPosterior
 from spillover.models.network_var.rolling_origin import OriginFilter, PlugInFilter
 from spillover.models.network_var.simulator import Simulator, cap_for
@@ -20,7 +21,7 @@ from spillover.models.network_var.state_space import StateSpace
 from spillover.models.nodes_and_edges.design import Pairs
 from spillover.models.origins import Forecaster, Origin, OriginRequest
 from spillover.models.parts.past import Past, Spreader, spread_by_path
-from spillover.models.posterior import Evidence, Saved
+from spillover.models.posterior import Saved
 
 if TYPE_CHECKING:
     from spillover.models.nodes_and_edges.model import NodesAndEdges
@@ -110,6 +111,10 @@ class NetworkSimulator:
 class JointForecaster(Forecaster):
     nodes: PlugInFilter
     edges: FittedEdges
+
+    @property
+    def takes_realized_networks(self) -> bool:
+        return True
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         return self.nodes.origins(panel, request, rng, NetworkSimulator(self.edges, panel).future)

@@ -16,12 +16,13 @@ from spillover.filters.walks import gaussian
 from spillover.filters.walks.walk import Belief
 from spillover.models.arrays import as_variables, from_variables
 from spillover.models.base import Model
+from spillover.models.evidence import Evidence
 from spillover.models.nonlinear import diagnostics
 from spillover.models.nonlinear.filter import PathMode, steps
 from spillover.models.nonlinear.forecast import WalkDraws, after_simulated
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentRows, WalkAndNoiseSds
 from spillover.models.origins import Origin, OriginRequest, Simulated
-from spillover.models.posterior import Evidence, FilteredPosterior, Paths, Replicas, Saved
+from spillover.models.posterior import FilteredPosterior, Paths, Replicas, Saved
 from spillover.models.propagation import Operator, Propagation, RowByRow
 from spillover.models.spectra import growth_at
 from spillover.models.summaries import Marginals, as_parameters
@@ -101,6 +102,12 @@ class NonlinearPosterior(FilteredPosterior):
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         """At the last row."""
         return self._named(self._last_draws(count, rng).states)
+
+    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+        """Filtered."""
+        for row, step in enumerate(steps(self.space, self.mode), self.first_row):
+            if row in rows:
+                yield self._named(WalkDraws.of(self.space, self.mode.values, step.belief, count, rng).states)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
         if options:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.special import betaln, expit, gammaln, kve, logit, xlog1py, xlogy
 
 from spillover.data.errors import InputError, listing, require_choice, with_near_matches
@@ -204,3 +205,11 @@ def override(parameters: list[Parameter], priors: Mapping[str, Any]) -> dict[str
             raise InputError(f"{name} lies between 0 and 1. Give it a beta prior, or a number below 1.")
         named[name] = replace(named[name], prior=prior)
     return named
+
+
+def log_priors(parameters: Iterable[Parameter], draws: xr.Dataset, given: Any = None) -> xr.Dataset:
+    """The density of each free one that the `draws` hold. `given` has them all, for a hierarchical prior."""
+    held = {each.name: each.prior for each in parameters if each.is_free and each.name in draws}
+    return xr.Dataset(
+        {name: (draws[name].dims, prior.log_density(draws[name].to_numpy(), given)) for name, prior in held.items()}
+    )

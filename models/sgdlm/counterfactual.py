@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from spillover.data.calendar import as_coordinate
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm.beliefs import DiscountEvolution
+from spillover.filters.sgdlm.filter import State, Step
 from spillover.models.arrays import as_variables, from_variables, under_prefix, with_prefix
 from spillover.models.posterior import Saved
 from spillover.models.sgdlm import storage
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, Run
+from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
 from spillover.models.sgdlm.posterior import SGDLMPosterior
 from spillover.models.synthetic import placebos
 from spillover.models.synthetic.design import Donors, Study
@@ -35,6 +37,14 @@ class AffectedRows(NamedTuple):
     densities: np.ndarray  # (reading, Q)
     evidences: np.ndarray  # (reading,)
 
+    def along_paths(self, values: np.ndarray) -> np.ndarray:
+        """(row, sample, ...) values, with each of the last row's samples followed back through every resampling."""
+        found, line = np.empty(values.shape), np.arange(values.shape[1])
+        for row in reversed(range(len(values))):
+            found[row] = values[row, line]
+            line = self.ancestors[row, line]
+        return found
+
 
 _DIMS = {
     "paths": ("after", "sample", "treated"),
@@ -45,14 +55,29 @@ _DIMS = {
 }
 
 
-def lowered(run: Run, model: "Intervention", starts: np.ndarray) -> DiscountEvolution:
-    """The outcome-adaptive model's step to the coming row, with a lower discount for the series that start there."""
-    usual, series = run.usual_evolution, starts == run.position
-    discount = np.full(series.sum(), model.intervention_discount)
-    inflation = ng.inflation(run.equations.width, run.setup.parents.shape[1], discount, discount)
-    volatility = np.minimum(usual.volatility_discount[series], model.intervention_volatility_discount or 1)
-    own = DiscountEvolution(usual.transition[series], np.maximum(inflation, usual.inflation[series]), volatility)
-    return ng.put(usual, series, own)
+class AdaptingRun(Run):
+    """The outcome-adaptive model's filter, from any row: its parents stay from the first intervention on."""
+
+    def __init__(self, model: "Intervention", equations: Equations, checkpoint: Checkpoint) -> None:
+        super().__init__(equations, checkpoint)
+        self.model = model
+        self.starts = model.starts(equations.panel)
+
+    def evolution(self) -> DiscountEvolution:
+        """With a lower discount for the series that start in the coming row."""
+        usual, series = self.usual_evolution, self.starts == self.position
+        discount = np.full(series.sum(), self.model.intervention_discount)
+        inflation = ng.inflation(self.equations.width, self.setup.parents.shape[1], discount, discount)
+        volatility = np.minimum(usual.volatility_discount[series], self.model.intervention_volatility_discount or 1)
+        own = DiscountEvolution(usual.transition[series], np.maximum(inflation, usual.inflation[series]), volatility)
+        return ng.put(usual, series, own)
+
+    def advance(self, prior: State | None = None, hidden: np.ndarray | None = None) -> tuple[Step, History]:
+        found = super().advance(prior, hidden)
+        if self.position == self.starts.min():
+            factors = self.model.widening(self.equations, self.starts)
+            self.checkpoint = self.checkpoint.widened(factors)._replace(candidates=None)
+        return found
 
 
 def study_of(equations: Equations, starts: np.ndarray, donors: Donors | None = None) -> Study:
@@ -90,6 +115,18 @@ class InterventionPosterior(SGDLMPosterior):
     @abstractmethod
     def both_coefficients(self, level: float) -> tuple[xr.Dataset, xr.Dataset]:
         """Those of the outcome-adaptive and of the counterfactual model."""
+
+    def labelled_paths(self, values: np.ndarray) -> xr.DataArray:
+        """(row, sample, treated) values as whole paths; NaN before a series' own start."""
+        panel, first = self.panel, self.starts.min()
+        treated = self.starts < len(panel.times)
+        is_affected = np.arange(first, len(panel.times))[:, None] >= self.starts[treated]
+        paths = np.where(is_affected, self.affected.along_paths(values).swapaxes(0, 1), np.nan)
+        labels = {"time": as_coordinate(panel.times[first:]), "node": np.asarray(panel.nodes[treated])}
+        return xr.DataArray(paths, labels, ("draw", "time", "node"), "counterfactual")
+
+    def counterfactual_draws(self) -> xr.DataArray:
+        return self.labelled_paths(self.affected.paths)
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         """The rows since the intervention are filtered again, with the same random numbers."""

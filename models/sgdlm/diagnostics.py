@@ -5,7 +5,7 @@ import pandas as pd
 
 from spillover.data.errors import counted, listing
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
+from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History
 from spillover.models.sgdlm.forecast import restarted
 
 LEAST_SHARE = 0.1
@@ -60,9 +60,9 @@ def of_sampling(history: History) -> dict[str, str]:
 
 def prior_sensitivity(equations: Equations, last: Checkpoint) -> np.ndarray:
     """(Q, P): how far the last row's coefficients move, in posterior sds, when the prior counts twice."""
-    first = restarted(equations, last).checkpoint
-    prior = first.state.beliefs
-    run = Run(equations, first.with_beliefs(prior._replace(scale=prior.scale / 2, dof=2 * prior.dof)))
+    run = restarted(equations, last)
+    prior = run.state.beliefs
+    run.checkpoint = run.checkpoint.with_beliefs(prior._replace(scale=prior.scale / 2, dof=2 * prior.dof))
     run.until(last.position)
     once, twice = last.state, run.state
     sd = np.sqrt(np.einsum("qii->qi", once.beliefs.scale))

@@ -65,6 +65,13 @@ class Checkpoint(NamedTuple):
     def with_beliefs(self, beliefs: ng.Beliefs) -> "Checkpoint":
         return self._replace(state=self.state._replace(beliefs=beliefs))
 
+    def widened(self, factors: np.ndarray) -> "Checkpoint":
+        """With each series' variances multiplied by its factor."""
+        beliefs = self.state.beliefs
+        return self.with_beliefs(
+            beliefs._replace(scale=beliefs.scale * factors[:, None, None], variance=beliefs.variance * factors)
+        )
+
     def without_cloud(self) -> "Checkpoint":
         """As a fit keeps it: with the margins, and not the weighted sample behind them."""
         return self._replace(state=self.state._replace(cloud=None))
@@ -149,11 +156,15 @@ class Run:
         """Each row has its own stream, so that row by row equals all at once."""
         return np.random.default_rng([self.checkpoint.seed, self.position, stage])
 
-    def prior(self, evolution: DiscountEvolution | None = None) -> State:
+    def evolution(self) -> DiscountEvolution:
+        """The step to the coming row."""
+        return self.usual_evolution
+
+    def prior(self) -> State:
         """The state evolved to the coming row. The first row's prior is not discounted."""
         if self.position == self.equations.first_row:
             return self.state
-        evolution = evolution or self.usual_evolution
+        evolution = self.evolution()
         if (candidates := self.checkpoint.candidates) is not None:
             factors = np.ones(self.setup.mean.shape)
             factors[:, self.equations.width :] = adaptation.fading(candidates, self.equations.model.review_every)

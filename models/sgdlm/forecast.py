@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -17,13 +18,17 @@ from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, Run, explained, first_checkpoint
 from spillover.models.summaries import long_run_factor
 
+if TYPE_CHECKING:
+    from spillover.models.sgdlm.model import SGDLM
+
 _MOST_NUMBERS = 2 * 10**8  # in the draws' covariance matrices
 _GROWTH_ROWS = 80
 
 
 def restarted(equations: Equations, fitted: Checkpoint, first: int | None = None) -> Run:
     """At the first row again, with what the fit settled: parents, priors and discounts."""
-    return Run(equations, first_checkpoint(equations, fitted.setup, fitted.discounts, fitted.seed, first))
+    checkpoint = first_checkpoint(equations, fitted.setup, fitted.discounts, fitted.seed, first)
+    return cast("SGDLM", equations.model).run(equations, checkpoint)
 
 
 def _simulated(

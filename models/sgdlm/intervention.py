@@ -6,17 +6,18 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from spillover.data.calendar import row_of
+from spillover.data.calendar import comparable, parse_times, row_of
 from spillover.data.errors import InputError, listing, require_choice
 from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
 from spillover.models.options import as_tuple
 from spillover.models.parts.priors import is_positive
 from spillover.models.posterior import Saved
-from spillover.models.sgdlm.counterfactual import InterventionPosterior
+from spillover.models.sgdlm.counterfactual import AdaptingRun, InterventionPosterior
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import learn
+from spillover.models.sgdlm.filter import Checkpoint, learn
 from spillover.models.sgdlm.model import SGDLM
+from spillover.models.sgdlm.posterior import SGDLMPosterior
 from spillover.models.sgdlm.setup import FEWEST_ROWS, selection_optimism
 from spillover.models.sgdlm.three_filters import WIDENED, ThreeFilterPosterior
 from spillover.models.synthetic.posterior import AveragedPosterior
@@ -53,9 +54,8 @@ class Intervention(SGDLM):
             if value is not None and not (is_positive(value) and value <= 1):
                 raise InputError(f"The discount at the intervention must lie in (0, 1], not {value!r}.")
 
-    def starts(self, panel: Panel) -> np.ndarray:
-        """Each series' first affected row; for a control, one past the last."""
-        equations = Equations(self, panel)
+    def _is_control(self, equations: Equations) -> np.ndarray:
+        panel = equations.panel
         is_control = np.ones(equations.size, dtype=bool)
         named = self.at if isinstance(self.at, Mapping) else self.treated
         if named is None and self.controls is None:
@@ -72,6 +72,12 @@ class Intervention(SGDLM):
             is_control = listed
         if is_control.all() or not is_control.any():
             raise InputError("A counterfactual needs at least one control and one treated series. Correct the lists.")
+        return is_control
+
+    def starts(self, panel: Panel) -> np.ndarray:
+        """Each series' first affected row; for a control, one past the last."""
+        equations = Equations(self, panel)
+        is_control = self._is_control(equations)
         starts = np.full(equations.size, len(panel.times))
         times = self.at if isinstance(self.at, Mapping) else dict.fromkeys(panel.nodes[~is_control], self.at)
         starts[equations.positions(times, "The intervention")] = [
@@ -103,6 +109,37 @@ class Intervention(SGDLM):
                 "Lower --samples."
             )
 
+    def _is_averaged(self, panel: Panel) -> bool:
+        return self.wandering_level or self.takes_all_controls(panel)
+
+    def _ranks(self, equations: Equations) -> np.ndarray:
+        """Selection never makes a control the child of a treated series, which keeps all weights equal."""
+        ranks = 1 * ~self._is_control(equations)
+        if self.takes_all_controls(
+            equations.panel
+        ):  # then no effect rests on them, and without cycles they cost little
+            return ranks * len(ranks) + np.arange(len(ranks))
+        return ranks
+
+    def widening(self, equations: Equations, starts: np.ndarray) -> np.ndarray:
+        """(Q,) factors for the variances at the first intervention, since selected parents fit too well before it."""
+        factors, treated = np.ones(len(starts)), np.flatnonzero(starts < len(equations.panel.times))
+        if not self._is_averaged(equations.panel):
+            factors[treated] = selection_optimism(equations, int(starts.min()), treated)
+        return factors
+
+    def run(self, equations: Equations, checkpoint: Checkpoint) -> AdaptingRun:
+        return AdaptingRun(self, equations, checkpoint)
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> SGDLMPosterior:
+        """From the rows before the first intervention, which may come after this panel."""
+        equations = Equations(self, panel)
+        times = list(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
+        first = comparable(parse_times(times, "The intervention"), panel.times, "The intervention").min()
+        earlier = Equations(self, panel.head(int((panel.times < first).sum())))
+        rows = learn(earlier, len(earlier.panel.times), int(rng.integers(2**62)), None, self._ranks(equations))
+        return SGDLMPosterior.of(earlier, rows)
+
     def filter(
         self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None
     ) -> InterventionPosterior:
@@ -111,18 +148,11 @@ class Intervention(SGDLM):
         treated = starts < len(panel.times)
         self._require_feasible(panel, first, treated)
         equations = Equations(self, panel)
-        # Selection never makes a control the child of a treated series, which keeps all weights equal.
-        ranks = 1 * treated
-        if self.takes_all_controls(panel):  # then no effect rests on the parents, and without cycles they cost little
-            ranks = ranks * len(ranks) + np.arange(len(ranks))
-        earlier = learn(equations, first, int(rng.integers(2**62)), executor, ranks)
-        if self.wandering_level or self.takes_all_controls(panel):
+        earlier = learn(equations, first, int(rng.integers(2**62)), executor, self._ranks(equations))
+        if self._is_averaged(panel):
             return AveragedPosterior.across(self, equations, earlier)
-        factors = np.ones(len(treated))
-        factors[treated] = selection_optimism(equations, first, np.flatnonzero(treated))
-        beliefs = earlier.last.state.beliefs
-        widened = beliefs._replace(scale=beliefs.scale * factors[:, None, None], variance=beliefs.variance * factors)
-        earlier = earlier._replace(last=earlier.last.with_beliefs(widened))
+        factors = self.widening(equations, starts)
+        earlier = earlier._replace(last=earlier.last.widened(factors))
         notes = []
         if factors.max() > 1:
             notes.append(f"{WIDENED} by up to {factors.max():.2f} times. This is an approximation.")

@@ -9,7 +9,7 @@ from spillover.data.panel import Panel
 from spillover.models.base import Trainable
 from spillover.models.posterior import Saved
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import learn
+from spillover.models.sgdlm.filter import Checkpoint, Run, learn
 from spillover.models.sgdlm.options import SGDLMOptions
 from spillover.models.sgdlm.posterior import SGDLMPosterior
 
@@ -56,6 +56,10 @@ class SGDLM(SGDLMOptions):
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> SGDLMPosterior:
         equations = Equations(self, panel)
         return SGDLMPosterior.of(equations, learn(equations, len(panel.times), int(rng.integers(2**62)), executor))
+
+    def run(self, equations: Equations, checkpoint: Checkpoint) -> Run:
+        """Its filter, from this checkpoint on."""
+        return Run(equations, checkpoint)
 
     def restore(self, panel: Panel, saved: Saved) -> SGDLMPosterior:
         return SGDLMPosterior.restore(self, panel, saved)

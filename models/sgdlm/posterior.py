@@ -1,6 +1,6 @@
 """A fitted SGDLM: each row's filtered margins, and the filter's state after the last."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -13,8 +13,9 @@ from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.models.arrays import concatenated
+from spillover.models.evidence import Evidence
 from spillover.models.origins import Origin, OriginRequest
-from spillover.models.posterior import Evidence, FilteredPosterior, Paths, Replicas, Saved, Simultaneous
+from spillover.models.posterior import FilteredPosterior, Paths, Replicas, Saved, Simultaneous
 from spillover.models.propagation import Propagation, RowByRow, require_room
 from spillover.models.sgdlm import diagnostics, forecast, storage, summary
 from spillover.models.sgdlm.design import Equations
@@ -66,6 +67,13 @@ class SGDLMPosterior(FilteredPosterior):
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         """At the last row; a filter has no joint posterior over time."""
         return self._drawn(self.rows.last, count, rng)
+
+    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+        """Filtered."""
+        run = forecast.restarted(self.equations, self.rows.last)
+        for row in rows:
+            run.until(row + 1)
+            yield self._drawn(run.checkpoint, count, rng)
 
     def _drawn(self, checkpoint: Checkpoint, count: int, rng: np.random.Generator) -> xr.Dataset:
         setup, state = checkpoint.setup, checkpoint.state

@@ -17,7 +17,7 @@ from spillover.filters.sgdlm.system import design
 from spillover.models.arrays import as_variables, concatenated, from_variables
 from spillover.models.posterior import Saved
 from spillover.models.sgdlm import counterfactual_checks, diagnostics, storage, summary
-from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior, lowered
+from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
 
@@ -43,7 +43,7 @@ class _ThreeFilters:
         self.treated = np.flatnonzero(starts < len(equations.panel.times))
         fixed_parents = before._replace(candidates=None)
         self.counterfactual = Run(equations, fixed_parents)
-        self.adaptive = Run(equations, fixed_parents)
+        self.adaptive = model.run(equations, fixed_parents)
         self.baseline = Run(equations, fixed_parents)
 
     def advance(self) -> tuple[AffectedRows, History, History]:
@@ -54,7 +54,7 @@ class _ThreeFilters:
         expecting = self.counterfactual.prior()
         # The counterfactual's own density at the outcomes: its coefficients, with the observed lags.
         _, surprised = self.counterfactual.update(self.baseline.state._replace(beliefs=expecting.beliefs))
-        adapting = adaptive.prior(lowered(adaptive, self.model, self.starts))
+        adapting = adaptive.prior()
         adapted, adaptive_row = adaptive.advance(adapting)
         unmoved, _ = self.baseline.advance()
         imagined, counterfactual_row = self.counterfactual.advance(expecting, hidden)

@@ -1,7 +1,7 @@
 """Fitted spatial weights: each row's margins, and the Gaussian belief after the last."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -16,8 +16,9 @@ from spillover.filters.spatial.sparsity import Margins
 from spillover.filters.walks.walk import Belief
 from spillover.models import summaries
 from spillover.models.arrays import as_variables, from_variables
+from spillover.models.evidence import Evidence
 from spillover.models.origins import Origin, OriginRequest
-from spillover.models.posterior import EdgeWeights, Evidence, FilteredPosterior, Paths, Replicas, Saved
+from spillover.models.posterior import EdgeWeights, FilteredPosterior, Paths, Replicas, Saved
 from spillover.models.propagation import Propagation, RowByRow, require_room
 from spillover.models.spatial import diagnostics, forecast, summary
 from spillover.models.spatial import filter as filters
@@ -161,7 +162,16 @@ class SpatialPosterior(FilteredPosterior):
 
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         """At the last row."""
-        origin = self._last_origin(self.panel)
+        return self._drawn(self._last_origin(self.panel), count, rng)
+
+    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+        """Filtered, by the Gaussian filter."""
+        last = self._last_origin(self.panel)
+        for row, (belief, _) in enumerate(last.space.filtered(), self.first_row):
+            if row in rows:
+                yield self._drawn(replace(last, belief=belief), count, rng)
+
+    def _drawn(self, origin: SpatialOrigin, count: int, rng: np.random.Generator) -> xr.Dataset:
         return self._named(origin.space.layout, np.vstack([origin.draw(size, rng) for size in self._batches(count)]))
 
     def _named(self, layout: Coordinates, coordinates: np.ndarray) -> xr.Dataset:

@@ -11,9 +11,9 @@ from scipy.special import gammaincinv, ndtri
 from spillover.data.errors import counted, listing
 from spillover.models.arrays import as_variables, concatenated, from_variables
 from spillover.models.posterior import Saved
-from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior, lowered, study_of
+from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior, study_of
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import FilteredRows, History, Run
+from spillover.models.sgdlm.filter import FilteredRows, History
 from spillover.models.summaries import entries
 from spillover.models.synthetic import dependence, placebos
 from spillover.models.synthetic.design import Donors, Study
@@ -151,8 +151,8 @@ class AveragedPosterior(InterventionPosterior):
         lessons, of_controls = placebos.run(study)
         discounts = Discounts(model.intervention_discount, model.intervention_volatility_discount or 1.0)
         averages = [Average(study, series, lessons, discounts) for series in study.treated]
-        run = Run(equations, before._replace(candidates=None))
-        later = [run.advance(run.prior(lowered(run, model, starts)))[1] for _ in panel.times[before.position :]]
+        run = model.run(equations, before._replace(candidates=None))
+        later = run.until(len(panel.times))
         posterior = cls.of(
             equations,
             FilteredRows(run.checkpoint, concatenated(earlier.history, History.of(later)), earlier.grid),

@@ -14,6 +14,7 @@ from spillover.filters.densities import Density
 from spillover.filters.slots.online import follow
 from spillover.filters.slots.state import Targets
 from spillover.models.arrays import as_variables, from_variables
+from spillover.models.evidence import Evidence
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.switching import posterior as shared
 from spillover.models.latent.switching.design import EdgePrior, SlotDesign
@@ -25,7 +26,7 @@ from spillover.models.network_var.posterior import NetworkPosterior
 from spillover.models.network_var.simulator import ForecastStart
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.origins import Origin, OriginRequest
-from spillover.models.posterior import EdgeWeights, Evidence, FilteredPosterior, Saved
+from spillover.models.posterior import EdgeWeights, FilteredPosterior, Saved
 
 _NOTES = [
     "The filter's edges come from a short run of the sampler, and its coefficients take one draw of them as known, "

@@ -6,6 +6,7 @@ import xarray as xr
 from spillover.filters import laplace
 from spillover.filters.breaks import online as mixture
 from spillover.models.empirical_bayes import Block
+from spillover.models.evidence import Evidence
 from spillover.models.network_var.changepoints.filter import SHORT_RUN, breaking, chain_for, short_run
 from spillover.models.network_var.empirical_bayes import Blocks
 from spillover.models.network_var.filter import BothPasses, OnlinePass, Smoother, filter_and_smooth
@@ -13,7 +14,6 @@ from spillover.models.network_var.node_effects import first_guess
 from spillover.models.network_var.proposal import hyperparameter_draws
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
-from spillover.models.posterior import Evidence
 
 _ROUNDS = 6
 _FEW_HISTORIES, _EVIDENCE_DRAWS = 30, 100
