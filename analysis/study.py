@@ -21,7 +21,7 @@ from spillover.data.errors import InputError, StatisticalWarning, require_choice
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.data.simulators import simulate_network, simulate_panel
-from spillover.inference.backtesting.running import entries_of, run
+from spillover.inference.backtesting.running import backtest
 from spillover.inference.files import staged
 from spillover.inference.progress import progress_line
 from spillover.models.network_var.model import NetworkVAR
@@ -45,7 +45,8 @@ class StudyCase(NamedTuple):
 
     @property
     def name(self) -> str:
-        return "_".join(map(str, self)) + ".csv"
+        """The ending keeps a resumed study from taking up scores that were made with the network carried forward."""
+        return "_".join(map(str, self)) + "_realized.csv"
 
 
 def _with_sources(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -89,7 +90,8 @@ def simulated(trial: StudyCase) -> Panel:
 
 
 def attempt(trial: StudyCase) -> pd.DataFrame:
-    """Rolling forecasts of the last fifth of the rows."""
+    """Rolling forecasts of the last fifth of the rows. Each row ahead has its own observed network, so that the
+    oracle's is the true one, and the others differ from it only by their damage."""
     started, moving = time.process_time(), NetworkVAR(evolution="random-walk")
     models = {
         "network": moving,
@@ -97,17 +99,15 @@ def attempt(trial: StudyCase) -> pd.DataFrame:
         "static": NetworkVAR(evolution="static"),
     }
     with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
-        found = run(
-            entries_of(models, simulated(trial)),
-            trial.rows // 5,
-            HORIZONS,
-            None,
-            _DRAWS,
-            0.9,
-            trial.seed,
-            None,
-            False,
-            [],
+        found = backtest(
+            models,
+            simulated(trial),
+            last=trial.rows // 5,
+            horizons=HORIZONS,
+            future_network="realized",
+            draws=_DRAWS,
+            seed=trial.seed,
+            progress=False,
         )
     scores = found.scores()[["model", "horizon", "mse", "log_score", "coverage"]]
     return scores.assign(**trial._asdict(), warnings=len(found.warnings), seconds=time.process_time() - started)
@@ -140,7 +140,8 @@ def simulation_study(
     multipliers
         The true lag coefficients sum at most to 0.98 times each.
     observed
-        What the model is given of the true network: all of it, an earlier one, some of its edges, or a relabelled one.
+        What the model is given of each row's true network, the rows ahead included: all of it, an earlier one, some of
+        its edges, or a relabelled one.
     replications
         Panels for each combination.
     seed

@@ -221,11 +221,16 @@ class _Windowed(Forecaster):
     whole: Forecaster
     window: int
 
+    @property
+    def takes_realized_networks(self) -> bool:
+        return self.whole.takes_realized_networks
+
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         for end in range(request.start, len(panel.times)):
             first = np.flatnonzero(~np.isnan(panel.values[:end]).all(axis=1))[-self.window :][0]
             hidden = np.broadcast_to((np.arange(len(panel.times)) < first)[:, None], panel.values.shape)
-            yield next(self.whole.origins(panel, OriginRequest(end, hidden=hidden), rng))._replace(log_density=np.nan)
+            own = OriginRequest(end, hidden=hidden, realized_networks=request.realized_networks)
+            yield next(self.whole.origins(panel, own, rng))._replace(log_density=np.nan)
 
 
 @dataclass(frozen=True)
@@ -238,6 +243,9 @@ class Rolling(Trainable):
 
     def family_on(self, panel: Panel) -> Family:
         return self.model.family_on(panel)
+
+    def uses_network(self, panel: Panel) -> bool:
+        return self.model.uses_network(panel)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster:
         whole = self.model.train(panel, rng)

@@ -41,6 +41,7 @@ class OriginRequest(NamedTuple):
     start: int  # the first stands before this row of the panel
     in_sample: bool = False  # then each row's own network is known, and missing lags are as the fit had them
     hidden: np.ndarray | None = None  # (rows, N) cells that the filter must neither score nor learn from
+    realized_networks: bool = False  # the rows ahead have their own networks, and not the origin's
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +50,11 @@ class Forecaster(ABC):
 
     first_row: int  # the rows before it serve only as lags
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def takes_realized_networks(self) -> bool:
+        """Whether its `origins` heed that part of a request."""
+        return False
 
     @abstractmethod
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TRIMMED = 0.05  # at each end
+_GAIN_QUANTILES = {"q10": 0.1, "q25": 0.25, "median": 0.5, "q75": 0.75, "q90": 0.9}
 _SIGNS = {"log_score": -1, "crps": 1, "mae": 1, "mse": 1, "scaled_pinball": 1, "wis": 1}  # which makes each a loss
 
 
@@ -42,6 +43,7 @@ class Backtest:
     warnings: list[str]
     _cells: xr.Dataset  # by model, horizon, time and node; time holds positions among `_times`
     _times: pd.Index
+    _realized: dict[str, str] = field(default_factory=dict)  # the name of a model's twin under the realised network
     _differences: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # bootstraps are slow
 
     @cached_property
@@ -139,6 +141,12 @@ class Backtest:
         require_choice("score", score, _SIGNS)
         return pd.DataFrame(self._losses[score].sel(horizon=horizon, drop=True).mean("node").T.to_pandas())
 
+    def _reference(self, name: str | None) -> str:
+        models = list(self._cells["model"].to_numpy())
+        name = models[0] if name is None else name
+        require_choice("reference", name, models)
+        return name
+
     def differences(self, reference: str | None = None, *, score: str = "log_score") -> pd.DataFrame:
         """Each model's score less a reference's.
 
@@ -155,8 +163,7 @@ class Backtest:
             With a paired block-bootstrap interval and the Diebold-Mariano test.
         """
         models = list(self._cells["model"].to_numpy())
-        reference = models[0] if reference is None else reference
-        require_choice("reference", reference, models)
+        reference = self._reference(reference)
         if (reference, score) in self._differences:
             return self._differences[reference, score].copy()
         rows = []
@@ -167,8 +174,47 @@ class Backtest:
                 rows.append({"model": model, "reference": reference, "horizon": horizon, "score": score, **found})
         return self._differences.setdefault((reference, score), pd.DataFrame(rows)).copy()
 
+    def gains(self, reference: str | None = None, *, score: str = "mae", by_node: bool = False) -> pd.DataFrame:
+        """How each model's gain over a reference is spread over the nodes. A positive gain is a better score.
+
+        Parameters
+        ----------
+        reference
+            A model's name; by default the first.
+        score
+            A column of `scores`, such as ``"mae"``.
+        by_node
+            Give each node's ``gain`` instead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a model and horizon: the quantiles ``q10, q25, median, q75, q90`` over the nodes that were scored,
+            and ``share_better``, the share of them that gain.
+        """
+        require_choice("score", score, _SIGNS)
+        reference = self._reference(reference)
+        losses = _SIGNS[score] * self._losses[score].mean("time")
+        gains = (losses.sel(model=reference, drop=True) - losses).drop_sel(model=reference)
+        table = gains.to_dataframe("gain", ["model", "horizon", "node"])
+        if not by_node:
+            is_better = np.heaviside(table["gain"], 0)  # NaN for a node that was not scored
+            over_nodes = table.assign(is_better=is_better).groupby(["model", "horizon"], sort=False)
+            quantiles = {name: over_nodes["gain"].quantile(level) for name, level in _GAIN_QUANTILES.items()}
+            table = pd.DataFrame(quantiles | {"share_better": over_nodes["is_better"].mean()})
+        table.insert(0, "score", score)
+        table = table.reset_index()
+        table.insert(1, "reference", reference)
+        return table
+
+    def _costs_of_carrying(self, score: str) -> list[pd.DataFrame]:
+        """For each model that has a twin under the realised network, its `differences` from that."""
+        tables = {name: self.differences(twin, score=score) for name, twin in self._realized.items()}
+        return [table[table["model"] == name] for name, table in tables.items()]
+
     def confidence_set(self, *, score: str = "log_score") -> pd.DataFrame:
         """The models that cannot be told from the best, at the backtest's level. With too few targets all are kept.
+        Those that were added under the realised network do not compete.
 
         Parameters
         ----------
@@ -179,10 +225,10 @@ class Backtest:
         -------
         pandas.DataFrame
         """
-        parts = {
-            horizon: differences.confidence_set(self._by_target(score, horizon) * _SIGNS[score], horizon, self.seed)
-            for horizon in self._cells["horizon"].to_numpy()
-        }
+        parts = {}
+        for horizon in self._cells["horizon"].to_numpy():
+            rivals = self._by_target(score, horizon).drop(columns=list(self._realized.values()))
+            parts[horizon] = differences.confidence_set(rivals * _SIGNS[score], horizon, self.seed)
         table = pd.concat(parts, names=["horizon", "model"]).rename("p_value").reset_index()
         return table.assign(score=score, included=~(table["p_value"] < 1 - self.level))[
             ["model", "horizon", "score", "p_value", "included"]
@@ -197,7 +243,8 @@ class Backtest:
             One finding each.
         """
         sentences, scores = [], self.scores()
-        kept = self.confidence_set() if self._cells.sizes["model"] > 1 else None
+        scores = scores[~scores["model"].isin(self._realized.values())]
+        kept = self.confidence_set() if scores["model"].nunique() > 1 else None
         for horizon, table in scores.groupby("horizon"):
             best = table.loc[table["log_score"].fillna(-np.inf).idxmax()]
             sentence = (
@@ -214,7 +261,16 @@ class Backtest:
                     f" It cannot be told from {'; '.join(rivals)}." if len(rivals) else " It is clearly the best."
                 )
             sentences.append(sentence)
-        return sentences
+        return sentences + [self._cost_in_words(costs.iloc[0]) for costs in self._costs_of_carrying("mse")]
+
+    def _cost_in_words(self, cost: pd.Series) -> str:
+        sentence = (
+            f"At horizon {cost['horizon']}, not knowing the future network changes the MSE of {cost['model']} by "
+            f"{cost['difference']:+.3g}"
+        )
+        if np.isnan(cost["lower"]):
+            return f"{sentence}."
+        return f"{sentence} ({self.level:.0%} interval {cost['lower']:+.3g} to {cost['upper']:+.3g})."
 
     def plot(self) -> "Figure":
         """Draw the scores by horizon; and at the shortest, the PIT and the running log score.

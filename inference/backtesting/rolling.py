@@ -19,6 +19,7 @@ from spillover.models.origins import Forecaster, Origin, OriginRequest, Simulate
 CELLS = ("mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis")
 _DECILES = np.arange(1, 10) / 10
 ROWS = ("joint_log_score", "joint_draws", "explosion_probability")
+CARRIED, REALIZED = "carried", "realized"  # the network of the rows ahead
 
 
 class Job(NamedTuple):
@@ -33,10 +34,11 @@ class Job(NamedTuple):
     draws: int
     level: float
     seed: int
+    future_networks: tuple[str, ...] = (CARRIED,)
 
 
 class Outcome(NamedTuple):
-    scores: xr.Dataset  # by horizon, target and node; NaN for what other jobs forecast
+    scores: dict[str, xr.Dataset]  # for each future network, by horizon, target and node; NaN for other jobs' targets
     warnings: list[str]
 
 
@@ -118,15 +120,14 @@ def _from_origin(
                 out[name].to_numpy()[job.horizons.index(ahead), target - job.first_target] = values
 
 
-def run(job: Job) -> Outcome:
-    forecaster, panel, doubts = trained(job.name, job.model, job.panel, job.origins[0], job.seed)
+def _scores(job: Job, forecaster: Forecaster, panel: Panel, request: OriginRequest) -> xr.Dataset:
     dims = "horizon", "time", "node"
     shape = len(job.horizons), len(panel.times) - job.first_target, len(panel.nodes)
     out = xr.Dataset(
         {name: (dims, np.full(shape, np.nan)) for name in CELLS}
         | {name: (dims[:2], np.full(shape[:2], np.nan)) for name in ROWS}
     )
-    origins = forecaster.origins(panel, OriginRequest(job.origins[0]), np.random.default_rng([job.seed]))
+    origins = forecaster.origins(panel, request, np.random.default_rng([job.seed]))
     # The filter's own density of a row leaves out any cell that lacks a lag.
     has_gaps = np.isnan(panel.values).any()
     is_whole = (
@@ -138,4 +139,14 @@ def run(job: Job) -> Outcome:
     with np.errstate(all="ignore"):
         for end, origin in zip(job.origins, origins, strict=False):
             _from_origin(job, panel, origin, end, is_whole[end], changes[end - 1], out)
-    return Outcome(out, doubts)
+    return out
+
+
+def run(job: Job) -> Outcome:
+    """What is learned serves each future network. A model that cannot take the realised one carries its own."""
+    forecaster, panel, doubts = trained(job.name, job.model, job.panel, job.origins[0], job.seed)
+    scores = {
+        kind: _scores(job, forecaster, panel, OriginRequest(job.origins[0], realized_networks=kind == REALIZED))
+        for kind in (job.future_networks if forecaster.takes_realized_networks else (CARRIED,))
+    }
+    return Outcome(scores, doubts)

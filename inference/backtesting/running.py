@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError, StatisticalWarning, listing, require_level, require_whole
+from spillover.data.errors import InputError, StatisticalWarning, listing, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
 from spillover.filters.compiled import Stopwatch
 from spillover.inference.backtesting import rolling
 from spillover.inference.backtesting.result import Backtest
+from spillover.inference.backtesting.rolling import CARRIED, REALIZED
 from spillover.inference.progress import progress_line
 from spillover.inference.result import Fit
 from spillover.models import baselines as standard
@@ -27,6 +28,7 @@ _FEWEST_ROWS = 5  # to learn from
 _USUAL_VALUES, _MOST_VALUES = 150_000, 2 * 10**8  # draws x nodes
 _USUAL_DRAWS = 250, 2000
 _FEW_JOINT_DRAWS = 10
+_FUTURE_NETWORKS = {CARRIED: (CARRIED,), REALIZED: (REALIZED,), "both": (CARRIED, REALIZED)}
 
 
 def backtest(
@@ -38,13 +40,14 @@ def backtest(
     baselines: bool = False,
     window: int | None = None,
     refit_every: int | None = None,
+    future_network: str = "carried",
     draws: int | None = None,
     level: float = 0.9,
     seed: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Backtest:
-    """Forecast each of the `last` rows from each horizon before it, using nothing that came later.
+    """Forecast each of the `last` rows from each horizon before it, by default using nothing that came later.
 
     Parameters
     ----------
@@ -63,6 +66,9 @@ def backtest(
         Fit the static baselines on only this many latest rows.
     refit_every
         Learn afresh after so many origins. By default a model learns once, before its first origin, and then filters.
+    future_network
+        Where a network changes: ``"carried"`` holds the origin's; ``"realized"`` gives each row ahead its own, which no
+        real forecast knows; ``"both"`` adds that beside each model, as ``"NAME, realized network"``.
     draws
         Paths from each origin; by default from 2,000 for few nodes down to 250 for many.
     level
@@ -85,6 +91,7 @@ def backtest(
     >>> len(result.scores())
     2
     """
+    require_choice("future_network", future_network, _FUTURE_NETWORKS)
     entries = entries_of(models, panel)
     notes: list[str] = []
     if baselines:
@@ -96,7 +103,7 @@ def backtest(
         entries |= added
     elif window is not None:
         raise InputError("window makes the baselines roll. Ask for them, or drop it.")
-    return run(entries, last, horizons, refit_every, draws, level, seed, executor, progress, notes)
+    return run(entries, last, horizons, refit_every, draws, level, seed, executor, progress, notes, future_network)
 
 
 def entries_of(models: Any, panel: Any) -> Entries:
@@ -157,6 +164,41 @@ def _checked_draws(panel: Panel, draws: int | None) -> int:
     return draws
 
 
+def _realized_name(name: str) -> str:
+    return f"{name}, realized network"
+
+
+def _future_networks(entries: Entries, future_network: str, first_origin: int) -> dict[str, tuple[str, ...]]:
+    """For each model, those to forecast under. They differ only if its network changes after the first origin."""
+
+    def changes(panel: Panel) -> bool:
+        versions = (each.at(panel.times[[first_origin - 1, -1]]) for each in panel.networks.values())
+        return any(first is not last for first, last in versions)
+
+    asked = _FUTURE_NETWORKS[future_network]
+    differing = [name for name, (model, own) in entries.items() if model.uses_network(own) and changes(own)]
+    if len(asked) > 1 and not differing:
+        raise InputError(
+            "No model uses a network that changes after the first origin, so there are not two futures to compare. "
+            "Give the network a 'time' column, raise last (--last), or drop future_network (--future-network)."
+        )
+    if len(asked) > 1 and (clash := entries.keys() & set(map(_realized_name, differing))):
+        raise InputError(f"The name {listing(clash)} is needed for forecasts under that network. Rename that model.")
+    return {name: asked if name in differing else (CARRIED,) for name in entries}
+
+
+def _network_notes(asked: dict[str, tuple[str, ...]], made: dict[str, list[str]]) -> list[str]:
+    notes = []
+    if foreseeing := [name for name, kinds in made.items() if REALIZED in kinds]:
+        notes.append(
+            f"Forecasts of {listing(foreseeing)} were made with the realised networks of the rows ahead, which a real "
+            "forecast would not know."
+        )
+    if unable := [name for name, kinds in asked.items() if REALIZED in kinds and name not in foreseeing]:
+        notes.append(f"{listing(unable)} cannot take a future network, and carried the origin's forward.")
+    return notes
+
+
 def run(
     entries: Entries,
     last: int,
@@ -168,6 +210,7 @@ def run(
     executor: Executor | None,
     progress: bool,
     notes: list[str],
+    future_network: str = CARRIED,
 ) -> Backtest:
     panel, seed, watch = next(iter(entries.values()))[1], secrets.randbits(32) if seed is None else seed, Stopwatch()
     require_level(level)
@@ -175,12 +218,15 @@ def run(
     horizons, rows = checked_horizons(panel, last, horizons, refit_every), len(panel.times)
     origins = range(rows - last - horizons[-1] + 1, rows - horizons[0] + 1)
     stretches = [origins[at : at + (refit_every or rows)] for at in range(0, len(origins), refit_every or rows)]
+    futures = _future_networks(entries, future_network, origins[0])
+    draws = _checked_draws(panel, draws)
     jobs = [
-        rolling.Job(name, model, own, stretch, rows - last, horizons, _checked_draws(panel, draws), level, seed)
+        rolling.Job(name, model, own, stretch, rows - last, horizons, draws, level, seed, futures[name])
         for name, (model, own) in entries.items()
         for stretch in stretches
     ]
     parts: dict[str, xr.Dataset] = {}
+    made: dict[str, list[str]] = {}
     doubts: list[str] = []
     import scoringrules  # noqa: F401  (so that its import is not timed)
 
@@ -189,7 +235,9 @@ def run(
         for done, (job, found) in enumerate(
             zip(jobs, (executor.map if executor else map)(rolling.run, jobs), strict=True), 1
         ):
-            parts[job.name] = parts[job.name].fillna(found.scores) if job.name in parts else found.scores
+            made[job.name] = list(found.scores)
+            for name, scores in zip((job.name, _realized_name(job.name)), found.scores.values(), strict=False):
+                parts[name] = parts[name].fillna(scores) if name in parts else scores
             doubts += [f"{job.name}: {each}" for each in found.warnings]
             report("Forecasting", done / len(jobs))
     cells = xr.concat(list(parts.values()), "model").assign(
@@ -202,9 +250,10 @@ def run(
         (scored == scored.all("model")).all(["model", "node"]) & scored.any("node")
     )
     more_notes, more_doubts = _remarks(entries, cells)
-    result = Backtest(
-        level, seed, watch.seconds, notes + more_notes, list(dict.fromkeys(more_doubts + doubts)), cells, panel.times
-    )
+    notes = notes + _network_notes(futures, made) + more_notes
+    doubts = list(dict.fromkeys(more_doubts + doubts))
+    twins = {name: _realized_name(name) for name, kinds in made.items() if len(kinds) > 1}
+    result = Backtest(level, seed, watch.seconds, notes, doubts, cells, panel.times, twins)
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return result

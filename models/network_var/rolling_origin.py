@@ -108,14 +108,20 @@ class OriginFilter:
         return ForecastStart(values, position, None if discounted is None else discounted.next_sd[None])
 
     def roll(
-        self, start: ForecastStart, end: int, in_sample: bool, horizon: int, rng: np.random.Generator
+        self,
+        start: ForecastStart,
+        end: int,
+        in_sample: bool,
+        horizon: int,
+        rng: np.random.Generator,
+        realized_networks: bool = False,
     ) -> Iterator[Simulated]:
-        """Nothing from row `end` on is used but the covariates, and in sample the networks."""
+        """Nothing from row `end` on is used but the covariates, and in sample or on request the networks."""
         timeline = self.timeline
         past, waiting = timeline.start(end, in_sample)
         known = timeline.rows[end - waiting : end + horizon]
         rows: Iterable[RowInputs] = known
-        if not in_sample:
+        if not (in_sample or realized_networks):
             known[waiting:] = [row._replace(networks=timeline.rows[end - 1].networks) for row in known[waiting:]]
             if self.future:
                 rows = with_future(known, waiting, self.future(end, past, start.paths, rng))
@@ -125,13 +131,13 @@ class OriginFilter:
         simulator = Simulator(self.space, values, start.paths, rng, cap_for(timeline.largest[end]))
         return islice(simulator.onward(start, past, rows, waiting, horizon), waiting, None)
 
-    def log_density(self, row: int, in_sample: bool) -> float:
-        """Out of sample, it is under the network that was known before the row."""
+    def log_density(self, row: int, knows_network: bool) -> float:
+        """Under the row's own network, or else under the one that was known before it."""
         space = self.space
         t = row - space.start
-        if self.future and not in_sample:
+        if self.future and not knows_network:
             return np.nan
-        if in_sample or not self.timeline.network_changes_at(row):
+        if knows_network or not self.timeline.network_changes_at(row):
             return float(self.online.row_evidence[t])
         panel = space.panel.head(row + 1)
         panel = panel.with_networks({name: each.until(panel.times[row - 1]) for name, each in panel.networks.items()})
@@ -148,11 +154,13 @@ class OriginFilter:
         def roll(
             sampler: StateSampler, end: int, horizon: int, count: int, rng: np.random.Generator
         ) -> Iterator[Simulated]:
-            return self.roll(self.start(end, sampler(count, rng)), end, request.in_sample, horizon, rng)
+            start = self.start(end, sampler(count, rng))
+            return self.roll(start, end, request.in_sample, horizon, rng, request.realized_networks)
 
+        knows_network = request.in_sample or request.realized_networks
         for end, sampler in enumerate(self._samplers(), self.space.start):
             if end >= request.start:
-                yield Origin(partial(roll, sampler, end), self.log_density(end, request.in_sample))
+                yield Origin(partial(roll, sampler, end), self.log_density(end, knows_network))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -177,6 +185,10 @@ class PlugInFilter(Forecaster):
             first_row=space.start,
             warnings=warnings,
         )
+
+    @property
+    def takes_realized_networks(self) -> bool:
+        return True
 
     def state_space(self, panel: Panel, start: int | None = None, hidden: np.ndarray | None = None) -> StateSpace:
         return StateSpace(

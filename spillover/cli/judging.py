@@ -92,6 +92,9 @@ def backtest(
         bool, option(MODEL, "Also damage the first run's network, to see if it matters.", "--stress")
     ] = False,
     refit_every: Annotated[int | None, option(MODEL, "Learn afresh after so many origins.", metavar="N")] = None,
+    future_network: Annotated[
+        str, option(MODEL, "For a changing network: carried from the origin, realized, or both.", metavar="NAME")
+    ] = "carried",
     draws: Annotated[
         int | None, option(SAMPLING, "Paths from each origin; 250 to 2000, by the nodes.", metavar="N")
     ] = None,
@@ -122,6 +125,8 @@ def backtest(
         }
         shared |= {"seed": first.seed if seed is None else seed, "executor": executor, "progress": not quiet}
         stressed = sp.stress_test(first, **shared) if stress else None
-        result = sp.backtest(fits, baselines=baselines, window=window, refit_every=refit_every, **shared)
+        result = sp.backtest(
+            fits, baselines=baselines, window=window, refit_every=refit_every, future_network=future_network, **shared
+        )
     digest = judgements.of_backtest(result, last)
     output.write(judgements.with_stress(digest, stressed) if stressed else digest, "backtest")

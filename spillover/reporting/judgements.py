@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
 from spillover.data.errors import counted
 from spillover.inference.backtesting import stress
 from spillover.inference.backtesting.result import Backtest
@@ -56,6 +58,14 @@ def of_comparison(comparison: Comparison) -> Digest:
     )
 
 
+def _gains_of_first(result: Backtest, models: list[str], by_node: bool) -> pd.DataFrame:
+    """Over each other model, as its baselines are."""
+    tables = [
+        result.gains(other, score=score, by_node=by_node) for other in models[1:] for score in ("mae", "log_score")
+    ]
+    return pd.concat([table[table["model"] == models[0]] for table in tables])
+
+
 def of_backtest(result: Backtest, last: int) -> Digest:
     scores = result.scores()
     files = {
@@ -64,8 +74,12 @@ def of_backtest(result: Backtest, last: int) -> Digest:
         "node_scores": result.scores(by_node=True),
         "pit": result.pit(),
     }
-    if scores["model"].nunique() > 1:
+    if len(models := list(scores["model"].unique())) > 1:
         files |= {"differences": result.differences(), "confidence_set": result.confidence_set()}
+        files["gains"] = _gains_of_first(result, models, by_node=False)
+        files["node_gains"] = _gains_of_first(result, models, by_node=True)
+    if costs := result._costs_of_carrying("mse") + result._costs_of_carrying("log_score"):
+        files["future_network"] = pd.concat(costs)
     shown = as_text(scores.set_index(["model", "horizon"])[["mae", "crps", "scaled_pinball", "coverage"]])
     return Digest(
         title="Backtest",

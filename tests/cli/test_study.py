@@ -30,3 +30,13 @@ def test_the_study_resumes_and_gives_one_result_on_any_executor(tmp_path, monkey
     assert len(tried) == 5
     resumed = pd.read_csv(tmp_path / "cut/study_scores.csv")
     pd.testing.assert_frame_equal(resumed.drop(columns="seconds"), whole.drop(columns="seconds"))
+
+
+def test_the_oracle_knows_the_network_of_each_row_ahead():
+    trial = study.StudyCase(8, 55, "blocks", 1.0, "oracle", 0, 0)
+    model, panel = sp.NetworkVAR(evolution="static"), study.simulated(trial)
+    both = sp.backtest(model, panel, last=11, horizons=study.HORIZONS, future_network="both", draws=250, seed=0)
+    errors = both.summary()["mse"]
+    found = study.attempt(trial).query("model == 'static'")["mse"].tolist()
+    assert found == pytest.approx(errors["model, realized network"].tolist())
+    assert found != pytest.approx(errors["model"].tolist())

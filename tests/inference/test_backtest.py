@@ -12,7 +12,7 @@ from benchmarks.worlds import panel_of
 from spillover.inference.backtesting import differences, stress
 from spillover.inference.forecasting import HUB_LEVELS
 from spillover.models.baselines import Naive
-from tests.panels import rebuilt, simulated, with_holes
+from tests.panels import changing_network, rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 PANEL = simulated(6, 50, network_lag=0.4)
@@ -195,3 +195,71 @@ def test_the_seasonal_naive_forecast_repeats_the_last_cycle():
     result = sp.backtest(sp.NetworkVAR(family="poisson"), frame, last=5, horizons=[2, 8], baselines=True, seed=1)
     means = result.forecasts().query("model == 'seasonal naive'")["mean"]
     assert_allclose(means, np.concatenate([counts[-12:-7], counts[-19:-14]]).ravel(), atol=0.3)
+
+
+EDGES = changing_network(list("abcdef"), range(60), 1, lambda t, last: 0.4)
+REWIRED = sp.simulate_panel(sp.Network(EDGES), 60, network_lag=0.8, own_lag=0, noise_sd=0.5, seed=1).panel
+STATIC = sp.NetworkVAR(evolution="static", noise_sd=0.5, prior_sd=1)
+
+
+def test_forecasts_under_each_future_network_equal_the_regressions_recursion():
+    result = sp.backtest(STATIC, REWIRED, last=1, horizons=[1, 2], future_network="both", draws=20_000, seed=1)
+    values, weights = REWIRED.values, REWIRED.networks["network"].weights
+    design = np.array([[np.ones(6), weights[t] @ values[t - 1], values[t - 1]] for t in range(1, 58)]).mT.reshape(-1, 3)
+    intercept, network, own = np.linalg.solve(design.T @ design + 0.25 * np.eye(3), design.T @ values[1:58].ravel())
+    means = result.forecasts().query("horizon == 2").groupby("model")["mean"]
+    for name, rows in (("model", [57, 57]), ("model, realized network", [58, 59])):
+        expected = values[57]
+        for row in rows:
+            expected = intercept + network * (weights[row] @ expected) + own * expected
+        assert_allclose(means.get_group(name), expected, atol=0.015)
+    gain = np.diff([sp.fit(STATIC, REWIRED.head(rows), method="filter").log_evidence for rows in (59, 60)]).item()
+    assert result.summary()["joint_log_score"]["model, realized network", 1] == pytest.approx(gain)
+
+
+def test_the_realized_network_stands_beside_the_models_that_can_take_it_and_does_not_compete():
+    models = {"held": STATIC, "joint": sp.NodesAndEdges(evolution="static"), "auto": sp.Auto()}
+    options = {"last": 20, "baselines": True, "window": 30, "draws": 100, "seed": 1}
+    both, carried = (sp.backtest(models, REWIRED, future_network=each, **options) for each in ("both", "carried"))
+    scores = both.scores().set_index("model")
+    assert {name for name in scores.index if "realized" in name} == {
+        "held, realized network",
+        "joint, realized network",
+    }
+    pd.testing.assert_frame_equal(scores.loc[carried.scores()["model"]], carried.scores().set_index("model"))
+    assert scores["mse"]["joint, realized network"] == pytest.approx(scores["mse"]["held, realized network"], rel=0.03)
+    assert both.differences("held, realized network", score="mse").set_index("model")["lower"]["held"] > 0
+    pd.testing.assert_frame_equal(both.confidence_set(), carried.confidence_set())
+    assert both.findings()[:1] == carried.findings()
+    assert any("'auto' cannot take a future network" in note for note in both.notes)
+
+
+def test_a_rolling_baseline_takes_the_realized_network_too():
+    model = sp.NetworkVAR(state_sd=0.01, noise_sd=0.5)
+    result = sp.backtest(model, REWIRED, baselines=True, window=30, future_network="both", draws=100, seed=1)
+    errors = result.scores().set_index("model")["mse"]
+    assert errors["static, realized network"] < 0.9 * errors["static"]
+
+
+@pytest.mark.parametrize(("choice", "message"), [("both", "not two futures"), ("oracle", "future_network")])
+def test_a_future_network_that_cannot_be_given_is_refused(choice, message):
+    with pytest.raises(sp.InputError, match=message):
+        sp.backtest(STATIC, PANEL, future_network=choice)
+
+
+def test_gains_equal_those_counted_from_the_forecasts():
+    frame = PANEL.to_frame()
+    frame.iloc[-10:, 0] = np.nan  # a node that is never scored counts neither way
+    models = {"net": STATIC, "bare": sp.NetworkVAR(evolution="static", network_lags=0)}
+    result = sp.backtest(models, rebuilt(PANEL, frame), last=10, horizons=[1, 2], draws=100, seed=1)
+    cells = result.forecasts().query("horizon == 2")
+    cells = cells.assign(mae=-(cells["observed"] - cells["mean"]).abs())
+    for score in ("mae", "log_score"):
+        means = cells.pivot_table(score, "node", "model")
+        expected = (means["net"] - means["bare"]).to_numpy()
+        by_node = result.gains("bare", score=score, by_node=True).query("horizon == 2")
+        assert_allclose(by_node["gain"], [np.nan, *expected])
+        spread = result.gains("bare", score=score).set_index("horizon").loc[2]
+        assert spread[["model", "reference", "score"]].tolist() == ["net", "bare", score]
+        quantiles = np.quantile(expected, [0.1, 0.25, 0.5, 0.75, 0.9])
+        assert_allclose(spread["q10":].astype(float), [*quantiles, np.mean(expected > 0)])
