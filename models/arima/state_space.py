@@ -12,16 +12,17 @@ from scipy import sparse
 from spillover.data.errors import InputError
 from spillover.filters.walks.walk import Walk
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentRows, WalkAndNoiseSds
+from spillover.models.origins import Simulated
 from spillover.models.propagation import Link, Operator
 from spillover.models.spectra import spectral_radius
 
 _INTERCEPT_SD = 10  # noise sds
 
 
-class _ArimaTerm(NamedTuple):
+class ArimaTerm(NamedTuple):
     kind: str  # lag or error
     order: int
-    is_network: bool
+    source: str  # network or own; after network differences, also common
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,25 +42,55 @@ class ArimaStateSpace(NonlinearStateSpace):
     def comparable_cells(self) -> np.ndarray:
         return np.diff(self.panel.values, self.differences, axis=0)
 
+    @property
+    def log_jacobian(self) -> float:
+        """Of the map from a row of the series to its `cells`."""
+        return 0.0
+
+    def series(self, cells: np.ndarray) -> np.ndarray:
+        """The series, from simulated `cells` with the centre added."""
+        return cells
+
+    def series_row(self, row: Simulated, noise_sd: float) -> Simulated:
+        """Likewise, with their distribution."""
+        return row
+
+    def hiding(self, hidden: np.ndarray) -> np.ndarray:
+        """The `cells` to hide, so that the `hidden` values of the series are."""
+        return hidden
+
     @cached_property
     def _networks(self) -> dict[str, sparse.csr_array]:
         """None or one."""
         return {name: each.weights[0] for name, each in self.panel.networks.items()}
 
+    @property
+    def _sources(self) -> tuple[str, ...]:
+        return ("network", "own") if self._networks else ("own",)
+
+    @property
+    def _mean_sources(self) -> tuple[str, ...]:
+        """Those whose lags carry a level that all the series share."""
+        return ("network", "own")
+
     @cached_property
-    def _terms(self) -> list[_ArimaTerm]:
+    def _constant(self) -> np.ndarray:
+        """The intercept's column."""
+        return np.ones(len(self.level))
+
+    @cached_property
+    def _terms(self) -> list[ArimaTerm]:
         orders = {"lag": self.first_row - self.differences, "error": self.echoes}
-        sources = (True, False) if self._networks else (False,)
         return [
-            _ArimaTerm(kind, order, is_network)
+            ArimaTerm(kind, order, source)
             for kind, most in orders.items()
             for order in range(1, most + 1)
-            for is_network in sources
+            for source in self._sources
         ]
 
     @property
     def names(self) -> list[str]:
-        slopes = [f"{'network' if each.is_network else 'own'}_{each.kind}{each.order}" for each in self._terms]
+        slopes = [f"{each.source}_{each.kind}{each.order}" for each in self._terms]
         return ["intercept", *slopes]
 
     @cached_property
@@ -74,17 +105,17 @@ class ArimaStateSpace(NonlinearStateSpace):
     def start(self) -> np.ndarray:
         return np.zeros(1 + len(self._terms))
 
-    def _spread(self, term: _ArimaTerm, values: np.ndarray) -> np.ndarray:
-        return (next(iter(self._networks.values())) @ values.T).T if term.is_network else values
+    def _spread(self, term: ArimaTerm, values: np.ndarray) -> np.ndarray:
+        return (next(iter(self._networks.values())) @ values.T).T if term.source == "network" else values
 
-    def _own(self, term: _ArimaTerm, recent: RecentRows) -> np.ndarray:
+    def _own(self, term: ArimaTerm, recent: RecentRows) -> np.ndarray:
         if term.kind == "error":
             return recent.errors[term.order - 1]
         parts = (sign * recent.lags[term.order - 1 + k] for k, sign in enumerate(self._difference))
         return np.sum(np.broadcast_arrays(*parts), axis=0)
 
     def _columns(self, recent: RecentRows) -> list[np.ndarray]:
-        return [np.ones(len(self.level)), *(self._spread(term, self._own(term, recent)) for term in self._terms)]
+        return [self._constant, *(self._spread(term, self._own(term, recent)) for term in self._terms)]
 
     def mean(self, states: np.ndarray, recent: RecentRows) -> Any:
         carried = sum(-sign * lag for sign, lag in zip(self._difference[1:], recent.lags, strict=False))
@@ -103,15 +134,17 @@ class ArimaStateSpace(NonlinearStateSpace):
         """With the intercept for the series as they are, if each row of W sums to one."""
         intercept = states[:, 0]
         if not self.differences:
-            lags = states[:, 1:] @ np.array([term.kind == "lag" for term in self._terms], dtype=float)
+            is_lag = [term.kind == "lag" and term.source in self._mean_sources for term in self._terms]
+            lags = states[:, 1:] @ np.array(is_lag, dtype=float)
             intercept = intercept + self.centre[0] * (1 - lags)
         return np.column_stack([intercept, states[:, 1:]])
 
     def _links(self, states: np.ndarray, kind: str) -> list[Link]:
+        networks = {"own": None, "network": next(iter(self._networks), None)}
         return [
-            Link(term.order, scale, next(iter(self._networks)) if term.is_network else None)
+            Link(term.order, scale, networks[term.source])
             for scale, term in zip(states.T[1:, :, None], self._terms, strict=True)
-            if term.kind == kind
+            if term.kind == kind and term.source in networks
         ]
 
     def operator(self, states: np.ndarray, noise_sd: float) -> Operator:
