@@ -76,8 +76,23 @@ class Dyads(NamedTuple):
             else {"mean_value": (source + target) / 2}
         )
 
-    def panel(self, network: Network, times: pd.Index, is_binary: bool, covariates: Mapping[str, Network]) -> Panel:
-        """A time at which the network is not listed is a missing row. The `covariates` are aligned with it."""
+    def blocks(self, groups: pd.Index) -> pd.Index:
+        """Each pair's two communities, from each node's."""
+        names = np.asarray(groups, dtype=object)
+        ends = np.array([names[self.source], names[self.target]])
+        first, second = ends if self.is_directed else np.sort(ends, axis=0)
+        return pd.Index(first + ARROWS[self.is_directed] + second)
+
+    def panel(
+        self,
+        network: Network,
+        times: pd.Index,
+        is_binary: bool,
+        covariates: Mapping[str, Network],
+        groups: pd.Index | None,
+    ) -> Panel:
+        """A time at which the network is not listed is a missing row. The `covariates` and the nodes' `groups` are
+        aligned with it."""
         assert network.times is not None
         limits = {"pairs x rows": (len(self.source) * max(len(times), len(network.times)), _MOST_CELLS)}
         require_within("A model of the edges", limits, "Give fewer nodes or times.")
@@ -88,6 +103,7 @@ class Dyads(NamedTuple):
         panel.networks = {
             name: Network(each).replaced(nodes=panel.nodes, notes=[]) for name, each in self.touching().items()
         }
+        panel.groups = None if groups is None else self.blocks(groups)
         panel.input_notes.append(f"Each 'node' of this fit is one of the pairs of {len(self.nodes)} nodes.")
         for name, each in covariates.items():
             if each.times is not None:

@@ -1,23 +1,26 @@
 """`DynamicEdges`: the edges of a changing network as a regression with moving coefficients."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from spillover.data.covariates import align_groups
 from spillover.data.errors import InputError, listing
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
 from spillover.data.readers import read_keyed, read_networks
 from spillover.models import summaries
 from spillover.models.edges.design import ARROWS, Dyads
+from spillover.models.edges.propensities import Propensity, propensities
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.posterior import NetworkPosterior
-from spillover.models.options import with_options_of
+from spillover.models.options import as_tuple, with_options_of
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
+from spillover.models.parts.terms import Term
 
 _MEANINGS = {
     "own_lag1": "Persistence",
@@ -41,22 +44,61 @@ class DynamicEdges(NetworkVAR):
     on that of its reverse, and on the mean lags of the edges with the same source and with the same target. The
     family is ``"bernoulli"`` for whether an edge exists, or ``"poisson"``, ``"gaussian"`` and so on for its weight.
 
-    `fit` and `update` take an edge list with a ``time`` column.
+    `fit` and `update` take an edge list with a ``time`` column. Given the nodes' communities, as in `panel`, each pair
+    of communities is a group, so ``by_group="intercept"`` gives it an intensity that moves.
+
+    Parameters
+    ----------
+    propensities_against
+        Give each other node a moving propensity to have edges, relative to this one's; with directions, one as a
+        source and one as a target. With communities' intensities, name a node of each.
     """
 
     methods = ("filter", "nuts")
 
     family: str = "bernoulli"
+    propensities_against: Sequence[str] = ()
 
-    def panel(self, network: Any, covariates: Mapping[str, Any] | None = None) -> Panel:
-        """The pairs' panel. `covariates` are networks by name, whose weights, such as distances, become regressors."""
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "propensities_against", as_tuple(self.propensities_against))
+        super().__post_init__()
+        if self.propensities_against and {"all", Propensity.kind} & set(self.by_group):
+            raise InputError("A node has one propensity in all groups. Name the other terms in by_group.")
+
+    def terms(self, panel: Panel) -> list[Term]:
+        if not self.propensities_against:
+            return super().terms(panel)
+        return [*super().terms(panel), *propensities(panel, self.propensities_against, "intercept" in self.by_group)]
+
+    def panel(self, network: Any, covariates: Mapping[str, Any] | None = None, *, groups: Any = None) -> Panel:
+        """The panel of the pairs of nodes.
+
+        Parameters
+        ----------
+        network
+            An edge list with a ``time`` column.
+        covariates
+            Networks by name, whose weights, such as distances, become regressors.
+        groups
+            Each node's community: a mapping, or a table or a file with the columns ``node`` and ``group``.
+
+        Returns
+        -------
+        Panel
+        """
         network = read_networks(network)
         dyads = Dyads.of(network)
         aligned = {
             name: each.aligned(dyads.nodes, network.times, dyads.nodes[:0])
             for name, each in read_networks(covariates or {}).items()
         }
-        return dyads.panel(network, network.times, self.family == "bernoulli", aligned)
+        notes: list[str] = []
+        if groups is not None:
+            table = read_keyed(groups) if isinstance(groups, str | os.PathLike) else groups
+            groups = align_groups(table, dyads.nodes, dyads.nodes[:0], notes)
+        pairs = dyads.panel(network, network.times, self.family == "bernoulli", aligned, groups)
+        pairs.input_notes += notes
+        return pairs
 
     def as_panel(self, data: Any) -> Panel:
         return self.panel(data) if _is_network(data) else super().as_panel(data)
@@ -83,7 +125,10 @@ class DynamicEdges(NetworkVAR):
     def interpret(self, posterior: NetworkPosterior, level: float) -> list[str]:
         last = posterior.summary(level).to_dataframe()
         when = posterior.times.astype(str)[-1]
-        slopes = set(posterior.labels["coefficient"]) - {"intercept"}
+        columns = posterior.design.columns
+        blocks = [each.name for each in columns if each.term.is_intercept and each.nodes is not None]
+        nodes = [each.name for each in columns if isinstance(each.term, Propensity)]
+        slopes = set(posterior.labels["coefficient"]) - {"intercept", *blocks, *nodes}
         sentences = []
         for name in sorted(slopes, key=lambda each: (each != "own_lag1", each)):
             verb = ("lowers", "does not clearly move", "raises")[summaries.sign(last.loc[name]) + 1]
@@ -91,6 +136,13 @@ class DynamicEdges(NetworkVAR):
                 f"{_MEANINGS.get(name, name)} {verb} an edge in {when}: {name} is "
                 f"{summaries.stated(last.loc[name], level)}."
             )
+        for what, names in (("The communities' intensities", blocks), ("The nodes' propensities", nodes)):
+            if names:
+                low, high = last["mean"][names].idxmin(), last["mean"][names].idxmax()
+                sentences.append(
+                    f"{what} in {when} run from {low}, at {summaries.stated(last.loc[low], level)}, to {high}, at "
+                    f"{summaries.stated(last.loc[high], level)}."
+                )
         return sentences or [f"The edges have only an intercept, which ends at {last['mean'].iloc[0]:.3g}."]
 
     def describe(self) -> str:

@@ -49,7 +49,7 @@ class Pairs:
                 "take it as given."
             )
         shifts = {name: nodes.networks[name] for name in self.model.edge_covariates}
-        pairs = self.dyads.panel(network, nodes.times, is_binary, shifts)
+        pairs = self.dyads.panel(network, nodes.times, is_binary, shifts, nodes.groups)
         lagged = self.feedback(nodes.values[:-1])
         pairs.covariates |= {name: Covariate(each, nodes.times[1:]) for name, each in lagged.items()}
         return pairs

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import spillover as sp
@@ -34,3 +36,61 @@ def test_the_edges_likelihood_equals_quadrature(family):
     logs = (stats.poisson(np.exp(grid)) if family == "poisson" else stats.bernoulli(special.expit(grid))).logpmf(cells)
     expected = special.logsumexp(logs.sum(axis=1) + stats.norm(0, 2).logpdf(grid[:, 0])) + np.log(0.0025)
     assert fit.log_evidence == pytest.approx(expected, abs=0.15)
+
+
+GROUPS = dict(zip(NODES, "xy" * 6, strict=True))
+
+
+def test_a_community_that_forms_and_a_node_that_withdraws_are_recovered():
+    is_x = np.arange(12) % 2 == 0
+    forming, withdrawing = np.linspace(-1.5, 1, 60), np.linspace(1, -2, 60)
+
+    def chance(t, last):
+        return special.expit(np.where(np.outer(is_x, is_x), forming[t], -1) + withdrawing[t] * (np.arange(12) == 5))
+
+    model = sp.DynamicEdges(lags=0, by_group="intercept", propensities_against=["n0", "n1"])
+    fit = sp.fit(model, model.panel(changing_network(NODES, range(60), 1, chance), groups=GROUPS), seed=1)
+    found = paths(fit)
+    assert np.abs(found["intercept[x -> x]"] - forming).mean() < 0.25
+    assert np.abs(found["source_propensity[n5]"] - withdrawing).mean() < 0.3
+    assert_covers(fit, **{"intercept[x -> y]": -1, "target_propensity[n5]": 0, "source_propensity[n4]": 0})
+    assert "run from source_propensity[n5]" in fit.findings()[-1]
+
+
+@pytest.mark.parametrize("is_directed", [True, False])
+def test_constant_intensities_and_propensities_equal_a_logistic_regression(is_directed):
+    nodes, activity = NODES[:6], np.linspace(-0.5, 0.5, 6)
+    edges = changing_network(nodes, range(200), 2, lambda t, last: special.expit(activity + 2 * activity[:, None]))
+    edges = edges if is_directed else edges.query("source < target")
+    model = sp.DynamicEdges(evolution="static", lags=0, by_group="intercept", propensities_against=["n0", "n1"])
+    network = sp.Network(edges, undirected=not is_directed)
+    fit = sp.fit(model, model.panel(network, groups={node: GROUPS[node] for node in nodes}), seed=1)
+    pairs = [(a, b) for a in nodes for b in nodes if a < b or (is_directed and a != b)]
+
+    def regressors(a, b):
+        if is_directed:
+            names = f"intercept[{GROUPS[a]} -> {GROUPS[b]}]", f"source_propensity[{a}]", f"target_propensity[{b}]"
+        else:
+            block = " -- ".join(sorted([GROUPS[a], GROUPS[b]]))
+            names = f"intercept[{block}]", f"node_propensity[{a}]", f"node_propensity[{b}]"
+        return fit.summary().index.isin(names)
+
+    counts = edges.value_counts(["source", "target"])[pairs].to_numpy()
+    design = np.array([regressors(*pair) for pair in pairs], dtype=float)
+    expected = sm.GLM(np.column_stack([counts, 200 - counts]), design, sm.families.Binomial()).fit()
+    assert_allclose(fit.summary()["mean"], expected.params, atol=0.02)
+    assert_allclose(fit.summary()["sd"], expected.bse, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"propensities_against": "n99"}, "has no node 'n99'"),
+        ({"propensities_against": ["n0", "n2"], "by_group": "intercept"}, "a node of each community"),
+        ({"propensities_against": "n0", "by_group": "all"}, "one propensity in all groups"),
+    ],
+)
+def test_propensities_that_mean_nothing_are_refused(options, message):
+    pairs = sp.DynamicEdges().panel(changing_network(NODES, range(8)), groups=GROUPS)
+    with pytest.raises(sp.InputError, match=message):
+        sp.fit(sp.DynamicEdges(**options), pairs)

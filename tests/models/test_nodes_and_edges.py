@@ -52,3 +52,21 @@ def test_forecasts_simulate_the_future_network():
         {"joint": model, "held": sp.NetworkVAR(evolution="static")}, panel, last=40, draws=200, seed=1
     ).scores()
     assert scores["log_score"][0] > scores["log_score"][1] + 0.05
+
+
+def test_simulated_networks_keep_to_the_communities_and_the_propensities(tmp_path):
+    """Edges stay within two communities, and n2 gives none, so a node's next neighbours are the rest of its own."""
+    side = np.arange(12) % 2
+    allowed = (side == side[:, None]) * (np.arange(12) != 2) * (1 - np.eye(12))
+    edges = changing_network(NODES, range(60), 4, lambda t, last: 0.8 * allowed)
+    frame = sp.simulate_panel(sp.Network(edges), 60, network_lag=0.9, own_lag=0, intercept=0, seed=1).panel.to_frame()
+    frame = frame[NODES]
+    frame.iloc[-1] += side - 0.5 + 2 * (np.arange(12) == 2)
+    panel = sp.Panel(frame, network=edges, groups=dict(zip(NODES, side, strict=True)))
+    of_edges = sp.DynamicEdges(evolution="static", lags=0, by_group="intercept", propensities_against=["n0", "n1"])
+    filtered(sp.NodesAndEdges(evolution="static", edges=of_edges), panel).save(tmp_path / "fit.nc")
+    fit = sp.load(tmp_path / "fit.nc")
+    intercept, network_lag, own_lag = fit.summary()["mean"][:3]
+    last = panel.values[-1]
+    expected = intercept + network_lag * allowed @ last / allowed.sum(axis=1) + own_lag * last
+    assert_allclose(fit.forecast(1, draws=10_000).values[:, 0].mean(axis=0), expected, atol=0.05)
