@@ -72,6 +72,17 @@ class LearnedNetwork:
         """
         return pd.Series(self._weights.received(len(self.fit.panel.nodes)).max(axis=1), self.fit.times, name="rho")
 
+    def frobenius_norm(self) -> pd.Series:
+        """The root of the sum of the squared entries of the mean of W.
+
+        Returns
+        -------
+        pandas.Series
+            By time.
+        """
+        mean = self._weights.mean
+        return pd.Series(np.sqrt(np.einsum("te,te->t", mean, mean, dtype=float)), self.fit.times, name="frobenius_norm")
+
     def weights(self, *, every: int = 1) -> pd.DataFrame:
         """Every candidate edge's weight.
 

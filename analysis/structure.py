@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components, structural_rank
 
 from spillover.analysis import plots
@@ -60,6 +61,16 @@ def _decompose(matrices: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray,
         sizes[draws, order],
         (scores[:, :rank] * signs)[draws, order],
     )
+
+
+def _cycle_eigenvalues(gamma: np.ndarray, is_edge: np.ndarray) -> np.ndarray:
+    """Of one strongly connected component, without those that its pattern makes zero: no more are left than disjoint
+    cycles can cover series (the paper's appendix B). Rounding would move a k-fold zero by the k-th root of its size."""
+    cost = np.where(is_edge, 0.0, np.inf)
+    np.fill_diagonal(cost, 1.0)  # a series that is on no cycle of the cover
+    covered = len(gamma) - int(cost[linear_sum_assignment(cost)].sum())
+    values = np.linalg.eigvals(gamma)
+    return values[np.argsort(-np.abs(values), kind="stable")[:covered]]
 
 
 class Structure:
@@ -158,6 +169,30 @@ class Structure:
         require_whole("The generation", generation, 0)
         return self._square(np.linalg.matrix_power(gamma, generation))
 
+    def eigenvalues(self, time: Any = None) -> pd.DataFrame:
+        """The eigenvalues of Gamma. Spillover fades over the generations if every modulus is below 1.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``real, imaginary, modulus``, one row for each series, the largest first.
+        """
+        links = adjacency(self._system.parents[self._row(time)])
+        gamma = self.gamma(time).to_numpy()
+        _, labels = connected_components(links, connection="strong")
+        values = np.zeros(len(gamma), dtype=complex)
+        for label in np.flatnonzero(np.bincount(labels) > 1):
+            members = np.flatnonzero(labels == label)
+            found = _cycle_eigenvalues(gamma[np.ix_(members, members)], links[members][:, members].toarray() != 0)
+            values[members[: len(found)]] = found
+        table = pd.DataFrame({"real": values.real, "imaginary": values.imag, "modulus": np.abs(values)})
+        return table.sort_values(["modulus", "real", "imaginary"], ascending=False, ignore_index=True)
+
     def moral_graph(self, time: Any = None) -> "nx.Graph":
         """The conditional independence graph: parents joined to their children, and to each other.
 
@@ -245,6 +280,26 @@ class Structure:
             pd.Series(sizes, factors),
             pd.DataFrame(scores, factors, self._nodes),
         )
+
+    def factor_covariance(self, time: Any = None, *, with_noise: bool = False) -> pd.DataFrame:
+        """The covariance of the factors at given parameters, D S Omega^-1 S' D.
+
+        Parameters
+        ----------
+        time
+            A row's label; by default the last.
+        with_noise
+            Give instead their covariance with each series' noise, D S (I - Gamma)^-1 Lambda^-1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Factor by factor, or factor by series.
+        """
+        _, sizes, scores = self.decomposition(time)
+        on_noise = scores.mul(sizes, axis=0) @ self.spillover(time=time)
+        covariance = on_noise * self._system.variance[self._row(time)]
+        return covariance if with_noise else covariance @ on_noise.T
 
     @cached_property
     def _affordable(self) -> tuple[int, bool]:
