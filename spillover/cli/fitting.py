@@ -41,7 +41,15 @@ def _model(options: dict[str, Any]) -> Any:
     if (preset := options.pop("preset", None)) is not None:
         require_choice("preset", preset, _PRESETS)
     if preset == "arima":
-        return sp.NetworkARIMA(**only("--preset arima", "order", "noise_sd"))
+        return sp.NetworkARIMA(**only("--preset arima", "order", "network_differences", "noise_sd"))
+    if "network_differences" in options:
+        raise InputError("--network-differences belongs to --preset arima. Add that, or drop it.")
+    of_edges = {
+        "by_group": options.pop("edge_by_group", ()),
+        "propensities_against": options.pop("propensities_against", ()),
+    }
+    if any(of_edges.values()) and "edge_family" not in options:
+        raise InputError("--edge-by-group and --propensities-against belong to --edge-family. Add that, or drop them.")
     if (
         "order" in options
         or ("feedback" in options and "edge_family" not in options)
@@ -55,7 +63,7 @@ def _model(options: dict[str, Any]) -> Any:
     if preset:
         return sp.pnar(form="linear" if preset == "pnar" else "log-linear", **options)
     if (family := options.pop("edge_family", None)) is not None:
-        return sp.NodesAndEdges(edges=sp.DynamicEdges(family=family), **options)
+        return sp.NodesAndEdges(edges=sp.DynamicEdges(family=family, **of_edges), **options)
     return sp.NetworkVAR(**options)
 
 
@@ -110,6 +118,12 @@ def fit(
     feedback: Annotated[
         bool, option(MODEL, "Let those edges depend on their nodes' last values.", "--feedback"), ForModel()
     ] = False,
+    edge_by_group: Annotated[
+        str | None,
+        option(TERMS, "Those edges' terms that differ by pair of groups, such as intercept.", metavar="A,B"),
+        ForModel(opt.names),
+    ] = None,
+    propensities_against: opt.PropensitiesAgainst = None,
     totals: Annotated[
         list[str] | None,
         option(
@@ -141,6 +155,9 @@ def fit(
     order: Annotated[
         str | None, option(TERMS, "For arima: lags, differences, past errors.", metavar="P,D,Q"), ForModel(opt.numbers)
     ] = None,
+    network_differences: Annotated[
+        int, option(TERMS, "For arima: subtract the neighbours' mean so many times.", metavar="N"), ForModel()
+    ] = 0,
     no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept"), ForModel()] = False,
     raw_lags: Annotated[
         bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags"), ForModel()

@@ -107,6 +107,11 @@ Lags = Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,1
 OwnLags = Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N"), ForModel(lags)]
 Season = Annotated[float | None, option(TERMS, "The season's length in rows.", metavar="PERIOD"), ForModel()]
 Harmonics = Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N"), ForModel()]
+PropensitiesAgainst = Annotated[
+    str | None,
+    option(TERMS, "Give each node a propensity for edges, relative to these: one a group.", metavar="A,B"),
+    ForModel(names),
+]
 Static = Annotated[
     str | None, option(TERMS, "Terms to hold constant, as in own,season.", metavar="A,B"), ForModel(names)
 ]

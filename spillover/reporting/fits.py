@@ -22,6 +22,7 @@ from spillover.reporting.counterfactuals import with_effects
 from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
 
 _MOST_CHECKED = 500_000  # cells
+_MOST_DENSE = 500  # series, for tables of every pair
 
 
 def _extent(fit: Fit) -> str:
@@ -109,6 +110,7 @@ def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest
     files = {"weights": network.weights(every=every), "communities": network.communities(every=every)}
     files |= {"influence": network.influence(every=every), "learned_edges": network.edges()}
     files |= {"discoveries": network.discoveries(), "edge_changes": network.changes()}
+    files["frobenius_norm"] = network.frobenius_norm().rename_axis("time").reset_index()
     figures: Figures = {
         "The network over time": network.plot,
         "Communities": lambda: analysis_plots.communities(files["communities"]),
@@ -128,8 +130,9 @@ def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest
 def _with_structure(digest: Digest, structure: Structure, level: float) -> Digest:
     factors, sets = structure.factors(level=level), structure.parental_sets()
     files = digest.files | {"factors": factors, "parents": structure.edges()}
+    digest = _with_spectrum(replace(digest, files=files), structure)
     if not sets:
-        return replace(digest, files=files)
+        return digest
     count = structure.factor_count()
     figures: Figures = {"Who moves with whom, at the last row": structure.plot}
     if len(factors):
@@ -143,8 +146,34 @@ def _with_structure(digest: Digest, structure: Structure, level: float) -> Diges
         figures=figures | digest.figures,
         notes=digest.notes + structure.notes,
         facts=digest.facts | {"factors": count, "parental_sets": sets},
-        files=files,
     )
+
+
+def _with_spectrum(digest: Digest, structure: Structure) -> Digest:
+    """Gamma's eigenvalues and the factors' covariances, at the last row."""
+    if len(structure.fit.panel.nodes) > _MOST_DENSE:
+        note = f"Eigenvalues and the factors' covariances are left out past {_MOST_DENSE} series. Structure gives them."
+        return replace(digest, notes=[*digest.notes, note])
+    eigenvalues = structure.eigenvalues()
+    files = {
+        "eigenvalues": eigenvalues,
+        "factor_covariance": _by_factor(structure.factor_covariance(), "other_factor"),
+        "factor_noise_covariance": _by_factor(structure.factor_covariance(with_noise=True), "node"),
+    }
+    radius = eigenvalues["modulus"].max()
+    findings = list(digest.findings)
+    if radius > 0:
+        findings.append(
+            f"At the last row the parental matrix has a spectral radius of {radius:.3g}, so spillover "
+            f"{'fades' if radius < 1 else 'does not fade'} from one generation of parents to the next."
+        )
+    facts = digest.facts | {"parental_radius": radius}
+    return replace(digest, findings=findings, facts=facts, files=digest.files | files)
+
+
+def _by_factor(covariance: pd.DataFrame, other: str) -> pd.DataFrame:
+    pairs = pd.MultiIndex.from_product(covariance.axes, names=["factor", other])
+    return pd.DataFrame({"covariance": covariance.to_numpy().ravel()}, pairs).reset_index()
 
 
 def _figures(fit: Fit, tables: dict[str, pd.DataFrame], level: float, filtered: bool) -> Figures:
