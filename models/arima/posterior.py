@@ -15,7 +15,7 @@ from spillover.models.nonlinear.filter import PathMode
 from spillover.models.nonlinear.posterior import NonlinearPosterior
 from spillover.models.nonlinear.state_space import NonlinearStateSpace
 from spillover.models.origins import Origin, OriginRequest, Simulated
-from spillover.models.posterior import Evidence, Paths, Replicas
+from spillover.models.posterior import Paths, Replicas
 
 _HARDLY_INVERTIBLE = 0.98
 
@@ -30,8 +30,7 @@ class ArimaPosterior(NonlinearPosterior):
         found = super().of(model, space, mode)
         assert found.evidence
         rows = int(found.modelled(found.panel).any(axis=1).sum())
-        value = found.evidence.value + rows * found.space.log_jacobian
-        return replace(found, evidence=Evidence(value, found.evidence.se, found.evidence.method))
+        return replace(found, evidence=found.evidence.plus(rows * found.space.log_jacobian))
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
         paths = super().simulate(panel, horizon, count, rng, **options)
