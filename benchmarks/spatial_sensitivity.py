@@ -1,5 +1,5 @@
 """The sensitivity study of Liu, Caporin and Paterlini, *Estimating time-varying networks with a state-space model*:
-its Tables 2 to 5, and the norms of its Figure 3. Errors are those of the filtered mean of W, times 10^5."""
+its Tables 2 to 5, and the norms of its Figure 3. Errors are those of the mean of W, times 10^5."""
 
 import time
 from itertools import product
@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 import spillover as sp
-from spillover.filters.walks import particle, variational
+from spillover.filters.walks import gaussian, particle, variational
 from spillover.models.spatial.empirical_bayes import learn
 
 NODES, WEIGHT, PERTURBATION_SD = 10, 0.05, 0.01
@@ -39,9 +39,14 @@ def squared_errors(space, means, truth):
     return 1e5 * np.mean((weights - truth) ** 2, axis=(1, 2))
 
 
-def gaussian_errors(panel, truth, correlation, **options):
+def filtered_errors(panel, truth, correlation, **options):
     space = state_space(panel, correlation, **options)
     return squared_errors(space, [belief.mean.copy() for belief, _ in space.filtered()], truth)
+
+
+def smoothed_errors(panel, truth, correlation, **options):
+    space = state_space(panel, correlation, **options)
+    return squared_errors(space, gaussian.smooth(space.walk, [update for _, update in space.filtered()]).means, truth)
 
 
 def _line(errors, correlations):
@@ -51,14 +56,14 @@ def _line(errors, correlations):
 
 
 def tables_2_and_3(runs):
-    """M1 by its Gaussian filters, over the last 1,000 of 5,000 rows."""
+    """M1's Gaussian filters, over the last 1,000 of 5,000 rows."""
     yield f"Tables 2 and 3, at c = {ASSUMED_CORRELATIONS}"
     for correlation in TRUE_CORRELATIONS:
         panels = [simulated(5000, correlation, seed) for seed in range(runs)]
         for order, prior_sd, state_sd in product((1, 2), (0.1, 0.01), STATE_SDS):
             options = {"order": order, "prior_mean": 0.2, "prior_sd": prior_sd, "state_sd": state_sd}
             errors = [
-                [gaussian_errors(*each, assumed, **options)[-1000:].mean() for assumed in ASSUMED_CORRELATIONS]
+                [filtered_errors(*each, assumed, **options)[-1000:].mean() for assumed in ASSUMED_CORRELATIONS]
                 for each in panels
             ]
             setting = f"true c = {correlation}, K = {order}, prior_sd = {prior_sd}, state_sd = {state_sd}"
@@ -66,15 +71,13 @@ def tables_2_and_3(runs):
 
 
 def table_4(runs):
-    """M2 by the likelihood filter. It is online, so the first 200 of the 500 rows are left out, as in Table 1."""
+    """M2 by the likelihood filter and its smoother, which like the paper's variational SMC has seen all 500 rows."""
     correlations = ASSUMED_CORRELATIONS[:5]
     yield f"Table 4, at c = {correlations}"
     for correlation, state_sd in product(TRUE_CORRELATIONS, STATE_SDS):
         panels = [simulated(500, correlation, seed) for seed in range(runs)]
         options = {"prior_mean": 0.1, "prior_sd": 0.1, "state_sd": state_sd}
-        errors = [
-            [gaussian_errors(*each, assumed, **options)[200:].mean() for assumed in correlations] for each in panels
-        ]
+        errors = [[smoothed_errors(*each, assumed, **options).mean() for assumed in correlations] for each in panels]
         yield f"true c = {correlation}, state_sd = {state_sd}: {_line(errors, correlations)}"
 
 
