@@ -45,6 +45,13 @@ class Transform:
             spread, varies = np.where(is_unknown, np.median(spread[varies]), spread), varies | is_unknown
         return Transform(self.kind, np.nan_to_num(centre), np.where(varies, spread, 1.0))
 
+    def rows_behind(self, modelled: np.ndarray) -> int:
+        """How many of these rows the standardisation was chosen on: those that it centres. Without one, all."""
+        if self.centre is None:
+            return len(modelled)
+        is_centred = np.abs(np.nancumsum(modelled, axis=0)).max(axis=1) < 1e-6
+        return len(modelled) - int(is_centred[::-1].argmax())
+
     def of_nodes(self, chosen: np.ndarray) -> "Transform":
         if self.centre is None or self.spread is None:
             return self

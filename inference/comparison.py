@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +17,9 @@ from spillover.data.panel import Panel
 from spillover.inference import plots
 from spillover.inference.backtesting.rolling import trained
 from spillover.inference.backtesting.running import require_same_data
+from spillover.inference.charges import fair_evidence
 from spillover.inference.result import Fit
+from spillover.models.evidence import Evidence
 from spillover.models.origins import Forecaster, OriginRequest
 
 if TYPE_CHECKING:
@@ -33,7 +35,8 @@ class Comparison:
     Attributes
     ----------
     running
-        Each model's cumulative one-step log density, at the hyperparameters of its fit.
+        Each model's cumulative one-step log density. What its evidence pays for the things that it learned is spread
+        evenly over the cells, so the last row is ``log_evidence``. If any model lacks that, all sum to ``elpd``.
     notes, warnings
         What was assumed, and what to doubt.
     """
@@ -207,45 +210,67 @@ def compare(
             strict=True,
         )
     )
-    evidence = pd.Series({name: fit.log_evidence + found[name].correction for name, fit in fits.items()})
-    evidence.update(pd.Series({name: found[name].rows.sum() for name in _pseudo(fits)}, dtype=float))
-    table = pd.DataFrame(
-        {
-            "log_evidence": evidence,
-            "log_evidence_se": {name: fit.evidence.se if fit.evidence else np.nan for name, fit in fits.items()},
-        }
-    )
+    aligned = {name: _aligned(fair_evidence(fit._posterior), found[name]) for name, fit in fits.items()}
+    evidence = pd.Series({name: each.value for name, each in aligned.items()})
+    table = pd.DataFrame({"log_evidence": evidence, "log_evidence_se": [each.se for each in aligned.values()]})
     known = evidence.dropna()  # a fit without evidence has no probability, and the others share it all
+    if len(known) < 2:
+        known = known[:0]  # a lone one would seem certain
     table["probability"] = pd.Series(softmax(known.to_numpy()) if len(known) else [], known.index, float)
     future = pd.DataFrame({name: each.future for name, each in found.items()})[shared[-last:].any(axis=1)]
-    table = table.join(_left_out(future, len(times) - last)).assign(log_bayes_factor=evidence - evidence.max())
-    table["method"] = [fit.evidence.method if fit.evidence else "none" for fit in fits.values()]
-    table.loc[_pseudo(fits), "method"] = "one-step densities of its forecasts, at the fitted hyperparameters"
-    running = pd.DataFrame({name: each.rows for name, each in found.items()}, times)[first:].cumsum()
-    notes, doubts = _remarks(fits, found)
+    table = table.join(_left_out(future, len(times) - last)).assign(log_bayes_factor=known - known.max())
+    table["method"] = [each.method for each in aligned.values()]
+    running = _running(evidence, found, shared).set_axis(times)[first:]
+    notes, doubts = _remarks(fits, found, aligned)
     for message in doubts:
         warnings.warn(message, StatisticalWarning, stacklevel=2)
     return Comparison(running, notes, doubts, table.rename_axis("model"), last)
 
 
-def _pseudo(fits: Mapping[str, Fit]) -> list[str]:
-    return [name for name, fit in fits.items() if fit.evidence and fit.evidence.is_pseudo]
+def _aligned(evidence: Evidence | None, scores: _Scores) -> Evidence:
+    """On the shared cells; NaN if it gives no Bayes factor."""
+    if evidence is None:
+        return Evidence(np.nan, np.nan, "none")
+    if evidence.withheld:
+        return Evidence(np.nan, np.nan, "withheld", withheld=evidence.withheld)
+    if evidence.is_pseudo:
+        method = "one-step densities of its forecasts, at the fitted hyperparameters"
+        return replace(evidence, value=scores.rows.sum() - evidence.charge, method=method)
+    return evidence.plus(scores.correction)
 
 
-def _remarks(fits: Mapping[str, Fit], found: dict[str, _Scores]) -> tuple[list[str], list[str]]:
+def _running(evidence: pd.Series, found: dict[str, _Scores], shared: np.ndarray) -> pd.DataFrame:
+    """Densities at what a fit learned from all rows flatter it, so they are never shown without their price."""
+    if evidence.isna().any():
+        rows = {name: np.pad(each.future, (len(shared) - len(each.future), 0)) for name, each in found.items()}
+        return pd.DataFrame(rows).cumsum()
+    totals = pd.DataFrame({name: each.rows for name, each in found.items()}).cumsum()
+    return totals + np.outer(shared.sum(axis=1).cumsum() / shared.sum(), evidence - totals.iloc[-1])
+
+
+def _remarks(
+    fits: Mapping[str, Fit], found: dict[str, _Scores], evidence: dict[str, Evidence]
+) -> tuple[list[str], list[str]]:
     notes = ["The ELPD comes from each model's filter, with hyperparameters learned before the predicted rows."]
     if aligned := [name for name, each in found.items() if each.correction]:
         notes.append(
             f"{listing(aligned)} modelled cells that others did not. Their evidence was cut to the shared cells by "
             "the filter at the fitted hyperparameters, which is an approximation."
         )
-    if pseudo := _pseudo(fits):
+    if any(np.isnan(each.value) for each in evidence.values()):
+        notes.append("Not every model has evidence, so the running totals are of the predicted rows alone.")
+    if pseudo := [name for name, each in evidence.items() if each.is_pseudo]:
         notes.append(f"For {listing(pseudo)}, the density of the forecasts stands in for a pseudo-likelihood.")
     notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit._posterior.notes if "evidence" in note]
     doubts = [
         f"{name}: {each}" for name, fit in fits.items() for each in dict.fromkeys(fit.warnings + found[name].warnings)
     ]
-    if rough := [name for name, fit in fits.items() if not (fit.evidence and fit.evidence.is_trusted)]:
+    doubts += [
+        f"{name} gets no Bayes factor: {each.withheld}. Go by the ELPD."
+        for name, each in evidence.items()
+        if each.withheld
+    ]
+    if rough := [name for name, each in evidence.items() if not (each.is_trusted or each.withheld)]:
         doubts.append(
             f"The evidence of {listing(rough)} is missing or cannot be trusted. Go by the ELPD, or take more draws."
         )

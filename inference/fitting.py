@@ -9,7 +9,7 @@ import numpy as np
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
 from spillover.filters.compiled import Stopwatch
-from spillover.inference import nuts
+from spillover.inference import charges, nuts
 from spillover.inference.progress import progress_line
 from spillover.inference.result import Fit
 from spillover.models.base import Extension, Filterable, Model, Samplable
@@ -109,5 +109,6 @@ def fit(
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
                 posterior = model.filter(panel, method, rng, executor)
+    posterior = charges.charged(posterior)
     result = Fit(model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, posterior, sampled)
     return result._announced()

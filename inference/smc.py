@@ -4,13 +4,22 @@ import logging
 import warnings
 
 import numpy as np
+import xarray as xr
 
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
+from spillover.inference.charges import charged_for
 from spillover.models.base import Model
 from spillover.models.evidence import Evidence
 
 _MOST_DIMENSIONS = 300
+
+
+def _estimates(trace: xr.DataTree, runs: int) -> np.ndarray:
+    """Each run reports its stages, and the last holds the estimate."""
+    reported = trace["sample_stats"]["log_marginal_likelihood"].to_numpy().reshape(runs, -1)
+    stages = [np.hstack(run).astype(float) for run in reported]
+    return np.array([run[~np.isnan(run)][-1] for run in stages])
 
 
 def evidence(model: Model, panel: Panel, particles: int, runs: int, rng: np.random.Generator) -> Evidence:
@@ -32,14 +41,16 @@ def evidence(model: Model, panel: Panel, particles: int, runs: int, rng: np.rand
     try:
         with warnings.catch_warnings(action="ignore"):  # of potentials, which are the likelihood here
             options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": rng}
-            trace = pm.sample_smc(particles, model=graph, chains=runs, **options)
+            kernels = {pm.smc.IMH: runs - runs // 2, pm.smc.MH: runs // 2}
+            by_kernel = [
+                _estimates(pm.sample_smc(particles, kernel, model=graph, chains=count, **options), count)
+                for kernel, count in kernels.items()
+            ]
     finally:
         logger.setLevel(level)
-    # Each run reports its stages, and the last holds the estimate.
-    stages = [
-        np.hstack(run).astype(float)
-        for run in trace["sample_stats"]["log_marginal_likelihood"].to_numpy().reshape(runs, -1)
-    ]
-    values = np.array([run[~np.isnan(run)][-1] for run in stages])
+    values = np.concatenate(by_kernel)
     value = np.logaddexp.reduce(values) - np.log(runs)
-    return Evidence(float(value), float(values.std(ddof=1) / np.sqrt(runs)), "sequential Monte Carlo")
+    # Runs of a kernel that mixes badly agree with each other and are all too low. Only another kernel shows that.
+    se = max(values.std(ddof=1) / np.sqrt(runs), abs(by_kernel[0].mean() - by_kernel[1].mean()) / 2)
+    found = Evidence(float(value), float(se), "sequential Monte Carlo")
+    return charged_for(found, model, panel)

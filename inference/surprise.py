@@ -1,22 +1,40 @@
-"""New rows that a fit found all but impossible, as when their units changed."""
+"""What an update owes its user: the charge on the evidence, and a warning if the new rows contradict the fit."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from spillover.inference import charges
+from spillover.inference.drifting import contradiction
+from spillover.models.innovations import HoldsHyperparameters
 from spillover.models.posterior import Posterior
 
 _OPENING = "Rows that an update added"
+_REFIT = "A refit is due: in the rows added since the fit"
 _ALWAYS, _A_CELL = 50.0, 3.0  # the log density may fall this far short of the usual
 
 
+def _stale_hyperparameters(before: Posterior, after: Posterior) -> list[str]:
+    """An earlier warning stands until the refit."""
+    if earlier := [each for each in before.warnings if each.startswith(_REFIT)]:
+        return earlier
+    if not (isinstance(after, HoldsHyperparameters) and after.evidence and (found := after.innovations())):
+        return []
+    if not (change := contradiction(found, after.evidence.learned_rows - after.first_row)):
+        return []
+    return [f"{_REFIT}, {change}, which the hyperparameters that it holds do not allow for. Fit again on all rows."]
+
+
 def flagged(before: Posterior, after: Posterior) -> Posterior:
-    """`after`, with a warning for such rows. Earlier ones are kept, since the rows are."""
+    """`after`, with a warning for rows that it found all but impossible, as when their units changed. Earlier ones are
+    kept, since the rows are."""
+    after = charges.carried(before, after)
     old, new = before.panel, after.panel
     warnings = [each for each in before.warnings if each.startswith(_OPENING)]
     seen, added = ((~np.isnan(each)).sum() for each in (old.values[before.first_row :], new.values[len(old.times) :]))
     if before.evidence and after.evidence and seen:
-        shortfall = before.evidence.value * (1 + added / seen) - after.evidence.value
+        earlier, whole = (each.value + each.charge for each in (before.evidence, after.evidence))
+        shortfall = earlier * (1 + added / seen) - whole
         if shortfall > _ALWAYS + _A_CELL * added:
             first, last = new.times.astype(str)[[len(old.times), -1]]
             warnings.append(
@@ -24,4 +42,5 @@ def flagged(before: Posterior, after: Posterior) -> Posterior:
                 f"their log density is {shortfall:,.0f} below the usual. Check their units and their columns. If they "
                 "are right, the series have changed: fit again on all rows."
             )
+    warnings += _stale_hyperparameters(before, after)
     return replace(after, warnings=list(dict.fromkeys(after.warnings + warnings)))

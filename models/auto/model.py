@@ -14,6 +14,7 @@ from spillover.models.auto.blend import PoolForecaster
 from spillover.models.auto.filter import FIRST_ROW
 from spillover.models.auto.posterior import PoolPosterior
 from spillover.models.base import Adjustment, Model, Trainable
+from spillover.models.charges import RUNNING_MEANS, Borrowing
 from spillover.models.options import as_tuple
 from spillover.models.parts.families import FAMILIES, Family
 from spillover.models.posterior import Saved
@@ -49,6 +50,9 @@ class Auto(Model):
 
     def restore(self, panel: Panel, saved: Saved) -> PoolPosterior:
         return PoolPosterior.restore(self, panel, saved)
+
+    def borrowing(self, panel: Panel) -> Borrowing:
+        return Borrowing(own_lags=[1], withheld="" if panel.transform.centre is None else RUNNING_MEANS)
 
     def family_on(self, panel: Panel) -> Family:
         return FAMILIES[reading.family_of(panel)]

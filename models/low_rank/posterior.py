@@ -5,6 +5,9 @@ import xarray as xr
 from scipy.special import ndtr
 
 from spillover.data.errors import counted
+from spillover.models.evidence import Correction
+from spillover.models.innovations import Innovations
+from spillover.models.low_rank import annealing
 from spillover.models.low_rank.state_space import LowRankStateSpace
 from spillover.models.nonlinear.posterior import NonlinearPosterior
 from spillover.models.posterior import EdgeWeights
@@ -28,6 +31,20 @@ class LowRankPosterior(NonlinearPosterior):
             f"The data support {rank - idle} of {counted(rank, 'factor')}. The filter leaves the others at "
             "their prior, which makes its intervals too wide. Lower the rank, or fit by NUTS."
         ]
+
+    def evidence_correction(self) -> Correction:
+        return annealing.correction(self.space, self.mode)
+
+    def innovations(self) -> Innovations:
+        """Under the weights of the row before. Past one lag only their sum is kept, so the cells stand in."""
+        cells = self.space.cells
+        lags = cells[self.first_row - 1 : -1]
+        size = lags.shape[1]
+        errors = cells[self.first_row :].copy()
+        if self.first_row == 1:
+            weights = self.filtered.mean[:-1, -(size**2) :].reshape(-1, size, size)
+            errors[1:] -= np.matvec(weights, np.nan_to_num(lags[1:]))
+        return Innovations(errors, lags)
 
     def _named(self, states: np.ndarray) -> xr.Dataset:
         return super()._named(states).assign(weights=self.space.labelled_weights(states, ("draw",)))

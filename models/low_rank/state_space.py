@@ -11,6 +11,7 @@ import xarray as xr
 
 from spillover.data.errors import InputError, require_within
 from spillover.filters.walks.walk import Walk
+from spillover.models.charges import Borrowing
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentRows, WalkAndNoiseSds
 from spillover.models.parts.priors import Parameter, Prior
 from spillover.models.propagation import Matrix, Operator, require_room, split
@@ -72,6 +73,10 @@ class LowRankStateSpace(NonlinearStateSpace):
     @property
     def names(self) -> list[str]:
         return ["mean_row_sum", "mean_own_weight"]
+
+    def borrowing(self) -> Borrowing:
+        """A few factors leave most of the means as well known as if the rows were independent."""
+        return Borrowing(means=True, own_lags=[1] if self.own_lag else [], has_intercept=False)
 
     def parameters(self) -> list[Parameter]:
         drift = Prior("log-normal", median=0.2 / np.sqrt(len(self.panel.times)), sigma=1.5)

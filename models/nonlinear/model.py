@@ -10,6 +10,7 @@ import numpy as np
 from spillover.data.errors import InputError, require_within
 from spillover.data.panel import Panel
 from spillover.models.base import Model
+from spillover.models.charges import Borrowing
 from spillover.models.nonlinear.filter import learn
 from spillover.models.nonlinear.posterior import NonlinearPosterior
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, WalkAndNoiseSds
@@ -62,6 +63,10 @@ class NonlinearModel(Model):
     ) -> NonlinearPosterior:
         space = self._first_state_space(panel)
         return self.posterior.of(self, space, learn(space, self._parameters(space)))
+
+    def borrowing(self, panel: Panel) -> Borrowing:
+        space = self.state_space(panel, np.zeros(len(panel.nodes)), 1.0)
+        return space.borrowing()._replace(learns_noise=self.noise_sd is None)
 
     def restore(self, panel: Panel, saved: Saved) -> NonlinearPosterior:
         return self.posterior.restore(self, self._saved_state_space(panel, saved), saved)

@@ -8,6 +8,7 @@ import numpy as np
 
 from spillover.data.panel import Panel
 from spillover.filters.walks.walk import Walk
+from spillover.models.charges import Borrowing
 from spillover.models.parts.priors import Parameter, Prior
 from spillover.models.propagation import Operator
 
@@ -43,6 +44,7 @@ class NonlinearStateSpace(ABC):
     unit: float  # and the size of the noise that it suggests
     first_row: int
     echoes: int = 0  # how many past errors it remembers
+    differences: int = 0
 
     def on(self, panel: Panel) -> Self:
         return replace(self, panel=panel)
@@ -60,6 +62,10 @@ class NonlinearStateSpace(ABC):
     def comparable_cells(self) -> np.ndarray:
         """Those whose spread should be alike across the series."""
         return self.panel.values
+
+    def borrowing(self) -> Borrowing:
+        """For a model with an intercept. Its lags and differences fill the first rows."""
+        return Borrowing(own_lags=range(1, 1 + self.first_row), ignores_means=self.differences > 0)
 
     def first_rows(self) -> RecentRows:
         lags = self.cells[: self.first_row][::-1]

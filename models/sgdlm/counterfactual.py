@@ -134,6 +134,9 @@ class InterventionPosterior(SGDLMPosterior):
         earlier = FilteredRows(self.before, history, self.rows.grid)
         return self.across(self.model, Equations(self.model, panel), earlier)
 
+    def innovations(self) -> None:
+        """A study learns from the rows before the intervention alone, so a refit would hold the same."""
+
     def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
         return super().tables(level, filtered) | {"counterfactual_coefficients": self.both_coefficients(level)[1]}
 

@@ -19,7 +19,7 @@ def notes(equations: Equations, rows: FilteredRows) -> list[str]:
     if panel.transform.centre is not None:
         found.append("The coefficients and the noise refer to the standardised series.")
     if equations.given_parents() is None and model.parents != 0:
-        found.append("The parents were selected on these same rows, which flatters the evidence.")
+        found.append("The parents were selected on these same rows, so the evidence pays for the choice.")
     links = {(child, parent) for child, row in enumerate(rows.last.state.parents.tolist()) for parent in row}
     if mutual := sum((parent, child) in links for child, parent in links) // 2:
         found.append(

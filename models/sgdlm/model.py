@@ -7,11 +7,13 @@ import numpy as np
 
 from spillover.data.panel import Panel
 from spillover.models.base import Trainable
+from spillover.models.charges import Borrowing
 from spillover.models.posterior import Saved
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, Run, learn
 from spillover.models.sgdlm.options import SGDLMOptions
 from spillover.models.sgdlm.posterior import SGDLMPosterior
+from spillover.models.sgdlm.setup import borrowing
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -63,6 +65,9 @@ class SGDLM(SGDLMOptions):
 
     def restore(self, panel: Panel, saved: Saved) -> SGDLMPosterior:
         return SGDLMPosterior.restore(self, panel, saved)
+
+    def borrowing(self, panel: Panel) -> Borrowing:
+        return borrowing(self, panel)
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(panel.networks) and self.parents is None

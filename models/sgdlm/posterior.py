@@ -7,13 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
 
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.models.arrays import concatenated
 from spillover.models.evidence import Evidence
+from spillover.models.innovations import Innovations
 from spillover.models.origins import Origin, OriginRequest
 from spillover.models.posterior import FilteredPosterior, Paths, Replicas, Saved, Simultaneous
 from spillover.models.propagation import Propagation, RowByRow, require_room
@@ -21,6 +22,7 @@ from spillover.models.sgdlm import diagnostics, forecast, storage, summary
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
 from spillover.models.sgdlm.options import SGDLMOptions
+from spillover.models.sgdlm.setup import selection_log_prior
 
 
 def _evidence(equations: Equations, rows: FilteredRows) -> Evidence:
@@ -63,6 +65,14 @@ class SGDLMPosterior(FilteredPosterior):
         run = self.run(panel)
         history = concatenated(self.rows.history, History.of(run.until(len(panel.times))))
         return self.of(run.equations, FilteredRows(run.checkpoint, history, self.rows.grid))
+
+    def selection_log_prior(self) -> float:
+        return selection_log_prior(self.equations, self.rows.last.setup.parents)
+
+    def innovations(self) -> Innovations | None:
+        """The normal scores of each series given its parents."""
+        scores = ndtri(self.rows.history.rank.clip(1e-12, 1 - 1e-12))
+        return Innovations(np.where(np.isnan(self.panel.values[self.first_row :]), np.nan, scores))
 
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         """At the last row; a filter has no joint posterior over time."""

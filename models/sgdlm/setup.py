@@ -5,12 +5,17 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import betaln, polygamma
 
 from spillover.data.errors import InputError, require_within, with_near_matches
+from spillover.data.panel import Panel
 from spillover.filters.sgdlm import selection
 from spillover.filters.sgdlm.beliefs import Beliefs
 from spillover.filters.sgdlm.system import cycles
+from spillover.models.charges import Borrowing
 from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.options import SGDLMOptions
 
 DEFAULT_PARENTS = 3
 _ADAPTIVE_START = 30  # rows that choose the first core set
@@ -65,6 +70,35 @@ def selection_optimism(equations: Equations, end: int, series: np.ndarray) -> np
         return np.ones(len(series))
     values = equations.panel.values[equations.first_row : end]
     return selection.optimism(values, equations.columns(end), _most_parents(equations), series)
+
+
+def selection_log_prior(equations: Equations, parents: np.ndarray) -> float:
+    """Of the first `parents`, if they were selected: every number of edges up to the limit is as likely, and so is
+    every graph with that number. The selected graph's term is a lower bound on the sum over all."""
+    if equations.given_parents() is not None:
+        return 0.0
+    edges = int((parents >= 0).sum())
+    pairs = equations.size * (equations.size - 1)
+    log_graphs = -betaln(edges + 1, pairs - edges + 1) - np.log(pairs + 1)
+    return -float(log_graphs + np.log1p(_most_parents(equations) * equations.size))
+
+
+def borrowing(model: SGDLMOptions, panel: Panel) -> Borrowing:
+    """The default priors are centred on each series' own mean and variance. They are wide, so the filter has paid for
+    the fine detail, and only where they lie is owed."""
+    options = [model.of_series(name) for name in panel.nodes]
+    variances = pd.DataFrame(panel.values).var(ddof=0).to_numpy()
+    given = np.array([each.prior_variance.get("intercept", np.nan) for each in options])
+    widths = np.where(np.isnan(given), 1.0, given / np.where(variances > 0, variances, 1))
+    return Borrowing(
+        means=any(each.intercept and "intercept" not in each.prior_mean for each in options),
+        scales=any(each.prior_noise_variance is None for each in options),
+        own_lags=range(1, 1 + model.own_lags),
+        has_intercept=False,
+        learns_noise=False,
+        mean_slack=widths * [each.intercept for each in options],
+        log_scale_slack=polygamma(1, np.array([each.prior_dof for each in options]) / 2) / 4,
+    )
 
 
 def _choose_parents(equations: Equations, values: np.ndarray, columns: np.ndarray, ranks: Ranks) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from spillover.data.panel import Panel
 from spillover.models.base import Trainable
+from spillover.models.charges import Borrowing
 from spillover.models.posterior import Saved
 from spillover.models.spatial.empirical_bayes import learn
 from spillover.models.spatial.options import SpatialOptions
@@ -54,6 +55,10 @@ class SpatialWeights(SpatialOptions):
 
     def restore(self, panel: Panel, saved: Saved) -> SpatialPosterior:
         return SpatialPosterior.restore(self, panel, saved)
+
+    def borrowing(self, panel: Panel) -> Borrowing:
+        own_lags = [1] if self.own_lag else []
+        return Borrowing(means=self.center, own_lags=own_lags, has_intercept=False, learns_noise=self.noise_sd is None)
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(self.basis or self.candidates)

@@ -17,6 +17,7 @@ from spillover.filters.walks.walk import Belief
 from spillover.models import summaries
 from spillover.models.arrays import as_variables, from_variables
 from spillover.models.evidence import Evidence
+from spillover.models.innovations import Innovations
 from spillover.models.origins import Origin, OriginRequest
 from spillover.models.posterior import EdgeWeights, FilteredPosterior, Paths, Replicas, Saved
 from spillover.models.propagation import Propagation, RowByRow, require_room
@@ -155,6 +156,17 @@ class SpatialPosterior(FilteredPosterior):
         """One pass over all rows, since new rows change what the smoother says of old ones."""
         layout_for(self.model, panel, self.method)  # refuses a panel that has grown too large
         return self.of(LearnedSpace(self._state_space(panel), self.occam, self.is_settled), self.method, self.seed)
+
+    def innovations(self) -> Innovations:
+        """Under the weights of the row before."""
+        shocks = self.panel.values[self.first_row :] - self.nowcasts.forecast
+        edges = self.learned_network(filtered=True)
+        known = np.nan_to_num(shocks)
+        pulled = [
+            np.bincount(edges.target, weights * row[edges.source], len(row))
+            for weights, row in zip(edges.mean[:-1], known[1:], strict=True)
+        ]
+        return Innovations(np.vstack([shocks[:1], shocks[1:] - pulled]))
 
     def _batches(self, count: int) -> list[int]:
         most = _BATCH // len(self.panel.nodes) ** 2

@@ -145,7 +145,9 @@ def test_units_and_the_order_of_the_series_change_nothing_else():
     frame, units = simultaneous(GAMMA, 60, 0), np.array([1e-8, 1, 1e12, 3])
     model = sp.SGDLM(parents=[("b", "a"), ("a", "c"), ("d", "c")], lagged="a")
     before, after = sp.fit(model, frame), sp.fit(model, ((frame + 7) * units).iloc[:, ::-1])
-    assert after.log_evidence + 59 * np.log(units).sum() == pytest.approx(before.log_evidence, abs=1e-6)
+    unpaid = [each.log_evidence + each.evidence.charge for each in (before, after)]
+    assert unpaid[1] + 59 * np.log(units).sum() == pytest.approx(unpaid[0], abs=1e-6)
+    assert after.evidence.charge > before.evidence.charge  # units that differ are more to learn
     assert_allclose(
         sp.Structure(after).gamma().iloc[::-1, ::-1] * units / units[:, None], sp.Structure(before).gamma(), atol=1e-8
     )
@@ -166,7 +168,7 @@ def test_the_grid_finds_a_drifting_level_on_any_executor():
         fits = sp.fit(model, still), sp.fit(model, drifting, executor=executor)
     assert [fit.summary().loc["discount", "mean"] for fit in fits] == [1.0, 0.7]
     grid = fits[1].tables()["discounts"]["log_evidence"]
-    assert fits[1].log_evidence == pytest.approx(np.logaddexp(*grid) - np.log(2))
+    assert fits[1].log_evidence + fits[1].evidence.charge == pytest.approx(np.logaddexp(*grid) - np.log(2))
 
 
 def test_selection_recovers_planted_parents():

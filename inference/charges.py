@@ -1,0 +1,75 @@
+"""The one place where a fit's evidence pays for what was read from the data without a prior."""
+
+from dataclasses import replace
+from functools import singledispatch
+
+from spillover.data.panel import Panel
+from spillover.models.base import Model
+from spillover.models.charges import Borrowing, Borrows, Selects, moments_charge
+from spillover.models.evidence import Approximates, Correction, Evidence
+from spillover.models.latent.options import LatentOptions
+from spillover.models.network_var.borrowing import borrowing as of_network_var
+from spillover.models.network_var.options import NetworkOptions
+from spillover.models.posterior import Posterior
+
+_LEARNED_EDGES = "its weights, rates and edge hints were learned from all the rows, without being integrated out"
+_NOTICEABLE = 0.05
+
+
+@singledispatch
+def _borrowing(model: Model, panel: Panel) -> Borrowing:
+    return model.borrowing(panel) if isinstance(model, Borrows) else Borrowing()
+
+
+_borrowing.register(NetworkOptions, of_network_var)
+
+
+@_borrowing.register
+def _of_latent_network(model: LatentOptions, panel: Panel) -> Borrowing:
+    return Borrowing(withheld=_LEARNED_EDGES) if model.switches else of_network_var(model, panel)
+
+
+def charged_for(evidence: Evidence, model: Model, panel: Panel, selection_log_prior: float = 0.0) -> Evidence:
+    """The `evidence`, less what the model owes for a fit to this panel."""
+    rows = panel.transform.rows_behind(panel.values)
+    first = panel if rows == len(panel.times) else panel.head(rows)
+    borrowing = _borrowing(model, first)
+    charge = moments_charge(borrowing, first) - borrowing.log_jacobian - selection_log_prior
+    return evidence.charged(float(charge), borrowing.withheld, len(panel.times))
+
+
+def fair_evidence(posterior: Posterior) -> Evidence | None:
+    """Its own, unless that has not been charged yet, as in a file of an earlier release."""
+    evidence = posterior.evidence
+    if evidence is None or evidence.learned_rows:
+        return evidence
+    if isinstance(posterior, Approximates):
+        evidence = evidence.corrected(posterior.evidence_correction())
+    log_prior = posterior.selection_log_prior() if isinstance(posterior, Selects) else 0.0
+    return charged_for(evidence, posterior.model, posterior.panel, log_prior)
+
+
+def _with_evidence(posterior: Posterior, evidence: Evidence | None) -> Posterior:
+    notes = list(posterior.notes)
+    if evidence and evidence.withheld:
+        notes.append(f"The evidence gives no Bayes factor: {evidence.withheld}.")
+    elif evidence and abs(evidence.charge) > _NOTICEABLE:
+        notes.append(
+            f"The log evidence was {'lowered' if evidence.charge > 0 else 'raised'} by {abs(evidence.charge):,.1f} for "
+            "the means, scales or parents that were read from the data. That is an approximation."
+        )
+    return replace(posterior, evidence=evidence, notes=list(dict.fromkeys(notes)))
+
+
+def charged(posterior: Posterior) -> Posterior:
+    """After a first fit."""
+    return _with_evidence(posterior, fair_evidence(posterior))
+
+
+def carried(before: Posterior, after: Posterior) -> Posterior:
+    """After an update, which predicts the new rows from what was read earlier, and so owes nothing more."""
+    paid = fair_evidence(before)
+    if paid is None or after.evidence is None:
+        return charged(after)
+    evidence = after.evidence.corrected(Correction(paid.correction, paid.approximation_error))
+    return _with_evidence(after, evidence.charged(paid.charge, paid.withheld, paid.learned_rows))

@@ -1,0 +1,76 @@
+"""What a network VAR reads from the data without a prior, which its evidence must pay for."""
+
+import numpy as np
+from scipy.linalg import orth
+
+from spillover.data.panel import Panel
+from spillover.models.charges import RUNNING_MEANS, Borrowing
+from spillover.models.network_var.design import Design
+from spillover.models.network_var.options import NetworkOptions
+from spillover.models.parts.noises import NOISES
+from spillover.models.parts.terms import NodeTerm
+
+_NUDGE = 1e-5
+_SHARES = 0.0, 0.25, 0.5, 1.0
+
+
+def _log_determinant(basis: np.ndarray, slopes: dict[int, float]) -> float:
+    """Of I - M A, where A is the autoregression and M takes out the orthonormal (T, k) `basis`."""
+    response = basis.copy()
+    for row in range(len(basis)):
+        for order, slope in slopes.items():
+            if order <= row:
+                response[row] += slope * response[row - order]
+    return float(np.linalg.slogdet(basis.T @ response)[1])
+
+
+def _within_log_jacobian(design: Design, orders: list[int]) -> float:
+    """A lag that is net of a baseline fitted to all rows holds a little of the row that it predicts. So the errors'
+    density is that of the cells only with this Jacobian, which is approximated by a pooled autoregression's."""
+    panel, first = design.panel, design.first_row
+    varies = ~panel.constant & ~np.isnan(panel.values[first:]).all(axis=0)
+    if not (orders and varies.any()):
+        return 0.0
+    cells = (np.log1p(panel.values) if design.log_lags else panel.values)[:, varies]
+    seen = ~np.isnan(cells[first:])
+    cells = np.nan_to_num(cells - np.nanmean(cells, axis=0))
+    cells /= cells.std(axis=0)
+    if cells.shape[1] > 1:
+        cells -= cells.mean(axis=1, keepdims=True)
+    common = design.term_columns([term for term in design.terms if term.is_baseline])[:, :, 0]
+    columns = np.column_stack([np.ones(len(common)), np.nan_to_num(common)])
+    basis = orth(columns / np.maximum(np.abs(columns).max(axis=0), 1e-300))
+    lagged = [cells[first - order : len(cells) - order] for order in [0, *orders]]
+    net = np.array([(seen * (each - basis @ (basis.T @ each))).ravel() for each in lagged])
+    gram = net[1:] @ net[1:].T
+    slopes = np.linalg.lstsq(gram, net[1:] @ net[0])[0]
+    errors = net[0] - slopes @ net[1:]
+    information = gram * seen.sum() / max(errors @ errors, 1e-12 * seen.sum())
+    level = np.full((len(basis), 1), len(basis) ** -0.5)
+
+    def log_jacobian(tried: np.ndarray) -> float:
+        by_order = dict(zip(orders, tried / max(tried.sum(), 1), strict=True))
+        total = _log_determinant(basis, by_order)
+        if panel.transform.centre is not None:  # the charge for the means has the level's part
+            total -= _log_determinant(level, by_order)
+        return total * cells.shape[1]
+
+    # The Jacobian also moves the slopes' mode, by up to one step of Newton's method.
+    at_fit = log_jacobian(slopes)
+    gradient = np.array([(at_fit - log_jacobian(slopes - _NUDGE * unit)) / _NUDGE for unit in np.eye(len(orders))])
+    move = np.linalg.lstsq(information, gradient)[0]
+    return max(log_jacobian(slopes + step) - step @ information @ step / 2 for step in np.outer(_SHARES, move))
+
+
+def borrowing(model: NetworkOptions, panel: Panel) -> Borrowing:
+    orders = model.orders("own_lags")
+    has_running_means = any(term.running_summary for term in model.terms(panel) if isinstance(term, NodeTerm))
+    is_centred = model.within or panel.transform.centre is not None
+    is_noise_fixed = model.noise_sd is not None or isinstance(model.priors.get("noise_sd"), int | float)
+    return Borrowing(
+        own_lags=orders,
+        has_intercept=model.intercept,
+        learns_noise=not (is_noise_fixed or NOISES[model.noise].is_given),
+        log_jacobian=_within_log_jacobian(Design(model, panel), orders) if model.within else 0.0,
+        withheld=RUNNING_MEANS if has_running_means and is_centred else "",
+    )
