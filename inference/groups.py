@@ -9,7 +9,7 @@ from spillover.data.calendar import as_coordinate
 from spillover.data.errors import require_within
 from spillover.inference.predictive import MOST_VALUES
 from spillover.models.arrays import as_one_chain, count_of
-from spillover.models.lazy import by_chain, deferred
+from spillover.models.lazy import by_chain, deferred, deferred_from
 from spillover.models.origins import OriginRequest
 from spillover.models.posterior import DrawsByRow, FitsPymcModel, HasLogPrior, Posterior, ScoresDraws
 
@@ -40,9 +40,7 @@ def pymc_variables(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
 def log_prior(posterior: Posterior, draws: xr.Dataset) -> xr.Dataset:
     if not isinstance(posterior, HasLogPrior):
         return xr.Dataset()
-    flat = as_one_chain(draws)
-    found = deferred(posterior.log_prior(flat.isel(draw=[0])), count_of(draws), lambda: posterior.log_prior(flat))
-    return by_chain(found, draws.sizes["chain"])
+    return by_chain(deferred_from(posterior.log_prior, as_one_chain(draws)), draws.sizes["chain"])
 
 
 def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:

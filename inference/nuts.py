@@ -91,7 +91,8 @@ def sample(
         posterior = posterior.remarking(notes=[_NO_EVIDENCE])
     elif not posterior.evidence.is_trusted:
         posterior = posterior.remarking(notes=[_ROUGH_EVIDENCE])
-    return posterior, Chains(statistics, Diagnostics.of(posterior.draws.drop_vars(plan.unidentified), statistics))
+    identified = posterior.draws.drop_vars([*plan.unidentified, *plan.coordinates], errors="ignore")
+    return posterior, Chains(statistics, Diagnostics.of(identified, statistics))
 
 
 def log_jacobian(posterior: Posterior) -> float:

@@ -178,6 +178,7 @@ class SamplingPlan(NamedTuple):
     seconds: float = 0.0  # spent on the data so far, such as in a pilot run
     own_steps: tuple[OwnStep, ...] = ()
     unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
+    coordinates: tuple[str, ...] = ()  # variables that are kept only for PyMC's sake, and not diagnosed either
     evidence_by_filter: bool = False  # since a bridge cannot span what the own steps move
     # The tensors of the cells' (T, N) predictor and variance, and of their family's shape and share of zeros.
     cell_law: Callable[[], tuple[Any, Any, Any, Any]] | None = None

@@ -1,11 +1,13 @@
 """Learning a few hyperparameters from a log likelihood: their mode, and the integral over them."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from math import isqrt
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaincinv, gammaln, logsumexp, ndtri
 
 from spillover.models.parts.priors import Parameter
 
@@ -14,6 +16,7 @@ _MOST_SEARCHES, _MOST_SWEEPS = 6, 12
 _WIDEST = 1.5  # step or sd of a climb
 _PROPOSAL_DOF = 4
 _PILOT_DRAWS, _DRAWS = 300, 700
+_WORN = 0.5  # of the effective share that particles began with
 
 
 class Integral(NamedTuple):
@@ -24,6 +27,40 @@ class Integral(NamedTuple):
     def of(cls, log_weights: np.ndarray) -> "Integral":
         log_mean = logsumexp(log_weights) - np.log(len(log_weights))
         return cls(float(log_mean), float(np.exp(log_weights - log_mean).std() / np.sqrt(len(log_weights))))
+
+
+class Particles(NamedTuple):
+    """An importance sample of a block's hyperparameters, on the log or logit scale."""
+
+    points: np.ndarray  # (count, dimension)
+    log_proposal: np.ndarray
+    log_weights: np.ndarray
+    first_share: np.ndarray  # () that was effective when they were drawn
+
+    @property
+    def is_worn(self) -> bool:
+        """Whether later data have left too few of them effective."""
+        return not _effective_share(self.log_weights) > _WORN * self.first_share
+
+
+def _effective_share(log_weights: np.ndarray) -> float:
+    with np.errstate(invalid="ignore"):
+        return float(np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights))) / len(log_weights)
+
+
+def _evenly_spread(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniform points, of which any first few fill the cube more evenly than independent ones would: a Kronecker
+    sequence on the roots of the primes, with a random shift."""
+    primes = itertools.islice((n for n in itertools.count(2) if all(n % k for k in range(2, isqrt(n) + 1))), size)
+    return (rng.random(size) + np.outer(np.arange(count), np.sqrt(list(primes)))) % 1
+
+
+def batch_at[H: NamedTuple](parameters: Sequence[Parameter], points: np.ndarray, others: H) -> H:
+    """`others`, with a batch of these parameters' values at the (count, dimension) points."""
+    ends = np.cumsum([each.size for each in parameters])
+    for each, free in zip(parameters, np.split(points, ends[:-1], axis=1), strict=True):
+        others = each.write(others, each.constrain(free)[0])
+    return others
 
 
 @dataclass(frozen=True)
@@ -184,22 +221,26 @@ class Block[H: NamedTuple]:
         volume = np.linalg.slogdet(2 * np.pi * self._covariance())[1] / 2
         return float(self._log_posterior(self._point[None])[0] + volume)
 
-    def integrate(self, rng: np.random.Generator) -> Integral:
-        """The same integral by importance sampling, from a Student-t proposal adapted once."""
+    def sample(self, rng: np.random.Generator) -> Particles | None:
+        """From a Student-t proposal adapted once. The mean weight estimates the same integral."""
         if not self.parameters:
-            return Integral(self.log_likelihood(self.values), 0.0)
+            return None
         centre, covariance = self._point, self._covariance()
-        points, log_weights = self._weigh(centre, 1.5 * covariance, _PILOT_DRAWS, rng)
+        points, _, log_weights, _ = self._weigh(centre, 1.5 * covariance, _PILOT_DRAWS, rng)
         weights = np.exp(log_weights - logsumexp(log_weights))
         effective = 1 / (weights @ weights)
         trust = effective / (effective + 3 * len(centre))
         offsets = points - centre
         shift = trust * (weights @ offsets)
         covariance = trust * (offsets.T * weights) @ offsets - np.outer(shift, shift) + (1 - trust) * covariance
-        return Integral.of(self._weigh(centre + shift, covariance, _DRAWS, rng)[1])
+        return self._weigh(centre + shift, covariance, _DRAWS, rng)
+
+    def reweighted(self, particles: Particles) -> Particles:
+        """Particles that were drawn on fewer rows."""
+        return particles._replace(log_weights=self._log_posterior(particles.points) - particles.log_proposal)
 
     def integrate_near(self, draws: H, count: int, rng: np.random.Generator) -> Integral:
-        """The same, from smoothed marginals of posterior `draws`: for skewed hyperparameters that are nearly
+        """That integral, from smoothed marginals of posterior `draws`: for skewed hyperparameters that are nearly
         independent. An unbiased estimate will do as the likelihood."""
         if not self.parameters:
             return Integral.of(np.array([self.log_likelihood(self.values) for _ in range(count)]))
@@ -212,15 +253,15 @@ class Block[H: NamedTuple]:
         log_proposal = logsumexp(-apart - 2 * np.log1p(np.exp(-apart)), axis=1) - np.log(len(centres) * width)
         return Integral.of(self._log_posterior(points) - log_proposal.sum(axis=1))
 
-    def _weigh(
-        self, centre: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _weigh(self, centre: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator) -> Particles:
         size, dof = len(centre), _PROPOSAL_DOF
         root = np.linalg.cholesky(covariance)
-        standard = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
+        uniforms = _evenly_spread(count, size + 1, rng)
+        standard = ndtri(uniforms[:, 1:]) / np.sqrt(2 * gammaincinv(dof / 2, uniforms[:, :1]) / dof)
         constant = gammaln((dof + size) / 2) - gammaln(dof / 2) - size / 2 * np.log(dof * np.pi)
         log_proposal = (
             constant - np.log(np.diag(root)).sum() - (dof + size) / 2 * np.log1p((standard**2).sum(axis=1) / dof)
         )
         points = centre + standard @ root.T
-        return points, self._log_posterior(points) - log_proposal
+        log_weights = self._log_posterior(points) - log_proposal
+        return Particles(points, log_proposal, log_weights, np.asarray(_effective_share(log_weights)))

@@ -31,8 +31,8 @@ class _Deferred(xr.backends.BackendArray):
 
 def _variable(like: xr.DataArray, first: dict[str, int], compute: Callable[[], np.ndarray]) -> xr.Variable:
     """With the dimensions `first` in the place of its first one."""
-    array = _Deferred((*first.values(), *like.shape[1:]), like.dtype, compute)
-    return xr.Variable((*first, *like.dims[1:]), indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(array)))
+    array: Any = indexing.LazilyIndexedArray(_Deferred((*first.values(), *like.shape[1:]), like.dtype, compute))
+    return xr.Variable((*first, *like.dims[1:]), indexing.CopyOnWriteArray(array))
 
 
 def deferred(example: xr.Dataset, count: int, compute: Callable[[], xr.Dataset]) -> xr.Dataset:
@@ -43,6 +43,11 @@ def deferred(example: xr.Dataset, count: int, compute: Callable[[], xr.Dataset])
         return compute()[name].to_numpy()
 
     return xr.Dataset({name: _variable(like, {"draw": count}, partial(read, name)) for name, like in example.items()})
+
+
+def deferred_from(function: Callable[[xr.Dataset], xr.Dataset], draws: xr.Dataset) -> xr.Dataset:
+    """What the function makes of these draws, one for each."""
+    return deferred(function(draws.isel(draw=[0])), draws.sizes["draw"], lambda: function(draws))
 
 
 def by_chain(draws: xr.Dataset, chains: int) -> xr.Dataset:

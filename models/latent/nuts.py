@@ -42,7 +42,8 @@ def plan(edges: CandidateEdges, extend: Extension | None) -> SamplingPlan:
 
     labels = given.labels | edges.labels(edges.knots(rows), len(edges.panel.times) - rows)
     return given._replace(
-        keep=[name for name in given.keep if name not in COORDINATES],
+        keep=[name for name in given.keep if edges.model.rank or name not in COORDINATES],
+        coordinates=COORDINATES,
         finish=finish,
         labels=labels,
         draws=500 if len(labels["knot"]) * len(edges) > _MANY_WEIGHTS else 1000,

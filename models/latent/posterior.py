@@ -13,14 +13,16 @@ from spillover.data.panel import Panel
 from spillover.filters import softmax
 from spillover.models.arrays import count_of, flattened, shuffled
 from spillover.models.latent import forecast as networks
-from spillover.models.latent import summary
+from spillover.models.latent import pymc_model, summary
 from spillover.models.latent.design import CandidateEdges, network_columns
 from spillover.models.latent.options import LatentOptions
+from spillover.models.lazy import deferred_from
 from spillover.models.network_var import forecast
 from spillover.models.network_var.extended import ExtendedPosterior, fields_around
 from spillover.models.network_var.nuts import NutsPosterior
 from spillover.models.network_var.predictive import prior_draws
 from spillover.models.origins import Origin, OriginRequest
+from spillover.models.parts.priors import log_priors, with_normal_prior
 from spillover.models.posterior import EdgeWeights, Paths, Replicas, SampledPosterior, Saved
 from spillover.models.propagation import Propagation, require_room
 
@@ -116,6 +118,38 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
 
     def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
         return self.of(CandidateEdges(self.model, panel), self.regression, draws, self.sampled_rows)
+
+    def row_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
+        """Given each draw's weights."""
+        edges, columns = self._edges, network_columns(self.regression.state_space(self.regression.panel))
+        sources = [softmax.arranged(each.values) for each in columns]
+
+        def changes(log_weights: np.ndarray) -> dict[int, np.ndarray]:
+            slots = np.ascontiguousarray(edges.to_slots(log_weights), dtype=float)
+            mixed = (softmax.mix(slots, self._knots, edges.slots, values)[0].T for values in sources)
+            return {each.position: (own - each.known) * each.nodes for each, own in zip(columns, mixed, strict=True)}
+
+        return self.regression.row_densities(draws, hidden, map(changes, draws["log_weights"].to_numpy()))
+
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        own = log_priors(self._edges.parameters(self.sampled_rows).values(), draws)
+        return with_normal_prior(
+            self.regression.log_prior(draws).assign(own), draws, "edge_effect", pymc_model.EFFECT_SD
+        )
+
+    def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """After an update the model has other knots, at which the logits are interpolated."""
+        edges = self._edges
+        found = self.regression.pymc_variables(draws, rng, lambda: pymc_model.rough_panel(edges))
+        if self.model.rank is not None:
+            return found
+        knots, own = edges.knots(len(self.times)), rng.spawn(1)[0]  # so that the order of reading changes nothing
+        moved = np.array([np.interp(knots, self._knots, unit) for unit in np.eye(len(self._knots))]).T
+
+        def of_logits(draws: xr.Dataset) -> xr.Dataset:
+            return pymc_model.standard_normals(edges, knots, moved @ draws["log_weights"].to_numpy(), draws, own)
+
+        return found.assign(deferred_from(of_logits, draws))
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
         edges, rows = self._edges, len(self.times)

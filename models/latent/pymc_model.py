@@ -7,13 +7,15 @@ predictor, so the rough one shapes only the sampler's coordinates and the defaul
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from spillover.data.panel import Panel
 from spillover.models.base import Extension
 from spillover.models.latent.design import CandidateEdges, network_columns
 from spillover.models.network_var.state_space import StateSpace
 
-COORDINATES = ("logit_level", "logit_drift", "logit_loading")  # variables that a fit does not report
+COORDINATES = ("logit_level", "logit_drift", "logit_loading")  # a fit keeps them only if the logits have a low rank
+EFFECT_SD = 2.0
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
@@ -67,8 +69,37 @@ def _logits(edges: CandidateEdges, rows: int) -> Any:
         loading = pm.Normal("logit_loading", shape=(edges.nodes, rank))[edges.source] / np.sqrt(rank)
         logits = (logits.reshape((len(knots), edges.nodes, rank))[:, edges.target] * loading).sum(axis=-1)
     if len(edges.covariates):
-        logits = logits + pm.Normal("edge_effect", 0, 2, dims="edge_covariate") @ data(edges.covariates)
+        logits = logits + pm.Normal("edge_effect", 0, EFFECT_SD, dims="edge_covariate") @ data(edges.covariates)
     return logits
+
+
+def standard_normals(
+    edges: CandidateEdges, knots: np.ndarray, log_weights: np.ndarray, draws: xr.Dataset, rng: np.random.Generator
+) -> xr.Dataset:
+    """Those from which `_logits` makes these (draw, G, E) weights at its own `knots`, unless it has a rank. A
+    target's mean logit changes no weight, and is drawn from the prior."""
+    count, basis = len(log_weights), _walk_basis(knots)
+    sds = [
+        np.asarray(draws.get(name, each.initial())).reshape(-1, 1, 1)
+        for name, each in edges.parameters(int(knots[-1]) + 1).items()
+    ]
+    means = sds[0] * rng.standard_normal((count, 1, edges.nodes))
+    if len(knots) > 1:
+        means = means + sds[1] * basis @ rng.standard_normal((count, len(knots) - 1, edges.nodes))
+    logits = log_weights.astype(float)
+    if len(edges.covariates):
+        logits -= draws["edge_effect"].to_numpy()[:, None] @ edges.covariates
+    degree = edges.degree[edges.target]
+    sums = logits @ (edges.target[:, None] == np.arange(edges.nodes))
+    logits += means[..., edges.target] / np.sqrt(degree) - sums[..., edges.target] / degree
+    found = xr.Dataset({"logit_level": (("draw", "level", "edge"), logits.mean(axis=1, keepdims=True) / sds[0])})
+    if len(knots) > 1:
+        found["logit_drift"] = ("draw", "component", "edge"), np.linalg.pinv(basis) @ logits / sds[1]
+    return found
+
+
+def rough_panel(edges: CandidateEdges) -> Panel:
+    return edges.with_weights(_rough_weights(edges))
 
 
 def as_extension(edges: CandidateEdges) -> tuple[Panel, Extension]:
@@ -77,7 +108,7 @@ def as_extension(edges: CandidateEdges) -> tuple[Panel, Extension]:
 
     from spillover.models.pymc import ops
 
-    space = StateSpace.of(edges.model.regression, edges.with_weights(_rough_weights(edges)))
+    space = StateSpace.of(edges.model.regression, rough_panel(edges))
     knots = edges.knots(space.length)
 
     def extend(model: Any) -> Any:

@@ -7,17 +7,18 @@ dispersion, node variances, discounts) is learned given the smoothed path. The t
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from spillover.data.errors import InputError
-from spillover.filters import discounting, effects, laplace, messages, products
-from spillover.filters.cells import PredictorMoments, QuadraticLikelihood
+from spillover.filters import discounting, effects
+from spillover.filters.cells import PredictorMoments
 from spillover.filters.densities import cell_terms, weighted_squares
-from spillover.models.empirical_bayes import Block
+from spillover.models.empirical_bayes import Block, Integral, Particles
 from spillover.models.evidence import Evidence
 from spillover.models.network_var import node_effects
+from spillover.models.network_var.drift import DriftLikelihood
 from spillover.models.network_var.filter import BothPasses, Smoother, filter_and_smooth, run_online, smoothed
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts import noises
@@ -26,7 +27,8 @@ from spillover.models.parts.hyperparameters import Hyperparameters
 _MOST_ROUNDS, _MOST_HALVINGS, _ROUGH_STEPS = 60, 4, 5
 _TOLERANCE = 0.05  # in log evidence
 _TOLERANCE_BY_CELL = 1e-4  # with node effects, whose number makes the evidence settle last
-_OF_DRIFT = ("shrinkage_scale", "state_sd", "persistence", "shock_sd", "noise_rho")
+_DRIFT_ROUNDS = 4
+_STALE = 4.5  # in log likelihood: what a move of three posterior sds gains
 
 
 def expected_squares(
@@ -53,64 +55,13 @@ class Blocks:
         return Block.of(chosen, lambda values: log_likelihood(values) - base, self.values)
 
     def drift(self) -> Block[Hyperparameters]:
-        """The state's hyperparameters, and those of the noise that change the rows in a known way: the scale of
-        Gaussian noise, and its correlation along the network."""
-        space = self.space
-        rescales = space.family.is_gaussian and not (space.noise.is_given or space.noise.by_time)
-        count = space.used.sum()
-        unfitted = 0.0
-        if rescales and space.effects:
-            unfitted = -(self.smoother.precision.diagonal * self._effect_variance).sum() / 2
-        rows_at = lru_cache(maxsize=4)(self._rows_by_rho())
-
-        def log_likelihood(values: Hyperparameters) -> float:
-            information, potential, squares, normaliser = rows_at(float(values.noise_rho))
-            ratio = float(self.values.noise_sd / values.noise_sd) ** 2 if rescales else 1.0
-            path = messages.log_normaliser(ratio * information, ratio * potential, self.smoother.dynamics_at(values))
-            return path + (ratio - 1) * (squares + unfitted) + count / 2 * np.log(ratio) + normaliser
-
-        names = [name for name in _OF_DRIFT if name not in space.states.sampled_apart]
-        if rescales:
-            names.append("noise_sd")
-        return self._block(names, log_likelihood)
-
-    def _rows_by_rho(self) -> Callable[[float], tuple[np.ndarray, np.ndarray, float, float]]:
-        """The states' (J, h), the sum of the rows' intercepts, and all of their log density that changes with rho
-        when the states are zero. Heavy-tailed cells are taken as Gaussian, with the weights that they now have."""
-        space, smoother, values = self.space, self.smoother, self.values
-        if not space.model.network_noise:
-            held = *smoother.lifted, smoother.rows.intercept.sum(), 0.0
-            return lambda rho: held
-        whitening, path, factor = space.observations.whitening, smoother.columns.mean, space.node_factor(values)
-        errors = space.errors(values) - products.predictor(space.cells.design, path, factor)
-        squares = whitening.apply(errors, values.noise_rho) ** 2 + 1e-12 * smoother.variance
-        weight = (
-            weighted_squares(space.family.density(values), squares, smoother.variance) / squares / smoother.variance
-        )
-        columns = [each * scale for each, scale in zip(space.cells.design.swapaxes(0, 1), factor, strict=True)]
-        grams = whitening.grams([*columns, errors], weight)
-
-        def rows_at(rho: float) -> tuple[np.ndarray, np.ndarray, float, float]:
-            gram = grams[0] + rho * grams[1] + rho**2 * grams[2]
-            information, score = gram[:, :-1, :-1], gram[:, -1, :-1]
-            pull = np.matvec(information, path)
-            intercept = -(gram[:, -1, -1] + (path * (2 * score + pull)).sum(axis=1)) / 2
-            rows = QuadraticLikelihood(information, score + pull, intercept, whitening.log_jacobian(rho))
-            return *laplace.lift(rows, space.states.column_of), intercept.sum(), (intercept + rows.normaliser).sum()
-
-        return rows_at
+        return DriftLikelihood(self.smoother).block
 
     @cached_property
     def predictor(self) -> PredictorMoments:
+        """Without the node effects' variance, the noise would shrink by what they fit."""
         mean, variance = self.smoother.predictor()
-        return PredictorMoments(mean, variance + self._effect_variance)
-
-    @cached_property
-    def _effect_variance(self) -> np.ndarray | float:
-        """Without it, the noise would shrink by what the node effects fit."""
-        if not self.space.effects:
-            return 0.0
-        return self.smoother.coupling.predictor_variance(np.array(self.values.effect_sds))
+        return PredictorMoments(mean, variance + self.smoother.effect_variance)
 
     @cached_property
     def squares(self) -> np.ndarray:
@@ -209,6 +160,18 @@ class Blocks:
             values = values._replace(node_noise=multipliers)
         return node_effects.improved(self.smoother, values) if space.effects else values
 
+    def effective_count(self) -> float:
+        """Of the numbers that `improved` estimates. One that its prior holds in counts for less than one."""
+        values = self.values
+        count = float(sum(each.size for block in self.of_cells() for each in block.parameters))
+        if self._has_node_noise:
+            count += np.sum(1 - 1 / (values.node_noise_sd**2 * self._node_log_sds(values.node_noise_sd)[1]))
+        if self.space.effects:
+            sds = np.array(values.effect_sds)
+            information = self.smoother.coupling.messages(sds)[0]
+            count += np.sum(information / (information + 1 / sds[:, None] ** 2))
+        return count
+
     def log_integral(self) -> float:
         """What integrating over the node effects and the blocks `of_cells` adds to the log evidence."""
         total = sum(block.laplace() for block in self.of_cells())
@@ -240,9 +203,6 @@ def learn(space: StateSpace) -> BothPasses:
     """Both passes, at the posterior mode of the hyperparameters."""
     passes = filter_and_smooth(space, node_effects.first_guess(space), steps=_ROUGH_STEPS)
     tolerance = max(_TOLERANCE, _TOLERANCE_BY_CELL * space.used.sum()) if space.effects else _TOLERANCE
-    is_solved_at_once = space.family.is_gaussian and not (
-        space.noise.by_node or space.effects or space.model.network_noise
-    )
     change = np.inf
     for _ in range(_MOST_ROUNDS):
         before = passes.online.row_evidence.sum()
@@ -251,20 +211,44 @@ def learn(space: StateSpace) -> BothPasses:
         # Given the node effects the evidence can rise and then fall, so one small change may be mere chance.
         was_slowing = not space.effects or change < 30 * tolerance
         change = abs(passes.online.row_evidence.sum() - before)
-        if is_solved_at_once or (was_slowing and change < tolerance):
+        if space.has_only_drift or (was_slowing and change < tolerance):
             return passes if passes.settled else filter_and_smooth(space, values)
     return filter_and_smooth(space, values)._replace(settled=False)
 
 
-def evidence(passes: BothPasses, rng: np.random.Generator) -> Evidence:
+def with_drift_learned(passes: BothPasses) -> BothPasses:
+    """Both passes at a new mode of the drift, with all else held."""
+    space = passes.smoother.space
+    for _ in range(1 if space.family.is_gaussian else _DRIFT_ROUNDS):
+        before = passes.online.row_evidence.sum()
+        passes = filter_and_smooth(space, _with_better_drift(passes).values)
+        if abs(passes.online.row_evidence.sum() - before) < 1:
+            break
+    return passes
+
+
+def is_stale(passes: BothPasses) -> bool:
+    """Whether the estimates that need the cells would move by much: by about a posterior sd each, or one by three."""
+    blocks, space = Blocks(passes.smoother), passes.smoother.space
+    if not (count := blocks.effective_count()):
+        return False
+    values = blocks.improved()
+    tried = run_online(space, values, passes.smoother.dynamics_at(values))
+    return bool(tried.row_evidence.sum() - passes.online.row_evidence.sum() > count / 2 + _STALE)
+
+
+def integral_of(particles: Particles | None) -> Integral:
+    """What integrating over the drift adds to the log evidence."""
+    return Integral(0.0, 0.0) if particles is None else Integral.of(particles.log_weights)
+
+
+def evidence(passes: BothPasses, particles: Particles | None) -> Evidence:
     """The product of the one-step densities, integrated over whatever was learned from the same rows."""
-    blocks = Blocks(passes.smoother)
-    drift = blocks.drift()
-    integral = drift.integrate(rng)
+    blocks, integral = Blocks(passes.smoother), integral_of(particles)
     total = passes.online.row_evidence.sum() + integral.log_value + blocks.log_integral()
     kind = "Kalman" if passes.smoother.space.family.is_gaussian else "approximate Laplace"
     method = f"one-step densities of the {kind} filter"
-    if drift.parameters:
+    if particles is not None:
         method += ", integrated over the hyperparameters by importance sampling"
     if blocks.of_cells():
         method += ", with Laplace's approximation for the noise and the node effects"

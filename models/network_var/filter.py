@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.data.errors import InputError, require_within
-from spillover.filters import discounting, effects, kalman, laplace, transport
+from spillover.filters import discounting, effects, kalman, laplace
 from spillover.filters.cells import PredictorMoments, QuadraticLikelihood, predictor_moments
 from spillover.filters.discounting import Tally
 from spillover.filters.kalman import Dynamics, Moments
@@ -167,6 +167,13 @@ class Smoother:
         sds = np.array(self.values.effect_sds)
         return effects.EffectPosterior(self.coupling, sds, partial(node_effects.probes, self.space))
 
+    @cached_property
+    def effect_variance(self) -> np.ndarray | float:
+        """What the node effects' uncertainty adds to the variance of each cell's predictor."""
+        if not self.space.effects:
+            return 0.0
+        return self.coupling.predictor_variance(np.array(self.values.effect_sds))
+
     def moments(self) -> Moments:
         """The states, with the uncertainty of the node effects included."""
         if not self.space.effects:
@@ -174,25 +181,21 @@ class Smoother:
         mean, covariance = self.conditional
         return Moments(mean + self.effect_posterior.path_shift, covariance + self.effect_posterior.path_covariance())
 
-    def _draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        paths = transport.draw_paths(*self.lifted, self.dynamics, count, rng)
+    def with_effects(self, paths: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """(count, T, S) paths that were drawn given the node effects, moved as draws of those move them; and those
+        draws' coordinates."""
         if not self.space.effects:
-            return paths, np.zeros((count, 0))
-        along, shifts = self.effect_posterior.draw_along_subspace(count, rng)
+            return paths, np.zeros((len(paths), 0))
+        along, shifts = self.effect_posterior.draw_along_subspace(len(paths), rng)
         return paths + shifts, along
 
-    def draw_paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(count, T, S)"""
-        return self._draw(count, rng)[0]
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-        """The same, and each kind's (count, N) node effects that go with them."""
-        size = count * len(self.space.effects) * self.space.nodes
-        require_within("Drawing", {"draws x node effects": (size, _MOST_DRAWN_EFFECTS)}, "Take fewer draws (--draws).")
-        paths, along = self._draw(count, rng)
+    def draw_effects(self, along: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Each kind's (count, N) node effects, at those coordinates."""
         if not self.space.effects:
-            return paths, ()
-        return paths, tuple(self.effect_posterior.draw_effects(along, rng).swapaxes(0, 1))
+            return ()
+        size = len(along) * len(self.space.effects) * self.space.nodes
+        require_within("Drawing", {"draws x node effects": (size, _MOST_DRAWN_EFFECTS)}, "Take fewer draws (--draws).")
+        return tuple(self.effect_posterior.draw_effects(along, rng).swapaxes(0, 1))
 
 
 class BothPasses(NamedTuple):

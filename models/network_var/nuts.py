@@ -10,7 +10,7 @@ from spillover.data.panel import Panel
 from spillover.filters import ahead, transport
 from spillover.models.arrays import count_of
 from spillover.models.base import Extension, SamplingPlan
-from spillover.models.network_var import empirical_bayes, storage
+from spillover.models.network_var import densities, empirical_bayes, storage
 from spillover.models.network_var.filter import filter_and_smooth
 from spillover.models.network_var.gaussian_likelihood import gaussian_likelihood
 from spillover.models.network_var.options import NetworkOptions
@@ -81,6 +81,10 @@ class NutsPosterior(DrawnPosterior, SampledPosterior):
 
     def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
         return replace(self.of(self.state_space(panel), draws), has_extra_term=self.has_extra_term)
+
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        space = self.state_space(self.panel)
+        return densities.log_prior(space, draws, self._batch(space, draws))
 
     def to_arrays(self) -> xr.Dataset:
         return super().to_arrays().assign(has_extra_term=self.has_extra_term)

@@ -6,7 +6,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,17 @@ from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.models import summaries
 from spillover.models.arrays import by_name, count_of, flattened, shuffled, some_draws
-from spillover.models.network_var import copula, diagnostics, forecast, predictive, storage, summary
+from spillover.models.lazy import deferred
+from spillover.models.network_var import (
+    copula,
+    densities,
+    diagnostics,
+    forecast,
+    predictive,
+    pymc_draws,
+    storage,
+    summary,
+)
 from spillover.models.network_var.design import Design
 from spillover.models.network_var.filter import FilterState, Smoother, filter_and_smooth
 from spillover.models.network_var.forecast import DrawnNetworks
@@ -27,6 +37,7 @@ from spillover.models.network_var.rolling_origin import FutureNetworks, PlugInFi
 from spillover.models.network_var.simulator import ForecastStart
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.origins import Origin, OriginRequest
+from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.past import Spreader
 from spillover.models.parts.states import StateDraws
 from spillover.models.posterior import Paths, Posterior, Replicas
@@ -138,10 +149,48 @@ class NetworkPosterior(PlugInFilter, Posterior):
         return xr.Dataset(storage.shared_variables(self))
 
     def _path_draws(self, space: StateSpace, drawn: xr.Dataset) -> PathDraws:
-        """What `drawn` lacks is held at its estimate."""
-        named = by_name(drawn)
-        values = space.values_from(named, self.values.repeated(drawn.sizes["draw"]))
-        return PathDraws(named["coefficients"], values, space.noise.past_sd(values, self.state.discounted))
+        values = self._batch(space, drawn)
+        return PathDraws(drawn["coefficients"].to_numpy(), values, space.noise.past_sd(values, self.state.discounted))
+
+    def _batch(self, space: StateSpace, draws: xr.Dataset) -> Hyperparameters:
+        """What the `draws` lack is held at its estimate."""
+        return space.values_from(by_name(draws), self.values.repeated(draws.sizes["draw"]))
+
+    def _row_scorer(self, space: StateSpace) -> densities.RowScorer:
+        if space.has_only_drift:
+            return densities.by_drift(space, self.values)
+        return partial(self._filter_densities, space)
+
+    def _filter_densities(self, space: StateSpace, values: Hyperparameters) -> np.ndarray:
+        return densities.by_filter(space, values)
+
+    def row_densities(
+        self,
+        draws: xr.Dataset,
+        hidden: np.ndarray | None,
+        changes: Iterator[densities.ColumnChanges] | None = None,
+    ) -> np.ndarray:
+        """`changes` gives what each draw's own network does to the regressors."""
+        space = self.state_space(self.panel, hidden=hidden)
+        every = map(self._batch(space, draws).take, range(draws.sizes["draw"]))
+        if changes is None:
+            return np.array(list(map(self._row_scorer(space), every)))
+        spaces = (densities.with_changes(space, each) for each in changes)
+        return np.array(list(map(self._filter_densities, spaces, every)))
+
+    def pymc_variables(
+        self, draws: xr.Dataset, rng: np.random.Generator, built_on: Callable[[], Panel] | None = None
+    ) -> xr.Dataset:
+        """`built_on` gives the panel from which `build` takes its coordinates, if that is not this one's."""
+        own = self.state_space(self.panel)
+
+        def under(built: StateSpace, draws: xr.Dataset) -> xr.Dataset:
+            return pymc_draws.free_variables(draws, self._batch(own, draws), self.state.discounted, own, built, rng)
+
+        def of_all() -> xr.Dataset:
+            return under(StateSpace.of(self.model, built_on() if built_on else self.panel), draws)
+
+        return deferred(under(own.for_pymc(), draws.isel(draw=[0])), draws.sizes["draw"], of_all)
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
         if from_prior:

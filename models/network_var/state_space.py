@@ -76,6 +76,11 @@ class StateSpace:
         varies = ~self.panel.constant & self.used.any(axis=0) & self.noise.by_node
         return varies & (varies.sum() > 1)
 
+    @property
+    def has_only_drift(self) -> bool:
+        """Whether the rows' (J, h), rescaled, give the exact likelihood of all its hyperparameters."""
+        return self.family.is_gaussian and not (self.noise.by_node or self.effects or self.model.network_noise)
+
     @cached_property
     def effect_loading(self) -> np.ndarray:
         """(E, K): the states' change for one unit of each kind of node effect. That of the common shock `is_loading`:

@@ -103,6 +103,10 @@ class Mixture(Evolution):
         """A step for each standard normal in `noise`, with the large sd or the small."""
         return (values.state_sd**2 + is_large * values.break_sd**2) ** 0.5 * noise
 
+    def noise_of(self, values: Hyperparameters, is_break: Any, steps: np.ndarray) -> np.ndarray:
+        """The inverse of `steps_in_pymc`."""
+        return steps / self.step(values, is_break, 1.0)
+
     def is_primed(self, values: Hyperparameters, last_step: Any) -> Any:
         """Whether the next step can be a break."""
         return np.ones(last_step.shape, dtype=bool)
@@ -141,6 +145,13 @@ class Threshold(Mixture):
         tail = is_large * tail * beyond + (1 - is_large) * (beyond + tail * (1 - beyond))
         return sd * (2 * (noise > 0) - 1) * xp.erfcinv(tail)
 
+    def noise_of(self, values: Hyperparameters, is_break: Any, steps: np.ndarray) -> np.ndarray:
+        sd = super().step(values, is_break, np.sqrt(2))
+        beyond, tail = special.erfc(values.threshold / sd), special.erfc(np.abs(steps) / sd)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tail = np.where(is_break, tail / beyond, (tail - beyond) / (1 - beyond))
+        return np.sign(steps) * np.sqrt(2) * special.erfcinv(tail.clip(1e-300, 1))  # against rounding
+
 
 class LaggedThreshold(Mixture):
     """Equations 14 and 15 of Papamichalis, Ruane and Papamichalis (2025): the sd is large after a step that
@@ -161,6 +172,9 @@ class LaggedThreshold(Mixture):
 
     def next_step(self, values: Hyperparameters, last_step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.step(values, self.is_primed(values, last_step), rng.standard_normal(last_step.shape))
+
+    def noise_of(self, values: Hyperparameters, is_break: Any, steps: np.ndarray) -> np.ndarray:
+        return super().noise_of(values, self.is_primed(values, np.pad(steps[:-1], ((1, 0), (0, 0)))), steps)
 
     def steps_in_pymc(self, values: Hyperparameters, noise: Any) -> Any:
         import pymc as pm

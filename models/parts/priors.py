@@ -213,3 +213,10 @@ def log_priors(parameters: Iterable[Parameter], draws: xr.Dataset, given: Any = 
     return xr.Dataset(
         {name: (draws[name].dims, prior.log_density(draws[name].to_numpy(), given)) for name, prior in held.items()}
     )
+
+
+def with_normal_prior(densities: xr.Dataset, draws: xr.Dataset, name: str, sd: float) -> xr.Dataset:
+    """With the log density of this variable about zero, if the draws have it."""
+    if name not in draws:
+        return densities
+    return densities.assign({name: -((draws[name] / sd) ** 2 + np.log(2 * np.pi * sd**2)) / 2})

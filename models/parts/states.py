@@ -17,6 +17,8 @@ from spillover.models.parts.hyperparameters import Hyperparameters
 if TYPE_CHECKING:
     from spillover.models.parts.evolutions import Evolution, Mixture
 
+_ROUNDING = 1e-12
+
 
 class StateDraws(NamedTuple):
     """Where simulated paths stand."""
@@ -115,6 +117,17 @@ class States:
         """The (T, S) steps that standard normals make."""
         return step_sds * noise
 
+    def standard_normals(
+        self, values: Hyperparameters, path: np.ndarray, spare: np.ndarray, is_break: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The state before a (T, S) path, and the noise that makes its steps. What the path leaves open is taken from
+        the `spare` normals: the first step, and those too small to show."""
+        sds = self.step_sds(values, np.eye(len(path), 1), np.zeros((len(path), self.moves.sum())))
+        has_start = np.diag(self.initial_covariance) > 0
+        before = has_start * (path[0] - sds[0] * spare[0])
+        steps = path - self.transition(values) * np.vstack([before, path[:-1]])
+        return before, np.divide(steps, sds, out=spare.copy(), where=sds > _ROUNDING * (1 + np.abs(path)))
+
 
 # The row of a `StepDistribution` that each hyperparameter fills.
 _STEP_ROWS = {
@@ -154,6 +167,17 @@ class BreakingStates(States):
 
         moving = self.evolution.steps_in_pymc(values, noise[:, np.flatnonzero(self.moves)])
         return step_sds * noise * self.is_shock + moving @ data((self.driven * self.scale[self.moves]).T)
+
+    def standard_normals(
+        self, values: Hyperparameters, path: np.ndarray, spare: np.ndarray, is_break: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        before, noise = super().standard_normals(values, path, spare, is_break)
+        scale = self.scale[self.moves]
+        first = self.evolution.step(values, False, spare[0, self.moves])
+        before[self.moves] = path[0, self.moves] - first * scale
+        steps = np.vstack([first, np.diff(path[:, self.moves], axis=0) / scale])
+        noise[:, self.moves] = self.evolution.noise_of(values, is_break, steps)
+        return before, noise
 
     @cached_property
     def places(self) -> dict[str, np.ndarray]:

@@ -200,3 +200,28 @@ def test_unlinked_series_and_wandering_levels_are_reported():
         study(frame, sp.SGDLM(parents=[("control0", "control1")]), at=80)
     with pytest.warns(sp.StatisticalWarning, match="persist from row to row"):
         study(frame.cumsum(), sp.SGDLM(parents=3, samples=1000), at=80)
+
+
+def test_whole_paths_are_labelled_and_in_the_fits_idata():
+    result = study(factor_panel(0, controls=2))
+    draws = result.draws.sel(node="treated")
+    assert draws.sizes == {"draw": 1000, "time": 10}
+    assert_allclose(draws.median("draw"), result.paths()["median"])
+    effect = (result.paths()["observed"].sum() - draws.sum("time")).quantile(0.95)
+    assert effect == pytest.approx(result.total()["upper"].iloc[-1])
+    assert_allclose(result.fit.idata.predictions["counterfactual"][0], result.draws)
+
+
+@pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
+@pytest.mark.parametrize("options", [{"parents": 2}, {"parents": 1, "adaptive": True}], ids=str)
+def test_the_fit_is_judged_with_its_lowered_discount(options):
+    frame = factor_panel(0, controls=2)
+    frame.loc[20:, "treated"] += 8
+    model = sp.SGDLM(samples=500, lagged="control0", **options)
+    fits = {"adapting": study(frame, model, intervention_discount=0.01).fit, "plain": sp.fit(model, frame, seed=0)}
+    own = fits["adapting"].tables()["evidence"]["log_evidence"][1:].to_numpy()
+    for last in (5, 15):  # to learn from rows that end after the intervention, and before it
+        comparison = sp.compare(fits, last=last)
+        charge = fits["adapting"].evidence.charge / 29
+        assert_allclose(comparison.running["adapting"].diff()[1:], own - charge, atol=1e-8)
+    assert comparison.summary()["elpd"].diff().iloc[-1] < -5

@@ -94,6 +94,46 @@ def test_the_workflow_serves_it(fit):
     az.plot_ppc_pit(fit.idata.sel(node="01"), backend="none")
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:arviz_stats", "ignore::RuntimeWarning:arviz_stats")
+def test_arviz_summarises_and_traces_it(fit):
+    draws, table = fit.idata.posterior, az.summary(fit.idata, round_to="none")
+    means = np.concatenate([each.mean(("chain", "draw")).to_numpy().ravel() for each in draws.values()])
+    assert np.isfinite(means).all()
+    assert_allclose(np.sort(table["mean"]), np.sort(means), rtol=1e-4, atol=1e-6)
+    ours = fit.summary()
+    for name in set(draws.coords.get("coefficient", xr.DataArray([])).to_numpy()) & set(ours.index):
+        last = fit.idata_at(fit.times[-1]).posterior["coefficients"].sel(coefficient=name)
+        assert last.mean() == pytest.approx(ours.loc[name, "mean"], abs=0.5 * ours.loc[name, "sd"])
+    few = fit.idata.isel(dict.fromkeys(set(draws.dims) - {"chain", "draw"}, slice(1)), missing_dims="ignore")
+    assert az.plot_trace_dist(few, backend="none").viz["plot"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:arviz_stats", "ignore::RuntimeWarning:arviz_stats")
+def test_arviz_scores_and_compares_it(fit):
+    densities = fit.idata.log_likelihood["y"]
+    assert densities.dims == ("chain", "draw", "time")
+    assert list(densities.indexes["time"]) == list(FRAME.index[max(30 - len(fit.times), 1) : 30])
+    vague = sp.fit(sp.NetworkVAR(lags=0, noise_sd=30.0, evolution="static"), fit.panel, method="filter", seed=1)
+    shared = {name: each.idata.sel(time=densities["time"]) for name, each in (("own", fit), ("vague", vague))}
+    assert list(az.compare(shared).index) == ["own", "vague"]
+    # Under either, a row of six cells has about the density that its spread implies.
+    spread = np.log(fit.panel.transform.spread).sum()
+    assert az.loo(shared["vague"]).elpd / densities.sizes["time"] == pytest.approx(-25.9 - spread, abs=1.5)
+    running = sp.compare({"own": fit, "vague": vague}).running["own"].diff()
+    assert densities[..., -10:].mean() == pytest.approx(running[-10:].mean(), abs=1.0)
+    if fit.method == "nuts":
+        sensitivity = az.psense_summary(fit.idata, var_names="noise_sd").loc["noise_sd"]
+        assert 0 < sensitivity["prior"] < sensitivity["likelihood"]
+
+
+def test_any_rows_can_be_drawn(fit):
+    chosen = fit.idata_at([fit.times[10], str(fit.times[-1].date())])
+    assert list(chosen.posterior.indexes["time"]) == [fit.times[10], fit.times[-1]]
+    assert "time" in chosen.posterior["coefficients"].dims
+    with pytest.raises(sp.InputError, match="outside the data"):
+        fit.idata_at("1999-01-01")
+
+
 def test_a_shock_can_be_followed(fit):
     if fit.evidence.is_pseudo:
         with pytest.raises(sp.InputError, match="likelihood filter"):

@@ -4,14 +4,23 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from spillover.data.panel import Panel
 from spillover.models.adjusted.model import adjusted
 from spillover.models.adjusted.survey import Survey
 from spillover.models.latent.options import LatentOptions
+from spillover.models.latent.switching.design import SlotDesign
 from spillover.models.latent.switching.hints import HINTS
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.families import FAMILIES
+
+_LEVEL = 0.01  # for all the candidates together
+
+
+def _has_a_clear_pair(model: LatentOptions, panel: Panel) -> bool:
+    lagged = SlotDesign(model, panel).correlations.lagged
+    return bool(np.abs(lagged).max() * np.sqrt(len(panel.times)) > -ndtri(_LEVEL / 2 / len(lagged)))
 
 
 def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
@@ -27,6 +36,10 @@ def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
     read = adjusted(**fixed | given).read_from(panel.with_networks({}))
     assert isinstance(read, NetworkVAR)
     options = {name: getattr(read, name) for name in names}
+    if not (given.keys() & {"evolution", "static", "state_sd"} or _has_a_clear_pair(model, panel)):
+        # With no network to hold it, the coefficient could swing from row to row, and shared sources would then stand
+        # in for noise that neighbours share.
+        options["static"] = (*read.static, "network")
     survey = Survey(panel, np.log1p(panel.values) if family.is_count else panel.values)
     if not (model.node_effects or survey.is_too_short or survey.has_common_shock(read.season, read.harmonics)):
         # Loadings on a shock that is not there would only slow the sampler.

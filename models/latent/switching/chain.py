@@ -49,8 +49,12 @@ class SlotChain:
 
     @property
     def prior(self) -> EdgePrior:
-        occupancies, effects = np.split(self._values[OCCUPANCY:], [self.design.slot_count])
-        return EdgePrior(occupancies.mean(), self._values[RATE], effects.copy())
+        effects = self._values[OCCUPANCY + self.design.slot_count :]
+        return EdgePrior(self.occupancies.mean(), self._values[RATE], effects.copy())
+
+    @property
+    def occupancies(self) -> np.ndarray:
+        return self._values[OCCUPANCY : OCCUPANCY + self.design.slot_count].copy()
 
     def favour(self, probability: np.ndarray) -> None:
         """Propose each edge by the root of its (E,) `probability`, which balances the likely against the many. The

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import betaincinv
 
 from spillover.data.errors import require_within
 from spillover.data.network import Network
@@ -21,6 +22,7 @@ from spillover.models.parts.priors import Parameter, Prior, override
 
 _MOST_EDGE_ROWS, _MOST_STATES = 3 * 10**7, 32_000
 _SPARE_SLOTS = 2
+_FRESH_DRAWS, _UNHEARD_OF = 6, 1e-6  # a slot; and a prior probability
 _NEGLIGIBLE = 1e-3  # a mean weight below it is left out of the regression's network
 
 
@@ -53,6 +55,22 @@ class SlotDesign(Candidates):
         """(N, S): the node in each state; N in the empty one, and in those that pad."""
         return np.column_stack([np.full(self.nodes, self.nodes), self.slots.T]).astype(np.int64)
 
+    def state_of(self, sources: np.ndarray) -> np.ndarray:
+        """The inverse, for (..., N, L) nodes."""
+        targets = np.arange(self.nodes)[:, None]
+        edges = np.searchsorted(self.target * self.nodes + self.source, targets * self.nodes + sources)
+        return np.where(sources < self.nodes, edges - self.first_edge[targets] + 1, 0).astype(np.int16)
+
+    def most_fresh_draws(self, rows: int) -> int:
+        """For which the plain PyMC model has room: far more than its prior, or a fit that it did not restrain, has."""
+        slots, rate = self.nodes * self.slot_count, self.parameters(rows)["switch_rate"]
+        high = betaincinv(*map(rate.prior.arguments.get, "ab"), 1 - _UNHEARD_OF) if rate.is_free else rate.prior
+        return int(min(slots * (rows - 1), slots * max(2 * high * rows, _FRESH_DRAWS) + 20))
+
+    def require_room_for(self, switches: int, rows: int) -> None:
+        limits = {"switches in a draw": (switches, self.most_fresh_draws(rows))}
+        require_within("The PyMC form of this model", limits, "Give switch_rate a prior that allows for so many.")
+
     def by_state(self, values: np.ndarray, empty: Any, padding: float = 0.0) -> np.ndarray:
         """(E,) values as (N, S)."""
         found = np.full(self.source_of.shape, padding)
@@ -67,6 +85,9 @@ class SlotDesign(Candidates):
             Parameter("switch_rate", Prior("beta", a=1.0, b=5.0 * rows), is_fraction=True),
         ]
         return override(found, {name: prior for name, prior in self.model.priors.items() if name in SWITCH_PARAMETERS})
+
+    def slot_occupancy(self, rows: int) -> Parameter:
+        return replace(self.parameters(rows)["occupancy"], name="slot_occupancy", dim="slot", size=self.slot_count)
 
     def restrained(self, rows: int) -> "SlotDesign":
         """With a prior for the rate that grows with the places where a switch could be, so that the switches cannot

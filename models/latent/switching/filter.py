@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from spillover.data.panel import Panel
 from spillover.filters.compiled import cores, in_threads
 from spillover.filters.densities import Density
 from spillover.filters.slots.online import follow
-from spillover.filters.slots.state import Targets
+from spillover.filters.slots.state import Slots, Targets
 from spillover.models.arrays import as_variables, from_variables
 from spillover.models.evidence import Evidence
 from spillover.models.latent.options import LatentOptions
@@ -22,6 +23,7 @@ from spillover.models.latent.switching.forecast import SlotDraws, drawn_states
 from spillover.models.latent.switching.pilot import Pilot, targets_under
 from spillover.models.latent.switching.posterior import SwitchingPosterior
 from spillover.models.network_var.extended import fields_around
+from spillover.models.network_var.kalman_posterior import OnlinePosterior
 from spillover.models.network_var.posterior import NetworkPosterior
 from spillover.models.network_var.simulator import ForecastStart
 from spillover.models.network_var.state_space import StateSpace
@@ -81,10 +83,12 @@ def _row_densities(regression: NetworkPosterior, panel: Panel, start: int) -> fl
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
+    regression: OnlinePosterior
     filtered_weights: EdgeWeights
     expected: sparse.csr_array  # as in `Followed`
     beliefs: SlotBeliefs
     prior: EdgePrior
+    drawn: Slots  # the draw that the regression takes as known, over the rows first fitted
 
     @classmethod
     def fit(cls, pilot: Pilot) -> Self:
@@ -109,18 +113,13 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
             expected=online.expected,
             beliefs=SlotBeliefs(averages.chances, averages.weights),
             prior=averages.prior,
+            drawn=pilot.chain.slots,
         )
-
-    def _advanced(self, panel: Panel, rng: np.random.Generator) -> NetworkPosterior:
-        assert isinstance(self.regression, FilteredPosterior)
-        advanced = self.regression.advance(panel, rng)
-        assert isinstance(advanced, NetworkPosterior)
-        return advanced
 
     def _onward(self, panel: Panel, rng: np.random.Generator) -> Followed:
         """Over the rows that `panel` has gained. The coefficients there are filtered under the last network."""
         held = self.with_network(panel)
-        regression = self._advanced(held, rng)
+        regression = self.regression.filtered_on(held, rng)
         space = regression.state_space(held, start=len(self.panel.times))
         targets = targets_under(self.slot_design, regression, space, regression.filtered.mean[-space.length :])
         return _follow(self.slot_design, *targets, self.beliefs, self.fresh_chances, self.prior.switch_rate)
@@ -129,7 +128,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         assert self.evidence and self.regression.evidence
         new = self._onward(panel, rng)
         network = sparse.vstack([self.network, new.expected], format="csr")
-        regression = self._advanced(SlotDesign(self.model, panel).with_network(network, self.first_row), rng)
+        regression = self.regression.advance(SlotDesign(self.model, panel).with_network(network, self.first_row), rng)
         assert regression.evidence
         return replace(
             self,
@@ -161,6 +160,23 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         start = self.regression.forecast_start(space, count, rng)
         return start, SlotDraws(sources, np.broadcast_to(weights, shape)), np.asarray(self.prior.switch_rate)
 
+    def slots_of(self, draws: xr.Dataset) -> Iterator[Slots]:
+        """Held over the rows that updates added."""
+        later = len(self.times) - self.drawn.paths.shape[2]
+        slots = self.drawn._replace(paths=np.pad(self.drawn.paths, ((0, 0), (0, 0), (0, later)), mode="edge"))
+        return repeat(slots, draws.sizes["draw"])
+
+    def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        design = self.slot_design
+        held = xr.Dataset({"source_weights": (("node", "slot"), self.drawn.weights)})
+        if design.slot_occupancy(1).is_free:
+            held["slot_occupancy"] = "slot", np.full(design.slot_count, self.prior.occupancy)
+        if design.parameters(1)["switch_rate"].is_free:
+            held["switch_rate"] = self.prior.switch_rate
+        if len(self.prior.edge_effect):
+            held["edge_effect"] = "edge_covariate", self.prior.edge_effect
+        return super().pymc_variables(draws, rng).assign(held.expand_dims(draw=draws.sizes["draw"]))
+
     def learned_network(self, filtered: bool = False) -> EdgeWeights:
         return self.filtered_weights if filtered else self.edge_weights
 
@@ -177,6 +193,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
             self.expected, "expected"
         )
         own |= as_variables(self.beliefs, None, "slot_") | as_variables(self.prior, None, "edge_prior_")
+        own |= as_variables(self.drawn, None, "drawn_slot_")
         return super().to_arrays().assign(own).assign(regression_evidence=self.regression.evidence.value)
 
     @classmethod
@@ -198,4 +215,5 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
             expected=shared.saved_sparse(design, arrays, "expected"),
             beliefs=from_variables(SlotBeliefs, arrays, "slot_"),
             prior=from_variables(EdgePrior, arrays, "edge_prior_"),
+            drawn=from_variables(Slots, arrays, "drawn_slot_"),
         )

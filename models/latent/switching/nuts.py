@@ -10,16 +10,19 @@ import xarray as xr
 from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
 from spillover.filters.compiled import Stopwatch
+from spillover.filters.slots import state
+from spillover.filters.slots.prior import EFFECT_SD
 from spillover.models import summaries
 from spillover.models.arrays import count_of, flattened, shuffled
 from spillover.models.base import Extension, OwnStep, SamplingPlan
 from spillover.models.latent.options import SWITCH_PARAMETERS, LatentOptions
+from spillover.models.latent.switching import paths
 from spillover.models.latent.switching import posterior as shared
 from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
 from spillover.models.latent.switching.filter import FollowedPosterior
 from spillover.models.latent.switching.forecast import SlotDraws
-from spillover.models.latent.switching.pilot import Pilot
+from spillover.models.latent.switching.pilot import Pilot, reference_pilot
 from spillover.models.latent.switching.posterior import SwitchingPosterior
 from spillover.models.latent.switching.tally import Tally, edge_weights
 from spillover.models.network_var.extended import fields_around
@@ -27,6 +30,7 @@ from spillover.models.network_var.nuts import NutsPosterior
 from spillover.models.network_var.simulator import ForecastStart
 from spillover.models.network_var.state_space import StateSpace
 from spillover.models.origins import Origin, OriginRequest
+from spillover.models.parts.priors import log_priors, with_normal_prior
 from spillover.models.posterior import EdgeWeights, SampledPosterior, Saved
 
 _LABELLED = "last_sources", "source_weights"  # by slot, whose order means nothing
@@ -38,16 +42,19 @@ _UPDATED = "In an update the slots switch only before the first new row. This is
 
 def _held(chain: SlotChain) -> dict[str, np.ndarray]:
     """The variables that the PyMC model holds."""
-    design, (paths, weights) = chain.design, chain.slots
+    design, (states, weights) = chain.design, chain.slots
     learned = [name for name, each in design.parameters(1).items() if each.is_free]
     if len(design.covariates):
         learned.append("edge_effect")
-    return {name: np.asarray(getattr(chain.prior, name)) for name in learned} | {
+    held = {name: np.asarray(getattr(chain.prior, name)) for name in learned}
+    if "occupancy" in held:
+        held["slot_occupancy"] = chain.occupancies
+    return held | {
         "network_column": chain.column.T,
-        "last_sources": np.take_along_axis(design.source_of, paths[..., -1], axis=1).astype(float),
+        "last_sources": np.take_along_axis(design.source_of, states[..., -1], axis=1).astype(float),
         "source_weights": weights.copy(),
-        "sources_per_node": np.asarray(np.count_nonzero(paths) / chain.column.size),
-        "switches": np.asarray(float(np.count_nonzero(paths[..., 1:] != paths[..., :-1]))),
+        "sources_per_node": np.asarray(np.count_nonzero(states) / chain.column.size),
+        "switches": np.asarray(float(np.count_nonzero(states[..., 1:] != states[..., :-1]))),
     }
 
 
@@ -56,16 +63,20 @@ class _Chain:
 
     def __init__(self, pilot: Pilot, term: NetworkTerm, space: StateSpace, tune: int, rng: np.random.Generator) -> None:
         self.term, self.space = term, space
-        self.order = rng.random()
         self.slots = pilot.chain.branch(rng)
         self.tune, self.steps = tune, 0
         self.tally = Tally(self.slots, _TALLIED_EVERY)
+        self.switches: list[np.ndarray] = []
+        self.last_weights = self.slots.slots.weights
 
     def __call__(self, given: list[np.ndarray], log_density: Any) -> dict[str, Any]:
         predictor, variance, slope, shape, zero_share = given
         slots, is_tuning = self.slots, self.steps < self.tune
         targets = self.term.targets(slots.design, predictor - slope[:, None] * slots.column.T, variance, slope)
         density = self.space.family.cell_density.at(shape.item(), zero_share.item())
+        if not is_tuning:  # a draw is kept before this step
+            self.switches.append(paths.switches_of(slots.slots.paths))
+            self.last_weights = slots.slots.weights.copy()
         if not self.steps:
             slots.scatter()
         accepted = slots.advance(density, targets, _SWEEPS, is_tuning=is_tuning, is_searching=not self.steps)
@@ -111,7 +122,7 @@ def _default_draws(nodes: int) -> int:
 def generative_model(design: SlotDesign) -> Any:
     from spillover.models.latent.switching.pymc_model import generative
 
-    pilot = Pilot(design, np.random.default_rng(0))
+    pilot = reference_pilot(design)
     model, panel = design.model.regression, pilot.regression.panel
     return model.pymc_model(panel, False, generative(pilot.design, NetworkTerm.of(StateSpace.of(model, panel))))
 
@@ -121,7 +132,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
 
     watch = Stopwatch()
     with watch.running():
-        pilot = Pilot(design, np.random.default_rng(0))
+        pilot = reference_pilot(design)
         design = pilot.design  # which may have a stricter prior
         followed = FollowedPosterior.fit(pilot)
         space = StateSpace.of(design.model.regression, pilot.regression.panel)
@@ -148,8 +159,10 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
     step = OwnStep(held, (predictor, variance, slope, shape, zero_share), False, begin)
 
     def finish(draws: xr.Dataset, rng: np.random.Generator) -> SampledSwitches:
-        # The run that only compiled the step comes first, and threads may have begun the others in any order.
-        own = sorted(chains[-draws.sizes["chain"] :], key=lambda each: each.order)
+        # One run only compiled the step, and threads may have begun the others in any order.
+        by_weights = {each.last_weights.tobytes(): each for each in chains}
+        own = [by_weights[each.tobytes()] for each in draws["source_weights"].to_numpy()[:, -1]]
+        draws = paths.with_lists(draws, [listed for each in own for listed in each.switches])
         figure, warnings = _mixing(own)
         edges = edge_weights([each.tally for each in own])
         chains.clear()
@@ -174,7 +187,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         target_accept=0.7,
         seconds=given.seconds + watch.seconds,
         own_steps=(*given.own_steps, step),
-        unidentified=_LABELLED,
+        unidentified=(*_LABELLED, *paths.LISTED, "slot_occupancy"),
         evidence_by_filter=False,
     )
 
@@ -243,8 +256,22 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
             return coefficients[:, term.position, None] * (own.spread(term.lags[:-1].T) - term.known)
 
         proposed, log_weights = self.regression.propose(draws, rough, rng, shift)
-        sources = draws["last_sources"]
-        return proposed.assign(last_sources=sources.copy(data=slots.sources.reshape(sources.shape))), log_weights
+        return paths.switched_after(self.slot_design, proposed, self.sampled_rows - 1, slots.sources), log_weights
+
+    def slots_of(self, draws: xr.Dataset) -> Iterator[state.Slots]:
+        return paths.slots_of(self.slot_design, draws)
+
+    def row_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
+        """Given each draw's edges."""
+        term = NetworkTerm.of(self.regression.state_space(self.regression.panel))
+        columns = (state.column(each, term.lags, self.slot_design.source_of) for each in self.slots_of(draws))
+        return self.regression.row_densities(draws, hidden, ({term.position: each.T - term.known} for each in columns))
+
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        design, rows = self.slot_design, self.sampled_rows
+        parameters = [design.parameters(rows)["switch_rate"], design.slot_occupancy(rows)]
+        found = self.regression.log_prior(draws).assign(log_priors(parameters, draws))
+        return with_normal_prior(found, draws, "edge_effect", EFFECT_SD)
 
     def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
         design, known = SlotDesign(self.model, panel), self.edge_weights

@@ -103,10 +103,12 @@ class Pilot:
         space = StateSpace.of(design.model.regression, design.with_network(sparse.csr_array((1, len(design))), 0))
         self.first_row = space.start
         term = NetworkTerm.of(space)
+        first_numbers = rng.bit_generator.state
         self._search(term)
         if "switch_rate" not in design.model.priors and self.chain.prior.switch_rate * space.length > _RESTLESS:
             self.design = design.restrained(space.length)
             self.notes.append(_RESTRAINED)
+            rng.bit_generator.state = first_numbers  # as if the model had come with that prior
             self._search(term)
         self.fit_regression()
 
@@ -149,6 +151,11 @@ class Pilot:
         edges = edge_weights([tally])
         self.chain.favour(edges.probability.max(axis=0))
         return Averages(edges, chances / _KEPT_STEPS, weights / _KEPT_STEPS, prior)
+
+
+def reference_pilot(design: SlotDesign) -> Pilot:
+    """The one whose network gives the PyMC model its coordinates, and so the same for every seed."""
+    return Pilot(design, np.random.default_rng(0))
 
 
 class Averages(NamedTuple):

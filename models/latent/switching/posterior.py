@@ -1,6 +1,7 @@
 """What both fits of a switching network have: the edges by row, and a network VAR given one network."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,9 +12,13 @@ from scipy import sparse
 
 from spillover.data.errors import counted
 from spillover.data.panel import Panel
+from spillover.filters.slots.state import Slots
 from spillover.models.latent.options import LatentOptions
+from spillover.models.latent.switching import paths
 from spillover.models.latent.switching.design import SlotDesign
 from spillover.models.latent.switching.forecast import SlotDraws, switching
+from spillover.models.latent.switching.pilot import reference_pilot
+from spillover.models.lazy import deferred_from
 from spillover.models.network_var import forecast
 from spillover.models.network_var.extended import ExtendedPosterior
 from spillover.models.network_var.simulator import ForecastStart
@@ -84,6 +89,17 @@ class SwitchingPosterior(ExtendedPosterior):
         start, draws, rates = self.forecast_start(space, count, rng)
         networks = partial(switching, self.slot_design, draws, self.fresh_chances, rates)
         return forecast.with_remarks(forecast.onward(space, start, horizon, rng, networks, **options))
+
+    @abstractmethod
+    def slots_of(self, draws: xr.Dataset) -> Iterator[Slots]:
+        """Those that go with each of these draws."""
+
+    def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        def of_slots(draws: xr.Dataset) -> xr.Dataset:
+            return paths.pymc_variables(self.slot_design, self.slots_of(draws), len(self.times))
+
+        found = self.regression.pymc_variables(draws, rng, lambda: reference_pilot(self.slot_design).regression.panel)
+        return found.assign(deferred_from(of_slots, draws))
 
     def modelled(self, panel: Panel) -> np.ndarray:
         return super().modelled(self.with_network(panel))

@@ -4,7 +4,6 @@
 sees only the network's column that they imply.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +18,20 @@ from spillover.models.pymc import variables
 from spillover.models.pymc.ops import data
 
 _NO_CANDIDATE = -1e4  # as a logit
-_DIMS = {"last_sources": ("node", "slot"), "source_weights": ("node", "slot"), "edge_effect": ("edge_covariate",)}
+_DIMS = {
+    "last_sources": ("node", "slot"),
+    "source_weights": ("node", "slot"),
+    "slot_occupancy": ("slot",),
+    "edge_effect": ("edge_covariate",),
+}
 
 
 def _edge_prior(model: Any, design: SlotDesign, rows: int) -> EdgePrior:
     parameters = design.parameters(rows)
     model.add_coords({"slot": range(design.slot_count)})
-    occupancy = variables.hyperparameter(replace(parameters["occupancy"], dim="slot", size=design.slot_count))
+    occupancy = variables.hyperparameter(design.slot_occupancy(rows))
+    if parameters["occupancy"].is_free:
+        pm.Deterministic("occupancy", occupancy.mean())
     rate = variables.hyperparameter(parameters["switch_rate"])
     if not len(design.covariates):
         return EdgePrior(occupancy, rate, data(np.zeros(0)))
@@ -35,10 +41,26 @@ def _edge_prior(model: Any, design: SlotDesign, rows: int) -> EdgePrior:
 
 def _shares(design: SlotDesign, effects: Any) -> Any:
     """(N, S - 1): each candidate's part of the chance of a source."""
-    logits = data(design.by_state(np.zeros(len(design)), 0, _NO_CANDIDATE)[:, 1:])
+    # Constants, since PyMC would draw afresh whatever depends on a shared array.
+    logits = pt.as_tensor(design.by_state(np.zeros(len(design)), 0, _NO_CANDIDATE)[:, 1:])
     for index, covariate in enumerate(design.covariates):
-        logits = logits + effects[index] * data(design.by_state(covariate, 0)[:, 1:])
+        logits = logits + effects[index] * design.by_state(covariate, 0)[:, 1:]
     return pt.special.softmax(logits, axis=1)
+
+
+def _states(design: SlotDesign, chances: Any, rate: Any, rows: int) -> Any:
+    """(T, N, L). The chain is the same backwards, so it runs from the last row. The slots' earlier rows are laid end
+    to end, and the gaps between the fresh draws along them are geometric."""
+    slots, count = design.nodes * design.slot_count, design.most_fresh_draws(rows) + 1
+    last = pm.Categorical("last_states", chances, shape=(design.nodes, design.slot_count))
+    places = pm.Geometric("fresh_gaps", rate, shape=count).cumsum() - 1
+    slot_of = pt.minimum(places // (rows - 1), slots - 1)
+    fresh = pm.Categorical("fresh_states", chances.reshape((slots, -1))[slot_of], shape=count)
+    starts = np.arange(slots) * (rows - 1)
+    following = pt.minimum(pt.searchsorted(places, (starts + np.arange(rows)[:, None]).ravel()), count - 1)
+    following = following.reshape((rows, slots))
+    states = pt.switch(places[following] < starts + rows - 1, fresh[following], last.ravel())
+    return states.reshape((rows, design.nodes, design.slot_count))
 
 
 def _difference(model: Any, term: NetworkTerm, column: Any) -> Any:
@@ -51,10 +73,7 @@ def generative(design: SlotDesign, term: NetworkTerm) -> Extension:
         prior = _edge_prior(model, design, rows)
         occupancy = prior.occupancy[:, None] * (design.degree > 0)[:, None, None]
         chances = pt.concatenate([1 - occupancy, occupancy * _shares(design, prior.edge_effect)[:, None]], axis=2)
-        fresh = pm.Categorical("fresh_states", chances, shape=(rows, *shape))
-        switches = pm.Bernoulli("is_fresh", prior.switch_rate, shape=(rows - 1, *shape))
-        # A slot that has switched k times holds its kth fresh draw.
-        states = pt.concatenate([fresh[:1], pt.take_along_axis(fresh, switches.cumsum(axis=0), axis=0)])
+        states = _states(design, chances, prior.switch_rate, rows)
         sources = pm.Deterministic("sources", pt.as_tensor(design.source_of)[np.arange(design.nodes)[:, None], states])
         weights = pm.Gamma("source_weights", WEIGHT_SHAPE, 1, shape=shape) * (states > 0)
         lags = data(term.lags)[sources, np.arange(rows)[:, None, None]]

@@ -3,11 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from spillover.filters import laplace
-from spillover.filters.breaks import online as mixture
 from spillover.models.empirical_bayes import Block
 from spillover.models.evidence import Evidence
-from spillover.models.network_var.changepoints.filter import SHORT_RUN, breaking, chain_for, short_run
+from spillover.models.network_var.changepoints.filter import SHORT_RUN, breaking, chain_for, rough_densities, short_run
 from spillover.models.network_var.empirical_bayes import Blocks
 from spillover.models.network_var.filter import BothPasses, OnlinePass, Smoother, filter_and_smooth
 from spillover.models.network_var.node_effects import first_guess
@@ -16,7 +14,7 @@ from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
 
 _ROUNDS = 6
-_FEW_HISTORIES, _EVIDENCE_DRAWS = 30, 100
+_EVIDENCE_DRAWS = 100
 
 
 def learn(space: StateSpace, rng: np.random.Generator) -> BothPasses:
@@ -35,20 +33,16 @@ def evidence(smoother: Smoother, online: OnlinePass, draws: xr.Dataset, rng: np.
     """The mixture filter's evidence is unbiased, so it can be averaged over the steps' hyperparameters."""
     space = smoother.space
     states = breaking(space)
-    rows = laplace.lift(online.rows, states.column_of)
-    start = mixture.start(smoother.dynamics)
 
     def log_likelihood(values: Hyperparameters) -> float:
-        distribution = states.step_distribution(values)
-        found = mixture.run(*rows, smoother.dynamics.transition, distribution, start, _FEW_HISTORIES, rng)
-        return found.log_normaliser.sum()
+        return rough_densities(space, values, online.rows, rng).sum()
 
     of_steps = [each for each in space.parameters.values() if each.name in states.sampled_apart]
     block = Block.of(of_steps, log_likelihood, smoother.values)
     integral = block.integrate_near(hyperparameter_draws(space, draws), _EVIDENCE_DRAWS, rng)
     blocks = Blocks(smoother)
     rest = blocks.drift().laplace() + blocks.log_integral()
-    total = integral.log_value + online.rows.intercept.sum() + online.rows.normaliser.sum() + rest
+    total = integral.log_value + rest
     method = (
         f"one-step densities of the {'' if space.family.is_gaussian else 'approximate '}mixture Kalman filter, "
         "integrated over the breaks' hyperparameters by importance sampling, and over any others by Laplace's "

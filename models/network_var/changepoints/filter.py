@@ -12,6 +12,7 @@ from spillover.filters import laplace
 from spillover.filters.algebra import square_roots
 from spillover.filters.breaks import online as mixture
 from spillover.filters.breaks.online import Filtered, Histories
+from spillover.filters.cells import QuadraticLikelihood
 from spillover.filters.compiled import in_threads
 from spillover.models.arrays import by_name
 from spillover.models.network_var import filter as gaussian_filter
@@ -24,7 +25,7 @@ from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.noises import DiscountedVariances
 from spillover.models.parts.states import BreakingStates, StateDraws
 
-_HISTORIES = 1000
+_HISTORIES, _FEW_HISTORIES = 1000, 30
 SHORT_RUN = 30
 _CHAINS, _TUNE, _DRAWS = 2, 60, 500  # of the smoother
 
@@ -63,6 +64,16 @@ def run_online(
         share = np.maximum(found.recent[:, states.moves], values.break_rate)
     evidence = found.log_normaliser + expanded.rows.intercept + expanded.rows.normaliser
     return expanded._replace(filtered=found.moments, row_evidence=evidence), found
+
+
+def rough_densities(
+    space: StateSpace, values: Hyperparameters, rows: QuadraticLikelihood, rng: np.random.Generator
+) -> np.ndarray:
+    """(T,) one-step log densities of these rows, from few histories. Their product is unbiased."""
+    states, dynamics = breaking(space), space.states.dynamics(values, space.length)
+    given = *laplace.lift(rows, states.column_of), dynamics.transition, states.step_distribution(values)
+    found = mixture.run(*given, mixture.start(dynamics), _FEW_HISTORIES, rng)
+    return found.log_normaliser + rows.intercept + rows.normaliser
 
 
 def _collapsed(histories: Histories) -> tuple[np.ndarray, np.ndarray]:

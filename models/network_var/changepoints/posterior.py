@@ -1,6 +1,7 @@
 """Posteriors of a network VAR with breaks: what they share, and the filter's."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,10 +13,18 @@ from spillover.filters.breaks.online import Filtered, Histories
 from spillover.filters.cells import QuadraticLikelihood
 from spillover.models import summaries
 from spillover.models.arrays import as_variables, concatenated, flattened, from_variables
-from spillover.models.network_var import storage
+from spillover.models.network_var import densities, storage
+from spillover.models.network_var import filter as gaussian_filter
 from spillover.models.network_var.changepoints import empirical_bayes, summary
-from spillover.models.network_var.changepoints.filter import MixtureOriginFilter, breaking, run_online, smooth
-from spillover.models.network_var.filter import OnlinePass
+from spillover.models.network_var.changepoints.filter import (
+    MixtureOriginFilter,
+    breaking,
+    rough_densities,
+    run_online,
+    smooth,
+)
+from spillover.models.network_var.densities import RowScorer
+from spillover.models.network_var.filter import OnlinePass, filter_and_smooth
 from spillover.models.network_var.kalman_posterior import APPROXIMATE, UNSETTLED, OnlinePosterior
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.network_var.posterior import DrawnPosterior, shared_fields
@@ -57,6 +66,14 @@ class BreakingPosterior(DrawnPosterior):
         start = super().start_at(space, chosen)
         last_step = flattened(self.draws[["last_step"]])["last_step"][chosen]
         return start._replace(position=start.position._replace(last_step=last_step))
+
+    def _row_scorer(self, space: StateSpace) -> RowScorer:
+        return partial(self._filter_densities, space)
+
+    def _filter_densities(self, space: StateSpace, values: Hyperparameters) -> np.ndarray:
+        """All draws share their random numbers, so that they differ only by their hyperparameters."""
+        rows = gaussian_filter.run_online(space, values, space.states.dynamics(values, space.length)).rows
+        return rough_densities(space, values, rows, np.random.default_rng(0))
 
     def hyperparameter_tables(self, level: float) -> dict[str, xr.Dataset]:
         derived = [*self.design.evolution.derived(self.values), "breaks"]
@@ -122,6 +139,12 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
         warnings = [UNSETTLED] if online.unsettled else []
         return posterior.remarking(notes=_approximations(space), warnings=warnings + _disagreement(draws))
 
+    def _row_scorer(self, space: StateSpace) -> RowScorer:
+        """Only the steps' hyperparameters are drawn, so the rows are expanded once."""
+        rows = run_online(space, self.values, np.random.default_rng(0))[0].rows
+        optimism = densities.optimism(filter_and_smooth(space, self.values, self.state.break_share).smoother)
+        return lambda values: rough_densities(space, values, rows, np.random.default_rng(0)) - optimism
+
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         """Filter the new rows only, with the hyperparameters as they were; then smooth all rows again."""
         fresh = self._new_rows(panel)
@@ -137,7 +160,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
             self.cells_used + fresh.used.sum(axis=0),
             rng,
         )
-        return self._carried_over(advanced, new)
+        return self._carried_over(advanced, new.row_evidence.sum())
 
     def to_arrays(self) -> xr.Dataset:
         return super().to_arrays().assign({f"{_DRAWN}{name}": each.variable for name, each in self.draws.items()})

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import spillover as sp
 from tests.panels import covariate_table, paths, rebuilt, simulated, with_holes
@@ -113,3 +115,52 @@ def test_rows_in_other_units_are_reported_from_then_on(model):
         wrong = fit.update(frame[40:41] * 1e6)
     with pytest.warns(sp.StatisticalWarning, match=r"added \(40\) are far outside"):
         wrong.update(frame[41:])
+
+
+def stepped(seed, family="gaussian"):
+    panel = simulated(20, 200, seed=seed, family=family, network_lag=np.repeat([0.1, 0.6], [150, 50]), intercept=0.5)
+    return panel, sp.fit(sp.NetworkVAR(family=family), rebuilt(panel, panel.to_frame()[:150]), method="filter", seed=0)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("rows", [50, 10])
+def test_an_update_keeps_up_with_a_step_in_spillover(family, rows):
+    panel, fit = stepped(11, family)
+    for start in range(150, 200, rows):
+        fit = fit.update(panel.to_frame()[start : start + rows])
+    refit = sp.fit(fit.model, panel, method="filter", seed=0)
+    updated, expected = (each.summary().loc["network_lag1"] for each in (fit, refit))
+    assert updated["mean"] == pytest.approx(expected["mean"], abs=0.5 * expected["sd"])
+    assert updated["sd"] == pytest.approx(expected["sd"], rel=0.3)
+    assert fit.log_evidence == pytest.approx(refit.log_evidence, abs=3)  # their default priors' scales differ
+
+
+def test_the_filters_intervals_and_evidence_equal_quadrature_over_the_drift():
+    panel = simulated(5, 40, network_lag=np.linspace(0, 0.5, 40))
+    options = {"evolution": "random-walk", "static": ("intercept", "own"), "noise_sd": 0.5, "prior_sd": 1.0}
+    grid = np.geomspace(1e-4, 1, 60)
+    fits = [sp.fit(sp.NetworkVAR(state_sd=sd, **options), panel, method="filter", seed=0) for sd in grid]
+    prior = stats.lognorm(1.5, scale=0.03)
+    logs = [each.log_evidence for each in fits] + prior.logpdf(grid) + np.log(grid * np.log(grid[1] / grid[0]))
+    tables = [each.coefficients().query("coefficient == 'network_lag1'") for each in fits]
+    mean = softmax(logs) @ np.array([each["mean"] for each in tables])
+    sd = np.sqrt(softmax(logs) @ np.array([each["sd"] ** 2 + (each["mean"] - mean) ** 2 for each in tables]))
+    model = sp.NetworkVAR(priors={"state_sd": sp.Prior("log-normal", median=0.03, sigma=1.5)}, **options)
+    earlier = sp.fit(model, rebuilt(panel, panel.to_frame()[:30]), method="filter", seed=0)
+    for fit in sp.fit(model, panel, method="filter", seed=0), earlier.update(panel.to_frame()[30:]):
+        found = fit.coefficients().query("coefficient == 'network_lag1'")
+        assert_allclose((found["mean"] - mean) / sd, 0, atol=0.15)
+        assert_allclose(found["sd"], sd, rtol=0.1)
+        assert fit.log_evidence == pytest.approx(logsumexp(logs), abs=0.1)
+        assert fit.summary().loc["state_sd[network_lag1]", "mean"] == pytest.approx(softmax(logs) @ grid, rel=0.1)
+
+
+def test_a_refit_is_due_once_the_nodes_have_moved_from_their_effects():
+    panel = simulated(12, 120, intercept=0.0)
+    frame = panel.to_frame() + np.linspace(-1, 1, 12)
+    fit = sp.fit(sp.NetworkVAR(node_effects="intercept"), rebuilt(panel, frame[:90]), method="filter", seed=0)
+    assert not fit.update(frame[90:]).warnings
+    with pytest.warns(sp.StatisticalWarning, match="A refit is due"):
+        moved = fit.update(frame[90:119] + np.tile([1.5, -1.5], 6))
+    with pytest.warns(sp.StatisticalWarning, match="A refit is due"):
+        moved.update(frame[119:])
