@@ -17,7 +17,7 @@ _NOTICEABLE = 0.05
 
 
 @singledispatch
-def _borrowing(model: Model, panel: Panel) -> Borrowing:
+def _borrowing(model: Model, panel: Panel, fitted: Posterior | None) -> Borrowing:
     return model.borrowing(panel) if isinstance(model, Borrows) else Borrowing()
 
 
@@ -25,16 +25,18 @@ _borrowing.register(NetworkOptions, of_network_var)
 
 
 @_borrowing.register
-def _of_latent_network(model: LatentOptions, panel: Panel) -> Borrowing:
-    return Borrowing(withheld=_LEARNED_EDGES) if model.switches else of_network_var(model, panel)
+def _of_latent_network(model: LatentOptions, panel: Panel, fitted: Posterior | None) -> Borrowing:
+    return Borrowing(withheld=_LEARNED_EDGES) if model.switches else of_network_var(model, panel, fitted)
 
 
-def charged_for(evidence: Evidence, model: Model, panel: Panel, selection_log_prior: float = 0.0) -> Evidence:
+def charged_for(evidence: Evidence, model: Model, panel: Panel, fitted: Posterior | None = None) -> Evidence:
     """The `evidence`, less what the model owes for a fit to this panel."""
     rows = panel.transform.rows_behind(panel.values)
     first = panel if rows == len(panel.times) else panel.head(rows)
-    borrowing = _borrowing(model, first)
-    charge = moments_charge(borrowing, first) - borrowing.log_jacobian - selection_log_prior
+    borrowing = _borrowing(model, first, fitted)
+    charge = moments_charge(borrowing, first) - borrowing.log_jacobian
+    if isinstance(fitted, Selects):
+        charge -= fitted.selection_log_prior()
     return evidence.charged(float(charge), borrowing.withheld, len(panel.times))
 
 
@@ -45,8 +47,7 @@ def fair_evidence(posterior: Posterior) -> Evidence | None:
         return evidence
     if isinstance(posterior, Approximates):
         evidence = evidence.corrected(posterior.evidence_correction())
-    log_prior = posterior.selection_log_prior() if isinstance(posterior, Selects) else 0.0
-    return charged_for(evidence, posterior.model, posterior.panel, log_prior)
+    return charged_for(evidence, posterior.model, posterior.panel, posterior)
 
 
 def _with_evidence(posterior: Posterior, evidence: Evidence | None) -> Posterior:

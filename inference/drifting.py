@@ -9,12 +9,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri, stdtr
+from scipy.linalg import orth
+from scipy.special import chdtrc, gammaincc, logit, ndtr, ndtri, stdtr
 
 from spillover.models.innovations import Innovations
 
 FEWEST_ROWS = 8  # on either side
 _LEVEL = 0.002  # of all the tests of an update together
+_CLEAN = 0.05
 _MOST_ROWS, _MOST_SERIES = 1000, 300
 _LEAST_RATIO = 1.25  # of mean squares; a smaller change is not worth a refit
 
@@ -78,6 +80,28 @@ def _tie_p_values(found: Innovations, learned: slice, windows: list[slice]) -> I
         yield chdtrc(max(len(shifts) / redundancy, 1), shifts @ shifts / min(redundancy, len(shifts)))
 
 
+def _factor_p_value(errors: np.ndarray, lags: np.ndarray) -> float:
+    """Of the largest canonical correlation, by the Tracy-Widom law of its logit, taken as a shifted gamma."""
+    rows, size = errors.shape
+    if rows < 3 * size:
+        return 1.0
+    one, other = (orth(_scores(each)) for each in (errors, lags))
+    largest = min(np.linalg.norm(one.T @ other, 2) ** 2, 1 - 1e-12) if one.size and other.size else 0.0
+    angle = 2 * np.arcsin(np.sqrt((size - 0.5) / (rows - 2)))
+    scale = np.cbrt(16 / ((rows - 2) * np.sin(2 * angle) * np.sin(angle)) ** 2)
+    standard = (logit(largest) - 2 * np.log(np.tan(angle))) / scale
+    return float(gammaincc(46.446, max(standard + 9.848, 0) / 0.18605))
+
+
+def _factor_p_values(found: Innovations, learned: slice, windows: list[slice]) -> list[float]:
+    """A new factor spreads thinly over the ties. It is looked for if the learned rows' errors showed none."""
+    if found.lags is None or _factor_p_value(found.errors[learned], found.lags[learned]) < _CLEAN:
+        return []
+    most = learned.stop - learned.start  # a longer window could show one that was too weak to see before
+    windows = [slice(each.start, min(each.stop, each.start + most)) for each in windows]
+    return [_factor_p_value(found.errors[each], found.lags[each]) for each in windows]
+
+
 def _size_p_value(squares: np.ndarray, learned: slice, window: slice) -> float:
     """Of a change in their mean, by Welch's test on their cube roots, which are nearly normal."""
     usual, latest = (each[each > 0] for each in (squares[learned], squares[window]))
@@ -97,9 +121,10 @@ def contradiction(found: Innovations, learned_rows: int) -> str:
         return ""
     lengths = {added} | {length for length in (15, 30, 60, 120, 240) if 1.5 * length <= added}
     windows = [slice(rows - length, rows) for length in lengths]
-    level = _LEVEL / (4 * len(windows))
+    level = _LEVEL / (5 * len(windows))
     blocks = [slice(start, start + _MOST_SERIES) for start in range(0, found.errors.shape[1], _MOST_SERIES)]
     of_ties = [each for block in blocks for each in _tie_p_values(found.of_series(block), learned, windows)]
+    of_ties += _factor_p_values(found, learned, windows)
     if min(of_ties, default=1.0) < level / len(blocks):
         return "the series move each other in new ways"
     cells = np.nan_to_num(found.errors)

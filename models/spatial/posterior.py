@@ -16,7 +16,7 @@ from spillover.filters.spatial.sparsity import Margins
 from spillover.filters.walks.walk import Belief
 from spillover.models import summaries
 from spillover.models.arrays import as_variables, from_variables
-from spillover.models.evidence import Evidence
+from spillover.models.evidence import Correction, Evidence
 from spillover.models.innovations import Innovations
 from spillover.models.origins import Origin, OriginRequest
 from spillover.models.posterior import EdgeWeights, FilteredPosterior, Paths, Replicas, Saved
@@ -33,6 +33,7 @@ from spillover.models.summaries import Marginals
 
 _BATCH = 5 * 10**6  # numbers in the matrices that are drawn at once
 _CHECKED_DRAWS = 200
+_LAPLACE_ERROR = 2.5  # of the log evidence, for each unit of the weights' summed prior variance
 
 
 class WeightPaths(NamedTuple):
@@ -156,6 +157,14 @@ class SpatialPosterior(FilteredPosterior):
         """One pass over all rows, since new rows change what the smoother says of old ones."""
         layout_for(self.model, panel, self.method)  # refuses a panel that has grown too large
         return self.of(LearnedSpace(self._state_space(panel), self.occam, self.is_settled), self.method, self.seed)
+
+    def evidence_correction(self) -> Correction:
+        """A row hardly shows the ties' directions, so along those the posterior is curved, the more so the stronger
+        the ties. This rule of thumb covers the gaps from annealing in benchmarks/evidence_errors.py."""
+        if self.method != "likelihood" or self.model.basis:
+            return Correction(0.0, 0.0)
+        variance = self.values.prior_sd**2 + self.values.state_sd**2 * len(self.times) / 2
+        return Correction(0.0, _LAPLACE_ERROR * self.filtered.weight_mean.shape[1] * variance)
 
     def innovations(self) -> Innovations:
         """Under the weights of the row before."""
