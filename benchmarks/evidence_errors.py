@@ -1,4 +1,4 @@
-"""The approximate evidence of the low-rank VAR and of spatial weights, against samplers that share no code with it.
+"""Each approximate evidence, against a sampler or a quadrature that shares no code with it.
 
 python -m benchmarks.evidence_errors [--first-seed 1000] [--only spatial]
 """
@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 import spillover as sp
 from benchmarks.fair_evidence import WORLDS
@@ -81,7 +81,7 @@ def spatial_reference(values, prior_mean, prior_sd, noise_sd, rng, chains=16, te
 
 def _evidence(model, values):
     with warnings.catch_warnings(action="ignore", category=sp.StatisticalWarning):
-        return sp.fit(model, pd.DataFrame(values), seed=1, progress=False)
+        return sp.fit(model, pd.DataFrame(values), method="filter", seed=1, progress=False)
 
 
 def _told(title, evidence, reference):
@@ -110,12 +110,63 @@ def spatial(rng):
                 yield _told(f"{size}x{rows} {world}, {covariance}", fit.evidence, reference)
 
 
+def arima_reference(values, intercept_sd):
+    """Of order (1, 0, 1) with unit noise: the intercept exactly, and the two slopes on a grid."""
+    centred = values - values.mean()
+    grid, step = np.linspace(-1.3, 1.3, 261, retstep=True)
+    lag, echo = (each.reshape(-1, 1) for each in np.meshgrid(grid, grid))
+    errors, slopes = np.zeros((len(lag), values.shape[1])), np.zeros((len(lag), 1))
+    squares, score, information = np.zeros((3, len(lag)))
+    for before, row in pairwise(centred):
+        errors = row - lag * before - echo * errors
+        slopes = 1 - echo * slopes
+        squares += np.vecdot(errors, errors)
+        score += slopes[:, 0] * errors.sum(axis=1)
+        information += slopes[:, 0] ** 2 * len(row)
+    logs = score**2 / (information + intercept_sd**-2) - squares - np.log1p(information * intercept_sd**2)
+    logs -= (lag**2 + echo**2)[:, 0] + (centred[1:].size + 2) * np.log(2 * np.pi)
+    return logsumexp(logs[np.abs(echo[:, 0]) < 1.1] / 2) + 2 * np.log(step)
+
+
+def arima(rng):
+    for size, rows in (1, 60), (6, 40), (20, 100):
+        for world in ("noise", "noise", "lag", "lag"):
+            values = WORLDS[world](rng.normal(size=(rows, size)), rng)
+            reference = arima_reference(values, 10 * np.diff(values, axis=0).std())
+            yield _told(f"{size}x{rows} {world}", _evidence(sp.NetworkARIMA(noise_sd=1.0), values).evidence, reference)
+
+
+def count_reference(values, family, state_sd, rng, particles=100_000):
+    """A particle filter over a drifting intercept and own lag, whose priors are standard normal."""
+    states, total = rng.standard_normal((particles, 2)), 0.0
+    for lag, row in pairwise(values):
+        states = states + state_sd * rng.standard_normal(states.shape)
+        if family == "poisson":
+            predictor = states[:, :1] + states[:, 1:] * np.log1p(lag)
+            logs = predictor @ row - np.exp(predictor).sum(axis=1) - gammaln(row + 1).sum()
+        else:
+            predictor = states[:, :1] + states[:, 1:] * lag
+            logs = predictor @ row - np.logaddexp(0, predictor).sum(axis=1)
+        total += logsumexp(logs) - np.log(particles)
+        states = states[rng.choice(particles, particles, p=softmax(logs))]
+    return total
+
+
+def counts(rng):
+    for size in (3, 20):
+        for family, mean in ("poisson", 0.2), ("poisson", 3.0), ("bernoulli", 0.2):
+            values = rng.poisson(mean, (60, size)) if family == "poisson" else rng.binomial(1, mean, (60, size))
+            model = sp.NetworkVAR(family=family, evolution="random-walk", state_sd=0.1, prior_sd=1)
+            reference = count_reference(values, family, 0.1, rng)
+            yield _told(f"{size}x60 {family}, mean {mean}", _evidence(model, values).evidence, reference)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--only", default="", help="low_rank or spatial")
+    parser.add_argument("--only", default="", help="low_rank, spatial, arima or counts")
     options = parser.parse_args()
-    for part in (low_rank, spatial):
+    for part in (low_rank, spatial, arima, counts):
         if options.only in part.__name__:
             for line in part(np.random.default_rng(options.first_seed)):
                 print(f"{part.__name__} {line}", flush=True)

@@ -15,7 +15,12 @@ from benchmarks.fair_evidence import factor, ring
 from spillover.inference.drifting import contradiction
 
 FITTED, ADDED, BATCH = 120, 40, 10
-MODELS = {"spatial": sp.SpatialWeights(), "SGDLM": sp.SGDLM(samples=500), "low rank": sp.LowRankVAR(rank=1)}
+MODELS = {
+    "spatial": sp.SpatialWeights(),
+    "SGDLM": sp.SGDLM(samples=500),
+    "low rank, one factor": sp.LowRankVAR(rank=1),
+    "low rank, a cycle": sp.LowRankVAR(rank=2),
+}
 # The strength of the ties before and after the fit, and the degrees of freedom of the noise.
 CASES = {
     "no ties": (0, 0, 1e6),
@@ -28,9 +33,9 @@ CASES = {
 def simulated(name, size, before, after, dof, seed):
     rng = np.random.default_rng([seed, size])
     values = rng.standard_t(dof, (FITTED + ADDED, size))
-    slopes = factor(size, rng) / 0.8
+    slopes = factor(size, rng) / 0.8 if "factor" in name else np.roll(np.eye(size), 1, axis=0)
     for row, strength in enumerate(np.repeat([before, after], [FITTED, ADDED])):
-        if name != "low rank":
+        if "low rank" not in name:
             values[row] = np.linalg.solve(np.eye(size) - strength * ring(size), values[row])
         elif row:
             values[row] += strength * slopes @ values[row - 1]

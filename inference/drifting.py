@@ -17,16 +17,18 @@ from spillover.models.innovations import Innovations
 FEWEST_ROWS = 8  # on either side
 _LEVEL = 0.002  # of all the tests of an update together
 _CLEAN = 0.05
-_MOST_ROWS, _MOST_SERIES = 1000, 300
+_MOST_ROWS, _MOST_SERIES = 240, 300  # which bound the cost
 _LEAST_RATIO = 1.25  # of mean squares; a smaller change is not worth a refit
 
 
 def _scores(values: np.ndarray) -> np.ndarray:
     """Each column's normal scores, so that a few wild cells decide nothing. A missing cell's is zero."""
     seen = ~np.isnan(values)
-    ranks = values.argsort(axis=0).argsort(axis=0) + 0.5
+    ranks = values.argsort(axis=0).argsort(axis=0)
     varies = np.fmax.reduce(values) > np.fmin.reduce(values)
-    return np.where(seen & varies, ndtri(np.minimum(ranks / np.maximum(seen.sum(axis=0), 1), 1 - 1e-9)), 0.0)
+    if seen.all():
+        return ndtri((np.arange(len(values)) + 0.5) / len(values))[ranks] * varies
+    return np.where(seen & varies, ndtri(np.minimum((ranks + 0.5) / np.maximum(seen.sum(axis=0), 1), 1 - 1e-9)), 0.0)
 
 
 def _unit(scores: np.ndarray) -> np.ndarray:
@@ -41,7 +43,8 @@ class _Correlations(NamedTuple):
     def of(cls, errors: np.ndarray, regressors: np.ndarray) -> "_Correlations":
         """Rows in which all series are wild, or neighbouring rows that are alike, count for less."""
         counts = 1.0 * ~np.isnan(errors).T @ ~np.isnan(regressors)
-        one, other = _unit(_scores(errors)), _unit(_scores(regressors))
+        one = _unit(_scores(errors))
+        other = one if regressors is errors else _unit(_scores(regressors))
         sizes = [np.mean(each**2, axis=1) for each in (one, other)]
         volatility = len(one) * (sizes[0] @ sizes[1]) / max(sizes[0].sum() * sizes[1].sum(), 1e-300)
         volatility /= 1 + 2 / one.shape[1] * (errors is regressors)  # what normal errors would show
@@ -62,7 +65,8 @@ def _tie_p_values(found: Innovations, learned: slice, windows: list[slice]) -> I
     """For each window, of the tie that changed most, and of all together."""
     size = found.errors.shape[1]
     is_tie = np.tri(size, k=-1, dtype=bool) if found.lags is None else np.ones((size, size), dtype=bool)
-    redundancy = _redundancy(found.errors[learned]) * _redundancy(found.regressors[learned])
+    redundancy = _redundancy(found.errors[learned])
+    redundancy *= redundancy if found.lags is None else _redundancy(found.lags[learned])
 
     def over(rows: slice) -> _Correlations:
         errors = found.errors[rows]
@@ -119,7 +123,7 @@ def contradiction(found: Innovations, learned_rows: int) -> str:
     learned = slice(max(learned_rows // 5, learned_rows - _MOST_ROWS), learned_rows)  # the first show only the prior
     if min(added, learned.stop - learned.start) < FEWEST_ROWS:
         return ""
-    lengths = {added} | {length for length in (15, 30, 60, 120, 240) if 1.5 * length <= added}
+    lengths = {added} | {length for length in (15, 30, 60, 120) if 1.5 * length <= added}
     windows = [slice(rows - length, rows) for length in lengths]
     level = _LEVEL / (5 * len(windows))
     blocks = [slice(start, start + _MOST_SERIES) for start in range(0, found.errors.shape[1], _MOST_SERIES)]

@@ -11,10 +11,6 @@ class Innovations(NamedTuple):
     errors: np.ndarray  # one step ahead, net of the ties, and on one scale for all series
     lags: np.ndarray | None = None  # what the ties act through, unless they act within a row
 
-    @property
-    def regressors(self) -> np.ndarray:
-        return self.errors if self.lags is None else self.lags
-
     def of_series(self, chosen: slice) -> "Innovations":
         return Innovations(self.errors[:, chosen], None if self.lags is None else self.lags[:, chosen])
 

@@ -1,7 +1,7 @@
 """What a network VAR reads from the data without a prior, which its evidence must pay for."""
 
 import numpy as np
-from scipy.linalg import orth
+from scipy.linalg import lapack, orth
 
 from spillover.data.panel import Panel
 from spillover.models.base import Filterable
@@ -18,11 +18,9 @@ _SHARES = 0.0, 0.25, 0.5, 1.0
 
 def _log_determinant(basis: np.ndarray, slopes: dict[int, float]) -> float:
     """Of I - M A, where A is the autoregression and M takes out the orthonormal (T, k) `basis`."""
-    response = basis.copy()
-    for row in range(len(basis)):
-        for order, slope in slopes.items():
-            if order <= row:
-                response[row] += slope * response[row - order]
+    bands = np.zeros((1 + max(slopes), len(basis)))
+    bands[[0, *slopes]] = np.array([1, *(-slope for slope in slopes.values())])[:, None]
+    response = lapack.dtbtrs(bands, basis, uplo="L")[0]
     return float(np.linalg.slogdet(basis.T @ response)[1])
 
 

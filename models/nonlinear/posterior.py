@@ -16,7 +16,7 @@ from spillover.filters.walks import gaussian
 from spillover.filters.walks.walk import Belief
 from spillover.models.arrays import as_variables, from_variables
 from spillover.models.base import Model
-from spillover.models.evidence import Evidence
+from spillover.models.evidence import Correction, Evidence
 from spillover.models.nonlinear import diagnostics
 from spillover.models.nonlinear.filter import PathMode, steps
 from spillover.models.nonlinear.forecast import WalkDraws, after_simulated
@@ -28,6 +28,7 @@ from spillover.models.spectra import growth_at
 from spillover.models.summaries import Marginals, as_parameters
 
 _PROBES = 200
+_ERROR_A_PAIR = 0.15  # of the log evidence, as measured in benchmarks/evidence_errors.py
 _BY_ROW = ("time", "reading")
 
 
@@ -91,6 +92,11 @@ class NonlinearPosterior(FilteredPosterior):
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         return self.of(self.model, self.space.on(panel), self.mode)
+
+    def evidence_correction(self) -> Correction:
+        """Without past errors the mean is taken to be linear. With them, a lag and an error can all but cancel."""
+        echoes = self.space.echoes
+        return Correction(0.0, _ERROR_A_PAIR * echoes * (echoes + self.first_row - self.space.differences))
 
     def _last_draws(self, count: int, rng: np.random.Generator) -> WalkDraws:
         return WalkDraws.of(self.space, self.mode.values, self.last, count, rng)

@@ -22,7 +22,7 @@ def assert_within_three_errors(evidence, exact):
     assert abs(evidence.value - exact) < 3 * evidence.se < 0.3
 
 
-def test_gaussian_evidence_by_every_route_equals_quadrature():
+def test_gaussian_evidence_by_every_route_equals_quadrature(tmp_path):
     rng = np.random.default_rng(0)
     values = 10 * (rng.normal(size=(9, 2)) + rng.normal(0, 0.4, (9, 1)).cumsum(axis=0))
     noise = sp.Prior("log-normal", median=0.7, sigma=0.5)
@@ -49,9 +49,14 @@ def test_gaussian_evidence_by_every_route_equals_quadrature():
 
     fit = sp.fit(model, panel, seed=1, chains=2)
     for evidence in (fit.evidence, fit.smc_evidence(500, 8), sp.fit(model, panel, method="filter", seed=1).evidence):
-        assert_within_three_errors(evidence, exact(8))
+        assert evidence.charge == pytest.approx(fit.evidence.charge)
+        assert_within_three_errors(evidence, exact(8) - evidence.charge)
     assert fit.evidence.method == "bridge sampling"
-    assert_within_three_errors(fit.update(values[8:]).evidence, exact(9))
+    assert fit.evidence.charge > 1
+    fit.save(tmp_path / "fit.nc")
+    later = sp.load(tmp_path).update(values[8:])
+    assert_within_three_errors(later.evidence, exact(9) - fit.evidence.charge)
+    assert later.smc_evidence(50, 2).charge == pytest.approx(fit.evidence.charge)
 
 
 def test_poisson_evidence_equals_quadrature():
