@@ -9,11 +9,13 @@ from spillover.models.charges import Borrowing, Borrows, Selects, moments_charge
 from spillover.models.evidence import Approximates, Correction, Evidence
 from spillover.models.latent.options import LatentOptions
 from spillover.models.network_var.borrowing import borrowing as of_network_var
+from spillover.models.network_var.kalman_posterior import OnlinePosterior
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.posterior import Posterior
 
 _LEARNED_EDGES = "its weights, rates and edge hints were learned from all the rows, without being integrated out"
 _NOTICEABLE = 0.05
+_LAPLACE_ERROR = 0.3  # the root mean square for counts in benchmarks/evidence_errors.py
 
 
 @singledispatch
@@ -27,6 +29,16 @@ _borrowing.register(NetworkOptions, of_network_var)
 @_borrowing.register
 def _of_latent_network(model: LatentOptions, panel: Panel, fitted: Posterior | None) -> Borrowing:
     return Borrowing(withheld=_LEARNED_EDGES) if model.switches else of_network_var(model, panel, fitted)
+
+
+@singledispatch
+def _correction(posterior: Posterior) -> Correction:
+    return posterior.evidence_correction() if isinstance(posterior, Approximates) else Correction(0.0, 0.0)
+
+
+@_correction.register
+def _of_network_filter(posterior: OnlinePosterior) -> Correction:
+    return Correction(0.0, 0.0 if posterior.family.is_gaussian else _LAPLACE_ERROR)
 
 
 def charged_for(evidence: Evidence, model: Model, panel: Panel, fitted: Posterior | None = None) -> Evidence:
@@ -45,9 +57,7 @@ def fair_evidence(posterior: Posterior) -> Evidence | None:
     evidence = posterior.evidence
     if evidence is None or evidence.learned_rows:
         return evidence
-    if isinstance(posterior, Approximates):
-        evidence = evidence.corrected(posterior.evidence_correction())
-    return charged_for(evidence, posterior.model, posterior.panel, posterior)
+    return charged_for(evidence.corrected(_correction(posterior)), posterior.model, posterior.panel, posterior)
 
 
 def _with_evidence(posterior: Posterior, evidence: Evidence | None) -> Posterior:

@@ -187,6 +187,15 @@ def test_spatial_weights_report_how_far_laplace_is_from_annealing(name, prior_sd
     assert evidence.is_trusted == is_trusted
 
 
+def test_the_filter_of_counts_reports_how_far_it_is_from_a_particle_filter():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(0.5, (30, 4))
+    evidence = filtered(
+        sp.NetworkVAR(family="poisson", evolution="random-walk", state_sd=0.1, prior_sd=1), counts
+    ).evidence
+    assert abs(evidence.value - evidence_errors.count_reference(counts, "poisson", 0.1, rng)) < 2 * evidence.se < 1
+
+
 @pytest.mark.parametrize("name", ["spatial", "SGDLM", "low rank, a cycle"])
 @pytest.mark.parametrize(("case", "is_due"), [("constant ties", False), ("step", True)])
 def test_a_refit_is_due_when_the_ties_step_up(name, case, is_due):
