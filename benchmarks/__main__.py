@@ -17,8 +17,10 @@ from benchmarks import (
     simultaneous,
     sizes,
     spatial,
+    spatial_sensitivity,
     startup,
     switching,
+    updates,
     verdicts,
 )
 
@@ -27,6 +29,9 @@ BENCHMARKS = {
     "scale": filtering.scale,
     "adjusted-scale": lambda: filtering.scale("adjusted", most_gigabytes=4),
     "sizes": sizes.both,
+    "filter-coverage": updates.coverage,
+    "update-step": updates.step,
+    "update-cost": updates.cost,
     "help": startup.help_screen,
     "overhead-nuts": lambda: startup.overhead("nuts", target=2.5),
     "overhead-filter": lambda: startup.overhead("filter", target=2),
@@ -71,6 +76,7 @@ BENCHMARKS = {
     "spatial-variational": lambda: spatial.table_1_sampled("variational", 1000, runs=5),
     "spatial-default": spatial.default,
     "spatial-speed": spatial.speed,
+    "spatial-sensitivity": spatial_sensitivity.sensitivity,
     "spatial-banks": spatial.banks,
     "impulse-scale": shocks.scale,
     "study": shocks.study,
