@@ -7,8 +7,8 @@ import numpy as np
 import spillover as sp
 
 
-def _fit(panel, seed, **options):
-    return sp.fit(sp.NetworkVAR(**options), panel, method="filter", seed=seed, progress=False)
+def _fit(panel, seed, method="filter", **options):
+    return sp.fit(sp.NetworkVAR(**options), panel, method=method, seed=seed, draws=400, chains=1, progress=False)
 
 
 def _head(panel, rows):
@@ -16,7 +16,13 @@ def _head(panel, rows):
 
 
 def coverage(panels=200):
-    for name, options in {"known": {"state_sd": 0.02, "noise_sd": 0.5}, "learned": {}}.items():
+    designs = {
+        "known": {"state_sd": 0.02, "noise_sd": 0.5},
+        "learned, random walk": {"evolution": "random-walk"},
+        "learned, shrinkage": {},
+        "learned, shrinkage, by NUTS": {"method": "nuts"},
+    }
+    for name, options in designs.items():
         covered = {"filtered": [], "smoothed": []}
         for seed in range(100, 100 + panels):
             network = sp.simulate_network(50, seed=seed)

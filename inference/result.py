@@ -434,7 +434,8 @@ class Fit:
     def update(self, rows: Any, *, network: Any = None, covariates: Any = None, seed: int | None = None) -> "Fit":
         """Take in new rows.
 
-        A filter carries on with its hyperparameters as they were. NUTS draws are reweighted, and
+        A network VAR's filter learns on how fast its coefficients drift. A filter holds its other hyperparameters, and
+        warns "A refit is due" when the new rows contradict them. NUTS draws are reweighted, and
         ``diagnostics.refit_due`` says when that has worn them out.
 
         Parameters

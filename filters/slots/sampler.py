@@ -56,8 +56,8 @@ def sample(
     """Move the `slots` and the hyperparameters' `values` in place; give the share of outcomes that were accepted.
 
     Neither the `quadratic` stand-in nor the (N, 2, S + 1) `proposals`, which are the two of a `SlotLaw`, may depend on
-    the slots. A slot's turn redraws its whole path with the chance `redraws` over the number of states, since that costs
-    as many moves.
+    the slots. A slot's turn redraws its whole path with the chance `redraws` over the number of states, since that
+    costs as many moves.
     """
     runs, nodes = room_for(targets, slots), len(slots.paths)
     room, excesses = np.zeros((2, len(targets.slope) + 1)), np.zeros(nodes)

@@ -30,7 +30,7 @@ from spillover.models.parts.states import StateDraws
 from spillover.models.posterior import FilteredPosterior, Saved
 from spillover.models.summaries import Marginals
 
-_AVERAGE_DRAWS = 500
+_AVERAGE_DRAWS, _DRAWS_A_PARTICLE = 500, 20
 _WIDEST_LOG_SD = 2.5
 APPROXIMATE = "For this family the filter is a Laplace approximation; NUTS is exact."
 UNSETTLED = (
@@ -120,7 +120,8 @@ class KalmanPosterior(OnlinePosterior):
         online, smoother, settled = passes
         space, mixture = smoother.space, PathMixture(smoother, particles)
         filtered, marginals = mixture.widened(space.marginals(online.filtered), space.marginals(smoother.moments()))
-        paths, _ = smoother.with_effects(mixture.paths(mixture.chosen(_AVERAGE_DRAWS, rng), rng), rng)
+        chosen = mixture.chosen(_AVERAGE_DRAWS // _DRAWS_A_PARTICLE, rng).repeat(_DRAWS_A_PARTICLE)
+        paths, _ = smoother.with_effects(mixture.paths(chosen, rng), rng)
         posterior = cls(
             **shared_fields(smoother, filtered, cells_used),
             online_rows=online.rows,

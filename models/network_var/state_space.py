@@ -261,7 +261,7 @@ class StateSpace:
     def marginals(self, moments: Moments) -> Marginals:
         """Of the `linear_coefficients`."""
         to_user = self.scaling.basis[:, self.states.column_of]
-        variance = np.einsum("ka,tab,kb->tk", to_user, moments.covariance, to_user)
+        variance = np.einsum("tak,ka->tk", np.tensordot(moments.covariance, to_user.T, 1), to_user)
         return Marginals(self.linear_coefficients(moments.mean), np.sqrt(variance))
 
     def by_node(self, linear: np.ndarray, draws: Hyperparameters) -> list[np.ndarray]:

@@ -49,6 +49,12 @@ class JointPosterior(ExtendedPosterior):
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         return self.regression.origins(panel, request, rng, NetworkSimulator(self.edges, panel).future)
 
+    def row_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
+        return self.regression.row_densities(draws, hidden)
+
+    def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        return self.regression.pymc_variables(draws, rng)
+
     def impute(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.regression.impute(count, rng)
 
@@ -88,6 +94,9 @@ class SampledJoint(JointPosterior, SampledPosterior):
 
     def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
         return self.regression.propose(draws, panel, rng)
+
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        return self.regression.log_prior(draws)
 
     def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
         edges = self.edges.advance(panel, np.random.default_rng(0))

@@ -59,7 +59,7 @@ class AdaptingRun(Run):
     """The outcome-adaptive model's filter, from any row: its parents stay from the first intervention on."""
 
     def __init__(self, model: "Intervention", equations: Equations, checkpoint: Checkpoint) -> None:
-        super().__init__(equations, checkpoint)
+        super().__init__(equations, checkpoint, model.ranks(equations))
         self.model = model
         self.starts = model.starts(equations.panel)
 

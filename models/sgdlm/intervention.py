@@ -112,7 +112,7 @@ class Intervention(SGDLM):
     def _is_averaged(self, panel: Panel) -> bool:
         return self.wandering_level or self.takes_all_controls(panel)
 
-    def _ranks(self, equations: Equations) -> np.ndarray:
+    def ranks(self, equations: Equations) -> np.ndarray:
         """Selection never makes a control the child of a treated series, which keeps all weights equal."""
         ranks = 1 * ~self._is_control(equations)
         if self.takes_all_controls(
@@ -137,7 +137,7 @@ class Intervention(SGDLM):
         times = list(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
         first = comparable(parse_times(times, "The intervention"), panel.times, "The intervention").min()
         earlier = Equations(self, panel.head(int((panel.times < first).sum())))
-        rows = learn(earlier, len(earlier.panel.times), int(rng.integers(2**62)), None, self._ranks(equations))
+        rows = learn(earlier, len(earlier.panel.times), int(rng.integers(2**62)), None, self.ranks(equations))
         return SGDLMPosterior.of(earlier, rows)
 
     def filter(
@@ -148,7 +148,7 @@ class Intervention(SGDLM):
         treated = starts < len(panel.times)
         self._require_feasible(panel, first, treated)
         equations = Equations(self, panel)
-        earlier = learn(equations, first, int(rng.integers(2**62)), executor, self._ranks(equations))
+        earlier = learn(equations, first, int(rng.integers(2**62)), executor, self.ranks(equations))
         if self._is_averaged(panel):
             return AveragedPosterior.across(self, equations, earlier)
         factors = self.widening(equations, starts)

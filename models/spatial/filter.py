@@ -16,6 +16,8 @@ from spillover.models.spatial.state_space import SpatialStateSpace
 
 _TUNING_PARTICLES, _LEAST_OVERLAP = 10, 5
 
+type Watcher = Callable[[int, Belief], None]  # is shown each row's filtered belief
+
 
 class SamplerDiagnostics(NamedTuple):
     """Each is None unless the filter has it."""
@@ -38,10 +40,11 @@ class SpatialPass(NamedTuple):
     diagnostics: SamplerDiagnostics = SamplerDiagnostics()
 
 
-def _by_gaussian(space: SpatialStateSpace, rng: np.random.Generator) -> SpatialPass:
+def _by_gaussian(space: SpatialStateSpace, rng: np.random.Generator, watch: Watcher) -> SpatialPass:
     layout, walk = space.layout, space.walk
     updates, variances = [], []
     for belief, update in space.filtered():
+        watch(len(updates), belief)
         updates.append(update)
         variances.append(layout.variances(belief.covariance))
     coordinates = np.array([update.mean for update in updates])
@@ -64,12 +67,13 @@ def _tuned(space: SpatialStateSpace, rng: np.random.Generator) -> tuple[Proposal
     return variational.tune(space.walk, space.scored, len(space.rows), width, _TUNING_PARTICLES, iterations, rng)
 
 
-def _from_samples(space: SpatialStateSpace, samples: Iterable[tuple[np.ndarray, float]]) -> SpatialPass:
+def _from_samples(space: SpatialStateSpace, samples: Iterable[tuple[np.ndarray, float]], watch: Watcher) -> SpatialPass:
     """From each row's equally weighted members, and its log density."""
     layout = space.layout
     rows = []
     for t, (members, log_density) in enumerate(space.explained(iter(samples))):
         belief = Belief.of_sample(members)
+        watch(t, belief)
         space.remember(t, belief.mean)
         rows.append((belief.mean, layout.variances(belief.covariance), log_density))
     coordinates, variances, log_densities = map(np.array, zip(*rows, strict=True))
@@ -78,18 +82,20 @@ def _from_samples(space: SpatialStateSpace, samples: Iterable[tuple[np.ndarray, 
     return SpatialPass(filtered, smoothed, coordinates, float(log_densities.sum()), belief)
 
 
-def _by_ensemble(space: SpatialStateSpace, rng: np.random.Generator) -> SpatialPass:
+def _by_ensemble(space: SpatialStateSpace, rng: np.random.Generator, watch: Watcher) -> SpatialPass:
     def run(count: int) -> Iterator[tuple[np.ndarray, float]]:
         return ensemble.run(space.walk, space.errors, len(space.rows), count, rng)
 
     count = space.model.particles
-    found = _from_samples(space, run(count))
+    found = _from_samples(space, run(count), watch)
     few = max(count // 20, 10)  # smaller ensembles show the evidence's Monte Carlo error
     totals = [sum(log_density for _, log_density in space.explained(run(few))) for _ in range(4)]
     return found._replace(diagnostics=SamplerDiagnostics(ensemble_error=np.std(totals, ddof=1) * np.sqrt(few / count)))
 
 
-def _by_particles(space: SpatialStateSpace, rng: np.random.Generator, is_tuned: bool = False) -> SpatialPass:
+def _by_particles(
+    space: SpatialStateSpace, rng: np.random.Generator, watch: Watcher, is_tuned: bool = False
+) -> SpatialPass:
     count = space.model.particles
     founders = np.arange(count)
     shares = []
@@ -103,7 +109,7 @@ def _by_particles(space: SpatialStateSpace, rng: np.random.Generator, is_tuned: 
             shares.append(step.weights.effective_share)
             yield step.particles[step.survivors], step.weights.log_mean
 
-    found = _from_samples(space, samples())
+    found = _from_samples(space, samples(), watch)
     diagnostics = SamplerDiagnostics(
         effective_share=np.array(shares),
         founders=np.array(count**2 / np.square(np.bincount(founders)).sum()),
@@ -113,7 +119,7 @@ def _by_particles(space: SpatialStateSpace, rng: np.random.Generator, is_tuned: 
     return found._replace(diagnostics=diagnostics)
 
 
-_FILTERS: dict[str, Callable[[SpatialStateSpace, np.random.Generator], SpatialPass]] = {
+_FILTERS: dict[str, Callable[[SpatialStateSpace, np.random.Generator, Watcher], SpatialPass]] = {
     **dict.fromkeys(("likelihood", "kalman", "extended"), _by_gaussian),
     "ensemble": _by_ensemble,
     "particle": _by_particles,
@@ -121,9 +127,11 @@ _FILTERS: dict[str, Callable[[SpatialStateSpace, np.random.Generator], SpatialPa
 }
 
 
-def run(space: SpatialStateSpace, method: str, rng: np.random.Generator) -> SpatialPass:
+def run(
+    space: SpatialStateSpace, method: str, rng: np.random.Generator, watch: Watcher = lambda t, belief: None
+) -> SpatialPass:
     with np.errstate(over="ignore", invalid="ignore"):
-        return _FILTERS[method](space, rng)
+        return _FILTERS[method](space, rng, watch)
 
 
 def is_sparse(space: SpatialStateSpace, method: str) -> bool:

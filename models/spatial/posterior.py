@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError, listing
+from spillover.data.errors import InputError, listing, require_within
 from spillover.data.panel import Panel
 from spillover.filters.spatial.regression import split
 from spillover.filters.spatial.sparsity import Margins
@@ -33,6 +33,7 @@ from spillover.models.summaries import Marginals
 
 _BATCH = 5 * 10**6  # numbers in the matrices that are drawn at once
 _CHECKED_DRAWS = 200
+_MOST_DRAWN = 2 * 10**8
 _LAPLACE_ERROR = 2.5  # of the log evidence, for each unit of the weights' summed prior variance
 
 
@@ -186,11 +187,18 @@ class SpatialPosterior(FilteredPosterior):
         return self._drawn(self._last_origin(self.panel), count, rng)
 
     def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
-        """Filtered, by the Gaussian filter."""
+        """Filtered."""
         last = self._last_origin(self.panel)
-        for row, (belief, _) in enumerate(last.space.filtered(), self.first_row):
-            if row in rows:
-                yield self._drawn(replace(last, belief=belief), count, rng)
+        limits = {"draws x rows x weights": (count * len(rows) * self.last.mean.size, _MOST_DRAWN)}
+        require_within("Drawing", limits, "Take fewer rows or draws.")
+        found = []
+
+        def draw(t: int, belief: Belief) -> None:
+            if t + self.first_row in rows:
+                found.append(self._drawn(replace(last, belief=belief), count, rng))
+
+        filters.run(last.space, self.method, np.random.default_rng(self.seed), draw)
+        return iter(found)
 
     def _drawn(self, origin: SpatialOrigin, count: int, rng: np.random.Generator) -> xr.Dataset:
         return self._named(origin.space.layout, np.vstack([origin.draw(size, rng) for size in self._batches(count)]))

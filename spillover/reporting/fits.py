@@ -44,7 +44,10 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
     checks, verdict = {}, "The filter ran."
     if fit.evidence:
         checks["Log evidence"] = f"{fit.evidence.value:.2f} ± {fit.evidence.se:.2f}: {fit.evidence.method}"
-        verdict += f" Log evidence {fit.evidence.value:.2f}."
+        if fit.evidence.withheld:
+            checks["Log evidence"] += f". It gives no Bayes factor: {fit.evidence.withheld}"
+        else:
+            verdict += f" Log evidence {fit.evidence.value:.2f}."
     if found := fit.diagnostics:
         checks["Largest R-hat"] = f"{found.max_rhat:.3f} (should be below {MOST_RHAT})"
         checks["Fewest effective draws"] = f"{found.min_ess:,.0f} (should be at least {LEAST_ESS})"

@@ -44,7 +44,9 @@ def test_arviz_ranks_a_sampled_fit_and_an_sgdlm_as_compare_does(has_lags):
     panel = simulated(6, 80, network_lag=0.5)
     if not has_lags:
         rng = np.random.default_rng(0)
-        frame = pd.DataFrame(2 * rng.normal(size=(80, 1)) * np.tile([1, -1], 3) + rng.normal(size=(80, 6)), columns=panel.nodes)
+        frame = pd.DataFrame(
+            2 * rng.normal(size=(80, 1)) * np.tile([1, -1], 3) + rng.normal(size=(80, 6)), columns=panel.nodes
+        )
         panel = sp.Panel(frame, network=panel.networks["network"])
     fits = {"nuts": sp.fit(sp.NetworkVAR(), panel, seed=1, draws=300, chains=2)}
     fits["sgdlm"] = sp.fit(sp.SGDLM(parents=2), panel, seed=1)

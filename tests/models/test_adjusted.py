@@ -60,7 +60,10 @@ def test_a_fit_saves_updates_backtests_and_follows_a_shock(tmp_path):
     pd.testing.assert_frame_equal(loaded.verdict(), fit.verdict())
     updated = loaded.update(frame[80:])
     early = len(fit.coefficients())
-    assert_allclose(updated.coefficients(filtered=True)["mean"][:early], fit.coefficients(filtered=True)["mean"])
+    # The new rows reweigh the drift's particles, and change nothing else about the earlier ones.
+    assert_allclose(updated._posterior.online_rows.potential[: len(fit.times)], fit._posterior.online_rows.potential)
+    before, after = fit.coefficients(filtered=True), updated.coefficients(filtered=True)[:early]
+    assert ((after["mean"] - before["mean"]).abs() < 0.5 * before["sd"]).all()
     scores = sp.backtest({"adjusted": sp.adjusted(), "plain": sp.NetworkVAR()}, whole, last=15, seed=1).scores()
     assert scores["log_score"].iloc[0] > scores["log_score"].iloc[1] - 0.02
     assert 0.82 < scores["coverage"].iloc[0] < 0.96

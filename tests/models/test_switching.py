@@ -52,7 +52,9 @@ def test_edges_whose_coefficient_swings_in_sign_are_doubted():
     rng, cells = np.random.default_rng(0), np.zeros((200, 15))
     for t in range(1, 200):
         cells[t] = 0.8 * np.sin(t / 10) * BEFORE @ cells[t - 1] + rng.normal(size=15)
-    assert "swings between signs" in str(fitted(pd.DataFrame(cells), family="gaussian"))
+    assert "swings between signs" in str(fitted(pd.DataFrame(cells), family="gaussian", evolution="random-walk"))
+    assert "network" in fitted(pd.DataFrame(cells), family="gaussian").model.static  # no pair is clear
+    assert "network" not in fitted(FRAME[:150]).model.static
     assert "swings between signs" not in str(fitted(FRAME[:150]))
 
 

@@ -65,4 +65,5 @@ def pymc_variables(design: SlotDesign, every: Sequence[Slots] | Iterator[Slots],
         found.append((paths[..., -1], gaps, states))
     dims = {"last_states": ("node", "slot"), "fresh_gaps": ("fresh",), "fresh_states": ("fresh",)}
     columns = zip(dims, zip(*found, strict=True), strict=True)
-    return xr.Dataset({name: (("draw", *dims[name]), np.array(each)) for name, each in columns})
+    # As floats, since ArviZ cannot plot whole numbers that never change.
+    return xr.Dataset({name: (("draw", *dims[name]), np.array(each, dtype=float)) for name, each in columns})

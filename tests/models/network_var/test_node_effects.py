@@ -51,7 +51,7 @@ def test_all_additive_kinds_equal_the_dense_gaussian(rho, within):
     transition = np.repeat([1, 0, 1], [7, 1, 24])
     expected = dense.solve(designs, 0.36 * spread @ spread.T, panel.values[1:], transition, steps, np.zeros(32), prior)
     expected_sds = np.sqrt(np.einsum("tii->ti", expected.smoothed_covariance))
-    assert fit.log_evidence == pytest.approx(expected.evidence, abs=1e-6)
+    assert fit.log_evidence + fit.evidence.charge == pytest.approx(expected.evidence, abs=1e-6)
     assert_allclose(paths(fit), expected.smoothed_mean[:, :8], atol=1e-6)
     assert_allclose(paths(fit, "sd"), expected_sds[:, :8], atol=1e-6)
     drawn = fit.idata.posterior["node_season_sin1"]
