@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spillover.data.dates import as_iso
+from spillover.data.dates import as_iso, on_one_clock
+from spillover.data.dialect import assuming
 from spillover.data.errors import InputError
 
-TIME_HEADERS = ("time", "date", "year", "period", "quarter", "month", "week", "day", "t")
-_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
+_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 _PERIODS = {"M": r"\d{4}-(0[1-9]|1[0-2])", "Q": r"\d{4}-?[Qq][1-4]"}
 _DAY = 86_400
 _BUSINESS_MONTHS = ("month-last-weekday", "month-first-weekday")
@@ -23,56 +23,94 @@ _OFFSETS: dict[str, Any] = {
     "second": pd.offsets.Second,
     "trading-day": pd.offsets.BDay,
 }
+_MOST_MOVED = {_DAY: 3600, 7 * _DAY: 3 * _DAY + 3600}  # seconds, by the step
+_NAMES = {3600: "hour", _DAY: "day", 7 * _DAY: "week", 60: "minute", 1: "second"}
 _LONGEST_HOLIDAY = 14  # days; a longer break in trading days is a run of missing rows
 # More inserted rows than this for each given one is taken as irregular spacing, not as gaps.
 _MOST_GAPS_PER_ROW = 3
 
 
-def parse_times(labels: Iterable[Any], where: str) -> pd.Index:
-    """Whole numbers, dates, or months and quarters as periods."""
+class NotTimes(InputError):
+    def __init__(self, message: str, is_worded: bool = False) -> None:
+        super().__init__(message)
+        self.is_worded = is_worded  # whether the labels are names
+
+
+class Times(NamedTuple):
+    index: pd.Index
+    reading: str | None = None  # the choice of `dates` that reads later labels alike
+    note: str | None = None
+
+
+def parse_times(labels: Iterable[Any], where: str, header: str | None = None) -> pd.Index:
+    return read_times(labels, where, header).index
+
+
+def read_times(labels: Iterable[Any], where: str, header: str | None = None) -> Times:
+    """Whole numbers, dates, or months and quarters as periods. Their `header` may settle a doubt."""
     index = pd.Index(labels)
     if index.hasnans:
         raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        local = index.tz_localize(None)
+        dates, clock, note = on_one_clock(local, (local - index.tz_convert(None)).total_seconds().to_numpy(dtype=int))
+        return Times(dates.rename("time"), clock, note)
     if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).as_unit("s").rename("time")
+        return Times(index.round("s").as_unit("s").rename("time"))
     if isinstance(index, pd.PeriodIndex):
-        return index.rename("time")
+        return Times(index.rename("time"))
     codes, distinct = pd.factorize(index)
     text = pd.Index(distinct).astype(str).astype(object).str.strip()
     if (text == "").any():
         raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
-    text = text if text.str.isdecimal().all() else as_iso(text, where)
+    text, reading, note = as_iso(text, str(index.name or "") if header is None else header, where)
     for kind, pattern in {"whole": r"-?\d{1,15}(\.0*)?", "date": _ISO_DATE, **_PERIODS}.items():
         matches = text.str.fullmatch(pattern)
         if matches.all():
-            return _convert(text, kind, where)[codes].rename("time")
+            return Times(_convert(text, kind, where)[codes].rename("time"), reading, note)
         if matches[0]:
             raise InputError(
                 f"{where}: the time label '{text[~matches][0]}' is not written like the first, "
                 f"'{text[0]}'. Write every label the same way."
             )
-    raise InputError(
+    is_worded = not text.str.match(r"\d").any()
+    raise NotTimes(
         f"{where}: cannot read '{text[0]}' as a time. Use whole numbers, dates (2020-01-31), "
         "weeks (2020-W05), months (2020-01) or quarters (2020Q1)."
+        + (" If this table describes the nodes, give it as --covariates or --groups." if is_worded else ""),
+        is_worded,
     )
 
 
 def _convert(text: pd.Index, kind: str, where: str) -> pd.Index:
     if kind == "whole":
-        if (
-            text.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01]))?").all()
-            and text.str.len().nunique() == 1
-        ):
-            raise InputError(
-                f"{where}: '{text[0]}' looks like a date without hyphens. Write it as 2020-01-31 or 2020-01."
-            )
         return text.astype(float).astype(np.int64)
     if kind in _PERIODS:
         return pd.PeriodIndex(text.str.upper(), freq=kind)
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
     if dates.hasnans:
         raise InputError(f"{where}: '{text[dates.isna()][0]}' is not a real date. Correct it.")
-    return dates.as_unit("s")
+    return dates.round("s").as_unit("s")
+
+
+def on_grid(times: pd.Index, like: pd.Index | None = None) -> pd.Index:
+    """Weekly dates that a holiday moved by a day or two, and daily times that a change of the clocks moved by an hour,
+    put back in step with most of those that they are `like`, by default themselves."""
+    usual = (times if like is None else like).unique().sort_values()
+    if not (isinstance(times, pd.DatetimeIndex) and isinstance(usual, pd.DatetimeIndex)) or len(usual) < 4:
+        return times
+    step = int(np.median(np.diff(usual.asi8)))
+    if step not in _MOST_MOVED:
+        return times
+    phases, counts = np.unique(usual.asi8 % step, return_counts=True)
+    moved = (times.asi8 - phases[counts.argmax()] + step // 2) % step - step // 2
+    stepped = times - pd.to_timedelta(moved, unit="s").as_unit("s")
+    is_holiday = step == _DAY or counts.max() >= 0.7 * len(usual)
+    return (
+        stepped
+        if is_holiday and np.abs(moved).max() <= _MOST_MOVED[step] and stepped.nunique() == times.nunique()
+        else times
+    )
 
 
 def comparable(times: pd.Index, like: pd.Index, where: str) -> pd.Index:
@@ -128,6 +166,21 @@ class Calendar:
             return cls("trading-day")
         return cls(unit, size)
 
+    def describe(self, times: pd.Index) -> str:
+        """The step in words, such as 'every 2 weeks'."""
+        unit, size = "month" if self.unit.startswith("month") else self.unit.replace("-", " "), self.size
+        if self.unit == "second":
+            length = max(each for each in _NAMES if size % each == 0)
+            unit, size = _NAMES[length], size // length
+        elif self.unit == "period":
+            unit = {"M": "month", "Q": "quarter", "Y": "year", "W": "week", "D": "day"}.get(times.freqstr[0], unit)
+        elif self.unit == "number":
+            unit = "year" if 1500 <= times[0] <= times[-1] <= 2200 else "step"
+        for longer, months in (("year", 12), ("quarter", 3)):
+            if unit == "month" and size % months == 0:
+                unit, size = longer, size // months
+        return f"{'about ' if self.is_irregular else ''}every {unit if size == 1 else f'{size} {unit}s'}"
+
     def _ticks(self, times: pd.Index) -> np.ndarray:
         if self.unit.startswith("month"):
             return np.asarray(12 * times.year + times.month, dtype=np.int64)
@@ -176,9 +229,23 @@ class Calendar:
         return regular
 
 
+def labels_like(labels: Iterable[Any], times: pd.Index, what: str) -> pd.Index:
+    """A few labels, too few to show their calendar, read in that of `times`."""
+    reading = "numbers" if times.dtype.kind == "i" else None
+    if isinstance(times, pd.PeriodIndex):
+        reading = "quarters" if times.freqstr.startswith("Q") else "months"
+    elif isinstance(times, pd.DatetimeIndex) and times.day_of_week.nunique() == 1:
+        reading = "epiweeks" if times[0].day_of_week == 6 else "weeks"
+    labels = list(labels)
+    if reading == "numbers" and not all(str(each).isdecimal() for each in labels):
+        reading = "fiscal-years"
+    with assuming(dates=reading):
+        return comparable(parse_times(labels, what), times, what)
+
+
 def row_of(label: Any, times: pd.Index, what: str) -> int:
     """Where a label stands among `times`."""
-    position = int(times.get_indexer(comparable(parse_times([label], what), times, what))[0])
+    position = int(times.get_indexer(labels_like([label], times, what))[0])
     if position < 0:
         first, last = times.astype(str)[[0, -1]]
         raise InputError(

@@ -2,14 +2,33 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spillover.data.calendar import TIME_HEADERS, comparable, parse_times
+from spillover.data import headers
+from spillover.data.calendar import comparable, on_grid, parse_times
+from spillover.data.dialect import Layout
 from spillover.data.errors import InputError, listing
-from spillover.data.labels import as_names, as_numbers, find_column, locate_all, origin, unique_names
+from spillover.data.frames import rows_of
+from spillover.data.headers import TIME_HEADERS, is_called
+from spillover.data.labels import (
+    TO_SUBSET,
+    are_numbers,
+    as_names,
+    as_numbers,
+    as_pandas,
+    find_column,
+    is_number,
+    locate_all,
+    origin,
+    positions_of,
+    unique_names,
+)
+from spillover.data.shapes import as_wide
+from spillover.data.time_columns import in_header, time_named, with_time_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,66 +68,140 @@ class Covariate:
         return Covariate(np.where(keep, self.at(times), fresh), times)
 
 
-def align_covariates(
-    tables: Any, nodes: pd.Index, excluded: pd.Index, times: pd.Index, notes: list[str]
-) -> dict[str, Covariate]:
-    """Read one table or a list of them, each with a time column, a node column or both."""
+class Context(NamedTuple):
+    """The panel that a table is aligned with."""
+
+    nodes: pd.Index
+    excluded: pd.Index
+    times: pd.Index
+    notes: list[str]
+    subset: bool = False  # whether to drop the table's other nodes
+
+    def knows(self, names: Any) -> np.ndarray:
+        return positions_of(as_names(names), self.nodes.append(self.excluded)) >= 0
+
+    def wanted(self, names: pd.Index) -> np.ndarray:
+        return is_wanted(names, self.nodes, self.excluded, self.subset)
+
+
+def is_wanted(names: pd.Index, nodes: pd.Index, excluded: pd.Index, subset: bool) -> np.ndarray:
+    positions = positions_of(names, nodes.append(excluded))
+    return (positions < len(nodes)) & ((positions >= 0) | (not subset))
+
+
+def named_tables(tables: Any) -> list[tuple[str | None, Any]]:
+    """From one table, a list of them, or a mapping that names each."""
+    if isinstance(tables, Mapping):
+        return [(str(name), as_pandas(table)) for name, table in tables.items()]
+    listed = [] if tables is None else tables if isinstance(tables, list | tuple) else [tables]
+    return [(None, as_pandas(table)) for table in listed]
+
+
+def align_covariates(tables: Any, context: Context) -> dict[str, Covariate]:
+    """Each table has a time column, a node column or both; or it is laid out like a panel."""
     covariates: dict[str, Covariate] = {}
-    for table in [] if tables is None else tables if isinstance(tables, list | tuple) else [tables]:
-        found = _align_table(table, nodes, excluded, times, notes)
+    for name, table in named_tables(tables):
+        found = _align_table(table, name, context)
         if twice := found.keys() & covariates.keys():
             raise InputError(f"The covariate {listing(twice)} is given twice. Rename or remove one.")
         covariates |= found
     return covariates
 
 
-def _column_of_names(table: pd.DataFrame, time: Any, nodes: pd.Index) -> Any:
-    """The one that lists the nodes, if they have names that cannot be a covariate's values."""
-    if pd.to_numeric(nodes, errors="coerce").notna().all():
-        return None
-    return next((name for name, cells in table.items() if name != time and as_names(cells).isin(nodes).all()), None)
+def _column_of_names(table: pd.DataFrame, time: Any, context: Context) -> Any:
+    """The one that lists the nodes. If those are numbered, its header must not suggest a covariate's values."""
+    is_numbered = pd.to_numeric(context.nodes, errors="coerce").notna().all()
+    for name, cells in table.items():
+        if name != time and (
+            not is_numbered or is_called(name, r"^$|^unnamed", headers.NODE, headers.CODE, headers.PLACE)
+        ):
+            known = context.knows(cells.unique())
+            if known.all() or known.sum() > len(context.nodes) / 2:
+                return name
+    return None
 
 
-def _align_table(
-    table: Any, nodes: pd.Index, excluded: pd.Index, times: pd.Index, notes: list[str]
-) -> dict[str, Covariate]:
+def _file_name(table: pd.DataFrame) -> str:
+    return Path(table.attrs.get("file", "covariate")).name.partition(".")[0]
+
+
+def _like_a_panel(table: pd.DataFrame, context: Context) -> Covariate:
     where = origin(table, "The covariate table")
-    if not isinstance(table, pd.DataFrame):
-        raise InputError("Covariates must be a DataFrame with a 'time' column, a 'node' column or both.")
-    notes += table.attrs.get("notes", [])
+    wide = as_wide(table, Layout(), is_file=table.index.name == "line")
+    frame = rows_of(wide, Layout(), where, irregular=False, like=context.times).wide.frame
+    frame = frame.loc[:, context.wanted(frame.columns)]
+    order = np.argsort(locate_all(frame.columns, context.nodes, where, context.notes, TO_SUBSET))
+    context.notes.append(f"{where} is laid out like the panel, and was read as one covariate that differs by node.")
+    return Covariate(as_numbers(frame, where)[:, order], comparable(frame.index, context.times, where))
+
+
+def _keyed(table: pd.DataFrame, context: Context) -> tuple[pd.DataFrame, Any, Any]:
+    """With its labels in columns, and the names of the time's and of the node's."""
     keyed = {"node", *TIME_HEADERS}
     if levels := [name for name in table.index.names if str(name).casefold() in keyed and name not in table.columns]:
         table = table.reset_index(levels)
     table = table.reset_index(drop=True) if set(table.index.names) & set(table.columns) else table
     time, node = find_column(table, *TIME_HEADERS), find_column(table, "node")
-    if node is None and (node := _column_of_names(table, time, nodes.append(excluded))) is not None:
-        notes.append(f"{where}: the nodes were taken from the column '{node}'.")
+    if node is None and (node := _column_of_names(table, time, context)) is not None:
+        column = f"the column '{node}'" if node else "its first column"
+        context.notes.append(f"{origin(table, 'The covariate table')}: the nodes were taken from {column}.")
     if node is not None and table[node].is_unique and len(table) > 1:
-        time = find_column(table, "time", "date")  # with one row a node, a column such as 'year' is a covariate
+        return table, find_column(table, "time", "date"), node  # then a column such as 'year' is a covariate
+    if time_named(table) and (time is None or table.duplicated([time] if node is None else [time, node]).any()):
+        table, found = with_time_column(table)
+        context.notes.extend(table.attrs.get("undated", []))
+        time = time if found in (None, node) else found
+    return table, time, node
+
+
+def _align_table(table: Any, name: str | None, context: Context) -> dict[str, Covariate]:
+    where, (nodes, _, times, notes, _) = origin(table, "The covariate table"), context
+    if not isinstance(table, pd.DataFrame):
+        raise InputError("Covariates must be a DataFrame with a 'time' column, a 'node' column or both.")
+    notes += table.attrs.get("notes", [])
+    is_by_column = len(nodes) > 1 and context.knows(table.columns).sum() > max(len(nodes) / 2, 1)
+    if is_by_column or (not time_named(table) and "" in in_header(table.columns)):
+        return {name or _file_name(table): _like_a_panel(table, context)}
+    table, time, node = _keyed(table, context)
     keys = [key for key in (time, node) if key is not None]
     if not keys or len(keys) == table.shape[1] or table.empty:
         raise InputError(f"{where} needs a 'time' column, a 'node' column or both, then one a covariate.")
     rows = columns = np.zeros(len(table), dtype=int)
     known, width = None, 1
     if time is not None:
-        rows, known = comparable(parse_times(table[time], where), times, where).factorize(sort=True)
+        rows, known = on_grid(comparable(parse_times(table[time], where), times, where), times).factorize(sort=True)
     if node is not None:
-        wanted = ~as_names(table[node]).isin(excluded)
+        wanted = context.wanted(as_names(table[node]))
         table, rows, width = table[wanted], rows[wanted], len(nodes)
-        columns = locate_all(as_names(table[node]), nodes, where, notes)
+        columns = locate_all(as_names(table[node]), nodes, where, notes, TO_SUBSET)
     if (repeated := pd.MultiIndex.from_arrays([rows, columns]).duplicated()).any():
         key = ", ".join(map(str, table[keys].iloc[repeated.argmax()]))
         raise InputError(
             f"{where} has two rows for {key}. Keep one, or if they are for two nodes, call their column 'node'."
         )
-    cells = table.drop(columns=keys)
+    cells = _values(table.drop(columns=keys), where, notes)
     grid = np.full((cells.shape[1], 1 if known is None else len(known), width), np.nan)
     grid[:, rows, columns] = as_numbers(cells, where).T
     names = unique_names(cells.columns, where)
-    return {name: Covariate(values, known) for name, values in zip(names, grid, strict=True)}
+    if len(names) == 1 and (name or (node == "" and names[0] == "x")):  # as R writes a bare vector
+        names = as_names([name or _file_name(table)])
+    return {each: Covariate(values, known) for each, values in zip(names, grid, strict=True)}
 
 
-def align_groups(groups: Any, nodes: pd.Index, excluded: pd.Index, notes: list[str]) -> pd.Index:
+def _values(cells: pd.DataFrame, where: str, notes: list[str]) -> pd.DataFrame:
+    """Without further names and codes of the nodes."""
+    labels = [
+        name
+        for name, each in cells.items()
+        if not (are_numbers(each) or is_number(each).any()) or is_called(name, headers.NODE, r"fips|geoid")
+    ]
+    if not labels or len(labels) == cells.shape[1]:
+        return cells
+    notes.append(f"{where}: {listing(labels)} not used, as text or codes.")
+    return cells.drop(columns=labels)
+
+
+def align_groups(groups: Any, nodes: pd.Index, excluded: pd.Index, notes: list[str], subset: bool = False) -> pd.Index:
     """Each node's group, from a mapping, a Series, or a table with columns node and group."""
     where = origin(groups, "The grouping")
     if isinstance(groups, pd.DataFrame):
@@ -119,7 +212,7 @@ def align_groups(groups: Any, nodes: pd.Index, excluded: pd.Index, notes: list[s
     if not isinstance(groups, Mapping | pd.Series):
         raise InputError("Groups must map each node's name to its group.")
     series = pd.Series(groups).dropna()
-    series = series[(series != "") & ~as_names(series.index).isin(excluded)]
+    series = series[(series != "") & is_wanted(as_names(series.index), nodes, excluded, subset)]
     positions = locate_all(unique_names(series.index, where), nodes, where, notes)
     return as_names(series)[np.argsort(positions)]
 

@@ -17,15 +17,17 @@ _BUNDLED = Path(__file__).parent / "bundled"
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """A data set: its wide `frame`, its `edges` if it has any, further `tables` by name, and its `credit`."""
+    """A data set: its wide `frame`, its `edges` if it has any, further `tables` by name, its `credit`, and any GeoJSON
+    file of its `places`."""
 
     frame: pd.DataFrame
     edges: pd.DataFrame | None
     credit: str
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    places: Path | None = None
 
     def panel(self, **options: Any) -> Panel:
-        """The frame and its network.
+        """The frame, with its network and its places.
 
         Parameters
         ----------
@@ -36,7 +38,7 @@ class Example:
         -------
         Panel
         """
-        return Panel(self.frame, **{"network": self.edges, **options})
+        return Panel(self.frame, **{"network": self.edges, "places": self.places, "neighbours": "none", **options})
 
 
 def _income() -> Example:
@@ -44,7 +46,8 @@ def _income() -> Example:
         pd.read_csv(_BUNDLED / "income.csv", index_col=0),
         pd.read_csv(_BUNDLED / "income_borders.csv"),
         "Income per head in the 48 contiguous US states, 1929-2009: US Bureau of Economic Analysis, with "
-        "the states' borders, both by way of libpysal.",
+        "the states' borders and outlines, all by way of libpysal.",
+        places=_BUNDLED / "income_states.geojson",
     )
 
 

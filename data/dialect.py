@@ -1,19 +1,60 @@
 """What a file cannot say about itself. Each setting is used only where the file leaves it open."""
 
 import codecs
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from spillover.data.errors import InputError, require_choice
 
+DAY_ORDERS = ("day-first", "month-first")
+CALENDARS = ("months", "weeks", "epiweeks", "quarters", "fiscal-years", "serial-days", "numbers")
+CLOCK = r"UTC([+-])(\d\d):(\d\d)"
+
+
+class Layout(NamedTuple):
+    """How a panel's table is laid out, as far as the user has said."""
+
+    columns: Sequence[str] | None = None
+    where: Mapping[str, Any] | None = None  # the value, or the values, to keep in each of some columns
+    fill: float | None = None
+    nodes_in: str | None = None
+
+    def checked(self) -> "Layout":
+        """With plain values, fit for JSON."""
+        if self.columns is not None and (isinstance(self.columns, str) or len(set(self.columns)) < len(self.columns)):
+            raise InputError(
+                "columns (--columns) takes a list of different names: for a long table three names, the time's, the "
+                "node's and the value's."
+            )
+        if self.nodes_in is not None:
+            require_choice("place of the nodes", self.nodes_in, ("rows", "columns"))
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise InputError("where maps a column to the value to keep, as in {'sex': 'total'}.")
+        if self.fill is not None and (isinstance(self.fill, str) or not abs(self.fill) < float("inf")):
+            raise InputError(f"fill (--fill) takes a number, such as 0, not {self.fill!r}.")
+        where = {
+            str(name): list(map(str, kept if isinstance(kept, list | tuple | set) else [kept]))
+            for name, kept in (self.where or {}).items()
+        }
+        fill = None if self.fill is None else float(self.fill)
+        return Layout(list(map(str, self.columns or ())) or None, where or None, fill, self.nodes_in)
+
 
 class Dialect(NamedTuple):
     decimal: str | None = None
     dates: str | None = None
     encoding: str | None = None
-    columns: Sequence[str] | None = None  # of a long panel: the time, the node and the value
+    columns: Sequence[str] | None = None
+    where: Mapping[str, Any] | None = None
+    fill: float | None = None
+    nodes_in: str | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.columns, self.where, self.fill, self.nodes_in).checked()
 
 
 _CURRENT: ContextVar[Dialect | None] = ContextVar("dialect", default=None)
@@ -26,13 +67,12 @@ def current() -> Dialect:
 @contextmanager
 def assuming(**settings: Any) -> Iterator[None]:
     """For all that is read in the block. Settings from outside it stand."""
-    dialect = Dialect(**settings)._replace(**{name: each for name, each in current()._asdict().items() if each})
+    outside = {name: each for name, each in current()._asdict().items() if each is not None}
+    dialect = Dialect(**settings)._replace(**outside)
     if dialect.decimal is not None:
         require_choice("decimal mark", dialect.decimal, ("point", "comma"))
-    if dialect.dates is not None:
-        require_choice("order of dates", dialect.dates, ("day-first", "month-first"))
-    if dialect.columns and (isinstance(dialect.columns, str) or len(set(dialect.columns)) != 3):
-        raise InputError("columns (--columns) takes three names: the time's, the node's and the value's.")
+    if dialect.dates is not None and not re.fullmatch(CLOCK, str(dialect.dates)):
+        require_choice("order of dates", dialect.dates, DAY_ORDERS + CALENDARS)
     try:
         codecs.lookup(dialect.encoding or "utf-8")
     except LookupError:

@@ -1,6 +1,8 @@
 """The two ways in which spillover objects, and the helpers that word them."""
 
 import difflib
+import re
+import shlex
 from collections.abc import Collection, Iterable, Mapping
 
 
@@ -26,6 +28,17 @@ def with_near_matches(unknown: Iterable[str], known: Collection[str], most: int 
         near = difflib.get_close_matches(name, list(known), n=1)
         parts.append(f"'{name}' (did you mean '{near[0]}'?)" if near else f"'{name}'")
     return ", ".join(parts) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def as_typed(*words: object) -> str:
+    """For a command line. Double quotes work in every shell, Windows' too, unless they hold what a shell expands."""
+
+    def quoted(word: str) -> str:
+        if re.fullmatch(r"[\w@+=:,./-]+", word):
+            return word
+        return shlex.quote(word) if re.search(r'["$`!]|\\\\|\\$', word) else f'"{word}"'
+
+    return " ".join(quoted(str(word)) for word in words)
 
 
 def counted(number: int, noun: str) -> str:

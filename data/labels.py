@@ -1,5 +1,7 @@
 """Node names and numeric cells: what every kind of table has in common."""
 
+import csv
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +10,12 @@ import pandas as pd
 
 from spillover.data.errors import InputError, listing, with_near_matches
 
-MISSING = ("", "na", "n/a", "nan", ".", "-", "#n/a")
+MISSING = ("", "na", "n/a", "nan", ".", "-", "#n/a", ":", "..", "...", "--", "\u2013", "n.a.", "(na)", "null")
+_MARKS = {*MISSING, *map(str.upper, MISSING), "NaN", "X"}  # an x is more likely a slip
+FLAG = r"(?: +(?!bn)[bcdefinprsuvz]{1,3}| ?\([a-z]\)| ?\*+)"  # after a number, as statistical offices write them
+_NUMBER = rf"(?:[-+\u2212]?[\d.,\s'\u2019]*\d[\d.,]*(?:[eE][-+]?\d+)?|:|[-+]?inf|True|False){FLAG}?"
+_SAMPLED = 2000
+TO_SUBSET = "keep only the panel's nodes with --subset-network (subset_network=True)"
 _GUARD = r"^'(?=[=+\-@])"  # what keeps a name from running as a formula in the files that we write
 
 
@@ -26,29 +33,53 @@ def unique_names(labels: Iterable[Any], where: str) -> pd.Index:
     return names
 
 
-def locate(names: pd.Index, nodes: pd.Index, where: str, notes: list[str]) -> np.ndarray:
-    """Where each name stands in `nodes`. Case and outer spaces are ignored when that is unambiguous."""
+def _loosely(names: pd.Index) -> pd.Index:
+    """Without case, outer spaces, and the zeros that a spreadsheet takes from a code or adds to it."""
+    plain = names.str.strip().str.replace(_GUARD, "", regex=True).str.casefold()
+    return plain.str.replace(r"^0*(\d+)(?:\.0)?$", r"\1", regex=True)
+
+
+def positions_of(names: pd.Index, nodes: pd.Index) -> np.ndarray:
+    """Where each name stands in `nodes`, or -1. It may be spelt loosely, if that is unambiguous."""
     positions = nodes.get_indexer(names)
-    absent = np.flatnonzero(positions < 0)
-    if not absent.size:
-        return positions
-    loose = pd.Series(np.arange(len(nodes)), index=nodes.str.strip().str.casefold())
-    loose = loose[~loose.index.duplicated(keep=False)]
-    found = loose.reindex(names[absent].str.strip().str.replace(_GUARD, "", regex=True).str.casefold()).to_numpy()
-    if np.isnan(found).any():
-        unknown = names[absent][np.isnan(found)].unique()
-        raise InputError(
-            f"{where} names nodes that the panel does not have: {with_near_matches(unknown, nodes)}. "
-            "Use the same names in both, or remove these."
-        )
-    positions[absent] = found
-    notes.append(f"{where}: matched {listing(names[absent].unique())} by ignoring case and spaces.")
+    if (is_absent := positions < 0).any() and len(nodes):
+        loose = pd.Series(np.arange(len(nodes)), index=_loosely(nodes))
+        loose = loose[~loose.index.duplicated(keep=False)]
+        positions[is_absent] = loose.reindex(_loosely(names[is_absent]), fill_value=-1).to_numpy()
     return positions
 
 
-def locate_all(names: pd.Index, nodes: pd.Index, where: str, notes: list[str]) -> np.ndarray:
+def locate(names: pd.Index, nodes: pd.Index, where: str, notes: list[str], remedy: str = "remove these") -> np.ndarray:
+    """As `positions_of`, for names that must all be found."""
+    positions = positions_of(names, nodes)
+    if (positions < 0).any():
+        raise InputError(
+            f"{where} names nodes that the panel does not have: "
+            f"{with_near_matches(names[positions < 0].unique(), nodes)}. Use the same names in both, or {remedy}."
+        )
+    if len(loose := names[names != nodes[positions]].unique()):
+        ignored = "leading zeros" if loose.str.fullmatch(r"[\d.]+").all() else "case and spaces"
+        notes.append(f"{where}: matched {listing(loose)} by ignoring {ignored}.")
+    return positions
+
+
+def whole_names(text: str, nodes: Iterable[str]) -> list[str]:
+    """The names in a list with commas between them. One in quotes, or one of the `nodes`, may have commas itself."""
+    parts = [each.strip() for each in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])]
+    known = {re.sub(r"\s*,\s*", ",", name.strip()).casefold(): name for name in nodes if "," in name}
+    names = []
+    while parts:
+        end = next((end for end in range(len(parts), 1, -1) if ",".join(parts[:end]).casefold() in known), 1)
+        names.append(known[",".join(parts[:end]).casefold()] if end > 1 else parts[0])
+        parts = parts[end:]
+    return [name for name in names if name]
+
+
+def locate_all(
+    names: pd.Index, nodes: pd.Index, where: str, notes: list[str], remedy: str = "remove these"
+) -> np.ndarray:
     """As `locate`, for a table that must cover every node."""
-    positions = locate(names, nodes, where, notes)
+    positions = locate(names, nodes, where, notes, remedy)
     if len(lacking := nodes.delete(np.unique(positions))):
         raise InputError(f"{where} has nothing for {listing(lacking)}. Every node of the panel is needed.")
     return positions
@@ -60,22 +91,56 @@ def find_column(frame: pd.DataFrame, *candidates: str) -> Any:
     return next((folded[name] for name in candidates if name in folded), None)
 
 
-def as_numbers(frame: pd.DataFrame, where: str) -> np.ndarray:
+def is_blank(cells: pd.Series, also_marks: bool = False) -> pd.Series:
+    """Whether each cell is empty, or with `also_marks` holds a mark for a missing value."""
+    if cells.dtype.kind in "biufM":
+        return cells.isna()
+    return cells.isna() | cells.isin(_MARKS if also_marks else {""})
+
+
+def is_number(cells: pd.Series) -> pd.Series:
+    """In any of the ways that a file may write one."""
+    if cells.dtype.kind in "biuf":
+        return cells.notna()
+    text = cells.astype(object).map(str).astype(object).str.strip()
+    return (
+        text.str.fullmatch(_NUMBER).astype(bool) & (text != ":") & ~text.str.fullmatch(r"\d+\.\d\d?\.\d+").astype(bool)
+    )
+
+
+def are_numbers(cells: pd.Series) -> bool:
+    """Nearly all of a column's distinct cells, or else missing."""
+    distinct = pd.Series(cells.unique()[:_SAMPLED])
+    return bool((is_number(distinct) | is_blank(distinct, also_marks=True)).mean() > 0.9)
+
+
+def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
+    """Many times faster than looking at each cell, and None if that is needed."""
+    cells = np.where(is_blank(pd.Series(cells, dtype=object), also_marks=True), np.nan, cells)
+    try:
+        return None if any("_" in each for each in cells if type(each) is str) else cells.astype(np.float64)
+    except (TypeError, ValueError):
+        return None
+
+
+def as_numbers(frame: pd.DataFrame, where: str, remedy: str = "") -> np.ndarray:
     """A float64 copy of the cells, with NaN for the missing ones."""
 
     def refuse(row: int, column: int, problem: str) -> InputError:
         return InputError(
             f"{where}: {frame.index.name or 'row'} {frame.index[row]}, column '{frame.columns[column]}' "
-            f"holds '{frame.iat[row, column]}', which is {problem}. Correct it, or leave the cell empty."
+            f"holds '{frame.iat[row, column]}', which is {problem}. Correct it, or leave the cell empty.{remedy}"
         )
 
     if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
         values = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    elif (plain := _plain_numbers(frame.to_numpy(dtype=object).ravel())) is not None:
+        values = plain.reshape(frame.shape)
     else:
         text = pd.Series(frame.to_numpy(dtype=object).ravel())
         blank = text.isna()
         text = text.astype(str).str.strip().replace({"True": "1", "False": "0"})
-        text = text.mask(blank | text.str.casefold().isin(MISSING))
+        text = text.mask(blank | text.str.casefold().isin(MISSING) | text.isin(_MARKS))
         wrong = pd.to_numeric(text, errors="coerce").isna() & text.notna()
         if wrong.any():
             row, column = divmod(int(wrong.argmax()), frame.shape[1])
@@ -91,3 +156,11 @@ def as_numbers(frame: pd.DataFrame, where: str) -> np.ndarray:
 def origin(source: Any, default: str) -> str:
     """What to call a table in a message: its file if it came from one."""
     return source.attrs.get("file", default) if isinstance(source, pd.DataFrame) else default
+
+
+def as_pandas(table: Any) -> Any:
+    """A Polars table as a DataFrame, and anything else as it is."""
+    if not type(table).__module__.startswith("polars"):
+        return table
+    table = table.collect() if hasattr(table, "collect") else table
+    return pd.DataFrame({name: table[name].to_list() for name in table.columns})

@@ -1,6 +1,7 @@
 """A sparse network that may change over time."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +9,23 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spillover.data.calendar import TIME_HEADERS, comparable, parse_times
+from spillover.data import headers, network_files
+from spillover.data.calendar import comparable, parse_times
 from spillover.data.errors import InputError, counted, listing
-from spillover.data.labels import as_names, as_numbers, find_column, locate, origin, unique_names
+from spillover.data.headers import SOURCES, TARGETS, TIME_HEADERS, is_called
+from spillover.data.labels import (
+    TO_SUBSET,
+    are_numbers,
+    as_names,
+    as_numbers,
+    as_pandas,
+    find_column,
+    locate,
+    origin,
+    positions_of,
+    unique_names,
+)
+from spillover.data.network_files import Listed
 
 
 class Network:
@@ -20,8 +35,8 @@ class Network:
     ----------
     edges
         An edge list (a DataFrame with ``source``, ``target`` and optionally ``weight`` and ``time``, or a
-        list of such tuples), a labelled square DataFrame whose rows are the targets, a networkx graph, or
-        an unlabelled array or SciPy sparse matrix in the order of the panel's columns.
+        list of such tuples), a labelled square DataFrame whose rows are the targets, a networkx graph, libpysal
+        weights, or an unlabelled array or SciPy sparse matrix in the order of the panel's columns.
     undirected
         Take each edge to run both ways.
     normalize
@@ -31,34 +46,42 @@ class Network:
     nodes: pd.Index | None
     times: pd.Index | None
     matrices: list[sparse.csr_array]
+    _other_names: Sequence[pd.Index] = ()  # such as a file's labels beside its codes
+    _is_ordered = False
 
     def __init__(self, edges: Any, *, undirected: bool = False, normalize: bool = True) -> None:
         self.undirected, self.normalize = undirected, normalize
+        edges = as_pandas(edges)
+        if hasattr(edges, "is_directed"):
+            edges = network_files.from_graph(edges, "The network")
+        elif type(edges).__module__.startswith("libpysal"):
+            edges = network_files.from_weights(edges)
         self.notes: list[str] = list(edges.attrs.get("notes", [])) if isinstance(edges, pd.DataFrame) else []
         self.origin = origin(edges, "The network")
         self.nodes = self.times = None
         self.looped: list[str] = []
-        if isinstance(edges, list | tuple):
+        if isinstance(edges, list | tuple) and not isinstance(edges, Listed):
             width = len(edges[0]) if edges else 2
             edges = pd.DataFrame(list(edges), columns=["source", "target", "weight", "time"][:width])
         if isinstance(edges, pd.DataFrame):
             matrices = self._from_edge_list(edges) if is_edge_list(edges) else [self._from_labelled(edges)]
-        elif hasattr(edges, "is_directed"):
-            matrices = [self._from_graph(edges)]
+        elif isinstance(edges, Listed):
+            matrices = [self._from_listed(edges)]
         else:
             matrices = [self._from_matrix(edges)]
         self.matrices = [self._cleaned(matrix, undirected) for matrix in matrices]
         self.notes = list(dict.fromkeys(self.notes))
 
     def _from_edge_list(self, frame: pd.DataFrame) -> list[sparse.csr_array]:
-        ends = frame[[find_column(frame, "target", "to"), find_column(frame, "source", "from")]]
+        ends = frame[[find_column(frame, *TARGETS), find_column(frame, *SOURCES)]]
         if (blank := (ends.isna() | (ends == "")).any(axis=1)).any():
             place = f"{frame.index.name or 'row'} {blank.idxmax()}"
             raise InputError(f"{self.origin}: {place} lacks a source or a target. Complete or remove it.")
         codes, names = pd.factorize(ends.to_numpy(dtype=object).ravel())
         self.nodes = unique_names(names, self.origin)
         targets, sources = codes.reshape(-1, 2).T
-        weight, time = find_column(frame, "weight"), find_column(frame, *TIME_HEADERS)
+        time = find_column(frame, *TIME_HEADERS)
+        weight = self._weight_column(frame, [name for name in frame.columns if name not in (*ends.columns, time)])
         if unused := [name for name in frame.columns if name not in (*ends.columns, weight, time)]:
             self.notes.append(f"{self.origin}: {listing(unused)} not used; weights go in a column 'weight'.")
         weights = np.ones(len(frame)) if weight is None else as_numbers(frame[[weight]], self.origin)[:, 0]
@@ -69,7 +92,9 @@ class Network:
         if time is not None and len(frame):
             moments, self.times = parse_times(frame[time], self.origin).factorize(sort=True)
         repeated = pd.MultiIndex.from_arrays([moments, targets, sources]).duplicated()
-        if repeated.any():
+        if repeated.any() and find_column(ends, "origin", "orig") is not None:
+            self.notes.append(f"{self.origin}: flows that are listed more than once were added up.")
+        elif repeated.any():
             target, source = ends.iloc[repeated.argmax()]
             raise InputError(
                 f"{self.origin}: the edge from '{source}' to '{target}' is listed twice. "
@@ -79,6 +104,20 @@ class Network:
         groups = [moments == moment for moment in range(moments.max(initial=0) + 1)]
         return [sparse.csr_array((weights[at], (targets[at], sources[at])), shape=shape) for at in groups]
 
+    def _weight_column(self, frame: pd.DataFrame, others: list[Any]) -> Any:
+        if (named := find_column(frame, "weight")) is not None:
+            return named
+        numeric = [name for name in others if str(name) and not is_called(name, headers.CODE, r"^unnamed")]
+        numeric = [name for name in numeric if len(frame) and are_numbers(frame[name])]
+        numeric = [name for name in numeric if is_called(name, r"^weights$")] or numeric
+        if len(numeric) != 1:
+            return None
+        doubt = (
+            ", so the farther a source the more it counts" if is_called(numeric[0], r"dist|length|\bkm|mile") else ""
+        )
+        self.notes.append(f"{self.origin}: '{numeric[0]}' was taken as the weight{doubt}.")
+        return numeric[0]
+
     def _from_labelled(self, frame: pd.DataFrame) -> sparse.csr_array:
         self.nodes, targets = unique_names(frame.columns, self.origin), as_names(frame.index)
         if len(targets) != len(self.nodes) or set(targets) != set(self.nodes):
@@ -86,13 +125,23 @@ class Network:
                 f"{self.origin} is neither an edge list (it needs columns 'source' and 'target') nor a "
                 "square matrix with the same node names on its rows and its columns."
             )
-        return self._from_matrix(as_numbers(frame, self.origin)[targets.get_indexer(self.nodes)])
+        values = as_numbers(frame, self.origin)[targets.get_indexer(self.nodes)]
+        corner = frame.attrs.get("corner", frame.index.name)
+        if is_called(corner, r"^(source|from|origin)\b"):
+            self.notes.append(
+                f"{self.origin}: its rows are headed '{corner}', so each was taken to influence the columns."
+            )
+            return sparse.csr_array(values.T)
+        return self._from_matrix(values)
 
-    def _from_graph(self, graph: Any) -> sparse.csr_array:
-        import networkx as nx
-
-        self.nodes = unique_names(graph.nodes, self.origin)
-        return sparse.csr_array(nx.to_scipy_sparse_array(graph, dtype=float).T)
+    def _from_listed(self, listed: Listed) -> sparse.csr_array:
+        self.origin, self._is_ordered = listed.origin, listed.is_ordered
+        self.notes += listed.notes
+        if not listed.names:
+            return self._from_matrix(listed.matrix)
+        self.nodes = unique_names(listed.names[0], self.origin)
+        self._other_names = [each for each in listed.names[1:] if each.is_unique]
+        return listed.matrix.copy()
 
     def _from_matrix(self, values: Any) -> sparse.csr_array:
         shape: tuple[int, ...] = getattr(values, "shape", ())
@@ -138,23 +187,49 @@ class Network:
         other.__dict__.update(changes)
         return other
 
-    def aligned(self, nodes: pd.Index, times: pd.Index, excluded: pd.Index) -> "Network":
-        """The same edges in the order of a panel's `nodes`, less those of the `excluded` nodes."""
-        notes, size = list(self.notes), self.matrices[0].shape[0]
-        everyone = nodes.append(excluded)
-        if self.nodes is not None:
-            positions = locate(self.nodes, everyone, self.origin, notes)
-        elif size == len(nodes):
-            positions = np.arange(size)
-        else:
-            raise InputError(
-                f"The network has {size} unnamed nodes and the panel has {len(nodes)}. Give a matrix "
-                "with one row and one column for each series, or name its nodes."
-            )
-        if len(np.unique(positions)) < size:
-            twice = everyone[positions[pd.Index(positions).duplicated()]]
+    @property
+    def names(self) -> list[pd.Index]:
+        """Each way in which its nodes are named."""
+        return [] if self.nodes is None else [self.nodes, *self._other_names]
+
+    def _positions(
+        self, nodes: pd.Index, everyone: pd.Index, listed: pd.Index, subset: bool, notes: list[str]
+    ) -> np.ndarray:
+        """Of its nodes among `everyone`; -1 for those that are dropped."""
+        size = self.matrices[0].shape[0]
+        orders = [each for each in (nodes, listed) if len(each) == size]
+        if self.nodes is None:
+            if not orders:
+                raise InputError(
+                    f"{self.origin} has {size} unnamed nodes and the panel has {len(nodes)}. Give a matrix "
+                    "with one row and one column for each series, or name its nodes."
+                )
+            return everyone.get_indexer(orders[0])
+        names = max(self.names, key=lambda each: (positions_of(each, everyone) >= 0).sum())
+        is_known = positions_of(names, everyone) >= 0
+        if self._is_ordered and orders and not is_known.all() and (records := _records(self.nodes)) is not None:
+            notes.append(f"{self.origin} only numbers its nodes, so they were taken in the panel's order.")
+            return everyone.get_indexer(orders[0])[records]
+        if not (subset and is_known.any()):
+            return locate(names, everyone, self.origin, notes, TO_SUBSET if is_known.any() else "remove these")
+        if not is_known.all():
+            notes.append(f"{self.origin}: {counted(int((~is_known).sum()), 'node')} not in the panel, and left out.")
+        positions = np.full(size, -1)
+        positions[is_known] = locate(names[is_known], everyone, self.origin, notes)
+        return positions
+
+    def aligned(
+        self, nodes: pd.Index, times: pd.Index, excluded: pd.Index, listed: pd.Index | None = None, subset: bool = False
+    ) -> "Network":
+        """The same edges in the order of a panel's `nodes`, less those of the `excluded` nodes, and for a `subset` of
+        any others. `listed` has the series in their order before any was excluded."""
+        notes, everyone = list(self.notes), nodes.append(excluded)
+        positions = self._positions(nodes, everyone, nodes if listed is None else listed, subset, notes)
+        kept = np.flatnonzero(positions >= 0)
+        if (is_repeated := pd.Index(positions[kept]).duplicated()).any():
+            twice = everyone[positions[kept][is_repeated]]
             raise InputError(f"{self.origin} spells {listing(twice)} in two ways. Use one spelling.")
-        order = sparse.csr_array((np.ones(size), (positions, np.arange(size))), (len(everyone), size))
+        order = sparse.csr_array((np.ones(len(kept)), (positions[kept], kept)), (len(everyone), len(positions)))
         order = order[: len(nodes)]
         matrices = [sparse.csr_array(order @ matrix @ order.T).sorted_indices() for matrix in self.matrices]
         if len(alone := nodes[sum(np.diff(matrix.indptr) for matrix in matrices) == 0]):
@@ -168,7 +243,9 @@ class Network:
             known = known + np.asarray(
                 comparable(self.times, known.to_timestamp(), "") > known.to_timestamp(), dtype=int
             )
-        return self.replaced(nodes=nodes, times=known, matrices=matrices, notes=notes)
+        return self.replaced(
+            nodes=nodes, times=known, matrices=matrices, notes=notes, _other_names=(), _is_ordered=False
+        )
 
     def followed_by(self, later: "Network", times: pd.Index, first_new: pd.Index) -> "Network":
         """This network for the rows at `times`, then the aligned `later` from the label in `first_new`."""
@@ -254,5 +331,13 @@ class Network:
         return f"<Network: {counted(last.shape[0], 'node')}, {counted(last.nnz, 'edge')}{changing}>"
 
 
+def _records(names: pd.Index) -> np.ndarray | None:
+    """Their places from 0, if they count from 0 or 1 in any order."""
+    if not names.str.fullmatch(r"\d{1,9}").all():
+        return None
+    numbers = names.astype(int).to_numpy()
+    return numbers - numbers.min() if numbers.min() <= 1 and np.ptp(numbers) == len(set(numbers)) - 1 else None
+
+
 def is_edge_list(frame: pd.DataFrame) -> bool:
-    return find_column(frame, "source", "from") is not None and find_column(frame, "target", "to") is not None
+    return find_column(frame, *SOURCES) is not None and find_column(frame, *TARGETS) is not None

@@ -1,19 +1,23 @@
 """A panel: one row a time, one column a node, validated and aligned with its network once."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spillover.data.calendar import TIME_HEADERS, Calendar, comparable, parse_times
-from spillover.data.covariates import Covariate, align_covariance, align_covariates, align_groups
-from spillover.data.dates import order_of
+from spillover.data import frames
+from spillover.data.calendar import Calendar, comparable
+from spillover.data.covariates import Context, Covariate, align_covariance, align_covariates, align_groups, named_tables
+from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError, counted, listing, with_near_matches
-from spillover.data.labels import as_names, as_numbers, find_column, locate, origin, unique_names
+from spillover.data.labels import as_names, locate, positions_of, unique_names, whole_names
 from spillover.data.network import Network
-from spillover.data.shapes import as_wide
+from spillover.data.network_files import Listed
+from spillover.data.place_files import read_features
+from spillover.data.places import Places, placed
+from spillover.data.shapes import Wide
 from spillover.data.transforms import Transform
 
 
@@ -24,11 +28,16 @@ class Panel:
     ----------
     data
         A wide DataFrame (times in the index or in a first column called ``time`` or ``date``), a long one
-        (a time, a node and a value), a two-dimensional xarray object, or a time x node array.
+        (a time, a node and a value), either in Polars, a two-dimensional xarray object, or a time x node array.
     network
         Anything that `Network` takes, or a mapping from names to several such.
     covariates
-        A DataFrame, or a list of them, with a ``time`` column, a ``node`` column or both.
+        A DataFrame, or a list of them, with a ``time`` column, a ``node`` column or both. One that is laid out
+        like the panel is one covariate, which a mapping can name.
+    places, neighbours
+        Polygons or points, for maps: a file, a GeoDataFrame, GeoJSON, or a DataFrame of names and coordinates. They
+        give the network too, by ``"borders"`` or by a number of nearest nodes, unless there is one already or
+        `neighbours` is ``"none"``.
     groups
         Each node's group, for coefficients that differ by group.
     noise_covariance
@@ -41,6 +50,17 @@ class Panel:
         Take the rows as they come, and put in none for skipped periods. Coefficients drift in proportion to each gap.
     undirected, normalize
         As for `Network`, unless the network is one already.
+    subset_network
+        Keep only the panel's nodes of a network or a covariate table.
+    columns
+        A long table's time, node and value; ``"year+week"`` joins two. Or the time and the series to keep, or with the
+        nodes in rows, the columns that name them.
+    where
+        Keep only the rows with this value, or one of these, in each of some columns.
+    fill
+        The value of the cells that a long table has no row for.
+    nodes_in
+        ``"rows"`` or ``"columns"``, if the table does not show it.
 
     Attributes
     ----------
@@ -49,6 +69,12 @@ class Panel:
     notes
         What was assumed or noticed on the way in.
     """
+
+    # What a panel from an earlier file lacks.
+    places: Places | None = None
+    layout = Layout()
+    is_subset = False
+    warnings: Sequence[str] = ()
 
     def __init__(
         self,
@@ -64,39 +90,86 @@ class Panel:
         irregular: bool = False,
         undirected: bool = False,
         normalize: bool = True,
+        places: Any = None,
+        neighbours: str | int | None = None,
+        subset_network: bool = False,
+        columns: Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+        fill: float | None = None,
+        nodes_in: str | None = None,
     ) -> None:
-        self.origin = origin(data, "The panel")
-        self.input_notes: list[str] = []
-        frame = _wide_frame(data, self.origin, self.input_notes)
-        self.date_order: str | None = frame.attrs["dates"]  # later rows may be too few to tell
-        dropped = as_names([exclude] if isinstance(exclude, str) else exclude).unique()
-        self.excluded = frame.columns[locate(dropped, frame.columns, "The exclusion", self.input_notes)]
-        frame = frame.drop(columns=self.excluded) if len(dropped) else frame
-        if frame.empty:
-            raise InputError(f"{self.origin} has no series left. Exclude fewer.")
+        wide, self.date_order = frames.rows_of(
+            data, Layout(columns, where, fill, nodes_in).checked(), "The panel", irregular
+        )
+        self.origin, self.layout, self.is_subset = wide.origin, wide.layout, subset_network
+        self.input_notes, self.warnings = wide.notes, wide.warnings
+        with assuming(dates=self.date_order):
+            networks = _as_networks(network, undirected=undirected, normalize=normalize)
+        frame = self._series_of(wide, exclude, networks, covariates)
         self.nodes: pd.Index = frame.columns.rename("node")
         self.calendar = Calendar.of(frame.index, irregular)
         times = self.calendar.without_gaps(frame.index, self.origin)
         self.transform = Transform(transform)
-        self._set_rows(self._on_calendar(frame, times), times)
+        self._set_rows(self._on_calendar(frame, times, self.layout.fill), times)
         if standardize:
             self.transform = self.transform.standardizing(self.original)
             self._set_rows(self.original, times)
-        context = self.nodes, self.excluded
-        self.networks = self._align_networks(network, undirected=undirected, normalize=normalize)
-        self.covariates = align_covariates(covariates, *context, times, self.input_notes)
-        self.groups = None if groups is None else align_groups(groups, *context, self.input_notes)
-        self.noise_covariance = None
-        if noise_covariance is not None:
-            self.noise_covariance = align_covariance(noise_covariance, *context, self.input_notes)
+        networks |= self._place(
+            places, "none" if networks and neighbours is None else neighbours, bool(networks), normalize
+        )
+        self.networks = self._aligned(networks, wide.frame.columns)
+        with assuming(dates=self.date_order):
+            self.covariates = align_covariates(covariates, self._context(times))
+        known = self.nodes, self.excluded, self.input_notes
+        self.groups = None if groups is None else align_groups(groups, *known, subset_network)
+        self.noise_covariance = None if noise_covariance is None else align_covariance(noise_covariance, *known)
 
-    def _on_calendar(self, frame: pd.DataFrame, times: pd.Index) -> np.ndarray:
+    def _series_of(
+        self, wide: Wide, exclude: Iterable[str], networks: dict[str, Network], covariates: Any
+    ) -> pd.DataFrame:
+        """As numbers, without those that are `excluded`. One may be named that only a network or a covariate has."""
+        series, left_out = wide.frame.columns, as_names(wide.left_out)
+        asked = as_names(whole_names(exclude, series) if isinstance(exclude, str) else exclude).unique()
+        others = [left_out, *(names for each in networks.values() for names in each.names)]
+        if len(unknown := asked[positions_of(asked, series) < 0]):
+            tables = [table for _, table in named_tables(covariates) if isinstance(table, pd.DataFrame)]
+            others += [
+                as_names(each) for table in tables for each in (table.columns, *map(pd.unique, table.to_numpy().T))
+            ]
+            unknown = unknown[positions_of(unknown, left_out.append(others).unique()) >= 0]
+        dropped = series[locate(asked.drop(unknown), series, "The exclusion", self.input_notes)].unique()
+        frame = wide.frame.drop(columns=dropped) if len(dropped) else wide.frame
+        if frame.empty:
+            raise InputError(f"{self.origin} has no series left. Exclude fewer.")
+        frame = frames.numeric(frame, self.origin)
+        totals = frames.totals(frame, self.origin, self.input_notes)
+        self.excluded = dropped.append([unknown, left_out, totals]).unique()
+        return frame.drop(columns=totals) if len(totals) else frame
+
+    def _place(self, places: Any, neighbours: Any, has_network: bool, normalize: bool) -> dict[str, Network]:
+        """Set the `places`, and give any network that follows from them."""
+        if places is None:
+            if neighbours not in (None, "none"):
+                raise InputError("--neighbours (neighbours=) finds them from places. Give those too (--places).")
+            return {}
+        features = read_features(places)
+        self.places, edges = placed(features, self.nodes, neighbours, self.input_notes)
+        if edges is None:
+            return {}
+        derived = Network(Listed(edges, [self.nodes], features.origin), normalize=normalize)
+        return {"neighbours" if has_network else "network": derived.replaced(notes=[])}
+
+    def _context(self, times: pd.Index) -> Context:
+        return Context(self.nodes, self.excluded, times, self.input_notes, self.is_subset)
+
+    def _on_calendar(self, frame: pd.DataFrame, times: pd.Index, fill: float | None) -> np.ndarray:
         if len(skipped := times.difference(frame.index)):
+            taken = "taken as missing rows" if fill is None else f"filled with {fill:g}"
             self.input_notes.append(
-                f"{counted(len(skipped), 'skipped period')} taken as missing rows: {listing(skipped.astype(str))}."
+                f"{counted(len(skipped), 'skipped period')} {taken}: {listing(skipped.astype(str))}."
             )
-            frame = frame.reindex(times)
-        return as_numbers(frame.set_axis(frame.index.astype(str).rename("time")), origin(frame, self.origin))
+            frame = frame.reindex(times, fill_value=np.nan if fill is None else fill)
+        return np.ascontiguousarray(frame.to_numpy())
 
     def _set_rows(self, original: np.ndarray, times: pd.Index) -> None:
         self.original, self.original_times = original, times
@@ -127,15 +200,10 @@ class Panel:
                 f"This model can learn nothing of {listing(self.nodes[idle])}: constant or empty. Exclude them."
             )
 
-    def _align_networks(self, networks: Any, **options: bool) -> dict[str, Network]:
-        if networks is None:
-            return {}
-        named = networks if isinstance(networks, Mapping) else {"network": networks}
+    def _aligned(self, networks: Any, listed: pd.Index | None = None) -> dict[str, Network]:
         return {
-            str(name): (edges if isinstance(edges, Network) else Network(edges, **options)).aligned(
-                self.nodes, self.original_times, self.excluded
-            )
-            for name, edges in named.items()
+            name: each.aligned(self.nodes, self.original_times, self.excluded, listed, self.is_subset)
+            for name, each in _as_networks(networks).items()
         }
 
     def with_future(self, *, network: Any = None, covariates: Any = None) -> "Panel":
@@ -147,10 +215,10 @@ class Panel:
         other.networks, other.covariates = dict(self.networks), dict(self.covariates)
         if network is not None and not isinstance(network, Mapping) and len(self.networks) == 1:
             network = {next(iter(self.networks)): network}
-        for name, later in self._align_networks(network).items():
+        for name, later in self._aligned(network).items():
             _require_known("network", name, self.networks)
             other.networks[name] = self.networks[name].followed_by(later, self.times, self.future_times(1))
-        found = align_covariates(covariates, self.nodes, self.excluded, self.times, other.input_notes)
+        found = align_covariates(covariates, other._context(self.times))
         for name, covariate in found.items():
             _require_known("covariate", name, self.covariates)
             other.covariates[name] = self.covariates[name].extended(covariate, self.times, name)
@@ -171,7 +239,6 @@ class Panel:
         Panel
             A longer one; this one stays as it is.
         """
-        where = origin(rows, "The update")
         if isinstance(rows, Panel):
             if covariates is None:
                 covariates = [each.to_frame(name, rows.nodes) for name, each in rows.covariates.items()]
@@ -185,7 +252,13 @@ class Panel:
             rows = pd.DataFrame(rows, index=self.future_times(len(rows)), columns=self.nodes)
         other = copy.copy(self.with_future(network=network, covariates=covariates))
         other.input_notes = list(other.input_notes)
-        frame = _wide_frame(rows, where, other.input_notes).drop(columns=self.excluded, errors="ignore")
+        layout = Layout() if isinstance(rows, Wide) else self.layout_for(frames.as_table(rows, "The update"))
+        with assuming(dates=self.date_order):
+            wide = frames.rows_of(rows, layout, "The update", self.calendar.is_irregular, self.times).wide
+        where, fill = wide.origin, wide.layout.fill
+        other.input_notes += wide.notes
+        other.warnings = list(dict.fromkeys([*self.warnings, *wide.warnings]))
+        frame = frames.numeric(wide.frame.drop(columns=self.excluded, errors="ignore"), where)
         frame.columns = unique_names(self.nodes[locate(frame.columns, self.nodes, where, other.input_notes)], where)
         frame.index = comparable(frame.index, self.times, where)
         self._require_matching_overlap(frame[frame.index <= self.times[-1]], where)
@@ -193,12 +266,25 @@ class Panel:
         if frame.empty:
             raise InputError(f"{where}: no row is later than the last one fitted, {self.times.astype(str)[-1]}.")
         if len(absent := self.nodes.difference(frame.columns)):
-            other.input_notes.append(f"{where}: no column for {listing(absent)}; taken as missing.")
+            other.input_notes.append(
+                f"{where}: no column for {listing(absent)}; taken as {'missing' if fill is None else fill}."
+            )
         times = self.calendar.without_gaps(self.original_times.append(frame.index), where)
-        other.origin = frame.attrs["file"] = where
-        fresh = other._on_calendar(frame.reindex(columns=self.nodes), times[len(self.original) :])
+        other.origin = where
+        frame = frame.reindex(columns=self.nodes, fill_value=np.nan if fill is None else fill)
+        fresh = other._on_calendar(frame, times[len(self.original) :], fill)
         other._set_rows(np.vstack([self.original, fresh]), times)
         return other
+
+    def layout_for(self, table: pd.DataFrame) -> Layout:
+        """Its own, if this table of later rows is of the same kind; and otherwise one that is read from the table."""
+        columns, where, _, nodes_in = self.layout
+        names = as_names([*table.columns.get_level_values(0), *table.columns.names, *table.index.names, "prefix"])
+        is_wide = nodes_in != "columns" and (positions_of(names, self.nodes) >= 0).sum() >= len(self.nodes) / 2
+        known = set(names.str.casefold())
+        needed = [each.casefold() for each in (*(columns or ()), *(where or ()))]
+        has_all = all(name in known or set(name.split("+")) <= known for name in needed)
+        return self.layout if has_all and not (is_wide and not needed) else Layout()
 
     def _require_matching_overlap(self, overlap: pd.DataFrame, where: str) -> None:
         rows = self.original_times.get_indexer(overlap.index)
@@ -206,7 +292,7 @@ class Panel:
             time = overlap.index.astype(str)[rows.argmin()]
             raise InputError(f"{where}: time {time} is neither a fitted row nor a later one. Remove it.")
         old = self.original[np.ix_(rows, self.nodes.get_indexer(overlap.columns))]
-        new = as_numbers(overlap, where)
+        new = overlap.to_numpy()
         if (differs := ~np.isclose(old, new, rtol=1e-9, atol=0, equal_nan=True)).any():
             row, column = np.argwhere(differs)[0]
             raise InputError(
@@ -314,6 +400,25 @@ class Panel:
         panel._set_rows(original, times)
         return panel
 
+    def describe(self) -> str:
+        """What was read.
+
+        Returns
+        -------
+        str
+            The numbers of series, rows and edges, and the first and last time, before any transform.
+        """
+        first, last = self.original_times[[0, -1]].astype(str)
+        step = self.calendar.describe(self.original_times)
+        edges = sum(each.matrices[-1].nnz for each in self.networks.values())
+        joined = f"{counted(edges, 'edge')}" if self.networks else "no network"
+        if len(self.networks) > 1:
+            joined += f" in {len(self.networks)} networks"
+        if any(each.times is not None for each in self.networks.values()):
+            joined += " at the last time"
+        size = f"{counted(len(self.nodes), 'series')} by {counted(len(self.original), 'row')}"
+        return f"{size}, from {first} to {last}, {step}, and {joined}"
+
     def __repr__(self) -> str:
         first, last = self.times[[0, -1]].astype(str)
         return (
@@ -330,46 +435,6 @@ def _require_known(kind: str, name: str, known: Mapping[str, Network | Covariate
         )
 
 
-def _wide_frame(data: Any, where: str, notes: list[str]) -> pd.DataFrame:
-    """Any accepted shape as times x nodes, with parsed, sorted, distinct labels."""
-    if hasattr(data, "dims"):
-        data = _from_xarray(data)
-    if isinstance(data, str) or hasattr(data, "__fspath__"):
-        raise InputError("A panel is made from data in memory. To read a file, use read_panel.")
-    try:
-        frame = pd.DataFrame(data)
-    except ValueError as error:
-        raise InputError(f"{where} must have two dimensions, times and nodes: {error}") from error
-    if frame.empty:
-        raise InputError(f"{where} has no rows or no series. Give one row a time and one column a node.")
-    if "node" in frame.index.names or frame.index.nlevels > 1:
-        frame = frame.reset_index()
-    frame.attrs = getattr(data, "attrs", {})
-    frame = frame if frame.index.name == "row" else as_wide(frame, is_labelled=not _has_time_column(frame))
-    notes += frame.attrs.get("notes", [])
-    order = order_of(frame.index.astype(str).astype(object), where) if frame.index.dtype.kind in "OT" else None
-    frame = frame.set_axis(unique_names(frame.columns, where), axis=1).set_axis(parse_times(frame.index, where))
-    if frame.index.has_duplicates:
-        twice = frame.index[frame.index.duplicated()].astype(str)[0]
-        raise InputError(
-            f"{where} has more than one row for time {twice}. Keep one. If it is a long table, name its time, "
-            "node and value (--columns A,B,C), or keep only those three columns."
-        )
-    frame.attrs = frame.attrs | {"dates": order}
-    return frame.sort_index()
-
-
-def _has_time_column(frame: pd.DataFrame) -> bool:
-    """Whether the times are in the first column, and the index only counts the rows."""
-    first = frame.iloc[:, :1]
-    is_named_so = find_column(first, *TIME_HEADERS, "unnamed: 0") is not None and first.columns[0] != "T"
-    return is_named_so and frame.index.name is None and frame.index.dtype.kind == "i"
-
-
-def _from_xarray(data: Any) -> pd.DataFrame:
-    if hasattr(data, "data_vars"):
-        arrays = list(data.data_vars.values())
-        data = arrays[0] if len(arrays) == 1 and arrays[0].ndim == 2 else data.to_dataarray("node").T
-    if data.ndim != 2:
-        raise InputError(f"An xarray panel needs two dimensions, time and node, not {listing(data.dims)}.")
-    return (data.T if data.dims[1] in TIME_HEADERS else data).to_pandas()
+def _as_networks(networks: Any, **options: bool) -> dict[str, Network]:
+    named = {} if networks is None else networks if isinstance(networks, Mapping) else {"network": networks}
+    return {str(name): each if isinstance(each, Network) else Network(each, **options) for name, each in named.items()}

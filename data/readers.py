@@ -2,18 +2,24 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from spillover.data.dialect import assuming
+from spillover.data import dialect, network_files
+from spillover.data.dialect import Layout, assuming
+from spillover.data.errors import InputError
+from spillover.data.formats import read_lines
+from spillover.data.labels import is_number
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
 from spillover.data.shapes import as_wide
-from spillover.data.tables import KEYS, FilePath, read_table, with_plain_numbers
+from spillover.data.tables import KEYS, FilePath, read_table, table_of, with_plain_numbers
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
+    table.attrs = table.attrs | {"corner": table.columns[0]}
     return with_plain_numbers(table.set_index(table.columns[0]).rename_axis("row"))
 
 
@@ -26,9 +32,38 @@ def _if_path(source: Any, read: Any = read_keyed) -> Any:
     return read(source) if isinstance(source, str | os.PathLike) else source
 
 
-def read_rows(source: Any) -> Any:
-    """A panel's rows, in any layout."""
-    return _if_path(source, lambda path: with_plain_numbers(as_wide(read_table(path), is_labelled=False)))
+def read_rows(source: Any, like: Panel | None = None) -> Any:
+    """A panel's rows, in any layout. Later rows are taken to be `like` those of a panel."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    table, layout = table_of(read_lines(Path(source)), Path(source), may_have_levels=True), dialect.current().layout
+    wide = as_wide(table, like.layout_for(table) if like and layout == Layout() else layout, is_file=True)
+    wide.frame.attrs = wide.frame.attrs | {"notes": []}
+    wide.frame = with_plain_numbers(wide.frame)
+    wide.notes += wide.frame.attrs["notes"]
+    return wide
+
+
+def _edges(path: Path) -> Any:
+    if (found := network_files.read_special(path)) is not None:
+        return found
+    lines = read_lines(path)
+    if (found := network_files.bare_matrix(lines, str(path))) is not None:
+        return found
+    table = table_of(lines, path)
+    if is_edge_list(table):
+        return with_plain_numbers(table, KEYS)
+    if len(table) == table.shape[1] and is_number(table.iloc[:, 0]).all():  # names above, and none beside
+        return with_plain_numbers(table.set_axis(table.columns.rename("row")))
+    return _labelled(table)
+
+
+def is_network_file(path: Path) -> bool:
+    try:
+        edges = _edges(path)
+    except InputError:
+        return network_files.read_special(path) is not None
+    return not isinstance(edges, pd.DataFrame) or is_edge_list(edges) or set(edges.index) == set(edges.columns)
 
 
 def read_network(path: FilePath, *, undirected: bool = False, normalize: bool = True, **settings: Any) -> Network:
@@ -37,7 +72,8 @@ def read_network(path: FilePath, *, undirected: bool = False, normalize: bool = 
     Parameters
     ----------
     path
-        An edge list (``source,target``, with ``weight`` and ``time`` optional) or a labelled matrix.
+        An edge list (``source,target``, with ``weight`` and ``time`` optional), a matrix, or a GAL, GWT,
+        MatrixMarket, GraphML or US Census adjacency file.
     undirected
         Take each edge to run both ways.
     normalize
@@ -50,9 +86,7 @@ def read_network(path: FilePath, *, undirected: bool = False, normalize: bool = 
     Network
     """
     with assuming(**settings):
-        table = read_table(path)
-        edges = with_plain_numbers(table, KEYS) if is_edge_list(table) else _labelled(table)
-        return Network(edges, undirected=undirected, normalize=normalize)
+        return Network(_edges(Path(path)), undirected=undirected, normalize=normalize)
 
 
 def read_networks(source: Any, like: Mapping[str, Network] | None = None, **options: bool) -> Any:
@@ -70,6 +104,8 @@ def read_networks(source: Any, like: Mapping[str, Network] | None = None, **opti
 
 
 def read_covariates(source: Any) -> Any:
+    if isinstance(source, Mapping):
+        return {name: _if_path(each) for name, each in source.items()}
     return [_if_path(each) for each in source] if isinstance(source, list | tuple) else _if_path(source)
 
 
@@ -86,16 +122,19 @@ def read_panel(
     dates: str | None = None,
     encoding: str | None = None,
     columns: Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    fill: float | None = None,
+    nodes_in: str | None = None,
     **options: Any,
 ) -> Panel:
     """Read a panel from a file.
 
-    Where the file leaves `decimal`, `dates`, `encoding` or `columns` open, an error asks for it.
+    Where the file leaves a setting open, an error asks for it.
 
     Parameters
     ----------
     path
-        Delimited text, a workbook or a Parquet file, wide or long.
+        Delimited text, a workbook, a Parquet or a Stata file, packed or not; wide, long, or with the nodes in rows.
     network, covariates, groups, noise_covariance
         As for `Panel`, or their files.
     undirected
@@ -105,19 +144,21 @@ def read_panel(
     decimal
         ``"point"`` or ``"comma"``.
     dates
-        ``"day-first"`` or ``"month-first"``.
+        ``"day-first"`` or ``"month-first"``; or for times that are only digits, ``"months"``, ``"weeks"``,
+        ``"epiweeks"``, ``"quarters"``, ``"fiscal-years"``, ``"serial-days"`` or ``"numbers"``.
     encoding
         Of text files, such as ``"cp1252"``.
-    columns
-        A long table's columns: the time's, the node's and the value's.
+    columns, where, fill, nodes_in
+        The table's layout, as for `Panel`.
     **options
-        Passed to `Panel`, such as ``transform``.
+        Passed to `Panel`, such as ``transform``, ``places`` and ``subset_network``.
 
     Returns
     -------
     Panel
     """
-    with assuming(decimal=decimal, dates=dates, encoding=encoding, columns=columns):
+    layout = Layout(columns, where, fill, nodes_in).checked()
+    with assuming(decimal=decimal, dates=dates, encoding=encoding, **layout._asdict()):
         return Panel(
             read_rows(path),
             network=read_networks(network, undirected=undirected, normalize=normalize),

@@ -10,9 +10,11 @@ from scipy import sparse
 
 from spillover.data.calendar import Calendar
 from spillover.data.covariates import Covariate
+from spillover.data.dialect import Layout
 from spillover.data.labels import as_names
 from spillover.data.network import Network
 from spillover.data.panel import Panel
+from spillover.data.places import Places
 from spillover.data.transforms import Transform
 
 
@@ -29,6 +31,8 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "groups": panel.groups,
         "noise_covariance": panel.noise_covariance,
     }
+    if panel.places is not None:
+        arrays |= {f"place_{name}": each for name, each in panel.places._asdict().items()}
     for index, network in enumerate(panel.networks.values()):
         stacked = sparse.vstack(network.matrices, format="csr")
         arrays |= {f"network{index}_{part}": getattr(stacked, part) for part in ("data", "indices", "indptr")}
@@ -45,6 +49,9 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "date_order": panel.date_order,
         "excluded": list(panel.excluded),
         "notes": panel.input_notes,
+        "warnings": list(panel.warnings),
+        "layout": panel.layout._asdict(),
+        "is_subset": panel.is_subset,
         "networks": {
             name: {"normalize": each.normalize, "undirected": each.undirected, "notes": each.notes}
             for name, each in panel.networks.items()
@@ -89,6 +96,10 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         calendar=Calendar(**description["calendar"]),
         transform=Transform(description["transform"], arrays.get("centre"), arrays.get("spread")),
         input_notes=description["notes"],
+        warnings=description.get("warnings", []),
+        layout=Layout(**description.get("layout", {})),
+        is_subset=description.get("is_subset", False),
+        places=Places(*(arrays[f"place_{name}"] for name in Places._fields)) if "place_centres" in arrays else None,
         networks=networks,
         covariates={
             name: Covariate(arrays[f"covariate{index}_values"], times(f"covariate{index}_times"))

@@ -4,20 +4,21 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from spillover.data import dialect
-from spillover.data.calendar import TIME_HEADERS
 from spillover.data.errors import InputError, counted, listing
-from spillover.data.formats import read_lines
+from spillover.data.formats import Lines, read_lines
+from spillover.data.headers import SOURCES, TARGETS, TIME_HEADERS
+from spillover.data.labels import FLAG, MISSING, is_number
 
 type FilePath = str | os.PathLike[str]
 
-KEYS = (*TIME_HEADERS, "node", "source", "target", "from", "to", "group")  # columns of labels
+KEYS = (*TIME_HEADERS, "node", *SOURCES, *TARGETS, "group")  # columns of labels
 _WHOLE = r"\d+|[1-9]\d{{0,2}}(?:[{groups} \u00a0\u202f'\u2019]\d{{3}})+"
 _NUMBER = r"[+-]?(?:(?:" + _WHOLE + r")(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
 _FEWEST_WHOLE = 3
@@ -27,12 +28,35 @@ _MARKS = {"point": (".", ","), "comma": (",", ".")}  # of decimals, and of thous
 def _is_remark(cells: list[str], width: int, is_apart: bool) -> bool:
     """Whether a line below the table is a note, and not a row that is short or empty."""
     filled = [cell for cell in cells if cell]
-    if filled[0].startswith("#") and len(cells) != width:
+    if (filled[0].startswith("#") and len(cells) != width) or re.fullmatch(r"[-=_]{3,}", "".join(filled)):
         return True
     if any(re.fullmatch(r"[-+\d.,eE]+", cell) for cell in filled[1:]) and len(cells) == width:
         return False
-    is_prose = re.match(r"[^\W\d_]|[#*(©]", filled[0]) and not re.fullmatch(r"\w+[ -]\d{2,4}", filled[0])
-    return bool(is_prose and (len(filled) == 1 or len(cells) != width) and (is_apart or re.search(r"[ :]", filled[0])))
+    is_prose = re.match(r"[^\W\d_]|[#*(©'=:]", filled[0]) and not re.fullmatch(r"\w+[ -]\d{2,4}", filled[0])
+    is_key = is_apart and len(filled) == 2 and width > 4 and filled[1].casefold() not in MISSING  # to a flag
+    is_short = len(filled) == 1 or len(cells) != width or is_key
+    return bool(is_prose and is_short and (is_apart or re.search(r"[ :]", filled[0])))
+
+
+def _is_word(cell: str) -> bool:
+    return cell.casefold() not in MISSING and bool(re.match(r"[^\W\d_]", cell))
+
+
+def _second_table(rows: dict[int, list[str]]) -> int | None:
+    """The line after a blank one at which another table begins, with its header or with a title just above that."""
+    lines = list(rows)
+    if len(lines) < 4:
+        return None
+    header = rows[lines[0]]
+    numeric = [place for place, cell in enumerate(rows[lines[1]]) if place and re.fullmatch(r"[-+\d.,]*\d", cell)]
+    for at in (index for index in range(2, len(lines) - 1) if lines[index] > lines[index - 1] + 1):
+        for cells in (rows[line] for line in lines[at : min(at + 4, len(lines) - 1)]):
+            words = [_is_word(cells[place]) for place in numeric if place < len(cells)]
+            if cells[1:] == header[1:] or (words and all(words) and not re.match(r"\d", cells[0])):
+                return lines[at]
+            if sum(map(bool, cells)) > 1:
+                break
+    return None
 
 
 def _block(cells: dict[int, list[str]], path: Path, notes: list[str]) -> dict[int, list[str]]:
@@ -54,9 +78,12 @@ def _block(cells: dict[int, list[str]], path: Path, notes: list[str]) -> dict[in
     )
     while len(lines) > 1 and _is_title(rows[lines[0]], width, used, is_apart=lines[1] > lines[0] + 1):
         lines.pop(0)
+    if second := _second_table({line: rows[line] for line in lines}):
+        notes.append(f"{path}: another table begins at line {second}, and was left out.")
+        return _block({line: each for line, each in cells.items() if line < second}, path, notes)
     end = len(lines)  # notes may run on, so one that follows a blank line sets the rest apart
     while end > 1 and _is_remark(
-        rows[lines[end - 1]], width, is_apart=any(b > a + 1 for a, b in pairwise(lines[max(end - 6, 1) : end]))
+        rows[lines[end - 1]], width, is_apart=any(b > a + 1 for a, b in pairwise(lines[max(end - 20, 1) : end]))
     ):
         end -= 1
     lines = lines[:end]
@@ -89,10 +116,47 @@ def _counts_rows(table: pd.DataFrame) -> bool:
     return bool(table.columns[1:].str.casefold().isin(set(KEYS) - {"t"}).any() or is_label.any())
 
 
+def _with_keys_apart(table: pd.DataFrame) -> pd.DataFrame:
+    """Eurostat writes several labels in the first column, under a header such as ``unit,geo\\time``."""
+    names = re.fullmatch(r"(.+)\\time(?:_period)?", table.columns[0], re.IGNORECASE)
+    if not names or not (table.iloc[:, 0].str.count(",") == names[1].count(",")).all() or table.empty:
+        return table
+    labels = table.iloc[:, 0].str.split(",", expand=True).astype(object).set_axis(names[1].split(","), axis=1)
+    return pd.concat([labels, table.iloc[:, 1:]], axis=1)
+
+
+def _with_levels(table: pd.DataFrame, above: list[str]) -> pd.DataFrame | None:
+    """For a header that names several columns alike: with the line `above` it and the lines of words below it as
+    further levels, and the first column as the index. None if there are no such lines."""
+    below = list(takewhile(lambda row: not is_number(pd.Series(row[1:])).any(), table[:3].to_numpy().tolist()))
+    levels = [above] if len(above) == table.shape[1] else []
+    levels = [each for each in [*levels, list(table.columns), *below] if any(each[1:])]
+    if len(levels) < 2:
+        return None
+    merged = [pd.Series([cell or None for cell in each[1:]], dtype=object).ffill().fillna("") for each in levels]
+    found = table.iloc[len(below) :, 1:].set_axis(table.iloc[len(below) :, 0].rename(None))
+    return found.set_axis(pd.MultiIndex.from_arrays(merged, names=[each[0] or None for each in levels]), axis=1)
+
+
+def _with_names(table: pd.DataFrame, path: Path, notes: list[str]) -> pd.DataFrame:
+    """Without the unnamed columns that are empty or hold flags."""
+    is_kept = np.ones(table.shape[1], dtype=bool)
+    for place in np.flatnonzero(table.columns == ""):
+        cells = table.iloc[:, place]
+        is_kept[place] = not cells.str.fullmatch("[a-z]{0,3}" if place else "").all()
+        if not is_kept[place] and (cells != "").any():
+            notes.append(f"{path}: the unnamed columns of flags were left out.")
+    return table if is_kept.all() else table.loc[:, is_kept]
+
+
 def read_table(path: FilePath) -> pd.DataFrame:
+    return table_of(read_lines(Path(path)), Path(path))
+
+
+def table_of(lines: Lines, path: Path, may_have_levels: bool = False) -> pd.DataFrame:
     """Indexed by line number, so that names stay as typed and errors have a place."""
-    lines = read_lines(path := Path(path))
     rows = _block(lines.cells, path, lines.notes)
+    above = lines.cells.get(min(rows) - 1, [])
     header = rows.pop(min(rows))
     width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else len(header)
     if width == len(header) + 1 and all(len(each) == width for each in rows.values()):  # R leaves out the corner
@@ -108,8 +172,13 @@ def read_table(path: FilePath) -> pd.DataFrame:
         cells if len(cells) == len(header) else (cells + [""] * len(header))[: len(header)] for cells in rows.values()
     ]
     table = pd.DataFrame(padded, pd.Index(rows, name="line"), pd.Index(header, dtype=object), dtype=object)
-    if (table.columns == "").any():
-        table = table.loc[:, (table.columns != "") | (table != "").any().to_numpy()]
+    attrs = {"file": str(path), "notes": lines.notes, "delimiter": lines.delimiter, "is_plain": lines.is_plain}
+    stacked = _with_levels(table, above) if may_have_levels and table.columns[1:].has_duplicates else None
+    if stacked is not None and not stacked.columns.has_duplicates and (table != "").any().all():
+        stacked.attrs = attrs
+        return stacked
+    table = _with_names(table, path, lines.notes)
+    table = _with_keys_apart(table) if table.shape[1] else table
     table = table.iloc[:, 1:] if len(table) and table.shape[1] and _counts_rows(table) else table
     if (table.columns[1:] == "").any():
         raise InputError(f"{path}: a column has values but no name. Name it in the header.")
@@ -118,7 +187,7 @@ def read_table(path: FilePath) -> pd.DataFrame:
         raise InputError(f"{path}: the header names '{twice}' twice. Give each column its own name.")
     if table.shape[1] < 2:
         raise InputError(f"{path} has fewer than two columns. It needs a header, and labels beside its values.")
-    table.attrs = {"file": str(path), "notes": lines.notes, "delimiter": lines.delimiter, "is_plain": lines.is_plain}
+    table.attrs = attrs
     return table
 
 
@@ -155,17 +224,23 @@ def _decimal_mark(numbers: pd.Series, table: pd.DataFrame) -> str:
 
 
 def with_plain_numbers(table: pd.DataFrame, labels: Collection[str] = ()) -> pd.DataFrame:
-    """With decimal points and without marks for thousands, but in the columns named as `labels`."""
+    """With decimal points and without flags or marks for thousands, but in the columns named as `labels`."""
     places = np.flatnonzero(~table.columns.astype(str).str.casefold().isin(labels))
     if table.attrs["is_plain"] or not table.size or not len(places):
         return table
     cells = table.to_numpy(dtype=object, copy=True)
     codes, distinct = pd.factorize(cells[:, places].ravel(), use_na_sentinel=False)
-    texts = pd.Series(distinct, dtype=object).fillna("").str.replace("\u2212", "-")
+    is_text = np.array([isinstance(each, str) for each in distinct])
+    texts = pd.Series(np.where(is_text, distinct, ""), dtype=object).str.replace("\u2212", "-")
+    if (is_flagged := texts.str.fullmatch(rf"(?:[-+\d.,]*\d|:){FLAG}")).any():
+        table.attrs["notes"].append(
+            f"{table.attrs['file']}: flags after numbers, as in '{texts[is_flagged].iloc[0]}', were passed over."
+        )
+        texts[is_flagged] = texts[is_flagged].str.replace(f"{FLAG}$", "", regex=True)
     mark, groups = _MARKS[_decimal_mark(texts, table)]
     plain = texts.str.replace(f"[{groups} \u00a0\u202f'\u2019]", "", regex=True).str.replace(mark, ".")
     texts = plain.where(texts.str.fullmatch(_NUMBER.format(mark=re.escape(mark), groups=groups)), texts)
-    cells[:, places] = texts.to_numpy()[codes].reshape(len(cells), -1)
+    cells[:, places] = np.where(is_text, texts.to_numpy(dtype=object), distinct)[codes].reshape(len(cells), -1)
     found = pd.DataFrame(cells, table.index, table.columns, dtype=object)
     found.attrs = table.attrs
     return found

@@ -30,3 +30,8 @@ def reference():
 @pytest.fixture(scope="session")
 def mirror():
     return folder_from("SPILLOVER_DATA")
+
+
+@pytest.fixture(scope="session")
+def published():
+    return folder_from("SPILLOVER_PUBLISHED")

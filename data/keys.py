@@ -1,0 +1,108 @@
+"""Which of a table's columns of labels name its nodes, and which tell one indicator from another."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from spillover.data import headers
+from spillover.data.errors import InputError, as_typed, listing, with_near_matches
+from spillover.data.headers import is_called
+from spillover.data.labels import are_numbers, as_names, is_blank
+
+_CROSSED = 0.5  # the share of all pairs that occur, from which two columns are not nested
+
+
+def named(table: pd.DataFrame, name: str, where: str, option: str) -> list[Any]:
+    """The column of this name, or those that it joins with '+'."""
+    known = {str(each): each for each in table.columns}
+    known = {text.casefold(): each for text, each in known.items()} | known
+    parts = [name] if name in known or name.casefold() in known else [each.strip() for each in name.split("+")]
+    if unknown := [each for each in parts if each not in known and each.casefold() not in known]:
+        columns = list(map(str, table.columns))
+        raise InputError(f"{where} has no column {with_near_matches(unknown, columns)}. Correct {option}.")
+    return [known[each] if each in known else known[each.casefold()] for each in parts]
+
+
+def kept_rows(table: pd.DataFrame, kept: Mapping[str, Sequence[str]], where: str) -> pd.DataFrame:
+    """Without the columns that then hold one value."""
+    for name, values in kept.items():
+        column = named(table, name, where, "--where")[0]
+        codes, distinct = pd.factorize(table[column], use_na_sentinel=False)
+        text = as_names(distinct).str.replace(r"(?<=\d)\.0$", "", regex=True)
+        if unknown := [each for each in values if each not in text]:
+            raise InputError(
+                f"{where}: no row has {with_near_matches(unknown, text)} in '{column}', which holds {listing(text)}. "
+                "Correct --where."
+            )
+        table = table[text.isin(values)[codes]]
+        if len(values) == 1 and not is_called(column, headers.NODE, headers.PLACE, headers.TIME):
+            table = table.drop(columns=column)
+    return table
+
+
+def label_columns(table: pd.DataFrame, among: Sequence[Any]) -> list[Any]:
+    """Those of text, or of codes."""
+    is_code = {name: is_called(name, headers.NODE, headers.CODE) for name in among}
+    return [name for name in among if is_code[name] or not are_numbers(table[name])]
+
+
+def _preference(table: pd.DataFrame, name: Any) -> tuple[bool, ...]:
+    return (
+        is_called(name, headers.INDICATOR),
+        not is_called(name, headers.NODE),
+        are_numbers(table[name]),
+        not is_called(name, headers.PLACE),
+    )
+
+
+def require_one_indicator(table: pd.DataFrame, indicators: Sequence[Any], where: str) -> None:
+    if indicators:
+        held = "; ".join(f"'{name}' holds {listing(table[name].unique(), 8)}" for name in indicators)
+        first = " ".join(f"--where {as_typed(f'{name}={table[name].iloc[0]}')}" for name in indicators)
+        raise InputError(f"{where} has several indicators: {held}. Pick one, as in {first} (where=).")
+
+
+def telling_apart(table: pd.DataFrame, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """The fewest of the `others` that, beside the `chosen` columns, leave as few repeated rows as all of them would."""
+
+    def repeats(names: Sequence[Any]) -> int:
+        return int(table.duplicated([*chosen, *names]).sum())
+
+    needed = [name for name in others if not is_called(name, headers.REMARK)]
+    fewest = repeats(needed)
+    for name in reversed(needed):
+        if repeats(rest := [each for each in needed if each != name]) == fewest:
+            needed = rest
+    return needed
+
+
+def node_columns(table: pd.DataFrame, labels: Sequence[Any], time: Sequence[Any], where: str) -> list[Any]:
+    """Those of the `labels` whose values name the nodes, of which each has one row, or one for each `time`."""
+    varying = [name for name in labels if table[name].nunique(dropna=False) > 1] or list(labels)
+    ranked = sorted(varying, key=lambda name: _preference(table, name))
+    ranked = [name for name in ranked if not is_called(name, headers.REMARK)] or ranked
+    whole = [name for name in ranked if not is_blank(table[name]).any()] or ranked
+    for name in whole:
+        if not table.duplicated([*time, name]).any():
+            return [name]
+    best = [name for name in whole if _preference(table, name) == _preference(table, whole[0])]
+    node = max(reversed(best), key=lambda name: table[name].nunique())
+    needed = telling_apart(table, [*time, node], [name for name in ranked if name != node])
+
+    def is_indicator(name: Any) -> bool:
+        share = len(table[[node, name]].drop_duplicates()) / table[node].nunique() / table[name].nunique(dropna=False)
+        return is_called(name, headers.INDICATOR) or (share >= _CROSSED and not is_called(name, headers.PLACE))
+
+    require_one_indicator(table, list(filter(is_indicator, needed)), where)
+    return [name for name in labels if name == node or name in needed]
+
+
+def node_names(table: pd.DataFrame, columns: Sequence[Any]) -> pd.Series:
+    """Each row's: its labels in these columns, joined."""
+    if len(columns) == 1:
+        cells = table[columns[0]]
+        return cells.astype(int) if cells.dtype.kind == "f" and (cells % 1 == 0).all() else cells
+    codes, distinct = pd.MultiIndex.from_frame(table[list(columns)].astype(object).fillna("")).factorize()
+    names = as_names(", ".join(str(part) for part in each if part != "") for each in distinct)
+    return pd.Series(names[codes], table.index, dtype=object)
