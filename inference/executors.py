@@ -1,5 +1,6 @@
 """Many independent jobs: here, in local processes, or on a Dask cluster."""
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -53,7 +54,8 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
         from concurrent.futures import ProcessPoolExecutor
         from multiprocessing import get_context
 
-        with ProcessPoolExecutor(jobs, get_context("spawn")) as executor:
+        # Windows can wait on no more than 61 processes.
+        with ProcessPoolExecutor(min(jobs, 61) if os.name == "nt" else jobs, get_context("spawn")) as executor:
             yield executor
     else:
         yield None

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,35 +11,63 @@ from spillover.data.errors import InputError
 
 def _refusal(folder: Path, error: OSError) -> InputError:
     place = folder.parent if folder.name.startswith(".writing-") else folder
-    return InputError(f"Cannot write to {place}: {error.strerror or error}. Choose another place.")
+    return InputError(
+        f"Cannot write to {place}: {error.strerror or error}. Close any program that has its files open, or choose "
+        "another place."
+    )
 
 
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder to write in. Its files move into `folder` only once all of them are complete."""
+    """A scratch folder to write in. Its files move into `folder` once all are complete, and all or none."""
+    # Not tempfile's: on Windows its folders are private, and files keep that when they are moved out.
+    scratch = folder / f".writing-{os.urandom(6).hex()}"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as scratch:
-            yield Path(scratch)
-            files = sorted(Path(scratch).iterdir())
-            for file in files:
-                if (folder / file.name).is_dir():
-                    raise IsADirectoryError(0, f"{file.name} is a folder")
-                with file.open("r+b") as handle:
-                    os.fsync(handle.fileno())
-            _move(files, folder)
+        scratch.mkdir(parents=True)
+        yield scratch
+        files = sorted(scratch.iterdir(), key=lambda each: (each.name == "fit.nc", each.name))
+        for file in files:
+            if (folder / file.name).is_dir():
+                raise IsADirectoryError(0, f"{file.name} is a folder")
+            with file.open("r+b") as handle:
+                os.fsync(handle.fileno())
+        _move(files, folder, _kept(files, folder, scratch / ".earlier"))
     except OSError as error:
         raise _refusal(folder, error) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _move(files: list[Path], folder: Path) -> None:
+def _kept(files: list[Path], folder: Path, store: Path) -> Path:
+    """The `store`, with the earlier versions of all but the last file, which is never taken back."""
+    store.mkdir()
+    for earlier in (folder / file.name for file in files[:-1] if (folder / file.name).exists()):
+        try:
+            # Windows would refuse to delete the link while the file is open.
+            (shutil.copy2 if os.name == "nt" else os.link)(earlier, store / earlier.name)
+        except OSError:  # not every file system has links
+            shutil.copy2(earlier, store / earlier.name)
+    return store
+
+
+def _move(files: list[Path], folder: Path, store: Path) -> None:
     """An interrupt waits for the rest. The fit goes last, so that after a kill the same command can run again."""
     try:
-        for file in sorted(files, key=lambda each: each.name == "fit.nc"):
+        for file in (each for each in files if each.exists()):
             file.replace(folder / file.name)
     except KeyboardInterrupt:
-        _move([file for file in files if file.exists()], folder)
+        _move(files, folder, store)
         raise
+    except OSError as error:
+        for name in (each.name for each in files if not each.exists()):
+            if (store / name).exists():
+                (store / name).replace(folder / name)
+            else:
+                (folder / name).unlink()
+        raise InputError(
+            f"Cannot replace {folder / file.name}: {error.strerror or error}. Close any program that has it open, such "
+            "as Excel, and run the command again. Nothing was changed."
+        ) from error
 
 
 def clear_leftovers(scratch: Path) -> None:
