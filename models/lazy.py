@@ -19,8 +19,7 @@ class _Deferred(xr.backends.BackendArray):
         return self._compute().reshape(self.shape)
 
     def __getitem__(self, key: Any) -> Any:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, lambda each: self._values()[each])
+        return indexing.apply_indexer(indexing.NumpyIndexingAdapter(self._values()), key)
 
     def __deepcopy__(self, memo: Any) -> "_Deferred":
         return self

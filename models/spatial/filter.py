@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -42,7 +42,8 @@ class SpatialPass(NamedTuple):
 
 def _by_gaussian(space: SpatialStateSpace, rng: np.random.Generator, watch: Watcher) -> SpatialPass:
     layout, walk = space.layout, space.walk
-    updates, variances = [], []
+    updates: list[Any] = []
+    variances = []
     for belief, update in space.filtered():
         watch(len(updates), belief)
         updates.append(update)

@@ -60,8 +60,9 @@ def test_a_fit_saves_updates_backtests_and_follows_a_shock(tmp_path):
     pd.testing.assert_frame_equal(loaded.verdict(), fit.verdict())
     updated = loaded.update(frame[80:])
     early = len(fit.coefficients())
-    # The new rows reweigh the drift's particles, and change nothing else about the earlier ones.
-    assert_allclose(updated._posterior.online_rows.potential[: len(fit.times)], fit._posterior.online_rows.potential)
+    # Until the drift's particles are drawn afresh, a new row only reweighs them.
+    longer = loaded.update(frame[80:81])._posterior.online_rows
+    assert_allclose(longer.potential[:-1], fit._posterior.online_rows.potential)
     before, after = fit.coefficients(filtered=True), updated.coefficients(filtered=True)[:early]
     assert ((after["mean"] - before["mean"]).abs() < 0.5 * before["sd"]).all()
     scores = sp.backtest({"adjusted": sp.adjusted(), "plain": sp.NetworkVAR()}, whole, last=15, seed=1).scores()
