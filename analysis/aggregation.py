@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from spillover.analysis import plots
+from spillover.inference.notebooks import Shown
 from spillover.models.propagation import Operator
 from spillover.models.summaries import number
 
@@ -53,7 +54,7 @@ def reduce(operator: Operator, averaging: np.ndarray, members: np.ndarray, lags:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Aggregation:
+class Aggregation(Shown):
     """A smaller model for averages of the series, on the scale that the lags act on.
 
     Attributes

@@ -20,6 +20,7 @@ from spillover.data.errors import InputError, StatisticalWarning, counted, listi
 from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
 from spillover.inference import fitting
+from spillover.inference.notebooks import Shown
 from spillover.inference.result import Fit
 from spillover.models.options import as_tuple
 from spillover.models.sgdlm.counterfactual import InterventionPosterior
@@ -76,7 +77,7 @@ def counterfactual(
     executor
         A `concurrent.futures.Executor` for the independent parts. The result is the same with any.
     progress
-        Show a progress line when standard error is a terminal.
+        Show a progress line in a notebook, or when standard error is a terminal.
     **options
         ``intervention_discount`` (0.5) and ``intervention_volatility_discount`` for the outcome-adaptive model, and the
         defaults of the result's methods: ``scale``, ``monitor`` and ``ignore``. ``wandering_level=True`` gives a model
@@ -94,7 +95,7 @@ def counterfactual(
     return Counterfactual(fitting.fit(study, panel, seed=seed, executor=executor, progress=progress))._announced()
 
 
-class Counterfactual:
+class Counterfactual(Shown):
     """The result of `counterfactual`.
 
     Parameters

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.analysis import plots
+from spillover.inference.notebooks import Shown
 from spillover.models.propagation import Operator, responses
 from spillover.models.summaries import number
 
@@ -80,7 +81,7 @@ def flows(shares: np.ndarray) -> dict[str, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Connectedness:
+class Connectedness(Shown):
     """Shares of the variance of forecast errors at `horizon`, with each row's dynamics held.
 
     Attributes

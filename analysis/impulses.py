@@ -10,6 +10,7 @@ import pandas as pd
 
 from spillover.analysis import plots
 from spillover.data.errors import InputError
+from spillover.inference.notebooks import Shown
 from spillover.models.propagation import Link, Matrix, Operator, responses
 from spillover.models.spectra import norm
 from spillover.models.summaries import band, number, stated
@@ -125,7 +126,7 @@ def bounds(operators: list[Operator], unchanged: list[Operator] | None, scale: f
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Impulse:
+class Impulse(Shown):
     """The response to a unit shock at `node` in the row `time`, which is horizon 0."""
 
     node: str

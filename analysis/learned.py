@@ -12,6 +12,7 @@ from spillover.analysis.communities import communities
 from spillover.data.calendar import row_of
 from spillover.data.errors import InputError, require_whole
 from spillover.data.network import Network
+from spillover.inference.notebooks import Shown
 from spillover.inference.result import Fit
 from spillover.models.posterior import DISCOVERY_RATE, LearnsNetwork, discovery_threshold
 
@@ -22,7 +23,7 @@ _SNAPSHOTS, _PATHS = 4, 8
 _LEARNERS = "SpatialWeights, LatentNetwork or LowRankVAR"
 
 
-class LearnedNetwork:
+class LearnedNetwork(Shown):
     """A network that a fit learned.
 
     Parameters
@@ -39,6 +40,9 @@ class LearnedNetwork:
         self.fit = fit
         self._learner = fit._posterior
         self._weights = self._learner.learned_network(filtered)
+
+    def __repr__(self) -> str:
+        return f"<LearnedNetwork: {len(self.fit.panel.nodes):,} nodes, {len(self.edges()):,} edges at the last row>"
 
     def _rows(self, every: int) -> np.ndarray:
         """Counted back from the last, which matters most."""

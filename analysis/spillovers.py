@@ -20,6 +20,7 @@ from spillover.data.errors import InputError, require_level, require_whole
 from spillover.data.labels import as_names, locate
 from spillover.inference import predictive
 from spillover.inference.checks import learning_rows
+from spillover.inference.notebooks import Shown
 from spillover.inference.result import ANALYSING, Fit
 from spillover.models import spectra
 from spillover.models.posterior import HasParents, LearnsNetwork, Propagates
@@ -35,7 +36,7 @@ _MEAN_DRAWS = 200  # for each row's one-step mean
 _MOST_CELLS, _MOST_COMMUNITIES = 10**7, 100
 
 
-class Spillovers:
+class Spillovers(Shown):
     """What a fit implies about shocks.
 
     Parameters
@@ -76,6 +77,9 @@ class Spillovers:
         self._propagation = posterior.propagation(self._count, fit._rng(ANALYSING, seed))
         self._is_linear = not isinstance(self._propagation, NonlinearPropagation)
         self.notes: list[str] = list(self._propagation.notes)
+
+    def __repr__(self) -> str:
+        return f"<Spillovers: {self._size:,} nodes; see impulse, effects, connectedness and stability>"
 
     def _affordable(self, share: float) -> int:
         """Draws, if each takes this `share` of what is usual."""

@@ -14,6 +14,7 @@ from spillover.data.calendar import row_of
 from spillover.data.errors import InputError, require_level, require_whole
 from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm.system import adjacency, among, dense
+from spillover.inference.notebooks import Shown
 from spillover.inference.result import Fit
 from spillover.models.posterior import HasParents
 
@@ -73,7 +74,7 @@ def _cycle_eigenvalues(gamma: np.ndarray, is_edge: np.ndarray) -> np.ndarray:
     return values[np.argsort(-np.abs(values), kind="stable")[:covered]]
 
 
-class Structure:
+class Structure(Shown):
     """The structure of a fitted SGDLM.
 
     Matrices are at the filtered posterior means, on the modelled scale, with the children in their rows.
@@ -90,6 +91,9 @@ class Structure:
         self.fit = fit
         self._system = fit._posterior.simultaneous()
         self._nodes = fit.panel.nodes
+
+    def __repr__(self) -> str:
+        return f"<Structure: {len(self._nodes):,} series, {len(self.edges()):,} parents at the last row>"
 
     def _row(self, time: Any) -> int:
         return -1 if time is None else row_of(time, self.fit.times, "The time")

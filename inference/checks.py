@@ -10,6 +10,7 @@ import pandas as pd
 
 from spillover.data.errors import InputError, listing
 from spillover.inference import plots, residuals
+from spillover.inference.notebooks import Shown
 from spillover.inference.residuals import Residuals, Trial, trial, worst
 from spillover.inference.result import CHECKING, Fit
 from spillover.models.parts.families import Family
@@ -34,7 +35,7 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Checks:
+class Checks(Shown):
     """The result of `check`.
 
     Attributes

@@ -18,6 +18,7 @@ from spillover.inference import plots
 from spillover.inference.backtesting.rolling import trained
 from spillover.inference.backtesting.running import require_same_data
 from spillover.inference.charges import fair_evidence
+from spillover.inference.notebooks import Shown
 from spillover.inference.result import Fit
 from spillover.models.evidence import Evidence
 from spillover.models.origins import Forecaster, OriginRequest
@@ -29,7 +30,7 @@ _FEWEST_ROWS, _FEWEST_PREDICTED = 5, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Shown):
     """The result of `compare`.
 
     Attributes

@@ -55,7 +55,7 @@ def fit(
     executor
         Runs independent fits, such as those of a grid of discounts.
     progress
-        Show a progress line when standard error is a terminal.
+        Show a progress line in a notebook, or when standard error is a terminal.
 
     Returns
     -------

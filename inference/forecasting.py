@@ -21,8 +21,10 @@ from spillover.data.errors import (
 )
 from spillover.data.labels import as_names, locate
 from spillover.data.panel import Panel
+from spillover.data.places import Places
 from spillover.data.transforms import SCALES
 from spillover.inference import plots
+from spillover.inference.notebooks import Shown
 from spillover.models.posterior import Posterior, runaway_harm
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ def quantile_ranks(count: int, level: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(Shown):
     """Joint predictive draws.
 
     Attributes
@@ -66,6 +68,7 @@ class Forecast:
     notes: list[str]
     warnings: list[str]
     _excluded: pd.Index
+    _places: Places | None = None
 
     @property
     def draws(self) -> xr.DataArray:
@@ -170,10 +173,18 @@ class Forecast:
         """
         nodes = self.history.columns
         member = pd.Index(["total"] * len(nodes)) if groups is None else align_groups(groups, nodes, self._excluded, [])
-        names = member.unique().rename("node")
-        values = np.stack([self.values[..., member == name].sum(axis=-1) for name in names], axis=-1)
-        history = pd.DataFrame({name: self.history.loc[:, member == name].sum(axis=1, skipna=False) for name in names})
-        return replace(self, values=values, history=history.set_axis(names, axis=1))
+        names, notes = member.unique().rename("node"), self.notes
+        is_lost = np.isnan(self.values).all(axis=(0, 1))
+        if is_lost.any():
+            notes = [*notes, f"The sums leave out {listing(nodes[is_lost])}, for which there is no forecast."]
+        chosen = {
+            name: (member == name) & ~is_lost if not is_lost[member == name].all() else member == name for name in names
+        }
+        values = np.stack([self.values[..., each].sum(axis=-1) for each in chosen.values()], axis=-1)
+        history = pd.DataFrame(
+            {name: self.history.loc[:, each].sum(axis=1, skipna=False) for name, each in chosen.items()}
+        )
+        return replace(self, values=values, history=history.set_axis(names, axis=1), notes=notes, _places=None)
 
     def explosion_probability(self, limit: float | None = None) -> pd.Series:
         """The share of the paths in which some node passes a limit in size.
@@ -264,6 +275,7 @@ def forecast(
         notes + paths.notes,
         list(paths.warnings),
         panel.excluded,
+        panel.places,
     )
     if (chance := result.explosion_probability().max()) > 0:
         result.warnings.insert(

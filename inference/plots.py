@@ -1,6 +1,5 @@
 """Figures of fits and forecasts, drawn from their tables. matplotlib is imported only when one is made."""
 
-import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +14,12 @@ _MOST_PANELS = 12
 
 
 def grid(titles: list[str], caption: str, columns: int | None = None) -> tuple["Figure", list[Any]]:
-    """Small multiples. pyplot manages the figure only if the caller uses pyplot, as a notebook does."""
-    from matplotlib.figure import Figure
+    """Small multiples."""
+    from spillover.inference.figure import new_figure
 
     columns = columns or (1 if len(titles) <= 3 else 2)
     rows = -(-len(titles) // columns)
-    make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
-    figure = make(figsize=(8.5, 0.5 + (2.6 if rows == 1 else 1.9) * rows), layout="constrained")
+    figure = new_figure(figsize=(8.5, 0.5 + (2.6 if rows == 1 else 1.9) * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
     for axis, title in zip(axes, titles, strict=True):
         axis.set_title(title, loc="left", fontsize=11, color=INK, parse_math=False)

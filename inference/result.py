@@ -19,6 +19,7 @@ from spillover.filters.compiled import Stopwatch
 from spillover.inference import groups, nuts, plots, predictive, reweighting, smc
 from spillover.inference.diagnostics import Diagnostics
 from spillover.inference.forecasting import Forecast, forecast
+from spillover.inference.notebooks import Shown
 from spillover.inference.surprise import flagged
 from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, changes_in, judge
 from spillover.models.base import Adjustment, Model
@@ -35,7 +36,7 @@ _PREDICTIVE_DRAWS, _SMALL_PANEL = 100, 200_000  # cells
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Shown):
     """A fitted model. `spillover.fit` and `spillover.load` make one; it never changes.
 
     Attributes
@@ -86,7 +87,7 @@ class Fit:
         of_sampling = self.diagnostics.warnings() if self.diagnostics else []
         if of_sampling and self.model.sampling_remedy:
             of_sampling[-1] += f" {self.model.sampling_remedy}"
-        return self._posterior.warnings + of_sampling
+        return [*self.panel.warnings, *self._posterior.warnings, *of_sampling]
 
     def _announced(self) -> Self:
         for message in self.warnings:

@@ -132,7 +132,7 @@ class Model(Trainable):
 
     def as_rows(self, rows: Any, panel: Panel) -> Any:
         """What `update` was given, as rows to append."""
-        return read_rows(rows)
+        return read_rows(rows, panel)
 
     def settled(self, method: str | None) -> tuple[Self, str]:
         """The model with any option that the method implies, and the method to use."""

@@ -12,6 +12,7 @@ from scipy.stats import trim_mean
 from spillover.data.errors import require_choice
 from spillover.inference import plots
 from spillover.inference.backtesting import differences
+from spillover.inference.notebooks import Shown
 from spillover.models.summaries import number
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ _SIGNS = {"log_score": -1, "crps": 1, "mae": 1, "mse": 1, "scaled_pinball": 1, "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class Backtest(Shown):
     """The result of `backtest` and `stress_test`.
 
     Attributes

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from spillover.data.calendar import comparable, parse_times, row_of
+from spillover.data.calendar import labels_like, row_of
 from spillover.data.errors import InputError, listing, require_choice
 from spillover.data.panel import Panel
 from spillover.data.transforms import SCALES
@@ -135,7 +135,7 @@ class Intervention(SGDLM):
         """From the rows before the first intervention, which may come after this panel."""
         equations = Equations(self, panel)
         times = list(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
-        first = comparable(parse_times(times, "The intervention"), panel.times, "The intervention").min()
+        first = labels_like(times, panel.times, "The intervention").min()
         earlier = Equations(self, panel.head(int((panel.times < first).sum())))
         rows = learn(earlier, len(earlier.panel.times), int(rng.integers(2**62)), None, self.ranks(equations))
         return SGDLMPosterior.of(earlier, rows)
