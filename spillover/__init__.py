@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from spillover.models.presets import gnar, pnar
     from spillover.models.sgdlm.model import SGDLM
     from spillover.models.spatial.model import SpatialWeights
+    from spillover.reporting.page import report
 
 __all__ = [
     "SGDLM",
@@ -76,6 +77,7 @@ __all__ = [
     "pnar",
     "read_network",
     "read_panel",
+    "report",
     "run_study",
     "simulate_network",
     "simulate_panel",
@@ -120,6 +122,7 @@ _HOMES = {
     "models.parts.priors": ("Prior",),
     "models.sgdlm.model": ("SGDLM",),
     "models.spatial.model": ("SpatialWeights",),
+    "reporting.page": ("report",),
 }
 
 

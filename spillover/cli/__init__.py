@@ -11,7 +11,19 @@ from typing import Annotated
 import typer
 
 import spillover
-from spillover.cli import edges, examples, fitting, judging, networks, options, runs, shocks, simultaneous, study
+from spillover.cli import (
+    edges,
+    examples,
+    fitting,
+    inspecting,
+    judging,
+    networks,
+    options,
+    runs,
+    shocks,
+    simultaneous,
+    study,
+)
 from spillover.data.errors import InputError, StatisticalWarning
 
 app = typer.Typer(
@@ -25,6 +37,7 @@ app = typer.Typer(
 )
 for command in (
     fitting.fit,
+    inspecting.inspect,
     networks.network,
     edges.edges,
     simultaneous.sgdlm,
@@ -42,7 +55,7 @@ for command in (
 ):
     reads_files = command.__module__ not in (judging.__name__, study.__name__, examples.__name__)
     register = app.command(context_settings={"allow_extra_args": command is networks.network})
-    register(options.reading(command) if reads_files else command)
+    register(options.reading(command, fitting.FIRST if command is fitting.fit else ()) if reads_files else command)
 
 
 def _show_version(is_asked: bool) -> None:

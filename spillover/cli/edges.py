@@ -60,6 +60,7 @@ def edges(
         name: sp.read_network(path, undirected=undirected) for name, path in opt.named_files(edge_covariates).items()
     }
     pairs = model.panel(sp.read_network(network, undirected=undirected), shifts, groups=groups)
+    output.announce(pairs)
     output.write_run(
         sp.fit(model, pairs, method=method, seed=seed, draws=draws, chains=chains, progress=not quiet), filtered
     )

@@ -1,12 +1,11 @@
 """`spillover example`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, as_typed
 
 _FIT_OPTIONS = {
     "income": "--transform log-diff --preset adjusted",
@@ -32,6 +31,8 @@ def example(
     data, folder = sp.example(name), out or Path(name)
     tables = {"panel": data.frame.reset_index(), "edges": data.edges, **data.tables}
     files = {f"{stem}.csv": table.to_csv(index=False).encode() for stem, table in tables.items() if table is not None}
+    if data.places:
+        files["places.geojson"] = data.places.read_bytes()
     files["SOURCE.txt"] = f"{data.credit}\n".encode()
     with staged(folder) as scratch:
         for file, content in files.items():
@@ -45,5 +46,6 @@ def example(
         *_FIT_OPTIONS.get(name, "").split(),
     ]
     words += [] if data.edges is None else ["--network", str(folder / "edges.csv")]
+    words += ["--places", str(folder / "places.geojson")] if data.places else []
     words += ["--parents", str(folder / "parents.csv")] if "parents" in data.tables else []
-    print(f"{data.credit}\nWrote {', '.join(files)} to {folder}.\nTry: {shlex.join(words)} --out run")
+    print(f"{data.credit}\nWrote {', '.join(files)} to {folder}.\nTry: {as_typed(*words)} --out run")

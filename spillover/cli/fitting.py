@@ -9,6 +9,7 @@ from spillover.cli import options as opt
 from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, ForModel, option
 from spillover.data.errors import InputError, require_choice
 
+FIRST = ("network", "places", "transform", "preset", "auto", "method", "out")  # in the help
 _PRESETS = ("adjusted", "gnar", "pnar", "log-pnar", "arima")
 
 
@@ -82,9 +83,7 @@ def fit(
     exclude: opt.Exclude = None,
     undirected: opt.Undirected = False,
     raw_weights: opt.RawWeights = False,
-    irregular: Annotated[
-        bool, option(DATA, "Rows are unevenly spaced; drift follows the gaps.", "--irregular")
-    ] = False,
+    irregular: opt.Irregular = False,
     auto: Annotated[
         bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto"), ForModel()
     ] = False,
@@ -212,11 +211,12 @@ def fit(
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
     model = _model(_options(context))
-    data = sp.read_panel(
-        panel, network=opt.networks(network), covariates=covariates, groups=groups, transform=transform,
-        standardize=standardize, exclude=opt.names(exclude), noise_covariance=noise_covariance,
+    data = opt.read_panel(
+        panel, derives_network=True, network=opt.networks(network), covariates=covariates, groups=groups,
+        transform=transform, standardize=standardize, exclude=exclude, noise_covariance=noise_covariance,
         undirected=undirected, normalize=not raw_weights, irregular=irregular,
     )  # fmt: skip
+    output.announce(data)
     result = sp.fit(
         model, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
         target_accept=target_accept, progress=not quiet,

@@ -41,6 +41,7 @@ def check(
 
     ((name, fit),) = _loaded([run]).items()
     output = Output(out or folder_of(run), context.obj, 0.9, as_json, quiet, not no_report)
+    output.announce(fit.panel)
     with progress_line(not quiet) as report:
         report("Checking")
         checks = sp.check(fit, seed=seed)
@@ -71,6 +72,7 @@ def compare(
     if len(runs) < 2:
         raise InputError("compare needs at least two runs. Give another.")
     fits, output = _loaded(runs), Output(out, context.obj, 0.9, as_json, quiet, not no_report)
+    output.announce(next(iter(fits.values())).panel)
     with executor_for(jobs, scheduler) as executor, progress_line(not quiet) as report:
         report("Comparing")
         result = sp.compare(
@@ -116,6 +118,7 @@ def backtest(
     ahead = opt.numbers(horizons, "--horizons")
     fits, output = _loaded(runs), Output(out, context.obj, level, as_json, quiet, not no_report)
     first = next(iter(fits.values()))
+    output.announce(first.panel)
     with executor_for(jobs, scheduler) as executor:
         shared: dict[str, Any] = {
             "last": last,

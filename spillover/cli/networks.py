@@ -157,10 +157,11 @@ def network(
     if candidates and "candidates" in files:
         raise InputError("Only the candidates can be called 'candidates'. Name the other network, as in NAME=FILE.")
     chosen = _described(context, model, getattr(sp, _MODELS[model]))
-    data = sp.read_panel(
+    data = opt.read_panel(
         panel, network=files | ({"candidates": candidates} if candidates else {}) or None, covariates=covariates,
-        transform=transform, standardize=standardize, exclude=opt.names(exclude), undirected=undirected,
+        transform=transform, standardize=standardize, exclude=exclude, undirected=undirected,
     )  # fmt: skip
+    output.announce(data)
     result = sp.fit(
         chosen, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
         target_accept=target_accept, progress=not quiet,

@@ -1,6 +1,9 @@
 """Options that several commands share, and how their text becomes arguments."""
 
+import copy
+import csv
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
@@ -23,7 +26,9 @@ class ForModel(NamedTuple):
 
 
 def names(text: str | None, flag: str = "") -> tuple[str, ...]:
-    return tuple(name.strip() for name in (text or "").split(",") if name.strip())
+    """One in double quotes may have commas."""
+    cells = next(csv.reader([(text or "").replace("\n", " ")], skipinitialspace=True), [])
+    return tuple(name.strip() for name in cells if name.strip())
 
 
 def numbers(text: str, flag: str, kind: type = int) -> tuple[Any, ...]:
@@ -56,8 +61,8 @@ Networks = Annotated[
     list[str] | None,
     option(
         DATA,
-        "An edge list (source,target, and optionally weight and time) or a labelled matrix. "
-        "Repeat as NAME=FILE for several networks.",
+        "An edge list (source,target, and optionally weight and time), a matrix, or a GAL, GWT, MatrixMarket or "
+        "GraphML file. Repeat as NAME=FILE for several networks.",
         "--network",
         metavar="FILE",
     ),
@@ -73,6 +78,7 @@ Covariates = Annotated[
 Transform = Annotated[str, option(DATA, "none, log, diff or log-diff.", metavar="NAME")]
 Standardize = Annotated[bool, option(DATA, "Scale each series to mean 0 and sd 1.", "--standardize")]
 Exclude = Annotated[str | None, option(DATA, "Nodes to leave out.", metavar="A,B")]
+Irregular = Annotated[bool, option(DATA, "Rows are unevenly spaced; drift follows the gaps.", "--irregular")]
 Undirected = Annotated[bool, option(DATA, "Take each edge to run both ways.", "--undirected")]
 RawWeights = Annotated[
     bool, option(DATA, "Keep the weights as given; do not scale rows to sum to 1.", "--no-normalize")
@@ -131,32 +137,96 @@ Quiet = Annotated[bool, option(OUTPUT, "Print only warnings and errors.", "--qui
 NoReport = Annotated[bool, option(OUTPUT, "Do not write the HTML report.", "--no-report")]
 
 
-_READING = {
-    "decimal": "point or comma, if the numbers leave it open.",
-    "dates": "day-first or month-first, if the dates leave it open.",
-    "encoding": "That of files that are neither Unicode nor Windows-1252.",
-    "columns": "Those of a long panel: TIME,NODE,VALUE.",
+def _setting(kind: Any, text: str, *names: str, metavar: str = "TEXT", panel: str = "Reading files") -> Any:
+    return Annotated[kind, option(panel, text, *names, metavar=metavar)]
+
+
+_OF_FILES = {
+    "decimal": _setting(str | None, "point or comma, if the numbers leave it open."),
+    "dates": _setting(
+        str | None,
+        "If the times leave it open: day-first, month-first, months, weeks, epiweeks, quarters, fiscal-years, "
+        "serial-days or numbers.",
+    ),
+    "encoding": _setting(str | None, "That of files that are neither Unicode nor Windows-1252."),
+    "columns": _setting(str | None, "Those of a long panel, TIME,NODE,VALUE; or with nodes in rows, their names'."),
+    "where": _setting(list[str] | None, "Keep only these rows. May be repeated.", metavar="COLUMN=VALUE"),
+    "fill": _setting(float | None, "The value of a long panel's absent cells, such as 0.", metavar="X"),
+    "nodes_in": _setting(str | None, "rows or columns, if the table does not show it."),
 }
+_OF_PANELS = {
+    "places": _setting(
+        str | None, "Polygons or coordinates, for maps and to find neighbours from.", metavar="FILE", panel=DATA
+    ),
+    "neighbours": _setting(
+        str | None, "From those places: borders, or so many nearest.", metavar="borders|K", panel=DATA
+    ),
+    "subset_network": _setting(
+        bool, "Keep only the panel's nodes of a network or covariates.", "--subset-network", metavar=" ", panel=DATA
+    ),
+}
+_PANEL_SETTINGS: ContextVar[dict[str, Any]] = ContextVar("panel_settings")
+_IRREGULAR = "pass --irregular (irregular=True), "
 
 
-def reading(command: Callable[..., None]) -> Callable[..., None]:
-    """The command, with the options that settle how its files are read."""
+def _kept_values(pairs: list[str] | None) -> dict[str, list[str]] | None:
+    kept: dict[str, list[str]] = {}
+    for pair in pairs or []:
+        column, separator, value = pair.partition("=")
+        if not separator:
+            raise InputError(f"--where takes COLUMN=VALUE, not '{pair}'.")
+        kept.setdefault(column.strip(), []).append(value.strip())
+    return kept or None
+
+
+def reading(command: Callable[..., None], first: Iterable[str] = ()) -> Callable[..., None]:
+    """The command, with the options that settle how its files are read. Its help shows those named `first` first."""
+    own = signature(command).parameters
+    added = _OF_FILES | (_OF_PANELS if own.keys() & {"panel", "file"} else {})
 
     @wraps(command)
     def settled(**arguments: Any) -> None:
-        settings = {name: arguments.pop(name) for name in _READING}
-        with assuming(**settings | {"columns": names(settings["columns"]) or None}):
-            command(**arguments)
+        settings = {name: arguments.pop(name) for name in _OF_FILES}
+        settings |= {"columns": names(settings["columns"]) or None, "where": _kept_values(settings["where"])}
+        _PANEL_SETTINGS.set({name: arguments.pop(name) for name in _OF_PANELS if name in added})
+        try:
+            with assuming(**settings):
+                command(**arguments)
+        except InputError as error:
+            if "irregular" not in own:  # a remedy names only flags that the command has
+                error.args = (str(error).replace(_IRREGULAR, ""),)
+            raise
 
-    added = {
-        name: Annotated[str | None, option("Reading files", text, metavar="TEXT")] for name, text in _READING.items()
-    }
-    parameters = [
-        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=each) for name, each in added.items()
-    ]
-    settled.__signature__ = Signature([*signature(command).parameters.values(), *parameters])  # type: ignore[attr-defined]
-    settled.__annotations__ = command.__annotations__ | added
+    parameters = {name: each.replace(kind=Parameter.KEYWORD_ONLY) for name, each in own.items()}
+    for name, annotation in added.items():
+        default = False if get_args(annotation)[0] is bool else None
+        parameters[name] = Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+    leading = {name: _to_start_with(parameters.pop(name)) for name in first}
+    parameters = leading | parameters
+    settled.__signature__ = Signature(list(parameters.values()))  # type: ignore[attr-defined]
+    settled.__annotations__ = {name: each.annotation for name, each in parameters.items()}
     return settled
+
+
+def _to_start_with(parameter: Parameter) -> Parameter:
+    kind, described, *marks = get_args(parameter.annotation)
+    described = copy.copy(described)
+    described.rich_help_panel = "To start with"
+    return parameter.replace(annotation=Annotated[kind, described, *marks])
+
+
+def read_panel(path: Path, derives_network: bool = False, **options: Any) -> Any:
+    """With the command's settings. Unless it `derives_network` or has --neighbours, places are only for maps."""
+    import spillover as sp
+
+    settings = dict(_PANEL_SETTINGS.get())
+    if places := settings["places"]:
+        named = named_files([places])
+        settings["places"] = places if places in named.values() else named
+    if not derives_network:
+        settings["neighbours"] = settings["neighbours"] or "none"
+    options["exclude"] = options.get("exclude") or ()
+    return sp.read_panel(path, **settings, **options)
 
 
 def model_options(context: typer.Context, command: Callable[..., None]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from rich.console import Console
 from rich.table import Table
 
 from spillover.data.errors import InputError, require_level
+from spillover.data.panel import Panel
 from spillover.inference.files import clear_leftovers, locked, staged
 from spillover.inference.result import Fit
 from spillover.reporting import counterfactuals, fits
@@ -49,6 +51,11 @@ class Output:
             raise InputError(
                 f"Cannot write to {self.folder}: {existing} is not a writable folder. Choose another --out."
             )
+
+    def announce(self, panel: Panel) -> None:
+        """Before the work, so that a misread file is seen at once."""
+        if not (self.as_json or self.quiet):
+            print(f"Read {panel.describe()}.", flush=True)
 
     def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None, every: int = 1) -> None:
         digest = fits.of_run(fit, self.folder.resolve().name, self.level, filtered, every, checked=self.report)
@@ -91,7 +98,7 @@ class Output:
         if self.as_json:
             print(self._json(digest))
         elif not self.quiet:
-            console = Console(markup=False, highlight=False, emoji=False, soft_wrap=not sys.stdout.isatty())
+            console = _console()
             console.print(digest.subtitle, style="bold", end="\n\n")
             console.print("\n".join(digest.findings))
             console.print(_as_table(digest.table), soft_wrap=False)
@@ -106,6 +113,21 @@ class Output:
             console.print(f"Wrote {', '.join(written)} to {self.folder}")
         for warning in digest.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
+
+
+def _console() -> Console:
+    return Console(markup=False, highlight=False, emoji=False, soft_wrap=not sys.stdout.isatty())
+
+
+def show_reading(extent: str, cells: pd.DataFrame, notes: list[str], warnings: Sequence[str] = ()) -> None:
+    console = _console()
+    console.print(f"Read {extent}.", style="bold")
+    shown = cells.map(lambda each: "" if pd.isna(each) else f"{each:.10g}" if isinstance(each, float) else str(each))
+    console.print(_as_table(shown.rename(columns=str)), soft_wrap=False)
+    for note in notes:
+        console.print(f"Note: {note}")
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _as_table(frame: pd.DataFrame) -> Table:

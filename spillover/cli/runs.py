@@ -60,6 +60,7 @@ def forecast(
 
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    output.announce(fit.panel)
     safeguards = {name: value for name, value in (("damping", damping), ("cap", cap)) if value is not None}
     with progress_line(not quiet) as report:
         report("Simulating")
@@ -115,4 +116,5 @@ def update(
         with progress_line(not quiet) as report:
             report("Updating")
             result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)
+        output.announce(result.panel)
         output.write_run(result, filtered or earlier.get("filtered", False), every=earlier.get("every", 1))

@@ -43,6 +43,7 @@ def impulse(
 
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    output.announce(fit.panel)
     with progress_line(not quiet) as report:
         report("Following the shock")
         spillovers = sp.Spillovers(fit, level=level, draws=draws, seed=seed)
@@ -79,6 +80,7 @@ def analyze(
 
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    output.announce(fit.panel)
     with progress_line(not quiet) as report:
         report("Analysing")
         digest = analyses.of_spillovers(

@@ -1,5 +1,6 @@
 """`spillover sgdlm`, `counterfactual` and `power`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -41,9 +42,9 @@ def _discounts(text: str, flag: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def _pairs(text: str | None, flag: str, convert: Any = float) -> dict[str, Any]:
+def _pairs(text: str | None, flag: str) -> dict[str, Any]:
     try:
-        pairs = {name.strip(): convert(value) for name, value in (pair.rsplit("=", 1) for pair in opt.names(text))}
+        pairs = {name.strip(): float(value) for name, value in (pair.rsplit("=", 1) for pair in opt.names(text))}
     except ValueError:
         raise InputError(f"{flag} takes NAME=VALUE pairs with commas between them, not '{text}'.") from None
     if len(pairs) < len(opt.names(text)):
@@ -51,7 +52,26 @@ def _pairs(text: str | None, flag: str, convert: Any = float) -> dict[str, Any]:
     return pairs
 
 
-def _inputs(given: dict[str, Any]) -> tuple[Any, Any]:
+def _series(text: str | None, panel: Any) -> tuple[str, ...]:
+    from spillover.data.labels import whole_names
+
+    return tuple(whole_names(text or "", panel.nodes))
+
+
+def _starts(text: str) -> Any:
+    """A time, or one for each of some names, which may have commas."""
+    if "=" not in text:
+        return text
+    pairs = re.findall(r"([^=]+)=([^=,]+)(?:,|$)", text)
+    starts = {name.strip().strip('"'): time.strip() for name, time in pairs}
+    if ",".join(map("=".join, pairs)) != text.rstrip(","):
+        raise InputError(f"--at takes NAME=VALUE pairs with commas between them, not '{text}'.")
+    if len(starts) < len(pairs):
+        raise InputError(f"--at gives a name twice in '{text}'. Keep one.")
+    return starts
+
+
+def _inputs(given: dict[str, Any], output: Any) -> tuple[Any, Any]:
     """The model and the panel, from the flags that both commands have."""
     import spillover as sp
 
@@ -65,18 +85,19 @@ def _inputs(given: dict[str, Any]) -> tuple[Any, Any]:
         "recouple",
         "samples",
     )
-    parents = given["parents"]
+    data = {name: given[name] for name in ("covariates", "transform", "standardize", "exclude")}
+    panel, parents = opt.read_panel(given["panel"], **data), given["parents"]
     model = sp.SGDLM(
         parents=int(parents) if parents and parents.lstrip("-").isdecimal() else parents,
-        lagged=opt.names(given["lagged"]),
+        lagged=_series(given["lagged"], panel),
         discount=_discounts(given["discount"], "--discount"),
         volatility_discount=_discounts(given["volatility_discount"], "--volatility-discount"),
         prior_mean=_pairs(given["prior_mean"], "--prior-mean"),
         prior_variance=_pairs(given["prior_variance"], "--prior-variance"),
         **{name: given[name] for name in same},
     )
-    data = {name: given[name] for name in ("covariates", "transform", "standardize")}
-    return model, sp.read_panel(given["panel"], exclude=opt.names(given["exclude"]), **data)
+    output.announce(panel)
+    return model, panel
 
 
 def sgdlm(
@@ -117,7 +138,7 @@ def sgdlm(
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
     with executor_for(jobs, scheduler) as executor:
-        output.write_run(sp.fit(*_inputs(context.params), seed=seed, executor=executor, progress=not quiet))
+        output.write_run(sp.fit(*_inputs(context.params, output), seed=seed, executor=executor, progress=not quiet))
 
 
 def counterfactual(
@@ -182,9 +203,10 @@ def counterfactual(
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
     with executor_for(jobs, scheduler) as executor:
+        model, data = _inputs(context.params, output)
         study = sp.counterfactual(
-            *_inputs(context.params), at=_pairs(at, "--at", str.strip) if "=" in at else at,
-            controls=None if controls is None else opt.names(controls), treated=opt.names(treated) or None,
+            model, data, at=_starts(at),
+            controls=None if controls is None else _series(controls, data), treated=_series(treated, data) or None,
             intervention_discount=intervention_discount, monitor=monitor, ignore=opt.names(ignore), scale=scale,
             wandering_level=wandering_level,
             seed=seed, executor=executor, progress=not quiet,
@@ -213,6 +235,9 @@ def power(
     from spillover.reporting import counterfactuals
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    data = sp.read_panel(panel, covariates=covariates, exclude=opt.names(exclude))
-    table = sp.detectable_effect(data, treated=opt.names(treated), rows=rows, level=level, power=power, seed=seed or 0)
+    data = opt.read_panel(panel, covariates=covariates, exclude=exclude)
+    output.announce(data)
+    table = sp.detectable_effect(
+        data, treated=_series(treated, data), rows=rows, level=level, power=power, seed=seed or 0
+    )
     output.write(counterfactuals.of_power(table, rows, level, power), "power")

@@ -21,7 +21,7 @@ def _verdict(warnings: list[str]) -> str:
     return "Treat this with care: see the warnings." if warnings else _PREDICTIVE
 
 
-def of_impulse(found: Impulse, fit: Fit, name: str) -> Digest:
+def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
     aggregate = found.aggregate()
     total = aggregate[aggregate["series"] == "sum"].drop(columns="series").set_index("horizon")
     files = {"impulse": found.summary(), "impulse_total": found.total(), "impulse_aggregate": aggregate}
@@ -29,7 +29,7 @@ def of_impulse(found: Impulse, fit: Fit, name: str) -> Digest:
         files["impulse_bounds"] = found.bounds()
     sizes = found.total()["mean"].abs().groupby(found.total()["horizon"]).sum().to_numpy()
     grows = len(sizes) > 3 and sizes[-1] - sizes[-2] > 1.001 * abs(sizes[-2] - sizes[-3]) and sizes[-1] > sizes[0]
-    warnings = list(fit.warnings)
+    warnings = list(fit.warnings) if fit else []
     if grows:
         warnings.append(
             "The response is still growing at the last horizon. 'spillover analyze' gives the chance of being "

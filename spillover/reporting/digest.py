@@ -11,6 +11,8 @@ from spillover.models.summaries import number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from spillover.reporting.atlas import Atlas
+
 type Figures = dict[str, Callable[[], Figure]]  # by heading; drawn only for a report
 
 DOUBT = "Do not rely on this fit as it stands: see the warnings."
@@ -33,6 +35,7 @@ class Digest:
     assumptions: list[str] = field(default_factory=list)
     is_sound: bool | None = True  # apart from the warnings; None if that was not checked
     failures: list[str] = field(default_factory=list)  # of checks, each with its remedy
+    atlas: "Callable[[], Atlas] | None" = None  # made only for a report
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from spillover.inference.diagnostics import LEAST_ESS, MOST_RHAT
 from spillover.inference.result import Fit
 from spillover.models.posterior import HasParents, LearnsNetwork
 from spillover.models.sgdlm.counterfactual import InterventionPosterior
+from spillover.reporting import atlas
 from spillover.reporting.counterfactuals import with_effects
 from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
 
@@ -65,6 +66,7 @@ def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, ch
     digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
     if isinstance(fit._posterior, InterventionPosterior):
         return with_effects(digest, Counterfactual(fit), level, checked)
+    digest = replace(digest, atlas=partial(atlas.of_fit, fit, level))
     digest = _with_checks(digest, fit) if checked else _unchecked(digest, "'spillover check' runs them.")
     if isinstance(fit._posterior, LearnsNetwork):
         return _with_network(digest, LearnedNetwork(fit, filtered=filtered), every)

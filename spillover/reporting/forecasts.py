@@ -1,5 +1,7 @@
 """A forecast as a digest."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -7,21 +9,25 @@ from spillover.data.errors import counted
 from spillover.inference.forecasting import Forecast
 from spillover.inference.result import Fit
 from spillover.models.summaries import number
+from spillover.reporting import atlas
 from spillover.reporting.digest import Digest, as_text
 
 
-def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float, quantiles: pd.DataFrame | None) -> Digest:
+def of_forecast(forecast: Forecast, fit: Fit | None, name: str, level: float, quantiles: pd.DataFrame | None) -> Digest:
     count, horizon, nodes = forecast.values.shape
     total, labels = forecast.total(), forecast.times.astype(str)
-    average = total.summary(level=level)[["mean", "median", "lower", "upper"]].set_axis(labels.rename("time")) / nodes
-    last, latest = average.iloc[-1], total.history.iloc[-1, 0] / nodes
+    averaged = int((~np.isnan(forecast.values).all(axis=(0, 1))).sum()) or nodes
+    average = (
+        total.summary(level=level)[["mean", "median", "lower", "upper"]].set_axis(labels.rename("time")) / averaged
+    )
+    last, latest = average.iloc[-1], total.history.iloc[-1, 0] / averaged
     finding = (
         f"The average node is forecast at {number(last['median'])} in {labels[-1]} ({level:.0%} interval "
         f"{number(last['lower'])} to {number(last['upper'])})"
-        + ("." if np.isnan(latest) else f", against {number(latest)} in {fit.times.astype(str)[-1]}.")
+        + ("." if np.isnan(latest) else f", against {number(latest)} in {forecast.history.index.astype(str)[-1]}.")
     )
-    scale = "" if fit.panel.transform.is_identity else f", on the {forecast.scale} scale"
-    warnings = forecast.warnings + fit.warnings
+    scale = "" if fit and fit.panel.transform.is_identity else f", on the {forecast.scale} scale"
+    warnings = forecast.warnings + (fit.warnings if fit else [])
     files = {"forecast": forecast.summary(level=level)}
     if quantiles is not None:
         files["quantiles"] = quantiles
@@ -35,12 +41,13 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float, quantiles
             "Some nodes, large to small": lambda: forecast.plot(level=level),
         },
         table=as_text(average),
-        caption="The average over all nodes. forecast.csv has every node.",
+        caption=f"The average over {'all' if averaged == nodes else f'the {averaged} forecast'} nodes. "
+        "forecast.csv has every node.",
         verdict="Treat this forecast with care: see the warnings."
         if warnings
         else "The simulated paths give no cause for a warning.",
         warnings=warnings,
-        notes=list(forecast.notes),
+        notes=list(total.notes),
         facts={
             "name": name,
             "horizon": horizon,
@@ -51,4 +58,5 @@ def of_forecast(forecast: Forecast, fit: Fit, name: str, level: float, quantiles
             "average": average.reset_index().to_dict("records"),
         },
         files=files,
+        atlas=partial(atlas.of_forecast, forecast, fit, level),
     )

@@ -16,14 +16,14 @@ from spillover.reporting.digest import Digest, as_text
 _CARE = "Treat this with care: see the warnings."
 
 
-def of_checks(checks: Checks, fit: Fit, name: str) -> Digest:
+def of_checks(checks: Checks, fit: Fit | None, name: str) -> Digest:
     table = checks.summary()
     shown = (
         table[["value", "p_value"]].map(number).assign(verdict=table["passed"].map({True: "passed", False: "FAILED"}))
     )
     return Digest(
         title=f"{name}: checks",
-        subtitle=f"{fit.model.describe()}, checked on {counted(len(checks.pit), 'row')}.",
+        subtitle=f"{fit.model.describe() if fit else 'A fit'}, checked on {counted(len(checks.pit), 'row')}.",
         findings=checks.findings(),
         figures={"One-step residuals": checks.plot},
         table=shown.reset_index(),

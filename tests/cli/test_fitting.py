@@ -131,7 +131,9 @@ def test_names_stay_text_and_pages_need_no_network(run, tmp_path):
     assert run(f"{FIT} --covariates covariates.csv")[0] == run("forecast run")[0] == 0
     assert "&lt;script&gt;" in (tmp_path / "run/report.html").read_text()
     for page in ("report.html", "forecast.html"):
-        assert not re.search(r'<script|(src|href)="(?!data:)', (tmp_path / "run" / page).read_text())
+        text = (tmp_path / "run" / page).read_text()
+        assert not re.search(r'(src|href)="(?!data:|#)', text)
+        assert text.count("<script") == 2  # the chart's numbers and its code
     assert list(pd.read_csv("run/forecast.csv")["node"][:2]) == [NAMES["0"], "'=1+1"]
 
 
@@ -166,7 +168,8 @@ def test_bad_input_exits_2_and_leaves_earlier_output_whole(run, tmp_path, comman
     run(f"{FIT} --no-report")
     before = contents(tmp_path / "run")
     code, out, errors = run(command)
-    assert (code, out) == (2, "")
+    assert code == 2
+    assert re.fullmatch(r"(Read .*\n)?", out)
     assert message in errors
     assert contents(tmp_path / "run") == before
 
@@ -190,7 +193,7 @@ def test_the_verdict_leads_and_a_fit_that_fails_its_checks_is_not_green(run, tmp
     summary, page = json.loads(Path("run/summary.json").read_text()), Path("run/report.html").read_text()
     table = pd.read_csv("run/verdict.csv", index_col="coefficient")
     assert summary["verdict"]["network_lag1"] == pytest.approx(table.loc["network_lag1"].to_dict())
-    assert out.splitlines()[2] == summary["findings"][0]
+    assert out.splitlines()[3] == summary["findings"][0]
     assert summary["findings"][0].startswith("There is no clear spillover")
     assert "autocorrelation" in summary["failed_checks"]
     assert "Failed check" in out

@@ -1,0 +1,66 @@
+"""`spillover inspect`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from spillover.cli import options as opt
+from spillover.data.errors import InputError, counted
+
+_SHOWN = 5
+
+
+def _of_panel(panel: Any) -> tuple[str, Any, list[str]]:
+    cells = panel.to_frame(scale="original").iloc[:_SHOWN, :_SHOWN]
+    notes = panel.notes + ([f"Covariates: {', '.join(panel.covariates)}."] if panel.covariates else [])
+    return panel.describe(), cells.set_axis(cells.index.astype(str)).reset_index(allow_duplicates=True), notes
+
+
+def _of_network(network: Any) -> tuple[str, Any, list[str]]:
+    return (
+        f"a network of {repr(network).strip('<>').removeprefix('Network: ')}",
+        network.to_frame()[:_SHOWN],
+        network.notes,
+    )
+
+
+def _of_places(features: Any) -> tuple[str, Any, list[str]]:
+    kind = "polygon" if any(len(ring) > 2 for each in features.rings for ring in each) else "point"
+    note = f"Give it as --places. Its properties are {', '.join(map(str, features.properties.columns))}."
+    return f"places: {counted(len(features.rings), kind)}", features.properties.iloc[:_SHOWN, :_SHOWN], [note]
+
+
+def _of_side_table(table: Any) -> tuple[str, Any, list[str]]:
+    size = f"{counted(len(table), 'row')} by {counted(table.shape[1], 'column')}"
+    note = "It has no times, so it is no panel. If it describes the nodes, give it as --covariates or --groups."
+    return f"a table of {size}", table.iloc[:_SHOWN, :_SHOWN], [*table.attrs["notes"], note]
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A panel, a network or places.", metavar="FILE")],
+    network: opt.Networks = None,
+    covariates: opt.Covariates = None,
+    exclude: opt.Exclude = None,
+    undirected: opt.Undirected = False,
+    irregular: opt.Irregular = False,
+) -> None:
+    """Show how a file is read, and what is left out of it, without fitting anything."""
+    import spillover as sp
+    from spillover.cli.output import show_reading
+    from spillover.data.calendar import NotTimes
+    from spillover.data.place_files import is_map, read_features
+    from spillover.data.readers import is_network_file, read_keyed
+
+    if is_map(file):
+        return show_reading(*_of_places(read_features(file)))
+    if is_network_file(file):
+        return show_reading(*_of_network(sp.read_network(file, undirected=undirected)))
+    options = {"covariates": covariates, "exclude": exclude, "undirected": undirected, "irregular": irregular}
+    try:
+        panel = opt.read_panel(file, network=opt.networks(network), derives_network=True, **options)
+    except InputError as error:
+        if not (isinstance(error, NotTimes) and error.is_worded and str(file) in str(error)):
+            raise
+        return show_reading(*_of_side_table(read_keyed(file)))
+    return show_reading(*_of_panel(panel), warnings=panel.warnings)

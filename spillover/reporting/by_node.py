@@ -1,0 +1,105 @@
+"""What a fit says of each node, for the report's maps and for the chart of one node."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from spillover.data.errors import StatisticalWarning
+from spillover.inference.checks import learning_rows
+from spillover.inference.forecasting import Forecast, quantile_ranks
+from spillover.inference.residuals import randomised_rank
+from spillover.inference.result import ANALYSING, Fit
+from spillover.models.origins import OriginRequest
+from spillover.models.posterior import HasParents, LearnsNetwork, Propagates
+from spillover.models.propagation import Operator, responses
+
+ROWS_FOLLOWED, HOPS = 10, 3
+_OPERATOR_DRAWS, _ONE_STEP_DRAWS, _FORECAST_DRAWS, _LONGEST = 20, 200, 400, 8
+
+
+def edges_of(fit: Fit) -> tuple[sparse.csr_array, str]:
+    """At the last row, by target and source; and what they are."""
+    posterior, size = fit._posterior, len(fit.panel.nodes)
+    if isinstance(posterior, LearnsNetwork):
+        found = posterior.learned_network()
+        kept = (found.probability[-1] >= found.confident) & (found.source != found.target)
+        pairs = found.target[kept], found.source[kept]
+        return sparse.csr_array((found.mean[-1, kept], pairs), (size, size)), "the learned edges that stand out"
+    if isinstance(posterior, HasParents):
+        parents, gamma, *_ = posterior.simultaneous()
+        is_held = parents[-1] >= 0
+        pairs = np.nonzero(is_held)[0], parents[-1][is_held]
+        return sparse.csr_array((gamma[-1][is_held], pairs), (size, size)), "each series' parents"
+    known = (each.at(fit.times[-1:])[0] for each in fit.panel.networks.values())
+    return sum((abs(each) for each in known if each is not None), sparse.csr_array((size, size))), "the network's edges"
+
+
+def mean_operator(fit: Fit) -> Operator | None:
+    """The last row's dynamics, at the mean of a few draws."""
+    if not isinstance(fit._posterior, Propagates):
+        return None
+    propagation = fit._posterior.propagation(_OPERATOR_DRAWS, fit._rng(ANALYSING))
+    return next(propagation.at([len(fit.panel.times) - 1])).mapped(lambda each: each.mean(axis=0, keepdims=True))
+
+
+def _summed(step: Callable[[int, np.ndarray], np.ndarray], first: np.ndarray, reach: int) -> np.ndarray:
+    recent, total = deque([first], maxlen=max(reach, 1)), first
+    for _ in range(ROWS_FOLLOWED if reach else 0):
+        recent.appendleft(np.sum([step(order, each) for order, each in enumerate(recent, 1)], axis=0))
+        total = total + recent[0]
+    return total
+
+
+def flows(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
+    """What each node gives and receives along edges: the summed response of all nodes to a unit shock to it, and its
+    own to unit shocks to all, each less what its own lags make of its shock. No (N, N) matrix is formed."""
+    ones, reach = np.ones((1, operator.size, 1)), operator.reach
+    alone = Operator(operator.size, 1, [each for each in operator.links if not each.network], {}, operator.noise)
+    own = _summed(alone.apply, ones, reach)
+    received = _summed(lambda order, each: operator.settle(operator.apply(order, each)), operator.settle(ones), reach)
+    given = _summed(operator.pull, ones, reach)
+    if operator.multiplier is not None:
+        given = operator.multiplier.mT @ given
+    return (given - own).ravel(), (received - own).ravel()
+
+
+def spread(operator: Operator, node: int) -> np.ndarray:
+    """(hop, N): the summed response to a unit shock to the node, by the number of edges that it has crossed."""
+    shock = np.zeros((1, operator.size, HOPS + 2))
+    shock[0, node, 0] = 1
+    return np.sum(list(responses(repeat(operator, ROWS_FOLLOWED + 1), shock, by_hop=True)), axis=0)[0].T[1:-1]
+
+
+class OneStep(NamedTuple):
+    bands: np.ndarray  # (3, row, node): the median, the lower and the upper end, on the transformed scale
+    misfit: np.ndarray  # (node,) the root mean square of the normal scores, which is 1 under the model
+
+
+def one_step(fit: Fit, rows: int, level: float) -> OneStep:
+    """The last so many rows, each predicted from those before it. Those that mostly show the prior are NaN."""
+    panel, rng = fit.panel, fit._rng(ANALYSING)
+    start = max(len(panel.times) - rows, fit._posterior.first_row + learning_rows(len(fit.times)))
+    bands, scores = np.full((3, rows, len(panel.nodes)), np.nan), np.full((rows, len(panel.nodes)), np.nan)
+    origins = fit._posterior.origins(panel, OriginRequest(start, in_sample=True), rng)
+    for row, origin in enumerate(origins, start - len(panel.times)):
+        draws = next(origin.roll(1, _ONE_STEP_DRAWS, rng)).cells
+        scores[row] = ndtri(randomised_rank(draws, panel.values[row], rng))
+        bands[:, row] = np.sort(draws, axis=0)[quantile_ranks(len(draws), level)]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty series
+        return OneStep(panel.transform.unstandardize(bands), np.sqrt(np.nanmean(scores**2, axis=0)))
+
+
+def short_forecast(fit: Fit) -> Forecast:
+    with warnings.catch_warnings(action="ignore", category=StatisticalWarning):  # the page shows them
+        return fit.forecast(int(np.clip(len(fit.times) // 12, 1, _LONGEST)), draws=_FORECAST_DRAWS)
+
+
+def forecast_bands(forecast: Forecast, level: float) -> np.ndarray:
+    """(3, row, node), as in `OneStep`."""
+    return np.sort(forecast.values, axis=0)[quantile_ranks(len(forecast.values), level)]

@@ -1,0 +1,93 @@
+"""Nodes as shapes on a page: their outlines or points if they have places, and otherwise a drawing of the graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from spillover.data.places import Places
+
+WIDTH = 1000
+_MOST_PLACED, _MOST_DRAWN, _MOST_EDGES = 3500, 800, 6000
+_MARGIN, _TALLEST, _STEPS = 25, 1000, 40
+
+
+class Canvas(NamedTuple):
+    nodes: np.ndarray  # those that are shown
+    shapes: list[str]  # as SVG paths
+    edges: str  # likewise
+    weaker_edges: int  # which are not drawn
+    height: int
+    has_outlines: bool
+
+
+def _within_reach(edges: sparse.csr_array, focus: int) -> np.ndarray:
+    hops = csgraph.shortest_path(edges, directed=False, unweighted=True, indices=focus)
+    return np.sort(np.argsort(hops, kind="stable")[:_MOST_DRAWN])
+
+
+def _by_hops(edges: sparse.csr_array) -> np.ndarray:
+    """Points whose distances are near the numbers of hops between them: classical scaling, then stress majorisation."""
+    hops = csgraph.shortest_path(edges, directed=False, unweighted=True)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() * 0.75 + 1
+    squares = hops**2 - (hops**2).mean(axis=0)
+    sizes, axes = np.linalg.eigh(-(squares - squares.mean(axis=1, keepdims=True)) / 2)
+    points = axes[:, [-1, -2]] * np.sqrt(sizes[[-1, -2]].clip(0))
+    points += 0.01 * np.random.default_rng(0).standard_normal(points.shape)  # parts nodes with the same neighbours
+    weights = np.divide(1, hops**2, out=np.zeros(hops.shape), where=hops > 0)
+    for _ in range(_STEPS):
+        apart = np.hypot(*(each[:, None] - each for each in points.T))
+        pushes = weights * hops / np.maximum(apart, 1e-9)
+        moved = weights @ points + pushes.sum(axis=1, keepdims=True) * points - pushes @ points
+        points = (points + moved / weights.sum(axis=1, keepdims=True)) / 2
+    return points
+
+
+def _outline(ring: np.ndarray) -> str:
+    whole = ring.round().astype(int)
+    steps = np.diff(whole, axis=0)
+    moves = " ".join(f"{x},{y}" for x, y in steps[steps.any(axis=1)].tolist())
+    return f"M{whole[0, 0]},{whole[0, 1]}l{moves}z" if moves else ""
+
+
+def _dot(centre: np.ndarray, radius: int) -> str:
+    x, y = centre.round().astype(int)
+    return f"M{x - radius},{y}a{radius},{radius} 0 1 0 {2 * radius},0a{radius},{radius} 0 1 0 {-2 * radius},0z"
+
+
+def _lines(edges: sparse.csr_array, centres: np.ndarray) -> tuple[str, int]:
+    """The strongest, each drawn once for both directions."""
+    ties = sparse.triu(abs(edges) + abs(edges).T, 1).tocoo()
+    kept = np.argsort(-ties.data, kind="stable")[: min(_MOST_EDGES, 6 * len(centres))]
+    ends = np.hstack([centres[ties.row[kept]], centres[ties.col[kept]]]).round().astype(int)
+    return "".join("M{},{}L{},{}".format(*each) for each in ends.tolist()), ties.nnz - len(kept)
+
+
+def canvas_of(places: Places | None, edges: sparse.csr_array, focus: int) -> Canvas | None:
+    """Of a large panel, the part about the node in `focus`. None if there is nothing to draw."""
+    if places is not None:
+        distances = np.hypot(*(places.centres - np.nan_to_num(places.centres[focus])).T)
+        nodes = np.sort(np.argsort(distances)[: min(_MOST_PLACED, np.isfinite(distances).sum())])
+        centres, every = places.centres[nodes], places.rings()
+        rings = [every[node] for node in nodes]
+    elif edges.nnz:
+        nodes = _within_reach(abs(edges), focus)
+        centres, rings = _by_hops(abs(edges)[nodes][:, nodes]), [[] for _ in nodes]
+    else:
+        return None
+    points = np.vstack([centres, *(ring for each in rings for ring in each)])
+    low, high = points.min(axis=0), points.max(axis=0)
+    scale = 1 / max(*((high - low) / (np.array([WIDTH, _TALLEST]) - 2 * _MARGIN)), 1e-300)
+    height = int((high - low)[1] * scale) + 2 * _MARGIN
+
+    def on_page(these: np.ndarray) -> np.ndarray:
+        return (these - (low + high) / 2) * [scale, -scale] + [WIDTH / 2, height / 2]
+
+    has_outlines = any(rings)
+    radius = 3 if has_outlines else int(np.clip(0.25 * np.sqrt(WIDTH * height / len(nodes)), 4, 22))
+    shapes = [
+        "".join(_outline(on_page(ring)) for ring in own) or _dot(centre, radius)
+        for own, centre in zip(rings, on_page(centres), strict=True)
+    ]
+    return Canvas(nodes, shapes, *_lines(edges[nodes][:, nodes], on_page(centres)), height, has_outlines)
