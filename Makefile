@@ -4,13 +4,13 @@ BIN := .venv/bin
 READY := .venv/ready
 LAYERS := data filters models inference analysis
 
-.PHONY: install demo test test-long check coverage docs wheel installs calibrate notebooks bench clean
+.PHONY: install demo test test-long test-oldest test-browser check coverage docs wheel installs calibrate notebooks bench clean
 
 install: $(READY)
 
-demo: $(READY) demo/data/panel.csv
-	$(BIN)/spillover fit demo/data/panel.csv --network demo/data/edges.csv --transform log-diff \
-		--preset adjusted --method filter --seed 1 --out demo/income $(OPTIONS)
+demo: $(READY) demo/data/places.geojson
+	$(BIN)/spillover fit demo/data/panel.csv --network demo/data/edges.csv --places demo/data/places.geojson \
+		--transform log-diff --preset adjusted --method filter --seed 1 --out demo/income $(OPTIONS)
 	$(BIN)/spillover forecast demo/income --horizon 5 --scale original
 
 test: $(READY)
@@ -18,6 +18,12 @@ test: $(READY)
 
 test-long: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal -m long $(OPTIONS)
+
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/pytest -n 2 --dist worksteal $(OPTIONS)
+
+test-browser: $(READY) .venv/browser
+	$(BIN)/pytest -m browser $(OPTIONS)
 
 check: $(READY)
 	@for layer in $(LAYERS); do test -L spillover/$$layer -a spillover/$$layer -ef $$layer || \
@@ -35,6 +41,7 @@ docs: $(READY) .venv/docs
 
 wheel: | $(UV)
 	UV=$(UV) .ci/install wheel --method filter
+	UV=$(UV) EXTRAS=geo .ci/install wheel --method filter
 
 installs: | $(UV)
 	for way in wheel sdist git; do UV=$(UV) .ci/install $$way || exit 1; done
@@ -42,17 +49,17 @@ installs: | $(UV)
 calibrate: $(READY)
 	$(BIN)/python -m benchmarks.calibration $(or $(OPTIONS),--jobs 2)
 
-notebooks: $(READY) .venv/notebooks
+notebooks: $(READY)
 	PATH=$(abspath $(BIN)):$$PATH jupyter execute --inplace --NbClientApp.log_level=WARN $(or $(OPTIONS),notebooks/*.ipynb)
 
 bench: $(READY) .venv-extras/ready .venv-peers/ready
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
 clean:
-	rm -rf .venv .venv-extras .venv-peers .tools demo build dist *.egg-info
+	rm -rf .venv .venv-oldest .venv-extras .venv-peers .tools demo build dist *.egg-info
 
-demo/data/panel.csv: | $(READY)
-	$(BIN)/spillover example income --out demo/data
+demo/data/places.geojson: | $(READY)
+	$(BIN)/spillover example income --out demo/data --force
 
 .tools/bin/uv:
 	python3 -m pip install --quiet --target .tools uv
@@ -63,8 +70,15 @@ demo/data/panel.csv: | $(READY)
 	$(BIN)/python -m compileall -q $(LAYERS) spillover
 	touch $@
 
-.venv/notebooks .venv/docs: .venv/%: .venv/ready
+.venv/browser .venv/docs: .venv/%: .venv/ready
 	$(UV) pip install --quiet --python .venv -c constraints.txt -e ".[$*]"
+	touch $@
+
+# Each dependency at its lower bound, and statsforecast beside them, which needs a pandas before 3.
+.venv-oldest/ready: pyproject.toml | $(UV)
+	$(UV) venv --quiet --clear .venv-oldest
+	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' $< | sed -E 's/^"|\[.*\]//g; s/>=/==/' > .venv-oldest/bounds.txt
+	$(UV) pip install --quiet --python .venv-oldest -c .venv-oldest/bounds.txt -e ".[dev]" statsforecast==2.1.1
 	touch $@
 
 # pymc-extras pins an older PyMC, so that baseline has an environment of its own.

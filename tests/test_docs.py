@@ -1,12 +1,15 @@
 """The examples in the README and the manual run, and the manual names the whole public surface."""
 
+import ast
 import re
 import shlex
+import sys
 import tomllib
 from dataclasses import fields
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 from typer.main import get_command
 
 import spillover as sp
@@ -113,8 +116,26 @@ def test_the_files_that_a_page_names_exist(page):
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
-def test_each_lower_bound_is_the_version_that_is_tested():
+def declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [each for name, listed in project["optional-dependencies"].items() if name != "dev" for each in listed]
+    return {each.name: each.specifier for each in map(Requirement, project["dependencies"] + extras)}
+
+
+def test_each_pinned_version_is_within_its_bounds():
     pinned = dict(line.split("==") for line in (ROOT / "constraints.txt").read_text().split())
-    bounds = re.findall(r"'([\w-]+)(?:\[\w+\])?>=([\d.]+)", str(tomllib.loads((ROOT / "pyproject.toml").read_text())))
-    assert len(bounds) > 20
-    assert dict(bounds) == {name: pinned[name] for name, _ in bounds}
+    assert [name for name, bounds in declared().items() if not bounds or pinned[name] not in bounds] == []
+
+
+def test_all_that_the_source_imports_is_declared():
+    layers = ("data", "filters", "models", "inference", "analysis", "spillover")
+    nodes = [
+        node
+        for layer in layers
+        for file in (ROOT / layer).rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+    ]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    modules |= {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}
+    outside = {name.partition(".")[0] for name in modules} - sys.stdlib_module_names - {"spillover"}
+    assert {name.lower().replace("_", "-") for name in outside} - set(declared()) == {"distributed"}  # dask's extra
