@@ -12,6 +12,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -206,10 +207,11 @@ def _delimited(content: bytes, path: Path) -> Lines:
         delimiter = " "
         notes.append(f"{path}: the columns were taken to be set apart by spaces.")
     reader = _cells(text, delimiter)
+    stripped = lru_cache(2**16)(str.strip)  # so that a long table's labels are held once
     try:
-        numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        numbered = {reader.line_num: list(map(stripped, row)) for row in reader}
     except csv.Error as error:
         raise InputError(
             f"{path}: line {reader.line_num} cannot be read ({error}). Check its quotation marks."
         ) from error
-    return Lines(dict(numbered), notes, delimiter, delimiter == "," and not _FORMATTED.search(text))
+    return Lines(numbered, notes, delimiter, delimiter == "," and not _FORMATTED.search(text))

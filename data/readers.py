@@ -1,7 +1,9 @@
 """Reading panels, networks and their side tables from files."""
 
+import gc
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,19 @@ def _if_path(source: Any, read: Any = read_keyed) -> Any:
     return read(source) if isinstance(source, str | os.PathLike) else source
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A file's millions of lists hold no cycles, and searching them for some would take most of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collecting()
 def read_rows(source: Any, like: Panel | None = None) -> Any:
     """A panel's rows, in any layout. Later rows are taken to be `like` those of a panel."""
     if not isinstance(source, str | os.PathLike):

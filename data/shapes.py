@@ -55,21 +55,22 @@ class _Long(NamedTuple):
     value: Any
 
 
-def _is_grid(table: pd.DataFrame, time: Any, node: Any) -> bool:
-    times, nodes = table[time].nunique(), table[node].nunique()
-    return nodes < len(table) >= max(_LEAST_REPEATS * times, _LEAST_FULL * times * nodes)
+def _is_grid(rows: int, times: int, nodes: int) -> bool:
+    return nodes < rows >= max(_LEAST_REPEATS * times, _LEAST_FULL * times * nodes)
 
 
 def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
     """By the columns' names, or else by their contents."""
-    time = find_column(table, *TIME_HEADERS, "ds")
+    time, rows, distinct = find_column(table, *TIME_HEADERS, "ds"), len(table), table.nunique()
     node = next((name for name in table.columns if is_called(name, headers.NODE)), None)
-    if time is not None and node is not None and (node == find_column(table, "node") or _is_grid(table, time, node)):
+    is_named = time is not None and node is not None
+    if is_named and (node == find_column(table, "node") or _is_grid(rows, distinct[time], distinct[node])):
         return _Long(time, [node], *table.columns.drop([time, node]))
     ranked = {}
     for order in permutations(table.columns):
         when, who, value = order
-        if _is_grid(table, when, who) and (rank := timeliness(table[when], when)) and are_numbers(table[value]):
+        is_grid = _is_grid(rows, distinct[when], distinct[who])
+        if is_grid and (rank := timeliness(table[when], when)) and are_numbers(table[value]):
             is_unique = not table.duplicated([when, who]).any()
             if is_unique or not are_numbers(table[who]):
                 ranked[order] = when == time, is_unique, rank > NUMBERED, is_called(value, headers.VALUE)
@@ -90,7 +91,8 @@ def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
     others = [name for name in table.columns if name != time and name not in time_named(table)]
     labels = keys.label_columns(table, others)
     if not any(table[name].nunique() > 1 for name in labels):
-        labels += [name for name in others if _is_grid(table, time, name) and not table.duplicated([time, name]).any()]
+        gridded = [name for name in others if _is_grid(len(table), table[time].nunique(), table[name].nunique())]
+        labels += [name for name in gridded if not table.duplicated([time, name]).any()]
     if not labels:
         return None
     nodes = keys.node_columns(table, list(dict.fromkeys(labels)), [time], where)

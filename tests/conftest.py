@@ -33,5 +33,5 @@ def mirror():
 
 
 @pytest.fixture(scope="session")
-def published():
-    return folder_from("SPILLOVER_PUBLISHED")
+def published(reference):
+    return reference.parent / "raw"
