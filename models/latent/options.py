@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from functools import cached_property
 
-from spillover.data.errors import refuse_any, require_choice, require_whole
+from spillover.data.errors import InputError, refuse_any, require_choice, require_whole, with_near_matches
 from spillover.data.panel import Panel
 from spillover.models.latent.switching.regression import GivenSwitches
 from spillover.models.network_var.model import NetworkVAR
@@ -89,6 +90,8 @@ class LatentOptions(NetworkOptions):
         options = {option.name: getattr(self, option.name) for option in fields(NetworkOptions)}
         own = SWITCH_PARAMETERS if self.switches else EDGE_PARAMETERS
         options["priors"] = {name: prior for name, prior in self.priors.items() if name not in own}
+        if misspelt := [name for name in options["priors"] if get_close_matches(name, own, cutoff=0.8)]:
+            raise InputError(f"This model has no hyperparameter {with_near_matches(misspelt, own)}.")
         if self.switches:
             options["network_lags"] = self.orders("network_lags")
             return GivenSwitches(**options)

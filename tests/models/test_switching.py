@@ -119,3 +119,8 @@ def test_changes_on_adjacent_rows_are_both_dated():
 def test_what_cannot_be_done_is_refused(make, message):
     with pytest.raises(sp.InputError, match=message):
         make()
+
+
+def test_a_misspelt_prior_of_the_switches_is_named():
+    with pytest.raises(sp.InputError, match="did you mean 'switch_rate'"):
+        sp.fit(sp.LatentNetwork(rewiring="switch", priors={"swich_rate": 0.01}), np.eye(30, 4), method="filter")
