@@ -1,5 +1,6 @@
 """The bundled income panel and the four case studies."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -38,7 +39,8 @@ class Example:
         -------
         Panel
         """
-        return Panel(self.frame, **{"network": self.edges, "places": self.places, "neighbours": "none", **options})
+        places = json.loads(self.places.read_bytes()) if self.places else None
+        return Panel(self.frame, **{"network": self.edges, "places": places, "neighbours": "none", **options})
 
 
 def _income() -> Example:

@@ -209,7 +209,7 @@ def _delimited(content: bytes, path: Path) -> Lines:
     reader = _cells(text, delimiter)
     stripped = lru_cache(2**16)(str.strip)  # so that a long table's labels are held once
     try:
-        numbered = {reader.line_num: list(map(stripped, row)) for row in reader}
+        numbered = {reader.line_num: list(map(stripped, row)) for row in reader}  # noqa: B035 (it moves on)
     except csv.Error as error:
         raise InputError(
             f"{path}: line {reader.line_num} cannot be read ({error}). Check its quotation marks."

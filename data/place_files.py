@@ -153,11 +153,11 @@ def read_features(source: Any) -> Features:
     if isinstance(source, str | os.PathLike):
         return _of_file(Path(source))
     if hasattr(source, "__geo_interface__"):
-        return _of_geometries(source, "The places")
+        return _of_geometries(source, "The map")
     if isinstance(source, pd.DataFrame):
         return _of_table(source)
     if isinstance(source, Mapping) and "features" in source:
-        return _of_collection(source, "The places")
+        return _of_collection(source, "The map")
     if not isinstance(source, Mapping) or len(source) != 1:
         raise InputError("Places are a file, a GeoDataFrame, GeoJSON, or a DataFrame of names and coordinates.")
     ((name, inner),) = source.items()
