@@ -97,7 +97,9 @@ def _write(path: Path, content: bytes) -> None:
         partial.write_bytes(_checksum(path, content) + content)
         partial.replace(path)
     except OSError as error:
-        _warn_unwritable(error.strerror)
+        # Windows refuses to replace an entry that another process has just written and is reading.
+        if not (os.name == "nt" and partial.exists() and path.exists()):
+            _warn_unwritable(error.strerror)
         with suppress(OSError):
             partial.unlink()
 
