@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import spillover as sp
-from benchmarks.calibration.ranks import among, draw_from, draws_of, stream
+from benchmarks.calibration.ranks import among, draw_from, draws_of, of_hyperparameters, stream
 from benchmarks.designs import random_sources
 
 _LARGEST = 1000  # a rule on the data alone, as in `regressions`
@@ -77,7 +77,5 @@ class NodeParts:
         draws = draws_of(fit)
         for k, name in enumerate(fit.idata.posterior["coefficient"].to_numpy()[:4]):
             ranks[name] = among(path[-2, k], draws["coefficients"][:, -1, k], rng)
-        for name in sorted(values.keys() & draws.keys()):  # a vector is judged by its second entry
-            entry = (1,) * np.ndim(values[name])
-            ranks[name] = among(values[name][entry] if entry else values[name], draws[name][:, *entry], rng)
+        ranks |= of_hyperparameters(values, draws, fit, rng)
         return ranks, fit

@@ -32,6 +32,16 @@ def draws_of(fit):
     return {name: each.to_numpy().reshape(-1, *each.shape[2:]) for name, each in fit.idata.posterior.items()}
 
 
+def of_hyperparameters(values, draws, fit, rng):
+    """A vector is judged by its second entry. What a filter holds at its mode has no interval to judge."""
+    ranks = {}
+    for name in sorted(values.keys() & draws.keys()):
+        entry = (1,) * np.ndim(values[name])
+        if fit.method == "nuts" or np.ptp(draws[name][:, *entry]):
+            ranks[name] = among(values[name][entry] if entry else values[name], draws[name][:, *entry], rng)
+    return ranks
+
+
 def draw_from(prior, rng, size=None):
     """One value of a hyperparameter that has a `Prior` or is fixed."""
     if not hasattr(prior, "kind"):

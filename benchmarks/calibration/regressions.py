@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import spillover as sp
-from benchmarks.calibration.ranks import among, draw_from, draws_of, stream, under_normal, walk
+from benchmarks.calibration.ranks import among, draw_from, draws_of, of_hyperparameters, stream, under_normal, walk
 from benchmarks.designs import random_sources
 
 AHEAD = 2  # rows that are forecast, and then given to `update`
@@ -156,9 +156,7 @@ class Regression:
         for k, name in enumerate(names):
             for place, t in (("middle", middle), ("last", last))[self.model.evolution == "static" :]:
                 ranks[f"{name}, {place}"] = among(path[t, k], draws["coefficients"][:, t, k], rng)
-        for name in sorted(values.keys() & draws.keys()):  # a vector is judged by its second entry
-            entry = (1,) * np.ndim(values[name])
-            ranks[name] = among(values[name][entry] if entry else values[name], draws[name][:, *entry], rng)
+        ranks |= of_hyperparameters(values, draws, fit, rng)
         if "log_weights" in draws:
             ranks["a weight"] = among(np.log(weights[last, 0, 1]), draws["log_weights"][:, -1, 0], rng)
             return ranks, fit
