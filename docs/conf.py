@@ -30,7 +30,7 @@ napoleon_custom_sections = [("Attributes", "params_style")]
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "build/reference"
 # Of these two, the other methods are internal.
-MEMBERS = {"Panel": "to_frame, append, notes", "Network": "at, to_frame, weights"}
+MEMBERS = {"Panel": "to_frame, append, describe, notes", "Network": "at, to_frame, weights"}
 # Results that have no name in the package.
 UNNAMED = ["analysis.impulses.Impulse", "analysis.connectedness.Connectedness", "analysis.aggregation.Aggregation"]
 
