@@ -178,8 +178,17 @@ def read_text(text, folder, **options):
         "date,hour,a,b\n2020-01-01,22,1,4\n2020-01-01,23,2,5\n2020-01-02,0,3,6\n",
         "year,period,a,b\n2020,M11,1,4\n2020,M12,2,5\n2020,M13,9,9\n2021,M01,3,6\n",
         'time,a,b\n1,1,4\n2,2,5\n3,3,6\n"---"\n"Dataset: deaths"\n',
+        "Title,a,b\nCode,A,B\nSign,£,£\nUnit,m,m\nOut,May,May\nNext,Jun,Jun\nNotes,,\n2020,1,4\n2021,2,5\n2022,3,6\n",
     ],
-    ids=["few dates", "provisional years", "a date of release", "hours", "annual averages", "a rule and notes"],
+    ids=[
+        "few dates",
+        "provisional years",
+        "a date of release",
+        "hours",
+        "annual averages",
+        "a rule and notes",
+        "a long preamble",
+    ],
 )
 def test_publishers_habits(text, tmp_path):
     assert read_text(text, tmp_path).to_frame().to_dict("list") == {"a": [1, 2, 3], "b": [4, 5, 6]}

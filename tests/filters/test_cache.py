@@ -89,7 +89,9 @@ def test_a_folder_that_is_long_unused_is_removed(tmp_path, monkeypatch):
 def test_pytensor_is_given_a_folder_when_its_own_is_read_only(tmp_path):
     (tmp_path / "file").touch()
     environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'file/pytensor'}"}
-    subprocess.run([sys.executable, "-c", "import spillover.models, pytensor"], env=environment, check=True)
+    script = "import spillover.models, pytensor; print(pytensor.config.base_compiledir)"
+    folder = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).strip()
+    assert not folder.startswith(str(tmp_path / "file"))
 
 
 @pytest.mark.parametrize("engine", ["marginal", "transported"])
