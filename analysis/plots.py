@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from spillover.inference.plots import ACCENT, INK, MUTED, band, grid, time_axis, zero_line
+from spillover.inference.display.plots import ACCENT, INK, MUTED, band, grid, time_axis, zero_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,12 +18,12 @@ from scipy import sparse
 
 from spillover.data import perturbations
 from spillover.data.errors import InputError, StatisticalWarning, require_choice, require_whole
+from spillover.data.examples.simulators import simulate_network, simulate_panel
 from spillover.data.network import Network
 from spillover.data.panel import Panel
-from spillover.data.simulators import simulate_network, simulate_panel
 from spillover.inference.backtesting.running import backtest
+from spillover.inference.display.progress import progress_line
 from spillover.inference.files import staged
-from spillover.inference.progress import progress_line
 from spillover.models.network_var.model import NetworkVAR
 
 GRAPHS = ("blocks", "scale-free", "latent-distance")

@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace import kalman_filter as peer
 
 import spillover as sp
 from benchmarks.common import best_seconds, peak_gigabytes, ratio, regression, simulated, verdict
-from spillover.filters import kalman, messages
+from spillover.filters.gaussian import kalman, messages
 
 _METHODS = {
     "conventional": peer.FILTER_CONVENTIONAL,

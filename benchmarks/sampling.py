@@ -48,7 +48,7 @@ def poisson():
 def gradients():
     """One evaluation of the density that NUTS samples, against the hand-written model's."""
     from benchmarks import peers
-    from spillover.inference.density import FlatModel
+    from spillover.inference.sampling.density import FlatModel
 
     def microseconds(model):
         flat = FlatModel(model)

@@ -12,7 +12,7 @@ from scipy.special import digamma, polygamma
 
 import spillover as sp
 from benchmarks.common import peak_gigabytes, ratio, reference
-from spillover.filters.sgdlm import beliefs, selection
+from spillover.filters.sgdlm import normal_gamma, selection
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Run
 
@@ -52,7 +52,7 @@ def _dense_batches(coefficients, parents):
 
 def _numpy_row(prior, parents, values, rng):
     """The usual row: conjugate updates, determinant weights, and the variational step."""
-    naive, _ = beliefs.update(prior, np.column_stack([np.ones(len(values)), values[parents]]), values)
+    naive, _ = normal_gamma.update(prior, np.column_stack([np.ones(len(values)), values[parents]]), values)
     coefficients, precision = _numpy_draws(naive, rng)
     logs = np.concatenate([np.linalg.slogdet(matrices)[1] for _, matrices in _dense_batches(coefficients, parents)])
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()

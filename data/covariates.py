@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from spillover.data import headers
-from spillover.data.calendar import comparable, on_grid, parse_times
 from spillover.data.dialect import Layout
 from spillover.data.errors import InputError, listing
-from spillover.data.frames import rows_of
 from spillover.data.headers import TIME_HEADERS, is_called
+from spillover.data.io.frames import rows_of
+from spillover.data.io.layouts import as_wide
+from spillover.data.io.time_columns import in_header, time_named, with_time_column
 from spillover.data.labels import (
     TO_SUBSET,
     are_numbers,
@@ -27,8 +28,7 @@ from spillover.data.labels import (
     positions_of,
     unique_names,
 )
-from spillover.data.shapes import as_wide
-from spillover.data.time_columns import in_header, time_named, with_time_column
+from spillover.data.time.calendar import comparable, on_grid, parse_times
 
 
 @dataclass(frozen=True, eq=False)

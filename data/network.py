@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spillover.data import headers, network_files
-from spillover.data.calendar import comparable, parse_times
+from spillover.data import headers
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.headers import SOURCES, TARGETS, TIME_HEADERS, is_called
+from spillover.data.io import network_files
+from spillover.data.io.network_files import Listed
 from spillover.data.labels import (
     TO_SUBSET,
     are_numbers,
@@ -25,7 +26,7 @@ from spillover.data.labels import (
     positions_of,
     unique_names,
 )
-from spillover.data.network_files import Listed
+from spillover.data.time.calendar import comparable, parse_times
 
 
 class Network:

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spillover.data import frames
-from spillover.data.calendar import Calendar, comparable
 from spillover.data.covariates import Context, Covariate, align_covariance, align_covariates, align_groups, named_tables
 from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError, counted, listing, with_near_matches
+from spillover.data.io import frames
+from spillover.data.io.layouts import Wide
+from spillover.data.io.network_files import Listed
+from spillover.data.io.place_files import read_features
 from spillover.data.labels import as_names, locate, positions_of, unique_names, whole_names
 from spillover.data.network import Network
-from spillover.data.network_files import Listed
-from spillover.data.place_files import read_features
 from spillover.data.places import Places, placed
-from spillover.data.shapes import Wide
+from spillover.data.time.calendar import Calendar, comparable
 from spillover.data.transforms import Transform
 
 
@@ -178,10 +178,10 @@ class Panel:
                 f"{self._first_cell(original <= 0, original, times)}, which has no logarithm. "
                 "Choose another transform, or leave the cell empty."
             )
-        if len(times) <= self.transform.rows_lost:
+        if len(times) <= self.transform.steps_lost:
             raise InputError(f"{self.origin} has one row, and differences need at least two.")
         self.values: np.ndarray = self.transform.apply(original)
-        self.times: pd.Index = times[self.transform.rows_lost :]
+        self.times: pd.Index = times[self.transform.steps_lost :]
         self.original.flags.writeable = self.values.flags.writeable = False
 
     def _first_cell(self, wrong: np.ndarray, values: np.ndarray, times: pd.Index) -> str:
@@ -189,7 +189,7 @@ class Panel:
         time, node = times.astype(str)[row], self.nodes[column]
         return f"{self.origin}: time {time}, column '{node}' holds {values[row, column]:g}"
 
-    def refuse_cells(self, wrong: np.ndarray, reason: str) -> None:
+    def refuse_values(self, wrong: np.ndarray, reason: str) -> None:
         """Raise an error that names the first of the `wrong` modelled cells, if there is one."""
         if wrong.any():
             raise InputError(f"{self._first_cell(wrong, self.values, self.times)}, {reason}")
@@ -302,7 +302,7 @@ class Panel:
 
     def head(self, rows: int) -> "Panel":
         """The panel as it stood after this many modelled rows."""
-        other, end = copy.copy(self), rows + self.transform.rows_lost
+        other, end = copy.copy(self), rows + self.transform.steps_lost
         other._set_rows(self.original[:end], self.original_times[:end])
         return other
 

@@ -9,15 +9,16 @@ from typing import Any
 
 import pandas as pd
 
-from spillover.data import dialect, network_files
+from spillover.data import dialect
 from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError
-from spillover.data.formats import read_lines
+from spillover.data.io import network_files
+from spillover.data.io.formats import read_lines
+from spillover.data.io.layouts import as_wide
+from spillover.data.io.tables import KEYS, FilePath, read_table, table_of, with_plain_numbers
 from spillover.data.labels import is_number
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
-from spillover.data.shapes import as_wide
-from spillover.data.tables import KEYS, FilePath, read_table, table_of, with_plain_numbers
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:

@@ -27,7 +27,7 @@ class Transform:
         return self.kind.startswith("log")
 
     @property
-    def rows_lost(self) -> int:
+    def steps_lost(self) -> int:
         return int(self.kind.endswith("diff"))
 
     @property
@@ -59,7 +59,7 @@ class Transform:
 
     def apply(self, original: np.ndarray) -> np.ndarray:
         values = np.log(original) if self.logs else original
-        values = np.diff(values, axis=0) if self.rows_lost else values
+        values = np.diff(values, axis=0) if self.steps_lost else values
         return self.standardize(values)
 
     def standardize(self, transformed: np.ndarray) -> np.ndarray:
@@ -78,7 +78,7 @@ class Transform:
         The paths cover the last rows of `original`, which is NaN where the level is unknown. Differences
         accumulate from each node's latest known level.
         """
-        if self.rows_lost:
+        if self.steps_lost:
             known = np.log(original) if self.logs else original
             known = known[-paths.shape[1] - 1 :]
             level, paths = known[0], paths.copy()

@@ -8,7 +8,7 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 import spillover
-from spillover.models.base import Model, Samplable
+from spillover.models.core.model import Model, Samplable
 
 project = "spillover"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -32,7 +32,11 @@ REFERENCE = ROOT / "build/reference"
 # Of these two, the other methods are internal.
 MEMBERS = {"Panel": "to_frame, append, describe, notes", "Network": "at, to_frame, weights"}
 # Results that have no name in the package.
-UNNAMED = ["analysis.impulses.Impulse", "analysis.connectedness.Connectedness", "analysis.aggregation.Aggregation"]
+UNNAMED = [
+    "analysis.shocks.impulses.Impulse",
+    "analysis.shocks.connectedness.Connectedness",
+    "analysis.shocks.aggregation.Aggregation",
+]
 
 
 def directive(name: str) -> str:

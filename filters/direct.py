@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 
 _FIRST_REFIT, _LONGEST_STRETCH, _GROWTH = 6, 32, 10  # a stretch is a tenth of the rows before it
 _FIRST_ORIGIN = 2  # earlier ones have no changes behind them

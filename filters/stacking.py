@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 
 _STEPS, _REVIVAL = 12, 0.02  # EM steps a row, and the share of weight spread evenly before them
 _SETTLING_STEPS = 100
-_FEWEST_ROWS, _MOST_CELLS = 12, 8000  # in the window
+_FEWEST_STEPS, _MOST_CELLS = 12, 8000  # in the window
 
 
 def weights(log_densities: Array, used: Array, memory: float) -> Array:
@@ -15,7 +15,7 @@ def weights(log_densities: Array, used: Array, memory: float) -> Array:
     cells = np.moveaxis(log_densities, 0, 2)
     densities = np.ascontiguousarray(np.exp(cells - cells.max(axis=2, keepdims=True)), dtype=np.float32)
     densities[densities < 1e-12] = 0  # subnormal numbers are slow
-    window = int(max(min(3 * memory, _MOST_CELLS / nodes), _FEWEST_ROWS))
+    window = int(max(min(3 * memory, _MOST_CELLS / nodes), _FEWEST_STEPS))
     out = np.full((rows + 1, count), 1 / count, dtype=np.float32)
     for t in range(1, rows + 1):
         first = max(t - window, 0)

@@ -14,19 +14,19 @@ from scipy.special import softmax
 
 from spillover.data.errors import InputError, StatisticalWarning, counted, listing, require_whole
 from spillover.data.panel import Panel
-from spillover.inference import plots
 from spillover.inference.backtesting.rolling import trained
 from spillover.inference.backtesting.running import require_same_data
-from spillover.inference.charges import fair_evidence
-from spillover.inference.notebooks import Shown
+from spillover.inference.display import plots
+from spillover.inference.display.notebooks import Shown
+from spillover.inference.evidence.penalties import fair_evidence
 from spillover.inference.result import Fit
-from spillover.models.evidence import Evidence
-from spillover.models.origins import Forecaster, OriginRequest
+from spillover.models.core.evidence import Evidence
+from spillover.models.core.origins import Forecaster, OriginRequest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_ROWS, _FEWEST_PREDICTED = 5, 3
+_FEWEST_STEPS, _FEWEST_PREDICTED = 5, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,11 +131,11 @@ def _scores(shared: np.ndarray, last: int, seed: int, name: str, fit: Fit) -> _S
     posterior, panel = fit._posterior, fit.panel
     extra = posterior.modelled(panel) & ~shared
     hidden = extra if extra.any() else None
-    aligned = _one_step(posterior, panel, posterior.first_row, hidden, seed)
-    whole = aligned if hidden is None else _one_step(posterior, panel, posterior.first_row, None, seed)
+    aligned = _one_step(posterior, panel, posterior.first_step, hidden, seed)
+    whole = aligned if hidden is None else _one_step(posterior, panel, posterior.first_step, None, seed)
     early, standardized, doubts = trained(name, fit.model, panel, len(shared) - last, seed)
     future = _one_step(early, standardized, len(shared) - last, hidden, seed)
-    return _Scores(np.pad(aligned, (posterior.first_row, 0)), aligned.sum() - whole.sum(), future, doubts)
+    return _Scores(np.pad(aligned, (posterior.first_step, 0)), aligned.sum() - whole.sum(), future, doubts)
 
 
 def _left_out(future: pd.DataFrame, learned: int) -> pd.DataFrame:
@@ -199,9 +199,9 @@ def compare(
     times, first = next(iter(fits.values())).panel.times, int(shared.any(axis=1).argmax())
     last = (len(times) - first) // 2 if last is None else last
     require_whole("The number of rows to predict", last, 2)
-    if shared[-last:].any(axis=1).sum() < _FEWEST_PREDICTED or len(times) - first - last < _FEWEST_ROWS:
+    if shared[-last:].any(axis=1).sum() < _FEWEST_PREDICTED or len(times) - first - last < _FEWEST_STEPS:
         raise InputError(
-            f"The fits share {len(times) - first} rows. Comparing needs {_FEWEST_ROWS} to learn from, and then "
+            f"The fits share {len(times) - first} rows. Comparing needs {_FEWEST_STEPS} to learn from, and then "
             f"{_FEWEST_PREDICTED} observed ones to predict. Give more rows, or change last (--last)."
         )
     found = dict(

@@ -8,12 +8,13 @@ import numpy as np
 
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
-from spillover.filters.compiled import Stopwatch
-from spillover.inference import charges, nuts
-from spillover.inference.progress import progress_line
+from spillover.filters.runtime.compiled import Stopwatch
+from spillover.inference.display.progress import progress_line
+from spillover.inference.evidence import penalties
 from spillover.inference.result import Fit
-from spillover.models.base import Extension, Filterable, Model, Samplable
-from spillover.models.posterior import Posterior
+from spillover.inference.sampling import nuts
+from spillover.models.core.model import Extension, Filterable, Model, Samplable
+from spillover.models.core.posterior import Posterior
 
 _FILTER_DRAWS = 1000
 
@@ -71,7 +72,7 @@ def fit(
     if not isinstance(model, Model):
         raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
     panel = model.as_panel(panel)
-    model, method = model.read_from(panel).settled(method)
+    model, method = model.selected_on(panel).settled(method)
     seed = secrets.randbits(32) if seed is None else seed
     for name, value, least in (
         ("seed", seed, 0),
@@ -109,6 +110,6 @@ def fit(
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
                 posterior = model.filter(panel, method, rng, executor)
-    posterior = charges.charged(posterior)
+    posterior = penalties.charged(posterior)
     result = Fit(model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, posterior, sampled)
     return result._announced()

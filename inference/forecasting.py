@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spillover.data.calendar import as_coordinate
 from spillover.data.covariates import align_groups
 from spillover.data.errors import (
     InputError,
@@ -22,10 +21,11 @@ from spillover.data.errors import (
 from spillover.data.labels import as_names, locate
 from spillover.data.panel import Panel
 from spillover.data.places import Places
+from spillover.data.time.calendar import as_coordinate
 from spillover.data.transforms import SCALES
-from spillover.inference import plots
-from spillover.inference.notebooks import Shown
-from spillover.models.posterior import Posterior, runaway_harm
+from spillover.inference.display import plots
+from spillover.inference.display.notebooks import Shown
+from spillover.models.core.posterior import Posterior, explosive_harm
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -281,7 +281,7 @@ def forecast(
         result.warnings.insert(
             0,
             f"{chance:.2%} of the paths explode, passing {EXPLOSIVE} times the largest value in the data. "
-            f"{runaway_harm(chance)} {paths.remedy}",
+            f"{explosive_harm(chance)} {paths.remedy}",
         )
     if (lost := np.isnan(result.values).any(axis=(0, 1))).any():
         result.warnings.append(

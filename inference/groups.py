@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
-from spillover.data.calendar import as_coordinate
 from spillover.data.errors import require_within
+from spillover.data.time.calendar import as_coordinate
 from spillover.inference.predictive import MOST_VALUES
-from spillover.models.arrays import as_one_chain, count_of
-from spillover.models.lazy import by_chain, deferred, deferred_from
-from spillover.models.origins import OriginRequest
-from spillover.models.posterior import DrawsByRow, FitsPymcModel, HasLogPrior, Posterior, ScoresDraws
+from spillover.models.core.arrays import as_one_chain, count_of
+from spillover.models.core.lazy import by_chain, deferred, deferred_from
+from spillover.models.core.origins import OriginRequest
+from spillover.models.core.posterior import DrawsByStep, FitsPymcModel, HasLogPrior, Posterior, ScoresDraws
 
 _TIE_BREAK = 1e-9
 _PREQUENTIAL = (
@@ -45,7 +45,7 @@ def log_prior(posterior: Posterior, draws: xr.Dataset) -> xr.Dataset:
 
 def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:
     """A panel's first row is never scored, so that models with one lag and with none score the same rows."""
-    panel, first, count = posterior.panel, posterior.first_row, count_of(draws)
+    panel, first, count = posterior.panel, posterior.first_step, count_of(draws)
     cells = posterior.modelled(panel).copy()
     hidden = None
     if cells[0].any():
@@ -56,7 +56,7 @@ def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
 
     def densities() -> xr.Dataset:
         if isinstance(posterior, ScoresDraws):
-            found = posterior.row_densities(as_one_chain(draws), hidden)
+            found = posterior.step_densities(as_one_chain(draws), hidden)
         else:
             origins = posterior.origins(panel, OriginRequest(first, True, hidden), stream())
             found = np.array([[each.log_density for each in origins]])
@@ -71,7 +71,7 @@ def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
     return found.assign_coords(time=as_coordinate(panel.times[rows])).assign_attrs(description=_PREQUENTIAL)
 
 
-def at_rows(posterior: DrawsByRow, rows: Sequence[int], count: int, rng: np.random.Generator) -> xr.Dataset:
+def at_rows(posterior: DrawsByStep, rows: Sequence[int], count: int, rng: np.random.Generator) -> xr.Dataset:
     """A coefficient that a row lacks, such as that of a parent which has gone, is zero there."""
     found = []
     for each in posterior.draw_at(rows, count, rng):

@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.errors import InputError, require_whole
-from spillover.models.origins import Origin, OriginRequest
-from spillover.models.posterior import Posterior, Replicates
+from spillover.models.core.origins import Origin, OriginRequest
+from spillover.models.core.posterior import Posterior, Replicates
 
 MOST_VALUES = 5 * 10**7  # draws x cells
 _DIMS = ("chain", "draw", "time", "node")
 
 
 def in_sample(posterior: Posterior, rng: np.random.Generator) -> Iterator[Origin]:
-    return posterior.origins(posterior.panel, OriginRequest(posterior.first_row, in_sample=True), rng)
+    return posterior.origins(posterior.panel, OriginRequest(posterior.first_step, in_sample=True), rng)
 
 
 def as_cells(posterior: Posterior, values: np.ndarray) -> np.ndarray:

@@ -10,22 +10,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spillover.data.calendar import as_coordinate, row_of
 from spillover.data.dialect import assuming
 from spillover.data.errors import InputError, StatisticalWarning, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
 from spillover.data.readers import read_covariates, read_networks
-from spillover.filters.compiled import Stopwatch
-from spillover.inference import groups, nuts, plots, predictive, reweighting, smc
-from spillover.inference.diagnostics import Diagnostics
+from spillover.data.time.calendar import as_coordinate, position_of
+from spillover.filters.runtime.compiled import Stopwatch
+from spillover.inference import groups, predictive
+from spillover.inference.display import plots
+from spillover.inference.display.notebooks import Shown
+from spillover.inference.evidence import smc
 from spillover.inference.forecasting import Forecast, forecast
-from spillover.inference.notebooks import Shown
-from spillover.inference.surprise import flagged
+from spillover.inference.sampling import nuts, reweighting
+from spillover.inference.sampling.diagnostics import Diagnostics
+from spillover.inference.updating import flagged
 from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, changes_in, judge
-from spillover.models.base import Adjustment, Model
-from spillover.models.evidence import Evidence
-from spillover.models.posterior import DrawsByRow, FilteredPosterior, Imagines, Imputes, Posterior, SampledPosterior
-from spillover.models.summaries import band
+from spillover.models.core.evidence import Evidence
+from spillover.models.core.model import Adjustment, Model
+from spillover.models.core.posterior import (
+    DrawsByStep,
+    FilteredPosterior,
+    HasCounterfactualDraws,
+    Imputes,
+    Posterior,
+    SampledPosterior,
+)
+from spillover.models.core.summaries import band
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,7 +131,7 @@ class Fit(Shown):
     @property
     def _groups(self) -> dict[str, xr.Dataset]:
         """What is saved of `idata`."""
-        observed = predictive.as_cells(self._posterior, self.panel.values[self._posterior.first_row :])
+        observed = predictive.as_cells(self._posterior, self.panel.values[self._posterior.first_step :])
         found = {
             "posterior": groups.for_arviz(self._draws),
             "observed_data": xr.Dataset({"y": (("time", "node"), observed)}),
@@ -137,7 +147,7 @@ class Fit(Shown):
         posterior, found, stream = self._posterior, self._groups, partial(self._rng, _PREDICTING)
         found["posterior"] = found["posterior"].assign(groups.pymc_variables(posterior, self._draws, stream))
         found["log_prior"] = groups.log_prior(posterior, self._draws)
-        if isinstance(posterior, Imagines):
+        if isinstance(posterior, HasCounterfactualDraws):
             # Under names of their own, so that selecting any row or node of the tree still works.
             paths = posterior.counterfactual_draws().rename(time="affected_time", node="treated")
             found["predictions"] = paths.to_dataset().expand_dims("chain")
@@ -167,13 +177,15 @@ class Fit(Shown):
         """
         rows = np.arange(len(self.times))
         if times is not None:
-            rows = np.unique([row_of(each, self.times, "The row") for each in np.atleast_1d(np.array(times, object))])
+            rows = np.unique(
+                [position_of(each, self.times, "The row") for each in np.atleast_1d(np.array(times, object))]
+            )
         if not len(rows):
             raise InputError("There are no rows to draw. Give their labels, or None for all.")
         found = {name: self._groups[name] for name in ("posterior", "observed_data")}
         found = {name: each.isel(time=rows, missing_dims="ignore") for name, each in found.items()}
-        if isinstance(self._posterior, DrawsByRow):
-            positions = (rows + self._posterior.first_row).tolist()
+        if isinstance(self._posterior, DrawsByStep):
+            positions = (rows + self._posterior.first_step).tolist()
             drawn = groups.at_rows(self._posterior, positions, self.draws, self._rng(_DRAWING, seed))
             found["posterior"] = drawn.assign_coords(time=found["observed_data"]["time"])
         return self._tree(found)
@@ -356,7 +368,7 @@ class Fit(Shown):
         """
         require_level(level)
         require_whole("draws", draws, 1)
-        rows, nodes = np.nonzero(np.isnan(self.panel.values[self._posterior.first_row :]))
+        rows, nodes = np.nonzero(np.isnan(self.panel.values[self._posterior.first_step :]))
         if not isinstance(self._posterior, Imputes):
             raise InputError(f"{type(self.model).__name__} does not estimate missing cells. Use a NetworkVAR.")
         drawn = self._posterior.impute(draws, self._rng(_IMPUTING, seed))

@@ -12,15 +12,15 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.errors import InputError
-from spillover.data.serial import panel_from_arrays, panel_to_arrays
-from spillover.inference.diagnostics import Diagnostics
+from spillover.data.serialization import panel_from_arrays, panel_to_arrays
 from spillover.inference.files import staged
 from spillover.inference.groups import from_arviz
-from spillover.inference.nuts import Chains
 from spillover.inference.result import Fit
+from spillover.inference.sampling.diagnostics import Diagnostics
+from spillover.inference.sampling.nuts import Chains
 from spillover.models import MODELS
-from spillover.models.evidence import Evidence
-from spillover.models.posterior import Saved
+from spillover.models.core.evidence import Evidence
+from spillover.models.core.posterior import Saved
 
 FORMAT_VERSION = 2
 # A filter's draws are saved for ArviZ's sake up to this many cells; past it they are made on demand.
@@ -53,12 +53,13 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         groups |= fit._groups
     if chains is not None and chains.anchor is not None:
         groups["spillover/anchor"] = chains.anchor
+    remarks = {name: getattr(posterior, name) for name in ("labels", "notes", "warnings")}
     description = {
         "model": type(fit.model).__name__,
         "options": fit.model.options(),
         "panel": panel_description,
         "fit": {name: getattr(fit, name) for name in ("method", "seed", "draws", "seconds")},
-        "estimate": {name: getattr(posterior, name) for name in ("first_row", "labels", "notes", "warnings")},
+        "estimate": {"first_row": posterior.first_step} | remarks,
         "evidence": posterior.evidence and asdict(posterior.evidence),
         "diagnostics": chains and asdict(chains.diagnostics),
     }

@@ -8,18 +8,18 @@ import pandas as pd
 from scipy.special import ndtri
 
 from spillover.data.errors import InputError
-from spillover.models.adjusted import gap
-from spillover.models.adjusted.estimate import AdjustedCoefficient, network_coefficients
-from spillover.models.adjusted.model import adjusted
-from spillover.models.base import Adjustment
-from spillover.models.network_var import empirical_bayes
-from spillover.models.network_var.design import Design
-from spillover.models.network_var.filter import BothPasses, filter_and_smooth
-from spillover.models.network_var.kalman_posterior import KalmanPosterior
+from spillover.models.core.model import Adjustment
+from spillover.models.core.posterior import Posterior
+from spillover.models.core.summaries import chance, stated
+from spillover.models.network_var.adjusted import gap
+from spillover.models.network_var.adjusted.estimate import AdjustedCoefficient, network_coefficients
+from spillover.models.network_var.adjusted.model import adjusted
+from spillover.models.network_var.design.regressors import Design
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import empirical_bayes
+from spillover.models.network_var.filtering.filter import BothPasses, filter_and_smooth
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.network_var.state_space import StateSpace
-from spillover.models.posterior import Posterior
-from spillover.models.summaries import chance, stated
+from spillover.models.network_var.results.kalman_posterior import KalmanPosterior
 
 MOST_UNASKED = 2 * 10**6  # cells; past this the findings wait for `Fit.verdict` to be called
 NOT_JUDGED = (
@@ -184,7 +184,7 @@ def judge(
     rng: np.random.Generator,
 ) -> SpilloverVerdict:
     try:
-        model = adjusted(**adjustment.options).read_from(adjustment.panel)
+        model = adjusted(**adjustment.options).selected_on(adjustment.panel)
         assert isinstance(model, NetworkVAR)
         passes = _passes(model, adjustment, posterior)
     except InputError as error:

@@ -1,13 +1,13 @@
 """The model zoo and the parts that models are made of. PyMC is imported only when a model is built."""
 
-from spillover.models.arima.model import NetworkARIMA
 from spillover.models.auto.model import Auto
-from spillover.models.base import Model
+from spillover.models.core.model import Model
+from spillover.models.edges.joint.model import NodesAndEdges
 from spillover.models.edges.model import DynamicEdges
 from spillover.models.latent.model import LatentNetwork
-from spillover.models.low_rank.model import LowRankVAR
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.nodes_and_edges.model import NodesAndEdges
+from spillover.models.nonlinear.arima.model import NetworkARIMA
+from spillover.models.nonlinear.low_rank.model import LowRankVAR
 from spillover.models.pymc import folder
 from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.sgdlm.model import SGDLM

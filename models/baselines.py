@@ -15,14 +15,14 @@ from scipy import sparse
 
 from spillover.data.errors import require_whole
 from spillover.data.panel import Panel
-from spillover.filters.densities import cell_terms
-from spillover.models.base import Trainable
-from spillover.models.direct.design import strongest_first
-from spillover.models.direct.distribution import QuantileCells, shape_of, spread_over_units
-from spillover.models.network_var.simulator import cap_for
-from spillover.models.origins import Forecaster, IndependentCells, Origin, OriginRequest, Simulated
+from spillover.filters.likelihoods.densities import density_terms
+from spillover.models.auto.direct.design import strongest_first
+from spillover.models.auto.direct.distribution import QuantilePredictive, shape_of, spread_over_units
+from spillover.models.core.model import Trainable
+from spillover.models.core.origins import Forecaster, IndependentPredictive, Origin, OriginRequest, Simulated
+from spillover.models.network_var.forecasting.simulator import cap_for
 from spillover.models.parts.families import FAMILIES, Family
-from spillover.models.reading import season_of
+from spillover.models.selection.seasons import season_of
 
 _MOST_STEPS, _PRIOR_SD = 50, 2.5  # the prior is on a link's scale, where a flat one could diverge
 _MOST_SPATIAL_NODES, _MOST_VAR_NODES = 2000, 150
@@ -52,7 +52,7 @@ class Baseline(Trainable):
         return self._family
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster:
-        return _Refitted(first_row=1, roll=self._roll)
+        return _Refitted(first_step=1, roll=self._roll)
 
     @abstractmethod
     def _roll(
@@ -63,7 +63,7 @@ class Baseline(Trainable):
         limit = np.log(cap) if self._family.is_count else np.inf
         held = np.minimum(predictor, limit)
         cells = np.where(np.isnan(held), np.nan, self._family.sample(np.nan_to_num(held), sd, 0.0, rng))
-        return Simulated(cells, IndependentCells(self._family, held, sd, 0.0), (predictor > limit).any(axis=1))
+        return Simulated(cells, IndependentPredictive(self._family, held, sd, 0.0), (predictor > limit).any(axis=1))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,9 @@ class Autoregression(Baseline):
         centre[0] = family.centre(response[seen])
         mode[:] = centre
         for _ in range(_MOST_STEPS):
-            terms = cell_terms(family.cell_density.at(), response, np.matvec(design, mode), np.ones(response.shape))
+            terms = density_terms(
+                family.observation_density.at(), response, np.matvec(design, mode), np.ones(response.shape)
+            )
             covariance = np.linalg.pinv((design.mT * terms.weight[:, None]) @ design + prior, hermitian=True)
             move = np.matvec(covariance, np.vecmat(terms.score, design) - (mode - centre) @ prior)
             longest = np.abs(np.matvec(design, move)).max(axis=1, keepdims=True)
@@ -150,8 +152,8 @@ class SpatialEffects(Baseline):
         counts, centre = (~np.isnan(values)).sum(axis=0), self._family.centre(values[~np.isnan(values)])
         means, mode = (np.nansum(values, axis=0) / np.maximum(counts, 1))[None], np.zeros(len(counts))
         for _ in range(_MOST_STEPS):
-            density = self._family.cell_density.at()
-            terms = cell_terms(density, means, centre + mode[None], np.full(means.shape, variance))
+            density = self._family.observation_density.at()
+            terms = density_terms(density, means, centre + mode[None], np.full(means.shape, variance))
             root = np.linalg.cholesky(precision + np.diag(counts * terms.weight[0]))
             move = cho_solve((root, True), counts * terms.score[0] - precision @ mode)
             if (longest := np.abs(move).max()) < 1e-4 * variance**0.5:
@@ -199,7 +201,7 @@ class Naive(Baseline):
             sizes = np.ma.masked_equal(np.abs(errors).mean(axis=0), 0).filled(np.nan)
             shape = shape_of((errors / sizes).filled(np.nan), ahead)
             quantiles = known[end - 1 + ahead - lag] + np.outer(shape - shape[::-1], sizes) / 2
-            cells = QuantileCells(quantiles, np.zeros((0, len(sizes))), is_count, floor)
+            cells = QuantilePredictive(quantiles, np.zeros((0, len(sizes))), is_count, floor)
             yield Simulated(cells.at(rng.standard_normal((count, len(sizes)))), cells)
 
 
@@ -250,7 +252,7 @@ class Rolling(Trainable):
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster:
         whole = self.model.train(panel, rng)
         assert whole is not None  # every static ablation has a filter
-        return _Windowed(first_row=whole.first_row, warnings=whole.warnings, whole=whole, window=self.window)
+        return _Windowed(first_step=whole.first_step, warnings=whole.warnings, whole=whole, window=self.window)
 
 
 def for_model(

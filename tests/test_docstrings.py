@@ -8,12 +8,12 @@ from functools import cached_property
 import pytest
 
 import spillover as sp
-from spillover.analysis.aggregation import Aggregation
-from spillover.analysis.connectedness import Connectedness
-from spillover.analysis.impulses import Impulse
-from spillover.data.datasets import Example
-from spillover.inference.diagnostics import Diagnostics
-from spillover.models.base import Model
+from spillover.analysis.shocks.aggregation import Aggregation
+from spillover.analysis.shocks.connectedness import Connectedness
+from spillover.analysis.shocks.impulses import Impulse
+from spillover.data.examples.datasets import Example
+from spillover.inference.sampling.diagnostics import Diagnostics
+from spillover.models.core.model import Model
 
 # Users receive these, and never make them.
 RESULTS = [sp.Backtest, sp.Checks, sp.Comparison, sp.Fit, sp.Forecast]

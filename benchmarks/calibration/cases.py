@@ -15,7 +15,7 @@ from benchmarks.calibration.node_parts import NodeParts
 from benchmarks.calibration.regressions import Regression
 from benchmarks.calibration.switches import Switches
 from benchmarks.calibration.systems import LowRank, Simultaneous, Spatial, arima
-from spillover.models.pymc.variables import SoftPower
+from spillover.models.parts.pymc_variables import SoftPower
 
 _SAMPLER = {"draws": 300, "chains": 1, "tune": 150}
 _ONE_AT_A_TIME = threading.Lock()  # a patch reaches every thread of its process

@@ -7,10 +7,18 @@ import math
 
 import numpy as np
 
-from spillover.filters import messages
-from spillover.filters.breaks.law import LAGGED, Scales, StepDistribution, draw_breaks, log_prior, scales_of, stand_in
-from spillover.filters.compiled import Array, kernel, step
-from spillover.filters.kalman import Dynamics
+from spillover.filters.breaks.innovations import (
+    LAGGED,
+    InnovationDistribution,
+    Scales,
+    draw_breaks,
+    log_prior,
+    scales_of,
+    stand_in,
+)
+from spillover.filters.gaussian import messages
+from spillover.filters.gaussian.kalman import Dynamics
+from spillover.filters.runtime.compiled import Array, kernel, step
 
 
 @kernel
@@ -45,7 +53,7 @@ def is_break(breaks: Array, t: int, k: int) -> bool:
 
 
 @step
-def _prior_odds(law: StepDistribution, scales: Scales, breaks: Array, t: int, k: int) -> float:
+def _prior_odds(law: InnovationDistribution, scales: Scales, breaks: Array, t: int, k: int) -> float:
     """Of a break at row t, against none. The lagged rule cannot leave exactly one row between two breaks."""
     before, after = is_break(breaks, t - 1, k), is_break(breaks, t + 1, k)
     leaves_gap = (is_break(breaks, t - 2, k) and not before) or (is_break(breaks, t + 2, k) and not after)
@@ -61,7 +69,7 @@ def _log_odds(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: StepDistribution,
+    law: InnovationDistribution,
     breaks: Array,
     first: int,
     out: Array,
@@ -87,12 +95,12 @@ def _pick(logs: Array, rng: np.random.Generator) -> int:
 
 
 @step
-def _is_inside_run(law: StepDistribution, breaks: Array, t: int, k: int) -> bool:
+def _is_inside_run(law: InnovationDistribution, breaks: Array, t: int, k: int) -> bool:
     return law.rule == LAGGED and breaks[t, k] and is_break(breaks, t - 1, k) and is_break(breaks, t + 1, k)
 
 
 @kernel
-def _loose(law: StepDistribution, breaks: Array, first: int, last: int) -> list[int]:
+def _loose(law: InnovationDistribution, breaks: Array, first: int, last: int) -> list[int]:
     """The flat positions of the breaks that can be lifted out: under the lagged rule, those that end a run."""
     size = breaks.shape[1]
     return [
@@ -104,7 +112,7 @@ def _loose(law: StepDistribution, breaks: Array, first: int, last: int) -> list[
 
 
 @kernel
-def _discount_by_choice(law: StepDistribution, breaks: Array, first: int, last: int, logs: Array) -> None:
+def _discount_by_choice(law: InnovationDistribution, breaks: Array, first: int, last: int, logs: Array) -> None:
     """The way back from one more break picks it among all that are loose then. The last entry is for no break."""
     count, size = len(_loose(law, breaks, first, last)), breaks.shape[1]
     logs[-1] = math.log(count + 1)
@@ -120,7 +128,7 @@ def relocate(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: StepDistribution,
+    law: InnovationDistribution,
     breaks: Array,
     window: tuple[int, int],
     moves: int,
@@ -152,7 +160,7 @@ def retune(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: StepDistribution,
+    law: InnovationDistribution,
     breaks: Array,
     proposed: Array,
     log_ratio: Array,
@@ -161,7 +169,7 @@ def retune(
 ) -> Array:
     """Metropolis steps towards the (4, S) `proposed` values, one flat position in `order` at a time. `log_ratio`
     holds each one's prior and proposal ratio. A random order makes the whole reversible."""
-    trial, size = StepDistribution(law.rule, law.values.copy(), law.ready), breaks.shape[1]
+    trial, size = InnovationDistribution(law.rule, law.values.copy(), law.ready), breaks.shape[1]
     scales = scales_of(trial)
     path = log_normaliser(information, potential, dynamics, scales, breaks)
     prior = log_prior(trial, scales, breaks)
@@ -184,7 +192,7 @@ def best_of(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: StepDistribution,
+    law: InnovationDistribution,
     tries: int,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters import kalman
-from spillover.filters.algebra import apply_square, assign, dot
-from spillover.filters.breaks.law import Scales, StepDistribution, scales_of
-from spillover.filters.compiled import Array, kernel, step
-from spillover.filters.kalman import Dynamics, Moments
+from spillover.filters.breaks.innovations import InnovationDistribution, Scales, scales_of
+from spillover.filters.gaussian import kalman
+from spillover.filters.gaussian.kalman import Dynamics, Moments
+from spillover.filters.numerics.algebra import apply_square, assign, dot
+from spillover.filters.runtime.compiled import Array, kernel, step
 
 RECENT = 5  # rows
 
@@ -167,7 +167,7 @@ def run(
     information: Array,
     potential: Array,
     transition: Array,
-    law: StepDistribution,
+    law: InnovationDistribution,
     before: Histories,
     most: int,
     rng: np.random.Generator,

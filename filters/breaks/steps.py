@@ -10,22 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.algebra import dot
 from spillover.filters.breaks.indicators import backward, is_break
-from spillover.filters.breaks.law import (
+from spillover.filters.breaks.innovations import (
     CURRENT,
     MIXTURE,
     RATE,
     SMALL_SD,
+    InnovationDistribution,
     Scales,
-    StepDistribution,
     log_prior,
     scales_of,
     stand_in,
 )
-from spillover.filters.compiled import Array, kernel, step
-from spillover.filters.kalman import Dynamics
-from spillover.filters.normal import cdf, quantile
+from spillover.filters.gaussian.kalman import Dynamics
+from spillover.filters.numerics.algebra import dot
+from spillover.filters.numerics.normal import cdf, quantile
+from spillover.filters.runtime.compiled import Array, kernel, step
 
 _OUT_OF_REACH = 8.5  # sds, beyond which a threshold changes nothing in double precision
 
@@ -48,7 +48,9 @@ class _StepLaw(NamedTuple):
 
 
 @step
-def _step_law(law: StepDistribution, scales: Scales, breaks: Array, t: int, k: int, was_outside: bool) -> _StepLaw:
+def _step_law(
+    law: InnovationDistribution, scales: Scales, breaks: Array, t: int, k: int, was_outside: bool
+) -> _StepLaw:
     small, rate, broken = law.values[SMALL_SD, k], law.values[RATE, k], breaks[t, k]
     sd, chance = (scales.large[k], rate) if broken else (small, 1 - rate if t or law.ready[k] else 1.0)
     if law.rule == MIXTURE or rate == 0:
@@ -132,7 +134,7 @@ def walk(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: StepDistribution,
+    law: InnovationDistribution,
     breaks: Array,
     given: Array,
     forward: bool,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array
-from spillover.filters.sgdlm.beliefs import Beliefs
+from spillover.filters.runtime.compiled import Array
+from spillover.filters.sgdlm.normal_gamma import Beliefs
 
 EMPTY, CORE, WARM, COOL = range(4)
 _DISCOUNT = 0.98

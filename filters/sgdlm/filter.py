@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array, in_threads
-from spillover.filters.sgdlm import beliefs as ng
+from spillover.filters.numerics.importance_weights import Weights
+from spillover.filters.runtime.compiled import Array, in_threads
 from spillover.filters.sgdlm import imputation
-from spillover.filters.sgdlm.beliefs import Beliefs, DiscountEvolution, Draws
-from spillover.filters.sgdlm.imputation import Cloud, Imputed, RowValues
+from spillover.filters.sgdlm import normal_gamma as ng
+from spillover.filters.sgdlm.imputation import Cloud, Imputed, StepValues
+from spillover.filters.sgdlm.normal_gamma import Beliefs, DiscountEvolution, Draws
 from spillover.filters.sgdlm.recoupling import Settings, recouple
 from spillover.filters.sgdlm.system import Lags, design, is_stable, parental, solve
-from spillover.filters.weights import Weights
 
 _CHUNK, _FEWEST_IN_CHUNK = 2**19, 16  # coefficients and draws at a time, to stay in the cache
 
@@ -52,7 +52,7 @@ def update(
     lasting: Array | None = None,
 ) -> tuple[State, Step]:
     """Take in a row, NaN where missing. The series marked `lasting` stay missing, and get whole paths."""
-    row, missing = RowValues(values, exogenous, prior.recent, prior.uncertain, lags, prior.parents), np.isnan(values)
+    row, missing = StepValues(values, exogenous, prior.recent, prior.uncertain, lags, prior.parents), np.isnan(values)
     recent, cloud = prior.recent, None
     if missing.all() and lasting is None:
         current = np.zeros((1, len(values)))

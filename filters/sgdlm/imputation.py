@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array
-from spillover.filters.sgdlm import beliefs as ng
-from spillover.filters.sgdlm.beliefs import Beliefs, DiscountEvolution, Draws
+from spillover.filters.numerics.importance_weights import Weights
+from spillover.filters.runtime.compiled import Array
+from spillover.filters.sgdlm import normal_gamma as ng
+from spillover.filters.sgdlm.normal_gamma import Beliefs, DiscountEvolution, Draws
 from spillover.filters.sgdlm.recoupling import Partial, Settings, tilt
 from spillover.filters.sgdlm.system import Lags, among, cycles, dense, design, is_stable, parental
-from spillover.filters.weights import Weights
 
 _MOST_NUMBERS = 3 * 10**8
 # A Gaussian proposal must be a little wider than the t densities that it stands for.
@@ -31,7 +31,7 @@ class Cloud(NamedTuple):
     beliefs: Beliefs  # (R, C, ...)
 
 
-class RowValues(NamedTuple):
+class StepValues(NamedTuple):
     """What the equations need of one row."""
 
     values: Array  # (Q,) NaN where missing
@@ -69,7 +69,7 @@ def evolve(cloud: Cloud, evolution: DiscountEvolution, rng: np.random.Generator)
     )
 
 
-def _gather(prior: Beliefs, old: Cloud | None, row: RowValues, count: int, rng: np.random.Generator) -> Cloud:
+def _gather(prior: Beliefs, old: Cloud | None, row: StepValues, count: int, rng: np.random.Generator) -> Cloud:
     """Draws for every missing series, and beliefs in each draw for every other that involves them."""
     missing = np.isnan(row.values)
     involved = row.involves_uncertain_lag() | ((row.parents >= 0) & missing[row.parents]).any(axis=1)
@@ -91,7 +91,7 @@ def _gather(prior: Beliefs, old: Cloud | None, row: RowValues, count: int, rng: 
     return Cloud(drawn, draws, origin, conditioned, beliefs)
 
 
-def _propose(cloud: Cloud, row: RowValues, rng: np.random.Generator) -> tuple[Array, Array]:
+def _propose(cloud: Cloud, row: StepValues, rng: np.random.Generator) -> tuple[Array, Array]:
     """The completed row in each draw, and its log density under the proposal.
 
     The proposal is the conditional normal given the drawn coefficients and the others' means. It is exact when
@@ -150,7 +150,7 @@ def _recouple(
 
 
 def update(
-    prior: Beliefs, old: Cloud | None, row: RowValues, lasting: Array, settings: Settings, rng: np.random.Generator
+    prior: Beliefs, old: Cloud | None, row: StepValues, lasting: Array, settings: Settings, rng: np.random.Generator
 ) -> Imputed:
     """`lasting` marks the missing series that will stay so, whose draws are to persist."""
     cloud, size = _gather(prior, old, row, settings.samples, rng), len(row.values)

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import linalg
 from scipy.special import erf, gammaln, stdtr
 
-from spillover.filters.compiled import Array, in_threads
-from spillover.filters.sgdlm import beliefs as ng
-from spillover.filters.sgdlm.beliefs import Beliefs
+from spillover.filters.numerics.importance_weights import Weights
+from spillover.filters.runtime.compiled import Array, in_threads
+from spillover.filters.sgdlm import normal_gamma as ng
+from spillover.filters.sgdlm.normal_gamma import Beliefs
 from spillover.filters.sgdlm.system import among, cycles, dense, is_stable, parental
-from spillover.filters.weights import Weights
 
 # The closed form is doubted when one series could add this share to E|det| by flipping the sign, when two
 # that feed each other could jointly give the determinant this relative variance, or when the variance

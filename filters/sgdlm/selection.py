@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 
 _SPARE = 2  # taken beyond the limit on the way forward, so that a poor early choice can be dropped again
 _NEGLIGIBLE = 1e-9
 _FOLDS = 20
-_FEWEST_ROWS, _LEAST_SEEN = 4, 0.9
+_FEWEST_STEPS, _LEAST_SEEN = 4, 0.9
 
 
 def select(
@@ -32,7 +32,7 @@ def select(
     for j in range(size) if children is None else children:
         rows = _usable(values, regressors, j)
         count, is_whole = rows.sum(), rows.all()
-        if count < _FEWEST_ROWS:
+        if count < _FEWEST_STEPS:
             continue
         centred = everywhere if is_whole else _standardised(filled[rows])
 

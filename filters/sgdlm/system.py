@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spillover.filters.compiled import Array, kernel
+from spillover.filters.runtime.compiled import Array, kernel
 
 _DENSE_UP_TO = 30
 _RESIDUAL = 1e-8

@@ -6,8 +6,8 @@ likelihood is the stand-in of `runs`.
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel, reduction, step
-from spillover.filters.elementary import exp
+from spillover.filters.numerics.elementary import exp
+from spillover.filters.runtime.compiled import Array, kernel, reduction, step
 from spillover.filters.slots.runs import CURVATURE, PULL, SUM, WEIGHT, Runs, read, read_path, room_for, sum_others
 from spillover.filters.slots.state import Slots, Targets
 

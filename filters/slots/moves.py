@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel, step
+from spillover.filters.runtime.compiled import Array, kernel, step
 from spillover.filters.slots.runs import Runs, stand_in, sum_others
 from spillover.filters.slots.state import WEIGHT_SHAPE
 

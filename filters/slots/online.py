@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel, step
-from spillover.filters.densities import Density, expansion
+from spillover.filters.likelihoods.densities import Density, expansion
+from spillover.filters.runtime.compiled import Array, kernel, step
 from spillover.filters.slots.state import Targets
 
 

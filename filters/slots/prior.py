@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel, step
-from spillover.filters.elementary import exp
+from spillover.filters.numerics.elementary import exp
+from spillover.filters.runtime.compiled import Array, kernel, step
 from spillover.filters.slots.moves import log_prior_of_run
 
 RATE, OCCUPANCY = 0, 1  # their first places in the vector

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel, reduction, step
-from spillover.filters.densities import Density, expansion
+from spillover.filters.likelihoods.densities import Density, expansion
+from spillover.filters.runtime.compiled import Array, kernel, reduction, step
 from spillover.filters.slots.state import Slots, Targets
 
 PULL, CURVATURE, SUM, WEIGHT = range(4)  # the lines of `Runs.rows`

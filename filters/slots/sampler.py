@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel
-from spillover.filters.densities import Density
+from spillover.filters.likelihoods.densities import Density
+from spillover.filters.runtime.compiled import Array, kernel
 from spillover.filters.slots import markov, moves, prior
 from spillover.filters.slots.moves import SlotLaw
 from spillover.filters.slots.prior import RATE, Hyperprior

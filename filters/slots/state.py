@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel
+from spillover.filters.runtime.compiled import Array, kernel
 
 WEIGHT_SHAPE = 2.0  # of a slot's gamma weight
 

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 from spillover.filters.spatial.regression import split
 from spillover.filters.walks.extended import Whitener
 
 
-class RowLikelihood:
+class StepLikelihood:
     """One row under (..., D, D) states."""
 
     def __init__(self, states: Array, row: Array, lag: Array, noise: Whitener) -> None:

@@ -5,7 +5,7 @@ G is W + ... + W^K with the diagonal of each power set to zero; otherwise a seri
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel
+from spillover.filters.runtime.compiled import Array, kernel
 
 
 def split(state: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr, softmax
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 
 _GRID = 8
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 from spillover.filters.walks.extended import Whitener
 from spillover.filters.walks.walk import Walk
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 from spillover.filters.walks.gaussian import Quadratic
 
 

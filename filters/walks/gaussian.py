@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array, kernel
+from spillover.filters.runtime.compiled import Array, kernel
 from spillover.filters.walks.walk import Belief, Walk
 
 _FEW = 2  # rows of a factor; up to here, loops beat a matrix product

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 from spillover.filters.walks.gaussian import Quadratic
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.numerics.importance_weights import Weights
+from spillover.filters.runtime.compiled import Array
 from spillover.filters.walks.walk import Walk
-from spillover.filters.weights import Weights
 
 
 class Proposal(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 from spillover.filters.walks import particle
 from spillover.filters.walks.particle import Proposal
 from spillover.filters.walks.walk import Walk

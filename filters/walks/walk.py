@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spillover.filters.compiled import Array
+from spillover.filters.runtime.compiled import Array
 
 _MOST_MEMBERS = 1000  # that a sample's covariance is taken from
 

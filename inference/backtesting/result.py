@@ -10,10 +10,10 @@ import xarray as xr
 from scipy.stats import trim_mean
 
 from spillover.data.errors import require_choice
-from spillover.inference import plots
 from spillover.inference.backtesting import differences
-from spillover.inference.notebooks import Shown
-from spillover.models.summaries import number
+from spillover.inference.display import plots
+from spillover.inference.display.notebooks import Shown
+from spillover.models.core.summaries import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,12 +9,12 @@ from scipy.special import logsumexp
 
 from spillover.data.errors import InputError, StatisticalWarning
 from spillover.data.panel import Panel
-from spillover.filters.smoothing import faded_means
+from spillover.filters.numerics.smoothing import faded_means
 from spillover.inference import fitting
+from spillover.inference.checking.residuals import randomised_rank
 from spillover.inference.forecasting import EXPLOSIVE, HUB_LEVELS, quantile_ranks, ranks_of
-from spillover.inference.residuals import randomised_rank
-from spillover.models.base import Model, Trainable
-from spillover.models.origins import Forecaster, Origin, OriginRequest, Simulated
+from spillover.models.core.model import Model, Trainable
+from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 
 CELLS = ("mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis")
 _DECILES = np.arange(1, 10) / 10

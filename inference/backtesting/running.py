@@ -11,20 +11,20 @@ import xarray as xr
 
 from spillover.data.errors import InputError, StatisticalWarning, listing, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
-from spillover.filters.compiled import Stopwatch
+from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference.backtesting import rolling
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.backtesting.rolling import CARRIED, REALIZED
-from spillover.inference.progress import progress_line
+from spillover.inference.display.progress import progress_line
 from spillover.inference.result import Fit
 from spillover.models import baselines as standard
 from spillover.models.auto.model import Auto
-from spillover.models.base import Trainable
-from spillover.models.posterior import RUNAWAY_REMEDY
+from spillover.models.core.model import Trainable
+from spillover.models.core.posterior import EXPLOSIVE_REMEDY
 
 type Entries = dict[str, tuple[Trainable, Panel]]
 
-_FEWEST_ROWS = 5  # to learn from
+_FEWEST_STEPS = 5  # to learn from
 _USUAL_VALUES, _MOST_VALUES = 150_000, 2 * 10**8  # draws x nodes
 _USUAL_DRAWS = 250, 2000
 _FEW_JOINT_DRAWS = 10
@@ -144,10 +144,10 @@ def checked_horizons(panel: Panel, last: int, horizons: Any, refit_every: int | 
     listed = list(horizons) if np.iterable(horizons) else [horizons]
     for horizon in listed or [0]:
         require_whole("Each horizon", horizon, 1)
-    if (left := len(panel.times) - last - max(listed) + 1) < _FEWEST_ROWS:
+    if (left := len(panel.times) - last - max(listed) + 1) < _FEWEST_STEPS:
         raise InputError(
             f"The panel has {len(panel.times)} rows. Forecasting the last {last} from {max(listed)} before leaves "
-            f"{max(left, 0)} to learn from, and at least {_FEWEST_ROWS} are needed. Lower last (--last) or "
+            f"{max(left, 0)} to learn from, and at least {_FEWEST_STEPS} are needed. Lower last (--last) or "
             "the horizons."
         )
     if np.isnan(panel.values[-last:]).all():
@@ -281,7 +281,7 @@ def _remarks(entries: Entries, cells: xr.Dataset) -> tuple[list[str], list[str]]
             "depend on a few of them. Prefer the log score and the median error."
         )
         has_auto = any(isinstance(model, Auto) for model, _ in entries.values())
-        doubts.append(doubt if has_auto else f"{doubt} {RUNAWAY_REMEDY}")
+        doubts.append(doubt if has_auto else f"{doubt} {EXPLOSIVE_REMEDY}")
     first_origin = int(cells["time"][0] - cells["horizon"][-1]) + 1
     if len({model.family_on(own.head(first_origin)).is_continuous for model, own in entries.values()}) > 1:
         doubts.append(

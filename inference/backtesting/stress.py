@@ -10,11 +10,11 @@ import pandas as pd
 from spillover.data import perturbations
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
-from spillover.inference import plots
 from spillover.inference.backtesting import running
 from spillover.inference.backtesting.result import Backtest
-from spillover.models import reading
-from spillover.models.base import Trainable
+from spillover.inference.display import plots
+from spillover.models.core.model import Trainable
+from spillover.models.selection import seasons
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -106,7 +106,7 @@ def _shifted_in_time(
     if placebo is None or learned_rows < 3 * horizon + 3:
         return None
     is_count = bare.family_on(bare_panel).is_count
-    period = getattr(bare, "season", None) or reading.season_of(panel.head(learned_rows), is_count)[0] or 1
+    period = getattr(bare, "season", None) or seasons.season_of(panel.head(learned_rows), is_count)[0] or 1
     shortest = max(min(_SHORTEST_SHIFT, learned_rows // 3), horizon)
     delay = 1 + round(period * np.ceil(shortest / period))
     if delay >= learned_rows:

@@ -18,10 +18,10 @@ from scipy.special import expit, logsumexp, ndtri
 from spillover.data.panel import Panel
 from spillover.filters import stacking
 from spillover.models.auto.design import Candidates
+from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive
+from spillover.models.auto.direct.forecast import DirectForecasts, reach
 from spillover.models.auto.filter import Pool
-from spillover.models.direct.distribution import SCORES, QuantileCells
-from spillover.models.direct.forecast import DirectForecasts, reach
-from spillover.models.origins import Forecaster, Origin, OriginRequest, RowDistribution, Simulated
+from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Predictive, Simulated
 
 _LEAST_WEIGHT = 0.02  # below it the network VARs are not worth simulating further
 _STACKED_CELLS, _STACKED_ROWS = 20_000, (24, 200)
@@ -30,7 +30,7 @@ _SHARPNESS = 40.0  # the log odds that a lead of one in the mean log score earns
 _RULED_OUT, _MOST_RULED_OUT = 3.5, 0.01  # a normal score, and the share of the draws past it that costs all weight
 
 
-def _allowed(cells: np.ndarray, instead: np.ndarray, direct: QuantileCells, weight: float) -> np.ndarray:
+def _allowed(cells: np.ndarray, instead: np.ndarray, direct: QuantilePredictive, weight: float) -> np.ndarray:
     """The network VARs' `cells`. They share one scale, so a few of their draws could decide a small node's mean, and
     those outside the direct forecast's range are replaced. Only for counts, whose tails they know better, can they
     outweigh that."""
@@ -41,8 +41,8 @@ def _allowed(cells: np.ndarray, instead: np.ndarray, direct: QuantileCells, weig
 
 
 class Mixture(NamedTuple):
-    pooled: RowDistribution
-    direct: QuantileCells
+    pooled: Predictive
+    direct: QuantilePredictive
     weight: float  # of the first
 
     @property
@@ -58,9 +58,9 @@ class Mixture(NamedTuple):
         return logsumexp(marginals, axis=0, b=weights[:, None]), np.concatenate(weighed)
 
 
-class BlendedRow(NamedTuple):
+class BlendedStep(NamedTuple):
     cells: np.ndarray  # (draw, N)
-    direct: QuantileCells
+    direct: QuantilePredictive
     weight: float  # of the network VARs
     is_kept: np.ndarray  # which of the first paths are still theirs
 
@@ -93,7 +93,7 @@ def _normal_ranks(cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return ndtri((order.argsort(axis=0) + rng.random(cells.shape)) / len(cells))
 
 
-def _trust(paths: np.ndarray, direct: QuantileCells) -> float:
+def _trust(paths: np.ndarray, direct: QuantilePredictive) -> float:
     """From one down to zero, as more of the network VARs' draws pass what the direct forecasts allow."""
     lowest, highest = direct.quantiles[np.searchsorted(SCORES, [-_RULED_OUT, _RULED_OUT])]
     slack = 0.5 * direct.is_count
@@ -149,7 +149,7 @@ class Blend:
 
     def rows(
         self, end: int, pooled: Iterator[np.ndarray], count: int, rng: np.random.Generator
-    ) -> Iterator[BlendedRow]:
+    ) -> Iterator[BlendedStep]:
         """Each row ahead in turn. `pooled` gives those of the network VARs' `simulated_paths`. A path that they give up
         keeps its ranks, and takes its values from the direct forecast."""
         assert self.direct is not None
@@ -159,7 +159,7 @@ class Blend:
         is_followed = weight >= _LEAST_WEIGHT
         for ahead, (direct, scores) in enumerate(self.direct.paths(end, count, own), 1):
             if ahead > 1 and not is_followed:
-                yield BlendedRow(direct.at(scores), direct, 0.0, np.zeros(0, dtype=bool))
+                yield BlendedStep(direct.at(scores), direct, 0.0, np.zeros(0, dtype=bool))
                 continue
             paths = next(pooled)
             if ahead > 1 and weight > 0:
@@ -170,7 +170,7 @@ class Blend:
             scores[:simulated] = _normal_ranks(paths, ties)
             cells = direct.at(scores)
             cells[:simulated][is_kept] = _allowed(paths[is_kept], cells[:simulated][is_kept], direct, weight)
-            yield BlendedRow(cells, direct, weight, is_kept)
+            yield BlendedStep(cells, direct, weight, is_kept)
 
     def _roll(
         self, end: int, in_sample: bool, horizon: int, count: int, rng: np.random.Generator
@@ -208,4 +208,4 @@ class PoolForecaster(Forecaster):
         return Blend(Pool(self.candidates, panel, request.hidden)).origins(request)
 
     def modelled(self, panel: Panel) -> np.ndarray:
-        return np.pad(Pool(self.candidates, panel).used(0), ((self.first_row, 0), (0, 0)))
+        return np.pad(Pool(self.candidates, panel).used(0), ((self.first_step, 0), (0, 0)))

@@ -10,17 +10,17 @@ import xarray as xr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.filters import scoring
-from spillover.filters.cells import predictors
-from spillover.filters.laplace import loading
-from spillover.models import reading
-from spillover.models.direct.design import DirectDesign
-from spillover.models.network_var.filter import run_online
+from spillover.filters.gaussian.laplace import loading
+from spillover.filters.likelihoods import scoring
+from spillover.filters.likelihoods.expansion import predictors
+from spillover.models.auto.direct.design import DirectDesign
+from spillover.models.network_var.design.scaling import Scaling
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering.filter import run_online
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.network_var.scaling import Scaling
-from spillover.models.network_var.state_space import StateSpace
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.hyperparameters import MOVING
+from spillover.models.selection import seasons
 
 # A step's sd, in units that move the predictor by one noise sd or by one on a link's scale, and the persistence.
 _DRIFTS = {"slow": (0.008, 0.99), "fast": (0.07, 0.9)}
@@ -78,8 +78,8 @@ class Candidates(NamedTuple):
 
 
 def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
-    family = reading.family_of(panel)
-    season, harmonics = reading.season_of(panel, FAMILIES[family].is_count)
+    family = seasons.family_of(panel)
+    season, harmonics = seasons.season_of(panel, FAMILIES[family].is_count)
     base = NetworkVAR(
         family=family,
         evolution="mean-reverting",

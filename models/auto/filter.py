@@ -9,16 +9,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from spillover.data.panel import Panel
-from spillover.filters import scoring, stacking
-from spillover.filters.compiled import in_threads
+from spillover.filters import stacking
+from spillover.filters.likelihoods import scoring
+from spillover.filters.runtime.compiled import in_threads
 from spillover.models.auto.design import MOMENT_MATCHES, Candidates
+from spillover.models.core.origins import Simulated, joined
+from spillover.models.network_var.design.observations import Observations
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering.rolling_origin import OriginFilter
+from spillover.models.network_var.forecasting.simulator import ForecastStart
+from spillover.models.network_var.forecasting.timeline import Timeline
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.network_var.observations import Observations
-from spillover.models.network_var.rolling_origin import OriginFilter
-from spillover.models.network_var.simulator import ForecastStart
-from spillover.models.network_var.state_space import StateSpace
-from spillover.models.network_var.timeline import Timeline
-from spillover.models.origins import Simulated, joined
 from spillover.models.parts.noises import NOISES
 
 _SCORED_CELLS, _FEWEST_SCORED_NODES = 200_000, 20
@@ -80,7 +81,7 @@ class Pool:
 
     def _scores(self, nodes: slice, index: int) -> np.ndarray:
         member = self.filter(index)
-        cells = member.space.cells_with(member.values).response, *member.predicted(), member.variance
+        cells = member.space.data_with(member.values).response, *member.predicted(), member.variance
         response, mean, spread, variance = (np.array(each[:, nodes]) for each in cells)
         density = member.space.family.density(member.values)
         match = MOMENT_MATCHES[member.space.model.family]

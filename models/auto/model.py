@@ -8,16 +8,16 @@ from typing import Self
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.models import reading
 from spillover.models.auto import design
 from spillover.models.auto.blend import PoolForecaster
 from spillover.models.auto.filter import FIRST_ROW
 from spillover.models.auto.posterior import PoolPosterior
-from spillover.models.base import Adjustment, Model, Trainable
-from spillover.models.charges import RUNNING_MEANS, Borrowing
+from spillover.models.core.model import Adjustment, Model, Trainable
+from spillover.models.core.penalties import RUNNING_MEANS, PlugIns
+from spillover.models.core.posterior import Saved
 from spillover.models.options import as_tuple
 from spillover.models.parts.families import FAMILIES, Family
-from spillover.models.posterior import Saved
+from spillover.models.selection import seasons
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,16 +46,16 @@ class Auto(Model):
         return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> PoolForecaster:
-        return PoolForecaster(first_row=FIRST_ROW, candidates=design.choose(panel, self.options()))
+        return PoolForecaster(first_step=FIRST_ROW, candidates=design.choose(panel, self.options()))
 
     def restore(self, panel: Panel, saved: Saved) -> PoolPosterior:
         return PoolPosterior.restore(self, panel, saved)
 
-    def borrowing(self, panel: Panel) -> Borrowing:
-        return Borrowing(own_lags=[1], withheld="" if panel.transform.centre is None else RUNNING_MEANS)
+    def plug_ins(self, panel: Panel) -> PlugIns:
+        return PlugIns(own_lags=[1], withheld="" if panel.transform.centre is None else RUNNING_MEANS)
 
     def family_on(self, panel: Panel) -> Family:
-        return FAMILIES[reading.family_of(panel)]
+        return FAMILIES[seasons.family_of(panel)]
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(panel.networks)

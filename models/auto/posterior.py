@@ -13,15 +13,15 @@ from spillover.data.panel import Panel
 from spillover.models.auto import design
 from spillover.models.auto.blend import Blend, PoolForecaster
 from spillover.models.auto.design import Candidates
+from spillover.models.auto.direct.forecast import reach
 from spillover.models.auto.filter import Pool, Stacked
-from spillover.models.direct.forecast import reach
-from spillover.models.evidence import Evidence
-from spillover.models.network_var import forecast
-from spillover.models.network_var.extended import ExtendedPosterior, fields_around
-from spillover.models.network_var.filter import smoothed
-from spillover.models.network_var.kalman_posterior import KalmanPosterior
-from spillover.models.posterior import FilteredPosterior, Paths, Replicas, Saved
-from spillover.models.propagation import Propagation
+from spillover.models.core.evidence import Evidence
+from spillover.models.core.posterior import FilteredPosterior, Paths, Replicas, Saved
+from spillover.models.core.propagation import Propagation
+from spillover.models.network_var.filtering.filter import smoothed
+from spillover.models.network_var.forecasting import forecast
+from spillover.models.network_var.results.extended import ExtendedPosterior, fields_around
+from spillover.models.network_var.results.kalman_posterior import KalmanPosterior
 
 if TYPE_CHECKING:
     from spillover.models.auto.model import Auto
@@ -88,7 +88,7 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         leading = pool.filter(lead)
         cells_used = leading.space.used.sum(axis=0)
         regression = KalmanPosterior.of(smoothed(leading.space, leading.values, leading.online), cells_used, rng)
-        total = sum(pool.log_density(row, True) for row in range(regression.first_row, len(panel.times)))
+        total = sum(pool.log_density(row, True) for row in range(regression.first_step, len(panel.times)))
         evidence = Evidence(total, 0.0, "one-step densities of the pool of approximate filters")
         shared = fields_around(
             regression,

@@ -12,11 +12,11 @@ from spillover.data.errors import InputError, listing
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
 from spillover.data.readers import read_keyed, read_networks
-from spillover.models import summaries
+from spillover.models.core import summaries
 from spillover.models.edges.design import ARROWS, Dyads
 from spillover.models.edges.propensities import Propensity, propensities
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.network_var.posterior import NetworkPosterior
+from spillover.models.network_var.results.posterior import NetworkPosterior
 from spillover.models.options import as_tuple, with_options_of
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES

@@ -8,7 +8,7 @@ import numpy as np
 from spillover.data.errors import InputError, listing, with_near_matches
 from spillover.data.panel import Panel
 from spillover.models.edges.design import ARROWS
-from spillover.models.parts.past import Past, RowInputs
+from spillover.models.parts.past import Past, StepInputs
 from spillover.models.parts.terms import Term
 
 
@@ -30,7 +30,7 @@ class Propensity(Term):
     def selectors(self) -> set[str]:
         return {*super().selectors, f"{self.end}_propensity"}
 
-    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+    def column(self, past: Past, row: StepInputs) -> np.ndarray:
         return self.pairs
 
 

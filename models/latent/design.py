@@ -12,7 +12,7 @@ from spillover.data.errors import InputError, counted, listing, with_near_matche
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.models.latent.options import EDGE_PARAMETERS, LatentOptions
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.past import spread
 from spillover.models.parts.priors import Parameter, Prior, override
 from spillover.models.parts.terms import NodeTerm
@@ -129,10 +129,10 @@ class CandidateEdges(Candidates):
         later = int(np.ceil((rows - sampled) * (count - 1) / (sampled - 1)))
         return np.append(knots, np.linspace(sampled - 1, rows - 1, later + 1)[1:].round())
 
-    def labels(self, knots: np.ndarray, first_row: int) -> dict[str, list[str]]:
+    def labels(self, knots: np.ndarray, first_step: int) -> dict[str, list[str]]:
         nodes = self.panel.nodes
         return {
-            "knot": list(self.panel.times.astype(str)[first_row + knots.astype(int)]),
+            "knot": list(self.panel.times.astype(str)[first_step + knots.astype(int)]),
             "edge": list(nodes[self.source] + " -> " + nodes[self.target]),
             "edge_covariate": list(self.model.edge_covariates),
         }
@@ -169,11 +169,11 @@ class CandidateEdges(Candidates):
         """(..., E) logits as log weights."""
         return logits - logsumexp(self.to_slots(logits), axis=-2)[..., self.target]
 
-    def with_weights(self, weights: np.ndarray, first_row: int = 0) -> Panel:
-        """The panel with this network alone: (E,) weights, or (T, E) for the rows from `first_row`."""
+    def with_weights(self, weights: np.ndarray, first_step: int = 0) -> Panel:
+        """The panel with this network alone: (E,) weights, or (T, E) for the rows from `first_step`."""
         shape, panel = (self.nodes, self.nodes), self.panel
         matrices = [sparse.csr_array((row, (self.target, self.source)), shape=shape) for row in np.atleast_2d(weights)]
-        times = panel.times[first_row:][: len(weights)] if weights.ndim > 1 else None
+        times = panel.times[first_step:][: len(weights)] if weights.ndim > 1 else None
         network = Network(matrices[0]).replaced(nodes=panel.nodes, times=times, matrices=matrices, notes=[])
         return panel.with_networks({"network": network})
 

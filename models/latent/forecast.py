@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from spillover.models.core.propagation import Matrix
 from spillover.models.latent.design import CandidateEdges
-from spillover.models.parts.past import Past, RowInputs, Spreader, spread_by_path
-from spillover.models.propagation import Matrix
+from spillover.models.parts.past import Past, Spreader, StepInputs, spread_by_path
 
 
 def _mixed(edges: CandidateEdges, logits: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -18,11 +18,11 @@ def drifting(
     edges: CandidateEdges,
     logits: np.ndarray,
     drift_sd: np.ndarray,
-    rows: Iterable[RowInputs],
+    rows: Iterable[StepInputs],
     waiting: int,
     past: Past,
     rng: np.random.Generator,
-) -> Iterator[RowInputs]:
+) -> Iterator[StepInputs]:
     """The last row's network for `waiting` rows, then drifting on."""
     for step, row in enumerate(rows):
         if step >= waiting:

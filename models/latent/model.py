@@ -8,7 +8,9 @@ import numpy as np
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.models.base import Extension, SamplingPlan, Trainable
+from spillover.models.core.model import Extension, SamplingPlan, Trainable
+from spillover.models.core.origins import Forecaster
+from spillover.models.core.posterior import Posterior, Saved
 from spillover.models.latent import nuts
 from spillover.models.latent.design import CandidateEdges
 from spillover.models.latent.options import LatentOptions
@@ -17,13 +19,11 @@ from spillover.models.latent.pymc_model import as_extension
 from spillover.models.latent.switching import nuts as switching_nuts
 from spillover.models.latent.switching.adjustment import adjusted_options
 from spillover.models.latent.switching.design import SlotDesign
-from spillover.models.latent.switching.filter import FollowedPosterior
+from spillover.models.latent.switching.filter import FilteredSwitches
 from spillover.models.latent.switching.nuts import SampledSwitches
 from spillover.models.latent.switching.pilot import Pilot
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.options import with_options_of
-from spillover.models.origins import Forecaster
-from spillover.models.posterior import Posterior, Saved
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -61,7 +61,7 @@ class LatentNetwork(LatentOptions):
 
     methods = ("nuts",)
 
-    def read_from(self, panel: Panel) -> Self:
+    def selected_on(self, panel: Panel) -> Self:
         if not (self.switches and self.adjust):
             return self
         return replace(self, adjust=False, **adjusted_options(self, panel))
@@ -74,7 +74,7 @@ class LatentNetwork(LatentOptions):
         return (self, method) if method == "filter" else super().settled(method)
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Posterior:
-        return FollowedPosterior.fit(Pilot(SlotDesign(self.read_from(panel), panel), rng))
+        return FilteredSwitches.fit(Pilot(SlotDesign(self.selected_on(panel), panel), rng))
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
         return self.filter(panel, "filter", rng, None) if self.switches else None
@@ -85,21 +85,21 @@ class LatentNetwork(LatentOptions):
             return self.regression.pymc_model(rough, fast, extend)
         if fast:
             raise InputError("Edges that switch have no fast form that PyMC alone can sample. Drop fast.")
-        return switching_nuts.generative_model(SlotDesign(self.read_from(panel), panel))
+        return switching_nuts.generative_model(SlotDesign(self.selected_on(panel), panel))
 
     def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:
         if self.switches:
-            return switching_nuts.plan(SlotDesign(self.read_from(panel), panel), extend)
+            return switching_nuts.plan(SlotDesign(self.selected_on(panel), panel), extend)
         return nuts.plan(CandidateEdges(self, panel), extend)
 
     def restore(self, panel: Panel, saved: Saved) -> Posterior:
         if not self.switches:
             return LatentPosterior.restore(self, panel, saved)
-        return (FollowedPosterior if saved.draws is None else SampledSwitches).restore(self, panel, saved)
+        return (FilteredSwitches if saved.draws is None else SampledSwitches).restore(self, panel, saved)
 
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         if self.switches:
-            return {"no network": (self.read_from(panel).regression, panel.with_networks({}))}
+            return {"no network": (self.selected_on(panel).regression, panel.with_networks({}))}
         edges = CandidateEdges(self, panel)
         found = self.regression.ablations(edges.with_weights(np.ones(len(edges))))
         return {name: each for name, each in found.items() if "no network" in name}

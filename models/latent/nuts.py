@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spillover.filters.compiled import Stopwatch
-from spillover.models.base import Extension, SamplingPlan
+from spillover.filters.runtime.compiled import Stopwatch
+from spillover.models.core.model import Extension, SamplingPlan
 from spillover.models.latent.design import CandidateEdges
 from spillover.models.latent.posterior import LatentPosterior
 from spillover.models.latent.pymc_model import COORDINATES, as_extension
-from spillover.models.network_var.nuts import NutsPosterior
+from spillover.models.network_var.sampling.nuts import NutsPosterior
 
 _MANY_WEIGHTS = 5000  # past this, fewer draws are kept
 

@@ -28,7 +28,7 @@ class LatentOptions(NetworkOptions):
     rewiring: str = "drift"
     adjust: bool = True
 
-    takes_irregular_rows = False
+    takes_irregular_times = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

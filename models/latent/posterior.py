@@ -10,21 +10,21 @@ import xarray as xr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.filters import softmax
-from spillover.models.arrays import count_of, flattened, shuffled
+from spillover.filters.numerics import softmax
+from spillover.models.core.arrays import count_of, flattened, shuffled
+from spillover.models.core.lazy import deferred_from
+from spillover.models.core.origins import Origin, OriginRequest
+from spillover.models.core.posterior import EdgeWeights, Paths, Replicas, SampledPosterior, Saved
+from spillover.models.core.propagation import Propagation, require_room
 from spillover.models.latent import forecast as networks
 from spillover.models.latent import pymc_model, summary
 from spillover.models.latent.design import CandidateEdges, network_columns
 from spillover.models.latent.options import LatentOptions
-from spillover.models.lazy import deferred_from
-from spillover.models.network_var import forecast
-from spillover.models.network_var.extended import ExtendedPosterior, fields_around
-from spillover.models.network_var.nuts import NutsPosterior
-from spillover.models.network_var.predictive import prior_draws
-from spillover.models.origins import Origin, OriginRequest
+from spillover.models.network_var.forecasting import forecast
+from spillover.models.network_var.forecasting.predictive import prior_draws
+from spillover.models.network_var.results.extended import ExtendedPosterior, fields_around
+from spillover.models.network_var.sampling.nuts import NutsPosterior
 from spillover.models.parts.priors import log_priors, with_normal_prior
-from spillover.models.posterior import EdgeWeights, Paths, Replicas, SampledPosterior, Saved
-from spillover.models.propagation import Propagation, require_room
 
 _MOMENTS = ("mean", "sd", "probability")
 
@@ -43,8 +43,8 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
         knots = edges.knots(rows, sampled_rows)
         logits = edges.to_slots(flattened(draws[["log_weights"]])["log_weights"])
         mean, sd, probability = softmax.moments(logits, knots, edges.slots, rows)[:, edges.slot, edges.target].mT
-        regression = earlier.with_draws(draws, edges.with_weights(mean, earlier.first_row))
-        labels = regression.labels | edges.labels(knots, earlier.first_row)
+        regression = earlier.with_draws(draws, edges.with_weights(mean, earlier.first_step))
+        labels = regression.labels | edges.labels(knots, earlier.first_step)
         posterior = cls(
             **fields_around(regression, model=edges.model, panel=edges.panel, labels=labels),
             draws=draws,
@@ -63,7 +63,7 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
 
     def _at_means(self, panel: Panel) -> Panel:
         """With the weights' posterior means as its network. Any later rows keep the last of them."""
-        return CandidateEdges(self.model, panel).with_weights(self.edge_weights.mean, self.first_row)
+        return CandidateEdges(self.model, panel).with_weights(self.edge_weights.mean, self.first_step)
 
     def _at_last_sampled(self, panel: Panel) -> Panel:
         return CandidateEdges(self.model, panel).with_weights(self.edge_weights.mean[self.sampled_rows - 1])
@@ -94,7 +94,7 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
         """The logits walk on by their prior, and the coefficients as under a known network."""
         edges = CandidateEdges(self.model, panel)
         rough = self._at_last_sampled(panel)
-        fresh = self.regression.state_space(rough, start=self.first_row + self.sampled_rows)
+        fresh = self.regression.state_space(rough, start=self.first_step + self.sampled_rows)
         knots = edges.knots(self.sampled_rows + fresh.length, self.sampled_rows)[draws.sizes["knot"] - 1 :]
         steps = np.sqrt(np.diff(knots))[:, None] * rng.standard_normal((count_of(draws), len(knots) - 1, len(edges)))
         walked = np.pad(self._drift_sd(draws)[..., None] * steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
@@ -119,7 +119,7 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
     def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
         return self.of(CandidateEdges(self.model, panel), self.regression, draws, self.sampled_rows)
 
-    def row_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
+    def step_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
         """Given each draw's weights."""
         edges, columns = self._edges, network_columns(self.regression.state_space(self.regression.panel))
         sources = [softmax.arranged(each.values) for each in columns]
@@ -129,7 +129,7 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
             mixed = (softmax.mix(slots, self._knots, edges.slots, values)[0].T for values in sources)
             return {each.position: (own - each.known) * each.nodes for each, own in zip(columns, mixed, strict=True)}
 
-        return self.regression.row_densities(draws, hidden, map(changes, draws["log_weights"].to_numpy()))
+        return self.regression.step_densities(draws, hidden, map(changes, draws["log_weights"].to_numpy()))
 
     def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
         own = log_priors(self._edges.parameters(self.sampled_rows).values(), draws)
@@ -161,8 +161,8 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
         else:
             knots = self._knots
             drawn = self.draw(count, rng)
-        by_row = partial(networks.between_knots, edges, drawn["log_weights"].to_numpy(), knots, rows)
-        return self.regression.replicas_of(drawn, from_prior, rng, by_row)
+        by_step = partial(networks.between_knots, edges, drawn["log_weights"].to_numpy(), knots, rows)
+        return self.regression.replicas_of(drawn, from_prior, rng, by_step)
 
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
         require_room(count, len(self.panel.nodes))

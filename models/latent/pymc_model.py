@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.panel import Panel
-from spillover.models.base import Extension
+from spillover.models.core.model import Extension
 from spillover.models.latent.design import CandidateEdges, network_columns
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.design.state_space import StateSpace
 
 COORDINATES = ("logit_level", "logit_drift", "logit_loading")  # a fit keeps them only if the logits have a low rank
 EFFECT_SD = 2.0
@@ -54,12 +54,12 @@ def _logits(edges: CandidateEdges, rows: int) -> Any:
     """(G, E), added to the model in context."""
     import pymc as pm
 
-    from spillover.models.pymc import variables
+    from spillover.models.parts import pymc_variables
     from spillover.models.pymc.ops import data
 
     knots = edges.knots(rows)
     rank = edges.model.rank
-    logit_sd, *drift_sd = map(variables.hyperparameter, edges.parameters(rows).values())
+    logit_sd, *drift_sd = map(pymc_variables.hyperparameter, edges.parameters(rows).values())
     size = len(edges) if rank is None else edges.nodes * rank
     logits = logit_sd * pm.Normal("logit_level", shape=(1, size))
     if len(knots) > 1:

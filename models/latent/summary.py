@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.errors import counted
-from spillover.models import summaries
+from spillover.models.core import summaries
+from spillover.models.core.posterior import EdgeWeights
 from spillover.models.latent.options import EDGE_PARAMETERS
-from spillover.models.posterior import EdgeWeights
 
 CONFIDENT = 0.9
 _LARGE_CHANGE, _MOST_TOLD = 0.15, 4

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from spillover.data.panel import Panel
-from spillover.models.base import Trainable
-from spillover.models.network_var.design import Design
+from spillover.models.core.model import Trainable
+from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.options import NetworkOptions
 
 _OF_DRIFT = ("state_sd", "shrinkage_scale", "persistence", "break_sd", "break_rate", "threshold")

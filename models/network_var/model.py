@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.filters.compiled import Stopwatch
-from spillover.models.base import Extension, SamplingPlan, Trainable
+from spillover.filters.runtime.compiled import Stopwatch
+from spillover.models.core.model import Extension, SamplingPlan, Trainable
+from spillover.models.core.origins import Forecaster
+from spillover.models.core.posterior import FilteredPosterior, Posterior, Saved
 from spillover.models.network_var import ablation
 from spillover.models.network_var.changepoints.nuts import BreakingNutsPosterior
 from spillover.models.network_var.changepoints.posterior import MixturePosterior
-from spillover.models.network_var.design import Design
-from spillover.models.network_var.kalman_posterior import KalmanPosterior
-from spillover.models.network_var.nuts import NutsPosterior
+from spillover.models.network_var.design.regressors import Design
+from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.options import NetworkOptions
-from spillover.models.network_var.state_space import StateSpace
-from spillover.models.origins import Forecaster
+from spillover.models.network_var.results.kalman_posterior import KalmanPosterior
+from spillover.models.network_var.sampling.nuts import NutsPosterior
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.noises import NOISES
-from spillover.models.posterior import FilteredPosterior, Posterior, Saved
 
 if TYPE_CHECKING:
     import pymc as pm

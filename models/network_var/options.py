@@ -8,10 +8,10 @@ import numpy as np
 
 from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
 from spillover.data.panel import Panel
-from spillover.models.base import Adjustment, Model
-from spillover.models.network_var import summary
+from spillover.models.core.model import Adjustment, Model
+from spillover.models.network_var.results import summary
 from spillover.models.options import as_tuple, frozen
-from spillover.models.parts.baselines import DampedTrend, FadedLevel, ProfileMove
+from spillover.models.parts.baselines import DampedTrend, ProfileMove, SmoothedLevel
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES, Family
 from spillover.models.parts.noises import NOISES
@@ -33,7 +33,7 @@ from spillover.models.parts.terms import (
 )
 
 if TYPE_CHECKING:
-    from spillover.models.network_var.posterior import NetworkPosterior
+    from spillover.models.network_var.results.posterior import NetworkPosterior
 
 # Each kind, and what a model needs for it.
 NODE_EFFECTS = {
@@ -99,7 +99,7 @@ class NetworkOptions(Model):
     shrinkage_shape: float = 0.2
     priors: Mapping[str, Prior | float] = field(default_factory=dict, hash=False)
 
-    takes_irregular_rows = True
+    takes_irregular_times = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.totals, Mapping):
@@ -126,7 +126,7 @@ class NetworkOptions(Model):
         if self.memory:
             chosen += [Memory(source) for source in self.term_sources(panel)]
         if self.levels:
-            chosen += FadedLevel.at_each_speed()
+            chosen += SmoothedLevel.at_each_speed()
         if self.damped_trend:
             chosen.append(DampedTrend(None))
         for period in self.profile_periods:

@@ -27,7 +27,7 @@ def notes(panel: Panel) -> list[str]:
 def warnings(space: NonlinearStateSpace, forecasts: np.ndarray, is_settled: bool) -> list[str]:
     """`forecasts` are the one-step means of the centred cells."""
     found = [] if is_settled else [_UNSETTLED]
-    errors = space.cells[space.first_row :] - forecasts
+    errors = space.cells[space.first_step :] - forecasts
     later = errors[len(errors) // 4 :]
     return found + unequal_scales(space.comparable_cells, space.panel.nodes) + _common_movement(later)
 

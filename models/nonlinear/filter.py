@@ -12,16 +12,16 @@ from spillover.data.errors import InputError
 from spillover.filters.walks import gaussian, kalman
 from spillover.filters.walks.gaussian import Quadratic, Update
 from spillover.filters.walks.walk import Belief, Walk
-from spillover.models.empirical_bayes import Block
-from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentRows, WalkAndNoiseSds
+from spillover.models.core.empirical_bayes import Block
+from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 from spillover.models.parts.priors import Parameter, initial_values
 
 _ROUNDS, _MOST_STEPS, _HALVINGS, _TOLERANCE = 4, 40, 8, 0.02
 
 
 class ExtendedStep(NamedTuple):
-    before: RecentRows
-    after: RecentRows
+    before: RecentLags
+    after: RecentLags
     belief: Belief  # its covariance changes in place
     update: Update
 
@@ -34,8 +34,8 @@ class PathMode(NamedTuple):
 
 
 def _expanded(
-    space: NonlinearStateSpace, state: np.ndarray, recent: RecentRows, row: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, RecentRows]:
+    space: NonlinearStateSpace, state: np.ndarray, recent: RecentLags, row: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, RecentLags]:
     predicted = space.mean(state[None], recent)[0]
     jacobian = space.jacobian(state, recent)
     return row - predicted, jacobian, recent.after(row, predicted, jacobian)
@@ -47,7 +47,7 @@ def steps(space: NonlinearStateSpace, mode: PathMode, hidden: np.ndarray | None 
 
     def observe(t: int, mean: np.ndarray) -> Quadratic:
         nonlocal before, after
-        position = t + space.first_row
+        position = t + space.first_step
         about = mode.reference[t] if t < len(mode.reference) else mean[0]
         before = after
         errors, jacobian, after = _expanded(space, about, before, cells[position])
@@ -56,7 +56,7 @@ def steps(space: NonlinearStateSpace, mode: PathMode, hidden: np.ndarray | None 
         return kalman.quadratic(mean - about, jacobian[None], errors[None], mode.values.noise_sd)
 
     try:
-        for belief, update in gaussian.run(space.walk(mode.values), observe, len(cells) - space.first_row):
+        for belief, update in gaussian.run(space.walk(mode.values), observe, len(cells) - space.first_step):
             yield ExtendedStep(before, after, belief, update)
     except FloatingPointError:
         raise InputError(
@@ -71,7 +71,7 @@ class _Linearised(NamedTuple):
 
     @classmethod
     def of(cls, space: NonlinearStateSpace, path: np.ndarray) -> "_Linearised":
-        cells = space.cells[space.first_row :]
+        cells = space.cells[space.first_step :]
         errors = np.empty(cells.shape)
         jacobians = np.empty((*cells.shape, path.shape[1]))
         recent = space.first_rows()
@@ -112,7 +112,7 @@ def learn(space: NonlinearStateSpace, parameters: list[Parameter]) -> PathMode:
     """The mode given the hyperparameters, and these by the evidence of the rows linearised there, in turn."""
     values = initial_values(parameters, WalkAndNoiseSds())
     with np.errstate(over="ignore", invalid="ignore"):
-        about = _Linearised.of(space, np.tile(space.start(), (len(space.cells) - space.first_row, 1)))
+        about = _Linearised.of(space, np.tile(space.start(), (len(space.cells) - space.first_step, 1)))
 
         def log_evidence(tried: WalkAndNoiseSds) -> float:
             return sum(each.log_density for each in about.updates(space.walk(tried), tried.noise_sd))

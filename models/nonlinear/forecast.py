@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.algebra import square_roots
+from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.walks.walk import Belief
-from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentRows, WalkAndNoiseSds
-from spillover.models.origins import IndependentCells, Simulated
+from spillover.models.core.origins import IndependentPredictive, Simulated
+from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 from spillover.models.parts.families import FAMILIES
 
 
@@ -24,16 +24,16 @@ class WalkDraws(NamedTuple):
         states = belief.mean + rng.standard_normal((count, belief.mean.size)) @ square_roots(belief.covariance)[0].T
         return cls(states, np.full((1, 1), values.noise_sd), space.walk(values).step_sd)
 
-    def row(self, space: NonlinearStateSpace, recent: RecentRows, rng: np.random.Generator) -> Simulated:
+    def row(self, space: NonlinearStateSpace, recent: RecentLags, rng: np.random.Generator) -> Simulated:
         mean = space.mean(self.states, recent) + space.centre
         cells = mean + self.noise_sd * rng.standard_normal(mean.shape)
-        return Simulated(cells, IndependentCells(FAMILIES["gaussian"], mean, self.noise_sd, 0.0))
+        return Simulated(cells, IndependentPredictive(FAMILIES["gaussian"], mean, self.noise_sd, 0.0))
 
     def moved(self, rng: np.random.Generator) -> "WalkDraws":
         return self._replace(states=self.states + self.step_sd * rng.standard_normal(self.states.shape))
 
     def roll(
-        self, space: NonlinearStateSpace, recent: RecentRows, horizon: int, rng: np.random.Generator
+        self, space: NonlinearStateSpace, recent: RecentLags, horizon: int, rng: np.random.Generator
     ) -> Iterator[Simulated]:
         draws = self
         for _ in range(horizon):
@@ -43,5 +43,5 @@ class WalkDraws(NamedTuple):
             recent = after_simulated(space, recent, row)
 
 
-def after_simulated(space: NonlinearStateSpace, recent: RecentRows, row: Simulated) -> RecentRows:
+def after_simulated(space: NonlinearStateSpace, recent: RecentLags, row: Simulated) -> RecentLags:
     return recent.after(row.cells - space.centre, row.distribution.mean - space.centre)

@@ -9,15 +9,15 @@ import numpy as np
 
 from spillover.data.errors import InputError, require_within
 from spillover.data.panel import Panel
-from spillover.models.base import Model
-from spillover.models.charges import Borrowing
+from spillover.models.core.model import Model
+from spillover.models.core.penalties import PlugIns
+from spillover.models.core.posterior import Saved
 from spillover.models.nonlinear.filter import learn
 from spillover.models.nonlinear.posterior import NonlinearPosterior
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, WalkAndNoiseSds
 from spillover.models.parts.priors import Parameter, initial_values, is_positive, override
-from spillover.models.posterior import Saved
 
-_FEWEST_ROWS, _MOST_NUMBERS = 8, 5 * 10**7
+_FEWEST_STEPS, _MOST_NUMBERS = 8, 5 * 10**7
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,9 +46,9 @@ class NonlinearModel(Model):
     def _first_state_space(self, panel: Panel) -> NonlinearStateSpace:
         panel.require_variation()
         space = self.state_space(panel, np.nanmean(panel.values, axis=0), self._unit(panel))
-        if len(panel.times) < space.first_row + _FEWEST_ROWS or not space.unit > 0:
+        if len(panel.times) < space.first_step + _FEWEST_STEPS or not space.unit > 0:
             raise InputError(
-                f"This model needs {space.first_row + _FEWEST_ROWS} rows that vary. Give more, or fewer lags."
+                f"This model needs {space.first_step + _FEWEST_STEPS} rows that vary. Give more, or fewer lags."
             )
         unknowns = space.walk(initial_values(space.parameters(), WalkAndNoiseSds())).mean.size
         limits = {"cells x unknowns": (panel.values.size * unknowns, _MOST_NUMBERS)}
@@ -64,9 +64,9 @@ class NonlinearModel(Model):
         space = self._first_state_space(panel)
         return self.posterior.of(self, space, learn(space, self._parameters(space)))
 
-    def borrowing(self, panel: Panel) -> Borrowing:
+    def plug_ins(self, panel: Panel) -> PlugIns:
         space = self.state_space(panel, np.zeros(len(panel.nodes)), 1.0)
-        return space.borrowing()._replace(learns_noise=self.noise_sd is None)
+        return space.plug_ins()._replace(learns_noise=self.noise_sd is None)
 
     def restore(self, panel: Panel, saved: Saved) -> NonlinearPosterior:
         return self.posterior.restore(self, self._saved_state_space(panel, saved), saved)

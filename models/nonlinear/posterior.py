@@ -11,25 +11,25 @@ import xarray as xr
 
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
-from spillover.filters.algebra import square_roots
+from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.walks import gaussian
 from spillover.filters.walks.walk import Belief
-from spillover.models.arrays import as_variables, from_variables
-from spillover.models.base import Model
-from spillover.models.evidence import Correction, Evidence
+from spillover.models.core.arrays import as_variables, from_variables
+from spillover.models.core.evidence import Correction, Evidence
+from spillover.models.core.model import Model
+from spillover.models.core.origins import Origin, OriginRequest, Simulated
+from spillover.models.core.posterior import FilteredPosterior, Paths, Replicas, Saved
+from spillover.models.core.propagation import Operator, Propagation, StepByStep
+from spillover.models.core.spectra import growth_at
+from spillover.models.core.summaries import Marginals, as_parameters
 from spillover.models.nonlinear import diagnostics
 from spillover.models.nonlinear.filter import PathMode, steps
 from spillover.models.nonlinear.forecast import WalkDraws, after_simulated
-from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentRows, WalkAndNoiseSds
-from spillover.models.origins import Origin, OriginRequest, Simulated
-from spillover.models.posterior import FilteredPosterior, Paths, Replicas, Saved
-from spillover.models.propagation import Operator, Propagation, RowByRow
-from spillover.models.spectra import growth_at
-from spillover.models.summaries import Marginals, as_parameters
+from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 
 _PROBES = 200
 _ERROR_A_PAIR = 0.15  # of the log evidence, as measured in benchmarks/evidence_errors.py
-_BY_ROW = ("time", "reading")
+_BY_STEP = ("time", "reading")
 
 
 def _probes(size: int) -> np.ndarray:
@@ -46,7 +46,7 @@ class NonlinearPosterior(FilteredPosterior):
     filtered: Marginals  # of the readings
     smoothed: Marginals
     last: Belief
-    recent: RecentRows  # after the last row
+    recent: RecentLags  # after the last row
 
     @abstractmethod
     def _cautions(self) -> list[str]:
@@ -72,11 +72,11 @@ class NonlinearPosterior(FilteredPosterior):
         path = gaussian.smooth(walk, updates).means
         smoothed = gaussian.smooth_variances(walk, updates, step.belief, lambda t, each: variance(path[t], each))
         total = sum(each.log_density for each in updates) + mode.occam
-        total += panel.transform.log_jacobian((~np.isnan(panel.values[space.first_row :])).sum(axis=0))
+        total += panel.transform.log_jacobian((~np.isnan(panel.values[space.first_step :])).sum(axis=0))
         posterior = cls(
             model=model,
             panel=panel,
-            first_row=space.first_row,
+            first_step=space.first_step,
             labels={"coefficient": space.names},
             evidence=Evidence(total, 0.0, "Laplace's approximation about one mode of the path and the hyperparameters"),
             notes=diagnostics.notes(panel),
@@ -86,7 +86,7 @@ class NonlinearPosterior(FilteredPosterior):
             filtered=Marginals(space.readings(np.vstack([each.mean for each in updates])), np.sqrt(variances)),
             smoothed=Marginals(space.readings(path[:, 0]), np.sqrt(smoothed)),
             last=step.belief,
-            recent=RecentRows(step.after.lags, step.after.errors),
+            recent=RecentLags(step.after.lags, step.after.errors),
         )
         return posterior.remarking(warnings=posterior._cautions())
 
@@ -96,7 +96,7 @@ class NonlinearPosterior(FilteredPosterior):
     def evidence_correction(self) -> Correction:
         """Without past errors the mean is taken to be linear. With them, a lag and an error can all but cancel."""
         echoes = self.space.echoes
-        return Correction(0.0, _ERROR_A_PAIR * echoes * (echoes + self.first_row - self.space.differences))
+        return Correction(0.0, _ERROR_A_PAIR * echoes * (echoes + self.first_step - self.space.differences))
 
     def _last_draws(self, count: int, rng: np.random.Generator) -> WalkDraws:
         return WalkDraws.of(self.space, self.mode.values, self.last, count, rng)
@@ -111,7 +111,7 @@ class NonlinearPosterior(FilteredPosterior):
 
     def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
         """Filtered."""
-        for row, step in enumerate(steps(self.space, self.mode), self.first_row):
+        for row, step in enumerate(steps(self.space, self.mode), self.first_step):
             if row in rows:
                 yield self._named(WalkDraws.of(self.space, self.mode.values, step.belief, count, rng).states)
 
@@ -125,12 +125,12 @@ class NonlinearPosterior(FilteredPosterior):
         space, values = self.space.on(panel), self.mode.values
 
         def roll(
-            belief: Belief, recent: RecentRows, horizon: int, count: int, rng: np.random.Generator
+            belief: Belief, recent: RecentLags, horizon: int, count: int, rng: np.random.Generator
         ) -> Iterator[Simulated]:
             return WalkDraws.of(space, values, belief, count, rng).roll(space, recent, horizon, rng)
 
         before = space.walk(values).start
-        for position, step in enumerate(steps(space, self.mode, request.hidden), self.first_row):
+        for position, step in enumerate(steps(space, self.mode, request.hidden), self.first_step):
             if position >= request.start:
                 yield Origin(partial(roll, before, step.before), step.update.log_density)
             before = Belief(step.belief.mean, step.belief.covariance.copy())
@@ -154,11 +154,11 @@ class NonlinearPosterior(FilteredPosterior):
         return Replicas(np.stack(one_step, axis=1), np.stack(free, axis=1), self._named(first.states))
 
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
-        return RowByRow(operators=partial(self._filtered_operators, count, int(rng.integers(2**62))))
+        return StepByStep(operators=partial(self._filtered_operators, count, int(rng.integers(2**62))))
 
     def _filtered_operators(self, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
         values = self.mode.values
-        for position, step in enumerate(steps(self.space, self.mode), self.first_row):
+        for position, step in enumerate(steps(self.space, self.mode), self.first_step):
             if position in rows:
                 draws = WalkDraws.of(self.space, values, step.belief, count, np.random.default_rng([seed, position]))
                 yield self.space.operator(draws.states, float(values.noise_sd))
@@ -194,8 +194,8 @@ class NonlinearPosterior(FilteredPosterior):
         remembered = np.reshape(self.recent.lags + self.recent.errors, (-1, len(self.panel.nodes)))
         return xr.Dataset(
             {
-                **as_variables(self.filtered, _BY_ROW, "filtered_"),
-                **as_variables(self.smoothed, _BY_ROW, "smoothed_"),
+                **as_variables(self.filtered, _BY_STEP, "filtered_"),
+                **as_variables(self.smoothed, _BY_STEP, "smoothed_"),
                 **as_variables(self.mode.values, ()),
                 "last_mean": ("slot", self.last.mean[0]),
                 "last_covariance": (("slot", "other_slot"), self.last.covariance[0]),
@@ -216,13 +216,13 @@ class NonlinearPosterior(FilteredPosterior):
         return cls(
             model=model,
             panel=space.panel,
-            first_row=space.first_row,
+            first_step=space.first_step,
             labels=saved.labels,
             space=space,
             mode=PathMode(values, arrays["reference"].to_numpy(), arrays["occam"].item(), bool(arrays["is_settled"])),
             filtered=from_variables(Marginals, arrays, "filtered_"),
             smoothed=from_variables(Marginals, arrays, "smoothed_"),
             last=Belief(arrays["last_mean"].to_numpy()[None], arrays["last_covariance"].to_numpy()[None]),
-            recent=RecentRows(remembered[: space.first_row], remembered[space.first_row :]),
+            recent=RecentLags(remembered[: space.first_step], remembered[space.first_step :]),
             **own,
         )

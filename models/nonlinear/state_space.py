@@ -8,9 +8,9 @@ import numpy as np
 
 from spillover.data.panel import Panel
 from spillover.filters.walks.walk import Walk
-from spillover.models.charges import Borrowing
+from spillover.models.core.penalties import PlugIns
+from spillover.models.core.propagation import Operator
 from spillover.models.parts.priors import Parameter, Prior
-from spillover.models.propagation import Operator
 
 
 class WalkAndNoiseSds(NamedTuple):
@@ -20,21 +20,21 @@ class WalkAndNoiseSds(NamedTuple):
     state_sd: Any = None  # of a step, as a share of the prior's sd, where the state moves
 
 
-class RecentRows(NamedTuple):
+class RecentLags(NamedTuple):
     """Newest first. Each entry is (N,), or (draw, N) in a simulation."""
 
     lags: tuple[np.ndarray, ...]
     errors: tuple[np.ndarray, ...]
     slopes: tuple[np.ndarray, ...] = ()  # (N, n) of the predictions behind those errors
 
-    def after(self, row: np.ndarray, predicted: np.ndarray, jacobian: np.ndarray | None = None) -> "RecentRows":
+    def after(self, row: np.ndarray, predicted: np.ndarray, jacobian: np.ndarray | None = None) -> "RecentLags":
         """A missing cell becomes its prediction."""
         missing = np.isnan(row)
         row = np.where(missing, predicted, row)
         lags = (row, *self.lags)[: len(self.lags)]
         errors = (row - predicted, *self.errors)[: len(self.errors)]
         slopes = () if jacobian is None else (jacobian * ~missing[:, None], *self.slopes)[: len(self.errors)]
-        return RecentRows(lags, errors, slopes)
+        return RecentLags(lags, errors, slopes)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +42,7 @@ class NonlinearStateSpace(ABC):
     panel: Panel
     level: np.ndarray  # (N,) each series' mean over the rows first fitted
     unit: float  # and the size of the noise that it suggests
-    first_row: int
+    first_step: int
     echoes: int = 0  # how many past errors it remembers
     differences: int = 0
 
@@ -63,14 +63,14 @@ class NonlinearStateSpace(ABC):
         """Those whose spread should be alike across the series."""
         return self.panel.values
 
-    def borrowing(self) -> Borrowing:
+    def plug_ins(self) -> PlugIns:
         """For a model with an intercept. Its lags and differences fill the first rows."""
-        return Borrowing(own_lags=range(1, 1 + self.first_row), ignores_means=self.differences > 0)
+        return PlugIns(own_lags=range(1, 1 + self.first_step), ignores_means=self.differences > 0)
 
-    def first_rows(self) -> RecentRows:
-        lags = self.cells[: self.first_row][::-1]
+    def first_rows(self) -> RecentLags:
+        lags = self.cells[: self.first_step][::-1]
         lags = np.where(np.isnan(lags), self.level - self.centre, lags)
-        return RecentRows(tuple(lags), (np.zeros(len(self.level)),) * self.echoes)
+        return RecentLags(tuple(lags), (np.zeros(len(self.level)),) * self.echoes)
 
     def parameters(self) -> list[Parameter]:
         return [Parameter("noise_sd", Prior("log-normal", median=self.unit, sigma=1.0))]
@@ -88,11 +88,11 @@ class NonlinearStateSpace(ABC):
         """(n,) where the search for the mode begins."""
 
     @abstractmethod
-    def mean(self, states: np.ndarray, recent: RecentRows) -> np.ndarray:
+    def mean(self, states: np.ndarray, recent: RecentLags) -> np.ndarray:
         """(draw, N) for (draw, n) states."""
 
     @abstractmethod
-    def jacobian(self, state: np.ndarray, recent: RecentRows) -> np.ndarray:
+    def jacobian(self, state: np.ndarray, recent: RecentLags) -> np.ndarray:
         """(N, n)"""
 
     @abstractmethod

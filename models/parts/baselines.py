@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spillover.models.parts.past import Past, RunningSummary
-from spillover.models.parts.terms import FadedSums, NodeTerm
+from spillover.models.parts.terms import NodeTerm, WeightedSums
 
 LEVEL_FADES = 0.7, 0.9, 0.98  # of a row
 PROFILE_FADE = 0.8  # of a cycle
@@ -17,23 +17,23 @@ _NEGLIGIBLE = 1e-3  # the weight of the lags that a shock is not followed throug
 
 
 @dataclass(frozen=True, eq=False)
-class FadedRows(RunningSummary):
+class WeightedMeans(RunningSummary):
     fade: float
-    sums: FadedSums = field(default_factory=FadedSums)
+    sums: WeightedSums = field(default_factory=WeightedSums)
 
-    def after(self, row: np.ndarray, past: Past) -> "FadedRows":
-        return FadedRows(self.fade, self.sums.after(row, self.fade))
+    def after(self, row: np.ndarray, past: Past) -> "WeightedMeans":
+        return WeightedMeans(self.fade, self.sums.after(row, self.fade))
 
-    def amended(self, change: np.ndarray) -> "FadedRows":
-        return FadedRows(self.fade, self.sums.plus(change))
+    def amended(self, change: np.ndarray) -> "WeightedMeans":
+        return WeightedMeans(self.fade, self.sums.plus(change))
 
 
 @dataclass(frozen=True)
-class _RowsFadedBy:
+class _MeansWeightedBy:
     fade: float
 
-    def __call__(self) -> FadedRows:
-        return FadedRows(self.fade)
+    def __call__(self) -> WeightedMeans:
+        return WeightedMeans(self.fade)
 
 
 def _weights_of_level(fade: float) -> dict[int, float]:
@@ -41,7 +41,7 @@ def _weights_of_level(fade: float) -> dict[int, float]:
 
 
 @dataclass(frozen=True)
-class FadedLevel(NodeTerm):
+class SmoothedLevel(NodeTerm):
     """The faded mean of a node's earlier rows."""
 
     kind = "levels"
@@ -49,7 +49,7 @@ class FadedLevel(NodeTerm):
     speed: str = "quick"
 
     @classmethod
-    def at_each_speed(cls) -> list["FadedLevel"]:
+    def at_each_speed(cls) -> list["SmoothedLevel"]:
         return [cls(None, speed=speed) for speed in _SPEEDS]
 
     @property
@@ -57,8 +57,8 @@ class FadedLevel(NodeTerm):
         return LEVEL_FADES[_SPEEDS.index(self.speed)]
 
     @property
-    def running_summary(self) -> Callable[[], FadedRows]:
-        return _RowsFadedBy(self.fade)
+    def running_summary(self) -> Callable[[], WeightedMeans]:
+        return _MeansWeightedBy(self.fade)
 
     @property
     def name(self) -> str:
@@ -78,8 +78,8 @@ class DampedTrend(NodeTerm):
     is_feedback = False
 
     @property
-    def running_summary(self) -> Callable[[], FadedRows]:
-        return _RowsFadedBy(_TREND_FADE)
+    def running_summary(self) -> Callable[[], WeightedMeans]:
+        return _MeansWeightedBy(_TREND_FADE)
 
     def own(self, past: Past) -> np.ndarray:
         level = past.transformed(past.summary(self.running_summary).sums.mean)
@@ -91,26 +91,26 @@ class DampedTrend(NodeTerm):
 
 
 @dataclass(frozen=True, eq=False)
-class FadedPhases(RunningSummary):
+class SmoothedPhases(RunningSummary):
     """Each phase's earlier rows. The next row's phase comes first."""
 
-    phases: tuple[FadedSums, ...]
-    before_last: FadedSums = field(default_factory=FadedSums)  # the last row's phase, without that row
+    phases: tuple[WeightedSums, ...]
+    before_last: WeightedSums = field(default_factory=WeightedSums)  # the last row's phase, without that row
 
-    def after(self, row: np.ndarray, past: Past) -> "FadedPhases":
+    def after(self, row: np.ndarray, past: Past) -> "SmoothedPhases":
         now, *others = self.phases
-        return FadedPhases((*others, now.after(row, PROFILE_FADE)), now)
+        return SmoothedPhases((*others, now.after(row, PROFILE_FADE)), now)
 
-    def amended(self, change: np.ndarray) -> "FadedPhases":
-        return FadedPhases((*self.phases[:-1], self.phases[-1].plus(change)), self.before_last)
+    def amended(self, change: np.ndarray) -> "SmoothedPhases":
+        return SmoothedPhases((*self.phases[:-1], self.phases[-1].plus(change)), self.before_last)
 
 
 @dataclass(frozen=True)
 class _PhasesOf:
     period: int
 
-    def __call__(self) -> FadedPhases:
-        return FadedPhases((FadedSums(),) * self.period)
+    def __call__(self) -> SmoothedPhases:
+        return SmoothedPhases((WeightedSums(),) * self.period)
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class ProfileMove(NodeTerm):
         return [kind(None, period=period) for kind in kinds]
 
     @property
-    def running_summary(self) -> Callable[[], FadedPhases]:
+    def running_summary(self) -> Callable[[], SmoothedPhases]:
         return _PhasesOf(self.period)
 
     @property

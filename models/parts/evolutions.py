@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from spillover.data.errors import require_within
-from spillover.filters.breaks import law
+from spillover.filters.breaks import innovations
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.priors import DoubleGamma, Parameter, Prior
 from spillover.models.parts.states import BreakingStates, States
@@ -27,7 +27,7 @@ class Evolution:
     moves: ClassVar[bool] = False
     reverts: ClassVar[bool] = False
     breaks: ClassVar[bool] = False
-    counts_rows: ClassVar[bool] = False  # then it cannot follow irregular gaps
+    counts_steps: ClassVar[bool] = False  # then it cannot follow irregular gaps
 
     def parameters(self, unit: np.ndarray, shrinkage_shape: float) -> list[Parameter]:
         """`unit` is the change in each moving coefficient that moves the predictor by one noise sd."""
@@ -67,7 +67,7 @@ class MeanReverting(RandomWalk):
 
     title = "mean-reverting coefficients"
     reverts = True
-    counts_rows = True
+    counts_steps = True
 
     def parameters(self, unit: np.ndarray, shrinkage_shape: float) -> list[Parameter]:
         persistence = Parameter("persistence", Prior("beta", a=6.0, b=2.0), MOVING, len(unit), is_fraction=True)
@@ -84,8 +84,8 @@ class Mixture(Evolution):
     states = BreakingStates
     moves = True
     breaks = True
-    counts_rows = True
-    rule: ClassVar[int] = law.MIXTURE
+    counts_steps = True
+    rule: ClassVar[int] = innovations.MIXTURE
     filter_is_exact: ClassVar[bool] = True
 
     def parameters(self, unit: np.ndarray, shrinkage_shape: float) -> list[Parameter]:
@@ -131,7 +131,7 @@ class Threshold(Mixture):
     """The rule on the current step (Huber, Kastner and Feldkircher 2019): it is a break if it passes `threshold`."""
 
     title = "breaks in the coefficients (threshold rule)"
-    rule = law.CURRENT
+    rule = innovations.CURRENT
     filter_is_exact = False
 
     def parameters(self, unit: np.ndarray, shrinkage_shape: float) -> list[Parameter]:
@@ -158,7 +158,7 @@ class LaggedThreshold(Mixture):
     passed the threshold. `break_rate` is the chance that a small step does, and so sets the threshold."""
 
     title = "breaks in the coefficients (lagged threshold rule)"
-    rule = law.LAGGED
+    rule = innovations.LAGGED
     filter_is_exact = False
 
     def threshold(self, values: Hyperparameters, xp: Any = special) -> Any:

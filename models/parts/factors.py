@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spillover.filters.regressions import NodeRegressions
+from spillover.filters.numerics.regressions import NodeRegressions
 
 
 def filled(cells: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from scipy.special import betainc, expit, gammaln, logit, ndtri, pdtr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.filters import densities, likelihood
-from spillover.filters.densities import CellDensity, Density
+from spillover.filters.likelihoods import densities, fused
+from spillover.filters.likelihoods.densities import Density, ObservationDensity
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter, Prior
 
@@ -24,8 +24,8 @@ TAIL = 1e-12  # the probability past which quantiles stop
 class Family(ABC):
     title: ClassVar[str]
     link: ClassVar[str]
-    cell_density: ClassVar[CellDensity]
-    fused_kernel: ClassVar[int | None] = None  # its code in `filters.likelihood`, which speeds NUTS up
+    observation_density: ClassVar[ObservationDensity]
+    fused_kernel: ClassVar[int | None] = None  # its code in `filters.likelihoods.fused`, which speeds NUTS up
     shape: ClassVar[Parameter | None] = None  # with field="shape"
     is_gaussian: ClassVar[bool] = False  # then the filter is exact, and NUTS can integrate the path out
     is_continuous: ClassVar[bool] = False
@@ -56,7 +56,7 @@ class Family(ABC):
         """Refuse a panel that it cannot describe."""
 
     def density(self, values: Hyperparameters) -> Density:
-        return self.cell_density.at(values.shape, values.zero_share)
+        return self.observation_density.at(values.shape, values.zero_share)
 
     def fused_constant(self, observed: np.ndarray, shape: Any) -> Any:
         """The terms of these cells' log likelihood that its `fused_kernel` leaves out."""
@@ -123,7 +123,7 @@ class CountFamily(DiscreteFamily):
 
     def validate(self, panel: Panel) -> None:
         super().validate(panel)
-        panel.refuse_cells(
+        panel.refuse_values(
             (panel.values < 0) | (panel.values % 1 > 0),
             f"but the {self.title} family needs counts: whole numbers from 0, never negative. "
             "Correct the cell, or choose the Gaussian family.",
@@ -161,8 +161,8 @@ class CountFamily(DiscreteFamily):
 
 class Gaussian(ContinuousFamily):
     title = "Gaussian"
-    cell_density = densities.GAUSSIAN
-    fused_kernel = likelihood.GAUSSIAN
+    observation_density = densities.GAUSSIAN
+    fused_kernel = fused.GAUSSIAN
     is_gaussian = True
 
     def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
@@ -180,8 +180,8 @@ class Gaussian(ContinuousFamily):
 
 class StudentT(ContinuousFamily):
     title = "Student-t"
-    cell_density = densities.STUDENT_T
-    fused_kernel = likelihood.STUDENT_T
+    observation_density = densities.STUDENT_T
+    fused_kernel = fused.STUDENT_T
     shape = Parameter("dof", Prior("gamma", shape=2.0, rate=0.1), field="shape")
 
     def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
@@ -202,8 +202,8 @@ class StudentT(ContinuousFamily):
 
 class Poisson(CountFamily):
     title = "Poisson"
-    cell_density = densities.POISSON
-    fused_kernel = likelihood.POISSON
+    observation_density = densities.POISSON
+    fused_kernel = fused.POISSON
 
     def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(np.exp(eta)).astype(np.float64)
@@ -226,8 +226,8 @@ class Poisson(CountFamily):
 
 class NegativeBinomial(CountFamily):
     title = "negative-binomial"
-    cell_density = densities.NEGATIVE_BINOMIAL
-    fused_kernel = likelihood.NEGATIVE_BINOMIAL
+    observation_density = densities.NEGATIVE_BINOMIAL
+    fused_kernel = fused.NEGATIVE_BINOMIAL
     shape = Parameter("dispersion", Prior("log-normal", median=5.0, sigma=2.0), field="shape")
 
     def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
@@ -267,8 +267,8 @@ def _coupled_poissons(means: np.ndarray, factor: Any, rng: np.random.Generator) 
 class Bernoulli(DiscreteFamily):
     title = "Bernoulli"
     link = "logit"
-    cell_density = densities.BERNOULLI
-    fused_kernel = likelihood.BERNOULLI
+    observation_density = densities.BERNOULLI
+    fused_kernel = fused.BERNOULLI
     is_bounded = True
 
     def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
@@ -288,7 +288,7 @@ class Bernoulli(DiscreteFamily):
 
     def validate(self, panel: Panel) -> None:
         super().validate(panel)
-        panel.refuse_cells(
+        panel.refuse_values(
             ~np.isin(panel.values, (0, 1)) & ~np.isnan(panel.values),
             "but the Bernoulli family needs 0 or 1. Correct the cell, or choose another family.",
         )

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spillover.filters.discounting import Discounts, Tally
+from spillover.filters.gaussian.discounting import Discounts, Tally
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter, Prior
 

@@ -13,7 +13,7 @@ from scipy import sparse
 type Spreader = sparse.csr_array | Callable[[np.ndarray], np.ndarray] | None
 
 
-class RowInputs(NamedTuple):
+class StepInputs(NamedTuple):
     """What is known of a row before it is seen."""
 
     position: int

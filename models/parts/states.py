@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from spillover.filters.breaks import law
-from spillover.filters.breaks.law import StepDistribution
-from spillover.filters.kalman import Dynamics
+from spillover.filters.breaks import innovations
+from spillover.filters.breaks.innovations import InnovationDistribution
+from spillover.filters.gaussian.kalman import Dynamics
 from spillover.models.parts.hyperparameters import Hyperparameters
 
 if TYPE_CHECKING:
@@ -129,13 +129,13 @@ class States:
         return before, np.divide(steps, sds, out=spare.copy(), where=sds > _ROUNDING * (1 + np.abs(path)))
 
 
-# The row of a `StepDistribution` that each hyperparameter fills.
+# The row of a `InnovationDistribution` that each hyperparameter fills.
 _STEP_ROWS = {
-    "state_sd": law.SMALL_SD,
-    "shock_sd": law.SMALL_SD,
-    "break_sd": law.JUMP_SD,
-    "break_rate": law.RATE,
-    "threshold": law.THRESHOLD,
+    "state_sd": innovations.SMALL_SD,
+    "shock_sd": innovations.SMALL_SD,
+    "break_sd": innovations.JUMP_SD,
+    "break_rate": innovations.RATE,
+    "threshold": innovations.THRESHOLD,
 }
 
 
@@ -181,19 +181,19 @@ class BreakingStates(States):
 
     @cached_property
     def places(self) -> dict[str, np.ndarray]:
-        """The flat positions of each hyperparameter among a `StepDistribution`'s values."""
+        """The flat positions of each hyperparameter among a `InnovationDistribution`'s values."""
         return {
             name: row * len(self.moves) + np.flatnonzero(self.is_shock if name == "shock_sd" else self.moves)
             for name, row in _STEP_ROWS.items()
         }
 
-    def step_distribution(self, values: Hyperparameters, ready: np.ndarray | bool = False) -> StepDistribution:
+    def step_distribution(self, values: Hyperparameters, ready: np.ndarray | bool = False) -> InnovationDistribution:
         """`ready` marks the moving coefficients whose first row may break."""
         table = np.zeros((4, len(self.moves)))
         for name, places in self.places.items():
             if (value := getattr(values, name)) is not None:
                 table.flat[places] = value
-        table[[law.SMALL_SD, law.JUMP_SD, law.THRESHOLD]] *= np.where(self.moves, self.scale, 1)
+        table[[innovations.SMALL_SD, innovations.JUMP_SD, innovations.THRESHOLD]] *= np.where(self.moves, self.scale, 1)
         may_break = np.zeros(len(self.moves), dtype=bool)
         may_break[self.moves] = ready
-        return StepDistribution(self.evolution.rule, table, may_break)
+        return InnovationDistribution(self.evolution.rule, table, may_break)

@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from spillover.models.parts.past import Past, RowInputs, RunningSummary, spread
+from spillover.models.parts.past import Past, RunningSummary, StepInputs, spread
 
 MEMORY_FADE = 0.6
 LEVEL_FADE = 0.98
@@ -31,7 +31,7 @@ class Term(ABC):
     is_baseline: ClassVar[bool] = False  # the same for all nodes; under `within`, lags are taken net of it
 
     @abstractmethod
-    def column(self, past: Past, row: RowInputs) -> np.ndarray | float:
+    def column(self, past: Past, row: StepInputs) -> np.ndarray | float:
         """Its values in this row, which broadcast to the nodes."""
 
     def fitted_to(self, cells: np.ndarray) -> "Term":
@@ -111,7 +111,7 @@ class NodeTerm(Term):
     def selectors(self) -> set[str]:
         return super().selectors | ({"network", self.network} if self.network else {"own"})
 
-    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+    def column(self, past: Past, row: StepInputs) -> np.ndarray:
         values = self.own(past)
         if self.network:
             for _ in range(self.hops):
@@ -123,7 +123,7 @@ class Intercept(Term):
     kind = "intercept"
     is_intercept = True
 
-    def column(self, past: Past, row: RowInputs) -> float:
+    def column(self, past: Past, row: StepInputs) -> float:
         return 1.0
 
 
@@ -133,7 +133,7 @@ class CommonShock(Term):
     kind = "common_shock"
     is_shock = True
 
-    def column(self, past: Past, row: RowInputs) -> np.ndarray | float:
+    def column(self, past: Past, row: StepInputs) -> np.ndarray | float:
         return 1.0
 
 
@@ -143,7 +143,7 @@ class Trend(Term):
     kind = "trend"
     is_baseline = True
 
-    def column(self, past: Past, row: RowInputs) -> float:
+    def column(self, past: Past, row: StepInputs) -> float:
         return float(row.position)
 
 
@@ -161,7 +161,7 @@ class Regressor(Term):
     def covariates(self) -> tuple[str, ...]:
         return (self.covariate,)
 
-    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+    def column(self, past: Past, row: StepInputs) -> np.ndarray:
         return row.covariates[self.covariate]
 
 
@@ -186,7 +186,7 @@ class Harmonic(Term):
     def name(self) -> str:
         return f"season_{self.wave}{self.order}"
 
-    def column(self, past: Past, row: RowInputs) -> float:
+    def column(self, past: Past, row: StepInputs) -> float:
         angle = 2 * np.pi * self.order * row.position / self.period
         return float(np.sin(angle) if self.wave == "sin" else np.cos(angle))
 
@@ -275,18 +275,18 @@ class FactorLag(MeanLag):
 
 
 @dataclass(frozen=True, eq=False)
-class FadedSums:
+class WeightedSums:
     """Geometrically faded sums over the cells that were seen: of their values, and of how many they were."""
 
     total: np.ndarray = field(default_factory=lambda: np.zeros(1))
     weight: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
-    def after(self, row: np.ndarray, fade: float) -> "FadedSums":
+    def after(self, row: np.ndarray, fade: float) -> "WeightedSums":
         seen = ~np.isnan(row)
-        return FadedSums(fade * self.total + np.where(seen, row, 0), fade * self.weight + seen)
+        return WeightedSums(fade * self.total + np.where(seen, row, 0), fade * self.weight + seen)
 
-    def plus(self, change: np.ndarray) -> "FadedSums":
-        return FadedSums(self.total + change, self.weight)
+    def plus(self, change: np.ndarray) -> "WeightedSums":
+        return WeightedSums(self.total + change, self.weight)
 
     @property
     def mean(self) -> np.ndarray:
@@ -296,17 +296,17 @@ class FadedSums:
 
 
 @dataclass(frozen=True, eq=False)
-class OlderRows(RunningSummary):
+class OlderLags(RunningSummary):
     """The rows that are too old to be lags."""
 
-    sums: FadedSums = field(default_factory=FadedSums)
+    sums: WeightedSums = field(default_factory=WeightedSums)
 
-    def after(self, row: np.ndarray, past: Past) -> "OlderRows":
+    def after(self, row: np.ndarray, past: Past) -> "OlderLags":
         if len(past.recent) != past.recent.maxlen:
             return self
-        return OlderRows(self.sums.after(past.recent[-1], MEMORY_FADE))
+        return OlderLags(self.sums.after(past.recent[-1], MEMORY_FADE))
 
-    def amended(self, change: np.ndarray) -> "OlderRows":
+    def amended(self, change: np.ndarray) -> "OlderLags":
         return self
 
 
@@ -314,10 +314,10 @@ class Memory(NodeTerm):
     """The faded mean of the rows older than the lags; the oldest lag until there is one."""
 
     kind = "memory"
-    running_summary = OlderRows
+    running_summary = OlderLags
 
     def own(self, past: Past) -> np.ndarray:
-        sums = past.summary(OlderRows).sums
+        sums = past.summary(OlderLags).sums
         return past.transformed(np.where(sums.weight > 0, sums.mean, past.recent[-1]))
 
     def lag_weights(self, reach: int) -> dict[int, float]:
@@ -328,7 +328,7 @@ class Memory(NodeTerm):
 class MeanChanges(RunningSummary):
     """The squared changes in the panel's mean."""
 
-    sums: FadedSums = field(default_factory=FadedSums)
+    sums: WeightedSums = field(default_factory=WeightedSums)
 
     def after(self, row: np.ndarray, past: Past) -> "MeanChanges":
         if not past.recent:
@@ -355,7 +355,7 @@ class VolatileShock(CommonShock):
         # A median, since a few wild years can hold most of the mean. That of a squared standard normal is 0.455.
         return VolatileShock(float(np.median(squares)) / 0.455 if squares.any() and np.median(squares) else 1.0)
 
-    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+    def column(self, past: Past, row: StepInputs) -> np.ndarray:
         sums = past.summary(MeanChanges).sums
         unseen = np.maximum(1 / (1 - VOLATILITY_FADE) - sums.weight, 0)  # the weight of rows before the first
         recent = (1 - VOLATILITY_FADE) * (sums.total / self.typical_square + unseen)
@@ -366,8 +366,8 @@ class VolatileShock(CommonShock):
 class SlowMeans(RunningSummary):
     """Each node's cells, and the panel's mean on the rows where that node was seen."""
 
-    own: FadedSums = field(default_factory=FadedSums)
-    panel: FadedSums = field(default_factory=FadedSums)
+    own: WeightedSums = field(default_factory=WeightedSums)
+    panel: WeightedSums = field(default_factory=WeightedSums)
 
     def after(self, row: np.ndarray, past: Past) -> "SlowMeans":
         seen = ~np.isnan(row)

@@ -13,9 +13,12 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from spillover.filters import cache, flat, likelihood, products, softmax
-from spillover.filters.cells import Cells
-from spillover.filters.transport import roots_of
+from spillover.filters.gaussian import flat
+from spillover.filters.gaussian.transport import roots_of
+from spillover.filters.likelihoods import fused
+from spillover.filters.likelihoods.expansion import RegressionData
+from spillover.filters.numerics import products, softmax
+from spillover.filters.runtime import cache
 
 _SHARED_FROM = 10**6  # bytes
 
@@ -128,8 +131,8 @@ class _Transport(KernelOp):
         return _TransportPullback(*self.constants)(*inputs, outputs[0], *outputs[2:], of_path, of_ratio)
 
 
-class _CellLikelihood(KernelOp):
-    kernel = likelihood.log_likelihood
+class _FusedLikelihood(KernelOp):
+    kernel = fused.log_likelihood
     output_ndims = (1, 2, 2, 2, 1, 1, 1)
     differentiable_inputs = 6
 
@@ -149,7 +152,7 @@ class _Mix(KernelOp):
 
 
 class _Product(KernelOp):
-    """One of `spillover.filters.products`, whose first input is a fixed design."""
+    """One of `spillover.filters.numerics.products`, whose first input is a fixed design."""
 
     output_ndims = (2,)
 
@@ -177,11 +180,11 @@ class _Predictor(_Product):
     kernel = products.predictor
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        design, by_row, by_node = inputs
+        design, by_step, by_node = inputs
         return [
             disconnected_type(),
             row_sums(design, by_node, cotangents[0]),
-            _NodeSums()(design, by_row, cotangents[0]),
+            _NodeSums()(design, by_step, cotangents[0]),
         ]
 
 
@@ -199,8 +202,8 @@ class _Gather(KernelOp):
         return [_Scatter()(cotangents[0], *inputs[1:])]
 
 
-def predictor(design: Any, by_row: Any, by_node: Any) -> Any:
-    return _Predictor()(design, by_row, by_node)
+def predictor(design: Any, by_step: Any, by_node: Any) -> Any:
+    return _Predictor()(design, by_step, by_node)
 
 
 def row_sums(design: Any, by_node: Any, cells: Any) -> Any:
@@ -213,13 +216,13 @@ def gather(cells: Any, ties: products.Ties) -> Any:
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:
-    """(T, N): W y for each row of `values`, as `spillover.filters.softmax` computes it."""
+    """(T, N): W y for each row of `values`, as `spillover.filters.numerics.softmax` computes it."""
     return _Mix()(logits, data(knots), data(sources), data(softmax.arranged(values)))[0].T
 
 
-def cell_log_likelihood(
+def fused_log_likelihood(
     family: int,
-    cells: Cells,
+    cells: RegressionData,
     path: Any,
     *,
     deviation: Any = None,
@@ -228,9 +231,9 @@ def cell_log_likelihood(
     shape: Any = 0.0,
     zero_share: Any = 0.0,
 ) -> Any:
-    """The terms of the cells' log likelihood that hold the predictor; see `spillover.filters.likelihood`."""
+    """The terms of the cells' log likelihood that hold the predictor; see `spillover.filters.likelihoods.fused`."""
     absent = data(np.zeros((0, 0)))
-    return _CellLikelihood()(
+    return _FusedLikelihood()(
         path,
         absent if deviation is None else deviation,
         absent if shift is None else shift,
@@ -245,7 +248,7 @@ def cell_log_likelihood(
 
 
 def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray) -> Any:
-    """log Z of `spillover.filters.kalman`: the path integrated out, from a start of N(0, `covariance`)."""
+    """log Z of `spillover.filters.gaussian.kalman`: the path integrated out, from a start of N(0, `covariance`)."""
     op = _LogNormaliser(flat.zeros_for(len(covariance)))
     return op(information, potential, transition, step_sd, data(covariance))[0][0]
 
@@ -253,7 +256,7 @@ def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: A
 def transport(
     information: np.ndarray, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray, noise: Any
 ) -> tuple[Any, Any]:
-    """The (T, S) path that `spillover.filters.transport` makes of `noise`, and its log prior-to-proposal ratio."""
+    """The (T, S) path that `spillover.filters.gaussian.transport` makes of `noise`, and its log prior-to-proposal ratio."""
     fixed = map(data, (information, covariance, *roots_of(information, covariance)))
     path, log_ratio, *_ = _Transport(flat.zeros_for(len(covariance)))(potential, transition, step_sd, noise, *fixed)
     return path[1:], log_ratio[0]

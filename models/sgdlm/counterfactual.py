@@ -8,26 +8,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from spillover.data.calendar import as_coordinate
 from spillover.data.panel import Panel
-from spillover.filters.sgdlm import beliefs as ng
-from spillover.filters.sgdlm.beliefs import DiscountEvolution
+from spillover.data.time.calendar import as_coordinate
+from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.filter import State, Step
-from spillover.models.arrays import as_variables, from_variables, under_prefix, with_prefix
-from spillover.models.posterior import Saved
+from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
+from spillover.models.core.arrays import as_variables, from_variables, under_prefix, with_prefix
+from spillover.models.core.posterior import Saved
 from spillover.models.sgdlm import storage
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
+from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
 from spillover.models.sgdlm.posterior import SGDLMPosterior
-from spillover.models.synthetic import placebos
-from spillover.models.synthetic.design import Donors, Study
-from spillover.models.synthetic.placebos import ControlPlacebos
+from spillover.models.synthetic_control import placebos
+from spillover.models.synthetic_control.design import Donors, Study
+from spillover.models.synthetic_control.placebos import ControlPlacebos
 
 if TYPE_CHECKING:
     from spillover.models.sgdlm.intervention import Intervention
 
 
-class AffectedRows(NamedTuple):
+class PostPeriod(NamedTuple):
     """Each row from the first intervention on, along a first axis. A reading is that of the outcome-adaptive model,
     of the baseline, or of the counterfactual model at the outcomes."""
 
@@ -91,11 +91,11 @@ class InterventionPosterior(SGDLMPosterior):
     model: "Intervention"
     before: Checkpoint  # the first intervention
     starts: np.ndarray  # (Q,) each series' first affected row; for a control, one past the last
-    affected: AffectedRows
+    affected: PostPeriod
 
     @classmethod
     @abstractmethod
-    def across(cls, model: "Intervention", equations: Equations, earlier: FilteredRows) -> Self:
+    def across(cls, model: "Intervention", equations: Equations, earlier: FilteredSteps) -> Self:
         """On from the `earlier` rows, which end before the first intervention."""
 
     @cached_property
@@ -130,8 +130,8 @@ class InterventionPosterior(SGDLMPosterior):
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         """The rows since the intervention are filtered again, with the same random numbers."""
-        history = self.rows.history.at(slice(self.before.position - self.first_row))
-        earlier = FilteredRows(self.before, history, self.rows.grid)
+        history = self.rows.history.at(slice(self.before.position - self.first_step))
+        earlier = FilteredSteps(self.before, history, self.rows.grid)
         return self.across(self.model, Equations(self.model, panel), earlier)
 
     def innovations(self) -> None:
@@ -151,5 +151,5 @@ class InterventionPosterior(SGDLMPosterior):
         return {
             "before": storage.checkpoint_from(under_prefix(saved.arrays, "before_")),
             "starts": saved.arrays["starts"].to_numpy(),
-            "affected": from_variables(AffectedRows, saved.arrays),
+            "affected": from_variables(PostPeriod, saved.arrays),
         }

@@ -37,7 +37,7 @@ class Equations:
         code = {name: index for index, name in enumerate(self.names)}
         self.lags = Lags(self._table(lambda each: each.series, -1), self._table(lambda each: each.order, 1))
         self.codes = self._table(lambda each: code[each.name], -1)
-        self.first_row = int((self.lags.order * (self.lags.series >= 0)).max())
+        self.first_step = int((self.lags.order * (self.lags.series >= 0)).max())
         self.has_intercept = self._table(lambda each: each.kind == "intercept", 0)[:, 0] > 0
 
     def _table(self, entry: Callable[[Predictor], int], padding: int) -> np.ndarray:
@@ -81,7 +81,7 @@ class Equations:
 
     def columns(self, end: int) -> np.ndarray:
         """All regressors on the modelled rows before `end`, NaN where a lag is missing."""
-        rows, lags = np.arange(self.first_row, end), self.lags
+        rows, lags = np.arange(self.first_step, end), self.lags
         lagged = self.panel.values[rows[:, None, None] - lags.order, lags.series]
         return np.where(lags.series >= 0, lagged, self.exogenous(self.panel.times[rows]))
 

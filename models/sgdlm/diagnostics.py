@@ -5,13 +5,13 @@ import pandas as pd
 
 from spillover.data.errors import counted, listing
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History
+from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History
 from spillover.models.sgdlm.forecast import restarted
 
 LEAST_SHARE = 0.1
 
 
-def notes(equations: Equations, rows: FilteredRows) -> list[str]:
+def notes(equations: Equations, rows: FilteredSteps) -> list[str]:
     model, panel = equations.model, equations.panel
     found = [
         "After each row the SGDLM's posterior is projected to one normal-gamma a series, which is an approximation."

@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from spillover.data.errors import InputError
 from spillover.filters.sgdlm import adaptation
-from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm import filter as sgdlm
+from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.adaptation import CandidateParents
-from spillover.filters.sgdlm.beliefs import DiscountEvolution
 from spillover.filters.sgdlm.filter import State, Step
+from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
 from spillover.filters.sgdlm.recoupling import Settings
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.setup import Ranks, Setup, parent_variance, prepare
@@ -101,7 +101,7 @@ def first_checkpoint(
     equations: Equations, setup: Setup, discounts: tuple[float, float], seed: int, first: int | None = None
 ) -> Checkpoint:
     """Before the row `first`, by default the first that can be modelled."""
-    model, reach = equations.model, equations.first_row
+    model, reach = equations.model, equations.first_step
     first = first or reach
     recent = equations.panel.values[:first][::-1][:reach] - setup.centre if reach else np.zeros((1, equations.size))
     uncertain = np.isnan(recent)
@@ -137,7 +137,7 @@ class Run:
 
     @cached_property
     def known_exogenous(self) -> np.ndarray:
-        return self.exogenous(self.equations.panel.times[self.equations.first_row :])
+        return self.exogenous(self.equations.panel.times[self.equations.first_step :])
 
     @cached_property
     def usual_evolution(self) -> DiscountEvolution:
@@ -162,7 +162,7 @@ class Run:
 
     def prior(self) -> State:
         """The state evolved to the coming row. The first row's prior is not discounted."""
-        if self.position == self.equations.first_row:
+        if self.position == self.equations.first_step:
             return self.state
         evolution = self.evolution()
         if (candidates := self.checkpoint.candidates) is not None:
@@ -177,7 +177,7 @@ class Run:
         values = panel.values[self.position] - self.setup.centre
         if hidden is not None:
             values = np.where(hidden, np.nan, values)
-        exogenous = self.known_exogenous[self.position - equations.first_row]
+        exogenous = self.known_exogenous[self.position - equations.first_step]
         with explained(f"At time {panel.times[self.position]}"):
             return sgdlm.update(prior, values, exogenous, equations.lags, self.settings, self.rng(), hidden)
 
@@ -232,7 +232,7 @@ class Run:
         )
 
 
-class FilteredRows(NamedTuple):
+class FilteredSteps(NamedTuple):
     """The outcome of filtering from the first row."""
 
     last: Checkpoint
@@ -247,7 +247,7 @@ def _log_evidence(
     return sum(float(row.log_evidence) for row in run.until(end))
 
 
-def learn(equations: Equations, end: int, seed: int, executor: Executor | None, ranks: Ranks = None) -> FilteredRows:
+def learn(equations: Equations, end: int, seed: int, executor: Executor | None, ranks: Ranks = None) -> FilteredSteps:
     """Settle everything from the rows before `end`, the discounts by their evidence, and filter those rows."""
     model = equations.model
     setup = prepare(equations, end, ranks)
@@ -258,4 +258,4 @@ def learn(equations: Equations, end: int, seed: int, executor: Executor | None, 
         scores = np.array(list((executor.map if executor else map)(score, grid)))
     run = Run(equations, first_checkpoint(equations, setup, grid[scores.argmax()], seed), ranks)
     history = History.of(run.until(end))
-    return FilteredRows(run.checkpoint, history, DiscountGrid(np.array(grid, dtype=float), scores))
+    return FilteredSteps(run.checkpoint, history, DiscountGrid(np.array(grid, dtype=float), scores))

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from spillover.data.errors import InputError
-from spillover.filters.sgdlm import beliefs as ng
-from spillover.filters.sgdlm.beliefs import DiscountEvolution
+from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.filter import State, roll, simulate
+from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
 from spillover.filters.sgdlm.system import dense, parental
-from spillover.models.origins import CorrelatedCells, Origin, OriginRequest, Simulated
-from spillover.models.propagation import Matrix, Operator, split
+from spillover.models.core.origins import NormalPredictive, Origin, OriginRequest, Simulated
+from spillover.models.core.propagation import Matrix, Operator, split
+from spillover.models.core.summaries import long_run_factor
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, Run, explained, first_checkpoint
-from spillover.models.summaries import long_run_factor
 
 if TYPE_CHECKING:
     from spillover.models.sgdlm.model import SGDLM
@@ -61,14 +61,14 @@ class _SolvedSystem:
     centre: np.ndarray
 
     @cached_property
-    def normal(self) -> CorrelatedCells:
+    def normal(self) -> NormalPredictive:
         """Dense, so it is made only when asked for."""
         draws, size = self.draws, len(self.centre)
         if len(self.right) > (most := _MOST_NUMBERS // size**2):
             raise InputError(f"Scoring an SGDLM of {size:,} series allows {most} draws. Take fewer (--draws).")
         response = np.linalg.inv(np.eye(size) - dense(parental(draws.coefficients, self.parents), self.parents))
         covariance = (response / draws.precision[:, None]) @ response.mT
-        return CorrelatedCells(np.matvec(response, self.right) + self.centre, covariance)
+        return NormalPredictive(np.matvec(response, self.right) + self.centre, covariance)
 
     @property
     def mean(self) -> np.ndarray:
@@ -79,7 +79,7 @@ class _SolvedSystem:
 
 
 def _roll(run: Run, prior: State, row: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
-    exogenous = run.known_exogenous[row - run.equations.first_row :][:horizon]
+    exogenous = run.known_exogenous[row - run.equations.first_step :][:horizon]
     centre = run.setup.centre
     with explained("In the forecast"):
         for found in roll(prior, exogenous, run.equations.lags, run.usual_evolution, count, run.settings.stable, rng):
@@ -88,7 +88,7 @@ def _roll(run: Run, prior: State, row: int, horizon: int, count: int, rng: np.ra
 
 def origins(equations: Equations, fitted: Checkpoint, request: OriginRequest) -> Iterator[Origin]:
     """Leading rows that are hidden serve as lags. Any other hidden cell is taken as missing."""
-    first, values = equations.first_row, equations.panel.values
+    first, values = equations.first_step, equations.panel.values
     if request.hidden is not None:
         first += int((request.hidden | np.isnan(values))[first:].all(axis=1).argmin())
         hidden = request.hidden & (np.arange(len(values)) >= first)[:, None]
@@ -115,7 +115,7 @@ def free_replicas(run: Run, state: State, count: int, rng: np.random.Generator) 
 
 def one_step_replicas(run: Run, state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """On the observed lags. A missing one is its series' last value, or its mean."""
-    reach = run.equations.first_row
+    reach = run.equations.first_step
     known = run.equations.panel.to_frame(scale="modelled").ffill().to_numpy()
     known = np.where(np.isnan(known), run.setup.level, known) - run.setup.centre
     rows = []
@@ -135,7 +135,7 @@ def operators(equations: Equations, last: Checkpoint, count: int, seed: int, row
         draws = ng.draw(state.beliefs, count, np.random.default_rng([seed, row]))
         networks: dict[str, Matrix] = {}
         links = split(0, dense(parental(draws.coefficients, state.parents), state.parents), networks)
-        for order in range(1, equations.first_row + 1):
+        for order in range(1, equations.first_step + 1):
             series, slots = np.nonzero((lags.series >= 0) & (lags.order == order))
             matrices = np.zeros((count, size, size))
             matrices[:, series, lags.series[series, slots]] = draws.coefficients[:, series, slots]

@@ -6,21 +6,21 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from spillover.data.calendar import labels_like, row_of
 from spillover.data.errors import InputError, listing, require_choice
 from spillover.data.panel import Panel
+from spillover.data.time.calendar import labels_like, position_of
 from spillover.data.transforms import SCALES
+from spillover.models.core.posterior import Saved
 from spillover.models.options import as_tuple
 from spillover.models.parts.priors import is_positive
-from spillover.models.posterior import Saved
 from spillover.models.sgdlm.counterfactual import AdaptingRun, InterventionPosterior
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, learn
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.sgdlm.posterior import SGDLMPosterior
-from spillover.models.sgdlm.setup import FEWEST_ROWS, selection_optimism
+from spillover.models.sgdlm.setup import FEWEST_STEPS, selection_optimism
 from spillover.models.sgdlm.three_filters import WIDENED, ThreeFilterPosterior
-from spillover.models.synthetic.posterior import AveragedPosterior
+from spillover.models.synthetic_control.posterior import AveragedPosterior
 
 MONITORS = ("baseline", "counterfactual")
 _NO_EQUATIONS = "covariates", "recouple", "samples"  # options that spell out no equation
@@ -81,7 +81,7 @@ class Intervention(SGDLM):
         starts = np.full(equations.size, len(panel.times))
         times = self.at if isinstance(self.at, Mapping) else dict.fromkeys(panel.nodes[~is_control], self.at)
         starts[equations.positions(times, "The intervention")] = [
-            row_of(time, panel.times, "The intervention") for time in times.values()
+            position_of(time, panel.times, "The intervention") for time in times.values()
         ]
         return starts
 
@@ -95,14 +95,14 @@ class Intervention(SGDLM):
         return self.parents is None and not panel.networks and (self.wandering_level or not self._spelled_out())
 
     def _require_feasible(self, panel: Panel, first: int, treated: np.ndarray) -> None:
-        is_sparse = (~np.isnan(panel.values[:first])).sum(axis=0) < FEWEST_ROWS
-        if first >= FEWEST_ROWS and is_sparse.any():
+        is_sparse = (~np.isnan(panel.values[:first])).sum(axis=0) < FEWEST_STEPS
+        if first >= FEWEST_STEPS and is_sparse.any():
             raise InputError(
-                f"{listing(panel.nodes[is_sparse])} has fewer than {FEWEST_ROWS} values before the first intervention, "
+                f"{listing(panel.nodes[is_sparse])} has fewer than {FEWEST_STEPS} values before the first intervention, "
                 "which is too few to learn from. Exclude it."
             )
         for time in self.ignore:
-            row_of(time, panel.times[first:], "The row to ignore")
+            position_of(time, panel.times[first:], "The row to ignore")
         if (len(panel.times) - first) * treated.sum() * self.samples > _MOST_NUMBERS:
             raise InputError(
                 f"A counterfactual is limited to {_MOST_NUMBERS:,} values (rows x treated series x samples). "

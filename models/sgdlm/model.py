@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.models.base import Trainable
-from spillover.models.charges import Borrowing
-from spillover.models.posterior import Saved
+from spillover.models.core.model import Trainable
+from spillover.models.core.penalties import PlugIns
+from spillover.models.core.posterior import Saved
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, Run, learn
 from spillover.models.sgdlm.options import SGDLMOptions
 from spillover.models.sgdlm.posterior import SGDLMPosterior
-from spillover.models.sgdlm.setup import borrowing
+from spillover.models.sgdlm.setup import plug_ins
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -66,8 +66,8 @@ class SGDLM(SGDLMOptions):
     def restore(self, panel: Panel, saved: Saved) -> SGDLMPosterior:
         return SGDLMPosterior.restore(self, panel, saved)
 
-    def borrowing(self, panel: Panel) -> Borrowing:
-        return borrowing(self, panel)
+    def plug_ins(self, panel: Panel) -> PlugIns:
+        return plug_ins(self, panel)
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(panel.networks) and self.parents is None

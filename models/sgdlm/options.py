@@ -9,7 +9,7 @@ import numpy as np
 
 from spillover.data.errors import InputError, listing, require_choice, require_whole
 from spillover.data.readers import read_networks
-from spillover.models.base import Model
+from spillover.models.core.model import Model
 from spillover.models.options import as_tuple, frozen
 from spillover.models.parts.priors import is_positive
 

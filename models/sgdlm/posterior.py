@@ -11,24 +11,24 @@ from scipy.special import logsumexp, ndtri
 
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
-from spillover.filters.sgdlm import beliefs as ng
-from spillover.models.arrays import concatenated
-from spillover.models.evidence import Evidence
-from spillover.models.innovations import Innovations
-from spillover.models.origins import Origin, OriginRequest
-from spillover.models.posterior import FilteredPosterior, Paths, Replicas, Saved, Simultaneous
-from spillover.models.propagation import Propagation, RowByRow, require_room
+from spillover.filters.sgdlm import normal_gamma as ng
+from spillover.models.core.arrays import concatenated
+from spillover.models.core.evidence import Evidence
+from spillover.models.core.innovations import Innovations
+from spillover.models.core.origins import Origin, OriginRequest
+from spillover.models.core.posterior import FilteredPosterior, Paths, Replicas, Saved, Simultaneous
+from spillover.models.core.propagation import Propagation, StepByStep, require_room
 from spillover.models.sgdlm import diagnostics, forecast, storage, summary
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
+from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
 from spillover.models.sgdlm.options import SGDLMOptions
 from spillover.models.sgdlm.setup import selection_log_prior
 
 
-def _evidence(equations: Equations, rows: FilteredRows) -> Evidence:
+def _evidence(equations: Equations, rows: FilteredSteps) -> Evidence:
     panel, scores = equations.panel, rows.grid.evidence
     total = rows.history.log_evidence.sum() + logsumexp(scores - scores.max()) - np.log(len(scores))
-    total += panel.transform.log_jacobian((~np.isnan(panel.values[equations.first_row :])).sum(axis=0))
+    total += panel.transform.log_jacobian((~np.isnan(panel.values[equations.first_step :])).sum(axis=0))
     method = "one-step densities of the decoupled filter"
     if len(scores) > 1:
         method += ", averaged over the grid of discounts"
@@ -39,15 +39,15 @@ def _evidence(equations: Equations, rows: FilteredRows) -> Evidence:
 class SGDLMPosterior(FilteredPosterior):
     model: SGDLMOptions
     equations: Equations
-    rows: FilteredRows
+    rows: FilteredSteps
 
     @classmethod
-    def of(cls, equations: Equations, rows: FilteredRows, **own: Any) -> Self:
-        times = equations.panel.times[equations.first_row :]
+    def of(cls, equations: Equations, rows: FilteredSteps, **own: Any) -> Self:
+        times = equations.panel.times[equations.first_step :]
         return cls(
             model=equations.model,
             panel=equations.panel,
-            first_row=equations.first_row,
+            first_step=equations.first_step,
             labels={"coefficient": equations.coefficient_names},
             evidence=_evidence(equations, rows),
             notes=diagnostics.notes(equations, rows),
@@ -64,7 +64,7 @@ class SGDLMPosterior(FilteredPosterior):
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         run = self.run(panel)
         history = concatenated(self.rows.history, History.of(run.until(len(panel.times))))
-        return self.of(run.equations, FilteredRows(run.checkpoint, history, self.rows.grid))
+        return self.of(run.equations, FilteredSteps(run.checkpoint, history, self.rows.grid))
 
     def selection_log_prior(self) -> float:
         return selection_log_prior(self.equations, self.rows.last.setup.parents)
@@ -72,7 +72,7 @@ class SGDLMPosterior(FilteredPosterior):
     def innovations(self) -> Innovations | None:
         """The normal scores of each series given its parents."""
         scores = ndtri(self.rows.history.rank.clip(1e-12, 1 - 1e-12))
-        return Innovations(np.where(np.isnan(self.panel.values[self.first_row :]), np.nan, scores))
+        return Innovations(np.where(np.isnan(self.panel.values[self.first_step :]), np.nan, scores))
 
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         """At the last row; a filter has no joint posterior over time."""
@@ -115,7 +115,7 @@ class SGDLMPosterior(FilteredPosterior):
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
         require_room(count, len(self.panel.nodes))
         seed = int(rng.integers(2**62))
-        return RowByRow(operators=partial(forecast.operators, self.equations, self.rows.last, count, seed))
+        return StepByStep(operators=partial(forecast.operators, self.equations, self.rows.last, count, seed))
 
     def growth(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return forecast.growth(self.run(), count, rng)
@@ -150,9 +150,9 @@ class SGDLMPosterior(FilteredPosterior):
         return cls(
             model=model,
             panel=panel,
-            first_row=equations.first_row,
+            first_step=equations.first_step,
             labels=saved.labels,
             equations=equations,
-            rows=storage.rows_from(saved.arrays),
+            rows=storage.inputs_from(saved.arrays),
             **own,
         )

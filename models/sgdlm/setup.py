@@ -11,15 +11,15 @@ from scipy.special import betaln, polygamma
 from spillover.data.errors import InputError, require_within, with_near_matches
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm import selection
-from spillover.filters.sgdlm.beliefs import Beliefs
+from spillover.filters.sgdlm.normal_gamma import Beliefs
 from spillover.filters.sgdlm.system import cycles
-from spillover.models.charges import Borrowing
+from spillover.models.core.penalties import PlugIns
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.options import SGDLMOptions
 
 DEFAULT_PARENTS = 3
 _ADAPTIVE_START = 30  # rows that choose the first core set
-FEWEST_ROWS = 3
+FEWEST_STEPS = 3
 _MOST_NUMBERS = 5 * 10**7
 
 type Ranks = np.ndarray | None  # a selected parent's is never above its child's
@@ -68,7 +68,7 @@ def selection_optimism(equations: Equations, end: int, series: np.ndarray) -> np
     """The factor by which selecting their parents on the rows before `end` understates these series' variances."""
     if equations.given_parents() is not None:
         return np.ones(len(series))
-    values = equations.panel.values[equations.first_row : end]
+    values = equations.panel.values[equations.first_step : end]
     return selection.optimism(values, equations.columns(end), _most_parents(equations), series)
 
 
@@ -83,14 +83,14 @@ def selection_log_prior(equations: Equations, parents: np.ndarray) -> float:
     return -float(log_graphs + np.log1p(_most_parents(equations) * equations.size))
 
 
-def borrowing(model: SGDLMOptions, panel: Panel) -> Borrowing:
+def plug_ins(model: SGDLMOptions, panel: Panel) -> PlugIns:
     """The default priors are centred on each series' own mean and variance. They are wide, so the filter has paid for
     the fine detail, and only where they lie is owed."""
     options = [model.of_series(name) for name in panel.nodes]
     variances = pd.DataFrame(panel.values).var(ddof=0).to_numpy()
     given = np.array([each.prior_variance.get("intercept", np.nan) for each in options])
     widths = np.where(np.isnan(given), 1.0, given / np.where(variances > 0, variances, 1))
-    return Borrowing(
+    return PlugIns(
         means=any(each.intercept and "intercept" not in each.prior_mean for each in options),
         scales=any(each.prior_noise_variance is None for each in options),
         own_lags=range(1, 1 + model.own_lags),
@@ -115,7 +115,7 @@ def _residual_variance(response: np.ndarray, design: np.ndarray, sd: float) -> f
     """Of least squares, if the rows allow it."""
     complete = ~np.isnan(response + design.sum(axis=1))
     spare = complete.sum() - design.shape[1] - 1
-    if spare < FEWEST_ROWS:
+    if spare < FEWEST_STEPS:
         return sd**2
     response = response[complete] - response[complete].mean()
     design = design[complete] - design[complete].mean(axis=0)
@@ -161,13 +161,13 @@ def prepare(equations: Equations, end: int, ranks: Ranks = None) -> Setup:
     _check_names(equations)
     size, width = equations.size, equations.width
     names = equations.coefficient_names
-    if end - equations.first_row < FEWEST_ROWS:
+    if end - equations.first_step < FEWEST_STEPS:
         raise InputError(
-            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_row} for its lags "
-            f"and {FEWEST_ROWS} to fit. Give more rows, or use fewer lags."
+            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_step} for its lags "
+            f"and {FEWEST_STEPS} to fit. Give more rows, or use fewer lags."
         )
     _require_feasible(equations)
-    values = equations.panel.values[equations.first_row : end]
+    values = equations.panel.values[equations.first_step : end]
     columns = equations.columns(end)
     parents = _choose_parents(equations, values, columns, ranks)
     level, sd = _moments(values)

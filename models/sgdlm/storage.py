@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from spillover.filters.sgdlm.adaptation import CandidateParents
-from spillover.filters.sgdlm.beliefs import Beliefs
 from spillover.filters.sgdlm.filter import State
-from spillover.models.arrays import as_variables, from_variables, own_dims
-from spillover.models.sgdlm.filter import Checkpoint, DiscountGrid, FilteredRows, History
+from spillover.filters.sgdlm.normal_gamma import Beliefs
+from spillover.models.core.arrays import as_variables, from_variables, own_dims
+from spillover.models.sgdlm.filter import Checkpoint, DiscountGrid, FilteredSteps, History
 from spillover.models.sgdlm.setup import Setup
 
 HISTORY_DIMS = {
@@ -48,11 +48,11 @@ def checkpoint_from(arrays: xr.Dataset) -> Checkpoint:
     )
 
 
-def of_rows(rows: FilteredRows) -> xr.Dataset:
+def of_rows(rows: FilteredSteps) -> xr.Dataset:
     variables = as_variables(rows.history, HISTORY_DIMS) | as_variables(rows.grid, ("grid", "grid_kind"), "grid_")
     return of_checkpoint(rows.last).assign(variables)
 
 
-def rows_from(arrays: xr.Dataset) -> FilteredRows:
+def inputs_from(arrays: xr.Dataset) -> FilteredSteps:
     grid = from_variables(DiscountGrid, arrays, "grid_")
-    return FilteredRows(checkpoint_from(arrays), from_variables(History, arrays), grid)
+    return FilteredSteps(checkpoint_from(arrays), from_variables(History, arrays), grid)

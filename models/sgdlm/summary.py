@@ -6,9 +6,9 @@ from scipy.special import gammaincinv, stdtrit
 
 from spillover.data.errors import counted
 from spillover.filters.sgdlm.system import cycles
+from spillover.models.core.summaries import as_parameters, entries
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import FilteredRows, History
-from spillover.models.summaries import as_parameters, entries
+from spillover.models.sgdlm.filter import FilteredSteps, History
 
 _STRONGEST = 3
 _LAST = slice(-1, None)
@@ -35,9 +35,9 @@ def _noise(history: History, level: float) -> xr.Dataset:
     return xr.Dataset({name: (("time", "node"), sd) for name, sd in sds.items()})
 
 
-def tables(equations: Equations, rows: FilteredRows, level: float) -> dict[str, xr.Dataset]:
+def tables(equations: Equations, rows: FilteredSteps, level: float) -> dict[str, xr.Dataset]:
     history, grid = rows.history, rows.grid
-    by_row = {
+    by_step = {
         "log_evidence": history.log_evidence,
         "effective_share": history.effective_share,
         "entropy": history.entropy,
@@ -46,7 +46,7 @@ def tables(equations: Equations, rows: FilteredRows, level: float) -> dict[str, 
     found = {
         "coefficients": coefficients(equations, history, level),
         "noise": _noise(history, level),
-        "evidence": xr.Dataset({name: ("time", each) for name, each in by_row.items()}),
+        "evidence": xr.Dataset({name: ("time", each) for name, each in by_step.items()}),
         "series_evidence": xr.Dataset({"log_density": (("time", "node"), history.log_density)}),
     }
     if len(grid.evidence) > 1:
@@ -55,7 +55,7 @@ def tables(equations: Equations, rows: FilteredRows, level: float) -> dict[str, 
     return found
 
 
-def table(equations: Equations, rows: FilteredRows, level: float) -> xr.Dataset:
+def table(equations: Equations, rows: FilteredSteps, level: float) -> xr.Dataset:
     last = coefficients(equations, rows.history.at(_LAST), level)[["mean", "sd", "lower", "upper"]]
     _, names = equations.terms(rows.history.parents[-1])
     discounts = xr.Dataset(
@@ -85,7 +85,7 @@ def _links(equations: Equations, history: History, level: float) -> list[str]:
     return sentences
 
 
-def findings(equations: Equations, rows: FilteredRows, level: float) -> list[str]:
+def findings(equations: Equations, rows: FilteredSteps, level: float) -> list[str]:
     sentences = _links(equations, rows.history, level)
     if (settings := len(rows.grid.evidence)) > 1:
         discount, volatility = rows.last.discounts

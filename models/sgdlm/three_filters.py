@@ -12,14 +12,14 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.panel import Panel
-from spillover.filters.sgdlm import beliefs as ng
+from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.system import design
-from spillover.models.arrays import as_variables, concatenated, from_variables
-from spillover.models.posterior import Saved
+from spillover.models.core.arrays import as_variables, concatenated, from_variables
+from spillover.models.core.posterior import Saved
 from spillover.models.sgdlm import counterfactual_checks, diagnostics, storage, summary
-from spillover.models.sgdlm.counterfactual import AffectedRows, InterventionPosterior
+from spillover.models.sgdlm.counterfactual import InterventionPosterior, PostPeriod
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredRows, History, Run
+from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
 
 if TYPE_CHECKING:
     from spillover.models.sgdlm.intervention import Intervention
@@ -46,7 +46,7 @@ class _ThreeFilters:
         self.adaptive = model.run(equations, fixed_parents)
         self.baseline = Run(equations, fixed_parents)
 
-    def advance(self) -> tuple[AffectedRows, History, History]:
+    def advance(self) -> tuple[PostPeriod, History, History]:
         """One row: what it showed, and the outcome-adaptive and the counterfactual model after it."""
         adaptive, treated, samples = self.adaptive, self.treated, self.model.samples
         equations, position = adaptive.equations, adaptive.position
@@ -61,13 +61,13 @@ class _ThreeFilters:
         assert imagined.imputed is not None
 
         values = equations.panel.values[position] - adaptive.setup.centre
-        exogenous = adaptive.known_exogenous[position - equations.first_row]
+        exogenous = adaptive.known_exogenous[position - equations.first_step]
         regressors = design(equations.lags, adapting.parents, exogenous, adapting.recent.mean(axis=0), values)
         coefficients = ng.draw(ng.take(adaptive.state.beliefs, treated), samples, adaptive.rng(2)).coefficients
         fitted = np.full((samples, len(values)), np.nan)
         fitted[:, hidden | np.isnan(values)] = imagined.imputed.fitted
         readings = adapted, unmoved, surprised
-        row = AffectedRows(
+        row = PostPeriod(
             paths=(imagined.imputed.values + adaptive.setup.centre)[:, treated],
             mean_difference=np.vecdot(regressors[treated], coefficients) - fitted[:, treated],
             ancestors=imagined.imputed.ancestors.astype(np.int32),
@@ -82,18 +82,18 @@ class ThreeFilterPosterior(InterventionPosterior):
     counterfactual: CounterfactualHistory
 
     @classmethod
-    def across(cls, model: "Intervention", equations: Equations, earlier: FilteredRows) -> Self:
+    def across(cls, model: "Intervention", equations: Equations, earlier: FilteredSteps) -> Self:
         panel, before = equations.panel, earlier.last
         starts = model.starts(panel)
         filters = _ThreeFilters(model, equations, before, starts)
         rows, adaptive, imagined = zip(*(filters.advance() for _ in panel.times[before.position :]), strict=True)
-        affected = AffectedRows._make(map(np.array, zip(*rows, strict=True)))
+        affected = PostPeriod._make(map(np.array, zip(*rows, strict=True)))
         later = History.of(list(imagined))
         whole = concatenated(earlier.history, later)
         history = concatenated(earlier.history, History.of(list(adaptive)))
         posterior = cls.of(
             equations,
-            FilteredRows(filters.adaptive.checkpoint, history, earlier.grid),
+            FilteredSteps(filters.adaptive.checkpoint, history, earlier.grid),
             before=before.without_cloud(),
             starts=starts,
             affected=affected,
@@ -117,13 +117,13 @@ class ThreeFilterPosterior(InterventionPosterior):
         return float(self.counterfactual.effective_share[-len(self.affected.paths) :].min())
 
     def fitted(self) -> np.ndarray:
-        history, values = self.rows.history, self.panel.values[self.first_row :]
+        history, values = self.rows.history, self.panel.values[self.first_step :]
         treated = self.starts < len(self.panel.times)
         parents = history.parents[:-1, treated]
         known = np.where(parents >= 0, values[np.arange(1, len(values))[:, None, None], parents], 0)
         regressors = np.concatenate([self.equations.columns(len(self.panel.times))[1:, treated], known], axis=2)
         fitted = np.vecdot(history.mean[:-1, treated], regressors)
-        fitted = np.pad(fitted, ((self.first_row + 1, 0), (0, 0)), constant_values=np.nan)
+        fitted = np.pad(fitted, ((self.first_step + 1, 0), (0, 0)), constant_values=np.nan)
         return np.where(np.arange(len(fitted))[:, None] < self.starts[treated], fitted, np.nan)
 
     def both_coefficients(self, level: float) -> tuple[xr.Dataset, xr.Dataset]:

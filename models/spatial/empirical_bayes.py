@@ -7,14 +7,14 @@ import numpy as np
 
 from spillover.data.errors import InputError, require_within
 from spillover.data.panel import Panel
-from spillover.models.empirical_bayes import Block
+from spillover.models.core.empirical_bayes import Block
 from spillover.models.parts.priors import Parameter, Prior, initial_values
 from spillover.models.spatial.design import Coordinates, allowed_edges
 from spillover.models.spatial.options import SAMPLED, SpatialOptions
 from spillover.models.spatial.state_space import Breakdown, SpatialHyperparameters, SpatialStateSpace
 
 ROW_SUM_VARIANCE = 0.2  # a priori
-_FEWEST_ROWS, _MOST_NODES = 10, 300
+_FEWEST_STEPS, _MOST_NODES = 10, 300
 _USUAL_FULL, _MOST_FULL, _QUICK_FULL = 650, 2500, 200  # coordinates under one covariance
 _MOST_VALUES, _MOST_SAMPLED, _MOST_STORED = 2.5e7, 2e7, 1e8
 
@@ -32,8 +32,8 @@ def _require_usable(model: SpatialOptions, panel: Panel) -> None:
             f"SpatialWeights takes 2 to {_MOST_NODES} series, and the panel has {size:,}. "
             + ("Give more." if size < 2 else "Exclude some, or use an SGDLM, which selects a few parents for each.")
         )
-    if rows < _FEWEST_ROWS:
-        raise InputError(f"SpatialWeights needs {_FEWEST_ROWS} rows, and the panel has {rows}. Give more.")
+    if rows < _FEWEST_STEPS:
+        raise InputError(f"SpatialWeights needs {_FEWEST_STEPS} rows, and the panel has {rows}. Give more.")
     panel.require_variation()
     if model.correlation is not None and model.correlation <= -1 / (size - 1):
         raise InputError(f"{size} series cannot all have a correlation of {model.correlation}. Raise it.")

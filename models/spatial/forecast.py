@@ -8,11 +8,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from spillover.data.errors import InputError
-from spillover.filters.algebra import square_roots
+from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.spatial import regression
 from spillover.filters.walks.walk import Belief
-from spillover.models.origins import CorrelatedCells, Origin, Simulated
-from spillover.models.propagation import Link, Operator
+from spillover.models.core.origins import NormalPredictive, Origin, Simulated
+from spillover.models.core.propagation import Link, Operator
 from spillover.models.spatial.state_space import SpatialStateSpace
 
 _MOST_NUMBERS = 10**8  # in the draws' matrices
@@ -49,7 +49,7 @@ class _WhitenedRow:
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         root = np.linalg.inv(self.system)
-        return CorrelatedCells(self.mean, root @ root.mT).log_density(observed)
+        return NormalPredictive(self.mean, root @ root.mT).log_density(observed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +106,9 @@ def origins(space: SpatialStateSpace, start: int) -> Iterator[Origin]:
         log_density = update.log_density
         if space.model.order is not None:
             errors = _errors(space, t, before.mean)
-            log_density = CorrelatedCells(np.zeros((1, len(errors))), spread.covariance).log_density(errors)[1][0]
+            log_density = NormalPredictive(np.zeros((1, len(errors))), spread.covariance).log_density(errors)[1][0]
             spread = spread.after(errors)
-        if t + space.first_row >= start:
+        if t + space.first_step >= start:
             yield Origin(origin.roll, float(log_density))
         before = Belief(belief.mean, belief.covariance.copy())
 
@@ -116,7 +116,7 @@ def origins(space: SpatialStateSpace, start: int) -> Iterator[Origin]:
 def operators(space: SpatialStateSpace, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
     """Equation 15, as y = W y + (I - W) a lag + noise."""
     ones = np.ones((count, 1))
-    for row, (belief, _) in enumerate(space.filtered(), space.first_row):
+    for row, (belief, _) in enumerate(space.filtered(), space.first_step):
         if row in rows:
             origin = SpatialOrigin(space, belief, space.lags[0], ErrorCovariance.start(space))
             drawn = origin.draw(count, np.random.default_rng([seed, row]))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.models.base import Trainable
-from spillover.models.charges import Borrowing
-from spillover.models.posterior import Saved
+from spillover.models.core.model import Trainable
+from spillover.models.core.penalties import PlugIns
+from spillover.models.core.posterior import Saved
 from spillover.models.spatial.empirical_bayes import learn
 from spillover.models.spatial.options import SpatialOptions
 from spillover.models.spatial.posterior import SpatialPosterior
@@ -56,9 +56,9 @@ class SpatialWeights(SpatialOptions):
     def restore(self, panel: Panel, saved: Saved) -> SpatialPosterior:
         return SpatialPosterior.restore(self, panel, saved)
 
-    def borrowing(self, panel: Panel) -> Borrowing:
+    def plug_ins(self, panel: Panel) -> PlugIns:
         own_lags = [1] if self.own_lag else []
-        return Borrowing(means=self.center, own_lags=own_lags, has_intercept=False, learns_noise=self.noise_sd is None)
+        return PlugIns(means=self.center, own_lags=own_lags, has_intercept=False, learns_noise=self.noise_sd is None)
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(self.basis or self.candidates)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
-from spillover.models.base import Model
+from spillover.models.core.model import Model
 from spillover.models.options import as_tuple
 from spillover.models.parts.priors import is_positive
 

@@ -14,13 +14,14 @@ from spillover.data.panel import Panel
 from spillover.filters.spatial.regression import split
 from spillover.filters.spatial.sparsity import Margins
 from spillover.filters.walks.walk import Belief
-from spillover.models import summaries
-from spillover.models.arrays import as_variables, from_variables
-from spillover.models.evidence import Correction, Evidence
-from spillover.models.innovations import Innovations
-from spillover.models.origins import Origin, OriginRequest
-from spillover.models.posterior import EdgeWeights, FilteredPosterior, Paths, Replicas, Saved
-from spillover.models.propagation import Propagation, RowByRow, require_room
+from spillover.models.core import summaries
+from spillover.models.core.arrays import as_variables, from_variables
+from spillover.models.core.evidence import Correction, Evidence
+from spillover.models.core.innovations import Innovations
+from spillover.models.core.origins import Origin, OriginRequest
+from spillover.models.core.posterior import EdgeWeights, FilteredPosterior, Paths, Replicas, Saved
+from spillover.models.core.propagation import Propagation, StepByStep, require_room
+from spillover.models.core.summaries import Marginals
 from spillover.models.spatial import diagnostics, forecast, summary
 from spillover.models.spatial import filter as filters
 from spillover.models.spatial.design import Coordinates
@@ -29,7 +30,6 @@ from spillover.models.spatial.filter import SamplerDiagnostics, SpatialPass
 from spillover.models.spatial.forecast import ErrorCovariance, Nowcasts, SpatialOrigin
 from spillover.models.spatial.options import SpatialOptions
 from spillover.models.spatial.state_space import SpatialHyperparameters, SpatialStateSpace
-from spillover.models.summaries import Marginals
 
 _BATCH = 5 * 10**6  # numbers in the matrices that are drawn at once
 _CHECKED_DRAWS = 200
@@ -123,7 +123,7 @@ class SpatialPosterior(FilteredPosterior):
         return cls(
             model=model,
             panel=space.panel,
-            first_row=space.first_row,
+            first_step=space.first_step,
             labels={"coefficient": names},
             evidence=_evidence(learned, method, found),
             notes=diagnostics.notes(space, method),
@@ -169,7 +169,7 @@ class SpatialPosterior(FilteredPosterior):
 
     def innovations(self) -> Innovations:
         """Under the weights of the row before."""
-        shocks = self.panel.values[self.first_row :] - self.nowcasts.forecast
+        shocks = self.panel.values[self.first_step :] - self.nowcasts.forecast
         edges = self.learned_network(filtered=True)
         known = np.nan_to_num(shocks)
         pulled = [
@@ -194,7 +194,7 @@ class SpatialPosterior(FilteredPosterior):
         found = []
 
         def draw(t: int, belief: Belief) -> None:
-            if t + self.first_row in rows:
+            if t + self.first_step in rows:
                 found.append(self._drawn(replace(last, belief=belief), count, rng))
 
         filters.run(last.space, self.method, np.random.default_rng(self.seed), draw)
@@ -255,7 +255,7 @@ class SpatialPosterior(FilteredPosterior):
             raise InputError("The regression form (M1) does not say how a shock travels. Fit by the likelihood filter.")
         require_room(count, len(self.panel.nodes))
         seed = int(rng.integers(2**62))
-        return RowByRow(operators=partial(forecast.operators, self._state_space(self.panel), count, seed))
+        return StepByStep(operators=partial(forecast.operators, self._state_space(self.panel), count, seed))
 
     def growth(self, count: int, rng: np.random.Generator) -> np.ndarray:
         origin = self._last_origin(self.panel)
@@ -309,7 +309,7 @@ class SpatialPosterior(FilteredPosterior):
     def findings(self, level: float) -> list[str]:
         paths = self._coefficients(level, filtered=False)
         sentences = summary.of_weights(self.model, self.panel, self.learned_network(filtered=True), paths, level)
-        return sentences + summary.of_nowcasts(self.panel.values[self.first_row :], self.nowcasts)
+        return sentences + summary.of_nowcasts(self.panel.values[self.first_step :], self.nowcasts)
 
     def diagnostics(self) -> dict[str, str]:
         return diagnostics.of_sampler(self.sampler)
@@ -341,7 +341,7 @@ class SpatialPosterior(FilteredPosterior):
         return cls(
             model=model,
             panel=panel,
-            first_row=int(model.own_lag),
+            first_step=int(model.own_lag),
             labels=saved.labels,
             method=arrays.attrs["method"],
             seed=arrays["seed"].item(),

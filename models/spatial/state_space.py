@@ -44,12 +44,12 @@ class SpatialStateSpace:
     hidden: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self.first_row = int(self.model.own_lag)
+        self.first_step = int(self.model.own_lag)
         cells = self.panel.values - self.centre
-        self.rows = (cells if self.hidden is None else np.where(self.hidden, np.nan, cells))[self.first_row :]
+        self.rows = (cells if self.hidden is None else np.where(self.hidden, np.nan, cells))[self.first_step :]
         # A missing lag starts at its series' centre, and becomes its nowcast once its row has been filtered.
         self.lags = np.nan_to_num(cells) if self.model.own_lag else np.zeros((len(cells) + 1, cells.shape[1]))
-        self.has_gaps = np.isnan(cells[self.first_row :]).any(axis=1)
+        self.has_gaps = np.isnan(cells[self.first_step :]).any(axis=1)
         self.is_whole = ~np.isnan(self.rows).any(axis=1)
 
     @property
@@ -117,7 +117,7 @@ class SpatialStateSpace:
 
     def _by_likelihood(self, t: int, mean: np.ndarray) -> Quadratic:
         layout, with_lags = self.layout, self.model.own_lag
-        row = likelihood.RowLikelihood(state := layout.state(mean), self.rows[t], self.lags[t], self.noise)
+        row = likelihood.StepLikelihood(state := layout.state(mean), self.rows[t], self.lags[t], self.noise)
         if row.sign <= 0:
             raise FloatingPointError("I - W became singular")
         if layout.by_target:
@@ -133,18 +133,18 @@ class SpatialStateSpace:
         return (row - predicted)[:, seen], noise
 
     def log_likelihood(self, t: int, particles: np.ndarray) -> np.ndarray:
-        return likelihood.RowLikelihood(
+        return likelihood.StepLikelihood(
             self.layout.states(particles), self.rows[t], self.lags[t], self.noise
         ).log_density
 
     def scored(self, t: int, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        row = likelihood.RowLikelihood(self.layout.states(particles), self.rows[t], self.lags[t], self.noise)
+        row = likelihood.StepLikelihood(self.layout.states(particles), self.rows[t], self.lags[t], self.noise)
         return row.log_density, self.layout.pull(row.gradient)[0]
 
     def completed(self, t: int, mean: np.ndarray) -> np.ndarray:
         state = self.layout.state(mean)
         if self.model.order is None:
-            return likelihood.RowLikelihood(state, self.rows[t], self.lags[t], self.noise).completed
+            return likelihood.StepLikelihood(state, self.rows[t], self.lags[t], self.noise).completed
         return self._regression_row(t, state)[0]
 
     def remember(self, t: int, mean: np.ndarray) -> None:
@@ -166,10 +166,10 @@ class SpatialStateSpace:
             return sum(update.log_density for update in updates)
         means, log_mass = gaussian.smooth(self.walk, updates)
         rows = zip(self.layout.states(means.reshape(len(means), -1)), self.rows, self.lags, strict=False)
-        return float(log_mass + sum(likelihood.RowLikelihood(*each, self.noise).log_density for each in rows))
+        return float(log_mass + sum(likelihood.StepLikelihood(*each, self.noise).log_density for each in rows))
 
     def explained[T](self, steps: Iterator[T]) -> Iterator[T]:
-        done = self.first_row
+        done = self.first_step
         try:
             for step in steps:
                 yield step

@@ -5,11 +5,11 @@ import xarray as xr
 
 from spillover.data.errors import counted
 from spillover.data.panel import Panel
-from spillover.models.posterior import EdgeWeights
+from spillover.models.core.posterior import EdgeWeights
+from spillover.models.core.summaries import as_parameters, number
 from spillover.models.spatial.forecast import Nowcasts
 from spillover.models.spatial.options import SpatialOptions
 from spillover.models.spatial.state_space import SpatialHyperparameters
-from spillover.models.summaries import as_parameters, number
 
 CONFIDENT = 0.975
 _MOST_TOLD = 4

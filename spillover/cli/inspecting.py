@@ -48,9 +48,9 @@ def inspect(
     """Show how a file is read, and what is left out of it, without fitting anything."""
     import spillover as sp
     from spillover.cli.output import show_reading
-    from spillover.data.calendar import NotTimes
-    from spillover.data.place_files import is_map, read_features
+    from spillover.data.io.place_files import is_map, read_features
     from spillover.data.readers import is_network_file, read_keyed
+    from spillover.data.time.calendar import NotTimes
 
     if is_map(file):
         return show_reading(*_of_places(read_features(file)))

@@ -36,7 +36,7 @@ def check(
     """Test whether a run can be believed, with a remedy for each check that it fails."""
     import spillover as sp
     from spillover.cli.output import Output
-    from spillover.inference.progress import progress_line
+    from spillover.inference.display.progress import progress_line
     from spillover.reporting import judgements
 
     ((name, fit),) = _loaded([run]).items()
@@ -65,8 +65,8 @@ def compare(
     """Weigh runs of the same data against each other, by evidence and by prediction."""
     import spillover as sp
     from spillover.cli.output import Output
+    from spillover.inference.display.progress import progress_line
     from spillover.inference.executors import executor_for
-    from spillover.inference.progress import progress_line
     from spillover.reporting import judgements
 
     if len(runs) < 2:

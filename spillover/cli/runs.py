@@ -55,7 +55,7 @@ def forecast(
     """Forecast every node, with intervals. Without --network, the last network carries on."""
     import spillover as sp
     from spillover.cli.output import Output
-    from spillover.inference.progress import progress_line
+    from spillover.inference.display.progress import progress_line
     from spillover.reporting import forecasts
 
     fit = sp.load(run)
@@ -100,8 +100,8 @@ def update(
     """Carry a run forward over new rows, without fitting it again."""
     import spillover as sp
     from spillover.cli.output import Output
+    from spillover.inference.display.progress import progress_line
     from spillover.inference.files import locked
-    from spillover.inference.progress import progress_line
 
     # Held from reading to writing, or the later of two updates would drop the other's rows.
     with (

@@ -38,7 +38,7 @@ def impulse(
     """Where does a shock go? Each node's response, hop by hop."""
     import spillover as sp
     from spillover.cli.output import Output
-    from spillover.inference.progress import progress_line
+    from spillover.inference.display.progress import progress_line
     from spillover.reporting import analyses
 
     fit = sp.load(run)
@@ -75,7 +75,7 @@ def analyze(
     import spillover as sp
     from spillover.cli.output import Output
     from spillover.data.readers import read_keyed
-    from spillover.inference.progress import progress_line
+    from spillover.inference.display.progress import progress_line
     from spillover.reporting import analyses
 
     fit = sp.load(run)

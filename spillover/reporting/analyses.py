@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 
 from spillover.analysis import plots, study
-from spillover.analysis.impulses import Impulse
-from spillover.analysis.spillovers import Spillovers
+from spillover.analysis.shocks.impulses import Impulse
+from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import counted
 from spillover.inference.result import Fit
-from spillover.models.summaries import chance, number
+from spillover.models.core.summaries import chance, number
 from spillover.reporting.digest import Digest, Figures, as_text
 
-_MOST_PAIRWISE, _MOST_ROWS, _FEWEST_ROWS, _BUDGET = 1000, 100, 10, 3 * 10**6  # the budget is in rows x pairs
+_MOST_PAIRWISE, _MOST_ROWS, _FEWEST_STEPS, _BUDGET = 1000, 100, 10, 3 * 10**6  # the budget is in rows x pairs
 _PREDICTIVE = "These are the model's own dynamics: prediction, not proof of cause."
 
 
@@ -62,7 +62,7 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
     fit, level = source.fit, source.level
     size = len(fit.panel.nodes)
     if every is None:
-        every = ceil(len(fit.times) / min(max(_BUDGET // size**2, _FEWEST_ROWS), _MOST_ROWS))
+        every = ceil(len(fit.times) / min(max(_BUDGET // size**2, _FEWEST_STEPS), _MOST_ROWS))
     stability = source.stability(every=every)
     aggregate = source.aggregate(groups, every=every)
     radius = stability[stability["measure"] == "spectral_radius"].drop(columns="measure")

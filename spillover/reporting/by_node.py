@@ -11,13 +11,13 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from spillover.data.errors import StatisticalWarning
-from spillover.inference.checks import learning_rows
+from spillover.inference.checking.checks import learning_rows
+from spillover.inference.checking.residuals import randomised_rank
 from spillover.inference.forecasting import Forecast, quantile_ranks
-from spillover.inference.residuals import randomised_rank
 from spillover.inference.result import ANALYSING, Fit
-from spillover.models.origins import OriginRequest
-from spillover.models.posterior import HasParents, LearnsNetwork, Propagates
-from spillover.models.propagation import Operator, responses
+from spillover.models.core.origins import OriginRequest
+from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
+from spillover.models.core.propagation import Operator, responses
 
 ROWS_FOLLOWED, HOPS = 10, 3
 _OPERATOR_DRAWS, _ONE_STEP_DRAWS, _FORECAST_DRAWS, _LONGEST = 20, 200, 400, 8
@@ -84,7 +84,7 @@ class OneStep(NamedTuple):
 def one_step(fit: Fit, rows: int, level: float) -> OneStep:
     """The last so many rows, each predicted from those before it. Those that mostly show the prior are NaN."""
     panel, rng = fit.panel, fit._rng(ANALYSING)
-    start = max(len(panel.times) - rows, fit._posterior.first_row + learning_rows(len(fit.times)))
+    start = max(len(panel.times) - rows, fit._posterior.first_step + learning_rows(len(fit.times)))
     bands, scores = np.full((3, rows, len(panel.nodes)), np.nan), np.full((rows, len(panel.nodes)), np.nan)
     origins = fit._posterior.origins(panel, OriginRequest(start, in_sample=True), rng)
     for row, origin in enumerate(origins, start - len(panel.times)):

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import pandas as pd
 
-from spillover.analysis import effect_findings, plots
-from spillover.analysis.causal import Counterfactual
-from spillover.analysis.structure import Structure
+from spillover.analysis import plots
+from spillover.analysis.causal import findings as effect_findings
+from spillover.analysis.causal.counterfactual import Counterfactual
+from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import counted
-from spillover.models.summaries import number
+from spillover.models.core.summaries import number
 from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
 
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from spillover.analysis import plots as analysis_plots
-from spillover.analysis.causal import Counterfactual
-from spillover.analysis.learned import LearnedNetwork
-from spillover.analysis.structure import Structure
+from spillover.analysis.causal.counterfactual import Counterfactual
+from spillover.analysis.networks.learned import LearnedNetwork
+from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import InputError, counted
-from spillover.inference import plots
-from spillover.inference.checks import check
-from spillover.inference.diagnostics import LEAST_ESS, MOST_RHAT
+from spillover.inference.checking.checks import check
+from spillover.inference.display import plots
 from spillover.inference.result import Fit
-from spillover.models.posterior import HasParents, LearnsNetwork
+from spillover.inference.sampling.diagnostics import LEAST_ESS, MOST_RHAT
+from spillover.models.core.posterior import HasParents, LearnsNetwork
 from spillover.models.sgdlm.counterfactual import InterventionPosterior
 from spillover.reporting import atlas
 from spillover.reporting.counterfactuals import with_effects

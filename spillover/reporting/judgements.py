@@ -7,10 +7,10 @@ import pandas as pd
 from spillover.data.errors import counted
 from spillover.inference.backtesting import stress
 from spillover.inference.backtesting.result import Backtest
-from spillover.inference.checks import Checks
+from spillover.inference.checking.checks import Checks
 from spillover.inference.comparison import Comparison
 from spillover.inference.result import Fit
-from spillover.models.summaries import number
+from spillover.models.core.summaries import number
 from spillover.reporting.digest import Digest, as_text
 
 _CARE = "Treat this with care: see the warnings."

@@ -4,14 +4,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from spillover.analysis.causal import Counterfactual
-from spillover.analysis.impulses import Impulse
-from spillover.analysis.learned import LearnedNetwork
-from spillover.analysis.spillovers import Spillovers
-from spillover.analysis.structure import Structure
+from spillover.analysis.causal.counterfactual import Counterfactual
+from spillover.analysis.networks.learned import LearnedNetwork
+from spillover.analysis.networks.structure import Structure
+from spillover.analysis.shocks.impulses import Impulse
+from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import InputError, require_level
 from spillover.inference.backtesting.result import Backtest
-from spillover.inference.checks import Checks
+from spillover.inference.checking.checks import Checks
 from spillover.inference.comparison import Comparison
 from spillover.inference.files import staged
 from spillover.inference.forecasting import Forecast

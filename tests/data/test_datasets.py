@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spillover as sp
-from spillover.data import sources
+from spillover.data.examples import sources
 
 
 def assert_same_table(found, path, keys):

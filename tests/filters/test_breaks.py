@@ -9,10 +9,17 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from spillover.filters import normal
-from spillover.filters.breaks import indicators, leaps, online, steps
-from spillover.filters.breaks.law import CURRENT, LAGGED, MIXTURE, StepDistribution, draw_breaks, scales_of
-from spillover.filters.kalman import Dynamics
+from spillover.filters.breaks import block_moves, indicators, online, steps
+from spillover.filters.breaks.innovations import (
+    CURRENT,
+    LAGGED,
+    MIXTURE,
+    InnovationDistribution,
+    draw_breaks,
+    scales_of,
+)
+from spillover.filters.gaussian.kalman import Dynamics
+from spillover.filters.numerics import normal
 from spillover.models.network_var.changepoints.chain import BreakChain
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.priors import Parameter, Prior
@@ -52,7 +59,7 @@ def enumerated(designs, values, law):
 
 def test_the_mixture_filter_and_the_moves_equal_enumeration():
     designs, values, information, potential = regression(4, 2, seed=1)
-    law = StepDistribution(MIXTURE, np.array([[0.1, 0.05], [0.8, 1.2], [0.2, 0.1], [0, 0]]), np.zeros(2, bool))
+    law = InnovationDistribution(MIXTURE, np.array([[0.1, 0.05], [0.8, 1.2], [0.2, 0.1], [0, 0]]), np.zeros(2, bool))
     patterns, logs, solutions = zip(*enumerated(designs, values, law), strict=True)
     weights, rng, dynamics = special.softmax(logs), np.random.default_rng(0), walk_from(4, 2)
     exact = np.tensordot(weights, patterns, 1)
@@ -70,7 +77,7 @@ def test_the_mixture_filter_and_the_moves_equal_enumeration():
     breaks, total = np.zeros((4, 2), bool), 0
     for _ in range(20000):
         breaks = indicators.relocate(information, potential, dynamics, law, breaks, (0, 4), 1, rng)
-        breaks = leaps.leap(information, potential, dynamics, law, breaks, (0, 4), 10, rng)
+        breaks = block_moves.leap(information, potential, dynamics, law, breaks, (0, 4), 10, rng)
         total = total + breaks
     assert_allclose(total / 20000, exact, atol=0.015)
 
@@ -79,7 +86,7 @@ def test_the_filter_keeps_a_history_that_a_later_states_break_redeems():
     """The row fits a break in the second state perfectly, and one in the first state only in part."""
     information = np.tile(1e4 * np.array([[1, 0.7], [0.7, 1]]), (12, 1, 1))
     potential = np.einsum("tij,tj->ti", information, np.outer(np.arange(12) >= 8, [0, 1.0]))
-    law = StepDistribution(MIXTURE, np.array([[0.0, 0], [1, 1], [0.01, 0.01], [0, 0]]), np.zeros(2, bool))
+    law = InnovationDistribution(MIXTURE, np.array([[0.0, 0], [1, 1], [0.01, 0.01], [0, 0]]), np.zeros(2, bool))
     start = online.start(walk_from(12, 2))
     found = online.run(information, potential, np.ones(2), law, start, 20, np.random.default_rng(0))
     assert_allclose(found.probability[8], [0, 1], atol=0.05)
@@ -88,7 +95,7 @@ def test_the_filter_keeps_a_history_that_a_later_states_break_redeems():
 @given(st.sampled_from(list(RULES.values())), st.integers(0, 10**6))
 def test_the_walk_obeys_the_thresholds_and_can_be_inverted(rule, seed):
     rng, rows = np.random.default_rng(seed), regression(8, 2, seed)[2:]
-    law = StepDistribution(
+    law = InnovationDistribution(
         rule, rng.uniform([[0.05], [0.5], [0.1], [0.05]], [[0.3], [2], [0.4], [0.5]], (4, 2)), np.zeros(2, bool)
     )
     scales, noise = scales_of(law), rng.normal(size=(9, 2))

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spillover.filters import direct, smoothing, stacking
+from spillover.filters import direct, stacking
+from spillover.filters.numerics import smoothing
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from spillover.filters.sgdlm import beliefs as ng
 from spillover.filters.sgdlm import filter as sgdlm
+from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm import system
 from spillover.filters.sgdlm.recoupling import Settings, recouple
 

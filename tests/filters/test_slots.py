@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import softmax
 
-from spillover.filters.densities import GAUSSIAN, POISSON
+from spillover.filters.likelihoods.densities import GAUSSIAN, POISSON
 from spillover.filters.slots import markov, online, prior, runs, sampler
 from spillover.filters.slots.prior import EFFECT_SD, Hyperprior
 from spillover.filters.slots.state import WEIGHT_SHAPE, Slots, Targets, add_moments

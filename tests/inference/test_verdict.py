@@ -7,9 +7,9 @@ import pytest
 import spillover as sp
 from benchmarks.worlds import panel_of
 from spillover.inference import result
-from spillover.models.adjusted.placebos import Placebos
-from spillover.models.network_var import empirical_bayes
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.adjusted.placebos import Placebos
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import empirical_bayes
 from tests.panels import covariate_table, rebuilt, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -63,7 +63,7 @@ def test_the_placebo_in_time_catches_a_season_that_the_model_lacks():
     wave = 1.5 * np.sin(2 * np.pi * np.arange(240)[:, None] / 12 + phases)
     model = sp.adjusted(season=12, node_effects="intercept", factors=0, own_lags=1, network_noise=False, within=False)
     seasonal = rebuilt(panel, panel.to_frame() + wave)
-    smoother = empirical_bayes.learn(StateSpace.of(model.read_from(seasonal), seasonal).for_filter()).smoother
+    smoother = empirical_bayes.learn(StateSpace.of(model.selected_on(seasonal), seasonal).for_filter()).smoother
     test = Placebos(smoother, 1).test(99, rng)
     assert test.shuffled_p < 0.05 < 0.2 < test.shifted_p
 

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spillover as sp
 from spillover.models import MODELS
-from spillover.models.base import Model
-from spillover.models.posterior import FilteredPosterior, Posterior, SampledPosterior
+from spillover.models.core.model import Model
+from spillover.models.core.posterior import FilteredPosterior, Posterior, SampledPosterior
 from tests.models import toy_parts
 from tests.panels import changing_network, simulated
 

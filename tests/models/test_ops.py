@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
-from spillover.filters.cells import Cells
+from spillover.filters.likelihoods.expansion import RegressionData
 from spillover.models.parts.families import FAMILIES
 from spillover.models.pymc import ops
 from tests.distributions import log_density
@@ -30,8 +30,8 @@ def transported(potential, transition, step_sd, noise):
 
 
 def counts(path):
-    cells = Cells(COUNTS, DESIGN.swapaxes(1, 2), np.array([[0.3, -0.2]]), None, None, None)
-    return ops.cell_log_likelihood(FAMILIES["poisson"].fused_kernel, cells, path)
+    cells = RegressionData(COUNTS, DESIGN.swapaxes(1, 2), np.array([[0.3, -0.2]]), None, None, None)
+    return ops.fused_log_likelihood(FAMILIES["poisson"].fused_kernel, cells, path)
 
 
 def with_gradients(cost, point, mode):
@@ -63,21 +63,21 @@ def test_each_familys_fused_likelihood_equals_scipys_and_has_its_gradient(name, 
     family, rng = FAMILIES[name], np.random.default_rng(1)
     response = np.minimum(COUNTS, 1) if name == "bernoulli" else COUNTS
     seen = ~np.isnan(response)
-    cells = Cells(response, DESIGN.swapaxes(1, 2), np.array([[0.3, -0.2]]), None, None, None)
+    cells = RegressionData(response, DESIGN.swapaxes(1, 2), np.array([[0.3, -0.2]]), None, None, None)
 
-    def ours(path, deviation, shift, row_sd, node_sd, shape, share):
+    def ours(path, deviation, shift, sd_by_step, node_sd, shape, share):
         total = family.fused_constant(response[seen], shape)
         parts = {"shape": shape if family.shape else 0.0, "zero_share": share if is_inflated else 0.0}
         if family.is_continuous:
-            parts["precisions"] = row_sd**-2, node_sd**-2
-            total -= (seen * pt.log(row_sd[:, None] * node_sd)).sum()
-        return total + ops.cell_log_likelihood(
+            parts["precisions"] = sd_by_step**-2, node_sd**-2
+            total -= (seen * pt.log(sd_by_step[:, None] * node_sd)).sum()
+        return total + ops.fused_log_likelihood(
             family.fused_kernel, cells, path, deviation=deviation, shift=shift, **parts
         )
 
-    def scipys(path, deviation, shift, row_sd, node_sd, shape, share):
+    def scipys(path, deviation, shift, sd_by_step, node_sd, shape, share):
         eta = cells.offset + shift + (cells.design * (path[..., None] + deviation)).sum(axis=1)
-        logs = log_density(name, response, eta, np.outer(row_sd, node_sd), shape)
+        logs = log_density(name, response, eta, np.outer(sd_by_step, node_sd), shape)
         return np.nansum(np.log(share * (response == 0) + (1 - share) * np.exp(logs)) if is_inflated else logs)
 
     point = POTENTIAL, rng.normal(size=(3, 2)), rng.normal(size=(5, 2)), *np.split(rng.uniform(0.5, 2, 7), [5])
@@ -102,6 +102,6 @@ def test_gradients_match_finite_differences(cost, point, mode):
 
 
 def test_an_unknown_family_code_is_an_error():
-    cells = Cells(COUNTS, DESIGN.swapaxes(1, 2), np.zeros((1, 2)), None, None, None)
+    cells = RegressionData(COUNTS, DESIGN.swapaxes(1, 2), np.zeros((1, 2)), None, None, None)
     with pytest.raises(ValueError, match="no likelihood kernel"):
-        ops.cell_log_likelihood(99, cells, ops.data(POTENTIAL)).eval(mode="FAST_COMPILE")
+        ops.fused_log_likelihood(99, cells, ops.data(POTENTIAL)).eval(mode="FAST_COMPILE")

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 import spillover as sp
 from benchmarks.designs import adjusted_rand, european_banks, weight_errors
-from spillover.analysis.communities import communities
+from spillover.analysis.networks.communities import communities
 
 pytestmark = pytest.mark.filterwarnings("ignore:The last W")
 TEN = sp.simulate_spatial(10, seed=1)

@@ -8,8 +8,8 @@ from unittest.mock import patch
 import numpy as np
 
 import spillover as sp
-from spillover.filters.callbacks import Callback
-from spillover.filters.densities import CellDensity
+from spillover.filters.likelihoods.densities import ObservationDensity
+from spillover.filters.runtime.callbacks import Callback
 from spillover.models import MODELS
 from spillover.models.parts.families import FAMILIES, ContinuousFamily, CountFamily
 from spillover.models.parts.terms import NodeTerm
@@ -57,7 +57,7 @@ def no_normaliser(y, shape):
 
 class Logistic(ContinuousFamily):
     title = "logistic"
-    cell_density = CellDensity(logistic, no_normaliser, has_scale=True, weighted_square=logistic_square)
+    observation_density = ObservationDensity(logistic, no_normaliser, has_scale=True, weighted_square=logistic_square)
 
     def sample(self, eta, sd, shape, rng):
         return eta + sd * rng.logistic(size=eta.shape)
@@ -78,7 +78,7 @@ def geometric(y, eta, variance, shape):
 
 class Geometric(CountFamily):
     title = "geometric"
-    cell_density = CellDensity(geometric, no_normaliser)
+    observation_density = ObservationDensity(geometric, no_normaliser)
 
     def sample(self, eta, sd, shape, rng):
         return rng.geometric(1 / (1 + np.exp(eta))) - 1.0

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from spillover.data.panel import Panel
-from spillover.models.adjusted.model import adjusted
-from spillover.models.adjusted.survey import Survey
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.switching.design import SlotDesign
-from spillover.models.latent.switching.hints import HINTS
+from spillover.models.latent.switching.edge_covariates import HINTS
+from spillover.models.network_var.adjusted.model import adjusted
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.families import FAMILIES
+from spillover.models.selection.specification_tests import Survey
 
 _LEVEL = 0.01  # for all the candidates together
 
@@ -33,7 +33,7 @@ def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
         fixed["noise"] = "node"
     if model.node_effects and "intercept" not in model.node_effects:
         fixed["within"] = False
-    read = adjusted(**fixed | given).read_from(panel.with_networks({}))
+    read = adjusted(**fixed | given).selected_on(panel.with_networks({}))
     assert isinstance(read, NetworkVAR)
     options = {name: getattr(read, name) for name in names}
     if not (given.keys() & {"evolution", "static", "state_sd"} or _has_a_clear_pair(model, panel)):

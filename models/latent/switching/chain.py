@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from spillover.filters.compiled import cores, in_threads
-from spillover.filters.densities import Density
+from spillover.filters.likelihoods.densities import Density
+from spillover.filters.runtime.compiled import cores, in_threads
 from spillover.filters.slots import markov, runs, sampler, state
 from spillover.filters.slots.prior import OCCUPANCY, RATE, fresh_chances
 from spillover.filters.slots.state import Slots, Targets

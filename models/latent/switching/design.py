@@ -15,9 +15,9 @@ from spillover.filters.slots.prior import Hyperprior, fresh_chances
 from spillover.filters.slots.state import Targets
 from spillover.models.latent.design import Candidates
 from spillover.models.latent.options import SWITCH_PARAMETERS
-from spillover.models.latent.switching.hints import HINTS, PairCorrelations
+from spillover.models.latent.switching.edge_covariates import HINTS, PairCorrelations
 from spillover.models.latent.switching.regression import NetLag
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.priors import Parameter, Prior, override
 
 _MOST_EDGE_ROWS, _MOST_STATES = 3 * 10**7, 32_000
@@ -131,14 +131,14 @@ class SlotDesign(Candidates):
         """(T, E) mean weights, without the negligible."""
         return sparse.csr_array(np.where(weights > _NEGLIGIBLE, weights, 0), dtype=float)
 
-    def with_network(self, weights: sparse.csr_array, first_row: int) -> Panel:
-        """The panel with (T, E) `weights` from `first_row` on as its only network. The last holds from then on."""
+    def with_network(self, weights: sparse.csr_array, first_step: int) -> Panel:
+        """The panel with (T, E) `weights` from `first_step` on as its only network. The last holds from then on."""
         shape, panel, matrices = (self.nodes, self.nodes), self.panel, []
         for start, end in zip(weights.indptr[:-1], weights.indptr[1:], strict=True):
             edges = weights.indices[start:end]
             starts = np.searchsorted(self.target[edges], np.arange(self.nodes + 1))
             matrices.append(sparse.csr_array((weights.data[start:end], self.source[edges], starts), shape=shape))
-        times = panel.times[first_row:][: len(matrices)]
+        times = panel.times[first_step:][: len(matrices)]
         network = Network(sparse.csr_array(([1.0], ([0], [1])), shape=shape))
         changes = {"nodes": panel.nodes, "times": times, "matrices": matrices[: len(times)], "notes": []}
         return panel.with_networks({"network": network.replaced(normalize=False, **changes)})

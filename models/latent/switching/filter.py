@@ -10,25 +10,25 @@ import xarray as xr
 from scipy import sparse
 
 from spillover.data.panel import Panel
-from spillover.filters.compiled import cores, in_threads
-from spillover.filters.densities import Density
+from spillover.filters.likelihoods.densities import Density
+from spillover.filters.runtime.compiled import cores, in_threads
 from spillover.filters.slots.online import follow
 from spillover.filters.slots.state import Slots, Targets
-from spillover.models.arrays import as_variables, from_variables
-from spillover.models.evidence import Evidence
+from spillover.models.core.arrays import as_variables, from_variables
+from spillover.models.core.evidence import Evidence
+from spillover.models.core.origins import Origin, OriginRequest
+from spillover.models.core.posterior import EdgeWeights, FilteredPosterior, Saved
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.switching import posterior as shared
 from spillover.models.latent.switching.design import EdgePrior, SlotDesign
 from spillover.models.latent.switching.forecast import SlotDraws, drawn_states
 from spillover.models.latent.switching.pilot import Pilot, targets_under
 from spillover.models.latent.switching.posterior import SwitchingPosterior
-from spillover.models.network_var.extended import fields_around
-from spillover.models.network_var.kalman_posterior import OnlinePosterior
-from spillover.models.network_var.posterior import NetworkPosterior
-from spillover.models.network_var.simulator import ForecastStart
-from spillover.models.network_var.state_space import StateSpace
-from spillover.models.origins import Origin, OriginRequest
-from spillover.models.posterior import EdgeWeights, FilteredPosterior, Saved
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.forecasting.simulator import ForecastStart
+from spillover.models.network_var.results.extended import fields_around
+from spillover.models.network_var.results.kalman_posterior import OnlinePosterior
+from spillover.models.network_var.results.posterior import NetworkPosterior
 
 _NOTES = [
     "The filter's edges come from a short run of the sampler, and its coefficients take one draw of them as known, "
@@ -75,14 +75,14 @@ def _unknown_sources(chances: np.ndarray, fresh: np.ndarray) -> np.ndarray:
     return np.concatenate([chances[..., :1], (1 - chances[..., :1]).clip(0) * shares], axis=2)
 
 
-def _row_densities(regression: NetworkPosterior, panel: Panel, start: int) -> float:
+def _step_densities(regression: NetworkPosterior, panel: Panel, start: int) -> float:
     origins = regression.origins(panel, OriginRequest(start, in_sample=True), np.random.default_rng(0))
     cells = regression.modelled(panel)[start:].sum(axis=0)
     return sum(each.log_density for each in origins) + panel.transform.log_jacobian(cells)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
+class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
     regression: OnlinePosterior
     filtered_weights: EdgeWeights
     expected: sparse.csr_array  # as in `Followed`
@@ -98,7 +98,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         fresh = design.chances(averages.prior)
         first = SlotBeliefs(_unknown_sources(averages.chances, fresh), averages.weights)
         online = _follow(design, pilot.targets, pilot.density, first, fresh, averages.prior.switch_rate)
-        density = _row_densities(regression, design.with_network(online.expected, pilot.first_row), pilot.first_row)
+        density = _step_densities(regression, design.with_network(online.expected, pilot.first_step), pilot.first_step)
         evidence = Evidence(density, 0.0, "one-step densities of the approximate filter of the edges")
         labels = regression.labels | design.labels()
         notes = pilot.notes + _NOTES + regression.notes + design.notes
@@ -128,7 +128,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         assert self.evidence and self.regression.evidence
         new = self._onward(panel, rng)
         network = sparse.vstack([self.network, new.expected], format="csr")
-        regression = self.regression.advance(SlotDesign(self.model, panel).with_network(network, self.first_row), rng)
+        regression = self.regression.advance(SlotDesign(self.model, panel).with_network(network, self.first_step), rng)
         assert regression.evidence
         return replace(
             self,
@@ -147,7 +147,7 @@ class FollowedPosterior(SwitchingPosterior, FilteredPosterior):
         expected = self.expected
         if len(panel.times) > len(self.panel.times):
             expected = sparse.vstack([expected, self._onward(panel, rng).expected], format="csr")
-        return super().origins(SlotDesign(self.model, panel).with_network(expected, self.first_row), request, rng)
+        return super().origins(SlotDesign(self.model, panel).with_network(expected, self.first_step), request, rng)
 
     def forecast_start(
         self, space: StateSpace, count: int, rng: np.random.Generator

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.models.latent.switching.design import SlotDesign
-from spillover.models.parts.past import Past, RowInputs
+from spillover.models.parts.past import Past, StepInputs
 
 
 def drawn_states(chances: np.ndarray, uniforms: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -58,11 +58,11 @@ def switching(
     draws: SlotDraws,
     chances: np.ndarray,
     rates: np.ndarray,
-    rows: Iterable[RowInputs],
+    rows: Iterable[StepInputs],
     waiting: int,
     past: Past,
     rng: np.random.Generator,
-) -> Iterator[RowInputs]:
+) -> Iterator[StepInputs]:
     """The last row's network for `waiting` rows, then switching on."""
     for step, row in enumerate(rows):
         if step >= waiting:

@@ -9,29 +9,29 @@ import xarray as xr
 
 from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
-from spillover.filters.compiled import Stopwatch
+from spillover.filters.runtime.compiled import Stopwatch
 from spillover.filters.slots import state
 from spillover.filters.slots.prior import EFFECT_SD
-from spillover.models import summaries
-from spillover.models.arrays import count_of, flattened, shuffled
-from spillover.models.base import Extension, OwnStep, SamplingPlan
+from spillover.models.core import summaries
+from spillover.models.core.arrays import count_of, flattened, shuffled
+from spillover.models.core.model import Extension, OwnStep, SamplingPlan
+from spillover.models.core.origins import Origin, OriginRequest
+from spillover.models.core.posterior import EdgeWeights, SampledPosterior, Saved
 from spillover.models.latent.options import SWITCH_PARAMETERS, LatentOptions
 from spillover.models.latent.switching import paths
 from spillover.models.latent.switching import posterior as shared
 from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
-from spillover.models.latent.switching.filter import FollowedPosterior
+from spillover.models.latent.switching.edge_moments import Tally, edge_weights
+from spillover.models.latent.switching.filter import FilteredSwitches
 from spillover.models.latent.switching.forecast import SlotDraws
 from spillover.models.latent.switching.pilot import Pilot, reference_pilot
 from spillover.models.latent.switching.posterior import SwitchingPosterior
-from spillover.models.latent.switching.tally import Tally, edge_weights
-from spillover.models.network_var.extended import fields_around
-from spillover.models.network_var.nuts import NutsPosterior
-from spillover.models.network_var.simulator import ForecastStart
-from spillover.models.network_var.state_space import StateSpace
-from spillover.models.origins import Origin, OriginRequest
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.forecasting.simulator import ForecastStart
+from spillover.models.network_var.results.extended import fields_around
+from spillover.models.network_var.sampling.nuts import NutsPosterior
 from spillover.models.parts.priors import log_priors, with_normal_prior
-from spillover.models.posterior import EdgeWeights, SampledPosterior, Saved
 
 _LABELLED = "last_sources", "source_weights"  # by slot, whose order means nothing
 _SWEEPS, _TALLIED_EVERY = 8, 25  # of the slots for each step of NUTS, and in draws
@@ -73,7 +73,7 @@ class _Chain:
         predictor, variance, slope, shape, zero_share = given
         slots, is_tuning = self.slots, self.steps < self.tune
         targets = self.term.targets(slots.design, predictor - slope[:, None] * slots.column.T, variance, slope)
-        density = self.space.family.cell_density.at(shape.item(), zero_share.item())
+        density = self.space.family.observation_density.at(shape.item(), zero_share.item())
         if not is_tuning:  # a draw is kept before this step
             self.switches.append(paths.switches_of(slots.slots.paths))
             self.last_weights = slots.slots.weights.copy()
@@ -134,7 +134,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
     with watch.running():
         pilot = reference_pilot(design)
         design = pilot.design  # which may have a stricter prior
-        followed = FollowedPosterior.fit(pilot)
+        followed = FilteredSwitches.fit(pilot)
         space = StateSpace.of(design.model.regression, pilot.regression.panel)
         term = NetworkTerm.of(space)
     held = _held(pilot.chain)
@@ -153,8 +153,8 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
 
     given = design.model.regression.plan(space.panel, both)
     _start_at_pilot(given.model, space, pilot)
-    assert given.cell_law
-    predictor, variance, shape, zero_share = given.cell_law()
+    assert given.observation_tensors
+    predictor, variance, shape, zero_share = given.observation_tensors()
     slope = given.model["coefficients"][:, term.position]
     step = OwnStep(held, (predictor, variance, slope, shape, zero_share), False, begin)
 
@@ -211,7 +211,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
     ) -> Self:
         """With the edges' means in the place of the `earlier` regression's network."""
         network = design.thinned(edges.mean)
-        regression = earlier.with_draws(draws, design.with_network(network, earlier.first_row))
+        regression = earlier.with_draws(draws, design.with_network(network, earlier.first_step))
         labels = regression.labels | design.labels()
         posterior = cls(
             **fields_around(regression, model=design.model, panel=design.panel, labels=labels),
@@ -246,8 +246,8 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
 
     def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
         """The slots switch by their prior, and the coefficients move as under a known network."""
-        rough = SlotDesign(self.model, panel).with_network(self.network[: self.sampled_rows], self.first_row)
-        term = NetworkTerm.of(self.regression.state_space(rough, start=self.first_row + self.sampled_rows))
+        rough = SlotDesign(self.model, panel).with_network(self.network[: self.sampled_rows], self.first_step)
+        term = NetworkTerm.of(self.regression.state_space(rough, start=self.first_step + self.sampled_rows))
         rates = 1 - (1 - self._rates(draws)) ** len(term.known)
         slots = self._slots(draws).switched(self.slot_design, self.fresh_chances, rates, rng)
 
@@ -261,11 +261,11 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
     def slots_of(self, draws: xr.Dataset) -> Iterator[state.Slots]:
         return paths.slots_of(self.slot_design, draws)
 
-    def row_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
+    def step_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
         """Given each draw's edges."""
         term = NetworkTerm.of(self.regression.state_space(self.regression.panel))
         columns = (state.column(each, term.lags, self.slot_design.source_of) for each in self.slots_of(draws))
-        return self.regression.row_densities(draws, hidden, ({term.position: each.T - term.known} for each in columns))
+        return self.regression.step_densities(draws, hidden, ({term.position: each.T - term.known} for each in columns))
 
     def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
         design, rows = self.slot_design, self.sampled_rows

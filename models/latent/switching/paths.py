@@ -14,9 +14,9 @@ _DIMS = "chain", "draw", "switch"
 
 def switches_of(paths: np.ndarray) -> np.ndarray:
     """(2, switch), as `LISTED`, of (N, L, T) states."""
-    by_row = paths.reshape(-1, paths.shape[2]).T
-    places = np.flatnonzero(by_row[1:] != by_row[:-1])
-    return np.array([places, by_row[np.divmod(places, by_row.shape[1])]], dtype=np.int32)
+    by_step = paths.reshape(-1, paths.shape[2]).T
+    places = np.flatnonzero(by_step[1:] != by_step[:-1])
+    return np.array([places, by_step[np.divmod(places, by_step.shape[1])]], dtype=np.int32)
 
 
 def with_lists(draws: xr.Dataset, lists: Sequence[np.ndarray]) -> xr.Dataset:

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from spillover.filters.densities import Density, cell_terms
+from spillover.filters.likelihoods.densities import Density, density_terms
 from spillover.filters.slots.state import WEIGHT_SHAPE, Slots, Targets
+from spillover.models.core.posterior import EdgeWeights
 from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
-from spillover.models.latent.switching.tally import Tally, edge_weights
-from spillover.models.network_var.posterior import NetworkPosterior
-from spillover.models.network_var.state_space import StateSpace
-from spillover.models.posterior import EdgeWeights
+from spillover.models.latent.switching.edge_moments import Tally, edge_weights
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.results.posterior import NetworkPosterior
 
 _ROUNDS, _STEPS, _SEARCHING_STEPS, _KEPT_STEPS = 2, 30, 4, 100
 _SWEEPS = 3  # a step
@@ -81,7 +81,7 @@ def targets_under(
 
 def _with_next_slope(targets: Targets, density: Density, column: np.ndarray, rng: np.random.Generator) -> Targets:
     """Shifted by a draw from Laplace's approximation. Held fixed, it would keep up edges that only chance had made."""
-    _, score, weight = cell_terms(density, targets.cells, targets.base + targets.slope * column, targets.variance)
+    _, score, weight = density_terms(density, targets.cells, targets.base + targets.slope * column, targets.variance)
     information = np.sum(weight * column**2) + 1
     shift = (np.sum(score * column) - targets.slope.mean()) / information + rng.standard_normal() / np.sqrt(information)
     return targets._replace(slope=targets.slope + shift)
@@ -101,7 +101,7 @@ class Pilot:
         self.design, self.rng = design, rng
         self.notes = [_UNSURE_SIGN] if 1 < _opposition(design) <= _FAR_CLEARER else []
         space = StateSpace.of(design.model.regression, design.with_network(sparse.csr_array((1, len(design))), 0))
-        self.first_row = space.start
+        self.first_step = space.start
         term = NetworkTerm.of(space)
         first_numbers = rng.bit_generator.state
         self._search(term)
@@ -126,7 +126,7 @@ class Pilot:
     def fit_regression(self) -> None:
         """Under the latest draw."""
         self.network = weights_of(self.design, self.chain.slots)
-        panel = self.design.with_network(self.network, self.first_row)
+        panel = self.design.with_network(self.network, self.first_step)
         regression = self.design.model.regression.filter(panel, "filter", self.rng, None)
         assert isinstance(regression, NetworkPosterior)
         self.regression = regression

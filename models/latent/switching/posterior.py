@@ -13,18 +13,18 @@ from scipy import sparse
 from spillover.data.errors import counted
 from spillover.data.panel import Panel
 from spillover.filters.slots.state import Slots
+from spillover.models.core.lazy import deferred_from
+from spillover.models.core.posterior import DISCOVERY_RATE, EdgeWeights, Paths
+from spillover.models.core.propagation import Propagation
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.switching import paths
 from spillover.models.latent.switching.design import SlotDesign
 from spillover.models.latent.switching.forecast import SlotDraws, switching
 from spillover.models.latent.switching.pilot import reference_pilot
-from spillover.models.lazy import deferred_from
-from spillover.models.network_var import forecast
-from spillover.models.network_var.extended import ExtendedPosterior
-from spillover.models.network_var.simulator import ForecastStart
-from spillover.models.network_var.state_space import StateSpace
-from spillover.models.posterior import DISCOVERY_RATE, EdgeWeights, Paths
-from spillover.models.propagation import Propagation
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.forecasting import forecast
+from spillover.models.network_var.forecasting.simulator import ForecastStart
+from spillover.models.network_var.results.extended import ExtendedPosterior
 
 _MOMENTS = ("mean", "sd", "probability")
 _MOST_TOLD = 4
@@ -81,7 +81,7 @@ class SwitchingPosterior(ExtendedPosterior):
         return SlotDesign(self.model, self.panel)
 
     def with_network(self, panel: Panel) -> Panel:
-        return SlotDesign(self.model, panel).with_network(self.network, self.first_row)
+        return SlotDesign(self.model, panel).with_network(self.network, self.first_step)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
         self.regression.require_no_extra_term("forecast")

@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 
 from spillover.filters.slots.prior import EFFECT_SD
 from spillover.filters.slots.state import WEIGHT_SHAPE
-from spillover.models.base import Extension
+from spillover.models.core.model import Extension
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
-from spillover.models.pymc import variables
+from spillover.models.parts import pymc_variables
 from spillover.models.pymc.ops import data
 
 _NO_CANDIDATE = -1e4  # as a logit
@@ -29,10 +29,10 @@ _DIMS = {
 def _edge_prior(model: Any, design: SlotDesign, rows: int) -> EdgePrior:
     parameters = design.parameters(rows)
     model.add_coords({"slot": range(design.slot_count)})
-    occupancy = variables.hyperparameter(design.slot_occupancy(rows))
+    occupancy = pymc_variables.hyperparameter(design.slot_occupancy(rows))
     if parameters["occupancy"].is_free:
         pm.Deterministic("occupancy", occupancy.mean())
-    rate = variables.hyperparameter(parameters["switch_rate"])
+    rate = pymc_variables.hyperparameter(parameters["switch_rate"])
     if not len(design.covariates):
         return EdgePrior(occupancy, rate, data(np.zeros(0)))
     model.add_coords(design.labels())

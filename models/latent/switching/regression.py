@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.filters.regressions import NodeRegressions
+from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts import factors
-from spillover.models.parts.past import Past, RowInputs, spread
+from spillover.models.parts.past import Past, StepInputs, spread
 from spillover.models.parts.terms import Harmonic, Lag, Term, Trend
 
 
@@ -35,7 +35,7 @@ class NetLag(Lag):
 
     def _regressors(self, lag: np.ndarray, position: int) -> list[np.ndarray | float]:
         nothing = Past(1, (), log_lags=False, is_count=False)
-        found = [term.column(nothing, RowInputs(position, {}, {})) for term in self.timed]
+        found = [term.column(nothing, StepInputs(position, {}, {})) for term in self.timed]
         return [*found, lag.mean(axis=-1, keepdims=True)] if self.is_net_of_mean else found
 
     def fitted_to(self, cells: np.ndarray) -> "NetLag":
@@ -51,12 +51,12 @@ class NetLag(Lag):
         intercepts, slopes = NodeRegressions(columns, ~np.isnan(cells)).coefficients(filled)
         return replace(self, intercepts=intercepts, slopes=slopes)
 
-    def net(self, past: Past, row: RowInputs) -> np.ndarray:
+    def net(self, past: Past, row: StepInputs) -> np.ndarray:
         lag = self.own(past)
         regressors = self._regressors(lag, row.position - self.order)
         return lag - self.intercepts - sum(each * slope for each, slope in zip(regressors, self.slopes, strict=True))
 
-    def column(self, past: Past, row: RowInputs) -> np.ndarray:
+    def column(self, past: Past, row: StepInputs) -> np.ndarray:
         return spread(row.networks["network"], self.net(past, row))
 
 

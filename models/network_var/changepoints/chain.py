@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.breaks import indicators, leaps, steps
-from spillover.filters.breaks.law import StepDistribution
+from spillover.filters.breaks import block_moves, indicators, steps
+from spillover.filters.breaks.innovations import InnovationDistribution
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter, initial_values
 from spillover.models.parts.states import BreakingStates
@@ -33,7 +33,7 @@ type LogLikelihood = Callable[[BreakDraw], float]
 
 class _ChainState(NamedTuple):
     values: Hyperparameters
-    distribution: StepDistribution
+    distribution: InnovationDistribution
     breaks: np.ndarray
     walk: steps.BreakingPath
     log_weight: float
@@ -109,7 +109,7 @@ class BreakChain:
     def _weighed(
         self,
         values: Hyperparameters,
-        distribution: StepDistribution,
+        distribution: InnovationDistribution,
         breaks: np.ndarray,
         given: np.ndarray,
         *,
@@ -123,7 +123,7 @@ class BreakChain:
         return _ChainState(values, distribution, breaks, walk, log_weight)
 
     def _consider(
-        self, values: Hyperparameters, distribution: StepDistribution, breaks: np.ndarray, noise: np.ndarray
+        self, values: Hyperparameters, distribution: InnovationDistribution, breaks: np.ndarray, noise: np.ndarray
     ) -> bool:
         proposed = self._weighed(values, distribution, breaks, noise, forward=True)
         is_accepted = proposed.log_weight > self.state.log_weight - self.rng.exponential()
@@ -134,7 +134,7 @@ class BreakChain:
     def _renew(self, first: int, last: int) -> bool:
         """New breaks and new noise for some rows."""
         values, distribution, breaks, walk, _ = self.state
-        moves = [(indicators.relocate, self._moves), (leaps.leap, _LEAPS)]
+        moves = [(indicators.relocate, self._moves), (block_moves.leap, _LEAPS)]
         for move, count in moves if self.rng.random() < 0.5 else moves[::-1]:  # a random order keeps it reversible
             breaks = move(*self._rows, self.dynamics, distribution, breaks, (first, last), count, self.rng)
         noise = walk.noise.copy()

@@ -3,14 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from spillover.models.empirical_bayes import Block
-from spillover.models.evidence import Evidence
+from spillover.models.core.empirical_bayes import Block
+from spillover.models.core.evidence import Evidence
 from spillover.models.network_var.changepoints.filter import SHORT_RUN, breaking, chain_for, rough_densities, short_run
-from spillover.models.network_var.empirical_bayes import Blocks
-from spillover.models.network_var.filter import BothPasses, OnlinePass, Smoother, filter_and_smooth
-from spillover.models.network_var.node_effects import first_guess
-from spillover.models.network_var.proposal import hyperparameter_draws
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering.empirical_bayes import Blocks
+from spillover.models.network_var.filtering.filter import BothPasses, OnlinePass, Smoother, filter_and_smooth
+from spillover.models.network_var.filtering.node_effects import first_guess
+from spillover.models.network_var.sampling.proposal import hyperparameter_draws
 from spillover.models.parts.hyperparameters import Hyperparameters
 
 _ROUNDS = 6

@@ -8,19 +8,19 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from spillover.filters import laplace
-from spillover.filters.algebra import square_roots
 from spillover.filters.breaks import online as mixture
 from spillover.filters.breaks.online import Filtered, Histories
-from spillover.filters.cells import QuadraticLikelihood
-from spillover.filters.compiled import in_threads
-from spillover.models.arrays import by_name
-from spillover.models.network_var import filter as gaussian_filter
+from spillover.filters.gaussian import laplace
+from spillover.filters.likelihoods.expansion import QuadraticLikelihood
+from spillover.filters.numerics.algebra import square_roots
+from spillover.filters.runtime.compiled import in_threads
+from spillover.models.core.arrays import by_name
 from spillover.models.network_var.changepoints.chain import BreakChain, BreakDraw
-from spillover.models.network_var.filter import FilterState, OnlinePass, Smoother
-from spillover.models.network_var.proposal import SAMPLE_DIMS, path_variables
-from spillover.models.network_var.rolling_origin import OriginFilter, StateSampler
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import filter as gaussian_filter
+from spillover.models.network_var.filtering.filter import FilterState, OnlinePass, Smoother
+from spillover.models.network_var.filtering.rolling_origin import OriginFilter, StateSampler
+from spillover.models.network_var.sampling.proposal import SAMPLE_DIMS, path_variables
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.noises import DiscountedVariances
 from spillover.models.parts.states import BreakingStates, StateDraws
@@ -63,7 +63,7 @@ def run_online(
         found = mixture.run(*rows, dynamics.transition, distribution, start, _HISTORIES, rng)
         share = np.maximum(found.recent[:, states.moves], values.break_rate)
     evidence = found.log_normaliser + expanded.rows.intercept + expanded.rows.normaliser
-    return expanded._replace(filtered=found.moments, row_evidence=evidence), found
+    return expanded._replace(filtered=found.moments, step_evidence=evidence), found
 
 
 def rough_densities(

@@ -9,26 +9,26 @@ import xarray as xr
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
-from spillover.filters import ahead
+from spillover.filters import precompile
 from spillover.filters.breaks import indicators, steps
-from spillover.filters.kalman import Dynamics
-from spillover.models.arrays import flattened
-from spillover.models.base import Extension, SamplingPlan
+from spillover.filters.gaussian.kalman import Dynamics
+from spillover.models.core.arrays import flattened
+from spillover.models.core.model import Extension, SamplingPlan
+from spillover.models.core.posterior import Saved
 from spillover.models.network_var.changepoints import empirical_bayes
 from spillover.models.network_var.changepoints.filter import breaking, run_online, with_derived
 from spillover.models.network_var.changepoints.posterior import BreakingPosterior, FilteredBreaks, saved_breaks
-from spillover.models.network_var.filter import filter_and_smooth
-from spillover.models.network_var.nuts import NutsPosterior, is_integrated, with_state_dim
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering.filter import filter_and_smooth
 from spillover.models.network_var.options import NetworkOptions
-from spillover.models.network_var.pilot import Pilot
-from spillover.models.network_var.posterior import shared_fields
-from spillover.models.network_var.proposal import SAMPLE_DIMS, PathProposal, hyperparameter_draws
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.results.posterior import shared_fields
+from spillover.models.network_var.sampling.nuts import NutsPosterior, is_integrated, with_state_dim
+from spillover.models.network_var.sampling.pilot import Pilot
+from spillover.models.network_var.sampling.proposal import SAMPLE_DIMS, PathProposal, hyperparameter_draws
 from spillover.models.parts.hyperparameters import Hyperparameters
-from spillover.models.posterior import Saved
 
 if TYPE_CHECKING:
-    from spillover.models.network_var.pymc_model import Form
+    from spillover.models.network_var.sampling.pymc_model import Form
 
 _TRIES = 50  # patterns of breaks, of which each draw takes one
 
@@ -64,7 +64,7 @@ class BreakingNutsPosterior(BreakingPosterior, NutsPosterior):
 
     @staticmethod
     def form(space: StateSpace, fast: bool, extend: Extension | None) -> "Form":
-        from spillover.models.network_var.pymc_model import PlainForm
+        from spillover.models.network_var.sampling.pymc_model import PlainForm
 
         if fast:
             raise InputError("Breaks have no fast form that PyMC alone can sample. Drop fast, or use fit with extend.")
@@ -72,7 +72,7 @@ class BreakingNutsPosterior(BreakingPosterior, NutsPosterior):
 
     @classmethod
     def plan(cls, space: StateSpace, extend: Extension | None) -> SamplingPlan:
-        ahead.start("marginal" if is_integrated(space, extend) else "transported", len(space.states.column_of))
+        precompile.start("marginal" if is_integrated(space, extend) else "transported", len(space.states.column_of))
         from spillover.models.network_var.changepoints.pymc_model import ConditionalForm
 
         form = ConditionalForm(_pilot(space), extend)
@@ -84,7 +84,9 @@ class BreakingNutsPosterior(BreakingPosterior, NutsPosterior):
 
         seconds = form.pilot.watch.seconds
         plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, 1000, 0.8, seconds)
-        return plan._replace(own_steps=(own_step,), evidence_by_filter=True, cell_law=form.cell_law)
+        return plan._replace(
+            own_steps=(own_step,), evidence_by_filter=True, observation_tensors=form.observation_tensors
+        )
 
     @classmethod
     def of(cls, space: StateSpace, draws: xr.Dataset) -> Self:

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.panel import Panel
-from spillover.filters import ahead
+from spillover.filters import precompile
 from spillover.filters.breaks.online import Filtered, Histories
-from spillover.filters.cells import QuadraticLikelihood
-from spillover.models import summaries
-from spillover.models.arrays import as_variables, concatenated, flattened, from_variables
-from spillover.models.network_var import densities, storage
-from spillover.models.network_var import filter as gaussian_filter
+from spillover.filters.likelihoods.expansion import QuadraticLikelihood
+from spillover.models.core import summaries
+from spillover.models.core.arrays import as_variables, concatenated, flattened, from_variables
+from spillover.models.core.posterior import Saved
+from spillover.models.core.summaries import Marginals
 from spillover.models.network_var.changepoints import empirical_bayes, summary
 from spillover.models.network_var.changepoints.filter import (
     MixtureOriginFilter,
@@ -23,18 +23,18 @@ from spillover.models.network_var.changepoints.filter import (
     run_online,
     smooth,
 )
-from spillover.models.network_var.densities import RowScorer
-from spillover.models.network_var.filter import OnlinePass, filter_and_smooth
-from spillover.models.network_var.kalman_posterior import APPROXIMATE, UNSETTLED, OnlinePosterior
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import filter as gaussian_filter
+from spillover.models.network_var.filtering.filter import OnlinePass, filter_and_smooth
+from spillover.models.network_var.filtering.rolling_origin import PlugInFilter
+from spillover.models.network_var.forecasting.simulator import ForecastStart
 from spillover.models.network_var.options import NetworkOptions
-from spillover.models.network_var.posterior import DrawnPosterior, shared_fields
-from spillover.models.network_var.rolling_origin import PlugInFilter
-from spillover.models.network_var.simulator import ForecastStart
-from spillover.models.network_var.state_space import StateSpace
+from spillover.models.network_var.results import densities, storage
+from spillover.models.network_var.results.densities import StepScorer
+from spillover.models.network_var.results.kalman_posterior import APPROXIMATE, UNSETTLED, OnlinePosterior
+from spillover.models.network_var.results.posterior import DrawnPosterior, shared_fields
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.noises import NOISES
-from spillover.models.posterior import Saved
-from spillover.models.summaries import Marginals
 
 _LARGEST_DISAGREEMENT = 0.3  # between the smoother's chains, in the probability of a break within a row
 _DRAWN = "drawn_"
@@ -67,7 +67,7 @@ class BreakingPosterior(DrawnPosterior):
         last_step = flattened(self.draws[["last_step"]])["last_step"][chosen]
         return start._replace(position=start.position._replace(last_step=last_step))
 
-    def _row_scorer(self, space: StateSpace) -> RowScorer:
+    def _step_scorer(self, space: StateSpace) -> StepScorer:
         return partial(self._filter_densities, space)
 
     def _filter_densities(self, space: StateSpace, values: Hyperparameters) -> np.ndarray:
@@ -107,7 +107,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
 
     @classmethod
     def fit(cls, space: StateSpace, rng: np.random.Generator) -> Self:
-        ahead.start("filter", len(space.states.column_of))
+        precompile.start("filter", len(space.states.column_of))
         learned = empirical_bayes.learn(space, rng).smoother
         online, found = run_online(space, learned.values, rng)
         filtered = space.marginals(found.moments)
@@ -139,7 +139,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
         warnings = [UNSETTLED] if online.unsettled else []
         return posterior.remarking(notes=_approximations(space), warnings=warnings + _disagreement(draws))
 
-    def _row_scorer(self, space: StateSpace) -> RowScorer:
+    def _step_scorer(self, space: StateSpace) -> StepScorer:
         """Only the steps' hyperparameters are drawn, so the rows are expanded once."""
         rows = run_online(space, self.values, np.random.default_rng(0))[0].rows
         optimism = densities.optimism(filter_and_smooth(space, self.values, self.state.break_share).smoother)
@@ -160,7 +160,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
             self.cells_used + fresh.used.sum(axis=0),
             rng,
         )
-        return self._carried_over(advanced, new.row_evidence.sum())
+        return self._carried_over(advanced, new.step_evidence.sum())
 
     def to_arrays(self) -> xr.Dataset:
         return super().to_arrays().assign({f"{_DRAWN}{name}": each.variable for name, each in self.draws.items()})

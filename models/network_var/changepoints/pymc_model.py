@@ -8,11 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
 
-from spillover.models.base import OwnStep
+from spillover.models.core.model import OwnStep
 from spillover.models.network_var.changepoints.chain import BreakDraw
 from spillover.models.network_var.changepoints.filter import chain_for
-from spillover.models.network_var.nuts import is_integrated
-from spillover.models.network_var.pymc_model import FastForm
+from spillover.models.network_var.sampling.nuts import is_integrated
+from spillover.models.network_var.sampling.pymc_model import FastForm
 from spillover.models.parts.hyperparameters import MOVING
 from spillover.models.parts.priors import Parameter
 from spillover.models.pymc.ops import data

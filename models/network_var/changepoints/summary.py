@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.errors import counted
-from spillover.models import summaries
-from spillover.models.arrays import flattened
+from spillover.models.core import summaries
+from spillover.models.core.arrays import flattened
 from spillover.models.parts.hyperparameters import MOVING
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from scipy import linalg, special, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import spillover as sp
-from spillover.models.network_var.design import Design
+from spillover.models.network_var.design.regressors import Design
 from tests import dense
 from tests.panels import paths, rebuilt, simulated, with_holes
 

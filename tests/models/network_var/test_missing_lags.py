@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spillover as sp
-from spillover.models.network_var.design import Design
+from spillover.models.network_var.design.regressors import Design
 from tests.panels import rebuilt, simulated, with_holes
 
 

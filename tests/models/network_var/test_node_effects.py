@@ -7,7 +7,7 @@ from scipy import linalg
 
 import spillover as sp
 from benchmarks.worlds import panel_of
-from spillover.filters import effects
+from spillover.filters.gaussian import effects
 from tests import dense
 from tests.panels import paths, simulated
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spillover as sp
-from spillover.inference.diagnostics import Diagnostics
+from spillover.inference.sampling.diagnostics import Diagnostics
 from tests.panels import covariate_table, long, paths, rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")

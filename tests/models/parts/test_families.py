@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from spillover.filters import densities
-from spillover.filters.callbacks import Callback
+from spillover.filters.likelihoods import densities
+from spillover.filters.runtime.callbacks import Callback
 from spillover.models.parts.families import FAMILIES
 from tests.distributions import SCIPY, log_density
 from tests.models.toy_parts import TOY_FAMILIES
@@ -29,7 +29,7 @@ def cells(name):
 
 
 def terms_at(name, y, eta):
-    return densities.cell_terms(ALL[name].cell_density.at(SHAPE), y, eta, np.full((1, y.shape[1]), SD**2))
+    return densities.density_terms(ALL[name].observation_density.at(SHAPE), y, eta, np.full((1, y.shape[1]), SD**2))
 
 
 def assert_drawn_from(draws, distribution):
@@ -73,7 +73,7 @@ def test_what_a_cell_says_of_its_scale(name):
         return (at[0] - at[1]) / (2 * STEP)
 
     errors = cells(name) - ETA
-    squares = densities.weighted_squares(ALL[name].cell_density.at(SHAPE), errors**2, np.full((1, 20), SD**2))
+    squares = densities.weighted_squares(ALL[name].observation_density.at(SHAPE), errors**2, np.full((1, 20), SD**2))
     assert_allclose(squares / SD**2 - 1, slope(errors), atol=1e-6)
     information = SCIPY[name](0, SD, SHAPE).expect(lambda error: slope(error) ** 2)
     assert ALL[name].log_sd_information(SHAPE) == pytest.approx(information, rel=1e-5)
@@ -106,7 +106,7 @@ def test_counts_have_scipys_distribution_function_and_quantiles(name):
     assert_array_equal(counts, SCIPY[name](eta, SD, 0.7).ppf(chances))
     assert_allclose(family.cdf(counts, np.exp(eta), 0.7), SCIPY[name](eta, SD, 0.7).cdf(counts))
     assert_allclose(
-        densities.cell_terms(family.cell_density.at(0.7), counts, eta, np.ones((1, 40))).log_density,
+        densities.density_terms(family.observation_density.at(0.7), counts, eta, np.ones((1, 40))).log_density,
         log_density(name, counts, eta, SD, 0.7),
         rtol=1e-7,
     )

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import spillover as sp
 from spillover.models.parts.priors import KINDS, double_gamma_log_density
-from spillover.models.pymc.variables import SoftPower
+from spillover.models.parts.pymc_variables import SoftPower
 
 SCIPY = {
     sp.Prior("half-normal", scale=2): stats.halfnorm(scale=2),

@@ -1,0 +1,1 @@
+"""The effects of an intervention, their placebos, and power analysis."""

@@ -1,0 +1,88 @@
+"""Before an experiment: the smallest effect that a counterfactual could detect."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spillover.analysis.causal.counterfactual import counterfactual
+from spillover.data.errors import InputError, StatisticalWarning, listing, require_level, require_whole
+from spillover.data.panel import Panel
+from spillover.models.sgdlm.model import SGDLM
+
+_REHEARSALS, _FEWEST_STEPS = 3, 8
+
+
+def detectable_effect(
+    panel: Panel | Any, *, treated: Sequence[str], rows: int, level: float = 0.9, power: float = 0.8, seed: int = 0
+) -> pd.DataFrame:
+    """The smallest lasting rise that `counterfactual` would find, from the rows so far.
+
+    It rehearses the analysis on up to three windows at the end of the panel, in which nothing was done. Each learns
+    from fewer rows than the real one will, so the answer errs on the large side.
+
+    Parameters
+    ----------
+    panel
+        The rows before the experiment, as a `Panel` or anything that makes one.
+    treated
+        The series that will be treated. All the others are controls.
+    rows
+        The experiment's length.
+    level
+        An effect is found if the interval of this probability, for its sum, lies above zero.
+    power
+        The chance with which it must be found.
+    seed
+        Makes the result repeatable.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By treated series, and with several a last row ``total``: the effect a row, ``per_row``, in the original units;
+        that as a fraction, ``relative``; and ``false_alarms`` among the ``rehearsals``.
+    """
+    panel = panel if isinstance(panel, Panel) else Panel(panel)
+    require_whole("rows", rows, 1)
+    require_level(level)
+    if not 0.5 <= power < 1:
+        raise InputError(f"power must lie in [0.5, 1), such as 0.8, not {power!r}.")
+    length = len(panel.times)
+    if length - rows < _FEWEST_STEPS:
+        raise InputError(
+            f"Rehearsing {rows} rows needs {rows + _FEWEST_STEPS}, and the panel has {length}. Give more, or plan fewer."
+        )
+    # Earlier windows are used only while they leave most of the rows to learn from.
+    ends = range(length, rows + max(_FEWEST_STEPS, 2 * (length - rows) // 3) - 1, -max(rows // 2, 1))[:_REHEARSALS]
+    sizes, shares, alarms = [], [], []
+    for end in ends:
+        with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
+            earlier = panel.head(end).with_networks({})
+            study = counterfactual(
+                SGDLM(), earlier, treated=treated, at=panel.times[end - rows], seed=seed, progress=False
+            )
+        *_, last = study._outcomes("original", cumulative=True)
+        counts = study._observed("original").sum(axis=0)
+        if not counts.all():
+            raise InputError(
+                f"{listing(study.treated[counts == 0])} has no values from {study.times.astype(str)[0]} to "
+                f"{study.times.astype(str)[-1]}, where the analysis is rehearsed. End the panel before that."
+            )
+        observed, imagined = last.observed / counts, last.imagined / counts
+        if len(study.treated) > 1:
+            observed = np.append(observed, observed.sum())
+            imagined = np.column_stack([imagined, imagined.sum(axis=1)])
+        lower, upper, low, median = np.quantile(imagined, [(1 - level) / 2, (1 + level) / 2, 1 - power, 0.5], axis=0)
+        sizes.append(upper - low)
+        shares.append((upper - low) / np.where(lower > 0, median, np.nan))
+        alarms.append((observed < lower) | (observed > upper))
+    names = [*study.treated, "total"][: len(observed)]
+    table = {
+        "per_row": np.ma.masked_invalid(sizes).mean(axis=0).filled(np.nan),
+        "relative": np.ma.masked_invalid(shares).mean(axis=0).filled(np.nan),
+        "false_alarms": np.sum(alarms, axis=0),
+        "rehearsals": np.isfinite(sizes).sum(axis=0),
+    }
+    return pd.DataFrame(table, pd.Index(names, name="node"))

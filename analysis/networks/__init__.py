@@ -1,0 +1,1 @@
+"""Summaries of a learned network, and of an SGDLM's graph."""

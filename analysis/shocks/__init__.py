@@ -1,0 +1,1 @@
+"""Impulse responses, connectedness and aggregation."""

@@ -1,0 +1,244 @@
+"""Impulse responses hop by hop, with edges cut or changed, and the bounds of Theorem 3.4 of Papamichalis, Ruane and
+Papamichalis (2025)."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spillover.analysis import plots
+from spillover.data.errors import InputError
+from spillover.inference.display.notebooks import Shown
+from spillover.models.core.propagation import Link, Matrix, Operator, responses
+from spillover.models.core.spectra import norm
+from spillover.models.core.summaries import band, number, stated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WITHIN_ROW, MOST_HOPS, _CHUNK = 4, 40, 5000  # hops shown for links within a row; hops in all; nodes at a time
+
+
+class Response(NamedTuple):
+    """At one horizon: (draw, N, hops) `parts`, or (draw, 1, hops) coefficients of the (N, hops) `walks` W^r e."""
+
+    parts: np.ndarray
+    walks: np.ndarray
+
+    def total(self, nodes: slice) -> np.ndarray:
+        if self.parts.shape[1] == 1:
+            return self.parts[:, 0] @ self.walks[nodes].T
+        return np.vecdot(self.parts[:, nodes], self.walks[nodes])
+
+    def by_hop(self, level: float) -> np.ndarray:
+        """(3, N, hops)"""
+        mean, *ends = band(self.parts, level) * self.walks
+        return np.array([mean, np.minimum(*ends), np.maximum(*ends)])
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        """(draw, hops)"""
+        walks = self.walks * weights[:, None]
+        return (self.parts * (walks.sum(axis=0) if self.parts.shape[1] == 1 else walks)).sum(axis=1)
+
+
+def hops_by(operator: Operator, horizon: int) -> list[int]:
+    """The most hops that a shock can have made by each row. Within a row there is no most, so the last holds the
+    rest."""
+    links = [*operator.links, *operator.echoes]
+    speed = max((link.hops / link.order for link in links if link.order), default=0)
+    if any(not link.order for link in links):
+        return [min(int(speed * horizon) + _WITHIN_ROW, MOST_HOPS)] * (horizon + 1)
+    return [min(int(speed * ahead + 1e-9), MOST_HOPS) for ahead in range(horizon + 1)]
+
+
+def linear(operators: Sequence[Operator], shock: np.ndarray, units: np.ndarray) -> Iterator[Response]:
+    """For an (N, hops) shock. On one network with common coefficients, nothing of size draws x N is formed."""
+    network = operators[0].shared_network
+    if network is None or shock.shape[1] > MOST_HOPS or not _same_networks(operators):
+        yield from (Response(parts, units[:, None] + 0 * shock) for parts in responses(operators, shock[None], True))
+        return
+    walks = shock.copy()
+    for hop in range(1, shock.shape[1]):
+        walks[:, hop] = network @ walks[:, hop - 1]
+    for parts in responses((each.collapsed() for each in operators), np.eye(1, shock.shape[1])[None], True):
+        yield Response(parts, units[:, None] * walks)
+
+
+def _same_networks(operators: Sequence[Operator]) -> bool:
+    return all(matrix is each.networks[name] for each in operators for name, matrix in operators[0].networks.items())
+
+
+class Measure:
+    """The larger norm of two networks, and the norm of their difference. Rows often share their networks."""
+
+    def __init__(self) -> None:
+        self.last: dict[str, tuple[Matrix, Matrix, np.ndarray]] = {}
+
+    def __call__(self, name: str, one: Matrix, other: Matrix) -> np.ndarray:
+        if name not in self.last or self.last[name][0] is not one or self.last[name][1] is not other:
+            self.last[name] = one, other, np.array([np.maximum(norm(one), norm(other)), norm(one - other)])
+        return self.last[name][2]
+
+
+def link_bounds(one: Operator, other: Operator, measure: Measure) -> Iterator[tuple[Link, np.ndarray, np.ndarray]]:
+    """For each link and each echo, a bound on its norm in either operator, and one on the norm of its change."""
+    for link, changed in zip([*one.links, *one.echoes], [*other.links, *other.echoes], strict=True):
+        name = link.network
+        largest, apart = measure(name, one.networks[name], other.networks[name]) if name else np.array([1.0, 0.0])
+        scale = np.maximum(np.abs(link.scale), np.abs(changed.scale)).max(axis=1)
+        moved = np.abs(link.scale - changed.scale).max(axis=1) * largest**link.power
+        yield link, scale * largest**link.power, moved + scale * link.power * largest ** (link.power - 1) * apart
+
+
+def difference_bounds(ones: Sequence[Operator], others: Sequence[Operator]) -> np.ndarray:
+    """(horizon, draw): bounds on the norm of the difference between two sequences' response matrices. With one lag
+    this is the sum from which Theorem 3.4 (c) and (d) follow, and so never above them."""
+    sizes: list[np.ndarray] = []
+    gaps: list[np.ndarray] = []
+    measure = Measure()
+    for ahead, (one, other) in enumerate(zip(ones, others, strict=True)):
+        size, gap, within, moved = np.zeros((4, one.count))
+        size += not ahead
+        for index, (link, largest, change) in enumerate(link_bounds(one, other, measure)):
+            if index >= len(one.links):
+                size, gap = size + largest * (link.order == ahead), gap + change * (link.order == ahead)
+            elif not link.order:
+                within, moved = within + largest, moved + change
+            elif link.order <= ahead:
+                size = size + largest * sizes[-link.order]
+                gap = gap + largest * gaps[-link.order] + change * sizes[-link.order]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sizes.append(np.where(within < 1, size / (1 - within), np.inf))
+            gaps.append(np.where(within < 1, (gap + moved * sizes[-1]) / (1 - within), np.inf))
+    return np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)
+
+
+def bounds(operators: list[Operator], unchanged: list[Operator] | None, scale: float, level: float) -> pd.DataFrame:
+    pairs = {"uncertainty": [each.mapped(lambda draws: draws.mean(axis=0, keepdims=True)) for each in operators]}
+    pairs |= {"change": unchanged} if unchanged else {}
+    found = {
+        name: scale * np.quantile(difference_bounds(operators, each), (1 + level) / 2, axis=1, method="higher")
+        for name, each in pairs.items()
+    }
+    return pd.DataFrame({"horizon": range(len(operators)), **found})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Impulse(Shown):
+    """The response to a unit shock at `node` in the row `time`, which is horizon 0."""
+
+    node: str
+    time: str
+    level: float
+    notes: list[str]
+    is_linear: bool
+    _tables: dict[str, pd.DataFrame]
+    _bounds: Callable[[], pd.DataFrame]
+
+    def summary(self) -> pd.DataFrame:
+        """The response by hop. The means sum over the hops to the total.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, node, hop, mean, lower, upper``.
+        """
+        return self._tables["hops"]
+
+    def total(self) -> pd.DataFrame:
+        """The response over all hops.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, node, mean, lower, upper``; with edges changed, also ``change`` and its interval.
+        """
+        return self._tables["total"]
+
+    def aggregate(self) -> pd.DataFrame:
+        """The sum over the nodes, that so far and by hop, and the mean with the network's invariant weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, series, mean, lower, upper``.
+        """
+        return self._tables["aggregate"]
+
+    def bounds(self) -> pd.DataFrame:
+        """Bounds on the norm of the response's distance from that at the posterior mean, and from that with the edges
+        as they are.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, uncertainty``, and with edges changed ``change``; each at the upper end of its interval.
+        """
+        if not self.is_linear:
+            raise InputError("The bounds hold for linear models, and this family's responses are simulated.")
+        return self._bounds()
+
+    def findings(self) -> list[str]:
+        """The result in plain words.
+
+        Returns
+        -------
+        list of str
+            One finding each.
+        """
+        summed, total = self.aggregate().query("series == 'cumulative sum'").iloc[-1], self.total()
+        others = total[total["node"] != self.node].groupby("node", sort=False)["mean"].sum()
+        sentences = [
+            f"A unit shock to {self.node} in {self.time} adds {stated(summed, self.level)} over all nodes by horizon "
+            f"{total['horizon'].max()}. Of that, {number(others.sum())} falls on other nodes."
+        ]
+        if len(reached := others[others != 0].abs().nlargest(3).index):
+            sentences.append(f"Most affected: {'; '.join(f'{name} ({number(others[name])})' for name in reached)}.")
+        if "change" in total:
+            sentences.append(f"Changing the edges changed the sum by {number(total['change'].sum())}.")
+        return sentences
+
+    def plot(self) -> "Figure":
+        """Draw the sum over the nodes by hop, and the nodes that respond most.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.impulse(self.aggregate(), self.total(), self.level)
+
+    def __repr__(self) -> str:
+        return "\n".join(self.findings())
+
+
+def tables(
+    found: Iterable[Response],
+    before: Iterable[Response | None],
+    hops: list[int],
+    nodes: pd.Index,
+    invariant: np.ndarray,
+    level: float,
+) -> dict[str, pd.DataFrame]:
+    """`before` holds the responses with the edges as they are, if any were changed."""
+    parts: dict[str, list[pd.DataFrame]] = {"hops": [], "total": [], "aggregate": []}
+    chunks, ends = [slice(at, at + _CHUNK) for at in range(0, len(nodes), _CHUNK)], ["mean", "lower", "upper"]
+    so_far: np.ndarray | float = 0.0
+    for horizon, (response, old, most) in enumerate(zip(found, before, hops, strict=False)):
+        keys = {"horizon": horizon, "node": nodes.repeat(most + 1), "hop": np.tile(np.arange(most + 1), len(nodes))}
+        by_hop = response.by_hop(level)[..., : most + 1].reshape(3, -1) + 0.0
+        parts["hops"].append(pd.DataFrame(keys | dict(zip(ends, by_hop, strict=True))))
+        total = dict(zip(ends, np.hstack([band(response.total(each), level) for each in chunks]), strict=True))
+        if old is not None:
+            change = np.hstack([band(response.total(each) - old.total(each), level) for each in chunks])
+            total |= dict(zip(("change", "change_lower", "change_upper"), change, strict=True))
+        parts["total"].append(pd.DataFrame({"horizon": horizon, "node": nodes, **total}))
+        sums = response.weighted(np.ones(len(nodes)))
+        so_far, mean = so_far + sums.sum(axis=1), response.weighted(invariant).sum(axis=1)
+        series = np.column_stack([sums.sum(axis=1), so_far, mean, sums[:, : most + 1]])
+        names = ["sum", "cumulative sum", "invariant mean", *(f"hop {hop}" for hop in range(most + 1))]
+        parts["aggregate"].append(
+            pd.DataFrame({"horizon": horizon, "series": names, **dict(zip(ends, band(series, level), strict=True))})
+        )
+    return {name: pd.concat(each, ignore_index=True) for name, each in parts.items()}

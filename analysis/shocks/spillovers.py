@@ -1,0 +1,387 @@
+"""`Spillovers`: where a shock goes, for any model that gives its propagation operator."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, partial
+from itertools import repeat
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spillover.analysis import plots
+from spillover.analysis.shocks import aggregation, connectedness, impulses
+from spillover.analysis.shocks.aggregation import Aggregation
+from spillover.analysis.shocks.connectedness import Connectedness, ResidualCorrelation
+from spillover.analysis.shocks.impulses import Impulse, Response
+from spillover.analysis.shocks.rewiring import Rewiring
+from spillover.data.covariates import align_groups
+from spillover.data.errors import InputError, require_level, require_whole
+from spillover.data.labels import as_names, locate
+from spillover.data.time.calendar import position_of
+from spillover.inference import predictive
+from spillover.inference.checking.checks import learning_rows
+from spillover.inference.display.notebooks import Shown
+from spillover.inference.result import ANALYSING, Fit
+from spillover.models.core import spectra
+from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
+from spillover.models.core.propagation import NonlinearPropagation, Operator, require_room, thinned
+from spillover.models.core.summaries import band
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_USUAL_DRAWS, _SIMULATED_DRAWS, _FEWEST_DRAWS = 400, 100, 20
+_BY_NODE, _BY_PAIR = 10**7, 10**6  # numbers in one array of draws, where the default draws are cut to fit
+_MEAN_DRAWS = 200  # for each row's one-step mean
+_MOST_CELLS, _MOST_COMMUNITIES = 10**7, 100
+
+
+class Spillovers(Shown):
+    """What a fit implies about shocks.
+
+    Parameters
+    ----------
+    fit
+        Of a model through which shocks can be followed.
+    level
+        The probability that each central credible interval holds.
+    draws
+        Of the posterior, for the bands: 400, or fewer where that would be slow, as ``notes`` then says.
+    seed
+        Makes the result repeatable. By default it follows from the fit's seed.
+
+    Examples
+    --------
+    >>> panel = sp.example("income").panel(transform="log-diff")
+    >>> fit = sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=1)
+    >>> sp.Spillovers(fit).impulse("Texas", 2).total().shape
+    (144, 5)
+    """
+
+    def __init__(self, fit: Fit, *, level: float = 0.9, draws: int | None = None, seed: int | None = None) -> None:
+        if not isinstance(fit, Fit):
+            raise InputError(f"Spillovers takes a fit, not {type(fit).__name__}. To open a run folder, use load.")
+        require_level(level)
+        require_whole("draws", _USUAL_DRAWS if draws is None else draws, 1)
+        posterior = fit._posterior
+        if not isinstance(posterior, Propagates):
+            raise InputError(f"{type(fit.model).__name__} does not say how a shock travels. Fit a NetworkVAR.")
+        self.fit = fit
+        self.level = level
+        self._draws = draws
+        self._seed = seed
+        self._size = len(fit.panel.nodes)
+        self._first = posterior.first_step
+        is_dense = isinstance(posterior, LearnsNetwork | HasParents)
+        self._count = self._affordable(self._size**2 / _BY_NODE if is_dense else 1 / _USUAL_DRAWS)
+        self._propagation = posterior.propagation(self._count, fit._rng(ANALYSING, seed))
+        self._is_linear = not isinstance(self._propagation, NonlinearPropagation)
+        self.notes: list[str] = list(self._propagation.notes)
+
+    def __repr__(self) -> str:
+        return f"<Spillovers: {self._size:,} nodes; see impulse, effects, connectedness and stability>"
+
+    def _affordable(self, share: float) -> int:
+        """Draws, if each takes this `share` of what is usual."""
+        return self._draws or int(np.clip(1 / share, _FEWEST_DRAWS, _USUAL_DRAWS))
+
+    def _operators(self, rows: Sequence[int], share: float, purpose: str) -> Iterator[Operator]:
+        count = min(self._affordable(share), self._count)
+        if (
+            count < _USUAL_DRAWS
+            and not self._draws
+            and (note := f"To save time, {purpose} {count} draws.") not in self.notes
+        ):
+            self.notes.append(note)
+        return (each.mapped(itemgetter(thinned(self._count, count))) for each in self._propagation.at(rows))
+
+    def _row(self, time: Any) -> int:
+        return self._first + (
+            len(self.fit.times) - 1 if time is None else position_of(time, self.fit.times, "The time")
+        )
+
+    def _rows(self, every: int) -> list[int]:
+        require_whole("every", every, 1)
+        return list(range(self._row(None), self._first - 1, -every))[::-1]
+
+    @property
+    def _units(self) -> np.ndarray:
+        spread = self.fit.panel.transform.spread
+        return np.ones(self._size) if spread is None else spread
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        values = self._propagation.transformed(self.fit.panel.values)
+        if np.isnan(values).any():
+            self.notes.append("In averages, remainders and sensitivities, a missing cell is its series' mean.")
+        return pd.DataFrame(values).pipe(lambda frame: frame.fillna(frame.mean().fillna(np.nanmean(values)))).to_numpy()
+
+    def _bands(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(("mean", "lower", "upper"), band(draws, self.level).reshape(3, -1), strict=True))
+
+    def _by_node(self, named: dict[str, np.ndarray], kind: str) -> pd.DataFrame:
+        keys = {"node": self.fit.panel.nodes.repeat(len(named)), kind: np.tile(list(named), self._size)}
+        return pd.DataFrame(keys | self._bands(np.stack(list(named.values()), axis=-1)))
+
+    def impulse(
+        self, node: str, horizon: int = 8, *, time: Any = None, cut: Iterable[Any] = (), network: Any = None
+    ) -> Impulse:
+        """The response to a unit shock. It follows the coefficients of the later rows, and past the last holds them.
+
+        Parameters
+        ----------
+        node
+            Where the shock falls.
+        horizon
+            The number of rows to follow it for.
+        time
+            A row's label; by default the last.
+        cut
+            Nodes whose edges to remove, or single ``(source, target)`` edges. The others are not scaled up.
+        network
+            Replaces all the edges.
+
+        Returns
+        -------
+        Impulse
+        """
+        require_whole("The horizon", horizon, 0)
+        panel, source = self.fit.panel, self._propagation
+        first = self._row(time)
+        place = locate(as_names([node]), panel.nodes, "The shock", self.notes)[0]
+        rewire = Rewiring(panel, cut, network, self.notes)
+        rows = [min(first + ahead * source.has_path, self._row(None)) for ahead in range(horizon + 1)]
+        operators = self._along(rows)
+        hops = impulses.hops_by(operators[0], horizon)
+        changed = list(map(rewire, operators, rows)) if rewire else operators
+        shock = np.zeros((self._size, hops[-1] + 1))
+        shock[place, 0] = 1 / self._units[place]
+        rewire.require_effect(operators, changed)
+
+        def respond(these: list[Operator]) -> Iterator[Response]:
+            if not isinstance(source, NonlinearPropagation):
+                return impulses.linear(these, shock, self._units)
+            found = source.simulate(rows, these, shock, self.fit._rng(ANALYSING, self._seed))
+            return (Response(each, np.ones(shock.shape)) for each in found)
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            before = respond(operators) if rewire else repeat(None)
+            invariant = aggregation.invariant_weights(operators[0])
+            tables = impulses.tables(respond(changed), before, hops, panel.nodes, invariant, self.level)
+        if not np.isfinite(tables["aggregate"]["mean"]).all():
+            raise InputError("The response overflows, since the model is explosive. Shorten the horizon.")
+        notes = list(self.notes)
+        if operators[0].multiplier is not None or hops[-1] == impulses.MOST_HOPS:
+            notes.append(f"The last hop, {hops[-1]}, stands for that many or more.")
+        bounds = partial(
+            impulses.bounds, changed, operators if rewire else None, self._units.max() / self._units[place], self.level
+        )
+        return Impulse(
+            panel.nodes[place], panel.times.astype(str)[first], self.level, notes, self._is_linear, tables, bounds
+        )
+
+    def _along(self, rows: list[int]) -> list[Operator]:
+        """For a response over these rows, which may repeat."""
+        distinct, horizon = sorted(set(rows)), len(rows) - 1
+        sample = next(self._propagation.at(rows[:1]))
+        width = self._size * (impulses.hops_by(sample, horizon)[-1] + 1)
+        if width * len(rows) > _MOST_CELLS:
+            raise InputError(f"An impulse is limited to {_MOST_CELLS:,} nodes x hops x rows. Shorten the horizon.")
+        share = width * max(min(sample.reach, horizon), 1) / _BY_NODE if sample.shared_network is None else 1e-9
+        share = share if self._is_linear else max(width * horizon / _BY_NODE, 1 / _SIMULATED_DRAWS)
+        known = dict(zip(distinct, self._operators(distinct, share, "the response has"), strict=True))
+        return [known[row] for row in rows]
+
+    def _dense(self, rows: Sequence[int], purpose: str) -> Iterator[Operator]:
+        share = self._size**2 * max(len(rows) / 10, 1) / _BY_PAIR
+        require_room(2 * min(self._affordable(share), self._count), self._size)
+        return self._operators(rows, share, purpose)
+
+    def effects(self, horizon: int = 10, *, time: Any = None) -> pd.DataFrame:
+        """Each node's unit shock, summed to a horizon under one row's dynamics.
+
+        Parameters
+        ----------
+        horizon
+            The number of rows to sum.
+        time
+            A row's label; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``node, effect, mean, lower, upper``. The effects are ``direct`` on itself, ``indirect`` on all others,
+            their ``total``, and what it ``received`` from theirs.
+        """
+        require_whole("The horizon", horizon, 0)
+        operator = next(self._dense([self._row(time)], "the effects have"))
+        return self._by_node(connectedness.effects(operator, horizon, self._units * self._propagation.units), "effect")
+
+    def connectedness(self, horizon: int = 10, *, every: int = 1) -> Connectedness:
+        """Diebold and Yilmaz's connectedness, through time. It includes the residuals' correlation within a row.
+
+        Parameters
+        ----------
+        horizon
+            That of the forecast errors.
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        Connectedness
+        """
+        require_whole("The horizon", horizon, 1)
+        rows, nodes, totals, flows = self._rows(every), self.fit.panel.nodes, [], []
+        correlation = None
+        for row, operator in zip(rows, self._dense(rows, "connectedness has"), strict=True):
+            covariance = None
+            if operator.multiplier is None:  # links within a row account for the correlation themselves
+                correlation = correlation or self._residual_correlation(operator)
+                covariance = correlation.covariance(operator.noise())
+            shares = connectedness.variance_shares(operator, horizon, covariance)
+            found = connectedness.flows(shares)
+            totals.append(found["received"].mean(axis=1))
+            flows.append(self._by_node(found, "flow").assign(time=self.fit.panel.times[row]))
+        by_node = pd.concat(flows, ignore_index=True)[["time", "node", "flow", "mean", "lower", "upper"]]
+        matrix = pd.DataFrame(shares.mean(axis=0), nodes.rename("target"), nodes.rename("source"))
+        return Connectedness(self._over_time(rows, totals), by_node, matrix, horizon, self.level)
+
+    def _residual_correlation(self, operator: Operator) -> ResidualCorrelation:
+        fit, transformed = self.fit, self._propagation.transformed
+        rng = fit._rng(ANALYSING, self._seed)
+        origins = predictive.in_sample(fit._posterior, rng)
+        means = np.array([next(each.roll(1, _MEAN_DRAWS, rng)).distribution.mean.mean(axis=0) for each in origins])
+        errors = transformed(fit.panel.values[self._first :]) - transformed(means)
+        last = next(self._propagation.at([self._row(None)]))
+        found = ResidualCorrelation(errors[learning_rows(len(errors)) :], last.noise(), operator.count, rng)
+        note = (
+            "Connectedness includes the residuals' correlation within a row, as Diebold and Yilmaz's does, so shared "
+            "shocks count as well as spillover."
+        )
+        if note not in self.notes:
+            self.notes.append(note)
+        return found
+
+    def _over_time(self, rows: list[int], draws: Sequence[np.ndarray], **more: Any) -> pd.DataFrame:
+        return pd.DataFrame({"time": self.fit.panel.times[rows], **self._bands(np.transpose(draws)), **more})
+
+    def stability(self, *, every: int = 1) -> pd.DataFrame:
+        """The ``spectral_radius`` and the ``operator_norm`` of each row's dynamics.
+
+        Parameters
+        ----------
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, measure, mean, lower, upper, probability``. The last is the probability of passing 1, which for the
+            radius is that of being explosive.
+        """
+        rows = self._rows(every)
+        operators = self._operators(rows, 3 * self._size * len(rows) / _BY_PAIR, "stability has")
+        found = np.array([(spectra.spectral_radius(each), spectra.operator_norm(each)) for each in operators])
+        tables = [
+            self._over_time(rows, list(draws), probability=(draws > 1 + 1e-6).mean(axis=1), measure=name)
+            for name, draws in zip(("spectral_radius", "operator_norm"), found.swapaxes(0, 1), strict=True)
+        ]
+        return pd.concat(tables, ignore_index=True)[["time", "measure", "mean", "lower", "upper", "probability"]]
+
+    def _lags(self, operator: Operator, row: int) -> np.ndarray:
+        return self._cells[np.maximum(row - 1 - np.arange(operator.reach), 0)]
+
+    def aggregate(self, groups: Any = None, *, every: int = 1) -> Aggregation:
+        """Reduce the model to one for averages of the series.
+
+        Parameters
+        ----------
+        groups
+            A mapping from node to group, for each group's mean. By default there is one series, weighted by the last
+            network's invariant distribution.
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        Aggregation
+        """
+        panel, rows = self.fit.panel, self._rows(every)
+        member = (
+            pd.Index(["all"] * self._size)
+            if groups is None
+            else align_groups(groups, panel.nodes, panel.excluded, self.notes)
+        )
+        if len(names := member.unique()) > _MOST_COMMUNITIES:
+            raise InputError(f"Aggregation takes up to {_MOST_COMMUNITIES} groups, not {len(names):,}. Merge some.")
+        members = np.array([member == name for name in names], dtype=float)
+        averaging = members / members.sum(axis=1, keepdims=True)
+        if groups is None:
+            averaging = aggregation.invariant_weights(next(self._propagation.at(rows[-1:])))[None]
+        operators = self._operators(rows, averaging.size * len(rows) / _BY_NODE / 5, "aggregation has")
+        found = [
+            aggregation.reduce(each, averaging, members, self._lags(each, row))
+            for row, each in zip(rows, operators, strict=True)
+        ]
+        keys = pd.MultiIndex.from_product([panel.times[rows], names, names], names=["time", "target", "source"])
+        summed = np.stack([each.coefficients.sum(axis=1) for each in found], axis=1)
+        return Aggregation(
+            pd.DataFrame({"group": member, "weight": averaging.sum(axis=0)}, panel.nodes),
+            pd.DataFrame(self._cells @ averaging.T, panel.times, names),
+            keys.to_frame(index=False)[["time", "source", "target"]].assign(**self._bands(summed)),
+            self._over_time(rows, [each.remainder for each in found], bound=[each.bound.mean() for each in found]),
+            self.level,
+        )
+
+    def sensitivity(self, network: Any = None, *, cut: Iterable[Any] = (), every: int = 1) -> pd.DataFrame:
+        """How far the one-step predictor shifts if another network is plugged in.
+
+        Parameters
+        ----------
+        network
+            The approximate network.
+        cut
+            Nodes whose edges to remove, or single ``(source, target)`` edges. The others are not scaled up.
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time, mean, lower, upper, bound``: the norm of the shift, and the mean of Theorem 3.11's bound on it.
+        """
+        if network is None and not cut:
+            raise InputError("Sensitivity needs another network, or edges to cut. Give one.")
+        rows = self._rows(every)
+        change = Rewiring(self.fit.panel, cut, network, self.notes)
+        measure = impulses.Measure()
+        shifts, bounds = [], []
+        for row, one in zip(
+            rows, self._operators(rows, self._size * len(rows) / _BY_NODE / 5, "sensitivity has"), strict=True
+        ):
+            if one.multiplier is not None:
+                raise InputError("Sensitivity is defined for lagged networks. Use an impulse with edges cut instead.")
+            other, lags = change(one, row), self._lags(one, row)[:, None, :, None]
+            shift = np.zeros((one.count, self._size, 1))
+            for order, lag in enumerate(lags, 1):
+                shift += one.apply(order, lag) - other.apply(order, lag)
+            limits = list(impulses.link_bounds(one, other, measure))[: len(one.links)]
+            shifts.append(np.linalg.norm(shift[..., 0], axis=1))
+            bounds.append(np.mean(sum(moved * np.linalg.norm(lags[link.order - 1]) for link, _, moved in limits)))
+        return self._over_time(rows, shifts, bound=bounds)
+
+    def plot(self, *, every: int = 1) -> "Figure":
+        """Draw the stability through time.
+
+        Parameters
+        ----------
+        every
+            Take only every so many rows, counted back from the last.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.stability(self.stability(every=every), self.level)

@@ -1,0 +1,1 @@
+"""Data to try the models on: bundled, downloaded or simulated."""

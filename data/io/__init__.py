@@ -1,0 +1,1 @@
+"""From files to tables: formats, layouts, and the files of networks and places."""

@@ -1,0 +1,304 @@
+"""Which way a panel's table is laid out: wide, long, or with the nodes in its rows."""
+
+import re
+from dataclasses import dataclass, field
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spillover.data import headers
+from spillover.data.dialect import Layout
+from spillover.data.errors import InputError, as_typed, counted, listing
+from spillover.data.headers import TIME_HEADERS, is_called
+from spillover.data.io import keys, margins
+from spillover.data.io.time_columns import (
+    DATED,
+    NUMBERED,
+    YEARLY,
+    HeaderTimes,
+    in_header,
+    time_named,
+    timeliness,
+    with_time_column,
+)
+from spillover.data.labels import are_numbers, find_column, is_blank, origin
+from spillover.data.time.dates import MONTH
+
+_LEAST_FULL, _LEAST_REPEATS = 0.3, 1.8  # of a long table: the share of its grid, and the rows a time
+_FEW = 3  # counts that come down to this would sometimes be zero
+
+
+@dataclass
+class Wide:
+    """A table with its times in the index and one column a node, and how it came to be so."""
+
+    frame: pd.DataFrame
+    origin: str
+    layout: Layout
+    time_header: str = ""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    left_out: list[Any] = field(default_factory=list)  # columns that are no series
+
+    def note(self, remark: str) -> None:
+        self.notes.append(f"{self.origin}{remark}.")
+
+    def leave_out(self, columns: list[Any]) -> None:
+        if columns:
+            self.note(f": {listing(columns, 12)} not used")
+
+
+class _Long(NamedTuple):
+    time: Any
+    nodes: list[Any]
+    value: Any
+
+
+def _is_grid(rows: int, times: int, nodes: int) -> bool:
+    return nodes < rows >= max(_LEAST_REPEATS * times, _LEAST_FULL * times * nodes)
+
+
+def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
+    """By the columns' names, or else by their contents."""
+    time, rows, distinct = find_column(table, *TIME_HEADERS, "ds"), len(table), table.nunique()
+    node = next((name for name in table.columns if is_called(name, headers.NODE)), None)
+    is_named = time is not None and node is not None
+    if is_named and (node == find_column(table, "node") or _is_grid(rows, distinct[time], distinct[node])):
+        return _Long(time, [node], *table.columns.drop([time, node]))
+    ranked = {}
+    for order in permutations(table.columns):
+        when, who, value = order
+        is_grid = _is_grid(rows, distinct[when], distinct[who])
+        if is_grid and (rank := timeliness(table[when], when)) and are_numbers(table[value]):
+            is_unique = not table.duplicated([when, who]).any()
+            if is_unique or not are_numbers(table[who]):
+                ranked[order] = when == time, is_unique, rank > NUMBERED, is_called(value, headers.VALUE)
+    best = [order for order, rank in ranked.items() if rank == max(ranked.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{where} is a long table, but {listing(table.columns)} do not show which is the time, the node and the "
+            "value. Name them in that order: --columns A,B,C (columns=)."
+        )
+    return _Long(best[0][0], [best[0][1]], best[0][2]) if best else None
+
+
+def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
+    """If the times repeat, and a column tells their rows apart."""
+    is_repeated = len(table) >= _LEAST_REPEATS * table[time].nunique()
+    if not (is_repeated or find_column(table, "node", "unique_id") is not None):
+        return None
+    others = [name for name in table.columns if name != time and name not in time_named(table)]
+    labels = keys.label_columns(table, others)
+    if not any(table[name].nunique() > 1 for name in labels):
+        gridded = [name for name in others if _is_grid(len(table), table[time].nunique(), table[name].nunique())]
+        labels += [name for name in gridded if not table.duplicated([time, name]).any()]
+    if not labels:
+        return None
+    nodes = keys.node_columns(table, list(dict.fromkeys(labels)), [time], where)
+    values = [name for name in others if name not in labels and not is_blank(table[name]).all()]
+    values = [name for name in values if table.groupby(nodes, dropna=False)[name].nunique().max() > 1] or values
+    values = [name for name in values if is_called(name, headers.VALUE)][:1] or values
+    if len(values) > 1:
+        fullest = max(values, key=lambda name: (~is_blank(table[name], also_marks=True)).sum())
+        flag = as_typed(",".join([str(time), "+".join(map(str, nodes)), str(fullest)]))
+        raise InputError(
+            f"{where} is a long table with several columns of values: {listing(values, 20)}. Name the time, the node "
+            f"and the one to use, as in --columns {flag} (columns=)."
+        )
+    return _Long(time, nodes, values[0]) if values else None
+
+
+def _as_given(table: pd.DataFrame, columns: list[str], where: str) -> tuple[pd.DataFrame, _Long]:
+    times, nodes, (value, *_) = (keys.named(table, name, where, "--columns") for name in columns)
+    time = times[0]
+    if len(times) > 1 or table.duplicated([time, *nodes]).any():
+        table, time = with_time_column(table, times)
+    return table, _Long(time, nodes, value)
+
+
+def _named(table: pd.DataFrame, columns: list[Any], where: str) -> pd.Series:
+    names = keys.node_names(table, columns)
+    if (blank := is_blank(names)).any():
+        raise InputError(
+            f"{where}: {table.index.name or 'row'} {blank.idxmax()} has no node. Name it, or remove the row."
+        )
+    return names
+
+
+def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
+    where, fill, names = wide.origin, wide.layout.fill, _named(table, long.nodes, wide.origin)
+    (rows, times), (columns, nodes) = (pd.factorize(each, use_na_sentinel=False) for each in (table[long.time], names))
+    if (is_repeated := pd.Index(rows * len(nodes) + columns).duplicated()).any():
+        at, others = is_repeated.argmax(), table.columns.drop([long.time, *long.nodes, long.value])
+        labels = keys.label_columns(table, others)
+        labels += [name for name in others if name not in labels and table[name].nunique() ** 2 < len(table)]
+        keys.require_one_indicator(table, keys.telling_apart(table, [long.time, *long.nodes], labels), where)
+        raise InputError(
+            f"{where} has two rows for time {times[rows[at]]}, node '{nodes[columns[at]]}'. Keep one, or if those are "
+            "the wrong columns, name the time, the node and the value: --columns A,B,C (columns=)."
+        )
+    values = table[long.value]
+    cells = np.full((len(times), len(nodes)), np.nan if fill is None else fill)
+    cells = cells if values.dtype.kind in "biuf" else cells.astype(object)
+    cells[rows, columns] = values.to_numpy(dtype=cells.dtype, na_value=np.nan)
+    wide.frame, wide.time_header = pd.DataFrame(cells, times, nodes, dtype=cells.dtype), str(long.time)
+    if long.nodes != ["node"] or table.shape[1] > 3:
+        node = "+".join(map(str, long.nodes))
+        wide.note(f" was read as long: times in '{long.time}', nodes in '{node}', values in '{long.value}'")
+    wide.leave_out(list(table.columns.drop([long.time, *long.nodes, long.value])))
+    if absent := cells.size - len(table):
+        _remark_on_absent(wide, absent, pd.to_numeric(pd.Series(values.unique()), errors="coerce").dropna())
+
+
+def _remark_on_absent(wide: Wide, absent: int, numbers: pd.Series) -> None:
+    if wide.layout.fill is not None:
+        wide.note(f": {counted(absent, 'absent cell')} filled with {wide.layout.fill:g}")
+    elif len(numbers) and (numbers % 1 == 0).all() and 0 < numbers.min() <= _FEW:
+        wide.warnings.append(
+            f"{wide.origin} is a long table of counts with {counted(absent, 'absent cell')} and not one zero. They "
+            "were taken as missing. If they are zeros, every estimate is too high: pass --fill 0 (fill=0)."
+        )
+
+
+def _header_times(table: pd.DataFrame, layout: Layout) -> dict[str, HeaderTimes]:
+    """Empty unless the nodes are in the rows."""
+    runs = in_header(table.columns, fewest=1) if layout.nodes_in != "columns" else {}
+    if layout.nodes_in == "rows":
+        return runs or {"": HeaderTimes(list(range(1, table.shape[1])), table.columns[1:], NUMBERED)}
+    if not runs:
+        return {}
+    first, share = table.iloc[:, 0], sum(len(each.places) for each in runs.values()) / table.shape[1]
+    is_worded = first.astype(str).str.contains(r"\d").mean() < 0.5
+    if next(iter(runs.values())).timeliness == NUMBERED:
+        return runs if is_worded and share > 0.5 and with_time_column(table)[1] is None else {}
+    if share > 0.5 and not (time_named(table.iloc[:, :1]) and timeliness(first)):
+        return runs if timeliness(first) < YEARLY else {}
+    is_dated = any(each.timeliness == DATED and len(each.places) > 2 for each in runs.values())
+    return runs if (is_worded or is_dated) and with_time_column(table)[1] is None else {}
+
+
+def _transposed(wide: Wide, table: pd.DataFrame, runs: dict[str, HeaderTimes], prefixes: list[str]) -> None:
+    where, given = wide.origin, wide.layout.columns
+    timed = {place for each in runs.values() for place in each.places}
+    others = [name for place, name in enumerate(table.columns) if place not in timed]
+    prefixed = pd.DataFrame({"prefix": list(runs)})
+    prefix = keys.kept_rows(prefixed.assign(name=list(runs)), {"prefix": prefixes} if prefixes else {}, where)["name"]
+    keys.require_one_indicator(prefixed, ["prefix"] if len(prefix) > 1 else [], where)
+    run = runs[prefix.iloc[0]]
+    if len(table) > 1 and is_blank(table.iloc[0, run.places]).all() and len(others) == 1:
+        wide.note(f": the empty row {listing(table.iloc[:1, 0])} was taken as part of the header")
+        table = table.iloc[1:]
+    if not others:
+        raise InputError(f"{where} has its times in the header, but no column of names. Add one.")
+    if (is_other := margins.unnamed_rows(table[others], table.iloc[:, run.places])).any():
+        wide.note(f": {counted(is_other.sum(), 'row')} of units or totals left out")
+        table = table[~is_other]
+    if given:
+        nodes = [column for name in given for column in keys.named(table, name, where, "--columns")]
+    elif table[others[0]].is_unique and not is_blank(table[others[0]]).any():
+        nodes = others[:1]
+    else:
+        nodes = keys.node_columns(table, keys.label_columns(table, others) or others[:1], [], where)
+    wide.frame = table.iloc[:, run.places].set_axis(run.labels, axis=1).set_axis(_named(table, nodes, where)).T
+    wide.time_header = prefix.iloc[0]
+    named_by = f", named by '{'+'.join(map(str, nodes))}'" if len(others) > 1 else ""
+    wide.note(f" has its times in the header, so each row was read as a node{named_by}")
+    wide.leave_out([name for name in others if name not in nodes])
+
+
+def _flattened(table: pd.DataFrame, wide: Wide) -> pd.DataFrame:
+    """Columns of several levels, with one name each."""
+    names = [str(name or f"level_{index}") for index, name in enumerate(table.columns.names)]
+    levels = table.columns.to_frame(index=False, allow_duplicates=True).set_axis(names, axis=1)
+    levels = keys.kept_rows(levels, wide.layout.where or {}, wide.origin)
+    nodes = keys.node_columns(levels, list(levels.columns), [], wide.origin)
+    wide.note(f" has several rows of headers, and the nodes were named by '{'+'.join(nodes)}'")
+    return table.iloc[:, levels.index].set_axis(keys.node_names(levels, nodes), axis=1)
+
+
+def _by_columns(wide: Wide, table: pd.DataFrame) -> bool:
+    """Read a table whose times run down a column. Gives whether it is long."""
+    where, (columns, _, _, nodes_in) = wide.origin, wide.layout
+    long = None
+    if columns and len(columns) == 3 and nodes_in is None:
+        table, long = _as_given(table, list(columns), where)
+    elif columns:
+        times, *series = (keys.named(table, name, where, "--columns") for name in columns)
+        table, time = with_time_column(table, times)
+        table = table[[time, *(each[0] for each in series)]] if series else table
+    else:
+        table, time = with_time_column(table)
+        if nodes_in is None and table.shape[1] == 3:
+            long = _of_three(table, where)
+        elif nodes_in is None and time is not None:
+            long = _of_many(table, time, where)
+    wide.notes += table.attrs.get("undated", [])
+    if long:
+        _pivoted(wide, table, long)
+        return True
+    time = table.columns[0] if time is None else time
+    wide.frame, wide.time_header = table.set_index(time), str(time)
+    return False
+
+
+def _with_labels_as_columns(table: pd.DataFrame, layout: Layout) -> pd.DataFrame | None:
+    """A DataFrame as a file would hold it. None if it is wide already, with its times in the index."""
+    index, first = table.index, table.iloc[:, 0]
+    if index.name is None and index.dtype.kind == "i" and (layout.nodes_in != "rows" or not are_numbers(first)):
+        named = [name for name in time_named(table) if name != "T"]
+        is_first = find_column(table.iloc[:, :1], *TIME_HEADERS, "unnamed: 0") is not None and first.name != "T"
+        is_dated = any(timeliness(table[name], name) > NUMBERED or table.shape[1] == 3 for name in named)
+        is_worded = first.dtype.kind not in "biuf" and not are_numbers(first)
+        has_node = find_column(table, "node", "unique_id") is not None
+        return table if layout.columns or layout.where or is_first or is_dated or is_worded or has_node else None
+    if index.nlevels > 1 or is_called(index.name, headers.NODE) or layout.nodes_in == "rows" or not timeliness(index):
+        return table.reset_index(allow_duplicates=True)
+    if layout.columns or layout.where or find_column(table, "node", "unique_id") is not None:
+        return table.rename_axis(index.name or "time").reset_index(drop=index.name in table.columns)
+    return None
+
+
+def as_wide(table: pd.DataFrame, layout: Layout, is_file: bool) -> Wide:
+    """A file's table has all its labels in columns. A DataFrame may have some in its index."""
+    wide = Wide(table, origin(table, "The panel"), layout, notes=list(table.attrs.get("notes", [])))
+    flat: pd.DataFrame | None = table
+    if table.columns.nlevels > 1:
+        wide.frame, flat = _flattened(table, wide), None
+    elif not is_file:
+        flat = _with_labels_as_columns(table, layout)
+    is_by_row, is_long = flat is None, False
+    if flat is None:
+        wide.time_header = str(table.index.name or "")
+    else:
+        kept = dict(layout.where or {})
+        prefixes = kept.pop("prefix", []) if "prefix" not in flat.columns else []
+        flat = keys.kept_rows(flat, kept, wide.origin)
+        if runs := _header_times(flat, layout):
+            _transposed(wide, flat, runs, prefixes)
+        else:
+            is_long = _by_columns(wide, flat)
+            is_by_row = not is_long
+    if layout.fill is not None and not is_long:
+        raise InputError(f"--fill (fill=) fills the absent cells of a long table, and {wide.origin} is wide. Drop it.")
+    if is_by_row:
+        _trim(wide)
+    wide.frame = wide.frame.rename_axis(index="row", columns=None)
+    wide.frame.attrs = table.attrs
+    return wide
+
+
+def _trim(wide: Wide) -> None:
+    if sum(re.fullmatch(f"{MONTH}|q[1-4]", str(name).lower()) is not None for name in wide.frame.columns) in (4, 12):
+        wide.warnings.append(
+            f"{wide.origin} has a column for each part of the year, and each was read as a series. If they are one "
+            "series, give it one row a month or quarter."
+        )
+    if (is_other := margins.other_rows(wide.frame)).any():
+        wide.note(f": {counted(is_other.sum(), 'row')} without a time left out: {listing(wide.frame.index[is_other])}")
+        wide.frame = wide.frame[~is_other]
+    if (is_other := margins.other_columns(wide.frame)).any() and not is_other.all():
+        wide.left_out = list(wide.frame.columns[is_other])
+        wide.note(f": {listing(wide.left_out, 12)} left out, as times, codes or remarks and not series")
+        wide.frame = wide.frame.loc[:, ~is_other]

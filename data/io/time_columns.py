@@ -1,0 +1,151 @@
+"""Where a table has its times: in one column, split over several, or in its header."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from spillover.data import headers
+from spillover.data.errors import InputError, counted
+from spillover.data.headers import TIME_HEADERS, is_called
+from spillover.data.labels import as_names, find_column, is_blank, origin
+from spillover.data.time.calendar import parse_times
+from spillover.data.time.dates import MONTH, MONTHS, AmbiguousTimes
+
+NUMBERED, YEARLY, DATED = 1, 2, 3  # how surely some labels are times; 0 if they are not
+_YEARS, _SAMPLED = (1500, 2200), 400
+_PARTS = {"month": (headers.MONTH, 12), "week": (headers.WEEK, 53), "quarter": (headers.QUARTER, 4)}
+_PARTS["day"] = headers.DAY, 31
+_BARE = rf"(?i)(?=.*\d)(?:[\d\-/.:, _+TZQMW]|FY|{MONTH})+"
+_FLAGGED = r"(?<=\d)(?: ?\[YR\d+\]| ?[(\[][A-Za-z]{1,4}\.?[)\]]| ?\*+| ?[pre])$"  # as provisional, say
+_PREFIXED = r"^(\D*?)[ ._-]?(\d.*)$"
+
+
+def timeliness(labels: pd.Series | pd.Index, header: Any = "") -> int:
+    """A few labels without any digit, such as 'Total', do not count against the others."""
+    distinct = pd.Index(labels.unique()[:_SAMPLED]).dropna()
+    if not isinstance(distinct, pd.DatetimeIndex | pd.PeriodIndex):
+        is_worded = ~as_names(distinct).str.contains(r"\d")
+        distinct = distinct[~is_worded] if is_worded.sum() <= len(distinct) / 2 else distinct[:0]
+    try:
+        times = parse_times(distinct, "", str(header)) if len(distinct) else None
+    except AmbiguousTimes:
+        return DATED
+    except InputError:
+        return 0
+    if times is None or times.dtype.kind != "i":
+        return 0 if times is None else DATED
+    return YEARLY if _YEARS[0] <= times.min() and times.max() <= _YEARS[1] else NUMBERED
+
+
+def _whole_numbers(cells: pd.Series, most: int) -> pd.Series | None:
+    """None unless each cell is a number from 1 to `most`, maybe after a letter as in Q1, or a month's name. A few may
+    be blank, as in a row for the whole year."""
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    text = as_names(distinct).str.strip().str.lower()
+    if most == 12 and text.str.fullmatch(MONTH).all():
+        text = text.map(lambda name: str(MONTHS.index(name[:3]) + 1))
+    numbers = pd.to_numeric(text.str.extract(r"^[a-z ]{0,8}(\d{1,4})(?:\.0*)?$", expand=False))
+    is_empty = is_blank(pd.Series(distinct)).to_numpy() | text.isin(["m13", "q05"])  # the BLS's annual averages
+    numbers = numbers.where(~is_empty)
+    if not ((numbers >= 1) & (numbers <= most) | is_empty).all() or is_empty[codes].mean() > 0.25:
+        return None
+    return pd.Series(numbers.to_numpy(dtype=float)[codes], cells.index)
+
+
+def _split_time(table: pd.DataFrame, names: Sequence[Any]) -> tuple[list[Any], pd.Series] | None:
+    """Which of these columns hold a year and its parts, and those as one number such as 202103."""
+    year = next((name for name in names if is_called(name, headers.YEAR)), None)
+    if year is None or (years := _whole_numbers(table[year], _YEARS[1])) is None:
+        return None
+    found = {}
+    for part, (pattern, most) in _PARTS.items():
+        for name in (each for each in names if each != year and is_called(each, pattern, r"^period$")):
+            is_its_own = is_called(name, pattern) or str(table[name].iloc[0]).lower().startswith(part[0])
+            if is_its_own and (numbers := _whole_numbers(table[name], most)) is not None:
+                found[part] = name, numbers
+    for parts in (("month", "day"), ("week",), ("month",), ("quarter",)):
+        if all(part in found for part in parts):
+            for part in parts:
+                years = years * (10 if part == "quarter" else 100) + found[part][1]
+            return [year, *(found[part][0] for part in parts)], years
+    return None
+
+
+def _joined(table: pd.DataFrame, names: list[Any], numbers: pd.Series) -> tuple[pd.DataFrame, Any]:
+    is_dated, name = numbers.notna().to_numpy(), "+".join(map(str, names))
+    joined = table.drop(columns=names)[is_dated]
+    joined.insert(0, name, numbers[is_dated].to_numpy(dtype=int), allow_duplicates=True)
+    if undated := len(table) - len(joined):
+        note = f"{origin(table, 'The table')}: {counted(undated, 'row')} without a whole '{name}' left out."
+        joined.attrs = joined.attrs | {"undated": [note]}
+    return joined, name
+
+
+def _with_hours(table: pd.DataFrame, day: Any) -> tuple[pd.DataFrame, Any]:
+    """If the days repeat, and another column counts their hours."""
+    hour = next((name for name in table.columns if is_called(name, headers.HOUR)), None)
+    if hour is None or table[day].is_unique:
+        return table, day
+    hours, days = pd.to_numeric(table[hour], errors="coerce"), parse_times(table[day], origin(table, "The table"))
+    if not (hours.between(0, 24).all() and isinstance(days, pd.DatetimeIndex)):
+        return table, day
+    joined, name = table.drop(columns=[day, hour]), f"{day}+{hour}"
+    joined.insert(0, name, days + pd.to_timedelta(hours.to_numpy(), unit="h"))
+    return joined, name
+
+
+def time_named(table: pd.DataFrame) -> list[Any]:
+    return [name for name in table.columns if is_called(name, headers.TIME)]
+
+
+def with_time_column(table: pd.DataFrame, given: Sequence[Any] = ()) -> tuple[pd.DataFrame, Any]:
+    """The table with a year and its parts joined, and the name of its column of times; None if none is sure to be.
+    The user may have `given` its columns."""
+    named = time_named(table)
+    if len(given) == 2 and is_called(given[1], headers.HOUR):
+        return _with_hours(table, given[0])
+    if given:
+        split = _split_time(table, given if len(given) > 1 else named)
+        if len(given) > 1 and split is None:
+            raise InputError(f"{' and '.join(map(str, given))} are not a year and its week, month or quarter.")
+        return _joined(table, *split) if split and set(given) <= set(split[0]) else (table, given[0])
+    first = table.columns[0]
+    usual = find_column(table, *TIME_HEADERS[:-1])
+    ranks = {name: timeliness(table[name], name) for name in [first, *filter(None, [usual]), *named]}
+    varying = {name: rank for name, rank in ranks.items() if table[name].nunique() > 1}
+    if any(varying.get(name) for name in named):  # then a constant date is that of the release
+        ranks = dict.fromkeys(ranks, 0) | varying
+    if dated := [name for name, rank in ranks.items() if rank == DATED]:
+        return _with_hours(table, dated[0]) if table.shape[1] > 3 else (table, dated[0])
+    if (split := _split_time(table, named)) and table[split[0][0]].duplicated().any():
+        return _joined(table, *split)
+    if ranks[first] == YEARLY or (ranks[first] and first in named):
+        return table, first
+    sure = [name for name in ranks if name in named and ranks[name] and len(str(name)) > 1]
+    return table, sure[0] if sure and first != "" else None
+
+
+class HeaderTimes(NamedTuple):
+    places: list[int]  # of the columns
+    labels: pd.Index
+    timeliness: int
+
+
+def in_header(columns: pd.Index, fewest: int = 2) -> dict[str, HeaderTimes]:
+    """The runs of columns whose names are times, by the prefix that stands before those."""
+    names = as_names(columns).str.strip().str.replace(_FLAGGED, "", regex=True)
+    is_bare = names.str.fullmatch(_BARE)
+    if is_bare.sum() > 1 and (rank := timeliness(names[is_bare])):
+        return {"": HeaderTimes(list(is_bare.nonzero()[0]), names[is_bare], rank)}
+    parts = names.str.extract(_PREFIXED).dropna()
+    found = {}
+    for prefix, run in parts.groupby(0, sort=False)[1]:
+        labels = pd.Index([re.sub(r"(?<=\d)_(?=\d)", "-", each) for each in run])
+        if len(run) > 2 and (rank := timeliness(labels, prefix)):
+            found[str(prefix)] = HeaderTimes(list(run.index), labels, rank)
+    if not found and is_bare.sum() == fewest == 1 and (rank := timeliness(names[is_bare])) > NUMBERED:
+        return {"": HeaderTimes(list(is_bare.nonzero()[0]), names[is_bare], rank)}
+    best = max((each.timeliness for each in found.values()), default=0)
+    return {prefix: each for prefix, each in found.items() if each.timeliness == best}

@@ -1,0 +1,1 @@
+"""Calendars, and dates as people write them."""

@@ -1,0 +1,254 @@
+"""Time labels: parsing them, finding their step, and carrying them on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spillover.data.dialect import assuming
+from spillover.data.errors import InputError
+from spillover.data.time.dates import as_iso, on_one_clock
+
+_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
+_PERIODS = {"M": r"\d{4}-(0[1-9]|1[0-2])", "Q": r"\d{4}-?[Qq][1-4]"}
+_DAY = 86_400
+_BUSINESS_MONTHS = ("month-last-weekday", "month-first-weekday")
+_OFFSETS: dict[str, Any] = {
+    "month": lambda step: pd.DateOffset(months=step),
+    "month-end": pd.offsets.MonthEnd,
+    "month-last-weekday": pd.offsets.BMonthEnd,
+    "month-first-weekday": pd.offsets.BMonthBegin,
+    "second": pd.offsets.Second,
+    "trading-day": pd.offsets.BDay,
+}
+_MOST_MOVED = {_DAY: 3600, 7 * _DAY: 3 * _DAY + 3600}  # seconds, by the step
+_NAMES = {3600: "hour", _DAY: "day", 7 * _DAY: "week", 60: "minute", 1: "second"}
+_LONGEST_HOLIDAY = 14  # days; a longer break in trading days is a run of missing rows
+# More inserted rows than this for each given one is taken as irregular spacing, not as gaps.
+_MOST_GAPS_PER_ROW = 3
+
+
+class NotTimes(InputError):
+    def __init__(self, message: str, is_worded: bool = False) -> None:
+        super().__init__(message)
+        self.is_worded = is_worded  # whether the labels are names
+
+
+class Times(NamedTuple):
+    index: pd.Index
+    reading: str | None = None  # the choice of `dates` that reads later labels alike
+    note: str | None = None
+
+
+def parse_times(labels: Iterable[Any], where: str, header: str | None = None) -> pd.Index:
+    return read_times(labels, where, header).index
+
+
+def read_times(labels: Iterable[Any], where: str, header: str | None = None) -> Times:
+    """Whole numbers, dates, or months and quarters as periods. Their `header` may settle a doubt."""
+    index = pd.Index(labels)
+    if index.hasnans:
+        raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        local = index.tz_localize(None)
+        dates, clock, note = on_one_clock(local, (local - index.tz_convert(None)).total_seconds().to_numpy(dtype=int))
+        return Times(dates.rename("time"), clock, note)
+    if isinstance(index, pd.DatetimeIndex):
+        return Times(index.round("s").as_unit("s").rename("time"))
+    if isinstance(index, pd.PeriodIndex):
+        return Times(index.rename("time"))
+    codes, distinct = pd.factorize(index)
+    text = pd.Index(distinct).astype(str).astype(object).str.strip()
+    if (text == "").any():
+        raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
+    text, reading, note = as_iso(text, str(index.name or "") if header is None else header, where)
+    for kind, pattern in {"whole": r"-?\d{1,15}(\.0*)?", "date": _ISO_DATE, **_PERIODS}.items():
+        matches = text.str.fullmatch(pattern)
+        if matches.all():
+            return Times(_convert(text, kind, where)[codes].rename("time"), reading, note)
+        if matches[0]:
+            raise InputError(
+                f"{where}: the time label '{text[~matches][0]}' is not written like the first, "
+                f"'{text[0]}'. Write every label the same way."
+            )
+    is_worded = not text.str.match(r"\d").any()
+    raise NotTimes(
+        f"{where}: cannot read '{text[0]}' as a time. Use whole numbers, dates (2020-01-31), "
+        "weeks (2020-W05), months (2020-01) or quarters (2020Q1)."
+        + (" If this table describes the nodes, give it as --covariates or --groups." if is_worded else ""),
+        is_worded,
+    )
+
+
+def _convert(text: pd.Index, kind: str, where: str) -> pd.Index:
+    if kind == "whole":
+        return text.astype(float).astype(np.int64)
+    if kind in _PERIODS:
+        return pd.PeriodIndex(text.str.upper(), freq=kind)
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
+    if dates.hasnans:
+        raise InputError(f"{where}: '{text[dates.isna()][0]}' is not a real date. Correct it.")
+    return dates.round("s").as_unit("s")
+
+
+def on_grid(times: pd.Index, like: pd.Index | None = None) -> pd.Index:
+    """Weekly dates that a holiday moved by a day or two, and daily times that a change of the clocks moved by an hour,
+    put back in step with most of those that they are `like`, by default themselves."""
+    usual = (times if like is None else like).unique().sort_values()
+    if not (isinstance(times, pd.DatetimeIndex) and isinstance(usual, pd.DatetimeIndex)) or len(usual) < 4:
+        return times
+    step = int(np.median(np.diff(usual.asi8)))
+    if step not in _MOST_MOVED:
+        return times
+    phases, counts = np.unique(usual.asi8 % step, return_counts=True)
+    moved = (times.asi8 - phases[counts.argmax()] + step // 2) % step - step // 2
+    stepped = times - pd.to_timedelta(moved, unit="s").as_unit("s")
+    is_holiday = step == _DAY or counts.max() >= 0.7 * len(usual)
+    return (
+        stepped
+        if is_holiday and np.abs(moved).max() <= _MOST_MOVED[step] and stepped.nunique() == times.nunique()
+        else times
+    )
+
+
+def comparable(times: pd.Index, like: pd.Index, where: str) -> pd.Index:
+    """`times` as the same kind of label as `like`. A year stands for its first day."""
+    if times.dtype == like.dtype:
+        return times
+    if times.dtype.kind == "i" and like.dtype.kind != "i" and times.min() >= 1000 and times.max() <= 9999:
+        times = pd.to_datetime(times.astype(str), format="%Y")
+    if "i" in (times.dtype.kind, like.dtype.kind):
+        raise InputError(
+            f"{where}: times such as '{times[0]}' cannot be matched to the panel's, such as "
+            f"'{like[0]}'. Write both the same way."
+        )
+    dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    return dates.to_period(like.freq) if isinstance(like, pd.PeriodIndex) else dates.as_unit("s")
+
+
+def as_coordinate(times: pd.Index) -> pd.Index:
+    """The labels in a form that netCDF can hold, which periods are not."""
+    return times.astype(str).astype(object) if isinstance(times, pd.PeriodIndex) else times
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The step between rows: `size` units of number, period, or one of the date offsets above."""
+
+    unit: str
+    size: int = 1
+    is_irregular: bool = False  # then `size` is the typical gap, and no row is put in
+
+    @classmethod
+    def of(cls, times: pd.Index, irregular: bool = False) -> "Calendar":
+        """The coarsest regular calendar that holds all of these sorted times, or one with their median gap."""
+        if isinstance(times, pd.PeriodIndex):
+            unit = "period"
+        elif not isinstance(times, pd.DatetimeIndex):
+            unit = "number"
+        elif not times.is_normalized:
+            unit = "second"
+        elif times.is_month_end.all():
+            unit = "month-end"
+        elif times.day.nunique() == 1:
+            unit = "month"
+        else:
+            fitting = (name for name in _BUSINESS_MONTHS if all(map(_OFFSETS[name](1).is_on_offset, times)))
+            unit = next(fitting, "second")
+        steps = np.diff(cls(unit)._ticks(times))
+        if irregular:
+            return cls(unit, int(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1, True)
+        size = int(np.gcd.reduce(steps, initial=0)) or 1
+        is_daily = unit == "second" and size == _DAY and steps.min() == _DAY and np.median(steps) <= 3 * _DAY
+        if is_daily and times.day_of_week.max() < 5 and (times[-1] - times[0]).days >= 7:
+            return cls("trading-day")
+        return cls(unit, size)
+
+    def describe(self, times: pd.Index) -> str:
+        """The step in words, such as 'every 2 weeks'."""
+        unit, size = "month" if self.unit.startswith("month") else self.unit.replace("-", " "), self.size
+        if self.unit == "second":
+            length = max(each for each in _NAMES if size % each == 0)
+            unit, size = _NAMES[length], size // length
+        elif self.unit == "period":
+            unit = {"M": "month", "Q": "quarter", "Y": "year", "W": "week", "D": "day"}.get(times.freqstr[0], unit)
+        elif self.unit == "number":
+            unit = "year" if 1500 <= times[0] <= times[-1] <= 2200 else "step"
+        for longer, months in (("year", 12), ("quarter", 3)):
+            if unit == "month" and size % months == 0:
+                unit, size = longer, size // months
+        return f"{'about ' if self.is_irregular else ''}every {unit if size == 1 else f'{size} {unit}s'}"
+
+    def _ticks(self, times: pd.Index) -> np.ndarray:
+        if self.unit.startswith("month"):
+            return np.asarray(12 * times.year + times.month, dtype=np.int64)
+        return np.asarray(times if self.unit == "number" else times.asi8, dtype=np.int64)
+
+    def gaps(self, times: pd.Index) -> np.ndarray:
+        """The time from each row to the next, in typical gaps."""
+        return np.diff(self._ticks(times)) / self.size if self.is_irregular else np.ones(len(times) - 1)
+
+    def after(self, times: pd.Index, count: int) -> pd.Index:
+        """The `count` labels that follow the last of `times`."""
+        last, steps = times[-1], [self.size * step for step in range(1, count + 1)]
+        if self.unit in ("number", "period"):
+            labels = [last + step for step in steps]
+        else:
+            labels = [last + _OFFSETS[self.unit](step) for step in steps]
+        return pd.Index(labels, dtype=times.dtype, name="time")
+
+    def without_gaps(self, times: pd.Index, where: str) -> pd.Index:
+        """The sorted `times`, with every skipped period put in."""
+        if self.is_irregular:
+            if not self.gaps(times).all():
+                raise InputError(f"{where}: two rows fall in one of the panel's periods. Fit again with all the rows.")
+            return times
+        if self.unit == "trading-day":
+            if len(weekend := times[times.day_of_week >= 5]):
+                raise InputError(f"{where}: {weekend[0]:%Y-%m-%d} is at a weekend, but the panel has trading days.")
+            breaks = np.flatnonzero(np.diff(times.asi8) > _LONGEST_HOLIDAY * _DAY)
+            return (
+                times.append([pd.bdate_range(*times[[at, at + 1]], unit="s", name="time") for at in breaks])
+                .unique()
+                .sort_values()
+            )
+        ticks = self._ticks(times)
+        span = int(ticks[-1] - ticks[0]) // self.size
+        if span > (1 + _MOST_GAPS_PER_ROW) * len(times):
+            widest = int(np.diff(ticks).argmax())
+            raise InputError(
+                f"{where}: the rows are not regularly spaced; the widest gap is from {times[widest]} to "
+                f"{times[widest + 1]}. Correct the labels, pass --irregular (irregular=True), or number the rows "
+                "1, 2, 3 to treat them as consecutive."
+            )
+        regular = times[:1].append(self.after(times[:1], span))
+        if len(stray := times.difference(regular)):
+            raise InputError(f"{where}: {stray[0]} falls between two of the panel's periods. Correct it.")
+        return regular
+
+
+def labels_like(labels: Iterable[Any], times: pd.Index, what: str) -> pd.Index:
+    """A few labels, too few to show their calendar, read in that of `times`."""
+    reading = "numbers" if times.dtype.kind == "i" else None
+    if isinstance(times, pd.PeriodIndex):
+        reading = "quarters" if times.freqstr.startswith("Q") else "months"
+    elif isinstance(times, pd.DatetimeIndex) and times.day_of_week.nunique() == 1:
+        reading = "epiweeks" if times[0].day_of_week == 6 else "weeks"
+    labels = list(labels)
+    if reading == "numbers" and not all(str(each).isdecimal() for each in labels):
+        reading = "fiscal-years"
+    with assuming(dates=reading):
+        return comparable(parse_times(labels, what), times, what)
+
+
+def position_of(label: Any, times: pd.Index, what: str) -> int:
+    """Where a label stands among `times`."""
+    position = int(times.get_indexer(labels_like([label], times, what))[0])
+    if position < 0:
+        first, last = times.astype(str)[[0, -1]]
+        raise InputError(
+            f"{what}, {label}, is outside the data or between two rows. Choose a row from {first} to {last}."
+        )
+    return position

@@ -1,0 +1,177 @@
+"""The log likelihood of all cells and its gradient, in one pass: what NUTS spends most of its time on.
+
+Shapes: T rows, N nodes, K columns. The predictor is
+
+    eta_ti = offset_ti + shift_ti + sum_k design_tki (path_tk + deviation_ki)
+
+Terms that are free of it, such as the gamma functions, are left to the caller. A family that has no kernel here is
+sampled through its PyMC distribution, which is slower. Each kernel is for one row. It turns `eta` into each cell's
+log density, writes its slope in eta to `score`, and its slope in the family's shape to `of_shape`. A missing cell has
+a response of zero, and `seen` is zero there and one elsewhere.
+"""
+
+import math
+
+import numpy as np
+
+from spillover.filters.numerics.algebra import long_dot
+from spillover.filters.numerics.elementary import exp, log1p
+from spillover.filters.runtime.compiled import Array, kernel
+
+GAUSSIAN, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, BERNOULLI = range(5)
+
+
+@kernel
+def _gaussian(y: Array, eta: Array, precision: Array, score: Array) -> None:
+    for i in range(len(y)):
+        error = y[i] - eta[i]
+        score[i] = error * precision[i]
+        eta[i] = -0.5 * error * score[i]
+
+
+@kernel
+def _student_t(y: Array, eta: Array, precision: Array, dof: float, score: Array, of_shape: Array) -> None:
+    per_dof = 1 / dof
+    for i in range(len(y)):
+        error = y[i] - eta[i]
+        square = error * error * precision[i] * per_dof
+        weight = (1 + per_dof) / (1 + square)
+        log_spread = log1p(square)
+        score[i] = weight * error * precision[i]
+        of_shape[i] = 0.5 * (weight * square - log_spread)
+        eta[i] = -0.5 * (dof + 1) * log_spread
+
+
+@kernel
+def _poisson(y: Array, eta: Array, score: Array) -> None:
+    for i in range(len(y)):
+        mean = exp(eta[i])
+        score[i] = y[i] - mean
+        eta[i] = y[i] * eta[i] - mean
+
+
+@kernel
+def _negative_binomial(y: Array, eta: Array, dispersion: float, score: Array, of_shape: Array) -> None:
+    log_dispersion, per_dispersion = math.log(dispersion), 1 / dispersion
+    for i in range(len(y)):
+        score[i] = exp(eta[i] - log_dispersion)
+    for i in range(len(y)):
+        odds, trials = score[i], y[i] + dispersion
+        log_spread = log1p(odds)
+        score[i] = (y[i] - dispersion * odds) / (1 + odds)
+        of_shape[i] = -log_spread - score[i] * per_dispersion
+        # Where exp has saturated, the log density must go on falling.
+        log_odds = eta[i] - log_dispersion
+        eta[i] = y[i] * log_odds - trials * max(log_spread, log_odds)
+
+
+@kernel
+def _bernoulli(y: Array, eta: Array, score: Array) -> None:
+    for i in range(len(y)):
+        odds = exp(-abs(eta[i]))
+        score[i] = y[i] - (1.0 if eta[i] > 0 else odds) / (1 + odds)
+        eta[i] = y[i] * eta[i] - max(eta[i], 0.0) - log1p(odds)
+
+
+@kernel
+def _inflate(y: Array, log_density: Array, share: float, score: Array, of_shape: Array, of_share: Array) -> None:
+    """Mix a row of counts with zeros, which stand for a `share` of the cells."""
+    log_reported, slope = math.log1p(-share), -1 / (1 - share)
+    for i in range(len(y)):
+        if y[i] > 0:
+            log_density[i] += log_reported
+            of_share[i] = slope
+        else:
+            chance = exp(log_density[i])
+            total = share + (1 - share) * chance
+            log_density[i] = math.log(total)
+            of_share[i] = (1 - chance) / total
+            score[i] *= 1 - share / total
+            of_shape[i] *= 1 - share / total
+
+
+@kernel
+def _predict(path: Array, deviation: Array, design: Array, offset: Array, t: int, eta: Array) -> None:
+    row = t % len(offset)
+    for i in range(len(eta)):
+        eta[i] = offset[row, i]
+    for k in range(design.shape[1]):
+        coefficient = path[t, k]
+        if len(deviation):
+            for i in range(len(eta)):
+                eta[i] += design[t, k, i] * (coefficient + deviation[k, i])
+        else:
+            for i in range(len(eta)):
+                eta[i] += design[t, k, i] * coefficient
+
+
+@kernel
+def log_likelihood(
+    path: Array,
+    deviation: Array,
+    shift: Array,
+    row_precision: Array,
+    node_precision: Array,
+    shape: Array,
+    response: Array,
+    seen: Array,
+    design: Array,
+    offset: Array,
+    family: Array,
+) -> tuple[Array, ...]:
+    """The sum over the cells, then its gradients in the first six inputs.
+
+    A model without a `deviation`, a `shift` or precisions gives arrays with no rows. The precision of a continuous
+    cell is its row's times its node's. `shape` holds the family's shape and the share of
+    added zeros, and `family` its code.
+    """
+    rows, columns, nodes = design.shape
+    of_path, of_deviation, of_shift = np.empty((rows, columns)), np.zeros(deviation.shape), np.empty(shift.shape)
+    of_row, of_node = np.empty(len(row_precision)), np.zeros(len(node_precision))
+    eta, score, precision, error = np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty(nodes)
+    cell_of_shape, cell_of_share = np.zeros(nodes), np.zeros(nodes)
+    total, of_shape = np.zeros(1), np.zeros(2)
+    for t in range(rows):
+        y = response[t]
+        _predict(path, deviation, design, offset, t, eta)
+        if len(shift):
+            for i in range(nodes):
+                eta[i] += shift[t, i] if seen[t, i] else 0.0
+        for i in range(len(node_precision)):
+            precision[i], error[i] = row_precision[t] * node_precision[i], y[i] - eta[i]
+        if family[0] == GAUSSIAN:
+            _gaussian(y, eta, precision, score)
+        elif family[0] == STUDENT_T:
+            _student_t(y, eta, precision, shape[0], score, cell_of_shape)
+        elif family[0] == POISSON:
+            _poisson(y, eta, score)
+        elif family[0] == NEGATIVE_BINOMIAL:
+            _negative_binomial(y, eta, shape[0], score, cell_of_shape)
+        elif family[0] == BERNOULLI:
+            _bernoulli(y, eta, score)
+        else:
+            raise ValueError("This family has no likelihood kernel.")
+        if shape[1]:
+            _inflate(y, eta, shape[1], score, cell_of_shape, cell_of_share)
+            of_shape[1] += long_dot(cell_of_share, seen[t])
+        for i in range(nodes):
+            score[i] *= seen[t, i]
+        total[0] += long_dot(eta, seen[t])
+        if shape[0]:
+            of_shape[0] += long_dot(cell_of_shape, seen[t])
+        for k in range(columns):
+            of_path[t, k] = long_dot(score, design[t, k])
+        for k in range(len(deviation)):
+            for i in range(nodes):
+                of_deviation[k, i] += score[i] * design[t, k, i]
+        if len(shift):
+            for i in range(nodes):
+                of_shift[t, i] = score[i]
+        # A cell depends on its precision only through precision * error^2.
+        if len(node_precision):
+            of_row[t] = -0.5 * long_dot(score, error) / row_precision[t]
+            for i in range(nodes):
+                of_node[i] -= 0.5 * score[i] * error[i]
+    for i in range(len(of_node)):
+        of_node[i] /= node_precision[i]
+    return total, of_path, of_deviation, of_shift, of_row, of_node, of_shape

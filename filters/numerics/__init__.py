@@ -1,0 +1,1 @@
+"""Linear algebra and other numerical routines that the filters share."""

@@ -1,0 +1,93 @@
+"""Small dense matrices as plain loops: at these sizes a BLAS call costs more than the work."""
+
+import numpy as np
+
+from spillover.filters.runtime.compiled import Array, kernel, reduction, step
+
+_RANK_TOLERANCE = 1e-14
+
+
+@step
+def assign(target: Array, source: Array) -> None:
+    """``target[:] = source`` for matrices; numba takes seconds to compile the slice form."""
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j] = source[i, j]
+
+
+@kernel
+def put(values: Array, target: Array, start: int) -> int:
+    """Copy an array of one or more dimensions into a flat `target` from `start` on, and return where it ends."""
+    for value in values.flat:
+        target[start] = value
+        start += 1
+    return start
+
+
+@step
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@reduction
+def long_dot(left: Array, right: Array) -> float:
+    """The same for vectors as long as the nodes."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@step
+def apply(matrix: Array, vector: Array, out: Array) -> None:
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(len(vector)):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+
+
+@step
+def apply_square(root: Array, vector: Array, out: Array) -> float:
+    """Write V V' g and return |V' g|^2, one factor at a time: the product V V' has too few digits."""
+    size, total = len(out), 0.0
+    for i in range(size):
+        out[i] = 0.0
+    for k in range(size):
+        weight = 0.0
+        for i in range(size):
+            weight += root[i, k] * vector[i]
+        total += weight**2
+        for i in range(size):
+            out[i] += root[i, k] * weight
+    return total
+
+
+@step
+def cholesky(matrix: Array, root: Array) -> None:
+    """Lower-triangular L with L L' = `matrix`, which is positive semi-definite; a null direction gets no column."""
+    size = len(root)
+    for j in range(size):
+        pivot = matrix[j, j]
+        for k in range(j):
+            pivot -= root[j, k] ** 2
+            root[k, j] = 0.0
+        is_null = pivot <= _RANK_TOLERANCE * matrix[j, j]
+        root[j, j] = 0.0 if is_null else np.sqrt(pivot)
+        scale = 0.0 if is_null else 1 / root[j, j]
+        for i in range(j + 1, size):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            root[i, j] = rest * scale
+
+
+@kernel
+def square_roots(matrices: Array) -> Array:
+    roots = np.empty(matrices.shape)
+    for t in range(len(matrices)):
+        cholesky(matrices[t], roots[t])
+    return roots

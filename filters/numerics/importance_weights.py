@@ -1,0 +1,37 @@
+"""Importance weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from spillover.filters.runtime.compiled import Array
+
+
+class Weights(NamedTuple):
+    """An importance sample, summarised."""
+
+    normalised: Array
+    log_mean: float
+
+    @classmethod
+    def of(cls, logs: Array) -> "Weights":
+        total = logsumexp(logs)
+        if not np.isfinite(total):
+            raise FloatingPointError("no draw has any weight")
+        return cls(np.exp(logs - total), float(total - np.log(len(logs))))
+
+    @property
+    def effective_share(self) -> float:
+        return min(float(1 / (self.normalised @ self.normalised) / len(self.normalised)), 1.0)  # but for rounding
+
+    @property
+    def entropy(self) -> float:
+        """Relative to equal weights, for which it is zero."""
+        positive = self.normalised[self.normalised > 0]
+        return float(positive @ np.log(positive * len(self.normalised)))
+
+    def resample(self, rng: np.random.Generator) -> Array:
+        """Systematic resampling: indices in order, each once if the weights are equal."""
+        positions = (rng.random() + np.arange(len(self.normalised))) / len(self.normalised)
+        return np.searchsorted(np.cumsum(self.normalised)[:-1], positions, side="right")

@@ -1,0 +1,1 @@
+"""Residual diagnostics and predictive checks."""

@@ -1,0 +1,1 @@
+"""Figures, progress bars and the display of results in notebooks."""

@@ -1,0 +1,1 @@
+"""Sampling a PyMC model by NUTS, and diagnosing and updating its draws."""

@@ -1,0 +1,132 @@
+"""Sampling a model that moves some variables by steps of its own, with PyMC's NUTS for the rest."""
+
+import threading
+import timeit
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spillover.filters.runtime.compiled import in_threads
+from spillover.inference.sampling.density import FlatModel
+from spillover.inference.sampling.graphs.function import GraphFunction
+from spillover.models.core.model import SamplingPlan
+
+_SLOW_GRADIENT = 3e-4  # seconds
+_STATISTICS = {
+    "diverging": "diverging",
+    "depth": "tree_depth",
+    "reached_max_treedepth": "reached_max_treedepth",
+    "step_size_bar": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+class _Conditional:
+    """The log density given the held part of a chain's `point`, under the names that ``pm.NUTS`` looks for."""
+
+    dtype = "float64"
+    _raveled_inputs = True
+    _extra_vars_shared: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, log_density: GraphFunction, point: np.ndarray) -> None:
+        self.log_density, self.point = log_density, point
+
+    def _pytensor_function(self, moved: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.log_density(np.concatenate([moved, self.point[len(moved) :]]))
+
+
+class Compound:
+    """The chains are threads. They run the model's steps side by side. NUTS is Python but for its gradient, so unless
+    that is slow they take turns at it."""
+
+    def __init__(self, plan: SamplingPlan) -> None:
+        self.plan = plan
+        self.flat = FlatModel(plan.model, held=plan.held)
+        first, *later = plan.own_steps
+        # The kept variables come with what the first step is given, since they share much of their graph.
+        self.given = [self.flat.function_of([*first.given, *(plan.model[name] for name in plan.keep)])]
+        self.given += [self.flat.function_of(step.given) for step in later]
+        self.lock, self.stopped = threading.Lock(), threading.Event()
+        self.turn: Any = self.lock
+        if self.flat.moved:
+            self.gradient = self.flat.log_density_and_gradient()
+            if min(timeit.repeat(lambda: self.gradient(self.flat.start), number=1)) > _SLOW_GRADIENT:
+                self.turn = nullcontext()
+        if any(step.needs_density for step in plan.own_steps):
+            self.log_density = self.flat.log_density()
+
+    def sample(
+        self, rng: np.random.Generator, report: Callable[[float], None], chains: int, **settings: Any
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """The posterior and the sample statistics."""
+        done = iter(np.linspace(0, 1, chains * (settings["tune"] + settings["draws"])))
+        runs = in_threads(
+            lambda stream: self._chain(stream, lambda: report(next(done)), **settings),
+            rng.spawn(chains),
+            on_interrupt=self.stopped.set,
+        )
+
+        def stacked(part: int) -> xr.Dataset:
+            names = runs[0][0][part]
+            return self.flat.as_dataset(
+                {name: np.array([[draw[part][name] for draw in run] for run in runs]) for name in names}
+            )
+
+        return stacked(0), stacked(1)
+
+    def _with(self, point: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+        changed = point.copy()
+        for name in values.keys() & self.flat.spans:
+            changed[self.flat.spans[name]] = np.ravel(values[name])
+        return changed
+
+    def _moved(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        return {each.name: point[self.flat.spans[each.name]] for each in self.flat.moved}
+
+    def _chain(
+        self, rng: np.random.Generator, tick: Callable[[], None], tune: int, draws: int, target_accept: float
+    ) -> list[tuple[dict[str, np.ndarray], dict[str, Any]]]:
+        flat, point = self.flat, self.flat.start.copy()
+        point[: flat.moved_size] += rng.uniform(-0.5, 0.5, flat.moved_size)
+        advances = [step.begin(tune, rng) for step in self.plan.own_steps]
+        kept, nuts = [], None
+        if flat.moved:
+            with self.lock:
+                nuts = pm.NUTS(
+                    flat.moved,
+                    model=self.plan.model,
+                    rng=rng.spawn(1)[0],
+                    logp_dlogp_func=_Conditional(self.gradient, point),
+                    initial_point=self._moved(point),
+                    target_accept=target_accept,
+                )
+
+        def log_likelihood(values: dict[str, np.ndarray]) -> float:
+            return float(self.log_density(self._with(point, values))[0])
+
+        statistics: dict[str, Any] = {"diverging": False}
+        for iteration in range(tune + draws):
+            if self.stopped.is_set():
+                break
+            with self.lock:
+                tick()
+            with self.turn:
+                if nuts:
+                    nuts.tune = iteration < tune
+                    with np.errstate(over="ignore"):  # a step that overflows is reported as a divergence
+                        moved, (reported,) = nuts.step(self._moved(point))
+                    point[:] = self._with(point, moved)
+                    statistics |= {new: reported[old] for old, new in _STATISTICS.items()}
+            for index, (step, advance) in enumerate(zip(self.plan.own_steps, advances, strict=True)):
+                with self.turn:
+                    values = [np.array(each, order="C") for each in self.given[index](point)]
+                if index == 0 and iteration >= tune:
+                    kept.append((dict(zip(self.plan.keep, values[len(step.given) :], strict=True)), dict(statistics)))
+                moved = advance(values[: len(step.given)], log_likelihood if step.needs_density else None)
+                statistics |= {name: value for name, value in moved.items() if name.endswith("acceptance")}
+                point[:] = self._with(point, moved)
+        return kept

@@ -1,0 +1,198 @@
+"""`Model`: a frozen description, which fitting turns into a `Posterior`.
+
+A model has options, says what it is, and restores its saved posteriors. It is `Filterable`, `Samplable` or both.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError, require_choice
+from spillover.data.panel import Panel
+from spillover.data.readers import read_rows
+from spillover.models.core.origins import Forecaster
+from spillover.models.core.posterior import Posterior, SampledPosterior, Saved
+from spillover.models.parts.families import FAMILIES, Family
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+type Extension = Callable[[pm.Model], Any]
+
+
+class Adjustment(NamedTuple):
+    """What `spillover.adjusted` takes to estimate the same network coefficients as a model."""
+
+    options: dict[str, Any]
+    panel: Panel
+
+
+class Trainable(ABC):
+    """What a backtest takes: a model, or a baseline."""
+
+    @abstractmethod
+    def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
+        """Learn from these rows what forecasts from later origins need. None if that takes a fit by NUTS."""
+
+    def family_on(self, panel: Panel) -> Family:
+        """The family that it would have on this panel."""
+        return FAMILIES["gaussian"]
+
+    def uses_network(self, panel: Panel) -> bool:
+        """Whether its forecasts draw on the panel's networks."""
+        return False
+
+    def ablations(self, panel: Panel) -> dict[str, tuple["Trainable", Panel]]:
+        """Itself with ``"no network"``, and held ``"static"``, as far as it has either."""
+        return {}
+
+    def with_covariate(self, name: str) -> "Trainable | None":
+        """Itself, regressing on this covariate too; None if it takes none."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Trainable):
+    """Options only. To add a model, subclass this and list it in `MODELS`."""
+
+    methods: ClassVar[tuple[str, ...]]  # the first is the default
+    smooths: ClassVar[bool] = True  # whether a row's estimates can draw on later rows
+    takes_irregular_times: ClassVar[bool] = False
+    remedies: ClassVar[str] = ""  # for failed checks, if NetworkVAR's do not apply
+    has_options: ClassVar[bool] = True  # if not, `remedies` replaces each check's own
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The model in one phrase."""
+
+    @abstractmethod
+    def restore(self, panel: Panel, saved: Saved) -> Posterior:
+        """The posterior whose `to_arrays` was saved."""
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
+        if not isinstance(self, Filterable):
+            return None
+        return self.filter(panel, self.settled("filter")[1], rng, None)
+
+    def build(self, panel: Panel, *, fast: bool = False) -> "pm.Model":
+        """The model in PyMC.
+
+        Parameters
+        ----------
+        panel
+            The data that it observes.
+        fast
+            Give a form that has the same posterior and samples far faster, but cannot simulate data.
+
+        Returns
+        -------
+        pymc.Model
+
+        Raises
+        ------
+        InputError
+            For a model that only a filter can fit.
+        """
+        if not isinstance(self, Samplable):
+            raise InputError(f"{type(self).__name__} has no PyMC form. Fit it with a filter.")
+        return self.pymc_model(self.as_panel(panel), fast)
+
+    def options(self) -> dict[str, Any]:
+        """Plain values, fit for JSON, from which `from_options` makes an equal model."""
+        return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Self:
+        return cls(**options)
+
+    def as_panel(self, data: Any) -> Panel:
+        """What `fit` was given, as the panel to model."""
+        panel = data if isinstance(data, Panel) else Panel(data)
+        if panel.calendar.is_irregular and not self.takes_irregular_times:
+            raise InputError(f"{type(self).__name__} needs regular rows. Drop irregular, or use a NetworkVAR.")
+        return panel
+
+    @property
+    def sampling_remedy(self) -> str:
+        """What to add to a warning that NUTS did not converge."""
+        return ""
+
+    def selected_on(self, panel: Panel) -> "Model":
+        """The model with any option that it leaves to the data."""
+        return self
+
+    def adjustment(self, panel: Panel) -> Adjustment | None:
+        """None unless it estimates spillover along a known network."""
+        return None
+
+    def as_rows(self, rows: Any, panel: Panel) -> Any:
+        """What `update` was given, as rows to append."""
+        return read_rows(rows, panel)
+
+    def settled(self, method: str | None) -> tuple[Self, str]:
+        """The model with any option that the method implies, and the method to use."""
+        method = method or self.methods[0]
+        require_choice("method", method, self.methods)
+        return self, method
+
+    def __repr__(self) -> str:
+        defaults = type(self)()
+        changed = [name for name, value in Model.options(self).items() if value != getattr(defaults, name)]
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
+
+
+@runtime_checkable
+class Filterable(Protocol):
+    def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Posterior:
+        """Fit by one of the model's sequential filters."""
+
+
+class OwnStep(NamedTuple):
+    """A Markov step for variables that NUTS cannot move. The PyMC model gives them flat priors.
+
+    `begin(tune, rng)` starts a chain. Each call of its result takes the current values of the tensors that are `given`,
+    and if it `needs_density` the model's log density as a function of these variables. It gives their new values, by
+    their names in the PyMC model, and any statistic whose name ends in ``acceptance``.
+    """
+
+    start: dict[str, np.ndarray]
+    given: tuple[Any, ...]
+    needs_density: bool
+    begin: Callable[[int, np.random.Generator], Callable[..., dict[str, Any]]]
+
+
+class SamplingPlan(NamedTuple):
+    """A PyMC model to sample, the variables to keep, and the step that makes a posterior of their draws."""
+
+    model: "pm.Model"
+    keep: list[str]
+    finish: Callable[[xr.Dataset, np.random.Generator], SampledPosterior]
+    labels: dict[str, list[str]]  # as the posterior will have them
+    draws: int  # a chain, unless the user says otherwise
+    target_accept: float
+    seconds: float = 0.0  # spent on the data so far, such as in a pilot run
+    own_steps: tuple[OwnStep, ...] = ()
+    unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
+    coordinates: tuple[str, ...] = ()  # variables that are kept only for PyMC's sake, and not diagnosed either
+    evidence_by_filter: bool = False  # since a bridge cannot span what the own steps move
+    # The tensors of the cells' (T, N) predictor and variance, and of their family's shape and share of zeros.
+    observation_tensors: Callable[[], tuple[Any, Any, Any, Any]] | None = None
+
+    @property
+    def held(self) -> dict[str, np.ndarray]:
+        """The first values of what NUTS does not move."""
+        return {name: value for step in self.own_steps for name, value in step.start.items()}
+
+
+@runtime_checkable
+class Samplable(Protocol):
+    def pymc_model(self, panel: Panel, fast: bool) -> "pm.Model":
+        """What `Model.build` gives."""
+
+    def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:
+        """How to sample the model by NUTS."""

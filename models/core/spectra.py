@@ -1,0 +1,92 @@
+"""The size of an operator: its spectral radius and its norm, exactly where that is cheap and else by iteration."""
+
+from functools import lru_cache
+from itertools import repeat
+
+import numpy as np
+from scipy import sparse
+
+from spillover.models.core.propagation import Matrix, Operator, Propagation, responses
+from spillover.models.core.summaries import long_run_factor
+
+_SMALL, _MOST_SPECTRUM, _SHORT = 30, 1000, 3  # a dense companion; a network whose eigenvalues are taken; lags
+_ROWS, _ITERATIONS = 120, 40
+
+
+class _Held:
+    """A matrix as a cache's key."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix = matrix
+
+    def __hash__(self) -> int:
+        return id(self.matrix)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Held) and other.matrix is self.matrix
+
+
+@lru_cache(maxsize=2)
+def _spectrum(held: _Held) -> np.ndarray:
+    values = np.linalg.eigvals(held.matrix.toarray())
+    return np.unique(values[values.imag >= 0].round(13))
+
+
+def _companion_radius(blocks: list[np.ndarray]) -> np.ndarray:
+    """For (..., n, n) coefficients of each lag."""
+    top = np.concatenate(blocks, axis=-1)
+    if (size := top.shape[-1]) == 1:
+        return np.abs(top[..., 0, 0])
+    below = np.broadcast_to(np.eye(size - top.shape[-2], size), (*top.shape[:-2], size - top.shape[-2], size))
+    return np.abs(np.linalg.eigvals(np.concatenate([top, below], axis=-2))).max(axis=-1)
+
+
+def spectral_radius(operator: Operator) -> np.ndarray:
+    """(draw,): the factor by which a disturbance grows each row in the long run."""
+    orders, network = range(1, operator.reach + 1), operator.shared_network
+    if not orders:
+        return np.zeros(operator.count)
+    if network is not None and operator.size <= _MOST_SPECTRUM and len(orders) <= _SHORT:
+        values = _spectrum(_Held(network))
+        blocks = np.zeros((len(orders), operator.count, len(values), 1, 1), dtype=values.dtype)
+        for link in operator.links:
+            blocks[link.order - 1, ..., 0, 0] += link.scale * values**link.hops
+        return _companion_radius(list(blocks)).max(axis=1)
+    if operator.size * len(orders) <= _SMALL:
+        identity = np.eye(operator.size)[None]
+        return _companion_radius([operator.settle(operator.apply(order, identity)) for order in orders])
+    start = np.random.default_rng(0).random((1, operator.size, 1))
+    with np.errstate(all="ignore"):
+        rows = responses(repeat(operator, max(_ROWS, 8 * len(orders))), start)
+        return long_run_factor(np.array([np.abs(each).max(axis=(1, 2)) for each in rows]))
+
+
+def growth_at(propagation: Propagation, row: int) -> np.ndarray:
+    return spectral_radius(next(propagation.at([row])))
+
+
+def operator_norm(operator: Operator) -> np.ndarray:
+    """(draw,): the sum over the lags of the largest singular value. Below 1, no disturbance can ever grow."""
+    total = np.zeros(operator.count)
+    for order in sorted({link.order for link in operator.links} - {0}):
+        if operator.size <= _SMALL:
+            total += np.linalg.norm(operator.pull(order, np.eye(operator.size)[None]), 2, axis=(1, 2))
+            continue
+        vector = 0.3 + np.random.default_rng(0).standard_normal((1, operator.size, 1))
+        for _ in range(_ITERATIONS):
+            vector = vector / np.fmax(np.linalg.norm(vector, axis=1, keepdims=True), 1e-300)
+            vector = operator.pull(order, operator.settle(operator.apply(order, vector)))
+        total += np.sqrt(np.linalg.norm(vector[..., 0], axis=1))
+    return total
+
+
+def norm(matrix: Matrix) -> np.ndarray:
+    """The largest singular value of a network, or of each draw of one."""
+    if not sparse.issparse(matrix):
+        return np.linalg.norm(matrix, 2, axis=(1, 2))
+    shared = sparse.csr_array(matrix)
+    if shared.shape[0] <= _SMALL or not shared.count_nonzero():
+        return np.array([np.linalg.norm(shared.toarray(), 2) if shared.count_nonzero() else 0.0])
+    from scipy.sparse.linalg import svds
+
+    return svds(shared, 1, return_singular_vectors=False, rng=0)

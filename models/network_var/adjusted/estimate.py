@@ -1,0 +1,49 @@
+"""The adjusted model's network coefficients by the filter, with their placebos."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from spillover.models.network_var.adjusted.placebos import Placebos, PlaceboTest
+from spillover.models.network_var.filtering import diagnostics
+from spillover.models.network_var.filtering.filter import Smoother
+
+_SHUFFLES = {50_000: 199, 10**6: 99, np.inf: 39}  # up to so many cells
+
+
+class AdjustedCoefficient(NamedTuple):
+    """Of its mean over the rows. The sd and the odds of change allow for rows that vary more than the model expects."""
+
+    mean: float
+    sd: float
+    changed: float
+    placebos: PlaceboTest | None  # None if the other terms leave nothing of its column
+
+
+def _average(smoother: Smoother, k: int) -> tuple[float, float]:
+    """The posterior mean and variance of a coefficient's mean over the rows."""
+    space, effects = smoother.space, smoother.effect_posterior
+    weights = np.tile(space.scaling.basis[k] / space.length, (space.length, 1))
+    of_states = weights[:, space.states.column_of]
+    _, eigenvalues, responses = effects.subspace
+    variance = np.vdot(of_states, smoother.respond(weights)) + np.sum(
+        np.tensordot(responses, of_states) ** 2 / eigenvalues
+    )
+    mean = space.linear_coefficients(smoother.conditional.mean + effects.path_shift)[:, k].mean()
+    return float(mean), float(variance)
+
+
+def network_coefficients(smoother: Smoother, rng: np.random.Generator) -> dict[str, AdjustedCoefficient]:
+    design = smoother.space.design
+    log_odds = diagnostics.log_odds_of_moving(smoother, design.is_network)
+    shuffles = next(count for most, count in _SHUFFLES.items() if smoother.space.used.size <= most)
+    found = {}
+    for k in np.flatnonzero(design.is_network):
+        placebos = Placebos(smoother, int(k))
+        test = placebos.test(max(shuffles, 39 * design.is_network.sum()), rng) if placebos.is_identified else None
+        inflation = max(test.overdispersion, 1.0) if test else 1.0
+        mean, variance = _average(smoother, int(k))
+        changed = float(expit(log_odds[k] / inflation))
+        found[design.names[k]] = AdjustedCoefficient(mean, float(np.sqrt(inflation * variance)), changed, test)
+    return found

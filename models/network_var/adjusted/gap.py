@@ -1,0 +1,64 @@
+"""Why a simpler fit's network coefficient differs from the adjusted one.
+
+By the formula for omitted variables, each part of the adjusted model that the simpler one lacks adds to its network
+coefficient the slope of that part's fitted values on the network lag (Gelbach 2016). It is taken for constant
+coefficients and equal weights, which is enough to name the main causes.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from spillover.models.network_var.filtering.filter import Smoother
+
+_LARGE_SHOCK = 0.1  # its variance, over that of a cell's own noise
+CAUSES = {
+    "intercept": "the nodes' own levels",
+    "lag": "the nodes' own persistence",
+    "trend": "trends",
+    "season": "the season",
+    "mean_lags": "shocks that all nodes share",
+    "factors": "shocks that whole regions share",
+    "common_shock": "shocks that all nodes share",
+}
+
+
+def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, dict[str, float]]:
+    """For each network coefficient among the `specified` ones, what each cause adds to it."""
+    space, design, used = smoother.space, smoother.space.design, smoother.space.used
+    raw = dict(zip(design.terms, np.nan_to_num(design.term_columns(design.terms)).swapaxes(0, 1), strict=True))
+    path = space.linear_coefficients(smoother.conditional.mean)
+    steady = np.where(design.is_shock, path, path.mean(axis=0))
+    fitted: dict[str, Any] = defaultdict(float)
+    regressors = {"": np.ones(used.shape)}
+    for (name, term, members), coefficient in zip(design.columns, space.by_node(steady, smoother.values), strict=True):
+        mask = 1.0 if members is None else members
+        if name in specified:
+            regressors[name] = raw[term] * mask
+        if term.effect_kinds and term.kind in CAUSES:
+            fitted[CAUSES[term.kind]] += coefficient * mask * raw[term]
+        if baseline := design.baselines.get(term):
+            fitted[CAUSES["intercept"]] -= coefficient * mask * baseline.intercepts
+            for other, slope in baseline.slopes.items():
+                fitted[CAUSES[other.kind]] -= coefficient * mask * slope * raw[other]
+
+    def as_matrix(columns: dict[str, Any]) -> np.ndarray:
+        cells = np.stack(list(columns.values()), axis=-1) * used[..., None]
+        if "common_shock" in specified:  # the simpler model then learns nothing from a row's mean
+            cells -= cells.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1), 1)[:, None, None]
+        return cells[used]
+
+    slopes = np.linalg.lstsq(as_matrix(regressors), as_matrix(fitted))[0]
+    return {name: dict(zip(fitted, row, strict=True)) for name, row in zip(regressors, slopes, strict=True)}
+
+
+def misses_common_shock(smoother: Smoother, specified: Collection[str]) -> bool:
+    """Whether the simpler model lacks one, though it is a good part of the noise. A moving intercept then chases the
+    shocks, which biases the lags in a way that the formula does not show."""
+    is_shock = smoother.space.design.is_shock
+    if "common_shock" in specified or not is_shock.any():
+        return False
+    shocks = smoother.columns.mean[:, is_shock] * smoother.space.cells.design[:, is_shock][:, 0]
+    return bool(np.mean(shocks**2 * smoother.precision.diagonal) > _LARGE_SHOCK)

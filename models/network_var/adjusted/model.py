@@ -1,0 +1,160 @@
+"""`adjusted`: a `NetworkVAR` that reads from the data whatever it was not told."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.models.core.model import Extension, SamplingPlan, Trainable
+from spillover.models.core.origins import Forecaster
+from spillover.models.core.posterior import FilteredPosterior
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.parts.families import FAMILIES, Family
+from spillover.models.selection import seasons
+from spillover.models.selection.specification_tests import Survey
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+def adjusted(**options: Any) -> NetworkVAR:
+    """The model that we recommend for estimating spillover.
+
+    It is a `NetworkVAR` in which each node has its own level, lags, trend, season and response to common shocks, and
+    in which neighbours' noise may be correlated, so that none of these can pass for spillover. The family, the noise,
+    the season, the trend and the number of own lags are read from the data; ``fit.model`` shows what was chosen.
+
+    Parameters
+    ----------
+    **options
+        `NetworkVAR`'s. Any that is given is not read from the data.
+
+    Returns
+    -------
+    NetworkVAR
+
+    Examples
+    --------
+    >>> panel = sp.simulate_panel(sp.simulate_network(30, seed=1), 100, network_lag=0.3, seed=1).panel
+    >>> fit = sp.fit(sp.adjusted(), panel, method="filter", seed=1)
+    >>> fit.verdict().loc["network_lag1", "spillover"]
+    'positive'
+    """
+    return AdjustedVAR(**options, given=tuple(options))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class AdjustedVAR(NetworkVAR):
+    """Its other options are only placeholders until `selected_on` has seen a panel."""
+
+    mean_lags: int | Sequence[int] = 1
+    common_shock: bool = True
+    node_effects: Sequence[str] = ("intercept", "own_lags", "mean_lags", "common_shock")
+    within: bool = True
+    given: Sequence[str] = ()
+
+    def _check_combinations(self) -> None:
+        """The rest are checked once the family is known."""
+        if self.link == "additive" or not self.intercept:
+            raise InputError(
+                "The adjusted model needs its intercept, and cannot take the additive link. Drop that option."
+            )
+
+    def _given_options(self) -> dict[str, Any]:
+        defaults = AdjustedVAR()
+        names = [each.name for each in fields(NetworkVAR)]
+        return {n: getattr(self, n) for n in names if n in self.given or getattr(self, n) != getattr(defaults, n)}
+
+    def selected_on(self, panel: Panel) -> NetworkVAR:
+        if np.isnan(panel.values).all():
+            raise InputError("Every cell of the panel is missing. Check the file.")
+        given = self._given_options()
+        options: dict[str, Any] = {"common_shock": True, "within": True}
+        family = self._family(panel, given)
+        survey = Survey(panel, np.log1p(panel.values) if FAMILIES[family].is_count else panel.values)
+        options |= self._read(survey, family, given) | given
+        own_lags = options["own_lags"] = replace(self, own_lags=options["own_lags"]).orders("own_lags")
+        if "node_effects" in given and "factors" not in self.node_effects and "factors" not in given:
+            options["factors"] = 0
+        if "mean_lags" not in given:  # each lag holds common shocks, which the mean at that lag takes out
+            options["mean_lags"] = sorted({*options["mean_lags"], *own_lags, *self.orders("network_lags")})
+        present = {
+            "intercept": self.intercept,
+            "own_lags": own_lags,
+            **{kind: options[kind] for kind in ("mean_lags", "factors", "trend", "season")},
+            "common_shock": options["common_shock"] and (survey.is_too_short or survey.shows_loadings()),
+        }
+        options.setdefault("node_effects", [kind for kind, is_there in present.items() if is_there])
+        # Beside the spillover, only what could be mistaken for a change in it may move.
+        held = [kind for kind in ("mean_lags", "factors", "trend", "season") if options[kind]]
+        if self.intercept and options["common_shock"] and not self.center:
+            held.append("intercept")
+        held += [f"own_lag{order}" for order in own_lags[1:]]
+        if self._regressors(panel):
+            held.append("covariates")
+        options["static"] = list(dict.fromkeys([*held, *self.static]))
+        return NetworkVAR(**options)
+
+    @staticmethod
+    def _family(panel: Panel, given: dict[str, Any]) -> str:
+        family = given.get("family") or seasons.family_of(panel)
+        if "family" not in given and any(given.get(name) for name in ("noise", "noise_sd", "network_noise")):
+            family = "student-t"
+        FAMILIES[family].validate(panel)
+        return family
+
+    def _read(self, survey: Survey, family: str, given: dict[str, Any]) -> dict[str, Any]:
+        panel = survey.panel
+        is_regular = not panel.calendar.is_irregular
+        season, harmonics = self.season, self.harmonics
+        if is_regular and "season" not in given:
+            season, harmonics = seasons.season_in(survey.seasonal_series(), panel)
+        elif season and "harmonics" not in given:
+            harmonics = seasons.harmonics_in(survey.seasonal_series(), season)
+        errors = None if survey.is_too_short else survey.errors(season, harmonics)
+        longest = errors.own_order() if errors else 1
+        found: dict[str, Any] = {
+            "family": family,
+            "season": season,
+            "harmonics": harmonics,
+            "trend": bool(is_regular and errors and errors.has_trends()),
+            "volatile_shock": bool(errors and self.common_shock and survey.has_volatile_mean(season, harmonics)),
+            "mean_lags": range(1, 1 + (survey.mean_order(season, harmonics) if errors else 1)),
+            "factors": survey.factor_count(season, harmonics) if errors else 0,
+            "own_lags": sorted({*self.orders("own_lags"), *range(1, longest + 1)}),
+        }
+        if not FAMILIES[family].is_continuous:
+            return found
+        is_given = given.get("noise") == "given"
+        if "family" not in given and (is_given or not (errors and errors.has_heavy_tails())):
+            found["family"] = "gaussian"
+        if "noise_sd" not in given:
+            found["noise"] = "stochastic" if errors and errors.changes_in_size() else "node"
+        return found | {"network_noise": bool(errors and errors.follows_network() and not is_given)}
+
+    def filter(
+        self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None
+    ) -> FilteredPosterior:
+        return self.selected_on(panel).filter(panel, method, rng, executor)
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster:
+        return self.selected_on(panel).train(panel, rng)
+
+    def pymc_model(self, panel: Panel, fast: bool, extend: Extension | None = None) -> "pm.Model":
+        return self.selected_on(panel).pymc_model(panel, fast, extend)
+
+    def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:
+        return self.selected_on(panel).plan(panel, extend)
+
+    def family_on(self, panel: Panel) -> Family:
+        return self.selected_on(panel).family_on(panel)
+
+    def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
+        return self.selected_on(panel).ablations(panel)
+
+    def __repr__(self) -> str:
+        return f"adjusted({', '.join(f'{name}={value!r}' for name, value in self._given_options().items())})"

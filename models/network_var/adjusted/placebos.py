@@ -1,0 +1,147 @@
+"""One network coefficient of a fitted model, estimated again on regressors that cannot be causes.
+
+With everything else held at the fit's values, each estimate is one weighted least-squares step. Shuffling the map
+shows what any network would give. Shifting the neighbours' series in time, by whole seasons, shows what their levels,
+seasons and slow movements would give, which no shuffle can.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtr
+
+from spillover.filters.numerics import products
+from spillover.filters.numerics.products import Ties
+from spillover.filters.numerics.regressions import NodeRegressions
+from spillover.models.network_var.filtering.filter import Smoother
+from spillover.models.parts.terms import NodeTerm
+
+_MOST_SHIFTS, _SHORTEST_SHIFT = 20, 5  # rows
+_PRIOR_SHIFTS = 2  # the weight of a t statistic's nominal spread, beside that of the shifts
+_TAIL_DOF = 4
+_NEGLIGIBLE = 1e-8
+
+
+class StepScores(NamedTuple):
+    """What each row says of one coefficient."""
+
+    score: np.ndarray  # (T,) at a coefficient of zero
+    information: np.ndarray  # (T,)
+
+    @property
+    def surprises(self) -> np.ndarray:
+        """The scores at the estimate."""
+        return self.score - self.information * self.score.sum() / (self.information.sum() or 1.0)
+
+    @property
+    def t(self) -> float:
+        """With errors clustered by row."""
+        return float(self.score.sum() / (np.linalg.norm(self.surprises) or np.inf))
+
+
+class PlaceboTest(NamedTuple):
+    shuffled_p: float
+    shifted_p: float
+    direction: float  # the sign of the estimate's distance from the shuffled maps'
+    least_p: float  # the share of shuffles that leave the map as it is
+    overdispersion: float  # the variance of the rows' scores, over what the model expects
+
+    @property
+    def p_value(self) -> float:
+        return max(self.shuffled_p, self.shifted_p)
+
+
+class Placebos:
+    """For column `k` of the smoother's design."""
+
+    def __init__(self, smoother: Smoother, k: int) -> None:
+        space, design = smoother.space, smoother.space.design
+        _, term, members = design.columns[k]
+        assert isinstance(term, NodeTerm) and term.network
+        self.space = space
+        self._weigh = smoother.precision.weigh
+        self._term = term
+        self._mask = space.used * (1.0 if members is None else members)
+        self._ties = Ties.by_step(design.networks[term.network].at(space.panel.times[space.start :]), space.nodes)
+        self._sources = np.array([np.broadcast_to(term.own(past), space.nodes) for past, _ in design.walk(space.start)])
+
+        has_effect = space.effect_loading.any(axis=0)
+        by_node = has_effect & ~design.is_intercept
+        columns = (
+            space.cells.design[:, by_node] * np.where(design.is_shock, smoother.columns.mean, 1.0)[:, by_node, None]
+        )
+        self._regressions = NodeRegressions(columns, smoother.precision.diagonal)
+        self._dof_share = max(1 - (by_node.sum() + 1) * space.used.any(axis=0).sum() / space.used.sum(), 0.1)
+        self._loadings = space.used * (1.0 + (space.node_factor(smoother.values)[design.is_shock] - 1).sum(axis=0))
+        self._weighted_loadings = self._weigh(self._loadings)
+        self._shared: list[tuple[np.ndarray, np.ndarray]] = []
+        for other in np.flatnonzero(~has_effect & (np.arange(len(has_effect)) != k)):
+            column = self._net(space.cells.design[:, other])
+            weighted = self._weigh(column)
+            if (size := np.vdot(column, weighted)) > _NEGLIGIBLE * space.used.sum():
+                self._shared.append((column, weighted / size))
+        own = self._net(space.cells.design[:, k])
+        self.is_identified = np.vdot(own, own) > _NEGLIGIBLE * space.used.sum()
+        self._score = smoother.precision.score + self._weigh(
+            own * (smoother.columns.mean[:, k, None] + space.scaling.reference[k])
+        )
+
+    def _net(self, column: np.ndarray) -> np.ndarray:
+        """Less what the other terms can fit: those by node, then the common shock, then the shared ones."""
+        column = self._regressions.residuals(column) * self.space.used
+        sizes = np.vecdot(self._loadings, self._weighted_loadings)
+        shocks = np.divide(np.vecdot(column, self._weighted_loadings), sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        column -= shocks[:, None] * self._loadings
+        for other, dual in self._shared:
+            column -= np.vdot(dual, column) * other
+        return column
+
+    def _spread(self, sources: np.ndarray) -> np.ndarray:
+        for _ in range(self._term.hops):
+            sources = products.gather(sources, *self._ties)
+        return sources
+
+    def _scores(self, regressor: np.ndarray) -> StepScores:
+        net = self._net(regressor * self._mask)
+        return StepScores(np.vecdot(net, self._score), np.vecdot(net, self._weigh(net)))
+
+    def _shuffled(self, rng: np.random.Generator) -> float:
+        order = rng.permutation(self.space.nodes)
+        return self._scores(self._spread(self._sources.take(order, 1)).take(np.argsort(order), 1)).t
+
+    def _shifts(self) -> list[np.ndarray]:
+        """For each, the row that stands in each row's place. They wrap round in whole seasons, and are far enough both
+        ways for a true effect to have faded."""
+        rows = np.arange(self.space.length)
+        shortest = max(_SHORTEST_SHIFT + self._term.reach, len(rows) // 10)
+        for period in (self.space.model.season or 1, 1):
+            *back, cycle = np.round(period * np.arange(len(rows) // period + 1)).astype(int)
+            if len(shifts := [each for each in back if shortest <= each <= cycle - shortest]) >= 2:
+                break
+        return [(rows - each) % cycle for each in shifts[:: max(int(np.ceil(len(shifts) / _MOST_SHIFTS)), 1)]]
+
+    def test(self, shuffles: int, rng: np.random.Generator) -> PlaceboTest:
+        true = self._scores(self._spread(self._sources))
+        statistics = np.array([true.t, *(self._shuffled(rng) for _ in range(shuffles))])
+        apart = statistics - statistics.mean()
+        margin = _NEGLIGIBLE * (1 + abs(true.t))
+        shuffled_p = np.mean(np.abs(apart) >= abs(apart[0]) - margin)
+        least_p = np.mean(np.abs(apart[1:] - apart[0]) <= margin)
+        if shuffled_p * len(statistics) < 1.5:  # it is beyond them all, and a rank cannot say how far
+            distance = abs(true.t - statistics[1:].mean()) / (statistics[1:].std() or np.inf)
+            shuffled_p = min(shuffled_p, 2 * stdtr(_TAIL_DOF, -distance))
+
+        shifted = [self._scores(self._spread(self._sources[each])).t for each in self._shifts()]
+        spread = np.sqrt(max((_PRIOR_SHIFTS + np.square(shifted).sum()) / (_PRIOR_SHIFTS + len(shifted)), 1))
+        shifted_p = 2 * ndtr(-abs(true.t) / spread) if shifted else np.nan
+        return PlaceboTest(shuffled_p, float(shifted_p), np.sign(apart[0]), least_p, self._overdispersion(true))
+
+    def _overdispersion(self, rows: StepScores) -> float:
+        """From the differences of successive rows, which a true change in the coefficient hardly touches."""
+        is_told = rows.information > 0
+        score, information = rows.score[is_told], rows.information[is_told]
+        precision = 1 / (1 / information[1:] + 1 / information[:-1])
+        if not len(precision):
+            return 1.0
+        squares = precision * np.diff(score / information) ** 2
+        return float(np.average(squares, weights=precision) / self._dof_share)

@@ -1,0 +1,131 @@
+"""A panel's rows as the plain arrays that the kernels read: one pass over the design, made when first needed."""
+
+from functools import cached_property
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.filters.likelihoods.expansion import RegressionData
+from spillover.models.network_var.design.correlated_noise import CorrelatedNoise
+from spillover.models.network_var.design.regressors import NOISE_NETWORK, Design
+from spillover.models.network_var.design.scaling import Scaling, choose_scaling
+from spillover.models.network_var.design.totals import Totals
+from spillover.models.network_var.design.whitening import Whitening
+from spillover.models.network_var.options import NetworkOptions
+
+
+class Observations:
+    """The rows from `start` on, by default all that can be modelled, without the panel's `hidden` cells. They are
+    in the coordinates of `scaling`, which a first fit chooses from them."""
+
+    def __init__(
+        self,
+        design: Design,
+        scaling: Scaling | None = None,
+        start: int | None = None,
+        hidden: np.ndarray | None = None,
+    ) -> None:
+        panel = design.panel
+        design.require_feasible()
+        design.family.validate(panel)
+        if start is not None:
+            is_observed = ~np.isnan(panel.values[start:]).all(axis=1)
+            design.require_covariates(panel.times[start:][is_observed], "An update", whole=False)
+        self.design = design
+        self.start = design.first_step if start is None else start
+        self.length = len(panel.times) - self.start
+        self._hidden = hidden
+        self.scaling = self._first_scaling() if scaling is None else scaling
+
+    @classmethod
+    def as_fitted(
+        cls,
+        model: NetworkOptions,
+        panel: Panel,
+        scaling: Scaling,
+        start: int | None = None,
+        hidden: np.ndarray | None = None,
+    ) -> "Observations":
+        """In the coordinates of an earlier fit, to which the panel may have added rows."""
+        fitted_rows = None if scaling.fitted_rows is None else int(scaling.fitted_rows)
+        return cls(Design(model, panel, fitted_rows), scaling, start, hidden)
+
+    def _first_scaling(self) -> Scaling:
+        if self.length < 2:
+            raise InputError(
+                f"Too few rows: the panel has {len(self.design.panel.times)} after any transform, and the model needs "
+                f"{self.start} for its lags and 2 to fit. Give more rows, or use fewer lags."
+            )
+        raw = self._raw_cells(None)
+        if np.isnan(raw.response).all():
+            raise InputError(
+                "No cell can be modelled: each is missing, or lacks a covariate or a network. Check "
+                "that the covariates and the network cover the panel's times."
+            )
+        scaling = choose_scaling(self.design, raw)
+        if not self.design.model.totals:  # those need the scaling, and so a second pass
+            self.cells = self._finished(raw, scaling)
+        return scaling
+
+    def _raw_cells(self, totals: Totals | None) -> RegressionData:
+        """In the user's units. A cell that lacks a regressor is left out."""
+        design, panel = self.design, self.design.panel
+        nodes = len(panel.nodes)
+        regressors = np.empty((self.length, len(design.columns), nodes))
+        bases = np.empty((self.length, len(design.member), nodes))
+        offsets = np.zeros((self.length if design.model.offset else 1, nodes))
+        response = panel.values[self.start :].copy()
+        for t, (past, row) in enumerate(design.walk(self.start)):
+            known = design.regressors(past, row)
+            offset = offsets[t % len(offsets)]
+            offset[:] = known.offset
+            for target, values in zip([*regressors[t], *bases[t]], known.columns + known.bases, strict=True):
+                target[:] = values
+            if totals:
+                totals.stand_in(row.position, response[t], regressors[t], offset)
+            is_unknown = np.isnan(response[t] + regressors[t].sum(axis=0) + bases[t].sum(axis=0) + known.offset)
+            if is_unknown.any():
+                response[t, is_unknown] = np.nan
+                regressors[t][:, is_unknown] = 0
+                bases[t][:, is_unknown] = 1
+        return RegressionData(response, regressors, np.nan_to_num(offsets), bases, design.member, np.zeros((0, 0)))
+
+    def _finished(self, raw: RegressionData, scaling: Scaling) -> RegressionData:
+        """Rescaled in place, since the design is the largest array of a fit."""
+        for regressors in raw.design:
+            regressors[:] = scaling.basis.T @ regressors
+        if self._hidden is not None:
+            raw.response[self._hidden[self.start :]] = np.nan
+        return raw._replace(deviation=np.repeat(scaling.reference[:, None], raw.response.shape[1], axis=1))
+
+    @cached_property
+    def totals(self) -> Totals | None:
+        model = self.design.model
+        noise_sd = model.noise_sd or float(self.scaling.unit)
+        return Totals.of(model, self.design.panel, noise_sd) if model.totals else None
+
+    @cached_property
+    def cells(self) -> RegressionData:
+        return self._finished(self._raw_cells(self.totals), self.scaling)
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """(T, N): the cells that the likelihood covers."""
+        return ~np.isnan(self.cells.response)
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        design = self.design
+        widening = design.lags.widening
+        if widening is not None:  # a known total may stand in a missing cell
+            widening = np.where(np.isnan(design.panel.values), 1.0, widening)[self.start :]
+        networks = None
+        if design.model.network_noise:
+            networks = design.networks[NOISE_NETWORK].at(design.panel.times[self.start :])
+        return Whitening(self.used, widening, networks)
+
+    @cached_property
+    def correlated(self) -> CorrelatedNoise:
+        assert self.design.panel.noise_covariance is not None
+        return CorrelatedNoise(self.design.panel.noise_covariance, self.used)

@@ -1,0 +1,101 @@
+"""The change of coordinates between the user's coefficients and the well-scaled states.
+
+    coefficients = basis @ (states + reference),    exponentiated where the additive link holds logs
+
+It is fixed at the first fit, and it carries the default prior, which so follows the data's units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.filters.likelihoods.expansion import RegressionData
+from spillover.filters.numerics.regressions import NodeRegressions
+from spillover.models.network_var.design.regressors import Design
+
+# The prior sd of the effect of one sd of a regressor: in sds of continuous data, or on the link's scale.
+_CONTINUOUS_PRIOR, _LINK_PRIOR = 2.5, 1.5
+
+
+class Scaling(NamedTuple):
+    basis: np.ndarray  # (K, K)
+    reference: np.ndarray  # (K,) the prior mean, in the states' coordinates
+    covariance: np.ndarray  # (K, K) the prior covariance, likewise
+    unit: np.ndarray  # () the size of the noise; 1 on a link's scale
+    fitted_rows: np.ndarray | None = None  # () of the panel that it was chosen on; None in format 1
+
+    @property
+    def scale(self) -> np.ndarray:
+        return 1 / np.diag(self.basis)
+
+
+def _standardizing_basis(design: Design, raw: RegressionData, used: np.ndarray, centred: np.ndarray) -> np.ndarray:
+    """Centre the `centred` columns on the intercepts, and scale each column by its spread about them."""
+    basis = np.eye(len(design.columns))
+    intercepts = np.flatnonzero(design.is_intercept)
+    sizes = [max(raw.design[:, g].sum(), 1) for g in intercepts]
+    for k in np.flatnonzero(~(design.is_intercept | design.is_logged | design.is_shock)):
+        column = raw.design[:, k].copy()
+        size = np.sqrt(np.vdot(column, column) / used.sum())
+        for g, cells in zip(intercepts, sizes, strict=True):
+            mean = np.einsum("tn,tn", column, raw.design[:, g]) / cells
+            column -= mean * raw.design[:, g]
+            basis[g, k] = -mean * (centred[k] and not design.columns[k].term.is_net)
+        spread = np.sqrt(np.vdot(column, column) / used.sum())
+        basis[:, k] /= spread if spread > 1e-12 * size else size or 1.0
+    return basis
+
+
+def _residual_sd(design: Design, raw: RegressionData, used: np.ndarray, basis: np.ndarray, centre: float) -> float:
+    """Of least squares with constant coefficients."""
+    target = np.where(used, raw.response - raw.offset - centre, 0)
+    if design.model.within and used.sum(axis=0).max() > 2 * len(basis):
+        target = used * NodeRegressions(raw.design[:, design.where(lambda term: term.is_baseline)], used).residuals(
+            target
+        )
+    gram, moment = np.zeros(basis.shape), np.zeros(len(basis))
+    for regressors, values in zip(raw.design, target, strict=True):
+        scaled = basis.T @ regressors
+        gram += scaled @ scaled.T
+        moment += scaled @ values
+    fitted = (basis @ np.linalg.lstsq(gram, moment)[0]) @ raw.design
+    return float(np.linalg.norm(target - fitted) / np.sqrt(used.sum() - len(basis)))
+
+
+def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
+    """From cells in the user's units, whose design is zero wherever the response is left out."""
+    model, family = design.model, design.family
+    used = ~np.isnan(raw.response)
+    response = raw.response[used]
+    offset = np.broadcast_to(raw.offset, used.shape)[used]
+    centre = (family.centre(response) - offset.mean()) * model.intercept
+    centred = _standardizing_basis(design, raw, used, np.ones(len(design.columns), dtype=bool))
+    # For a static slope, centring is a mere change of coordinates. For a moving one it changes the model,
+    # since the slope's steps then move the intercept.
+    basis = centred if model.center else _standardizing_basis(design, raw, used, ~design.moves)
+    unit = 1.0
+    prior_sd = _LINK_PRIOR
+    if family.is_continuous:
+        spread = float(np.sqrt(np.mean((response - offset - centre) ** 2)))
+        unit = _residual_sd(design, raw, used, centred, centre) if response.size > 2 * len(basis) else spread
+        if unit <= 1e-13 * np.abs(response).max():
+            if model.noise_sd is None and model.noise != "given":
+                raise InputError(
+                    "The terms reproduce the data exactly, so there is no noise to learn. Check that the "
+                    "series vary and that no covariate is a copy of them, or fix noise_sd."
+                )
+            unit = model.noise_sd or 1.0
+        prior_sd = _CONTINUOUS_PRIOR * max(spread, unit)
+    mean = centre * design.is_intercept
+    root = prior_sd * centred
+    for members, base in zip(design.member, np.moveaxis(raw.base, 1, 0), strict=True):
+        # A priori each summand carries an equal share of the mean.
+        mean[(members > 0) & design.is_logged] = centre - np.log(len(design.member) * (base[used].mean() or 1.0))
+    if model.prior_sd is not None:
+        mean = np.zeros(len(mean))
+        root = model.prior_sd * np.eye(len(mean))
+    root = np.linalg.solve(basis, root) * ~design.is_shock
+    return Scaling(
+        basis, np.linalg.solve(basis, mean), root @ root.T, np.asarray(unit), np.asarray(len(design.panel.times))
+    )

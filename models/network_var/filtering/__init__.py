@@ -1,0 +1,1 @@
+"""Fitting a network VAR by filter, with hyperparameters by empirical Bayes."""

@@ -1,0 +1,219 @@
+"""Filtering and smoothing the coefficients for given hyperparameters.
+
+The online pass replaces each row by a Gaussian one about that row's posterior mode, which is exact for Gaussian
+cells. The smoother expands the rows again about the whole path's mode, and adds the node effects' uncertainty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError, require_within
+from spillover.filters.gaussian import discounting, effects, kalman, laplace
+from spillover.filters.gaussian.discounting import Tally
+from spillover.filters.gaussian.kalman import Dynamics, Moments
+from spillover.filters.likelihoods.expansion import PredictorMoments, QuadraticLikelihood, predictor_moments
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import node_effects
+from spillover.models.network_var.filtering.node_effects import Curvature
+from spillover.models.parts import noises
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.noises import DiscountedVariances
+
+_MOST_DRAWN_EFFECTS = 10**8
+
+
+class FilterState(NamedTuple):
+    """What a pass finds for each row beside the states, if the model's parts have it."""
+
+    discounted: DiscountedVariances | None = None
+    break_share: np.ndarray | None = None  # (T, M) each step's probability of being a break
+
+
+class OnlinePass(NamedTuple):
+    rows: QuadraticLikelihood
+    filtered: Moments
+    step_evidence: np.ndarray
+    unsettled: int  # rows whose mode was not reached
+    discounted: DiscountedVariances | None = None
+
+
+def run_online(
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, before: DiscountedVariances | None = None
+) -> OnlinePass:
+    """Filter the rows. Discounted variances carry on from those `before`, if there are any."""
+    if not space.noise.is_discounted:
+        return run_with_variances(space, values, dynamics, space.variances(values))
+    tally = discounting.start(space.nodes, values.noise_sd**2) if before is None else Tally(*np.array(before.tally))
+    variance = np.empty(space.used.shape)
+    online = _solved(space, dynamics, _laplace(space, values, dynamics, variance, tally))
+    upcoming = np.empty(space.nodes)
+    discounting.predict(tally, noises.discounts(values), upcoming)
+    return online._replace(discounted=DiscountedVariances(variance, tally, np.sqrt(upcoming)))
+
+
+def run_with_variances(
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray
+) -> OnlinePass:
+    if space.family.is_gaussian:
+        return _solved(space, dynamics, laplace.Online(space.expand(values, variance), 0))
+    no_tally = Tally(np.zeros(0), np.zeros(0))
+    return _solved(space, dynamics, _laplace(space, values, dynamics, variance, no_tally))
+
+
+def _laplace(
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray, tally: Tally
+) -> laplace.Online:
+    cells = space.data_with(values)
+    density = space.family.density(values)
+    online = laplace.run(cells, density, variance, dynamics, space.states.column_of, noises.discounts(values), tally)
+    return online._replace(rows=space.unwhitened(online.rows, values))
+
+
+def _solved(space: StateSpace, dynamics: Dynamics, online: laplace.Online) -> OnlinePass:
+    solution = kalman.solve(*laplace.lift(online.rows, space.states.column_of), dynamics)
+    evidence = solution.log_normaliser + online.rows.intercept + online.rows.normaliser
+    if not np.isfinite(evidence).all():
+        raise InputError(
+            "The filter ran out of numerical precision. Bring state_sd, noise_sd and prior_sd nearer to the data's "
+            "scale, or leave them to be learned."
+        )
+    return OnlinePass(online.rows, solution.filtered, evidence, online.unsettled)
+
+
+def refine(
+    space: StateSpace,
+    values: Hyperparameters,
+    variance: np.ndarray,
+    rows: QuadraticLikelihood,
+    dynamics: Dynamics,
+    **limit: int,
+) -> laplace.Refined:
+    """The rows expanded about the mode of the whole path."""
+    if space.family.is_gaussian:
+        return laplace.Refined(rows, True)
+    column_of = space.states.column_of
+    return laplace.refine(lambda path: space.expand(values, variance, path), rows, dynamics, column_of, **limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """The Gaussian posterior of the path, and of any node effects, that these rows imply."""
+
+    space: StateSpace
+    values: Hyperparameters
+    rows: QuadraticLikelihood
+    state: FilterState
+
+    def dynamics_at(self, values: Hyperparameters) -> Dynamics:
+        return self.space.states.dynamics(values, len(self.rows.potential), break_share=self.state.break_share)
+
+    def variance_at(self, values: Hyperparameters) -> np.ndarray:
+        return self.space.variances(values, self.state.discounted)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return self.dynamics_at(self.values)
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self.variance_at(self.values)
+
+    def refined(self, **limit: int) -> tuple["Smoother", bool]:
+        """With the rows expanded about the mode of the whole path, and whether that was reached."""
+        rows, settled = refine(self.space, self.values, self.variance, self.rows, self.dynamics, **limit)
+        return Smoother(self.space, self.values, rows, self.state), settled
+
+    @cached_property
+    def lifted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' (J, h) for the states."""
+        return laplace.lift(self.rows, self.space.states.column_of)
+
+    @cached_property
+    def solution(self) -> kalman.Solution:
+        return kalman.solve(*self.lifted, self.dynamics)
+
+    @property
+    def conditional(self) -> Moments:
+        """The states given the node effects in `values`."""
+        return self.solution.smoothed
+
+    @cached_property
+    def columns(self) -> Moments:
+        """`conditional`, with the states of each column summed."""
+        loading = laplace.loading(self.space.states.column_of)
+        return Moments(self.conditional.mean @ loading, loading.T @ self.conditional.covariance @ loading)
+
+    def predictor(self) -> PredictorMoments:
+        """Of the whitened cells."""
+        return predictor_moments(self.space.data_with(self.values), *self.columns)
+
+    @cached_property
+    def precision(self) -> Curvature:
+        return Curvature.of(self.space, self.values, self.variance, self.columns.mean)
+
+    @cached_property
+    def respond(self) -> effects.PathResponse:
+        return effects.PathResponse(self.lifted[0], self.dynamics, laplace.loading(self.space.states.column_of))
+
+    @cached_property
+    def coupling(self) -> effects.Coupling:
+        return node_effects.coupling(self)
+
+    @cached_property
+    def effect_posterior(self) -> effects.EffectPosterior:
+        sds = np.array(self.values.effect_sds)
+        return effects.EffectPosterior(self.coupling, sds, partial(node_effects.probes, self.space))
+
+    @cached_property
+    def effect_variance(self) -> np.ndarray | float:
+        """What the node effects' uncertainty adds to the variance of each cell's predictor."""
+        if not self.space.effects:
+            return 0.0
+        return self.coupling.predictor_variance(np.array(self.values.effect_sds))
+
+    def moments(self) -> Moments:
+        """The states, with the uncertainty of the node effects included."""
+        if not self.space.effects:
+            return self.conditional
+        mean, covariance = self.conditional
+        return Moments(mean + self.effect_posterior.path_shift, covariance + self.effect_posterior.path_covariance())
+
+    def with_effects(self, paths: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """(count, T, S) paths that were drawn given the node effects, moved as draws of those move them; and those
+        draws' coordinates."""
+        if not self.space.effects:
+            return paths, np.zeros((len(paths), 0))
+        along, shifts = self.effect_posterior.draw_along_subspace(len(paths), rng)
+        return paths + shifts, along
+
+    def draw_effects(self, along: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Each kind's (count, N) node effects, at those coordinates."""
+        if not self.space.effects:
+            return ()
+        size = len(along) * len(self.space.effects) * self.space.nodes
+        require_within("Drawing", {"draws x node effects": (size, _MOST_DRAWN_EFFECTS)}, "Take fewer draws (--draws).")
+        return tuple(self.effect_posterior.draw_effects(along, rng).swapaxes(0, 1))
+
+
+class BothPasses(NamedTuple):
+    online: OnlinePass
+    smoother: Smoother
+    settled: bool
+
+
+def filter_and_smooth(
+    space: StateSpace, values: Hyperparameters, break_share: np.ndarray | None = None, **limit: int
+) -> BothPasses:
+    online = run_online(space, values, space.states.dynamics(values, space.length, break_share=break_share))
+    return smoothed(space, values, online, break_share, **limit)
+
+
+def smoothed(
+    space: StateSpace, values: Hyperparameters, online: OnlinePass, break_share: np.ndarray | None = None, **limit: int
+) -> BothPasses:
+    state = FilterState(online.discounted, break_share)
+    smoother, settled = Smoother(space, values, online.rows, state).refined(**limit)
+    return BothPasses(online, smoother, settled and not online.unsettled)

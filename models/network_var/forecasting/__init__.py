@@ -1,0 +1,1 @@
+"""Simulation from a network VAR: forecasts, predictive draws and impulse responses."""

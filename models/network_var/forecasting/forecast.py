@@ -1,0 +1,113 @@
+"""Forecasts of the network VAR from a fit's last row."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError, counted, listing
+from spillover.models.core.posterior import EXPLOSIVE_REMEDY, Paths, explosive_harm
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.forecasting.simulator import ForecastStart, Simulator, cap_for
+from spillover.models.network_var.forecasting.timeline import Timeline
+from spillover.models.parts.past import Past, StepInputs
+
+_OFTEN_CAPPED = 0.01
+_LIKELY_UNSTABLE = 0.8
+
+# Puts drawn networks into the rows, given the number of rows to catch up on and the simulated past.
+type DrawnNetworks = Callable[[Iterable[StepInputs], int, Past, np.random.Generator], Iterator[StepInputs]]
+
+
+class SimulatedPaths(NamedTuple):
+    values: np.ndarray  # as in `Paths`
+    is_capped: np.ndarray  # (draw,)
+    is_unstable: np.ndarray  # (draw,)
+    waiting: int  # rows that had to be completed first
+    cap: float
+
+
+def onward(
+    space: StateSpace,
+    start: ForecastStart,
+    horizon: int,
+    rng: np.random.Generator,
+    networks: DrawnNetworks | None = None,
+    /,
+    *,
+    damping: float = 1.0,
+    cap: float | None = None,
+    **unknown: Any,
+) -> SimulatedPaths:
+    design, panel = space.design, space.panel
+    if unknown:
+        raise InputError(f"A forecast has no option {listing(unknown)}. Drop it; summary() and plot() take the level.")
+    if not 0 < damping <= 1:
+        raise InputError(f"damping must lie in (0, 1], such as 0.98, not {damping}.")
+    if cap is not None and not (space.family.is_count and cap > 0):
+        raise InputError("cap is a positive limit on the mean of counts. Drop it, or correct it.")
+    design.require_covariates(panel.future_times(horizon), "A forecast", whole=True)
+    past, waiting = Timeline(design).start(len(panel.times), in_sample=False)
+    first = len(panel.times) - waiting
+    rows = design.rows(first, panel.times[first:].append(panel.future_times(horizon)))
+    if networks:
+        rows = networks(rows, waiting, past, rng)
+    simulator = Simulator(space, start.values, start.paths, rng, cap_for(np.nanmax(panel.values), cap))
+    adjust = _damped(space, damping) if damping < 1 else None
+    # Only differences need the completed rows afterwards, to find their levels.
+    kept = horizon + waiting * panel.transform.steps_lost
+    paths = np.empty((start.paths, kept, space.nodes))
+    for step, row in enumerate(simulator.onward(start, past, rows, waiting, horizon, adjust)):
+        paths[:, max(step - (waiting + horizon - kept), 0)] = row.cells
+    is_capped = np.broadcast_to(simulator.is_capped, start.paths)
+    is_unstable = _is_unstable(space, damping * space.coefficients(start.position.states))
+    return SimulatedPaths(paths, is_capped, is_unstable, waiting, simulator.cap)
+
+
+def _damped(space: StateSpace, damping: float) -> Callable[[int, np.ndarray], np.ndarray]:
+    """Pulls each node's predictor towards that at its own mean, or at the panel's if it was never seen."""
+    values = space.panel.values
+    seen = ~np.isnan(values)
+    samples = (series[at] if at.any() else values[seen] for series, at in zip(values.T, seen.T, strict=True))
+    resting = np.array([space.family.centre(each) for each in samples])
+    return lambda ahead, predictor: resting + damping**ahead * (predictor - resting)
+
+
+def _is_unstable(space: StateSpace, coefficients: np.ndarray) -> np.ndarray:
+    """With rows of W that sum to one, lag coefficients that sum past one amplify any common movement."""
+    is_normalised = all(each.normalize for each in space.panel.networks.values())
+    if space.model.by_group or space.model.raw_lags or space.family.is_bounded or not is_normalised:
+        return np.zeros(len(coefficients), dtype=bool)
+    # log(1 + y) flattens small counts, so its slope is taken at the largest.
+    gain = 1 - 1 / (1 + np.nanmax(space.panel.values)) if space.design.log_lags else 1.0
+    return gain * coefficients[:, space.design.is_feedback].sum(axis=1) > 1
+
+
+def joined(parts: list[SimulatedPaths]) -> SimulatedPaths:
+    return parts[0]._replace(
+        values=np.concatenate([each.values for each in parts]),
+        is_capped=np.concatenate([each.is_capped for each in parts]),
+        is_unstable=np.concatenate([each.is_unstable for each in parts]),
+    )
+
+
+def with_remarks(paths: SimulatedPaths, remedy: str = EXPLOSIVE_REMEDY) -> Paths:
+    """With what the user should know of them. The `remedy` is for paths that run away."""
+    capped, unstable = paths.is_capped.mean(), paths.is_unstable.mean()
+    notes, warnings = [], []
+    if waiting := paths.waiting:
+        notes.append(
+            f"Missing cells in the last {counted(waiting, 'row')} were drawn from the model, with the last row's "
+            "coefficients, to start the forecast. This is an approximation."
+        )
+    held = f"{capped:.1%} of the paths ran away in some node, and were held at a mean of {paths.cap:g} (--cap)."
+    if capped >= _OFTEN_CAPPED:
+        warnings.append(f"{held} {explosive_harm(capped)} {remedy}")
+    elif capped:
+        notes.append(held)
+    if unstable >= _LIKELY_UNSTABLE:
+        warnings.append(
+            f"The lag coefficients sum to more than 1 with probability {unstable:.2f}, so the forecast is "
+            f"explosive: it grows without settling. {remedy}"
+        )
+    return Paths(paths.values, notes, warnings, remedy)

@@ -1,0 +1,88 @@
+"""Whole panels simulated again, from draws of the prior or of the posterior."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from spillover.models.core.origins import NormalPredictive, Simulated
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.forecasting.simulator import Simulator, cap_for
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.past import Spreader
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class PathDraws(NamedTuple):
+    """Draws of all that the modelled rows depend on."""
+
+    coefficients: np.ndarray  # (draw, T, K)
+    values: Hyperparameters
+    noise_sd: np.ndarray  # as `Noise.past_sd` gives it
+
+
+def prior_draws(model: "pm.Model", count: int, rng: np.random.Generator) -> xr.Dataset:
+    """Of the variables that a fit reports."""
+    import pymc as pm
+
+    dims = model.named_vars_to_dims
+    kept = [each for each in model.free_RVs + model.deterministics if dims.get(each.name) or each.ndim == 0]
+    kept = [each for each in kept if each.name not in ("volatility_steps", "volatility_start")]
+    with np.errstate(all="ignore"):  # a few hundred draws take less time than compiling would
+        drawn = pm.draw(kept, max(count, 2), random_seed=rng, mode="FAST_COMPILE")
+    return xr.Dataset(
+        {
+            each.name: (("draw", *dims.get(each.name, ())), values[:count])
+            for each, values in zip(kept, drawn, strict=True)
+        }
+    )
+
+
+def replicated(
+    space: StateSpace, draws: PathDraws, free: bool, rng: np.random.Generator, networks: Iterator[Spreader] | None
+) -> np.ndarray:
+    """(draw, T, N). The lags are the observed ones, or if `free` each path's own after the panel's first rows."""
+    return np.stack(list(_rows(space, draws, free, rng, networks)), axis=1)
+
+
+def missing_cells(space: StateSpace, draws: PathDraws, rng: np.random.Generator) -> np.ndarray:
+    """Each path keeps the observed cells, and carries its own draws of the others into its lags."""
+    totals = space.observations.totals
+
+    def conditioned(position: int, row: Simulated) -> np.ndarray:
+        observed, cells = space.panel.values[position], row.cells
+        seen = ~np.isnan(observed)
+        if isinstance(row.distribution, NormalPredictive):
+            covariance = row.distribution.covariance
+            slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
+            cells = cells + (observed - cells)[:, seen] @ slopes
+        cells = np.where(seen, observed, cells)
+        return totals.imposed(position, cells, rng) if totals else cells
+
+    rows = zip(_rows(space, draws, True, rng, None, conditioned), space.panel.values[space.start :], strict=True)
+    return np.hstack([cells[:, np.isnan(observed)] for cells, observed in rows])
+
+
+def _rows(
+    space: StateSpace,
+    draws: PathDraws,
+    free: bool,
+    rng: np.random.Generator,
+    networks: Iterator[Spreader] | None,
+    amend: Callable[[int, Simulated], np.ndarray] = lambda _, row: row.cells,
+) -> Iterator[np.ndarray]:
+    design, observed = space.design, space.panel.values
+    linear = design.linear(draws.coefficients)
+    simulator = Simulator(space, draws.values, len(linear), rng, cap_for(np.nanmax(observed)))
+    past = design.past(space.start)
+    for t, row in enumerate(design.inputs_from(space.start)):
+        if networks:
+            row = row._replace(networks={"network": next(networks)})
+        noise_sd = draws.noise_sd[:, t % draws.noise_sd.shape[1]]
+        cells = amend(row.position, simulator.row(past, row, linear[:, t], noise_sd))
+        yield cells
+        last = past.recent[0] if past.recent else np.nan  # stands in where a covariate or a network is unknown
+        past.push(np.where(np.isnan(cells), last, cells) if free else design.lags.values[row.position])

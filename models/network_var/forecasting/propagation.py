@@ -1,0 +1,188 @@
+"""The network VAR's operator at each row, and by simulation the responses of counts and binary cells."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from operator import itemgetter
+
+import numpy as np
+from scipy import sparse
+
+from spillover.data.errors import InputError
+from spillover.models.core.propagation import Link, Matrix, NonlinearPropagation, Operator, Propagation, hopped, thinned
+from spillover.models.network_var.design.network_noise import correlate
+from spillover.models.network_var.design.regressors import NOISE_NETWORK, StepRegressors
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.forecasting.predictive import PathDraws
+from spillover.models.network_var.forecasting.simulator import cap_for
+from spillover.models.parts.families import DiscreteFamily
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.past import StepInputs
+from spillover.models.parts.terms import NodeTerm
+
+_BUDGET, _FEWEST_PATHS, _MOST_PATHS = 2 * 10**7, 10, 2000  # the budget is in draws x paths x rows x nodes
+_SIMULATED = (
+    "For this family, responses are simulated, and their bands include some simulation noise. The other "
+    "results take the model as linear about the nodes' means, which is an approximation."
+)
+
+type LearnedNetworks = Callable[[int], dict[str, Matrix]]  # each modelled row's, if they are drawn
+
+
+def propagation(
+    space: StateSpace,
+    draws: PathDraws,
+    values: Hyperparameters,
+    variance: np.ndarray,
+    learned: LearnedNetworks | None = None,
+) -> Propagation:
+    """The noise is taken at the estimated `values`, which give the cells this (T or 1, N) `variance`."""
+    if space.family.is_continuous:
+        notes = {term.propagation_note: None for term in space.design.node_terms if term.propagation_note}
+        return LinearPropagation(space, draws, values, variance, learned, notes=tuple(notes))
+    held = {
+        term.propagation_note: None for term in space.design.node_terms if term.is_baseline and term.propagation_note
+    }
+    return DiscretePropagation(space, draws, values, variance, learned, notes=(_SIMULATED, *held))
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPropagation(Propagation):
+    space: StateSpace
+    draws: PathDraws
+    values: Hyperparameters
+    variance: np.ndarray
+    learned: LearnedNetworks | None
+
+    def _row(self, position: int) -> StepInputs:
+        return next(self.space.design.rows(position, self.space.panel.times[[position]]))
+
+    def _slope(self, coefficient: np.ndarray) -> np.ndarray:
+        """Of a transformed cell's mean in a transformed lag."""
+        return coefficient
+
+    def _links(self, t: int) -> Iterator[Link]:
+        design = self.space.design
+        by_node = self.space.by_node(design.linear(self.draws.coefficients[:, t]), self.draws.values)
+        for (_, term, members), coefficient in zip(design.columns, by_node, strict=True):
+            if isinstance(term, NodeTerm):
+                for order, weight in term.lag_weights(design.first_step).items():
+                    scale = self._slope(coefficient) * (1 if members is None else members)
+                    yield Link(order, weight * scale, term.network, term.hops, design.stage_of(term.network))
+
+    def _noise(self, t: int) -> np.ndarray:
+        if self.space.noise.is_given:
+            own = self.space.observations.correlated.covariance
+        else:
+            own = np.diag(self.variance[t % len(self.variance)])
+        if (weights := self._row(t + self.space.start).networks.get(NOISE_NETWORK)) is not None:
+            rho = np.reshape(self.values.noise_rho, (1, 1))
+            own = correlate(correlate(own, weights, rho).T, weights, rho)
+        return own + np.outer(self._shock_sds(t), self._shock_sds(t))
+
+    def _shock_sds(self, t: int) -> np.ndarray:
+        space, is_shock = self.space, self.space.design.is_shock
+        size = space.cells.design[t, is_shock].max(initial=0) or 1.0 if space.model.volatile_shock else 1.0
+        return self.values.shock_sd * size * space.node_factor(self.values)[is_shock].sum(axis=0)
+
+    def at(self, rows: Sequence[int]) -> Iterator[Operator]:
+        size = self.space.nodes
+        empty = sparse.csr_array((size, size))
+        for position in rows:
+            t = position - self.space.start
+            if self.learned:
+                networks = self.learned(t)
+            else:
+                known = self._row(position).networks
+                networks = {name: empty if each is None else each for name, each in known.items()}
+            yield Operator(size, len(self.draws.coefficients), list(self._links(t)), networks, partial(self._noise, t))
+
+
+class DiscretePropagation(LinearPropagation, NonlinearPropagation):
+    """Its operators are linear about the nodes' means."""
+
+    @property
+    def _family(self) -> DiscreteFamily:
+        assert isinstance(self.space.family, DiscreteFamily)
+        return self.space.family
+
+    @cached_property
+    def _means(self) -> np.ndarray:
+        values = self.space.panel.values
+        return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
+
+    @property
+    def units(self) -> np.ndarray | float:
+        return 1 + self._means if self.space.design.log_lags else 1.0
+
+    def transformed(self, values: np.ndarray) -> np.ndarray:
+        return np.log1p(values) if self.space.design.log_lags else values
+
+    def _slope(self, coefficient: np.ndarray) -> np.ndarray:
+        if self.space.design.additive:
+            return np.exp(coefficient) * (1 - self.values.zero_share)
+        return self._family.lag_effect(coefficient, self._means) / self.units
+
+    def _noise(self, t: int) -> np.ndarray:
+        variance = np.fmax(self._family.variance(self._means, self.values.shape), 1e-12)
+        shock_sds = self._shock_sds(t) * self._means / self.units
+        return np.diag(variance / self.units**2) + np.outer(shock_sds, shock_sds)
+
+    def simulate(
+        self, rows: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        count = operators[0].count
+        paths = int(np.clip(_BUDGET // (count * len(rows) * self.space.nodes), _FEWEST_PATHS, _MOST_PATHS))
+        known = [self._row(position) for position in rows]
+        found = np.empty((len(rows), count, *shock.shape))
+        kept = thinned(len(self.draws.coefficients), count)
+        for index, (drawn, stream) in enumerate(zip(kept, rng.spawn(count), strict=True)):
+            own = [each.mapped(itemgetter([index])) for each in operators]
+            found[:, index] = [shock, *self._paired_responses(known, own, drawn, shock, paths, stream)]
+        if np.isnan(found).any():
+            raise InputError("Some covariate is missing on these rows, so the response is unknown. Choose another row.")
+        return found
+
+    def _mean(self, known: StepRegressors, coefficients: list[np.ndarray], paths: int, cap: float) -> np.ndarray:
+        mean = self._family.mean(self.space.design.predictor(known, coefficients))
+        return np.broadcast_to(np.minimum(mean, cap), (paths, self.space.nodes))
+
+    def _paired_responses(
+        self,
+        rows: list[StepInputs],
+        operators: list[Operator],
+        drawn: int,
+        shock: np.ndarray,
+        paths: int,
+        rng: np.random.Generator,
+    ) -> Iterator[np.ndarray]:
+        """Under one posterior draw, paths with and without the shock, which share their randomness. The gap in their
+        means is split among the hops as the gap in their predictors is."""
+        space = self.space
+        values = self.draws.values.take([drawn])
+        linear = space.design.linear(self.draws.coefficients[[drawn]])
+        cap = cap_for(np.nanmax(space.panel.values))
+        calm = space.design.past(rows[0].position + 1)
+        shocked = calm.copy()
+        shocked.amend(shock.sum(axis=-1))
+        gaps = [((shocked.lag(1) - calm.lag(1))[:, None] * (shock != 0))[None]]
+        for ahead, (row, operator) in enumerate(zip(rows[1:], operators[1:], strict=True), 1):
+            networks = {
+                name: sparse.csr_array(each[0]) if each.ndim == 3 else each for name, each in operator.networks.items()
+            }
+            coefficients = space.by_node(linear[:, row.position - space.start], values)
+            row = row._replace(position=rows[0].position + ahead, networks=networks)
+            known = [space.design.regressors(past, row, common_past=calm) for past in (calm, shocked)]
+            means = np.array([self._mean(each, coefficients, paths, cap) for each in known])
+            parts = np.zeros((paths, *shock.shape))
+            for link in (each for each in operator.links if each.order <= ahead):
+                parts += hopped(operator.along(link, gaps[-link.order]), link.hops)
+            parts[..., 0] += parts.sum(axis=-1) == 0  # what no lag explains came through the nodes' levels
+            shares = parts / parts.sum(axis=-1, keepdims=True)
+            yield np.mean(shares * (means[1] - means[0])[..., None], axis=0) * (1 - values.zero_share)
+            cells = self._family.coupled(np.nan_to_num(means), values.shape, rng)
+            if space.model.zero_inflated:
+                cells *= rng.random(cells.shape[1:]) >= values.zero_share
+            calm.push(cells[0])
+            shocked.push(cells[1])
+            gaps.append(shares * (shocked.lag(1) - calm.lag(1))[..., None])

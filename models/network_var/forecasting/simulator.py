@@ -1,0 +1,144 @@
+"""Simulating the network VAR a row at a time: coefficients, noise and cells together."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spillover.filters.numerics.algebra import square_roots
+from spillover.models.core.origins import IndependentPredictive, NormalPredictive, Simulated
+from spillover.models.network_var.design.network_noise import NetworkNoisePredictive, correlate
+from spillover.models.network_var.design.regressors import NOISE_NETWORK
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.forecasting import copula
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.past import Past, StepInputs
+from spillover.models.parts.states import StateDraws
+
+_LARGEST_MEAN = 1e14  # counts cannot be drawn around a much larger one
+# Under a log link, drifting coefficients give the forecast no finite mean: a few paths in a thousand would
+# decide it. So unless told otherwise, means stop at this multiple of the largest count, and the user is told.
+_DEFAULT_CAP = 10
+
+
+def cap_for(largest: float, cap: float | None = None) -> float:
+    return min(cap or _DEFAULT_CAP * max(largest, 10), _LARGEST_MEAN)
+
+
+def gaussian_states(mean: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator) -> StateDraws:
+    root = square_roots(covariance[None].copy())[0]
+    return StateDraws(mean + rng.standard_normal((count, len(mean))) @ root.T)
+
+
+class ForecastStart(NamedTuple):
+    """Draws of all that a simulation goes on from."""
+
+    values: Hyperparameters  # one draw for each path, or one for all
+    position: StateDraws
+    known_sd: np.ndarray | None = None  # (1, N) for the rows ahead, where the filter has settled it
+
+    @property
+    def paths(self) -> int:
+        return len(self.position.states)
+
+    def noise_sd(self, space: StateSpace, horizon: int, rng: np.random.Generator) -> np.ndarray:
+        """For each row ahead, before `node_noise`."""
+        if self.known_sd is None:
+            return space.noise.future_sd(self.values, horizon, rng)
+        return np.broadcast_to(self.known_sd, (horizon, *self.known_sd.shape))
+
+
+class Simulator:
+    """`count` paths, under one draw of the `values` for each or one for all. No count's mean passes the `cap`."""
+
+    def __init__(
+        self, space: StateSpace, values: Hyperparameters, count: int, rng: np.random.Generator, cap: float
+    ) -> None:
+        self.space = space
+        self.values = values
+        self.count = count
+        self.rng = rng
+        self.cap = cap
+        self.is_capped: Any = False  # for each path, whether it has met the cap
+
+    def _predictor(self, past: Past, row: StepInputs, linear: np.ndarray) -> np.ndarray:
+        space, design = self.space, self.space.design
+        known = design.regressors(past, row)
+        if design.additive or any(np.ndim(each) > 1 for each in known.columns):
+            predictor = design.predictor(known, space.by_node(linear, self.values))
+        else:  # all paths share the regressors, as they do one row ahead
+            columns = np.array([np.broadcast_to(each, space.nodes) for each in known.columns])
+            predictor = space.shared_predictor(linear, self.values, columns) + known.offset
+        return np.broadcast_to(predictor, (self.count, space.nodes))
+
+    def row(
+        self, past: Past, row: StepInputs, linear: np.ndarray, noise_sd: Any, adjust: Callable[[Any], Any] = np.asarray
+    ) -> Simulated:
+        """Under (draw, K) linear coefficients. `adjust` may change the predictors."""
+        space, values, rng = self.space, self.values, self.rng
+        predictor = adjust(self._predictor(past, row, linear))
+        if space.family.is_count:
+            self.is_capped = self.is_capped | (predictor > np.log(self.cap)).any(axis=1)
+            predictor = np.minimum(predictor, np.log(self.cap))
+        if space.noise.is_given:
+            covariance = space.observations.correlated.covariance
+            noise = rng.standard_normal(predictor.shape) @ np.linalg.cholesky(covariance).T
+            return Simulated(predictor + noise, NormalPredictive(predictor, covariance))
+        sd = noise_sd * values.node_noise
+        shape = np.atleast_1d(values.shape)
+        shape = shape.reshape(len(shape), -1)
+        zero_share = np.reshape(values.zero_share, (-1, 1))
+        is_unknown = np.isnan(predictor)
+        known = np.where(is_unknown, 0.0, predictor)
+        if space.model.copula:
+            cells = copula.sample(space, row, known, shape, values.copula, rng)
+        else:
+            cells = space.family.sample(known, sd, shape, rng)
+        if space.model.zero_inflated:
+            cells *= rng.random(cells.shape) >= zero_share
+        cells[is_unknown] = np.nan
+        independent = IndependentPredictive(space.family, predictor, sd, shape, zero_share)
+        if (weights := row.networks.get(NOISE_NETWORK)) is None:
+            return Simulated(cells, independent, self.is_capped)
+        noise = np.nan_to_num(cells - predictor)
+        errors = correlate(noise, weights, np.reshape(values.noise_rho, (-1, 1)))
+        return Simulated(
+            predictor + errors, NetworkNoisePredictive(independent, weights, values.noise_rho, noise, errors)
+        )
+
+    def onward(
+        self,
+        start: ForecastStart,
+        past: Past,
+        rows: Iterable[StepInputs],
+        waiting: int,
+        horizon: int,
+        adjust: Callable[[int, np.ndarray], np.ndarray] | None = None,
+    ) -> Iterator[Simulated]:
+        """First the missing cells of `waiting` observed rows, under the last row's states; then `horizon` new rows.
+        `adjust(rows ahead, predictor)` may change the latter's predictors."""
+        space, position = self.space, start.position
+        noise_sd = start.noise_sd(space, horizon, self.rng)
+        for ahead, row in zip(range(1 - waiting, horizon + 1), rows, strict=False):
+            if ahead > 0:
+                position = space.states.moved(position, self.values, row.gap, self.rng)
+                linear = space.linear_coefficients(position.states)
+                change = partial(adjust, ahead) if adjust else np.asarray
+                found = self.row(past, row, linear, noise_sd[ahead - 1], change)
+            else:
+                found = self._completed(past, row, space.linear_coefficients(position.states), noise_sd[0])
+            yield found
+            if ahead < horizon:
+                past.push(found.cells)
+
+    def _completed(self, past: Past, row: StepInputs, linear: np.ndarray, noise_sd: Any) -> Simulated:
+        """An observed row with its missing cells drawn. One whose covariate or network is unknown too keeps its last
+        value."""
+        found = self.row(past, row, linear, noise_sd)
+        seen = self.space.panel.values[row.position]
+        drawn = np.where(np.isnan(found.cells), past.recent[0], found.cells)
+        cells = np.where(np.isnan(seen), drawn, seen)
+        if totals := self.space.observations.totals:
+            cells = totals.imposed(row.position, cells, self.rng)
+        return found._replace(cells=cells)

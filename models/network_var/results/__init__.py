@@ -1,0 +1,1 @@
+"""The posteriors of a network VAR, their summaries and their storage."""

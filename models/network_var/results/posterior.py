@@ -1,0 +1,260 @@
+"""What every posterior of a network VAR has, whichever engine made it.
+
+`kalman_posterior` and `nuts` complete it for Gaussian steps, and `changepoints` for breaks.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.models.core import summaries
+from spillover.models.core.arrays import by_name, count_of, flattened, shuffled, some_draws
+from spillover.models.core.lazy import deferred
+from spillover.models.core.origins import Origin, OriginRequest
+from spillover.models.core.posterior import Paths, Posterior, Replicas
+from spillover.models.core.propagation import Propagation
+from spillover.models.core.spectra import growth_at
+from spillover.models.core.summaries import Marginals
+from spillover.models.network_var.design.regressors import Design
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import diagnostics
+from spillover.models.network_var.filtering.filter import FilterState, Smoother, filter_and_smooth
+from spillover.models.network_var.filtering.rolling_origin import FutureNetworks, PlugInFilter
+from spillover.models.network_var.forecasting import copula, forecast, predictive
+from spillover.models.network_var.forecasting.forecast import DrawnNetworks
+from spillover.models.network_var.forecasting.predictive import PathDraws
+from spillover.models.network_var.forecasting.propagation import LearnedNetworks, propagation
+from spillover.models.network_var.forecasting.simulator import ForecastStart
+from spillover.models.network_var.options import NetworkOptions
+from spillover.models.network_var.results import densities, pymc_draws, storage, summary
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.past import Spreader
+from spillover.models.parts.states import StateDraws
+
+
+def shared_fields(smoother: Smoother, filtered: Marginals, cells_used: np.ndarray) -> dict[str, Any]:
+    """Arguments of a `NetworkPosterior`. `smoother` is at the filter's hyperparameters, or at the draws' medians."""
+    space = smoother.space
+    notes, warnings = diagnostics.remarks(smoother, int(cells_used.sum()))
+    return {
+        "model": space.model,
+        "panel": space.panel,
+        "labels": space.design.labels,
+        "first_step": space.start,
+        "notes": notes,
+        "warnings": warnings,
+        "scaling": space.scaling,
+        "noise": space.noise,
+        "values": copula.estimated(smoother),
+        "state": smoother.state,
+        "filtered": filtered,
+        "cells_used": cells_used,
+        "probability_moves": diagnostics.probability_of_moving(smoother),
+    }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NetworkPosterior(PlugInFilter, Posterior):
+    model: NetworkOptions
+    state: FilterState
+    filtered: Marginals  # of the linear coefficients
+    cells_used: np.ndarray  # (N,)
+    probability_moves: np.ndarray  # (K,)
+
+    @abstractmethod
+    def smoothed_table(self, level: float, rows: slice = slice(None)) -> xr.Dataset:
+        """The coefficients at these rows, given all rows."""
+
+    @abstractmethod
+    def average_table(self, level: float) -> xr.Dataset:
+        """Each coefficient's mean over the rows."""
+
+    @abstractmethod
+    def forecast_start(self, space: StateSpace, count: int, rng: np.random.Generator) -> ForecastStart: ...
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.model, self.panel)
+
+    @property
+    def link(self) -> str:
+        if self.model.raw_lags:
+            return "log, of raw lags"
+        return "additive" if self.design.additive else self.family.link
+
+    @property
+    def next_sd(self) -> np.ndarray | None:
+        return None if self.state.discounted is None else self.state.discounted.next_sd[None]
+
+    def require_no_extra_term(self, action: str) -> None:
+        if self.has_extra_term:
+            raise InputError(
+                f"This fit's extension adds a term whose future values are unknown, so it cannot be {action}. "
+                "Give the term as a covariate, or work on the PyMC model from build()."
+            )
+
+    def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
+        return self.simulate_on(None, panel, horizon, count, rng, options)
+
+    def simulate_on(
+        self,
+        networks: DrawnNetworks | None,
+        panel: Panel,
+        horizon: int,
+        count: int,
+        rng: np.random.Generator,
+        options: dict[str, Any],
+    ) -> Paths:
+        self.require_no_extra_term("forecast")
+        space = self.state_space(panel)
+        start = self.forecast_start(space, count, rng)
+        return forecast.with_remarks(forecast.onward(space, start, horizon, rng, networks, **options))
+
+    def origins(
+        self, panel: Panel, request: OriginRequest, rng: np.random.Generator, future: FutureNetworks | None = None
+    ) -> Iterator[Origin]:
+        self.require_no_extra_term("checked, compared or backtested")
+        return super().origins(panel, request, rng, future)
+
+    def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
+        table = self.filtered.table(level, self.design.is_logged) if filtered else self.smoothed_table(level)
+        return {"coefficients": table}
+
+    def hyperparameter_tables(self, level: float) -> dict[str, xr.Dataset]:
+        """Of those that are not by node, as bare estimates."""
+        named = self.state_space(self.panel).named(self.values)
+        return {str(name): xr.Dataset({"mean": each}) for name, each in named.items() if "node" not in each.dims}
+
+    def summary(self, level: float) -> xr.Dataset:
+        return summary.table(self, level)
+
+    def findings(self, level: float) -> list[str]:
+        return self.model.interpret(self, level)
+
+    def to_arrays(self) -> xr.Dataset:
+        return xr.Dataset(storage.shared_variables(self))
+
+    def _path_draws(self, space: StateSpace, drawn: xr.Dataset) -> PathDraws:
+        values = self._batch(space, drawn)
+        return PathDraws(drawn["coefficients"].to_numpy(), values, space.noise.past_sd(values, self.state.discounted))
+
+    def _batch(self, space: StateSpace, draws: xr.Dataset) -> Hyperparameters:
+        """What the `draws` lack is held at its estimate."""
+        return space.values_from(by_name(draws), self.values.repeated(draws.sizes["draw"]))
+
+    def _step_scorer(self, space: StateSpace) -> densities.StepScorer:
+        if space.has_only_drift:
+            return densities.by_drift(space, self.values)
+        return partial(self._filter_densities, space)
+
+    def _filter_densities(self, space: StateSpace, values: Hyperparameters) -> np.ndarray:
+        return densities.by_filter(space, values)
+
+    def step_densities(
+        self,
+        draws: xr.Dataset,
+        hidden: np.ndarray | None,
+        changes: Iterator[densities.ColumnChanges] | None = None,
+    ) -> np.ndarray:
+        """`changes` gives what each draw's own network does to the regressors."""
+        space = self.state_space(self.panel, hidden=hidden)
+        every = map(self._batch(space, draws).take, range(draws.sizes["draw"]))
+        if changes is None:
+            return np.array(list(map(self._step_scorer(space), every)))
+        spaces = (densities.with_changes(space, each) for each in changes)
+        return np.array(list(map(self._filter_densities, spaces, every)))
+
+    def pymc_variables(
+        self, draws: xr.Dataset, rng: np.random.Generator, built_on: Callable[[], Panel] | None = None
+    ) -> xr.Dataset:
+        """`built_on` gives the panel from which `build` takes its coordinates, if that is not this one's."""
+        own = self.state_space(self.panel)
+
+        def under(built: StateSpace, draws: xr.Dataset) -> xr.Dataset:
+            return pymc_draws.free_variables(draws, self._batch(own, draws), self.state.discounted, own, built, rng)
+
+        def of_all() -> xr.Dataset:
+            return under(StateSpace.of(self.model, built_on() if built_on else self.panel), draws)
+
+        return deferred(under(own.for_pymc(), draws.isel(draw=[0])), draws.sizes["draw"], of_all)
+
+    def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
+        if from_prior:
+            return self.replicas_of(predictive.prior_draws(self.model.build(self.panel), count, rng), True, rng)
+        return self.replicas_of(self.draw(count, rng), False, rng)
+
+    def replicas_of(
+        self,
+        drawn: xr.Dataset,
+        from_prior: bool,
+        rng: np.random.Generator,
+        networks: Callable[[], Iterator[Spreader] | None] = lambda: None,
+    ) -> Replicas:
+        self.require_no_extra_term("simulated")
+        space = self.state_space(self.panel)
+        if from_prior:
+            space = space.for_pymc()
+        draws = self._path_draws(space, drawn)
+        one_step = predictive.replicated(space, draws, False, rng, networks())
+        return Replicas(one_step, predictive.replicated(space, draws, True, rng, networks()), drawn)
+
+    def impute(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        self.require_no_extra_term("simulated")
+        space = self.state_space(self.panel)
+        return predictive.missing_cells(space, self._path_draws(space, self.draw(count, rng)), rng)
+
+    def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
+        return self.propagation_of(self.draw(count, rng))
+
+    def propagation_of(self, drawn: xr.Dataset, learned: LearnedNetworks | None = None) -> Propagation:
+        self.require_no_extra_term("analysed")
+        space = self.state_space(self.panel)
+        variance = space.variances(self.values, self.state.discounted)
+        return propagation(space, self._path_draws(space, drawn), self.values, variance, learned)
+
+    def growth(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if self.family.is_bounded:
+            return np.zeros(count)
+        return growth_at(self.propagation(count, rng), len(self.panel.times) - 1)
+
+    def prior_sensitivity(self) -> dict[str, float]:
+        passes = filter_and_smooth(self.state_space(self.panel), self.values, self.state.break_share)
+        return diagnostics.prior_sensitivity(passes.smoother)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DrawnPosterior(NetworkPosterior):
+    """One that keeps draws of the path: those of NUTS, or of a smoother that has to sample."""
+
+    draws: xr.Dataset  # by chain and draw
+
+    def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
+        return some_draws(self.draws, count, rng)
+
+    def smoothed_table(self, level: float, rows: slice = slice(None)) -> xr.Dataset:
+        return summaries.of_draws(self.draws["coefficients"].isel(time=rows), level)
+
+    def average_table(self, level: float) -> xr.Dataset:
+        return summaries.of_draws(self.draws["coefficients"].mean("time"), level)
+
+    def hyperparameter_tables(self, level: float) -> dict[str, xr.Dataset]:
+        return {
+            name: summaries.of_draws(self.draws[name], level) if name in self.draws else estimate
+            for name, estimate in super().hyperparameter_tables(level).items()
+        }
+
+    def forecast_start(self, space: StateSpace, count: int, rng: np.random.Generator) -> ForecastStart:
+        return self.start_at(space, shuffled(count_of(self.draws), count, rng))
+
+    def start_at(self, space: StateSpace, chosen: np.ndarray) -> ForecastStart:
+        """From these of the draws."""
+        flat = flattened(self.draws)
+        values = space.values_from(flat, self.values.repeated(count_of(self.draws)))
+        return ForecastStart(values.take(chosen), StateDraws(flat["last_state"][chosen]), self.next_sd)

@@ -1,0 +1,84 @@
+"""What every posterior of a network VAR saves. The variables' names are part of the file format."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.panel import Panel
+from spillover.filters.gaussian.discounting import Tally
+from spillover.filters.likelihoods.expansion import QuadraticLikelihood
+from spillover.models.core.arrays import Variables, as_variables, by_name, from_variables
+from spillover.models.core.posterior import Saved
+from spillover.models.core.summaries import Marginals
+from spillover.models.network_var.design.observations import Observations
+from spillover.models.network_var.design.scaling import Scaling
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering.filter import FilterState
+from spillover.models.network_var.options import NetworkOptions
+from spillover.models.parts.hyperparameters import MOVING
+from spillover.models.parts.noises import DiscountedVariances, Noise
+
+if TYPE_CHECKING:
+    from spillover.models.network_var.results.posterior import NetworkPosterior
+
+BY_STEP = ("time", "coefficient")
+_COLUMNS = ("coefficient", "coefficient_2")
+
+
+def of_rows(rows: QuadraticLikelihood, prefix: str) -> Variables:
+    return as_variables(rows, ("time", *_COLUMNS), prefix)
+
+
+def shared_variables(posterior: "NetworkPosterior") -> Variables:
+    named = posterior.state_space(posterior.panel).named(posterior.values)
+    variables = {f"value_{name}": each.variable for name, each in named.items()}
+    return {
+        **variables,
+        **_of_state(posterior.state),
+        **as_variables(posterior.scaling, _COLUMNS, "scaling_"),
+        **as_variables(posterior.filtered, BY_STEP, "filtered_"),
+        "cells_used": ("node", posterior.cells_used),
+        "is_logged": ("coefficient", posterior.design.is_logged),
+        "is_network": ("coefficient", posterior.design.is_network),
+        "probability_moves": ("coefficient", posterior.probability_moves),
+    }
+
+
+def _of_state(state: FilterState) -> Variables:
+    variables: Variables = {}
+    if state.discounted is not None:
+        variables["value_cell_variance"] = ("time", "node"), state.discounted.cells
+        variables["value_tally"] = ("tally_kind", "tally_entry"), np.array(state.discounted.tally)
+        variables["value_next_noise_sd"] = "node", state.discounted.next_sd
+    if state.break_share is not None:
+        variables["value_break_share"] = ("time", MOVING), state.break_share
+    return variables
+
+
+def shared_fields(model: NetworkOptions, panel: Panel, saved: Saved, noise: Noise) -> dict[str, Any]:
+    """The inverse of `shared_variables`, as arguments of a `NetworkPosterior`."""
+    arrays = saved.arrays
+    scaling = from_variables(Scaling, arrays, "scaling_")
+    space = StateSpace(model, Observations.as_fitted(model, panel, scaling), noise)
+    named = named_after("value_", arrays)
+    discounted = None
+    if noise.is_discounted:
+        discounted = DiscountedVariances(named["cell_variance"], Tally(*named["tally"]), named["next_noise_sd"])
+    return {
+        "model": model,
+        "panel": panel,
+        "labels": saved.labels,
+        "first_step": space.start,
+        "scaling": scaling,
+        "noise": noise,
+        "values": space.values_from(named, space.neutral_values),
+        "state": FilterState(discounted, named.get("break_share")),
+        "filtered": from_variables(Marginals, arrays, "filtered_"),
+        "cells_used": arrays["cells_used"].to_numpy(),
+        "probability_moves": arrays["probability_moves"].to_numpy(),
+    }
+
+
+def named_after(prefix: str, arrays: xr.Dataset) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): each for name, each in by_name(arrays).items() if name.startswith(prefix)}

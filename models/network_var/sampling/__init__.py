@@ -1,0 +1,1 @@
+"""Fitting a network VAR by NUTS."""

@@ -1,0 +1,126 @@
+"""The network VAR under NUTS: which PyMC form to sample, and the posterior that its draws make."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.panel import Panel
+from spillover.filters import precompile
+from spillover.filters.gaussian import transport
+from spillover.models.core.arrays import count_of
+from spillover.models.core.model import Extension, SamplingPlan
+from spillover.models.core.posterior import SampledPosterior, Saved
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import empirical_bayes
+from spillover.models.network_var.filtering.filter import filter_and_smooth
+from spillover.models.network_var.options import NetworkOptions
+from spillover.models.network_var.results import densities, storage
+from spillover.models.network_var.results.posterior import DrawnPosterior, shared_fields
+from spillover.models.network_var.sampling.gaussian_likelihood import gaussian_likelihood
+from spillover.models.network_var.sampling.pilot import Pilot
+from spillover.models.network_var.sampling.proposal import PathProposal, Shift, hyperparameter_draws, path_variables
+from spillover.models.parts.noises import NOISES
+
+if TYPE_CHECKING:
+    from spillover.models.network_var.sampling.pymc_model import FastForm, Form
+
+_WIDE = 200  # states over all rows
+
+
+def is_integrated(space: StateSpace, extend: Extension | None) -> bool:
+    """Whether the cells' likelihood is quadratic in the path, so that a gradient need not visit them."""
+    return space.model.is_summable and extend is None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NutsPosterior(DrawnPosterior, SampledPosterior):
+    """Beside the draws it has what the filter can tell at their medians: filtered moments, and which coefficients
+    move."""
+
+    proposal: ClassVar[type[PathProposal]] = PathProposal
+
+    @staticmethod
+    def form(space: StateSpace, fast: bool, extend: Extension | None) -> "Form":
+        from spillover.models.network_var.sampling.pymc_model import PlainForm
+
+        return _fast_form(space, extend) if fast else PlainForm(Pilot(space, empirical_bayes.learn), extend)
+
+    @classmethod
+    def plan(cls, space: StateSpace, extend: Extension | None) -> SamplingPlan:
+        is_marginal = is_integrated(space, extend)
+        precompile.start("marginal" if is_marginal else "transported", len(space.states.column_of))
+        form = _fast_form(space, extend)
+
+        def finish(draws: xr.Dataset, rng: np.random.Generator) -> NutsPosterior:
+            draws = draws.assign(_exact_paths(space, draws, rng)) if is_marginal else with_state_dim(draws)
+            return replace(cls.of(space, draws), has_extra_term=form.extra_term is not None)
+
+        # Paths drawn afterwards are independent. Sampled ones are not, and the largest R-hat of thousands is judged.
+        count = 1000 if is_marginal else 1500
+        if space.model.within and not is_marginal:  # its node effects add thousands more
+            count = 2000
+        # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance.
+        is_near_normal = extend is None and not (space.effects or space.noise.by_node or space.design.additive)
+        is_wide = not is_marginal and space.length * len(space.states.column_of) >= _WIDE
+        target_accept = 0.65 if is_near_normal and is_wide else 0.85
+        seconds = form.pilot.watch.seconds
+        plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, count, target_accept, seconds)
+        return plan._replace(observation_tensors=form.observation_tensors)
+
+    @classmethod
+    def of(cls, space: StateSpace, draws: xr.Dataset) -> Self:
+        online, smoother, _ = filter_and_smooth(space, hyperparameter_draws(space, draws).medians())
+        return cls(**shared_fields(smoother, space.marginals(online.filtered), space.used.sum(axis=0)), draws=draws)
+
+    def propose(
+        self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator, shift: Shift | None = None
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        self.require_no_extra_term("updated")
+        fresh = self.state_space(panel, start=self.first_step + draws.sizes["time"])
+        return self.proposal(fresh, draws, rng).propose(shift)
+
+    def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
+        return replace(self.of(self.state_space(panel), draws), has_extra_term=self.has_extra_term)
+
+    def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
+        space = self.state_space(self.panel)
+        return densities.log_prior(space, draws, self._batch(space, draws))
+
+    def to_arrays(self) -> xr.Dataset:
+        return super().to_arrays().assign(has_extra_term=self.has_extra_term)
+
+    @classmethod
+    def restore(cls, model: NetworkOptions, panel: Panel, saved: Saved) -> Self:
+        return cls(**cls._saved_fields(model, panel, saved))
+
+    @classmethod
+    def _saved_fields(cls, model: NetworkOptions, panel: Panel, saved: Saved) -> dict:
+        own = {"draws": saved.draws, "has_extra_term": bool(saved.arrays.get("has_extra_term", False))}
+        return storage.shared_fields(model, panel, saved, NOISES[model.noise]) | own
+
+
+def _fast_form(space: StateSpace, extend: Extension | None) -> "FastForm":
+    from spillover.models.network_var.sampling.pymc_model import MarginalForm, TransportedForm
+
+    form = MarginalForm if is_integrated(space, extend) else TransportedForm
+    return form(Pilot(space, empirical_bayes.learn), extend)
+
+
+def with_state_dim(draws: xr.Dataset) -> xr.Dataset:
+    last = draws["last_state"]
+    return draws.assign(last_state=last.rename({last.dims[-1]: "state"}))
+
+
+def _exact_paths(space: StateSpace, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """One path for each draw of the hyperparameters."""
+    likelihood = gaussian_likelihood(space)
+    batch = hyperparameter_draws(space, draws)
+    paths = np.empty((count_of(draws), space.length, len(space.states.column_of)))
+    for index in range(len(paths)):
+        values = batch.take(index)
+        information, potential, _ = likelihood(values)
+        dynamics = space.states.dynamics(values, space.length)
+        paths[index] = transport.draw_paths(information, potential, dynamics, 1, rng)[0]
+    return path_variables(space, paths.reshape(draws.sizes["chain"], draws.sizes["draw"], *paths.shape[1:]))

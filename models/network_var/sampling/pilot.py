@@ -1,0 +1,87 @@
+"""Rough estimates from the filter, which shape the coordinates that NUTS moves in. They never change the
+posterior, only how fast it is explored."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from spillover.filters.runtime.compiled import Stopwatch
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering.empirical_bayes import Blocks
+from spillover.models.network_var.filtering.filter import BothPasses, Smoother
+from spillover.models.parts.families import ContinuousFamily
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.priors import Parameter
+
+
+class Pilot:
+    """It runs `learn` only if something is asked that needs it."""
+
+    def __init__(self, space: StateSpace, learn: Callable[[StateSpace], BothPasses]) -> None:
+        self.space = space
+        self.watch = Stopwatch()
+        self._learn = learn
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        with self.watch.running():
+            return self._learn(self.space.for_filter()).smoother
+
+    def drift_resolution(self) -> np.ndarray:
+        """About the smallest step sd of each moving coefficient that the data could tell from zero."""
+        space, scaling = self.space, self.space.scaling
+        if space.family.is_gaussian:
+            rough = space.neutral_values._replace(noise_sd=scaling.unit)
+            rows = space.expand(rough, space.variances(rough))
+        else:
+            rows = self.smoother.rows
+        information = np.einsum("tkk->k", rows.information) + 1 / scaling.unit**2
+        return (1 / np.sqrt(space.length * information) / scaling.scale)[space.design.moves]
+
+    def resolution(self, parameter: Parameter) -> np.ndarray:
+        """A size below which the data say little about this sd."""
+        if parameter.name in self.smoother.space.parameters:
+            return parameter.read(self.smoother.values) / 2
+        return parameter.initial() / 4
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return Blocks(self.smoother).squares
+
+    def _by_step(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return log_sd_by_row(self.space, self.smoother.values, squares)
+
+    @cached_property
+    def _node_sd(self) -> np.ndarray:
+        squares = self._squares
+        if self.space.noise.by_time:
+            squares = squares / np.exp(2 * self._by_step(squares)[1])[:, None]
+        own = self.space.has_own_noise
+        logs = self._by_step(squares.T)[1]
+        return np.exp(np.where(own, logs - logs[own].mean(), 0)) if own.any() else np.ones(len(own))
+
+    def node_noise(self) -> tuple[np.ndarray, np.ndarray]:
+        """The information and the potential of the nodes' log noise multipliers."""
+        own = self.space.has_own_noise
+        information = self._by_step(self._squares.T)[0]
+        return information[own], (information * np.log(self._node_sd))[own]
+
+    def step_noise(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._by_step(self._squares / self._node_sd**2)
+
+    def node_effect(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The information and the potential of one kind of node effect, node by node."""
+        values = self.smoother.values
+        information = self.smoother.coupling.messages(np.array(values.effect_sds))[0][index]
+        return information, (information + 1 / values.effect_sds[index] ** 2) * values.effects[index]
+
+
+def log_sd_by_row(space: StateSpace, values: Hyperparameters, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What each row of squared errors says of its log sd: the Fisher information, and an estimate."""
+    assert isinstance(space.family, ContinuousFamily)
+    counts = (~np.isnan(squares)).sum(axis=1)
+    totals = np.nansum(squares, axis=1)
+    typical = np.median(totals[counts > 0] / counts[counts > 0])
+    information = space.family.log_sd_information(values.shape) * counts
+    return information, np.log((totals + 0.1 * typical) / (counts + 0.1)) / 2

@@ -1,0 +1,256 @@
+"""The network VAR as a PyMC model, in forms that have the same posterior.
+
+PlainForm        the generative model, with the usual non-centred path
+MarginalForm     Gaussian cells, with the path integrated out by the Kalman filter
+TransportedForm  any family: the path is a draw from a Gaussian approximation, and a potential corrects it
+
+A fourth, for breaks, is in `changepoints`.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from spillover.data.errors import InputError
+from spillover.data.time.calendar import as_coordinate
+from spillover.filters.numerics.algebra import square_roots
+from spillover.models.core.model import Extension
+from spillover.models.network_var.sampling.gaussian_likelihood import StateLikelihood, gaussian_likelihood
+from spillover.models.network_var.sampling.pilot import Pilot
+from spillover.models.network_var.sampling.pymc_likelihood import CellModel
+from spillover.models.parts import pymc_variables
+from spillover.models.parts.priors import Parameter
+from spillover.models.pymc import ops
+from spillover.models.pymc.ops import data
+
+
+class Form(ABC):
+    """Making one builds its `model`."""
+
+    def __init__(self, pilot: Pilot, extend: Extension | None = None) -> None:
+        self.pilot = pilot
+        self.space = space = pilot.space
+        self.extend = extend
+        self.values = space.neutral_values
+        self.extra_term = None
+        coords = {"time": as_coordinate(space.panel.times[space.start :]), "node": space.panel.nodes}
+        with pm.Model(coords=coords | space.design.labels) as self.model:
+            self._add_hyperparameters()
+            self._add_noise()
+            self._add_node_effects()
+            self._add_path_and_cells()
+
+    @abstractmethod
+    def _pooled(self, name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
+        """Normal effects that sum to zero, of which the pilot knows this much."""
+
+    @abstractmethod
+    def _volatility(self, median: Any, sigma: Any) -> Any:
+        """(T,) sds whose log is a random walk from a normal start."""
+
+    @abstractmethod
+    def _add_path_and_cells(self) -> None: ...
+
+    def _add_hyperparameters(self) -> None:
+        for name, parameter in self.space.parameters.items():
+            if not (name == "noise_sd" and self.space.noise.by_time):
+                self.values = parameter.write(self.values, self._hyperparameter(parameter))
+
+    def _hyperparameter(self, parameter: Parameter) -> Any:
+        name, options = parameter.name, {}
+        is_step_sd = name.endswith("_sd") and name != "noise_sd" and name not in self.space.states.sampled_apart
+        if is_step_sd and parameter.is_free:
+            # Far out, the log likelihood falls linearly in a random walk's step sd, and quadratically in others.
+            if name == "state_sd":
+                options["default_transform"] = pymc_variables.SoftPower(self.pilot.drift_resolution(), 2)
+            else:
+                options["default_transform"] = pymc_variables.SoftPower(self.pilot.resolution(parameter), 1)
+        return pymc_variables.hyperparameter(parameter, self.values, **options)
+
+    def _add_noise(self) -> None:
+        space = self.space
+        if space.noise.by_node:
+            logs = pt.zeros(space.nodes)
+            if len(own := np.flatnonzero(space.has_own_noise)):
+                logs = logs[own].set(self._pooled("node_noise", self.values.node_noise_sd, *self.pilot.node_noise()))
+            self.values = self.values._replace(node_noise=pm.Deterministic("node_noise", pt.exp(logs), dims="node"))
+        if space.noise.by_time:
+            prior = space.parameters["noise_sd"].prior
+            if getattr(prior, "kind", None) != "log-normal":
+                raise InputError("Under stochastic volatility, noise_sd needs a log-normal prior. Give one, or none.")
+            path = self._volatility(prior.arguments["median"], prior.arguments["sigma"])
+            self.values = self.values._replace(noise_sd=pm.Deterministic("noise_sd", path, dims="time"))
+
+    def _add_node_effects(self) -> None:
+        effects = []
+        for index, name in enumerate(self.space.effects):
+            pooled = self._pooled(name, self.values.effect_sds[index], *self.pilot.node_effect(index))
+            effects.append(pm.Deterministic(name, pooled, dims="node"))
+        self.values = self.values._replace(effects=tuple(effects))
+
+    @cached_property
+    def _dynamics(self) -> tuple[Any, Any, np.ndarray]:
+        """The transition, the step sds and the first covariance."""
+        states = self.space.states
+        is_first = data(np.eye(self.space.length, 1))
+        step_sds = states.step_sds(self.values, is_first, wrap=data)
+        return states.transition(self.values), step_sds, states.initial_covariance
+
+    def _reported(self, path: Any) -> CellModel:
+        """Name the path's coefficients, and let the extension see them."""
+        space, scaling = self.space, self.space.scaling
+        linear = path @ data(scaling.basis.T[space.states.column_of]) + data(scaling.basis @ scaling.reference)
+        if space.design.additive:
+            linear = pt.switch(space.design.is_logged, pt.exp(linear), linear)
+        pm.Deterministic("coefficients", linear, dims=("time", "coefficient"))
+        pm.Deterministic("last_state", path[-1])
+        if self.extend is not None:
+            self.extra_term = self.extend(self.model)
+        self._cells = CellModel(space, self.values, path, self.extra_term)
+        return self._cells
+
+    def observation_tensors(self) -> tuple[Any, Any, Any, Any]:
+        """As `SamplingPlan` has it, for a form that has a path."""
+        variance = self._cells.sd() ** 2 * data(np.ones(self.space.used.shape))
+        return self._cells.predictor(), variance, pt.as_tensor(self.values.shape), pt.as_tensor(self.values.zero_share)
+
+
+class PlainForm(Form):
+    def _pooled(self, name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
+        return pymc_variables.pooled_plain(name, sd, len(information))
+
+    def _volatility(self, median: Any, sigma: Any) -> Any:
+        steps = pm.Normal("volatility_steps", dims="time")
+        return median * pt.exp(pm.Normal("volatility_start", 0, sigma) + self.values.volatility_sd * pt.cumsum(steps))
+
+    def _add_path_and_cells(self) -> None:
+        self._reported(self._path()).observe()
+
+    def _path(self) -> Any:
+        transition, step_sds, covariance = self._dynamics
+        size = len(covariance)
+        start = square_roots(covariance[None])[0] @ pm.Normal("path_start", shape=size)
+        noise = pm.Normal("path_steps", shape=(self.space.length, size))
+        steps = self.space.states.steps_in_pymc(self.values, step_sds, noise)
+        if not self.space.design.evolution.reverts:
+            return transition * (start + pt.cumsum(steps, axis=0)) + (1 - transition) * steps
+        return pytensor.scan(
+            lambda step, state, decay: decay * state + step,
+            sequences=steps,
+            outputs_info=pt.specify_shape(start, steps.type.shape[1:]),
+            non_sequences=transition,
+            return_updates=False,
+        )
+
+
+class FastForm(Form):
+    """Its pooled effects and its volatility are standardised by the pilot's approximate posterior."""
+
+    def _pooled(self, name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
+        return pymc_variables.pooled_fast(name, sd, information, potential)
+
+    def _volatility(self, median: Any, sigma: Any) -> Any:
+        information, log_sd = self.pilot.step_noise()
+        path = _transported(
+            "volatility",
+            information[:, None, None],
+            data(information * (log_sd - np.log(median)))[:, None],
+            np.ones(1),
+            self.values.volatility_sd * data(np.ones((self.space.length, 1))),
+            np.full((1, 1), sigma**2),
+        )
+        return data(median) * pt.exp(path[:, 0])
+
+    @cached_property
+    def _gaussian_rows(self) -> StateLikelihood:
+        return gaussian_likelihood(self.space, data, pt)(self.values)
+
+    @property
+    def reported_names(self) -> list[str]:
+        """Its variables, less those that only serve as the sampler's coordinates."""
+        pooled = [f"{name}_standard" for name in ("constant", "node_noise", *self.space.effects)]
+        hidden = {"path", "path_noise", "volatility_noise", *pooled}
+        return [each.name for each in self.model.free_RVs + self.model.deterministics if each.name not in hidden]
+
+
+class MarginalForm(FastForm):
+    def _add_path_and_cells(self) -> None:
+        information, potential, constant = self._gaussian_rows
+        pm.Potential("likelihood", constant + ops.log_normaliser(information, potential, *self._dynamics))
+
+
+class TransportedForm(FastForm):
+    def _add_path_and_cells(self) -> None:
+        self._reported(self._path()).observe_fast()
+
+    def _potential_change(self) -> Any:
+        """(T, K): what the node effects' distance from the pilot's does to the rows. The approximation must follow
+        the effects, or the two would fight."""
+        linked = self.pilot.smoother.coupling
+        change = pt.stack(list(self.values.effects)) - data(linked.effects)
+        deviation = (data(linked.loading[..., None]) * change[:, None]).sum(axis=0)
+        cells = ops.predictor(data(linked.design), data(linked.step_factor), deviation)
+        columns = zip(linked.design.swapaxes(0, 1), linked.node_factor, strict=True)
+        weighted = np.stack([linked.weigh(column * factor) for column, factor in columns], axis=1)
+        return ops.row_sums(data(weighted), data(-np.ones(linked.node_factor.shape)), cells)
+
+    def _constant_states(self, is_constant: np.ndarray, change: Any) -> Any:
+        """As coordinates of their own, standardised by the pilot."""
+        smoother, columns = self.pilot.smoother, len(self.space.design.columns)
+        block = np.ix_(is_constant, is_constant)
+        pulls = [np.outer(np.eye(self.space.length, 1), each) for each in np.eye(columns)[is_constant[:columns]]]
+        responses = np.array([smoother.respond(each) @ smoother.respond.to_columns for each in pulls])
+        root = np.linalg.cholesky(smoother.conditional.covariance[0][block])
+        standard = pm.Flat("constant_standard", shape=len(root))
+        states = data(smoother.conditional.mean[0, is_constant]) + (data(responses) * change).sum(axis=(1, 2))
+        states += (data(root) * standard).sum(axis=1)
+        prior = self.space.states.initial_covariance[block]
+        constant = np.log(np.diag(root)).sum() - np.linalg.slogdet(2 * np.pi * prior)[1] / 2
+        square = (data(np.linalg.inv(prior)) * states * states[:, None]).sum()
+        pm.Potential("constant_prior", data(constant) - square / 2)
+        return states
+
+    def _constant_apart(self) -> np.ndarray:
+        """(S,) the states to keep out of the transport, whose cost is cubic in their number. An adjusted model has many
+        that never move."""
+        space = self.space
+        is_constant = ~(space.design.moves | space.design.is_shock)[space.states.column_of]
+        covariance = space.states.initial_covariance
+        is_independent = np.abs(covariance[is_constant][:, ~is_constant]).sum() <= 1e-9 * covariance.trace()
+        return is_constant & (space.model.has_many_constants and is_independent and not is_constant.all())
+
+    def _path(self) -> Any:
+        space = self.space
+        information, potential = self.pilot.smoother.lifted
+        shifted = data(potential)
+        if space.effects:
+            change = self._potential_change()
+            shifted = shifted + (change[:, space.states.column_of] if space.design.evolution.reverts else change)
+        transition, step_sds, covariance = self._dynamics
+        if (is_constant := self._constant_apart()).any():
+            constant = self._constant_states(is_constant, change)
+            rest = np.flatnonzero(~is_constant)
+            given = shifted[:, rest] - (data(information[:, rest][..., is_constant]) * constant).sum(axis=-1)
+            dynamics = transition[rest], step_sds[:, rest], covariance[np.ix_(rest, rest)]
+            moving = _transported("path", np.ascontiguousarray(information[:, rest][..., rest]), given, *dynamics)
+            both = pt.concatenate([moving, constant * data(np.ones((space.length, 1)))], axis=1)
+            return both[:, np.argsort(np.append(rest, np.flatnonzero(is_constant)))]
+        if space.design.moves.any() or space.design.is_shock.any():
+            return _transported("path", information, shifted, transition, step_sds, covariance)
+        # Constant coefficients see all the rows as one.
+        summed = information.sum(axis=0, keepdims=True), shifted.sum(axis=0, keepdims=True)
+        return pt.broadcast_to(_transported("path", *summed, transition, step_sds[:1], covariance)[0], potential.shape)
+
+
+def _transported(
+    name: str, information: np.ndarray, potential: Any, transition: Any, step_sds: Any, covariance: np.ndarray
+) -> Any:
+    noise = pm.Normal(f"{name}_noise", shape=(2 * len(information) + 1, len(covariance)))
+    path, log_ratio = ops.transport(information, potential, transition, step_sds, covariance, noise)
+    pm.Potential(f"{name}_correction", log_ratio)
+    return path

@@ -1,0 +1,68 @@
+"""A fitted low-rank VAR, by the filter."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from spillover.data.errors import counted
+from spillover.models.core.evidence import Correction
+from spillover.models.core.innovations import Innovations
+from spillover.models.core.posterior import EdgeWeights
+from spillover.models.core.summaries import number
+from spillover.models.nonlinear.low_rank import annealing
+from spillover.models.nonlinear.low_rank.state_space import LowRankStateSpace
+from spillover.models.nonlinear.posterior import NonlinearPosterior
+
+_CONFIDENT, _MOST_TOLD = 0.975, 4
+_IDLE = 0.1  # a factor's size, as a share of its prior sd
+
+
+class LowRankPosterior(NonlinearPosterior):
+    space: LowRankStateSpace
+
+    def _cautions(self) -> list[str]:
+        rank = self.space.rank
+        targets, sources, *_ = self.space.factors(self.mode.reference)
+        both = np.hstack([targets, sources]).reshape(-1, rank)
+        sizes = np.linalg.svd(both, compute_uv=False) / np.sqrt(len(both))
+        if not (idle := int((sizes < _IDLE * self.space.prior_sd[0]).sum())):
+            return []
+        return [
+            f"The data support {rank - idle} of {counted(rank, 'factor')}. The filter leaves the others at "
+            "their prior, which makes its intervals too wide. Lower the rank, or fit by NUTS."
+        ]
+
+    def evidence_correction(self) -> Correction:
+        return annealing.correction(self.space, self.mode)
+
+    def innovations(self) -> Innovations:
+        """Under the weights of the row before. Past one lag only their sum is kept, so the cells stand in."""
+        cells = self.space.cells
+        lags = cells[self.first_step - 1 : -1]
+        size = lags.shape[1]
+        errors = cells[self.first_step :].copy()
+        if self.first_step == 1:
+            weights = self.filtered.mean[:-1, -(size**2) :].reshape(-1, size, size)
+            errors[1:] -= np.matvec(weights, np.nan_to_num(lags[1:]))
+        return Innovations(errors, lags)
+
+    def _named(self, states: np.ndarray) -> xr.Dataset:
+        return super()._named(states).assign(weights=self.space.labelled_weights(states, ("draw",)))
+
+    def learned_network(self, filtered: bool = False) -> EdgeWeights:
+        """The coefficients summed over the lags, each series' own among them."""
+        size = len(self.panel.nodes)
+        mean, sd = (each[:, -(size**2) :] for each in (self.filtered if filtered else self.smoothed))
+        target, source = np.divmod(np.arange(size**2), size)
+        return EdgeWeights(source, target, mean, sd, ndtr(np.abs(mean) / sd), _CONFIDENT)
+
+    def findings(self, level: float) -> list[str]:
+        found, nodes = self.learned_network(), self.panel.nodes
+        clear = np.flatnonzero((found.probability[-1] >= _CONFIDENT) & (found.source != found.target))
+        possible = len(nodes) * (len(nodes) - 1)
+        opening = f"In {self.times.astype(str)[-1]}, {len(clear):,} of {possible:,} edges had a clear sign"
+        told = [
+            f"{nodes[found.source[edge]]} -> {nodes[found.target[edge]]} ({number(found.mean[-1, edge])})"
+            for edge in clear[np.argsort(-np.abs(found.mean[-1, clear]))[:_MOST_TOLD]]
+        ]
+        return [f"{opening}. The strongest: {'; '.join(told)}." if told else f"{opening}."]

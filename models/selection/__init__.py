@@ -1,0 +1,1 @@
+"""Automatic selection of the family, the seasons, the lags and the scales."""

@@ -1,0 +1,156 @@
+"""The equations that are averaged. Each predicts one series from its donors, which are controls.
+
+    series = a weighted mean of the donors + their shrunk departures from it + an error that may wander
+
+A specification is a scale, a way to weigh the donors, a strength of shrinkage and an error process.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.filters import local_level
+from spillover.filters.local_level import ErrorProcess
+from spillover.filters.numerics.smoothing import faded_means
+
+
+def _process(walk: float, persistence: float, slope: float) -> ErrorProcess:
+    """Whose changes have a variance of one: this share from the `slope`, and of the rest, `walk` from the level."""
+    return ErrorProcess((1 - slope) * walk, slope, (1 - slope) * (1 - walk) / (2 - 2 * persistence), persistence)
+
+
+PROCESSES = np.array(
+    [
+        _process(walk, persistence, slope)
+        for walk, persistence in [*product((0, 0.15), (0, 0.7)), (1, 0)]
+        for slope in (0, 0.4)
+    ]
+)
+FAMILIES = "near", "anchored", "factors"
+SHRINKAGES = 0.0, 1.0, 10.0, 1000.0  # prior variances of the departures' coefficients
+SHAPE = len(FAMILIES), len(PROCESSES), len(SHRINKAGES)  # of one scale's specifications
+_RECENT_FADE = 0.5
+_COMPONENTS, _ROWS_A_DONOR = 3, 2
+_FREE, _ANCHORED, _LOADING, _WIDE = 1e6, 2.0, 0.1, 10.0  # prior variances
+_RESOLUTION = 1e-9  # of a series' size; a fit closer than that is taken to be exact
+
+
+class Covariates(NamedTuple):
+    own: np.ndarray  # (T, K)
+    of_donors: list[np.ndarray]  # (T, donor) for each that differs by series, since the donors' mean carries those
+
+
+class Equation(NamedTuple):
+    """series = offset + design @ coefficients + error"""
+
+    offset: np.ndarray  # (T,)
+    design: np.ndarray  # (T, K)
+    priors: np.ndarray  # (shrinkage, K) variances
+    weights: np.ndarray  # (donor,) in the offset
+    to_donors: np.ndarray  # (donor, K): what each coefficient adds to those
+
+
+def change_sizes(values: np.ndarray, least: np.ndarray | float = 0.0) -> np.ndarray:
+    """Each column's root mean square change; infinite if that is not above the `least`, so that dividing drops it."""
+    sizes = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=0))
+    return np.where(sizes > least, sizes, np.inf)
+
+
+def least_variance(series: np.ndarray) -> float:
+    """Whole numbers have at least that of rounding."""
+    if not (series % 1 > 0).any():
+        return 1 / 12
+    return (_RESOLUTION * (np.nanmax(np.abs(series)) or 1.0)) ** 2
+
+
+def _shares(family: str, known: np.ndarray, earlier: np.ndarray, least: float) -> np.ndarray:
+    gaps = known[:, None] - earlier
+    if family == "near":
+        shares = 1 / (np.mean(np.diff(gaps, axis=0) ** 2, axis=0) + least)
+    elif family == "anchored":
+        shares = 1 / (np.mean(gaps**2, axis=0) + least)
+    else:
+        shares = np.ones(earlier.shape[1])
+    return shares / shares.sum()
+
+
+def _components(columns: np.ndarray) -> np.ndarray:
+    """The first principal axes, from the smaller of the two matrices of products."""
+    if len(columns) >= columns.shape[1]:
+        return np.linalg.eigh(columns.T @ columns)[1][:, -_COMPONENTS:]
+    axes = columns.T @ np.linalg.eigh(columns @ columns.T)[1][:, -_COMPONENTS:]
+    return axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-8)
+
+
+def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Covariates, most: int) -> Equation:
+    """From the `series`' earlier rows, and (T, donor) `donors`. Up to the `most` donors of largest weight
+    get a departure of their own.
+
+    near      donors whose changes are nearer the series' get more weight, and the intercept is free
+    anchored  those whose levels are nearer do, and there is hardly an intercept, as in synthetic control
+    factors   all weigh the same, in the series' units, and the departures are their first principal components
+
+    A series with no donors gets a linear trend instead.
+    """
+    seen, least = np.flatnonzero(~np.isnan(series)), least_variance(series)
+    known, earlier = series[seen], donors[seen]
+    shares = _shares(family, known, earlier, least)
+    units = np.ones(len(shares))
+    if family == "factors":
+        units = np.sqrt(np.mean(np.diff(known) ** 2)) / change_sizes(earlier)
+    weights = shares * units
+    mean = donors @ weights
+    chosen = np.argsort(-shares, kind="stable")[:most]
+    apart = earlier[:, chosen] * units[chosen] - mean[seen, None]
+    spreads = np.sqrt(shares[chosen]) / change_sizes(apart, np.sqrt(least))
+    to_donors = ((np.arange(len(shares))[:, None] == chosen) * units[:, None] - weights[:, None]) * spreads
+    if family == "factors":
+        to_donors = to_donors @ _components(np.diff(apart, axis=0) * spreads)
+    departures = donors @ to_donors
+    rest = np.sqrt(np.mean(np.diff(known - mean[seen]) ** 2) + least)
+    given = np.column_stack([covariates.own, *(each @ weights for each in covariates.of_donors)])
+    given = given / change_sizes(given[seen], _RESOLUTION * np.abs(given[seen]).max(axis=0))
+    # Noise in the donors' mean would shrink its coefficient, and so lose their trend. Its recent past makes that good.
+    others = np.column_stack([(faded_means(mean[:, None], _RECENT_FADE)[:, 0] - mean) / rest, given])
+    if not donors.size:
+        others = np.column_stack([others, np.arange(len(mean))])
+    design = np.column_stack([np.ones(len(mean)), mean / rest, departures, others])
+    design[:, 1:] -= design[seen[0], 1:]
+    is_anchored = family == "anchored" and donors.size > 0
+    if is_anchored:
+        design[:, 2 : 2 + departures.shape[1]] = departures
+    priors = np.full((len(SHRINKAGES), design.shape[1]), _WIDE)
+    priors[:, 0] = _ANCHORED if is_anchored else _FREE
+    priors[:, 1] = _LOADING
+    priors[:, 3 + departures.shape[1] :][:, : given.shape[1]] = _FREE
+    priors[:, 2 + departures.shape[1]] = 1 / max(len(shares), 1) ** 2  # the mean of many has little noise
+    shrinkages = np.array(SHRINKAGES)
+    if len(seen) < _ROWS_A_DONOR * (len(shares) + 2):  # the weakest would only fit noise
+        shrinkages[-1] = shrinkages[-2]
+    priors[:, 2 : 2 + departures.shape[1]] = shrinkages[:, None]
+    # The coefficients sum to about one, except among factors and under the weakest shrinkage.
+    freed = slice(None) if family == "factors" else slice(-1, None)
+    priors[freed, 1] += shrinkages[freed] * (rest / change_sizes(mean[seen])) ** 2
+    offset = mean if is_anchored else mean + known[0] - mean[seen[0]]
+    to_donors = np.column_stack([0 * weights, weights / rest, to_donors, np.zeros((len(weights), others.shape[1]))])
+    return Equation(offset, design, priors, weights, to_donors)
+
+
+class Forecasts(NamedTuple):
+    """Of one series' later rows on one scale, for each specification of the `SHAPE`, flattened."""
+
+    log_evidence: np.ndarray
+    means: np.ndarray  # (specification, later row)
+    sum_sd: np.ndarray  # the Student-t scale of their weighted sum
+
+
+def forecasts(equations: Sequence[Equation], series: np.ndarray, weights: np.ndarray) -> Forecasts:
+    parts, rows = [], len(series)
+    for each in equations:
+        values = series - each.offset[:rows]
+        found = local_level.scores(PROCESSES, each.priors, each.design, values, weights, least_variance(series))
+        means = (found.forecasts + each.offset[rows:]).reshape(found.scale.size, -1)
+        parts.append((found.log_evidence.ravel(), means, np.sqrt(found.scale * found.sum_variance).ravel()))
+    return Forecasts(*map(np.concatenate, zip(*parts, strict=True)))
