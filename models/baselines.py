@@ -19,9 +19,10 @@ from spillover.filters.likelihoods.densities import density_terms
 from spillover.models.auto.direct.design import strongest_first
 from spillover.models.auto.direct.distribution import QuantilePredictive, shape_of, spread_over_units
 from spillover.models.core.model import Trainable
-from spillover.models.core.origins import Forecaster, IndependentPredictive, Origin, OriginRequest, Simulated
+from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 from spillover.models.network_var.forecasting.simulator import cap_for
 from spillover.models.parts.families import FAMILIES, Family
+from spillover.models.parts.observation.predictive import IndependentPredictive
 from spillover.models.selection.seasons import season_of
 
 _MOST_STEPS, _PRIOR_SD = 50, 2.5  # the prior is on a link's scale, where a flat one could diverge

@@ -198,3 +198,8 @@ def jacobians(cells: RegressionData, path: Array) -> Array:
     for t in range(len(path)):
         assign(out[t], linearise(cells, t, path[t], work))
     return out
+
+
+def residuals(data: RegressionData) -> Array:
+    """Continuous observations less their predictor at x = 0; zero where they are missing."""
+    return np.nan_to_num(data.response - data.offset - np.einsum("tkn,kn->tn", data.design, data.deviation))

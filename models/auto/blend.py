@@ -21,7 +21,8 @@ from spillover.models.auto.design import Candidates
 from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive
 from spillover.models.auto.direct.forecast import DirectForecasts, reach
 from spillover.models.auto.filter import Pool
-from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Predictive, Simulated
+from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
+from spillover.models.parts.observation.predictive import Predictive
 
 _LEAST_WEIGHT = 0.02  # below it the network VARs are not worth simulating further
 _STACKED_CELLS, _STACKED_ROWS = 20_000, (24, 200)

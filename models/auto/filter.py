@@ -83,7 +83,7 @@ class Pool:
         member = self.filter(index)
         cells = member.space.data_with(member.values).response, *member.predicted(), member.variance
         response, mean, spread, variance = (np.array(each[:, nodes]) for each in cells)
-        density = member.space.family.density(member.values)
+        density = member.space.observation.density(member.values)
         match = MOMENT_MATCHES[member.space.model.family]
         scores = scoring.one_step(density, match, response, mean, spread, variance, self.candidates.widths)
         if (widening := member.space.design.lags.widening) is not None:

@@ -3,25 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from spillover.data.panel import Panel
-from spillover.filters.likelihoods.scoring import mixture_log_density
-from spillover.models.parts.families import Family
-
-
-class Predictive(Protocol):
-    """A row's distribution given each draw of all before it. Averaging these is far more precise than counting."""
-
-    @property
-    def mean(self) -> np.ndarray:
-        """(draw, N)"""
-
-    def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of each cell, averaged over the draws, (N,); and of all that are not NaN, under each draw, (draw,)."""
+from spillover.models.parts.observation.predictive import Predictive
 
 
 class Simulated(NamedTuple):
@@ -63,43 +51,6 @@ class Forecaster(ABC):
     def modelled(self, panel: Panel) -> np.ndarray:
         """Which of the panel's cells the one-step densities cover."""
         return ~np.isnan(panel.values) & (np.arange(len(panel.times)) >= self.first_step)[:, None]
-
-
-class IndependentPredictive(NamedTuple):
-    """Cells of one family. `sd` and `shape` broadcast to the (draw, N) `predictor`."""
-
-    family: Family
-    predictor: np.ndarray
-    sd: np.ndarray | float
-    shape: np.ndarray | float
-    zero_share: np.ndarray | float = 0.0  # (draw or 1, 1)
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.family.mean(self.predictor) * (1 - self.zero_share)
-
-    def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variance, shape = (np.array(each, dtype=float, ndmin=2) for each in (self.sd**2, self.shape))
-        inflation = np.array(self.zero_share, dtype=float).ravel()
-        return mixture_log_density(
-            self.family.observation_density.at(), observed.copy(), np.array(self.predictor), variance, shape, inflation
-        )
-
-
-class NormalPredictive(NamedTuple):
-    """Normal cells, with one covariance or one a draw."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-
-    def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        errors = observed - self.mean
-        variance = np.einsum("...ii->...i", self.covariance)
-        marginal = logsumexp(-(errors**2 / variance + np.log(2 * np.pi * variance)) / 2, axis=0) - np.log(len(errors))
-        seen = ~np.isnan(marginal)
-        root = np.linalg.cholesky(self.covariance[..., seen, :][..., seen])
-        standard = np.matvec(np.linalg.inv(root), errors[:, seen])
-        return marginal, -(standard**2 / 2 + np.log(np.sqrt(2 * np.pi) * np.einsum("...ii->...i", root))).sum(axis=1)
 
 
 class JoinedDraws(NamedTuple):

@@ -133,7 +133,8 @@ class NetworkVAR(NetworkOptions):
         return Engines.of(space.design).nuts.form(space, fast, extend).model
 
     def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:
-        Design(self, panel).require_samplable(is_integrated=self.is_summable and extend is None)
+        design = Design(self, panel)
+        design.require_samplable(is_integrated=design.can_integrate_path and extend is None)
         watch = Stopwatch()
         with watch.running():
             space = StateSpace.of(self, panel)
@@ -158,7 +159,7 @@ class NetworkVAR(NetworkOptions):
 
     def describe(self) -> str:
         family = FAMILIES[self.family]
-        link = "additive" if self.link == "additive" else family.link
+        link = replace(self.make_link(), raw_lags=False).name
         detail = NOISES[self.noise].title if family.is_continuous else f"the {link} link"
         if self.network_noise:
             detail += ", correlated along the network"

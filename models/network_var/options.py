@@ -14,7 +14,14 @@ from spillover.models.options import as_tuple, frozen
 from spillover.models.parts.baselines import DampedTrend, ProfileMove, SmoothedLevel
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES, Family
+from spillover.models.parts.links import LINKS, Link
 from spillover.models.parts.noises import NOISES
+from spillover.models.parts.observation.base import ObservationModel
+from spillover.models.parts.observation.copula import COPULAS
+from spillover.models.parts.observation.given_covariance import GivenCovariance
+from spillover.models.parts.observation.network_noise import NetworkNoise
+from spillover.models.parts.observation.totals import KnownTotals
+from spillover.models.parts.observation.zero_inflation import ZeroInflation
 from spillover.models.parts.priors import Prior, is_positive
 from spillover.models.parts.terms import (
     CommonShock,
@@ -31,6 +38,7 @@ from spillover.models.parts.terms import (
     Trend,
     VolatileShock,
 )
+from spillover.models.parts.within import LagTransform, WithinTransform
 
 if TYPE_CHECKING:
     from spillover.models.network_var.results.posterior import NetworkPosterior
@@ -194,13 +202,26 @@ class NetworkOptions(Model):
         options["by_group"] = [term.name for term in split if isinstance(term, NodeTerm) and term.is_feedback]
         return Adjustment(options, panel.with_networks({name: panel.networks[name] for name in self._networks(panel)}))
 
-    @property
-    def is_summable(self) -> bool:
-        """Whether NUTS integrates the path out. That needs Gaussian cells, and repays its cost only while the rows'
-        information is cheap."""
-        has_costly_effects = self.within or "common_shock" in self.node_effects
-        is_correlated = self.network_noise or (NOISES[self.noise].is_given and bool(self.node_effects))
-        return FAMILIES[self.family].is_gaussian and not (has_costly_effects or is_correlated)
+    def make_link(self) -> Link:
+        return LINKS[self.link](FAMILIES[self.family], self.raw_lags)
+
+    def make_lag_transform(self) -> LagTransform:
+        return WithinTransform() if self.within else LagTransform()
+
+    def make_observation_model(self, panel: Panel) -> ObservationModel:
+        """`_check_combinations` leaves at most one of these options set."""
+        family = FAMILIES[self.family]
+        if self.zero_inflated:
+            return ZeroInflation(family, panel)
+        if self.copula:
+            return COPULAS[self.copula](family, panel)
+        if self.network_noise:
+            return NetworkNoise(family, panel)
+        if self.totals:
+            return KnownTotals(family, panel, self.totals, self.total_sd)
+        if NOISES[self.noise].is_given:
+            return GivenCovariance(family, panel)
+        return ObservationModel(family, panel)
 
     @property
     def has_many_constants(self) -> bool:
@@ -221,7 +242,7 @@ class NetworkOptions(Model):
 
     def _check_values(self) -> None:
         require_choice("family", self.family, FAMILIES)
-        require_choice("link", self.link, ("log", "additive"))
+        require_choice("link", self.link, LINKS)
         require_choice("evolution", self.evolution, EVOLUTIONS)
         require_choice("noise", self.noise, NOISES)
         for effect in self.node_effects:
@@ -241,7 +262,7 @@ class NetworkOptions(Model):
         for count in self.stages or ():
             require_whole("Each of stages", count, 0, MOST_COEFFICIENTS)
         if self.copula is not None:
-            require_choice("copula", self.copula, ("exchangeable", "network"))
+            require_choice("copula", self.copula, COPULAS)
         if not (self.total_sd == 0 or is_positive(self.total_sd)):
             raise InputError(f"total_sd must be a number from 0, not {self.total_sd!r}.")
         require_whole("harmonics", self.harmonics, 1, MOST_COEFFICIENTS)

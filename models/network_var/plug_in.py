@@ -41,7 +41,7 @@ def _within_log_jacobian(fitted: Posterior, design: Design, orders: list[int]) -
     varies = ~panel.constant & ~np.isnan(panel.values[first:]).all(axis=0)
     if not (orders and varies.any()):
         return 0.0
-    cells = (np.log1p(panel.values) if design.log_lags else panel.values)[:, varies]
+    cells = (np.log1p(panel.values) if design.link.log_lags else panel.values)[:, varies]
     seen = ~np.isnan(cells[first:])
     cells = np.nan_to_num(cells - np.nanmean(cells, axis=0))
     cells /= cells.std(axis=0)

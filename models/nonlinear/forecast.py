@@ -7,9 +7,10 @@ import numpy as np
 
 from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.walks.walk import Belief
-from spillover.models.core.origins import IndependentPredictive, Simulated
+from spillover.models.core.origins import Simulated
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 from spillover.models.parts.families import FAMILIES
+from spillover.models.parts.observation.predictive import IndependentPredictive
 
 
 class WalkDraws(NamedTuple):

@@ -13,11 +13,9 @@ from scipy.special import betainc, expit, gammaln, logit, ndtri, pdtr
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.filters.likelihoods import densities, fused
-from spillover.filters.likelihoods.densities import Density, ObservationDensity
-from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.filters.likelihoods.densities import ObservationDensity
 from spillover.models.parts.priors import Parameter, Prior
 
-ZERO_SHARE = Parameter("zero_share", Prior("beta", a=1.0, b=9.0), is_fraction=True)
 TAIL = 1e-12  # the probability past which quantiles stop
 
 
@@ -54,9 +52,6 @@ class Family(ABC):
     @abstractmethod
     def validate(self, panel: Panel) -> None:
         """Refuse a panel that it cannot describe."""
-
-    def density(self, values: Hyperparameters) -> Density:
-        return self.observation_density.at(values.shape, values.zero_share)
 
     def fused_constant(self, observed: np.ndarray, shape: Any) -> Any:
         """The terms of these cells' log likelihood that its `fused_kernel` leaves out."""

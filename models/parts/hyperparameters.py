@@ -29,17 +29,14 @@ class Hyperparameters(NamedTuple):
     node_noise: Quantity = 1.0  # (N,) each node's multiplier
     node_noise_sd: Quantity = None
     volatility_sd: Quantity = None
-    noise_rho: Quantity = 0.0  # how much of its neighbours' errors a node's error takes on
     common_discount: Quantity = 1.0
     node_discount: Quantity = 1.0
     pooling: Quantity = 1.0
 
     # Of the family.
     shape: Quantity = 0.0  # such as the degrees of freedom or the dispersion
-    zero_share: Quantity = 0.0
-    copula: Quantity = 0.0
-    copula_se: Quantity = None
-
+    # Of the observation model, which says what each entry is.
+    observation: tuple[Quantity, ...] = ()
     # Of each kind of node effect: its sd, and its (N,) values.
     effect_sds: tuple[Quantity, ...] = ()
     effects: tuple[Quantity, ...] = ()

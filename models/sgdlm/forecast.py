@@ -12,9 +12,10 @@ from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.filter import State, roll, simulate
 from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
 from spillover.filters.sgdlm.system import dense, parental
-from spillover.models.core.origins import NormalPredictive, Origin, OriginRequest, Simulated
+from spillover.models.core.origins import Origin, OriginRequest, Simulated
 from spillover.models.core.propagation import Matrix, Operator, split
 from spillover.models.core.summaries import long_run_factor
+from spillover.models.parts.observation.predictive import NormalPredictive
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, Run, explained, first_checkpoint
 

@@ -153,6 +153,6 @@ class SGDLMPosterior(FilteredPosterior):
             first_step=equations.first_step,
             labels=saved.labels,
             equations=equations,
-            rows=storage.inputs_from(saved.arrays),
+            rows=storage.steps_from(saved.arrays),
             **own,
         )

@@ -53,6 +53,6 @@ def of_rows(rows: FilteredSteps) -> xr.Dataset:
     return of_checkpoint(rows.last).assign(variables)
 
 
-def inputs_from(arrays: xr.Dataset) -> FilteredSteps:
+def steps_from(arrays: xr.Dataset) -> FilteredSteps:
     grid = from_variables(DiscountGrid, arrays, "grid_")
     return FilteredSteps(checkpoint_from(arrays), from_variables(History, arrays), grid)

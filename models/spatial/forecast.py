@@ -11,8 +11,9 @@ from spillover.data.errors import InputError
 from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.spatial import regression
 from spillover.filters.walks.walk import Belief
-from spillover.models.core.origins import NormalPredictive, Origin, Simulated
+from spillover.models.core.origins import Origin, Simulated
 from spillover.models.core.propagation import Link, Operator
+from spillover.models.parts.observation.predictive import NormalPredictive
 from spillover.models.spatial.state_space import SpatialStateSpace
 
 _MOST_NUMBERS = 10**8  # in the draws' matrices

@@ -73,10 +73,12 @@ def targets_under(
     states = np.linalg.solve(scaling.basis, coefficients.T).T - scaling.reference
     predictor = space.predictor(values, states)
     variance = space.variances(values, regression.state.discounted)[-space.length :]
-    if (widening := space.observations.whitening.widening) is not None:
+    if (widening := space.whitening.widening) is not None:
         variance = variance * widening**2
     slope = coefficients[:, term.position]
-    return term.targets(design, predictor - slope[:, None] * term.known, variance, slope), space.family.density(values)
+    return term.targets(design, predictor - slope[:, None] * term.known, variance, slope), space.observation.density(
+        values
+    )
 
 
 def _with_next_slope(targets: Targets, density: Density, column: np.ndarray, rng: np.random.Generator) -> Targets:

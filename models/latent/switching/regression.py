@@ -14,6 +14,7 @@ from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts import factors
 from spillover.models.parts.past import Past, StepInputs, spread
 from spillover.models.parts.terms import Harmonic, Lag, Term, Trend
+from spillover.models.parts.within import Baseline
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,7 @@ class NetLag(Lag):
     timed: tuple[Term, ...] = ()
     is_net_of_mean: bool = False
     is_centred: bool = True
-    intercepts: np.ndarray | float = field(default=0.0, compare=False)
-    slopes: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)), compare=False)
+    baseline: Baseline = field(default=Baseline(0.0, np.zeros((0, 1))), compare=False)
 
     @property
     def is_net(self) -> bool:
@@ -47,14 +47,12 @@ class NetLag(Lag):
             for column, values in zip(columns[position], self._regressors(row, position), strict=True):
                 column[:] = values
         if not columns.size:
-            return replace(self, intercepts=filled.mean(axis=0))
-        intercepts, slopes = NodeRegressions(columns, ~np.isnan(cells)).coefficients(filled)
-        return replace(self, intercepts=intercepts, slopes=slopes)
+            return replace(self, baseline=self.baseline._replace(intercepts=filled.mean(axis=0)))
+        return replace(self, baseline=Baseline(*NodeRegressions(columns, ~np.isnan(cells)).coefficients(filled)))
 
     def net(self, past: Past, row: StepInputs) -> np.ndarray:
         lag = self.own(past)
-        regressors = self._regressors(lag, row.position - self.order)
-        return lag - self.intercepts - sum(each * slope for each, slope in zip(regressors, self.slopes, strict=True))
+        return lag - self.baseline(self._regressors(lag, row.position - self.order))
 
     def column(self, past: Past, row: StepInputs) -> np.ndarray:
         return spread(row.networks["network"], self.net(past, row))

@@ -39,9 +39,10 @@ def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, d
             regressors[name] = raw[term] * mask
         if term.effect_kinds and term.kind in CAUSES:
             fitted[CAUSES[term.kind]] += coefficient * mask * raw[term]
-        if baseline := design.baselines.get(term):
+        if term in design.baselines:
+            baseline, given = design.baselines[term]
             fitted[CAUSES["intercept"]] -= coefficient * mask * baseline.intercepts
-            for other, slope in baseline.slopes.items():
+            for other, slope in zip(given, baseline.slopes, strict=True):
                 fitted[CAUSES[other.kind]] -= coefficient * mask * slope * raw[other]
 
     def as_matrix(columns: dict[str, Any]) -> np.ndarray:

@@ -13,17 +13,16 @@ import math
 from collections import deque
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from spillover.filters.numerics.regressions import NodeRegressions
+from spillover.models.network_var.design.columns import Columns
 from spillover.models.parts.past import Past, StepInputs
 from spillover.models.parts.terms import NodeTerm, Term
-
-if TYPE_CHECKING:
-    from spillover.models.network_var.design.regressors import Design
+from spillover.models.parts.within import Baseline
 
 _ROUNDS = 3  # of imputing and regressing in turn
 _PRIOR_ROWS = 3  # the weight of the typical node's variance in each node's
@@ -36,42 +35,35 @@ class CompletedLags(NamedTuple):
     widening: np.ndarray | None = None  # (rows, N) what multiplies each cell's noise sd
 
 
-class _Regression(NamedTuple):
-    intercepts: np.ndarray  # (N,)
-    slopes: np.ndarray  # (J, N)
+def _regression(columns: np.ndarray, is_own: np.ndarray, response: np.ndarray, weight: np.ndarray) -> Baseline:
+    """The columns that `is_own` marks have a slope for each node, and the others one for all."""
+    regressions = NodeRegressions(columns[:, is_own], weight)
+    shared = regressions.shared_slopes(columns[:, ~is_own], response)
+    slopes = np.empty(columns.shape[1:])
+    intercepts, slopes[is_own] = regressions.coefficients(response - shared @ columns[:, ~is_own])
+    slopes[~is_own] = shared[:, None]
+    return Baseline(intercepts, slopes)
 
-    @classmethod
-    def of(cls, columns: np.ndarray, is_own: np.ndarray, cells: np.ndarray, weight: np.ndarray) -> "_Regression":
-        """The columns that `is_own` marks have a slope for each node."""
-        regressions = NodeRegressions(columns[:, is_own], weight)
-        shared = regressions.shared_slopes(columns[:, ~is_own], cells)
-        slopes = np.empty(columns.shape[1:])
-        intercepts, slopes[is_own] = regressions.coefficients(cells - shared @ columns[:, ~is_own])
-        slopes[~is_own] = shared[:, None]
-        return cls(intercepts, slopes)
 
-    def pooled(self, variances: np.ndarray) -> "_Regression":
-        """With the intercepts, whose errors have these variances, shrunk towards their mean."""
-        is_known = np.isfinite(variances)
-        mean = self.intercepts[is_known].mean()
-        spread = max(np.mean((self.intercepts - mean)[is_known] ** 2 - variances[is_known]), 0)
-        return self._replace(intercepts=mean + (self.intercepts - mean) * spread / (spread + variances))
-
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
-        return self.intercepts + (self.slopes * columns).sum(axis=-2)
+def _pooled(intercepts: Any, variances: np.ndarray) -> np.ndarray:
+    """Estimates whose errors have these variances, shrunk towards their mean."""
+    is_known = np.isfinite(variances)
+    mean = intercepts[is_known].mean()
+    spread = max(np.mean((intercepts - mean)[is_known] ** 2 - variances[is_known]), 0)
+    return mean + (intercepts - mean) * spread / (spread + variances)
 
 
 class _Law(NamedTuple):
-    ahead: _Regression  # on the terms
+    ahead: Baseline  # on the terms
     error_sds: np.ndarray  # (N,)
-    contemporaneous: _Regression  # of a standardised error on the others'
+    contemporaneous: Baseline  # of a standardised error on the others'
     first_variance: float  # of a cell about its node's mean, over that of the noise
 
 
 class _Imputer:
     """Each `run` fills in its arrays row by row, and `learn` reads those of the earlier rows."""
 
-    def __init__(self, design: "Design") -> None:
+    def __init__(self, design: Columns) -> None:
         self.design = design
         self.terms = [term for term in design.terms if not (term.is_intercept or term.is_shock)]
         self.cells = design.empty_past().transformed(design.panel.values)
@@ -92,7 +84,7 @@ class _Imputer:
         columns = np.empty((len(self.terms) + 1, self.nodes))
         for column, term in zip(columns, self.terms, strict=False):
             column[:] = term.column(past, row)
-        columns[-1] = self.design.offset(row)
+        columns[-1] = self.design.link.offset(self.design.exposure(row))
         return columns
 
     def _others(self, errors: np.ndarray, row: StepInputs) -> np.ndarray:
@@ -165,17 +157,18 @@ class _Imputer:
             return None
         columns, weight = np.nan_to_num(self.columns[rows]), used / self.variances[rows]
         is_own = np.array([*map(self._has_own_slope, self.terms), False])
-        ahead = _Regression.of(columns, is_own, np.nan_to_num(cells), weight)
+        ahead = _regression(columns, is_own, np.nan_to_num(cells), weight)
         counts = used.sum(axis=0)
-        squares = np.nansum(weight * (cells - ahead(columns)) ** 2, axis=0)
+        squares = np.nansum(weight * (cells - ahead(columns.swapaxes(0, 1))) ** 2, axis=0)
         typical = np.median(squares[counts > 1] / (counts[counts > 1] - 1)) or squares.sum() / used.sum() or 1.0
         sds = np.sqrt((squares + _PRIOR_ROWS * typical) / (np.maximum(counts - 1, 0) + _PRIOR_ROWS))
         if not is_own.any():
-            ahead = ahead.pooled(np.divide(sds**2, counts, out=np.full(self.nodes, np.inf), where=counts > 0))
-        errors = np.where(used, cells - ahead(columns), np.nan) / sds
+            variances = np.divide(sds**2, counts, out=np.full(self.nodes, np.inf), where=counts > 0)
+            ahead = ahead._replace(intercepts=_pooled(ahead.intercepts, variances))
+        errors = np.where(used, cells - ahead(columns.swapaxes(0, 1)), np.nan) / sds
         others = np.array([self._others(each, row) for each, row in zip(errors, self.rows[rows], strict=True)])
         is_own = np.array(["common_shock" in design.model.node_effects, False])
-        contemporaneous = _Regression.of(others, is_own, np.nan_to_num(errors), weight)
+        contemporaneous = _regression(others, is_own, np.nan_to_num(errors), weight)
         return _Law(ahead, sds, contemporaneous, float(np.nanmean(((cells - self._means(end)) / sds) ** 2)))
 
 
@@ -187,7 +180,7 @@ def _last_checkpoint(row: int) -> int:
     return min(found, row)
 
 
-def completed(design: "Design") -> CompletedLags:
+def completed(design: Columns) -> CompletedLags:
     missing = np.isnan(design.panel.values)
     if missing.all() or not missing.any():
         return CompletedLags(design.panel.values)

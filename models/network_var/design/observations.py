@@ -7,12 +7,11 @@ import numpy as np
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.filters.likelihoods.expansion import RegressionData
-from spillover.models.network_var.design.correlated_noise import CorrelatedNoise
-from spillover.models.network_var.design.regressors import NOISE_NETWORK, Design
+from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.design.scaling import Scaling, choose_scaling
-from spillover.models.network_var.design.totals import Totals
-from spillover.models.network_var.design.whitening import Whitening
 from spillover.models.network_var.options import NetworkOptions
+from spillover.models.parts.observation.base import ObservationModel
+from spillover.models.parts.observation.whitening import Whitening
 
 
 class Observations:
@@ -57,23 +56,23 @@ class Observations:
                 f"Too few rows: the panel has {len(self.design.panel.times)} after any transform, and the model needs "
                 f"{self.start} for its lags and 2 to fit. Give more rows, or use fewer lags."
             )
-        raw = self._raw_cells(None)
+        raw = self._assembled(fill_gaps=False)
         if np.isnan(raw.response).all():
             raise InputError(
                 "No cell can be modelled: each is missing, or lacks a covariate or a network. Check "
                 "that the covariates and the network cover the panel's times."
             )
         scaling = choose_scaling(self.design, raw)
-        if not self.design.model.totals:  # those need the scaling, and so a second pass
+        if not self.design.observation.fills_gaps:  # that needs the scaling, and so a second pass
             self.cells = self._finished(raw, scaling)
         return scaling
 
-    def _raw_cells(self, totals: Totals | None) -> RegressionData:
+    def _assembled(self, fill_gaps: bool) -> RegressionData:
         """In the user's units. A cell that lacks a regressor is left out."""
         design, panel = self.design, self.design.panel
         nodes = len(panel.nodes)
         regressors = np.empty((self.length, len(design.columns), nodes))
-        bases = np.empty((self.length, len(design.member), nodes))
+        bases = np.empty((self.length, len(design.summands), nodes))
         offsets = np.zeros((self.length if design.model.offset else 1, nodes))
         response = panel.values[self.start :].copy()
         for t, (past, row) in enumerate(design.walk(self.start)):
@@ -82,14 +81,14 @@ class Observations:
             offset[:] = known.offset
             for target, values in zip([*regressors[t], *bases[t]], known.columns + known.bases, strict=True):
                 target[:] = values
-            if totals:
-                totals.stand_in(row.position, response[t], regressors[t], offset)
+            if fill_gaps:
+                self.model.fill_gaps(row.position, response[t], regressors[t], offset)
             is_unknown = np.isnan(response[t] + regressors[t].sum(axis=0) + bases[t].sum(axis=0) + known.offset)
             if is_unknown.any():
                 response[t, is_unknown] = np.nan
                 regressors[t][:, is_unknown] = 0
                 bases[t][:, is_unknown] = 1
-        return RegressionData(response, regressors, np.nan_to_num(offsets), bases, design.member, np.zeros((0, 0)))
+        return RegressionData(response, regressors, np.nan_to_num(offsets), bases, design.summands, np.zeros((0, 0)))
 
     def _finished(self, raw: RegressionData, scaling: Scaling) -> RegressionData:
         """Rescaled in place, since the design is the largest array of a fit."""
@@ -100,14 +99,12 @@ class Observations:
         return raw._replace(deviation=np.repeat(scaling.reference[:, None], raw.response.shape[1], axis=1))
 
     @cached_property
-    def totals(self) -> Totals | None:
-        model = self.design.model
-        noise_sd = model.noise_sd or float(self.scaling.unit)
-        return Totals.of(model, self.design.panel, noise_sd) if model.totals else None
+    def model(self) -> ObservationModel:
+        return self.design.observation.at_scale(self.design.model.noise_sd or float(self.scaling.unit))
 
     @cached_property
     def cells(self) -> RegressionData:
-        return self._finished(self._raw_cells(self.totals), self.scaling)
+        return self._finished(self._assembled(fill_gaps=True), self.scaling)
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -118,14 +115,6 @@ class Observations:
     def whitening(self) -> Whitening:
         design = self.design
         widening = design.lags.widening
-        if widening is not None:  # a known total may stand in a missing cell
+        if widening is not None:  # a pseudo-observation may fill a gap
             widening = np.where(np.isnan(design.panel.values), 1.0, widening)[self.start :]
-        networks = None
-        if design.model.network_noise:
-            networks = design.networks[NOISE_NETWORK].at(design.panel.times[self.start :])
-        return Whitening(self.used, widening, networks)
-
-    @cached_property
-    def correlated(self) -> CorrelatedNoise:
-        assert self.design.panel.noise_covariance is not None
-        return CorrelatedNoise(self.design.panel.noise_covariance, self.used)
+        return self.model.whitening(self.used, widening, design.panel.times[self.start :])

@@ -50,8 +50,8 @@ def _standardizing_basis(design: Design, raw: RegressionData, used: np.ndarray, 
 def _residual_sd(design: Design, raw: RegressionData, used: np.ndarray, basis: np.ndarray, centre: float) -> float:
     """Of least squares with constant coefficients."""
     target = np.where(used, raw.response - raw.offset - centre, 0)
-    if design.model.within and used.sum(axis=0).max() > 2 * len(basis):
-        target = used * NodeRegressions(raw.design[:, design.where(lambda term: term.is_baseline)], used).residuals(
+    if design.is_absorbed.any() and used.sum(axis=0).max() > 2 * len(basis):
+        target = used * NodeRegressions(raw.design[:, design.is_absorbed & ~design.is_intercept], used).residuals(
             target
         )
     gram, moment = np.zeros(basis.shape), np.zeros(len(basis))
@@ -89,9 +89,9 @@ def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
         prior_sd = _CONTINUOUS_PRIOR * max(spread, unit)
     mean = centre * design.is_intercept
     root = prior_sd * centred
-    for members, base in zip(design.member, np.moveaxis(raw.base, 1, 0), strict=True):
+    for members, base in zip(design.summands, np.moveaxis(raw.base, 1, 0), strict=True):
         # A priori each summand carries an equal share of the mean.
-        mean[(members > 0) & design.is_logged] = centre - np.log(len(design.member) * (base[used].mean() or 1.0))
+        mean[(members > 0) & design.is_logged] = centre - np.log(len(design.summands) * (base[used].mean() or 1.0))
     if model.prior_sd is not None:
         mean = np.zeros(len(mean))
         root = model.prior_sd * np.eye(len(mean))

@@ -13,19 +13,17 @@ import xarray as xr
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.filters.gaussian.kalman import Moments
-from spillover.filters.likelihoods import expansion as expansion
 from spillover.filters.likelihoods.expansion import QuadraticLikelihood, RegressionData
 from spillover.filters.numerics import products
 from spillover.models.core.summaries import Marginals
 from spillover.models.network_var.design.observations import Observations
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.options import NetworkOptions
-from spillover.models.parts.families import ZERO_SHARE
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.noises import NOISES, DiscountedVariances, Noise
+from spillover.models.parts.observation.base import ObservationModel
+from spillover.models.parts.observation.whitening import Whitening
 from spillover.models.parts.priors import Parameter, Prior, initial_values, override
-
-_ESTIMATED_APART = ("node_noise", "copula", "copula_se")  # fields that have no prior of their own
 
 
 class StateSpace:
@@ -45,7 +43,7 @@ class StateSpace:
         self.nodes = len(self.panel.nodes)
         self.effects = [term.effect_name for term in design.effect_terms]
         self.is_loading = np.array([term.is_shock for term in design.effect_terms], dtype=bool)
-        self._last_cells: tuple[Any, Any, RegressionData] | None = None
+        self._last_cells: tuple[Any, tuple[float, ...], RegressionData] | None = None
         gaps = self.panel.gaps[self.start :] if self.panel.calendar.is_irregular else None
         self.states = design.evolution.states(
             design.moves, design.is_shock, design.evolution, scaling.scale, scaling.covariance, gaps
@@ -67,6 +65,14 @@ class StateSpace:
         return self.observations.cells
 
     @property
+    def observation(self) -> ObservationModel:
+        return self.observations.model
+
+    @property
+    def whitening(self) -> Whitening:
+        return self.observations.whitening
+
+    @property
     def used(self) -> np.ndarray:
         return self.observations.used
 
@@ -79,7 +85,7 @@ class StateSpace:
     @property
     def has_only_drift(self) -> bool:
         """Whether the rows' (J, h), rescaled, give the exact likelihood of all its hyperparameters."""
-        return self.family.is_gaussian and not (self.noise.by_node or self.effects or self.model.network_noise)
+        return self.family.is_gaussian and not (self.noise.by_node or self.effects or self.observation.correlations)
 
     @cached_property
     def effect_loading(self) -> np.ndarray:
@@ -93,7 +99,7 @@ class StateSpace:
     def shapes(self) -> list[Parameter]:
         """What the cells' distribution has beside its predictor and its scale."""
         shapes = [self.family.shape] if self.family.shape else []
-        return [*shapes, ZERO_SHARE] if self.model.zero_inflated else shapes
+        return [*shapes, *self.observation.shapes]
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
@@ -110,8 +116,7 @@ class StateSpace:
             found.append(Parameter("shock_sd", Prior("half-normal", scale=unit)))
         if self.family.is_continuous:
             found += self.noise.parameters(unit)
-        if model.network_noise:
-            found.append(Parameter("noise_rho", Prior("beta", a=1.0, b=1.0), is_fraction=True))
+        found += self.observation.correlations
         if model.noise_sd is not None:
             given["noise_sd"] = model.noise_sd
         found += self.shapes
@@ -126,7 +131,7 @@ class StateSpace:
         if term.is_shock:
             return 1.0
         k = loading.argmax()
-        if self.model.within and (term.is_baseline or term.is_intercept):
+        if self.design.lag_transform.absorbs(term):
             # No lag carries any of it, so it may be as large as the coefficient itself.
             return float(np.sqrt(self.scaling.covariance[k, k]) / loading[k])
         return float(self.scaling.unit / loading[k])
@@ -149,7 +154,8 @@ class StateSpace:
     @property
     def neutral_values(self) -> Hyperparameters:
         """Unit noise, and node effects of zero."""
-        return Hyperparameters(effect_sds=(None,) * len(self.effects), effects=(0.0,) * len(self.effects))
+        count = len(self.effects)
+        return Hyperparameters(observation=self.observation.neutral, effect_sds=(None,) * count, effects=(0.0,) * count)
 
     @property
     def initial_values(self) -> Hyperparameters:
@@ -163,15 +169,15 @@ class StateSpace:
             variables[name] = (each.dim or "time",)[: np.ndim(value)], value
         by_node = dict(zip(self.effects, values.effects, strict=True)) | {"node_noise": values.node_noise}
         variables |= {name: (("node",), value) for name, value in by_node.items() if np.ndim(value)}
-        if self.model.copula:
-            variables |= {"copula": ((), values.copula), "copula_se": ((), values.copula_se)}
+        variables |= {each.name: ((), each.read(values)) for each in self.observation.estimates}
         return xr.Dataset(variables)
 
     def values_from(self, named: Mapping[str, Any], others: Hyperparameters) -> Hyperparameters:
         """The inverse of `named`, also for draws. What `named` lacks is taken from `others`."""
-        values = others._replace(**{name: named[name] for name in _ESTIMATED_APART if name in named})
-        for name in self.parameters.keys() & named.keys():
-            values = self.parameters[name].write(values, named[name])
+        values = others._replace(node_noise=named.get("node_noise", others.node_noise))
+        for each in (*self.parameters.values(), *self.observation.estimates):
+            if each.name in named:
+                values = each.write(values, named[each.name])
         effects = (named.get(name, other) for name, other in zip(self.effects, others.effects, strict=True))
         return values._replace(effects=tuple(effects))
 
@@ -210,44 +216,39 @@ class StateSpace:
         """The cells with the node effects put in, with `shift` added to the predictor, and whitened."""
         if shift is not None:
             return self._data_with(values, shift)
-        last = self._last_cells
-        if last is None or last[0] is not values.effects or last[1] is not values.noise_rho:
+        last, key = self._last_cells, self.whitening.key(values)
+        if last is None or last[0] is not values.effects or last[1] != key:
             last = self._last_cells = None  # it holds a copy of the design, and two may not fit
-            last = self._last_cells = values.effects, values.noise_rho, self._data_with(values, 0.0)
+            last = self._last_cells = values.effects, key, self._data_with(values, 0.0)
         return last[2]
 
     def _data_with(self, values: Hyperparameters, shift: Any) -> RegressionData:
-        cells, whitening = self.cells, self.observations.whitening
+        cells, whitening = self.cells, self.whitening
         design = cells.design
         if self.is_loading.any() or not whitening.is_identity:
             design = design * self.node_factor(values)
-        if whitening.is_identity and self.is_loading.any() and not self.design.additive:
+        if whitening.is_identity and self.is_loading.any() and self.design.link.is_linear:
             offset = cells.offset + shift + self._fixed_part(values)  # which the loadings must not multiply
             return cells._replace(design=design, offset=offset, deviation=0 * cells.deviation)
         if whitening.is_identity:
             return cells._replace(design=design, deviation=self.deviation(values), offset=cells.offset + shift)
         for column in design.swapaxes(0, 1):
-            column[:] = whitening.apply(column, values.noise_rho)
-        response = np.where(self.used, whitening.apply(self.errors(values, shift), values.noise_rho), np.nan)
+            column[:] = whitening.apply(column, values)
+        response = np.where(self.used, whitening.apply(self.errors(values, shift), values), np.nan)
         offset = np.zeros((1, self.nodes))
         return cells._replace(response=response, design=design, offset=offset, deviation=0 * cells.deviation)
 
     def unwhitened(self, rows: QuadraticLikelihood, values: Hyperparameters) -> QuadraticLikelihood:
         """The likelihood of the whitened cells, as that of the cells themselves."""
-        whitening = self.observations.whitening
-        if whitening.is_identity:
-            return rows
-        return rows._replace(normaliser=rows.normaliser + whitening.log_jacobian(values.noise_rho))
+        return rows._replace(normaliser=rows.normaliser + self.whitening.log_jacobian(values))
 
     def expand(
         self, values: Hyperparameters, variance: np.ndarray, path: np.ndarray | None = None, shift: Any = None
     ) -> QuadraticLikelihood:
         """Each row's log likelihood about a (T, K) path of states, by default zero."""
         cells = self.data_with(values, shift)
-        if self.noise.is_given:
-            return self.unwhitened(self.observations.correlated.rows(cells), values)
         path = np.zeros(cells.design.shape[:2]) if path is None else np.ascontiguousarray(path)
-        return self.unwhitened(expansion.expand(cells, self.family.density(values), variance, path), values)
+        return self.unwhitened(self.whitening.expand(cells, self.observation.density(values), variance, path), values)
 
     def linear_coefficients(self, states: np.ndarray) -> np.ndarray:
         """(..., S) states as (..., K) coefficients in the user's units, still as logs where they are logs."""

@@ -25,8 +25,7 @@ def remarks(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
     notes = _notes(space)
     warnings = _sourceless_nodes(smoother)
     observed = int((~np.isnan(space.panel.values[space.design.first_step :])).sum())
-    if space.model.totals:  # these stand in missing cells, and count as used
-        cells_used -= int((space.used & np.isnan(space.panel.values[space.start :])).sum())
+    cells_used -= int((space.used & np.isnan(space.panel.values[space.start :])).sum())  # pseudo-observations
     if lost := observed - cells_used:
         remark = (
             f"{counted(lost, 'observed cell')} served only as lags, for want of a covariate or "
@@ -47,10 +46,8 @@ def _notes(space: StateSpace) -> list[str]:
         "take as known.":
             space.design.node_terms and np.isnan(panel.values[:-1]).any(),
         "The determinant of the noise along the network is approximate, and so is the log evidence.":
-            not space.observations.whitening.is_exact,
-        "The lags are net of each node's baseline, so the intercept, the trend, the season and the mean's lags "
-        "describe that baseline itself.":
-            model.within,
+            not space.whitening.is_exact,
+        space.design.lag_transform.note: True,
         "A network has no edges, so its coefficients are only their prior.":
             any(not any(each.nnz for each in network.matrices) for network in panel.networks.values()),
         "Constant series were given the typical noise variance, not one of their own.":
@@ -64,17 +61,11 @@ def _notes(space: StateSpace) -> list[str]:
         "The slopes are centred, so the intercept's state_sd and its chance of moving refer to the prediction at "
         "the regressors' means.":
             model.center,
-        "The copula was estimated after the margins, and shapes only the forecasts. The intervals, the evidence and "
-        "joint scores take a row's cells as independent, so the intervals are too narrow.":
-            model.copula,
-        "A zero that may be unreported still counts as a zero in the next row's lags.":
-            model.zero_inflated,
-        "The evidence includes the totals of rows with missing cells.":
-            model.totals,
+        space.observation.note: True,
         "The data look like counts: consider the poisson or negative-binomial family (--family).":
             looks_counted and not any(((row < 0) | (row % 1 > 0)).any() for row in panel.values),
     }  # fmt: skip
-    return [note for note, holds in conditions.items() if holds]
+    return [note for note, holds in conditions.items() if note and holds]
 
 
 def _sourceless_nodes(smoother: Smoother) -> list[str]:
@@ -83,7 +74,7 @@ def _sourceless_nodes(smoother: Smoother) -> list[str]:
     This takes one scoring step towards a model in which those nodes have an intercept of their own.
     """
     space, design = smoother.space, smoother.space.design
-    if design.additive or space.noise.is_given or "node_intercept" in space.effects:
+    if not design.link.is_linear or space.noise.is_given or "node_intercept" in space.effects:
         return []
     for name, network in space.panel.networks.items():
         alone = np.diff(network.matrices[-1].indptr) == 0
@@ -91,7 +82,7 @@ def _sourceless_nodes(smoother: Smoother) -> list[str]:
             continue
         k = design.names.index(f"{name}_lag1")
         cells = space.data_with(smoother.values)
-        density = space.family.density(smoother.values)
+        density = space.observation.density(smoother.values)
         terms = density_terms(density, cells.response, smoother.predictor().mean, smoother.variance)
         cross = np.einsum("tkn,tn->k", cells.design[..., alone], terms.weight[:, alone])
         total = smoother.rows.information.sum(axis=0)

@@ -23,7 +23,8 @@ from spillover.models.network_var.forecasting.simulator import gaussian_states
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter
 
-_OF_DRIFT = ("shrinkage_scale", "state_sd", "persistence", "shock_sd", "noise_rho")
+_OF_DRIFT = ("shrinkage_scale", "state_sd", "persistence", "shock_sd")
+_CACHED_CORRELATIONS = 4  # a finite-difference gradient changes the correlation in few of its evaluations
 _EFFECTIVE_MEMBERS, _NEGLIGIBLE = 48, 1e-3
 
 
@@ -34,6 +35,7 @@ def _rescales(space: StateSpace) -> bool:
 def drift_parameters(space: StateSpace) -> list[Parameter]:
     """Those that are learned."""
     names = [name for name in _OF_DRIFT if name not in space.states.sampled_apart]
+    names += [each.name for each in space.observation.correlations]
     if _rescales(space):
         names.append("noise_sd")
     return [space.parameters[name] for name in names if name in space.parameters and space.parameters[name].is_free]
@@ -58,37 +60,41 @@ class DriftLikelihood:
         self._unfitted = 0.0
         if self._rescales and space.effects:
             self._unfitted = -(smoother.precision.diagonal * smoother.effect_variance).sum(axis=1) / 2
-        self._rows_at = lru_cache(maxsize=4)(self._rows_by_rho())
+        self._rows_at = self._rows_by_correlation()
 
-    def _rows_by_rho(self) -> Callable[[float], _Rows]:
+    def _rows_by_correlation(self) -> Callable[[Hyperparameters], _Rows]:
         """Heavy-tailed cells are taken as Gaussian, with the weights that they now have."""
         smoother = self.smoother
         space, values = smoother.space, smoother.values
-        if not space.model.network_noise:
+        if not space.observation.correlations:
             held = _Rows(*smoother.lifted, smoother.rows.intercept, np.zeros(space.length))
-            return lambda rho: held
-        whitening, path, factor = space.observations.whitening, smoother.columns.mean, space.node_factor(values)
+            return lambda values: held
+        whitening, path, factor = space.whitening, smoother.columns.mean, space.node_factor(values)
         errors = space.errors(values) - products.predictor(space.cells.design, path, factor)
-        squares = whitening.apply(errors, values.noise_rho) ** 2 + 1e-12 * smoother.variance
+        squares = whitening.apply(errors, values) ** 2 + 1e-12 * smoother.variance
         weight = (
-            weighted_squares(space.family.density(values), squares, smoother.variance) / squares / smoother.variance
+            weighted_squares(space.observation.density(values), squares, smoother.variance)
+            / squares
+            / smoother.variance
         )
         columns = [each * scale for each, scale in zip(space.cells.design.swapaxes(0, 1), factor, strict=True)]
         grams = whitening.grams([*columns, errors], weight)
 
-        def rows_at(rho: float) -> _Rows:
-            gram = grams[0] + rho * grams[1] + rho**2 * grams[2]
+        @lru_cache(maxsize=_CACHED_CORRELATIONS)
+        def rows_at(observation: tuple[float, ...]) -> _Rows:
+            tried = values._replace(observation=observation)
+            gram = grams(tried)
             information, score = gram[:, :-1, :-1], gram[:, -1, :-1]
             pull = np.matvec(information, path)
             intercept = -(gram[:, -1, -1] + (path * (2 * score + pull)).sum(axis=1)) / 2
-            rows = QuadraticLikelihood(information, score + pull, intercept, whitening.log_jacobian(rho))
+            rows = QuadraticLikelihood(information, score + pull, intercept, whitening.log_jacobian(tried))
             return _Rows(*laplace.lift(rows, space.states.column_of), intercept, intercept + rows.normaliser)
 
-        return rows_at
+        return lambda tried: rows_at(tuple(map(float, tried.observation)))
 
     def given(self, values: Hyperparameters) -> tuple[tuple[np.ndarray, np.ndarray, kalman.Dynamics], np.ndarray]:
         """What the Kalman kernels take, and the (T,) rest of the rows' log densities."""
-        rows = self._rows_at(float(values.noise_rho))
+        rows = self._rows_at(values)
         ratio = float(self.smoother.values.noise_sd / values.noise_sd) ** 2 if self._rescales else 1.0
         rest = rows.constant + (ratio - 1) * (rows.squares + self._unfitted) + self._counts / 2 * np.log(ratio)
         return (ratio * rows.information, ratio * rows.potential, self.smoother.dynamics_at(values)), rest

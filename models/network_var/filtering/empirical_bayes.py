@@ -36,7 +36,7 @@ def expected_squares(
 ) -> np.ndarray:
     """Each cell's squared error, NaN where it is left out. A heavy-tailed family discounts the outliers."""
     squares = (space.data_with(values).response - predictor.mean) ** 2 + predictor.variance
-    return weighted_squares(space.family.density(values), squares, variance)
+    return weighted_squares(space.observation.density(values), squares, variance)
 
 
 class Blocks:
@@ -75,7 +75,7 @@ class Blocks:
 
         def log_likelihood(values: Hyperparameters) -> float:
             scale = self.smoother.variance_at(values)
-            terms = density_terms(space.family.density(values), response, mean, scale)
+            terms = density_terms(space.observation.density(values), response, mean, scale)
             return terms.log_density.sum() - np.vdot(terms.weight, variance) / 2
 
         names = [each.name for each in space.shapes]
@@ -158,7 +158,7 @@ class Blocks:
             multipliers = np.ones(space.nodes)
             multipliers[space.has_own_noise] = np.exp(self._node_log_sds(values.node_noise_sd)[0])
             values = values._replace(node_noise=multipliers)
-        return node_effects.improved(self.smoother, values) if space.effects else values
+        return node_effects.improved(space, self.smoother.coupling, values) if space.effects else values
 
     def effective_count(self) -> float:
         """Of the numbers that `improved` estimates. One that its prior holds in counts for less than one."""
@@ -183,7 +183,7 @@ def _with_better_drift(passes: BothPasses) -> Smoother:
     block = Blocks(smoother).drift()
     values = block.mode()
     if space.family.is_gaussian:
-        is_rescaled = values.noise_sd != smoother.values.noise_sd or space.model.network_noise
+        is_rescaled = values.noise_sd != smoother.values.noise_sd or space.observation.correlations
         rows = space.expand(values, smoother.variance_at(values)) if is_rescaled else smoother.rows
         return replace(smoother, values=values, rows=rows)
     # The rows hold only near the path that they were expanded about, so the filter must confirm the step.
@@ -192,7 +192,7 @@ def _with_better_drift(passes: BothPasses) -> Smoother:
         with suppress(InputError):  # a step so long that the filter overflows is only too long
             online = run_online(space, values, smoother.dynamics_at(values))
             if online.step_evidence.sum() + block.log_prior(values) > before - _TOLERANCE:
-                if space.effects or space.model.network_noise:  # these need rows that are true to the new values
+                if space.effects or space.observation.correlations:  # these need rows that are true to the new values
                     return smoothed(space, values, online, steps=_ROUGH_STEPS).smoother
                 return replace(smoother, values=values)
         values = block.halfway(values)

@@ -14,13 +14,13 @@ from spillover.data.errors import InputError, require_within
 from spillover.filters.gaussian import discounting, effects, kalman, laplace
 from spillover.filters.gaussian.discounting import Tally
 from spillover.filters.gaussian.kalman import Dynamics, Moments
-from spillover.filters.likelihoods.expansion import PredictorMoments, QuadraticLikelihood, predictor_moments
+from spillover.filters.likelihoods.expansion import PredictorMoments, QuadraticLikelihood, predictor_moments, predictors
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering import node_effects
-from spillover.models.network_var.filtering.node_effects import Curvature
 from spillover.models.parts import noises
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.noises import DiscountedVariances
+from spillover.models.parts.observation.whitening import Curvature
 
 _MOST_DRAWN_EFFECTS = 10**8
 
@@ -67,7 +67,7 @@ def _laplace(
     space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray, tally: Tally
 ) -> laplace.Online:
     cells = space.data_with(values)
-    density = space.family.density(values)
+    density = space.observation.density(values)
     online = laplace.run(cells, density, variance, dynamics, space.states.column_of, noises.discounts(values), tally)
     return online._replace(rows=space.unwhitened(online.rows, values))
 
@@ -152,7 +152,17 @@ class Smoother:
 
     @cached_property
     def precision(self) -> Curvature:
-        return Curvature.of(self.space, self.values, self.variance, self.columns.mean)
+        """The likelihood's derivatives in the predictors, along the smoothed path."""
+        space, white = self.space, self.space.data_with(self.values)
+        predictor, density = predictors(white, self.columns.mean), space.observation.density(self.values)
+        curvature = space.whitening.curvature(white.response, predictor, density, self.variance)
+        return space.whitening.unwhitened(curvature, self.values)
+
+    def all_values(self) -> Hyperparameters:
+        """Its `values`, with those that the observation model estimates from the fitted predictors."""
+        space = self.space
+        inputs = space.design.inputs_from(space.start)
+        return space.observation.estimated(self.values, space.cells.response, lambda: self.predictor().mean, inputs)
 
     @cached_property
     def respond(self) -> effects.PathResponse:
@@ -160,7 +170,7 @@ class Smoother:
 
     @cached_property
     def coupling(self) -> effects.Coupling:
-        return node_effects.coupling(self)
+        return node_effects.coupling(self.space, self.values, self.columns, self.precision, self.respond)
 
     @cached_property
     def effect_posterior(self) -> effects.EffectPosterior:

@@ -1,67 +1,28 @@
 """How a network VAR's node effects meet its path: what `filters.gaussian.effects` needs to solve for them."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
-
 import numpy as np
 
-from spillover.filters.gaussian.effects import Coupling, EffectPosterior
-from spillover.filters.likelihoods import expansion as expansion
-from spillover.filters.likelihoods.densities import density_terms
+from spillover.filters.gaussian.effects import Coupling, EffectPosterior, PathResponse
+from spillover.filters.gaussian.kalman import Moments
 from spillover.filters.numerics import products
 from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
-
-if TYPE_CHECKING:
-    from spillover.models.network_var.filtering.filter import Smoother
+from spillover.models.parts.observation.whitening import Curvature
 
 _WAVES = 3  # that probe a moving coefficient, beside its mean
 _LONGEST_STEP = 2.0  # of a predictor on a link's scale
 _ROUGH_GAIN = 1e-4  # in log density, for each effect
 
 
-class Curvature(NamedTuple):
-    """The log likelihood's slope and curvature in each cell's predictor, at one path."""
-
-    score: np.ndarray  # (T, N)
-    weigh: Callable[[np.ndarray], np.ndarray]  # (T, N) values times each row's curvature
-    diagonal: np.ndarray  # (T, N) of that
-
-    @classmethod
-    def of(cls, space: StateSpace, values: Hyperparameters, variance: np.ndarray, path: np.ndarray) -> "Curvature":
-        cells, whitening, rho = space.data_with(values), space.observations.whitening, values.noise_rho
-        predictor = expansion.predictors(cells, path)
-        weigh: Callable[[np.ndarray], np.ndarray]
-        if space.noise.is_given:
-            noise = space.observations.correlated
-            weigh, weight = noise.weigh, noise.diagonal()
-            score = weigh(np.nan_to_num(cells.response - predictor))
-        else:
-            _, score, weight = density_terms(space.family.density(values), cells.response, predictor, variance)
-            weigh = weight.__mul__
-        return cls(
-            whitening.transposed(score, rho),
-            lambda errors: whitening.transposed(weigh(whitening.apply(errors, rho)), rho),
-            whitening.diagonal(weight, rho),
-        )
-
-
-def jacobian(smoother: "Smoother") -> np.ndarray:
-    """(T, K, N): the predictor's slope in the states, before the nodes' loadings and any whitening."""
-    space = smoother.space
-    if not space.design.additive:
-        return space.cells.design
-    slopes = expansion.jacobians(space.data_with(smoother.values), smoother.columns.mean)
-    slopes[:, space.design.is_shock] = 1
-    return slopes
-
-
-def coupling(smoother: "Smoother") -> Coupling:
-    space, values = smoother.space, smoother.values
-    path, covariance = smoother.columns
-    score, weigh, weight = smoother.precision
-    design, loading = jacobian(smoother), space.effect_loading
+def coupling(
+    space: StateSpace, values: Hyperparameters, columns: Moments, curvature: Curvature, respond: PathResponse
+) -> Coupling:
+    """About the smoothed coefficients, `columns`, at which the likelihood has this `curvature`."""
+    path, covariance = columns
+    score, weigh, weight = curvature
+    design = space.design.link.jacobian(space.cells.design, space.data_with(values), path, space.design.is_shock)
+    loading = space.effect_loading
     step_factor = np.ones(path.shape) * loading.any(axis=0)
     node_factor = space.node_factor(values)
     slope = loading @ products.node_sums(design, step_factor, score)
@@ -79,7 +40,7 @@ def coupling(smoother: "Smoother") -> Coupling:
         slope[index] -= weigh(products.predictor(design, with_states, node_factor)).sum(axis=0)
         added[index] = np.vecdot(by_step, with_states[:, loaded]) @ weight
     effects = np.array([np.broadcast_to(each, space.nodes) for each in values.effects])
-    return Coupling(design, loading, step_factor, node_factor, weigh, weight, smoother.respond, effects, slope, added)
+    return Coupling(design, loading, step_factor, node_factor, weigh, weight, respond, effects, slope, added)
 
 
 def probes(space: StateSpace) -> list[np.ndarray]:
@@ -89,11 +50,10 @@ def probes(space: StateSpace) -> list[np.ndarray]:
     return [np.outer(wave, column) for column, moves in columns for wave in (waves if moves else waves[:1])]
 
 
-def improved(smoother: "Smoother", values: Hyperparameters) -> Hyperparameters:
+def improved(space: StateSpace, linked: Coupling, values: Hyperparameters) -> Hyperparameters:
     """`values` with the effects at their posterior mean, or for discrete cells a safe step towards it."""
-    linked = smoother.coupling
     step = EffectPosterior(linked, np.array(values.effect_sds)).newton_step(_ROUGH_GAIN * linked.effects.size)[0]
-    if not smoother.space.family.is_continuous:
+    if not space.family.is_continuous:
         step /= np.maximum(np.abs(linked.of_effects(step)).max(axis=0) / _LONGEST_STEP, 1)
         step -= step.mean(axis=1, keepdims=True)
     return values._replace(effects=tuple(linked.effects + step))
@@ -102,7 +62,7 @@ def improved(smoother: "Smoother", values: Hyperparameters) -> Hyperparameters:
 def first_guess(space: StateSpace) -> Hyperparameters:
     """The initial values. Where no lag carries the nodes' baselines, those start from least squares."""
     values = space.initial_values
-    if not space.model.within:
+    if not space.design.is_absorbed.any():
         return values
     terms, cells = space.design.effect_terms, space.cells
     chosen = [index for index, term in enumerate(terms) if term.is_baseline]

@@ -11,13 +11,12 @@ import numpy as np
 from spillover.data.panel import Panel
 from spillover.filters.gaussian import laplace
 from spillover.filters.gaussian.kalman import Moments
-from spillover.filters.likelihoods.expansion import PredictorMoments, predictor_moments
+from spillover.filters.likelihoods.expansion import PredictorMoments
 from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 from spillover.models.network_var.design.observations import Observations
 from spillover.models.network_var.design.scaling import Scaling
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering.filter import OnlinePass, Smoother, run_online, run_with_variances
-from spillover.models.network_var.forecasting import copula
 from spillover.models.network_var.forecasting.simulator import ForecastStart, Simulator, cap_for, gaussian_states
 from spillover.models.network_var.forecasting.timeline import Timeline
 from spillover.models.network_var.options import NetworkOptions
@@ -79,20 +78,7 @@ class OriginFilter:
         carried = self.before.covariance[:-1] * np.outer(transition, transition)
         covariance = to_columns.T @ (carried + steps[..., None] ** 2 * np.eye(len(transition))) @ to_columns
         mean = (self.before.mean[:-1] * transition) @ to_columns
-        cells = space.data_with(self.values)
-        linear = predictor_moments(cells, mean, covariance)
-        if not space.design.additive:
-            return linear
-        # Each summand is log-normal, and simulation gives it that mean, which the first order can be far below.
-        total = np.zeros(cells.response.shape)
-        for members, base in zip(cells.member, cells.base.swapaxes(0, 1), strict=True):
-            own = np.flatnonzero(members)
-            part = cells._replace(
-                design=cells.design.take(own, 1), deviation=cells.deviation[own], member=cells.member[:0]
-            )
-            exponent = predictor_moments(part, mean.take(own, 1), covariance.take(own, 1).take(own, 2))
-            total += base * np.exp(np.minimum(exponent.mean + exponent.variance / 2, 100))
-        return linear._replace(mean=np.log(total) - linear.variance / 2)
+        return space.design.link.predictor_moments(space.data_with(self.values), mean, covariance)
 
     def states(self, end: int, count: int, rng: np.random.Generator) -> StateDraws:
         t = end - self.space.start
@@ -181,7 +167,7 @@ class PlugInFilter(Forecaster):
             model=space.model,
             scaling=space.scaling,
             noise=space.noise,
-            values=copula.estimated(smoother),
+            values=smoother.all_values(),
             first_step=space.start,
             warnings=warnings,
         )

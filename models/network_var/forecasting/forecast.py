@@ -49,7 +49,7 @@ def onward(
     design.require_covariates(panel.future_times(horizon), "A forecast", whole=True)
     past, waiting = Timeline(design).start(len(panel.times), in_sample=False)
     first = len(panel.times) - waiting
-    rows = design.rows(first, panel.times[first:].append(panel.future_times(horizon)))
+    rows = design.inputs(first, panel.times[first:].append(panel.future_times(horizon)))
     if networks:
         rows = networks(rows, waiting, past, rng)
     simulator = Simulator(space, start.values, start.paths, rng, cap_for(np.nanmax(panel.values), cap))
@@ -79,7 +79,7 @@ def _is_unstable(space: StateSpace, coefficients: np.ndarray) -> np.ndarray:
     if space.model.by_group or space.model.raw_lags or space.family.is_bounded or not is_normalised:
         return np.zeros(len(coefficients), dtype=bool)
     # log(1 + y) flattens small counts, so its slope is taken at the largest.
-    gain = 1 - 1 / (1 + np.nanmax(space.panel.values)) if space.design.log_lags else 1.0
+    gain = 1 - 1 / (1 + np.nanmax(space.panel.values)) if space.design.link.log_lags else 1.0
     return gain * coefficients[:, space.design.is_feedback].sum(axis=1) > 1
 
 

@@ -1,12 +1,12 @@
 """Whole panels simulated again, from draws of the prior or of the posterior."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from spillover.models.core.origins import NormalPredictive, Simulated
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.forecasting.simulator import Simulator, cap_for
 from spillover.models.parts.hyperparameters import Hyperparameters
@@ -50,18 +50,7 @@ def replicated(
 
 def missing_cells(space: StateSpace, draws: PathDraws, rng: np.random.Generator) -> np.ndarray:
     """Each path keeps the observed cells, and carries its own draws of the others into its lags."""
-    totals = space.observations.totals
-
-    def conditioned(position: int, row: Simulated) -> np.ndarray:
-        observed, cells = space.panel.values[position], row.cells
-        seen = ~np.isnan(observed)
-        if isinstance(row.distribution, NormalPredictive):
-            covariance = row.distribution.covariance
-            slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
-            cells = cells + (observed - cells)[:, seen] @ slopes
-        cells = np.where(seen, observed, cells)
-        return totals.imposed(position, cells, rng) if totals else cells
-
+    conditioned = partial(space.observation.conditioned, rng=rng)
     rows = zip(_rows(space, draws, True, rng, None, conditioned), space.panel.values[space.start :], strict=True)
     return np.hstack([cells[:, np.isnan(observed)] for cells, observed in rows])
 
@@ -72,7 +61,7 @@ def _rows(
     free: bool,
     rng: np.random.Generator,
     networks: Iterator[Spreader] | None,
-    amend: Callable[[int, Simulated], np.ndarray] = lambda _, row: row.cells,
+    amend: Callable[[np.ndarray, int], np.ndarray] = lambda simulated, _: simulated,
 ) -> Iterator[np.ndarray]:
     design, observed = space.design, space.panel.values
     linear = design.linear(draws.coefficients)
@@ -82,7 +71,7 @@ def _rows(
         if networks:
             row = row._replace(networks={"network": next(networks)})
         noise_sd = draws.noise_sd[:, t % draws.noise_sd.shape[1]]
-        cells = amend(row.position, simulator.row(past, row, linear[:, t], noise_sd))
+        cells = amend(simulator.row(past, row, linear[:, t], noise_sd).cells, row.position)
         yield cells
         last = past.recent[0] if past.recent else np.nan  # stands in where a covariate or a network is unknown
         past.push(np.where(np.isnan(cells), last, cells) if free else design.lags.values[row.position])

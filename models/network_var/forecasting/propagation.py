@@ -10,13 +10,12 @@ from scipy import sparse
 
 from spillover.data.errors import InputError
 from spillover.models.core.propagation import Link, Matrix, NonlinearPropagation, Operator, Propagation, hopped, thinned
-from spillover.models.network_var.design.network_noise import correlate
-from spillover.models.network_var.design.regressors import NOISE_NETWORK, StepRegressors
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.forecasting.predictive import PathDraws
 from spillover.models.network_var.forecasting.simulator import cap_for
 from spillover.models.parts.families import DiscreteFamily
 from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.links import StepRegressors
 from spillover.models.parts.past import StepInputs
 from spillover.models.parts.terms import NodeTerm
 
@@ -55,7 +54,7 @@ class LinearPropagation(Propagation):
     learned: LearnedNetworks | None
 
     def _row(self, position: int) -> StepInputs:
-        return next(self.space.design.rows(position, self.space.panel.times[[position]]))
+        return next(self.space.design.inputs(position, self.space.panel.times[[position]]))
 
     def _slope(self, coefficient: np.ndarray) -> np.ndarray:
         """Of a transformed cell's mean in a transformed lag."""
@@ -71,13 +70,8 @@ class LinearPropagation(Propagation):
                     yield Link(order, weight * scale, term.network, term.hops, design.stage_of(term.network))
 
     def _noise(self, t: int) -> np.ndarray:
-        if self.space.noise.is_given:
-            own = self.space.observations.correlated.covariance
-        else:
-            own = np.diag(self.variance[t % len(self.variance)])
-        if (weights := self._row(t + self.space.start).networks.get(NOISE_NETWORK)) is not None:
-            rho = np.reshape(self.values.noise_rho, (1, 1))
-            own = correlate(correlate(own, weights, rho).T, weights, rho)
+        variance = self.variance[t % len(self.variance)]
+        own = self.space.observation.covariance(variance, self.values, self._row(t + self.space.start))
         return own + np.outer(self._shock_sds(t), self._shock_sds(t))
 
     def _shock_sds(self, t: int) -> np.ndarray:
@@ -113,15 +107,14 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
 
     @property
     def units(self) -> np.ndarray | float:
-        return 1 + self._means if self.space.design.log_lags else 1.0
+        return 1 + self._means if self.space.design.link.log_lags else 1.0
 
     def transformed(self, values: np.ndarray) -> np.ndarray:
-        return np.log1p(values) if self.space.design.log_lags else values
+        return np.log1p(values) if self.space.design.link.log_lags else values
 
     def _slope(self, coefficient: np.ndarray) -> np.ndarray:
-        if self.space.design.additive:
-            return np.exp(coefficient) * (1 - self.values.zero_share)
-        return self._family.lag_effect(coefficient, self._means) / self.units
+        zero_share = self.space.observation.zero_share(self.values)
+        return self.space.design.link.lag_effect(coefficient, self._means, zero_share) / self.units
 
     def _noise(self, t: int) -> np.ndarray:
         variance = np.fmax(self._family.variance(self._means, self.values.shape), 1e-12)
@@ -161,6 +154,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
         space = self.space
         values = self.draws.values.take([drawn])
         linear = space.design.linear(self.draws.coefficients[[drawn]])
+        reported = 1 - space.observation.zero_share(values)
         cap = cap_for(np.nanmax(space.panel.values))
         calm = space.design.past(rows[0].position + 1)
         shocked = calm.copy()
@@ -179,10 +173,8 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
                 parts += hopped(operator.along(link, gaps[-link.order]), link.hops)
             parts[..., 0] += parts.sum(axis=-1) == 0  # what no lag explains came through the nodes' levels
             shares = parts / parts.sum(axis=-1, keepdims=True)
-            yield np.mean(shares * (means[1] - means[0])[..., None], axis=0) * (1 - values.zero_share)
-            cells = self._family.coupled(np.nan_to_num(means), values.shape, rng)
-            if space.model.zero_inflated:
-                cells *= rng.random(cells.shape[1:]) >= values.zero_share
+            yield np.mean(shares * (means[1] - means[0])[..., None], axis=0) * reported
+            cells = space.observation.coupled(np.nan_to_num(means), values, rng)
             calm.push(cells[0])
             shocked.push(cells[1])
             gaps.append(shares * (shocked.lag(1) - calm.lag(1))[..., None])

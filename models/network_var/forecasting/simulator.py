@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spillover.filters.numerics.algebra import square_roots
-from spillover.models.core.origins import IndependentPredictive, NormalPredictive, Simulated
-from spillover.models.network_var.design.network_noise import NetworkNoisePredictive, correlate
-from spillover.models.network_var.design.regressors import NOISE_NETWORK
+from spillover.models.core.origins import Simulated
 from spillover.models.network_var.design.state_space import StateSpace
-from spillover.models.network_var.forecasting import copula
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.past import Past, StepInputs
 from spillover.models.parts.states import StateDraws
@@ -65,7 +62,7 @@ class Simulator:
     def _predictor(self, past: Past, row: StepInputs, linear: np.ndarray) -> np.ndarray:
         space, design = self.space, self.space.design
         known = design.regressors(past, row)
-        if design.additive or any(np.ndim(each) > 1 for each in known.columns):
+        if not design.link.is_linear or any(np.ndim(each) > 1 for each in known.columns):
             predictor = design.predictor(known, space.by_node(linear, self.values))
         else:  # all paths share the regressors, as they do one row ahead
             columns = np.array([np.broadcast_to(each, space.nodes) for each in known.columns])
@@ -81,31 +78,8 @@ class Simulator:
         if space.family.is_count:
             self.is_capped = self.is_capped | (predictor > np.log(self.cap)).any(axis=1)
             predictor = np.minimum(predictor, np.log(self.cap))
-        if space.noise.is_given:
-            covariance = space.observations.correlated.covariance
-            noise = rng.standard_normal(predictor.shape) @ np.linalg.cholesky(covariance).T
-            return Simulated(predictor + noise, NormalPredictive(predictor, covariance))
-        sd = noise_sd * values.node_noise
-        shape = np.atleast_1d(values.shape)
-        shape = shape.reshape(len(shape), -1)
-        zero_share = np.reshape(values.zero_share, (-1, 1))
-        is_unknown = np.isnan(predictor)
-        known = np.where(is_unknown, 0.0, predictor)
-        if space.model.copula:
-            cells = copula.sample(space, row, known, shape, values.copula, rng)
-        else:
-            cells = space.family.sample(known, sd, shape, rng)
-        if space.model.zero_inflated:
-            cells *= rng.random(cells.shape) >= zero_share
-        cells[is_unknown] = np.nan
-        independent = IndependentPredictive(space.family, predictor, sd, shape, zero_share)
-        if (weights := row.networks.get(NOISE_NETWORK)) is None:
-            return Simulated(cells, independent, self.is_capped)
-        noise = np.nan_to_num(cells - predictor)
-        errors = correlate(noise, weights, np.reshape(values.noise_rho, (-1, 1)))
-        return Simulated(
-            predictor + errors, NetworkNoisePredictive(independent, weights, values.noise_rho, noise, errors)
-        )
+        simulated = space.observation.simulate(predictor, noise_sd * values.node_noise, values, row, rng)
+        return Simulated(*simulated, self.is_capped)
 
     def onward(
         self,
@@ -136,9 +110,5 @@ class Simulator:
         """An observed row with its missing cells drawn. One whose covariate or network is unknown too keeps its last
         value."""
         found = self.row(past, row, linear, noise_sd)
-        seen = self.space.panel.values[row.position]
         drawn = np.where(np.isnan(found.cells), past.recent[0], found.cells)
-        cells = np.where(np.isnan(seen), drawn, seen)
-        if totals := self.space.observations.totals:
-            cells = totals.imposed(row.position, cells, self.rng)
-        return found._replace(cells=cells)
+        return found._replace(cells=self.space.observation.conditioned(drawn, row.position, self.rng))

@@ -27,7 +27,7 @@ from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering import diagnostics
 from spillover.models.network_var.filtering.filter import FilterState, Smoother, filter_and_smooth
 from spillover.models.network_var.filtering.rolling_origin import FutureNetworks, PlugInFilter
-from spillover.models.network_var.forecasting import copula, forecast, predictive
+from spillover.models.network_var.forecasting import forecast, predictive
 from spillover.models.network_var.forecasting.forecast import DrawnNetworks
 from spillover.models.network_var.forecasting.predictive import PathDraws
 from spillover.models.network_var.forecasting.propagation import LearnedNetworks, propagation
@@ -52,7 +52,7 @@ def shared_fields(smoother: Smoother, filtered: Marginals, cells_used: np.ndarra
         "warnings": warnings,
         "scaling": space.scaling,
         "noise": space.noise,
-        "values": copula.estimated(smoother),
+        "values": smoother.all_values(),
         "state": smoother.state,
         "filtered": filtered,
         "cells_used": cells_used,
@@ -85,9 +85,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
 
     @property
     def link(self) -> str:
-        if self.model.raw_lags:
-            return "log, of raw lags"
-        return "additive" if self.design.additive else self.family.link
+        return self.design.link.name
 
     @property
     def next_sd(self) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spillover.filters.gaussian.laplace import lift
-from spillover.models.network_var.design.correlated_noise import residuals
+from spillover.filters.likelihoods.expansion import residuals
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
 
@@ -54,7 +54,7 @@ def _by_cell(space: StateSpace, wrap: Any, xp: Any) -> Callable[[Hyperparameters
     of_effects = [wrap(each) for each in (space.effect_loading @ cells.design).swapaxes(0, 1)]
     step_counts = wrap(space.used.sum(axis=1))
     node_counts = wrap(space.used.sum(axis=0))
-    normaliser = wrap(space.observations.whitening.log_scales.sum() - space.used.sum() * np.log(2 * np.pi) / 2)
+    normaliser = wrap(space.whitening.log_scales.sum() - space.used.sum() * np.log(2 * np.pi) / 2)
 
     def at(values: Hyperparameters) -> StateLikelihood:
         errors = bare_errors

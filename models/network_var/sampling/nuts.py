@@ -31,7 +31,7 @@ _WIDE = 200  # states over all rows
 
 def is_integrated(space: StateSpace, extend: Extension | None) -> bool:
     """Whether the cells' likelihood is quadratic in the path, so that a gradient need not visit them."""
-    return space.model.is_summable and extend is None
+    return space.design.can_integrate_path and extend is None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,10 +59,10 @@ class NutsPosterior(DrawnPosterior, SampledPosterior):
 
         # Paths drawn afterwards are independent. Sampled ones are not, and the largest R-hat of thousands is judged.
         count = 1000 if is_marginal else 1500
-        if space.model.within and not is_marginal:  # its node effects add thousands more
+        if space.design.is_absorbed.any() and not is_marginal:  # its node effects add thousands more
             count = 2000
         # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance.
-        is_near_normal = extend is None and not (space.effects or space.noise.by_node or space.design.additive)
+        is_near_normal = extend is None and space.design.link.is_linear and not (space.effects or space.noise.by_node)
         is_wide = not is_marginal and space.length * len(space.states.column_of) >= _WIDE
         target_accept = 0.65 if is_near_normal and is_wide else 0.85
         seconds = form.pilot.watch.seconds

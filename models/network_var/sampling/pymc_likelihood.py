@@ -8,11 +8,9 @@ import pytensor.tensor as pt
 
 from spillover.filters.gaussian.laplace import loading
 from spillover.filters.likelihoods.expansion import RegressionData
-from spillover.filters.numerics import determinants
-from spillover.models.network_var.design.network_noise import correlate
-from spillover.models.network_var.design.regressors import NOISE_NETWORK, StepRegressors
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.links import StepRegressors
 from spillover.models.pymc import ops
 from spillover.models.pymc.ops import data
 
@@ -63,94 +61,26 @@ class CellModel(NamedTuple):
         columns = [data(each) for each in cells.design.swapaxes(0, 1)]
         bases = [data(each) for each in cells.base.swapaxes(0, 1)]
         offset = data(cells.offset) if space.model.offset else 0.0
-        predictor = space.design.predictor(StepRegressors(columns, bases, offset), coefficients, pt.log, pt.exp)
+        predictor = space.design.predictor(StepRegressors(columns, bases, offset), coefficients, pt)
         return predictor if self.extra_term is None else predictor + self.extra_term
 
     def sd(self) -> Any:
         """Of each cell's noise, as far as it varies by row and by node."""
         sd = pt.shape_padright(self.values.noise_sd) * self.values.node_noise
-        widening = self.space.observations.whitening.widening
+        widening = self.space.whitening.widening
         return sd if widening is None else sd * data(widening)
 
     def observe(self) -> None:
-        """As the observed variable ``y``: (time, node), or a vector if any cell is left out."""
-        space, values = self.space, self.values
-        predictor = self.predictor()
-        if space.noise.is_given:
-            self._observe_correlated(predictor)
-            return
-        response, used = space.cells.response, space.used
-        sd = self.sd()
-        if space.model.network_noise:
-            self._observe_along_network(predictor, pt.broadcast_to(sd, used.shape))
-            return
-        dims: tuple[str, ...] | None = ("time", "node")
-        if not used.all():
-            kept = np.flatnonzero(used)
-            sd = pt.broadcast_to(sd, used.shape).ravel()[kept]
-            predictor = predictor.ravel()[kept]
-            response = response[used]
-            dims = None
-        name, arguments = space.family.in_pymc(predictor, sd, values.shape)
-        if space.model.zero_inflated:
-            parts = [pm.DiracDelta.dist(0), getattr(pm, name).dist(**arguments)]
-            weights = pt.stack([values.zero_share, 1 - values.zero_share])
-            pm.Mixture("y", weights, parts, observed=data(response), dims=dims)
-        else:
-            getattr(pm, name)("y", **arguments, observed=data(response), dims=dims)
-
-    def _noise_of(self, errors: Any, rho: Any) -> tuple[Any, Any]:
-        """e - rho W e for the used cells, and the log determinant of that map."""
-        whitening = self.space.observations.whitening
-        errors = errors * data(self.space.used)
-        log_determinant = determinants.log_determinant(whitening.traces.sum(axis=0), rho, data, pt)
-        return errors - rho * ops.gather(errors, whitening.ties), log_determinant
-
-    def _observe_along_network(self, predictor: Any, sd: Any) -> None:
-        """One variable for all cells. Those that are left out hold zeros, which its density passes over."""
-        space, family = self.space, self.space.family
-        networks = space.design.networks[NOISE_NETWORK].at(space.panel.times[space.start :])
-
-        def log_density(cells: Any, predictor: Any, sd: Any, shape: Any, rho: Any) -> Any:
-            noise, log_determinant = self._noise_of(cells - predictor, rho)
-            name, arguments = family.in_pymc(0.0, sd, shape)
-            return (pm.logp(getattr(pm, name).dist(**arguments), noise) * data(space.used)).sum() + log_determinant
-
-        def draw(predictor: np.ndarray, sd: np.ndarray, shape: Any, rho: Any, rng: Any, size: Any) -> np.ndarray:
-            noise = family.sample(np.zeros(predictor.shape), sd, shape, rng)
-            for t, weights in enumerate(networks):
-                if weights is not None:
-                    noise[t] = correlate(noise[[t]], weights, np.reshape(rho, (1, 1)))[0]
-            return predictor + noise
-
-        pm.CustomDist(
-            "y",
-            *map(pt.as_tensor, (predictor, sd, self.values.shape, self.values.noise_rho)),
-            logp=log_density,
-            random=draw,
-            signature="(t,n),(t,n),(),()->(t,n)",
-            observed=data(np.nan_to_num(space.cells.response)),
-            dims=("time", "node"),
-        )
-
-    def _observe_correlated(self, predictor: Any) -> None:
-        """One variable for each pattern of missing cells."""
-        noise, whitening = self.space.observations.correlated, self.space.observations.whitening
-        response = self.space.cells.response
-        if not whitening.is_identity:  # then the variables are the cells over their widening
-            predictor, response = predictor * data(whitening.scale), response * whitening.scale
-            pm.Potential("widening", data(whitening.log_scales.sum()))
-        for index, (rows, seen) in enumerate(each for each in noise.patterns if each[1].any()):
-            block = np.ix_(rows, seen)
-            covariance = noise.covariance[np.ix_(seen, seen)]
-            pm.MvNormal(f"y{index or ''}", mu=predictor[block], cov=covariance, observed=response[block])
+        """As PyMC's own distributions."""
+        space = self.space
+        space.observation.observe(space.cells.response, self.predictor(), self.sd(), self.values, space.whitening)
 
     def observe_fast(self) -> None:
         """The same log likelihood as one potential, where a kernel can compute it."""
-        if self.space.noise.is_given or self.space.family.fused_kernel is None:
+        if (code := self.space.observation.fused_kernel) is None:
             self.observe()
         else:
-            pm.Potential("likelihood", self._fused_log_likelihood(self.space.family.fused_kernel))
+            pm.Potential("likelihood", self._fused_log_likelihood(code))
 
     def _linear_parts(self) -> PredictorParts:
         space = self.space
@@ -172,10 +102,10 @@ class CellModel(NamedTuple):
     def _whitened(self, parts: PredictorParts) -> tuple[PredictorParts, Any]:
         """Of continuous cells, with the log determinant of the noise along the network."""
         cells, states, deviation, shift = parts
-        whitening = self.space.observations.whitening
+        whitening = self.space.whitening
         scale = whitening.scale
         response = cells.response - cells.offset
-        if not self.space.model.network_noise:
+        if not whitening.parameters:
             offset = np.zeros((1, self.space.nodes))
             cells = cells._replace(response=response * scale, design=cells.design * scale[:, None], offset=offset)
             scaled_shift = None if shift is None else shift * data(scale)
@@ -186,13 +116,15 @@ class CellModel(NamedTuple):
             errors -= ops.predictor(design, data(np.ones(cells.design.shape[:2])), deviation)
         if shift is not None:
             errors -= shift
-        noise, log_determinant = self._noise_of(errors, self.values.noise_rho)
+        noise, log_determinant = whitening.in_pymc(errors, self.values)
         whole = PredictorParts.whole(cells._replace(response=0 * response), -noise * data(scale))
         return whole, log_determinant
 
     def _fused_log_likelihood(self, code: int) -> Any:
         space, values, used = self.space, self.values, self.space.used
-        parts = PredictorParts.whole(space.cells, self.predictor()) if space.design.additive else self._linear_parts()
+        parts = (
+            self._linear_parts() if space.design.link.is_linear else PredictorParts.whole(space.cells, self.predictor())
+        )
         total = space.family.fused_constant(space.cells.response[used], values.shape)
         precisions = None
         if space.family.is_continuous:
@@ -200,7 +132,7 @@ class CellModel(NamedTuple):
             sd_by_step = values.noise_sd * data(np.ones(space.length))
             node_sd = values.node_noise if space.noise.by_node else data(np.ones(space.nodes))
             precisions = sd_by_step**-2, node_sd**-2
-            by_step = data(space.observations.whitening.log_scales) - data(used.sum(axis=1)) * pt.log(sd_by_step)
+            by_step = data(space.whitening.log_scales) - data(used.sum(axis=1)) * pt.log(sd_by_step)
             total += by_step.sum() - (data(used.sum(axis=0)) * pt.log(node_sd)).sum() + log_determinant
         return total + ops.fused_log_likelihood(
             code,
@@ -210,5 +142,5 @@ class CellModel(NamedTuple):
             shift=parts.shift,
             precisions=precisions,
             shape=values.shape,
-            zero_share=values.zero_share,
+            zero_share=space.observation.zero_share(values),
         )

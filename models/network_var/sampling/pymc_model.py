@@ -105,7 +105,7 @@ class Form(ABC):
         """Name the path's coefficients, and let the extension see them."""
         space, scaling = self.space, self.space.scaling
         linear = path @ data(scaling.basis.T[space.states.column_of]) + data(scaling.basis @ scaling.reference)
-        if space.design.additive:
+        if space.design.is_logged.any():
             linear = pt.switch(space.design.is_logged, pt.exp(linear), linear)
         pm.Deterministic("coefficients", linear, dims=("time", "coefficient"))
         pm.Deterministic("last_state", path[-1])
@@ -117,7 +117,8 @@ class Form(ABC):
     def observation_tensors(self) -> tuple[Any, Any, Any, Any]:
         """As `SamplingPlan` has it, for a form that has a path."""
         variance = self._cells.sd() ** 2 * data(np.ones(self.space.used.shape))
-        return self._cells.predictor(), variance, pt.as_tensor(self.values.shape), pt.as_tensor(self.values.zero_share)
+        zero_share = self.space.observation.zero_share(self.values)
+        return self._cells.predictor(), variance, pt.as_tensor(self.values.shape), pt.as_tensor(zero_share)
 
 
 class PlainForm(Form):

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from spillover.data.errors import InputError, listing, require_within
-from spillover.models.core.origins import NormalPredictive, Simulated
+from spillover.models.core.origins import Simulated
 from spillover.models.core.propagation import Link, Operator
 from spillover.models.nonlinear.arima.differencing import NetworkDifferences
 from spillover.models.nonlinear.arima.state_space import ArimaStateSpace, ArimaTerm
 from spillover.models.nonlinear.state_space import RecentLags
+from spillover.models.parts.observation.predictive import NormalPredictive
 
 _MOST_NODES = 1000
 _LAGS_PER_ERROR = 3  # of the autoregression that stands in for a moving average

@@ -10,7 +10,6 @@ import xarray as xr
 from spillover.data.panel import Panel
 from spillover.models.core import summaries
 from spillover.models.core.arrays import count_of, flattened, shuffled
-from spillover.models.core.origins import IndependentPredictive
 from spillover.models.core.posterior import SampledPosterior
 from spillover.models.core.propagation import Operator, Propagation, thinned
 from spillover.models.core.summaries import Marginals
@@ -21,6 +20,7 @@ from spillover.models.nonlinear.low_rank.posterior import LowRankPosterior
 from spillover.models.nonlinear.low_rank.pymc_model import interpolation
 from spillover.models.nonlinear.low_rank.state_space import LowRankStateSpace
 from spillover.models.nonlinear.posterior import NonlinearPosterior
+from spillover.models.parts.observation.predictive import IndependentPredictive
 from spillover.models.parts.priors import log_priors
 
 if TYPE_CHECKING:

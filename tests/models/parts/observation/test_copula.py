@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spillover as sp
-from spillover.models.network_var.forecasting import copula
+from spillover.models.parts.observation import copula
 from tests.models.recovery import filtered
 from tests.panels import simulated
 

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import spillover as sp
-from spillover.models.core.origins import IndependentPredictive
-from spillover.models.network_var.design import network_noise
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.sampling.pymc_likelihood import CellModel
 from spillover.models.parts.families import FAMILIES
+from spillover.models.parts.observation import network_noise
+from spillover.models.parts.observation.predictive import IndependentPredictive
 from tests.panels import rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")

@@ -1,0 +1,167 @@
+"""A Gaussian copula between the counts of one time step (Papamichalis, Ruane and Papamichalis 2025, section 2.3.2).
+
+Each count is the family's quantile at Phi(z_i), where the normal scores z are made of independent normals e:
+
+    exchangeable    z = sqrt(c) common + sqrt(1 - c) e,  so that any two scores have the correlation c
+    network         z = e + c W e, scaled to unit variance
+
+Estimation has two stages. The margins are fitted as if they were independent. Then c maximises the pairwise composite
+likelihood (Varin, Reid and Firth 2011), and gets a sandwich standard error that is clustered by time step.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri, owens_t
+
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
+from spillover.models.parts.families import TAIL, CountFamily, Family
+from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.observation.base import ObservationModel, own_parameter
+from spillover.models.parts.observation.predictive import IndependentPredictive
+from spillover.models.parts.past import StepInputs
+
+STRENGTH = own_parameter("copula")
+STANDARD_ERROR = own_parameter("copula_se", index=1)
+_MOST_PAIRS = 100_000  # over all time steps; one parameter needs no more, and each costs a bivariate normal integral
+_STRONGEST = 0.99  # the bound on c, where the copula is still not degenerate
+_MOST_CORRELATION = 0.999  # of a pair, since the bivariate distribution function divides by sqrt(1 - r^2)
+_TOLERANCE = 1e-3  # of the search for c; finer than its standard error
+_DIFFERENCE = 0.005  # the step in c of the finite differences for the standard error
+_NEAR_ZERO = 1e-9  # replaces a score of zero, by which Owen's formula would divide
+
+
+def both_below(one: np.ndarray, other: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """The standard bivariate normal's distribution function, by Owen's (1956) T function."""
+    one = np.where(one == 0, _NEAR_ZERO, one)
+    other = np.where(other == 0, _NEAR_ZERO, other)
+    root = np.sqrt(1 - correlation**2)
+    tails = owens_t(one, (other / one - correlation) / root) + owens_t(other, (one / other - correlation) / root)
+    return (ndtr(one) + ndtr(other)) / 2 - tails - (one * other < 0) / 2
+
+
+class Copula(ObservationModel, ABC):
+    family: CountFamily
+    weakest: ClassVar[float]  # the lower bound on c
+    estimates = (STRENGTH, STANDARD_ERROR)
+    note = (
+        "The copula was estimated after the margins, and shapes only the forecasts. The intervals, the evidence and "
+        "joint scores take contemporaneous counts as independent, so the intervals are too narrow."
+    )
+
+    def __init__(self, family: Family, panel: Panel) -> None:
+        super().__init__(family, panel)
+        self.nodes = len(panel.nodes)
+        if self.nodes < 2:
+            raise InputError("A copula needs two nodes. Give more, or drop it.")
+
+    @abstractmethod
+    def _scores(self, own: np.ndarray, c: np.ndarray, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
+        """(draw, N) normal scores, from each node's `own` independent normals."""
+
+    @abstractmethod
+    def _pairs(self, most: int, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
+        """Dependent pairs, one a column: their two nodes, and then whatever `_correlation` needs."""
+
+    @abstractmethod
+    def _correlation(self, c: float, pairs: np.ndarray) -> np.ndarray:
+        """Of each pair's normal scores."""
+
+    def sample(
+        self, margins: IndependentPredictive, values: Hyperparameters, inputs: StepInputs, rng: np.random.Generator
+    ) -> np.ndarray:
+        own = rng.standard_normal(margins.predictor.shape)
+        scores = self._scores(own, np.reshape(STRENGTH.read(values), (-1, 1)), inputs, rng)
+        return self.family.quantile(ndtr(scores), np.exp(margins.predictor), margins.shape)
+
+    def _normal_score(self, counts: np.ndarray, means: np.ndarray, shape: Any) -> np.ndarray:
+        below = np.where(counts < 0, 0.0, self.family.cdf(np.maximum(counts, 0), means, shape))
+        return ndtri(np.clip(below, TAIL, 1 - TAIL))
+
+    def estimated(
+        self,
+        values: Hyperparameters,
+        response: np.ndarray,
+        predictor: Callable[[], np.ndarray],
+        inputs: Iterable[StepInputs],
+    ) -> Hyperparameters:
+        from scipy.optimize import minimize_scalar
+
+        rng, length = np.random.default_rng(0), len(response)
+        by_step = [self._pairs(max(_MOST_PAIRS // length, 1), each, rng) for each in inputs]
+        pairs = np.hstack(by_step)
+        t = np.repeat(np.arange(length), [each.shape[1] for each in by_step])
+        is_seen = ~np.isnan(response[t, pairs[:2].astype(int)]).any(axis=0)
+        t, pairs = t[is_seen], pairs[:, is_seen]
+        nodes = pairs[:2].astype(int)
+        means = np.exp(predictor()[t, nodes])
+        low = self._normal_score(response[t, nodes] - 1, means, values.shape)
+        high = self._normal_score(response[t, nodes], means, values.shape)
+
+        def log_likelihoods(c: float) -> np.ndarray:
+            """By time step. A pair's likelihood is the probability of a rectangle of scores."""
+            correlation = np.clip(self._correlation(c, pairs), -_MOST_CORRELATION, _MOST_CORRELATION)
+            corners = both_below(np.array([high[0], low[0]])[:, None], np.array([high[1], low[1]]), correlation)
+            box = corners[0, 0] - corners[0, 1] - corners[1, 0] + corners[1, 1]
+            return np.bincount(t, np.log(np.maximum(box, TAIL)), length)
+
+        bounds = self.weakest, _STRONGEST
+        best = minimize_scalar(lambda c: -log_likelihoods(c).sum(), bounds=bounds, options={"xatol": _TOLERANCE}).x
+        below, at, above = (log_likelihoods(best + step) for step in (-_DIFFERENCE, 0, _DIFFERENCE))
+        curvature = abs((2 * at - below - above).sum()) / _DIFFERENCE**2
+        error = np.linalg.norm(above - below) / (2 * _DIFFERENCE) / curvature if curvature else np.inf
+        return values._replace(observation=(np.asarray(best if len(t) else 0.0), np.asarray(error)))
+
+
+class ExchangeableCopula(Copula):
+    weakest = 0.0
+
+    def _scores(self, own: np.ndarray, c: np.ndarray, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
+        return np.sqrt(c) * rng.standard_normal((len(own), 1)) + np.sqrt(1 - c) * own
+
+    def _pairs(self, most: int, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
+        first = np.resize(rng.permutation(self.nodes), min(most, self.nodes * (self.nodes - 1)))
+        return np.array([first, (first + rng.integers(1, self.nodes, len(first))) % self.nodes])
+
+    def _correlation(self, c: float, pairs: np.ndarray) -> np.ndarray:
+        return np.full(pairs.shape[1], c)
+
+
+class NetworkCopula(Copula):
+    """Along the panel's first network."""
+
+    weakest = -_STRONGEST
+
+    def __init__(self, family: Family, panel: Panel) -> None:
+        super().__init__(family, panel)
+        if not panel.networks:
+            raise InputError("A network copula needs a network. Give one, or drop it.")
+
+    def _weights(self, inputs: StepInputs) -> Any:
+        weights = next(iter(inputs.networks.values()))
+        return sparse.csr_array((self.nodes, self.nodes)) if weights is None else weights
+
+    def _scores(self, own: np.ndarray, c: np.ndarray, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
+        weights = self._weights(inputs)
+        return (own + c * (weights @ own.T).T) / np.sqrt(1 + c**2 * (weights * weights).sum(axis=1))
+
+    def _pairs(self, most: int, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
+        """After the nodes i and j: w_ij + w_ji, the product of their rows of W, and each row's squared norm."""
+        weights = self._weights(inputs)
+        linked = sparse.triu(weights + weights.T, 1, "coo")
+        kept = rng.permutation(linked.nnz)[:most]
+        first, second = linked.row[kept], linked.col[kept]
+        squares = (weights * weights).sum(axis=1)
+        shared = (weights[first] * weights[second]).sum(axis=1)
+        return np.array([first, second, linked.data[kept], shared, squares[first], squares[second]])
+
+    def _correlation(self, c: float, pairs: np.ndarray) -> np.ndarray:
+        direct, shared, squares = pairs[2], pairs[3], pairs[4:]
+        return (c * direct + c**2 * shared) / np.sqrt(np.prod(1 + c**2 * squares, axis=0))
+
+
+COPULAS: dict[str, type[Copula]] = {"exchangeable": ExchangeableCopula, "network": NetworkCopula}
