@@ -31,6 +31,8 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "build/reference"
 # Of these two, the other methods are internal.
 MEMBERS = {"Panel": "to_frame, append, describe, notes", "Network": "at, to_frame, weights"}
+# These have public methods from base classes.
+INHERITING = ("Counterfactual", "Fit")
 # Results that have no name in the package.
 UNNAMED = [
     "analysis.shocks.impulses.Impulse",
@@ -47,7 +49,8 @@ def directive(name: str) -> str:
         return f".. autoclass:: spillover.{name}\n   :members: build\n   :inherited-members:"
     if issubclass(public, Model) or name == "Prior":
         return f".. autoclass:: spillover.{name}"
-    return f".. autoclass:: spillover.{name}\n   :members: {MEMBERS.get(name, '')}"
+    inherited = "\n   :inherited-members:" if name in INHERITING else ""
+    return f".. autoclass:: spillover.{name}\n   :members: {MEMBERS.get(name, '')}{inherited}"
 
 
 def write_reference(app):

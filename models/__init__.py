@@ -2,6 +2,8 @@
 
 from spillover.models.auto.model import Auto
 from spillover.models.core.model import Model
+from spillover.models.counterfactual.sgdlm import Intervention
+from spillover.models.counterfactual.synthetic_control import SyntheticControl
 from spillover.models.edges.joint.model import NodesAndEdges
 from spillover.models.edges.model import DynamicEdges
 from spillover.models.latent.model import LatentNetwork
@@ -9,7 +11,6 @@ from spillover.models.network_var.model import NetworkVAR
 from spillover.models.nonlinear.arima.model import NetworkARIMA
 from spillover.models.nonlinear.low_rank.model import LowRankVAR
 from spillover.models.pymc import folder
-from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.spatial.model import SpatialWeights
 
@@ -28,5 +29,6 @@ MODELS: dict[str, type[Model]] = {
         NodesAndEdges,
         SGDLM,
         Intervention,
+        SyntheticControl,
     )
 }

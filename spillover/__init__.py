@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from spillover.inference.result import Fit
     from spillover.inference.storage import load
     from spillover.models.auto.model import Auto
+    from spillover.models.counterfactual.synthetic_control import SyntheticControl
     from spillover.models.edges.joint.model import NodesAndEdges
     from spillover.models.edges.model import DynamicEdges
     from spillover.models.latent.model import LatentNetwork
@@ -64,6 +65,7 @@ __all__ = [
     "Spillovers",
     "StatisticalWarning",
     "Structure",
+    "SyntheticControl",
     "adjusted",
     "backtest",
     "check",
@@ -111,6 +113,7 @@ _HOMES = {
     "inference.result": ("Fit",),
     "inference.storage": ("load",),
     "models.network_var.adjusted.model": ("adjusted",),
+    "models.counterfactual.synthetic_control": ("SyntheticControl",),
     "models.auto.model": ("Auto",),
     "models.edges.joint.model": ("NodesAndEdges",),
     "models.edges.model": ("DynamicEdges",),

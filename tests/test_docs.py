@@ -30,6 +30,7 @@ PAGE_OF = {
     "DynamicEdges": "edges",
     "NodesAndEdges": "edges",
     "SGDLM": "sgdlm",
+    "SyntheticControl": "counterfactuals",
 }
 
 
@@ -92,7 +93,7 @@ def test_a_mere_mention_does_not_document_an_option():
     "name", ["Fit", "Forecast", "Checks", "Comparison", "Backtest", "Counterfactual", "Structure", "LearnedNetwork"]
 )
 def test_a_results_members_are_documented(name):
-    assert [each for each in vars(getattr(sp, name)) if each[0] != "_" and not re.search(rf"`{each}\b", API)] == []
+    assert [each for each in dir(getattr(sp, name)) if each[0] != "_" and not re.search(rf"`{each}\b", API)] == []
 
 
 def test_every_command_and_flag_has_help():

@@ -1,39 +1,54 @@
-"""The same analysis where there should be no effect."""
+"""Placebo studies: the same analysis where the true effect is zero (Abadie, Diamond and Hainmueller 2010).
+
+In time, the intervention is moved back within the pre-period. Across series, each control in turn is taken as treated.
+"""
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from spillover.analysis.causal.effects import Effects
 from spillover.data.errors import InputError, StatisticalWarning
 from spillover.data.panel import Panel
+from spillover.data.time.calendar import position_of
+from spillover.inference import fitting
+from spillover.inference.result import Fit
+from spillover.models.counterfactual.options import InterventionOptions
 from spillover.models.sgdlm.diagnostics import LEAST_SHARE
-from spillover.models.sgdlm.intervention import Intervention
 from spillover.models.synthetic_control.placebos import ControlPlacebos
 
-if TYPE_CHECKING:
-    from spillover.analysis.causal.counterfactual import Counterfactual
+# Limits on the placebos that a report runs unasked, so that it takes seconds.
+_MOST_RERUNS = 20  # controls
+_RERUN_OBSERVATIONS = 100_000  # over all of them
+_RERUN_SAMPLES = 500  # enough for a 90% interval
+_LONGEST_BACKDATING = 3  # by default a placebo in time takes at most one in so many pre-period time steps
 
-_MOST_RERUNS, _RERUN_CELLS, _RERUN_SAMPLES = 20, 100_000, 500
+
+def fitted(model: InterventionOptions, panel: Panel, **options: Any) -> Fit:
+    """Any standardisation is taken from the pre-period alone."""
+    return fitting.fit(model, panel.standardized_on(model.starts(panel).min()), **options)
 
 
 class Placebo(NamedTuple):
     kind: str
-    model: Intervention
+    model: Any  # an `InterventionModel` whose `at` is a mapping
     panel: Panel
     nodes: list[str]
 
-    def run(self, seed: int) -> "Counterfactual":
-        from spillover.analysis.causal.counterfactual import counterfactual
+    @classmethod
+    def of(cls, study: Effects, kind: str, at: Mapping[str, str], panel: Panel, nodes: list[str]) -> "Placebo":
+        model = study._model.for_placebo(type(study._posterior), panel)
+        return cls(kind, replace(model, at=at, controls=None, treated=None, ignore=()), panel, nodes)
 
-        assert isinstance(self.model.at, Mapping)
+    def run(self, seed: int) -> Effects:
         try:
             with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
-                return counterfactual(self.model, self.panel, at=self.model.at, seed=seed, progress=False)
+                return Effects(fitted(self.model, self.panel, seed=seed, progress=False))
         except InputError as error:
             raise InputError(
                 f"The placebo in {self.kind}, at {self.model.at[self.nodes[0]]}, cannot run, so drop the "
@@ -41,8 +56,23 @@ class Placebo(NamedTuple):
             ) from error
 
 
+def in_time(study: Effects, at: Any) -> Placebo:
+    panel, first = study.fit.panel, study._first
+    early = first - max(min(len(study.times), first // _LONGEST_BACKDATING), 1)
+    if at is not None:
+        early = position_of(at, panel.times[:first], "The placebo")
+    starts = dict.fromkeys(study.treated, panel.times.astype(str)[early])
+    return Placebo.of(study, "time", starts, panel.head(first), list(study.treated))
+
+
+def across_series(study: Effects) -> list[Placebo]:
+    labels = study.times.astype(str)
+    real = dict(zip(study.treated, labels[study._affected.argmax(axis=0)], strict=True))
+    chosen = study.controls if len(study.controls) > 1 else []
+    return [Placebo.of(study, "series", real | {node: labels[0]}, study.fit.panel, [node]) for node in chosen]
+
+
 def table(seed: int, level: float, placebo: Placebo) -> pd.DataFrame:
-    assert isinstance(placebo.model.at, Mapping)
     result = placebo.run(seed)
     found = result.summary(level=level).loc[placebo.nodes].reset_index()
     found.insert(0, "kind", placebo.kind)
@@ -53,26 +83,28 @@ def table(seed: int, level: float, placebo: Placebo) -> pd.DataFrame:
 class ControlRecord(NamedTuple):
     """How an analysis does on a panel's controls."""
 
-    missed: np.ndarray  # whether each one's interval for the summed effect misses zero
-    paths: np.ndarray  # (row, control) cumulative effects of some, in half widths of their last intervals
+    missed: np.ndarray  # whether each one's interval for the summed effect excludes zero
+    paths: np.ndarray  # (time, control) cumulative effects of some, in half widths of their last intervals
+    is_own: bool  # whether the estimator ran these placebos itself
 
     @classmethod
-    def of_average(cls, placebos: ControlPlacebos, level: float) -> "ControlRecord":
+    def of_own(cls, placebos: ControlPlacebos, level: float) -> "ControlRecord":
         reach = ndtri((1 + level) / 2)
-        return cls(np.abs(placebos.scores[~np.isnan(placebos.scores)]) > reach, placebos.paths / reach)
+        return cls(np.abs(placebos.scores[~np.isnan(placebos.scores)]) > reach, placebos.paths / reach, True)
 
     @classmethod
-    def by_rerunning(cls, placebos: list[Placebo], rows: int, seed: int, level: float) -> "ControlRecord":
-        """On as many as the panel's size allows, with few samples."""
-        count = min(_MOST_RERUNS, _RERUN_CELLS // placebos[0].panel.values.size, len(placebos)) if placebos else 0
+    def by_rerunning(cls, study: Effects, level: float) -> "ControlRecord":
+        """On as many controls as the panel's size allows, with few samples."""
+        placebos = across_series(study)
+        count = min(_MOST_RERUNS, _RERUN_OBSERVATIONS // study.fit.panel.values.size, len(placebos))
         missed, paths = [], []
         for index in np.linspace(0, len(placebos) - 1, count).round().astype(int):
             placebo = placebos[index]
             quick = placebo._replace(model=replace(placebo.model, samples=min(placebo.model.samples, _RERUN_SAMPLES)))
-            result = quick.run(seed)
+            result = quick.run(study.fit.seed)
             effects = result.effects(cumulative=True, scale=result._own_scale(), level=level)
             own = effects[effects["node"] == placebo.nodes[0]]
             if (width := own["upper"].iloc[-1] - own["lower"].iloc[-1]) > 0:
                 missed.append(own["lower"].iloc[-1] > 0 or own["upper"].iloc[-1] < 0)
                 paths.append(2 * own["median"].to_numpy() / width)
-        return cls(np.array(missed, dtype=bool), np.reshape(paths, (len(paths), rows)).T)
+        return cls(np.array(missed, dtype=bool), np.reshape(paths, (len(paths), len(study.times))).T, False)

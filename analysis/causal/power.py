@@ -10,7 +10,7 @@ import pandas as pd
 from spillover.analysis.causal.counterfactual import counterfactual
 from spillover.data.errors import InputError, StatisticalWarning, listing, require_level, require_whole
 from spillover.data.panel import Panel
-from spillover.models.sgdlm.model import SGDLM
+from spillover.models.counterfactual.synthetic_control import SyntheticControl
 
 _REHEARSALS, _FEWEST_STEPS = 3, 8
 
@@ -59,9 +59,13 @@ def detectable_effect(
     sizes, shares, alarms = [], [], []
     for end in ends:
         with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
-            earlier = panel.head(end).with_networks({})
             study = counterfactual(
-                SGDLM(), earlier, treated=treated, at=panel.times[end - rows], seed=seed, progress=False
+                SyntheticControl(),
+                panel.head(end),
+                treated=treated,
+                at=panel.times[end - rows],
+                seed=seed,
+                progress=False,
             )
         *_, last = study._outcomes("original", cumulative=True)
         counts = study._observed("original").sum(axis=0)

@@ -168,6 +168,15 @@ class Calendar:
 
     def describe(self, times: pd.Index) -> str:
         """The step in words, such as 'every 2 weeks'."""
+        unit, size = self._in_units(times)
+        return f"{'about ' if self.is_irregular else ''}every {unit if size == 1 else f'{size} {unit}s'}"
+
+    def noun(self, times: pd.Index) -> str:
+        """What to call one time step in a message: the calendar's own word, such as 'quarter', if it has one."""
+        unit, size = self._in_units(times)
+        return unit if size == 1 and unit != "step" and not self.is_irregular else "time step"
+
+    def _in_units(self, times: pd.Index) -> tuple[str, int]:
         unit, size = "month" if self.unit.startswith("month") else self.unit.replace("-", " "), self.size
         if self.unit == "second":
             length = max(each for each in _NAMES if size % each == 0)
@@ -179,7 +188,7 @@ class Calendar:
         for longer, months in (("year", 12), ("quarter", 3)):
             if unit == "month" and size % months == 0:
                 unit, size = longer, size // months
-        return f"{'about ' if self.is_irregular else ''}every {unit if size == 1 else f'{size} {unit}s'}"
+        return unit, size
 
     def _ticks(self, times: pd.Index) -> np.ndarray:
         if self.unit.startswith("month"):

@@ -5,8 +5,7 @@ import pandas as pd
 
 from spillover.data.errors import counted, listing
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History
-from spillover.models.sgdlm.forecast import restarted
+from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
 
 LEAST_SHARE = 0.1
 
@@ -58,9 +57,8 @@ def of_sampling(history: History) -> dict[str, str]:
     return found
 
 
-def prior_sensitivity(equations: Equations, last: Checkpoint) -> np.ndarray:
-    """(Q, P): how far the last row's coefficients move, in posterior sds, when the prior counts twice."""
-    run = restarted(equations, last)
+def prior_sensitivity(run: Run, last: Checkpoint) -> np.ndarray:
+    """(Q, P): how far the last row's coefficients move, in posterior sds, when a new `run` counts the prior twice."""
     prior = run.state.beliefs
     run.checkpoint = run.checkpoint.with_beliefs(prior._replace(scale=prior.scale / 2, dof=2 * prior.dof))
     run.until(last.position)

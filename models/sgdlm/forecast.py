@@ -1,9 +1,8 @@
 """Simulating an SGDLM: forecasts from the last row and from every row, replicas of the panel, and shocks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -17,19 +16,10 @@ from spillover.models.core.propagation import Matrix, Operator, split
 from spillover.models.core.summaries import long_run_factor
 from spillover.models.parts.observation.predictive import NormalPredictive
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, Run, explained, first_checkpoint
-
-if TYPE_CHECKING:
-    from spillover.models.sgdlm.model import SGDLM
+from spillover.models.sgdlm.filter import Run, explained
 
 _MOST_NUMBERS = 2 * 10**8  # in the draws' covariance matrices
 _GROWTH_ROWS = 80
-
-
-def restarted(equations: Equations, fitted: Checkpoint, first: int | None = None) -> Run:
-    """At the first row again, with what the fit settled: parents, priors and discounts."""
-    checkpoint = first_checkpoint(equations, fitted.setup, fitted.discounts, fitted.seed, first)
-    return cast("SGDLM", equations.model).run(equations, checkpoint)
 
 
 def _simulated(
@@ -87,14 +77,16 @@ def _roll(run: Run, prior: State, row: int, horizon: int, count: int, rng: np.ra
             yield Simulated(found.values + centre, _SolvedSystem(found.draws, prior.parents, found.right, centre))
 
 
-def origins(equations: Equations, fitted: Checkpoint, request: OriginRequest) -> Iterator[Origin]:
+def origins(
+    equations: Equations, restarted: Callable[[Equations, int], Run], request: OriginRequest
+) -> Iterator[Origin]:
     """Leading rows that are hidden serve as lags. Any other hidden cell is taken as missing."""
     first, values = equations.first_step, equations.panel.values
     if request.hidden is not None:
         first += int((request.hidden | np.isnan(values))[first:].all(axis=1).argmin())
         hidden = request.hidden & (np.arange(len(values)) >= first)[:, None]
         equations = Equations(equations.model, equations.panel.without(hidden))
-    run = restarted(equations, fitted, first)
+    run = restarted(equations, first)
     for _ in range(request.start, first):
         yield Origin(partial(_roll, run, run.prior(), first), 0.0)
     run.until(request.start)
@@ -127,16 +119,15 @@ def one_step_replicas(run: Run, state: State, count: int, rng: np.random.Generat
     return np.concatenate(rows, axis=1) + run.setup.centre
 
 
-def operators(equations: Equations, last: Checkpoint, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
-    run = Run(equations, last) if rows[0] == last.position - 1 else restarted(equations, last)
-    size, lags = equations.size, equations.lags
+def operators(run: Run, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
+    size, lags = run.equations.size, run.equations.lags
     for row in rows:
         run.until(row + 1)
         state = run.state
         draws = ng.draw(state.beliefs, count, np.random.default_rng([seed, row]))
         networks: dict[str, Matrix] = {}
         links = split(0, dense(parental(draws.coefficients, state.parents), state.parents), networks)
-        for order in range(1, equations.first_step + 1):
+        for order in range(1, run.equations.first_step + 1):
             series, slots = np.nonzero((lags.series >= 0) & (lags.order == order))
             matrices = np.zeros((count, size, size))
             matrices[:, series, lags.series[series, slots]] = draws.coefficients[:, series, slots]

@@ -10,7 +10,7 @@ from spillover.models.core.model import Trainable
 from spillover.models.core.penalties import PlugIns
 from spillover.models.core.posterior import Saved
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, Run, learn
+from spillover.models.sgdlm.filter import learn
 from spillover.models.sgdlm.options import SGDLMOptions
 from spillover.models.sgdlm.posterior import SGDLMPosterior
 from spillover.models.sgdlm.setup import plug_ins
@@ -59,12 +59,8 @@ class SGDLM(SGDLMOptions):
         equations = Equations(self, panel)
         return SGDLMPosterior.of(equations, learn(equations, len(panel.times), int(rng.integers(2**62)), executor))
 
-    def run(self, equations: Equations, checkpoint: Checkpoint) -> Run:
-        """Its filter, from this checkpoint on."""
-        return Run(equations, checkpoint)
-
     def restore(self, panel: Panel, saved: Saved) -> SGDLMPosterior:
-        return SGDLMPosterior.restore(self, panel, saved)
+        return SGDLMPosterior.restore(Equations(self, panel), saved)
 
     def plug_ins(self, panel: Panel) -> PlugIns:
         return plug_ins(self, panel)

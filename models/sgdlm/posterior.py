@@ -17,11 +17,10 @@ from spillover.models.core.evidence import Evidence
 from spillover.models.core.innovations import Innovations
 from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import FilteredPosterior, Paths, Replicas, Saved, Simultaneous
-from spillover.models.core.propagation import Propagation, StepByStep, require_room
+from spillover.models.core.propagation import Operator, Propagation, StepByStep, require_room
 from spillover.models.sgdlm import diagnostics, forecast, storage, summary
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
-from spillover.models.sgdlm.options import SGDLMOptions
+from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run, first_checkpoint
 from spillover.models.sgdlm.setup import selection_log_prior
 
 
@@ -37,7 +36,6 @@ def _evidence(equations: Equations, rows: FilteredSteps) -> Evidence:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SGDLMPosterior(FilteredPosterior):
-    model: SGDLMOptions
     equations: Equations
     rows: FilteredSteps
 
@@ -59,7 +57,15 @@ class SGDLMPosterior(FilteredPosterior):
 
     def run(self, panel: Panel | None = None) -> Run:
         """The filter after the last row, on its own panel or on one that goes further."""
-        return Run(self.equations if panel is None else Equations(self.model, panel), self.rows.last)
+        return Run(self.equations if panel is None else Equations(self.equations.model, panel), self.rows.last)
+
+    def run_from(self, equations: Equations, checkpoint: Checkpoint) -> Run:
+        return Run(equations, checkpoint)
+
+    def restarted(self, equations: Equations, first: int | None = None) -> Run:
+        """The filter at its first time step again, with the fit's parents, priors and discounts."""
+        last = self.rows.last
+        return self.run_from(equations, first_checkpoint(equations, last.setup, last.discounts, last.seed, first))
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         run = self.run(panel)
@@ -80,7 +86,7 @@ class SGDLMPosterior(FilteredPosterior):
 
     def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
         """Filtered."""
-        run = forecast.restarted(self.equations, self.rows.last)
+        run = self.restarted(self.equations)
         for row in rows:
             run.until(row + 1)
             yield self._drawn(run.checkpoint, count, rng)
@@ -102,11 +108,11 @@ class SGDLMPosterior(FilteredPosterior):
         return Paths(forecast.onward(self.run(panel), horizon, count, rng), [], [])
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
-        return forecast.origins(Equations(self.model, panel), self.rows.last, request)
+        return forecast.origins(Equations(self.equations.model, panel), self.restarted, request)
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
         """The prior, or the last row's posterior, holds for all rows."""
-        run = forecast.restarted(self.equations, self.rows.last)
+        run = self.restarted(self.equations)
         held = run.checkpoint if from_prior else self.rows.last
         state = run.state._replace(beliefs=held.state.beliefs, parents=held.state.parents)
         one_step = forecast.one_step_replicas(run, state, count, rng)
@@ -115,14 +121,24 @@ class SGDLMPosterior(FilteredPosterior):
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
         require_room(count, len(self.panel.nodes))
         seed = int(rng.integers(2**62))
-        return StepByStep(operators=partial(forecast.operators, self.equations, self.rows.last, count, seed))
+        return StepByStep(operators=partial(self._operators, count, seed))
+
+    def _operators(self, count: int, seed: int, positions: Sequence[int]) -> Iterator[Operator]:
+        run = self.run() if positions[0] == len(self.panel.times) - 1 else self.restarted(self.equations)
+        return forecast.operators(run, count, seed, positions)
 
     def growth(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return forecast.growth(self.run(), count, rng)
 
     def prior_sensitivity(self) -> dict[str, float]:
         is_held, names = self.equations.terms(self.rows.last.state.parents)
-        return dict(zip(names, diagnostics.prior_sensitivity(self.equations, self.rows.last)[is_held], strict=True))
+        return dict(
+            zip(
+                names,
+                diagnostics.prior_sensitivity(self.restarted(self.equations), self.rows.last)[is_held],
+                strict=True,
+            )
+        )
 
     def simultaneous(self) -> Simultaneous:
         history = self.rows.history
@@ -145,11 +161,10 @@ class SGDLMPosterior(FilteredPosterior):
         return storage.of_rows(self.rows).assign(codes=(("node", "regressor"), self.equations.codes))
 
     @classmethod
-    def restore(cls, model: SGDLMOptions, panel: Panel, saved: Saved, **own: Any) -> Self:
-        equations = Equations(model, panel)
+    def restore(cls, equations: Equations, saved: Saved, **own: Any) -> Self:
         return cls(
-            model=model,
-            panel=panel,
+            model=equations.model,
+            panel=equations.panel,
             first_step=equations.first_step,
             labels=saved.labels,
             equations=equations,

@@ -1,1 +1,1 @@
-"""The default counterfactual: an average over equations that predict a series from all the controls."""
+"""The synthetic-control estimator: an average of dynamic regressions of each treated series on its donors."""

@@ -6,70 +6,76 @@ import pandas as pd
 
 from spillover.analysis import plots
 from spillover.analysis.causal import findings as effect_findings
-from spillover.analysis.causal.counterfactual import Counterfactual
+from spillover.analysis.causal.counterfactual import NAMED, Counterfactual
+from spillover.analysis.causal.placebos import ControlRecord
 from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import counted
 from spillover.models.core.summaries import number
 from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
 
 
-def with_effects(digest: Digest, study: Counterfactual, level: float, checked: bool) -> Digest:
-    """Unless it is `checked`, a model with parents is not run again on the controls."""
-    own_scale = study._own_scale()
-    summary = study.summary(scale=own_scale, level=level)
-    record = study._control_record(level) if checked or study._is_averaged else None
-    differences = study.mean_difference(level=level)
-    check = study.interference()
-    clearest = list(summary.index[:3])
-    scale = digest.facts["options"]["scale"]
-    readings = {
-        "baseline": study.monitor(against="baseline"),
-        "counterfactual model": study.monitor(against="counterfactual"),
-    }
-    files = {
+def _files(study: Counterfactual, level: float) -> dict[str, pd.DataFrame]:
+    return {
         "counterfactual": study.paths(level=level),
         "effects": study.effects(level=level),
         "cumulative_effects": study.effects(cumulative=True, level=level),
         "relative_effects": study.effects(relative=True, level=level),
         "cumulative_relative_effects": study.effects(cumulative=True, relative=True, level=level),
-        "mean_difference": differences,
+        "mean_difference": study.mean_difference(level=level),
         "monitor": study.monitor(),
         "monitor_shares": study.monitor_shares(),
-        "interference": check,
+        "interference": study.interference(),
         "parents": Structure(study.fit).edges(),
         "total_effect": study.total(level=level),
         "control_weights": study.weights(level=level),
     }
-    findings, warnings, notes = study.findings(level=level), list(study.warnings), study.notes
-    if record is None or not len(record.missed):
-        notes.append("The controls' placebos were not run. --placebos runs them, given two controls or more.")
-    elif not study._is_averaged:
-        findings.insert(-1, effect_findings.placebos(record.missed, level))
-        warnings += effect_findings.too_many_misses(record.missed, level, False)
-    figures: Figures = {"Observed against counterfactual": lambda: study._figure(None, own_scale, level, record)}
+
+
+def _figures(
+    study: Counterfactual, files: dict[str, pd.DataFrame], record: ControlRecord | None, level: float
+) -> Figures:
+    scale = study._own_scale()
+    clearest = list(study.summary(scale=scale, level=level).index[:NAMED])
+    figures: Figures = {"Observed against counterfactual": lambda: study._figure(None, scale, level, record)}
     if len(files["control_weights"]):
-        figures["The controls that carry the weight"] = lambda: plots.donors(files["control_weights"], clearest, level)
+        figures["Donor weights"] = lambda: plots.donors(files["control_weights"], clearest, level)
     figures["The effect without the noise"] = lambda: plots.by_node(
-        differences, clearest, "The outcome-adaptive model's mean less the counterfactual model's"
+        files["mean_difference"], clearest, "The outcome-adaptive model's mean less the counterfactual model's"
     )
-    figures["Did the relationships change?"] = lambda: plots.monitors(readings)
-    if not study._is_averaged:
+    figures["Did the relationships change?"] = lambda: plots.monitors(
+        {"baseline": study.monitor(against="baseline"), "counterfactual model": study.monitor(against="counterfactual")}
+    )
+    if study._posterior.has_coefficient_paths:
         figures["Coefficients under both models"] = lambda: plots.both_models(
             study.coefficients(level=level), clearest[0]
         )
+    return figures
+
+
+def with_effects(digest: Digest, study: Counterfactual, level: float, checked: bool) -> Digest:
+    """Unless it is `checked`, an estimator with no placebos of its own is not run again on the controls."""
+    own_scale, scale = study._own_scale(), digest.facts["options"]["scale"]
+    summary, files = study.summary(scale=own_scale, level=level), _files(study, level)
+    findings, warnings, notes = study.findings(level=level), list(study.warnings), study.notes
+    record = study._own_record(level)
+    if checked and record is None:
+        record = ControlRecord.by_rerunning(study, level)
+        findings[-1:-1] = effect_findings.of_placebos(record, level)
+        warnings += effect_findings.too_many_misses(record, level)
+    if record is None or not len(record.missed):
+        notes.append("The controls' placebos were not run. --placebos runs them, given two controls or more.")
+    suspects = files["interference"]["suspect"]
     checks = {
         "Smallest effective share of the counterfactual's samples": f"{study.effective_share:.0%}",
-        "Controls that departed from their forecasts": f"{check['suspect'].sum()} of {len(check)}",
+        "Controls that departed from their forecasts": f"{suspects.sum()} of {len(suspects)}",
     }
-    method = digest.subtitle
-    if study._is_averaged:
-        method = method.replace(study.fit.model.describe(), "An average of dynamic regressions")
+    method = digest.subtitle.replace(study.fit.model.describe(), study._posterior.title)
     return replace(
         digest,
         subtitle=f"{len(study.treated):,} treated series and {counted(len(study.controls), 'control')}; "
         f"the files have effects on the {scale} scale. {method}",
         findings=findings,
-        figures=figures,
+        figures=_figures(study, files, record, level),
         table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
         caption=f"Effects summed over the affected rows, on the {own_scale} scale, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",

@@ -17,7 +17,7 @@ from spillover.inference.display import plots
 from spillover.inference.result import Fit
 from spillover.inference.sampling.diagnostics import LEAST_ESS, MOST_RHAT
 from spillover.models.core.posterior import HasParents, LearnsNetwork
-from spillover.models.sgdlm.counterfactual import InterventionPosterior
+from spillover.models.counterfactual.posterior import InterventionPosterior
 from spillover.reporting import atlas
 from spillover.reporting.counterfactuals import with_effects
 from spillover.reporting.digest import DOUBT, Digest, Figures, as_text

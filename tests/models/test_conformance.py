@@ -22,6 +22,7 @@ from tests.panels import changing_network, simulated
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
 NEEDS = {"Intervention": {"at": "2021-09-01", "treated": ["a/b"], "samples": 300}}
+NEEDS["SyntheticControl"] = NEEDS["Intervention"]
 NEEDS["SpatialWeights"] = {"own_lag": True, "particles": 200, "iterations": 3}
 BASE = simulated(6, 32)
 FRAME = BASE.to_frame().set_axis(NAMES, axis=1).set_axis(pd.date_range("2020-01-01", periods=32, freq="MS"))

@@ -1,14 +1,16 @@
-"""Reasons to doubt a counterfactual."""
+"""Notes and warnings on a counterfactual."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
-from spillover.data.errors import listing
+from spillover.data.errors import counted, listing
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm.system import adjacency
 from spillover.models.sgdlm.design import Equations
+from spillover.models.synthetic_control.design import Study
 
+_ROUNDING = 1e-9  # the relative difference below which two values are the same
 _FEWEST_ANCESTORS = 100
 _PERSISTENCE_LEVEL = 0.01  # for all the treated series together
 
@@ -33,7 +35,9 @@ def unused_copies(panel: Panel, starts: np.ndarray, parents: np.ndarray) -> list
     is_control, found = starts == len(panel.times), []
     for series in np.flatnonzero(~is_control):
         earlier = panel.values[: starts.min()]
-        is_copy = is_control & np.isclose(earlier, earlier[:, [series]], rtol=1e-9, atol=0, equal_nan=True).all(axis=0)
+        is_copy = is_control & np.isclose(earlier, earlier[:, [series]], rtol=_ROUNDING, atol=0, equal_nan=True).all(
+            axis=0
+        )
         if is_copy.any() and not is_copy[parents[series][parents[series] >= 0]].any():
             found.append(
                 f"{listing(panel.nodes[is_copy])} equals '{panel.nodes[series]}' before the intervention, but is "
@@ -66,3 +70,36 @@ def few_ancestors(ancestors: np.ndarray) -> list[str]:
         f"Only {len(alive)} distinct paths reach back to the intervention, so cumulative effects are rough. Use more "
         "samples (--samples), or a graph in which no control has a treated parent."
     ]
+
+
+def donor_notes(study: Study) -> list[str]:
+    notes = [
+        "The counterfactual averages many regressions, weighted by their pre-period fit and by the controls' placebos. "
+        "Those use the controls' post-period, so new data can revise earlier effects.",
+        "Forecasts, and the fit's own coefficients and parents, are those of an SGDLM of all the series. The effects "
+        "do not depend on its coefficients.",
+    ]
+    if gaps := int(np.isnan(study.levels[:, study.controls]).sum()):
+        notes.append(f"The controls' {counted(gaps, 'missing value')} were interpolated. This is an approximation.")
+    if blind := max(int(study.blind_rows(each)[study.starts[each] :].sum()) for each in study.treated):
+        notes.append(f"No control was observed at {counted(blind, 'time step')}, so the intervals there were widened.")
+    return notes
+
+
+def donor_warnings(study: Study, covariates: list[str]) -> list[str]:
+    panel, found = study.panel, []
+    earlier = study.levels[: study.first, study.treated]
+    if (is_sparse := (earlier == 0).sum(axis=0) > (~np.isnan(earlier)).sum(axis=0) / 2).any():
+        found.append(
+            f"{listing(panel.nodes[study.treated][is_sparse])} is mostly zero before the intervention, which normal "
+            "errors fit badly, so the intervals are rough. Aggregate over time or series until few values are zero."
+        )
+    for name in covariates:
+        values = panel.covariates[name].at(panel.times)
+        before = values[: study.first - panel.transform.steps_lost]
+        if np.allclose(before, before[0], _ROUNDING, 0) and not np.allclose(values, before[0], _ROUNDING, 0):
+            found.append(
+                f"The covariate '{name}' changes only after the intervention, so whatever it did counts as part of the "
+                "effect. End the panel before it changes, or accept that."
+            )
+    return found

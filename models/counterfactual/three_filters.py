@@ -1,12 +1,16 @@
-"""An SGDLM across an intervention (Vrotsos and West 2024, section 4): three filters that share the earlier rows.
+"""The SGDLM's own counterfactual (Vrotsos and West 2024, section 4): three filters that share the pre-period.
 
-counterfactual (CFM)   treats the treated series as missing from the intervention on
-outcome adaptive (OAM) sees them, with a lower discount for one row so that it can adapt
-baseline               sees them, and expects nothing
+    counterfactual (CFM)      takes the treated series as missing from the intervention on, and imputes them
+    outcome adaptive (OAM)    sees them, with a lower discount for one time step so that it can adapt
+    baseline                  sees them, and expects no change
+
+The counterfactual filter's imputations are the counterfactual paths. The other two give the monitor its Bayes factor.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -15,16 +19,16 @@ from spillover.data.panel import Panel
 from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.system import design
 from spillover.models.core.arrays import as_variables, concatenated, from_variables
-from spillover.models.core.posterior import Saved
-from spillover.models.sgdlm import counterfactual_checks, diagnostics, storage, summary
-from spillover.models.sgdlm.counterfactual import InterventionPosterior, PostPeriod
+from spillover.models.counterfactual import diagnostics
+from spillover.models.counterfactual.options import InterventionOptions
+from spillover.models.counterfactual.posterior import AdaptingRun, InterventionPosterior, PostPeriod
+from spillover.models.sgdlm import storage, summary
 from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.diagnostics import sampling_warnings
 from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
+from spillover.models.sgdlm.setup import selection_optimism
 
-if TYPE_CHECKING:
-    from spillover.models.sgdlm.intervention import Intervention
-
-WIDENED = "Selected parents fit the earlier rows too well, so cross-validation widened the treated series' variances,"
+WIDENED = "Selected parents overfit the pre-period, so cross-validation widened the treated series' variances"
 
 
 class CounterfactualHistory(NamedTuple):
@@ -37,18 +41,19 @@ class CounterfactualHistory(NamedTuple):
 
 
 class _ThreeFilters:
-    def __init__(self, model: "Intervention", equations: Equations, before: Checkpoint, starts: np.ndarray) -> None:
-        self.model = model
+    def __init__(
+        self, model: InterventionOptions, equations: Equations, before: Checkpoint, starts: np.ndarray
+    ) -> None:
         self.starts = starts
         self.treated = np.flatnonzero(starts < len(equations.panel.times))
         fixed_parents = before._replace(candidates=None)
         self.counterfactual = Run(equations, fixed_parents)
-        self.adaptive = model.run(equations, fixed_parents)
+        self.adaptive = AdaptingRun(ThreeFilterPosterior, model, equations, fixed_parents)
         self.baseline = Run(equations, fixed_parents)
 
     def advance(self) -> tuple[PostPeriod, History, History]:
-        """One row: what it showed, and the outcome-adaptive and the counterfactual model after it."""
-        adaptive, treated, samples = self.adaptive, self.treated, self.model.samples
+        """One time step: its draws and densities, and the outcome-adaptive and the counterfactual model after it."""
+        adaptive, treated, samples = self.adaptive, self.treated, self.adaptive.settings.samples
         equations, position = adaptive.equations, adaptive.position
         hidden = self.starts <= position
         expecting = self.counterfactual.prior()
@@ -79,10 +84,29 @@ class _ThreeFilters:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ThreeFilterPosterior(InterventionPosterior):
+    title = "SGDLM counterfactual"
+    has_coefficient_paths = True
+    weight_scale = "modelled"
+
     counterfactual: CounterfactualHistory
 
+    @staticmethod
+    def widening(equations: Equations, starts: np.ndarray) -> np.ndarray:
+        """Selected parents overfit the pre-period."""
+        factors, treated = np.ones(len(starts)), np.flatnonzero(starts < len(equations.panel.times))
+        factors[treated] = selection_optimism(equations, int(starts.min()), treated)
+        return factors
+
     @classmethod
-    def across(cls, model: "Intervention", equations: Equations, earlier: FilteredSteps) -> Self:
+    def fit(cls, model: InterventionOptions, equations: Equations, earlier: FilteredSteps) -> Self:
+        factors = cls.widening(equations, model.starts(equations.panel))
+        notes = (
+            [f"{WIDENED} by up to {factors.max():.2f} times. This is an approximation."] if factors.max() > 1 else []
+        )
+        return cls.across(model, equations, earlier._replace(last=earlier.last.widened(factors))).remarking(notes=notes)
+
+    @classmethod
+    def across(cls, model: InterventionOptions, equations: Equations, earlier: FilteredSteps) -> Self:
         panel, before = equations.panel, earlier.last
         starts = model.starts(panel)
         filters = _ThreeFilters(model, equations, before, starts)
@@ -101,13 +125,13 @@ class ThreeFilterPosterior(InterventionPosterior):
         )
         warnings = [
             *posterior.warnings,
-            *diagnostics.sampling_warnings(later, panel.times[before.position :], model.recouple),
-            *counterfactual_checks.few_ancestors(affected.ancestors),
-            *counterfactual_checks.unused_copies(panel, starts, before.state.parents),
-            *counterfactual_checks.unlinked(equations, before.state.parents, filters.treated),
-            *counterfactual_checks.persistent_errors(earlier.history.rank, filters.treated, panel),
+            *sampling_warnings(later, panel.times[before.position :], equations.model.recouple),
+            *diagnostics.few_ancestors(affected.ancestors),
+            *diagnostics.unused_copies(panel, starts, before.state.parents),
+            *diagnostics.unlinked(equations, before.state.parents, filters.treated),
+            *diagnostics.persistent_errors(earlier.history.rank, filters.treated, panel),
         ]
-        return replace(posterior, warnings=list(dict.fromkeys(warnings)))
+        return replace(posterior, model=model, warnings=list(dict.fromkeys(warnings)))
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         return super().advance(panel, rng).remarking(notes=[note for note in self.notes if note.startswith(WIDENED)])
@@ -118,7 +142,7 @@ class ThreeFilterPosterior(InterventionPosterior):
 
     def fitted(self) -> np.ndarray:
         history, values = self.rows.history, self.panel.values[self.first_step :]
-        treated = self.starts < len(self.panel.times)
+        treated = self.is_treated
         parents = history.parents[:-1, treated]
         known = np.where(parents >= 0, values[np.arange(1, len(values))[:, None, None], parents], 0)
         regressors = np.concatenate([self.equations.columns(len(self.panel.times))[1:, treated], known], axis=2)
@@ -126,18 +150,22 @@ class ThreeFilterPosterior(InterventionPosterior):
         fitted = np.pad(fitted, ((self.first_step + 1, 0), (0, 0)), constant_values=np.nan)
         return np.where(np.arange(len(fitted))[:, None] < self.starts[treated], fitted, np.nan)
 
+    def is_influential(self, tolerance: Callable[[], np.ndarray]) -> np.ndarray:
+        """A parent, a lagged regressor or a child of a treated series."""
+        parents = self.before.state.parents
+        is_child = np.isin(parents, np.flatnonzero(self.is_treated)).any(axis=1)
+        sources = np.hstack([parents, self.equations.lags.series])[self.is_treated]
+        return (is_child | np.isin(np.arange(len(parents)), sources))[~self.is_treated]
+
     def both_coefficients(self, level: float) -> tuple[xr.Dataset, xr.Dataset]:
         adaptive = self.rows.history
         imagined = adaptive._replace(**self.counterfactual._asdict())
-        return summary.coefficients(self.equations, adaptive, level), summary.coefficients(
-            self.equations, imagined, level
-        )
+        table = partial(summary.coefficients, self.equations, level=level)
+        return table(adaptive), table(imagined)
 
     def to_arrays(self) -> xr.Dataset:
         return super().to_arrays().assign(as_variables(self.counterfactual, storage.HISTORY_DIMS, "cfm_"))
 
     @classmethod
-    def own_fields(cls, saved: Saved) -> dict[str, Any]:
-        return super().own_fields(saved) | {
-            "counterfactual": from_variables(CounterfactualHistory, saved.arrays, "cfm_")
-        }
+    def own_fields(cls, arrays: xr.Dataset) -> dict[str, Any]:
+        return super().own_fields(arrays) | {"counterfactual": from_variables(CounterfactualHistory, arrays, "cfm_")}

@@ -1,0 +1,72 @@
+"""How a model of an intervention is fitted, whichever estimator gives its effects."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from concurrent.futures import Executor
+
+import numpy as np
+
+from spillover.data.errors import InputError, listing, require_within
+from spillover.data.panel import Panel
+from spillover.data.time.calendar import labels_like, position_of
+from spillover.models.core.penalties import PlugIns
+from spillover.models.core.posterior import Saved
+from spillover.models.counterfactual.options import InterventionOptions
+from spillover.models.counterfactual.posterior import InterventionPosterior
+from spillover.models.sgdlm.design import Equations
+from spillover.models.sgdlm.filter import learn
+from spillover.models.sgdlm.model import SGDLM
+from spillover.models.sgdlm.posterior import SGDLMPosterior
+from spillover.models.sgdlm.setup import FEWEST_STEPS, plug_ins
+
+_MOST_DRAWN_VALUES = 2 * 10**8  # 1.6 GB of counterfactual draws, which a fit holds in memory
+
+
+class InterventionModel(InterventionOptions):
+    methods = ("filter",)
+    smooths = False
+
+    @property
+    @abstractmethod
+    def outcome_model(self) -> SGDLM:
+        """The model of all the series as they were observed, from which the fit forecasts."""
+
+    @abstractmethod
+    def estimator(self, panel: Panel) -> type[InterventionPosterior]:
+        """The posterior that gives its effects on this panel."""
+
+    def _require_feasible(self, panel: Panel, first: int) -> None:
+        is_sparse = (~np.isnan(panel.values[:first])).sum(axis=0) < FEWEST_STEPS
+        if first >= FEWEST_STEPS and is_sparse.any():
+            raise InputError(
+                f"{listing(panel.nodes[is_sparse])} has fewer than {FEWEST_STEPS} values before the first "
+                "intervention, which is too few to learn from. Exclude it."
+            )
+        for time in self.ignore:
+            position_of(time, panel.times[first:], "The time to ignore")
+        size = (len(panel.times) - first) * self.is_treated(panel).sum() * self.outcome_model.samples
+        limits = {"time steps x treated series x samples": (size, _MOST_DRAWN_VALUES)}
+        require_within("A counterfactual", limits, "Lower `samples`.")
+
+    def filter(
+        self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None
+    ) -> InterventionPosterior:
+        first = int(self.starts(panel).min())
+        self._require_feasible(panel, first)
+        estimator, equations = self.estimator(panel), Equations(self.outcome_model, panel)
+        earlier = learn(equations, first, int(rng.integers(2**62)), executor, estimator.ranks(self.is_treated(panel)))
+        return estimator.fit(self, equations, earlier)
+
+    def train(self, panel: Panel, rng: np.random.Generator) -> SGDLMPosterior:
+        """From the time steps before the first intervention, which may come after this panel's end."""
+        times = list(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
+        length = int((panel.times < labels_like(times, panel.times, "The intervention").min()).sum())
+        earlier = Equations(self.outcome_model, panel.head(length))
+        ranks = self.estimator(panel).ranks(self.is_treated(panel))
+        return SGDLMPosterior.of(earlier, learn(earlier, length, int(rng.integers(2**62)), None, ranks))
+
+    def restore(self, panel: Panel, saved: Saved) -> InterventionPosterior:
+        return self.estimator(panel).restored(self, Equations(self.outcome_model, panel), saved)
+
+    def plug_ins(self, panel: Panel) -> PlugIns:
+        return plug_ins(self.outcome_model, panel)
