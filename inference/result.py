@@ -25,6 +25,7 @@ from spillover.inference.sampling import nuts, reweighting
 from spillover.inference.sampling.diagnostics import Diagnostics
 from spillover.inference.updating import flagged
 from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, changes_in, judge
+from spillover.inference.wording import sentences
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.model import Adjustment, Model
 from spillover.models.core.posterior import (
@@ -259,7 +260,8 @@ class Fit(Shown):
             One finding each.
         """
         require_level(level)
-        own = self._posterior.findings(level)
+        step = self.panel.calendar.noun(self.panel.times)
+        own = [each for finding in self._posterior.findings(level) for each in sentences(finding, level, step)]
         if self.model.adjustment(self.panel) is None:
             return own
         return [*self._verdict.findings(level), *own] if self._is_judged else [NOT_JUDGED, *own]

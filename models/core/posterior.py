@@ -4,6 +4,7 @@ Every posterior can draw, simulate, forecast from each origin, describe itself a
 as a `FilteredPosterior` or as a `SampledPosterior`. Anything more is a protocol that it has or lacks.
 
 Its arrays have named dimensions and no labels; `Fit` adds those. The dimension ``time`` runs over the panel's rows
+from spillover.models.core.findings import Finding
 from `first_step`, ``node`` runs over its nodes, and `labels` names the entries of any other.
 """
 
@@ -84,8 +85,8 @@ class Posterior(Forecaster):
         """The few numbers that describe the fit, along a dimension ``parameter`` that carries their names."""
 
     @abstractmethod
-    def findings(self, level: float) -> list[str]:
-        """The answer in plain words, most important first."""
+    def findings(self, level: float) -> list[Any]:
+        """The answer, most important first."""
 
     @abstractmethod
     def to_arrays(self) -> xr.Dataset:

@@ -122,7 +122,7 @@ class DynamicEdges(NetworkVAR):
     def adjustment(self, panel: Panel) -> None:
         """Its networks only relate edges to each other, so there is no spillover to judge."""
 
-    def interpret(self, posterior: NetworkPosterior, level: float) -> list[str]:
+    def interpret(self, posterior: NetworkPosterior, level: float) -> list[Any]:
         last = posterior.summary(level).to_dataframe()
         when = posterior.times.astype(str)[-1]
         columns = posterior.design.columns

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from spillover.data.errors import InputError, refuse_any, require_choice, require_whole
 from spillover.data.panel import Panel
 from spillover.models.core.model import Adjustment, Model
-from spillover.models.network_var.results import summary
 from spillover.models.options import as_tuple, frozen
 from spillover.models.parts.baselines import DampedTrend, ProfileMove, SmoothedLevel
 from spillover.models.parts.evolutions import EVOLUTIONS
@@ -39,9 +38,6 @@ from spillover.models.parts.terms import (
     VolatileShock,
 )
 from spillover.models.parts.within import LagTransform, WithinTransform
-
-if TYPE_CHECKING:
-    from spillover.models.network_var.results.posterior import NetworkPosterior
 
 # Each kind, and what a model needs for it.
 NODE_EFFECTS = {
@@ -178,10 +174,6 @@ class NetworkOptions(Model):
 
     def family_on(self, panel: Panel) -> Family:
         return FAMILIES[self.family]
-
-    def interpret(self, posterior: "NetworkPosterior", level: float) -> list[str]:
-        """What the coefficients mean, in words."""
-        return summary.findings(posterior, level)
 
     def adjustment(self, panel: Panel) -> Adjustment | None:
         if not self._networks(panel):

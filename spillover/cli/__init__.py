@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait inside the commands, so that ``--help`` is instant."""
 
 import gc
+import inspect
 import io
 import os
 import re
@@ -15,6 +16,7 @@ from spillover.cli import (
     edges,
     examples,
     fitting,
+    flags,
     inspecting,
     judging,
     networks,
@@ -55,7 +57,9 @@ for command in (
 ):
     reads_files = command.__module__ not in (judging.__name__, study.__name__, examples.__name__)
     register = app.command(context_settings={"allow_extra_args": command is networks.network})
-    register(options.reading(command, fitting.FIRST if command is fitting.fit else ()) if reads_files else command)
+    whole = options.reading(command, fitting.FIRST if command is fitting.fit else ()) if reads_files else command
+    flags.OPTIONS.update(inspect.signature(whole).parameters)
+    register(whole)
 
 
 def _show_version(is_asked: bool) -> None:
@@ -89,7 +93,7 @@ def main(arguments: list[str] | None = None) -> None:
             typed = sys.argv[1:] if arguments is None else arguments
             app(_with_optional_values(typed), prog_name="spillover", obj=typed)
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {flags.with_flags(str(error))}", file=sys.stderr)
         raise SystemExit(2) from None
     except MemoryError:
         print("Error: Out of memory. Take fewer draws (--draws), or give fewer series or rows.", file=sys.stderr)

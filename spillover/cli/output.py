@@ -15,6 +15,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from spillover.cli.flags import with_flags
 from spillover.data.errors import InputError, require_level
 from spillover.data.panel import Panel
 from spillover.inference.files import clear_leftovers, locked, staged
@@ -59,7 +60,7 @@ class Output:
 
     def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None, every: int = 1) -> None:
         digest = fits.of_run(fit, self.folder.resolve().name, self.level, filtered, every, checked=self.report)
-        digest = digest if placebos is None else counterfactuals.with_placebos(digest, placebos)
+        digest = _with_flags(digest if placebos is None else counterfactuals.with_placebos(digest, placebos))
         with locked(self.folder), staged(self.folder) as scratch:
             clear_leftovers(scratch)
             fit.save(scratch / "fit.nc")
@@ -72,6 +73,7 @@ class Output:
 
     def write(self, digest: Digest, name: str) -> None:
         """What is made from runs. Its summary and its page take this `name`, so that they can stand beside a run's."""
+        digest = _with_flags(digest)
         with locked(self.folder), staged(self.folder) as scratch:
             written = self._write(scratch, digest, f"{name}.json", f"{name}.html")
         self._print(digest, written)
@@ -113,6 +115,12 @@ class Output:
             console.print(f"Wrote {', '.join(written)} to {self.folder}")
         for warning in digest.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
+
+
+def _with_flags(digest: Digest) -> Digest:
+    messages = "findings", "warnings", "notes", "failures"
+    changed: dict[str, Any] = {name: list(map(with_flags, getattr(digest, name))) for name in messages}
+    return replace(digest, **changed)
 
 
 def _console() -> Console:

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,8 @@ import xarray as xr
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.models.core import summaries
-from spillover.models.core.arrays import by_name, count_of, flattened, shuffled, some_draws
+from spillover.models.core.arrays import as_variables, by_name, count_of, flattened, shuffled, some_draws
+from spillover.models.core.findings import Drift, Finding, NoNetworkTerm
 from spillover.models.core.lazy import deferred
 from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import Paths, Posterior, Replicas
@@ -34,7 +35,7 @@ from spillover.models.network_var.forecasting.propagation import LearnedNetworks
 from spillover.models.network_var.forecasting.simulator import ForecastStart
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.network_var.results import densities, pymc_draws, storage, summary
-from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.past import Spreader
 from spillover.models.parts.states import StateDraws
 
@@ -58,6 +59,12 @@ def shared_fields(smoother: Smoother, filtered: Marginals, cells_used: np.ndarra
         "cells_used": cells_used,
         "probability_moves": diagnostics.probability_of_moving(smoother),
     }
+
+
+@runtime_checkable
+class Interprets(Protocol):
+    def interpret(self, posterior: "NetworkPosterior", level: float) -> list[Finding]:
+        """For a model whose coefficients mean something other than spillover between nodes."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -131,13 +138,45 @@ class NetworkPosterior(PlugInFilter, Posterior):
         return {str(name): xr.Dataset({"mean": each}) for name, each in named.items() if "node" not in each.dims}
 
     def summary(self, level: float) -> xr.Dataset:
-        return summary.table(self, level)
+        """The last time step's coefficients, then the hyperparameters that are not by node."""
+        last = self.smoothed_table(level, slice(-1, None)).isel(time=0)
+        last = last.assign(probability_moves=("coefficient", self.probability_moves))
+        parts = [summaries.as_parameters(last, "coefficient", self.labels["coefficient"])]
+        for name, part in self.hyperparameter_tables(level).items():
+            if MOVING in part.dims:
+                parts.append(summaries.as_parameters(part, MOVING, [f"{name}[{each}]" for each in self.labels[MOVING]]))
+            else:
+                parts.append(part.isel(time=-1, missing_dims="ignore").expand_dims(parameter=[name]))
+        return xr.concat(parts, "parameter")
 
-    def findings(self, level: float) -> list[str]:
-        return self.model.interpret(self, level)
+    def findings(self, level: float) -> list[Any]:
+        if isinstance(self.model, Interprets):
+            return self.model.interpret(self, level)
+        names, design = self.labels["coefficient"], self.design
+        paths, averages = self.smoothed_table(level), self.average_table(level)
+        found: list[Finding] = [] if design.is_network.any() else [NoNetworkTerm()]
+        for k in np.flatnonzero(design.is_network):
+            path, average = paths.isel(coefficient=k), averages.isel(coefficient=k)
+            found += summary.of_path(names[k], path, average, self.times, bool(design.is_logged[k]))
+        # Where a verdict precedes these findings, it alone says whether spillover changed.
+        is_judged = design.is_network & (self.model.adjustment(self.panel) is not None)
+        moves = np.where(is_judged, np.nan, self.probability_moves)
+        return [*found, Drift({name: each for name, each in zip(names, moves, strict=True) if not np.isnan(each)})]
 
     def to_arrays(self) -> xr.Dataset:
-        return xr.Dataset(storage.shared_variables(self))
+        named = self.state_space(self.panel).named(self.values)
+        return xr.Dataset(
+            {
+                **{f"value_{name}": each.variable for name, each in named.items()},
+                **storage.of_state(self.state),
+                **as_variables(self.scaling, storage.COLUMNS, "scaling_"),
+                **as_variables(self.filtered, storage.BY_STEP, "filtered_"),
+                "cells_used": ("node", self.cells_used),
+                "is_logged": ("coefficient", self.design.is_logged),
+                "is_network": ("coefficient", self.design.is_network),
+                "probability_moves": ("coefficient", self.probability_moves),
+            }
+        )
 
     def _path_draws(self, space: StateSpace, drawn: xr.Dataset) -> PathDraws:
         values = self._batch(space, drawn)

@@ -1,6 +1,6 @@
 """What every posterior of a network VAR saves. The variables' names are part of the file format."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,33 +19,15 @@ from spillover.models.network_var.options import NetworkOptions
 from spillover.models.parts.hyperparameters import MOVING
 from spillover.models.parts.noises import DiscountedVariances, Noise
 
-if TYPE_CHECKING:
-    from spillover.models.network_var.results.posterior import NetworkPosterior
-
 BY_STEP = ("time", "coefficient")
-_COLUMNS = ("coefficient", "coefficient_2")
+COLUMNS = ("coefficient", "coefficient_2")
 
 
 def of_rows(rows: QuadraticLikelihood, prefix: str) -> Variables:
-    return as_variables(rows, ("time", *_COLUMNS), prefix)
+    return as_variables(rows, ("time", *COLUMNS), prefix)
 
 
-def shared_variables(posterior: "NetworkPosterior") -> Variables:
-    named = posterior.state_space(posterior.panel).named(posterior.values)
-    variables = {f"value_{name}": each.variable for name, each in named.items()}
-    return {
-        **variables,
-        **_of_state(posterior.state),
-        **as_variables(posterior.scaling, _COLUMNS, "scaling_"),
-        **as_variables(posterior.filtered, BY_STEP, "filtered_"),
-        "cells_used": ("node", posterior.cells_used),
-        "is_logged": ("coefficient", posterior.design.is_logged),
-        "is_network": ("coefficient", posterior.design.is_network),
-        "probability_moves": ("coefficient", posterior.probability_moves),
-    }
-
-
-def _of_state(state: FilterState) -> Variables:
+def of_state(state: FilterState) -> Variables:
     variables: Variables = {}
     if state.discounted is not None:
         variables["value_cell_variance"] = ("time", "node"), state.discounted.cells
@@ -57,7 +39,7 @@ def _of_state(state: FilterState) -> Variables:
 
 
 def shared_fields(model: NetworkOptions, panel: Panel, saved: Saved, noise: Noise) -> dict[str, Any]:
-    """The inverse of `shared_variables`, as arguments of a `NetworkPosterior`."""
+    """The inverse of `NetworkPosterior.to_arrays`, as that class's arguments."""
     arrays = saved.arrays
     scaling = from_variables(Scaling, arrays, "scaling_")
     space = StateSpace(model, Observations.as_fitted(model, panel, scaling), noise)
