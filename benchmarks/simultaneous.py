@@ -79,7 +79,7 @@ def row():
         return
     returns, fit, run = _fitted_stocks()
     values, rng = returns.to_numpy()[500] - run.setup.centre, np.random.default_rng(1)
-    baseline, _ = _timed(lambda: _numpy_row(run.prior().beliefs, run.state.parents, values, rng))
+    baseline, _ = _timed(lambda: _numpy_row(run.prior().marginals, run.state.parents, values, rng))
     sampled = fit.tables()["evidence"]["sampled"].mean()
     yield f"NumPy importance sampling, {DRAWS:,} draws: {baseline:.1f} s a row"
     yield f"spillover, default settings: {1e3 * fit.seconds / 500:.1f} ms a row; {sampled:.1%} of the rows sampled"
@@ -96,7 +96,7 @@ def forecast():
     (_, fit, run), rng = _fitted_stocks(), np.random.default_rng(1)
 
     def dense():
-        coefficients, precision = _numpy_draws(run.prior().beliefs, rng)
+        coefficients, precision = _numpy_draws(run.prior().marginals, rng)
         right = (coefficients[..., 0] + rng.standard_normal(precision.shape) / np.sqrt(precision))[..., None]
         return [
             np.linalg.solve(matrices, right[rows]) for rows, matrices in _dense_batches(coefficients, run.state.parents)

@@ -1,10 +1,14 @@
-"""A regression whose error has a wandering level, a damped slope and autoregressive noise.
+"""A regression whose error is a local level with a damped trend, plus AR(1) noise.
 
-    y[t] = x[t]' beta + level[t] + noise[t]        level[t] = level[t-1] + slope[t] + step
+    y[t]     = x[t]' beta + level[t] + noise[t]
+    level[t] = level[t-1] + slope[t] + innovation
+    slope[t] = SLOPE_PERSISTENCE slope[t-1] + innovation
+    noise[t] = noise_persistence noise[t-1] + innovation
 
 Every variance is a multiple of one unknown scale, which is integrated out, so forecasts are Student's t. `run` is the
-Kalman filter on all the states. `scores` gives the same evidence and forecasts for many specifications at once: it
-filters each column through the error's three states alone, which leaves a ridge regression (de Jong 1991).
+Kalman filter on all the states, beta included. `scores` gives the same marginal likelihood and forecasts for many
+specifications at once: it filters each column through the error's three states alone, which leaves a ridge regression
+(de Jong 1991).
 """
 
 import math
@@ -15,11 +19,11 @@ import numpy as np
 from spillover.filters.runtime.compiled import Array, kernel, step
 
 LEVEL, SLOPE, NOISE = range(3)  # the first states; the coefficients follow
-SLOPE_PERSISTENCE = 0.85
+SLOPE_PERSISTENCE = 0.85  # the trend's damping; nearer one, a recent trend is extrapolated further
 
 
 class ErrorProcess(NamedTuple):
-    """As a row of an array. The level starts at zero, so the regression needs a constant."""
+    """The error's parameters, in the order of a `process` array. The level starts at zero: include a constant in x."""
 
     step_variance: float
     slope_variance: float  # stationary, as is the noise's
@@ -29,7 +33,7 @@ class ErrorProcess(NamedTuple):
 
 @step
 def _move(states: Array, persistence: float) -> None:
-    """One row on, in place, for each column of the (state, K) means."""
+    """Advance each column of the (state, K) means by one time step, in place."""
     for k in range(states.shape[1]):
         states[SLOPE, k] *= SLOPE_PERSISTENCE
         states[LEVEL, k] += states[SLOPE, k]
@@ -51,35 +55,35 @@ def _evolve(covariance: Array, process: Array) -> None:
     covariance[NOISE, NOISE] += noise_variance * (1 - persistence**2)
 
 
-class Belief(NamedTuple):
-    """The covariance is in units of the unknown scale."""
+class StateMoments(NamedTuple):
+    """The states' mean and covariance, the latter in units of the unknown scale."""
 
     mean: Array
     covariance: Array
 
     @classmethod
-    def first(cls, process: Array, variances: Array) -> "Belief":
-        """Before the first row, with these prior variances for the coefficients."""
+    def first(cls, process: Array, variances: Array) -> "StateMoments":
+        """The initial state, with these prior variances for the coefficients."""
         return cls(np.zeros(3 + len(variances)), np.diag([0.0, process[1], process[2], *variances]))
 
 
 class Filtered(NamedTuple):
-    last: Belief
-    forecasts: Array  # (T,) one row ahead
+    last: StateMoments
+    forecasts: Array  # (T,) one step ahead
     variances: Array  # (T,) of their errors
     gains: Array  # (T, state); zero where the value is missing
-    signals: Array  # (T,) the value less its noise, given the rows up to it
+    signals: Array  # (T,) the value less its noise, given the data up to it
     signal_variances: Array
 
 
 @kernel
 def _run(mean: Array, covariance: Array, process: Array, design: Array, values: Array) -> tuple[Array, ...]:
-    rows, size = len(values), len(mean)
-    forecasts, variances, gains = np.empty(rows), np.empty(rows), np.zeros((rows, size))
-    signals, signal_variances = np.empty(rows), np.empty(rows)
+    n_steps, size = len(values), len(mean)
+    forecasts, variances, gains = np.empty(n_steps), np.empty(n_steps), np.zeros((n_steps, size))
+    signals, signal_variances = np.empty(n_steps), np.empty(n_steps)
     loading, reach = np.zeros(size), np.empty(size)
     loading[LEVEL] = loading[NOISE] = 1
-    for t in range(rows):
+    for t in range(n_steps):
         _move(mean.reshape(size, 1), process[3])
         _evolve(covariance, process)
         loading[3:] = design[t]
@@ -105,17 +109,17 @@ def _run(mean: Array, covariance: Array, process: Array, design: Array, values: 
     return forecasts, variances, gains, signals, signal_variances
 
 
-def run(belief: Belief, process: Array, design: Array, values: Array) -> Filtered:
-    """Over (T, K) `design` and (T,) `values`, which may be NaN."""
-    last = Belief(belief.mean.copy(), belief.covariance.copy())
+def run(state: StateMoments, process: Array, design: Array, values: Array) -> Filtered:
+    """Filter the (T,) `values`, which may be NaN, with the (T, K) `design`."""
+    last = StateMoments(state.mean.copy(), state.covariance.copy())
     return Filtered(last, *_run(*last, process, np.array(design, order="C"), np.array(values)))
 
 
 @kernel
 def _departures(gains: Array, persistence: float, design: Array, errors: Array) -> Array:
-    rows, count = errors.shape
+    n_steps, count = errors.shape
     states, found = np.zeros((gains.shape[1], count)), errors.copy()
-    for t in range(rows):
+    for t in range(n_steps):
         _move(states, persistence)
         for i in range(len(states)):
             loading = design[t, i - 3] if i >= 3 else 1.0 * (i != SLOPE)
@@ -126,22 +130,24 @@ def _departures(gains: Array, persistence: float, design: Array, errors: Array) 
 
 
 def departures(gains: Array, process: Array, design: Array, errors: Array) -> Array:
-    """(T, draw): the paths about the forecast that have these (draw, T) one-step errors. The `gains` are those of a
-    run that saw every row; they do not depend on the values."""
+    """The (T, draw) deviations from the forecast that these (draw, T) one-step errors imply.
+
+    The `gains` are those of a run with no missing value; they do not depend on the values.
+    """
     return _departures(gains, process[3], np.array(design, order="C"), errors.T.copy())
 
 
 @kernel
-def _whitened(process: Array, columns: Array, rows: int, weights: Array) -> tuple[Array, Array, Array, float, float]:
-    """Filter each column as if it were the error; the last is the response, and may have NaN in its first `rows`.
+def _whitened(process: Array, columns: Array, n_steps: int, weights: Array) -> tuple[Array, Array, Array, float, float]:
+    """Filter each column as if it were the error. The last is the response, and may have NaN in its first `n_steps`.
 
-    Gives the standardised one-step errors, the later rows less their forecasts, the first seen row's errors and
-    then their sd, half the log determinant, and the variance of the later errors' sum under the `weights`.
+    Returns the standardised one-step errors; the later time steps less their forecasts; the first observed time step's
+    errors followed by their sd; half the log determinant; and the variance of the later errors' sum under `weights`.
     """
     size = columns.shape[1]
     states, covariance = np.zeros((3, size)), np.zeros((3, 3))
     covariance[SLOPE, SLOPE], covariance[NOISE, NOISE] = process[1], process[2]
-    white, rest, first = np.zeros((rows, size)), columns[rows:].copy(), np.zeros(size + 1)
+    white, rest, first = np.zeros((n_steps, size)), columns[n_steps:].copy(), np.zeros(size + 1)
     reach, with_sum = np.empty(3), np.zeros((3, 1))
     half_determinant = sum_variance = 0.0
     for t in range(len(columns)):
@@ -150,14 +156,14 @@ def _whitened(process: Array, columns: Array, rows: int, weights: Array) -> tupl
         for i in range(3):
             reach[i] = covariance[i, LEVEL] + covariance[i, NOISE]
         variance = reach[LEVEL] + reach[NOISE]
-        if t >= rows:
-            weight = weights[t - rows]
+        if t >= n_steps:
+            weight = weights[t - n_steps]
             _move(with_sum, process[3])
             sum_variance += weight**2 * variance + 2 * weight * (with_sum[LEVEL, 0] + with_sum[NOISE, 0])
             for i in range(3):
                 with_sum[i, 0] += weight * reach[i]
             for k in range(size):
-                rest[t - rows, k] -= states[LEVEL, k] + states[NOISE, k]
+                rest[t - n_steps, k] -= states[LEVEL, k] + states[NOISE, k]
         elif not math.isnan(columns[t, -1]):
             sd = math.sqrt(variance)
             for k in range(size):
@@ -175,7 +181,7 @@ def _whitened(process: Array, columns: Array, rows: int, weights: Array) -> tupl
 
 @step
 def _factor(matrix: Array, size: int) -> None:
-    """Cholesky's lower root of the first `size` rows and columns, in place, with any rows below solved against it."""
+    """The Cholesky factor of the first `size` rows and columns, in place, with any rows below solved against it."""
     for i in range(len(matrix)):
         for j in range(min(i + 1, size)):
             total = matrix[i, j]
@@ -185,22 +191,22 @@ def _factor(matrix: Array, size: int) -> None:
 
 
 class Scores(NamedTuple):
-    """By error process and prior. The evidence is of the rows after the first that was seen."""
+    """Results by error process and prior. The marginal likelihood is conditional on the first observation."""
 
     log_evidence: Array  # less a constant
     scale: Array  # the estimate of the unknown variance
-    forecasts: Array  # with a last axis for the later rows
+    forecasts: Array  # with a last axis for the later time steps
     sum_variance: Array  # of the error of their weighted sum, in units of the scale
 
 
 @kernel
-def _scores(processes: Array, priors: Array, columns: Array, rows: int, weights: Array, least: float) -> tuple:
+def _scores(processes: Array, priors: Array, columns: Array, n_steps: int, weights: Array, least: float) -> tuple:
     shape = len(processes), len(priors)
     evidence, scale, sum_variance = np.empty(shape), np.empty(shape), np.empty(shape)
     forecasts = np.empty((*shape, len(weights)))
-    dof = rows - np.isnan(columns[:rows, -1]).sum() - 1
+    dof = n_steps - np.isnan(columns[:n_steps, -1]).sum() - 1
     for e in range(len(processes)):
-        white, rest, first, half_determinant, own_variance = _whitened(processes[e], columns, rows, weights)
+        white, rest, first, half_determinant, own_variance = _whitened(processes[e], columns, n_steps, weights)
         gram, summed = white.T @ white, weights @ rest
         for p in range(len(priors)):
             used = np.flatnonzero(priors[p])
@@ -235,7 +241,10 @@ def _scores(processes: Array, priors: Array, columns: Array, rows: int, weights:
 
 
 def scores(processes: Array, priors: Array, design: Array, values: Array, weights: Array, least: float) -> Scores:
-    """For (E, 4) `processes` and (P, K) prior variances, where zero leaves a column out. The (T, K) `design` runs past
-    the `values` by as many rows as there are `weights`. No scale is taken to be below the `least`."""
+    """Score (E, 4) `processes` with (P, K) prior variances, of which a zero leaves its column out.
+
+    The (T, K) `design` runs past the `values` by one time step for each of the `weights`. `least` bounds the scale from
+    below.
+    """
     columns = np.column_stack([design, np.append(values, np.zeros(len(weights)))])
     return Scores(*_scores(processes, priors, np.ascontiguousarray(columns), len(values), weights, least))

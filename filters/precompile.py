@@ -38,6 +38,7 @@ def _stop(helper: subprocess.Popen) -> None:
 
 
 def _load(kernel: Any, ndims: list[int], *constants: Any) -> None:
+    """Compile a kernel for float arrays with these numbers of dimensions, followed by the `constants`."""
     kernel.load(*(np.empty((1,) * ndim) for ndim in ndims), *constants)
 
 

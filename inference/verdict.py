@@ -205,5 +205,5 @@ def judge(
         misses_common_shock=gap.misses_common_shock(passes.smoother, specified),
         other_scale="" if family.link == posterior.link else f"it is {family.title}, with the {family.link} link",
         is_own=is_own,
-        is_settled=passes.settled,
+        is_settled=passes.converged,
     )

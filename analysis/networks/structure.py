@@ -326,8 +326,8 @@ class Structure(Shown):
         system, values = self._system, self.fit.panel.values[row - len(self.fit.times)]
         gamma = system.gamma[[row]]
         if rng is not None and system.scale is not None and gamma.size:
-            beliefs = ng.Beliefs(gamma[0], system.scale[row], system.dof[row], system.variance[row])
-            gamma = np.concatenate([gamma, ng.draw(beliefs, _BAND_DRAWS, rng).coefficients])
+            marginals = ng.NormalGamma(gamma[0], system.scale[row], system.dof[row], system.variance[row])
+            gamma = np.concatenate([gamma, ng.draw(marginals, _BAND_DRAWS, rng).coefficients])
         for block in _blocks(system.parents[row]):
             _, sizes, scores = _decompose(self._matrices(gamma, row, block), block.rank)
             factors = sizes * (scores @ values[block.parents])

@@ -1,8 +1,8 @@
-"""States that take small steps, and now and then a large one: a break.
+"""States whose innovations are usually small, and occasionally large: a break.
 
-law         the three rules, and the mixture of Gaussians that stands in for each
-indicators  moves among the breaks and their parameters, with the path integrated out
-leaps       moves of several breaks at once
-steps       the path given the breaks, under the exact rule
-online      the mixture Kalman filter
+innovations  the three rules for breaks, and the Gaussian mixture that is the surrogate model for each
+indicators   MCMC updates of the break indicators and their parameters, with the path integrated out
+block_moves  updates of several indicators at once
+steps        the path given the indicators, under the exact rule
+online       the mixture Kalman filter
 """

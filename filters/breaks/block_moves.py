@@ -1,7 +1,13 @@
-"""Metropolis moves that change several breaks at once, where one at a time would have to cross a valley.
+"""Metropolis-Hastings moves that change several break indicators at once.
 
-Under the lagged rule, breaks come in runs, and a move takes one end of a run far away. Under the others it makes or
-removes a pair, as for a coefficient that leaves its level and soon returns. Each is reversible.
+Updates of one indicator at a time mix slowly when the configurations in between are improbable. So:
+
+- Under the lagged rule, where breaks come in runs, a move lengthens or shortens one end of a run.
+- Under the other rules, a move adds or removes a pair of breaks, as for a coefficient that leaves its level and soon
+  returns.
+
+The distance moved, or between the pair, is geometric. Each move is reversible with respect to the surrogate posterior
+of the indicators, with the path integrated out as in `indicators`.
 """
 
 import math
@@ -13,12 +19,12 @@ from spillover.filters.breaks.innovations import LAGGED, InnovationDistribution,
 from spillover.filters.gaussian.kalman import Dynamics
 from spillover.filters.runtime.compiled import Array, kernel
 
-_STOP = 0.15  # distances are geometric, with this chance of stopping at each row
+_STOP = 0.15  # the geometric distance's parameter (mean 1 / 0.15 time steps); longer moves are accepted less often
 
 
 @kernel
-def _stretch(breaks: Array, first: int, last: int, rng: np.random.Generator) -> float:
-    """Change `breaks`, and return the log ratio of the way back to the way there; minus infinity for no move."""
+def _resize_run(breaks: Array, first: int, last: int, rng: np.random.Generator) -> float:
+    """Lengthen or shorten a run, in place. Return the log Hastings ratio, or minus infinity if there is no move."""
     ends = [
         (t, k, side)
         for t in range(first, last)
@@ -42,13 +48,13 @@ def _stretch(breaks: Array, first: int, last: int, rng: np.random.Generator) -> 
 
 @kernel
 def _pair(breaks: Array, first: int, last: int, rng: np.random.Generator) -> float:
-    """Likewise. A pair is two breaks of one state with none between them."""
+    """Add or remove a pair, in place: two breaks of one state with none between. Returns as `_resize_run` does."""
     present, size = np.flatnonzero(breaks[first:last]), breaks.shape[1]
     places, is_birth = (last - first) * size, rng.random() < 0.5
     if not (is_birth or len(present)):
         return -math.inf
-    row, k = divmod(int(rng.random() * places) if is_birth else present[int(rng.random() * len(present))], size)
-    t, distance = first + row, rng.geometric(_STOP) if is_birth else 1
+    offset, k = divmod(int(rng.random() * places) if is_birth else present[int(rng.random() * len(present))], size)
+    t, distance = first + offset, rng.geometric(_STOP) if is_birth else 1
     while not is_birth and t + distance < last and not breaks[t + distance, k]:
         distance += 1
     if t == 0 or t + distance >= last or (is_birth and breaks[t : t + distance + 1, k].any()):
@@ -59,23 +65,24 @@ def _pair(breaks: Array, first: int, last: int, rng: np.random.Generator) -> flo
 
 
 @kernel
-def leap(
+def move_blocks(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: InnovationDistribution,
+    prior: InnovationDistribution,
     breaks: Array,
     window: tuple[int, int],
     moves: int,
     rng: np.random.Generator,
 ) -> Array:
-    scales, (first, last) = scales_of(law), window
-    current = log_normaliser(information, potential, dynamics, scales, breaks) + log_prior(law, scales, breaks)
+    """The indicators after this many `moves` within the `window` of time steps."""
+    scales, (first, last) = scales_of(prior), window
+    current = log_normaliser(information, potential, dynamics, scales, breaks) + log_prior(prior, scales, breaks)
     for _ in range(moves):
         trial = breaks.copy()
-        log_ratio = _stretch(trial, first, last, rng) if law.rule == LAGGED else _pair(trial, first, last, rng)
+        log_ratio = _resize_run(trial, first, last, rng) if prior.rule == LAGGED else _pair(trial, first, last, rng)
         if log_ratio > -math.inf:
-            found = log_normaliser(information, potential, dynamics, scales, trial) + log_prior(law, scales, trial)
+            found = log_normaliser(information, potential, dynamics, scales, trial) + log_prior(prior, scales, trial)
             if math.log(rng.random()) < found - current + log_ratio:
                 breaks, current = trial, found
     return breaks

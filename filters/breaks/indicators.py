@@ -1,6 +1,14 @@
-"""Markov moves among the breaks and their parameters, with the stand-in's path integrated out.
+"""MCMC updates of the break indicators and their parameters, with the path integrated out.
 
-Both are reversible, so either can serve as the proposal of a Metropolis step towards the exact model.
+Given the (T, S) indicators s, the surrogate model of `innovations` is linear and Gaussian. Its marginal likelihood Z(s)
+comes from one backward pass of `gaussian.messages`, and the target is
+
+    p(s, parameters | y)  proportional to  Z(s) p(s | parameters) p(parameters)
+
+- `relocate` adds, removes or moves a break. One smoothing pass gives the odds of a further break at every position.
+- `retune` makes a Metropolis-Hastings update of each parameter.
+
+Both are reversible, so either can be the proposal of a Metropolis-Hastings step that targets the exact model.
 """
 
 import math
@@ -14,7 +22,7 @@ from spillover.filters.breaks.innovations import (
     draw_breaks,
     log_prior,
     scales_of,
-    stand_in,
+    surrogate,
 )
 from spillover.filters.gaussian import messages
 from spillover.filters.gaussian.kalman import Dynamics
@@ -23,7 +31,7 @@ from spillover.filters.runtime.compiled import Array, kernel, step
 
 @kernel
 def _of_three(dynamics: Dynamics) -> Dynamics:
-    """`kalman.unrolled` for the default model. Chosen here, so that the moves compile once for all sizes."""
+    """`kalman.unrolled` for three states. It is applied here so that the moves compile once for all sizes."""
     transition, step_sd, mean, covariance = dynamics
     return Dynamics(transition, step_sd, (mean[0], mean[1], mean[2]), covariance)
 
@@ -36,15 +44,15 @@ def backward(information: Array, potential: Array, dynamics: Dynamics) -> messag
 
 
 @kernel
-def _scores(information: Array, potential: Array, dynamics: Dynamics, rows: int) -> messages.Scores:
+def _scores(information: Array, potential: Array, dynamics: Dynamics, n_steps: int) -> messages.Scores:
     if len(dynamics.mean) == 3:
-        return messages.scores(backward(information, potential, dynamics), _of_three(dynamics), rows)
-    return messages.scores(backward(information, potential, dynamics), dynamics, rows)
+        return messages.scores(backward(information, potential, dynamics), _of_three(dynamics), n_steps)
+    return messages.scores(backward(information, potential, dynamics), dynamics, n_steps)
 
 
 @kernel
 def log_normaliser(information: Array, potential: Array, dynamics: Dynamics, scales: Scales, breaks: Array) -> float:
-    return backward(information, potential, stand_in(dynamics, scales, breaks)).log_normaliser
+    return backward(information, potential, surrogate(dynamics, scales, breaks)).log_normaliser
 
 
 @step
@@ -53,15 +61,15 @@ def is_break(breaks: Array, t: int, k: int) -> bool:
 
 
 @step
-def _prior_odds(law: InnovationDistribution, scales: Scales, breaks: Array, t: int, k: int) -> float:
-    """Of a break at row t, against none. The lagged rule cannot leave exactly one row between two breaks."""
+def _prior_odds(prior: InnovationDistribution, scales: Scales, breaks: Array, t: int, k: int) -> float:
+    """The prior odds of a break at time t. The lagged rule cannot leave exactly one time step between two breaks."""
     before, after = is_break(breaks, t - 1, k), is_break(breaks, t + 1, k)
     leaves_gap = (is_break(breaks, t - 2, k) and not before) or (is_break(breaks, t + 2, k) and not after)
-    if t == 0 or (law.rule == LAGGED and leaves_gap):
+    if t == 0 or (prior.rule == LAGGED and leaves_gap):
         return 0.0
-    chance, enter, stay = scales.chance[k, int(before)], scales.chance[k, 0], scales.chance[k, 1]
-    ahead = 1.0 if t == len(breaks) - 1 or chance == 0 else stay / enter if after else (1 - stay) / (1 - enter)
-    return ahead * chance / (1 - chance)
+    probability, enter, stay = scales.probability[k, int(before)], scales.probability[k, 0], scales.probability[k, 1]
+    ahead = 1.0 if t == len(breaks) - 1 or probability == 0 else stay / enter if after else (1 - stay) / (1 - enter)
+    return ahead * probability / (1 - probability)
 
 
 @kernel
@@ -69,23 +77,26 @@ def _log_odds(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: InnovationDistribution,
+    prior: InnovationDistribution,
     breaks: Array,
     first: int,
     out: Array,
 ) -> None:
-    """Of one more break, for each state and each row from `first`. One smoothing pass gives them all: more
-    variance v in a step multiplies Z by exp(v r^2 / (2 + 2 v N)) / sqrt(1 + v N)."""
-    scales = scales_of(law)
-    given = stand_in(dynamics, scales, breaks)
-    pull, curvature, _, _, _ = _scores(information, potential, given, first + len(out))
-    for row in range(len(out)):
-        t = first + row
+    """Write the log posterior odds of one more break, for each state and each time step from `first`.
+
+    Adding v to an innovation's variance multiplies Z by exp(v r^2 / (2 + 2 v N)) / sqrt(1 + v N), where r and N are the
+    smoother's score and curvature for that innovation.
+    """
+    scales = scales_of(prior)
+    given = surrogate(dynamics, scales, breaks)
+    score, curvature, _, _, _ = _scores(information, potential, given, first + len(out))
+    for offset in range(len(out)):
+        t = first + offset
         for k in range(out.shape[1]):
-            odds = 0.0 if breaks[t, k] else _prior_odds(law, scales, breaks, t, k)
-            added = scales.wide[k] ** 2 - scales.quiet[k] ** 2
+            odds = 0.0 if breaks[t, k] else _prior_odds(prior, scales, breaks, t, k)
+            added = scales.break_sd[k] ** 2 - scales.regular_sd[k] ** 2
             widening = 1 + added * curvature[t, k]
-            out[row, k] = (math.log(odds**2 / widening) + added * pull[t, k] ** 2 / widening) / 2
+            out[offset, k] = (math.log(odds**2 / widening) + added * score[t, k] ** 2 / widening) / 2
 
 
 @kernel
@@ -95,32 +106,32 @@ def _pick(logs: Array, rng: np.random.Generator) -> int:
 
 
 @step
-def _is_inside_run(law: InnovationDistribution, breaks: Array, t: int, k: int) -> bool:
-    return law.rule == LAGGED and breaks[t, k] and is_break(breaks, t - 1, k) and is_break(breaks, t + 1, k)
+def _is_inside_run(prior: InnovationDistribution, breaks: Array, t: int, k: int) -> bool:
+    return prior.rule == LAGGED and breaks[t, k] and is_break(breaks, t - 1, k) and is_break(breaks, t + 1, k)
 
 
 @kernel
-def _loose(law: InnovationDistribution, breaks: Array, first: int, last: int) -> list[int]:
-    """The flat positions of the breaks that can be lifted out: under the lagged rule, those that end a run."""
+def _removable(prior: InnovationDistribution, breaks: Array, first: int, last: int) -> list[int]:
+    """The flat positions of the breaks that can be removed: under the lagged rule, only those that end a run."""
     size = breaks.shape[1]
     return [
         t * size + k
         for t in range(first, last)
         for k in range(size)
-        if breaks[t, k] and not _is_inside_run(law, breaks, t, k)
+        if breaks[t, k] and not _is_inside_run(prior, breaks, t, k)
     ]
 
 
 @kernel
-def _discount_by_choice(law: InnovationDistribution, breaks: Array, first: int, last: int, logs: Array) -> None:
-    """The way back from one more break picks it among all that are loose then. The last entry is for no break."""
-    count, size = len(_loose(law, breaks, first, last)), breaks.shape[1]
+def _correct_for_reverse(prior: InnovationDistribution, breaks: Array, first: int, last: int, logs: Array) -> None:
+    """Correct the log odds for the reverse move, which picks one of the removable breaks. `logs[-1]` is for none."""
+    count, size = len(_removable(prior, breaks, first, last)), breaks.shape[1]
     logs[-1] = math.log(count + 1)
-    for t in range(first, last if law.rule == LAGGED else first):
+    for t in range(first, last if prior.rule == LAGGED else first):
         for k in range(size):
             for side in (-1, 1):
                 if first <= t + side < last and breaks[t + side, k] and is_break(breaks, t + 2 * side, k):
-                    logs[(t - first) * size + k] += math.log((count + 1) / max(count, 1))  # it buries a run's end
+                    logs[(t - first) * size + k] += math.log((count + 1) / max(count, 1))  # it covers a run's end
 
 
 @kernel
@@ -128,30 +139,33 @@ def relocate(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: InnovationDistribution,
+    prior: InnovationDistribution,
     breaks: Array,
     window: tuple[int, int],
     moves: int,
     rng: np.random.Generator,
 ) -> Array:
-    """New breaks within the `window` of rows. Half of the moves lift out a break; then each puts one anywhere,
-    or none, by its exact conditional probability. So a break is born, dies or changes its date in one move."""
+    """Update the indicators within the `window` of time steps.
+
+    Half of the moves first remove a break. Every move then adds one anywhere, or none, by its exact conditional
+    probability. So one move can be a birth, a death or a change of date.
+    """
     breaks, (first, last), size = breaks.copy(), window, breaks.shape[1]
     logs, is_current = np.empty((last - first) * size + 1), False
     for _ in range(moves):
-        loose = _loose(law, breaks, first, last)
+        removable = _removable(prior, breaks, first, last)
         if rng.random() < 0.5:
-            if len(loose) == 0:
+            if len(removable) == 0:
                 continue
-            t, k = divmod(loose[int(rng.random() * len(loose))], size)
+            t, k = divmod(removable[int(rng.random() * len(removable))], size)
             breaks[t, k], is_current = False, False
         if not is_current:
-            _log_odds(information, potential, dynamics, law, breaks, first, logs[:-1].reshape(-1, size))
-            _discount_by_choice(law, breaks, first, last, logs)
-        row, k = divmod(_pick(logs, rng), size)
-        is_current = first + row == last
+            _log_odds(information, potential, dynamics, prior, breaks, first, logs[:-1].reshape(-1, size))
+            _correct_for_reverse(prior, breaks, first, last, logs)
+        offset, k = divmod(_pick(logs, rng), size)
+        is_current = first + offset == last
         if not is_current:
-            breaks[first + row, k] = True
+            breaks[first + offset, k] = True
     return breaks
 
 
@@ -160,30 +174,32 @@ def retune(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: InnovationDistribution,
+    prior: InnovationDistribution,
     breaks: Array,
     proposed: Array,
     log_ratio: Array,
     order: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Metropolis steps towards the (4, S) `proposed` values, one flat position in `order` at a time. `log_ratio`
-    holds each one's prior and proposal ratio. A random order makes the whole reversible."""
-    trial, size = InnovationDistribution(law.rule, law.values.copy(), law.ready), breaks.shape[1]
+    """Metropolis-Hastings updates to the (4, S) `proposed` parameters, one flat position in `order` at a time.
+
+    `log_ratio` holds each one's log prior and proposal ratio. A random order makes the whole sweep reversible.
+    """
+    trial, size = InnovationDistribution(prior.rule, prior.values.copy(), prior.may_start), breaks.shape[1]
     scales = scales_of(trial)
-    path = log_normaliser(information, potential, dynamics, scales, breaks)
-    prior = log_prior(trial, scales, breaks)
+    old_log_z = log_normaliser(information, potential, dynamics, scales, breaks)
+    old_log_prior = log_prior(trial, scales, breaks)
     for position in order:
         kind, k = divmod(position, size)
         trial.values[kind, k] = proposed[kind, k]
         new = scales_of(trial)
-        new_path, new_prior = path, log_prior(trial, new, breaks)
-        if new.quiet[k] != scales.quiet[k] or (new.wide[k] != scales.wide[k] and breaks[:, k].any()):
-            new_path = log_normaliser(information, potential, dynamics, new, breaks)
-        if math.log(rng.random()) < new_path + new_prior - path - prior + log_ratio[kind, k]:
-            scales, path, prior = new, new_path, new_prior
+        new_log_z, new_log_prior = old_log_z, log_prior(trial, new, breaks)
+        if new.regular_sd[k] != scales.regular_sd[k] or (new.break_sd[k] != scales.break_sd[k] and breaks[:, k].any()):
+            new_log_z = log_normaliser(information, potential, dynamics, new, breaks)
+        if math.log(rng.random()) < new_log_z + new_log_prior - old_log_z - old_log_prior + log_ratio[kind, k]:
+            scales, old_log_z, old_log_prior = new, new_log_z, new_log_prior
         else:
-            trial.values[kind, k] = law.values[kind, k]
+            trial.values[kind, k] = prior.values[kind, k]
     return trial.values
 
 
@@ -192,14 +208,16 @@ def best_of(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: InnovationDistribution,
+    prior: InnovationDistribution,
     tries: int,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
-    """Breaks for a few new rows: one of many draws from their prior, chosen by its Z, and the log of the mean Z."""
-    scales, logs = scales_of(law), np.empty(tries)
-    drawn = [draw_breaks(law, scales, len(potential), rng) for _ in range(tries)]
-    calm = log_normaliser(information, potential, dynamics, scales, np.zeros_like(drawn[0]))
+    """Indicators for a few new time steps by importance resampling from their prior, and the log of the mean Z."""
+    scales, logs = scales_of(prior), np.empty(tries)
+    drawn = [draw_breaks(prior, scales, len(potential), rng) for _ in range(tries)]
+    without_breaks = log_normaliser(information, potential, dynamics, scales, np.zeros_like(drawn[0]))
     for index, breaks in enumerate(drawn):
-        logs[index] = log_normaliser(information, potential, dynamics, scales, breaks) if breaks.any() else calm
+        logs[index] = (
+            log_normaliser(information, potential, dynamics, scales, breaks) if breaks.any() else without_breaks
+        )
     return drawn[_pick(logs, rng)], logs.max() + math.log(np.exp(logs - logs.max()).mean())

@@ -1,8 +1,14 @@
-"""The path given the breaks, as a one-to-one function of standard normals.
+"""The path given the break indicators, as a one-to-one function of standard normals.
 
-Going forward, each step is a quantile of its exact law times the message that the later rows send it under the
-stand-in. So it obeys its threshold, later steps make up for what the threshold changed, and the weight that
-remains is near one. Steps and noise are (T + 1, S), and start with the state before the first row, standardised.
+The path is built forward in time. Each innovation u is a quantile of the density proportional to
+
+    p(u | the indicators, the innovation before) m(u)
+
+where p is its exact prior, thresholds included, and m is the Gaussian message that the remaining observations send it
+under the surrogate model. So every innovation respects its threshold, later ones compensate for the truncation, and
+the importance weight that remains is near one.
+
+The innovations and their standard normals (`noise`) are (T + 1, S). Entry 0 is the initial state, standardised.
 """
 
 import math
@@ -20,7 +26,7 @@ from spillover.filters.breaks.innovations import (
     Scales,
     log_prior,
     scales_of,
-    stand_in,
+    surrogate,
 )
 from spillover.filters.gaussian.kalman import Dynamics
 from spillover.filters.numerics.algebra import dot
@@ -31,15 +37,17 @@ _OUT_OF_REACH = 8.5  # sds, beyond which a threshold changes nothing in double p
 
 
 class BreakingPath(NamedTuple):
-    steps: Array
+    innovations: Array
     noise: Array
     path: Array  # (T, S)
-    log_weight: float  # the exact prior of the steps against the stand-in's, and against how they were drawn
+    log_weight: float  # the log importance weight of the exact model against the surrogate and the proposal
 
 
-class _StepLaw(NamedTuple):
-    """N(0, sd^2) times `inside` or `outside`, by the side of the threshold. On a side that is allowed, the exact
-    prior is N(0, sd^2) times `factor`."""
+class _InnovationPrior(NamedTuple):
+    """One innovation's prior: N(0, sd^2) times `inside` or `outside`, by its side of the threshold.
+
+    On a side that is allowed, the exact prior is N(0, sd^2) times `factor`.
+    """
 
     sd: float
     inside: float
@@ -48,25 +56,25 @@ class _StepLaw(NamedTuple):
 
 
 @step
-def _step_law(
-    law: InnovationDistribution, scales: Scales, breaks: Array, t: int, k: int, was_outside: bool
-) -> _StepLaw:
-    small, rate, broken = law.values[SMALL_SD, k], law.values[RATE, k], breaks[t, k]
-    sd, chance = (scales.large[k], rate) if broken else (small, 1 - rate if t or law.ready[k] else 1.0)
-    if law.rule == MIXTURE or rate == 0:
-        return _StepLaw(sd, 1.0, 1.0, chance)
-    if law.rule == CURRENT:
+def _innovation_prior(
+    prior: InnovationDistribution, scales: Scales, breaks: Array, t: int, k: int, was_outside: bool
+) -> _InnovationPrior:
+    small, rate, broken = prior.values[SMALL_SD, k], prior.values[RATE, k], breaks[t, k]
+    sd, probability = (scales.large_sd[k], rate) if broken else (small, 1 - rate if t or prior.may_start[k] else 1.0)
+    if prior.rule == MIXTURE or rate == 0:
+        return _InnovationPrior(sd, 1.0, 1.0, probability)
+    if prior.rule == CURRENT:
         bound = scales.threshold[k] / sd / math.sqrt(2)
         if broken:
-            return _StepLaw(sd, 0.0, 1.0, chance / math.erfc(bound))
-        return _StepLaw(sd, 1.0, 0.0, chance / math.erf(bound))
-    sd = scales.large[k] if was_outside else small
+            return _InnovationPrior(sd, 0.0, 1.0, probability / math.erfc(bound))
+        return _InnovationPrior(sd, 1.0, 0.0, probability / math.erf(bound))
+    sd = scales.large_sd[k] if was_outside else small
     if broken or is_break(breaks, t + 1, k):
-        return _StepLaw(sd, 0.0, 1.0, 1.0 if was_outside == broken else 0.0)
+        return _InnovationPrior(sd, 0.0, 1.0, 1.0 if was_outside == broken else 0.0)
     if was_outside or is_break(breaks, t + 2, k):
-        return _StepLaw(sd, 1.0, 0.0, 1.0)
-    # Passing the threshold here starts no break only if the next step, with the large sd, stays inside.
-    return _StepLaw(sd, 1.0, 1.0 if t == len(breaks) - 1 else 1 - scales.chance[k, 1], 1.0)
+        return _InnovationPrior(sd, 1.0, 0.0, 1.0)
+    # Exceeding the threshold here starts no break only if the next innovation, with the large sd, stays inside.
+    return _InnovationPrior(sd, 1.0, 1.0 if t == len(breaks) - 1 else 1 - scales.probability[k, 1], 1.0)
 
 
 @step
@@ -76,8 +84,8 @@ def _between(low: float, high: float) -> float:
 
 @kernel
 def _from_normal(z: float, low: float, high: float, inside: float, outside: float, total: float) -> float:
-    """The same quantile of a standard normal that is reweighted inside and outside (low, high)."""
-    sign = -1.0 if z > 0 else 1.0  # work in the lower tail, which has the digits
+    """The quantile that matches z of a standard normal reweighted inside and outside (low, high), of mass `total`."""
+    sign = -1.0 if z > 0 else 1.0  # work in the lower tail, where precision is kept
     if z > 0:
         z, low, high = -z, -high, -low
     mass = cdf(z) * total
@@ -91,6 +99,7 @@ def _from_normal(z: float, low: float, high: float, inside: float, outside: floa
 
 @kernel
 def _to_normal(e: float, low: float, high: float, inside: float, outside: float, total: float) -> float:
+    """The inverse of `_from_normal`."""
     below = outside * (cdf(min(e, low)) + _between(high, max(e, high))) + inside * _between(low, min(max(e, low), high))
     if below < total / 2:
         return quantile(below / total)
@@ -102,12 +111,18 @@ def _to_normal(e: float, low: float, high: float, inside: float, outside: float,
 
 @step
 def _take(
-    of: _StepLaw, threshold: float, stand_in_sd: float, slope: float, curvature: float, value: float, forward: bool
+    of: _InnovationPrior,
+    threshold: float,
+    surrogate_sd: float,
+    slope: float,
+    curvature: float,
+    value: float,
+    forward: bool,
 ) -> tuple[float, float, float]:
-    """A step, its noise and its log weight, from the noise if going `forward` and else from the step."""
+    """An innovation, its standard normal and its log weight. `value` is the normal if `forward`, else the former."""
     if of.sd == 0:
         return 0.0, value, math.log(of.factor)
-    widening, other = 1 + of.sd**2 * curvature, 1 + stand_in_sd**2 * curvature
+    widening, other = 1 + of.sd**2 * curvature, 1 + surrogate_sd**2 * curvature
     spread = of.sd / math.sqrt(widening)
     mean = spread**2 * slope
     low, high = (-threshold - mean) / spread, (threshold - mean) / spread
@@ -126,7 +141,7 @@ def _take(
         else:
             u, z = value, _to_normal((value - mean) / spread, low, high, of.inside, of.outside, total)
         weight *= total / (of.outside if abs(u) > threshold else of.inside)
-    return u, z, math.log(weight) + slope**2 * (spread**2 - stand_in_sd**2 / other) / 2
+    return u, z, math.log(weight) + slope**2 * (spread**2 - surrogate_sd**2 / other) / 2
 
 
 @kernel
@@ -134,40 +149,44 @@ def walk(
     information: Array,
     potential: Array,
     dynamics: Dynamics,
-    law: InnovationDistribution,
+    prior: InnovationDistribution,
     breaks: Array,
     given: Array,
     forward: bool,
 ) -> BreakingPath:
-    """From the `given` noise if going `forward`, and else from the `given` steps. The weight is zero if the steps
-    cannot obey the thresholds."""
-    (rows, size), scales = potential.shape, scales_of(law)
-    gaussian = stand_in(dynamics, scales, breaks)
+    """The path from the `given` standard normals if `forward`, and otherwise from the `given` innovations.
+
+    The weight is zero if the innovations cannot respect the thresholds.
+    """
+    (n_steps, size), scales = potential.shape, scales_of(prior)
+    gaussian = surrogate(dynamics, scales, breaks)
     kept, slopes, root, _ = backward(information, potential, gaussian)
-    steps, noise, path = np.empty(given.shape), np.empty(given.shape), np.empty((rows, size))
-    state, total = np.zeros(size), -log_prior(law, scales, breaks)
-    for t in range(-1, rows):
+    innovations, noise, path = np.empty(given.shape), np.empty(given.shape), np.empty((n_steps, size))
+    state, total = np.zeros(size), -log_prior(prior, scales, breaks)
+    for t in range(-1, n_steps):
         for k in range(size):
-            of, stand_in_sd, slope = _StepLaw(1.0, 1.0, 1.0, 1.0), 1.0, slopes[t + 1, k]
+            of, surrogate_sd, slope = _InnovationPrior(1.0, 1.0, 1.0, 1.0), 1.0, slopes[t + 1, k]
             if t >= 0:
-                was_outside = abs(steps[t, k]) > scales.threshold[k] if t else law.ready[k]
-                of, stand_in_sd = _step_law(law, scales, breaks, t, k, was_outside), gaussian.step_sd[t, k]
+                was_outside = abs(innovations[t, k]) > scales.threshold[k] if t else prior.may_start[k]
+                of, surrogate_sd = _innovation_prior(prior, scales, breaks, t, k, was_outside), gaussian.step_sd[t, k]
             for i in range(size):
                 slope -= kept[t + 1, k, i] * state[i]
-            steps[t + 1, k], noise[t + 1, k], log_weight = _take(
-                of, scales.threshold[k], stand_in_sd, slope, kept[t + 1, k, k], given[t + 1, k], forward
+            innovations[t + 1, k], noise[t + 1, k], log_weight = _take(
+                of, scales.threshold[k], surrogate_sd, slope, kept[t + 1, k, k], given[t + 1, k], forward
             )
-            state[k], total = state[k] + steps[t + 1, k], total + log_weight
+            state[k], total = state[k] + innovations[t + 1, k], total + log_weight
         for k in range(size):
             if t >= 0:
                 path[t, k] = state[k]
-            state[k] = dynamics.transition[k] * (state[k] if t >= 0 else dynamics.mean[k] + dot(root[k], steps[0]))
-    return BreakingPath(steps, noise, path, total if math.isfinite(total) else -math.inf)
+            state[k] = dynamics.transition[k] * (
+                state[k] if t >= 0 else dynamics.mean[k] + dot(root[k], innovations[0])
+            )
+    return BreakingPath(innovations, noise, path, total if math.isfinite(total) else -math.inf)
 
 
 @kernel
 def quadratic(information: Array, potential: Array, path: Array) -> float:
-    """The rows' log likelihood of a path, sum(h'x - x'J x / 2)."""
+    """The quadratic log likelihood of a path, sum(h'x - x'J x / 2)."""
     total = 0.0
     for t in range(len(path)):
         for i in range(path.shape[1]):

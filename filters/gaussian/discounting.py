@@ -1,6 +1,13 @@
-"""Noise variances that are learned online and forget: variance_ti = common_t * relative_ti.
+"""Time-varying noise variances, estimated online by discounting (West and Harrison 1997).
 
-Both factors are discounted means of past squared errors. A node's relative variance is pooled towards one.
+    variance[t, i] = common[t] * relative[t, i]
+
+Each factor is an exponentially weighted mean of past squared errors. After each time step:
+
+1. The common factor takes in the mean over nodes of the squared errors, each divided by its relative variance.
+2. Each node's factor takes in its squared error, divided by the new common factor.
+
+A relative variance is shrunk towards one. A missing observation neither updates nor discounts its node.
 """
 
 import math
@@ -14,55 +21,55 @@ from spillover.filters.runtime.compiled import Array, kernel
 class Discounts(NamedTuple):
     common: float
     node: float
-    pooling: float  # how many rows' worth of weight pulls a node towards the common variance
+    pooling: float  # the weight, in time steps, with which a node is shrunk to the common variance
 
 
-class Tally(NamedTuple):
+class DiscountedSums(NamedTuple):
     """Discounted sums of squares and of weights, changed in place. The last entry is the common factor's."""
 
     squares: Array  # (N + 1,)
     weights: Array  # (N + 1,)
 
 
-def start(nodes: int, variance: float) -> Tally:
-    """The given common variance with the weight of one row, and nodes that are all alike."""
-    return Tally(np.append(np.zeros(nodes), variance), np.append(np.zeros(nodes), 1.0))
+def start(nodes: int, variance: float) -> DiscountedSums:
+    """The given common variance with the weight of one time step, and relative variances of one."""
+    return DiscountedSums(np.append(np.zeros(nodes), variance), np.append(np.zeros(nodes), 1.0))
 
 
 @kernel
-def predict(tally: Tally, discounts: Discounts, out: Array) -> None:
-    common = tally.squares[-1] / tally.weights[-1]
+def predict(sums: DiscountedSums, discounts: Discounts, out: Array) -> None:
+    common = sums.squares[-1] / sums.weights[-1]
     for i in range(len(out)):
-        out[i] = common * (tally.squares[i] + discounts.pooling) / (tally.weights[i] + discounts.pooling)
+        out[i] = common * (sums.squares[i] + discounts.pooling) / (sums.weights[i] + discounts.pooling)
 
 
 @kernel
-def update(tally: Tally, discounts: Discounts, variance: Array, squares: Array) -> None:
-    """Take in a row's squared errors, NaN where missing, which `predict` gave this `variance`."""
+def update(sums: DiscountedSums, discounts: Discounts, variance: Array, squares: Array) -> None:
+    """Add one time step's squared errors, NaN where missing. `variance` is what `predict` gave for it."""
     nodes, seen, ratio = len(squares), 0, 0.0
     for i in range(nodes):
         if not math.isnan(squares[i]):
             seen, ratio = seen + 1, ratio + squares[i] / variance[i]
     if seen == 0:
         return
-    before = tally.squares[-1] / tally.weights[-1]
-    tally.squares[-1] = discounts.common * tally.squares[-1] + before * ratio / nodes
-    tally.weights[-1] = discounts.common * tally.weights[-1] + seen / nodes
-    common = tally.squares[-1] / tally.weights[-1]
+    before = sums.squares[-1] / sums.weights[-1]
+    sums.squares[-1] = discounts.common * sums.squares[-1] + before * ratio / nodes
+    sums.weights[-1] = discounts.common * sums.weights[-1] + seen / nodes
+    common = sums.squares[-1] / sums.weights[-1]
     for i in range(nodes):
         if not math.isnan(squares[i]):
-            tally.squares[i] = discounts.node * tally.squares[i] + squares[i] / common
-            tally.weights[i] = discounts.node * tally.weights[i] + 1
+            sums.squares[i] = discounts.node * sums.squares[i] + squares[i] / common
+            sums.weights[i] = discounts.node * sums.weights[i] + 1
 
 
 @kernel
-def score(tally: Tally, discounts: Discounts, squares: Array) -> float:
+def score(sums: DiscountedSums, discounts: Discounts, squares: Array) -> float:
     """The Gaussian one-step log score of (T, N) squared errors, without its constant."""
     variance, total = np.empty(squares.shape[1]), 0.0
     for t in range(len(squares)):
-        predict(tally, discounts, variance)
+        predict(sums, discounts, variance)
         for i in range(len(variance)):
             if not math.isnan(squares[t, i]):
                 total -= 0.5 * (math.log(variance[i]) + squares[t, i] / variance[i])
-        update(tally, discounts, variance, squares[t])
+        update(sums, discounts, variance, squares[t])
     return total

@@ -1,7 +1,7 @@
 """The Kalman and transport kernels with arrays in and arrays out, as a tensor library wants.
 
-The state before the first row has a mean of zero. The last argument, `zeros`, is that mean as `zeros_for` gives it.
-A single number is an array of one.
+The initial state has a mean of zero. The last argument, `zeros`, is that mean as `zeros_for` gives it. A scalar is
+passed as an array of length one.
 """
 
 from typing import Any
@@ -61,10 +61,10 @@ def transport(
     dynamics = Dynamics(transition, step_sd, _mean(zeros, len(transition)), covariance)
     gain = kalman.gains(information, dynamics)
     roots = Roots(information_root, covariance_root)
-    path, pull = mapping.transport(information, potential, dynamics, gain, roots, noise)
+    path, score = mapping.transport(information, potential, dynamics, gain, roots, noise)
     log_ratio = np.empty(1)
     log_ratio[0] = mapping.log_ratio(information, potential, dynamics, path)
-    return path, log_ratio, pull, gain.covariance, gain.root, gain.log_determinant
+    return path, log_ratio, score, gain.covariance, gain.root, gain.log_determinant
 
 
 @kernel
@@ -78,7 +78,7 @@ def transport_pullback(
     information_root: Array,
     covariance_root: Array,
     path: Array,
-    pull: Array,
+    score: Array,
     filtered: Array,
     root: Array,
     log_determinant: Array,
@@ -86,7 +86,7 @@ def transport_pullback(
     of_ratio: Array,
     zeros: Zeros,
 ) -> tuple[Array, ...]:
-    """The gradients in the first four inputs. The path's first entry, before any row, has no cotangent."""
+    """The gradients in the first four inputs. The path's first entry, the initial state, has no cotangent."""
     out = mapping.pullback(
         information,
         potential,
@@ -94,7 +94,7 @@ def transport_pullback(
         Gains(filtered, root, log_determinant),
         Roots(information_root, covariance_root),
         noise,
-        Transported(path, pull),
+        Transported(path, score),
         of_path[1:],
         of_ratio[0],
     )

@@ -1,9 +1,16 @@
-"""The Kalman filter and smoother on each row's information, so that nothing depends on the number of nodes.
+"""The Kalman filter and smoother, with each likelihood in information form so that no cost depends on the nodes.
 
-    x_t = F x_{t-1} + N(0, diag q_t),    row t contributes exp(h_t' x_t - x_t' J_t x_t / 2)
+    x_t = F x_{t-1} + N(0, diag q_t),    time step t contributes exp(h_t' x_t - x_t' J_t x_t / 2)
 
-For a Gaussian row, J = X' R^-1 X and h = X' R^-1 y. Neither J nor a covariance is ever inverted, so empty
-rows and zero drift need no special case. Shapes: T rows, S states.
+J is the `information` and h the `potential`. For Gaussian observations, J = X' R^-1 X and h = X' R^-1 y. Z is the
+integral of all the contributions over the path's prior: the marginal likelihood, up to a constant.
+
+1. `gains` runs the covariance recursion, which does not depend on h.
+2. `means` filters the means, and smooths them by the backward recursion for r (Durbin and Koopman 2012).
+3. `smoothed_covariances` combines each filtered covariance with a backward information filter.
+
+Neither J nor a covariance is ever inverted, so time steps without data and innovation variances of zero need no
+special case. Shapes: T time steps, S states.
 """
 
 from typing import Any, NamedTuple
@@ -14,12 +21,13 @@ from spillover.filters.numerics.algebra import apply, apply_square, cholesky
 from spillover.filters.runtime.compiled import Array, kernel, step
 
 UNROLLED = (3, 6)  # the default model's states, without and with mean reversion
+LARGEST_PRODUCT = 1e100  # a running determinant is moved into its log beyond this, well before it can overflow
 
 
 class Dynamics(NamedTuple):
     transition: Array  # (S,) the diagonal of F
     step_sd: Array  # (T, S) the square root of q
-    mean: Any  # (S,) of the state before the first row; an array, or see `unrolled`
+    mean: Any  # (S,) of the initial state x_0; an array, or see `unrolled`
     covariance: Array  # (S, S)
 
 
@@ -33,9 +41,9 @@ class Gains(NamedTuple):
 
 class Means(NamedTuple):
     filtered: Array  # (T, S)
-    smoothed: Array  # (T + 1, S), starting with the state before the first row
-    pull: Array  # (T, S) r, the gradient of log Z with respect to the predicted mean
-    exponent: Array  # (T,) twice a row's share of log Z, before its determinant
+    smoothed: Array  # (T + 1, S), starting with the initial state
+    score: Array  # (T, S) r, the gradient of log Z with respect to the predicted mean
+    exponent: Array  # (T,) twice a time step's share of log Z, before its determinant
 
 
 class Moments(NamedTuple):
@@ -46,12 +54,15 @@ class Moments(NamedTuple):
 class Solution(NamedTuple):
     filtered: Moments
     smoothed: Moments
-    log_normaliser: Array  # (T,) each row's share of log Z, the integral over the path
+    log_normaliser: Array  # (T,) each time step's share of log Z
 
 
 def unrolled(dynamics: Dynamics) -> Dynamics:
-    """A tuple's length is known when a kernel compiles, so with its mean as one the loops are unrolled, which
-    halves their time. Each length costs a compilation, so rarer ones share the general kernel."""
+    """The dynamics with the mean as a tuple, if its length is one of `UNROLLED`.
+
+    A tuple's length is known at compilation, so the kernels' loops are unrolled, which halves their time. Each length
+    costs a compilation, so rarer ones share the general kernel.
+    """
     return dynamics._replace(mean=tuple(dynamics.mean.tolist())) if len(dynamics.mean) in UNROLLED else dynamics
 
 
@@ -68,7 +79,7 @@ def update(predicted: Array, information: Array, root: Array, covariance: Array)
     """Write the filtered `covariance` and its `root`; return log det(I + J P).
 
     With P = U U' and R R' = I + U'J U, the root is U R'^-1. Inverting I + J P directly would lose every
-    digit when a sharp row says nothing of some direction in which the prior is vague.
+    digit when precise observations say nothing about some direction in which the prior is vague.
     """
     size, inner = len(root), covariance
     cholesky(predicted, root)
@@ -90,7 +101,7 @@ def update(predicted: Array, information: Array, root: Array, covariance: Array)
             for i in range(size):
                 root[i, j] -= root[i, k] * inner[j, k]
         determinant, scale = determinant * inner[j, j], 1 / np.sqrt(inner[j, j])
-        if determinant > 1e100:
+        if determinant > LARGEST_PRODUCT:
             determinant, log_determinant = 1.0, log_determinant + np.log(determinant)
         for i in range(size):
             inner[i, j] *= scale
@@ -106,10 +117,10 @@ def update(predicted: Array, information: Array, root: Array, covariance: Array)
 
 @kernel
 def gains(information: Array, dynamics: Dynamics) -> Gains:
-    rows, size = len(information), len(dynamics.mean)
-    covariance, root = np.zeros((rows, size, size)), np.empty((rows, size, size))
-    log_determinant, predicted = np.empty(rows), np.empty((size, size))
-    for t in range(rows):
+    n_steps, size = len(information), len(dynamics.mean)
+    covariance, root = np.zeros((n_steps, size, size)), np.empty((n_steps, size, size))
+    log_determinant, predicted = np.empty(n_steps), np.empty((size, size))
+    for t in range(n_steps):
         previous = covariance[t - 1] if t else dynamics.covariance
         predict(previous, dynamics.transition, dynamics.step_sd[t], predicted)
         log_determinant[t] = update(predicted, information[t], root[t], covariance[t])
@@ -119,10 +130,10 @@ def gains(information: Array, dynamics: Dynamics) -> Gains:
 @kernel
 def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains) -> Means:
     """Filter forward, then smooth back: r_t = h_t - J_t x_t + F r_{t+1}, with x_t the smoothed mean."""
-    rows, size = len(information), len(dynamics.mean)
-    transition, filtered, exponent = dynamics.transition, np.empty((rows, size)), np.empty(rows)
-    surprise, move, ahead = np.empty(size), np.empty(size), np.zeros(size)
-    for t in range(rows):
+    n_steps, size = len(information), len(dynamics.mean)
+    transition, filtered, exponent = dynamics.transition, np.empty((n_steps, size)), np.empty(n_steps)
+    residual, move, ahead = np.empty(size), np.empty(size), np.zeros(size)
+    for t in range(n_steps):
         for i in range(size):
             filtered[t, i] = transition[i] * (filtered[t - 1, i] if t else dynamics.mean[i])
         total = 0.0
@@ -130,13 +141,13 @@ def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains)
             slope = potential[t, i]
             for j in range(size):
                 slope -= information[t, i, j] * filtered[t, j]
-            surprise[i] = slope
+            residual[i] = slope
             total += filtered[t, i] * (potential[t, i] + slope)
-        exponent[t] = total + apply_square(gain.root[t], surprise, move)
+        exponent[t] = total + apply_square(gain.root[t], residual, move)
         for i in range(size):
             filtered[t, i] += move[i]
-    smoothed, pull = np.empty((rows + 1, size)), np.empty((rows, size))
-    for t in range(rows - 1, -1, -1):
+    smoothed, score = np.empty((n_steps + 1, size)), np.empty((n_steps, size))
+    for t in range(n_steps - 1, -1, -1):
         apply_square(gain.root[t], ahead, move)
         for i in range(size):
             smoothed[t + 1, i] = filtered[t, i] + move[i]
@@ -144,20 +155,20 @@ def means(information: Array, potential: Array, dynamics: Dynamics, gain: Gains)
             slope = potential[t, i] + ahead[i]
             for j in range(size):
                 slope -= information[t, i, j] * smoothed[t + 1, j]
-            pull[t, i], ahead[i] = slope, transition[i] * slope
+            score[t, i], ahead[i] = slope, transition[i] * slope
     apply(dynamics.covariance, ahead, move)
     for i in range(size):
         smoothed[0, i] = dynamics.mean[i] + move[i]
-    return Means(filtered, smoothed, pull, exponent)
+    return Means(filtered, smoothed, score, exponent)
 
 
 @kernel
 def smoothed_covariances(information: Array, dynamics: Dynamics, gain: Gains) -> Array:
-    """Each filtered covariance, updated by the information in the later rows."""
-    rows, size = len(information), len(dynamics.mean)
-    smoothed, later = np.zeros((rows, size, size)), np.zeros((size, size))
+    """Each filtered covariance, updated by the information in the later observations."""
+    n_steps, size = len(information), len(dynamics.mean)
+    smoothed, later = np.zeros((n_steps, size, size)), np.zeros((size, size))
     root, column = np.empty((size, size)), np.empty(size)
-    for t in range(rows - 1, -1, -1):
+    for t in range(n_steps - 1, -1, -1):
         update(gain.covariance[t], later, root, smoothed[t])
         for i in range(size):
             for j in range(size):
@@ -183,7 +194,7 @@ def _step_back(information: Array, transition: Array, step_sd: Array, column: Ar
 
 
 def solve(information: Array, potential: Array, dynamics: Dynamics) -> Solution:
-    """Filter and smooth. To carry on later, start new `Dynamics` from the last filtered moments."""
+    """Filter and smooth. To continue with later data, start new `Dynamics` from the last filtered moments."""
     gain = gains(information, dynamics)
     mean = means(information, potential, dynamics, gain)
     return Solution(

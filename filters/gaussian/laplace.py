@@ -1,6 +1,15 @@
-"""The Laplace filter: each row is replaced by a Gaussian one, expanded about that row's posterior mode.
+"""The Laplace filter: a Kalman filter on a quadratic approximation to each time step's log likelihood.
 
-It is exact for Gaussian cells and an approximation otherwise, the better the more cells a row has.
+At each time step, `run`
+
+1. predicts the state, as in `kalman`;
+2. finds the mode of that prediction times the likelihood, by Fisher scoring with a line search;
+3. expands the log likelihood to second order about the mode, as h'x - x'J x / 2;
+4. makes the Kalman update with (J, h).
+
+`refine` then iterates the expansion and the smoother to the joint posterior mode of the path (Fahrmeir 1992). The
+result is exact for Gaussian observations. Otherwise it is an approximation, which improves with the number of nodes.
+
 Several of the S states may add to one of the K coefficients: `column_of` is the (S,) map between them.
 """
 
@@ -10,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters.gaussian import discounting, kalman
-from spillover.filters.gaussian.discounting import Discounts, Tally
+from spillover.filters.gaussian.discounting import DiscountedSums, Discounts
 from spillover.filters.gaussian.kalman import Dynamics
 from spillover.filters.likelihoods.densities import Density, weighted_square
 from spillover.filters.likelihoods.expansion import (
@@ -18,9 +27,9 @@ from spillover.filters.likelihoods.expansion import (
     RegressionData,
     Workspace,
     add_predictor_variance,
-    close_row,
-    empty_rows,
-    expand_row,
+    empty_quadratic,
+    expand_step,
+    fill_constants,
     linearise,
     log_likelihood,
     workspace,
@@ -28,27 +37,30 @@ from spillover.filters.likelihoods.expansion import (
 from spillover.filters.numerics.algebra import apply_square, assign, dot
 from spillover.filters.runtime.compiled import Array, kernel
 
-_MOST_STEPS, _PATIENCE = 200, 10
-# A step is short enough to stop when its squared length, in posterior standard deviations, is below this.
-_TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-3
-_SHORTEST_STEP = 1e-10
-# Of what a step's slope promises. With heavy tails, whole steps can jump to and fro across the mode, and gain little.
+_MOST_STEPS = 200  # of Fisher scoring, after which the search is reported as not converged
+_PATIENCE = 10  # plain iterations, before the safeguards for heavy tails apply
+_TOLERANCE = 1e-6  # the search has converged when a step's squared length, in posterior sds, is below this
+_PATH_TOLERANCE = 1e-3  # the same for the whole path, whose squared length is a sum over time
+_SHORTEST_STEP = 1e-10  # the share of a full step at which the line search gives up
+_ROUNDING = 1e-12  # a relative fall in the log posterior that is put down to rounding
+# Armijo's condition: the share of the gain predicted by its slope that a step must achieve. With heavy tails, full
+# steps can oscillate across the mode and gain little.
 _LEAST_GAIN = 0.25
 
 
 class Online(NamedTuple):
-    rows: QuadraticLikelihood
-    unsettled: int  # rows whose mode was not reached
+    quadratic: QuadraticLikelihood
+    n_unconverged: int  # time steps at which the search for the mode did not converge
 
 
 class Refined(NamedTuple):
-    rows: QuadraticLikelihood
-    settled: bool
+    quadratic: QuadraticLikelihood
+    converged: bool
 
 
-def lift(rows: QuadraticLikelihood, column_of: Array) -> tuple[Array, Array]:
-    """(J, h) for the states."""
-    return rows.information.take(column_of, 1).take(column_of, 2), rows.potential.take(column_of, 1)
+def lift(quadratic: QuadraticLikelihood, column_of: Array) -> tuple[Array, Array]:
+    """(J, h) in terms of the states, from those in terms of the coefficients."""
+    return quadratic.information.take(column_of, 1).take(column_of, 2), quadratic.potential.take(column_of, 1)
 
 
 def loading(column_of: Array) -> Array:
@@ -68,7 +80,7 @@ def _project(mean: Array, covariance: Array, column_of: Array, columns: int) -> 
 
 @kernel
 def _find_mode(
-    cells: RegressionData,
+    data: RegressionData,
     t: int,
     density: Density,
     variance: Array,
@@ -80,109 +92,109 @@ def _find_mode(
     """Damped Fisher scoring on x = mean + P u, whose prior term u'P u / 2 needs no inverse."""
     size = len(mean)
     information, potential = out.information[t], out.potential[t]
-    x, u, surprise, du, dx = mean.copy(), np.zeros(size), np.empty(size), np.empty(size), np.empty(size)
+    x, u, residual, du, dx = mean.copy(), np.zeros(size), np.empty(size), np.empty(size), np.empty(size)
     root, posterior = np.empty((size, size)), np.zeros((size, size))
-    value = best = expand_row(cells, t, density, variance, x, work, information, potential)
-    settled, length = False, 1.0
+    value = best = expand_step(data, t, density, variance, x, work, information, potential)
+    converged, length = False, 1.0
     for attempt in range(_MOST_STEPS):
         kalman.update(covariance, information, root, posterior)
         for k in range(size):
-            surprise[k] = potential[k] - dot(information[k], x) - u[k]
-        slope = apply_square(root, surprise, dx)
+            residual[k] = potential[k] - dot(information[k], x) - u[k]
+        slope = apply_square(root, residual, dx)
         if slope < _TOLERANCE:
-            settled = True
+            converged = True
             break
         for k in range(size):
-            du[k] = surprise[k] - dot(information[k], dx)
-        # Far from its mode, Student's t has hardly any slope, and whole steps would crawl. So they lengthen.
+            du[k] = residual[k] - dot(information[k], dx)
+        # Far from its mode, Student's t has hardly any slope, so the steps are lengthened.
         taken, length = 0.0, 2 * length if attempt > _PATIENCE and length >= 1 else 1.0
         while True:
             penalty = 0.0
             for k in range(size):
                 x[k], u[k] = x[k] + (length - taken) * dx[k], u[k] + (length - taken) * du[k]
                 penalty += 0.5 * u[k] * (x[k] - mean[k])
-            value = expand_row(cells, t, density, variance, x, work, information, potential)
+            value = expand_step(data, t, density, variance, x, work, information, potential)
             wanted = _LEAST_GAIN * length * slope if attempt > _PATIENCE else 0.0
-            if value - penalty >= best + wanted - 1e-12 * abs(best) or length < _SHORTEST_STEP:
+            if value - penalty >= best + wanted - _ROUNDING * abs(best) or length < _SHORTEST_STEP:
                 break
             taken, length = length, length / 2
         best = value - penalty
-    close_row(cells, t, density, variance, x, value, work, out)
-    return settled
+    fill_constants(data, t, density, variance, x, value, work, out)
+    return converged
 
 
 @kernel
 def _absorb(
-    rows: QuadraticLikelihood, t: int, column_of: Array, mean: Array, predicted: Array, covariance: Array
+    quadratic: QuadraticLikelihood, t: int, column_of: Array, mean: Array, predicted: Array, covariance: Array
 ) -> None:
     """The Kalman update of `mean`, in place, and of `predicted` into `covariance`."""
     size = len(mean)
-    information, root, surprise = np.empty((size, size)), np.empty((size, size)), np.empty(size)
+    information, root, residual = np.empty((size, size)), np.empty((size, size)), np.empty(size)
     for a in range(size):
         for b in range(size):
-            information[a, b] = rows.information[t, column_of[a], column_of[b]]
-        surprise[a] = rows.potential[t, column_of[a]] - dot(information[a], mean)
+            information[a, b] = quadratic.information[t, column_of[a], column_of[b]]
+        residual[a] = quadratic.potential[t, column_of[a]] - dot(information[a], mean)
     kalman.update(predicted, information, root, covariance)
     move = np.empty(size)
-    apply_square(root, surprise, move)
+    apply_square(root, residual, move)
     for a in range(size):
         mean[a] += move[a]
 
 
 @kernel
 def run(
-    cells: RegressionData,
+    data: RegressionData,
     density: Density,
     variance: Array,
     dynamics: Dynamics,
     column_of: Array,
     discounts: Discounts,
-    tally: Tally,
+    sums: DiscountedSums,
 ) -> Online:
-    """Filter the rows in order; `kalman.solve` on the result gives the moments and the evidence.
+    """Expand each time step's likelihood in turn; `kalman.solve` on the result gives the moments and log Z.
 
-    With an empty `tally`, `variance` is given, (T or 1, N). Otherwise it is (T, N) and is overwritten row
-    by row with the discounted variances, as the tally advances.
+    If `sums` is empty, `variance` is known, and (T or 1, N). Otherwise it is (T, N), and is overwritten with the
+    discounted variances as `sums` is updated.
     """
-    rows, columns, nodes = cells.design.shape
-    out, work, unsettled = empty_rows(rows, columns), workspace(cells), 0
+    n_steps, columns, nodes = data.design.shape
+    out, work, n_unconverged = empty_quadratic(n_steps, columns), workspace(data), 0
     mean, covariance = dynamics.mean.copy(), np.empty(dynamics.covariance.shape)
     predicted = np.empty(covariance.shape)
     assign(covariance, dynamics.covariance)
-    discounted = len(tally.squares) > 0
-    for t in range(rows):
+    discounted = len(sums.squares) > 0
+    for t in range(n_steps):
         scale = variance[t % len(variance)]
         if discounted:
-            discounting.predict(tally, discounts, scale)
+            discounting.predict(sums, discounts, scale)
         kalman.predict(covariance, dynamics.transition, dynamics.step_sd[t], predicted)
         for a in range(len(mean)):
             mean[a] *= dynamics.transition[a]
         centre, spread = _project(mean, predicted, column_of, columns)
-        unsettled += not _find_mode(cells, t, density, scale, centre, spread, work, out)
+        n_unconverged += not _find_mode(data, t, density, scale, centre, spread, work, out)
         _absorb(out, t, column_of, mean, predicted, covariance)
         if discounted:
             centre, spread = _project(mean, covariance, column_of, columns)
             squares = np.zeros(nodes)
-            add_predictor_variance(linearise(cells, t, centre, work), spread, squares)
+            add_predictor_variance(linearise(data, t, centre, work), spread, squares)
             for i in range(nodes):
-                square = squares[i] + (cells.response[t, i] - work.predictor[i]) ** 2
+                square = squares[i] + (data.response[t, i] - work.predictor[i]) ** 2
                 squares[i] = weighted_square(density, square, scale[i])
-            discounting.update(tally, discounts, scale, squares)
-    return Online(out, unsettled)
+            discounting.update(sums, discounts, scale, squares)
+    return Online(out, n_unconverged)
 
 
 def refine(
     expand: Callable[[Array], QuadraticLikelihood],
-    rows: QuadraticLikelihood,
+    quadratic: QuadraticLikelihood,
     dynamics: Dynamics,
     column_of: Array,
     steps: int = _MOST_STEPS,
 ) -> Refined:
-    """Expand all rows again about the smoothed path until that is the joint posterior mode.
+    """Repeat the expansion about the smoothed path until that path is the joint posterior mode.
 
-    The filter had to expand each row before it saw the later ones; this is the smoother that mends it.
+    This corrects the filter, which had to expand each time step's likelihood without the later observations.
     """
-    to_columns, count = loading(column_of), len(rows.potential)
+    to_columns, count = loading(column_of), len(quadratic.potential)
     prior_path = (dynamics.mean * dynamics.transition ** np.arange(1, count + 1)[:, None]) @ to_columns
 
     def newton(about: QuadraticLikelihood) -> tuple[Array, Array]:
@@ -196,19 +208,19 @@ def refine(
         about = expand(path)
         return about, log_likelihood(about, path) - 0.5 * float(((path - prior_path) * force).sum())
 
-    path, force = newton(rows)
-    rows, best = assess(path, force)
+    path, force = newton(quadratic)
+    quadratic, best = assess(path, force)
     for attempt in range(steps):
-        target, target_force = newton(rows)
+        target, target_force = newton(quadratic)
         move, change = target - path, target_force - force
-        slope = np.einsum("ti,tij,tj", move, rows.information, move) + (move * change).sum()
+        slope = np.einsum("ti,tij,tj", move, quadratic.information, move) + (move * change).sum()
         if slope < _PATH_TOLERANCE:
-            return Refined(rows, True)
+            return Refined(quadratic, True)
         length = 1.0
-        least = best - 1e-12 * abs(best)
+        least = best - _ROUNDING * abs(best)
         wanted = _LEAST_GAIN * slope if attempt > _PATIENCE else 0.0
         while not (trial := assess(path + length * move, force + length * change))[1] >= least + length * wanted:
             if (length := length / 2) < _SHORTEST_STEP:
-                return Refined(rows, False)
-        path, force, (rows, best) = path + length * move, force + length * change, trial
-    return Refined(rows, False)
+                return Refined(quadratic, False)
+        path, force, (quadratic, best) = path + length * move, force + length * change, trial
+    return Refined(quadratic, False)

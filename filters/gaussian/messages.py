@@ -1,9 +1,14 @@
-"""log Z and its gradient, by a backward information filter that takes one scalar step at a time.
+"""log Z and its gradient, by a backward information filter that integrates out one scalar innovation at a time.
 
-The model is that of `kalman`. Going back, each step of the path receives a message: what the rows from there on
-say of it. Going forward, the messages give the smoothed moments, and those give the gradient. There are no square
-roots, so this is several times cheaper than the Kalman smoother, but it has no filtered moments to offer. The state
-before the first row counts as a row of steps too: standard normals, which `root` turns into its prior.
+The model and notation are those of `kalman`.
+
+1. `backward` gives each innovation a message: the likelihood of the observations from its time step on, as a Gaussian
+   function of it and of the state before it. Integrating out all the innovations leaves log Z.
+2. `scores` runs forward through the messages, and gives the smoothed moments.
+3. `gradient` turns those into the gradient of log Z, by Fisher's identity.
+
+There are no matrix square roots, so this is several times cheaper than the Kalman smoother, but it gives no filtered
+moments. The initial state counts as one more set of innovations: standard normals, which `root` maps to its prior.
 """
 
 import math
@@ -11,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.filters.gaussian.kalman import Dynamics, unrolled
+from spillover.filters.gaussian.kalman import LARGEST_PRODUCT, Dynamics, unrolled
 from spillover.filters.numerics.algebra import cholesky
 from spillover.filters.runtime.compiled import Array, kernel
 
 
 class Messages(NamedTuple):
-    """With y the state just before step k of a row, the rest of the path weighs that step u by
+    """With y the state just before innovation k of a time step, the likelihood of that innovation u is proportional to
     ``exp((slope[k] - curvature[k] @ y) * u - curvature[k, k] * u^2 / 2)``."""
 
     curvature: Array  # (T + 1, S, S)
@@ -27,8 +32,8 @@ class Messages(NamedTuple):
 
 
 class Scores(NamedTuple):
-    pull: Array  # (T, S) r, the gradient of log Z in each step's mean
-    bend: Array  # (T, S) the diagonal of N, its curvature there
+    score: Array  # (T, S) r, the gradient of log Z in each innovation's mean
+    curvature: Array  # (T, S) the diagonal of N, its curvature there
     transition: Array  # (S,) the gradient in the transition
     mean: Array  # (T, S) smoothed
     covariance: Array  # (T, S, S) smoothed
@@ -44,13 +49,13 @@ class Gradient(NamedTuple):
 
 @kernel
 def backward(information: Array, potential: Array, dynamics: Dynamics) -> Messages:
-    rows, size = len(potential), len(dynamics.mean)
+    n_steps, size = len(potential), len(dynamics.mean)
     transition, step_sd = dynamics.transition, dynamics.step_sd
-    kept, slopes, root = np.empty((rows + 1, size, size)), np.empty((rows + 1, size)), np.empty((size, size))
+    kept, slopes, root = np.empty((n_steps + 1, size, size)), np.empty((n_steps + 1, size)), np.empty((size, size))
     curvature, slope, column = np.zeros((size, size)), np.zeros(size), np.empty(size)
     total, determinant = 0.0, 1.0
     cholesky(dynamics.covariance, root)
-    for t in range(rows, -1, -1):
+    for t in range(n_steps, -1, -1):
         if t:
             for i in range(size):
                 slope[i] += potential[t - 1, i]
@@ -73,7 +78,7 @@ def backward(information: Array, potential: Array, dynamics: Dynamics) -> Messag
                     curvature[i, j] -= share * (column[i] * column[j])
             total += share * own_slope**2 / 2
             determinant *= widening
-            if determinant > 1e100:
+            if determinant > LARGEST_PRODUCT:
                 total, determinant = total - math.log(determinant) / 2, 1.0
         for i in range(size):
             slope[i] *= transition[i]
@@ -83,14 +88,14 @@ def backward(information: Array, potential: Array, dynamics: Dynamics) -> Messag
 
 
 @kernel
-def scores(messages: Messages, dynamics: Dynamics, rows: int) -> Scores:
-    """For the first so many rows. A state is multiplied by its transition only as it takes its step, so that the
-    gradient in the transition needs no division by it."""
+def scores(messages: Messages, dynamics: Dynamics, n_steps: int) -> Scores:
+    """The smoother for the first `n_steps` time steps. A state is multiplied by its transition only as it takes its
+    innovation, so that the gradient in the transition needs no division by it."""
     size, kept = len(dynamics.mean), messages.curvature
-    pull, bend, of_transition = np.empty((rows + 1, size)), np.empty((rows + 1, size)), np.zeros(size)
-    means, covariances = np.empty((rows + 1, size)), np.empty((rows + 1, size, size))
+    score, curvature, of_transition = np.empty((n_steps + 1, size)), np.empty((n_steps + 1, size)), np.zeros(size)
+    means, covariances = np.empty((n_steps + 1, size)), np.empty((n_steps + 1, size, size))
     mean, covariance, weights, cross = np.zeros(size), np.zeros((size, size)), np.empty(size), np.empty(size)
-    for t in range(rows + 1):
+    for t in range(n_steps + 1):
         for k in range(size):
             slope, spread = messages.slope[t, k], 0.0
             for i in range(size):
@@ -105,8 +110,8 @@ def scores(messages: Messages, dynamics: Dynamics, rows: int) -> Scores:
             variance, decay = dynamics.step_sd[t - 1, k] ** 2 if t else 1.0, dynamics.transition[k]
             narrowing = 1 / (1 + variance * kept[t, k, k])
             share = variance * narrowing
-            pull[t, k] = slope * narrowing
-            bend[t, k] = narrowing * (kept[t, k, k] - narrowing * spread)
+            score[t, k] = slope * narrowing
+            curvature[t, k] = narrowing * (kept[t, k, k] - narrowing * spread)
             of_transition[k] += narrowing * (slope * mean[k] - cross[k])
             mean[k] = decay * mean[k] + share * slope
             own = decay * (decay * covariance[k, k] - 2 * share * cross[k]) + share * (1 + share * spread)
@@ -119,18 +124,18 @@ def scores(messages: Messages, dynamics: Dynamics, rows: int) -> Scores:
             means[t, i] = mean[i]
             for j in range(size):
                 covariances[t, i, j] = covariance[i, j]
-    return Scores(pull[1:], bend[1:], of_transition, means[1:], covariances[1:])
+    return Scores(score[1:], curvature[1:], of_transition, means[1:], covariances[1:])
 
 
 @kernel
 def gradient(information: Array, potential: Array, dynamics: Dynamics) -> Gradient:
     """log Z and its gradient, which is the smoother: dh = E[x], dJ = -E[x x'] / 2."""
-    rows, size = len(potential), len(dynamics.mean)
+    n_steps, size = len(potential), len(dynamics.mean)
     messages = backward(information, potential, dynamics)
-    pull, of_step_sd, of_transition, mean, of_information = scores(messages, dynamics, rows)
-    for t in range(rows):
+    score, of_step_sd, of_transition, mean, of_information = scores(messages, dynamics, n_steps)
+    for t in range(n_steps):
         for i in range(size):
-            of_step_sd[t, i] = dynamics.step_sd[t, i] * (pull[t, i] ** 2 - of_step_sd[t, i])
+            of_step_sd[t, i] = dynamics.step_sd[t, i] * (score[t, i] ** 2 - of_step_sd[t, i])
             for j in range(size):
                 of_information[t, i, j] = -0.5 * (of_information[t, i, j] + mean[t, i] * mean[t, j])
     return Gradient(messages.log_normaliser, of_information, mean, of_transition, of_step_sd)

@@ -4,8 +4,9 @@ With p a path from the prior, less its mean, and S the smoother's mean as a func
 
     x = p + S (h - J p - sqrt(J) e)
 
-is a draw given the rows (J, h). It is the simulation smoother, and as a change of variables it lets NUTS
-see something close to a standard normal. `noise` is (2T + 1, S): the start, T steps, then T rows of e.
+is a draw from the posterior given (J, h). This is the simulation smoother of Durbin and Koopman (2002). As a change of
+variables, it gives NUTS a target that is close to a standard normal. `noise` is (2T + 1, S): the initial state, the T
+innovations, and then the T vectors e.
 """
 
 from typing import NamedTuple
@@ -17,17 +18,17 @@ from spillover.filters.gaussian.kalman import Dynamics, Gains
 from spillover.filters.numerics.algebra import assign, square_roots
 from spillover.filters.runtime.compiled import Array, kernel
 
-_MOST_NOISE = 10**5  # states of the paths whose standard normals are drawn at once
+_MOST_NOISE = 10**5  # path entries whose standard normals are drawn in one batch, which bounds the memory
 
 
 class Roots(NamedTuple):
     information: Array  # (T, S, S)
-    covariance: Array  # (S, S) of the state before the first row
+    covariance: Array  # (S, S) of the initial state
 
 
 class Transported(NamedTuple):
-    path: Array  # (T + 1, S), starting with the state before the first row
-    pull: Array  # (T, S) the smoother's r for the right-hand side above
+    path: Array  # (T + 1, S), starting with the initial state
+    score: Array  # (T, S) the smoother's r for the right-hand side above
 
 
 class Cotangents(NamedTuple):
@@ -45,34 +46,34 @@ def roots_of(information: Array, covariance: Array) -> Roots:
 def transport(
     information: Array, potential: Array, dynamics: Dynamics, gain: Gains, roots: Roots, noise: Array
 ) -> Transported:
-    rows, size = potential.shape
-    path, right = np.empty((rows + 1, size)), np.empty((rows, size))
+    n_steps, size = potential.shape
+    path, right = np.empty((n_steps + 1, size)), np.empty((n_steps, size))
     for i in range(size):
         path[0, i] = 0.0
         for j in range(size):
             path[0, i] += roots.covariance[i, j] * noise[0, j]
-    for t in range(rows):
+    for t in range(n_steps):
         for i in range(size):
             path[t + 1, i] = dynamics.transition[i] * path[t, i] + dynamics.step_sd[t, i] * noise[t + 1, i]
         for i in range(size):
             total = potential[t, i]
             for j in range(size):
                 total -= information[t, i, j] * path[t + 1, j]
-                total -= roots.information[t, i, j] * noise[rows + 1 + t, j]
+                total -= roots.information[t, i, j] * noise[n_steps + 1 + t, j]
             right[t, i] = total
     shift = kalman.means(information, right, dynamics, gain)
-    for t in range(rows + 1):
+    for t in range(n_steps + 1):
         for i in range(size):
             path[t, i] += shift.smoothed[t, i]
-    return Transported(path, shift.pull)
+    return Transported(path, shift.score)
 
 
 @kernel
 def log_ratio(information: Array, potential: Array, dynamics: Dynamics, path: Array) -> float:
     """log prior(x) - log proposal(x) = log Z - sum(h'x - x'J x / 2). Adding the likelihood makes it exact."""
     total = messages.backward(information, potential, dynamics).log_normaliser
-    rows, size = potential.shape
-    for t in range(rows):
+    n_steps, size = potential.shape
+    for t in range(n_steps):
         for i in range(size):
             slope = potential[t, i]
             for j in range(size):
@@ -93,14 +94,14 @@ def pullback(
     of_path: Array,
     of_ratio: float,
 ) -> Cotangents:
-    """The gradient of ``sum(of_path * x) + of_ratio * log_ratio``, for the T rows of x.
+    """The gradient of ``sum(of_path * x) + of_ratio * log_ratio``, for the T time steps of x.
 
     The prior's mean must be zero. Then S is linear and symmetric, so one more smoothing, of the cotangent,
     gives all of it.
     """
-    rows, size = potential.shape
-    path, cotangent = forward.path, np.empty((rows, size))
-    for t in range(rows):
+    n_steps, size = potential.shape
+    path, cotangent = forward.path, np.empty((n_steps, size))
+    for t in range(n_steps):
         for i in range(size):
             slope = potential[t, i]
             for j in range(size):
@@ -108,32 +109,32 @@ def pullback(
             cotangent[t, i] = of_path[t, i] - of_ratio * slope
     back = kalman.means(information, cotangent, dynamics, gain)
     of_normaliser = messages.gradient(information, potential, dynamics)
-    out = Cotangents(np.empty((rows, size)), np.zeros(size), np.empty((rows, size)), np.zeros(noise.shape))
-    for t in range(rows):
+    out = Cotangents(np.empty((n_steps, size)), np.zeros(size), np.empty((n_steps, size)), np.zeros(noise.shape))
+    for t in range(n_steps):
         for i in range(size):
-            pull, sd = back.pull[t, i], dynamics.step_sd[t, i]
+            score, sd = back.score[t, i], dynamics.step_sd[t, i]
             out.potential[t, i] = back.smoothed[t + 1, i] + of_ratio * (of_normaliser.potential[t, i] - path[t + 1, i])
-            out.transition[i] += pull * path[t, i] + forward.pull[t, i] * back.smoothed[t, i]
-            out.step_sd[t, i] = pull * (noise[t + 1, i] + 2 * sd * forward.pull[t, i])
+            out.transition[i] += score * path[t, i] + forward.score[t, i] * back.smoothed[t, i]
+            out.step_sd[t, i] = score * (noise[t + 1, i] + 2 * sd * forward.score[t, i])
             out.step_sd[t, i] += of_ratio * of_normaliser.step_sd[t, i]
-            out.noise[t + 1, i] = sd * pull
+            out.noise[t + 1, i] = sd * score
             for j in range(size):
-                out.noise[rows + 1 + t, j] -= roots.information[t, i, j] * back.smoothed[t + 1, i]
+                out.noise[n_steps + 1 + t, j] -= roots.information[t, i, j] * back.smoothed[t + 1, i]
     for i in range(size):
         out.transition[i] += of_ratio * of_normaliser.transition[i]
         for j in range(size):
-            out.noise[0, j] += roots.covariance[i, j] * dynamics.transition[i] * back.pull[0, i]
+            out.noise[0, j] += roots.covariance[i, j] * dynamics.transition[i] * back.score[0, i]
     return out
 
 
 def draw_paths(information: Array, potential: Array, dynamics: Dynamics, count: int, rng: np.random.Generator) -> Array:
-    """`count` independent paths given the rows: (count, T, S)."""
+    """`count` independent paths from the posterior: (count, T, S)."""
     gain, roots = kalman.gains(information, dynamics), roots_of(information, dynamics.covariance)
-    rows, size = potential.shape
-    paths = np.empty((count, rows, size))
+    n_steps, size = potential.shape
+    paths = np.empty((count, n_steps, size))
     batch = max(_MOST_NOISE // potential.size, 1)
     for first in range(0, count, batch):
-        noise = rng.standard_normal((min(batch, count - first), 2 * rows + 1, size))
+        noise = rng.standard_normal((min(batch, count - first), 2 * n_steps + 1, size))
         _transport_each(information, potential, dynamics, gain, roots, noise, paths[first:])
     return paths
 
@@ -149,7 +150,7 @@ def _transport_each(
 def propose_path(
     information: Array, potential: Array, dynamics: Dynamics, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """One path given approximate rows, and its importance weight before the true likelihood."""
+    """One path from the approximate posterior, and its log importance weight apart from the exact likelihood."""
     gain, roots = kalman.gains(information, dynamics), roots_of(information, dynamics.covariance)
     noise = rng.standard_normal((2 * len(potential) + 1, potential.shape[1]))
     path = transport(information, potential, dynamics, gain, roots, noise).path

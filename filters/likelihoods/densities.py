@@ -1,7 +1,7 @@
-"""One cell's log density as a function of its predictor eta, with the derivatives that a filter needs.
+"""An observation's log density as a function of its linear predictor eta, with the derivatives that a filter needs.
 
-A family's density is two small functions, joined in a `ObservationDensity`. The kernels call them by their addresses, so
-they know no family, and a new one compiles nothing but its own two functions.
+A family's density is two small functions, joined in an `ObservationDensity`. The kernels call them by address, so they
+are independent of the family, and a new family compiles only its own two functions.
 """
 
 import math
@@ -14,14 +14,14 @@ from spillover.filters.runtime.compiled import Array, kernel, step
 
 
 class Density(NamedTuple):
-    """A `ObservationDensity` as the kernels take it. It holds addresses, and so must not leave its process."""
+    """An `ObservationDensity` as the kernels take it. It holds addresses, and so must not leave its process."""
 
     expansion: int
     normaliser: int
     weighted_square: int
     has_scale: bool
     shape: float  # such as the degrees of freedom or the dispersion
-    inflation: float  # the chance that a count goes unreported, as a zero
+    inflation: float  # the probability of a structural zero
 
 
 @Callback
@@ -35,7 +35,7 @@ class ObservationDensity(NamedTuple):
 
     `expansion` gives all that depends on eta: the value, its slope in eta, and a positive curvature. That is minus
     the second derivative, or Fisher's information where the former can be negative. With a scale, `normaliser`
-    must not depend on y. `weighted_square(square, variance, shape)` is a squared error as evidence of the scale.
+    must not depend on y. `weighted_square(square, variance, shape)` reweights a squared error to estimate the scale.
     """
 
     expansion: Callback
@@ -82,12 +82,14 @@ def _student_t_square(square: float, variance: float, dof: float) -> float:
 STUDENT_T = ObservationDensity(_student_t, _student_t_normaliser, has_scale=True, weighted_square=_student_t_square)
 
 
+# A table for small counts, which are the common ones: looking up is cheaper than the gamma function.
 _LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(1024)])
+_SHORT_PRODUCT = 8  # below this count, a product is cheaper than three gamma functions
 
 
 @step
 def _log_factorial(y: float) -> float:
-    """A baseline passes means, which need not be whole."""
+    """log y!, also where y is not an integer, since a baseline passes means."""
     return _LOG_FACTORIALS[int(y)] if 0 <= y < len(_LOG_FACTORIALS) and y == int(y) else math.lgamma(y + 1)
 
 
@@ -116,9 +118,9 @@ def _negative_binomial(y: float, eta: float, variance: float, dispersion: float)
 
 @Callback
 def _negative_binomial_normaliser(y: float, dispersion: float) -> float:
-    if y >= 8:
+    if y >= _SHORT_PRODUCT:
         return math.lgamma(y + dispersion) - math.lgamma(dispersion) - _log_factorial(y) - y * math.log(dispersion)
-    product = 1.0  # a short one is cheaper than three gamma functions
+    product = 1.0
     for k in range(1, int(y)):
         product *= (1 + k / dispersion) / (k + 1)
     return math.log(product) if y > 1 else 0.0
@@ -130,8 +132,8 @@ NEGATIVE_BINOMIAL = ObservationDensity(_negative_binomial, _negative_binomial_no
 @Callback
 def _bernoulli(y: float, eta: float, variance: float, shape: float) -> tuple[float, float, float]:
     odds = math.exp(-abs(eta))
-    chance = (1.0 if eta > 0 else odds) / (1 + odds)
-    return y * eta - max(eta, 0.0) - math.log1p(odds), y - chance, odds / (1 + odds) ** 2
+    probability = (1.0 if eta > 0 else odds) / (1 + odds)
+    return y * eta - max(eta, 0.0) - math.log1p(odds), y - probability, odds / (1 + odds) ** 2
 
 
 @Callback
@@ -149,8 +151,10 @@ def with_shape(density: Density, shape: float, inflation: float) -> Density:
 
 @step
 def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[float, float, float]:
-    """The log density less `normaliser`, its slope in eta, and a positive curvature. A zero that may be unreported
-    has a reported one's curvature, times the chance that it is."""
+    """The log density less `normaliser`, its slope in eta, and a positive curvature.
+
+    Under zero inflation, a zero's curvature is the family's own times the probability that it is not structural.
+    """
     value, slope, curvature = call_for_three(density.expansion, (y, eta, variance, density.shape))
     if density.inflation == 0:
         return value, slope, curvature
@@ -159,20 +163,20 @@ def expansion(density: Density, y: float, eta: float, variance: float) -> tuple[
         return value, slope, curvature
     constant = call_for_one(density.normaliser, (y, density.shape))
     total = density.inflation + math.exp(value + constant)
-    chance = 1 - density.inflation / total
-    return math.log(total) - constant, chance * slope, chance * curvature
+    probability = 1 - density.inflation / total
+    return math.log(total) - constant, probability * slope, probability * curvature
 
 
 @step
 def normaliser(density: Density, y: float, variance: float) -> float:
-    """The part of a cell's log density that is free of eta."""
+    """The part of an observation's log density that is free of eta."""
     constant = call_for_one(density.normaliser, (y, density.shape))
     return constant - 0.5 * math.log(variance) if density.has_scale else constant
 
 
 @kernel
 def normalisers(density: Density, y: Array, variance: Array, out: Array) -> None:
-    """The same for a row; zero for a missing cell."""
+    """Write `normaliser` for each node at one time step; zero where the observation is missing."""
     if not density.has_scale:
         for i in range(len(y)):
             out[i] = 0.0 if math.isnan(y[i]) else call_for_one(density.normaliser, (y[i], density.shape))
@@ -180,7 +184,7 @@ def normalisers(density: Density, y: Array, variance: Array, out: Array) -> None
     constant = call_for_one(density.normaliser, (0.0, density.shape))
     last, shared = math.nan, math.nan
     for i in range(len(y)):
-        if variance[i] != last:  # most models give a row one variance
+        if variance[i] != last:  # most models give all nodes one variance
             last = variance[i]
             shared = constant - 0.5 * math.log(last)
         out[i] = 0.0 if math.isnan(y[i]) else shared
@@ -193,7 +197,7 @@ def weighted_square(density: Density, square: float, variance: float) -> float:
 
 @kernel
 def weighted_squares(density: Density, squares: Array, variance: Array) -> Array:
-    """(T, N) squared errors as evidence of the scale. `variance` is (T or 1, N)."""
+    """(T, N) squared errors reweighted for estimating the scale. `variance` is (T or 1, N)."""
     out = np.empty(squares.shape)
     for t in range(len(squares)):
         scale = variance[t % len(variance)]
@@ -210,10 +214,10 @@ class DensityTerms(NamedTuple):
 
 @kernel
 def density_terms(density: Density, response: Array, predictor: Array, variance: Array) -> DensityTerms:
-    """Every cell's full log density, slope and curvature; zero where missing. `variance` is (T or 1, N)."""
-    rows, nodes = response.shape
-    terms = DensityTerms(np.empty((rows, nodes)), np.zeros((rows, nodes)), np.zeros((rows, nodes)))
-    for t in range(rows):
+    """Each observation's full log density, slope and curvature; zero where missing. `variance` is (T or 1, N)."""
+    n_steps, nodes = response.shape
+    terms = DensityTerms(np.empty((n_steps, nodes)), np.zeros((n_steps, nodes)), np.zeros((n_steps, nodes)))
+    for t in range(n_steps):
         scale = variance[t % len(variance)]
         normalisers(density, response[t], scale, terms.log_density[t])
         for i in range(nodes):

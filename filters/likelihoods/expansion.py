@@ -1,9 +1,12 @@
-"""From a panel's cells to each row's information: the one pass over the data.
+"""The quadratic expansion of each time step's log likelihood: the one pass over the panel's observations.
 
-Shapes: T rows, N nodes, K columns, C components. With b_i = x + deviation_i, the predictor is
+Shapes: T time steps, N nodes, K columns, C components. With b_i = x + deviation_i, the linear predictor is
 
     eta_i = offset_i + X_i' b_i                                   without components
     eta_i = log sum_c base_ci exp(sum_k member_ck X_ki b_ki)      with them (the additive link)
+
+Let D be its Jacobian in the coefficients x, and g and w each observation's slope and curvature in eta. About x, the
+information is J = D' diag(w) D and the potential is h = D'g + J x, as in iteratively reweighted least squares.
 """
 
 import math
@@ -17,7 +20,7 @@ from spillover.filters.runtime.compiled import Array, kernel
 
 
 class RegressionData(NamedTuple):
-    response: Array  # (T, N), NaN for a cell that is left out
+    response: Array  # (T, N), NaN for an observation that is left out
     design: Array  # (T, K, N), finite everywhere
     offset: Array  # (T or 1, N)
     base: Array  # (T, C, N)
@@ -26,7 +29,7 @@ class RegressionData(NamedTuple):
 
 
 class QuadraticLikelihood(NamedTuple):
-    """Each row's log likelihood, to second order: ``normaliser + intercept + h'x - x'J x / 2``."""
+    """Each time step's log likelihood, to second order: ``normaliser + intercept + h'x - x'J x / 2``."""
 
     information: Array  # (T, K, K)
     potential: Array  # (T, K)
@@ -47,36 +50,36 @@ class PredictorMoments(NamedTuple):
 
 
 @kernel
-def workspace(cells: RegressionData) -> Workspace:
-    _, columns, nodes = cells.design.shape
+def workspace(data: RegressionData) -> Workspace:
+    _, columns, nodes = data.design.shape
     return Workspace(np.empty(nodes), np.empty((columns, nodes)), np.empty(nodes), np.empty(nodes))
 
 
 @kernel
-def linearise(cells: RegressionData, t: int, x: Array, work: Workspace) -> Array:
-    """Write row t's predictor at `x` to the workspace, and return its Jacobian, (K, N)."""
-    design, predictor, jacobian = cells.design[t], work.predictor, work.jacobian
+def linearise(data: RegressionData, t: int, x: Array, work: Workspace) -> Array:
+    """Write time step t's linear predictor at `x` to the workspace, and return its Jacobian, (K, N)."""
+    design, predictor, jacobian = data.design[t], work.predictor, work.jacobian
     columns, nodes = design.shape
-    if len(cells.member) == 0:
-        offset = cells.offset[t % len(cells.offset)]
+    if len(data.member) == 0:
+        offset = data.offset[t % len(data.offset)]
         for i in range(nodes):
             predictor[i] = offset[i]
         for k in range(columns):
             for i in range(nodes):
-                predictor[i] += design[k, i] * (x[k] + cells.deviation[k, i])
+                predictor[i] += design[k, i] * (x[k] + data.deviation[k, i])
         return design
     for i in range(nodes):
         mean = 0.0
         for k in range(columns):
             jacobian[k, i] = 0.0
-        for c in range(len(cells.member)):
+        for c in range(len(data.member)):
             exponent = 0.0
             for k in range(columns):
-                exponent += cells.member[c, k] * design[k, i] * (x[k] + cells.deviation[k, i])
-            part = cells.base[t, c, i] * math.exp(exponent)
+                exponent += data.member[c, k] * design[k, i] * (x[k] + data.deviation[k, i])
+            part = data.base[t, c, i] * math.exp(exponent)
             mean += part
             for k in range(columns):
-                jacobian[k, i] += cells.member[c, k] * part
+                jacobian[k, i] += data.member[c, k] * part
         predictor[i] = math.log(mean)
         for k in range(columns):
             jacobian[k, i] *= design[k, i] / mean
@@ -84,8 +87,8 @@ def linearise(cells: RegressionData, t: int, x: Array, work: Workspace) -> Array
 
 
 @kernel
-def expand_row(
-    cells: RegressionData,
+def expand_step(
+    data: RegressionData,
     t: int,
     density: Density,
     variance: Array,
@@ -94,8 +97,8 @@ def expand_row(
     information: Array,
     potential: Array,
 ) -> float:
-    """Write (J, h) of row t about `x`; return the log likelihood there, less its normaliser."""
-    jacobian, response = linearise(cells, t, x, work), cells.response[t]
+    """Write (J, h) of time step t about `x`; return the log likelihood there, less its normaliser."""
+    jacobian, response = linearise(data, t, x, work), data.response[t]
     columns, nodes = jacobian.shape
     total = 0.0
     for i in range(nodes):
@@ -115,15 +118,15 @@ def expand_row(
 
 
 @kernel
-def empty_rows(rows: int, columns: int) -> QuadraticLikelihood:
+def empty_quadratic(n_steps: int, columns: int) -> QuadraticLikelihood:
     return QuadraticLikelihood(
-        np.empty((rows, columns, columns)), np.empty((rows, columns)), np.empty(rows), np.empty(rows)
+        np.empty((n_steps, columns, columns)), np.empty((n_steps, columns)), np.empty(n_steps), np.empty(n_steps)
     )
 
 
 @kernel
-def close_row(
-    cells: RegressionData,
+def fill_constants(
+    data: RegressionData,
     t: int,
     density: Density,
     variance: Array,
@@ -132,29 +135,29 @@ def close_row(
     work: Workspace,
     out: QuadraticLikelihood,
 ) -> None:
-    """Fill in the constants that make row t's quadratic equal the log likelihood, `value`, at `x`."""
+    """Fill in the constants that make time step t's quadratic equal the log likelihood, `value`, at `x`."""
     for k in range(len(x)):
         value -= x[k] * (out.potential[t, k] - 0.5 * dot(out.information[t, k], x))
-    normalisers(density, cells.response[t], variance, work.score)
+    normalisers(density, data.response[t], variance, work.score)
     out.intercept[t], out.normaliser[t] = value, work.score.sum()
 
 
 @kernel
-def expand(cells: RegressionData, density: Density, variance: Array, path: Array) -> QuadraticLikelihood:
-    """Every row about the (T, K) `path`; exact for Gaussian cells. `variance` is (T or 1, N)."""
-    rows, columns = path.shape
-    out, work = empty_rows(rows, columns), workspace(cells)
-    for t in range(rows):
+def expand(data: RegressionData, density: Density, variance: Array, path: Array) -> QuadraticLikelihood:
+    """Expand each time step about the (T, K) `path`; exact for the Gaussian family. `variance` is (T or 1, N)."""
+    n_steps, columns = path.shape
+    out, work = empty_quadratic(n_steps, columns), workspace(data)
+    for t in range(n_steps):
         scale = variance[t % len(variance)]
-        value = expand_row(cells, t, density, scale, path[t], work, out.information[t], out.potential[t])
-        close_row(cells, t, density, scale, path[t], value, work, out)
+        value = expand_step(data, t, density, scale, path[t], work, out.information[t], out.potential[t])
+        fill_constants(data, t, density, scale, path[t], value, work, out)
     return out
 
 
-def log_likelihood(rows: QuadraticLikelihood, path: Array) -> float:
-    """Exact at the path that the rows were expanded about, and everywhere for Gaussian cells."""
-    slope = rows.potential - 0.5 * np.einsum("tij,tj->ti", rows.information, path)
-    return float(rows.normaliser.sum() + rows.intercept.sum() + (slope * path).sum())
+def log_likelihood(quadratic: QuadraticLikelihood, path: Array) -> float:
+    """The expansion's value at a path: exact at the point of expansion, and everywhere for the Gaussian family."""
+    slope = quadratic.potential - 0.5 * np.einsum("tij,tj->ti", quadratic.information, path)
+    return float(quadratic.normaliser.sum() + quadratic.intercept.sum() + (slope * path).sum())
 
 
 @kernel
@@ -167,36 +170,33 @@ def add_predictor_variance(jacobian: Array, covariance: Array, out: Array) -> No
 
 
 @kernel
-def predictor_moments(cells: RegressionData, mean: Array, covariance: Array) -> PredictorMoments:
-    """Each cell's predictor under Gaussian coefficients; to first order under the additive link."""
-    out, work = (
-        PredictorMoments(np.empty(cells.response.shape), np.zeros(cells.response.shape)),
-        workspace(cells),
-    )
+def predictor_moments(data: RegressionData, mean: Array, covariance: Array) -> PredictorMoments:
+    """The linear predictor's moments under Gaussian coefficients; to first order under the additive link."""
+    out, work = PredictorMoments(np.empty(data.response.shape), np.zeros(data.response.shape)), workspace(data)
     for t in range(len(mean)):
-        add_predictor_variance(linearise(cells, t, mean[t], work), covariance[t], out.variance[t])
+        add_predictor_variance(linearise(data, t, mean[t], work), covariance[t], out.variance[t])
         for i in range(len(work.predictor)):
             out.mean[t, i] = work.predictor[i]
     return out
 
 
 @kernel
-def predictors(cells: RegressionData, path: Array) -> Array:
-    """(T, N), along `path`."""
-    out, work = np.empty(cells.response.shape), workspace(cells)
+def predictors(data: RegressionData, path: Array) -> Array:
+    """The (T, N) linear predictor along `path`."""
+    out, work = np.empty(data.response.shape), workspace(data)
     for t in range(len(path)):
-        linearise(cells, t, path[t], work)
+        linearise(data, t, path[t], work)
         for i in range(len(work.predictor)):
             out[t, i] = work.predictor[i]
     return out
 
 
 @kernel
-def jacobians(cells: RegressionData, path: Array) -> Array:
+def jacobians(data: RegressionData, path: Array) -> Array:
     """The predictor's derivative in the coefficients along `path`: (T, K, N)."""
-    out, work = np.empty(cells.design.shape), workspace(cells)
+    out, work = np.empty(data.design.shape), workspace(data)
     for t in range(len(path)):
-        assign(out[t], linearise(cells, t, path[t], work))
+        assign(out[t], linearise(data, t, path[t], work))
     return out
 
 

@@ -1,13 +1,13 @@
-"""The log likelihood of all cells and its gradient, in one pass: what NUTS spends most of its time on.
+"""The log likelihood of all observations and its gradient, in one pass: what NUTS spends most of its time on.
 
-Shapes: T rows, N nodes, K columns. The predictor is
+Shapes: T time steps, N nodes, K columns. The linear predictor is
 
     eta_ti = offset_ti + shift_ti + sum_k design_tki (path_tk + deviation_ki)
 
 Terms that are free of it, such as the gamma functions, are left to the caller. A family that has no kernel here is
-sampled through its PyMC distribution, which is slower. Each kernel is for one row. It turns `eta` into each cell's
-log density, writes its slope in eta to `score`, and its slope in the family's shape to `of_shape`. A missing cell has
-a response of zero, and `seen` is zero there and one elsewhere.
+sampled through its PyMC distribution, which is slower. Each family's kernel handles one time step. It overwrites `eta`
+with each observation's log density, writes the slope in eta to `score`, and the slope in the family's shape parameter
+to `of_shape`. A missing observation has a response of zero; `seen` is zero there and one elsewhere.
 """
 
 import math
@@ -75,26 +75,26 @@ def _bernoulli(y: Array, eta: Array, score: Array) -> None:
 
 @kernel
 def _inflate(y: Array, log_density: Array, share: float, score: Array, of_shape: Array, of_share: Array) -> None:
-    """Mix a row of counts with zeros, which stand for a `share` of the cells."""
+    """Add zero inflation to one time step's counts: each is a structural zero with probability `share`."""
     log_reported, slope = math.log1p(-share), -1 / (1 - share)
     for i in range(len(y)):
         if y[i] > 0:
             log_density[i] += log_reported
             of_share[i] = slope
         else:
-            chance = exp(log_density[i])
-            total = share + (1 - share) * chance
+            probability = exp(log_density[i])
+            total = share + (1 - share) * probability
             log_density[i] = math.log(total)
-            of_share[i] = (1 - chance) / total
+            of_share[i] = (1 - probability) / total
             score[i] *= 1 - share / total
             of_shape[i] *= 1 - share / total
 
 
 @kernel
 def _predict(path: Array, deviation: Array, design: Array, offset: Array, t: int, eta: Array) -> None:
-    row = t % len(offset)
+    index = t % len(offset)
     for i in range(len(eta)):
-        eta[i] = offset[row, i]
+        eta[i] = offset[index, i]
     for k in range(design.shape[1]):
         coefficient = path[t, k]
         if len(deviation):
@@ -110,7 +110,7 @@ def log_likelihood(
     path: Array,
     deviation: Array,
     shift: Array,
-    row_precision: Array,
+    step_precision: Array,
     node_precision: Array,
     shape: Array,
     response: Array,
@@ -119,46 +119,46 @@ def log_likelihood(
     offset: Array,
     family: Array,
 ) -> tuple[Array, ...]:
-    """The sum over the cells, then its gradients in the first six inputs.
+    """The log likelihood, then its gradients in the first six inputs.
 
-    A model without a `deviation`, a `shift` or precisions gives arrays with no rows. The precision of a continuous
-    cell is its row's times its node's. `shape` holds the family's shape and the share of
-    added zeros, and `family` its code.
+    A model without a `deviation`, a `shift` or precisions passes empty arrays. A continuous observation's precision is
+    its time step's times its node's. `shape` holds the family's shape parameter and the probability of a structural
+    zero, and `family` holds the family's code.
     """
-    rows, columns, nodes = design.shape
-    of_path, of_deviation, of_shift = np.empty((rows, columns)), np.zeros(deviation.shape), np.empty(shift.shape)
-    of_row, of_node = np.empty(len(row_precision)), np.zeros(len(node_precision))
+    n_steps, columns, nodes = design.shape
+    of_path, of_deviation, of_shift = np.empty((n_steps, columns)), np.zeros(deviation.shape), np.empty(shift.shape)
+    of_step, of_node = np.empty(len(step_precision)), np.zeros(len(node_precision))
     eta, score, precision, error = np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty(nodes)
-    cell_of_shape, cell_of_share = np.zeros(nodes), np.zeros(nodes)
+    each_of_shape, each_of_share = np.zeros(nodes), np.zeros(nodes)
     total, of_shape = np.zeros(1), np.zeros(2)
-    for t in range(rows):
+    for t in range(n_steps):
         y = response[t]
         _predict(path, deviation, design, offset, t, eta)
         if len(shift):
             for i in range(nodes):
                 eta[i] += shift[t, i] if seen[t, i] else 0.0
         for i in range(len(node_precision)):
-            precision[i], error[i] = row_precision[t] * node_precision[i], y[i] - eta[i]
+            precision[i], error[i] = step_precision[t] * node_precision[i], y[i] - eta[i]
         if family[0] == GAUSSIAN:
             _gaussian(y, eta, precision, score)
         elif family[0] == STUDENT_T:
-            _student_t(y, eta, precision, shape[0], score, cell_of_shape)
+            _student_t(y, eta, precision, shape[0], score, each_of_shape)
         elif family[0] == POISSON:
             _poisson(y, eta, score)
         elif family[0] == NEGATIVE_BINOMIAL:
-            _negative_binomial(y, eta, shape[0], score, cell_of_shape)
+            _negative_binomial(y, eta, shape[0], score, each_of_shape)
         elif family[0] == BERNOULLI:
             _bernoulli(y, eta, score)
         else:
             raise ValueError("This family has no likelihood kernel.")
         if shape[1]:
-            _inflate(y, eta, shape[1], score, cell_of_shape, cell_of_share)
-            of_shape[1] += long_dot(cell_of_share, seen[t])
+            _inflate(y, eta, shape[1], score, each_of_shape, each_of_share)
+            of_shape[1] += long_dot(each_of_share, seen[t])
         for i in range(nodes):
             score[i] *= seen[t, i]
         total[0] += long_dot(eta, seen[t])
         if shape[0]:
-            of_shape[0] += long_dot(cell_of_shape, seen[t])
+            of_shape[0] += long_dot(each_of_shape, seen[t])
         for k in range(columns):
             of_path[t, k] = long_dot(score, design[t, k])
         for k in range(len(deviation)):
@@ -167,11 +167,11 @@ def log_likelihood(
         if len(shift):
             for i in range(nodes):
                 of_shift[t, i] = score[i]
-        # A cell depends on its precision only through precision * error^2.
+        # A log density depends on its precision only through precision * error^2.
         if len(node_precision):
-            of_row[t] = -0.5 * long_dot(score, error) / row_precision[t]
+            of_step[t] = -0.5 * long_dot(score, error) / step_precision[t]
             for i in range(nodes):
                 of_node[i] -= 0.5 * score[i] * error[i]
     for i in range(len(of_node)):
         of_node[i] /= node_precision[i]
-    return total, of_path, of_deviation, of_shift, of_row, of_node, of_shape
+    return total, of_path, of_deviation, of_shift, of_step, of_node, of_shape

@@ -4,7 +4,7 @@ import numpy as np
 
 from spillover.filters.runtime.compiled import Array, kernel, reduction, step
 
-_RANK_TOLERANCE = 1e-14
+_RANK_TOLERANCE = 1e-14  # a Cholesky pivot below this share of its diagonal entry is rounding error
 
 
 @step
@@ -34,7 +34,7 @@ def dot(left: Array, right: Array) -> float:
 
 @reduction
 def long_dot(left: Array, right: Array) -> float:
-    """The same for vectors as long as the nodes."""
+    """`dot` for long vectors, such as one entry a node; it may sum in any order."""
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]

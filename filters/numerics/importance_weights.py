@@ -1,4 +1,4 @@
-"""Importance weights."""
+"""Normalised importance weights, their diagnostics, and resampling."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from spillover.filters.runtime.compiled import Array
 
 
 class Weights(NamedTuple):
-    """An importance sample, summarised."""
+    """The weights of an importance sample, and the log of their mean before normalising."""
 
     normalised: Array
     log_mean: float
@@ -27,7 +27,7 @@ class Weights(NamedTuple):
 
     @property
     def entropy(self) -> float:
-        """Relative to equal weights, for which it is zero."""
+        """The Kullback-Leibler divergence from equal weights."""
         positive = self.normalised[self.normalised > 0]
         return float(positive @ np.log(positive * len(self.normalised)))
 

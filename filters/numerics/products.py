@@ -1,6 +1,6 @@
-"""Products with a (T, K, N) design whose coefficients are a row's factor times a node's, and with a sparse network.
+"""Products with a (T, K, N) design whose coefficients are a time step's factor times a node's, and with a network.
 
-The first three are the derivatives of one number, ``sum design[t, k, i] by_row[t, k] by_node[k, i] cells[t, i]``,
+The first three are the derivatives of one number, ``sum design[t, k, i] by_step[t, k] by_node[k, i] values[t, i]``,
 so each is the others' adjoint. None copies the design.
 """
 
@@ -17,9 +17,9 @@ from spillover.filters.runtime.compiled import Array, kernel
 @kernel
 def predictor(design: Array, by_step: Array, by_node: Array) -> Array:
     """(T, N): the sum over the columns."""
-    rows, columns, nodes = design.shape
-    out = np.zeros((rows, nodes))
-    for t in range(rows):
+    n_steps, columns, nodes = design.shape
+    out = np.zeros((n_steps, nodes))
+    for t in range(n_steps):
         for k in range(columns):
             factor = by_step[t, k]
             if factor != 0:
@@ -29,38 +29,38 @@ def predictor(design: Array, by_step: Array, by_node: Array) -> Array:
 
 
 @kernel
-def row_sums(design: Array, by_node: Array, cells: Array) -> Array:
+def step_sums(design: Array, by_node: Array, values: Array) -> Array:
     """(T, K): the sum over the nodes."""
-    rows, columns, nodes = design.shape
-    out, product = np.empty((rows, columns)), np.empty(nodes)
-    for t in range(rows):
+    n_steps, columns, nodes = design.shape
+    out, product = np.empty((n_steps, columns)), np.empty(nodes)
+    for t in range(n_steps):
         for k in range(columns):
             for i in range(nodes):
-                product[i] = by_node[k, i] * cells[t, i]
+                product[i] = by_node[k, i] * values[t, i]
             out[t, k] = long_dot(design[t, k], product)
     return out
 
 
 @kernel
-def node_sums(design: Array, by_step: Array, cells: Array) -> Array:
-    """(K, N): the sum over the rows."""
-    rows, columns, nodes = design.shape
+def node_sums(design: Array, by_step: Array, values: Array) -> Array:
+    """(K, N): the sum over the time steps."""
+    n_steps, columns, nodes = design.shape
     out = np.zeros((columns, nodes))
-    for t in range(rows):
+    for t in range(n_steps):
         for k in range(columns):
             factor = by_step[t, k]
             if factor != 0:
                 for i in range(nodes):
-                    out[k, i] += design[t, k, i] * factor * cells[t, i]
+                    out[k, i] += design[t, k, i] * factor * values[t, i]
     return out
 
 
 @kernel
 def node_grams(design: Array, by_step: Array, weight: Array) -> Array:
     """(K, K, N): each node's X' diag(weight) X, for the columns times `by_step`."""
-    rows, columns, nodes = design.shape
+    n_steps, columns, nodes = design.shape
     out = np.zeros((columns, columns, nodes))
-    for t in range(rows):
+    for t in range(n_steps):
         for k in range(columns):
             for j in range(k + 1):
                 factor = by_step[t, k] * by_step[t, j]
@@ -75,15 +75,15 @@ def node_grams(design: Array, by_step: Array, weight: Array) -> Array:
 
 
 def versions(networks: Sequence[sparse.csr_array | None], nodes: int) -> tuple[list[sparse.csr_array], Array]:
-    """The distinct matrices, and which of them each row has. None is a network without edges."""
+    """The distinct matrices, and which of them each time step has. None is a network without edges."""
     distinct = {id(each): each for each in networks}
     index = {key: place for place, key in enumerate(distinct)}
     matrices = [sparse.csr_array((nodes, nodes)) if each is None else each for each in distinct.values()]
     return matrices, np.array([index[id(each)] for each in networks])
 
 
-class Ties(NamedTuple):
-    """Each row's W, as V stacked CSR matrices. The indices are floats, since PyTensor's Ops pass nothing else."""
+class StackedNetworks(NamedTuple):
+    """Each time step's W, as one of V stacked CSR matrices. Indices are floats, which are all that the Ops pass."""
 
     version: Array  # (T,)
     pointers: Array  # (V, N + 1)
@@ -91,7 +91,7 @@ class Ties(NamedTuple):
     weights: Array
 
     @classmethod
-    def by_step(cls, networks: Sequence[sparse.csr_array | None], nodes: int) -> "Ties":
+    def by_step(cls, networks: Sequence[sparse.csr_array | None], nodes: int) -> "StackedNetworks":
         matrices, version = versions(networks, nodes)
         starts = np.cumsum([0, *(each.nnz for each in matrices)])
         return cls(
@@ -103,27 +103,27 @@ class Ties(NamedTuple):
 
 
 @kernel
-def gather(cells: Array, version: Array, pointers: Array, sources: Array, weights: Array) -> Array:
-    """W_t times each row of the (T, N) cells."""
-    out = np.empty(cells.shape)
-    for t in range(len(cells)):
+def gather(values: Array, version: Array, pointers: Array, sources: Array, weights: Array) -> Array:
+    """W_t y_t at each time step, for (T, N) values y."""
+    out = np.empty(values.shape)
+    for t in range(len(values)):
         own = pointers[int(version[t])]
-        for i in range(cells.shape[1]):
+        for i in range(values.shape[1]):
             total = 0.0
             for edge in range(np.uint64(own[i]), np.uint64(own[i + 1])):
-                total += weights[edge] * cells[t, np.uint32(sources[edge])]
+                total += weights[edge] * values[t, np.uint32(sources[edge])]
             out[t, i] = total
     return out
 
 
 @kernel
-def scatter(cells: Array, version: Array, pointers: Array, sources: Array, weights: Array) -> Array:
-    """The same with W_t transposed."""
-    out = np.zeros(cells.shape)
-    for t in range(len(cells)):
+def scatter(values: Array, version: Array, pointers: Array, sources: Array, weights: Array) -> Array:
+    """`gather` with W_t transposed."""
+    out = np.zeros(values.shape)
+    for t in range(len(values)):
         own = pointers[int(version[t])]
-        for i in range(cells.shape[1]):
-            value = cells[t, i]
+        for i in range(values.shape[1]):
+            value = values[t, i]
             for edge in range(np.uint64(own[i]), np.uint64(own[i + 1])):
                 out[t, np.uint32(sources[edge])] += weights[edge] * value
     return out

@@ -5,13 +5,14 @@ import numpy as np
 from spillover.filters.numerics import products
 from spillover.filters.runtime.compiled import Array
 
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE = 1e-10  # a relative size that counts as zero; also the ridge that keeps each system invertible
 
 
 class NodeRegressions:
-    """On (T, J, N) `columns`, with (T, N) weights that are zero for the cells to leave out.
+    """Weighted regressions on (T, J, N) `columns`. A (T, N) weight of zero leaves its observation out.
 
-    A node with fewer than two cells a coefficient makes up the rest from the average node, so every slope is defined.
+    A node with fewer than two observations per coefficient is shrunk to the pooled regression, which makes up the
+    shortfall, so every slope is defined.
     """
 
     def __init__(self, columns: Array, weight: Array) -> None:
@@ -22,35 +23,35 @@ class NodeRegressions:
         self._centred = np.ascontiguousarray(columns - self._means)
         grams = products.node_grams(self._centred, self._ones, self.weight).transpose(2, 0, 1)
         counts = (self.weight > 0).sum(axis=0)
-        self._borrowed = np.maximum(2 * (columns.shape[1] + 1) - counts, _NEGLIGIBLE) / max(counts.sum(), 1)
+        self._pooling = np.maximum(2 * (columns.shape[1] + 1) - counts, _NEGLIGIBLE) / max(counts.sum(), 1)
         pooled = grams.sum(axis=0)
         # A column that is constant, or a copy of others, gets no slope of its own.
         sizes = np.diag(pooled) / len(grams) + _NEGLIGIBLE * (self._totals * self._means**2).mean(axis=1)
         floor = np.diag(np.where(sizes > 0, _NEGLIGIBLE * sizes, 1.0))
-        self._inverses = np.linalg.inv(grams + self._borrowed[:, None, None] * pooled + floor)
+        self._inverses = np.linalg.inv(grams + self._pooling[:, None, None] * pooled + floor)
 
-    def _mean(self, cells: Array) -> Array:
-        sums = np.einsum("tn,tn->n", self.weight, cells)
+    def _mean(self, values: Array) -> Array:
+        sums = np.einsum("tn,tn->n", self.weight, values)
         overall = sums.sum() / (self._totals.sum() or 1.0)
         return np.divide(sums, self._totals, out=np.full(len(sums), overall), where=self._totals > 0)
 
     def _slopes(self, centred: Array) -> Array:
         moments = products.node_sums(self._centred, self._ones, self.weight * centred)
-        moments += np.outer(moments.sum(axis=1), self._borrowed)
+        moments += np.outer(moments.sum(axis=1), self._pooling)
         return np.ascontiguousarray(np.matvec(self._inverses, moments.T).T)
 
-    def coefficients(self, cells: Array) -> tuple[Array, Array]:
-        """For finite (T, N) cells: the (N,) intercepts and the (J, N) slopes."""
-        mean = self._mean(cells)
-        slopes = self._slopes(cells - mean)
+    def coefficients(self, values: Array) -> tuple[Array, Array]:
+        """The (N,) intercepts and the (J, N) slopes, for finite (T, N) values."""
+        mean = self._mean(values)
+        slopes = self._slopes(values - mean)
         return mean - (slopes * self._means).sum(axis=0), slopes
 
-    def residuals(self, cells: Array) -> Array:
-        centred = cells - self._mean(cells)
+    def residuals(self, values: Array) -> Array:
+        centred = values - self._mean(values)
         return centred - products.predictor(self._centred, self._ones, self._slopes(centred))
 
-    def shared_slopes(self, columns: Array, cells: Array) -> Array:
-        """Of further (T, L, N) columns, whose slopes are the same for all nodes."""
+    def shared_slopes(self, columns: Array, values: Array) -> Array:
+        """The slopes, common to all nodes, of further (T, L, N) columns (by the Frisch-Waugh-Lovell theorem)."""
         if not columns.shape[1]:
             return np.zeros(0)
         root = np.sqrt(self.weight)
@@ -58,5 +59,5 @@ class NodeRegressions:
         sizes = np.linalg.norm(net, axis=1)
         is_left = sizes > _NEGLIGIBLE * np.sqrt(np.einsum("tn,tln,tln->l", self.weight, columns, columns))
         net *= np.divide(1, sizes, out=np.zeros(len(sizes)), where=is_left)[:, None]
-        slopes = np.linalg.lstsq(net @ net.T, net @ (root * self.residuals(cells)).ravel(), _NEGLIGIBLE)[0]
+        slopes = np.linalg.lstsq(net @ net.T, net @ (root * self.residuals(values)).ravel(), _NEGLIGIBLE)[0]
         return np.divide(slopes, sizes, out=np.zeros(len(sizes)), where=is_left)

@@ -1,4 +1,4 @@
-"""Exponential smoothing, along the rows or along each phase of a season."""
+"""Exponential smoothing, over time or within each phase of a season, and other one-sided summaries of a series."""
 
 import math
 
@@ -6,18 +6,20 @@ import numpy as np
 
 from spillover.filters.runtime.compiled import Array, kernel
 
+# A spike is a change of over `_SPIKE` times the largest before it, once `_FEWEST_CHANGES` have been seen. Lower values
+# would catch more recording errors, and discard more real jumps.
 _SPIKE, _FEWEST_CHANGES = 10.0, 12
 
 
 @kernel
-def _faded_means(values: Array, previous: Array, fade: float) -> Array:
+def _exponential_means(values: Array, previous: Array, decay: float) -> Array:
     means, weights = np.full(values.shape, np.nan), np.zeros(values.shape)
     for t in range(len(values)):
         before = previous[t]
         for i in range(values.shape[1]):
             if before >= 0:
                 means[t, i] = means[before, i]
-                weights[t, i] = fade * weights[before, i]
+                weights[t, i] = decay * weights[before, i]
             if math.isnan(values[t, i]):
                 continue
             weights[t, i] += 1
@@ -28,20 +30,22 @@ def _faded_means(values: Array, previous: Array, fade: float) -> Array:
     return means
 
 
-def faded_means(values: Array, fade: float, previous: Array | None = None) -> Array:
-    """The weighted mean of each column of (T, N) `values` up to each row, leaving out NaN.
+def exponential_means(values: Array, decay: float, previous: Array | None = None) -> Array:
+    """The exponentially weighted mean of each column of (T, N) `values` up to each time step, leaving out NaN.
 
-    A row's chain runs back through `previous`, which gives each row an earlier one or -1; by default the row before.
-    Each step back multiplies the weight by `fade`.
+    `previous` gives each time step's predecessor, or -1 for none; by default it is t - 1. Each step back along that
+    chain multiplies the weight by `decay`.
     """
     chain = np.arange(len(values)) - 1 if previous is None else previous[: len(values)]
-    return _faded_means(np.array(values, dtype=float, order="C"), np.array(chain, dtype=np.int64), fade)
+    return _exponential_means(np.array(values, dtype=float, order="C"), np.array(chain, dtype=np.int64), decay)
 
 
 @kernel
 def spikes(values: Array) -> Array:
-    """The cells that lie many times further from their column's last than any change before them. The next cell is
-    taken as it comes, so a shift in level costs one row."""
+    """Flag each observation whose change from the last is many times larger than any earlier change in its series.
+
+    The observation after a spike is always accepted, so a shift in level costs one time step.
+    """
     is_spike = np.zeros(values.shape, dtype=np.bool_)
     for i in range(values.shape[1]):
         last, largest, changes, was_spike = math.nan, 0.0, 0, False
@@ -58,14 +62,16 @@ def spikes(values: Array) -> Array:
     return is_spike
 
 
-def lagged(values: Array, rows: int) -> Array:
-    """The first row stands in for those before it."""
-    return values[np.maximum(np.arange(len(values)) - rows, 0)]
+def lagged(values: Array, n_steps: int) -> Array:
+    """The values `n_steps` time steps earlier, with the first value repeated before the start."""
+    return values[np.maximum(np.arange(len(values)) - n_steps, 0)]
 
 
 def means_around(values: Array, centres: Array, reach: int) -> Array:
-    """For each row t, the mean of the rows within `reach` of `centres[t]`. The window shrinks, on both sides, so as to
-    hold no row after t. NaN where the centre is -1."""
+    """For each time t, the mean of the values within `reach` of `centres[t]`; NaN where the centre is -1.
+
+    The window shrinks on both sides so that it includes nothing after t.
+    """
     middle = np.maximum(centres, 0)
     if reach:
         sums = np.vstack([np.zeros(values.shape[1]), values.cumsum(axis=0)])

@@ -1,11 +1,11 @@
 """W_t y_t, where each row of W is a softmax of logits that are linear in time between knots.
 
-Along such a line exp(logit) is a geometric sequence, so a row costs multiplications and no exponentials. Time is
+Along such a line exp(logit) is a geometric sequence, so a time step costs multiplications and no exponentials. Time is
 the last axis, so that the inner loops are long and run in vector registers.
 
-Shapes: T rows, N nodes, C candidate sources a node, G knots. `sources` is (C, N), with N in an empty slot. `values`
-is (2, N + 1, T): each series with zeros where it is missing, then ones where it is not. The observed sources stand
-in for missing ones. Whole numbers come as floats, as a tensor library passes them.
+Shapes: T time steps, N nodes, C candidate sources a node, G knots. `sources` is (C, N), with N in an empty slot.
+`values` is (2, N + 1, T): each series with zeros where it is missing, then ones where it is not. The weights are
+renormalised over the observed sources. Integers come as floats, as a tensor library passes them.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from spillover.filters.runtime.compiled import Array, kernel, step
 
-_LANES = 8
+_LANES = 8  # time steps computed side by side in vector registers; `_fill` is written out for this number
 
 
 def arranged(values: Array) -> Array:
@@ -24,7 +24,7 @@ def arranged(values: Array) -> Array:
 
 @kernel
 def _starts(logits: Array, knots: Array) -> tuple[Array, Array]:
-    """(N, C, G) each: the unnormalised weights at the knots, and their factor from row to row after each."""
+    """(N, C, G) each: the unnormalised weights at the knots, and their growth factor per time step after each."""
     count, slots, nodes = logits.shape
     weight, growth, top = np.empty((nodes, slots, count)), np.ones((nodes, slots, count)), np.empty(count)
     for i in range(nodes):
@@ -43,7 +43,7 @@ def _starts(logits: Array, knots: Array) -> tuple[Array, Array]:
 
 @step
 def _fill(weight: Array, growth: Array, i: int, c: int, bounds: Array, out: Array) -> None:
-    """One edge's weights for all rows. Eight sequences run side by side; each may overrun into the next knot's."""
+    """One edge's weights at all times. Eight sequences run side by side; each may overrun into the next knot's."""
     for g in range(len(bounds) - 1):
         first, last, a, r = bounds[g], bounds[g + 1], weight[i, c, g], growth[i, c, g]
         r2 = r * r
@@ -57,11 +57,11 @@ def _fill(weight: Array, growth: Array, i: int, c: int, bounds: Array, out: Arra
 
 
 @kernel
-def _bounds(knots: Array, rows: int) -> Array:
+def _bounds(knots: Array, n_steps: int) -> Array:
     bounds = np.empty(len(knots) + 1, np.uint64)  # unsigned indices spare a test for negative ones
     for g in range(len(knots)):
         bounds[g] = knots[g]
-    bounds[-1] = rows
+    bounds[-1] = n_steps
     return bounds
 
 
@@ -69,15 +69,15 @@ def _bounds(knots: Array, rows: int) -> Array:
 def mix(logits: Array, knots: Array, sources: Array, values: Array) -> tuple[Array, Array, Array, Array]:
     """W y, (N, T), which is zero where no source is observed; then what the pullback needs of this pass. The last
     knot's logits hold to the end."""
-    (slots, nodes), rows = sources.shape, values.shape[2]
-    out, total, share = np.zeros((nodes, rows)), np.zeros((nodes, rows)), np.empty(rows + _LANES)
-    (weight, growth), bounds = _starts(logits, knots), _bounds(knots, rows)
+    (slots, nodes), n_steps = sources.shape, values.shape[2]
+    out, total, share = np.zeros((nodes, n_steps)), np.zeros((nodes, n_steps)), np.empty(n_steps + _LANES)
+    (weight, growth), bounds = _starts(logits, knots), _bounds(knots, n_steps)
     for i in range(nodes):
         mixed, whole = out[i], total[i]
         for c in range(slots):
             _fill(weight, growth, i, c, bounds, share)
             _add_products(mixed, whole, share, values, int(sources[c, i]))
-        for t in range(rows):
+        for t in range(n_steps):
             whole[t] += whole[t] == 0
             mixed[t] /= whole[t]
     return out, total, weight, growth
@@ -91,10 +91,10 @@ def _add_products(mixed: Array, whole: Array, share: Array, values: Array, sourc
 
 
 @kernel
-def _between(knots: Array, rows: int) -> Array:
-    """(T and some padding, G): each knot's share in each row's logits."""
-    shares = np.zeros((rows + _LANES, len(knots)))
-    shares[int(knots[-1]) : rows, -1] = 1.0
+def _between(knots: Array, n_steps: int) -> Array:
+    """(T and some padding, G): each knot's share in each time step's logits."""
+    shares = np.zeros((n_steps + _LANES, len(knots)))
+    shares[int(knots[-1]) : n_steps, -1] = 1.0
     for g in range(len(knots) - 1):
         for t in range(int(knots[g]), int(knots[g + 1])):
             shares[t, g + 1] = (t - knots[g]) / (knots[g + 1] - knots[g])
@@ -114,32 +114,29 @@ def pullback(
     cotangent: Array,
 ) -> Array:
     """The gradient of ``sum(cotangent * out)`` in the (G, C, N) logits."""
-    (slots, nodes), rows = sources.shape, values.shape[2]
-    gradient, slopes, scale = (
-        np.empty((nodes, slots, len(knots))),
-        np.zeros((slots, rows + _LANES)),
-        np.empty((2, rows)),
-    )
-    bounds, between = _bounds(knots, rows), _between(knots, rows)
+    (slots, nodes), n_steps = sources.shape, values.shape[2]
+    gradient = np.empty((nodes, slots, len(knots)))
+    slopes, scale = np.zeros((slots, n_steps + _LANES)), np.empty((2, n_steps))
+    bounds, between = _bounds(knots, n_steps), _between(knots, n_steps)
     for i in range(nodes):
-        for t in range(rows):
+        for t in range(n_steps):
             scale[0, t] = cotangent[i, t] / total[i, t]
             scale[1, t] = scale[0, t] * out[i, t]
         for c in range(slots):
             slope, source = slopes[c], int(sources[c, i])
             _fill(weight, growth, i, c, bounds, slope)
-            for t in range(rows):
+            for t in range(n_steps):
                 slope[t] *= values[0, source, t] * scale[0, t] - values[1, source, t] * scale[1, t]
         np.dot(slopes, between, gradient[i])
     return gradient.T
 
 
-def moments(logits: Array, knots: Array, sources: Array, rows: int) -> Array:
-    """Over the (draw, G, C, N) logits: each weight's mean, its sd, and how often it passes an even share among its
-    node's candidates; (3, C, N, T)."""
+def moments(logits: Array, knots: Array, sources: Array, n_steps: int) -> Array:
+    """(3, C, N, T): over the (draw, G, C, N) logits, each weight's mean, its sd, and the probability that it exceeds an
+    equal share among its node's candidates."""
     candidates = (sources < sources.shape[1]).sum(axis=0)
     even = np.divide(1, candidates, out=np.full(len(candidates), np.inf), where=candidates > 0)
-    out = np.zeros((3, *sources.shape, rows))
+    out = np.zeros((3, *sources.shape, n_steps))
     for draw in logits:
         _add_moments(np.ascontiguousarray(draw, dtype=np.float64), knots, even, out)
     out /= len(logits)
@@ -149,17 +146,17 @@ def moments(logits: Array, knots: Array, sources: Array, rows: int) -> Array:
 
 @kernel
 def _add_moments(logits: Array, knots: Array, even: Array, out: Array) -> None:
-    _, slots, nodes, rows = out.shape
-    (weight, growth), bounds = _starts(logits, knots), _bounds(knots, rows)
-    shares = np.empty((slots, rows + _LANES))
+    _, slots, nodes, n_steps = out.shape
+    (weight, growth), bounds = _starts(logits, knots), _bounds(knots, n_steps)
+    shares = np.empty((slots, n_steps + _LANES))
     for i in range(nodes):
-        total = np.zeros(rows)
+        total = np.zeros(n_steps)
         for c in range(slots):
             _fill(weight, growth, i, c, bounds, shares[c])
-            for t in range(rows):
+            for t in range(n_steps):
                 total[t] += shares[c, t]
         for c in range(slots):
-            for t in range(rows):
+            for t in range(n_steps):
                 share = shares[c, t] / total[t]
                 out[0, c, i, t] += share
                 out[1, c, i, t] += share**2

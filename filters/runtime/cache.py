@@ -32,11 +32,11 @@ SYMBOL_PREFIX = "spillover."
 SYMBOLS: dict[str, tuple[Any, tuple[Any, ...]]] = {}
 
 _UNUSED_FOR = 30 * 24 * 3600  # seconds, after which another version's folder is removed
-_CHECKSUM_BYTES = 32
+_CHECKSUM_BYTES = 32  # the length of a SHA-256 digest
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]  # 96 bits: unique, and short enough for a path
 
 
 def digest_of_sources(*folders: Path) -> str:
@@ -109,7 +109,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 class CodeCache(NullCache):
-    """What numba asks of a function's cache. The `name` must settle what the function computes."""
+    """numba's interface to one function's cache. The `name` must determine what the function computes."""
 
     def __init__(self, name: str) -> None:
         self.name = name

@@ -20,13 +20,13 @@ from spillover.filters.runtime import cache
 
 type Array = np.ndarray
 
-# Each option is said outright, or a function would inherit it from the first that calls it, and be cached so.
+# Each option is set explicitly, or a function would inherit it from the first that calls it, and be cached so.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _KERNEL_OPTIONS: dict[str, Any] = {"nogil": True, "forceinline": False, "_nrt": True}
 
 
 class CachedFunction(CPUDispatcher):
-    """Its code is kept until any file of the filters changes, or its `version` if it lives elsewhere."""
+    """A compiled function, cached until any file of the filters changes, or its `version` if it lives elsewhere."""
 
     def __init__(self, function: Callable, version: str = "", **options: Any) -> None:
         super().__init__(function, targetoptions=_OPTIONS | options)

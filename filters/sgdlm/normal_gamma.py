@@ -1,6 +1,13 @@
-"""One equation's normal-gamma belief, NG(m, M, n, s), with any leading axes.
+"""The conjugate dynamic linear model of one equation (West and Harrison 1997), with any leading axes.
 
-theta | lambda ~ N(m, M / (s lambda)),    lambda ~ Gamma(n / 2, n s / 2)
+    y = F'theta + N(0, 1 / lambda),    theta | lambda ~ N(m, M / (s lambda)),    lambda ~ Gamma(n / 2, n s / 2)
+
+This is the normal-gamma distribution NG(m, M, n, s), whose fields are `mean`, `scale`, `dof` and `variance`.
+
+- `evolve` applies the transition G, and discounts M by blocks and n by the volatility discount.
+- `predict` gives the one-step Student's t, and `update` the conjugate posterior.
+- `of_draws`, `of_mixture` and `reweighted` give the normal-gamma that is closest to a weighted sample in
+  Kullback-Leibler divergence: the variational step of Gruber and West (2016).
 """
 
 from typing import Any, NamedTuple
@@ -11,8 +18,11 @@ from scipy.special import digamma, gammaln, polygamma, stdtr
 from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.runtime.compiled import Array
 
+_NEWTON_STEPS = 6  # for the degrees of freedom; the start is within a factor of two, and convergence is quadratic
+_LEAST_GAP = 1e-12  # keeps the degrees of freedom finite when one draw has all the weight
 
-class Beliefs(NamedTuple):
+
+class NormalGamma(NamedTuple):
     mean: Array  # (..., P)
     scale: Array  # (..., P, P)
     dof: Array  # (...)
@@ -67,9 +77,9 @@ def inflation(regressors: int, slots: int, discount: Array, parent_discount: Arr
     return out
 
 
-def evolve(posterior: Beliefs, evolution: DiscountEvolution) -> Beliefs:
+def evolve(posterior: NormalGamma, evolution: DiscountEvolution) -> NormalGamma:
     transition = evolution.transition
-    return Beliefs(
+    return NormalGamma(
         np.matvec(transition, posterior.mean),
         transition @ posterior.scale @ transition.mT * (1 + evolution.inflation),
         posterior.dof * evolution.volatility_discount,
@@ -77,19 +87,21 @@ def evolve(posterior: Beliefs, evolution: DiscountEvolution) -> Beliefs:
     )
 
 
-def predict(prior: Beliefs, design: Array, values: Array) -> Prediction:
+def predict(prior: NormalGamma, design: Array, values: Array) -> Prediction:
     scale = prior.variance + np.vecdot(design, np.matvec(prior.scale, design))
     return Prediction(values - np.vecdot(design, prior.mean), scale, prior.dof)
 
 
-def update(prior: Beliefs, design: Array, values: Array) -> tuple[Beliefs, Prediction]:
+def update(prior: NormalGamma, design: Array, values: Array) -> tuple[NormalGamma, Prediction]:
     """The conjugate update, which leaves out the determinant: the naive posterior."""
     found = predict(prior, design, values)
     gain = np.matvec(prior.scale, design) / found.scale[..., None]
     ratio = (prior.dof + found.error**2 / found.scale) / (prior.dof + 1)
     scale = prior.scale - gain[..., None] * gain[..., None, :] * found.scale[..., None, None]
     mean = prior.mean + gain * found.error[..., None]
-    return Beliefs(mean, scale * ratio[..., None, None], prior.dof + np.ones_like(ratio), prior.variance * ratio), found
+    return NormalGamma(
+        mean, scale * ratio[..., None, None], prior.dof + np.ones_like(ratio), prior.variance * ratio
+    ), found
 
 
 def _noise(root: Array, spread: Array, rng: np.random.Generator) -> Array:
@@ -99,18 +111,18 @@ def _noise(root: Array, spread: Array, rng: np.random.Generator) -> Array:
     return noise.transpose(2, 0, 1)
 
 
-def draw(beliefs: Beliefs, count: int, rng: np.random.Generator, root: Array | None = None) -> Draws:
+def draw(marginals: NormalGamma, count: int, rng: np.random.Generator, root: Array | None = None) -> Draws:
     """`root` is that of the scale matrices, for a caller that draws many times."""
-    relative = rng.standard_gamma(beliefs.dof / 2, (count, len(beliefs.dof))) / (beliefs.dof / 2)
-    coefficients = _noise(roots(beliefs.scale) if root is None else root, 1 / np.sqrt(relative), rng)
-    coefficients += beliefs.mean
-    return Draws(coefficients, relative / beliefs.variance)
+    relative = rng.standard_gamma(marginals.dof / 2, (count, len(marginals.dof))) / (marginals.dof / 2)
+    coefficients = _noise(roots(marginals.scale) if root is None else root, 1 / np.sqrt(relative), rng)
+    coefficients += marginals.mean
+    return Draws(coefficients, relative / marginals.variance)
 
 
-def evolve_draws(draws: Draws, origin: Beliefs, evolution: DiscountEvolution, rng: np.random.Generator) -> Draws:
+def evolve_draws(draws: Draws, origin: NormalGamma, evolution: DiscountEvolution, rng: np.random.Generator) -> Draws:
     """One step of the evolution for draws from the prior `origin`.
 
-    The size of a step stays that of the step into `origin`, as is usual when forecasting with discounts.
+    The innovation variance stays at that of the step into `origin`, as is usual when forecasting with discounts.
     """
     discount, dof = evolution.volatility_discount, origin.dof + 1
     moving = discount < 1
@@ -124,39 +136,41 @@ def evolve_draws(draws: Draws, origin: Beliefs, evolution: DiscountEvolution, rn
 def _dof(gap: Array) -> Array:
     """Solve log(n / 2) - digamma(n / 2) = gap."""
     half = 0.5 / gap
-    for _ in range(6):
+    for _ in range(_NEWTON_STEPS):
         half = half * np.exp((np.log(half) - digamma(half) - gap) / (half * polygamma(1, half) - 1))
     return 2 * half
 
 
-def _project(weights: Array, centres: Array, precision: Array, log_precision: Array, inner: Array | float) -> Beliefs:
+def _project(
+    weights: Array, centres: Array, precision: Array, log_precision: Array, inner: Array | float
+) -> NormalGamma:
     """The normal-gamma closest to a weighted sample in Kullback-Leibler divergence: the variational step."""
     expected = weights @ precision
     shares = weights[:, None] * precision / expected
     mean = np.einsum("rq,rqp->qp", shares, centres)
     offsets = (centres - mean).swapaxes(0, 1)
     scale = (offsets * shares.T[..., None]).mT @ offsets + inner / expected[:, None, None]
-    gap = np.maximum(np.log(expected) - weights @ log_precision, 1e-12)  # zero only if one draw has all the weight
-    return Beliefs(mean, scale, _dof(gap), 1 / expected)
+    gap = np.maximum(np.log(expected) - weights @ log_precision, _LEAST_GAP)
+    return NormalGamma(mean, scale, _dof(gap), 1 / expected)
 
 
-def of_draws(draws: Draws, weights: Array) -> Beliefs:
+def of_draws(draws: Draws, weights: Array) -> NormalGamma:
     return _project(weights, draws.coefficients, draws.precision, np.log(draws.precision), 0.0)
 
 
-def of_mixture(parts: Beliefs, weights: Array) -> Beliefs:
+def of_mixture(parts: NormalGamma, weights: Array) -> NormalGamma:
     log_precision = digamma(parts.dof / 2) - np.log(parts.dof * parts.variance / 2)
     inner = np.einsum("rq,rqab->qab", weights[:, None] / parts.variance, parts.scale)
     return _project(weights, parts.mean, 1 / parts.variance, log_precision, inner)
 
 
-def reweighted(source: Beliefs, draws: Draws, weights: Array) -> Beliefs:
-    """`of_draws` for draws from `source`, less the error that the same draws show with equal weights."""
+def reweighted(source: NormalGamma, draws: Draws, weights: Array) -> NormalGamma:
+    """`of_draws` for draws from `source`, with the equally weighted estimate as a control variate."""
     weighted, even = of_draws(draws, weights), of_draws(draws, np.full(len(weights), 1 / len(weights)))
     exact, sampled = roots(source.scale), roots(even.scale)
     unused = np.eye(exact.shape[-1]) * (np.einsum("qii->qi", sampled) == 0)[:, None]
     correction = exact @ np.linalg.inv(sampled + unused)
-    return Beliefs(
+    return NormalGamma(
         source.mean + weighted.mean - even.mean,
         correction @ weighted.scale @ correction.mT,
         source.dof * weighted.dof / even.dof,

@@ -4,7 +4,10 @@ The determinant is linear in each row of Gamma, and the rows are independent und
 while it keeps its sign, the projection has a closed form. With G the mean of Gamma, b column j of
 (I - G)^-1 at j's parents, and d = M b:
 
-    evidence factor = |det(I - G)|,    m <- m - d,    M <- M - d d'
+    marginal likelihood factor = |det(I - G)|,    m <- m - d,    M <- M - d d'
+
+`_risks` measures how likely the sign is to change. Where that is not negligible, the method `auto` falls back on
+importance sampling from the naive posteriors, as in Gruber and West (2016).
 """
 
 from typing import NamedTuple
@@ -13,19 +16,24 @@ import numpy as np
 from scipy import linalg
 from scipy.special import erf, gammaln, stdtr
 
+from spillover.filters.numerics.elementary import TINY
 from spillover.filters.numerics.importance_weights import Weights
 from spillover.filters.runtime.compiled import Array, in_threads
 from spillover.filters.sgdlm import normal_gamma as ng
-from spillover.filters.sgdlm.normal_gamma import Beliefs
+from spillover.filters.sgdlm.normal_gamma import NormalGamma
 from spillover.filters.sgdlm.system import among, cycles, dense, is_stable, parental
 
-# The closed form is doubted when one series could add this share to E|det| by flipping the sign, when two
-# that feed each other could jointly give the determinant this relative variance, or when the variance
-# grows by this factor at each step around the cycles.
-_SINGLE_ALARM, _PAIR_ALARM, _CYCLE_ALARM = 0.005, 0.05, 0.6
-_MOST_DRAWN = 40  # series of one component that `auto` samples; the rest are held at their means
-_ONE_BY_ONE_FROM = 40  # series
-_CHUNK = 2**20  # numbers in a batch of dense matrices
+# Any of three alarms rejects the closed form. Lower limits make `auto` sample more often, which is slower.
+_SINGLE_ALARM = 0.005  # the share that one series adds to E|det| by flipping the sign
+_PAIR_ALARM = 0.05  # the determinant's relative variance from two series that are each other's parents
+_CYCLE_ALARM = 0.6  # the factor by which that variance grows at each step around the cycles
+_POWER_STEPS = 24  # of the power iteration for that factor; the second half is averaged, since a cycle oscillates
+_LEAST_DOF = 1.5  # a floor in the alarms, since Student's t has no mean at one degree of freedom
+_LEAST_VARIANCE = 1e-30  # avoids dividing by zero for an equation that cannot affect the determinant
+_MOST_DRAWN = 40  # series of one component that `auto` samples, to bound the cost; the rest are held at their means
+_LEAST_RISK = 0.3  # in a larger component, the share of an alarm's limit that a series must reach to be sampled
+_ONE_BY_ONE_FROM = 40  # series from which determinants are taken singly, so that threads can run in parallel
+_CHUNK = 2**20  # numbers in a batch of dense matrices, which bounds the memory
 
 
 class Settings(NamedTuple):
@@ -35,7 +43,7 @@ class Settings(NamedTuple):
 
 
 class Recoupled(NamedTuple):
-    beliefs: Beliefs
+    marginals: NormalGamma
     log_factor: float
     samples: list[Weights]
     alarmed: bool
@@ -46,8 +54,8 @@ def sensitivities(inverse: Array, parents: Array) -> Array:
     return np.where(parents >= 0, inverse[parents, np.arange(len(parents))[:, None]], 0.0)
 
 
-def tilt(naive: Beliefs, slopes: Array, folded: bool) -> tuple[Beliefs, Array]:
-    """Weigh each equation by 1 - b'(gamma - m). Gives the new beliefs and the log of the weight's mean.
+def tilt(naive: NormalGamma, slopes: Array, folded: bool) -> tuple[NormalGamma, Array]:
+    """Weight each equation by 1 - b'(gamma - m). Returns the new normal-gammas and the log of the weight's mean.
 
     If `folded`, by its absolute value, with gamma taken as normal. That approximation equals the closed form
     while the sign holds, and leaves M positive definite when it does not.
@@ -55,40 +63,40 @@ def tilt(naive: Beliefs, slopes: Array, folded: bool) -> tuple[Beliefs, Array]:
     first = naive.mean.shape[-1] - slopes.shape[-1]
     shift = np.matvec(naive.scale[..., first:], slopes)
     variance = np.vecdot(shift[..., first:], slopes)
-    mean, pull, bend = np.ones_like(variance), np.ones_like(variance), np.zeros_like(variance)
+    mean, slope, curvature = np.ones_like(variance), np.ones_like(variance), np.zeros_like(variance)
     if folded:
-        sd = np.sqrt(np.maximum(variance, 1e-30))
+        sd = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
         density, sign = np.exp(-0.5 / sd**2) * np.sqrt(2 / np.pi), erf(1 / (sd * np.sqrt(2)))
         mean = sign + sd * density
-        pull, bend = sign / mean, density / (sd * mean)
+        slope, curvature = sign / mean, density / (sd * mean)
     elif (variance >= 1).any():
         raise FloatingPointError("the closed form has no valid variance, because the determinant changes sign")
-    scale = naive.scale + (bend - pull**2)[..., None, None] * shift[..., None] * shift[..., None, :]
-    return naive._replace(mean=naive.mean - pull[..., None] * shift, scale=scale), np.log(mean)
+    scale = naive.scale + (curvature - slope**2)[..., None, None] * shift[..., None] * shift[..., None, :]
+    return naive._replace(mean=naive.mean - slope[..., None] * shift, scale=scale), np.log(mean)
 
 
-def _risks(naive: Beliefs, parents: Array, inverse: Array) -> Array:
+def _risks(naive: NormalGamma, parents: Array, inverse: Array) -> Array:
     """How near each series brings the determinant to changing sign; 1 sets off the alarm."""
     size, slots = parents.shape
     root = ng.roots(naive.scale[:, -slots:, -slots:]).mT * (parents >= 0)[:, None]
     # variance[j, k] is what row j's uncertainty gives to entry (j, k) of (Gamma - G)(I - G)^-1.
     variance = np.empty((size, size))
-    for rows in np.array_split(np.arange(size), -(-size * size * slots // (_CHUNK // 8))):
-        spread = root[rows] @ inverse[parents[rows]]
-        variance[rows] = np.einsum("jak,jak->jk", spread, spread)
-    dof, sd = np.maximum(naive.dof, 1.5), np.sqrt(np.maximum(np.diag(variance), 1e-30))
+    for batch in np.array_split(np.arange(size), -(-size * size * slots // (_CHUNK // 8))):
+        spread = root[batch] @ inverse[parents[batch]]
+        variance[batch] = np.einsum("jak,jak->jk", spread, spread)
+    dof, sd = np.maximum(naive.dof, _LEAST_DOF), np.sqrt(np.maximum(np.diag(variance), _LEAST_VARIANCE))
     constant = np.exp(gammaln((dof + 1) / 2) - gammaln(dof / 2)) * np.sqrt(dof / np.pi) / (dof - 1)
     excess = 2 * (sd * constant * (1 + 1 / (dof * sd**2)) ** ((1 - dof) / 2) - stdtr(dof, -1 / sd))
     np.fill_diagonal(variance, 0)
     variance *= (dof / np.maximum(dof - 2, 1))[:, None]
-    loudness, growths = np.ones(size), []
-    for _ in range(24):
-        loudness = variance @ loudness
-        growths.append(loudness.max() + 1e-300)
-        loudness /= growths[-1]
-    around = np.exp(np.mean(np.log(growths[12:])))
+    eigenvector, growths = np.ones(size), []
+    for _ in range(_POWER_STEPS):
+        eigenvector = variance @ eigenvector
+        growths.append(eigenvector.max() + TINY)
+        eigenvector /= growths[-1]
+    around = np.exp(np.mean(np.log(growths[_POWER_STEPS // 2 :])))
     pairs = (variance * variance.T).max(axis=1)
-    return np.maximum.reduce([excess / _SINGLE_ALARM, pairs / _PAIR_ALARM, loudness * around / _CYCLE_ALARM])
+    return np.maximum.reduce([excess / _SINGLE_ALARM, pairs / _PAIR_ALARM, eigenvector * around / _CYCLE_ALARM])
 
 
 def _log_determinants(gamma: Array, parents: Array) -> Array:
@@ -141,7 +149,7 @@ def _invert(gamma: Array) -> tuple[Array, float]:
 
 
 def _sample_all(
-    prior: Beliefs, naive: Beliefs, parents: Array, settings: Settings, rng: np.random.Generator
+    prior: NormalGamma, naive: NormalGamma, parents: Array, settings: Settings, rng: np.random.Generator
 ) -> Recoupled:
     draws = ng.draw(naive, settings.samples, rng)
     gamma = parental(draws.coefficients, parents)
@@ -153,7 +161,7 @@ def _sample_all(
     return Recoupled(ng.reweighted(naive, draws, weights.normalised), weights.log_mean, [weights], False)
 
 
-def _sample_some(naive: Beliefs, parents: Array, drawn: Array, samples: int, rng: np.random.Generator) -> Recoupled:
+def _sample_some(naive: NormalGamma, parents: Array, drawn: Array, samples: int, rng: np.random.Generator) -> Recoupled:
     source = ng.take(naive, drawn)
     draws = ng.draw(source, samples, rng)
     partial = Partial(parental(naive.mean, parents), parents, drawn, parental(draws.coefficients, parents))
@@ -165,7 +173,7 @@ def _sample_some(naive: Beliefs, parents: Array, drawn: Array, samples: int, rng
 
 
 def _component(
-    prior: Beliefs, naive: Beliefs, parents: Array, settings: Settings, rng: np.random.Generator
+    prior: NormalGamma, naive: NormalGamma, parents: Array, settings: Settings, rng: np.random.Generator
 ) -> Recoupled:
     if settings.method == "sampling" or settings.stable:
         return _sample_all(prior, naive, parents, settings, rng)
@@ -177,25 +185,20 @@ def _component(
     if len(parents) <= _MOST_DRAWN:
         return _sample_all(prior, naive, parents, settings, rng)._replace(alarmed=True)
     worst = np.argsort(-risks)[:_MOST_DRAWN]
-    return _sample_some(naive, parents, worst[risks[worst] > 0.3], settings.samples, rng)
+    return _sample_some(naive, parents, worst[risks[worst] > _LEAST_RISK], settings.samples, rng)
 
 
-def recouple(prior: Beliefs, naive: Beliefs, parents: Array, settings: Settings, rng: np.random.Generator) -> Recoupled:
-    """Each cycle's component on its own. A series on no cycle keeps its naive posterior, which is exact."""
-    components = cycles(parents)
-    parts = [
-        _component(
-            ng.take(prior, members),
-            ng.take(naive, members),
-            among(parents[members], members, len(parents)),
-            settings,
-            rng,
-        )
-        for members in components
-    ]
+def recouple(
+    prior: NormalGamma, naive: NormalGamma, parents: Array, settings: Settings, rng: np.random.Generator
+) -> Recoupled:
+    """Recouple each strongly connected component. A series on no cycle keeps its naive posterior, which is exact."""
+    components, parts = cycles(parents), []
+    for members in components:
+        local = among(parents[members], members, len(parents))
+        parts.append(_component(ng.take(prior, members), ng.take(naive, members), local, settings, rng))
     if not parts:
         return Recoupled(naive, 0.0, [], False)
-    joined = Beliefs(*map(np.concatenate, zip(*(part.beliefs for part in parts), strict=True)))
+    joined = NormalGamma(*map(np.concatenate, zip(*(part.marginals for part in parts), strict=True)))
     return Recoupled(
         ng.put(naive, np.concatenate(components), joined),
         sum(part.log_factor for part in parts),

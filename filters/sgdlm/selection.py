@@ -1,4 +1,13 @@
-"""Choosing each series' parents by stepwise regression under the extended BIC."""
+"""Choosing each series' parents by stepwise regression under the extended BIC (Chen and Chen 2008).
+
+For a series with n usable time steps and p candidates, the criterion for k parents is
+
+    n log(residual sum of squares) + k (log n + 2 log p)
+
+1. Partial the series' own regressors out of it and of the candidates.
+2. Forward: add the candidate that most reduces the residual sum of squares, until a few beyond the limit.
+3. Backward: drop the weakest while there are too many, or while that improves the criterion.
+"""
 
 from collections.abc import Callable
 
@@ -7,9 +16,13 @@ import numpy as np
 from spillover.filters.runtime.compiled import Array
 
 _SPARE = 2  # taken beyond the limit on the way forward, so that a poor early choice can be dropped again
-_NEGLIGIBLE = 1e-9
-_FOLDS = 20
-_FEWEST_STEPS, _LEAST_SEEN = 4, 0.9
+_STEPS_PER_PARENT = 3  # residual degrees of freedom needed for each forward step, against overfitting
+_FEWEST_STEPS = 4  # usable time steps, below which there are not enough for one parent
+_LEAST_SEEN = 0.9  # the share of them at which a candidate must be observed; interpolated values distort its fit
+_FOLDS = 20  # of cross-validation; with more, each fold's selection is nearer the full one, and the cost is higher
+_NEGLIGIBLE = 1e-9  # a sum of squares that counts as zero, where a series has one
+_LEAST_SINGULAR_VALUE = 1e-6  # below it, standardised regressors count as collinear
+_ROUNDING = 1e-12  # a column whose relative variation is below this is constant
 
 
 def select(
@@ -22,7 +35,7 @@ def select(
 ) -> Array:
     """At most `most` parents for each series, as (Q, most), given its own (T, Q, R) `regressors`.
 
-    A child is judged on the rows where it and its regressors are observed. A candidate may lack a tenth of
+    A child is fitted on the time steps at which it and its regressors are observed. A candidate may lack a tenth of
     those, which are interpolated. With `ranks`, no series gets a parent of a higher rank than its own. Without
     `prune`, every series gets `most` parents if it can. Only `children` get any, if given.
     """
@@ -30,21 +43,21 @@ def select(
     everywhere, parents = _standardised(filled), np.full((size, most), -1)
     gram = everywhere.T @ everywhere if children is None else None
     for j in range(size) if children is None else children:
-        rows = _usable(values, regressors, j)
-        count, is_whole = rows.sum(), rows.all()
+        usable = _usable(values, regressors, j)
+        count, is_whole = usable.sum(), usable.all()
         if count < _FEWEST_STEPS:
             continue
-        centred = everywhere if is_whole else _standardised(filled[rows])
+        centred = everywhere if is_whole else _standardised(filled[usable])
 
         def products(k: int, centred: Array = centred) -> Array:
             return gram[k] if gram is not None and centred is everywhere else centred[:, k] @ centred
 
-        basis, singular, _ = np.linalg.svd(_standardised(regressors[rows, j]), full_matrices=False)
-        explained = basis[:, singular > 1e-6].T @ centred
-        allowed = (np.arange(size) != j) & (seen.all() or seen[rows].mean(axis=0) >= _LEAST_SEEN)
+        basis, singular, _ = np.linalg.svd(_standardised(regressors[usable, j]), full_matrices=False)
+        explained = basis[:, singular > _LEAST_SINGULAR_VALUE].T @ centred
+        allowed = (np.arange(size) != j) & (seen.all() or seen[usable].mean(axis=0) >= _LEAST_SEEN)
         if ranks is not None:
             allowed &= ranks <= ranks[j]
-        steps = min(most + _SPARE, (count - len(explained) - 1) // 3)
+        steps = min(most + _SPARE, (count - len(explained) - 1) // _STEPS_PER_PARENT)
         chosen = _forward(products, centred.any(axis=0), explained, j, allowed.copy(), steps)
         both = [*chosen, j]
         local = centred[:, both].T @ centred[:, both] - explained[:, both].T @ explained[:, both]
@@ -55,10 +68,10 @@ def select(
 
 
 def optimism(values: Array, regressors: Array, most: int, children: Array) -> Array:
-    """How many times larger each child's squared errors on new rows are than its selected parents suggest.
+    """The factor by which each child's out-of-sample squared errors exceed what its selected parents suggest.
 
-    Parents picked from many on few rows fit those rows too well. This compares two cross-validations: one
-    that selects afresh in each fold, and one that keeps the parents selected on all the rows.
+    Parents selected from many candidates on a short sample overfit it. This compares two cross-validations: one that
+    selects afresh in each fold, and one that keeps the parents selected on the whole sample.
     """
     folds, filled = np.arange(len(values)) % _FOLDS, _standardised(_interpolated(values))
     kept, squares = select(values, regressors, most, children=children), np.zeros((2, len(children)))
@@ -66,15 +79,9 @@ def optimism(values: Array, regressors: Array, most: int, children: Array) -> Ar
         train, test = folds != fold, folds == fold
         afresh = select(values[train], regressors[train], most, children=children)
         for index, j in enumerate(children):
-            seen = _usable(values, regressors, j)
+            seen, own = _usable(values, regressors, j), _standardised(_interpolated(regressors[:, j]))
             for way, parents in enumerate((afresh[j], kept[j])):
-                design = np.column_stack(
-                    [
-                        np.ones(len(values)),
-                        _standardised(_interpolated(regressors[:, j])),
-                        filled[:, parents[parents >= 0]],
-                    ]
-                )
+                design = np.column_stack([np.ones(len(values)), own, filled[:, parents[parents >= 0]]])
                 slopes = np.linalg.lstsq(design[train & seen], filled[train & seen, j])[0]
                 squares[way, index] += ((filled[:, j] - design @ slopes)[test & seen] ** 2).sum()
     return np.maximum((squares[0] + _NEGLIGIBLE) / (squares[1] + _NEGLIGIBLE), 1)
@@ -85,10 +92,10 @@ def _usable(values: Array, regressors: Array, child: int) -> Array:
 
 
 def _interpolated(values: Array) -> Array:
-    filled, rows = np.nan_to_num(values), np.arange(len(values))
+    filled, times = np.nan_to_num(values), np.arange(len(values))
     for column in np.flatnonzero(np.isnan(values).any(axis=0)):
         if (seen := ~np.isnan(values[:, column])).any():
-            filled[:, column] = np.interp(rows, rows[seen], values[seen, column])
+            filled[:, column] = np.interp(times, times[seen], values[seen, column])
     return filled
 
 
@@ -96,7 +103,7 @@ def _standardised(values: Array) -> Array:
     """Columns of mean 0 and length 1, or of zeros if they do not vary."""
     centred = values - values.mean(axis=0)
     length = np.linalg.norm(centred, axis=0)
-    varies = length > 1e-12 * np.linalg.norm(values, axis=0)
+    varies = length > _ROUNDING * np.linalg.norm(values, axis=0)
     return centred * varies / np.where(varies, length, 1)
 
 

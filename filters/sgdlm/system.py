@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from spillover.filters.numerics.elementary import TINY
 from spillover.filters.runtime.compiled import Array, kernel
 
-_DENSE_UP_TO = 30
-_RESIDUAL = 1e-8
-_MOST_ITERATIONS = 200
+_DENSE_UP_TO = 30  # series; the dense solver's cost is cubic, so larger systems are solved iteratively
+_RESIDUAL = 1e-8  # the relative residual at which the iteration has converged, far below Monte Carlo error
+_MOST_ITERATIONS = 200  # after which a draw falls back on the dense solver
 
 
 class Lags(NamedTuple):
@@ -21,8 +22,8 @@ class Lags(NamedTuple):
 
 
 def design(lags: Lags, parents: Array, exogenous: Array, recent: Array, current: Array) -> Array:
-    """F for some equations, (..., equations, P), from the (..., L, Q) `recent` rows, newest first, and the
-    (..., Q) `current` one."""
+    """The regression vectors F of some equations, (..., equations, P), from the (..., L, Q) `recent` values, newest
+    first, and the (..., Q) `current` ones."""
     regressors = np.where(lags.series >= 0, recent[..., lags.order - 1, lags.series], exogenous)
     simultaneous = np.where(parents >= 0, current[..., parents], 0.0)
     shape = np.broadcast_shapes(regressors.shape[:-1], simultaneous.shape[:-1])
@@ -102,7 +103,7 @@ def _iterate(gamma: Array, parents: Array, right: Array) -> Array:
         length = np.where(pending, overlap / dot(right, swept), 0)
         residual -= length * swept
         across = residual - _sweep(gamma, parents, zero, residual)
-        smoothing = np.where(pending, dot(across, residual) / np.maximum(dot(across, across), 1e-300), 0)
+        smoothing = np.where(pending, dot(across, residual) / np.maximum(dot(across, across), TINY), 0)
         solution += length * direction + smoothing * residual
         residual -= smoothing * across
         pending = ~(dot(residual, residual) <= goal)
@@ -120,10 +121,8 @@ def solve(gamma: Array, parents: Array, right: Array, unit: Array) -> Array:
     if size <= _DENSE_UP_TO:
         return np.linalg.solve(np.eye(size) - dense(gamma, parents), right[..., None])[..., 0]
     factors = np.where(parents >= 0, unit[parents] / unit[:, None], 0)[..., None]
-    scaled, sources = (
-        np.multiply(gamma.transpose(1, 2, 0), factors, order="C"),
-        np.maximum(parents, 0).astype(np.uint32),
-    )
+    scaled = np.multiply(gamma.transpose(1, 2, 0), factors, order="C")
+    sources = np.maximum(parents, 0).astype(np.uint32)
     with np.errstate(all="ignore"):
         solution = unit * _iterate(scaled, sources, np.ascontiguousarray((right / unit).T)).T
     for r in np.flatnonzero(np.isnan(solution[:, 0]) & np.isfinite(right).all(axis=1)):

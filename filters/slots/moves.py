@@ -1,5 +1,13 @@
-"""Metropolis moves under the stand-in, each reversible: another state for a run, a switch more or fewer, another
-weight, and three that change several slots at once."""
+"""Metropolis-Hastings moves on one target's slots, each reversible under the surrogate likelihood of `runs`.
+
+A slot's path is a sequence of runs. With pi a state's probability in a fresh draw, a run of n time steps has the prior
+
+    pi (1 - rate + rate pi)^(n - 1)
+
+and each switch adds a factor of `rate`. `random_moves` changes one slot: it relabels a run, splits one, joins two, or
+changes the slot's weight. `fill_or_clear`, `merge_or_divide` and `swap` change several slots at once, which takes the
+chain between modes that moves of one slot would seldom connect.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,17 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters.runtime.compiled import Array, kernel, step
-from spillover.filters.slots.runs import Runs, stand_in, sum_others
+from spillover.filters.slots.runs import Runs, sum_others, surrogate
 from spillover.filters.slots.state import WEIGHT_SHAPE
 
-_RELABEL, _SPLIT, _JOIN = 0.45, 0.6, 0.75  # cumulative shares of the moves; the rest are of the weight
-_WEIGHT_STEP = 0.5  # in its log
+# Cumulative probabilities of the moves; the rest change the weight. The acceptance ratios assume that splits and joins
+# are equally likely. Otherwise the shares affect only the mixing.
+_RELABEL = 0.45
+_SPLIT = 0.6
+_JOIN = 0.75
+_WEIGHT_STEP = 0.5  # the proposal's sd for a log weight; a larger one moves further, and is accepted less often
 
 
-class SlotLaw(NamedTuple):
+class TargetPrior(NamedTuple):
     """One target's prior, and how its states are proposed."""
 
-    chances: Array  # (L, S) of a fresh draw
+    probabilities: Array  # (L, S) of a fresh draw
     rate: float
     proposals: Array  # (state + 1,) cumulative, from 0 to 1
     fillings: Array  # likewise, of the sources alone, for `fill_or_clear`
@@ -36,20 +48,20 @@ def _proposed(cumulative: Array, uniform: float) -> int:
 
 
 @step
-def _proposal_chance(law: SlotLaw, state: int) -> float:
-    return law.proposals[state + 1] - law.proposals[state]
+def _proposal_probability(prior: TargetPrior, state: int) -> float:
+    return prior.proposals[state + 1] - prior.proposals[state]
 
 
 @step
-def log_prior_of_run(chance: float, rate: float, length: int) -> float:
-    """But for the rate of the switch that began it."""
-    return math.log(chance) + (length - 1) * math.log1p(rate * (chance - 1))
+def log_prior_of_run(probability: float, rate: float, length: int) -> float:
+    """A run's log prior, apart from the rate of the switch that began it."""
+    return math.log(probability) + (length - 1) * math.log1p(rate * (probability - 1))
 
 
 @step
-def _value(runs: Runs, slot: int, law: SlotLaw, state: int, weight: float, start: int, end: int) -> float:
-    log_prior = log_prior_of_run(law.chances[slot, state], law.rate, end - start)
-    return stand_in(runs, state, weight, start, end) + log_prior
+def _value(runs: Runs, slot: int, prior: TargetPrior, state: int, weight: float, start: int, end: int) -> float:
+    log_prior = log_prior_of_run(prior.probabilities[slot, state], prior.rate, end - start)
+    return surrogate(runs, state, weight, start, end) + log_prior
 
 
 @step
@@ -63,37 +75,39 @@ def _accepts(log_ratio: float, rng: np.random.Generator) -> bool:
 
 
 @step
-def _relabel(runs: Runs, slot: int, law: SlotLaw, values: Array, rng: np.random.Generator) -> None:
+def _relabel(runs: Runs, slot: int, prior: TargetPrior, values: Array, rng: np.random.Generator) -> None:
     run = int(rng.random() * runs.counts[slot])
-    old, new = runs.states[slot, run], _proposed(law.proposals, rng.random())
+    old, new = runs.states[slot, run], _proposed(prior.proposals, rng.random())
     if new == old or _holds(runs, slot, run - 1, new) or _holds(runs, slot, run + 1, new):
         return
-    value = _value(runs, slot, law, new, runs.weights[slot], runs.starts[slot, run], runs.starts[slot, run + 1])
-    if _accepts(value - values[run] + math.log(_proposal_chance(law, old) / _proposal_chance(law, new)), rng):
+    value = _value(runs, slot, prior, new, runs.weights[slot], runs.starts[slot, run], runs.starts[slot, run + 1])
+    if _accepts(
+        value - values[run] + math.log(_proposal_probability(prior, old) / _proposal_probability(prior, new)), rng
+    ):
         runs.states[slot, run] = new
         values[run] = value
 
 
 @step
-def _log_odds_of_split(runs: Runs, law: SlotLaw, added: int, switches: int) -> float:
-    """The rate and the proposals' ratio, for a split that adds this state and leaves so many `switches`."""
-    return math.log(law.rate * (runs.rows.shape[1] - 1) / (_proposal_chance(law, added) * switches))
+def _log_odds_of_split(runs: Runs, prior: TargetPrior, added: int, switches: int) -> float:
+    """The log of the rate times the Hastings ratio, for a split that adds this state and leaves so many `switches`."""
+    return math.log(prior.rate * (runs.terms.shape[1] - 1) / (_proposal_probability(prior, added) * switches))
 
 
 @step
-def _split(runs: Runs, slot: int, law: SlotLaw, values: Array, rng: np.random.Generator) -> None:
+def _split(runs: Runs, slot: int, prior: TargetPrior, values: Array, rng: np.random.Generator) -> None:
     """Cut a run, and give one of its parts a new state."""
-    cut, run = 1 + int(rng.random() * (runs.rows.shape[1] - 1)), 0
+    cut, run = 1 + int(rng.random() * (runs.terms.shape[1] - 1)), 0
     while run + 1 < runs.counts[slot] and runs.starts[slot, run + 1] <= cut:
         run += 1
     start, end, old = runs.starts[slot, run], runs.starts[slot, run + 1], runs.states[slot, run]
-    is_later, new = rng.random() < 0.5, _proposed(law.proposals, rng.random())
+    is_later, new = rng.random() < 0.5, _proposed(prior.proposals, rng.random())
     if not start < cut < end or new == old or _holds(runs, slot, run + 1 if is_later else run - 1, new):
         return
     first, second = (old, new) if is_later else (new, old)
-    earlier = _value(runs, slot, law, first, runs.weights[slot], start, cut)
-    later = _value(runs, slot, law, second, runs.weights[slot], cut, end)
-    if _accepts(earlier + later - values[run] + _log_odds_of_split(runs, law, new, runs.counts[slot]), rng):
+    earlier = _value(runs, slot, prior, first, runs.weights[slot], start, cut)
+    later = _value(runs, slot, prior, second, runs.weights[slot], cut, end)
+    if _accepts(earlier + later - values[run] + _log_odds_of_split(runs, prior, new, runs.counts[slot]), rng):
         for other in range(runs.counts[slot], run, -1):
             _copy_run(runs, slot, values, other, other + 1)
         runs.counts[slot] += 1
@@ -103,7 +117,7 @@ def _split(runs: Runs, slot: int, law: SlotLaw, values: Array, rng: np.random.Ge
 
 
 @step
-def _join(runs: Runs, slot: int, law: SlotLaw, values: Array, rng: np.random.Generator) -> None:
+def _join(runs: Runs, slot: int, prior: TargetPrior, values: Array, rng: np.random.Generator) -> None:
     """Let one run take over the next, or the one before."""
     switches = runs.counts[slot] - 1
     if switches == 0:
@@ -113,8 +127,8 @@ def _join(runs: Runs, slot: int, law: SlotLaw, values: Array, rng: np.random.Gen
     kept, gone = (first, second) if is_later else (second, first)
     if _holds(runs, slot, run + 2 if is_later else run - 1, kept):
         return
-    value = _value(runs, slot, law, kept, runs.weights[slot], runs.starts[slot, run], runs.starts[slot, run + 2])
-    if _accepts(value - values[run] - values[run + 1] - _log_odds_of_split(runs, law, gone, switches), rng):
+    value = _value(runs, slot, prior, kept, runs.weights[slot], runs.starts[slot, run], runs.starts[slot, run + 2])
+    if _accepts(value - values[run] - values[run + 1] - _log_odds_of_split(runs, prior, gone, switches), rng):
         runs.states[slot, run], values[run] = kept, value
         for other in range(run + 1, runs.counts[slot]):
             _copy_run(runs, slot, values, other + 1, other)
@@ -129,23 +143,23 @@ def _copy_run(runs: Runs, slot: int, values: Array, source: int, target: int) ->
 
 
 @step
-def _evaluate(runs: Runs, slot: int, law: SlotLaw, weight: float, values: Array) -> float:
+def _evaluate(runs: Runs, slot: int, prior: TargetPrior, weight: float, values: Array) -> float:
     total = 0.0
     for run in range(runs.counts[slot]):
         start, end = runs.starts[slot, run], runs.starts[slot, run + 1]
-        values[run] = _value(runs, slot, law, runs.states[slot, run], weight, start, end)
+        values[run] = _value(runs, slot, prior, runs.states[slot, run], weight, start, end)
         total += values[run]
     return total
 
 
 @step
-def _reweigh(runs: Runs, slot: int, law: SlotLaw, values: Array, tried: Array, rng: np.random.Generator) -> None:
+def _reweigh(runs: Runs, slot: int, prior: TargetPrior, values: Array, tried: Array, rng: np.random.Generator) -> None:
     if runs.counts[slot] == 1 and runs.states[slot, 0] == 0:
         runs.weights[slot] = rng.standard_gamma(WEIGHT_SHAPE)
         return
     move = _WEIGHT_STEP * rng.standard_normal()
     weight = runs.weights[slot] * math.exp(move)
-    log_ratio = _evaluate(runs, slot, law, weight, tried) + WEIGHT_SHAPE * move - weight + runs.weights[slot]
+    log_ratio = _evaluate(runs, slot, prior, weight, tried) + WEIGHT_SHAPE * move - weight + runs.weights[slot]
     for run in range(runs.counts[slot]):
         log_ratio -= values[run]
     if _accepts(log_ratio, rng):
@@ -155,54 +169,60 @@ def _reweigh(runs: Runs, slot: int, law: SlotLaw, values: Array, tried: Array, r
 
 
 @kernel
-def wander(runs: Runs, slot: int, law: SlotLaw, moves: int, room: Array, rng: np.random.Generator) -> None:
-    """So many moves in random order. `room` is (2, T + 1), for each run's log posterior."""
-    values, tried = room[0], room[1]
-    _evaluate(runs, slot, law, runs.weights[slot], values)
+def random_moves(
+    runs: Runs, slot: int, prior: TargetPrior, moves: int, scratch: Array, rng: np.random.Generator
+) -> None:
+    """Make this many random moves on one slot. `scratch` is a (2, T + 1) workspace for each run's log posterior."""
+    values, tried = scratch[0], scratch[1]
+    _evaluate(runs, slot, prior, runs.weights[slot], values)
     for _ in range(moves):
         kind = rng.random()
         if kind < _RELABEL:
-            _relabel(runs, slot, law, values, rng)
+            _relabel(runs, slot, prior, values, rng)
         elif kind < _SPLIT:
-            _split(runs, slot, law, values, rng)
+            _split(runs, slot, prior, values, rng)
         elif kind < _JOIN:
-            _join(runs, slot, law, values, rng)
+            _join(runs, slot, prior, values, rng)
         else:
-            _reweigh(runs, slot, law, values, tried, rng)
+            _reweigh(runs, slot, prior, values, tried, rng)
 
 
 @step
-def _filling(law: SlotLaw, slot: int, rng: np.random.Generator) -> int:
-    """Empty as often as under the prior, and otherwise as proposed."""
-    if rng.random() < law.chances[slot, 0]:
+def _filling(prior: TargetPrior, slot: int, rng: np.random.Generator) -> int:
+    """Propose a slot's state: empty with its prior probability, and otherwise a source from `fillings`."""
+    if rng.random() < prior.probabilities[slot, 0]:
         return 0
-    return _proposed(law.fillings, rng.random())
+    return _proposed(prior.fillings, rng.random())
 
 
 @step
-def _filling_chance(law: SlotLaw, slot: int, state: int) -> float:
+def _filling_probability(prior: TargetPrior, slot: int, state: int) -> float:
     if state == 0:
-        return law.chances[slot, 0]
-    return (1 - law.chances[slot, 0]) * (law.fillings[state + 1] - law.fillings[state])
+        return prior.probabilities[slot, 0]
+    return (1 - prior.probabilities[slot, 0]) * (prior.fillings[state + 1] - prior.fillings[state])
 
 
 @step
-def _log_odds_against_none(runs: Runs, law: SlotLaw) -> float:
-    """Of slots that never switch, over their chance of being proposed."""
-    rows = runs.rows.shape[1]
+def _log_odds_against_none(runs: Runs, prior: TargetPrior) -> float:
+    """For slots that never switch: their log posterior odds against all being empty, less their log proposal."""
+    n_steps = runs.terms.shape[1]
     sum_others(runs, -1)
-    total = stand_in(runs, 0, 0.0, 0, rows)
+    total = surrogate(runs, 0, 0.0, 0, n_steps)
     for slot in range(len(runs.counts)):
         state = runs.states[slot, 0]
-        total += log_prior_of_run(law.chances[slot, state], law.rate, rows)
-        total -= log_prior_of_run(law.chances[slot, 0], law.rate, rows) + math.log(_filling_chance(law, slot, state))
+        total += log_prior_of_run(prior.probabilities[slot, state], prior.rate, n_steps)
+        total -= log_prior_of_run(prior.probabilities[slot, 0], prior.rate, n_steps) + math.log(
+            _filling_probability(prior, slot, state)
+        )
     return total
 
 
 @kernel
-def fill_or_clear(runs: Runs, law: SlotLaw, rng: np.random.Generator) -> None:
-    """Give a target that has no source several at once, or take them all away. A lone source has all the weight, and
-    can fit worse than either."""
+def fill_or_clear(runs: Runs, prior: TargetPrior, rng: np.random.Generator) -> None:
+    """Give a target that has no source several at once, or remove them all.
+
+    A single source would have all the weight, and can fit worse than either, so one-slot moves seldom make this change.
+    """
     is_empty = True
     for slot in range(len(runs.counts)):
         if runs.counts[slot] > 1:
@@ -210,27 +230,30 @@ def fill_or_clear(runs: Runs, law: SlotLaw, rng: np.random.Generator) -> None:
         is_empty &= runs.states[slot, 0] == 0
     if is_empty:
         for slot in range(len(runs.counts)):
-            runs.states[slot, 0] = _filling(law, slot, rng)
-    log_odds = _log_odds_against_none(runs, law)
+            runs.states[slot, 0] = _filling(prior, slot, rng)
+    log_odds = _log_odds_against_none(runs, prior)
     if _accepts(log_odds if is_empty else -log_odds, rng) != is_empty:
         for slot in range(len(runs.counts)):
             runs.states[slot, 0] = 0
 
 
 @step
-def _log_prior_of_path(runs: Runs, slot: int, law: SlotLaw, place: int) -> float:
-    """If the slot at `place` had it."""
-    total = (runs.counts[slot] - 1) * math.log(law.rate)
+def _log_prior_of_path(runs: Runs, slot: int, prior: TargetPrior, place: int) -> float:
+    """The log prior that this slot's path would have in the slot at `place`."""
+    total = (runs.counts[slot] - 1) * math.log(prior.rate)
     for run in range(runs.counts[slot]):
         length = runs.starts[slot, run + 1] - runs.starts[slot, run]
-        total += log_prior_of_run(law.chances[place, runs.states[slot, run]], law.rate, length)
+        total += log_prior_of_run(prior.probabilities[place, runs.states[slot, run]], prior.rate, length)
     return total
 
 
 @kernel
-def merge_or_divide(runs: Runs, law: SlotLaw, rng: np.random.Generator) -> None:
-    """Two slots with one path act as one slot with both weights, and neither could leave by itself. So a random pair
-    may merge; or if the second is empty, the first may divide. The likelihood stays as it is."""
+def merge_or_divide(runs: Runs, prior: TargetPrior, rng: np.random.Generator) -> None:
+    """Merge a random pair of slots that have the same path, or divide the first if the second is empty.
+
+    Two such slots act as one with the sum of their weights, so the likelihood does not change. Neither could be emptied
+    by a move of its own.
+    """
     first, second = int(rng.random() * len(runs.counts)), int(rng.random() * len(runs.counts))
     is_empty = runs.counts[second] == 1 and runs.states[second, 0] == 0
     is_same = runs.counts[first] == runs.counts[second]
@@ -239,16 +262,16 @@ def merge_or_divide(runs: Runs, law: SlotLaw, rng: np.random.Generator) -> None:
         is_same &= runs.starts[first, run] == runs.starts[second, run]
     if first == second or is_same == is_empty:
         return
-    rows, weight = runs.rows.shape[1], runs.weights[first] + runs.weights[second] * is_same
-    for_division = _log_prior_of_path(runs, first, law, second)
-    for_division -= log_prior_of_run(law.chances[second, 0], law.rate, rows)
+    n_steps, weight = runs.terms.shape[1], runs.weights[first] + runs.weights[second] * is_same
+    for_division = _log_prior_of_path(runs, first, prior, second)
+    for_division -= log_prior_of_run(prior.probabilities[second, 0], prior.rate, n_steps)
     for_division += WEIGHT_SHAPE * math.log(weight) - math.lgamma(2 * WEIGHT_SHAPE) + math.lgamma(WEIGHT_SHAPE)
     if not _accepts(-for_division if is_same else for_division, rng):
         return
     one, other = rng.standard_gamma(WEIGHT_SHAPE), rng.standard_gamma(WEIGHT_SHAPE)
     if is_same:
         runs.weights[first], runs.weights[second] = weight, other
-        runs.counts[second], runs.states[second, 0], runs.starts[second, 1] = 1, 0, rows
+        runs.counts[second], runs.states[second, 0], runs.starts[second, 1] = 1, 0, n_steps
         return
     runs.weights[first], runs.weights[second] = weight * one / (one + other), weight * other / (one + other)
     runs.counts[second] = runs.counts[first]
@@ -257,11 +280,11 @@ def merge_or_divide(runs: Runs, law: SlotLaw, rng: np.random.Generator) -> None:
 
 
 @kernel
-def swap(runs: Runs, law: SlotLaw, rng: np.random.Generator) -> None:
-    """Two random slots may change places, which only their occupancies tell apart."""
+def swap(runs: Runs, prior: TargetPrior, rng: np.random.Generator) -> None:
+    """Propose to exchange two random slots. Only their prior occupancies distinguish them."""
     first, second = int(rng.random() * len(runs.counts)), int(rng.random() * len(runs.counts))
-    log_ratio = _log_prior_of_path(runs, first, law, second) + _log_prior_of_path(runs, second, law, first)
-    log_ratio -= _log_prior_of_path(runs, first, law, first) + _log_prior_of_path(runs, second, law, second)
+    log_ratio = _log_prior_of_path(runs, first, prior, second) + _log_prior_of_path(runs, second, prior, first)
+    log_ratio -= _log_prior_of_path(runs, first, prior, first) + _log_prior_of_path(runs, second, prior, second)
     if not _accepts(log_ratio, rng):
         return
     for run in range(max(runs.counts[first], runs.counts[second]) + 1):

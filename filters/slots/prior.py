@@ -1,8 +1,13 @@
-"""The law of a slot's fresh draws, and its hyperparameters given the slots' paths.
+"""The prior of a slot's fresh draws, and the update of its hyperparameters given the slots' paths.
 
-The hyperparameters are one vector: the rate of fresh draws; each slot's occupancy, which is the chance that its fresh
-draw is a source; and the P edge covariates' effects on the log odds of the sources. With one occupancy for all slots,
-the number of sources would be binomial, and a network in which every node has two would be given more.
+    P(a fresh draw of slot l is empty)   = 1 - occupancy_l
+    P(a fresh draw of slot l is edge e)  = occupancy_l softmax(effects' covariates_e), over the target's candidates
+
+The hyperparameters are one vector: the rate of fresh draws, the L occupancies, and the P edge covariates' effects. The
+rate and the occupancies have beta priors, and the effects normal ones. Each is updated by random-walk Metropolis.
+
+With one occupancy for all slots, the number of sources would be binomial, and a network in which every node has two
+would be given more.
 """
 
 import math
@@ -15,8 +20,9 @@ from spillover.filters.runtime.compiled import Array, kernel, step
 from spillover.filters.slots.moves import log_prior_of_run
 
 RATE, OCCUPANCY = 0, 1  # their first places in the vector
-EFFECT_SD = 0.5  # under a wider prior, a covariate alone could make an edge stand out
-_STEPS, _STEP_SIZE = 3, 2.4  # of Metropolis, for a fraction; and in approximate posterior sds
+EFFECT_SD = 0.5  # of the effects' prior; under a wider one, a covariate alone could get an edge selected
+_STEPS = 3  # Metropolis steps for the rate or an occupancy, which are cheaper than an effect's one
+_STEP_SIZE = 2.4  # in approximate posterior sds: the optimal scale of a random walk in one dimension
 
 
 class Hyperprior(NamedTuple):
@@ -27,7 +33,7 @@ class Hyperprior(NamedTuple):
 
 @kernel
 def _shares(prior: Hyperprior, values: Array) -> Array:
-    """(E,): each edge's part of its target's chance of a source."""
+    """(E,): each edge's probability of being its target's source, given that a fresh draw is not empty."""
     shares = np.zeros(prior.covariates.shape[1])
     for index in range(len(prior.covariates)):
         for edge in range(len(shares)):
@@ -45,21 +51,21 @@ def _shares(prior: Hyperprior, values: Array) -> Array:
 
 @kernel
 def fresh_chances(prior: Hyperprior, values: Array, states: int) -> Array:
-    """(N, L, S)"""
+    """(N, L, S): each state's probability in a fresh draw."""
     shares = _shares(prior, values)
-    chances = np.zeros((len(prior.first_edge) - 1, len(prior.shapes) - OCCUPANCY, states))
-    for node in range(len(chances)):
+    probabilities = np.zeros((len(prior.first_edge) - 1, len(prior.shapes) - OCCUPANCY, states))
+    for node in range(len(probabilities)):
         own = shares[prior.first_edge[node] : prior.first_edge[node + 1]]
-        for slot in range(chances.shape[1]):
+        for slot in range(probabilities.shape[1]):
             occupancy = values[OCCUPANCY + slot] if len(own) else 0.0
-            chances[node, slot, 0] = 1 - occupancy
+            probabilities[node, slot, 0] = 1 - occupancy
             for k in range(len(own)):
-                chances[node, slot, k + 1] = occupancy * own[k]
-    return chances
+                probabilities[node, slot, k + 1] = occupancy * own[k]
+    return probabilities
 
 
 class _AllRuns(NamedTuple):
-    """Of the targets that have candidates, slot by slot."""
+    """The runs of all targets that have candidates, ordered by slot."""
 
     edges: Array  # -1 for an empty run
     lengths: Array
@@ -69,23 +75,23 @@ class _AllRuns(NamedTuple):
 
 @kernel
 def _all_runs(paths: Array, first_edge: Array) -> _AllRuns:
-    nodes, count, rows = paths.shape
+    nodes, count, n_steps = paths.shape
     switches = np.zeros((nodes, count), np.int64)
     for node in range(nodes):
         for slot in range(count):
             path, changes = paths[node, slot], 0
-            for t in range(rows - 1):
+            for t in range(n_steps - 1):
                 changes += path[t + 1] != path[t]
             switches[node, slot] = changes
-    room = switches.size + switches.sum()
-    edges, lengths, first_run = np.empty(room, np.int64), np.empty(room, np.int64), np.zeros(count + 1, np.int64)
+    scratch = switches.size + switches.sum()
+    edges, lengths, first_run = np.empty(scratch, np.int64), np.empty(scratch, np.int64), np.zeros(count + 1, np.int64)
     run = 0
     for slot in range(count):
         for node in range(nodes):
             path, start = paths[node, slot], 0
-            while start < rows and first_edge[node + 1] > first_edge[node]:
-                end = start + 1 if switches[node, slot] else rows
-                while end < rows and path[end] == path[start]:
+            while start < n_steps and first_edge[node + 1] > first_edge[node]:
+                end = start + 1 if switches[node, slot] else n_steps
+                while end < n_steps and path[end] == path[start]:
                     end += 1
                 edges[run] = first_edge[node] + path[start] - 1 if path[start] else -1
                 lengths[run] = end - start
@@ -96,7 +102,7 @@ def _all_runs(paths: Array, first_edge: Array) -> _AllRuns:
 
 @step
 def _slots_of(prior: Hyperprior, index: int) -> tuple[int, int]:
-    """The range of those whose runs this hyperparameter bears on."""
+    """The range of slots whose runs depend on this hyperparameter."""
     if OCCUPANCY <= index < len(prior.shapes):
         return index - OCCUPANCY, index - OCCUPANCY + 1
     return 0, len(prior.shapes) - OCCUPANCY
@@ -104,19 +110,18 @@ def _slots_of(prior: Hyperprior, index: int) -> tuple[int, int]:
 
 @step
 def _log_posterior(prior: Hyperprior, runs: _AllRuns, values: Array, shares: Array, index: int) -> float:
-    """Of one hyperparameter; a fraction is on the logit scale."""
+    """The log conditional posterior of one hyperparameter, on the logit scale for the rate and the occupancies."""
     total = runs.switches * math.log(values[RATE])
     first, end = _slots_of(prior, index)
     for slot in range(first, end):
         occupancy = values[OCCUPANCY + slot]
         for run in range(runs.first_run[slot], runs.first_run[slot + 1]):
-            chance = 1 - occupancy if runs.edges[run] < 0 else occupancy * shares[runs.edges[run]]
-            total += log_prior_of_run(chance, values[RATE], runs.lengths[run])
+            probability = 1 - occupancy if runs.edges[run] < 0 else occupancy * shares[runs.edges[run]]
+            total += log_prior_of_run(probability, values[RATE], runs.lengths[run])
     if index >= len(prior.shapes):
         return total - (values[index] / EFFECT_SD) ** 2 / 2
-    return (
-        total + prior.shapes[index, 0] * math.log(values[index]) + prior.shapes[index, 1] * math.log1p(-values[index])
-    )
+    a, b = prior.shapes[index, 0], prior.shapes[index, 1]
+    return total + a * math.log(values[index]) + b * math.log1p(-values[index])
 
 
 @step

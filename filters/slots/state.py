@@ -1,4 +1,4 @@
-"""The slots, the cells that they explain, and the network that they imply."""
+"""The slots, the observations that they explain, and the network that they imply."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from spillover.filters.runtime.compiled import Array, kernel
 
-WEIGHT_SHAPE = 2.0  # of a slot's gamma weight
+WEIGHT_SHAPE = 2.0  # of the gamma prior on a slot's weight; a larger one favours equal weights
 
 
 class Targets(NamedTuple):
-    """A cell's predictor is its `base`, plus the row's `slope` times the weighted mean of its sources' `lags`."""
+    """The observations. Their linear predictor is `base` plus `slope` times the weighted mean of the sources' lags."""
 
-    cells: Array  # (N, T), NaN where left out
+    response: Array  # (N, T), NaN where left out
     base: Array  # (N, T)
     variance: Array  # (N, T)
     slope: Array  # (T,)
@@ -29,10 +29,10 @@ class Slots(NamedTuple):
 @kernel
 def column(slots: Slots, lags: Array, source_of: Array) -> Array:
     """(N, T): each target's weighted mean of its sources' lags."""
-    nodes, count, rows = slots.paths.shape
-    found = np.zeros((nodes, rows))
+    nodes, count, n_steps = slots.paths.shape
+    found = np.zeros((nodes, n_steps))
     for node in range(nodes):
-        for t in range(rows):
+        for t in range(n_steps):
             total = 0.0
             for slot in range(count):
                 state = slots.paths[node, slot, t]
@@ -46,10 +46,10 @@ def column(slots: Slots, lags: Array, source_of: Array) -> Array:
 
 @kernel
 def add_moments(slots: Slots, first_edge: Array, moments: Array) -> None:
-    """Add to (3, E, T) sums each edge's weight, its square, and whether it is there."""
-    nodes, count, rows = slots.paths.shape
+    """Add to (3, E, T) sums each edge's weight, its square, and whether it is present."""
+    nodes, count, n_steps = slots.paths.shape
     for node in range(nodes):
-        for t in range(rows):
+        for t in range(n_steps):
             total = 0.0
             for slot in range(count):
                 total += slots.weights[node, slot] * (slots.paths[node, slot, t] > 0)

@@ -1,8 +1,12 @@
 """Representation M2 (eq. 6, 12 and 15): y = a lag + (I - W)^-1 noise, by its exact likelihood (eq. 7 and 13).
 
-Missing cells are integrated out. Let u be the standardised noise, and M = R^-1/2 dW (I - W)^-1 R^1/2 a change in W.
-The log likelihood changes by u'M u - tr M, and Fisher's information is |M + M'|^2 / 2. The likelihood filter scores
-with |(M + M') u|^2 / 2, which has that expectation and rank D, so a row costs no more than in a Kalman filter.
+Missing observations are integrated out. Let u be the standardised noise, R the noise covariance, and
+
+    M = R^-1/2 dW (I - W)^-1 R^1/2
+
+a change in W. The log likelihood changes by u'M u - tr M, and the Fisher information is |M + M'|^2 / 2. The likelihood
+filter uses |(M + M') u|^2 / 2 instead, which has that expectation and rank D, so a time step costs no more than in a
+Kalman filter.
 """
 
 from functools import cached_property
@@ -15,16 +19,16 @@ from spillover.filters.walks.extended import Whitener
 
 
 class StepLikelihood:
-    """One row under (..., D, D) states."""
+    """The likelihood of one time step's observations under (..., D, D) states."""
 
-    def __init__(self, states: Array, row: Array, lag: Array, noise: Whitener) -> None:
+    def __init__(self, states: Array, y: Array, lag: Array, noise: Whitener) -> None:
         weights, own = split(states)
-        self.lag, self.whitener, self.identity = lag, noise.whitener, np.eye(len(row))
+        self.lag, self.whitener, self.identity = lag, noise.whitener, np.eye(len(y))
         self.system = noise.whitener @ (self.identity - weights)
         self.sign, value = np.linalg.slogdet(self.system)
-        self.shocks = row - own * lag  # with the missing ones at their conditional means
-        self.seen = self.identity  # projects the standardised noise on what the observed cells reveal
-        if (missing := np.isnan(row)).any():
+        self.shocks = y - own * lag  # with the missing ones at their conditional means
+        self.seen = self.identity  # projects the standardised noise on the part that the observations determine
+        if (missing := np.isnan(y)).any():
             unseen, self.shocks = self.system[..., missing], np.where(missing, 0, self.shocks)
             solver = np.linalg.solve(unseen.mT @ unseen, unseen.mT)
             self.shocks[..., missing] = -np.matvec(solver, np.matvec(self.system, self.shocks))
@@ -40,9 +44,9 @@ class StepLikelihood:
 
     @property
     def gradient(self) -> Array:
-        """(..., D, D) of the log density."""
-        pulled = self.standard @ self.whitener
-        gradient = pulled[..., None] * self.shocks[..., None, :] - self.whitener @ self._response
+        """The (..., D, D) gradient of the log density."""
+        scaled_residual = self.standard @ self.whitener
+        gradient = scaled_residual[..., None] * self.shocks[..., None, :] - self.whitener @ self._response
         np.einsum("...ii->...i", gradient)[...] = np.vecmat(self.standard, self.system) * self.lag
         return gradient
 
@@ -58,8 +62,8 @@ class StepLikelihood:
     def by_target(self, with_lags: bool, imbalance: Array) -> tuple[Array, Array]:
         """The gradient and the factor if each row of W is a block of its own, which is an approximation.
 
-        The data see little more than w_ij + w_ji. Each block stands for both, so it counts its information twice. The
-        second count pulls the two together, by their (D, D) `imbalance`.
+        The data identify little more than w_ij + w_ji. Each block represents both, so it counts its information twice.
+        The second count shrinks the two towards each other, by their (D, D) `imbalance`.
         """
         reach = np.sqrt(2 * np.square(self.seen @ self.whitener).sum(axis=0))
         edges = reach[:, None] * self.shocks * (1 - self.identity)

@@ -1,4 +1,11 @@
-"""The stochastic ensemble Kalman filter (Burgers, van Leeuwen and Evensen 1998)."""
+"""The stochastic ensemble Kalman filter (Burgers, van Leeuwen and Evensen 1998).
+
+An ensemble of states represents the posterior. With the noise whitened, at each time step:
+
+1. Add an innovation to each member x, and compute its prediction f(x).
+2. Estimate the gain from the ensemble: K = cov(x, f) (cov(f) + I)^-1.
+3. Move each member by K (y + e - f(x)), with a standard normal e of its own.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -10,7 +17,7 @@ from spillover.filters.walks.walk import Walk
 
 
 def update(members: Array, errors: Array, noise: Whitener, rng: np.random.Generator) -> tuple[Array, float]:
-    """The (count, n) members given their (count, m) `errors`, and the row's log density under a normal forecast."""
+    """Update (count, n) members on their (count, m) `errors`. Also returns the log density under a normal forecast."""
     errors = errors @ noise.whitener
     centre = errors.mean(axis=0)
     apart = (centre - errors) / (len(members) - 1)
@@ -22,12 +29,16 @@ def update(members: Array, errors: Array, noise: Whitener, rng: np.random.Genera
 
 
 def run(
-    walk: Walk, observe: Callable[[int, Array], tuple[Array, Whitener]], rows: int, count: int, rng: np.random.Generator
+    walk: Walk,
+    observe: Callable[[int, Array], tuple[Array, Whitener]],
+    n_steps: int,
+    count: int,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Array, float]]:
-    """Each row's members and log density. `observe(t, members)` gives their errors, and the noise."""
+    """Yield each time step's members and log density. `observe(t, members)` gives their errors, and the noise."""
     members = walk.first(count, rng)
-    for t in range(rows):
-        members = members + walk.steps(count, rng)
+    for t in range(n_steps):
+        members = members + walk.innovations(count, rng)
         members, log_density = update(members, *observe(t, members), rng)
         if not np.isfinite(log_density):
             raise FloatingPointError("the ensemble overflowed")

@@ -9,7 +9,7 @@ from spillover.filters.walks.gaussian import Quadratic
 
 
 class Whitener(NamedTuple):
-    """Gaussian noise, by a matrix that makes it standard."""
+    """Gaussian noise, represented by the inverse square root of its covariance."""
 
     whitener: Array  # (m, m) symmetric
     log_normaliser: float
@@ -21,6 +21,6 @@ class Whitener(NamedTuple):
 
 
 def quadratic(errors: Array, jacobian: Array, noise: Whitener) -> Quadratic:
-    """For the (m,) `errors` at the predicted mean of one block, and the prediction's (m, n) `jacobian` there."""
+    """The log likelihood for (m,) `errors` at one block's predicted mean, given the prediction's (m, n) `jacobian`."""
     errors, factor = noise.whitener @ errors, noise.whitener @ jacobian
     return Quadratic(noise.log_normaliser - errors @ errors / 2, (errors @ factor)[None], factor[None])

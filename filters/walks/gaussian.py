@@ -1,4 +1,13 @@
-"""A Gaussian belief that meets each row as a quadratic, and its smoother."""
+"""The Gaussian filter and smoother for a random walk, given a quadratic log likelihood at each time step.
+
+With P the predicted covariance and d the distance from the predicted mean, the log likelihood is taken to be
+value + g'd - |H d|^2 / 2. Then the update is
+
+    P <- P - P H' (I + H P H')^-1 H P,    mean <- mean + P g
+
+H has m rows, far fewer than the n coordinates, so a time step costs m n^2 and not n^3. The smoother is the backward
+recursion of Durbin and Koopman (2012), whose means need no covariance to be stored.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -6,14 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters.runtime.compiled import Array, kernel
-from spillover.filters.walks.walk import Belief, Walk
+from spillover.filters.walks.walk import GaussianState, Walk
 
 _FEW = 2  # rows of a factor; up to here, loops beat a matrix product
-_SMOOTHING_FLOPS, _FEWEST_EXACT = 1e10, 25
+_SMOOTHING_FLOPS = 1e10  # the budget of operations for exact smoothed covariances; the rest are interpolated
+_FEWEST_EXACT = 25  # time steps with an exact one whatever the cost, so that the interpolation follows the curve
 
 
 class Quadratic(NamedTuple):
-    """A row's log likelihood at a distance d from the predicted mean: value + gradient' d - |factor d|^2 / 2.
+    """A time step's log likelihood at a distance d from the predicted mean: value + gradient' d - |factor d|^2 / 2.
 
     Where a row of the factor repeats information that another block holds, its `share` is what it adds.
     """
@@ -25,10 +35,10 @@ class Quadratic(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What the smoother needs of a row. With L L' = I + H P H' for the factor H, `factor` is L^-1 H."""
+    """What the smoother needs of a time step. With L L' = I + H P H' for the factor H, `factor` is L^-1 H."""
 
     log_density: float
-    log_narrowing: float  # log det L: by how much the row shrank the belief's volume
+    log_narrowing: float  # log det L: the fall in the log volume of the state's distribution
     mean: Array  # (B, n) filtered
     gradient: Array  # (B, n)
     factor: Array  # (B, m, n)
@@ -36,7 +46,7 @@ class Update(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The rows' log likelihood along `means`, plus `log_mass`, is Laplace's approximation to the log evidence."""
+    """The log likelihood along `means`, plus `log_mass`, is Laplace's approximation to the log marginal likelihood."""
 
     means: Array  # (T, B, n) smoothed
     log_mass: float
@@ -44,14 +54,14 @@ class Path(NamedTuple):
 
 @kernel
 def _condition(covariance: Array, factor: Array, gradient: Array) -> tuple[Array, Array, Array, Array]:
-    """In place, block by block. Gives the whitened factor, the gain, log diag L, and the mean's move."""
-    blocks, rows, size = factor.shape
+    """Update the covariance in place. Returns the whitened factor, the gain, log diag L, and the mean's move."""
+    blocks, rank, size = factor.shape
     white, gain = factor.copy(), np.empty(factor.shape)
-    log_root, move = np.zeros(rows), np.empty(gradient.shape)
+    log_root, move = np.zeros(rank), np.empty(gradient.shape)
     for b in range(blocks):
         matrix, h, g = covariance[b], white[b], gain[b]
         np.dot(h, matrix, g)
-        for k in range(rows):  # Gram and Schmidt's process, which is Cholesky's factorisation of I + H P H'
+        for k in range(rank):  # Gram-Schmidt, which is the Cholesky factorisation of I + H P H'
             for j in range(k):
                 overlap = np.dot(factor[b, k], g[j])
                 for i in range(size):
@@ -62,13 +72,13 @@ def _condition(covariance: Array, factor: Array, gradient: Array) -> tuple[Array
             for i in range(size):
                 h[k, i] /= root
                 g[k, i] /= root
-        if rows > _FEW:
+        if rank > _FEW:
             explained = np.dot(g.T, g)
             for i in range(size):
                 for j in range(size):
                     matrix[i, j] -= explained[i, j]
         else:
-            for k in range(rows):
+            for k in range(rank):
                 for i in range(size):
                     line, along, weight = matrix[i], g[k], g[k, i]
                     for j in range(size):
@@ -77,14 +87,14 @@ def _condition(covariance: Array, factor: Array, gradient: Array) -> tuple[Array
     return white, gain, log_root, move
 
 
-def run(walk: Walk, observe: Callable[[int, Array], Quadratic], rows: int) -> Iterator[tuple[Belief, Update]]:
-    """Each row's filtered belief. `observe(t, mean)` expands row t about the predicted mean.
+def run(walk: Walk, observe: Callable[[int, Array], Quadratic], n_steps: int) -> Iterator[tuple[GaussianState, Update]]:
+    """Yield each time step's filtered state. `observe(t, mean)` expands its likelihood about the predicted mean.
 
     The covariance is one array that changes in place, so copy it to keep it.
     """
     mean, covariance = walk.start
-    for t in range(rows):
-        walk.widen(covariance)
+    for t in range(n_steps):
+        walk.add_innovation_covariance(covariance)
         value, gradient, factor, share = observe(t, mean)
         gradient = np.ascontiguousarray(gradient)
         factor, gain, log_root, move = _condition(covariance, np.ascontiguousarray(factor), gradient)
@@ -92,7 +102,7 @@ def run(walk: Walk, observe: Callable[[int, Array], Quadratic], rows: int) -> It
         log_density, mean = float(value + np.vdot(gradient, move) / 2 - narrowing), mean + move
         if not np.isfinite(log_density):
             raise FloatingPointError("the filter overflowed")
-        yield Belief(mean, covariance), Update(log_density, narrowing, mean, gradient, factor, gain)
+        yield GaussianState(mean, covariance), Update(log_density, narrowing, mean, gradient, factor, gain)
 
 
 def smooth(walk: Walk, updates: Sequence[Update]) -> Path:
@@ -108,10 +118,13 @@ def smooth(walk: Walk, updates: Sequence[Update]) -> Path:
     return Path(np.array(means[::-1]), -square / 2 - sum(update.log_narrowing for update in updates))
 
 
-def smooth_variances(walk: Walk, updates: Sequence[Update], last: Belief, read: Callable[[int, Array], Array]) -> Array:
-    """(T, k): what `read` takes from each row's smoothed covariance. Each costs n^3, so for a large state they are made
-    at
-    25 or more evenly spaced rows, and interpolated."""
+def smooth_variances(
+    walk: Walk, updates: Sequence[Update], last: GaussianState, read: Callable[[int, Array], Array]
+) -> Array:
+    """(T, k): what `read` takes from each time step's smoothed covariance.
+
+    Each covariance costs n^3, so for a large state they are computed at evenly spaced times, and interpolated.
+    """
     covariance, count = last.covariance.copy(), len(updates)
     affordable = int(_SMOOTHING_FLOPS / (4 * covariance.size * covariance.shape[-1]))
     exact = np.unique(np.linspace(0, count - 1, min(max(affordable, _FEWEST_EXACT), count)).round().astype(int))
@@ -120,10 +133,10 @@ def smooth_variances(walk: Walk, updates: Sequence[Update], last: Belief, read: 
         if t in exact:
             found.append(read(t, covariance - covariance @ information @ covariance))
         factor, gain = updates[t].factor, updates[t].gain
-        pulled = gain @ information
-        half = factor.mT @ ((np.eye(gain.shape[1]) + pulled @ gain.mT) @ factor / 2 - pulled)
+        product = gain @ information
+        half = factor.mT @ ((np.eye(gain.shape[1]) + product @ gain.mT) @ factor / 2 - product)
         information += half
         information += half.mT
         covariance += gain.mT @ gain  # the filter, undone: cheaper than keeping T covariances
-        walk.widen(covariance, -1.0)
+        walk.add_innovation_covariance(covariance, -1.0)
     return np.array([np.interp(np.arange(count), exact, unit) for unit in np.eye(len(exact))]).T @ np.array(found[::-1])

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from spillover.data.errors import InputError, StatisticalWarning
 from spillover.data.panel import Panel
-from spillover.filters.numerics.smoothing import faded_means
+from spillover.filters.numerics.smoothing import exponential_means
 from spillover.inference import fitting
 from spillover.inference.checking.residuals import randomised_rank
 from spillover.inference.forecasting import EXPLOSIVE, HUB_LEVELS, quantile_ranks, ranks_of
@@ -70,7 +70,7 @@ def _pinball(ordered: np.ndarray, observed: np.ndarray, levels: np.ndarray) -> n
 def _mean_changes(panel: Panel) -> np.ndarray:
     """(rows, N): each node's mean absolute change up to each row, on the transformed scale; NaN if it has had none."""
     changes = np.abs(np.diff(panel.transform.unstandardize(panel.values), axis=0, prepend=np.nan))
-    means = faded_means(changes, 1.0)
+    means = exponential_means(changes, 1.0)
     return np.where(means > 0, means, np.nan)
 
 

@@ -58,7 +58,7 @@ class _ThreeFilters:
         hidden = self.starts <= position
         expecting = self.counterfactual.prior()
         # The counterfactual's own density at the outcomes: its coefficients, with the observed lags.
-        _, surprised = self.counterfactual.update(self.baseline.state._replace(beliefs=expecting.beliefs))
+        _, surprised = self.counterfactual.update(self.baseline.state._replace(marginals=expecting.marginals))
         adapting = adaptive.prior()
         adapted, adaptive_row = adaptive.advance(adapting)
         unmoved, _ = self.baseline.advance()
@@ -68,7 +68,7 @@ class _ThreeFilters:
         values = equations.panel.values[position] - adaptive.setup.centre
         exogenous = adaptive.known_exogenous[position - equations.first_step]
         regressors = design(equations.lags, adapting.parents, exogenous, adapting.recent.mean(axis=0), values)
-        coefficients = ng.draw(ng.take(adaptive.state.beliefs, treated), samples, adaptive.rng(2)).coefficients
+        coefficients = ng.draw(ng.take(adaptive.state.marginals, treated), samples, adaptive.rng(2)).coefficients
         fitted = np.full((samples, len(values)), np.nan)
         fitted[:, hidden | np.isnan(values)] = imagined.imputed.fitted
         readings = adapted, unmoved, surprised

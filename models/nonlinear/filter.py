@@ -11,7 +11,7 @@ import numpy as np
 from spillover.data.errors import InputError
 from spillover.filters.walks import gaussian, kalman
 from spillover.filters.walks.gaussian import Quadratic, Update
-from spillover.filters.walks.walk import Belief, Walk
+from spillover.filters.walks.walk import GaussianState, Walk
 from spillover.models.core.empirical_bayes import Block
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 from spillover.models.parts.priors import Parameter, initial_values
@@ -22,7 +22,7 @@ _ROUNDS, _MOST_STEPS, _HALVINGS, _TOLERANCE = 4, 40, 8, 0.02
 class ExtendedStep(NamedTuple):
     before: RecentLags
     after: RecentLags
-    belief: Belief  # its covariance changes in place
+    belief: GaussianState  # its covariance changes in place
     update: Update
 
 

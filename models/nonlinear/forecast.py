@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters.numerics.algebra import square_roots
-from spillover.filters.walks.walk import Belief
+from spillover.filters.walks.walk import GaussianState
 from spillover.models.core.origins import Simulated
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 from spillover.models.parts.families import FAMILIES
@@ -20,7 +20,12 @@ class WalkDraws(NamedTuple):
 
     @classmethod
     def of(
-        cls, space: NonlinearStateSpace, values: WalkAndNoiseSds, belief: Belief, count: int, rng: np.random.Generator
+        cls,
+        space: NonlinearStateSpace,
+        values: WalkAndNoiseSds,
+        belief: GaussianState,
+        count: int,
+        rng: np.random.Generator,
     ) -> "WalkDraws":
         states = belief.mean + rng.standard_normal((count, belief.mean.size)) @ square_roots(belief.covariance)[0].T
         return cls(states, np.full((1, 1), values.noise_sd), space.walk(values).step_sd)

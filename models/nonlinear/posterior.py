@@ -13,7 +13,7 @@ from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.walks import gaussian
-from spillover.filters.walks.walk import Belief
+from spillover.filters.walks.walk import GaussianState
 from spillover.models.core.arrays import as_variables, from_variables
 from spillover.models.core.evidence import Correction, Evidence
 from spillover.models.core.model import Model
@@ -45,7 +45,7 @@ class NonlinearPosterior(FilteredPosterior):
     mode: PathMode
     filtered: Marginals  # of the readings
     smoothed: Marginals
-    last: Belief
+    last: GaussianState
     recent: RecentLags  # after the last row
 
     @abstractmethod
@@ -125,7 +125,7 @@ class NonlinearPosterior(FilteredPosterior):
         space, values = self.space.on(panel), self.mode.values
 
         def roll(
-            belief: Belief, recent: RecentLags, horizon: int, count: int, rng: np.random.Generator
+            belief: GaussianState, recent: RecentLags, horizon: int, count: int, rng: np.random.Generator
         ) -> Iterator[Simulated]:
             return WalkDraws.of(space, values, belief, count, rng).roll(space, recent, horizon, rng)
 
@@ -133,7 +133,7 @@ class NonlinearPosterior(FilteredPosterior):
         for position, step in enumerate(steps(space, self.mode, request.hidden), self.first_step):
             if position >= request.start:
                 yield Origin(partial(roll, before, step.before), step.update.log_density)
-            before = Belief(step.belief.mean, step.belief.covariance.copy())
+            before = GaussianState(step.belief.mean, step.belief.covariance.copy())
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
         """The state walks on from the prior, or stays at a draw of the last row's."""
@@ -222,7 +222,7 @@ class NonlinearPosterior(FilteredPosterior):
             mode=PathMode(values, arrays["reference"].to_numpy(), arrays["occam"].item(), bool(arrays["is_settled"])),
             filtered=from_variables(Marginals, arrays, "filtered_"),
             smoothed=from_variables(Marginals, arrays, "smoothed_"),
-            last=Belief(arrays["last_mean"].to_numpy()[None], arrays["last_covariance"].to_numpy()[None]),
+            last=GaussianState(arrays["last_mean"].to_numpy()[None], arrays["last_covariance"].to_numpy()[None]),
             recent=RecentLags(remembered[: space.first_step], remembered[space.first_step :]),
             **own,
         )

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spillover.filters.gaussian.discounting import Discounts, Tally
+from spillover.filters.gaussian.discounting import DiscountedSums, Discounts
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter, Prior
 
@@ -18,7 +18,7 @@ class DiscountedVariances(NamedTuple):
     """What the filter learns of the noise as it goes."""
 
     cells: np.ndarray  # (T, N) each row's variances, as the rows before it gave them
-    tally: Tally  # after the last row
+    tally: DiscountedSums  # after the last row
     next_sd: np.ndarray  # (N,) for the row after that
 
 

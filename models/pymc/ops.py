@@ -165,7 +165,7 @@ class _NodeSums(_Product):
 
 
 class _RowSums(_Product):
-    kernel = products.row_sums
+    kernel = products.step_sums
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         design, by_node, cells = inputs
@@ -183,7 +183,7 @@ class _Predictor(_Product):
         design, by_step, by_node = inputs
         return [
             disconnected_type(),
-            row_sums(design, by_node, cotangents[0]),
+            step_sums(design, by_node, cotangents[0]),
             _NodeSums()(design, by_step, cotangents[0]),
         ]
 
@@ -206,11 +206,11 @@ def predictor(design: Any, by_step: Any, by_node: Any) -> Any:
     return _Predictor()(design, by_step, by_node)
 
 
-def row_sums(design: Any, by_node: Any, cells: Any) -> Any:
+def step_sums(design: Any, by_node: Any, cells: Any) -> Any:
     return _RowSums()(design, by_node, cells)
 
 
-def gather(cells: Any, ties: products.Ties) -> Any:
+def gather(cells: Any, ties: products.StackedNetworks) -> Any:
     """W_t times each row."""
     return _Gather()(cells, *map(data, ties))
 

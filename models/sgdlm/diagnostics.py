@@ -59,10 +59,12 @@ def of_sampling(history: History) -> dict[str, str]:
 
 def prior_sensitivity(run: Run, last: Checkpoint) -> np.ndarray:
     """(Q, P): how far the last row's coefficients move, in posterior sds, when a new `run` counts the prior twice."""
-    prior = run.state.beliefs
-    run.checkpoint = run.checkpoint.with_beliefs(prior._replace(scale=prior.scale / 2, dof=2 * prior.dof))
+    prior = run.state.marginals
+    run.checkpoint = run.checkpoint.with_marginals(prior._replace(scale=prior.scale / 2, dof=2 * prior.dof))
     run.until(last.position)
     once, twice = last.state, run.state
-    sd = np.sqrt(np.einsum("qii->qi", once.beliefs.scale))
+    sd = np.sqrt(np.einsum("qii->qi", once.marginals.scale))
     is_comparable = (sd > 0) & (twice.parents == once.parents).all(axis=1, keepdims=True)
-    return np.divide(np.abs(twice.beliefs.mean - once.beliefs.mean), sd, out=np.zeros(sd.shape), where=is_comparable)
+    return np.divide(
+        np.abs(twice.marginals.mean - once.marginals.mean), sd, out=np.zeros(sd.shape), where=is_comparable
+    )

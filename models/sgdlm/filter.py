@@ -62,19 +62,19 @@ class Checkpoint(NamedTuple):
     position: int
     candidates: CandidateParents | None  # if the parents adapt
 
-    def with_beliefs(self, beliefs: ng.Beliefs) -> "Checkpoint":
-        return self._replace(state=self.state._replace(beliefs=beliefs))
+    def with_marginals(self, marginals: ng.NormalGamma) -> "Checkpoint":
+        return self._replace(state=self.state._replace(marginals=marginals))
 
     def widened(self, factors: np.ndarray) -> "Checkpoint":
         """With each series' variances multiplied by its factor."""
-        beliefs = self.state.beliefs
-        return self.with_beliefs(
-            beliefs._replace(scale=beliefs.scale * factors[:, None, None], variance=beliefs.variance * factors)
+        marginals = self.state.marginals
+        return self.with_marginals(
+            marginals._replace(scale=marginals.scale * factors[:, None, None], variance=marginals.variance * factors)
         )
 
     def without_cloud(self) -> "Checkpoint":
         """As a fit keeps it: with the margins, and not the weighted sample behind them."""
-        return self._replace(state=self.state._replace(cloud=None))
+        return self._replace(state=self.state._replace(particles=None))
 
 
 class DiscountGrid(NamedTuple):
@@ -167,7 +167,9 @@ class Run:
         evolution = self.evolution()
         if (candidates := self.checkpoint.candidates) is not None:
             factors = np.ones(self.setup.mean.shape)
-            factors[:, self.equations.width :] = adaptation.fading(candidates, self.equations.model.review_every)
+            factors[:, self.equations.width :] = adaptation.cool_down_factors(
+                candidates, self.equations.model.review_every
+            )
             evolution = evolution._replace(transition=evolution.transition * factors[..., None])
         return sgdlm.evolve(self.state, evolution, self.rng(1))
 
@@ -200,26 +202,26 @@ class Run:
         if candidates.age < self.equations.model.review_every:
             return state, candidates
         variance = parent_variance(state.parents.shape[1] // 3, on_cycle=True) / 4
-        candidates, beliefs, parents = adaptation.review(
-            candidates, state.beliefs, state.parents, self.setup.sd, variance, self.ranks
+        candidates, marginals, parents = adaptation.review(
+            candidates, state.marginals, state.parents, self.setup.sd, variance, self.ranks
         )
-        return state._replace(beliefs=beliefs, parents=parents), candidates
+        return state._replace(marginals=marginals, parents=parents), candidates
 
     def _row(self, state: State, step: Step) -> History:
-        beliefs, width = state.beliefs, self.equations.width
+        marginals, width = state.marginals, self.equations.width
         mapping = self.setup.intercept_map(state.parents)
-        mean = beliefs.mean.copy()
-        mean[:, 0] = self.setup.centre + np.vecdot(mapping, beliefs.mean)
-        variance = np.einsum("qii->qi", beliefs.scale).copy()
-        variance[:, 0] = np.vecdot(mapping, np.matvec(beliefs.scale, mapping))
+        mean = marginals.mean.copy()
+        mean[:, 0] = self.setup.centre + np.vecdot(mapping, marginals.mean)
+        variance = np.einsum("qii->qi", marginals.scale).copy()
+        variance[:, 0] = np.vecdot(mapping, np.matvec(marginals.scale, mapping))
         shares = [weights.effective_share for weights in step.samples]
-        parent_scale = beliefs.scale[:, width:, width:]
+        parent_scale = marginals.scale[:, width:, width:]
         return History(
             mean=mean,
             scale=np.sqrt(np.maximum(variance, 0)),
             parents=state.parents.astype(np.int32),
-            dof=beliefs.dof,
-            variance=beliefs.variance,
+            dof=marginals.dof,
+            variance=marginals.variance,
             log_density=step.log_density,
             rank=step.rank,
             log_evidence=np.asarray(step.log_evidence),

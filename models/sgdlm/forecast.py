@@ -124,7 +124,7 @@ def operators(run: Run, count: int, seed: int, rows: Sequence[int]) -> Iterator[
     for row in rows:
         run.until(row + 1)
         state = run.state
-        draws = ng.draw(state.beliefs, count, np.random.default_rng([seed, row]))
+        draws = ng.draw(state.marginals, count, np.random.default_rng([seed, row]))
         networks: dict[str, Matrix] = {}
         links = split(0, dense(parental(draws.coefficients, state.parents), state.parents), networks)
         for order in range(1, run.equations.first_step + 1):
@@ -132,7 +132,7 @@ def operators(run: Run, count: int, seed: int, rows: Sequence[int]) -> Iterator[
             matrices = np.zeros((count, size, size))
             matrices[:, series, lags.series[series, slots]] = draws.coefficients[:, series, slots]
             links += split(order, matrices, networks)
-        yield Operator(size, count, links, networks, partial(np.diag, state.beliefs.variance))
+        yield Operator(size, count, links, networks, partial(np.diag, state.marginals.variance))
 
 
 def growth(run: Run, count: int, rng: np.random.Generator) -> np.ndarray:

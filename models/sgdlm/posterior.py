@@ -93,7 +93,7 @@ class SGDLMPosterior(FilteredPosterior):
 
     def _drawn(self, checkpoint: Checkpoint, count: int, rng: np.random.Generator) -> xr.Dataset:
         setup, state = checkpoint.setup, checkpoint.state
-        coefficients, precision = ng.draw(state.beliefs, count, rng)
+        coefficients, precision = ng.draw(state.marginals, count, rng)
         coefficients[..., 0] = setup.centre + np.vecdot(setup.intercept_map(state.parents), coefficients)
         is_held, names = self.equations.terms(state.parents)
         arrays = {
@@ -114,7 +114,7 @@ class SGDLMPosterior(FilteredPosterior):
         """The prior, or the last row's posterior, holds for all rows."""
         run = self.restarted(self.equations)
         held = run.checkpoint if from_prior else self.rows.last
-        state = run.state._replace(beliefs=held.state.beliefs, parents=held.state.parents)
+        state = run.state._replace(marginals=held.state.marginals, parents=held.state.parents)
         one_step = forecast.one_step_replicas(run, state, count, rng)
         return Replicas(one_step, forecast.free_replicas(run, state, count, rng), self._drawn(held, count, rng))
 

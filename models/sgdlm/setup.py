@@ -11,7 +11,7 @@ from scipy.special import betaln, polygamma
 from spillover.data.errors import InputError, require_within, with_near_matches
 from spillover.data.panel import Panel
 from spillover.filters.sgdlm import selection
-from spillover.filters.sgdlm.normal_gamma import Beliefs
+from spillover.filters.sgdlm.normal_gamma import NormalGamma
 from spillover.filters.sgdlm.system import cycles
 from spillover.models.core.penalties import PlugIns
 from spillover.models.sgdlm.design import Equations
@@ -38,8 +38,8 @@ class Setup(NamedTuple):
     variance: np.ndarray
 
     @property
-    def prior(self) -> Beliefs:
-        return Beliefs(self.mean, self.scale, self.dof, self.variance)
+    def prior(self) -> NormalGamma:
+        return NormalGamma(self.mean, self.scale, self.dof, self.variance)
 
     def intercept_map(self, parents: np.ndarray) -> np.ndarray:
         """(Q, P): with this a, the intercept as the user writes it is centre + a'theta."""
@@ -182,7 +182,7 @@ def prepare(equations: Equations, end: int, ranks: Ranks = None) -> Setup:
     cyclic = {j for members in cycles(parents) for j in members}
     total = width + parents.shape[1]
     transition = np.tile(np.eye(total), (size, 1, 1))
-    prior = Beliefs(np.zeros((size, total)), np.zeros((size, total, total)), np.empty(size), np.empty(size))
+    prior = NormalGamma(np.zeros((size, total)), np.zeros((size, total, total)), np.empty(size), np.empty(size))
     setup = Setup(parents, centre, regressor_centre, level, sd, transition, *prior)
     for j, (options, regressors) in enumerate(zip(equations.options, equations.regressors, strict=True)):
         own = parents[j][parents[j] >= 0]

@@ -5,7 +5,7 @@ import xarray as xr
 
 from spillover.filters.sgdlm.adaptation import CandidateParents
 from spillover.filters.sgdlm.filter import State
-from spillover.filters.sgdlm.normal_gamma import Beliefs
+from spillover.filters.sgdlm.normal_gamma import NormalGamma
 from spillover.models.core.arrays import as_variables, from_variables, own_dims
 from spillover.models.sgdlm.filter import Checkpoint, DiscountGrid, FilteredSteps, History
 from spillover.models.sgdlm.setup import Setup
@@ -24,7 +24,7 @@ def of_checkpoint(checkpoint: Checkpoint) -> xr.Dataset:
     return xr.Dataset(
         {
             **as_variables(checkpoint.setup, None, "setup_"),
-            **as_variables(state.beliefs, None, "last_"),
+            **as_variables(state.marginals, None, "last_"),
             "last_parents": (own_dims("last_parents", state.parents), state.parents),
             "last_recent": (own_dims("last_recent", state.recent), state.recent),
             "last_uncertain": (own_dims("last_uncertain", state.uncertain), state.uncertain),
@@ -42,7 +42,7 @@ def checkpoint_from(arrays: xr.Dataset) -> Checkpoint:
         setup=from_variables(Setup, arrays, "setup_"),
         discounts=(float(arrays["discounts"][0]), float(arrays["discounts"][1])),
         seed=int(arrays["seed"]),
-        state=State(from_variables(Beliefs, arrays, "last_"), parents, recent, uncertain),
+        state=State(from_variables(NormalGamma, arrays, "last_"), parents, recent, uncertain),
         position=int(arrays["position"]),
         candidates=from_variables(CandidateParents, arrays, "tracker_") if "tracker_age" in arrays else None,
     )

@@ -11,12 +11,12 @@ from spillover.data.errors import InputError
 from spillover.filters.spatial.sparsity import Margins, sharpen
 from spillover.filters.walks import ensemble, gaussian, particle, variational
 from spillover.filters.walks.particle import Proposal
-from spillover.filters.walks.walk import Belief, smooth_margins
+from spillover.filters.walks.walk import GaussianState, smooth_margins
 from spillover.models.spatial.state_space import SpatialStateSpace
 
 _TUNING_PARTICLES, _LEAST_OVERLAP = 10, 5
 
-type Watcher = Callable[[int, Belief], None]  # is shown each row's filtered belief
+type Watcher = Callable[[int, GaussianState], None]  # is shown each row's filtered belief
 
 
 class SamplerDiagnostics(NamedTuple):
@@ -36,7 +36,7 @@ class SpatialPass(NamedTuple):
     smoothed: Margins
     coordinates: np.ndarray  # (T, B, n) filtered
     log_evidence: float
-    last: Belief
+    last: GaussianState
     diagnostics: SamplerDiagnostics = SamplerDiagnostics()
 
 
@@ -73,7 +73,7 @@ def _from_samples(space: SpatialStateSpace, samples: Iterable[tuple[np.ndarray, 
     layout = space.layout
     rows = []
     for t, (members, log_density) in enumerate(space.explained(iter(samples))):
-        belief = Belief.of_sample(members)
+        belief = GaussianState.of_sample(members)
         watch(t, belief)
         space.remember(t, belief.mean)
         rows.append((belief.mean, layout.variances(belief.covariance), log_density))

@@ -10,7 +10,7 @@ import numpy as np
 from spillover.data.errors import InputError
 from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.spatial import regression
-from spillover.filters.walks.walk import Belief
+from spillover.filters.walks.walk import GaussianState
 from spillover.models.core.origins import Origin, Simulated
 from spillover.models.core.propagation import Link, Operator
 from spillover.models.parts.observation.predictive import NormalPredictive
@@ -58,7 +58,7 @@ class SpatialOrigin:
     """It stands after a row, with that row's belief."""
 
     space: SpatialStateSpace
-    belief: Belief
+    belief: GaussianState
     lag: np.ndarray
     spread: ErrorCovariance
 
@@ -89,7 +89,7 @@ class SpatialOrigin:
     def roll(self, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
         coordinates, lag = self.draw(count, rng), self.lag
         for _ in range(horizon):
-            coordinates = coordinates + self.space.walk.steps(count, rng)
+            coordinates = coordinates + self.space.walk.innovations(count, rng)
             row = self.step(coordinates, lag, rng)
             yield row
             lag = row.cells - self.space.centre
@@ -111,7 +111,7 @@ def origins(space: SpatialStateSpace, start: int) -> Iterator[Origin]:
             spread = spread.after(errors)
         if t + space.first_step >= start:
             yield Origin(origin.roll, float(log_density))
-        before = Belief(belief.mean, belief.covariance.copy())
+        before = GaussianState(belief.mean, belief.covariance.copy())
 
 
 def operators(space: SpatialStateSpace, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:

@@ -13,7 +13,7 @@ from spillover.data.errors import InputError, listing, require_within
 from spillover.data.panel import Panel
 from spillover.filters.spatial.regression import split
 from spillover.filters.spatial.sparsity import Margins
-from spillover.filters.walks.walk import Belief
+from spillover.filters.walks.walk import GaussianState
 from spillover.models.core import summaries
 from spillover.models.core.arrays import as_variables, from_variables
 from spillover.models.core.evidence import Correction, Evidence
@@ -104,7 +104,7 @@ class SpatialPosterior(FilteredPosterior):
     sampler: SamplerDiagnostics
 
     # After the last row.
-    last: Belief
+    last: GaussianState
     last_lag: np.ndarray
     error_covariance: np.ndarray
 
@@ -193,7 +193,7 @@ class SpatialPosterior(FilteredPosterior):
         require_within("Drawing", limits, "Take fewer rows or draws.")
         found = []
 
-        def draw(t: int, belief: Belief) -> None:
+        def draw(t: int, belief: GaussianState) -> None:
             if t + self.first_step in rows:
                 found.append(self._drawn(replace(last, belief=belief), count, rng))
 
@@ -223,7 +223,7 @@ class SpatialPosterior(FilteredPosterior):
 
     def _singularity_warnings(self, origin: SpatialOrigin, horizon: int, rng: np.random.Generator) -> list[str]:
         space = origin.space
-        last = origin.draw(_CHECKED_DRAWS, rng) + np.sqrt(horizon) * space.walk.steps(_CHECKED_DRAWS, rng)
+        last = origin.draw(_CHECKED_DRAWS, rng) + np.sqrt(horizon) * space.walk.innovations(_CHECKED_DRAWS, rng)
         weights, _ = split(space.layout.states(last))
         share = np.mean(np.linalg.slogdet(np.eye(space.layout.size) - weights)[0] <= 0)
         if not share or self.model.order is not None:
@@ -245,7 +245,7 @@ class SpatialPosterior(FilteredPosterior):
         one_step, free = [], [space.lags[0] + space.centre]
         for lag in [space.lags[0], *known[:-1]]:
             if from_prior:
-                coordinates = coordinates + space.walk.steps(count, rng)
+                coordinates = coordinates + space.walk.innovations(count, rng)
             one_step.append(origin.step(coordinates, lag, rng).cells)
             free.append(origin.step(coordinates, free[-1] - space.centre, rng).cells)
         return Replicas(np.stack(one_step, axis=1), np.stack(free[1:], axis=1), self._named(space.layout, first))
@@ -266,7 +266,7 @@ class SpatialPosterior(FilteredPosterior):
         space = self._state_space(self.panel)
         layout = space.layout
 
-        def last_belief(prior_sd: float) -> Belief:
+        def last_belief(prior_sd: float) -> GaussianState:
             narrowed = replace(space, values=self.values._replace(prior_sd=prior_sd))
             return deque(narrowed.filtered(), maxlen=1)[0][0]
 
@@ -354,7 +354,7 @@ class SpatialPosterior(FilteredPosterior):
             nowcasts=from_variables(Nowcasts, arrays),
             log_likelihood=arrays["log_evidence"].item(),
             sampler=from_variables(SamplerDiagnostics, arrays),
-            last=from_variables(Belief, arrays, "last_"),
+            last=from_variables(GaussianState, arrays, "last_"),
             last_lag=arrays["last_lag"].to_numpy(),
             error_covariance=arrays["error_covariance"].to_numpy(),
         )

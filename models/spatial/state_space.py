@@ -14,7 +14,7 @@ from spillover.filters.spatial import likelihood, regression
 from spillover.filters.walks import extended, gaussian, kalman
 from spillover.filters.walks.extended import Whitener
 from spillover.filters.walks.gaussian import Quadratic, Update
-from spillover.filters.walks.walk import Belief, Walk
+from spillover.filters.walks.walk import GaussianState, Walk
 from spillover.models.spatial.design import Coordinates
 from spillover.models.spatial.options import SpatialOptions
 
@@ -73,19 +73,19 @@ class SpatialStateSpace:
     @cached_property
     def walk(self) -> Walk:
         layout, values = self.layout, self.values
-        colour = None
+        correlation_root = None
         size = layout.partner.size
         is_paired = layout.partner != np.arange(size)
         scale = layout.is_weight * np.sqrt(1 + self.is_doubled * self.reciprocity * is_paired.reshape(layout.shape))
         if self.reciprocity and not layout.by_target and is_paired.any():
             angle = np.arcsin(self.reciprocity) / 2 * is_paired
             swap = sparse.csr_array((np.sin(angle), (np.arange(size), layout.partner)), (size, size))
-            colour = sparse.csr_array(sparse.diags_array(np.cos(angle)) + swap)
+            correlation_root = sparse.csr_array(sparse.diags_array(np.cos(angle)) + swap)
         return Walk(
             layout.is_weight * float(values.prior_mean),
             scale * values.prior_sd + layout.is_lag * _OWN_LAG_SD,
             (scale + layout.is_lag) * values.state_sd,
-            colour,
+            correlation_root,
         )
 
     @cached_property
@@ -153,7 +153,7 @@ class SpatialStateSpace:
             missing = np.isnan(self.panel.values[t + 1])
             self.lags[t + 1, missing] = self.completed(t, mean)[missing]
 
-    def filtered(self) -> Iterator[tuple[Belief, Update]]:
+    def filtered(self) -> Iterator[tuple[GaussianState, Update]]:
         """By the Gaussian filter."""
         observe = self._by_likelihood if self.model.order is None else self._as_regression
         for t, (belief, update) in enumerate(self.explained(gaussian.run(self.walk, observe, len(self.rows)))):

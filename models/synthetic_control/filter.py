@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
 from spillover.filters import local_level
-from spillover.filters.local_level import LEVEL, NOISE, Belief, Filtered
+from spillover.filters.local_level import LEVEL, NOISE, Filtered, StateMoments
 from spillover.models.synthetic_control import placebos
 from spillover.models.synthetic_control.design import Scale, Study
 from spillover.models.synthetic_control.placebos import PlaceboCalibration
@@ -37,7 +37,7 @@ def _log_densities(errors: np.ndarray, variances: np.ndarray, scale: float, dof:
     return is_seen * (constants - (dofs + 1) / 2 * np.log1p(squares / totals))
 
 
-def _discounted(belief: Belief, discount: float, variance: float) -> Belief:
+def _discounted(belief: StateMoments, discount: float, variance: float) -> StateMoments:
     """The noise keeps its law. The level, which may be known exactly, also gains a share of a row's `variance`."""
     factors = np.where(np.arange(len(belief.mean)) == NOISE, 1, discount**-0.5)
     covariance = belief.covariance * np.outer(factors, factors)
@@ -62,7 +62,7 @@ class Member:
         self.series, self.scale, self.process = series, scale, PROCESSES[choice[0]]
         design, values = equation.design[:, priors > 0], scale.values[:, series] - equation.offset
         earlier = local_level.run(
-            Belief.first(self.process, priors[priors > 0]), self.process, design[:start], values[:start]
+            StateMoments.first(self.process, priors[priors > 0]), self.process, design[:start], values[:start]
         )
         errors = (values[:start] - earlier.forecasts) / np.sqrt(earlier.variances)
         first = np.isnan(errors).argmin()
@@ -76,7 +76,7 @@ class Member:
         self.fitted[: first + 1] = np.nan
         self.design, self._offset, outcomes = design[start:], equation.offset[start:], values[start:]
 
-        def onward(belief: Belief, values: np.ndarray) -> Filtered:
+        def onward(belief: StateMoments, values: np.ndarray) -> Filtered:
             return local_level.run(belief, self.process, self.design, values)
 
         imagined, seen = onward(earlier.last, np.nan * outcomes), onward(earlier.last, np.zeros(len(outcomes)))
@@ -91,7 +91,7 @@ class Member:
         self._signals = [(each.signals, np.sqrt(each.signal_variances.clip(0))) for each in (adaptive, imagined)]
         self.slopes = np.array([self._slopes(study, equation, priors > 0, each.last) for each in (earlier, adaptive)])
 
-    def _slopes(self, study: Study, equation: Equation, used: np.ndarray, belief: Belief) -> np.ndarray:
+    def _slopes(self, study: Study, equation: Equation, used: np.ndarray, belief: StateMoments) -> np.ndarray:
         """(2, donor): the mean and the variance of the levels' slope in each donor's, near the last earlier rows."""
         to_donors = equation.to_donors[:, used]
         mean = equation.weights + to_donors @ belief.mean[3:]

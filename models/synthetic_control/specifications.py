@@ -13,7 +13,7 @@ import numpy as np
 
 from spillover.filters import local_level
 from spillover.filters.local_level import ErrorProcess
-from spillover.filters.numerics.smoothing import faded_means
+from spillover.filters.numerics.smoothing import exponential_means
 
 
 def _process(walk: float, persistence: float, slope: float) -> ErrorProcess:
@@ -113,7 +113,7 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Co
     given = np.column_stack([covariates.own, *(each @ weights for each in covariates.of_donors)])
     given = given / change_sizes(given[seen], _RESOLUTION * np.abs(given[seen]).max(axis=0))
     # Noise in the donors' mean would shrink its coefficient, and so lose their trend. Its recent past makes that good.
-    others = np.column_stack([(faded_means(mean[:, None], _RECENT_FADE)[:, 0] - mean) / rest, given])
+    others = np.column_stack([(exponential_means(mean[:, None], _RECENT_FADE)[:, 0] - mean) / rest, given])
     if not donors.size:
         others = np.column_stack([others, np.arange(len(mean))])
     design = np.column_stack([np.ones(len(mean)), mean / rest, departures, others])

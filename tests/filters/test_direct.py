@@ -11,17 +11,17 @@ from spillover.filters.numerics import smoothing
 
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.integers(1, 5), st.floats(0.1, 1.0))
-def test_faded_means_are_weighted_means_of_the_seen_cells_at_each_phase(seed, period, fade):
+def test_exponential_means_are_weighted_means_of_the_observations_at_each_phase(seed, period, decay):
     rng = np.random.default_rng(seed)
     values = np.where(rng.random((20, 3)) < 0.3, np.nan, rng.normal(size=(20, 3)))
-    found = smoothing.faded_means(values, fade, np.maximum(np.arange(20) - period, -1))
-    for row in range(20):
-        chain = np.ma.masked_invalid(values[row::-period])
-        expected = np.ma.average(chain, axis=0, weights=fade ** np.arange(len(chain)))
-        assert_allclose(found[row], expected.filled(np.nan), atol=1e-12)
+    found = smoothing.exponential_means(values, decay, np.maximum(np.arange(20) - period, -1))
+    for t in range(20):
+        chain = np.ma.masked_invalid(values[t::-period])
+        expected = np.ma.average(chain, axis=0, weights=decay ** np.arange(len(chain)))
+        assert_allclose(found[t], expected.filled(np.nan), atol=1e-12)
 
 
-def test_a_window_holds_no_later_row():
+def test_a_window_holds_no_later_time_step():
     values = np.arange(8.0)[:, None] ** 2
     found = smoothing.means_around(values, np.array([-1, 0, 2, 2, 2, 4, 3, 1]), reach=2)[:, 0]
     windows = [[np.nan], [0], [4], [1, 4, 9], [0, 1, 4, 9, 16], [9, 16, 25], [1, 4, 9, 16, 25], [0, 1, 4]]
@@ -30,13 +30,17 @@ def test_a_window_holds_no_later_row():
 
 def test_no_outcome_is_learned_before_it_has_come():
     for delay in (1, 5, 40):
-        stretches = list(direct.stretches(300, delay))
-        assert all(each.arrived.stop - 1 + delay <= each.served.start for each in stretches if each.arrived.stop > 2)
-        assert [each.served.start for each in stretches[1:]] == [each.served.stop for each in stretches[:-1]]
-        assert [each.arrived.start for each in stretches[1:]] == [each.arrived.stop for each in stretches[:-1]]
+        refit_schedule = list(direct.refit_schedule(300, delay))
+        assert all(
+            each.arrived.stop - 1 + delay <= each.served.start for each in refit_schedule if each.arrived.stop > 2
+        )
+        assert [each.served.start for each in refit_schedule[1:]] == [each.served.stop for each in refit_schedule[:-1]]
+        assert [each.arrived.start for each in refit_schedule[1:]] == [
+            each.arrived.stop for each in refit_schedule[:-1]
+        ]
 
 
-def test_locations_find_shared_and_own_coefficients_despite_outliers_and_ignore_later_rows():
+def test_locations_find_shared_and_own_coefficients_despite_outliers_and_ignore_later_data():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(10, 600, 3))
     truth = np.matvec(design, np.array([1.0, -0.5, 0.0]) + rng.normal(0, 0.1, (10, 3)))
@@ -44,7 +48,7 @@ def test_locations_find_shared_and_own_coefficients_despite_outliers_and_ignore_
     outcomes[rng.random(truth.shape) < 0.1] = np.nan
 
     def predicted(outcomes, delay):
-        return direct.locations(lambda rows: design[:, rows], outcomes, np.ones(truth.shape), delay, 300).predictions
+        return direct.locations(lambda at: design[:, at], outcomes, np.ones(truth.shape), delay, 300).predictions
 
     assert np.std((predicted(outcomes, 1) - truth)[:, 400:]) < 0.08  # shared coefficients alone would leave 0.17
     found = predicted(outcomes, 3)
@@ -63,5 +67,5 @@ def test_spreads_follow_their_regressors():
 
 def test_stacking_finds_a_mixtures_weights():
     rng = np.random.default_rng(0)
-    cells = rng.normal(3 * (rng.random(5000) < 0.3))
-    assert_allclose(stacking.best_weights(-((cells - [[0], [3]]) ** 2) / 2), [0.7, 0.3], atol=0.02)
+    values = rng.normal(3 * (rng.random(5000) < 0.3))
+    assert_allclose(stacking.best_weights(-((values - [[0], [3]]) ** 2) / 2), [0.7, 0.3], atol=0.02)

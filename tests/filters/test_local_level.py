@@ -1,4 +1,4 @@
-"""The regression with a wandering error, against its dense Gaussian."""
+"""The regression with a local level, against its dense Gaussian."""
 
 import numpy as np
 import pytest
@@ -7,18 +7,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from spillover.filters import local_level
-from spillover.filters.local_level import SLOPE_PERSISTENCE, Belief
+from spillover.filters.local_level import SLOPE_PERSISTENCE, StateMoments
 from spillover.models.synthetic_control.specifications import PROCESSES
 
 EARLIER, LATER = 12, 5
 
 
 def problem(seed, process):
-    rng, rows = np.random.default_rng(seed), EARLIER + LATER
-    design, variances = rng.normal(size=(rows, 4)), np.array([2.0, 0.5, 0.0, 7.0])
+    rng, n_steps = np.random.default_rng(seed), EARLIER + LATER
+    design, variances = rng.normal(size=(n_steps, 4)), np.array([2.0, 0.5, 0.0, 7.0])
     values = np.where(rng.random(EARLIER) < 0.2, np.nan, rng.normal(size=EARLIER))
-    lags, sums = np.abs(np.subtract.outer(np.arange(rows), np.arange(rows))), np.tri(rows)
-    changes = process[0] * np.eye(rows) + process[1] * SLOPE_PERSISTENCE**lags
+    lags, sums = np.abs(np.subtract.outer(np.arange(n_steps), np.arange(n_steps))), np.tri(n_steps)
+    changes = process[0] * np.eye(n_steps) + process[1] * SLOPE_PERSISTENCE**lags
     covariance = sums @ changes @ sums.T + process[2] * process[3] ** lags + design * variances @ design.T
     seen = np.flatnonzero(~np.isnan(values))
     known, cross = covariance[np.ix_(seen, seen)], covariance[EARLIER:, seen]
@@ -41,9 +41,9 @@ def test_the_scores_are_the_dense_gaussians(seed, index):
 
 
 @pytest.mark.parametrize("process", PROCESSES)
-def test_the_filters_paths_have_the_dense_gaussians_law(process):
+def test_the_filters_paths_have_the_dense_gaussians_distribution(process):
     design, variances, values, _, mean, later = problem(0, process)
-    last = local_level.run(Belief.first(process, variances), process, design[:EARLIER], values).last
+    last = local_level.run(StateMoments.first(process, variances), process, design[:EARLIER], values).last
     unseen, seen = (local_level.run(last, process, design[EARLIER:], np.full(LATER, each)) for each in (np.nan, 0.0))
     assert_allclose(unseen.forecasts, mean, atol=1e-9)
     assert_allclose(unseen.variances, np.diag(later))

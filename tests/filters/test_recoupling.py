@@ -1,4 +1,4 @@
-"""One row of the SGDLM filter, against quadrature and brute-force sampling."""
+"""One time step of the SGDLM filter, against quadrature and brute-force sampling."""
 
 import numpy as np
 import pytest
@@ -18,10 +18,12 @@ def prior_of(parents, mean, variance, dof=12.0):
     used = np.column_stack([np.ones(len(parents)), parents >= 0])
     means, variances = used * mean, used * variance
     means[:, 0], variances[:, 0] = 0, 0.2
-    return ng.Beliefs(means, variances[..., None] * np.eye(used.shape[1]), np.full(len(used), dof), np.ones(len(used)))
+    return ng.NormalGamma(
+        means, variances[..., None] * np.eye(used.shape[1]), np.full(len(used), dof), np.ones(len(used))
+    )
 
 
-def one_row(prior, parents, values, method, samples=100_000, stable=False):
+def one_step(prior, parents, values, method, samples=100_000, stable=False):
     size = len(parents)
     state = sgdlm.State(prior, parents, np.zeros((1, 1, size)), np.zeros((1, size), dtype=bool))
     lags = system.Lags(np.full((size, 1), -1), np.ones((size, 1), dtype=int))
@@ -51,31 +53,31 @@ PAIR = np.array([[1], [0]])
 
 @pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-5), ("auto", 1e-5), ("sampling", 2e-3)])
 def test_a_two_series_cycle_equals_quadrature(method, tolerance):
-    state, step = one_row(prior_of(PAIR, 0.4, 0.02), PAIR, [1.0, -0.7], method)
+    state, step = one_step(prior_of(PAIR, 0.4, 0.02), PAIR, [1.0, -0.7], method)
     evidence, mean = two_cycle_by_quadrature(0.4, 0.02, (1.0, -0.7))
     assert bool(step.samples) == (method == "sampling")
     assert step.log_evidence == pytest.approx(evidence, abs=tolerance)
-    assert state.beliefs.mean[0, 1] == pytest.approx(mean, abs=tolerance)
+    assert state.marginals.mean[0, 1] == pytest.approx(mean, abs=tolerance)
 
 
 @pytest.mark.parametrize(("mean", "variance"), [(0.9, 0.15), (0.0, 1.0)])
 def test_auto_samples_when_the_determinant_can_change_sign(mean, variance):
     prior = prior_of(PAIR, mean, variance)
     evidence, expected = two_cycle_by_quadrature(mean, variance, (0.2, 0.1))
-    state, step = one_row(prior, PAIR, [0.2, 0.1], "auto")
+    state, step = one_step(prior, PAIR, [0.2, 0.1], "auto")
     assert step.alarmed
     assert step.samples
     assert step.log_evidence == pytest.approx(evidence, abs=0.012)
-    assert state.beliefs.mean[0, 1] == pytest.approx(expected, abs=0.012)
+    assert state.marginals.mean[0, 1] == pytest.approx(expected, abs=0.012)
     if mean == 0:
-        assert abs(one_row(prior, PAIR, [0.2, 0.1], "exact")[1].log_evidence - evidence) > 0.1
+        assert abs(one_step(prior, PAIR, [0.2, 0.1], "exact")[1].log_evidence - evidence) > 0.1
 
 
 def test_the_eigenvalue_constraint_equals_quadrature():
-    state, step = one_row(prior_of(PAIR, 0.9, 0.15), PAIR, [0.2, 0.1], "auto", stable=True)
+    state, step = one_step(prior_of(PAIR, 0.9, 0.15), PAIR, [0.2, 0.1], "auto", stable=True)
     evidence, mean = two_cycle_by_quadrature(0.9, 0.15, (0.2, 0.1), stable=True)
     assert step.log_evidence == pytest.approx(evidence, abs=0.015)
-    assert state.beliefs.mean[0, 1] == pytest.approx(mean, abs=0.01)
+    assert state.marginals.mean[0, 1] == pytest.approx(mean, abs=0.01)
 
 
 def random_parents(size, count, rng):
@@ -83,7 +85,7 @@ def random_parents(size, count, rng):
     return np.where(rng.random(parents.shape) < 0.15, -1, parents)
 
 
-def assert_same_beliefs(found, expected, tolerance):
+def assert_same_marginals(found, expected, tolerance):
     sd = np.sqrt(np.einsum("qii->qi", expected.scale)) + 1e-12
     assert np.abs((found.mean - expected.mean) / sd).max() < tolerance
     assert np.abs((found.scale - expected.scale) / sd[:, None] / sd[..., None]).max() < 2 * tolerance
@@ -95,10 +97,10 @@ def test_the_closed_form_agrees_with_the_sampler():
     rng = np.random.default_rng(0)
     parents = random_parents(8, 2, rng)
     prior, values = prior_of(parents, 0.45, 0.03), rng.normal(size=8)
-    (exact, step), (sampled, check) = (one_row(prior, parents, values, method) for method in ("exact", "sampling"))
+    (exact, step), (sampled, check) = (one_step(prior, parents, values, method) for method in ("exact", "sampling"))
     assert abs(step.log_evidence - step.log_density.sum()) > 0.1
     assert step.log_evidence == pytest.approx(check.log_evidence, abs=0.005)
-    assert_same_beliefs(exact.beliefs, sampled.beliefs, 0.008)
+    assert_same_marginals(exact.marginals, sampled.marginals, 0.008)
 
 
 def test_sampling_only_the_alarming_series_agrees_with_sampling_all():
@@ -110,11 +112,11 @@ def test_sampling_only_the_alarming_series_agrees_with_sampling_all():
     )
     assert some.alarmed
     assert some.log_factor == pytest.approx(everyone.log_factor, abs=0.03)
-    assert_same_beliefs(some.beliefs, everyone.beliefs, 0.04)
+    assert_same_marginals(some.marginals, everyone.marginals, 0.04)
 
 
 @pytest.mark.parametrize("missing", [[0], [1, 3], [0, 1, 2]])
-def test_missing_cells_agree_with_weighting_draws_from_the_prior(missing):
+def test_missing_values_agree_with_weighting_draws_from_the_prior(missing):
     """The paper's own mixture, with dense normals, at a size where its weights hold."""
     rng, count = np.random.default_rng(1), 200_000
     parents = np.array([[1, 3], [0, -1], [1, 4], [2, -1], [3, -1], [-1, -1]])
@@ -127,15 +129,15 @@ def test_missing_cells_agree_with_weighting_draws_from_the_prior(missing):
     scaled = np.linalg.solve(block, errors[..., None])[..., 0]
     weights = np.exp(-(np.vecdot(errors, scaled) + np.linalg.slogdet(2 * np.pi * block)[1]) / 2)
     imputed = centre[:, missing] + np.matvec(covariance[:, missing][..., seen], scaled)
-    state, step = one_row(prior, parents, values, "auto", 40_000)
+    state, step = one_step(prior, parents, values, "auto", 40_000)
     assert step.log_evidence == pytest.approx(np.log(weights.mean()), abs=0.02)
     assert_allclose(step.imputed.values[:, missing].mean(axis=0), np.average(imputed, 0, weights), atol=0.03)
-    assert_same_beliefs(state.beliefs, ng.of_draws(draws, weights / weights.sum()), 0.03)
+    assert_same_marginals(state.marginals, ng.of_draws(draws, weights / weights.sum()), 0.03)
 
 
 def test_the_projection_recovers_a_normal_gamma_from_its_draws():
     prior = prior_of(PAIR, 0.4, 0.3, dof=7.0)
-    assert_same_beliefs(
+    assert_same_marginals(
         ng.of_draws(ng.draw(prior, 200_000, np.random.default_rng(0)), np.full(200_000, 5e-6)), prior, 0.01
     )
 

@@ -13,9 +13,9 @@ from spillover.filters.slots import markov, online, prior, runs, sampler
 from spillover.filters.slots.prior import EFFECT_SD, Hyperprior
 from spillover.filters.slots.state import WEIGHT_SHAPE, Slots, Targets, add_moments
 
-ROWS, RATE, CHANCES = 4, 0.3, np.array([[0.5, 0.3, 0.2]])
-LAGS = np.vstack([np.random.default_rng(0).normal(size=(3, ROWS)), np.zeros(ROWS)])
-PATHS = np.array(list(product(range(3), repeat=ROWS)))
+STEPS, RATE, FRESH = 4, 0.3, np.array([[0.5, 0.3, 0.2]])
+LAGS = np.vstack([np.random.default_rng(0).normal(size=(3, STEPS)), np.zeros(STEPS)])
+PATHS = np.array(list(product(range(3), repeat=STEPS)))
 FIRST_EDGE, NODES, COVARIATE = np.array([0, 2]), np.arange(1), np.array([[0.5, -0.5]])
 FAMILIES = {
     "gaussian": (
@@ -28,18 +28,20 @@ FAMILIES = {
 
 
 def targets_of(family):
-    cells = np.array([FAMILIES[family][1]])
-    return Targets(cells, 0 * LAGS[:1], np.full((1, ROWS), 0.2), np.ones(ROWS), LAGS, np.array([[3, 1, 2]]), FIRST_EDGE)
+    response = np.array([FAMILIES[family][1]])
+    return Targets(
+        response, 0 * LAGS[:1], np.full((1, STEPS), 0.2), np.ones(STEPS), LAGS, np.array([[3, 1, 2]]), FIRST_EDGE
+    )
 
 
 def likelihood(family, column):
-    _, cells, log_density = FAMILIES[family]
-    return np.exp(np.nansum(log_density(np.array(cells), column), axis=-1))
+    _, response, log_density = FAMILIES[family]
+    return np.exp(np.nansum(log_density(np.array(response), column), axis=-1))
 
 
-def path_priors(chances=CHANCES[0], rate=RATE):
-    steps = rate * chances[PATHS[:, 1:]] + (1 - rate) * (PATHS[:, 1:] == PATHS[:, :-1])
-    return chances[PATHS[:, 0]] * steps.prod(axis=1)
+def path_priors(probabilities=FRESH[0], rate=RATE):
+    steps = rate * probabilities[PATHS[:, 1:]] + (1 - rate) * (PATHS[:, 1:] == PATHS[:, :-1])
+    return probabilities[PATHS[:, 0]] * steps.prod(axis=1)
 
 
 def midpoints(count):
@@ -47,7 +49,7 @@ def midpoints(count):
 
 
 def exact(family):
-    """For two slots: the (2, edge, row) mean weights and probabilities, and the hyperparameters' means."""
+    """For two slots: the (2, edge, time) mean weights and probabilities, and the hyperparameters' means."""
     shares, first, second = midpoints(30), PATHS[:, None, None], PATHS[None, :, None]
     sizes = shares[:, None] * (first > 0), (1 - shares[:, None]) * (second > 0)
     total = np.maximum(sum(sizes), 1e-300)
@@ -78,9 +80,9 @@ def exact(family):
 @pytest.mark.parametrize(("family", "redraws"), [("gaussian", 0.0), ("poisson", 0.0), ("poisson", 1.0)])
 def test_the_sampler_equals_enumeration(family, redraws):
     rng, draws, targets, density = np.random.default_rng(1), 40_000, targets_of(family), FAMILIES[family][0].at()
-    slots, moments = Slots(np.zeros((1, 2, ROWS), np.int16), np.ones((1, 2))), np.zeros((3, 2, ROWS), np.float32)
+    slots, moments = Slots(np.zeros((1, 2, STEPS), np.int16), np.ones((1, 2))), np.zeros((3, 2, STEPS), np.float32)
     hyperprior = Hyperprior(np.array([[2.0, 4.0], [2.0, 2.0], [3.0, 1.0]]), COVARIATE, FIRST_EDGE)
-    poor = runs.expanded(density, targets, np.full((1, ROWS), -0.5))
+    poor = runs.expanded(density, targets, np.full((1, STEPS), -0.5))
     proposals = np.array([[[0, 0.2, 0.35, 1], [0, 0, 0.9, 1]]])
     values, sums = np.array([0.3, 0.5, 0.5, 0.0]), np.zeros(4)
     for _ in range(draws):
@@ -97,18 +99,18 @@ def test_fixed_hyperparameters_stay_and_a_target_without_candidates_has_no_sourc
     hyperprior = Hyperprior(np.full((2, 2), np.nan), COVARIATE, np.array([0, 2, 2]))
     values = np.array([0.1, 0.4, 1.0])
     assert_allclose(prior.fresh_chances(hyperprior, values, 3)[:, 0], [[0.6, *0.4 * softmax(COVARIATE[0])], [1, 0, 0]])
-    prior.update(hyperprior, np.zeros((2, 1, ROWS), np.int16), values, np.random.default_rng(0))
+    prior.update(hyperprior, np.zeros((2, 1, STEPS), np.int16), values, np.random.default_rng(0))
     assert values[:2].tolist() == [0.1, 0.4]
 
 
-def test_one_slots_chances_are_exact_when_smoothed_and_at_the_filters_last_row():
+def test_one_slots_probabilities_are_exact_when_smoothed_and_at_the_filters_last_step():
     targets = targets_of("gaussian")
-    posterior = path_priors() * likelihood("gaussian", LAGS[targets.source_of[0, PATHS], np.arange(ROWS)])
+    posterior = path_priors() * likelihood("gaussian", LAGS[targets.source_of[0, PATHS], np.arange(STEPS)])
     expected = np.array([posterior @ (state == PATHS) for state in (1, 2)]).T / posterior.sum()
-    slots, sums = Slots(np.zeros((1, 1, ROWS), np.int16), np.ones((1, 1))), np.zeros((2, ROWS, 2), np.float32)
-    quadratic = runs.expanded(GAUSSIAN.at(), targets, np.zeros((1, ROWS)))
-    markov.add_chances(targets, quadratic, slots, CHANCES[None], RATE, NODES, sums)
+    slots, sums = Slots(np.zeros((1, 1, STEPS), np.int16), np.ones((1, 1))), np.zeros((2, STEPS, 2), np.float32)
+    quadratic = runs.expanded(GAUSSIAN.at(), targets, np.zeros((1, STEPS)))
+    markov.add_chances(targets, quadratic, slots, FRESH[None], RATE, NODES, sums)
     assert_allclose(sums[1], expected, atol=1e-6)
-    found = np.zeros((3, ROWS, 2), np.float32)
-    online.follow(GAUSSIAN.at(), targets, CHANCES[None].copy(), slots.weights, CHANCES, RATE, NODES, found)
+    found = np.zeros((3, STEPS, 2), np.float32)
+    online.follow(GAUSSIAN.at(), targets, FRESH[None].copy(), slots.weights, FRESH, RATE, NODES, found)
     assert_allclose(found[2, -1], expected[-1], atol=1e-6)

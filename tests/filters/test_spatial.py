@@ -1,4 +1,4 @@
-"""What one row says about spatial weights, against SciPy, finite differences and quadrature."""
+"""The likelihood of spatial weights, against SciPy, finite differences and quadrature."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ def example(seed):
     return rng.uniform(-0.2, 0.3, (SIZE, SIZE)), rng.normal(size=SIZE), rng.normal(size=SIZE)
 
 
-def law(state, lag, covariance):
+def moments_of(state, lag, covariance):
     response = np.linalg.inv(np.eye(SIZE) - state + np.diag(np.diag(state)))
     return np.diag(state) * lag, response @ covariance @ response.T
 
@@ -34,16 +34,16 @@ def slopes(function, state):
 @quickly
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.3, -0.2]), st.lists(st.integers(0, SIZE - 1), max_size=3))
 def test_equations_7_and_13_equal_scipys_density_and_have_its_gradient(seed, correlation, missing):
-    state, row, lag = example(seed)
-    row[missing], covariance = np.nan, 1.7 * (correlation + (1 - correlation) * np.eye(SIZE))
-    seen = ~np.isnan(row)
+    state, y, lag = example(seed)
+    y[missing], covariance = np.nan, 1.7 * (correlation + (1 - correlation) * np.eye(SIZE))
+    seen = ~np.isnan(y)
 
     def density(at):
-        mean, whole = law(at, lag, covariance)
-        return stats.multivariate_normal(mean[seen], whole[np.ix_(seen, seen)]).logpdf(row[seen])
+        mean, whole = moments_of(at, lag, covariance)
+        return stats.multivariate_normal(mean[seen], whole[np.ix_(seen, seen)]).logpdf(y[seen])
 
     found, batch = (
-        StepLikelihood(each, row, lag, Whitener.of(covariance)) for each in (state, np.array([state, state / 2]))
+        StepLikelihood(each, y, lag, Whitener.of(covariance)) for each in (state, np.array([state, state / 2]))
     )
     assert_allclose(batch.log_density, [density(state), density(state / 2)])
     assert_allclose(found.gradient.ravel(), slopes(density, state), atol=1e-6)
@@ -54,16 +54,16 @@ def test_equations_7_and_13_equal_scipys_density_and_have_its_gradient(seed, cor
 def test_the_factor_squares_on_average_to_fishers_information(missing):
     state, _, lag = example(1)
     covariance, seen = 0.2 + 0.8 * np.eye(SIZE), ~np.isin(np.arange(SIZE), missing)
-    mean, whole = law(state, lag, covariance)
+    mean, whole = moments_of(state, lag, covariance)
     precision = np.linalg.inv(whole[np.ix_(seen, seen)])
-    of_mean = slopes(lambda at: law(at, lag, covariance)[0][seen], state)
-    of_spread = precision @ slopes(lambda at: law(at, lag, covariance)[1][np.ix_(seen, seen)], state)
+    of_mean = slopes(lambda at: moments_of(at, lag, covariance)[0][seen], state)
+    of_spread = precision @ slopes(lambda at: moments_of(at, lag, covariance)[1][np.ix_(seen, seen)], state)
     fisher = of_mean @ precision @ of_mean.T + np.einsum("aij,bji->ab", of_spread, of_spread) / 2
-    # The square is quadratic in the row, so these 2 D points give its expectation exactly.
+    # The square is quadratic in y, so these 2 D points give its expectation exactly.
     points = np.sqrt(SIZE) * np.linalg.cholesky(whole).T
-    rows = np.where(seen, mean + np.vstack([points, -points]), np.nan)
+    draws = np.where(seen, mean + np.vstack([points, -points]), np.nan)
     factors = np.array(
-        [StepLikelihood(state, row, lag, Whitener.of(covariance)).factor(True).reshape(-1, SIZE**2) for row in rows]
+        [StepLikelihood(state, y, lag, Whitener.of(covariance)).factor(True).reshape(-1, SIZE**2) for y in draws]
     )
     assert_allclose((factors.mT @ factors).mean(axis=0), fisher, atol=1e-7)
 
@@ -71,20 +71,20 @@ def test_the_factor_squares_on_average_to_fishers_information(missing):
 @quickly
 @given(st.integers(0, 10**6), st.integers(1, 5))
 def test_the_regression_zeroes_the_diagonal_of_each_power(seed, order):
-    state, row, lag = example(seed)
+    state, y, lag = example(seed)
 
     def plain(at):
         powers = [np.linalg.matrix_power(at - np.diag(np.diag(at)), k) for k in range(1, order + 1)]
-        return np.diag(at) * lag + sum(each - np.diag(np.diag(each)) for each in powers) @ row
+        return np.diag(at) * lag + sum(each - np.diag(np.diag(each)) for each in powers) @ y
 
-    predicted, jacobian = regression.linearised(state, row, lag, order)
-    assert_allclose([predicted, regression.predict(state[None], row, lag, order)[0]], [plain(state)] * 2, atol=1e-12)
+    predicted, jacobian = regression.linearised(state, y, lag, order)
+    assert_allclose([predicted, regression.predict(state[None], y, lag, order)[0]], [plain(state)] * 2, atol=1e-12)
     assert_allclose(jacobian.reshape(SIZE, -1).T, slopes(plain, state), atol=1e-7)
-    row = regression.completed(state, np.where([True, False, True, False], np.nan, row), lag, order)
-    assert_allclose(plain(state)[[0, 2]], row[[0, 2]], atol=1e-12)
+    y = regression.completed(state, np.where([True, False, True, False], np.nan, y), lag, order)
+    assert_allclose(plain(state)[[0, 2]], y[[0, 2]], atol=1e-12)
 
 
-def test_the_sparse_prior_equals_quadrature_for_independent_ties():
+def test_the_sparse_prior_equals_quadrature_for_independent_links():
     mean, variance, noise = 0.05, 0.01, 0.002
     seen = np.array([0.3, 0.02, -0.03, 0.18, 0.0, 0.08])
     posterior = 1 / (1 / variance + 1 / noise)

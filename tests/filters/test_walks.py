@@ -10,45 +10,47 @@ from scipy import linalg, sparse, stats
 from spillover.filters.walks import ensemble, extended, gaussian, kalman, particle, variational
 from spillover.filters.walks.extended import Whitener
 from spillover.filters.walks.particle import Proposal
-from spillover.filters.walks.walk import Belief, Walk, smooth_margins
+from spillover.filters.walks.walk import GaussianState, Walk, smooth_margins
 
 SD = 0.8
 
 
-def linear(seed, rows=8, cells=2, size=3, missing=0.0):
+def linear(seed, n_steps=8, width=2, size=3, missing=0.0):
     rng = np.random.default_rng(seed)
-    colour = np.eye(size)
-    colour[:2, :2] = np.array([[np.cos(0.3), np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
-    walk = Walk(rng.normal(size=(1, size)) / 3, *rng.uniform(0.2, 0.6, (2, 1, size)), sparse.csr_array(colour))
-    observed = np.where(rng.random((rows, cells)) < missing, np.nan, rng.normal(size=(rows, cells)))
-    return walk, rng.normal(size=(rows, cells, size)), observed
+    correlation_root = np.eye(size)
+    correlation_root[:2, :2] = np.array([[np.cos(0.3), np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+    walk = Walk(
+        rng.normal(size=(1, size)) / 3, *rng.uniform(0.2, 0.6, (2, 1, size)), sparse.csr_array(correlation_root)
+    )
+    observed = np.where(rng.random((n_steps, width)) < missing, np.nan, rng.normal(size=(n_steps, width)))
+    return walk, rng.normal(size=(n_steps, width, size)), observed
 
 
 def dense(walk, design, observed):
-    """All states given all rows, from their joint Gaussian: means, variances and the log evidence."""
-    rows, _, size = design.shape
-    colour, steps = walk.colour.toarray(), np.arange(1, rows + 1)
-    first, step = (sd.T * (colour @ colour.T) * sd for sd in (walk.initial_sd, walk.step_sd))
-    prior = np.kron(np.ones((rows, rows)), first) + np.kron(np.minimum.outer(steps, steps), step)
-    seen, mean = ~np.isnan(observed.ravel()), np.tile(walk.mean[0], rows)
+    """All states given all the data, from their joint Gaussian: means, variances and the log evidence."""
+    n_steps, _, size = design.shape
+    correlation_root, steps = walk.correlation_root.toarray(), np.arange(1, n_steps + 1)
+    first, step = (sd.T * (correlation_root @ correlation_root.T) * sd for sd in (walk.initial_sd, walk.step_sd))
+    prior = np.kron(np.ones((n_steps, n_steps)), first) + np.kron(np.minimum.outer(steps, steps), step)
+    seen, mean = ~np.isnan(observed.ravel()), np.tile(walk.mean[0], n_steps)
     whole = linalg.block_diag(*design)[seen]
     marginal = whole @ prior @ whole.T + SD**2 * np.eye(seen.sum())
-    gain, cells = prior @ whole.T @ np.linalg.inv(marginal), observed.ravel()[seen]
-    evidence = stats.multivariate_normal(whole @ mean, marginal).logpdf(cells) if seen.any() else 0.0
-    posterior = mean + gain @ (cells - whole @ mean), np.diag(prior - gain @ whole @ prior)
-    return *(each.reshape(rows, size) for each in posterior), evidence
+    gain, values = prior @ whole.T @ np.linalg.inv(marginal), observed.ravel()[seen]
+    evidence = stats.multivariate_normal(whole @ mean, marginal).logpdf(values) if seen.any() else 0.0
+    posterior = mean + gain @ (values - whole @ mean), np.diag(prior - gain @ whole @ prior)
+    return *(each.reshape(n_steps, size) for each in posterior), evidence
 
 
 def by_kalman(walk, design, observed):
     steps = gaussian.run(walk, lambda t, mean: kalman.quadratic(mean, design[[t]], observed[[t]], SD), len(design))
-    beliefs, updates = zip(*steps, strict=True)
-    return beliefs[-1], updates
+    states, updates = zip(*steps, strict=True)
+    return states[-1], updates
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.integers(1, 9), st.integers(1, 5), st.integers(2, 5))
-def test_the_kalman_filter_and_its_smoother_equal_the_dense_gaussian(seed, rows, cells, size):
-    walk, *data = linear(seed, rows, cells, size, missing=0.2)
+def test_the_kalman_filter_and_its_smoother_equal_the_dense_gaussian(seed, n_steps, width, size):
+    walk, *data = linear(seed, n_steps, width, size, missing=0.2)
     (last, updates), (means, variances, evidence) = by_kalman(walk, *data), dense(walk, *data)
     assert_allclose(sum(each.log_density for each in updates), evidence, atol=1e-9)
     path = gaussian.smooth(walk, updates)
@@ -62,18 +64,18 @@ def test_the_kalman_filter_and_its_smoother_equal_the_dense_gaussian(seed, rows,
 
 def test_the_extended_filter_takes_correlated_noise_and_tends_to_quadrature():
     walk, noise = Walk(np.array([[0.5]]), np.array([[0.02]]), np.zeros((1, 1))), np.array([[1, 0.6], [0.6, 2]]) / 400
-    cells = np.array([[0.30, 0.52], [0.24, 0.45], [0.29, 0.55]])
+    values = np.array([[0.30, 0.52], [0.24, 0.45], [0.29, 0.55]])
 
     def observe(t, mean):
         x = mean.item()
-        return extended.quadratic(cells[t] - [x**2, np.sin(x)], np.array([[2 * x], [np.cos(x)]]), Whitener.of(noise))
+        return extended.quadratic(values[t] - [x**2, np.sin(x)], np.array([[2 * x], [np.cos(x)]]), Whitener.of(noise))
 
-    beliefs, updates = zip(*gaussian.run(walk, observe, 3), strict=True)
+    states, updates = zip(*gaussian.run(walk, observe, 3), strict=True)
     grid = np.linspace(0.35, 0.65, 2001)
-    errors = cells[:, None] - np.column_stack([grid**2, np.sin(grid)])
+    errors = values[:, None] - np.column_stack([grid**2, np.sin(grid)])
     density = stats.norm(0.5, 0.02).pdf(grid) * stats.multivariate_normal(cov=noise).pdf(errors).prod(axis=0)
-    assert_allclose(beliefs[-1].mean, np.average(grid, weights=density), atol=3e-4)
-    assert_allclose(beliefs[-1].covariance, np.cov(grid, aweights=density), rtol=0.03)
+    assert_allclose(states[-1].mean, np.average(grid, weights=density), atol=3e-4)
+    assert_allclose(states[-1].covariance, np.cov(grid, aweights=density), rtol=0.03)
     assert_allclose(sum(each.log_density for each in updates), np.log(np.trapezoid(density, grid)), atol=0.02)
 
 
@@ -86,14 +88,16 @@ def scorer(design, observed):
 
 
 def sampled(kind, walk, design, observed, count, rng):
-    rows = len(design)
+    n_steps = len(design)
     if kind == "ensemble":
         noise = Whitener.of(SD**2 * np.eye(2))
-        steps = list(ensemble.run(walk, lambda t, x: (observed[t] - x @ design[t].T, noise), rows, count, rng))
-        return Belief.of_sample(steps[-1][0]), sum(each for _, each in steps)
-    proposal = Proposal(np.full((rows + 1, 3), 0.1), 1.2) if kind == "shifted" else None
-    steps = list(particle.run(walk, lambda t, x: scorer(design, observed)(t, x)[0], rows, count, rng, proposal))
-    return Belief.of_sample(steps[-1].particles[steps[-1].survivors]), sum(each.weights.log_mean for each in steps)
+        steps = list(ensemble.run(walk, lambda t, x: (observed[t] - x @ design[t].T, noise), n_steps, count, rng))
+        return GaussianState.of_sample(steps[-1][0]), sum(each for _, each in steps)
+    proposal = Proposal(np.full((n_steps + 1, 3), 0.1), 1.2) if kind == "shifted" else None
+    steps = list(particle.run(walk, lambda t, x: scorer(design, observed)(t, x)[0], n_steps, count, rng, proposal))
+    return GaussianState.of_sample(steps[-1].particles[steps[-1].survivors]), sum(
+        each.weights.log_mean for each in steps
+    )
 
 
 @pytest.mark.parametrize("kind", ["ensemble", "particle", "shifted"])
@@ -105,7 +109,7 @@ def test_samples_converge_to_the_kalman_filter_evidence_included(kind):
         runs = [sampled(kind, *problem, count, rng) for _ in range(8)]
         gaps = [[np.abs(b.mean - last.mean).max(), e - sum(each.log_density for each in updates)] for b, e in runs]
         errors[count] = np.sqrt(np.mean(np.square(gaps), axis=0))
-    assert (errors[20_000] < errors[200] / 4).all()  # a tenth, by the square-root law
+    assert (errors[20_000] < errors[200] / 4).all()  # a tenth, by the square-root rule
     assert (errors[20_000] < [0.03, 0.08]).all()
     assert_allclose(np.mean([each.covariance for each, _ in runs], axis=0), last.covariance, atol=0.02)
 

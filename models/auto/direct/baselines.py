@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spillover.filters.numerics.smoothing import faded_means, lagged, means_around
+from spillover.filters.numerics.smoothing import exponential_means, lagged, means_around
 from spillover.models.parts.baselines import LEVEL_FADES, PROFILE_FADE
 from spillover.models.selection.profiles import Season, latest_at_phase
 
@@ -58,7 +58,7 @@ def changes_net_of(cells: np.ndarray, phases: Phases | None) -> np.ndarray:
     changes = np.diff(cells, axis=0, prepend=cells[:1])
     if phases is None:
         return changes
-    expected = means_around(faded_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
+    expected = means_around(exponential_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
     return changes - np.nan_to_num(np.diff(expected, axis=0, prepend=np.nan))
 
 
@@ -68,11 +68,11 @@ def _filled(cells: np.ndarray, phases: Phases | None) -> np.ndarray:
     if not np.isnan(cells).any():
         return cells
     first = np.nan_to_num(cells[np.isnan(cells).argmin(axis=0), np.arange(cells.shape[1])])
-    guess = faded_means(cells, _FILLING_FADE)
+    guess = exponential_means(cells, _FILLING_FADE)
     guess = np.where(np.isnan(guess), first, guess)
     if phases is not None:
-        usual = means_around(faded_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
-        seasonal = usual + faded_means(cells - usual, _FILLING_FADE)
+        usual = means_around(exponential_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
+        seasonal = usual + exponential_means(cells - usual, _FILLING_FADE)
         guess = np.where(np.isnan(seasonal), guess, seasonal)
     return np.where(np.isnan(cells), guess, cells)
 
@@ -101,20 +101,22 @@ class Baselines:
         # Until then a node has no unit for its moves, and so nothing to teach.
         self.has_moved = np.logical_or.accumulate(self.steps + least_step > 0)
         self.typical_step = self._typical_step(least_step)
-        self.recent_step = or_typical(faded_means(self.steps, QUICK))
+        self.recent_step = or_typical(exponential_means(self.steps, QUICK))
         self.volatility = 0.4 * self.recent_step + 0.2 * self.of_panel(self.recent_step) + 0.4 * self.typical_step
-        self.drift = np.nan_to_num(faded_means(np.diff(self.filled, axis=0, prepend=np.nan), LASTING))
-        self.lasting_level = faded_means(self.filled, LASTING)
+        self.drift = np.nan_to_num(exponential_means(np.diff(self.filled, axis=0, prepend=np.nan), LASTING))
+        self.lasting_level = exponential_means(self.filled, LASTING)
         self.profiles = [self._profiles(each) for each in seasons]
 
     def _typical_step(self, least: float) -> np.ndarray:
         """Never zero, also after a long flat run, since it divides the moves."""
-        typical = or_typical(faded_means(self.steps, SLOW) + 0.03 * faded_means(self.steps, 1.0))
+        typical = or_typical(exponential_means(self.steps, SLOW) + 0.03 * exponential_means(self.steps, 1.0))
         others = typical.mean(axis=1, keepdims=True)
         return np.where(typical > 0, typical, np.where(others > 0, 1e-3 * others, 1e-9)) + least
 
     def _profiles(self, phases: Phases) -> list[Profile]:
-        slow, quick = (faded_means(self.filled, fade, phases.previous) for fade in (PROFILE_FADE, _QUICK_PROFILE_FADE))
+        slow, quick = (
+            exponential_means(self.filled, fade, phases.previous) for fade in (PROFILE_FADE, _QUICK_PROFILE_FADE)
+        )
         return [Profile(phases, slow, 0), Profile(phases, quick, 0), Profile(phases, slow, phases.season.reach)]
 
     def of_panel(self, moves: np.ndarray, largest: float = _LARGEST_MOVE) -> np.ndarray:
@@ -143,7 +145,7 @@ class Baselines:
         moves = [self.typical_step, self.lasting_level - self.filled]
         for changes in self.changes:
             series = changes.cumsum(axis=0)
-            own = [-changes, -lagged(changes, 1), *(faded_means(series, fade) - series for fade in LEVEL_FADES)]
+            own = [-changes, -lagged(changes, 1), *(exponential_means(series, fade) - series for fade in LEVEL_FADES)]
             moves += own + [self.of_panel(each) for each in own[::2]]
             if changes is self.changes[0]:
                 moves += [self._of_neighbours(each, network) for network in self.networks for each in own[::2]]

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import ndtr, softmax
 
 from spillover.data.panel import Panel
-from spillover.filters.numerics.smoothing import faded_means, spikes
+from spillover.filters.numerics.smoothing import exponential_means, spikes
 from spillover.models.auto.direct import regression
 from spillover.models.auto.direct.baselines import Baselines, Phases, or_typical
 from spillover.models.auto.direct.design import DirectDesign
@@ -92,7 +92,7 @@ class DirectForecasts:
             yield scaled.scale.back(each.quantiles(origins, knots), scaled.records[origins, None])
 
     def _weights(self, by_scale: list[HorizonForecasts], horizon: int) -> np.ndarray:
-        changes = faded_means(np.abs(self.values - later(self.values, -1)), 1.0)
+        changes = exponential_means(np.abs(self.values - later(self.values, -1)), 1.0)
         outcomes, levels = later(self.values, horizon)[:, None], ndtr(SCORES[_JUDGED_KNOTS, None])
         losses = []
         for quantiles in self._quantiles_by_scale(by_scale, slice(None), _JUDGED_KNOTS):
@@ -103,8 +103,8 @@ class DirectForecasts:
             losses.append(np.nansum(np.divide(pinball, unit, out=np.zeros(unit.shape), where=unit > 0), axis=1))
         arrived = np.nan_to_num(later(np.transpose(losses), -horizon))
         # No wild row may decide for long, and least of all an early one, when the regressions knew little.
-        usual = faded_means(arrived.mean(axis=1, keepdims=True), _USUAL_LOSS_FADE) + 1e-300
-        past = faded_means(arrived / usual * np.arange(len(arrived))[:, None], _LOSS_FADE) + 1e-300
+        usual = exponential_means(arrived.mean(axis=1, keepdims=True), _USUAL_LOSS_FADE) + 1e-300
+        past = exponential_means(arrived / usual * np.arange(len(arrived))[:, None], _LOSS_FADE) + 1e-300
         return softmax(-_SHARPNESS * past / past.mean(axis=1, keepdims=True), axis=1)
 
     def horizon(self, horizon: int) -> Horizon:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters import direct
-from spillover.filters.numerics.smoothing import faded_means, lagged
+from spillover.filters.numerics.smoothing import exponential_means, lagged
 from spillover.models.auto.direct.baselines import LASTING, QUICK, SLOW, Baselines, Profile, or_typical
 from spillover.models.auto.direct.distribution import shape_of
 from spillover.models.selection.scales import Scale
@@ -30,8 +30,8 @@ class ScaledPanel:
         self.coefficients: dict[int, np.ndarray] = {}  # by horizon, the shared ones of each stretch
         above, below = (scale.back(baselines.filled + sign * baselines.volatility, records) for sign in (1, -1))
         widths = above - below + 1e-300
-        self.importance = (widths / faded_means(widths, LASTING)).clip(0.05, 5) ** _LOSS_POWER
-        self.range = faded_means(np.abs(baselines.lasting_level - baselines.filled), LASTING)
+        self.importance = (widths / exponential_means(widths, LASTING)).clip(0.05, 5) ** _LOSS_POWER
+        self.range = exponential_means(np.abs(baselines.lasting_level - baselines.filled), LASTING)
         steps = np.where(np.isnan(baselines.steps), baselines.recent_step, baselines.steps)
         recent = baselines.recent_step, baselines.of_panel(baselines.recent_step), steps
         self.unrest = [np.log(each / baselines.typical_step + 0.15) for each in recent]
@@ -68,9 +68,9 @@ def later(values: np.ndarray, rows: int) -> np.ndarray:
 def _covariate_moves(covariate: np.ndarray, base: Baselines, horizon: int) -> list[np.ndarray]:
     """Of one that is known ahead, in its own typical changes, as if they were the node's typical steps."""
     now, then = covariate[: len(base.cells)], covariate[horizon : horizon + len(base.cells)]
-    change = faded_means(np.abs(now - later(now, -1)), 1.0)
+    change = exponential_means(np.abs(now - later(now, -1)), 1.0)
     unit = base.typical_step / np.where(change > 0, change, np.inf)
-    return [(then - now) * unit, *((now - faded_means(now, fade)) * unit for fade in (0.5, SLOW))]
+    return [(then - now) * unit, *((now - exponential_means(now, fade)) * unit for fade in (0.5, SLOW))]
 
 
 def location_of(scaled: ScaledPanel, covariates: Sequence[np.ndarray], horizon: int) -> np.ndarray:
@@ -105,11 +105,11 @@ def _spread_columns(
     base = scaled.baselines
     move = (location - base.filled) / usual
     place = np.tanh((location - base.lasting_level) / (scaled.range + 0.05 * base.typical_step) / 2)
-    columns = [np.log(faded_means(sizes, fade) / usual + 0.1) for fade in (QUICK, LASTING)]
+    columns = [np.log(exponential_means(sizes, fade) / usual + 0.1) for fade in (QUICK, LASTING)]
     columns += [*scaled.unrest, np.log1p(np.abs(move)), np.tanh(move / 2), place, np.abs(place)]
     relative = np.where(np.isnan(sizes), 1, sizes / usual)
     for phases in base.seasons:
-        means = faded_means(relative, _ERROR_PROFILE_FADE, phases.previous)
+        means = exponential_means(relative, _ERROR_PROFILE_FADE, phases.previous)
         at_phase = Profile(phases, means, phases.season.reach).ahead(horizon)
         columns += [np.log(at_phase + 0.2), np.log(at_phase.mean(axis=1, keepdims=True) + 0.2)]
     for *_, smoothed in base.profiles[:1]:
@@ -122,7 +122,7 @@ def _shapes(errors: np.ndarray, horizon: int) -> np.ndarray:
     """(T, SCORES), each from the recent origins whose outcomes had come. The first quarter knew too little to count."""
     rows, nodes = errors.shape
     shapes = np.tile(shape_of(errors[:0], horizon), (rows, 1))
-    for arrived, served in direct.stretches(rows, horizon):
+    for arrived, served in direct.refit_schedule(rows, horizon):
         recent = errors[max(arrived.stop - _SHAPE_ROWS, arrived.stop // 4) : arrived.stop]
         shapes[served] = shape_of(recent[:, :: min(recent.size // _SHAPE_CELLS + 1, nodes)], horizon)
     return shapes
@@ -141,10 +141,12 @@ def forecasts(scaled: ScaledPanel, covariates: Sequence[np.ndarray], horizon: in
     errors = later(scaled.targets, horizon) - location
     errors[~base.has_moved] = np.nan
     sizes = np.abs(later(errors, -horizon))
-    in_volatilities = or_typical(faded_means(np.minimum(sizes / lagged(base.volatility, horizon), _WILDEST), SLOW))
+    in_volatilities = or_typical(
+        exponential_means(np.minimum(sizes / lagged(base.volatility, horizon), _WILDEST), SLOW)
+    )
     growth = in_volatilities.mean(axis=1, keepdims=True)
     by_steps = base.volatility * np.where(growth > 0, growth, np.sqrt(horizon))
-    usual = faded_means(sizes, SLOW)
+    usual = exponential_means(sizes, SLOW)
     usual = np.where(np.isnan(usual), by_steps, usual) + 0.05 * base.typical_step
     columns = [np.ones(usual.shape), np.log(by_steps / usual) / 2]
     columns += _spread_columns(scaled, location, sizes, usual, horizon)

@@ -83,7 +83,7 @@ def targets_under(
 
 def _with_next_slope(targets: Targets, density: Density, column: np.ndarray, rng: np.random.Generator) -> Targets:
     """Shifted by a draw from Laplace's approximation. Held fixed, it would keep up edges that only chance had made."""
-    _, score, weight = density_terms(density, targets.cells, targets.base + targets.slope * column, targets.variance)
+    _, score, weight = density_terms(density, targets.response, targets.base + targets.slope * column, targets.variance)
     information = np.sum(weight * column**2) + 1
     shift = (np.sum(score * column) - targets.slope.mean()) / information + rng.standard_normal() / np.sqrt(information)
     return targets._replace(slope=targets.slope + shift)

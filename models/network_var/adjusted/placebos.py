@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, stdtr
 
 from spillover.filters.numerics import products
-from spillover.filters.numerics.products import Ties
+from spillover.filters.numerics.products import StackedNetworks
 from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.network_var.filtering.filter import Smoother
 from spillover.models.parts.terms import NodeTerm
@@ -62,7 +62,9 @@ class Placebos:
         self._weigh = smoother.precision.weigh
         self._term = term
         self._mask = space.used * (1.0 if members is None else members)
-        self._ties = Ties.by_step(design.networks[term.network].at(space.panel.times[space.start :]), space.nodes)
+        self._ties = StackedNetworks.by_step(
+            design.networks[term.network].at(space.panel.times[space.start :]), space.nodes
+        )
         self._sources = np.array([np.broadcast_to(term.own(past), space.nodes) for past, _ in design.walk(space.start)])
 
         has_effect = space.effect_loading.any(axis=0)

@@ -88,7 +88,7 @@ class BreakChain:
         self._rows = rows
         self._log_likelihood = log_likelihood if self.iteration > min(_SETTLING, self.tune) else None
         if np.isfinite(self.state.log_weight):
-            self.state = self._weighed(*self.state[:3], self.state.walk.steps, forward=False)
+            self.state = self._weighed(*self.state[:3], self.state.walk.innovations, forward=False)
         length = len(self.state.breaks)
         accepted = []
         for _ in range(self.passes if self.iteration > self.tune else 1):
@@ -134,7 +134,7 @@ class BreakChain:
     def _renew(self, first: int, last: int) -> bool:
         """New breaks and new noise for some rows."""
         values, distribution, breaks, walk, _ = self.state
-        moves = [(indicators.relocate, self._moves), (block_moves.leap, _LEAPS)]
+        moves = [(indicators.relocate, self._moves), (block_moves.move_blocks, _LEAPS)]
         for move, count in moves if self.rng.random() < 0.5 else moves[::-1]:  # a random order keeps it reversible
             breaks = move(*self._rows, self.dynamics, distribution, breaks, (first, last), count, self.rng)
         noise = walk.noise.copy()

@@ -119,7 +119,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
     def train(space: StateSpace, rng: np.random.Generator) -> PlugInFilter:
         """The hyperparameters alone."""
         passes = empirical_bayes.learn(space, rng)
-        return MixtureFilter.of_smoother(passes.smoother, [] if passes.settled else [UNSETTLED])
+        return MixtureFilter.of_smoother(passes.smoother, [] if passes.converged else [UNSETTLED])
 
     @classmethod
     def _of(
@@ -136,7 +136,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
         smoother, draws = smooth(space, values, online, rng)
         shared = shared_fields(smoother, filtered, cells_used)
         posterior = cls(**shared, draws=draws, online_rows=online.rows, breaks=breaks, histories=histories)
-        warnings = [UNSETTLED] if online.unsettled else []
+        warnings = [UNSETTLED] if online.n_unconverged else []
         return posterior.remarking(notes=_approximations(space), warnings=warnings + _disagreement(draws))
 
     def _step_scorer(self, space: StateSpace) -> StepScorer:

@@ -212,8 +212,8 @@ def learn(space: StateSpace) -> BothPasses:
         was_slowing = not space.effects or change < 30 * tolerance
         change = abs(passes.online.step_evidence.sum() - before)
         if space.has_only_drift or (was_slowing and change < tolerance):
-            return passes if passes.settled else filter_and_smooth(space, values)
-    return filter_and_smooth(space, values)._replace(settled=False)
+            return passes if passes.converged else filter_and_smooth(space, values)
+    return filter_and_smooth(space, values)._replace(converged=False)
 
 
 def with_drift_learned(passes: BothPasses) -> BothPasses:

@@ -12,7 +12,7 @@ import numpy as np
 
 from spillover.data.errors import InputError, require_within
 from spillover.filters.gaussian import discounting, effects, kalman, laplace
-from spillover.filters.gaussian.discounting import Tally
+from spillover.filters.gaussian.discounting import DiscountedSums
 from spillover.filters.gaussian.kalman import Dynamics, Moments
 from spillover.filters.likelihoods.expansion import PredictorMoments, QuadraticLikelihood, predictor_moments, predictors
 from spillover.models.network_var.design.state_space import StateSpace
@@ -36,7 +36,7 @@ class OnlinePass(NamedTuple):
     rows: QuadraticLikelihood
     filtered: Moments
     step_evidence: np.ndarray
-    unsettled: int  # rows whose mode was not reached
+    n_unconverged: int  # rows whose mode was not reached
     discounted: DiscountedVariances | None = None
 
 
@@ -46,7 +46,11 @@ def run_online(
     """Filter the rows. Discounted variances carry on from those `before`, if there are any."""
     if not space.noise.is_discounted:
         return run_with_variances(space, values, dynamics, space.variances(values))
-    tally = discounting.start(space.nodes, values.noise_sd**2) if before is None else Tally(*np.array(before.tally))
+    tally = (
+        discounting.start(space.nodes, values.noise_sd**2)
+        if before is None
+        else DiscountedSums(*np.array(before.tally))
+    )
     variance = np.empty(space.used.shape)
     online = _solved(space, dynamics, _laplace(space, values, dynamics, variance, tally))
     upcoming = np.empty(space.nodes)
@@ -59,28 +63,28 @@ def run_with_variances(
 ) -> OnlinePass:
     if space.family.is_gaussian:
         return _solved(space, dynamics, laplace.Online(space.expand(values, variance), 0))
-    no_tally = Tally(np.zeros(0), np.zeros(0))
+    no_tally = DiscountedSums(np.zeros(0), np.zeros(0))
     return _solved(space, dynamics, _laplace(space, values, dynamics, variance, no_tally))
 
 
 def _laplace(
-    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray, tally: Tally
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray, tally: DiscountedSums
 ) -> laplace.Online:
     cells = space.data_with(values)
     density = space.observation.density(values)
     online = laplace.run(cells, density, variance, dynamics, space.states.column_of, noises.discounts(values), tally)
-    return online._replace(rows=space.unwhitened(online.rows, values))
+    return online._replace(quadratic=space.unwhitened(online.quadratic, values))
 
 
 def _solved(space: StateSpace, dynamics: Dynamics, online: laplace.Online) -> OnlinePass:
-    solution = kalman.solve(*laplace.lift(online.rows, space.states.column_of), dynamics)
-    evidence = solution.log_normaliser + online.rows.intercept + online.rows.normaliser
+    solution = kalman.solve(*laplace.lift(online.quadratic, space.states.column_of), dynamics)
+    evidence = solution.log_normaliser + online.quadratic.intercept + online.quadratic.normaliser
     if not np.isfinite(evidence).all():
         raise InputError(
             "The filter ran out of numerical precision. Bring state_sd, noise_sd and prior_sd nearer to the data's "
             "scale, or leave them to be learned."
         )
-    return OnlinePass(online.rows, solution.filtered, evidence, online.unsettled)
+    return OnlinePass(online.quadratic, solution.filtered, evidence, online.n_unconverged)
 
 
 def refine(
@@ -123,8 +127,8 @@ class Smoother:
 
     def refined(self, **limit: int) -> tuple["Smoother", bool]:
         """With the rows expanded about the mode of the whole path, and whether that was reached."""
-        rows, settled = refine(self.space, self.values, self.variance, self.rows, self.dynamics, **limit)
-        return Smoother(self.space, self.values, rows, self.state), settled
+        rows, converged = refine(self.space, self.values, self.variance, self.rows, self.dynamics, **limit)
+        return Smoother(self.space, self.values, rows, self.state), converged
 
     @cached_property
     def lifted(self) -> tuple[np.ndarray, np.ndarray]:
@@ -211,7 +215,7 @@ class Smoother:
 class BothPasses(NamedTuple):
     online: OnlinePass
     smoother: Smoother
-    settled: bool
+    converged: bool
 
 
 def filter_and_smooth(
@@ -225,5 +229,5 @@ def smoothed(
     space: StateSpace, values: Hyperparameters, online: OnlinePass, break_share: np.ndarray | None = None, **limit: int
 ) -> BothPasses:
     state = FilterState(online.discounted, break_share)
-    smoother, settled = Smoother(space, values, online.rows, state).refined(**limit)
-    return BothPasses(online, smoother, settled and not online.unsettled)
+    smoother, converged = Smoother(space, values, online.rows, state).refined(**limit)
+    return BothPasses(online, smoother, converged and not online.n_unconverged)

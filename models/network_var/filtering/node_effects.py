@@ -30,7 +30,7 @@ def coupling(
     for index in np.flatnonzero(space.is_loading):
         # The loaded columns hardly differ by node, so for the curvature they are one multiple of the shock's.
         shock, loaded = int(space.design.is_shock.argmax()), np.flatnonzero(space.design.is_loaded)
-        by_step = products.row_sums(design, node_factor**0, 1.0 * space.used)[:, loaded]
+        by_step = products.step_sums(design, node_factor**0, 1.0 * space.used)[:, loaded]
         by_step /= np.maximum(space.used.sum(axis=1, keepdims=True), 1)
         sizes = np.where(by_step[:, loaded == shock] > 0, by_step[:, loaded == shock], 1.0)[:, 0]
         step_factor[:, shock] = np.vecdot(by_step, path[:, loaded]) / sizes

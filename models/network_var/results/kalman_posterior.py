@@ -119,13 +119,13 @@ class KalmanPosterior(OnlinePosterior):
     def train(space: StateSpace, rng: np.random.Generator) -> PlugInFilter:
         """The hyperparameters alone."""
         passes = empirical_bayes.learn(space)
-        return PlugInFilter.of_smoother(passes.smoother, [] if passes.settled else [UNSETTLED])
+        return PlugInFilter.of_smoother(passes.smoother, [] if passes.converged else [UNSETTLED])
 
     @classmethod
     def of(
         cls, passes: BothPasses, cells_used: np.ndarray, rng: np.random.Generator, particles: Particles | None = None
     ) -> Self:
-        online, smoother, settled = passes
+        online, smoother, converged = passes
         space, mixture = smoother.space, PathMixture(smoother, particles)
         filtered, marginals = mixture.widened(space.marginals(online.filtered), space.marginals(smoother.moments()))
         chosen = mixture.chosen(_AVERAGE_DRAWS // _DRAWS_A_PARTICLE, rng).repeat(_DRAWS_A_PARTICLE)
@@ -145,7 +145,7 @@ class KalmanPosterior(OnlinePosterior):
             notes.append(_HELD if drawn else "The filter's intervals take the learned hyperparameters as known.")
         if not space.family.is_gaussian:
             notes.append(APPROXIMATE)
-        if not settled:
+        if not converged:
             warnings.append(UNSETTLED)
         is_vague = space.design.is_logged & (posterior.smoothed.sd.max(axis=0) > _WIDEST_LOG_SD)
         if is_vague.any():

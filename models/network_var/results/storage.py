@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.panel import Panel
-from spillover.filters.gaussian.discounting import Tally
+from spillover.filters.gaussian.discounting import DiscountedSums
 from spillover.filters.likelihoods.expansion import QuadraticLikelihood
 from spillover.models.core.arrays import Variables, as_variables, by_name, from_variables
 from spillover.models.core.posterior import Saved
@@ -46,7 +46,9 @@ def shared_fields(model: NetworkOptions, panel: Panel, saved: Saved, noise: Nois
     named = named_after("value_", arrays)
     discounted = None
     if noise.is_discounted:
-        discounted = DiscountedVariances(named["cell_variance"], Tally(*named["tally"]), named["next_noise_sd"])
+        discounted = DiscountedVariances(
+            named["cell_variance"], DiscountedSums(*named["tally"]), named["next_noise_sd"]
+        )
     return {
         "model": model,
         "panel": panel,

@@ -62,7 +62,7 @@ class PathProposal:
             values = values._replace(noise_sd=values.noise_sd[-1])
         for _ in range(_VOLATILITY_ROUNDS):
             variance = fresh.variances(values)
-            rows = refine(fresh, values, variance, run_online(fresh, values, dynamics).rows, dynamics).rows
+            rows = refine(fresh, values, variance, run_online(fresh, values, dynamics).rows, dynamics).quadratic
             if not (fresh.noise.by_time and fresh.used.any()):
                 break
             mean, covariance = solve(*lift(rows, fresh.states.column_of), dynamics).smoothed

@@ -198,7 +198,7 @@ class TransportedForm(FastForm):
         cells = ops.predictor(data(linked.design), data(linked.step_factor), deviation)
         columns = zip(linked.design.swapaxes(0, 1), linked.node_factor, strict=True)
         weighted = np.stack([linked.weigh(column * factor) for column, factor in columns], axis=1)
-        return ops.row_sums(data(weighted), data(-np.ones(linked.node_factor.shape)), cells)
+        return ops.step_sums(data(weighted), data(-np.ones(linked.node_factor.shape)), cells)
 
     def _constant_states(self, is_constant: np.ndarray, change: Any) -> Any:
         """As coordinates of their own, standardised by the pilot."""

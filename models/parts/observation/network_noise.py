@@ -20,7 +20,7 @@ from spillover.data.errors import InputError
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.filters.numerics import determinants, products
-from spillover.filters.numerics.products import Ties
+from spillover.filters.numerics.products import StackedNetworks
 from spillover.models.parts.families import Family
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.observation.base import ObservationModel, own_parameter
@@ -105,7 +105,7 @@ class NetworkWhitening(Whitening):
         super().__init__(used, widening)
         self.networks = networks
         self._matrices, self._version = products.versions(networks, used.shape[1])
-        self._edges = Ties.by_step(networks, used.shape[1])
+        self._edges = StackedNetworks.by_step(networks, used.shape[1])
 
     def _lagged(self, errors: np.ndarray) -> np.ndarray:
         """W e"""

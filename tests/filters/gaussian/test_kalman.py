@@ -15,13 +15,13 @@ seeds = st.integers(0, 10**6)
 
 
 def random_problem(seed):
-    """Any mix of random walks, reverting states, shocks, zero drift, missing cells and empty rows."""
+    """Any mix of random walks, reverting states, shocks, zero drift, missing values and empty time steps."""
     rng = np.random.default_rng(seed)
-    rows, nodes, size = rng.integers(1, 7), rng.integers(1, 5), rng.integers(1, 5)
-    designs, values = rng.normal(size=(rows, nodes, size)), rng.normal(size=(rows, nodes))
-    values[(rng.random(values.shape) < 0.2) | (rng.random((rows, 1)) < 0.2)] = np.nan
+    n_steps, nodes, size = rng.integers(1, 7), rng.integers(1, 5), rng.integers(1, 5)
+    designs, values = rng.normal(size=(n_steps, nodes, size)), rng.normal(size=(n_steps, nodes))
+    values[(rng.random(values.shape) < 0.2) | (rng.random((n_steps, 1)) < 0.2)] = np.nan
     root = rng.normal(size=(size, rng.integers(1, size + 1)))
-    step_sd = rng.uniform(0, 1, (rows, size)) * (rng.random(size) < 0.7)
+    step_sd = rng.uniform(0, 1, (n_steps, size)) * (rng.random(size) < 0.7)
     dynamics = kalman.Dynamics(rng.choice([0, 0.7, 1.0], size), step_sd, rng.normal(size=size), root @ root.T)
     seen = designs * ~np.isnan(values)[..., None]
     information, potential = seen.swapaxes(1, 2) @ seen, np.einsum("tns,tn->ts", seen, np.nan_to_num(values))
@@ -50,7 +50,9 @@ def test_the_messages_equal_the_dense_gaussian(seed):
     assert_allclose(found.mean, expected.smoothed_mean, atol=1e-9)
     assert_allclose(found.covariance, expected.smoothed_covariance, atol=1e-9)
     assert_allclose(
-        found.pull, kalman.means(information, potential, dynamics, kalman.gains(information, dynamics)).pull, atol=1e-6
+        found.score,
+        kalman.means(information, potential, dynamics, kalman.gains(information, dynamics)).score,
+        atol=1e-6,
     )
 
 
@@ -58,12 +60,12 @@ def test_the_messages_equal_the_dense_gaussian(seed):
 def test_the_scores_give_the_effect_of_more_variance_in_any_step(seed):
     information, potential, dynamics, _, _ = random_problem(seed)
     before = messages.backward(information, potential, dynamics)
-    pull, bend = messages.scores(before, dynamics, len(potential))[:2]
-    for position in np.ndindex(pull.shape):
+    score, curvature = messages.scores(before, dynamics, len(potential))[:2]
+    for position in np.ndindex(score.shape):
         step_sd = dynamics.step_sd.copy()
         step_sd[position] = np.hypot(step_sd[position], 1)
         after = kalman.solve(information, potential, dynamics._replace(step_sd=step_sd)).log_normaliser.sum()
-        gain = (pull[position] ** 2 / (1 + bend[position]) - np.log1p(bend[position])) / 2
+        gain = (score[position] ** 2 / (1 + curvature[position]) - np.log1p(curvature[position])) / 2
         assert before.log_normaliser + gain == pytest.approx(after, abs=1e-8)
 
 
@@ -86,8 +88,8 @@ def test_log_ratio_is_the_prior_density_over_the_proposal_density():
     rng = np.random.default_rng(0)
     designs, values = rng.normal(size=(4, 3, 2)), rng.normal(size=(4, 3))
     dynamics = kalman.Dynamics(np.array([1, 0.5]), rng.uniform(0.2, 1, (4, 2)), rng.normal(size=2), np.eye(2))
-    rows = designs.swapaxes(1, 2) @ designs, np.einsum("tns,tn->ts", designs, values)
-    path, log_ratio = transport.propose_path(*rows, dynamics, rng)
+    quadratic = designs.swapaxes(1, 2) @ designs, np.einsum("tns,tn->ts", designs, values)
+    path, log_ratio = transport.propose_path(*quadratic, dynamics, rng)
     posterior = dense.solve(designs, np.eye(3), values, *dynamics)
     prior = stats.multivariate_normal.logpdf(path.ravel(), *dense.path_prior(*dynamics))
     proposal = stats.multivariate_normal.logpdf(

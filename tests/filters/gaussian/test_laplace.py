@@ -62,10 +62,10 @@ def test_a_far_outlier_does_not_derail_the_search_for_the_mode():
     assert not fit.warnings
 
 
-def test_discounted_common_variance_is_a_faded_mean_of_squares():
+def test_discounted_common_variance_is_an_exponentially_weighted_mean_of_squares():
     squares = np.random.default_rng(0).chisquare(1, (30, 4))
-    tally, discounts, variance = discounting.start(4, 2.0), discounting.Discounts(0.9, 0.9, 1e12), np.empty(4)
-    for row in [*squares, np.full(4, np.nan)]:
-        discounting.predict(tally, discounts, variance)
-        discounting.update(tally, discounts, variance, row)
+    sums, discounts, variance = discounting.start(4, 2.0), discounting.Discounts(0.9, 0.9, 1e12), np.empty(4)
+    for each in [*squares, np.full(4, np.nan)]:
+        discounting.predict(sums, discounts, variance)
+        discounting.update(sums, discounts, variance, each)
     assert_allclose(variance, np.average([2.0, *squares.mean(axis=1)], weights=0.9 ** np.arange(30, -1, -1)))

@@ -23,18 +23,18 @@ def test_predictive_densities_equal_scipys():
 
 def test_the_pools_one_step_counts_have_the_moments_of_the_mixture():
     counts, ones = np.arange(400.0)[None], np.ones((1, 400))
-    chances = np.exp(
+    probabilities = np.exp(
         scoring.one_step(NEGATIVE_BINOMIAL.at(8.0), scoring.COUNTS, counts, ones, 0.04 * ones, ones, np.array([2.0]))
     )
     rate = stats.lognorm(0.2, scale=np.e)
     expected = [1, rate.mean(), rate.mean() + rate.moment(2) * (1 + 2.0**2 / 8)]
-    assert_allclose([(chances * counts**power).sum() for power in range(3)], expected)
+    assert_allclose([(probabilities * counts**power).sum() for power in range(3)], expected)
 
 
 def test_stacking_finds_the_mixture_that_made_the_data():
     rng = np.random.default_rng(0)
-    cells = rng.normal(rng.choice([0, 3], (60, 200), p=[0.7, 0.3]))
+    values = rng.normal(rng.choice([0, 3], (60, 200), p=[0.7, 0.3]))
     weights = stacking.weights(
-        stats.norm.logpdf(cells, np.array([0, 3, 9.0])[:, None, None]), np.ones(cells.shape, bool), 50
+        stats.norm.logpdf(values, np.array([0, 3, 9.0])[:, None, None]), np.ones(values.shape, bool), 50
     )
     assert_allclose(weights[[0, -1]], [[1 / 3] * 3, [0.7, 0.3, 0]], atol=0.02)

@@ -99,4 +99,5 @@ def test_pytensor_is_given_a_folder_when_its_own_is_read_only(tmp_path):
 def test_the_helper_runs(engine):
     """It is silent in use, so a fault in it would show only as a slower first fit."""
     precompile.compile_for(engine, 3)
-    assert list(cache.folder().glob(f"flat.{'log_normaliser' if engine == 'marginal' else 'transport_pullback'}-*"))
+    name = "log_normaliser" if engine == "marginal" else "transport_pullback"
+    assert list(cache.folder().glob(f"gaussian.flat.{name}-*"))
