@@ -16,6 +16,7 @@ from scipy import sparse
 from spillover.data.errors import require_whole
 from spillover.data.panel import Panel
 from spillover.filters.likelihoods.densities import density_terms
+from spillover.models import gaps
 from spillover.models.auto.direct.design import strongest_first
 from spillover.models.auto.direct.distribution import QuantilePredictive, shape_of, spread_over_units
 from spillover.models.core.model import Trainable
@@ -107,7 +108,7 @@ class Autoregression(Baseline):
     ) -> Iterator[Simulated]:
         values = panel.values[max(first - 1, 0) : end]
         link = np.log1p if self._family.is_count else np.asarray
-        lags = link(pd.DataFrame(values).ffill().bfill().fillna(np.nanmean(values)).to_numpy())
+        lags = link(gaps.carried_forward(values, np.nan_to_num(gaps.first_observed(values), nan=np.nanmean(values))))
         centre = lags.mean(axis=0)
         spread = np.where((np.ptp(lags, axis=0) > 0) & self._family.is_continuous, lags.std(axis=0), 1.0)
         design = self._design((lags[:-1] - centre) / spread)
@@ -192,7 +193,9 @@ class Naive(Baseline):
         self, panel: Panel, first: int, end: int, horizon: int, count: int, rng: np.random.Generator
     ) -> Iterator[Simulated]:
         values, is_count = panel.values[:end], self._family.is_count
-        known = pd.DataFrame(values).groupby(np.arange(end) % self.period).ffill().ffill().to_numpy()
+        known = gaps.carried_forward(
+            pd.DataFrame(values).groupby(np.arange(end) % self.period).ffill().to_numpy(), np.nan
+        )
         outcomes = spread_over_units(values) if is_count else values
         floor = np.full(values.shape[1], 0.0 if is_count else -np.inf)
         for ahead in range(1, horizon + 1):

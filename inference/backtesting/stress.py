@@ -13,6 +13,7 @@ from spillover.data.panel import Panel
 from spillover.inference.backtesting import running
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.display import plots
+from spillover.models import gaps
 from spillover.models.core.model import Trainable
 from spillover.models.selection import seasons
 
@@ -108,12 +109,12 @@ def _shifted_in_time(
     is_count = bare.family_on(bare_panel).is_count
     period = getattr(bare, "season", None) or seasons.season_of(panel.head(learned_rows), is_count)[0] or 1
     shortest = max(min(_SHORTEST_SHIFT, learned_rows // 3), horizon)
-    delay = 1 + round(period * np.ceil(shortest / period))
-    if delay >= learned_rows:
+    if not len(shifts := seasons.whole_season_shifts(period, shortest, learned_rows - 2)):
         return None
+    delay = 1 + shifts[0]
     cells = pd.DataFrame(np.log1p(panel.values) if is_count else panel.values)
     first = cells[:delay].mean()
-    earlier = cells.shift(delay).ffill().fillna(first.fillna(first.mean())).fillna(0).to_numpy()
+    earlier = gaps.carried_forward(cells.shift(delay).to_numpy(), first.fillna(first.mean()).fillna(0).to_numpy())
     # Each row has the network that was known when its values were, or else the first.
     network = next(iter(panel.networks.values()))
     matrices = network.at(panel.times[np.maximum(np.arange(len(cells)) - delay, 0)])

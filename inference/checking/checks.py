@@ -16,6 +16,7 @@ from spillover.inference.display.notebooks import Shown
 from spillover.inference.result import CHECKING, Fit
 from spillover.models.core.posterior import ProbesPriors, Propagates
 from spillover.models.parts.families import Family
+from spillover.models.selection.specification_tests import recent_means
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -147,7 +148,7 @@ def _of_dependence(found: Residuals, family: Family) -> Iterator[Verdict]:
     scores = found.scores
     scores = (scores - np.nanmean(scores)) / np.nanstd(scores)
     sizes = (np.abs(scores) - np.nanmean(np.abs(scores))) / np.nanstd(np.abs(scores))
-    recent = pd.DataFrame(sizes).ewm(alpha=0.2).mean().shift().to_numpy()
+    recent = recent_means(sizes)
     varying = "Let the noise vary by node and time (--noise stochastic)."
     if family.is_count:
         varying = (

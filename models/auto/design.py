@@ -21,6 +21,7 @@ from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.hyperparameters import MOVING
 from spillover.models.selection import seasons
+from spillover.models.selection.family import family_of
 
 # A step's sd, in units that move the predictor by one noise sd or by one on a link's scale, and the persistence.
 _DRIFTS = {"slow": (0.008, 0.99), "fast": (0.07, 0.9)}
@@ -78,7 +79,7 @@ class Candidates(NamedTuple):
 
 
 def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
-    family = seasons.family_of(panel)
+    family = family_of(panel)
     season, harmonics = seasons.season_of(panel, FAMILIES[family].is_count)
     base = NetworkVAR(
         family=family,

@@ -17,7 +17,7 @@ from spillover.models.core.penalties import RUNNING_MEANS, PlugIns
 from spillover.models.core.posterior import Saved
 from spillover.models.options import as_tuple
 from spillover.models.parts.families import FAMILIES, Family
-from spillover.models.selection import seasons
+from spillover.models.selection.family import family_of
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -55,7 +55,7 @@ class Auto(Model):
         return PlugIns(own_lags=[1], withheld="" if panel.transform.centre is None else RUNNING_MEANS)
 
     def family_on(self, panel: Panel) -> Family:
-        return FAMILIES[seasons.family_of(panel)]
+        return FAMILIES[family_of(panel)]
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(panel.networks)

@@ -2,23 +2,13 @@
 
 import numpy as np
 
-from spillover.filters.numerics.regressions import NodeRegressions
-
-
-def filled(cells: np.ndarray) -> np.ndarray:
-    """A missing cell as its node's mean plus its row's mean deviation."""
-    seen = ~np.isnan(cells)
-    if seen.all():
-        return cells
-    means = NodeRegressions(cells[:, None][:, :0], seen).coefficients(np.nan_to_num(cells))[0]
-    common = np.nansum(cells - means, axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
-    return np.where(seen, cells, means + common)
+from spillover.models import gaps
 
 
 def standardised_rest(cells: np.ndarray, given: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The (rows, N) cells after each node's regression on their mean and on the `given` series, with an sd of one; and
     what each node was multiplied by for that."""
-    whole = filled(cells)
+    whole = gaps.by_two_way_means(cells)
     series = np.column_stack([whole.mean(axis=1), *given])
     series -= series.mean(axis=0)
     series /= np.where(series.any(axis=0), np.abs(series).max(axis=0), 1)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -62,7 +62,11 @@ class Logs(Scale):
 
     def back(self, scaled: np.ndarray, record: np.ndarray) -> np.ndarray:
         """Far above the record the exponential goes on as its tangent, or a heavy tail would have no mean."""
-        bend = self.forward(record) + np.log(_BEND)
+        return self.back_below(scaled, self.forward(record))
+
+    def back_below(self, scaled: np.ndarray, usual: Any) -> np.ndarray:
+        """The same, with the record on this scale."""
+        bend = usual + np.log(_BEND)
         return np.exp(np.minimum(scaled, bend)) * (1 + np.maximum(scaled - bend, 0)) - self.constants[0]
 
 

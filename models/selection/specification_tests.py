@@ -6,19 +6,26 @@ Each test errs towards adding a part, since one that is not needed costs only a 
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from spillover.data.panel import Panel
 from spillover.filters.numerics.regressions import NodeRegressions
+from spillover.filters.numerics.smoothing import exponential_means
+from spillover.models import gaps
 from spillover.models.parts import factors
 from spillover.models.parts.past import Past, StepInputs, spread
 from spillover.models.parts.terms import MeanChanges, VolatileShock
 
 _MOST_NODES, _FEWEST_STEPS, _LONGEST_LAG, _COMPONENTS = 600, 20, 4, 2
 _MOST_FACTORS, _NODES_FOR_A_FACTOR, _CLEAR_GAP = 3, 8, 1.6
+_RECENT_DECAY = 0.8  # a memory of about five time steps, so that short bursts of volatility show
 _CLEAR = 2.0  # standard errors
 _VAGUEST_LOADING = 3.0  # its standard error; the typical loading is 1
 _SMALLEST_CORRELATION, _HEAVY_KURTOSIS = 0.035, 3.4
+
+
+def recent_means(values: np.ndarray) -> np.ndarray:
+    """Each node's exponentially weighted mean before each time step, as a test for changing volatility needs."""
+    return np.pad(exponential_means(values, _RECENT_DECAY)[:-1], ((1, 0), (0, 0)), constant_values=np.nan)
 
 
 def _standardised(cells: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -32,7 +39,7 @@ class Survey:
     def __init__(self, panel: Panel, cells: np.ndarray) -> None:
         self.panel = panel
         self.is_too_short = len(cells) < _FEWEST_STEPS
-        self._whole = factors.filled(cells)
+        self._whole = gaps.by_two_way_means(cells)
         self._chosen = slice(None, None, int(np.ceil(cells.shape[1] / _MOST_NODES)))
         self._cells = self._whole[:, self._chosen]
         self._seen = ~np.isnan(cells[:, self._chosen])
@@ -183,7 +190,7 @@ class RoughErrors:
         """Whether an error's size follows its node's recent ones, or its row's."""
         sizes = np.abs(self._errors)
         sizes = np.where(self._used, sizes - sizes.sum(axis=0) / np.maximum(self._used.sum(axis=0), 1), np.nan)
-        recent = np.nan_to_num(pd.DataFrame(sizes).ewm(alpha=0.2).mean().shift().to_numpy())
+        recent = np.nan_to_num(recent_means(sizes))
         common = recent.mean(axis=1, keepdims=True)
         found = (self._mean(np.nan_to_num(sizes) * each) for each in (recent, common))
         return any(mean > _CLEAR * se for mean, se in found)

@@ -11,6 +11,7 @@ from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.filter import State, roll, simulate
 from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
 from spillover.filters.sgdlm.system import dense, parental
+from spillover.models import gaps
 from spillover.models.core.origins import Origin, OriginRequest, Simulated
 from spillover.models.core.propagation import Matrix, Operator, split
 from spillover.models.core.summaries import long_run_factor
@@ -109,8 +110,7 @@ def free_replicas(run: Run, state: State, count: int, rng: np.random.Generator) 
 def one_step_replicas(run: Run, state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """On the observed lags. A missing one is its series' last value, or its mean."""
     reach = run.equations.first_step
-    known = run.equations.panel.to_frame(scale="modelled").ffill().to_numpy()
-    known = np.where(np.isnan(known), run.setup.level, known) - run.setup.centre
+    known = gaps.carried_forward(run.equations.panel.values, run.setup.level) - run.setup.centre
     rows = []
     with explained("In the simulation"):
         for t, exogenous in enumerate(run.known_exogenous):

@@ -6,83 +6,64 @@ panel's original values.
 
 from collections.abc import Callable
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
 
 from spillover.data.panel import Panel
+from spillover.models import gaps
+from spillover.models.selection import seasons
+from spillover.models.selection.scales import Logs
 from spillover.models.synthetic_control import specifications
 from spillover.models.synthetic_control.specifications import FAMILIES, Covariates, Equation
 
 _SHIFT = 0.1  # of a series' mean, added before logs if the panel has zeros
-_MOST_ZEROS, _LONGEST_SEASON, _SEASON_LEVEL = 0.05, 24, 0.002
-_BEND, _LARGEST_LOG = 3.0, 100.0
+_MOST_ZEROS = 0.05  # of the values; more would pass for a close fit on logs
+_LARGEST_LOG = 100.0  # keeps an exponential from overflowing
 
 type Donors = Callable[[int], np.ndarray]  # the controls that may predict a series
 
 
-def _completed(values: np.ndarray) -> np.ndarray:
-    """Across a gap a series follows the others' mean change, plus whatever joins the gap's ends."""
-    if not np.isnan(values).any():
-        return values
-    changes = np.ma.masked_invalid(np.diff(values, axis=0))
-    sizes = np.ma.masked_equal(np.sqrt((changes**2).mean(axis=0)), 0)
-    common = np.append(0, (changes / sizes).mean(axis=1).filled(0).cumsum())
-    steps = np.ma.array(np.diff(common)[:, None] * np.ones(changes.shape), mask=np.ma.getmaskarray(changes))
-    loadings = ((changes * steps).sum(axis=0) / (steps**2).sum(axis=0)).filled(0)
-    filled, rows = values.copy(), np.arange(len(values))
-    for column in np.flatnonzero(np.isnan(values).any(axis=0)):
-        seen, shared = ~np.isnan(values[:, column]), loadings[column] * common
-        filled[:, column] = shared + np.interp(rows, rows[seen], (values[:, column] - shared)[seen])
-    return filled
+def _own_season(known: np.ndarray, donors: np.ndarray, panel: Panel) -> np.ndarray:
+    """(T, K) seasonal regressors, if what the donors leave of the series has a season: indicators of its phases, or
+    harmonics if it is long."""
+    times, shared = np.arange(len(donors)), donors[: len(known)].sum(axis=1)
+    changes = np.diff([known, shared])
+    changes = changes[:, ~np.isnan(changes[0])]
+    slope = np.linalg.lstsq(np.column_stack([changes[1], np.ones(changes.shape[1])]), changes[0])[0][0]
+    rest = known - slope * shared
+
+    def harmonics(period: float) -> int:
+        return int(period) if period <= seasons.LONGEST_PROFILE else seasons.MOST_HARMONICS
+
+    is_noisy = np.nanvar(rest) > specifications.least_variance(known)
+    if not (period := is_noisy and seasons.clearest_period([rest], panel, harmonics)):
+        return np.zeros((len(times), 0))
+    if period <= seasons.LONGEST_PROFILE and period % 1 == 0:
+        return 1.0 * (times[:, None] % period == np.arange(1, period))
+    return seasons.waves(times, period, seasons.harmonics_in([rest], period))
 
 
-def _own_season(known: np.ndarray, donors: np.ndarray) -> np.ndarray:
-    """(T, period - 1) indicators of phases, if what the donors leave of the series' changes has a clear season."""
-    changes, shared = np.diff(known), np.diff(donors[: len(known)], axis=0).sum(axis=1)
-    rows = np.flatnonzero(~np.isnan(changes))
-    p_values = {}
-    for period in range(2, min(len(rows) // 3, _LONGEST_SEASON) + 1):
-        with_phases = np.column_stack([shared[rows], np.ones(len(rows)), rows[:, None] % period == range(1, period)])
-        without, full = (
-            np.sum((changes[rows] - each @ np.linalg.lstsq(each, changes[rows])[0]) ** 2)
-            for each in (with_phases[:, :2], with_phases)
-        )
-        spare = len(rows) - period - 1
-        if without - full > specifications.least_variance(known):
-            # The changes of white noise vary twice as much at some frequencies as they do on average.
-            p_values[period] = fdtrc(period - 1, spare, (without - full) / (period - 1) * spare / max(2 * full, 1e-300))
-    period = min(p_values, key=p_values.__getitem__, default=1)
-    if period == 1 or p_values[period] * len(p_values) > _SEASON_LEVEL:
-        period = 1
-    return 1.0 * (np.arange(len(donors))[:, None] % period == np.arange(1, period))
-
-
-class Scale(NamedTuple):
-    """The series as they are, or with `shifts` the logs of their sums with those."""
+class ScaledSeries(NamedTuple):
+    """The series in levels, or on a log scale with a shift and a floor for each."""
 
     values: np.ndarray  # (T, N)
     completed: np.ndarray  # the same, with the controls' gaps filled
-    shifts: np.ndarray | None
+    logs: Logs | None
 
     @classmethod
-    def of(cls, levels: np.ndarray, controls: np.ndarray, shifts: np.ndarray | None, floors: np.ndarray) -> "Scale":
-        values = levels if shifts is None else np.log(np.maximum(levels + shifts, floors))
+    def of(cls, levels: np.ndarray, controls: np.ndarray, logs: Logs | None) -> "ScaledSeries":
+        values = logs.forward(levels) if logs else levels
         completed = values.copy()
-        completed[:, controls] = _completed(values[:, controls])
-        return cls(values, completed, shifts)
+        completed[:, controls] = gaps.interpolated(values[:, controls])
+        return cls(values, completed, logs)
 
     def log_slopes(self, series: int) -> np.ndarray:
         """(T,): the log of this scale's slope in the levels; zero where the series is missing."""
-        return np.zeros(len(self.values)) if self.shifts is None else -np.nan_to_num(self.values[:, series])
+        return np.zeros(len(self.values)) if self.logs is None else -np.nan_to_num(self.values[:, series])
 
-    def to_levels(self, series: int, values: np.ndarray, usual: np.ndarray | None = None) -> np.ndarray:
-        """Far above the `usual` the exponential goes on as its tangent, or Student's t would leave it no mean."""
-        if self.shifts is None:
-            return values
-        bend = _LARGEST_LOG if usual is None else usual + np.log(_BEND)
-        return np.exp(np.minimum(values, bend)) * (1 + np.maximum(values - bend, 0)) - self.shifts[series]
+    def to_levels(self, series: int, values: np.ndarray, usual: Any = _LARGEST_LOG) -> np.ndarray:
+        return Logs(self.logs.constants[:, series]).back_below(values, usual) if self.logs else values
 
 
 class Study:
@@ -102,16 +83,16 @@ class Study:
         ]
         self.scales = self._scales(not transform.logs)
 
-    def _scales(self, may_take_logs: bool) -> list[Scale]:
+    def _scales(self, may_take_logs: bool) -> list[ScaledSeries]:
         unaffected = np.where(np.arange(len(self.levels))[:, None] < self.starts, self.levels, np.nan)
         least, sizes = np.nanmin(unaffected), np.nanmean(self.levels[: self.first], axis=0)
-        choices: list[np.ndarray | None] = [None]
-        # Many ties at zero would pass for a close fit on logs.
+        choices: list[Logs | None] = [None]
         if least >= 0 and may_take_logs and np.mean(unaffected[: self.first] == 0) < _MOST_ZEROS:
-            choices.append(_SHIFT * np.where(sizes > 0, sizes, 1.0) * (least == 0))
-        # Only an affected value can fall so low, and only the monitor reads those.
-        floors = 1e-3 * np.maximum(np.nanmin(unaffected, axis=0), 1e-6 * np.abs(sizes)) + 1e-300
-        return [Scale.of(self.levels, self.controls, shifts, floors) for shifts in choices]
+            shifts = _SHIFT * np.where(sizes > 0, sizes, 1.0) * (least == 0)
+            # Only a treated value can fall so low, and only the monitor reads those.
+            floors = 1e-3 * np.maximum(np.nanmin(unaffected, axis=0), 1e-6 * np.abs(sizes)) + 1e-300
+            choices.append(Logs(np.array([shifts, floors])))
+        return [ScaledSeries.of(self.levels, self.controls, logs) for logs in choices]
 
     def in_unison(self) -> "Study":
         """As if all the treated series had started at once, and with their mean as one more. In place of their later
@@ -132,20 +113,20 @@ class Study:
         """Those of a differenced panel act on its changes."""
         return np.pad(covariate, ((1, 0), (0, 0))).cumsum(axis=0) if self.panel.transform.steps_lost else covariate
 
-    def equations(self, scale: Scale, series: int, start: int, most: int) -> list[Equation]:
+    def equations(self, scale: ScaledSeries, series: int, start: int, most: int) -> list[Equation]:
         """One for each family, from the `series`' rows before `start`."""
         donors = self.donors(series)
         known, values = self.earlier(scale, series, start), scale.completed[:, donors]
         own = [self._in_levels(each[:, [series]]) for each in self._covariates]
         if series in self.treated:
-            own.append(_own_season(known, values))
+            own.append(_own_season(known, values, self.panel))
         covariates = Covariates(
             np.hstack([values[:, :0], *own]),
             [self._in_levels(each[:, donors]) for each in self._covariates if np.ptp(each, axis=1).any()],
         )
         return [specifications.equation(each, known, values, covariates, most) for each in FAMILIES]
 
-    def earlier(self, scale: Scale, series: int, start: int) -> np.ndarray:
+    def earlier(self, scale: ScaledSeries, series: int, start: int) -> np.ndarray:
         """The rows that a series learns from. A control leaves out those in which most of its donors were filled in,
         since it served to fill them."""
         known = scale.values[:start, series]

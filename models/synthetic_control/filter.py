@@ -13,7 +13,7 @@ from scipy.special import gammaln, logsumexp, softmax
 from spillover.filters import local_level
 from spillover.filters.local_level import LEVEL, NOISE, Filtered, StateMoments
 from spillover.models.synthetic_control import placebos
-from spillover.models.synthetic_control.design import Scale, Study
+from spillover.models.synthetic_control.design import ScaledSeries, Study
 from spillover.models.synthetic_control.placebos import PlaceboCalibration
 from spillover.models.synthetic_control.specifications import PROCESSES, SHAPE, Equation, least_variance
 
@@ -52,7 +52,7 @@ class Member:
         self,
         study: Study,
         series: int,
-        scale: Scale,
+        scale: ScaledSeries,
         equation: Equation,
         choice: tuple[int, int],
         widening: float,
@@ -96,7 +96,7 @@ class Member:
         to_donors = equation.to_donors[:, used]
         mean = equation.weights + to_donors @ belief.mean[3:]
         variance = self.variance * np.vecdot(to_donors @ belief.covariance[3:, 3:], to_donors)
-        if self.scale.shifts is None:
+        if self.scale.logs is None:
             return np.array([mean, variance])
         rows = np.flatnonzero(~np.isnan(self.scale.values[: study.starts[self.series], self.series]))[-5:]
         logs = self.scale.completed[rows].mean(axis=0)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from spillover.filters.numerics.smoothing import exponential_means, lagged, means_around
+from spillover.models import gaps
 from spillover.models.parts.baselines import LEVEL_FADES, PROFILE_FADE
 from spillover.models.selection.profiles import Season, latest_at_phase
 
@@ -67,9 +68,7 @@ def _filled(cells: np.ndarray, phases: Phases | None) -> np.ndarray:
     value a node stands at that value, so that it makes no move."""
     if not np.isnan(cells).any():
         return cells
-    first = np.nan_to_num(cells[np.isnan(cells).argmin(axis=0), np.arange(cells.shape[1])])
-    guess = exponential_means(cells, _FILLING_FADE)
-    guess = np.where(np.isnan(guess), first, guess)
+    guess = gaps.carried_forward(cells, np.nan_to_num(gaps.first_observed(cells)), _FILLING_FADE)
     if phases is not None:
         usual = means_around(exponential_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
         seasonal = usual + exponential_means(cells - usual, _FILLING_FADE)

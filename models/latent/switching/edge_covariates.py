@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from spillover.filters.numerics.regressions import NodeRegressions
-from spillover.models.parts import factors
+from spillover.models import gaps
 from spillover.models.parts.families import FAMILIES
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class PairCorrelations(NamedTuple):
     @classmethod
     def of(cls, edges: "Candidates") -> Self:
         values, order = edges.panel.values, edges.model.orders("network_lags")[0]
-        cells = factors.filled(np.log1p(values) if FAMILIES[edges.model.family].is_count else values)
+        cells = gaps.by_two_way_means(np.log1p(values) if FAMILIES[edges.model.family].is_count else values)
         padded = np.pad(cells, ((2, 0), (0, 0)), "edge")
         mean = np.broadcast_to(padded.mean(axis=1, keepdims=True), padded.shape)
         is_seen = ~np.isnan(values) & ~edges.panel.constant

@@ -10,8 +10,8 @@ import numpy as np
 
 from spillover.data.panel import Panel
 from spillover.filters.numerics.regressions import NodeRegressions
+from spillover.models import gaps
 from spillover.models.network_var.model import NetworkVAR
-from spillover.models.parts import factors
 from spillover.models.parts.past import Past, StepInputs, spread
 from spillover.models.parts.terms import Harmonic, Lag, Term, Trend
 from spillover.models.parts.within import Baseline
@@ -41,7 +41,7 @@ class NetLag(Lag):
     def fitted_to(self, cells: np.ndarray) -> "NetLag":
         if not self.is_centred:
             return self
-        filled = factors.filled(cells)
+        filled = gaps.by_two_way_means(cells)
         columns = np.empty((len(cells), len(self.timed) + self.is_net_of_mean, cells.shape[1]))
         for position, row in enumerate(filled):
             for column, values in zip(columns[position], self._regressors(row, position), strict=True):

@@ -15,6 +15,7 @@ from spillover.models.core.posterior import FilteredPosterior
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.families import FAMILIES, Family
 from spillover.models.selection import seasons
+from spillover.models.selection.family import family_of
 from spillover.models.selection.specification_tests import Survey
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ class AdjustedVAR(NetworkVAR):
 
     @staticmethod
     def _family(panel: Panel, given: dict[str, Any]) -> str:
-        family = given.get("family") or seasons.family_of(panel)
+        family = given.get("family") or family_of(panel)
         if "family" not in given and any(given.get(name) for name in ("noise", "noise_sd", "network_noise")):
             family = "student-t"
         FAMILIES[family].validate(panel)

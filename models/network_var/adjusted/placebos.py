@@ -15,6 +15,7 @@ from spillover.filters.numerics.products import StackedNetworks
 from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.network_var.filtering.filter import Smoother
 from spillover.models.parts.terms import NodeTerm
+from spillover.models.selection.seasons import whole_season_shifts
 
 _MOST_SHIFTS, _SHORTEST_SHIFT = 20, 5  # rows
 _PRIOR_SHIFTS = 2  # the weight of a t statistic's nominal spread, beside that of the shifts
@@ -117,8 +118,8 @@ class Placebos:
         rows = np.arange(self.space.length)
         shortest = max(_SHORTEST_SHIFT + self._term.reach, len(rows) // 10)
         for period in (self.space.model.season or 1, 1):
-            *back, cycle = np.round(period * np.arange(len(rows) // period + 1)).astype(int)
-            if len(shifts := [each for each in back if shortest <= each <= cycle - shortest]) >= 2:
+            cycle = whole_season_shifts(period, 0, len(rows))[-1]
+            if len(shifts := whole_season_shifts(period, shortest, cycle - shortest)) >= 2:
                 break
         return [(rows - each) % cycle for each in shifts[:: max(int(np.ceil(len(shifts) / _MOST_SHIFTS)), 1)]]
 
