@@ -12,7 +12,7 @@ import pandas as pd
 
 import spillover as sp
 from benchmarks.fair_evidence import factor, ring
-from spillover.inference.staleness import contradiction
+from spillover.inference.results.staleness import contradiction
 
 FITTED, ADDED, BATCH = 120, 40, 10
 MODELS = {

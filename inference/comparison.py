@@ -19,7 +19,7 @@ from spillover.inference.backtesting.running import require_same_data
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.evidence.penalties import fair_evidence
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.origins import Forecaster, OriginRequest
 

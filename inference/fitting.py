@@ -11,7 +11,7 @@ from spillover.data.panel import Panel
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference.display.progress import progress_line
 from spillover.inference.evidence import penalties
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.inference.sampling import nuts
 from spillover.models.core.model import Extension, Filterable, Model, Samplable
 from spillover.models.core.posterior import Posterior

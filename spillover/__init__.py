@@ -24,8 +24,7 @@ if TYPE_CHECKING:
     from spillover.inference.executors import run_study
     from spillover.inference.fitting import fit
     from spillover.inference.forecasting import Forecast
-    from spillover.inference.result import Fit
-    from spillover.inference.storage import load
+    from spillover.inference.results.fit import Fit, load
     from spillover.models.auto.model import Auto
     from spillover.models.counterfactual.synthetic_control import SyntheticControl
     from spillover.models.edges.joint.model import NodesAndEdges
@@ -110,8 +109,7 @@ _HOMES = {
     "inference.executors": ("run_study",),
     "inference.fitting": ("fit",),
     "inference.forecasting": ("Forecast",),
-    "inference.result": ("Fit",),
-    "inference.storage": ("load",),
+    "inference.results.fit": ("Fit", "load"),
     "models.network_var.adjusted.model": ("adjusted",),
     "models.counterfactual.synthetic_control": ("SyntheticControl",),
     "models.auto.model": ("Auto",),

@@ -11,7 +11,7 @@ import xarray as xr
 from spillover.data.errors import InputError, listing, require_choice, require_level
 from spillover.data.transforms import SCALES
 from spillover.inference.display.notebooks import Shown
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models.counterfactual.posterior import InterventionPosterior
 
 _NEAR_ZERO = 0.005  # a percentage needs all but this share of the counterfactual above zero, or it has no bounds

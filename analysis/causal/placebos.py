@@ -17,7 +17,7 @@ from spillover.data.errors import InputError, StatisticalWarning
 from spillover.data.panel import Panel
 from spillover.data.time.calendar import position_of
 from spillover.inference import fitting
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models.counterfactual.options import InterventionOptions
 from spillover.models.sgdlm.diagnostics import LEAST_SHARE
 from spillover.models.synthetic_control.placebos import ControlPlacebos

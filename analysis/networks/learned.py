@@ -13,7 +13,7 @@ from spillover.data.errors import InputError, require_whole
 from spillover.data.network import Network
 from spillover.data.time.calendar import position_of
 from spillover.inference.display.notebooks import Shown
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models.core.posterior import DISCOVERY_RATE, LearnsNetwork, discovery_threshold
 
 if TYPE_CHECKING:

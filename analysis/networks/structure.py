@@ -15,7 +15,7 @@ from spillover.data.time.calendar import position_of
 from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.system import adjacency, among, dense
 from spillover.inference.display.notebooks import Shown
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models.core.posterior import HasParents
 
 if TYPE_CHECKING:

@@ -19,10 +19,11 @@ from spillover.data.covariates import align_groups
 from spillover.data.errors import InputError, require_level, require_whole
 from spillover.data.labels import as_names, locate
 from spillover.data.time.calendar import position_of
-from spillover.inference import predictive
 from spillover.inference.checking.checks import learning_rows
 from spillover.inference.display.notebooks import Shown
-from spillover.inference.result import ANALYSING, Fit
+from spillover.inference.results import predictive
+from spillover.inference.results.base import Stage
+from spillover.inference.results.fit import Fit
 from spillover.models.core import spectra
 from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
 from spillover.models.core.propagation import NonlinearPropagation, Operator, require_room, thinned
@@ -75,7 +76,7 @@ class Spillovers(Shown):
         self._first = posterior.first_step
         is_dense = isinstance(posterior, LearnsNetwork | HasParents)
         self._count = self._affordable(self._size**2 / _BY_NODE if is_dense else 1 / _USUAL_DRAWS)
-        self._propagation = posterior.propagation(self._count, fit._rng(ANALYSING, seed))
+        self._propagation = posterior.propagation(self._count, fit._rng(Stage.ANALYSING, seed))
         self._is_linear = not isinstance(self._propagation, NonlinearPropagation)
         self.notes: list[str] = list(self._propagation.notes)
 
@@ -162,7 +163,7 @@ class Spillovers(Shown):
         def respond(these: list[Operator]) -> Iterator[Response]:
             if not isinstance(source, NonlinearPropagation):
                 return impulses.linear(these, shock, self._units)
-            found = source.simulate(rows, these, shock, self.fit._rng(ANALYSING, self._seed))
+            found = source.simulate(rows, these, shock, self.fit._rng(Stage.ANALYSING, self._seed))
             return (Response(each, np.ones(shock.shape)) for each in found)
 
         with np.errstate(over="ignore", invalid="ignore"):
@@ -250,7 +251,7 @@ class Spillovers(Shown):
 
     def _residual_correlation(self, operator: Operator) -> ResidualCorrelation:
         fit, transformed = self.fit, self._propagation.transformed
-        rng = fit._rng(ANALYSING, self._seed)
+        rng = fit._rng(Stage.ANALYSING, self._seed)
         origins = predictive.in_sample(fit._posterior, rng)
         means = np.array([next(each.roll(1, _MEAN_DRAWS, rng)).distribution.mean.mean(axis=0) for each in origins])
         errors = transformed(fit.panel.values[self._first :]) - transformed(means)

@@ -16,7 +16,7 @@ from spillover.inference.backtesting import rolling
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.backtesting.rolling import CARRIED, REALIZED
 from spillover.inference.display.progress import progress_line
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models import baselines as standard
 from spillover.models.auto.model import Auto
 from spillover.models.core.model import Trainable

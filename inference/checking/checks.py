@@ -13,7 +13,8 @@ from spillover.inference.checking import residuals
 from spillover.inference.checking.residuals import Residuals, Trial, trial, worst
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
-from spillover.inference.result import CHECKING, Fit
+from spillover.inference.results.base import Stage
+from spillover.inference.results.fit import Fit
 from spillover.models.core.posterior import ProbesPriors, Propagates
 from spillover.models.parts.families import Family
 from spillover.models.selection.specification_tests import recent_means
@@ -246,7 +247,7 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     if not isinstance(fit, Fit):
         raise InputError(f"check takes a fit, not {type(fit).__name__}. To open a run folder, use load.")
     posterior = fit._posterior
-    rng = fit._rng(CHECKING, seed)
+    rng = fit._rng(Stage.CHECKING, seed)
     whole = residuals.of(fit, rng)
     skipped = learning_rows(len(whole.pit))
     found = Residuals(*(each[skipped:] for each in whole))

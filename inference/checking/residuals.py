@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtr
 
-from spillover.inference.predictive import in_sample
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
+from spillover.inference.results.predictive import in_sample
 
 _DRAWS, _FEWEST_DRAWS, _BUDGET = 400, 100, 10**8  # the budget is in draws x cells
 _REPLICAS = 40  # draws that stand in for the observed row, to find what the model expects of a statistic

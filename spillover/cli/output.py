@@ -19,7 +19,7 @@ from spillover.cli.flags import with_flags
 from spillover.data.errors import InputError, require_level
 from spillover.data.panel import Panel
 from spillover.inference.files import clear_leftovers, locked, staged
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.reporting import counterfactuals, fits
 from spillover.reporting.digest import Digest
 

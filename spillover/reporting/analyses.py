@@ -9,7 +9,7 @@ from spillover.analysis import plots, study
 from spillover.analysis.shocks.impulses import Impulse
 from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import counted
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models.core.summaries import chance, number
 from spillover.reporting.digest import Digest, Figures, as_text
 

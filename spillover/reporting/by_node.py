@@ -14,7 +14,8 @@ from spillover.data.errors import StatisticalWarning
 from spillover.inference.checking.checks import learning_rows
 from spillover.inference.checking.residuals import randomised_rank
 from spillover.inference.forecasting import Forecast, quantile_ranks
-from spillover.inference.result import ANALYSING, Fit
+from spillover.inference.results.base import Stage
+from spillover.inference.results.fit import Fit
 from spillover.models.core.origins import OriginRequest
 from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
 from spillover.models.core.propagation import Operator, responses
@@ -44,7 +45,7 @@ def mean_operator(fit: Fit) -> Operator | None:
     """The last row's dynamics, at the mean of a few draws."""
     if not isinstance(fit._posterior, Propagates):
         return None
-    propagation = fit._posterior.propagation(_OPERATOR_DRAWS, fit._rng(ANALYSING))
+    propagation = fit._posterior.propagation(_OPERATOR_DRAWS, fit._rng(Stage.ANALYSING))
     return next(propagation.at([len(fit.panel.times) - 1])).mapped(lambda each: each.mean(axis=0, keepdims=True))
 
 
@@ -83,7 +84,7 @@ class OneStep(NamedTuple):
 
 def one_step(fit: Fit, rows: int, level: float) -> OneStep:
     """The last so many rows, each predicted from those before it. Those that mostly show the prior are NaN."""
-    panel, rng = fit.panel, fit._rng(ANALYSING)
+    panel, rng = fit.panel, fit._rng(Stage.ANALYSING)
     start = max(len(panel.times) - rows, fit._posterior.first_step + learning_rows(len(fit.times)))
     bands, scores = np.full((3, rows, len(panel.nodes)), np.nan), np.full((rows, len(panel.nodes)), np.nan)
     origins = fit._posterior.origins(panel, OriginRequest(start, in_sample=True), rng)

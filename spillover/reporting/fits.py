@@ -14,7 +14,7 @@ from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import InputError, counted
 from spillover.inference.checking.checks import check
 from spillover.inference.display import plots
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.inference.sampling.diagnostics import LEAST_ESS, MOST_RHAT
 from spillover.models.core.posterior import HasParents, LearnsNetwork
 from spillover.models.counterfactual.posterior import InterventionPosterior

@@ -9,7 +9,7 @@ from spillover.inference.backtesting import stress
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.checking.checks import Checks
 from spillover.inference.comparison import Comparison
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.models.core.summaries import number
 from spillover.reporting.digest import Digest, as_text
 

@@ -15,7 +15,7 @@ from spillover.inference.checking.checks import Checks
 from spillover.inference.comparison import Comparison
 from spillover.inference.files import staged
 from spillover.inference.forecasting import Forecast
-from spillover.inference.result import Fit
+from spillover.inference.results.fit import Fit
 from spillover.reporting import analyses, fits, forecasts, judgements
 from spillover.reporting.digest import Digest
 from spillover.reporting.html import render

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spillover as sp
-from spillover.inference import groups
+from spillover.inference.results import groups
 from tests.panels import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning", "ignore::UserWarning:arviz_stats")

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spillover as sp
-from spillover.inference.storage import FORMAT_VERSION
+from spillover.inference.results.storage import FORMAT_VERSION
 from spillover.models import MODELS
 from tests.panels import changing_network
 from tests.saved import FRAME, NAMES, readings

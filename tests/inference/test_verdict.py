@@ -6,7 +6,7 @@ import pytest
 
 import spillover as sp
 from benchmarks.worlds import panel_of
-from spillover.inference import result
+from spillover.inference.results import fit as result
 from spillover.models.network_var.adjusted.placebos import Placebos
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering import empirical_bayes

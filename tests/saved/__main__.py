@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import spillover as sp
-from spillover.inference.storage import FORMAT_VERSION
+from spillover.inference.results.storage import FORMAT_VERSION
 from tests.panels import changing_network, simulated
 from tests.saved import BASE, FRAME, NAMES, readings
 

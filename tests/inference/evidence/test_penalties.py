@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import spillover as sp
 from benchmarks import evidence_errors, fair_evidence, stale_updates
 from benchmarks.fair_evidence import SURE, WORLDS, log_bayes_factors, static
-from spillover.inference.staleness import contradiction
+from spillover.inference.results.staleness import contradiction
 from spillover.models.core.innovations import Innovations
 from spillover.models.core.penalties import pooling_charge
 from spillover.models.network_var.plug_in import _log_determinant

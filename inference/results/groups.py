@@ -7,7 +7,7 @@ import xarray as xr
 
 from spillover.data.errors import require_within
 from spillover.data.time.calendar import as_coordinate
-from spillover.inference.predictive import MOST_VALUES
+from spillover.inference.results.predictive import MOST_VALUES
 from spillover.models.core.arrays import as_one_chain, count_of
 from spillover.models.core.lazy import by_chain, deferred, deferred_from
 from spillover.models.core.origins import OriginRequest

@@ -14,8 +14,8 @@ import xarray as xr
 from spillover.data.errors import InputError
 from spillover.data.serialization import panel_from_arrays, panel_to_arrays
 from spillover.inference.files import staged
-from spillover.inference.groups import from_arviz
-from spillover.inference.result import Fit
+from spillover.inference.results.groups import from_arviz
+from spillover.inference.results.inference_data import FitWithDraws
 from spillover.inference.sampling.diagnostics import Diagnostics
 from spillover.inference.sampling.nuts import Chains
 from spillover.models import MODELS
@@ -32,14 +32,14 @@ def _to_json(value: Any) -> str:
     return json.dumps(value, default=lambda each: np.asarray(each).tolist())
 
 
-def _is_small(fit: Fit) -> bool:
+def _is_small(fit: FitWithDraws) -> bool:
     if fit.panel.values.size > _SMALL_PANEL:
         return False
     one = fit._posterior.draw(1, np.random.default_rng(0))
     return fit.draws * sum(array.size for array in one.values()) <= _SMALL_POSTERIOR
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: FitWithDraws, path: str | os.PathLike[str]) -> None:
     posterior, chains = fit._posterior, fit._chains
     path = Path(path)
     if MODELS.get(type(fit.model).__name__) is not type(fit.model):
@@ -84,19 +84,7 @@ def _as_netcdf(tree: xr.DataTree) -> bytes:
     return image.getvalue()
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a saved fit, or the one in a run folder.
-
-    Parameters
-    ----------
-    path
-        A file that `Fit.save` wrote, or a folder with a ``fit.nc``.
-
-    Returns
-    -------
-    Fit
-        Whole, also if an earlier release saved it.
-    """
+def read[F: FitWithDraws](kind: type[F], path: str | os.PathLike[str]) -> F:
     path = Path(path, "fit.nc") if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise InputError(f"There is no saved fit at {path}. Give the folder that 'spillover fit --out' wrote.")
@@ -107,14 +95,14 @@ def load(path: str | os.PathLike[str]) -> Fit:
             raise InputError(
                 f"{path} has format version {found}; this spillover reads up to {FORMAT_VERSION}. Upgrade it."
             )
-        return _from_tree(tree)
+        return _from_tree(kind, tree)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is not a spillover fit ({error}). Fit again.") from error
 
 
-def _from_tree(tree: xr.DataTree) -> Fit:
+def _from_tree[F: FitWithDraws](kind: type[F], tree: xr.DataTree) -> F:
     description = json.loads(tree.attrs["description"])
     if description["model"] not in MODELS:
         raise InputError(f"This spillover has no model {description['model']}. Upgrade it to open this fit.")
@@ -140,4 +128,4 @@ def _from_tree(tree: xr.DataTree) -> Fit:
         notes=remarks["notes"],
         warnings=remarks["warnings"],
     )
-    return Fit(model=model, panel=panel, _posterior=posterior, _chains=chains, **description["fit"])
+    return kind(model=model, panel=panel, _posterior=posterior, _chains=chains, **description["fit"])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from spillover.inference.evidence import penalties
-from spillover.inference.staleness import contradiction
+from spillover.inference.results.staleness import contradiction
 from spillover.models.core.innovations import HoldsHyperparameters
 from spillover.models.core.posterior import Posterior
 

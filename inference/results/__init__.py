@@ -1,0 +1,1 @@
+"""`Fit`, the result of every model, with its ArviZ groups, its updates and its file."""

@@ -1,0 +1,116 @@
+"""A fit's draws as the `DataTree` that ArviZ and PyMC read."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spillover.data.errors import InputError
+from spillover.data.time.calendar import position_of
+from spillover.inference.results import groups, predictive
+from spillover.inference.results.base import FitBase, Stage
+from spillover.models.core.posterior import (
+    DrawsByStep,
+    HasCounterfactualDraws,
+    SampledPosterior,
+)
+
+_PREDICTIVE_DRAWS = 100  # enough for ArviZ's predictive plots; each is a whole panel
+_SMALL_PANEL = 200_000  # observations, up to which `idata` includes those draws unasked: 160 MB
+
+
+class FitWithDraws(FitBase):
+    def __getstate__(self) -> dict[str, Any]:
+        """Without `idata`, all of which would have to be computed."""
+        return {name: value for name, value in vars(self).items() if name != "idata"}
+
+    def _tree(self, found: dict[str, xr.Dataset]) -> xr.DataTree:
+        return xr.DataTree.from_dict({name: self._labelled(each) for name, each in found.items() if each})
+
+    @cached_property
+    def _draws(self) -> xr.Dataset:
+        if isinstance(self._posterior, SampledPosterior):
+            return self._posterior.draws
+        return self._posterior.draw(self.draws, self._rng(Stage.DRAWING)).expand_dims("chain")
+
+    @property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        """What is saved of `idata`."""
+        observed = predictive.as_cells(self._posterior, self.panel.values[self._posterior.first_step :])
+        found = {
+            "posterior": groups.for_arviz(self._draws),
+            "observed_data": xr.Dataset({"y": (("time", "node"), observed)}),
+        }
+        if self._chains is not None:
+            found["sample_stats"] = self._chains.statistics
+        return {name: self._labelled(each) for name, each in found.items()}
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """For ArviZ and PyMC, made on first use: the draws, the modelled cells, each row's one-step log density and,
+        unless the panel is large, 100 one-step predictions."""
+        posterior, found, stream = self._posterior, self._groups, partial(self._rng, Stage.PREDICTING)
+        found["posterior"] = found["posterior"].assign(groups.pymc_variables(posterior, self._draws, stream))
+        found["log_prior"] = groups.log_prior(posterior, self._draws)
+        if isinstance(posterior, HasCounterfactualDraws):
+            # Under names of their own, so that selecting any row or node of the tree still works.
+            paths = posterior.counterfactual_draws().rename(time="affected_time", node="treated")
+            found["predictions"] = paths.to_dataset().expand_dims("chain")
+        if not posterior.has_extra_term:
+            found["log_likelihood"] = groups.log_likelihood(posterior, self._draws, stream)
+            if self.panel.values.size <= _SMALL_PANEL:
+                found["posterior_predictive"] = predictive.one_step(posterior, _PREDICTIVE_DRAWS, stream())
+        return self._tree(found)
+
+    def idata_at(self, times: Any = None, *, seed: int | None = None) -> xr.DataTree:
+        """The posterior at any rows, also for the models whose `idata` has only the last.
+
+        Those are the SGDLM, spatial weights, network ARIMA and the low-rank VAR. After their filters, each row's draws
+        are given the rows up to it, and independent of the other rows'.
+
+        Parameters
+        ----------
+        times
+            The label of a modelled row, or several; by default all.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+
+        Returns
+        -------
+        xarray.DataTree
+            With the groups ``posterior`` and ``observed_data``, along ``time``.
+        """
+        rows = np.arange(len(self.times))
+        if times is not None:
+            rows = np.unique(
+                [position_of(each, self.times, "The row") for each in np.atleast_1d(np.array(times, object))]
+            )
+        if not len(rows):
+            raise InputError("There are no rows to draw. Give their labels, or None for all.")
+        found = {name: self._groups[name] for name in ("posterior", "observed_data")}
+        found = {name: each.isel(time=rows, missing_dims="ignore") for name, each in found.items()}
+        if isinstance(self._posterior, DrawsByStep):
+            positions = (rows + self._posterior.first_step).tolist()
+            drawn = groups.at_rows(self._posterior, positions, self.draws, self._rng(Stage.DRAWING, seed))
+            found["posterior"] = drawn.assign_coords(time=found["observed_data"]["time"])
+        return self._tree(found)
+
+    def predictive(self, draws: int = _PREDICTIVE_DRAWS, *, seed: int | None = None) -> xr.DataTree:
+        """Draw data from the prior and from the posterior.
+
+        Parameters
+        ----------
+        draws
+            In each group.
+        seed
+            Makes the result repeatable. By default it follows from the fit's seed.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata` with the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``. In the last two, ``y``
+            is one step ahead and ``y_free`` runs on its own lags.
+        """
+        found = {name: each.to_dataset() for name, each in self.idata.children.items()}
+        return self._tree(found | predictive.groups(self._posterior, draws, self._rng(Stage.PREDICTING, seed)))
