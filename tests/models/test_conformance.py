@@ -1,4 +1,4 @@
-"""What every registered model owes its users, by each of its methods. A toy term and a toy family owe it too."""
+"""What every registered model owes its users, by each of its methods. So do the toy parts."""
 
 import subprocess
 import sys
@@ -36,7 +36,12 @@ CHANGING = changing_network(NAMES, FRAME.index[:30])
 CASES = [(name, method) for name, model in MODELS.items() for method in model.methods]
 NEEDS["switching"] = {"rewiring": "switch", "adjust": False, "evolution": "static"}
 CASES += [("switching", "nuts"), ("switching", "filter")]
-CASES += [("ToyVAR", method) for method in toy_parts.ToyVAR.methods]
+NEEDS |= {name: {"evolution": name} for name in ("threshold", "lagged-threshold", "mixture")}
+KINDS = {"switching": sp.LatentNetwork, "adjusted": sp.adjusted}
+CASES += [
+    (name, method) for name in ("ToyVAR", "ExchangeableVAR", "adjusted", "threshold") for method in ("nuts", "filter")
+]
+CASES += [("lagged-threshold", "filter"), ("mixture", "filter")]
 
 
 @pytest.fixture(scope="module", params=CASES, ids="-".join)
@@ -45,7 +50,7 @@ def fit(request):
     network = CHANGING if name == "NodesAndEdges" else BASE.networks["network"].matrices[0]
     panel = sp.Panel(FRAME[:30], network=network, standardize=True)
     with toy_parts.registered():
-        kind = MODELS.get(name, sp.LatentNetwork)
+        kind = (MODELS | KINDS).get(name, sp.NetworkVAR)
         yield sp.fit(kind(**NEEDS.get(name, {})), panel, method=method, seed=1, draws=300, chains=2)
 
 

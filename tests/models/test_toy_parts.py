@@ -1,12 +1,14 @@
 """A new term and a new family give right answers, not only well-formed ones. The conformance test has the rest."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import spillover as sp
 from spillover.models.parts.terms import NodeTerm
 from tests.models import toy_parts
+from tests.models.toy_observation import ExchangeableVAR, exchangeable
 from tests.models.toy_parts import ToyVAR
 from tests.panels import rebuilt, simulated
 
@@ -59,3 +61,22 @@ def test_the_logistic_scale_is_learned():
     cells = np.random.default_rng(0).logistic(3, 0.5, (100, 40))
     table = sp.fit(sp.NetworkVAR(family="logistic", lags=0, evolution="static"), cells, method="filter").summary()
     assert_allclose(table.loc[["intercept", "noise_sd"], "mean"], [3, 0.5], rtol=0.04)
+
+
+def test_the_toy_observation_model_equals_a_given_covariance():
+    """Both are exact, by different routes: one whitens the errors, and the other weighs them."""
+    panel, rho = simulated(5, 40), 0.6
+    covariance = pd.DataFrame(exchangeable(np.full(5, 0.8**2), rho), panel.nodes, panel.nodes)
+    given = sp.Panel(panel.to_frame(), network=panel.networks["network"], noise_covariance=covariance)
+    options = {"state_sd": 0.05, "prior_sd": 1.0}
+    fit = sp.fit(ExchangeableVAR(noise_sd=0.8, priors={"common_rho": rho}, **options), panel, method="filter")
+    known = sp.fit(sp.NetworkVAR(noise="given", **options), given, method="filter")
+    assert fit.log_evidence == pytest.approx(known.log_evidence)
+    assert_allclose(fit.coefficients()[["mean", "sd"]], known.coefficients()[["mean", "sd"]], atol=1e-8)
+
+
+def test_the_toy_observation_models_correlation_is_learned():
+    noise = np.random.default_rng(0).standard_normal((600, 8))
+    errors = noise + 0.5 / (1 - 0.5) * noise.mean(axis=1, keepdims=True)
+    table = sp.fit(ExchangeableVAR(lags=0, evolution="static"), errors, method="filter", seed=1).summary()
+    assert_allclose(table.loc[["common_rho", "noise_sd"], "mean"], [0.5, 1], atol=0.04)

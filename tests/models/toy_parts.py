@@ -13,6 +13,7 @@ from spillover.filters.runtime.callbacks import Callback
 from spillover.models import MODELS
 from spillover.models.parts.families import FAMILIES, ContinuousFamily, CountFamily
 from spillover.models.parts.terms import NodeTerm
+from tests.models.toy_observation import ExchangeableVAR
 
 
 class Momentum(NodeTerm):
@@ -98,7 +99,7 @@ TOY_FAMILIES = {"logistic": Logistic(), "geometric": Geometric()}
 
 def register():
     FAMILIES.update(TOY_FAMILIES)
-    MODELS["ToyVAR"] = ToyVAR
+    MODELS.update(ToyVAR=ToyVAR, ExchangeableVAR=ExchangeableVAR)
 
 
 @contextmanager
