@@ -5,7 +5,7 @@ from .analysis.causal.counterfactual import counterfactual as counterfactual
 from .analysis.causal.power import detectable_effect as detectable_effect
 from .analysis.networks.learned import LearnedNetwork as LearnedNetwork
 from .analysis.networks.structure import Structure as Structure
-from .analysis.shocks.s import Spillovers as Spillovers
+from .analysis.shocks.spillovers import Spillovers as Spillovers
 from .analysis.study import simulation_study as simulation_study
 from .data.errors import InputError as InputError
 from .data.errors import StatisticalWarning as StatisticalWarning
