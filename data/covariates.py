@@ -1,4 +1,4 @@
-"""What a panel knows of its nodes beside their series: covariates, groups and a noise covariance."""
+"""Covariates, groups and a noise covariance, aligned with a panel's times and nodes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,10 +12,11 @@ from spillover.data import headers
 from spillover.data.dialect import Layout
 from spillover.data.errors import InputError, listing
 from spillover.data.headers import TIME_HEADERS, is_called
-from spillover.data.io.frames import rows_of
+from spillover.data.io.frames import with_parsed_times
 from spillover.data.io.layouts import as_wide
 from spillover.data.io.time_columns import in_header, time_named, with_time_column
 from spillover.data.labels import (
+    ROUNDING,
     TO_SUBSET,
     are_numbers,
     as_names,
@@ -30,6 +31,8 @@ from spillover.data.labels import (
 )
 from spillover.data.time.calendar import comparable, on_grid, parse_times
 
+_SYMMETRY = 1e-8  # the relative difference allowed between a covariance and its transpose, for rounding in a file
+
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
@@ -42,8 +45,8 @@ class Covariate:
         """One row for each of `times`, NaN where the covariate is not known."""
         if self.times is None:
             return np.broadcast_to(self.values, (len(times), self.values.shape[1]))
-        rows = self.times.get_indexer(times)
-        return np.where(rows[:, None] >= 0, self.values[rows], np.nan)
+        positions = self.times.get_indexer(times)
+        return np.where(positions[:, None] >= 0, self.values[positions], np.nan)
 
     def to_frame(self, name: str, nodes: pd.Index) -> pd.DataFrame:
         keys = {"time": self.times, "node": nodes if self.times is None or self.values.shape[1] > 1 else None}
@@ -51,14 +54,14 @@ class Covariate:
         return pd.DataFrame({name: self.values.ravel()}, index).reset_index()
 
     def extended(self, later: "Covariate", past: pd.Index, name: str) -> "Covariate":
-        """Add `later`'s rows. Those in the `past` have been fitted, and may not change."""
+        """Add `later`'s values. Those at the `past` times have been fitted, and may not change."""
         if (self.times is None, self.values.shape[1]) != (later.times is None, later.values.shape[1]):
             raise InputError(f"The new covariate '{name}' needs the same time and node columns as before.")
         old, new = self.at(past), later.at(past)
-        if (~np.isnan(new) & ~np.isnan(old) & ~np.isclose(old, new, rtol=1e-9, atol=0)).any():
+        if (~np.isnan(new) & ~np.isnan(old) & ~np.isclose(old, new, rtol=ROUNDING, atol=0)).any():
             raise InputError(
-                f"The new covariate '{name}' differs on rows that were already fitted. Give only later "
-                "rows, or fit again."
+                f"The new covariate '{name}' differs at times that were already fitted. Give only later times, or fit "
+                "again."
             )
         if self.times is None:
             return self
@@ -90,7 +93,7 @@ def is_wanted(names: pd.Index, nodes: pd.Index, excluded: pd.Index, subset: bool
 
 
 def named_tables(tables: Any) -> list[tuple[str | None, Any]]:
-    """From one table, a list of them, or a mapping that names each."""
+    """(name, table) pairs from one table, a list of them, or a mapping that names each."""
     if isinstance(tables, Mapping):
         return [(str(name), as_pandas(table)) for name, table in tables.items()]
     listed = [] if tables is None else tables if isinstance(tables, list | tuple) else [tables]
@@ -109,7 +112,7 @@ def align_covariates(tables: Any, context: Context) -> dict[str, Covariate]:
 
 
 def _column_of_names(table: pd.DataFrame, time: Any, context: Context) -> Any:
-    """The one that lists the nodes. If those are numbered, its header must not suggest a covariate's values."""
+    """The column that lists the nodes. If those are numbered, its header must not suggest a covariate's values."""
     is_numbered = pd.to_numeric(context.nodes, errors="coerce").notna().all()
     for name, cells in table.items():
         if name != time and (
@@ -128,7 +131,7 @@ def _file_name(table: pd.DataFrame) -> str:
 def _like_a_panel(table: pd.DataFrame, context: Context) -> Covariate:
     where = origin(table, "The covariate table")
     wide = as_wide(table, Layout(), is_file=table.index.name == "line")
-    frame = rows_of(wide, Layout(), where, irregular=False, like=context.times).wide.frame
+    frame = with_parsed_times(wide, Layout(), where, irregular=False, like=context.times).wide.frame
     frame = frame.loc[:, context.wanted(frame.columns)]
     order = np.argsort(locate_all(frame.columns, context.nodes, where, context.notes, TO_SUBSET))
     context.notes.append(f"{where} is laid out like the panel, and was read as one covariate that differs by node.")
@@ -136,7 +139,7 @@ def _like_a_panel(table: pd.DataFrame, context: Context) -> Covariate:
 
 
 def _keyed(table: pd.DataFrame, context: Context) -> tuple[pd.DataFrame, Any, Any]:
-    """With its labels in columns, and the names of the time's and of the node's."""
+    """The table with its labels in columns, and the names of its time column and its node column."""
     keyed = {"node", *TIME_HEADERS}
     if levels := [name for name in table.index.names if str(name).casefold() in keyed and name not in table.columns]:
         table = table.reset_index(levels)
@@ -189,7 +192,7 @@ def _align_table(table: Any, name: str | None, context: Context) -> dict[str, Co
 
 
 def _values(cells: pd.DataFrame, where: str, notes: list[str]) -> pd.DataFrame:
-    """Without further names and codes of the nodes."""
+    """The columns of values, without any that hold further names or codes of the nodes."""
     labels = [
         name
         for name, each in cells.items()
@@ -225,7 +228,7 @@ def align_covariance(matrix: Any, nodes: pd.Index, excluded: pd.Index, notes: li
         values = as_numbers(matrix, where)[np.ix_(rows, columns)]
     else:
         values = np.array(matrix, dtype=np.float64)
-    valid = values.shape == (len(nodes), len(nodes)) and np.allclose(values, values.T, rtol=1e-8, atol=0)
+    valid = values.shape == (len(nodes), len(nodes)) and np.allclose(values, values.T, rtol=_SYMMETRY, atol=0)
     if not valid or np.linalg.eigvalsh(values)[0] <= 0:
         raise InputError(f"{where} must be a symmetric, positive definite {len(nodes)} x {len(nodes)} matrix.")
     return values

@@ -1,4 +1,4 @@
-"""What a file cannot say about itself. Each setting is used only where the file leaves it open."""
+"""The user's settings for reading files, such as the decimal mark. Each applies only where a file is ambiguous."""
 
 import codecs
 import re
@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     nodes_in: str | None = None
 
     def checked(self) -> "Layout":
-        """With plain values, fit for JSON."""
+        """The layout, validated and with plain values that JSON can store."""
         if self.columns is not None and (isinstance(self.columns, str) or len(set(self.columns)) < len(self.columns)):
             raise InputError(
                 "columns (--columns) takes a list of different names: for a long table three names, the time's, the "
@@ -66,7 +66,7 @@ def current() -> Dialect:
 
 @contextmanager
 def assuming(**settings: Any) -> Iterator[None]:
-    """For all that is read in the block. Settings from outside it stand."""
+    """Apply these settings to all that is read in the block. Those of an enclosing block take precedence."""
     outside = {name: each for name, each in current()._asdict().items() if each is not None}
     dialect = Dialect(**settings)._replace(**outside)
     if dialect.decimal is not None:

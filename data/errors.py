@@ -1,4 +1,4 @@
-"""The two ways in which spillover objects, and the helpers that word them."""
+"""spillover's error and warning, and helpers for checking arguments and wording messages."""
 
 import difflib
 import re
@@ -31,7 +31,7 @@ def with_near_matches(unknown: Iterable[str], known: Collection[str], most: int 
 
 
 def as_typed(*words: object) -> str:
-    """For a command line. Double quotes work in every shell, Windows' too, unless they hold what a shell expands."""
+    """Quote words for a command line. Double quotes suit every shell, Windows' too, unless it would expand them."""
 
     def quoted(word: str) -> str:
         if re.fullmatch(r"[\w@+=:,./-]+", word):

@@ -1,4 +1,4 @@
-"""Node names and numeric cells: what every kind of table has in common."""
+"""Node names and numeric cells: matching the names, and parsing the numbers, of any kind of table."""
 
 import csv
 import re
@@ -14,7 +14,9 @@ MISSING = ("", "na", "n/a", "nan", ".", "-", "#n/a", ":", "..", "...", "--", "\u
 _MARKS = {*MISSING, *map(str.upper, MISSING), "NaN", "X"}  # an x is more likely a slip
 FLAG = r"(?: +(?!bn)[bcdefinprsuvz]{1,3}| ?\([a-z]\)| ?\*+)"  # after a number, as statistical offices write them
 _NUMBER = rf"(?:[-+\u2212]?[\d.,\s'\u2019]*\d[\d.,]*(?:[eE][-+]?\d+)?|:|[-+]?inf|True|False){FLAG}?"
-_SAMPLED = 2000
+ROUNDING = 1e-9  # two values whose relative difference is below this are the same, as after saving to a text file
+_SAMPLED = 2000  # distinct cells that are inspected to tell a column's type, which bounds the cost
+_NEARLY_ALL = 0.9  # of a numeric column's cells; short of all, so that a mistyped one is reported as such
 TO_SUBSET = "keep only the panel's nodes with --subset-network (subset_network=True)"
 _GUARD = r"^'(?=[=+\-@])"  # what keeps a name from running as a formula in the files that we write
 
@@ -34,13 +36,13 @@ def unique_names(labels: Iterable[Any], where: str) -> pd.Index:
 
 
 def _loosely(names: pd.Index) -> pd.Index:
-    """Without case, outer spaces, and the zeros that a spreadsheet takes from a code or adds to it."""
+    """The names without case, outer spaces, and the zeros that a spreadsheet takes from a code or adds to it."""
     plain = names.str.strip().str.replace(_GUARD, "", regex=True).str.casefold()
     return plain.str.replace(r"^0*(\d+)(?:\.0)?$", r"\1", regex=True)
 
 
 def positions_of(names: pd.Index, nodes: pd.Index) -> np.ndarray:
-    """Where each name stands in `nodes`, or -1. It may be spelt loosely, if that is unambiguous."""
+    """Each name's position in `nodes`, or -1. It may be spelt loosely, if that is unambiguous."""
     positions = nodes.get_indexer(names)
     if (is_absent := positions < 0).any() and len(nodes):
         loose = pd.Series(np.arange(len(nodes)), index=_loosely(nodes))
@@ -99,7 +101,7 @@ def is_blank(cells: pd.Series, also_marks: bool = False) -> pd.Series:
 
 
 def is_number(cells: pd.Series) -> pd.Series:
-    """In any of the ways that a file may write one."""
+    """Whether each cell is a number, in any of the ways that a file may write one."""
     if cells.dtype.kind in "biuf":
         return cells.notna()
     text = cells.astype(object).map(str).astype(object).str.strip()
@@ -109,13 +111,13 @@ def is_number(cells: pd.Series) -> pd.Series:
 
 
 def are_numbers(cells: pd.Series) -> bool:
-    """Nearly all of a column's distinct cells, or else missing."""
+    """Whether nearly all of a column's distinct cells are numbers or missing."""
     distinct = pd.Series(cells.unique()[:_SAMPLED])
-    return bool((is_number(distinct) | is_blank(distinct, also_marks=True)).mean() > 0.9)
+    return bool((is_number(distinct) | is_blank(distinct, also_marks=True)).mean() > _NEARLY_ALL)
 
 
 def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
-    """Many times faster than looking at each cell, and None if that is needed."""
+    """The cells as floats in one fast conversion, or None if they must be parsed one by one."""
     cells = np.where(is_blank(pd.Series(cells, dtype=object), also_marks=True), np.nan, cells)
     try:
         return None if any("_" in each for each in cells if type(each) is str) else cells.astype(np.float64)

@@ -13,7 +13,7 @@ from spillover.data import headers
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.headers import SOURCES, TARGETS, TIME_HEADERS, is_called
 from spillover.data.io import network_files
-from spillover.data.io.network_files import Listed
+from spillover.data.io.network_files import ListedNetwork
 from spillover.data.labels import (
     TO_SUBSET,
     are_numbers,
@@ -41,7 +41,7 @@ class Network:
     undirected
         Take each edge to run both ways.
     normalize
-        Scale each target's weights so that their sizes sum to one. A node with no sources keeps a zero row.
+        Scale each target's weights so that their absolute values sum to one. A node with no sources keeps a zero row.
     """
 
     nodes: pd.Index | None
@@ -61,12 +61,12 @@ class Network:
         self.origin = origin(edges, "The network")
         self.nodes = self.times = None
         self.looped: list[str] = []
-        if isinstance(edges, list | tuple) and not isinstance(edges, Listed):
+        if isinstance(edges, list | tuple) and not isinstance(edges, ListedNetwork):
             width = len(edges[0]) if edges else 2
             edges = pd.DataFrame(list(edges), columns=["source", "target", "weight", "time"][:width])
         if isinstance(edges, pd.DataFrame):
             matrices = self._from_edge_list(edges) if is_edge_list(edges) else [self._from_labelled(edges)]
-        elif isinstance(edges, Listed):
+        elif isinstance(edges, ListedNetwork):
             matrices = [self._from_listed(edges)]
         else:
             matrices = [self._from_matrix(edges)]
@@ -113,10 +113,9 @@ class Network:
         numeric = [name for name in numeric if is_called(name, r"^weights$")] or numeric
         if len(numeric) != 1:
             return None
-        doubt = (
-            ", so the farther a source the more it counts" if is_called(numeric[0], r"dist|length|\bkm|mile") else ""
-        )
-        self.notes.append(f"{self.origin}: '{numeric[0]}' was taken as the weight{doubt}.")
+        is_distance = is_called(numeric[0], r"dist|length|\bkm|mile")
+        caveat = ", so the farther a source the more it counts" if is_distance else ""
+        self.notes.append(f"{self.origin}: '{numeric[0]}' was taken as the weight{caveat}.")
         return numeric[0]
 
     def _from_labelled(self, frame: pd.DataFrame) -> sparse.csr_array:
@@ -135,7 +134,7 @@ class Network:
             return sparse.csr_array(values.T)
         return self._from_matrix(values)
 
-    def _from_listed(self, listed: Listed) -> sparse.csr_array:
+    def _from_listed(self, listed: ListedNetwork) -> sparse.csr_array:
         self.origin, self._is_ordered = listed.origin, listed.is_ordered
         self.notes += listed.notes
         if not listed.names:
@@ -165,7 +164,7 @@ class Network:
             matrix = matrix - sparse.diags_array(matrix.diagonal())
         matrix.eliminate_zeros()
         if (matrix.data < 0).any():
-            self.notes.append(f"{self.origin}: negative weights keep their sign; rows are scaled by size.")
+            self.notes.append(f"{self.origin}: negative weights keep their sign; rows are scaled by absolute value.")
         mutual = matrix.multiply(matrix.T != 0)
         if undirected:
             if (mutual != mutual.T).nnz:
@@ -196,7 +195,7 @@ class Network:
     def _positions(
         self, nodes: pd.Index, everyone: pd.Index, listed: pd.Index, subset: bool, notes: list[str]
     ) -> np.ndarray:
-        """Of its nodes among `everyone`; -1 for those that are dropped."""
+        """The positions of its nodes among `everyone`; -1 for those that are dropped."""
         size = self.matrices[0].shape[0]
         orders = [each for each in (nodes, listed) if len(each) == size]
         if self.nodes is None:
@@ -222,8 +221,11 @@ class Network:
     def aligned(
         self, nodes: pd.Index, times: pd.Index, excluded: pd.Index, listed: pd.Index | None = None, subset: bool = False
     ) -> "Network":
-        """The same edges in the order of a panel's `nodes`, less those of the `excluded` nodes, and for a `subset` of
-        any others. `listed` has the series in their order before any was excluded."""
+        """The same edges in the order of a panel's `nodes`, without those of the `excluded` nodes.
+
+        With `subset`, nodes that the panel lacks are dropped too. `listed` has the series in their order before any was
+        excluded.
+        """
         notes, everyone = list(self.notes), nodes.append(excluded)
         positions = self._positions(nodes, everyone, nodes if listed is None else listed, subset, notes)
         kept = np.flatnonzero(positions >= 0)
@@ -240,16 +242,15 @@ class Network:
             )
         known = None if self.times is None else comparable(self.times, times, self.origin)
         if isinstance(known, pd.PeriodIndex) and self.times is not None:
-            # A row stands at the start of its period, when a network from later in it is not yet known.
-            known = known + np.asarray(
-                comparable(self.times, known.to_timestamp(), "") > known.to_timestamp(), dtype=int
-            )
+            # A network dated after the start of a period is not yet known in it, so it applies from the next.
+            starts = known.to_timestamp()
+            known = known + np.asarray(comparable(self.times, starts, "") > starts, dtype=int)
         return self.replaced(
             nodes=nodes, times=known, matrices=matrices, notes=notes, _other_names=(), _is_ordered=False
         )
 
     def followed_by(self, later: "Network", times: pd.Index, first_new: pd.Index) -> "Network":
-        """This network for the rows at `times`, then the aligned `later` from the label in `first_new`."""
+        """This network at `times`, then the aligned `later` from the label in `first_new`."""
         if later.times is None and (later.matrices[0] != self.matrices[-1]).nnz == 0 and self.times is None:
             return self
         starts = first_new if later.times is None else later.times
@@ -261,7 +262,7 @@ class Network:
         return self.replaced(times=old_starts[:kept].append(starts), matrices=matrices, notes=later.notes)
 
     def until(self, time: Any) -> "Network":
-        """As it was known by this time."""
+        """The network as it was known at this time."""
         if self.times is None:
             return self
         known = max(int(self.times.searchsorted(time, side="right")), 1)
@@ -298,7 +299,7 @@ class Network:
         Parameters
         ----------
         times
-            Row labels.
+            Time labels.
 
         Returns
         -------
@@ -333,7 +334,7 @@ class Network:
 
 
 def _records(names: pd.Index) -> np.ndarray | None:
-    """Their places from 0, if they count from 0 or 1 in any order."""
+    """The names as positions from 0, if they count from 0 or 1 in any order."""
     if not names.str.fullmatch(r"\d{1,9}").all():
         return None
     numbers = names.astype(int).to_numpy()

@@ -1,30 +1,26 @@
-"""Networks damaged on purpose. One that changes over time gets the same damage at every time."""
+"""Perturbed networks, for placebos and stress tests. One that changes over time is perturbed alike at every time."""
 
 import numpy as np
 from scipy import sparse
 
 from spillover.data.network import Network
 
-_SWAPS = 10  # tried, for each edge
+_SWAPS = 10  # swaps tried for each edge; more randomise the graph further, and cost more
 
 
 def thinned(network: Network, share: float, rng: np.random.Generator) -> Network:
-    """Without a random `share` of its edges."""
+    """The network without a random `share` of its edges."""
     kept = sparse.csr_array(sum(abs(matrix) for matrix in network.matrices))
     kept.data = 1.0 * (rng.permutation(kept.nnz) >= round(share * kept.nnz))
     return network.replaced(matrices=[sparse.csr_array(matrix * kept) for matrix in network.matrices])
 
 
 def blurred(network: Network, share: float) -> Network:
-    """With a `share` of each row's weight spread evenly over all the other nodes."""
+    """The network with a `share` of each row's weight spread evenly over all the other nodes."""
     size = network.matrices[0].shape[0]
     even = (1 - np.eye(size)) / max(size - 1, 1)
-    return network.replaced(
-        matrices=[
-            sparse.csr_array((1 - share) * each + share * abs(each).sum(axis=1)[:, None] * even)
-            for each in network.matrices
-        ]
-    )
+    mixed = [(1 - share) * each + share * abs(each).sum(axis=1)[:, None] * even for each in network.matrices]
+    return network.replaced(matrices=list(map(sparse.csr_array, mixed)))
 
 
 def permuted(network: Network, rng: np.random.Generator) -> Network:
@@ -52,5 +48,5 @@ def _swapped(matrix: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_a
 
 
 def delayed(network: Network) -> Network:
-    """Each version comes into force only when the next one did."""
+    """The network one version out of date: each applies only from the time of the next."""
     return network.replaced(matrices=[network.matrices[0], *network.matrices[:-1]])

@@ -11,14 +11,21 @@ from spillover.data.errors import InputError, counted, listing, require_whole
 from spillover.data.labels import as_names, positions_of
 
 NEEDS_GEO = "needs the geo extra. Install it with pip install 'spillover[geo]'"
-_MOST_POINTS, _FINEST = 60_000, 1500  # that are kept of the outlines; and across the map
-_NEAREST, _TOUCHING = 4, 1e-6  # by default; and of the map's width
+_NEAREST = 4  # neighbours of a point by default, as on a square lattice
+_TOUCHING = 1e-6  # outlines within this share of the map's width meet, which allows for rounded coordinates
+_WIDE_GAP = 90  # degrees of longitude without a node, from which the map is cut there and not at the date line
+_HIGHEST_LATITUDE = 75  # degrees; caps the projection's squeeze, so that a polar map keeps some width
+
+# Outlines are snapped to a grid. A finer one draws better maps, and makes saved fits and reports larger.
+_FINEST = 1500  # grid lines across the map, at first
+_MOST_POINTS = 60_000  # that are kept of all the outlines
+_COARSENING = 1.5  # the factor by which the grid's spacing grows until they fit
 
 type Rings = list[np.ndarray]  # (point, 2) each
 
 
 class Features(NamedTuple):
-    """As a file has them. A point is a ring of one."""
+    """The shapes and their properties, as a file has them. A point is a ring of length one."""
 
     properties: pd.DataFrame
     rings: list[Rings]
@@ -27,7 +34,7 @@ class Features(NamedTuple):
 
 
 class Places(NamedTuple):
-    """What a map needs, in a plane. The outlines are thinned."""
+    """The nodes' centres and simplified outlines, projected on a plane for maps."""
 
     centres: np.ndarray  # (N, 2), NaN for a node without a place
     points: np.ndarray  # (P, 2) of all rings, one after another
@@ -35,11 +42,15 @@ class Places(NamedTuple):
     ring_nodes: np.ndarray  # (R,)
 
     def rings(self) -> list[Rings]:
-        """By node."""
+        """Each node's rings."""
         found: list[Rings] = [[] for _ in self.centres]
         for node, ring in zip(self.ring_nodes, np.split(self.points, self.ring_ends), strict=False):
             found[node].append(ring)
         return found
+
+
+def _have_outlines(rings: list[Rings]) -> bool:
+    return all(any(len(ring) > 2 for ring in each) for each in rings)
 
 
 def _joined(features: Features, nodes: pd.Index, notes: list[str]) -> list[Rings]:
@@ -100,8 +111,8 @@ def _nearest(centres: np.ndarray, count: int, is_geographic: bool) -> sparse.csr
 
 
 def _borders(rings: list[Rings], where: str) -> sparse.csr_array:
-    """Outlines that meet, if only at a corner."""
-    if not all(any(len(ring) > 2 for ring in each) for each in rings):
+    """Queen contiguity: the nodes whose outlines meet, if only at a corner."""
+    if not _have_outlines(rings):
         raise InputError(f"{where} has points, which have no borders. Take the nearest instead, as in --neighbours 4.")
     try:
         import shapely
@@ -115,23 +126,23 @@ def _borders(rings: list[Rings], where: str) -> sparse.csr_array:
 
 
 def _in_a_plane(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Degrees, cut where there is least, and with the meridians drawn together as at the middle latitude."""
+    """The equirectangular projection, true to scale at the middle latitude, and cut in the widest empty gap."""
     longitudes = np.sort(centres[:, 0] % 360)
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
-    cut = longitudes[gaps.argmax()] + gaps.max() / 2 if gaps.max() > 90 else 180
-    squeeze = np.cos(np.radians(min(abs(centres[:, 1].min() + centres[:, 1].max()) / 2, 75)))
+    cut = longitudes[gaps.argmax()] + gaps.max() / 2 if gaps.max() > _WIDE_GAP else 180
+    squeeze = np.cos(np.radians(min(abs(centres[:, 1].min() + centres[:, 1].max()) / 2, _HIGHEST_LATITUDE)))
     return np.column_stack([(points[:, 0] - cut) % 360 * squeeze, points[:, 1]])
 
 
 def _thinned(rings: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Snapped to one grid, so that neighbours still share their borders, and coarser until few points are left."""
+    """The rings snapped to one grid, so that neighbours still share borders, and coarse enough to leave few points."""
     step = np.ptp(np.vstack(rings), axis=0).max() / _FINEST or 1.0
     while True:
         cells = [np.round(ring / step) for ring in rings]
         kept = [each[(each != np.roll(each, 1, axis=0)).any(axis=1)] for each in cells]
         if sum(len(each) for each in kept if len(each) > 2) <= _MOST_POINTS:
             return [each * step for each in kept]
-        step *= 1.5
+        step *= _COARSENING
 
 
 def _places(rings: list[Rings], centres: np.ndarray, is_geographic: bool) -> Places:
@@ -147,7 +158,7 @@ def _places(rings: list[Rings], centres: np.ndarray, is_geographic: bool) -> Pla
     return Places(centres, points, ends, np.array([node for node, _ in kept], dtype=int))
 
 
-def placed(
+def places_and_neighbours(
     features: Features, nodes: pd.Index, neighbours: Any, notes: list[str]
 ) -> tuple[Places, sparse.csr_array | None]:
     """The nodes' places, and the network that `neighbours` asks for: ``"borders"``, a number, ``"none"``, or by
@@ -163,8 +174,7 @@ def placed(
     if len(lacking):
         notes.append(f"{where} has no place for {listing(lacking)}, so maps leave them out.")
     if neighbours is None:
-        has_outlines = all(any(len(ring) > 2 for ring in each) for each in rings)
-        neighbours = "borders" if has_outlines else min(_NEAREST, len(nodes) - 1)
+        neighbours = "borders" if _have_outlines(rings) else min(_NEAREST, len(nodes) - 1)
     network = None
     if neighbours == "borders":
         network = _borders(rings, where)
@@ -172,8 +182,7 @@ def placed(
     elif isinstance(neighbours, str) and neighbours != "none" and not neighbours.isdecimal():
         raise InputError(f"--neighbours (neighbours=) takes 'borders', a number or 'none', not '{neighbours}'.")
     elif neighbours != "none":
-        network = _nearest(
-            centres, int(neighbours) if isinstance(neighbours, str) else neighbours, features.is_geographic
-        )
+        count = int(neighbours) if isinstance(neighbours, str) else neighbours
+        network = _nearest(centres, count, features.is_geographic)
         notes.append(f"Each node's sources are its {neighbours} nearest, by the distance between their centres.")
     return _places(rings, centres, features.is_geographic), network

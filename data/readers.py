@@ -37,7 +37,7 @@ def _if_path(source: Any, read: Any = read_keyed) -> Any:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """A file's millions of lists hold no cycles, and searching them for some would take most of the time."""
+    """Pause garbage collection: searching a file's millions of lists for cycles would take most of the time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -48,8 +48,8 @@ def _without_collecting() -> Iterator[None]:
 
 
 @_without_collecting()
-def read_rows(source: Any, like: Panel | None = None) -> Any:
-    """A panel's rows, in any layout. Later rows are taken to be `like` those of a panel."""
+def read_observations(source: Any, like: Panel | None = None) -> Any:
+    """A file of observations in any layout, made wide. Later data are taken to be laid out `like` a panel's."""
     if not isinstance(source, str | os.PathLike):
         return source
     table, layout = table_of(read_lines(Path(source)), Path(source), may_have_levels=True), dialect.current().layout
@@ -93,7 +93,7 @@ def read_network(path: FilePath, *, undirected: bool = False, normalize: bool = 
     undirected
         Take each edge to run both ways.
     normalize
-        Scale each target's weights so that their sizes sum to one.
+        Scale each target's weights so that their absolute values sum to one.
     **settings
         ``decimal``, ``dates`` and ``encoding``, as for `read_panel`.
 
@@ -106,7 +106,7 @@ def read_network(path: FilePath, *, undirected: bool = False, normalize: bool = 
 
 
 def read_networks(source: Any, like: Mapping[str, Network] | None = None, **options: bool) -> Any:
-    """A network or a mapping of several, each read if it is a path, and in the way of its namesake in `like`."""
+    """A network or a mapping of several, each read if it is a path, with the options of its namesake in `like`."""
     if isinstance(source, Mapping):
         return {
             name: read_networks(each, {name: like[name]} if like and name in like else None, **options)
@@ -156,7 +156,7 @@ def read_panel(
     undirected
         Take each edge to run both ways.
     normalize
-        Scale each target's weights so that their sizes sum to one.
+        Scale each target's weights so that their absolute values sum to one.
     decimal
         ``"point"`` or ``"comma"``.
     dates
@@ -176,7 +176,7 @@ def read_panel(
     layout = Layout(columns, where, fill, nodes_in).checked()
     with assuming(decimal=decimal, dates=dates, encoding=encoding, **layout._asdict()):
         return Panel(
-            read_rows(path),
+            read_observations(path),
             network=read_networks(network, undirected=undirected, normalize=normalize),
             covariates=read_covariates(covariates),
             groups=_if_path(groups),

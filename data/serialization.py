@@ -38,10 +38,8 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         arrays |= {f"network{index}_{part}": getattr(stacked, part) for part in ("data", "indices", "indptr")}
         arrays[f"network{index}_times"] = ticks(network.times)
     for index, covariate in enumerate(panel.covariates.values()):
-        arrays |= {
-            f"covariate{index}_values": covariate.values,
-            f"covariate{index}_times": ticks(covariate.times),
-        }
+        arrays[f"covariate{index}_values"] = covariate.values
+        arrays[f"covariate{index}_times"] = ticks(covariate.times)
     description = {
         "time_type": str(panel.times.dtype),
         "calendar": asdict(panel.calendar),
@@ -59,17 +57,13 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "covariates": list(panel.covariates),
     }
     present = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
-    return xr.Dataset(
-        {name: ([f"{name}_{axis}" for axis in range(array.ndim)], array) for name, array in present.items()}
-    ), description
+    variables = {name: ([f"{name}_{axis}" for axis in range(array.ndim)], array) for name, array in present.items()}
+    return xr.Dataset(variables), description
 
 
 def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel:
     arrays = {str(name): array.to_numpy() for name, array in dataset.items()}
-    nodes, dtype = (
-        as_names(arrays["nodes"]).rename("node"),
-        pd.api.types.pandas_dtype(description["time_type"]),
-    )
+    nodes, dtype = as_names(arrays["nodes"]).rename("node"), pd.api.types.pandas_dtype(description["time_type"])
 
     def times(name: str) -> pd.Index | None:
         if name not in arrays:

@@ -15,17 +15,20 @@ from spillover.data.errors import InputError, require_choice, require_whole
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 
-_BURN_IN = 20
-_LATENT_DISTANCE_LIMIT = 5000
+_BURN_IN = 20  # time steps that are discarded, so that the panel does not start at zero
+_LATENT_DISTANCE_LIMIT = 5000  # nodes; the memory for all pairwise distances grows with their square
+_MOST_DENSITY = 0.99  # of a latent-distance graph, since no finite intercept gives a complete one
+_BLOCKS = 4  # communities in a block graph
+_WITHIN_BLOCK = 0.8  # the share of its edges that are drawn within a community; more makes them more distinct
 
 
 def _blocks(nodes: int, degree: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Four communities of equal size; four edges in five are drawn within one."""
-    count, blocks = rng.poisson(nodes * degree / 2), min(4, nodes)
+    """A stochastic block model, with communities of equal size."""
+    count, blocks = rng.poisson(nodes * degree / 2), min(_BLOCKS, nodes)
     sources, targets = rng.integers(nodes, size=(2, count))
     members = (nodes - 1 - sources % blocks) // blocks + 1
     inside = rng.integers(members) * blocks + sources % blocks
-    return sources, np.where(rng.random(count) < 0.8, inside, targets)
+    return sources, np.where(rng.random(count) < _WITHIN_BLOCK, inside, targets)
 
 
 def _scale_free(nodes: int, degree: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +47,7 @@ def _latent_distance(nodes: int, degree: float, rng: np.random.Generator) -> tup
     if nodes > _LATENT_DISTANCE_LIMIT:
         raise InputError(f"A latent-distance network is limited to {_LATENT_DISTANCE_LIMIT} nodes; use 'blocks'.")
     distances = 2 * np.sqrt(nodes / degree) * pdist(rng.standard_normal((nodes, 2)))
-    density = min(degree / (nodes - 1), 0.99)
+    density = min(degree / (nodes - 1), _MOST_DENSITY)
     intercept = brentq(lambda value: expit(value - distances).mean() - density, -100, 100)
     linked = rng.random(distances.size) < expit(intercept - distances)
     sources, targets = np.triu_indices(nodes, k=1)
@@ -87,7 +90,7 @@ def simulate_network(nodes: int, *, kind: str = "blocks", degree: float = 4, see
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A simulated `panel` and the true `coefficients` of each of its rows."""
+    """A simulated `panel` and the true `coefficients` at each time step."""
 
     panel: Panel
     coefficients: pd.DataFrame
@@ -95,7 +98,7 @@ class Simulation:
 
 @dataclass(frozen=True, eq=False)
 class SpatialSimulation:
-    """A simulated `panel` and the true `weights` of each of its rows, as (time, target, source)."""
+    """A simulated `panel` and the true `weights` at each time step, as (time, target, source)."""
 
     panel: Panel
     weights: np.ndarray
@@ -115,11 +118,11 @@ def simulate_spatial(
     Parameters
     ----------
     nodes, rows
-        The panel's size.
+        The numbers of nodes and of time steps.
     scenario
-        ``"patterned"``: blocks of five nodes with weights from U(0, 0.3), perturbed afresh each row with an sd of 0.01.
-        ``"drifting"``: the same start, then steps of 0.001, with the largest row sum reset to 0.9 before each.
-        ``"uniform"``: every weight is 0.05, perturbed like the first.
+        ``"patterned"``: blocks of five nodes with weights from U(0, 0.3), plus fresh noise of sd 0.01 at each time.
+        ``"drifting"``: the same start, then innovations of sd 0.001, with the largest row sum reset to 0.9 before each.
+        ``"uniform"``: every weight is 0.05, with noise like the first.
     state_sd
         Replaces the scenario's sd.
     correlation
@@ -134,7 +137,7 @@ def simulate_spatial(
     """
     require_choice("scenario", scenario, ("patterned", "drifting", "uniform"))
     require_whole("The number of nodes", nodes, 2)
-    require_whole("The number of rows", rows, 1)
+    require_whole("The number of time steps (rows)", rows, 1)
     if not -1 / (nodes - 1) < correlation < 1:
         raise InputError(f"{nodes} series cannot all have a correlation of {correlation}.")
     if scenario == "uniform" and nodes > 20:
@@ -143,9 +146,9 @@ def simulate_spatial(
     start = apart * (0.05 if scenario == "uniform" else rng.uniform(0, 0.3, apart.shape) * (block == block[:, None]))
     state_sd = (0.001 if scenario == "drifting" else 0.01) if state_sd is None else state_sd
     weights = rng.normal(0, state_sd, (rows, nodes, nodes)) * apart
-    for row in range(rows):
-        before = weights[row - 1] if row else start
-        weights[row] += 0.9 * before / before.sum(axis=1).max() if scenario == "drifting" else start
+    for t in range(rows):
+        before = weights[t - 1] if t else start
+        weights[t] += 0.9 * before / before.sum(axis=1).max() if scenario == "drifting" else start
     noise = rng.multivariate_normal(np.zeros(nodes), np.eye(nodes) + correlation * apart, rows, method="cholesky")
     return SpatialSimulation(Panel(np.linalg.solve(np.eye(nodes) - weights, noise[..., None])[..., 0]), weights)
 
@@ -162,8 +165,10 @@ def _dependent_counts(means: np.ndarray, family: str, dispersion: float, scores:
     from scipy import stats
 
     require_choice("family for a copula", family, ("poisson", "negative-binomial"))
-    law = stats.poisson(means) if family == "poisson" else stats.nbinom(dispersion, dispersion / (dispersion + means))
-    return law.ppf(stats.norm.cdf(scores))
+    margin = (
+        stats.poisson(means) if family == "poisson" else stats.nbinom(dispersion, dispersion / (dispersion + means))
+    )
+    return margin.ppf(stats.norm.cdf(scores))
 
 
 def simulate_panel(
@@ -190,28 +195,28 @@ def simulate_panel(
     network
         Gives W and the nodes.
     rows
-        Their number.
+        The number of time steps.
     intercept, network_lag, own_lag
-        A number, or one value a row.
+        A number, or one value for each time step.
     drift_sd
-        Adds to the coefficients a random walk with steps of this sd: one value or three.
+        Adds to the coefficients a random walk with innovations of this sd: one value or three.
     family
         As for `NetworkVAR`. Counts have the log link and f = log1p.
     noise_sd
-        Of continuous data. It broadcasts to rows x nodes.
+        Of continuous data. It broadcasts to time steps x nodes.
     dof, dispersion
         The Student-t's degrees of freedom, and the negative binomial's size.
     zero_share
-        The share of the cells that is reported as zero.
+        The share of the observations that are reported as zero.
     copula, dependence
-        For counts: ``"exchangeable"`` or ``"network"`` dependence within a row, and its strength.
+        For counts: ``"exchangeable"`` or ``"network"`` contemporaneous dependence, and its strength.
     seed
         Makes the result repeatable.
 
     Returns
     -------
     Simulation
-        The ``panel``, and the true ``coefficients`` of each of its rows.
+        The ``panel``, and the true ``coefficients`` at each time step.
 
     Examples
     --------
@@ -228,24 +233,23 @@ def simulate_panel(
         "bernoulli": lambda eta, sd: rng.binomial(1, expit(eta)),
     }
     require_choice("family", family, samplers)
-    require_whole("The number of rows", rows, 1)
+    require_whole("The number of time steps (rows)", rows, 1)
     times = pd.RangeIndex(rows, name="time")
     size = network.matrices[0].shape[0]
     paths = np.column_stack([np.broadcast_to(path, rows) for path in (intercept, network_lag, own_lag)])
     paths = paths + np.cumsum(np.asarray(drift_sd) * rng.standard_normal((rows, 3)), axis=0)
     weights, scales = network.at(times), np.broadcast_to(noise_sd, (rows, size))
     if weights[0] is None:
-        raise InputError("A changing network must start at time 0, the first simulated row.")
+        raise InputError("A changing network must start at time 0, the first simulated time step.")
     values, last = np.empty((rows, size)), np.zeros(size)
-    for row in [0] * _BURN_IN + list(range(rows)):
+    for t in [0] * _BURN_IN + list(range(rows)):
         lag = np.log1p(last) if family in ("poisson", "negative-binomial") else last
-        predictor = paths[row, 0] + paths[row, 1] * (weights[row] @ lag) + paths[row, 2] * lag
+        predictor = paths[t, 0] + paths[t, 1] * (weights[t] @ lag) + paths[t, 2] * lag
         if copula is None:
-            last = samplers[family](predictor, scales[row])
+            last = samplers[family](predictor, scales[t])
         else:
-            last = _dependent_counts(
-                np.exp(predictor), family, dispersion, _scores(copula, dependence, weights[row], rng)
-            )
-        values[row] = last = last * (rng.random(size) >= zero_share) if zero_share else last
+            scores = _scores(copula, dependence, weights[t], rng)
+            last = _dependent_counts(np.exp(predictor), family, dispersion, scores)
+        values[t] = last = last * (rng.random(size) >= zero_share) if zero_share else last
     panel = Panel(pd.DataFrame(values, index=times, columns=network.nodes, copy=False), network=network)
     return Simulation(panel, pd.DataFrame(paths, index=times, columns=["intercept", "network_lag1", "own_lag1"]))

@@ -22,9 +22,15 @@ import pandas as pd
 from spillover.data import dialect
 from spillover.data.errors import InputError, listing
 
-_DELIMITERS, _SAMPLED_LINES, _MOST_BYTES = ",;\t|", 200, 2**31
-_SAMPLED_TEXT = 2**24
-_ZIP, _TABLES = b"PK\x03\x04", (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xls", ".parquet", ".dta")
+_DELIMITERS = ",;\t|"
+_SAMPLED_LINES = 200  # inspected to choose the delimiter, which bounds the cost
+_SAMPLED_TEXT = 2**24  # characters, likewise, for a file with very long lines
+_SAMPLED_BYTES = 1000  # inspected for the zero bytes of UTF-16
+_MOST_BYTES = 2**31  # of a file once unpacked, so that a small archive cannot exhaust the memory
+_DELIMITER_BONUS = 1.5  # for semicolons and tabs: a title with a comma in it must not outvote a few rows of them
+_LARGEST_WHOLE = 1e15  # below it, a float holds every integer exactly
+ZIP = b"PK\x03\x04"  # the first bytes of an archive
+_TABLES = ".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xls", ".parquet", ".dta"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -43,7 +49,7 @@ class Lines(NamedTuple):
 
 
 def read_bytes(path: Path, most: int = _MOST_BYTES) -> bytes:
-    """Unpacked if it is gzipped."""
+    """A file's content, unpacked if it is gzipped."""
     try:
         with path.open("rb") as file:
             content = file.read(min(most, path.stat().st_size or most) + 1)
@@ -65,7 +71,7 @@ def _require_small(size: int, path: Path, most: int) -> None:
 
 @contextmanager
 def opened_zip(content: bytes, path: Path, most: int = _MOST_BYTES) -> Iterator[zipfile.ZipFile]:
-    """Python reads no more of a member than its stated size, so their sum bounds what can be unpacked."""
+    """Open an archive. Python reads no more of a member than its stated size, so their sum bounds the memory."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _require_small(sum(each.file_size for each in archive.infolist()), path, most)
@@ -89,7 +95,7 @@ def _unzipped(content: bytes, path: Path, notes: list[str]) -> bytes:
             notes.append(f"{path}: read '{largest.filename}', of {listing(each.filename for each in members)}.")
         with archive.open(largest) as member:
             content = member.read(largest.file_size)
-    if content.startswith(_ZIP):
+    if content.startswith(ZIP):
         with opened_zip(content, path):
             pass
     return content
@@ -98,9 +104,9 @@ def _unzipped(content: bytes, path: Path, notes: list[str]) -> bytes:
 def read_lines(path: Path) -> Lines:
     notes: list[str] = []
     content = read_bytes(path)
-    if content.startswith(_ZIP):
+    if content.startswith(ZIP):
         content = _unzipped(content, path, notes)
-    if content.startswith((_ZIP, b"\xd0\xcf\x11\xe0")):
+    if content.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
         lines = _workbook(content, path)
     elif content.startswith(b"PAR1") and content.endswith(b"PAR1"):
         lines = _parquet(content, path)
@@ -115,10 +121,10 @@ def _as_text(value: Any) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(float(value))
-    return (
-        value.isoformat(" ").removesuffix(" 00:00:00") if isinstance(value, datetime.datetime) else str(value).strip()
-    )
+        return str(int(value)) if value.is_integer() and abs(value) < _LARGEST_WHOLE else repr(float(value))
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value).strip()
 
 
 def _workbook(content: bytes, path: Path) -> Lines:
@@ -145,11 +151,8 @@ def _parquet(content: bytes, path: Path) -> Lines:
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is a damaged Parquet file ({error}). Save it again.") from error
     counts_steps = frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
-    frame = (
-        frame.reset_index(names=[name or "" for name in frame.index.names], allow_duplicates=True)
-        if not counts_steps or all(each.kind == "f" for each in frame.dtypes)
-        else frame
-    )
+    if not counts_steps or all(each.kind == "f" for each in frame.dtypes):
+        frame = frame.reset_index(names=[name or "" for name in frame.index.names], allow_duplicates=True)
     return _typed(frame)
 
 
@@ -167,7 +170,7 @@ def _stata(content: bytes, path: Path) -> Lines:
 
 def decoded(content: bytes, path: Path, notes: list[str]) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if not marked and 3 * (start := content[:1000]).count(0) > len(start):
+    if not marked and 3 * (start := content[:_SAMPLED_BYTES]).count(0) > len(start):
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     for encoding in [marked] if marked else ["utf-8-sig", dialect.current().encoding or "cp1252"]:
         try:
@@ -201,15 +204,15 @@ def _delimited(content: bytes, path: Path) -> Lines:
     notes: list[str] = []
     text = re.sub(r"\Asep=.(?=[\r\n])", "", decoded(content, path, notes)).removesuffix("\x1a")
     scores = {each: _agreement(text, each) for each in _DELIMITERS}
-    # A title with a comma in it must not outvote a few rows of semicolons.
-    delimiter = max(scores, key=lambda each: (scores[each][0] * (1.5 if each in ";\t" else 1), scores[each][1]))
+    bonus = {each: _DELIMITER_BONUS if each in ";\t" else 1 for each in scores}
+    delimiter = max(scores, key=lambda each: (scores[each][0] * bonus[each], scores[each][1]))
     if 2 * scores[delimiter][0] < _agreement(text, " ")[0]:
         delimiter = " "
-        notes.append(f"{path}: the columns were taken to be set apart by spaces.")
+        notes.append(f"{path}: the columns were taken to be separated by spaces.")
     reader = _cells(text, delimiter)
     stripped = lru_cache(2**16)(str.strip)  # so that a long table's labels are held once
     try:
-        numbered = {reader.line_num: list(map(stripped, row)) for row in reader}  # noqa: B035 (it moves on)
+        numbered = {reader.line_num: list(map(stripped, row)) for row in reader}  # noqa: B035 (line_num advances)
     except csv.Error as error:
         raise InputError(
             f"{path}: line {reader.line_num} cannot be read ({error}). Check its quotation marks."

@@ -1,4 +1,4 @@
-"""Anything that a panel can be made of, as numbers by time and node."""
+"""Turning a DataFrame, an array or an xarray object into a wide table of numbers, with parsed and sorted times."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -16,13 +16,14 @@ from spillover.data.labels import as_names, as_numbers, as_pandas, origin, uniqu
 from spillover.data.time.calendar import on_grid, read_times
 
 _TO_EXCLUDE = " If the column is no series, leave it out (--exclude)."
+_LONGEST_TOTAL = 11  # characters in a name such as 'Grand total'; skipping longer ones saves a search for each
 
 
-class Rows(NamedTuple):
-    """With sorted, distinct times and names. Its cells may still be text."""
+class TimedTable(NamedTuple):
+    """A wide table with sorted, distinct times and distinct names. Its cells may still be text."""
 
     wide: Wide
-    reading: str | None  # of its times, for later rows that are too few to tell
+    reading: str | None  # how its times were read, so that a few later labels can be read alike
 
 
 def _from_xarray(data: Any) -> pd.DataFrame:
@@ -46,8 +47,10 @@ def as_table(data: Any, where: str) -> pd.DataFrame:
     return frame
 
 
-def rows_of(data: Any, layout: Layout, where: str, irregular: bool, like: pd.Index | None = None) -> Rows:
-    """`data` may be a table that was made wide already. Dates are kept in step with those that they are `like`."""
+def with_parsed_times(
+    data: Any, layout: Layout, where: str, irregular: bool, like: pd.Index | None = None
+) -> TimedTable:
+    """Make `data` wide, if it is not yet, and parse its times. Dates are aligned with the grid of those in `like`."""
     if not isinstance(data, Wide):
         table = as_table(data, origin(data, where))
         _require_cells(table, origin(data, where))
@@ -61,7 +64,7 @@ def rows_of(data: Any, layout: Layout, where: str, irregular: bool, like: pd.Ind
         wide.note(f": {note}" if note.startswith("the") else f": times such as '{wide.frame.index[0]}' were {note}")
     if not irregular and (is_moved := (stepped := on_grid(times, like)) != times).any():
         moved = listing(times[is_moved].astype(str), 3)
-        wide.note(f": {counted(is_moved.sum(), 'row')} moved back in step, as after a holiday: {moved}")
+        wide.note(f": {counted(is_moved.sum(), 'row')} moved back to the regular grid, as after a holiday: {moved}")
         times = stepped
     if times.has_duplicates:
         raise InputError(
@@ -72,7 +75,7 @@ def rows_of(data: Any, layout: Layout, where: str, irregular: bool, like: pd.Ind
     wide.frame = frame.set_axis(times.rename("time")).sort_index()
     for message in wide.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
-    return Rows(wide, reading)
+    return TimedTable(wide, reading)
 
 
 def _require_cells(frame: pd.DataFrame, where: str) -> None:
@@ -86,9 +89,9 @@ def numeric(frame: pd.DataFrame, where: str) -> pd.DataFrame:
 
 
 def totals(frame: pd.DataFrame, where: str, notes: list[str]) -> pd.Index:
-    """The series that is called a total, and is the sum of the others. One that is only either is remarked on."""
+    """The series to leave out because it is called a total and is the sum of the others. Either alone gets a note."""
     place = margins.sum_of_others(frame.to_numpy())
-    is_called_so = np.array([len(name) < 12 and is_called(name, headers.TOTAL) for name in frame.columns])
+    is_called_so = np.array([len(name) <= _LONGEST_TOTAL and is_called(name, headers.TOTAL) for name in frame.columns])
     if place is not None and is_called_so[place]:
         notes.append(f"{where}: '{frame.columns[place]}' is the sum of the other series, and was left out.")
         return frame.columns[[place]]

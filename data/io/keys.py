@@ -25,7 +25,7 @@ def named(table: pd.DataFrame, name: str, where: str, option: str) -> list[Any]:
 
 
 def kept_rows(table: pd.DataFrame, kept: Mapping[str, Sequence[str]], where: str) -> pd.DataFrame:
-    """Without the columns that then hold one value."""
+    """The rows that have the `kept` values, without the columns that then hold one value."""
     for name, values in kept.items():
         column = named(table, name, where, "--where")[0]
         codes, distinct = pd.factorize(table[column], use_na_sentinel=False)
@@ -42,7 +42,7 @@ def kept_rows(table: pd.DataFrame, kept: Mapping[str, Sequence[str]], where: str
 
 
 def label_columns(table: pd.DataFrame, among: Sequence[Any]) -> list[Any]:
-    """Those of text, or of codes."""
+    """The columns `among` these that hold text or codes."""
     is_code = {name: is_called(name, headers.NODE, headers.CODE) for name in among}
     return [name for name in among if is_code[name] or not are_numbers(table[name])]
 
@@ -78,7 +78,7 @@ def telling_apart(table: pd.DataFrame, chosen: Sequence[Any], others: Sequence[A
 
 
 def node_columns(table: pd.DataFrame, labels: Sequence[Any], time: Sequence[Any], where: str) -> list[Any]:
-    """Those of the `labels` whose values name the nodes, of which each has one row, or one for each `time`."""
+    """The columns among `labels` whose values name the nodes, so that each has one row, or one for each `time`."""
     varying = [name for name in labels if table[name].nunique(dropna=False) > 1] or list(labels)
     ranked = sorted(varying, key=lambda name: _preference(table, name))
     ranked = [name for name in ranked if not is_called(name, headers.REMARK)] or ranked
@@ -99,7 +99,7 @@ def node_columns(table: pd.DataFrame, labels: Sequence[Any], time: Sequence[Any]
 
 
 def node_names(table: pd.DataFrame, columns: Sequence[Any]) -> pd.Series:
-    """Each row's: its labels in these columns, joined."""
+    """Each row's node: its labels in these columns, joined."""
     if len(columns) == 1:
         cells = table[columns[0]]
         return cells.astype(int) if cells.dtype.kind == "f" and (cells % 1 == 0).all() else cells

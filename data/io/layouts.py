@@ -1,4 +1,14 @@
-"""Which way a panel's table is laid out: wide, long, or with the nodes in its rows."""
+"""Detecting a table's layout, and making it wide.
+
+A panel's table has one of three layouts, which are tried in this order:
+
+1. Nodes in rows: the header holds times. The table is transposed.
+2. Long: the times repeat down a column, and other columns name the node and hold the value. The table is pivoted.
+3. Wide: one row for each time and one column for each node. Rows and columns that hold no series are trimmed.
+
+What the user has said in a `Layout` overrides the detection. Each inference is recorded as a note, and an ambiguous
+table is refused with the option that would resolve it.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -19,14 +29,16 @@ from spillover.data.io.time_columns import (
     YEARLY,
     HeaderTimes,
     in_header,
+    time_likeness,
     time_named,
-    timeliness,
     with_time_column,
 )
 from spillover.data.labels import are_numbers, find_column, is_blank, origin
 from spillover.data.time.dates import MONTH
 
-_LEAST_FULL, _LEAST_REPEATS = 0.3, 1.8  # of a long table: the share of its grid, and the rows a time
+# What a table needs to be taken as long. Lower limits accept sparser panels, and mistake more wide tables.
+_LEAST_FULL = 0.3  # the share of all pairs of a time and a node that have a row
+_LEAST_REPEATS = 1.8  # rows for each time, on average
 _FEW = 3  # counts that come down to this would sometimes be zero
 
 
@@ -40,7 +52,7 @@ class Wide:
     time_header: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    left_out: list[Any] = field(default_factory=list)  # columns that are no series
+    left_out: list[Any] = field(default_factory=list)  # columns that are not series
 
     def note(self, remark: str) -> None:
         self.notes.append(f"{self.origin}{remark}.")
@@ -61,7 +73,7 @@ def _is_grid(rows: int, times: int, nodes: int) -> bool:
 
 
 def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
-    """By the columns' names, or else by their contents."""
+    """The roles of a long table's three columns, by their names or else by their contents. None if it is not long."""
     time, rows, distinct = find_column(table, *TIME_HEADERS, "ds"), len(table), table.nunique()
     node = next((name for name in table.columns if is_called(name, headers.NODE)), None)
     is_named = time is not None and node is not None
@@ -71,7 +83,7 @@ def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
     for order in permutations(table.columns):
         when, who, value = order
         is_grid = _is_grid(rows, distinct[when], distinct[who])
-        if is_grid and (rank := timeliness(table[when], when)) and are_numbers(table[value]):
+        if is_grid and (rank := time_likeness(table[when], when)) and are_numbers(table[value]):
             is_unique = not table.duplicated([when, who]).any()
             if is_unique or not are_numbers(table[who]):
                 ranked[order] = when == time, is_unique, rank > NUMBERED, is_called(value, headers.VALUE)
@@ -85,7 +97,7 @@ def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
 
 
 def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
-    """If the times repeat, and a column tells their rows apart."""
+    """The roles of the columns, if the times repeat and some column tells their rows apart. Otherwise None."""
     is_repeated = len(table) >= _LEAST_REPEATS * table[time].nunique()
     if not (is_repeated or find_column(table, "node", "unique_id") is not None):
         return None
@@ -163,7 +175,7 @@ def _remark_on_absent(wide: Wide, absent: int, numbers: pd.Series) -> None:
 
 
 def _header_times(table: pd.DataFrame, layout: Layout) -> dict[str, HeaderTimes]:
-    """Empty unless the nodes are in the rows."""
+    """The times in the header, by prefix. Empty unless the nodes are in the rows."""
     runs = in_header(table.columns, fewest=1) if layout.nodes_in != "columns" else {}
     if layout.nodes_in == "rows":
         return runs or {"": HeaderTimes(list(range(1, table.shape[1])), table.columns[1:], NUMBERED)}
@@ -171,11 +183,11 @@ def _header_times(table: pd.DataFrame, layout: Layout) -> dict[str, HeaderTimes]
         return {}
     first, share = table.iloc[:, 0], sum(len(each.places) for each in runs.values()) / table.shape[1]
     is_worded = first.astype(str).str.contains(r"\d").mean() < 0.5
-    if next(iter(runs.values())).timeliness == NUMBERED:
+    if next(iter(runs.values())).time_likeness == NUMBERED:
         return runs if is_worded and share > 0.5 and with_time_column(table)[1] is None else {}
-    if share > 0.5 and not (time_named(table.iloc[:, :1]) and timeliness(first)):
-        return runs if timeliness(first) < YEARLY else {}
-    is_dated = any(each.timeliness == DATED and len(each.places) > 2 for each in runs.values())
+    if share > 0.5 and not (time_named(table.iloc[:, :1]) and time_likeness(first)):
+        return runs if time_likeness(first) < YEARLY else {}
+    is_dated = any(each.time_likeness == DATED and len(each.places) > 2 for each in runs.values())
     return runs if (is_worded or is_dated) and with_time_column(table)[1] is None else {}
 
 
@@ -209,7 +221,7 @@ def _transposed(wide: Wide, table: pd.DataFrame, runs: dict[str, HeaderTimes], p
 
 
 def _flattened(table: pd.DataFrame, wide: Wide) -> pd.DataFrame:
-    """Columns of several levels, with one name each."""
+    """The table with a header of several levels reduced to one name for each column."""
     names = [str(name or f"level_{index}") for index, name in enumerate(table.columns.names)]
     levels = table.columns.to_frame(index=False, allow_duplicates=True).set_axis(names, axis=1)
     levels = keys.kept_rows(levels, wide.layout.where or {}, wide.origin)
@@ -219,7 +231,7 @@ def _flattened(table: pd.DataFrame, wide: Wide) -> pd.DataFrame:
 
 
 def _by_columns(wide: Wide, table: pd.DataFrame) -> bool:
-    """Read a table whose times run down a column. Gives whether it is long."""
+    """Read a table whose times run down a column. Returns whether it is long."""
     where, (columns, _, _, nodes_in) = wide.origin, wide.layout
     long = None
     if columns and len(columns) == 3 and nodes_in is None:
@@ -249,11 +261,16 @@ def _with_labels_as_columns(table: pd.DataFrame, layout: Layout) -> pd.DataFrame
     if index.name is None and index.dtype.kind == "i" and (layout.nodes_in != "rows" or not are_numbers(first)):
         named = [name for name in time_named(table) if name != "T"]
         is_first = find_column(table.iloc[:, :1], *TIME_HEADERS, "unnamed: 0") is not None and first.name != "T"
-        is_dated = any(timeliness(table[name], name) > NUMBERED or table.shape[1] == 3 for name in named)
+        is_dated = any(time_likeness(table[name], name) > NUMBERED or table.shape[1] == 3 for name in named)
         is_worded = first.dtype.kind not in "biuf" and not are_numbers(first)
         has_node = find_column(table, "node", "unique_id") is not None
         return table if layout.columns or layout.where or is_first or is_dated or is_worded or has_node else None
-    if index.nlevels > 1 or is_called(index.name, headers.NODE) or layout.nodes_in == "rows" or not timeliness(index):
+    if (
+        index.nlevels > 1
+        or is_called(index.name, headers.NODE)
+        or layout.nodes_in == "rows"
+        or not time_likeness(index)
+    ):
         return table.reset_index(allow_duplicates=True)
     if layout.columns or layout.where or find_column(table, "node", "unique_id") is not None:
         return table.rename_axis(index.name or "time").reset_index(drop=index.name in table.columns)

@@ -1,4 +1,4 @@
-"""What stands around the series in a wide table: rows of units, columns of codes, totals."""
+"""Finding what surrounds the series in a wide table: rows of units, columns of codes, and totals."""
 
 import numpy as np
 import pandas as pd
@@ -7,11 +7,15 @@ from spillover.data import headers
 from spillover.data.headers import is_called
 from spillover.data.labels import as_names, is_blank, is_number
 
-_MOST_ROWS, _SAMPLED = 12, 5  # at either end; and the rows in which to look for text
-_DOUBTFUL = r"^(t|q|mo|mes|kw|ds|day|tag|dia|step|period|id|no|row|index)$"  # also the names of places and firms
+_MOST_ROWS = 12  # at either end that may be units or totals; a limit keeps mislabelled data from being dropped
+_SAMPLED = 5  # rows in which to look for text; more cost time on a wide table
+_SUMMED = 50  # rows in which to look for a total, likewise
+_MOSTLY_COUNTING = 0.8  # of an index column's differences must be one; short of all, to allow for gaps and restarts
+_MOSTLY_TOTAL = 0.9  # of a total's rows must add up; short of all, to allow for missing values
+_AMBIGUOUS = r"^(t|q|mo|mes|kw|ds|day|tag|dia|step|period|id|no|row|index)$"  # also the names of places and firms
 _SUMMARY = r"\b(totals?|sum|mean|average|median|min|max|change|units?)\b"
 _AMOUNT = r"[<>($€£~+ -]*\d[\d., ]*[%)€]+|[<>$€£~] ?-?\d[\d., ]*"  # which are refused later, by their cell
-_ROUNDING = 0.005
+_ROUNDING = 0.005  # the relative error allowed in a total, since published figures are rounded
 
 
 def _adds_up(cells: pd.DataFrame, row: int) -> bool:
@@ -24,7 +28,7 @@ def _is_summary(frame: pd.DataFrame, label: str, row: int) -> bool:
 
 
 def other_rows(frame: pd.DataFrame) -> np.ndarray:
-    """Those without a time that hold units or codes at the top, or totals at the bottom."""
+    """Which rows have no time, and hold units or codes at the top, or totals at the bottom."""
     found = np.zeros(len(frame), dtype=bool)
     if frame.index.dtype.kind not in "OT" or isinstance(frame.index, pd.PeriodIndex):
         return found
@@ -56,8 +60,9 @@ def unnamed_rows(labels: pd.DataFrame, cells: pd.DataFrame) -> np.ndarray:
 
 
 def _counts_on(cells: pd.Series) -> bool:
+    """Whether a column counts in steps of one, as an index does."""
     steps = np.abs(np.diff(pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float)))
-    return len(steps) > 3 and bool(np.mean(steps == 1) >= 0.8)
+    return len(steps) > 3 and bool(np.mean(steps == 1) >= _MOSTLY_COUNTING)
 
 
 def _is_no_series(name: object, cells: pd.Series) -> bool:
@@ -68,14 +73,14 @@ def _is_no_series(name: object, cells: pd.Series) -> bool:
     is_fixed = len(given) > 1 and given.nunique() == 1 and str(given.iloc[0]) not in ("0", "0.0")
     if is_called(name, headers.CODE, headers.LATITUDE, headers.LONGITUDE):
         return is_fixed or _counts_on(cells)
-    if is_called(name, _DOUBTFUL):
+    if is_called(name, _AMBIGUOUS):
         return _counts_on(cells)
     numbers = pd.to_numeric(given, errors="coerce")
     return is_called(name, headers.TIME) and bool((numbers % 1 == 0).all() or is_called(name, headers.DATE))
 
 
 def other_columns(frame: pd.DataFrame) -> np.ndarray:
-    """Those of text, of further times, or of codes or coordinates that never change."""
+    """Which columns hold text, further times, or codes or coordinates that never change."""
     patterns = headers.TIME, headers.CODE, headers.LATITUDE, headers.LONGITUDE, headers.REMARK
     is_suspect = np.array([is_called(name, *patterns) for name in frame.columns])
     if any(dtype.kind not in "biuf" for dtype in set(frame.dtypes)):
@@ -92,10 +97,11 @@ def sum_of_others(values: np.ndarray) -> int | None:
     """The column that is, in nearly every row, the sum of three or more others."""
     if values.shape[1] < 4 or len(values) < 3:
         return None
-    rows = values[:: len(values) // 50 + 1]
+    rows = values[:: len(values) // _SUMMED + 1]
     totals = np.nansum(rows, axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
         shares = np.mean(np.abs(2 * rows - totals) <= _ROUNDING * np.abs(rows), axis=0)
     place = int(shares.argmax())
     is_shared = (np.nan_to_num(rows) != 0).sum(axis=1).max() > 3
-    return place if shares[place] > 0.9 and is_shared and np.count_nonzero(totals) > len(rows) / 2 else None
+    is_total = shares[place] > _MOSTLY_TOTAL and is_shared and np.count_nonzero(totals) > len(rows) / 2
+    return place if is_total else None

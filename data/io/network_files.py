@@ -1,4 +1,4 @@
-"""Networks in the formats of spatial and graph software. Each becomes `Listed` edges or a bare matrix."""
+"""Networks in the formats of spatial and graph software. Each becomes `ListedNetwork` edges or a bare matrix."""
 
 import io
 import re
@@ -13,28 +13,30 @@ from spillover.data.errors import InputError, require_within
 from spillover.data.io.formats import Lines, decoded, read_bytes
 from spillover.data.labels import as_names, is_number
 
-_MOST_XML, _MOST_NODES = 2**28, 10**7  # bytes; and of a matrix
+_MOST_XML = 2**28  # bytes of GraphML, whose parsed tree takes many times that memory
+_MOST_NODES = 10**7  # that a matrix's header may declare, since memory is allocated for each
+_SAMPLED_BYTES = 2000  # inspected to recognise the format
 _NAME_KEYS = ("name", "label")
 
 
-class Listed(NamedTuple):
-    """Edges between nodes that a file lists, whether or not they have any."""
+class ListedNetwork(NamedTuple):
+    """A network as a file or a library gives it: its edges, and all its nodes, whether or not they have any."""
 
     matrix: sparse.csr_array  # by target and source
     names: list[pd.Index]  # each way in which the file names its nodes; none if they are only in an order
     origin: str
     notes: tuple[str, ...] = ()
-    is_ordered: bool = False  # whether names that only count the nodes may stand for the panel's order
+    is_ordered: bool = False  # whether names that only count the nodes may be taken as the panel's order
 
 
-def from_pairs(ids: Any, targets: Any, sources: Any, weights: Any, where: str) -> Listed:
+def from_pairs(ids: Any, targets: Any, sources: Any, weights: Any, where: str) -> ListedNetwork:
     names = as_names(dict.fromkeys([*ids, *targets, *sources]))
     places = names.get_indexer(as_names(targets)), names.get_indexer(as_names(sources))
     if (is_repeated := pd.MultiIndex.from_arrays(places).duplicated()).any():
         at = is_repeated.argmax()
         raise InputError(f"{where}: the edge from '{sources[at]}' to '{targets[at]}' is listed twice. Keep one.")
     matrix = sparse.csr_array((np.asarray(weights, dtype=float), places), shape=(len(names),) * 2)
-    return Listed(matrix, [names], where)
+    return ListedNetwork(matrix, [names], where)
 
 
 def _spatial_header(lines: list[list[str]]) -> tuple[int, bool]:
@@ -42,8 +44,8 @@ def _spatial_header(lines: list[list[str]]) -> tuple[int, bool]:
     return int(lines[0][0 if len(lines[0]) == 1 else 1]), len(lines[0]) < 4
 
 
-def _gal(lines: list[list[str]], where: str) -> Listed:
-    """After the header, each node and its number of neighbours, and then those."""
+def _gal(lines: list[list[str]], where: str) -> ListedNetwork:
+    """A GAL file: after the header, each node and its number of neighbours, and then those neighbours."""
     (size, is_ordered), words = _spatial_header(lines), iter([word for line in lines[1:] for word in line])
     ids, targets, sources = [], [], []
     for node in words:
@@ -56,15 +58,15 @@ def _gal(lines: list[list[str]], where: str) -> Listed:
     return from_pairs(ids, targets, sources, np.ones(len(targets)), where)._replace(is_ordered=is_ordered)
 
 
-def _gwt(lines: list[list[str]], where: str) -> Listed:
-    """After the header, a node, a neighbour and a value on each line."""
+def _gwt(lines: list[list[str]], where: str) -> ListedNetwork:
+    """A GWT file: after the header, a node, a neighbour and a value on each line."""
     targets, sources, values = zip(*lines[1:], strict=True)
     found = from_pairs((), targets, sources, list(map(float, values)), where)
     note = f"{where}: its third column was taken as the weights, which is wrong if it holds distances."
     return found._replace(is_ordered=_spatial_header(lines)[1], notes=(note,) if len(set(values)) > 1 else ())
 
 
-def _matrix_market(content: bytes, where: str) -> Listed:
+def _matrix_market(content: bytes, where: str) -> ListedNetwork:
     from scipy.io import mminfo, mmread
 
     rows, columns, entries, *_ = mminfo(io.BytesIO(content))
@@ -72,10 +74,10 @@ def _matrix_market(content: bytes, where: str) -> Listed:
     require_within(where, limits, "Check the line that gives its size.")
     if rows != columns:
         raise ValueError(f"it has {rows} rows and {columns} columns")
-    return Listed(sparse.csr_array(mmread(io.BytesIO(content), spmatrix=False), dtype=float), [], where)
+    return ListedNetwork(sparse.csr_array(mmread(io.BytesIO(content), spmatrix=False), dtype=float), [], where)
 
 
-def from_graph(graph: Any, where: str) -> Listed:
+def from_graph(graph: Any, where: str) -> ListedNetwork:
     import networkx as nx
 
     if not len(graph):
@@ -84,10 +86,10 @@ def from_graph(graph: Any, where: str) -> Listed:
     for key in _NAME_KEYS:
         if len(labels := nx.get_node_attributes(graph, key)) == len(graph):
             names.append(as_names(labels.values()))
-    return Listed(sparse.csr_array(nx.to_scipy_sparse_array(graph, dtype=float).T), names, where)
+    return ListedNetwork(sparse.csr_array(nx.to_scipy_sparse_array(graph, dtype=float).T), names, where)
 
 
-def _graphml(content: bytes, path: Path) -> Listed:
+def _graphml(content: bytes, path: Path) -> ListedNetwork:
     import networkx as nx
 
     require_within(str(path), {"bytes of XML": (len(content), _MOST_XML)}, "Save it as an edge list.")
@@ -100,8 +102,11 @@ def _graphml(content: bytes, path: Path) -> Listed:
     return from_graph(graph, str(path))
 
 
-def _census(text: str, where: str) -> Listed:
-    """A county's name and code, then a neighbour's. Older files give the first two only on a county's first line."""
+def _census(text: str, where: str) -> ListedNetwork:
+    """The US Census's county adjacency file: a county's name and code, then a neighbour's.
+
+    Older files give the first two only on a county's first line.
+    """
     is_barred = "|" in text.partition("\n")[0]
     rows = [line.split("|" if is_barred else "\t")[:4] for line in text.splitlines()[is_barred:] if line.strip()]
     table = pd.DataFrame(rows, dtype=object).map(lambda cell: (cell or "").strip('" '))
@@ -113,13 +118,13 @@ def _census(text: str, where: str) -> Listed:
     return found._replace(names=[*found.names, as_names(names.reindex(found.names[0]))])
 
 
-def from_weights(weights: Any) -> Listed:
+def from_weights(weights: Any) -> ListedNetwork:
     """libpysal's `W` or `Graph`."""
     names = as_names(weights.id_order if hasattr(weights, "id_order") else weights.unique_ids)
-    return Listed(sparse.csr_array(weights.sparse, dtype=float), [names], "The network", is_ordered=True)
+    return ListedNetwork(sparse.csr_array(weights.sparse, dtype=float), [names], "The network", is_ordered=True)
 
 
-def bare_matrix(lines: Lines, where: str) -> Listed | None:
+def bare_matrix(lines: Lines, where: str) -> ListedNetwork | None:
     """A square of numbers with no labels at all."""
     rows = [cells for cells in lines.cells.values() if any(cells)]
     if not any(cells[-1] for cells in rows):  # each line ends with a separator
@@ -134,13 +139,13 @@ def bare_matrix(lines: Lines, where: str) -> Listed | None:
     except ValueError:
         return None
     note = f"{where} has no labels, so its rows and columns were taken in the order of the panel's series."
-    return Listed(sparse.csr_array(values), [], where, (*lines.notes, note))
+    return ListedNetwork(sparse.csr_array(values), [], where, (*lines.notes, note))
 
 
-def read_special(path: Path) -> Listed | None:
-    """None if the file is a plain table."""
+def read_special(path: Path) -> ListedNetwork | None:
+    """The network in a file of one of these formats, or None if the file is a plain table."""
     content, where = read_bytes(path), str(path)
-    kind, start = path.name.lower().removesuffix(".gz").rpartition(".")[2], content[:2000].replace(b"\0", b"")
+    kind, start = path.name.lower().removesuffix(".gz").rpartition(".")[2], content[:_SAMPLED_BYTES].replace(b"\0", b"")
     try:
         if start.lstrip(b"\xef\xbb\xbf").startswith(b"%%MatrixMarket"):
             kind = "MatrixMarket"

@@ -14,13 +14,14 @@ import pandas as pd
 from spillover.data import headers
 from spillover.data.errors import InputError, listing
 from spillover.data.headers import is_called
-from spillover.data.io.formats import decoded, opened_zip, read_bytes
+from spillover.data.io.formats import ZIP, decoded, opened_zip, read_bytes
 from spillover.data.io.tables import read_table, with_plain_numbers
 from spillover.data.labels import as_numbers, as_pandas, find_column, origin
 from spillover.data.places import NEEDS_GEO, Features, Rings
 
-_MOST_BYTES = 2**29
-_SHAPEFILE, _GEOPACKAGE = b"\x00\x00\x27\x0a", b"SQLite format 3\x00"
+_MOST_BYTES = 2**29  # of a map, whose parsed coordinates take many times that memory
+_SHAPEFILE = b"\x00\x00\x27\x0a"  # the first bytes of one
+_GEOPACKAGE = b"SQLite format 3\x00"  # likewise
 _SIDECARS = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".gpkg")
 _DEPTHS = {"Point": 0, "MultiPoint": 1, "LineString": 1, "MultiLineString": 2, "Polygon": 2, "MultiPolygon": 3}
 
@@ -65,13 +66,13 @@ def _of_collection(collection: Mapping[str, Any], where: str, is_geographic: boo
 
 
 def _of_geometries(table: Any, where: str) -> Features:
-    """A GeoDataFrame, or anything else that can show itself as GeoJSON."""
+    """A GeoDataFrame, or anything else that can be converted to GeoJSON."""
     crs = getattr(table, "crs", None)
     return _of_collection(table.__geo_interface__, where, None if crs is None else crs.is_geographic)
 
 
 def _by_gdal(path: Path, where: str) -> Features:
-    """Only for files that begin as a shapefile or a GeoPackage does: other formats can point GDAL at addresses."""
+    """Read a file only if it begins as a shapefile or a GeoPackage does: other formats can point GDAL at addresses."""
     with path.open("rb") as file:
         if not file.read(16).startswith((_SHAPEFILE, _GEOPACKAGE)):
             raise InputError(f"{where} is neither a shapefile nor a GeoPackage. Save it again.")
@@ -86,7 +87,7 @@ def _by_gdal(path: Path, where: str) -> Features:
 
 
 def _of_archive(content: bytes, path: Path) -> Features | None:
-    """Its largest shapefile or GeoPackage, unpacked under names of our own."""
+    """An archive's largest shapefile or GeoPackage, unpacked under names of our own."""
     with opened_zip(content, path, _MOST_BYTES) as archive, tempfile.TemporaryDirectory() as folder:
         members = {PurePosixPath(each.filename.lower()): each for each in archive.infolist()}
         mains = [name for name in members if name.suffix in (".shp", ".gpkg")]
@@ -128,7 +129,7 @@ def _of_file(path: Path) -> Features:
     content = read_bytes(path, _MOST_BYTES)
     if content.startswith((_SHAPEFILE, _GEOPACKAGE)):
         return _by_gdal(path, str(path))
-    if content.startswith(b"PK\x03\x04") and (found := _of_archive(content, path)):
+    if content.startswith(ZIP) and (found := _of_archive(content, path)):
         return found
     if not _is_json(content):
         return _of_table(read_table(path))
@@ -141,14 +142,14 @@ def _of_file(path: Path) -> Features:
 
 def is_map(path: Path) -> bool:
     content = read_bytes(path)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(ZIP):
         with opened_zip(content, path) as archive:
             return any(name.lower().endswith((".shp", ".gpkg")) for name in archive.namelist())
     return content.startswith((_SHAPEFILE, _GEOPACKAGE)) or _is_json(content)
 
 
 def read_features(source: Any) -> Features:
-    """From a path or an object. A mapping from a property to either says to join by that property."""
+    """The features in a file or an object. A mapping from a property to either says to join by that property."""
     source = as_pandas(source)
     if isinstance(source, str | os.PathLike):
         return _of_file(Path(source))

@@ -21,7 +21,12 @@ type FilePath = str | os.PathLike[str]
 KEYS = (*TIME_HEADERS, "node", *SOURCES, *TARGETS, "group")  # columns of labels
 _WHOLE = r"\d+|[1-9]\d{{0,2}}(?:[{groups} \u00a0\u202f'\u2019]\d{{3}})+"
 _NUMBER = r"[+-]?(?:(?:" + _WHOLE + r")(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?"
+# Numbers of up to three digits beside ambiguous ones such as 1,234 show that the mark is for thousands. Fewer of them
+# would resolve more files without asking, on weaker evidence.
 _FEWEST_WHOLE = 3
+_AMBIGUOUS_PER_WHOLE = 10  # at most
+_SAMPLED_LINES = 200  # the last ones, inspected to count the columns in use, which bounds the cost
+_LONGEST_NOTE = 20  # lines to look back for the blank one that separates notes from the table
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # of decimals, and of thousands
 
 
@@ -70,21 +75,19 @@ def _block(cells: dict[int, list[str]], path: Path, notes: list[str]) -> dict[in
             f"{path} has one column, {rows[min(rows)][0][:60]!r}. Separate its cells with commas, semicolons or tabs."
         )
     width, lines = max(widths, key=lambda each: (widths[each], each)), list(rows)
-    used = int(
-        np.any(
-            [[bool(cell) for cell in each] for each in list(rows.values())[-200:] if len(each) == width] or [[True]],
-            axis=0,
-        ).sum()
-    )
+    filled = [list(map(bool, each)) for each in list(rows.values())[-_SAMPLED_LINES:] if len(each) == width]
+    used = int(np.any(filled or [[True]], axis=0).sum())
     while len(lines) > 1 and _is_title(rows[lines[0]], width, used, is_apart=lines[1] > lines[0] + 1):
         lines.pop(0)
     if second := _second_table({line: rows[line] for line in lines}):
         notes.append(f"{path}: another table begins at line {second}, and was left out.")
         return _block({line: each for line, each in cells.items() if line < second}, path, notes)
-    end = len(lines)  # notes may run on, so one that follows a blank line sets the rest apart
-    while end > 1 and _is_remark(
-        rows[lines[end - 1]], width, is_apart=any(b > a + 1 for a, b in pairwise(lines[max(end - 20, 1) : end]))
-    ):
+    end = len(lines)
+    while end > 1:
+        # Notes may run on for several lines, so any blank line shortly above separates this one from the table.
+        is_apart = any(b > a + 1 for a, b in pairwise(lines[max(end - _LONGEST_NOTE, 1) : end]))
+        if not _is_remark(rows[lines[end - 1]], width, is_apart):
+            break
         end -= 1
     lines = lines[:end]
     if skipped := [" ".join(filter(None, rows[line]))[:40] for line in sorted(rows.keys() - set(lines))]:
@@ -126,8 +129,10 @@ def _with_keys_apart(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_levels(table: pd.DataFrame, above: list[str]) -> pd.DataFrame | None:
-    """For a header that names several columns alike: with the line `above` it and the lines of words below it as
-    further levels, and the first column as the index. None if there are no such lines."""
+    """The table with a header of several levels, for one that names several columns alike. None if it has one level.
+
+    The line `above` the header and the lines of words below it are the further levels. The first column is the index.
+    """
     below = list(takewhile(lambda row: not is_number(pd.Series(row[1:])).any(), table[:3].to_numpy().tolist()))
     levels = [above] if len(above) == table.shape[1] else []
     levels = [each for each in [*levels, list(table.columns), *below] if any(each[1:])]
@@ -139,7 +144,7 @@ def _with_levels(table: pd.DataFrame, above: list[str]) -> pd.DataFrame | None:
 
 
 def _with_names(table: pd.DataFrame, path: Path, notes: list[str]) -> pd.DataFrame:
-    """Without the unnamed columns that are empty or hold flags."""
+    """The table without the unnamed columns that are empty or hold flags."""
     is_kept = np.ones(table.shape[1], dtype=bool)
     for place in np.flatnonzero(table.columns == ""):
         cells = table.iloc[:, place]
@@ -154,7 +159,7 @@ def read_table(path: FilePath) -> pd.DataFrame:
 
 
 def table_of(lines: Lines, path: Path, may_have_levels: bool = False) -> pd.DataFrame:
-    """Indexed by line number, so that names stay as typed and errors have a place."""
+    """The table in these lines, as text so that names stay as typed, and indexed by line number for error messages."""
     rows = _block(lines.cells, path, lines.notes)
     above = lines.cells.get(min(rows) - 1, [])
     header = rows.pop(min(rows))
@@ -205,26 +210,24 @@ def _decimal_mark(numbers: pd.Series, table: pd.DataFrame) -> str:
             f"{table.attrs['file']} has both decimal points and decimal commas, as in '{only['point'].iloc[0]}' and "
             f"'{only['comma'].iloc[0]}'. Write every number the same way."
         )
-    if settled := [name for name, each in only.items() if len(each)]:
-        return settled[0]
-    doubtful = numbers[fits["point"] & numbers.str.contains("[.,]" if table.attrs["delimiter"] == ";" else ",")]
+    if decided := [name for name, each in only.items() if len(each)]:
+        return decided[0]
+    ambiguous = numbers[fits["point"] & numbers.str.contains("[.,]" if table.attrs["delimiter"] == ";" else ",")]
+    if dialect.current().decimal is not None or ambiguous.empty:
+        return dialect.current().decimal or "point"
+    example = f"{table.attrs['file']}: '{ambiguous.iloc[0]}'"
     # Fractions to three places are hardly ever whole, so many whole numbers beside them mean thousands.
-    whole = int(numbers.str.fullmatch(r"[+-]?\d{1,3}").sum())
-    if len(doubtful) and dialect.current().decimal is None and whole >= max(_FEWEST_WHOLE, len(doubtful) / 10):
-        table.attrs["notes"].append(
-            f"{table.attrs['file']}: '{doubtful.iloc[0]}' was read as in the thousands; see --decimal."
-        )
-        return "point" if "," in doubtful.iloc[0] else "comma"
-    if len(doubtful) and dialect.current().decimal is None:
-        raise InputError(
-            f"{table.attrs['file']}: '{doubtful.iloc[0]}' may be a fraction or be in the thousands. Say which mark is "
-            "the decimal one: --decimal point or --decimal comma (decimal=)."
-        )
-    return dialect.current().decimal or "point"
+    if numbers.str.fullmatch(r"[+-]?\d{1,3}").sum() >= max(_FEWEST_WHOLE, len(ambiguous) / _AMBIGUOUS_PER_WHOLE):
+        table.attrs["notes"].append(f"{example} was read as in the thousands; see --decimal.")
+        return "point" if "," in ambiguous.iloc[0] else "comma"
+    raise InputError(
+        f"{example} may be a fraction or be in the thousands. Say which mark is the decimal one: --decimal point or "
+        "--decimal comma (decimal=)."
+    )
 
 
 def with_plain_numbers(table: pd.DataFrame, labels: Collection[str] = ()) -> pd.DataFrame:
-    """With decimal points and without flags or marks for thousands, but in the columns named as `labels`."""
+    """The table with decimal points, and without flags or thousands separators, except in the columns of `labels`."""
     places = np.flatnonzero(~table.columns.astype(str).str.casefold().isin(labels))
     if table.attrs["is_plain"] or not table.size or not len(places):
         return table
@@ -234,7 +237,7 @@ def with_plain_numbers(table: pd.DataFrame, labels: Collection[str] = ()) -> pd.
     texts = pd.Series(np.where(is_text, distinct, ""), dtype=object).str.replace("\u2212", "-")
     if (is_flagged := texts.str.fullmatch(rf"(?:[-+\d.,]*\d|:){FLAG}")).any():
         table.attrs["notes"].append(
-            f"{table.attrs['file']}: flags after numbers, as in '{texts[is_flagged].iloc[0]}', were passed over."
+            f"{table.attrs['file']}: flags after numbers, as in '{texts[is_flagged].iloc[0]}', were ignored."
         )
         texts[is_flagged] = texts[is_flagged].str.replace(f"{FLAG}$", "", regex=True)
     mark, groups = _MARKS[_decimal_mark(texts, table)]

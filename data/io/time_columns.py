@@ -10,11 +10,12 @@ from spillover.data import headers
 from spillover.data.errors import InputError, counted
 from spillover.data.headers import TIME_HEADERS, is_called
 from spillover.data.labels import as_names, find_column, is_blank, origin
-from spillover.data.time.calendar import parse_times
+from spillover.data.time.calendar import YEARS, parse_times
 from spillover.data.time.dates import MONTH, MONTHS, AmbiguousTimes
 
 NUMBERED, YEARLY, DATED = 1, 2, 3  # how surely some labels are times; 0 if they are not
-_YEARS, _SAMPLED = (1500, 2200), 400
+_SAMPLED = 400  # distinct labels that are inspected to tell whether they are times, which bounds the cost
+_MOST_BLANK = 0.25  # the share of rows that may lack a month or a quarter; annual totals beside quarters are a fifth
 _PARTS = {"month": (headers.MONTH, 12), "week": (headers.WEEK, 53), "quarter": (headers.QUARTER, 4)}
 _PARTS["day"] = headers.DAY, 31
 _BARE = rf"(?i)(?=.*\d)(?:[\d\-/.:, _+TZQMW]|FY|{MONTH})+"
@@ -22,8 +23,11 @@ _FLAGGED = r"(?<=\d)(?: ?\[YR\d+\]| ?[(\[][A-Za-z]{1,4}\.?[)\]]| ?\*+| ?[pre])$"
 _PREFIXED = r"^(\D*?)[ ._-]?(\d.*)$"
 
 
-def timeliness(labels: pd.Series | pd.Index, header: Any = "") -> int:
-    """A few labels without any digit, such as 'Total', do not count against the others."""
+def time_likeness(labels: pd.Series | pd.Index, header: Any = "") -> int:
+    """How surely these labels are times: 0, `NUMBERED`, `YEARLY` or `DATED`.
+
+    A few labels without any digit, such as 'Total', do not count against the others.
+    """
     distinct = pd.Index(labels.unique()[:_SAMPLED]).dropna()
     if not isinstance(distinct, pd.DatetimeIndex | pd.PeriodIndex):
         is_worded = ~as_names(distinct).str.contains(r"\d")
@@ -36,12 +40,12 @@ def timeliness(labels: pd.Series | pd.Index, header: Any = "") -> int:
         return 0
     if times is None or times.dtype.kind != "i":
         return 0 if times is None else DATED
-    return YEARLY if _YEARS[0] <= times.min() and times.max() <= _YEARS[1] else NUMBERED
+    return YEARLY if YEARS[0] <= times.min() and times.max() <= YEARS[1] else NUMBERED
 
 
 def _whole_numbers(cells: pd.Series, most: int) -> pd.Series | None:
-    """None unless each cell is a number from 1 to `most`, maybe after a letter as in Q1, or a month's name. A few may
-    be blank, as in a row for the whole year."""
+    """The cells as numbers from 1 to `most`, or None if they are not. A number may follow a letter, as in Q1, or be a
+    month's name. A few cells may be blank, as in a row for the whole year."""
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     text = as_names(distinct).str.strip().str.lower()
     if most == 12 and text.str.fullmatch(MONTH).all():
@@ -49,7 +53,7 @@ def _whole_numbers(cells: pd.Series, most: int) -> pd.Series | None:
     numbers = pd.to_numeric(text.str.extract(r"^[a-z ]{0,8}(\d{1,4})(?:\.0*)?$", expand=False))
     is_empty = is_blank(pd.Series(distinct)).to_numpy() | text.isin(["m13", "q05"])  # the BLS's annual averages
     numbers = numbers.where(~is_empty)
-    if not ((numbers >= 1) & (numbers <= most) | is_empty).all() or is_empty[codes].mean() > 0.25:
+    if not ((numbers >= 1) & (numbers <= most) | is_empty).all() or is_empty[codes].mean() > _MOST_BLANK:
         return None
     return pd.Series(numbers.to_numpy(dtype=float)[codes], cells.index)
 
@@ -57,7 +61,7 @@ def _whole_numbers(cells: pd.Series, most: int) -> pd.Series | None:
 def _split_time(table: pd.DataFrame, names: Sequence[Any]) -> tuple[list[Any], pd.Series] | None:
     """Which of these columns hold a year and its parts, and those as one number such as 202103."""
     year = next((name for name in names if is_called(name, headers.YEAR)), None)
-    if year is None or (years := _whole_numbers(table[year], _YEARS[1])) is None:
+    if year is None or (years := _whole_numbers(table[year], YEARS[1])) is None:
         return None
     found = {}
     for part, (pattern, most) in _PARTS.items():
@@ -84,7 +88,7 @@ def _joined(table: pd.DataFrame, names: list[Any], numbers: pd.Series) -> tuple[
 
 
 def _with_hours(table: pd.DataFrame, day: Any) -> tuple[pd.DataFrame, Any]:
-    """If the days repeat, and another column counts their hours."""
+    """The table with its days and hours joined, if the days repeat and another column counts their hours."""
     hour = next((name for name in table.columns if is_called(name, headers.HOUR)), None)
     if hour is None or table[day].is_unique:
         return table, day
@@ -113,7 +117,7 @@ def with_time_column(table: pd.DataFrame, given: Sequence[Any] = ()) -> tuple[pd
         return _joined(table, *split) if split and set(given) <= set(split[0]) else (table, given[0])
     first = table.columns[0]
     usual = find_column(table, *TIME_HEADERS[:-1])
-    ranks = {name: timeliness(table[name], name) for name in [first, *filter(None, [usual]), *named]}
+    ranks = {name: time_likeness(table[name], name) for name in [first, *filter(None, [usual]), *named]}
     varying = {name: rank for name, rank in ranks.items() if table[name].nunique() > 1}
     if any(varying.get(name) for name in named):  # then a constant date is that of the release
         ranks = dict.fromkeys(ranks, 0) | varying
@@ -130,22 +134,22 @@ def with_time_column(table: pd.DataFrame, given: Sequence[Any] = ()) -> tuple[pd
 class HeaderTimes(NamedTuple):
     places: list[int]  # of the columns
     labels: pd.Index
-    timeliness: int
+    time_likeness: int
 
 
 def in_header(columns: pd.Index, fewest: int = 2) -> dict[str, HeaderTimes]:
-    """The runs of columns whose names are times, by the prefix that stands before those."""
+    """The runs of columns whose names are times, by the prefix that precedes the time."""
     names = as_names(columns).str.strip().str.replace(_FLAGGED, "", regex=True)
     is_bare = names.str.fullmatch(_BARE)
-    if is_bare.sum() > 1 and (rank := timeliness(names[is_bare])):
+    if is_bare.sum() > 1 and (rank := time_likeness(names[is_bare])):
         return {"": HeaderTimes(list(is_bare.nonzero()[0]), names[is_bare], rank)}
     parts = names.str.extract(_PREFIXED).dropna()
     found = {}
     for prefix, run in parts.groupby(0, sort=False)[1]:
         labels = pd.Index([re.sub(r"(?<=\d)_(?=\d)", "-", each) for each in run])
-        if len(run) > 2 and (rank := timeliness(labels, prefix)):
+        if len(run) > 2 and (rank := time_likeness(labels, prefix)):
             found[str(prefix)] = HeaderTimes(list(run.index), labels, rank)
-    if not found and is_bare.sum() == fewest == 1 and (rank := timeliness(names[is_bare])) > NUMBERED:
+    if not found and is_bare.sum() == fewest == 1 and (rank := time_likeness(names[is_bare])) > NUMBERED:
         return {"": HeaderTimes(list(is_bare.nonzero()[0]), names[is_bare], rank)}
-    best = max((each.timeliness for each in found.values()), default=0)
-    return {prefix: each for prefix, each in found.items() if each.timeliness == best}
+    best = max((each.time_likeness for each in found.values()), default=0)
+    return {prefix: each for prefix, each in found.items() if each.time_likeness == best}

@@ -1,4 +1,4 @@
-"""Time labels: parsing them, finding their step, and carrying them on."""
+"""Time labels: parsing them, finding their step, and extending them into the future."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,11 +9,11 @@ import pandas as pd
 
 from spillover.data.dialect import assuming
 from spillover.data.errors import InputError
-from spillover.data.time.dates import as_iso, on_one_clock
+from spillover.data.time.dates import DAY, as_iso, on_one_clock
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 _PERIODS = {"M": r"\d{4}-(0[1-9]|1[0-2])", "Q": r"\d{4}-?[Qq][1-4]"}
-_DAY = 86_400
+YEARS = 1500, 2200  # whole numbers in this range are taken as years, and others as step numbers
 _BUSINESS_MONTHS = ("month-last-weekday", "month-first-weekday")
 _OFFSETS: dict[str, Any] = {
     "month": lambda step: pd.DateOffset(months=step),
@@ -23,11 +23,13 @@ _OFFSETS: dict[str, Any] = {
     "second": pd.offsets.Second,
     "trading-day": pd.offsets.BDay,
 }
-_MOST_MOVED = {_DAY: 3600, 7 * _DAY: 3 * _DAY + 3600}  # seconds, by the step
-_NAMES = {3600: "hour", _DAY: "day", 7 * _DAY: "week", 60: "minute", 1: "second"}
-_LONGEST_HOLIDAY = 14  # days; a longer break in trading days is a run of missing rows
-# More inserted rows than this for each given one is taken as irregular spacing, not as gaps.
-_MOST_GAPS_PER_ROW = 3
+# The seconds by which a label may be off its grid, by the step: a change of the clocks, or that and a holiday.
+_MOST_MOVED = {DAY: 3600, 7 * DAY: 3 * DAY + 3600}
+_LEAST_ON_GRID = 0.7  # the share of weekly dates on one weekday, below which the others are not put down to holidays
+_FEWEST_FOR_GRID = 4  # distinct times, below which no grid is inferred
+_NAMES = {3600: "hour", DAY: "day", 7 * DAY: "week", 60: "minute", 1: "second"}
+_LONGEST_HOLIDAY = 14  # days; a longer break in trading days is a run of missing time steps
+_MOST_GAPS = 3  # skipped periods for each given time step; more are taken as irregular spacing, and not as gaps
 
 
 class NotTimes(InputError):
@@ -47,7 +49,7 @@ def parse_times(labels: Iterable[Any], where: str, header: str | None = None) ->
 
 
 def read_times(labels: Iterable[Any], where: str, header: str | None = None) -> Times:
-    """Whole numbers, dates, or months and quarters as periods. Their `header` may settle a doubt."""
+    """Whole numbers, dates, or months and quarters as periods. Their `header` may resolve an ambiguity."""
     index = pd.Index(labels)
     if index.hasnans:
         raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
@@ -94,10 +96,15 @@ def _convert(text: pd.Index, kind: str, where: str) -> pd.Index:
 
 
 def on_grid(times: pd.Index, like: pd.Index | None = None) -> pd.Index:
-    """Weekly dates that a holiday moved by a day or two, and daily times that a change of the clocks moved by an hour,
-    put back in step with most of those that they are `like`, by default themselves."""
+    """The times moved to the regular grid that most of `like` are on, by default the times themselves.
+
+    This corrects weekly dates that a holiday moved by a few days, and daily times that a change of the clocks moved.
+    """
     usual = (times if like is None else like).unique().sort_values()
-    if not (isinstance(times, pd.DatetimeIndex) and isinstance(usual, pd.DatetimeIndex)) or len(usual) < 4:
+    if (
+        not (isinstance(times, pd.DatetimeIndex) and isinstance(usual, pd.DatetimeIndex))
+        or len(usual) < _FEWEST_FOR_GRID
+    ):
         return times
     step = int(np.median(np.diff(usual.asi8)))
     if step not in _MOST_MOVED:
@@ -105,16 +112,13 @@ def on_grid(times: pd.Index, like: pd.Index | None = None) -> pd.Index:
     phases, counts = np.unique(usual.asi8 % step, return_counts=True)
     moved = (times.asi8 - phases[counts.argmax()] + step // 2) % step - step // 2
     stepped = times - pd.to_timedelta(moved, unit="s").as_unit("s")
-    is_holiday = step == _DAY or counts.max() >= 0.7 * len(usual)
-    return (
-        stepped
-        if is_holiday and np.abs(moved).max() <= _MOST_MOVED[step] and stepped.nunique() == times.nunique()
-        else times
-    )
+    is_holiday = step == DAY or counts.max() >= _LEAST_ON_GRID * len(usual)
+    is_slight = np.abs(moved).max() <= _MOST_MOVED[step] and stepped.nunique() == times.nunique()
+    return stepped if is_holiday and is_slight else times
 
 
 def comparable(times: pd.Index, like: pd.Index, where: str) -> pd.Index:
-    """`times` as the same kind of label as `like`. A year stands for its first day."""
+    """`times` as the same kind of label as `like`. A year is taken as its first day."""
     if times.dtype == like.dtype:
         return times
     if times.dtype.kind == "i" and like.dtype.kind != "i" and times.min() >= 1000 and times.max() <= 9999:
@@ -135,11 +139,11 @@ def as_coordinate(times: pd.Index) -> pd.Index:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The step between rows: `size` units of number, period, or one of the date offsets above."""
+    """The length of a time step: `size` units of number, period, or one of the date offsets above."""
 
     unit: str
     size: int = 1
-    is_irregular: bool = False  # then `size` is the typical gap, and no row is put in
+    is_irregular: bool = False  # then `size` is the typical gap, and no skipped period is inserted
 
     @classmethod
     def of(cls, times: pd.Index, irregular: bool = False) -> "Calendar":
@@ -161,7 +165,7 @@ class Calendar:
         if irregular:
             return cls(unit, int(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1, True)
         size = int(np.gcd.reduce(steps, initial=0)) or 1
-        is_daily = unit == "second" and size == _DAY and steps.min() == _DAY and np.median(steps) <= 3 * _DAY
+        is_daily = unit == "second" and size == DAY and steps.min() == DAY and np.median(steps) <= 3 * DAY
         if is_daily and times.day_of_week.max() < 5 and (times[-1] - times[0]).days >= 7:
             return cls("trading-day")
         return cls(unit, size)
@@ -184,7 +188,7 @@ class Calendar:
         elif self.unit == "period":
             unit = {"M": "month", "Q": "quarter", "Y": "year", "W": "week", "D": "day"}.get(times.freqstr[0], unit)
         elif self.unit == "number":
-            unit = "year" if 1500 <= times[0] <= times[-1] <= 2200 else "step"
+            unit = "year" if YEARS[0] <= times[0] <= times[-1] <= YEARS[1] else "step"
         for longer, months in (("year", 12), ("quarter", 3)):
             if unit == "month" and size % months == 0:
                 unit, size = longer, size // months
@@ -196,7 +200,7 @@ class Calendar:
         return np.asarray(times if self.unit == "number" else times.asi8, dtype=np.int64)
 
     def gaps(self, times: pd.Index) -> np.ndarray:
-        """The time from each row to the next, in typical gaps."""
+        """The time from each label to the next, in units of the typical gap."""
         return np.diff(self._ticks(times)) / self.size if self.is_irregular else np.ones(len(times) - 1)
 
     def after(self, times: pd.Index, count: int) -> pd.Index:
@@ -209,26 +213,23 @@ class Calendar:
         return pd.Index(labels, dtype=times.dtype, name="time")
 
     def without_gaps(self, times: pd.Index, where: str) -> pd.Index:
-        """The sorted `times`, with every skipped period put in."""
+        """The sorted `times`, with every skipped period inserted."""
         if self.is_irregular:
             if not self.gaps(times).all():
-                raise InputError(f"{where}: two rows fall in one of the panel's periods. Fit again with all the rows.")
+                raise InputError(f"{where}: two times fall in one of the panel's periods. Fit again with all the data.")
             return times
         if self.unit == "trading-day":
             if len(weekend := times[times.day_of_week >= 5]):
                 raise InputError(f"{where}: {weekend[0]:%Y-%m-%d} is at a weekend, but the panel has trading days.")
-            breaks = np.flatnonzero(np.diff(times.asi8) > _LONGEST_HOLIDAY * _DAY)
-            return (
-                times.append([pd.bdate_range(*times[[at, at + 1]], unit="s", name="time") for at in breaks])
-                .unique()
-                .sort_values()
-            )
+            breaks = np.flatnonzero(np.diff(times.asi8) > _LONGEST_HOLIDAY * DAY)
+            skipped = [pd.bdate_range(*times[[at, at + 1]], unit="s", name="time") for at in breaks]
+            return times.append(skipped).unique().sort_values()
         ticks = self._ticks(times)
         span = int(ticks[-1] - ticks[0]) // self.size
-        if span > (1 + _MOST_GAPS_PER_ROW) * len(times):
+        if span > (1 + _MOST_GAPS) * len(times):
             widest = int(np.diff(ticks).argmax())
             raise InputError(
-                f"{where}: the rows are not regularly spaced; the widest gap is from {times[widest]} to "
+                f"{where}: the times are not regularly spaced; the widest gap is from {times[widest]} to "
                 f"{times[widest + 1]}. Correct the labels, pass --irregular (irregular=True), or number the rows "
                 "1, 2, 3 to treat them as consecutive."
             )
@@ -253,11 +254,11 @@ def labels_like(labels: Iterable[Any], times: pd.Index, what: str) -> pd.Index:
 
 
 def position_of(label: Any, times: pd.Index, what: str) -> int:
-    """Where a label stands among `times`."""
+    """The position of a label among `times`."""
     position = int(times.get_indexer(labels_like([label], times, what))[0])
     if position < 0:
         first, last = times.astype(str)[[0, -1]]
         raise InputError(
-            f"{what}, {label}, is outside the data or between two rows. Choose a row from {first} to {last}."
+            f"{what}, {label}, is outside the data or between two time steps. Choose a time from {first} to {last}."
         )
     return position

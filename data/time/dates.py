@@ -26,16 +26,19 @@ _REWRITES = {
     r"^(\d{4})[ :/._]([Qq][1-4])$": r"\1\2",
     r"^([Qq][1-4])[ /-]?(\d{4})$": r"\2\1",
 }
-_LATEST_START, _LATEST_END = 2040, 2068  # of years that are written with two digits
+# Years written with two digits go in the latest century that respects both limits. Later limits would misread old
+# series, and earlier ones projections.
+_LATEST_START = 2040
+_LATEST_END = 2068  # POSIX's limit for such years
 _SERIAL_DAYS = 20_000, 60_000  # 1954 to 2064, as spreadsheets count
-_DAY = 86_400
+DAY = 86_400  # seconds
 
 
 class AmbiguousTimes(InputError):
-    """They are times, but can be read in two ways."""
+    """The labels are times, but can be read in two ways."""
 
 
-class Spelled(NamedTuple):
+class IsoLabels(NamedTuple):
     text: pd.Index
     reading: str | None = None  # the choice of `dates` that reads later labels alike
     note: str | None = None
@@ -76,16 +79,16 @@ def _day_order(parts: pd.DataFrame, text: pd.Index, where: str) -> str:
     )
 
 
-def _numeric_dates(parts: pd.DataFrame, text: pd.Index, where: str) -> Spelled:
+def _numeric_dates(parts: pd.DataFrame, text: pd.Index, where: str) -> IsoLabels:
     order = _day_order(parts, text, where)
     day, month = (parts[0], parts[2]) if order == "day-first" else (parts[2], parts[0])
     ordered = pd.Index(_full_years(parts[3]) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + " " + parts[4])
     is_real = month.astype(int).between(1, 12).to_numpy()  # or pandas would swap it with the day
     dates = pd.to_datetime(ordered.where(is_real), format="mixed", errors="coerce")
-    return Spelled(_as_text(dates, text, where), order)
+    return IsoLabels(_as_text(dates, text, where), order)
 
 
-def _named_months(text: pd.Index, where: str) -> Spelled | None:
+def _named_months(text: pd.Index, where: str) -> IsoLabels | None:
     lower = pd.Series(text).str.lower()
     forms = (
         rf"^(?P<month>{MONTH})[ /-]?(?P<year>\d{{4}}|\d\d)$",
@@ -100,26 +103,29 @@ def _named_months(text: pd.Index, where: str) -> Spelled | None:
     months = _full_years(parts["year"]) + "-" + month
     if "day" in parts:
         dates = pd.to_datetime(pd.Index(months + "-" + parts["day"]), format="%Y-%m-%d", errors="coerce")
-        return Spelled(_as_text(dates, text, where))
+        return IsoLabels(_as_text(dates, text, where))
     is_short = len(parts["year"][0]) == 2 and dialect.current().dates != "months"
     if is_short and len(text) > 1 and (month == month.shift()).mean() >= 0.5:
         raise AmbiguousTimes(
             f"{where}: '{text[0]}' may be a month of a year, or a day without its year. For months pass --dates "
             "months (dates=); otherwise write the years."
         )
-    return Spelled(pd.Index(months), "months")
+    return IsoLabels(pd.Index(months), "months")
 
 
 def on_one_clock(local: pd.DatetimeIndex, offsets: np.ndarray) -> tuple[pd.DatetimeIndex, str | None, str | None]:
-    """Times that are `offsets` seconds ahead of UTC, as `Spelled` has them. Rows that are regular by the wall clock
-    keep it; others keep the first row's offset, so that a change of the clocks neither repeats nor skips one."""
+    """Local times that are `offsets` seconds ahead of UTC, on one clock; then the reading and the note of `IsoLabels`.
+
+    Times that are regular by the wall clock keep it. Others keep the first time's offset, so that a change of the
+    clocks neither repeats nor skips a time step.
+    """
     local = local.round("s").as_unit("s")
     universal = local.asi8 - offsets
     if given := re.fullmatch(dialect.CLOCK, dialect.current().dates or ""):
         fixed = int(f"{given[1]}1") * (3600 * int(given[2]) + 60 * int(given[3]))
     else:
         by_wall, by_sun = (np.gcd.reduce(np.diff(np.unique(each)), initial=0) for each in (local.asi8, universal))
-        if by_wall > by_sun or by_sun % _DAY == 0:
+        if by_wall > by_sun or by_sun % DAY == 0:
             return local, None, None
         fixed = int(offsets[universal.argmin()])
     clock = f"UTC{'-' if fixed < 0 else '+'}{abs(fixed) // 3600:02}:{abs(fixed) // 60 % 60:02}"
@@ -127,18 +133,18 @@ def on_one_clock(local: pd.DatetimeIndex, offsets: np.ndarray) -> tuple[pd.Datet
     return pd.DatetimeIndex((universal + fixed).astype("datetime64[s]")), clock, note
 
 
-def _zoned(parts: pd.DataFrame, text: pd.Index, where: str) -> Spelled:
+def _zoned(parts: pd.DataFrame, text: pd.Index, where: str) -> IsoLabels:
     local = pd.to_datetime(pd.Index(parts[0]), format="ISO8601", errors="coerce")
     _as_text(local, text, where)
     hours, minutes = parts[1].fillna("+00"), parts[2].fillna("0").astype(int)
     offsets = 3600 * hours.astype(int) + 60 * minutes * np.where(hours.str[0] == "-", -1, 1)
     dates, clock, note = on_one_clock(local, offsets.to_numpy())
-    return Spelled(_as_text(dates, text, where), clock, note)
+    return IsoLabels(_as_text(dates, text, where), clock, note)
 
 
-def _weeks(numbers: np.ndarray, text: pd.Index, header: str, where: str, is_iso: bool = False) -> Spelled:
-    """From YYYYWW. An ISO week starts on a Monday and an epidemiological one on a Sunday, and each belongs to the year
-    that has most of its days, so they differ in which years have 53."""
+def _weeks(numbers: np.ndarray, text: pd.Index, header: str, where: str, is_iso: bool = False) -> IsoLabels:
+    """Dates from numbers YYYYWW. An ISO week starts on a Monday and an epidemiological one on a Sunday. Each belongs to
+    the year that has most of its days, so they differ in which years have 53."""
     years, weeks = np.divmod(numbers, 100)
     day = np.timedelta64(1, "D")
     fourth = (years - 1970).astype("datetime64[Y]") + 3 * day
@@ -160,10 +166,10 @@ def _weeks(numbers: np.ndarray, text: pd.Index, header: str, where: str, is_iso:
     note = "read as epidemiological (MMWR) weeks, each dated by its Sunday"
     if reading == "weeks":
         note = "" if is_iso else "read as ISO weeks, each dated by its Monday; for the CDC's, pass --dates epiweeks"
-    return Spelled(starts[reading].strftime(_STAMP), reading, note or None)
+    return IsoLabels(starts[reading].strftime(_STAMP), reading, note or None)
 
 
-def _months_or_weeks(numbers: np.ndarray, text: pd.Index, header: str, where: str) -> Spelled:
+def _months_or_weeks(numbers: np.ndarray, text: pd.Index, header: str, where: str) -> IsoLabels:
     years, parts = np.divmod(numbers, 100)
     given = dialect.current().dates
     if parts.max() > 12 or given in ("weeks", "epiweeks") or (given != "months" and is_called(header, headers.WEEK)):
@@ -173,11 +179,11 @@ def _months_or_weeks(numbers: np.ndarray, text: pd.Index, header: str, where: st
             f"{where}: '{text[0]}' may be a month or a week, and no other row tells. Pass --dates months, --dates "
             "weeks or --dates numbers (dates=)."
         )
-    return Spelled(pd.Index([f"{year}-{month:02}" for year, month in zip(years, parts, strict=True)]), "months")
+    return IsoLabels(pd.Index([f"{year}-{month:02}" for year, month in zip(years, parts, strict=True)]), "months")
 
 
-def _serial_days(text: pd.Index, header: str, where: str) -> Spelled:
-    """Unless the header or the steps show that they are days, they stay the numbers that they may be."""
+def _serial_days(text: pd.Index, header: str, where: str) -> IsoLabels:
+    """A spreadsheet's serial days as dates, if the header or the spacing shows them to be. Otherwise, numbers."""
     days, given = text.astype(float).to_numpy(), dialect.current().dates
     steps = np.diff(np.unique(days))
     is_calendar = len(steps) > 3 and any(
@@ -186,48 +192,47 @@ def _serial_days(text: pd.Index, header: str, where: str) -> Spelled:
     is_calendar |= len(steps) > 10 and (days % 7 > 1).all() and np.median(steps) == 1  # no weekends
     if given == "serial-days" or is_calendar or is_called(header, headers.DATE, headers.WEEK, headers.MONTH):
         dates = pd.to_datetime(pd.Index(days), unit="D", origin="1899-12-30")
-        return Spelled(_as_text(dates, text, where), "serial-days", "read as a spreadsheet's serial days")
-    return Spelled(text, "numbers", "read as step numbers; for a spreadsheet's dates, pass --dates serial-days")
+        return IsoLabels(_as_text(dates, text, where), "serial-days", "read as a spreadsheet's serial days")
+    return IsoLabels(text, "numbers", "read as step numbers; for a spreadsheet's dates, pass --dates serial-days")
 
 
-def _digits(text: pd.Index, header: str, where: str) -> Spelled:
+def _digits(text: pd.Index, header: str, where: str) -> IsoLabels:
     given = dialect.current().dates
 
     def are(pattern: str) -> bool:
         return given != "numbers" and bool(text.str.fullmatch(pattern).all())
 
     if are(rf"{_YEAR}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"):
-        return Spelled(_as_text(pd.to_datetime(text, format="%Y%m%d", errors="coerce"), text, where))
+        return IsoLabels(_as_text(pd.to_datetime(text, format="%Y%m%d", errors="coerce"), text, where))
     if are(rf"{_YEAR}(0[1-9]|[1-4]\d|5[0-3])"):
         return _months_or_weeks(text.astype(int).to_numpy(), text, header, where)
     is_quarterly = given == "quarters" or text.str[:4].nunique() > 1 or is_called(header, headers.QUARTER)
     if are(rf"{_YEAR}[1-4]") and is_quarterly and given != "serial-days":
-        return Spelled(text.str[:4] + "Q" + text.str[4], "quarters")
+        return IsoLabels(text.str[:4] + "Q" + text.str[4], "quarters")
     if are(r"\d{5}(\.\d+)?"):
         days = text.astype(float)
         if given == "serial-days" or _SERIAL_DAYS[0] <= days.min() <= days.max() <= _SERIAL_DAYS[1]:
             return _serial_days(text, header, where)
     if are(r"1\d{9}000") or (are(r"1\d{9}(\d{3})?") and is_called(header, headers.DATE)):
         dates = pd.to_datetime(text.astype(np.int64), unit="ms" if len(text[0]) > 10 else "s", errors="coerce")
-        return Spelled(_as_text(dates, text, where), None, "read as Unix times, in UTC")
-    return Spelled(text, "numbers" if given == "numbers" else None)
+        return IsoLabels(_as_text(dates, text, where), None, "read as Unix times, in UTC")
+    return IsoLabels(text, "numbers" if given == "numbers" else None)
 
 
-def _fiscal_years(text: pd.Index) -> Spelled | None:
+def _fiscal_years(text: pd.Index) -> IsoLabels | None:
     if text.str.fullmatch(r"FY ?\d{4}").all():
-        return Spelled(text.str[-4:], "fiscal-years")
+        return IsoLabels(text.str[-4:], "fiscal-years")
     parts = text.str.extract(r"^(?:FY ?)?(\d{4})[-/\u2013](\d{4}|\d\d)$")
     if parts[0].isna().any() or ((parts[0].astype(int) + 1 - parts[1].astype(int)) % 100).any():
         return None
     if len(text) == 1 and int(parts[1][0]) <= 53 and dialect.current().dates != "fiscal-years":
         return None
-    return Spelled(
-        pd.Index(parts[0]), "fiscal-years", "read as fiscal years, each labelled by the year that it starts in"
-    )
+    note = "read as fiscal years, each labelled by the year that it starts in"
+    return IsoLabels(pd.Index(parts[0]), "fiscal-years", note)
 
 
-def as_iso(text: pd.Index, header: str, where: str) -> Spelled:
-    """Distinct labels, in the rows' order. Those of any other kind come back as they are."""
+def as_iso(text: pd.Index, header: str, where: str) -> IsoLabels:
+    """ISO forms of distinct labels, given in the rows' order. Labels of any other kind come back as they are."""
     if text.str.fullmatch(r"\d+(\.\d*)?").all():
         return _digits(text.str.replace(r"\.0*$", "", regex=True), header, where)
     if re.match(_NUMERIC, text[0]) and (parts := text.str.extract(_NUMERIC))[0].notna().all():
@@ -246,4 +251,4 @@ def as_iso(text: pd.Index, header: str, where: str) -> Spelled:
         is_weekly = dialect.current().dates in ("weeks", "epiweeks") or is_called(header, headers.WEEK)
         if is_weekly or np.unique(numbers % 100)[-3:].min() > 12:  # one stray 13 is a mistyped month
             return _weeks(numbers, text, header, where)
-    return Spelled(text)
+    return IsoLabels(text)

@@ -43,7 +43,7 @@ def _of_network_filter(posterior: OnlinePosterior) -> Correction:
 
 def charged_for(evidence: Evidence, model: Model, panel: Panel, fitted: Posterior | None = None) -> Evidence:
     """The `evidence`, less what the model owes for a fit to this panel."""
-    rows = panel.transform.rows_behind(panel.values)
+    rows = panel.transform.n_standardizing_steps(panel.values)
     first = panel if rows == len(panel.times) else panel.head(rows)
     plug_ins = _borrowing(model, first, fitted)
     charge = moments_charge(plug_ins, first) - plug_ins.log_jacobian

@@ -14,7 +14,7 @@ import xarray as xr
 
 from spillover.data.errors import InputError, require_choice
 from spillover.data.panel import Panel
-from spillover.data.readers import read_rows
+from spillover.data.readers import read_observations
 from spillover.models.core.origins import Forecaster
 from spillover.models.core.posterior import Posterior, SampledPosterior, Saved
 from spillover.models.parts.families import FAMILIES, Family
@@ -132,7 +132,7 @@ class Model(Trainable):
 
     def as_rows(self, rows: Any, panel: Panel) -> Any:
         """What `update` was given, as rows to append."""
-        return read_rows(rows, panel)
+        return read_observations(rows, panel)
 
     def settled(self, method: str | None) -> tuple[Self, str]:
         """The model with any option that the method implies, and the method to use."""

@@ -19,7 +19,7 @@ def said(capsys):
 
 
 def test_every_command_opens_with_what_it_read(files, capsys):
-    read = "Read 5 series by 40 rows, from 0 to 39, every step, and 9 edges."
+    read = "Read 5 series by 40 time steps, from 0 to 39, every step, and 9 edges."
     for command in (f"fit panel.csv --network edges.csv {QUICK}", "forecast run --no-report", "check run --no-report"):
         run(command)
         assert said(capsys).startswith(read), command
@@ -30,7 +30,7 @@ def test_inspect_shows_cells_and_what_was_left_out_and_writes_nothing(tmp_path, 
     before = set(Path().iterdir())
     run("inspect panel.csv --network edges.csv")
     text = said(capsys)
-    assert text.startswith("Read 4 series by 60 rows, from 2020-01-06 to 2021-02-22, every week, and 8 edges.")
+    assert text.startswith("Read 4 series by 60 time steps, from 2020-01-06 to 2021-02-22, every week, and 8 edges.")
     assert "2020-01-06 5 6 9 3" in text
     assert "'year', 'week' left out" in text
     assert set(Path().iterdir()) == before

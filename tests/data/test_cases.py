@@ -32,7 +32,7 @@ def read(case, **options):
         ("yyyyww-as-integers", 156, "2017-01-01", "2019-12-29"),
     ],
 )
-def test_no_row_or_series_is_invented(case, rows, first, following):
+def test_no_time_step_or_series_is_invented(case, rows, first, following):
     panel = read(case)
     assert (list(panel.nodes), len(panel.times)) == (TREES, rows)
     assert (panel.times.astype(str)[0], panel.future_times(1).astype(str)[0]) == (first, following)

@@ -41,7 +41,7 @@ def test_network_options_and_exclusion():
     assert_allclose(weights(sp.Panel(FRAME, network=sp.Network(once, undirected=True)))[1], [0.5, 0, 0.5])
 
 
-def test_each_row_uses_the_latest_network_known_by_then():
+def test_each_time_step_uses_the_latest_network_known_by_then():
     frame = pd.DataFrame(np.ones((6, 2)), pd.date_range("2019-10-01", periods=6, freq="QS"), ["a", "b"])
     panel = sp.Panel(frame, network=sp.Network([("a", "b", 2, 2021), ("a", "b", 1, 2020)], normalize=False))
     found = [None if each is None else each[1, 0] for each in panel.networks["network"].at(panel.times)]

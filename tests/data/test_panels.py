@@ -59,7 +59,7 @@ def test_names_stay_as_typed_and_missing_marks_are_missing(tmp_path):
         network=write(tmp_path, "source,target\nNA,01001\n1,NA\n", "edges.csv"),
     )
     assert list(panel.nodes) == ["NA", "01001", "1"]
-    assert "Missing: 6 of 9 cells." in panel.notes
+    assert "Missing: 6 of 9 observations." in panel.notes
     assert_array_equal(weights(panel), [[0, 0, 1], [1, 0, 0], [0, 0, 0]])
 
 

@@ -55,7 +55,7 @@ def test_nearest_neighbours_go_by_the_distance_on_the_globe():
     np.testing.assert_array_equal(weights(sp.Panel(CELLS, places=table, neighbours=2)) > 0, np.isin(ranks, [1, 2]))
 
 
-def test_a_given_network_stands_and_places_are_saved(squares, tmp_path):
+def test_a_given_network_is_kept_and_places_are_saved(squares, tmp_path):
     panel = sp.Panel(CELLS, network=[("a", "f")], places=squares)
     assert np.count_nonzero(weights(panel)) == 1
     sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=1).save(tmp_path / "fit.nc")
@@ -82,7 +82,7 @@ def test_without_the_extra_there_is_a_message_and_nearest_neighbours_still_work(
         (lambda table: table.assign(other=NAMES[::-1]), "both 'label' and 'other'"),
     ],
 )
-def test_a_join_that_is_in_doubt_is_refused(change, message, squares):
+def test_an_ambiguous_join_is_refused(change, message, squares):
     with pytest.raises(sp.InputError, match=message):
         sp.Panel(CELLS, places=change(squares))
 

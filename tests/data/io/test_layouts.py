@@ -158,7 +158,7 @@ def test_a_second_table_is_left_out_with_a_note(frame, tmp_path):
     ],
     ids=["units", "totals", "names last"],
 )
-def test_what_stands_around_nodes_in_rows_is_no_node(text, tmp_path):
+def test_what_surrounds_nodes_in_rows_is_not_a_node(text, tmp_path):
     (tmp_path / "rows.csv").write_text(text)
     found = sp.read_panel(tmp_path / "rows.csv").to_frame().to_dict("list")
     assert found == {"a": [1, 2, 3], "b": [4, 5, 6], "c": [7, 8, 9]}

@@ -9,7 +9,7 @@ from tests.data.examples import EDGES, FRAME
 
 
 @pytest.mark.parametrize(
-    ("labels", "rows", "following"),
+    ("labels", "n_steps", "following"),
     [
         (["1990", "1995", "2005"], 4, "2010"),
         (["2020-01-01", "2020-02-01", "2020-04-01"], 4, "2020-05-01"),
@@ -25,10 +25,10 @@ from tests.data.examples import EDGES, FRAME
         (["2020-10", "2020-11", "2020-12"], 3, "2021-01"),
     ],
 )
-def test_calendars_fill_their_gaps_and_carry_on(labels, rows, following, tmp_path):
+def test_calendars_fill_their_gaps_and_extend(labels, n_steps, following, tmp_path):
     panel = sp.Panel(pd.DataFrame(np.random.default_rng(0).normal(size=(len(labels), 2)), labels))
-    assert len(panel.times) == rows
-    assert any("skipped" in note for note in panel.notes) == (rows > len(labels))
+    assert len(panel.times) == n_steps
+    assert any("skipped" in note for note in panel.notes) == (n_steps > len(labels))
     sp.fit(sp.NetworkVAR(lags=0), panel, method="filter").save(tmp_path / "fit.nc")
     assert sp.load(tmp_path).forecast(1).summary()["time"].astype(str)[0] == following
 

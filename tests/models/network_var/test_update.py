@@ -82,7 +82,7 @@ def test_skipped_rows_are_missing(start):
     [
         (lambda frame: frame[24:] * 2, "time 24, column '0' holds"),
         (lambda frame: frame[25:].assign(extra=1.0), "does not have: 'extra'"),
-        (lambda frame: frame[20:25], "no row is later"),
+        (lambda frame: frame[20:25], "no time step is later"),
         (lambda frame: -frame[25:], "no logarithm"),
     ],
 )

@@ -1,0 +1,103 @@
+"""The numeric part of a panel: its series on one calendar, on the original scale and on the modelled one."""
+
+import copy
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from spillover.data.errors import InputError, listing
+from spillover.data.labels import ROUNDING
+from spillover.data.time.calendar import Calendar
+from spillover.data.transforms import Transform
+
+
+class MultivariateSeries:
+    """The base of `Panel`. Its arrays are never changed in place: each method that alters one returns a copy."""
+
+    origin: str  # what messages call the data, such as its file's name
+    nodes: pd.Index
+    calendar: Calendar
+    transform: Transform
+
+    def _set_values(self, original: np.ndarray, times: pd.Index) -> None:
+        """Take these (time, node) values on the original scale, and derive the modelled ones."""
+        self.original, self.original_times = original, times
+        if self.transform.logs and (original <= 0).any():
+            raise InputError(
+                f"{self._first_wrong(original <= 0, original, times)}, which has no logarithm. "
+                "Choose another transform, or leave the cell empty."
+            )
+        if len(times) <= self.transform.steps_lost:
+            raise InputError(f"{self.origin} has one time step, and differences need at least two.")
+        self.values: np.ndarray = self.transform.apply(original)
+        self.times: pd.Index = times[self.transform.steps_lost :]
+        self.original.flags.writeable = self.values.flags.writeable = False
+
+    def _first_wrong(self, wrong: np.ndarray, values: np.ndarray, times: pd.Index) -> str:
+        t, node = np.argwhere(wrong)[0]
+        return f"{self.origin}: time {times.astype(str)[t]}, column '{self.nodes[node]}' holds {values[t, node]:g}"
+
+    def refuse_values(self, wrong: np.ndarray, reason: str) -> None:
+        """Raise an error that names the first of the `wrong` modelled values, if there is one."""
+        if wrong.any():
+            raise InputError(f"{self._first_wrong(wrong, self.values, self.times)}, {reason}")
+
+    @property
+    def constant(self) -> np.ndarray:
+        """Which series never vary, to within rounding."""
+        low, high = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
+        return high - low <= ROUNDING * np.fmax(np.abs(low), np.abs(high))
+
+    def require_variation(self) -> None:
+        if (idle := self.constant | np.isnan(self.values).all(axis=0)).any():
+            raise InputError(
+                f"This model cannot be fitted to {listing(self.nodes[idle])}: constant or empty. Exclude them."
+            )
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The time elapsed before each time step, in units of the typical gap."""
+        return np.append(1.0, self.calendar.gaps(self.times))
+
+    def future_times(self, count: int) -> pd.Index:
+        return self.calendar.after(self.times, count)
+
+    def head(self, n_steps: int) -> Self:
+        """Only the first `n_steps` modelled time steps."""
+        other, end = copy.copy(self), n_steps + self.transform.steps_lost
+        other._set_values(self.original[:end], self.original_times[:end])
+        return other
+
+    def without(self, hidden: np.ndarray) -> Self:
+        """A copy in which the modelled values under this (time, node) mask are missing."""
+        other = copy.copy(self)
+        other.values = np.where(hidden, np.nan, self.values)
+        return other
+
+    def standardized_on(self, n_steps: int) -> Self:
+        """If the series are standardised, a copy that uses the means and sds of the first `n_steps` alone."""
+        if self.transform.centre is None:
+            return self
+        other = copy.copy(self)
+        other.transform = Transform(self.transform.kind).standardizing(self.head(max(n_steps, 1)).original)
+        other._set_values(self.original, self.original_times)
+        return other
+
+    def to_frame(self, *, scale: str = "transformed") -> pd.DataFrame:
+        """The values with their labels.
+
+        Parameters
+        ----------
+        scale
+            ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each time step, and one column for each node.
+        """
+        if scale == "original":
+            return pd.DataFrame(self.original, index=self.original_times, columns=self.nodes, copy=True)
+        values = self.values if scale == "modelled" else self.transform.unstandardize(self.values)
+        return pd.DataFrame(values, index=self.times, columns=self.nodes, copy=True)
