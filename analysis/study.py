@@ -55,26 +55,28 @@ def _with_sources(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix + sparse.csr_array((np.ones(len(alone)), (alone, (alone + 1) % matrix.shape[0])), matrix.shape)
 
 
-def simulated(trial: StudyCase) -> Panel:
+def simulated(mean_test: StudyCase) -> Panel:
     """The lags' coefficients sum at most to 0.98 times the multiplier. That of the network jumps now and then. Trials
     that differ only in the multiplier or the observed network share their random numbers."""
-    rng = np.random.default_rng([trial.seed, trial.nodes, trial.rows, GRAPHS.index(trial.graph), trial.replication])
-    times = pd.RangeIndex(0, trial.rows, _LASTING, name="time")
+    rng = np.random.default_rng(
+        [mean_test.seed, mean_test.nodes, mean_test.rows, GRAPHS.index(mean_test.graph), mean_test.replication]
+    )
+    times = pd.RangeIndex(0, mean_test.rows, _LASTING, name="time")
     first, *others = (
-        simulate_network(trial.nodes, kind=trial.graph, degree=_DEGREE, seed=int(each))
+        simulate_network(mean_test.nodes, kind=mean_test.graph, degree=_DEGREE, seed=int(each))
         for each in rng.integers(2**62, size=len(times))
     )
     matrices = first.matrices
     for other in others:
         kept = perturbations.thinned(first.replaced(matrices=matrices[-1:]), _TURNOVER, rng).matrices[0]
         matrices = [*matrices, kept.maximum(perturbations.thinned(other, 1 - _TURNOVER, rng).matrices[0])]
-    jumps = rng.normal(0, 0.03, trial.rows) * (rng.random(trial.rows) < 0.03)
-    lags = np.abs(np.array([0.6, 0.35]) + np.cumsum([jumps, rng.normal(0, 0.001, trial.rows)], axis=1).T)
-    lags *= trial.multiplier / EXPLOSIVE_FROM / lags.sum(axis=1).max()
+    jumps = rng.normal(0, 0.03, mean_test.rows) * (rng.random(mean_test.rows) < 0.03)
+    lags = np.abs(np.array([0.6, 0.35]) + np.cumsum([jumps, rng.normal(0, 0.001, mean_test.rows)], axis=1).T)
+    lags *= mean_test.multiplier / EXPLOSIVE_FROM / lags.sum(axis=1).max()
     network = first.replaced(matrices=[_with_sources(each) for each in matrices], times=times)
     panel = simulate_panel(
         network,
-        trial.rows,
+        mean_test.rows,
         network_lag=lags[:, 0],
         own_lag=lags[:, 1],
         drift_sd=[0.005, 0, 0],
@@ -86,10 +88,10 @@ def simulated(trial: StudyCase) -> Panel:
         "sparsified": lambda each: perturbations.thinned(each, 0.3, rng),
         "permuted": lambda each: perturbations.permuted(each, rng),
     }
-    return panel.with_networks({"network": damage[trial.observed](panel.networks["network"])})
+    return panel.with_networks({"network": damage[mean_test.observed](panel.networks["network"])})
 
 
-def attempt(trial: StudyCase) -> pd.DataFrame:
+def attempt(mean_test: StudyCase) -> pd.DataFrame:
     """Rolling forecasts of the last fifth of the rows. Each row ahead has its own observed network, so that the
     oracle's is the true one, and the others differ from it only by their damage."""
     started, moving = time.process_time(), NetworkVAR(evolution="random-walk")
@@ -101,16 +103,16 @@ def attempt(trial: StudyCase) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
         found = backtest(
             models,
-            simulated(trial),
-            last=trial.rows // 5,
+            simulated(mean_test),
+            last=mean_test.rows // 5,
             horizons=HORIZONS,
             future_network="realized",
             draws=_DRAWS,
-            seed=trial.seed,
+            seed=mean_test.seed,
             progress=False,
         )
     scores = found.scores()[["model", "horizon", "mse", "log_score", "coverage"]]
-    return scores.assign(**trial._asdict(), warnings=len(found.warnings), seconds=time.process_time() - started)
+    return scores.assign(**mean_test._asdict(), warnings=len(found.warnings), seconds=time.process_time() - started)
 
 
 def simulation_study(
@@ -170,13 +172,13 @@ def simulation_study(
     if not all(0 < each <= 1.1 for each in multipliers):
         raise InputError("A multiplier must lie between 0 and 1.1; from 1.02 on, the panels can explode.")
     cells = list(product(nodes, rows, graphs, map(float, multipliers), observed))
-    trials, kept = (
+    tests, kept = (
         list(dict.fromkeys(StudyCase(*cell, each, seed) for each in range(replications) for cell in cells)),
         Path(folder, "panels"),
     )
-    if not trials:
+    if not tests:
         raise InputError("Every factor of the study needs at least one level.")
-    waiting = [each for each in trials if not (kept / each.name).exists()]
+    waiting = [each for each in tests if not (kept / each.name).exists()]
     futures = {executor.submit(attempt, each): each for each in waiting} if executor else {}
     arrivals = (
         ((futures[each], each.result()) for each in as_completed(futures))
@@ -185,14 +187,14 @@ def simulation_study(
     )
     try:
         with progress_line(progress) as report:
-            for done, (trial, scores) in enumerate(arrivals, len(trials) - len(waiting) + 1):
+            for done, (mean_test, scores) in enumerate(arrivals, len(tests) - len(waiting) + 1):
                 with staged(kept) as scratch:
-                    scores.to_csv(scratch / trial.name, index=False)
-                report("Simulating", done / len(trials))
+                    scores.to_csv(scratch / mean_test.name, index=False)
+                report("Simulating", done / len(tests))
     finally:
         for future in futures:
             future.cancel()
-    return pd.concat([pd.read_csv(kept / each.name) for each in trials], ignore_index=True)
+    return pd.concat([pd.read_csv(kept / each.name) for each in tests], ignore_index=True)
 
 
 def gains(scores: pd.DataFrame, by: list[str]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 
 from spillover.data.errors import InputError, require_whole
 
-_PATIENCE = 10  # seconds
+_PATIENCE = 10  # seconds to wait for a scheduler or a worker, after which a wrong address is likelier than a slow one
 
 
 def run_study[T](work: Callable[[int], T], count: int, *, seed: int = 0, executor: Executor | None = None) -> list[T]:

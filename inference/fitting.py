@@ -16,7 +16,7 @@ from spillover.inference.sampling import nuts
 from spillover.models.core.model import Extension, Filterable, Model, Samplable
 from spillover.models.core.posterior import Posterior
 
-_FILTER_DRAWS = 1000
+_FILTER_DRAWS = 1000  # independent ones, which give a 90% interval to within about 0.07 sd
 
 
 def fit(
@@ -35,7 +35,7 @@ def fit(
 ) -> Fit:
     """Fit a model to a panel.
 
-    Anything that makes the result doubtful is raised as a `StatisticalWarning` and kept in ``fit.warnings``.
+    Anything that may make the result unreliable is raised as a `StatisticalWarning` and kept in ``fit.warnings``.
 
     Parameters
     ----------
@@ -74,13 +74,10 @@ def fit(
     panel = model.as_panel(panel)
     model, method = model.selected_on(panel).settled(method)
     seed = secrets.randbits(32) if seed is None else seed
-    for name, value, least in (
-        ("seed", seed, 0),
-        ("draws", _FILTER_DRAWS if draws is None else draws, 4),
-        ("chains", chains, 1),
-        ("tune", tune, 20),
-    ):
-        require_whole(name, value, least)
+    require_whole("seed", seed, 0)
+    require_whole("draws", _FILTER_DRAWS if draws is None else draws, 4)
+    require_whole("chains", chains, 1)
+    require_whole("tune", tune, 20)
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     if extend is not None and method != "nuts":
@@ -92,24 +89,14 @@ def fit(
     with progress_line(progress) as report:
         if method == "nuts":
             assert isinstance(model, Samplable)
-            posterior, sampled = nuts.sample(
-                model,
-                panel,
-                extend,
-                rng,
-                watch,
-                report,
-                draws=draws,
-                chains=chains,
-                tune=tune,
-                target_accept=target_accept,
-            )
+            settings = nuts.SamplerSettings(draws or 0, chains, tune, target_accept or 0)
+            posterior, sampled = nuts.sample(model, panel, extend, rng, watch, report, settings)
             draws = sampled.statistics.sizes["draw"]
         else:
             assert isinstance(model, Filterable)
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
                 posterior = model.filter(panel, method, rng, executor)
-    posterior = penalties.charged(posterior)
+    posterior = penalties.penalised(posterior)
     result = Fit(model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, posterior, sampled)
     return result._announced()

@@ -1,4 +1,4 @@
-"""Forecasts: labelled joint draws of the rows ahead."""
+"""Forecasts: labelled joint draws of the next time steps."""
 
 import warnings
 from collections.abc import Sequence
@@ -30,10 +30,12 @@ from spillover.models.core.posterior import Posterior, explosive_harm
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_USUAL_DRAWS, _FEWEST_DRAWS = 4000, 100
-_USUAL_CELLS, _MOST_CELLS = 10**8, 10**9  # draws x rows x nodes
-EXPLOSIVE = 100  # times the data's largest size
-_PLOTTED = 6
+_USUAL_DRAWS = 4000  # which gives a 1% quantile 40 draws
+_FEWEST_DRAWS = 100  # by default, however large the panel
+_USUAL_VALUES = 10**8  # draws x horizon x nodes by default: 0.8 GB
+_MOST_VALUES = 10**9  # and on request: 8 GB
+EXPLOSIVE = 100  # times the data's largest absolute value, which no stable path reaches
+_PLOTTED = 6  # nodes, as many as fit a screen
 HUB_LEVELS = (0.01, 0.025, *(each / 20 for each in range(1, 20)), 0.975, 0.99)
 
 
@@ -56,9 +58,9 @@ class Forecast(Shown):
     values
         (draw, time, node) as a plain array; `draws` is the same with labels.
     times, history
-        The labels of the rows ahead, and the observed rows on the same `scale`.
+        The labels of the forecast time steps, and the observed data on the same `scale`.
     notes, warnings
-        What was approximated, and reasons to doubt the forecast.
+        What was approximated, and what may make the forecast unreliable.
     """
 
     values: np.ndarray
@@ -77,7 +79,7 @@ class Forecast(Shown):
         return xr.DataArray(self.values, coords, ("draw", "time", "node"), name="forecast")
 
     def summary(self, *, level: float = 0.9) -> pd.DataFrame:
-        """Summarise each cell's draws. The quantiles are drawn values, so those of counts are whole numbers.
+        """Summarise the draws. The quantiles are drawn values, so those of counts are whole numbers.
 
         Parameters
         ----------
@@ -107,7 +109,7 @@ class Forecast(Shown):
         return np.array([np.sort(row.T.copy())[:, ranks] for row in self.values.swapaxes(0, 1)])
 
     def quantiles(self, levels: Sequence[float] = HUB_LEVELS) -> pd.DataFrame:
-        """Each cell's quantiles, as the long table that forecast hubs take.
+        """The quantiles of each node and horizon, as the long table that forecast hubs take.
 
         Parameters
         ----------
@@ -118,7 +120,7 @@ class Forecast(Shown):
         -------
         pandas.DataFrame
             ``reference_date, target, horizon, target_end_date, location, output_type, output_type_id, value``. The
-            reference date is the last observed row's, and the target is ``"value"``: give it the hub's own name.
+            reference date is the last observed time, and the target is ``"value"``: give it the hub's own name.
         """
         try:
             chosen = np.unique(np.array(levels, dtype=float))
@@ -146,7 +148,7 @@ class Forecast(Shown):
         Parameters
         ----------
         horizon
-            How many rows ahead.
+            How many steps ahead.
 
         Returns
         -------
@@ -181,9 +183,8 @@ class Forecast(Shown):
             name: (member == name) & ~is_lost if not is_lost[member == name].all() else member == name for name in names
         }
         values = np.stack([self.values[..., each].sum(axis=-1) for each in chosen.values()], axis=-1)
-        history = pd.DataFrame(
-            {name: self.history.loc[:, each].sum(axis=1, skipna=False) for name, each in chosen.items()}
-        )
+        sums = {name: self.history.loc[:, each].sum(axis=1, skipna=False) for name, each in chosen.items()}
+        history = pd.DataFrame(sums)
         return replace(self, values=values, history=history.set_axis(names, axis=1), notes=notes, _places=None)
 
     def explosion_probability(self, limit: float | None = None) -> pd.Series:
@@ -222,27 +223,26 @@ class Forecast(Shown):
             order = np.argsort(-self.history.mean().to_numpy(), kind="stable")
             chosen = order[np.unique(np.linspace(0, len(order) - 1, _PLOTTED).round().astype(int))]
         else:
-            chosen = locate(
-                as_names([nodes] if isinstance(nodes, str) else nodes), self.history.columns, "The plot", []
-            )
+            names = as_names([nodes] if isinstance(nodes, str) else nodes)
+            chosen = locate(names, self.history.columns, "The plot", [])
         part = replace(self, values=self.values[..., chosen], history=self.history.iloc[:, chosen])
         return plots.fans(part.history, part.summary(level=level), level)
 
     def __repr__(self) -> str:
         count, horizon, nodes = self.values.shape
-        return f"<Forecast: {count} draws of {horizon} rows of {nodes} nodes, on the {self.scale} scale>"
+        return f"<Forecast: {count} draws of {horizon} time steps of {nodes} nodes, on the {self.scale} scale>"
 
 
-def _count_draws(draws: int | None, cells: int, notes: list[str]) -> int:
+def _count_draws(draws: int | None, size: int, notes: list[str]) -> int:
     if draws is None:
-        draws = min(_USUAL_DRAWS, max(_USUAL_CELLS // cells, _FEWEST_DRAWS))
+        draws = min(_USUAL_DRAWS, max(_USUAL_VALUES // size, _FEWEST_DRAWS))
         if draws < _USUAL_DRAWS:
             notes.append(f"To save memory the forecast has {draws} draws, not {_USUAL_DRAWS}; set draws for more.")
     require_whole("draws", draws, 1)
-    if draws * cells > _MOST_CELLS:
+    if draws * size > _MOST_VALUES:
         raise InputError(
-            f"A forecast is limited to {_MOST_CELLS:,} values (draws x horizon x nodes), and this one has "
-            f"{draws * cells:,}. Take fewer draws or a shorter horizon."
+            f"A forecast is limited to {_MOST_VALUES:,} values (draws x horizon x nodes), and this one has "
+            f"{draws * size:,}. Take fewer draws or a shorter horizon."
         )
     return draws
 
@@ -266,23 +266,14 @@ def forecast(
     if scale == "original":
         unknown = np.full((horizon, len(panel.nodes)), np.nan)
         values = panel.transform.to_original(values, np.vstack([panel.original, unknown]))
-    history = panel.to_frame(scale=scale)
-    result = Forecast(
-        values[:, -horizon:],
-        panel.future_times(horizon),
-        history,
-        scale,
-        notes + paths.notes,
-        list(paths.warnings),
-        panel.excluded,
-        panel.places,
-    )
+    history, times, notes = panel.to_frame(scale=scale), panel.future_times(horizon), notes + paths.notes
+    result = Forecast(values[:, -horizon:], times, history, scale, notes, [], panel.excluded, panel.places)
     if (chance := result.explosion_probability().max()) > 0:
-        result.warnings.insert(
-            0,
+        result.warnings.append(
             f"{chance:.2%} of the paths explode, passing {EXPLOSIVE} times the largest value in the data. "
-            f"{explosive_harm(chance)} {paths.remedy}",
+            f"{explosive_harm(chance)} {paths.remedy}"
         )
+    result.warnings.extend(paths.warnings)
     if (lost := np.isnan(result.values).any(axis=(0, 1))).any():
         result.warnings.append(
             f"No forecast for {listing(panel.nodes[lost])}: a path overflowed, or there is no recent level to add "

@@ -19,7 +19,7 @@ from spillover.data.covariates import align_groups
 from spillover.data.errors import InputError, require_level, require_whole
 from spillover.data.labels import as_names, locate
 from spillover.data.time.calendar import position_of
-from spillover.inference.checking.checks import learning_rows
+from spillover.inference.checking.checks import burn_in
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.results import predictive
 from spillover.inference.results.base import Stage
@@ -256,7 +256,7 @@ class Spillovers(Shown):
         means = np.array([next(each.roll(1, _MEAN_DRAWS, rng)).distribution.mean.mean(axis=0) for each in origins])
         errors = transformed(fit.panel.values[self._first :]) - transformed(means)
         last = next(self._propagation.at([self._row(None)]))
-        found = ResidualCorrelation(errors[learning_rows(len(errors)) :], last.noise(), operator.count, rng)
+        found = ResidualCorrelation(errors[burn_in(len(errors)) :], last.noise(), operator.count, rng)
         note = (
             "Connectedness includes the residuals' correlation within a row, as Diebold and Yilmaz's does, so shared "
             "shocks count as well as spillover."

@@ -18,9 +18,16 @@ from spillover.models.core.summaries import number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TRIMMED = 0.05  # at each end
+_TRIMMED = 0.05  # at each end, which is enough to drop the errors of explosive paths
 _GAIN_QUANTILES = {"q10": 0.1, "q25": 0.25, "median": 0.5, "q75": 0.75, "q90": 0.9}
-_SIGNS = {"log_score": -1, "crps": 1, "mae": 1, "mse": 1, "scaled_pinball": 1, "wis": 1}  # which makes each a loss
+_SIGNS = {
+    "log_score": -1,
+    "crps": 1,
+    "mae": 1,
+    "mse": 1,
+    "scaled_pinball": 1,
+    "wis": 1,
+}  # the factor that makes each a loss
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +41,7 @@ class Backtest(Shown):
     seconds
         How long it took.
     notes, warnings
-        What was assumed, and what to doubt.
+        What was assumed, and what may make the result unreliable.
     """
 
     level: float
@@ -42,28 +49,30 @@ class Backtest(Shown):
     seconds: float
     notes: list[str]
     warnings: list[str]
-    _cells: xr.Dataset  # by model, horizon, time and node; time holds positions among `_times`
+    _forecasts: xr.Dataset  # by model, horizon, time and node; time holds positions among `_times`
     _times: pd.Index
     _realized: dict[str, str] = field(default_factory=dict)  # the name of a model's twin under the realised network
     _differences: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # bootstraps are slow
 
     @cached_property
     def _losses(self) -> xr.Dataset:
-        """Over the cells that were observed and that every model forecast."""
-        cells = self._cells
-        error, observed = cells["observed"] - cells["mean"], cells["observed"]
-        covered = (cells["lower"] <= observed) & (observed <= cells["upper"])
+        """Over the observations that every model forecast."""
+        forecasts = self._forecasts
+        error, observed = forecasts["observed"] - forecasts["mean"], forecasts["observed"]
+        covered = (forecasts["lower"] <= observed) & (observed <= forecasts["upper"])
         named = {
             "mae": abs(error),
             "mse": error**2,
-            "log_score": cells["log_score"],
-            "crps": cells["crps"],
+            "log_score": forecasts["log_score"],
+            "crps": forecasts["crps"],
             "coverage": covered,
-            "scaled_pinball": cells["scaled_pinball"],
-            "wis": cells["wis"],
+            "scaled_pinball": forecasts["scaled_pinball"],
+            "wis": forecasts["wis"],
         }
-        is_scored = (observed.notnull() & cells["median"].notnull()).all("model")
-        return xr.Dataset(named | {"pit": cells["pit"]}).where(is_scored).transpose("model", "horizon", "time", "node")
+        is_scored = (observed.notnull() & forecasts["median"].notnull()).all("model")
+        return (
+            xr.Dataset(named | {"pit": forecasts["pit"]}).where(is_scored).transpose("model", "horizon", "time", "node")
+        )
 
     def scores(self, *, by_node: bool = False) -> pd.DataFrame:
         """The mean scores. A higher log score is better; for the errors, a lower one.
@@ -81,7 +90,7 @@ class Backtest(Shown):
         losses, over = self._losses.drop_vars("pit"), ["time"] if by_node else ["time", "node"]
         table = losses.mean(over)
         if not by_node:
-            table = table.assign(self._cells[["joint_log_score", "explosion_probability"]].mean("time"))
+            table = table.assign(self._forecasts[["joint_log_score", "explosion_probability"]].mean("time"))
         errors = losses["mae"].stack(cell=over)
         table["median_error"] = errors.median("cell")
         table["trimmed_error"] = xr.apply_ufunc(
@@ -109,10 +118,10 @@ class Backtest(Shown):
         Returns
         -------
         pandas.DataFrame
-            One row a cell, model and horizon; ``origin`` is the last row that it saw.
+            One row for each observation, model and horizon; ``origin`` is the last time step that the forecast saw.
         """
         names = ["observed", "mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis"]
-        frame = self._cells[names].to_dataframe(["model", "horizon", "time", "node"]).reset_index()
+        frame = self._forecasts[names].to_dataframe(["model", "horizon", "time", "node"]).reset_index()
         frame = frame.assign(origin=self._times[frame["time"] - frame["horizon"]], time=self._times[frame["time"]])
         return frame[["model", "origin", "time", "node", "horizon", *names]]
 
@@ -131,8 +140,8 @@ class Backtest(Shown):
         """
         rows = [
             (model, horizon, (index + 1) / bins, count / max(part.count().item(), 1))
-            for model in self._cells["model"].to_numpy()
-            for horizon in self._cells["horizon"].to_numpy()
+            for model in self._forecasts["model"].to_numpy()
+            for horizon in self._forecasts["horizon"].to_numpy()
             for part in [self._losses["pit"].sel(model=model, horizon=horizon)]
             for index, count in enumerate(np.histogram(part, bins, (0, 1))[0])
         ]
@@ -143,7 +152,7 @@ class Backtest(Shown):
         return pd.DataFrame(self._losses[score].sel(horizon=horizon, drop=True).mean("node").T.to_pandas())
 
     def _reference(self, name: str | None) -> str:
-        models = list(self._cells["model"].to_numpy())
+        models = list(self._forecasts["model"].to_numpy())
         name = models[0] if name is None else name
         require_choice("reference", name, models)
         return name
@@ -163,12 +172,12 @@ class Backtest(Shown):
         pandas.DataFrame
             With a paired block-bootstrap interval and the Diebold-Mariano test.
         """
-        models = list(self._cells["model"].to_numpy())
+        models = list(self._forecasts["model"].to_numpy())
         reference = self._reference(reference)
         if (reference, score) in self._differences:
             return self._differences[reference, score].copy()
         rows = []
-        for horizon in self._cells["horizon"].to_numpy():
+        for horizon in self._forecasts["horizon"].to_numpy():
             table = self._by_target(score, horizon)
             for model in (each for each in models if each != reference):
                 found = differences.paired((table[model] - table[reference]).to_numpy(), horizon, self.level, self.seed)
@@ -227,13 +236,12 @@ class Backtest(Shown):
         pandas.DataFrame
         """
         parts = {}
-        for horizon in self._cells["horizon"].to_numpy():
+        for horizon in self._forecasts["horizon"].to_numpy():
             rivals = self._by_target(score, horizon).drop(columns=list(self._realized.values()))
             parts[horizon] = differences.confidence_set(rivals * _SIGNS[score], horizon, self.seed)
         table = pd.concat(parts, names=["horizon", "model"]).rename("p_value").reset_index()
-        return table.assign(score=score, included=~(table["p_value"] < 1 - self.level))[
-            ["model", "horizon", "score", "p_value", "included"]
-        ]
+        table = table.assign(score=score, included=~(table["p_value"] < 1 - self.level))
+        return table[["model", "horizon", "score", "p_value", "included"]]
 
     def findings(self) -> list[str]:
         """The result in plain words.
@@ -249,18 +257,14 @@ class Backtest(Shown):
         for horizon, table in scores.groupby("horizon"):
             best = table.loc[table["log_score"].fillna(-np.inf).idxmax()]
             sentence = (
-                f"At horizon {horizon}, {best['model']} {'has' if kept is None else 'forecasts best, with'} "
-                "a log score of "
-                f"{best['log_score']:.4f} and an MAE of {number(best['mae'])}; its {self.level:.0%} "
+                f"At horizon {horizon}, {best['model']} {'has' if kept is None else 'forecasts best, with'} a log "
+                f"score of {best['log_score']:.4f} and an MAE of {number(best['mae'])}; its {self.level:.0%} "
                 f"intervals cover {best['coverage']:.0%}."
             )
             if kept is not None:
-                rivals = kept[(kept["horizon"] == horizon) & kept["included"] & (kept["model"] != best["model"])][
-                    "model"
-                ]
-                sentence += (
-                    f" It cannot be told from {'; '.join(rivals)}." if len(rivals) else " It is clearly the best."
-                )
+                is_rival = (kept["horizon"] == horizon) & kept["included"] & (kept["model"] != best["model"])
+                rivals = "; ".join(kept["model"][is_rival])
+                sentence += f" It cannot be told from {rivals}." if rivals else " It is clearly the best."
             sentences.append(sentence)
         return sentences + [self._cost_in_words(costs.iloc[0]) for costs in self._costs_of_carrying("mse")]
 
@@ -280,7 +284,7 @@ class Backtest(Shown):
         -------
         matplotlib.figure.Figure
         """
-        first = int(self._cells["horizon"][0])
+        first = int(self._forecasts["horizon"][0])
         running = self._by_target("log_score", first)
         return plots.backtest(
             self.scores(), self.pit().query("horizon == @first"), running.set_axis(self._times[running.index])

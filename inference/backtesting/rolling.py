@@ -1,4 +1,9 @@
-"""One model's forecasts from a stretch of origins, and their scores cell by cell."""
+"""Rolling-origin evaluation of one model (Tashman 2000).
+
+The model learns its hyperparameters from the time steps before the first origin. It then filters on, and simulates
+paths from each origin. Each forecast is scored on the transformed scale by its log density, its CRPS, pinball losses
+and a randomised PIT (Gneiting and Raftery 2007).
+"""
 
 import warnings
 from typing import Any, NamedTuple
@@ -16,14 +21,14 @@ from spillover.inference.forecasting import EXPLOSIVE, HUB_LEVELS, quantile_rank
 from spillover.models.core.model import Model, Trainable
 from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 
-CELLS = ("mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis")
+BY_OBSERVATION = ("mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis")
 _DECILES = np.arange(1, 10) / 10
-ROWS = ("joint_log_score", "joint_draws", "explosion_probability")
-CARRIED, REALIZED = "carried", "realized"  # the network of the rows ahead
+BY_TARGET = ("joint_log_score", "joint_draws", "explosion_probability")
+CARRIED, REALIZED = "carried", "realized"  # the network of the future time steps
 
 
 class Job(NamedTuple):
-    """It learns from the rows before the first of `origins`, each of which is the position of a row not yet seen."""
+    """It learns from the time steps before the first of `origins`, each the position of one not yet seen."""
 
     name: str
     model: Trainable
@@ -42,21 +47,21 @@ class Outcome(NamedTuple):
     warnings: list[str]
 
 
-def trained(name: str, model: Trainable, panel: Panel, rows: int, seed: int) -> tuple[Forecaster, Panel, list[str]]:
-    """What it learns from the first `rows` alone, the panel standardised on them, and any warnings."""
-    panel = panel.standardized_on(rows)
-    known = panel.head(rows)
+def trained(name: str, model: Trainable, panel: Panel, length: int, seed: int) -> tuple[Forecaster, Panel, list[str]]:
+    """What it learns from the first `length` time steps alone, the panel standardised on them, and any warnings."""
+    panel = panel.standardized_on(length)
+    known = panel.head(length)
     known = known.with_networks({key: each.until(known.times[-1]) for key, each in known.networks.items()})
     try:
-        if (forecaster := model.train(known, np.random.default_rng([seed, rows]))) is not None:
+        if (forecaster := model.train(known, np.random.default_rng([seed, length]))) is not None:
             return forecaster, panel, forecaster.warnings
         assert isinstance(model, Model)
         with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
             fit = fitting.fit(model, known, seed=seed, progress=False)
     except InputError as error:
         raise InputError(
-            f"'{name}' cannot learn from the {rows} rows before its first forecast; a smaller last (--last) leaves "
-            f"it more. On those rows: {error}"
+            f"'{name}' cannot learn from the {length} time steps before its first forecast; a smaller `last` leaves it "
+            f"more. On those: {error}"
         ) from error
     return fit._posterior, panel, fit.warnings
 
@@ -68,7 +73,7 @@ def _pinball(ordered: np.ndarray, observed: np.ndarray, levels: np.ndarray) -> n
 
 
 def _mean_changes(panel: Panel) -> np.ndarray:
-    """(rows, N): each node's mean absolute change up to each row, on the transformed scale; NaN if it has had none."""
+    """(T, N): each node's mean absolute change so far, on the transformed scale; NaN if it has had none."""
     changes = np.abs(np.diff(panel.transform.unstandardize(panel.values), axis=0, prepend=np.nan))
     means = exponential_means(changes, 1.0)
     return np.where(means > 0, means, np.nan)
@@ -112,9 +117,8 @@ def _from_origin(
             found["scaled_pinball"] = found.pop("pinball") / change
             found["explosion_probability"] = np.mean((np.abs(row.cells) > limit).any(axis=1) | row.is_capped)
             if ahead == 1 and is_whole and np.isfinite(origin.log_density):
-                found["joint_log_score"] = origin.log_density + panel.transform.log_jacobian(
-                    ~np.isnan(found["log_score"])
-                )
+                log_jacobian = panel.transform.log_jacobian(~np.isnan(found["log_score"]))
+                found["joint_log_score"] = origin.log_density + log_jacobian
                 found["joint_draws"] = np.array(np.inf)
             for name, values in found.items():
                 out[name].to_numpy()[job.horizons.index(ahead), target - job.first_target] = values
@@ -124,17 +128,14 @@ def _scores(job: Job, forecaster: Forecaster, panel: Panel, request: OriginReque
     dims = "horizon", "time", "node"
     shape = len(job.horizons), len(panel.times) - job.first_target, len(panel.nodes)
     out = xr.Dataset(
-        {name: (dims, np.full(shape, np.nan)) for name in CELLS}
-        | {name: (dims[:2], np.full(shape[:2], np.nan)) for name in ROWS}
+        {name: (dims, np.full(shape, np.nan)) for name in BY_OBSERVATION}
+        | {name: (dims[:2], np.full(shape[:2], np.nan)) for name in BY_TARGET}
     )
     origins = forecaster.origins(panel, request, np.random.default_rng([job.seed]))
-    # The filter's own density of a row leaves out any cell that lacks a lag.
-    has_gaps = np.isnan(panel.values).any()
-    is_whole = (
-        (forecaster.modelled(panel) | np.isnan(panel.values)).all(axis=1)
-        if has_gaps
-        else np.ones(len(panel.times), bool)
-    )
+    # The filter's own joint density leaves out any observation that lacks a lag.
+    is_whole = np.ones(len(panel.times), bool)
+    if np.isnan(panel.values).any():
+        is_whole = (forecaster.modelled(panel) | np.isnan(panel.values)).all(axis=1)
     changes = _mean_changes(panel)
     with np.errstate(all="ignore"):
         for end, origin in zip(job.origins, origins, strict=False):
@@ -143,10 +144,10 @@ def _scores(job: Job, forecaster: Forecaster, panel: Panel, request: OriginReque
 
 
 def run(job: Job) -> Outcome:
-    """What is learned serves each future network. A model that cannot take the realised one carries its own."""
-    forecaster, panel, doubts = trained(job.name, job.model, job.panel, job.origins[0], job.seed)
+    """One fit serves each future network. A model that cannot take the realised one carries the last known."""
+    forecaster, panel, cautions = trained(job.name, job.model, job.panel, job.origins[0], job.seed)
     scores = {
         kind: _scores(job, forecaster, panel, OriginRequest(job.origins[0], realized_networks=kind == REALIZED))
         for kind in (job.future_networks if forecaster.takes_realized_networks else (CARRIED,))
     }
-    return Outcome(scores, doubts)
+    return Outcome(scores, cautions)

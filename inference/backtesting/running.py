@@ -1,4 +1,4 @@
-"""`backtest`: which forecasts to make, and who makes them."""
+"""`backtest`: it checks its arguments, shares out the forecasts as jobs, and joins their scores."""
 
 import secrets
 import warnings
@@ -24,10 +24,13 @@ from spillover.models.core.posterior import EXPLOSIVE_REMEDY
 
 type Entries = dict[str, tuple[Trainable, Panel]]
 
-_FEWEST_STEPS = 5  # to learn from
-_USUAL_VALUES, _MOST_VALUES = 150_000, 2 * 10**8  # draws x nodes
-_USUAL_DRAWS = 250, 2000
-_FEW_JOINT_DRAWS = 10
+_FEWEST_STEPS = 5  # to learn from; fewer would leave only the prior
+_USUAL_VALUES = 150_000  # draws x nodes from each origin by default, which keeps a backtest to seconds
+_USUAL_DRAWS = 250, 2000  # the bounds on those draws: the least for a 90% interval, and enough for any score
+_FEWEST_DRAWS = 20  # the least that has a 5% quantile
+_MOST_VALUES = 2 * 10**8  # draws x nodes: 1.6 GB
+_FEW_JOINT_DRAWS = 10  # an effective sample size below which a simulated joint density is biased low
+_OFTEN_EXPLOSIVE = 0.01  # a share of paths that is enough to decide a mean
 _FUTURE_NETWORKS = {CARRIED: (CARRIED,), REALIZED: (REALIZED,), "both": (CARRIED, REALIZED)}
 
 
@@ -47,7 +50,7 @@ def backtest(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Backtest:
-    """Forecast each of the `last` rows from each horizon before it, by default using nothing that came later.
+    """Forecast each of the `last` time steps from each horizon before it, by default using nothing that came later.
 
     Parameters
     ----------
@@ -56,19 +59,19 @@ def backtest(
     panel
         The data, for each model that is not a `Fit`.
     last
-        The number of final rows to forecast.
+        The number of final time steps to forecast.
     horizons
-        How many rows ahead: one number or several.
+        How many steps ahead: one number or several.
     baselines
         Add the first model's simpler forms, an AR(1), a spatial random-effect model, an unrestricted VAR, and the naive
         and seasonal naive forecasts.
     window
-        Fit the static baselines on only this many latest rows.
+        Fit the static baselines on only this many latest time steps.
     refit_every
         Learn afresh after so many origins. By default a model learns once, before its first origin, and then filters.
     future_network
-        Where a network changes: ``"carried"`` holds the origin's; ``"realized"`` gives each row ahead its own, which no
-        real forecast knows; ``"both"`` adds that beside each model, as ``"NAME, realized network"``.
+        Where a network changes: ``"carried"`` holds the origin's; ``"realized"`` gives each future step its own, which
+        no real forecast knows; ``"both"`` adds that beside each model, as ``"NAME, realized network"``.
     draws
         Paths from each origin; by default from 2,000 for few nodes down to 250 for many.
     level
@@ -127,7 +130,7 @@ def require_same_data(panels: Mapping[str, Panel]) -> None:
         differences = {
             "transforms": lambda a, b: a.transform.kind != b.transform.kind,
             "series, or the same in another order": lambda a, b: not a.nodes.equals(b.nodes),
-            "rows": lambda a, b: not a.times.equals(b.times),
+            "times": lambda a, b: not a.times.equals(b.times),
             "values": lambda a, b: not np.allclose(a.original, b.original, rtol=1e-9, atol=0, equal_nan=True),
         }
         for what, differ in differences.items():
@@ -146,21 +149,20 @@ def checked_horizons(panel: Panel, last: int, horizons: Any, refit_every: int | 
         require_whole("Each horizon", horizon, 1)
     if (left := len(panel.times) - last - max(listed) + 1) < _FEWEST_STEPS:
         raise InputError(
-            f"The panel has {len(panel.times)} rows. Forecasting the last {last} from {max(listed)} before leaves "
-            f"{max(left, 0)} to learn from, and at least {_FEWEST_STEPS} are needed. Lower last (--last) or "
-            "the horizons."
+            f"The panel has {len(panel.times)} time steps. Forecasting the last {last} from {max(listed)} before "
+            f"leaves {max(left, 0)} to learn from, and at least {_FEWEST_STEPS} are needed. Lower `last` or `horizons`."
         )
     if np.isnan(panel.values[-last:]).all():
-        raise InputError(f"The last {last} rows are empty, so there is nothing to score. Raise last (--last).")
+        raise InputError(f"The last {last} time steps are empty, so there is nothing to score. Raise `last`.")
     return tuple(sorted(set(map(int, listed))))
 
 
 def _checked_draws(panel: Panel, draws: int | None) -> int:
     """The scores are means over the nodes, so more nodes need fewer paths."""
     draws = int(np.clip(_USUAL_VALUES // len(panel.nodes), *_USUAL_DRAWS)) if draws is None else draws
-    require_whole("draws", draws, 20)
+    require_whole("draws", draws, _FEWEST_DRAWS)
     if draws * len(panel.nodes) > _MOST_VALUES:
-        raise InputError(f"A backtest is limited to {_MOST_VALUES:,} draws x nodes. Take fewer draws (--draws).")
+        raise InputError(f"A backtest is limited to {_MOST_VALUES:,} draws x nodes. Take fewer `draws`.")
     return draws
 
 
@@ -180,7 +182,7 @@ def _future_networks(entries: Entries, future_network: str, first_origin: int) -
     if len(asked) > 1 and not differing:
         raise InputError(
             "No model uses a network that changes after the first origin, so there are not two futures to compare. "
-            "Give the network a 'time' column, raise last (--last), or drop future_network (--future-network)."
+            "Give the network a 'time' column, raise `last`, or drop `future_network`."
         )
     if len(asked) > 1 and (clash := entries.keys() & set(map(_realized_name, differing))):
         raise InputError(f"The name {listing(clash)} is needed for forecasts under that network. Rename that model.")
@@ -191,7 +193,7 @@ def _network_notes(asked: dict[str, tuple[str, ...]], made: dict[str, list[str]]
     notes = []
     if foreseeing := [name for name, kinds in made.items() if REALIZED in kinds]:
         notes.append(
-            f"Forecasts of {listing(foreseeing)} were made with the realised networks of the rows ahead, which a real "
+            f"Forecasts of {listing(foreseeing)} were made with the realised future networks, which a real "
             "forecast would not know."
         )
     if unable := [name for name, kinds in asked.items() if REALIZED in kinds and name not in foreseeing]:
@@ -215,76 +217,77 @@ def run(
     panel, seed, watch = next(iter(entries.values()))[1], secrets.randbits(32) if seed is None else seed, Stopwatch()
     require_level(level)
     require_whole("seed", seed, 0)
-    horizons, rows = checked_horizons(panel, last, horizons, refit_every), len(panel.times)
-    origins = range(rows - last - horizons[-1] + 1, rows - horizons[0] + 1)
-    stretches = [origins[at : at + (refit_every or rows)] for at in range(0, len(origins), refit_every or rows)]
+    horizons, length = checked_horizons(panel, last, horizons, refit_every), len(panel.times)
+    origins = range(length - last - horizons[-1] + 1, length - horizons[0] + 1)
+    stretches = [origins[at : at + (refit_every or length)] for at in range(0, len(origins), refit_every or length)]
     futures = _future_networks(entries, future_network, origins[0])
     draws = _checked_draws(panel, draws)
     jobs = [
-        rolling.Job(name, model, own, stretch, rows - last, horizons, draws, level, seed, futures[name])
+        rolling.Job(name, model, own, stretch, length - last, horizons, draws, level, seed, futures[name])
         for name, (model, own) in entries.items()
         for stretch in stretches
     ]
     parts: dict[str, xr.Dataset] = {}
     made: dict[str, list[str]] = {}
-    doubts: list[str] = []
+    cautions: list[str] = []
     import scoringrules  # noqa: F401  (so that its import is not timed)
 
     with progress_line(progress) as report, watch.running():
         report("Forecasting", 0)
-        for done, (job, found) in enumerate(
-            zip(jobs, (executor.map if executor else map)(rolling.run, jobs), strict=True), 1
-        ):
+        outcomes = (executor.map if executor else map)(rolling.run, jobs)
+        for done, (job, found) in enumerate(zip(jobs, outcomes, strict=True), 1):
             made[job.name] = list(found.scores)
             for name, scores in zip((job.name, _realized_name(job.name)), found.scores.values(), strict=False):
                 parts[name] = parts[name].fillna(scores) if name in parts else scores
-            doubts += [f"{job.name}: {each}" for each in found.warnings]
+            cautions += [f"{job.name}: {each}" for each in found.warnings]
             report("Forecasting", done / len(jobs))
-    cells = xr.concat(list(parts.values()), "model").assign(
-        observed=(("time", "node"), panel.to_frame().to_numpy()[-last:])
-    )
-    labels = {"model": np.array(list(parts), dtype=object), "horizon": list(horizons), "time": range(rows - last, rows)}
-    cells = cells.assign_coords(labels | {"node": np.asarray(panel.nodes)})
-    scored = cells["log_score"].notnull()
-    cells["joint_log_score"] = cells["joint_log_score"].where(
-        (scored == scored.all("model")).all(["model", "node"]) & scored.any("node")
-    )
-    more_notes, more_doubts = _remarks(entries, cells)
+    forecasts = xr.concat(list(parts.values()), "model")
+    forecasts["observed"] = ("time", "node"), panel.to_frame().to_numpy()[-last:]
+    labels = {
+        "model": np.array(list(parts), dtype=object),
+        "horizon": list(horizons),
+        "time": range(length - last, length),
+    }
+    forecasts = forecasts.assign_coords(labels | {"node": np.asarray(panel.nodes)})
+    scored = forecasts["log_score"].notnull()
+    is_comparable = (scored == scored.all("model")).all(["model", "node"]) & scored.any("node")
+    forecasts["joint_log_score"] = forecasts["joint_log_score"].where(is_comparable)
+    more_notes, more_cautions = _remarks(entries, forecasts)
     notes = notes + _network_notes(futures, made) + more_notes
-    doubts = list(dict.fromkeys(more_doubts + doubts))
+    cautions = list(dict.fromkeys(more_cautions + cautions))
     twins = {name: _realized_name(name) for name, kinds in made.items() if len(kinds) > 1}
-    result = Backtest(level, seed, watch.seconds, notes, doubts, cells, panel.times, twins)
+    result = Backtest(level, seed, watch.seconds, notes, cautions, forecasts, panel.times, twins)
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return result
 
 
-def _remarks(entries: Entries, cells: xr.Dataset) -> tuple[list[str], list[str]]:
+def _remarks(entries: Entries, forecasts: xr.Dataset) -> tuple[list[str], list[str]]:
     def models(where: xr.DataArray) -> list[str]:
-        return list(cells["model"].to_numpy()[where.any([dim for dim in where.dims if dim != "model"]).to_numpy()])
+        return list(forecasts["model"].to_numpy()[where.any([dim for dim in where.dims if dim != "model"]).to_numpy()])
 
-    notes, doubts = [], []
+    notes, cautions = [], []
     if any(own.covariates for _, own in entries.values()):
-        notes.append("The covariates of the rows ahead were taken as known.")
-    if lacking := models(cells["observed"].notnull() & cells["median"].isnull()):
+        notes.append("Future covariates were taken as known.")
+    if lacking := models(forecasts["observed"].notnull() & forecasts["median"].isnull()):
         notes.append(
-            f"{listing(lacking)} could not forecast some observed cells. Those are scored for no model, nor "
-            "their rows jointly."
+            f"{listing(lacking)} could not forecast some observations. Those are scored for no model, and their time "
+            "steps get no joint score."
         )
-    if rough := models(cells["joint_draws"] < _FEW_JOINT_DRAWS):
+    if rough := models(forecasts["joint_draws"] < _FEW_JOINT_DRAWS):
         notes.append(
             f"Some joint log scores of {listing(rough)} rest on a few draws, and so are too low. Prefer log_score."
         )
-    if explosive := models(cells["explosion_probability"].mean("time") > 0.01):
-        doubt = (
+    if explosive := models(forecasts["explosion_probability"].mean("time") > _OFTEN_EXPLOSIVE):
+        caution = (
             f"Over 1% of the paths of {listing(explosive)} explode or meet the cap on counts, so the MAE and the MSE "
             "depend on a few of them. Prefer the log score and the median error."
         )
         has_auto = any(isinstance(model, Auto) for model, _ in entries.values())
-        doubts.append(doubt if has_auto else f"{doubt} {EXPLOSIVE_REMEDY}")
-    first_origin = int(cells["time"][0] - cells["horizon"][-1]) + 1
+        cautions.append(caution if has_auto else f"{caution} {EXPLOSIVE_REMEDY}")
+    first_origin = int(forecasts["time"][0] - forecasts["horizon"][-1]) + 1
     if len({model.family_on(own.head(first_origin)).is_continuous for model, own in entries.values()}) > 1:
-        doubts.append(
+        cautions.append(
             "Some models give densities and others probabilities, so their log scores differ in kind. Prefer the CRPS."
         )
-    return notes, doubts
+    return notes, cautions

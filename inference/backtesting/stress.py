@@ -1,4 +1,9 @@
-"""Is it really the network? The stress tests of Papamichalis, Ruane and Papamichalis (2025), Table 14."""
+"""Is it really the network? The stress tests of Papamichalis, Ruane and Papamichalis (2025), Table 14.
+
+One model is backtested with its network, without it, and with edges deleted, blurred, rewired or relabelled. A placebo
+in time then offers the model without a network its neighbours' values from whole seasons earlier. If the network
+matters, it beats them all.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -21,9 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ORIGINAL, NONE, SHIFTED = "original", "no network", "shift in time"
-_SHORTEST_SHIFT = 12  # rows
+_SHORTEST_SHIFT = 12  # time steps, by which a true spillover has mostly died out
 _PLACEBO = "neighbours, shifted in time"
-_MOST_DENSE = 2000  # nodes
+_MOST_DENSE = 2000  # nodes; mixing in a uniform network makes W dense
 
 
 def stress_test(
@@ -92,35 +97,33 @@ def stress_test(
     if shifted := _shifted_in_time(bare, bare_panel, panel, len(panel.times) - last - horizons[-1], horizons[-1]):
         entries[SHIFTED] = shifted
     else:
-        notes.append(
-            "There is no placebo in time: it needs a model that takes covariates, and more rows to learn from."
-        )
+        notes.append("There is no placebo in time: it needs a model that takes covariates, and more time steps.")
     return running.run(entries, last, horizons, None, draws, level, seed, executor, progress, notes)
 
 
 def _shifted_in_time(
-    bare: Trainable, bare_panel: Panel, panel: Panel, learned_rows: int, horizon: int
+    bare: Trainable, bare_panel: Panel, panel: Panel, n_learned: int, horizon: int
 ) -> tuple[Trainable, Panel] | None:
-    """The model without its network, but with the neighbours' values from whole seasons earlier. They tell of the
-    neighbours' levels and seasons as well as the last row does, and of nothing that spills over."""
+    """The model without its network, but with the neighbours' values from whole seasons earlier. Those show the
+    neighbours' levels and seasons as well as the latest values do, and nothing that spills over."""
     placebo = bare.with_covariate(_PLACEBO)
-    if placebo is None or learned_rows < 3 * horizon + 3:
+    if placebo is None or n_learned < 3 * horizon + 3:
         return None
     is_count = bare.family_on(bare_panel).is_count
-    period = getattr(bare, "season", None) or seasons.season_of(panel.head(learned_rows), is_count)[0] or 1
-    shortest = max(min(_SHORTEST_SHIFT, learned_rows // 3), horizon)
-    if not len(shifts := seasons.whole_season_shifts(period, shortest, learned_rows - 2)):
+    period = getattr(bare, "season", None) or seasons.season_of(panel.head(n_learned), is_count)[0] or 1
+    shortest = max(min(_SHORTEST_SHIFT, n_learned // 3), horizon)
+    if not len(shifts := seasons.whole_season_shifts(period, shortest, n_learned - 2)):
         return None
     delay = 1 + shifts[0]
-    cells = pd.DataFrame(np.log1p(panel.values) if is_count else panel.values)
-    first = cells[:delay].mean()
-    earlier = gaps.carried_forward(cells.shift(delay).to_numpy(), first.fillna(first.mean()).fillna(0).to_numpy())
-    # Each row has the network that was known when its values were, or else the first.
+    values = pd.DataFrame(np.log1p(panel.values) if is_count else panel.values)
+    first = values[:delay].mean()
+    earlier = gaps.carried_forward(values.shift(delay).to_numpy(), first.fillna(first.mean()).fillna(0).to_numpy())
+    # Each time step has the network that was known when its values were, or else the first.
     network = next(iter(panel.networks.values()))
-    matrices = network.at(panel.times[np.maximum(np.arange(len(cells)) - delay, 0)])
+    matrices = network.at(panel.times[np.maximum(np.arange(len(values)) - delay, 0)])
     known = [network.weights[0] if each is None else each for each in matrices]
-    values = np.array([weights @ row for weights, row in zip(known, earlier, strict=True)])
-    return placebo, bare_panel.with_covariate(_PLACEBO, values)
+    lagged = np.array([weights @ row for weights, row in zip(known, earlier, strict=True)])
+    return placebo, bare_panel.with_covariate(_PLACEBO, lagged)
 
 
 def findings(result: Backtest) -> list[str]:
@@ -132,17 +135,15 @@ def findings(result: Backtest) -> list[str]:
         return result.differences(placebo).set_index("model").loc[[ORIGINAL]].iloc[0]["lower"] > 0
 
     stated = (
-        f"{gain['difference']:+.4f} in log score a cell ({result.level:.0%} interval {gain['lower']:+.4f} to "
+        f"{gain['difference']:+.4f} in log score per observation ({result.level:.0%} interval {gain['lower']:+.4f} to "
         f"{gain['upper']:+.4f})"
     )
     left = f"with its labels permuted, {gains.loc['permute labels', 'difference']:+.4f}"
     if SHIFTED in gains.index:
         left += f"; shifted in time, {gains.loc[SHIFTED, 'difference']:+.4f}"
     if np.isnan(gain["lower"]):
-        return [
-            f"There are too few targets to judge. The network gains {gain['difference']:+.4f} in log score "
-            f"a cell; {left}."
-        ]
+        gained = f"{gain['difference']:+.4f} in log score per observation"
+        return [f"There are too few targets to judge. The network gains {gained}; {left}."]
     if not gain["lower"] > 0:
         return [f"The network does not clearly improve the forecasts: it gains {stated}."]
     if not beats("permute labels"):

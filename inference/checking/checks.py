@@ -1,4 +1,9 @@
-"""`check`: whether a fit can be believed, and what to do where it cannot."""
+"""`check`: whether a fit can be believed, and what to do where it cannot.
+
+The residuals are normal scores of the randomised one-step PIT (Dunn and Smyth 1996), which are independent standard
+normals under a correct model of any family. They are tested for calibration, dispersion, tails, serial correlation and
+correlation between nodes. Further checks cover convergence, explosive dynamics and sensitivity to the priors.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -10,7 +15,7 @@ import pandas as pd
 
 from spillover.data.errors import InputError, listing
 from spillover.inference.checking import residuals
-from spillover.inference.checking.residuals import Residuals, Trial, trial, worst
+from spillover.inference.checking.residuals import MeanTest, Residuals, mean_test, worst
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.results.base import Stage
@@ -22,13 +27,30 @@ from spillover.models.selection.specification_tests import recent_means
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SIGNIFICANCE = 0.005  # of each check, so that a dozen rarely cry wolf
-_FEWEST_STEPS, _LEARNING = 8, 0.1
-_LAGS = (1, 2, 3, 4)
-_GROWTH_DRAWS, _LIKELY_EXPLOSIVE, _LARGE_SHIFT = 200, 0.25, 0.5
+SIGNIFICANCE = 0.005  # of each check, so that a dozen together rarely give a false alarm
+# A significant departure fails a check only beyond these sizes, since a large panel makes any small one significant.
+_TOLERANCES = {
+    "calibration": 0.03,
+    "coverage": 0.03,
+    "dispersion": 0.15,
+    "zeros": 0.015,
+    "tails": 0.005,
+    "changing_variance": 0.07,
+    "autocorrelation": 0.05,
+    "network_correlation": 0.03,
+    "common_movement": 0.03,
+}
+_FEWEST_STEPS = 8  # for a t test over the time steps
+_BURN_IN_SHARE = 0.1  # of the time steps, whose predictions mostly show the prior
+_BURN_IN_BOUNDS = 2, 20  # time steps; a filter has learned its few coefficients by then
+_LAGS = (1, 2, 3, 4)  # enough to see a quarterly season; more would weaken the test of each
+_DECILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # at which calibration is tested; neighbouring deciles would add little
+_GROWTH_DRAWS = 200  # gives the probability of explosion to within about 0.03
+_LIKELY_EXPLOSIVE = 0.25  # a probability at which a long forecast's interval is spoilt
+_LARGE_SHIFT = 0.5  # posterior sds, by which doubling the priors' weight may move a result
 
 
-class Verdict(NamedTuple):
+class CheckResult(NamedTuple):
     check: str
     value: float
     passed: bool
@@ -44,19 +66,19 @@ class Checks(Shown):
     Attributes
     ----------
     pit
-        Each cell's randomised one-step PIT.
+        Each observation's randomised one-step PIT.
     notes
         What was assumed or left out.
     """
 
     pit: pd.DataFrame
     notes: list[str]
-    _verdicts: list[Verdict]
+    _results: list[CheckResult]
 
     @property
     def passed(self) -> bool:
         """Whether every check passed."""
-        return all(each.passed for each in self._verdicts)
+        return all(each.passed for each in self._results)
 
     def summary(self) -> pd.DataFrame:
         """One row a check.
@@ -66,7 +88,7 @@ class Checks(Shown):
         pandas.DataFrame
             ``value, passed, p_value, finding, remedy``.
         """
-        return pd.DataFrame(self._verdicts).set_index("check")
+        return pd.DataFrame(self._results).set_index("check")
 
     def findings(self) -> list[str]:
         """The result in plain words.
@@ -76,12 +98,9 @@ class Checks(Shown):
         list of str
             One finding each.
         """
-        failed = [each for each in self._verdicts if not each.passed]
-        headline = (
-            f"{len(failed)} of {len(self._verdicts)} checks failed."
-            if failed
-            else f"All {len(self._verdicts)} checks passed."
-        )
+        failed = [each for each in self._results if not each.passed]
+        count = len(self._results)
+        headline = f"{len(failed)} of {count} checks failed." if failed else f"All {count} checks passed."
         return [headline, *(f"{each.finding} {each.remedy}" for each in failed)]
 
     def plot(self) -> "Figure":
@@ -97,134 +116,136 @@ class Checks(Shown):
         return "\n".join(self.findings())
 
 
-def _judged(name: str, found: Trial, expected: float, tolerance: float, finding: str, remedy: str) -> Verdict:
-    """A check fails only if the departure is both clear and large enough to matter."""
-    passed = not (found.p_value < SIGNIFICANCE and abs(found.value) > tolerance)
+def _judged(name: str, found: MeanTest, expected: float, finding: str, remedy: str) -> CheckResult:
+    """A check fails only if the departure is both significant and large enough to matter."""
+    passed = not (found.p_value < SIGNIFICANCE and abs(found.value) > _TOLERANCES[name])
     value = expected + found.value
-    return Verdict(name, value, passed, found.p_value, finding.format(value), "" if passed else remedy)
+    return CheckResult(name, value, passed, found.p_value, finding.format(value), "" if passed else remedy)
 
 
-def _convergence(fit: Fit) -> Verdict:
-    found = fit.diagnostics
-    finding = (
-        "The filter ran."
-        if found is None
-        else f"The largest R-hat is {found.max_rhat:.3f}, with {found.divergences} divergences."
-    )
-    value = len(fit.warnings) if found is None else found.max_rhat
-    return Verdict("convergence", value, not fit.warnings, np.nan, finding, " ".join(fit.warnings))
+def _convergence(fit: Fit) -> CheckResult:
+    found, value, finding = fit.diagnostics, float(len(fit.warnings)), "The filter ran."
+    if found is not None:
+        value = found.max_rhat
+        finding = f"The largest R-hat is {value:.3f}, with {found.divergences} divergences."
+    return CheckResult("convergence", value, not fit.warnings, np.nan, finding, " ".join(fit.warnings))
 
 
-def _of_shape(found: Residuals, is_count: bool) -> Iterator[Verdict]:
+def _calibration(pit: np.ndarray) -> CheckResult:
+    tests = [mean_test((pit < share) - share + 0 * pit) for share in _DECILES]
+    clearest = worst(tests)
+    share = _DECILES[int(np.argmin([each.p_value for each in tests]))]
+    return _judged(
+        "calibration", clearest, 0,
+        f"{share + clearest.value:.0%} of the observations fell below the one-step forecasts' {share:.0%} quantile.",
+        "This affects forecasts more than coefficients. Fix any other failed check first. Then try another family, a "
+        "transform, or a moving intercept.",
+    )  # fmt: skip
+
+
+def _of_shape(found: Residuals, is_count: bool) -> Iterator[CheckResult]:
     pit, scores, unseen = found.pit, found.scores, 0 * found.pit
-    spread = "Use the negative-binomial family" if is_count else "Let the noise be learned, or vary (--noise)"
-    deciles = worst([trial((pit < share) - share + unseen) for share in (0.1, 0.3, 0.5, 0.7, 0.9)])
+    spread = "Use the negative-binomial family" if is_count else "Let the noise be learned, or vary (`noise`)"
+    yield _calibration(pit)
     yield _judged(
-        "calibration", deciles, 0, 0.03, "The share of outcomes below one of the forecasts' deciles is off by {:+.3f}.",
-        "Mend any other failed check first. Then try another family, a transform, or a moving intercept.",
+        "coverage", mean_test((np.abs(pit - 0.5) < 0.45) - 0.9 + unseen), 0.9,
+        "One-step 90% intervals cover {:.1%} of the observations.", f"{spread}; and free any fixed `state_sd`.",
     )  # fmt: skip
     yield _judged(
-        "coverage", trial((np.abs(pit - 0.5) < 0.45) - 0.9 + unseen), 0.9, 0.03,
-        "One-step 90% intervals cover {:.1%} of the cells.", f"{spread}; and free any fixed state_sd.",
-    )  # fmt: skip
-    yield _judged(
-        "dispersion", trial(scores**2 - 1), 1, 0.15, "The residuals have {:.2f} times the predicted variance.",
+        "dispersion", mean_test(scores**2 - 1), 1, "The residuals have {:.2f} times the predicted variance.",
         f"{spread}. If it is below 1, the model's noise or drift is too large.",
     )  # fmt: skip
     if is_count:
         yield _judged(
-            "zeros", trial(found.extra_zeros), 0, 0.015, "The share of zeros is {:+.3f} from that predicted.",
-            "Use the negative-binomial family. If zeros may be unreported periods, add --zero-inflated.",
+            "zeros", mean_test(found.extra_zeros), 0, "The share of zeros differs from its prediction by {:+.3f}.",
+            "Use the negative-binomial family. If zeros may be unreported periods, add `zero_inflated=True`.",
         )  # fmt: skip
-    tails = trial((np.abs(scores) > 2.576 * np.sqrt(np.nanmean(scores**2))) - 0.01 + unseen)
-    far = trial((np.abs(pit - 0.5) > 0.495) - 0.01 + unseen)
-    heavy = worst([each for each in (tails, far) if each.value > 0] or [Trial(far.value, 1.0)])
+    tails = mean_test((np.abs(scores) > 2.576 * np.sqrt(np.nanmean(scores**2))) - 0.01 + unseen)
+    far = mean_test((np.abs(pit - 0.5) > 0.495) - 0.01 + unseen)
+    heavy = worst([each for each in (tails, far) if each.value > 0] or [MeanTest(far.value, 1.0)])
     yield _judged(
-        "tails", heavy, 0.01, 0.005, "{:.1%} of the cells lie in tails that should hold 1%.",
+        "tails", heavy, 0.01, "{:.1%} of the observations lie in tails that should hold 1%.",
         "Use the negative-binomial family." if is_count else "Use the student-t family, and look for outliers.",
     )  # fmt: skip
 
 
-def _of_dependence(found: Residuals, family: Family) -> Iterator[Verdict]:
+def _of_dependence(found: Residuals, family: Family) -> Iterator[CheckResult]:
     scores = found.scores
     scores = (scores - np.nanmean(scores)) / np.nanstd(scores)
     sizes = (np.abs(scores) - np.nanmean(np.abs(scores))) / np.nanstd(np.abs(scores))
     recent = recent_means(sizes)
-    varying = "Let the noise vary by node and time (--noise stochastic)."
+    varying = 'Let the noise vary by node and time (`noise="stochastic"`).'
     if family.is_count:
         varying = (
-            "Use the negative-binomial family. Its dispersion is the same for all cells; where that fails too, and no "
-            "count is zero, model the logs (--family gaussian --transform log --noise stochastic)."
+            "Use the negative-binomial family. Its dispersion is the same throughout; where that fails too, and no "
+            'count is zero, model the logs (`family="gaussian"` `transform="log"` `noise="stochastic"`).'
         )
     elif not family.is_continuous:
         varying = "Give each node its own level (--preset adjusted)."
     yield _judged(
-        "changing_variance", trial(sizes * recent / np.nanstd(recent)), 0, 0.07,
-        "A residual's size has a correlation of {:.2f} with its node's recent ones.",
-        varying,
+        "changing_variance", mean_test(sizes * recent / np.nanstd(recent)), 0,
+        "A residual's size has a correlation of {:.2f} with its node's recent ones.", varying,
     )  # fmt: skip
     yield _judged(
-        "autocorrelation", worst([trial(scores[lag:] * scores[:-lag]) for lag in _LAGS]), 0, 0.05,
+        "autocorrelation", worst([mean_test(scores[lag:] * scores[:-lag]) for lag in _LAGS]), 0,
         "The residuals' clearest autocorrelation, up to lag 4, is {:.2f}.",
-        "Give each node its own level, lags and season (--preset adjusted), or add lags (--lags).",
+        "Give each node its own level, lags and season (--preset adjusted), or add `lags`.",
     )  # fmt: skip
     if not np.isnan(found.linked).all():
         lagged = scores[1:] * (found.neighbours[:-1] - np.nanmean(found.neighbours)) / np.nanstd(found.neighbours)
-        same_row, last_row = trial(found.linked), trial(lagged)
-        if last_row.p_value < same_row.p_value:
-            row, remedy = "last", "Add network lags (--network-lags), or let each node differ (--preset adjusted)."
+        same, previous = mean_test(found.linked), mean_test(lagged)
+        when = "at the same time"
+        if previous.p_value < same.p_value:
+            when, remedy = "a step earlier", "Add `network_lags`, or let each node differ (--preset adjusted)."
         elif family.is_continuous:
-            row, remedy = "same", "Correlate the noise along the network (--network-noise)."
+            remedy = "Correlate the errors along the network (`network_noise=True`)."
         elif family.is_count:
-            row, remedy = "same", "Make neighbours' counts dependent (--copula network)."
+            remedy = 'Make neighbours\' counts dependent (`copula="network"`).'
         else:
-            row, remedy = "same", "No binary model has such dependence, so take the intervals as too narrow."
+            remedy = "No binary model has such dependence, so take the intervals as too narrow."
         yield _judged(
-            "network_correlation", worst([same_row, last_row]), 0, 0.03,
-            f"Residuals have an excess correlation of {{:.2f}} with their neighbours' in the {row} row.", remedy,
+            "network_correlation", worst([same, previous]), 0,
+            f"Residuals have an excess correlation of {{:.2f}} with their neighbours' {when}.", remedy,
         )  # fmt: skip
     if not np.isnan(found.common).all():
-        common = trial(found.common)
+        common = mean_test(found.common)
         remedy = (
-            "Add a common shock (--common-shock)." if common.value > 0
-            else "The model expects more common movement than there is: let the noise vary (--noise stochastic), "
-            "or add a common shock (--common-shock), so that the coefficients need not jump."
+            "Add a common shock (`common_shock=True`)." if common.value > 0
+            else 'The model expects more common movement than there is: let the noise vary (`noise="stochastic"`), '
+            "or add a common shock (`common_shock=True`), so that the coefficients need not jump."
         )  # fmt: skip
         yield _judged(
-            "common_movement", common, 0, 0.03,
-            "Any two nodes' residuals have an excess correlation of {:.2f}.",
+            "common_movement", common, 0, "Any two nodes' residuals have an excess correlation of {:.2f}.",
             f"Intervals for totals are wrong. {remedy}",
         )  # fmt: skip
 
 
-def _explosion(posterior: Propagates, rng: np.random.Generator) -> Verdict:
+def _explosion(posterior: Propagates, rng: np.random.Generator) -> CheckResult:
     with np.errstate(all="ignore"):
         growth = posterior.growth(_GROWTH_DRAWS, rng)
     chance = float((growth > 1).mean())
-    finding = (
-        f"A disturbance is multiplied by {np.median(growth):.2f} each row, and grows with probability {chance:.2f}."
-    )
-    remedy = "Difference the data (--transform), or choose mean-reverting coefficients. To forecast, use --auto."
+    finding = f"A shock is multiplied by {np.median(growth):.2f} each step, and grows with probability {chance:.2f}."
+    remedy = "Difference the data (`transform`), or choose mean-reverting coefficients. To forecast, use --auto."
     passed = chance < _LIKELY_EXPLOSIVE
-    return Verdict("explosive", chance, passed, np.nan, finding, "" if passed else remedy)
+    return CheckResult("explosive", chance, passed, np.nan, finding, "" if passed else remedy)
 
 
-def _sensitivity(posterior: ProbesPriors) -> Verdict:
+def _sensitivity(posterior: ProbesPriors) -> CheckResult:
     shifts = pd.Series(posterior.prior_sensitivity(), dtype=float).sort_values(ascending=False)
     moved = shifts.index[shifts > _LARGE_SHIFT]
     value = float(shifts.iloc[0])
     finding = f"Counting the priors twice moves {shifts.index[0]} most, by {value:.2f} posterior sds."
     remedy = f"The prior shapes {listing(moved)}. Widen it, or drop terms that the data cannot determine."
-    return Verdict("prior_sensitivity", value, not len(moved), np.nan, finding, remedy if len(moved) else "")
+    return CheckResult("prior_sensitivity", value, not len(moved), np.nan, finding, remedy if len(moved) else "")
 
 
-def learning_rows(rows: int) -> int:
-    """How many of a fit's first rows have predictions that mostly show the prior."""
-    return int(np.clip(_LEARNING * rows, 2, 20))
+def burn_in(length: int) -> int:
+    """How many of a fit's first time steps have predictions that mostly show the prior."""
+    return int(np.clip(_BURN_IN_SHARE * length, *_BURN_IN_BOUNDS))
 
 
 def check(fit: Fit, *, seed: int | None = None) -> Checks:
-    """Test a fit's one-step predictions of its own rows, its stability and its priors.
+    """Test a fit's one-step predictions of its own data, its stability and its priors.
 
     Parameters
     ----------
@@ -249,28 +270,23 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     posterior = fit._posterior
     rng = fit._rng(Stage.CHECKING, seed)
     whole = residuals.of(fit, rng)
-    skipped = learning_rows(len(whole.pit))
+    skipped = burn_in(len(whole.pit))
     found = Residuals(*(each[skipped:] for each in whole))
     if (rows := int((~np.isnan(found.pit)).any(axis=1).sum())) < _FEWEST_STEPS:
-        raise InputError(
-            f"Checks need {_FEWEST_STEPS} observed rows after the first {skipped}, and this fit has {rows}."
-        )
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows and series
-        verdicts = [
-            *_of_shape(found, posterior.family.is_count),
-            *_of_dependence(found, posterior.family),
-        ]
+        raise InputError(f"Checks need {_FEWEST_STEPS} observed time steps after the first {skipped}, not {rows}.")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty time steps and series
+        results = [*_of_shape(found, posterior.family.is_count), *_of_dependence(found, posterior.family)]
     notes = [
-        f"The first {skipped} rows mostly show the prior, and were left out. The predictions come from the filter, "
-        "with whatever the fit learned from all the rows held fixed."
+        f"The first {skipped} time steps mostly show the prior, and were left out. The predictions come from the "
+        "filter, with the hyperparameters held at their estimates from all the data."
     ]
     if fit.model.remedies and fit.model.has_options:
         notes.append(f"The remedies name the options of 'fit'. {fit.model.remedies}")
-    verdicts = [_convergence(fit), *verdicts]
+    results = [_convergence(fit), *results]
     if isinstance(posterior, Propagates):
-        verdicts.append(_explosion(posterior, rng))
+        results.append(_explosion(posterior, rng))
     if isinstance(posterior, ProbesPriors):
-        verdicts.append(_sensitivity(posterior))
+        results.append(_sensitivity(posterior))
     if not fit.model.has_options:
-        verdicts = [each if each.passed else each._replace(remedy=fit.model.remedies) for each in verdicts]
-    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, verdicts)
+        results = [each if each.passed else each._replace(remedy=fit.model.remedies) for each in results]
+    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, results)

@@ -1,6 +1,7 @@
-"""One-step residuals, and statistics of them whose mean is zero in every row if the model is right.
+"""One-step residuals, and statistics of them whose mean is zero at every time step if the model is right.
 
-Each row is then a fresh trial, however its cells depend on each other, so a t test over the rows is valid.
+Such a statistic is a martingale difference, however the nodes depend on each other. So a t test with errors clustered
+by time step is valid.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,18 @@ from scipy.special import ndtri, stdtr
 from spillover.inference.results.fit import Fit
 from spillover.inference.results.predictive import in_sample
 
-_DRAWS, _FEWEST_DRAWS, _BUDGET = 400, 100, 10**8  # the budget is in draws x cells
-_REPLICAS = 40  # draws that stand in for the observed row, to find what the model expects of a statistic
+_DRAWS = 400  # of each forecast, which resolves the PIT to 0.0025
+_FEWEST_DRAWS = 100  # the least that can test the 1% tails
+_BUDGET = 10**8  # draws x observations, which bounds the time on a large panel
+_REPLICAS = 40  # draws that are scored as if observed, to find what the model expects of a statistic
+_TIE_BREAK = 1e-3  # a jitter that orders equal counts at random, and no others
 
 
 class Residuals(NamedTuple):
-    pit: np.ndarray  # (T, N) randomised, NaN where the cell or its forecast is missing
-    extra_zeros: np.ndarray  # (T, N) whether the cell is zero, less the chance of that
+    pit: np.ndarray  # (T, N) randomised, NaN where the observation or its forecast is missing
+    extra_zeros: np.ndarray  # (T, N) whether the observation is zero, less the probability of that
     common: np.ndarray  # (T,) the mean product of two nodes' scores, less its expectation
-    linked: np.ndarray  # (T,) the same for neighbours, about the row's mean; NaN without a network
+    linked: np.ndarray  # (T,) the same for neighbours, about the time step's mean; NaN without a network
     neighbours: np.ndarray  # (T, N) W times the scores
 
     @property
@@ -28,7 +32,7 @@ class Residuals(NamedTuple):
         return ndtri(self.pit)
 
 
-class Trial(NamedTuple):
+class MeanTest(NamedTuple):
     value: float
     p_value: float
 
@@ -60,10 +64,9 @@ def of(fit: Fit, rng: np.random.Generator) -> Residuals:
     for origin, observed, weights in zip(in_sample(fit._posterior, rng), modelled, matrices, strict=True):
         draws = next(origin.roll(1, count, rng)).cells
         pit = randomised_rank(draws, observed, rng)
-        scores, shuffled = np.nan_to_num(ndtri(pit)), draws + 1e-3 * rng.random(draws.shape) * (draws % 1 == 0)
-        ranks = (
-            np.argsort(np.argsort(shuffled, axis=0), axis=0)[:_REPLICAS] + rng.random((_REPLICAS, len(pit)))
-        ) / count
+        scores, shuffled = np.nan_to_num(ndtri(pit)), draws + _TIE_BREAK * rng.random(draws.shape) * (draws % 1 == 0)
+        order = np.argsort(np.argsort(shuffled, axis=0), axis=0)[:_REPLICAS]
+        ranks = (order + rng.random(order.shape)) / count
         expected = _products(ndtri(ranks) * ~np.isnan(pit), weights).mean(axis=1)
         excess = _products(scores, weights) - expected if (~np.isnan(pit)).sum() > 1 else np.full(2, np.nan)
         zeros = np.where(np.isnan(pit), np.nan, (observed == 0) - (draws == 0).mean(axis=0))
@@ -71,20 +74,20 @@ def of(fit: Fit, rng: np.random.Generator) -> Residuals:
     return Residuals(*map(np.array, zip(*rows, strict=True)))
 
 
-def trial(cells: np.ndarray) -> Trial:
-    """The mean of (T, ...) values, and its two-sided p-value with the rows as independent clusters."""
-    cells = cells.reshape(len(cells), -1)
-    counts, totals = (~np.isnan(cells)).sum(axis=1), np.nansum(cells, axis=1)
+def mean_test(values: np.ndarray) -> MeanTest:
+    """The mean of (T, ...) values, and its two-sided p-value with errors clustered by time step."""
+    values = values.reshape(len(values), -1)
+    counts, totals = (~np.isnan(values)).sum(axis=1), np.nansum(values, axis=1)
     if (rows := int((counts > 0).sum())) < 3:
-        return Trial(np.nan, 1.0)
+        return MeanTest(np.nan, 1.0)
     mean = totals.sum() / counts.sum()
     se = np.sqrt(((totals - mean * counts) ** 2).sum() * rows / (rows - 1)) / counts.sum()
-    if np.ptp(cells[~np.isnan(cells)]) == 0:  # say, no cell in the tails: the rows' spread says nothing
-        return Trial(float(mean), float((1 - min(abs(mean), 1)) ** rows))
-    return Trial(float(mean), float(2 * stdtr(rows - 1, -abs(mean) / max(se, 1e-300))))
+    if np.ptp(values[~np.isnan(values)]) == 0:  # say, no value in the tails, so there is no spread to test with
+        return MeanTest(float(mean), float((1 - min(abs(mean), 1)) ** rows))
+    return MeanTest(float(mean), float(2 * stdtr(rows - 1, -abs(mean) / max(se, 1e-300))))
 
 
-def worst(trials: list[Trial]) -> Trial:
+def worst(tests: list[MeanTest]) -> MeanTest:
     """The clearest of several, with Bonferroni's correction."""
-    value, p_value = min(trials, key=lambda each: each.p_value)
-    return Trial(value, min(p_value * len(trials), 1.0))
+    value, p_value = min(tests, key=lambda each: each.p_value)
+    return MeanTest(value, min(p_value * len(tests), 1.0))

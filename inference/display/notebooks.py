@@ -3,7 +3,7 @@
 import sys
 from html import escape
 
-_MOST_ROWS = 30
+_MOST_ROWS = 30  # of a table, about a screenful
 
 
 def is_in_kernel() -> bool:

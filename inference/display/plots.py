@@ -9,8 +9,10 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INK, ACCENT, MUTED = "#1f2933", "#1f6fb2", "#7b8794"
-_MOST_PANELS = 12
+INK = "#1f2933"
+ACCENT = "#1f6fb2"
+MUTED = "#7b8794"
+_MOST_PANELS = 12  # in one figure, so that each stays legible
 
 
 def grid(titles: list[str], caption: str, columns: int | None = None) -> tuple["Figure", list[Any]]:
@@ -81,7 +83,7 @@ def breaks(table: pd.DataFrame) -> "Figure":
     """One panel for each coefficient of a ``time, coefficient, probability`` table, if it is among the most broken."""
     totals = table.groupby("coefficient", sort=False)["probability"].sum()
     names = list(totals.index[totals.index.isin(totals.nlargest(_MOST_PANELS).index)])
-    figure, axes = grid(names, "The probability of a break, at the first row that has the new value")
+    figure, axes = grid(names, "The probability of a break, at the first time that has the new value")
     for axis, name in zip(axes, names, strict=True):
         own = table[table["coefficient"] == name]
         axis.vlines(time_axis(axis, own["time"]), 0, own["probability"], color=ACCENT, linewidth=2)
@@ -102,7 +104,7 @@ def fans(history: pd.DataFrame, table: pd.DataFrame, level: float) -> "Figure":
 def spread(frame: pd.DataFrame) -> "Figure":
     """A panel at a glance: the mean over the nodes, and the range of the middle 90% of them."""
     figure, (axis,) = grid([""], "The mean over the nodes, and the range of the middle 90% of them")
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty rows
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # time steps with no value
         lower, upper = np.nanquantile(frame, [0.05, 0.95], axis=1)
     table = {"time": frame.index, "mean": frame.mean(axis=1).to_numpy(), "lower": lower, "upper": upper}
     band(axis, pd.DataFrame(table), "mean")
@@ -118,14 +120,8 @@ def _lines(axis: Any, positions: Any, frame: pd.DataFrame, **style: Any) -> list
 
 
 def _legend(figure: "Figure", lines: list[Any], names: Any) -> None:
-    legend = figure.legend(
-        lines,
-        list(names),
-        loc="outside upper left",
-        ncols=4 if max(map(len, names)) < 22 else 2,
-        frameon=False,
-        fontsize=9,
-    )
+    columns = 4 if max(map(len, names)) < 22 else 2
+    legend = figure.legend(lines, list(names), loc="outside upper left", ncols=columns, frameon=False, fontsize=9)
     for text in legend.get_texts():
         text.set_parse_math(False)
 
@@ -148,7 +144,7 @@ def pool(table: pd.DataFrame) -> "Figure":
     """The heaviest few of a ``time, candidate, weight`` table."""
     wide = table.pivot(index="time", columns="candidate", values="weight")
     wide = wide[wide.mean().nlargest(4).index]
-    figure, (axis,) = grid([""], "The weights of the four heaviest specifications, after each row")
+    figure, (axis,) = grid([""], "The weights of the four heaviest specifications, after each time step")
     figure.set_figheight(4)
     _legend(figure, _lines(axis, time_axis(axis, wide.index), wide), wide.columns)
     return figure
@@ -157,11 +153,8 @@ def pool(table: pd.DataFrame) -> "Figure":
 def running(totals: pd.DataFrame) -> "Figure":
     figure, (axis,) = grid([""], "Cumulative one-step log density, less that of the model that ends best")
     figure.set_figheight(4)
-    _legend(
-        figure,
-        _lines(axis, time_axis(axis, totals.index), totals.sub(totals[totals.iloc[-1].idxmax()], axis=0)),
-        totals.columns,
-    )
+    relative = totals.sub(totals[totals.iloc[-1].idxmax()], axis=0)
+    _legend(figure, _lines(axis, time_axis(axis, totals.index), relative), totals.columns)
     return figure
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from spillover.inference.display.notebooks import is_in_kernel
 
-_SOONEST = 0.3  # seconds between two updates in a notebook
+_SOONEST = 0.3  # seconds between two updates in a notebook, since each is a message to the browser
 
 
 class Reporter(Protocol):

@@ -8,11 +8,11 @@ import xarray as xr
 
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
-from spillover.inference.evidence.penalties import charged_for
+from spillover.inference.evidence.penalties import penalised_for
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.model import Model
 
-_MOST_DIMENSIONS = 300
+_MOST_DIMENSIONS = 300  # its Metropolis kernels use no gradient, and mix too slowly in more
 
 
 def _estimates(trace: xr.DataTree, runs: int) -> np.ndarray:
@@ -53,4 +53,4 @@ def evidence(model: Model, panel: Panel, particles: int, runs: int, rng: np.rand
     # Runs of a kernel that mixes badly agree with each other and are all too low. Only another kernel shows that.
     se = max(values.std(ddof=1) / np.sqrt(runs), abs(by_kernel[0].mean() - by_kernel[1].mean()) / 2)
     found = Evidence(float(value), float(se), "sequential Monte Carlo")
-    return charged_for(found, model, panel)
+    return penalised_for(found, model, panel)

@@ -50,7 +50,7 @@ class FitBase(Shown):
 
     @property
     def times(self) -> pd.Index:
-        """The labels of the modelled rows: the panel's, less those that only serve as lags."""
+        """The labels of the modelled time steps: the panel's, less those that only serve as lags."""
         return self._posterior.times
 
     @property
@@ -75,7 +75,7 @@ class FitBase(Shown):
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the result, each with its remedy."""
+        """What may make the result unreliable, each with its remedy."""
         of_sampling = self.diagnostics.warnings() if self.diagnostics else []
         if of_sampling and self.model.sampling_remedy:
             of_sampling[-1] += f" {self.model.sampling_remedy}"

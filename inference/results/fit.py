@@ -78,7 +78,7 @@ class Fit(FitWithDraws):
         Returns
         -------
         pandas.DataFrame
-            One row a parameter; those that vary over time are given at the last row.
+            One row a parameter; those that vary over time are given at the last time step.
         """
         require_level(level)
         return self._posterior.summary(level).to_dataframe()
@@ -101,7 +101,7 @@ class Fit(FitWithDraws):
         own = [each for finding in self._posterior.findings(level) for each in sentences(finding, level, step)]
         if self.model.adjustment(self.panel) is None:
             return own
-        return [*self._verdict.findings(level), *own] if self._is_judged else [NOT_JUDGED, *own]
+        return [*self._verdict.findings(level, step), *own] if self._is_judged else [NOT_JUDGED, *own]
 
     @property
     def _is_judged(self) -> bool:
@@ -112,16 +112,15 @@ class Fit(FitWithDraws):
     @cached_property
     def _verdict(self) -> SpilloverVerdict:
         if not self.panel.networks:
-            raise InputError("A verdict on spillover needs a known network. Fit a panel that has one (--network).")
+            raise InputError("A verdict on spillover needs a known network. Fit a panel that has one (`network`).")
         adjustment = self.model.adjustment(self.panel)
         specified = {}
         if adjustment:
             specified = self.coefficients().groupby("coefficient", sort=False)["mean"].mean().to_dict()
         summary = self.summary()
         moved = [name for name in specified if changes_in(summary, name)]
-        return judge(
-            self._posterior, adjustment or Adjustment({}, self.panel), specified, moved, self._rng(Stage.JUDGING)
-        )
+        rng = self._rng(Stage.JUDGING)
+        return judge(self._posterior, adjustment or Adjustment({}, self.panel), specified, moved, rng)
 
     def verdict(self, *, level: float = 0.9) -> pd.DataFrame:
         """Whether there is spillover, once what neighbours share is allowed for.
@@ -138,7 +137,7 @@ class Fit(FitWithDraws):
         -------
         pandas.DataFrame
             One row a network coefficient. ``spillover`` is ``positive``, ``negative`` or ``unclear``. ``mean``,
-            ``lower`` and ``upper`` are the adjusted coefficient's, averaged over the rows, and ``as_specified`` is
+            ``lower`` and ``upper`` are the adjusted coefficient's, averaged over time, and ``as_specified`` is
             this fit's own average. ``placebo_p`` is the larger of the two placebos' p-values, and ``changed`` the
             probability that the coefficient moved. ``attrs["reasons"]`` says why any row could not be tested.
         """
@@ -153,7 +152,7 @@ class Fit(FitWithDraws):
         level
             The probability that each central credible interval holds.
         filtered
-            Condition each row on the rows up to it, and not on all of them.
+            Condition each time step on the data up to it, and not on all the data.
 
         Returns
         -------
@@ -171,26 +170,26 @@ class Fit(FitWithDraws):
         level
             The probability that each central credible interval holds.
         filtered
-            Condition each row on the rows up to it, and not on all of them.
+            Condition each time step on the data up to it, and not on all the data.
 
         Returns
         -------
         pandas.DataFrame
-            ``time, coefficient, mean, sd, lower, upper`` for every modelled row; with ``node`` if each has its own.
+            ``time, coefficient, mean, sd, lower, upper`` for each time step; with ``node`` if each has its own.
         """
         tables = self.tables(level=level, filtered=filtered)
         require_choice("table", "coefficients", tables)
         return tables["coefficients"]
 
     def missing(self, *, level: float = 0.9, draws: int = 1000, seed: int | None = None) -> pd.DataFrame:
-        """Estimate each missing cell from the coefficients, the earlier rows and any known totals of its own row.
+        """Estimate each missing value from the coefficients, the earlier data and any known totals at its time.
 
         Parameters
         ----------
         level
             The probability that each central credible interval holds.
         draws
-            Of each cell.
+            Of each value.
         seed
             Makes the result repeatable. By default it follows from the fit's seed.
 
@@ -203,7 +202,7 @@ class Fit(FitWithDraws):
         require_whole("draws", draws, 1)
         rows, nodes = np.nonzero(np.isnan(self.panel.values[self._posterior.first_step :]))
         if not isinstance(self._posterior, Imputes):
-            raise InputError(f"{type(self.model).__name__} does not estimate missing cells. Use a NetworkVAR.")
+            raise InputError(f"{type(self.model).__name__} does not estimate missing values. Use a NetworkVAR.")
         drawn = self._posterior.impute(draws, self._rng(Stage.IMPUTING, seed))
         transform = self.panel.transform
         if transform.centre is not None and transform.spread is not None:
@@ -219,7 +218,7 @@ class Fit(FitWithDraws):
         level
             The probability that each central credible interval holds.
         filtered
-            Condition each row on the rows up to it, and not on all of them.
+            Condition each time step on the data up to it, and not on all the data.
 
         Returns
         -------
@@ -238,16 +237,16 @@ class Fit(FitWithDraws):
         seed: int | None = None,
         **options: Any,
     ) -> Forecast:
-        """Draw the next rows jointly, with the noise and the coefficients' drift.
+        """Draw the next time steps jointly, with the noise and the coefficients' drift.
 
         Parameters
         ----------
         horizon
-            The number of rows.
+            The number of time steps.
         scale
             ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``.
         network, covariates
-            Those of the rows ahead, as for `read_panel`. Without one, the last network carries on.
+            Their future values, as for `read_panel`. Without one, the last network carries on.
         draws
             By default 4,000, or fewer for a large panel.
         seed
@@ -269,29 +268,25 @@ class Fit(FitWithDraws):
         with assuming(dates=self.panel.date_order):
             panel = self.panel.with_future(**self._future(network, covariates))
         notes = [note for note in panel.notes if note not in self.notes] if panel is not self.panel else []
-        return forecast(
-            self._posterior, panel, horizon, scale, draws, self._rng(Stage.FORECASTING, seed), options, notes
-        )
+        rng = self._rng(Stage.FORECASTING, seed)
+        return forecast(self._posterior, panel, horizon, scale, draws, rng, options, notes)
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
-        return {
-            "network": read_networks(network, like=self.panel.networks),
-            "covariates": read_covariates(covariates),
-        }
+        return {"network": read_networks(network, like=self.panel.networks), "covariates": read_covariates(covariates)}
 
     def update(self, rows: Any, *, network: Any = None, covariates: Any = None, seed: int | None = None) -> "Fit":
-        """Take in new rows.
+        """Take in new time steps.
 
-        A network VAR's filter learns on how fast its coefficients drift. A filter holds its other hyperparameters, and
-        warns "A refit is due" when the new rows contradict them. NUTS draws are reweighted, and
-        ``diagnostics.refit_due`` says when that has worn them out.
+        A network VAR's filter goes on learning how fast its coefficients drift. A filter holds its other
+        hyperparameters, and warns "A refit is due" when the new data contradict them. NUTS draws are reweighted, and
+        ``diagnostics.refit_due`` says when too few of them are still effective.
 
         Parameters
         ----------
         rows
             On the original scale, in any form that `Panel` takes.
         network, covariates
-            Those of the new rows, as for `read_panel`.
+            Those of the new time steps, as for `read_panel`.
         seed
             Makes the result repeatable. By default it follows from the fit's seed.
 

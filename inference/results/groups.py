@@ -1,4 +1,4 @@
-"""The groups of `Fit.idata` that follow from its draws. Those that take a pass over the rows are made when read."""
+"""The groups of `Fit.idata` that follow from its draws. Those that take a pass over the data are made when read."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,10 +13,10 @@ from spillover.models.core.lazy import by_chain, deferred, deferred_from
 from spillover.models.core.origins import OriginRequest
 from spillover.models.core.posterior import DrawsByStep, FitsPymcModel, HasLogPrior, Posterior, ScoresDraws
 
-_TIE_BREAK = 1e-9
+_TIE_BREAK = 1e-9  # relative; far below any Monte Carlo error
 _PREQUENTIAL = (
-    "Prequential: each row's log density given the earlier rows and a draw of the hyperparameters, on the transformed "
-    f"scale. ArviZ refuses equal draws, so they are spread by up to {_TIE_BREAK:g} of a row's value."
+    "Prequential: each time step's log density given the earlier ones and a draw of the hyperparameters, on the "
+    f"transformed scale. ArviZ refuses equal draws, so they are spread by up to {_TIE_BREAK:g} of their value."
 )
 
 type Stream = Callable[[], np.random.Generator]  # gives the same numbers at each call
@@ -44,15 +44,15 @@ def log_prior(posterior: Posterior, draws: xr.Dataset) -> xr.Dataset:
 
 
 def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:
-    """A panel's first row is never scored, so that models with one lag and with none score the same rows."""
+    """A panel's first time step is never scored, so that models with one lag and with none score the same ones."""
     panel, first, count = posterior.panel, posterior.first_step, count_of(draws)
-    cells = posterior.modelled(panel).copy()
+    scored = posterior.modelled(panel).copy()
     hidden = None
-    if cells[0].any():
-        hidden = np.zeros(cells.shape, dtype=bool)
+    if scored[0].any():
+        hidden = np.zeros(scored.shape, dtype=bool)
         hidden[0] = True
-        cells[0] = False
-    rows = np.flatnonzero(cells.any(axis=1))
+        scored[0] = False
+    positions = np.flatnonzero(scored.any(axis=1))
 
     def densities() -> xr.Dataset:
         if isinstance(posterior, ScoresDraws):
@@ -60,23 +60,23 @@ def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
         else:
             origins = posterior.origins(panel, OriginRequest(first, True, hidden), stream())
             found = np.array([[each.log_density for each in origins]])
-        found = found[:, rows - first] + [panel.transform.log_jacobian(each) for each in cells[rows]]
+        found = found[:, positions - first] + [panel.transform.log_jacobian(each) for each in scored[positions]]
         if posterior.evidence:
-            found = found - posterior.evidence.charge / len(rows)
+            found = found - posterior.evidence.charge / len(positions)
         spread = _TIE_BREAK * np.maximum(np.abs(found).mean(axis=0), 1) * np.linspace(-1, 1, count)[:, None]
         return xr.Dataset({"y": (("draw", "time"), found + spread)})
 
-    example = xr.Dataset({"y": (("draw", "time"), np.zeros((1, len(rows))))})
+    example = xr.Dataset({"y": (("draw", "time"), np.zeros((1, len(positions))))})
     found = by_chain(deferred(example, count, densities), draws.sizes["chain"])
-    return found.assign_coords(time=as_coordinate(panel.times[rows])).assign_attrs(description=_PREQUENTIAL)
+    return found.assign_coords(time=as_coordinate(panel.times[positions])).assign_attrs(description=_PREQUENTIAL)
 
 
-def at_rows(posterior: DrawsByStep, rows: Sequence[int], count: int, rng: np.random.Generator) -> xr.Dataset:
-    """A coefficient that a row lacks, such as that of a parent which has gone, is zero there."""
+def at_times(posterior: DrawsByStep, positions: Sequence[int], count: int, rng: np.random.Generator) -> xr.Dataset:
+    """A coefficient that a time step lacks, such as that of a parent which has gone, is zero there."""
     found = []
-    for each in posterior.draw_at(rows, count, rng):
-        size = len(rows) * sum(array.size for array in each.values())
-        require_within("Drawing", {"draws x rows x parameters": (size, 4 * MOST_VALUES)}, "Take fewer rows or draws.")
+    for each in posterior.draw_at(positions, count, rng):
+        size = len(positions) * sum(array.size for array in each.values())
+        require_within("Drawing", {"draws x times x parameters": (size, 4 * MOST_VALUES)}, "Take fewer times or draws.")
         found.append(each)
     joined = xr.concat(found, "time", join="outer", fill_value=0.0, data_vars="all")
     return joined.transpose("draw", "time", ...).expand_dims("chain")

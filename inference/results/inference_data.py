@@ -37,7 +37,7 @@ class FitWithDraws(FitBase):
     @property
     def _groups(self) -> dict[str, xr.Dataset]:
         """What is saved of `idata`."""
-        observed = predictive.as_cells(self._posterior, self.panel.values[self._posterior.first_step :])
+        observed = predictive.as_observed(self._posterior, self.panel.values[self._posterior.first_step :])
         found = {
             "posterior": groups.for_arviz(self._draws),
             "observed_data": xr.Dataset({"y": (("time", "node"), observed)}),
@@ -48,13 +48,13 @@ class FitWithDraws(FitBase):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """For ArviZ and PyMC, made on first use: the draws, the modelled cells, each row's one-step log density and,
+        """For ArviZ and PyMC, made on first use: the draws, the observed data, the one-step log densities and,
         unless the panel is large, 100 one-step predictions."""
         posterior, found, stream = self._posterior, self._groups, partial(self._rng, Stage.PREDICTING)
         found["posterior"] = found["posterior"].assign(groups.pymc_variables(posterior, self._draws, stream))
         found["log_prior"] = groups.log_prior(posterior, self._draws)
         if isinstance(posterior, HasCounterfactualDraws):
-            # Under names of their own, so that selecting any row or node of the tree still works.
+            # Under names of their own, so that selecting any time or node of the tree still works.
             paths = posterior.counterfactual_draws().rename(time="affected_time", node="treated")
             found["predictions"] = paths.to_dataset().expand_dims("chain")
         if not posterior.has_extra_term:
@@ -64,15 +64,15 @@ class FitWithDraws(FitBase):
         return self._tree(found)
 
     def idata_at(self, times: Any = None, *, seed: int | None = None) -> xr.DataTree:
-        """The posterior at any rows, also for the models whose `idata` has only the last.
+        """The posterior at any time steps, also for the models whose `idata` has only the last.
 
-        Those are the SGDLM, spatial weights, network ARIMA and the low-rank VAR. After their filters, each row's draws
-        are given the rows up to it, and independent of the other rows'.
+        Those are the SGDLM, spatial weights, network ARIMA and the low-rank VAR. After their filters, the draws at a
+        time step are given the data up to it, and independent of those at other times.
 
         Parameters
         ----------
         times
-            The label of a modelled row, or several; by default all.
+            The label of a modelled time step, or several; by default all.
         seed
             Makes the result repeatable. By default it follows from the fit's seed.
 
@@ -81,18 +81,17 @@ class FitWithDraws(FitBase):
         xarray.DataTree
             With the groups ``posterior`` and ``observed_data``, along ``time``.
         """
-        rows = np.arange(len(self.times))
+        positions = np.arange(len(self.times))
         if times is not None:
-            rows = np.unique(
-                [position_of(each, self.times, "The row") for each in np.atleast_1d(np.array(times, object))]
-            )
-        if not len(rows):
-            raise InputError("There are no rows to draw. Give their labels, or None for all.")
+            labels = np.atleast_1d(np.array(times, object))
+            positions = np.unique([position_of(each, self.times, "The time") for each in labels])
+        if not len(positions):
+            raise InputError("There are no times to draw at. Give their labels, or None for all.")
         found = {name: self._groups[name] for name in ("posterior", "observed_data")}
-        found = {name: each.isel(time=rows, missing_dims="ignore") for name, each in found.items()}
+        found = {name: each.isel(time=positions, missing_dims="ignore") for name, each in found.items()}
         if isinstance(self._posterior, DrawsByStep):
-            positions = (rows + self._posterior.first_step).tolist()
-            drawn = groups.at_rows(self._posterior, positions, self.draws, self._rng(Stage.DRAWING, seed))
+            in_panel = (positions + self._posterior.first_step).tolist()
+            drawn = groups.at_times(self._posterior, in_panel, self.draws, self._rng(Stage.DRAWING, seed))
             found["posterior"] = drawn.assign_coords(time=found["observed_data"]["time"])
         return self._tree(found)
 

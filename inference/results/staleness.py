@@ -1,8 +1,12 @@
-"""Whether rows that updates added contradict the hyperparameters that a filter holds.
+"""Whether the data that updates added contradict the hyperparameters that a filter holds.
 
-While those are right, the filter's one-step errors relate to each other, and to what they are regressed on, as they did
-in the rows that it learned from. Ties that change faster than it can follow are left in the errors. So the errors'
-correlations and sizes over the latest rows are tested against the learned rows', which takes no pass of the filter.
+While those are right, the filter's one-step errors relate to each other, and to their regressors, as they did in the
+training period. Links that change faster than the filter can follow are left in the errors. So several windows of the
+latest errors are tested against the training period's, with Bonferroni's correction:
+
+1. each pair's rank correlation, by Fisher's z, singly and all together;
+2. a new common factor, by the largest canonical correlation (Johnstone 2008);
+3. the errors' size, and that of their sum, by Welch's test.
 """
 
 from collections.abc import Iterator
@@ -14,15 +18,19 @@ from scipy.special import chdtrc, gammaincc, logit, ndtr, ndtri, stdtr
 
 from spillover.models.core.innovations import Innovations
 
-FEWEST_STEPS = 8  # on either side
-_LEVEL = 0.002  # of all the tests of an update together
-_CLEAN = 0.05
-_MOST_ROWS, _MOST_SERIES = 240, 300  # which bound the cost
+FEWEST_STEPS = 8  # in each period, below which a correlation's z is far from normal
+_LEVEL = 0.002  # of all the tests of an update together; strict, since updates are repeated
+_CLEAN = 0.05  # the p-value above which the training period is taken to have no common factor
+_LONGEST_PERIOD = 240  # time steps, which bounds the cost
+_MOST_SERIES = 300  # in one block of pairs, likewise
 _LEAST_RATIO = 1.25  # of mean squares; a smaller change is not worth a refit
+_WINDOWS = (15, 30, 60, 120)  # time steps; doubling, so that one nearly fits a change of any age
+_TESTS = 5  # of each window
+_TRACY_WIDOM = 46.446, 0.18605, 9.848  # the shape, scale and shift of the gamma that approximates it (Chiani 2014)
 
 
 def _scores(values: np.ndarray) -> np.ndarray:
-    """Each column's normal scores, so that a few wild cells decide nothing. A missing cell's is zero."""
+    """Each column's normal scores, so that a few outliers decide nothing. A missing value's is zero."""
     seen = ~np.isnan(values)
     ranks = values.argsort(axis=0).argsort(axis=0)
     varies = np.fmax.reduce(values) > np.fmin.reduce(values)
@@ -41,7 +49,7 @@ class _Correlations(NamedTuple):
 
     @classmethod
     def of(cls, errors: np.ndarray, regressors: np.ndarray) -> "_Correlations":
-        """Rows in which all series are wild, or neighbouring rows that are alike, count for less."""
+        """The variance is inflated for common volatility and for autocorrelation."""
         counts = 1.0 * ~np.isnan(errors).T @ ~np.isnan(regressors)
         one = _unit(_scores(errors))
         other = one if regressors is errors else _unit(_scores(regressors))
@@ -61,22 +69,22 @@ def _redundancy(values: np.ndarray) -> float:
     return max(float(np.square(unit.T @ unit).sum() / size - (size - 1) / len(unit)), 1.0)
 
 
-def _tie_p_values(found: Innovations, learned: slice, windows: list[slice]) -> Iterator[float]:
-    """For each window, of the tie that changed most, and of all together."""
+def _link_p_values(found: Innovations, learned: slice, windows: list[slice]) -> Iterator[float]:
+    """For each window, of the link that changed most, and of all together."""
     size = found.errors.shape[1]
-    is_tie = np.tri(size, k=-1, dtype=bool) if found.lags is None else np.ones((size, size), dtype=bool)
+    is_link = np.tri(size, k=-1, dtype=bool) if found.lags is None else np.ones((size, size), dtype=bool)
     redundancy = _redundancy(found.errors[learned])
     redundancy *= redundancy if found.lags is None else _redundancy(found.lags[learned])
 
-    def over(rows: slice) -> _Correlations:
-        errors = found.errors[rows]
-        return _Correlations.of(errors, errors if found.lags is None else found.lags[rows])
+    def over(period: slice) -> _Correlations:
+        errors = found.errors[period]
+        return _Correlations.of(errors, errors if found.lags is None else found.lags[period])
 
     usual = over(learned)
     for window in windows:
         latest = over(window)
         variance = usual.variance + latest.variance
-        shifts = ((latest.fisher - usual.fisher) / np.sqrt(variance))[is_tie & np.isfinite(variance)]
+        shifts = ((latest.fisher - usual.fisher) / np.sqrt(variance))[is_link & np.isfinite(variance)]
         if not len(shifts):
             continue
         dof = min(len(found.errors[window]), len(found.errors[learned])) * 4  # Fisher's z has slightly heavy tails
@@ -85,20 +93,21 @@ def _tie_p_values(found: Innovations, learned: slice, windows: list[slice]) -> I
 
 
 def _factor_p_value(errors: np.ndarray, lags: np.ndarray) -> float:
-    """Of the largest canonical correlation, by the Tracy-Widom law of its logit, taken as a shifted gamma."""
-    rows, size = errors.shape
-    if rows < 3 * size:
+    """Of the largest canonical correlation, by the Tracy-Widom distribution of its logit."""
+    length, size = errors.shape
+    if length < 3 * size:
         return 1.0
     one, other = (orth(_scores(each)) for each in (errors, lags))
     largest = min(np.linalg.norm(one.T @ other, 2) ** 2, 1 - 1e-12) if one.size and other.size else 0.0
-    angle = 2 * np.arcsin(np.sqrt((size - 0.5) / (rows - 2)))
-    scale = np.cbrt(16 / ((rows - 2) * np.sin(2 * angle) * np.sin(angle)) ** 2)
+    angle = 2 * np.arcsin(np.sqrt((size - 0.5) / (length - 2)))
+    scale = np.cbrt(16 / ((length - 2) * np.sin(2 * angle) * np.sin(angle)) ** 2)
     standard = (logit(largest) - 2 * np.log(np.tan(angle))) / scale
-    return float(gammaincc(46.446, max(standard + 9.848, 0) / 0.18605))
+    shape, width, shift = _TRACY_WIDOM
+    return float(gammaincc(shape, max(standard + shift, 0) / width))
 
 
 def _factor_p_values(found: Innovations, learned: slice, windows: list[slice]) -> list[float]:
-    """A new factor spreads thinly over the ties. It is looked for if the learned rows' errors showed none."""
+    """A new factor spreads thinly over the links. It is looked for if the training period's errors showed none."""
     if found.lags is None or _factor_p_value(found.errors[learned], found.lags[learned]) < _CLEAN:
         return []
     most = learned.stop - learned.start  # a longer window could show one that was too weak to see before
@@ -116,26 +125,27 @@ def _size_p_value(squares: np.ndarray, learned: slice, window: slice) -> float:
     return float(2 * ndtr(-abs(latest.mean() - usual.mean()) / np.sqrt(variance + 1e-300)))
 
 
-def contradiction(found: Innovations, learned_rows: int) -> str:
-    """What changed after the first `learned_rows` of these, in words; nothing if no change is clear."""
-    rows = len(found.errors)
-    added = min(rows - learned_rows, _MOST_ROWS)
-    learned = slice(max(learned_rows // 5, learned_rows - _MOST_ROWS), learned_rows)  # the first show only the prior
+def contradiction(found: Innovations, n_learned: int) -> str:
+    """What changed after the first `n_learned` of these, in words; nothing if no change is clear."""
+    length = len(found.errors)
+    added = min(length - n_learned, _LONGEST_PERIOD)
+    # The first fifth mostly shows the prior.
+    learned = slice(max(n_learned // 5, n_learned - _LONGEST_PERIOD), n_learned)
     if min(added, learned.stop - learned.start) < FEWEST_STEPS:
         return ""
-    lengths = {added} | {length for length in (15, 30, 60, 120) if 1.5 * length <= added}
-    windows = [slice(rows - length, rows) for length in lengths]
-    level = _LEVEL / (5 * len(windows))
+    sizes = {added} | {size for size in _WINDOWS if 1.5 * size <= added}
+    windows = [slice(length - size, length) for size in sizes]
+    level = _LEVEL / (_TESTS * len(windows))
     blocks = [slice(start, start + _MOST_SERIES) for start in range(0, found.errors.shape[1], _MOST_SERIES)]
-    of_ties = [each for block in blocks for each in _tie_p_values(found.of_series(block), learned, windows)]
-    of_ties += _factor_p_values(found, learned, windows)
-    if min(of_ties, default=1.0) < level / len(blocks):
+    of_links = [each for block in blocks for each in _link_p_values(found.of_series(block), learned, windows)]
+    of_links += _factor_p_values(found, learned, windows)
+    if min(of_links, default=1.0) < level / len(blocks):
         return "the series move each other in new ways"
-    cells = np.nan_to_num(found.errors)
+    errors = np.nan_to_num(found.errors)
     counts = np.maximum((~np.isnan(found.errors)).sum(axis=1), 1)
     squares = {
-        "the size of the errors has changed": np.square(cells).sum(axis=1) / counts,
-        "what the series' errors have in common has changed": cells.sum(axis=1) ** 2 / counts,
+        "the size of the errors has changed": np.square(errors).sum(axis=1) / counts,
+        "what the series' errors have in common has changed": errors.sum(axis=1) ** 2 / counts,
     }
     for words, each in squares.items():
         if min(_size_p_value(each, learned, window) for window in windows) < level:

@@ -1,4 +1,4 @@
-"""What an update owes its user: the charge on the evidence, and a warning if the new rows contradict the fit."""
+"""What follows any update: the evidence's penalty is carried over, and new data that contradict the fit are flagged."""
 
 from dataclasses import replace
 
@@ -9,38 +9,41 @@ from spillover.inference.results.staleness import contradiction
 from spillover.models.core.innovations import HoldsHyperparameters
 from spillover.models.core.posterior import Posterior
 
-_OPENING = "Rows that an update added"
-_REFIT = "A refit is due: in the rows added since the fit"
-_ALWAYS, _A_CELL = 50.0, 3.0  # the log density may fall this far short of the usual
+# A warning is recognised by these words, which those in files of earlier releases have too.
+_OUTLYING = "far outside their forecasts"
+_REFIT = "which the hyperparameters that it holds do not allow for"
+# New data are flagged if their log density is this far below the usual: much more than bad luck would explain.
+_SHORTFALL = 50.0
+_SHORTFALL_PER_VALUE = 3.0
 
 
 def _stale_hyperparameters(before: Posterior, after: Posterior) -> list[str]:
     """An earlier warning stands until the refit."""
-    if earlier := [each for each in before.warnings if each.startswith(_REFIT)]:
+    if earlier := [each for each in before.warnings if _REFIT in each]:
         return earlier
     if not (isinstance(after, HoldsHyperparameters) and after.evidence and (found := after.innovations())):
         return []
     if not (change := contradiction(found, after.evidence.learned_rows - after.first_step)):
         return []
-    return [f"{_REFIT}, {change}, which the hyperparameters that it holds do not allow for. Fit again on all rows."]
+    return [f"A refit is due: in the data added since the fit, {change}, {_REFIT}. Fit again on all the data."]
 
 
 def flagged(before: Posterior, after: Posterior) -> Posterior:
-    """`after`, with a warning for rows that it found all but impossible, as when their units changed. Earlier ones are
-    kept, since the rows are."""
+    """`after`, with a warning for data that it found all but impossible, as when their units changed. Earlier such
+    warnings are kept, since those data are."""
     after = penalties.carried(before, after)
     old, new = before.panel, after.panel
-    warnings = [each for each in before.warnings if each.startswith(_OPENING)]
+    warnings = [each for each in before.warnings if _OUTLYING in each]
     seen, added = ((~np.isnan(each)).sum() for each in (old.values[before.first_step :], new.values[len(old.times) :]))
     if before.evidence and after.evidence and seen:
         earlier, whole = (each.value + each.charge for each in (before.evidence, after.evidence))
         shortfall = earlier * (1 + added / seen) - whole
-        if shortfall > _ALWAYS + _A_CELL * added:
+        if shortfall > _SHORTFALL + _SHORTFALL_PER_VALUE * added:
             first, last = new.times.astype(str)[[len(old.times), -1]]
             warnings.append(
-                f"{_OPENING} ({first if first == last else f'{first} to {last}'}) are far outside their forecasts: "
+                f"Values that an update added ({first if first == last else f'{first} to {last}'}) are {_OUTLYING}: "
                 f"their log density is {shortfall:,.0f} below the usual. Check their units and their columns. If they "
-                "are right, the series have changed: fit again on all rows."
+                "are right, the series have changed: fit again on all the data."
             )
     warnings += _stale_hyperparameters(before, after)
     return replace(after, warnings=list(dict.fromkeys(after.warnings + warnings)))

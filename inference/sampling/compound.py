@@ -1,4 +1,8 @@
-"""Sampling a model that moves some variables by steps of its own, with PyMC's NUTS for the rest."""
+"""Sampling a model that moves some variables by Markov steps of its own, with PyMC's NUTS for the rest.
+
+This is Metropolis within Gibbs. Each iteration takes one NUTS step given the held variables, such as break indicators
+or a network's edges, and then each of the model's steps given the rest.
+"""
 
 import threading
 import timeit
@@ -15,7 +19,7 @@ from spillover.inference.sampling.density import FlatModel
 from spillover.inference.sampling.graphs.function import GraphFunction
 from spillover.models.core.model import SamplingPlan
 
-_SLOW_GRADIENT = 3e-4  # seconds
+_SLOW_GRADIENT = 3e-4  # seconds; a faster gradient does not repay the threads' contention for the interpreter
 _STATISTICS = {
     "diverging": "diverging",
     "depth": "tree_depth",
@@ -72,9 +76,8 @@ class Compound:
 
         def stacked(part: int) -> xr.Dataset:
             names = runs[0][0][part]
-            return self.flat.as_dataset(
-                {name: np.array([[draw[part][name] for draw in run] for run in runs]) for name in names}
-            )
+            arrays = {name: np.array([[draw[part][name] for draw in run] for run in runs]) for name in names}
+            return self.flat.as_dataset(arrays)
 
         return stacked(0), stacked(1)
 

@@ -8,9 +8,9 @@ import xarray as xr
 
 from spillover.data.errors import counted
 
-MOST_RHAT = 1.01
-LEAST_ESS = 400
-LEAST_WEIGHT_SHARE = 0.1
+MOST_RHAT = 1.01  # as Vehtari and others (2021) recommend
+LEAST_ESS = 400  # likewise, for four chains
+LEAST_WEIGHT_SHARE = 0.1  # of the draws; below it the importance weights' own variance is poorly estimated
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Diagnostics:
 
     @property
     def refit_due(self) -> bool:
-        """Whether updates have worn the draws out."""
+        """Whether updates have left too few effective draws."""
         return self.weight_share < LEAST_WEIGHT_SHARE
 
     def warnings(self) -> list[str]:
@@ -61,26 +61,26 @@ class Diagnostics:
         if self.divergences:
             found.append(
                 f"{counted(self.divergences, 'draw')} diverged, so part of the posterior may have been missed. Raise "
-                "target_accept (--target-accept) towards 0.99, or simplify the model."
+                "`target_accept` towards 0.99, or simplify the model."
             )
         if self.saturated:
             found.append(
                 f"{self.saturated} draws were cut short at the largest tree depth, so the sampler explored slowly. "
-                "Warm up for longer (--tune), or simplify the model."
+                "Warm up for longer (`tune`), or simplify the model."
             )
         if np.isnan(self.max_rhat):
-            found.append("R-hat could not be computed. Sample at least two chains (--chains) of some length.")
+            found.append("R-hat could not be computed. Sample at least two `chains` of some length.")
         elif self.max_rhat >= MOST_RHAT:
             found.append(
                 f"The chains disagree (R-hat {self.max_rhat:.3f}; it should be below {MOST_RHAT}). Take more "
-                "draws (--draws), or hold more coefficients static."
+                "`draws`, or hold more coefficients static."
             )
         if self.refit_due:
             found.append(
-                f"A refit is due: the rows added since sampling leave {self.weight_share:.1%} of the draws "
-                "effective, so the intervals cannot be trusted. Fit again on all the rows."
+                f"A refit is due: the data added since sampling leave {self.weight_share:.1%} of the draws "
+                "effective, so the intervals cannot be trusted. Fit again on all the data."
             )
         elif not self.min_ess >= LEAST_ESS:
-            remedy = "Take more draws (--draws)" if self.weight_share == 1 else "Fit again on all the rows"
+            remedy = "Take more `draws`" if self.weight_share == 1 else "Fit again on all the data"
             found.append(f"Only {self.min_ess:.0f} effective draws, and intervals need about {LEAST_ESS}. {remedy}.")
         return found

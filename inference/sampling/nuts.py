@@ -1,4 +1,10 @@
-"""Sampling a model's PyMC form with nutpie."""
+"""Sampling a model's PyMC form by NUTS (Hoffman and Gelman 2014).
+
+1. The model gives a `SamplingPlan`: a PyMC model, the variables to keep, and any Markov steps of its own.
+2. The log density and its gradient are compiled (`graphs`), and nutpie samples them. With steps of the model's own,
+   PyMC's NUTS alternates with those instead (`compound`).
+3. Bridge sampling gives the evidence, and the plan turns the draws into a posterior, which is then diagnosed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,23 +24,20 @@ from spillover.models.core.evidence import Evidence
 from spillover.models.core.model import Extension, Filterable, Samplable, SamplingPlan
 from spillover.models.core.posterior import Posterior, SampledPosterior
 
-_MOST_KEPT = 3 * 10**8
+_MOST_KEPT = 3 * 10**8  # values in the draws of the path: 2.4 GB
 _NO_EVIDENCE = (
     "There is no log evidence: the chains are too short, or the model joins breaks to a latent network or an extension."
 )
 _ROUGH_EVIDENCE = (
     "The log evidence cannot be trusted, as its standard error shows. Compare models by ELPD or by a backtest."
 )
-_STATISTICS = [
-    "diverging",
-    "energy",
-    "depth",
-    "maxdepth_reached",
-    "n_steps",
-    "step_size",
-    "logp",
-    "mean_tree_accept",
-]
+_ARVIZ_NAMES = {
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+}
+_STATISTICS = ["diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp", "mean_tree_accept"]
 
 
 class SamplerSettings(NamedTuple):
@@ -51,7 +54,7 @@ class Chains:
     statistics: xr.Dataset
     diagnostics: Diagnostics
     anchor: xr.Dataset | None = None  # the draws as they were sampled
-    gained: np.ndarray | None = None  # the log density of the rows since then, and its variance
+    gained: np.ndarray | None = None  # the log density of the time steps since then, and its variance
 
 
 def sample(
@@ -61,21 +64,19 @@ def sample(
     rng: np.random.Generator,
     watch: Stopwatch,
     report: Reporter,
-    *,
-    draws: int | None,
-    chains: int,
-    tune: int,
-    target_accept: float | None,
+    asked: SamplerSettings,
 ) -> tuple[SampledPosterior, Chains]:
-    """The model picks the settings that are None."""
+    """The model picks the settings that are zero."""
     report("Building the model")
     # The chains are the parallelism; BLAS threads would only fight them for the cores.
     with threadpool_limits(1):
         plan = model.plan(panel, extend)
         watch.add(plan.seconds)
-        settings = SamplerSettings(draws or plan.draws, chains, tune, target_accept or plan.target_accept)
+        settings = asked._replace(
+            draws=asked.draws or plan.draws, target_accept=asked.target_accept or plan.target_accept
+        )
         kept = settings.chains * settings.draws * len(panel.times) * len(plan.labels["coefficient"])
-        require_within("NUTS", {"draws x rows x coefficients": (kept, _MOST_KEPT)}, "Take fewer draws or chains.")
+        require_within("NUTS", {"draws x time steps x coefficients": (kept, _MOST_KEPT)}, "Take fewer draws or chains.")
         report("Compiling (once for each kind of model)")
         sampler = _with_own_step if plan.own_steps else _by_nutpie
         sampled, statistics, evidence = sampler(plan, rng, watch, report, settings)
@@ -96,7 +97,7 @@ def sample(
 
 
 def log_jacobian(posterior: Posterior) -> float:
-    """What takes a log density of the modelled cells to the transformed scale."""
+    """What takes a log density of the modelled values to the transformed scale."""
     panel = posterior.panel
     if panel.transform.centre is None:
         return 0.0
@@ -123,9 +124,8 @@ def _by_nutpie(
     if not plan.model.free_RVs:
         shape = settings.chains, settings.draws
         statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros(shape, dtype=bool))})
-        exact = Evidence(
-            float(plan.model.logp().eval(mode="FAST_COMPILE")), 0.0, "the Kalman filter, which is exact here"
-        )
+        value = float(plan.model.logp().eval(mode="FAST_COMPILE"))
+        exact = Evidence(value, 0.0, "the Kalman filter, which is exact here")
         return xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])}), statistics, exact
     flat = FlatModel(plan.model)
     log_density = flat.log_density_and_gradient()
@@ -136,13 +136,8 @@ def _by_nutpie(
     if plan.unidentified:  # a bridge cannot span the many equivalent modes
         return posterior, statistics, None
     report("Estimating the evidence")
-    evidence = bridge.evidence(
-        points,
-        statistics["lp"].to_numpy(),
-        lambda point: _unless_undefined(log_density(point)[0]),
-        list(flat.spans.values()),
-        rng.spawn(1)[0],
-    )
+    spans, lp = list(flat.spans.values()), statistics["lp"].to_numpy()
+    evidence = bridge.evidence(points, lp, lambda at: _unless_undefined(log_density(at)[0]), spans, rng.spawn(1)[0])
     return posterior, statistics, evidence
 
 
@@ -196,11 +191,3 @@ def _at_each(points: np.ndarray, function: Callable[[np.ndarray], Any], names: l
 
 def _unless_undefined(log_density: float) -> float:
     return log_density if np.isfinite(log_density) else -np.inf
-
-
-_ARVIZ_NAMES = {
-    "depth": "tree_depth",
-    "logp": "lp",
-    "mean_tree_accept": "acceptance_rate",
-    "maxdepth_reached": "reached_max_treedepth",
-}

@@ -1,4 +1,8 @@
-"""Carrying sampled draws over new rows."""
+"""Updating NUTS draws with new time steps, by sampling importance resampling.
+
+Each draw's path is extended from a proposal, and weighted by its prior and the new data's likelihood over the
+proposal's density. The mean weight estimates the new data's predictive density, which is added to the evidence.
+"""
 
 from dataclasses import replace
 
@@ -15,12 +19,11 @@ from spillover.models.core.posterior import SampledPosterior
 def carry_forward(
     posterior: SampledPosterior, chains: Chains, panel: Panel, rng: np.random.Generator
 ) -> tuple[SampledPosterior, Chains]:
-    """Importance resampling. It starts from the sampled draws each time, so errors do not compound, and
-    several small updates equal one large one."""
+    """It starts from the sampled draws each time, so errors do not compound, and several small updates equal one."""
     anchor = posterior.draws if chains.anchor is None else chains.anchor
     proposed, log_weights = posterior.propose(anchor, panel, rng)
     if not np.isfinite(log_weights).any():
-        raise InputError("No draw of this fit can explain the new rows. Check them, or fit again on all the rows.")
+        raise InputError("No draw of this fit can explain the new data. Check them, or fit again on all the data.")
     weights = Weights.of(np.where(np.isfinite(log_weights), log_weights, -np.inf))
     chosen = weights.resample(rng)
 
@@ -33,7 +36,7 @@ def carry_forward(
     diagnostics = replace(before, weight_share=share, min_ess=before.min_ess / before.weight_share * share)
     gained = None
     if posterior.evidence:
-        # The mean weight is the density of all the rows since sampling. That of the earlier updates is taken back.
+        # The mean weight is the density of all the data since sampling. That of the earlier updates is taken back.
         gained = np.array([weights.log_mean + log_jacobian(updated), (1 / share - 1) / len(chosen)])
         earlier = np.array([log_jacobian(posterior), 0]) if chains.gained is None else chains.gained
         value, variance = np.array([posterior.evidence.value, posterior.evidence.se**2]) + gained - earlier

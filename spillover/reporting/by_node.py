@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from spillover.data.errors import StatisticalWarning
-from spillover.inference.checking.checks import learning_rows
+from spillover.inference.checking.checks import burn_in
 from spillover.inference.checking.residuals import randomised_rank
 from spillover.inference.forecasting import Forecast, quantile_ranks
 from spillover.inference.results.base import Stage
@@ -85,7 +85,7 @@ class OneStep(NamedTuple):
 def one_step(fit: Fit, rows: int, level: float) -> OneStep:
     """The last so many rows, each predicted from those before it. Those that mostly show the prior are NaN."""
     panel, rng = fit.panel, fit._rng(Stage.ANALYSING)
-    start = max(len(panel.times) - rows, fit._posterior.first_step + learning_rows(len(fit.times)))
+    start = max(len(panel.times) - rows, fit._posterior.first_step + burn_in(len(fit.times)))
     bands, scores = np.full((3, rows, len(panel.nodes)), np.nan), np.full((rows, len(panel.nodes)), np.nan)
     origins = fit._posterior.origins(panel, OriginRequest(start, in_sample=True), rng)
     for row, origin in enumerate(origins, start - len(panel.times)):

@@ -58,6 +58,8 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
         if found.weight_share < 1:
             checks["Draws left effective by updates"] = f"{found.weight_share:.0%}"
             verdict += " No refit is due yet."
+    if fit.evidence and fit.evidence.charge:
+        checks["Complexity penalty in the log evidence (approximate)"] = f"{fit.evidence.charge:,.1f}"
     checks |= fit._posterior.diagnostics() | {"Inference time": f"{fit.seconds:.2f} s", "Seed": str(fit.seed)}
     return DOUBT if fit.warnings else verdict, checks
 

@@ -55,12 +55,14 @@ class Template:
         placeholders, data = [], []
         for variable, value in zip(fixed, _evaluated(fixed), strict=True):
             if _is_formula_number(variable, value):
-                stand_in = pt.constant(value, dtype=value.dtype)
+                replacement = pt.constant(value, dtype=value.dtype)
             else:
-                stand_in = _of_any_length(pt.as_tensor(variable))
-                placeholders.append(stand_in)
+                replacement = _of_any_length(pt.as_tensor(variable))
+                placeholders.append(replacement)
                 data.append(value)
-            replaced[variable] = pt.scalar_from_tensor(stand_in) if isinstance(variable.type, ScalarType) else stand_in
+            replaced[variable] = (
+                pt.scalar_from_tensor(replacement) if isinstance(variable.type, ScalarType) else replacement
+            )
         for node in nodes:
             operands = [replaced.get(each, each) for each in _operands(node)]
             replaced.update(zip(node.outputs, _rebuilt(node, operands), strict=True))
@@ -115,7 +117,7 @@ def _evaluated(variables: list[Variable]) -> list[np.ndarray]:
 
 
 class _Opaque(Exception):
-    """The graph holds something whose behaviour its description would not settle."""
+    """The graph holds something whose behaviour its description would not determine."""
 
 
 def _describe_graph(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> list[Any]:
