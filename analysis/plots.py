@@ -10,8 +10,11 @@ from spillover.inference.display.plots import ACCENT, INK, MUTED, band, grid, ti
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LABELS, _LONGEST = 40, 16
-_MOST_FACTORS, _MOST_DONORS = 6, 10
+# What a figure shows at most, so that it stays legible.
+_MOST_LABELS = 40
+_LONGEST = 16  # characters of a label
+_MOST_FACTORS = 6
+_MOST_DONORS = 10
 _MOST_PIXELS = 150  # past so many nodes, a sparse matrix's cells are too small to see
 _CONTRAST = "#c05621"
 
@@ -44,7 +47,7 @@ def edges(tables: dict[str, pd.DataFrame]) -> "Figure":
 
 
 def communities(table: pd.DataFrame) -> "Figure":
-    """A ``time, node, community`` table as one stripe a node, ordered by the last row's communities."""
+    """A ``time, node, community`` table as one stripe a node, ordered by the final communities."""
     from matplotlib import colormaps
 
     wide = table.pivot(index="node", columns="time", values="community").loc[table["node"].unique()]

@@ -29,9 +29,10 @@ from spillover.models.network_var.model import NetworkVAR
 GRAPHS = ("blocks", "scale-free", "latent-distance")
 OBSERVED = ("oracle", "delayed", "sparsified", "permuted")
 FACTORS = ["nodes", "rows", "graph", "multiplier", "observed"]
-EXPLOSIVE_FROM = 1 / 0.98  # the multiplier
+EXPLOSIVE_FROM = 1 / 0.98  # the multiplier at which the lags' coefficients can sum to one
 HORIZONS, _DRAWS, _DEGREE = (1, 2, 4, 8), 250, 8
-_LASTING, _TURNOVER = 25, 0.1  # a network lasts so many rows, and then this share of its edges is replaced
+_LASTING = 25  # time steps for which a network lasts; our choice, so that a panel sees several networks
+_TURNOVER = 0.1  # the share of its edges that is then replaced, likewise
 
 
 class StudyCase(NamedTuple):
@@ -55,28 +56,26 @@ def _with_sources(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix + sparse.csr_array((np.ones(len(alone)), (alone, (alone + 1) % matrix.shape[0])), matrix.shape)
 
 
-def simulated(mean_test: StudyCase) -> Panel:
+def simulated(trial: StudyCase) -> Panel:
     """The lags' coefficients sum at most to 0.98 times the multiplier. That of the network jumps now and then. Trials
     that differ only in the multiplier or the observed network share their random numbers."""
-    rng = np.random.default_rng(
-        [mean_test.seed, mean_test.nodes, mean_test.rows, GRAPHS.index(mean_test.graph), mean_test.replication]
-    )
-    times = pd.RangeIndex(0, mean_test.rows, _LASTING, name="time")
+    rng = np.random.default_rng([trial.seed, trial.nodes, trial.rows, GRAPHS.index(trial.graph), trial.replication])
+    times = pd.RangeIndex(0, trial.rows, _LASTING, name="time")
     first, *others = (
-        simulate_network(mean_test.nodes, kind=mean_test.graph, degree=_DEGREE, seed=int(each))
+        simulate_network(trial.nodes, kind=trial.graph, degree=_DEGREE, seed=int(each))
         for each in rng.integers(2**62, size=len(times))
     )
     matrices = first.matrices
     for other in others:
         kept = perturbations.thinned(first.replaced(matrices=matrices[-1:]), _TURNOVER, rng).matrices[0]
         matrices = [*matrices, kept.maximum(perturbations.thinned(other, 1 - _TURNOVER, rng).matrices[0])]
-    jumps = rng.normal(0, 0.03, mean_test.rows) * (rng.random(mean_test.rows) < 0.03)
-    lags = np.abs(np.array([0.6, 0.35]) + np.cumsum([jumps, rng.normal(0, 0.001, mean_test.rows)], axis=1).T)
-    lags *= mean_test.multiplier / EXPLOSIVE_FROM / lags.sum(axis=1).max()
+    jumps = rng.normal(0, 0.03, trial.rows) * (rng.random(trial.rows) < 0.03)
+    lags = np.abs(np.array([0.6, 0.35]) + np.cumsum([jumps, rng.normal(0, 0.001, trial.rows)], axis=1).T)
+    lags *= trial.multiplier / EXPLOSIVE_FROM / lags.sum(axis=1).max()
     network = first.replaced(matrices=[_with_sources(each) for each in matrices], times=times)
     panel = simulate_panel(
         network,
-        mean_test.rows,
+        trial.rows,
         network_lag=lags[:, 0],
         own_lag=lags[:, 1],
         drift_sd=[0.005, 0, 0],
@@ -88,11 +87,11 @@ def simulated(mean_test: StudyCase) -> Panel:
         "sparsified": lambda each: perturbations.thinned(each, 0.3, rng),
         "permuted": lambda each: perturbations.permuted(each, rng),
     }
-    return panel.with_networks({"network": damage[mean_test.observed](panel.networks["network"])})
+    return panel.with_networks({"network": damage[trial.observed](panel.networks["network"])})
 
 
-def attempt(mean_test: StudyCase) -> pd.DataFrame:
-    """Rolling forecasts of the last fifth of the rows. Each row ahead has its own observed network, so that the
+def attempt(trial: StudyCase) -> pd.DataFrame:
+    """Rolling forecasts of the last fifth of the panel. Each future step has its own observed network, so that the
     oracle's is the true one, and the others differ from it only by their damage."""
     started, moving = time.process_time(), NetworkVAR(evolution="random-walk")
     models = {
@@ -103,16 +102,16 @@ def attempt(mean_test: StudyCase) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
         found = backtest(
             models,
-            simulated(mean_test),
-            last=mean_test.rows // 5,
+            simulated(trial),
+            last=trial.rows // 5,
             horizons=HORIZONS,
             future_network="realized",
             draws=_DRAWS,
-            seed=mean_test.seed,
+            seed=trial.seed,
             progress=False,
         )
     scores = found.scores()[["model", "horizon", "mse", "log_score", "coverage"]]
-    return scores.assign(**mean_test._asdict(), warnings=len(found.warnings), seconds=time.process_time() - started)
+    return scores.assign(**trial._asdict(), warnings=len(found.warnings), seconds=time.process_time() - started)
 
 
 def simulation_study(
@@ -142,7 +141,7 @@ def simulation_study(
     multipliers
         The true lag coefficients sum at most to 0.98 times each.
     observed
-        What the model is given of each row's true network, the rows ahead included: all of it, an earlier one, some of
+        What the model is given of the true networks, the future ones included: all of it, an earlier one, some of
         its edges, or a relabelled one.
     replications
         Panels for each combination.
@@ -172,13 +171,13 @@ def simulation_study(
     if not all(0 < each <= 1.1 for each in multipliers):
         raise InputError("A multiplier must lie between 0 and 1.1; from 1.02 on, the panels can explode.")
     cells = list(product(nodes, rows, graphs, map(float, multipliers), observed))
-    tests, kept = (
+    trials, kept = (
         list(dict.fromkeys(StudyCase(*cell, each, seed) for each in range(replications) for cell in cells)),
         Path(folder, "panels"),
     )
-    if not tests:
+    if not trials:
         raise InputError("Every factor of the study needs at least one level.")
-    waiting = [each for each in tests if not (kept / each.name).exists()]
+    waiting = [each for each in trials if not (kept / each.name).exists()]
     futures = {executor.submit(attempt, each): each for each in waiting} if executor else {}
     arrivals = (
         ((futures[each], each.result()) for each in as_completed(futures))
@@ -187,14 +186,14 @@ def simulation_study(
     )
     try:
         with progress_line(progress) as report:
-            for done, (mean_test, scores) in enumerate(arrivals, len(tests) - len(waiting) + 1):
+            for done, (trial, scores) in enumerate(arrivals, len(trials) - len(waiting) + 1):
                 with staged(kept) as scratch:
-                    scores.to_csv(scratch / mean_test.name, index=False)
-                report("Simulating", done / len(tests))
+                    scores.to_csv(scratch / trial.name, index=False)
+                report("Simulating", done / len(trials))
     finally:
         for future in futures:
             future.cancel()
-    return pd.concat([pd.read_csv(kept / each.name) for each in tests], ignore_index=True)
+    return pd.concat([pd.read_csv(kept / each.name) for each in trials], ignore_index=True)
 
 
 def gains(scores: pd.DataFrame, by: list[str]) -> pd.DataFrame:

@@ -42,7 +42,7 @@ def counterfactual(
 ) -> "Counterfactual":
     """What the treated series would have done without an intervention, given what the controls did.
 
-    Nothing is learned from the treated series' rows after the intervention.
+    Nothing is learned from the treated series' values after the intervention.
 
     Parameters
     ----------
@@ -52,7 +52,7 @@ def counterfactual(
     panel
         A `Panel`, or anything that makes one.
     at
-        The first affected row's label, or a mapping from each treated series to its own.
+        The first treated time step's label, or a mapping from each treated series to its own.
     controls, treated
         Name either; every other series is of the other kind.
     seed
@@ -138,7 +138,7 @@ class Counterfactual(MonitoredEffects):
 
     @cached_property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the result, each with its remedy."""
+        """What may make the result unreliable, each with its remedy."""
         found = list(self.fit.warnings)
         if len(suspects := self._suspects[0]):
             found.append(
@@ -193,13 +193,13 @@ class Counterfactual(MonitoredEffects):
     def placebos(self, *, at: Any = None, level: float = 0.9, executor: Executor | None = None) -> pd.DataFrame:
         """Run the same analysis where there should be no effect.
 
-        In ``time``, the intervention is moved back, on the earlier rows alone. Across ``series``, each control is
+        In ``time``, the intervention is moved back, on the pre-period alone. Across ``series``, each control is
         treated too, in turn.
 
         Parameters
         ----------
         at
-            The earlier start; by default back by as many rows as follow the intervention, or a third of those before.
+            The earlier start; by default back by the length of the post-period, or a third of the pre-period.
         level
             The probability that each central credible interval holds.
         executor
@@ -221,7 +221,7 @@ class Counterfactual(MonitoredEffects):
         return pd.concat(tables, ignore_index=True)
 
     def update(self, rows: Any, **options: Any) -> "Counterfactual":
-        """Take in new rows. They can revise an average's weights; under parents, earlier results stay as they were.
+        """Take in new time steps. They can revise a synthetic control's earlier effects, but not an SGDLM's.
 
         Parameters
         ----------

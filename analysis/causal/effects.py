@@ -33,7 +33,7 @@ class Effects(Shown):
         self.fit = fit
         self._posterior = fit._posterior
         self._model = fit._posterior.model
-        self._rows = fit._posterior.affected
+        self._post_period = fit._posterior.affected
         starts, panel = fit._posterior.starts, fit.panel
         self._first = int(starts.min())
         self._is_treated = fit._posterior.is_treated
@@ -50,10 +50,10 @@ class Effects(Shown):
         observed = panel.to_frame(scale=scale).to_numpy()[-len(self.times) :, chosen]
         known = panel.original[-len(self.times) - 1 :, chosen]
         known = np.log(known) if transform.logs else known
-        level = np.tile(known[0], (self._rows.paths.shape[1], 1))
+        level = np.tile(known[0], (self._post_period.paths.shape[1], 1))
         total = Outcome(np.zeros(len(self.treated)), np.zeros(level.shape))
         summed = np.zeros(len(self.treated), dtype=bool)
-        paths, lineage = self._rows.paths, self._rows.ancestors
+        paths, lineage = self._post_period.paths, self._post_period.ancestors
         for row, (seen, ancestors, affected) in enumerate(zip(observed, lineage, self._affected, strict=True)):
             values = paths[row] if scale == "modelled" else transform.unstandardize(paths[row])
             if scale == "original":
@@ -62,7 +62,7 @@ class Effects(Shown):
                 if (lost := affected & np.isnan(level[0])).any():
                     raise InputError(
                         f"{listing(self.treated[lost])} is missing just before the intervention, so there is "
-                        "no level to add its changes to. Use the transformed scale, or start a row earlier."
+                        "no level to add its changes to. Use the transformed scale, or start a step earlier."
                     )
                 with np.errstate(over="ignore"):
                     values = np.exp(level) if transform.logs else level
@@ -88,7 +88,7 @@ class Effects(Shown):
         return self._posterior.labelled_paths(np.array([each.imagined for each in self._outcomes(None, False)]))
 
     def paths(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
-        """Each affected cell beside its counterfactual.
+        """Each treated observation beside its counterfactual.
 
         Parameters
         ----------
@@ -112,12 +112,12 @@ class Effects(Shown):
     def effects(
         self, *, cumulative: bool = False, relative: bool = False, scale: str | None = None, level: float = 0.9
     ) -> pd.DataFrame:
-        """Observed less counterfactual, row by row.
+        """Observed less counterfactual, at each time step.
 
         Parameters
         ----------
         cumulative
-            Sum the observed rows so far.
+            Sum the observed time steps so far.
         relative
             As a fraction of the counterfactual; NaN where that may be near or below zero.
         scale
@@ -170,11 +170,11 @@ class Effects(Shown):
         Returns
         -------
         pandas.DataFrame
-            One row an affected cell.
+            One row for each treated observation.
         """
         spread = self.fit.panel.transform.of_nodes(self._is_treated).spread
         return self._table(
-            [_interval(draws * (1 if spread is None else spread), level) for draws in self._rows.mean_difference]
+            [_interval(draws * (1 if spread is None else spread), level) for draws in self._post_period.mean_difference]
         )
 
     def coefficients(self, *, level: float = 0.9) -> pd.DataFrame:
@@ -195,7 +195,7 @@ class Effects(Shown):
         return pd.concat([self.fit._as_frame(table).assign(model=name) for name, table in both], ignore_index=True)
 
     def weights(self, *, level: float = 0.9) -> pd.DataFrame:
-        """Which controls carry each treated series' counterfactual, just before its start.
+        """The donor weights of each treated series, just before its start.
 
         Parameters
         ----------
@@ -227,7 +227,7 @@ class Effects(Shown):
         return self._affected & frame.notna().to_numpy()[-len(self.times) :, self._is_treated]
 
     def summary(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
-        """Each treated series' effect, summed over its observed rows and as a fraction.
+        """Each treated series' effect, summed over its observed time steps and as a fraction.
 
         Parameters
         ----------
@@ -265,7 +265,7 @@ class Effects(Shown):
 
     @property
     def effective_share(self) -> float:
-        """The smallest effective share of the counterfactual's samples in any row."""
+        """The smallest effective share of the counterfactual's samples at any time step."""
         return self._posterior.effective_share
 
     def _fitted(self, scale: str) -> pd.DataFrame:

@@ -28,7 +28,7 @@ class MonitoredEffects(Effects):
         require_choice("monitor", against := against or self._model.monitor, MONITORS)
         ratios = values[:, 0] - values[:, 1 + MONITORS.index(against)]
         for time in self._model.ignore if ignore is None else as_tuple(ignore):
-            ratios[position_of(time, self.times, "The row to ignore")] = 0
+            ratios[position_of(time, self.times, "The time to ignore")] = 0
         return ratios
 
     def monitor(self, *, against: str | None = None, ignore: Sequence[Any] | None = None) -> pd.DataFrame:
@@ -40,18 +40,18 @@ class MonitoredEffects(Effects):
             ``"baseline"``, the same filter without the lower discount, or ``"counterfactual"``, that model's own
             density at the outcomes.
         ignore
-            Labels of rows that count for neither model.
+            Labels of time steps that count for neither model.
 
         Returns
         -------
         pandas.DataFrame
             ``time, probability, log_bayes_factor``.
         """
-        total = self._log_ratios(self._rows.evidences, against, ignore).cumsum()
+        total = self._log_ratios(self._post_period.evidences, against, ignore).cumsum()
         return pd.DataFrame({"time": self.times, "probability": expit(total), "log_bayes_factor": total})
 
     def monitor_shares(self, *, against: str | None = None, ignore: Sequence[Any] | None = None) -> pd.DataFrame:
-        """Each series' part of each row's log Bayes factor.
+        """Each series' part of each time step's log Bayes factor.
 
         Parameters
         ----------
@@ -61,11 +61,11 @@ class MonitoredEffects(Effects):
         Returns
         -------
         pandas.DataFrame
-            The entry with no node is the rest: the determinant's part, and that of missing cells.
+            The entry with no node is the rest: the determinant's part, and that of missing values.
         """
-        shares = self._log_ratios(self._rows.densities, against, ignore)
+        shares = self._log_ratios(self._post_period.densities, against, ignore)
         shares = np.column_stack(
-            [shares, self._log_ratios(self._rows.evidences, against, ignore) - np.nansum(shares, axis=1)]
+            [shares, self._log_ratios(self._post_period.evidences, against, ignore) - np.nansum(shares, axis=1)]
         )
         nodes = np.tile([*self.fit.panel.nodes, ""], len(self.times))
         return pd.DataFrame(

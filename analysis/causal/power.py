@@ -12,21 +12,22 @@ from spillover.data.errors import InputError, StatisticalWarning, listing, requi
 from spillover.data.panel import Panel
 from spillover.models.counterfactual.synthetic_control import SyntheticControl
 
-_REHEARSALS, _FEWEST_STEPS = 3, 8
+_REHEARSALS = 3  # windows; each earlier one learns from less, and so says less of the real analysis
+_FEWEST_STEPS = 8  # to learn from, below which the intervals are mostly the prior's
 
 
 def detectable_effect(
     panel: Panel | Any, *, treated: Sequence[str], rows: int, level: float = 0.9, power: float = 0.8, seed: int = 0
 ) -> pd.DataFrame:
-    """The smallest lasting rise that `counterfactual` would find, from the rows so far.
+    """The smallest lasting rise that `counterfactual` would find, from the data so far.
 
     It rehearses the analysis on up to three windows at the end of the panel, in which nothing was done. Each learns
-    from fewer rows than the real one will, so the answer errs on the large side.
+    from fewer time steps than the real one will, so the answer errs on the large side.
 
     Parameters
     ----------
     panel
-        The rows before the experiment, as a `Panel` or anything that makes one.
+        The data before the experiment, as a `Panel` or anything that makes one.
     treated
         The series that will be treated. All the others are controls.
     rows
@@ -41,8 +42,8 @@ def detectable_effect(
     Returns
     -------
     pandas.DataFrame
-        By treated series, and with several a last row ``total``: the effect a row, ``per_row``, in the original units;
-        that as a fraction, ``relative``; and ``false_alarms`` among the ``rehearsals``.
+        By treated series, and with several a last row ``total``: the effect per time step, ``per_row``, in the
+        original units; that as a fraction, ``relative``; and ``false_alarms`` among the ``rehearsals``.
     """
     panel = panel if isinstance(panel, Panel) else Panel(panel)
     require_whole("rows", rows, 1)
@@ -52,9 +53,9 @@ def detectable_effect(
     length = len(panel.times)
     if length - rows < _FEWEST_STEPS:
         raise InputError(
-            f"Rehearsing {rows} rows needs {rows + _FEWEST_STEPS}, and the panel has {length}. Give more, or plan fewer."
+            f"Rehearsing {rows} time steps needs {rows + _FEWEST_STEPS}, and the panel has {length}. Give more data."
         )
-    # Earlier windows are used only while they leave most of the rows to learn from.
+    # Earlier windows are used only while they leave most of the data to learn from.
     ends = range(length, rows + max(_FEWEST_STEPS, 2 * (length - rows) // 3) - 1, -max(rows // 2, 1))[:_REHEARSALS]
     sizes, shares, alarms = [], [], []
     for end in ends:

@@ -1,4 +1,8 @@
-"""Louvain communities whose labels persist through time."""
+"""Communities of a changing network, by Louvain's method (Blondel and others 2008).
+
+The search is repeated whenever the weights have changed. Each community then takes the label of the earlier one that it
+overlaps most, by an optimal assignment, so that labels persist through time.
+"""
 
 from collections.abc import Iterable
 
@@ -6,21 +10,22 @@ import numpy as np
 from scipy import sparse
 
 _NEGLIGIBLE = 0.01  # a relative change in the weights that cannot be worth a new search
-_EFFORT, _MOST_TRIES = 2000, 8  # the effort is in edges x tries
+_EFFORT = 2000  # edges x tries, so that a large network is searched once
+_MOST_TRIES = 8  # for a small one; more seldom find a better partition
 
 
-def _louvain(ties: sparse.csr_array, seed: int, before: np.ndarray | None) -> np.ndarray:
+def _louvain(links: sparse.csr_array, seed: int, before: np.ndarray | None) -> np.ndarray:
     """Louvain's search is greedy, so the best of several is taken, unless the earlier communities do as well."""
     import networkx as nx
 
-    if not ties.nnz:
-        return np.arange(ties.shape[0])
-    graph, tries = nx.Graph(ties), [] if before is None else [np.unique(before, return_inverse=True)[1]]
-    for attempt in range(int(np.clip(_EFFORT // ties.nnz, 1, _MOST_TRIES))):
-        tries.append(np.zeros(ties.shape[0], dtype=int))
+    if not links.nnz:
+        return np.arange(links.shape[0])
+    graph, tries = nx.Graph(links), [] if before is None else [np.unique(before, return_inverse=True)[1]]
+    for attempt in range(int(np.clip(_EFFORT // links.nnz, 1, _MOST_TRIES))):
+        tries.append(np.zeros(links.shape[0], dtype=int))
         for label, members in enumerate(sorted(nx.community.louvain_communities(graph, seed=seed + attempt), key=min)):
             tries[-1][list(members)] = label
-    edges = ties.tocoo()
+    edges = links.tocoo()
 
     def modularity(labels: np.ndarray) -> float:
         totals = np.bincount(labels[edges.row], edges.data)
@@ -46,9 +51,9 @@ def communities(matrices: Iterable[sparse.csr_array], seed: int) -> np.ndarray:
     found: list[np.ndarray] = []
     searched, unused = None, 0
     for matrix in matrices:
-        ties = (matrix + matrix.T - 2 * sparse.diags_array(matrix.diagonal())).maximum(0)
-        if searched is None or abs(ties - searched).sum() > _NEGLIGIBLE * searched.sum():
-            searched, labels = ties, _louvain(ties, seed, found[-1] if found else None)
+        links = (matrix + matrix.T - 2 * sparse.diags_array(matrix.diagonal())).maximum(0)
+        if searched is None or abs(links - searched).sum() > _NEGLIGIBLE * searched.sum():
+            searched, labels = links, _louvain(links, seed, found[-1] if found else None)
             labels = _matched(labels, found[-1], unused) if found else labels
             unused = max(unused, labels.max() + 1)
         found.append(labels)

@@ -19,7 +19,8 @@ from spillover.models.core.posterior import DISCOVERY_RATE, LearnsNetwork, disco
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SNAPSHOTS, _PATHS = 4, 8
+_SNAPSHOTS = 4  # matrices in a figure of two by two
+_PATHS = 8  # edges in a figure, so that each stays legible
 _LEARNERS = "SpatialWeights, LatentNetwork or LowRankVAR"
 
 
@@ -31,7 +32,7 @@ class LearnedNetwork(Shown):
     fit
         Of a model that learns one, such as `LatentNetwork` or `SpatialWeights`.
     filtered
-        Condition each row on the rows up to it, and not on all of them.
+        Condition each time step on the data up to it, and not on all the data.
     """
 
     def __init__(self, fit: Fit, *, filtered: bool = False) -> None:
@@ -42,14 +43,14 @@ class LearnedNetwork(Shown):
         self._weights = self._learner.learned_network(filtered)
 
     def __repr__(self) -> str:
-        return f"<LearnedNetwork: {len(self.fit.panel.nodes):,} nodes, {len(self.edges()):,} edges at the last row>"
+        return f"<LearnedNetwork: {len(self.fit.panel.nodes):,} nodes, {len(self.edges()):,} edges at the last time>"
 
-    def _rows(self, every: int) -> np.ndarray:
+    def _positions(self, every: int) -> np.ndarray:
         """Counted back from the last, which matters most."""
         require_whole("every", every, 1)
         return np.arange(len(self.fit.times))[::-every][::-1]
 
-    def _row(self, time: Any) -> int:
+    def _position(self, time: Any) -> int:
         return -1 if time is None else position_of(time, self.fit.times, "The time")
 
     def _matrix(self, row: int) -> sparse.csr_array:
@@ -93,7 +94,7 @@ class LearnedNetwork(Shown):
         Parameters
         ----------
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
@@ -101,7 +102,7 @@ class LearnedNetwork(Shown):
             ``time, source, target, mean, sd, probability, normalized``. The last is the mean over the largest row sum
             in size. Spatial weights add ``tie``, the mean of the edge and its reverse, to which ``probability`` refers.
         """
-        found, rows, nodes = self._weights, self._rows(every), self.fit.panel.nodes
+        found, rows, nodes = self._weights, self._positions(every), self.fit.panel.nodes
         table = {
             "time": self.fit.times[rows].repeat(len(found.source)),
             "source": nodes.take(np.tile(found.source, len(rows))),
@@ -117,7 +118,7 @@ class LearnedNetwork(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
         normalized
             Divide it by its largest row sum.
 
@@ -126,19 +127,19 @@ class LearnedNetwork(Shown):
         pandas.DataFrame
             Its rows are the targets.
         """
-        matrix, nodes = self._matrix(self._row(time)).toarray(), self.fit.panel.nodes
-        scale = float(self._scales[self._row(time)]) if normalized else 1.0
+        matrix, nodes = self._matrix(self._position(time)).toarray(), self.fit.panel.nodes
+        scale = float(self._scales[self._position(time)]) if normalized else 1.0
         return pd.DataFrame(matrix / scale, nodes.rename("target"), nodes.rename("source"))
 
     def edges(self, time: Any = None, *, every: int | None = None, probability: float | None = None) -> pd.DataFrame:
-        """The edges that stand out.
+        """The edges that are selected.
 
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
         every
-            Give those of every so many rows up to `time`, with a column ``time``.
+            Give those of every so many time steps up to `time`, with a column ``time``.
         probability
             Keep the edges with at least this posterior probability instead.
 
@@ -147,7 +148,7 @@ class LearnedNetwork(Shown):
         pandas.DataFrame
             ``source, target, weight``. A spatial weight is its ``tie``.
         """
-        found, nodes, last = self._weights, self.fit.panel.nodes, self._row(time) % len(self.fit.times)
+        found, nodes, last = self._weights, self.fit.panel.nodes, self._position(time) % len(self.fit.times)
         require_whole("every", 1 if every is None else every, 1)
         rows = np.array([last]) if every is None else np.union1d(np.arange(0, last, every), last)
         least = np.where(found.source == found.target, np.inf, found.confident if probability is None else probability)
@@ -157,13 +158,13 @@ class LearnedNetwork(Shown):
         return table if every is None else table.assign(time=self.fit.times[rows[at]])
 
     def discoveries(self, rate: float = DISCOVERY_RATE) -> pd.DataFrame:
-        """The edges that stand out at some time, at a false-discovery rate.
+        """The edges that are selected at some time, at a false-discovery rate.
 
         Parameters
         ----------
         rate
             The share of them that is expected to be false, by their posterior probabilities. That has its plain meaning
-            for edges that switch; other models' probabilities are of standing out.
+            for edges that switch; other models' probabilities are of a credibly large or non-zero weight.
 
         Returns
         -------
@@ -176,14 +177,12 @@ class LearnedNetwork(Shown):
         highest = np.where(found.source == found.target, 0, found.probability.max(axis=0))
         chosen = np.flatnonzero(highest >= discovery_threshold(highest, rate))
         table = {"source": nodes[found.source[chosen]], "target": nodes[found.target[chosen]]}
-        table |= {
-            "probability": highest[chosen].astype(float),
-            "weight": found.mean[:, chosen].mean(axis=0, dtype=float),
-        }
+        table["probability"] = highest[chosen].astype(float)
+        table["weight"] = found.mean[:, chosen].mean(axis=0, dtype=float)
         return pd.DataFrame(table).sort_values(["probability", "weight"], ascending=False, ignore_index=True)
 
     def changes(self) -> pd.DataFrame:
-        """When edges appeared or went, given all rows: a filtered edge also rises while it is only being learned.
+        """When edges appeared or went, given all the data: a filtered edge also rises while it is being learned.
 
         Returns
         -------
@@ -210,7 +209,7 @@ class LearnedNetwork(Shown):
         Network
         """
         if (edges := self.edges(time, every=every, probability=probability)).empty:
-            raise InputError("No edge stands out. Lower the probability; 0 keeps every edge.")
+            raise InputError("No edge is selected. Lower the probability; 0 keeps every edge.")
         return Network(edges)
 
     def influence(self, *, every: int = 1) -> pd.DataFrame:
@@ -219,14 +218,14 @@ class LearnedNetwork(Shown):
         Parameters
         ----------
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
         pandas.DataFrame
             ``time, node, given, received``.
         """
-        rows, size = self._rows(every), len(self.fit.panel.nodes)
+        rows, size = self._positions(every), len(self.fit.panel.nodes)
         return self._by_node(rows, given=self._weights.given(size)[rows], received=self._weights.received(size)[rows])
 
     def communities(self, *, every: int = 1) -> pd.DataFrame:
@@ -235,18 +234,18 @@ class LearnedNetwork(Shown):
         Parameters
         ----------
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
         pandas.DataFrame
             ``time, node, community``.
         """
-        rows = self._rows(every)
+        rows = self._positions(every)
         return self._by_node(rows, community=communities(map(self._matrix, rows), self.fit.seed) + 1)
 
     def plot(self) -> "Figure":
-        """Draw the mean of W at four times, with the nodes in the order of the last row's communities.
+        """Draw the mean of W at four times, with the nodes in the order of the final communities.
 
         Returns
         -------
@@ -265,9 +264,8 @@ class LearnedNetwork(Shown):
         matplotlib.figure.Figure
         """
         found, nodes = self._weights, self.fit.panel.nodes
-        ranks = [
-            np.argsort(-score, kind="stable") for score in (np.abs(found.mean).mean(axis=0), np.ptp(found.mean, axis=0))
-        ]
+        scores = np.abs(found.mean).mean(axis=0), np.ptp(found.mean, axis=0)
+        ranks = [np.argsort(-score, kind="stable") for score in scores]
         tables = {
             f"{nodes[found.source[edge]]} -> {nodes[found.target[edge]]}": pd.DataFrame(
                 {"time": self.fit.times, "mean": found.mean[:, edge], "sd": found.sd[:, edge]}

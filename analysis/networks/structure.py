@@ -1,4 +1,10 @@
-"""What a graph of simultaneous parents implies (Vrotsos and West 2024, sections 2, 3.2 and 5.6)."""
+"""What a graph of simultaneous parents implies (Vrotsos and West 2024, sections 2, 3.2 and 5.6).
+
+    y = mu + Gamma y + noise,        precision Omega = (I - Gamma)' Lambda (I - Gamma)
+
+Parents that share children form blocks of Gamma. The singular value decomposition of each block, Gamma = L D S, is
+sparse, and gives latent factors eta = D S y through which the series move each other.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -22,8 +28,9 @@ if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.figure import Figure
 
-_BAND_DRAWS = 400
-_BUDGET = 5e9  # rough multiplications for all the decompositions of one table
+_BAND_DRAWS = 400  # enough for a 90% band on a plot
+_BUDGET = 5e9  # rough multiplications for all the decompositions of one table: some seconds
+_OVERHEAD = 5000  # the cost of one small decomposition's calls, in the same units
 
 
 class _Block(NamedTuple):
@@ -57,11 +64,8 @@ def _decompose(matrices: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray,
     for k in range(rank):
         order[:, k] = strength[..., k].argmax(axis=1)
         strength[draws[:, 0], order[:, k]] = -1
-    return (
-        (loadings.mT[:, :rank] * signs)[draws, order].mT,
-        sizes[draws, order],
-        (scores[:, :rank] * signs)[draws, order],
-    )
+    loadings = (loadings.mT[:, :rank] * signs)[draws, order].mT
+    return loadings, sizes[draws, order], (scores[:, :rank] * signs)[draws, order]
 
 
 def _cycle_eigenvalues(gamma: np.ndarray, is_edge: np.ndarray) -> np.ndarray:
@@ -93,9 +97,9 @@ class Structure(Shown):
         self._nodes = fit.panel.nodes
 
     def __repr__(self) -> str:
-        return f"<Structure: {len(self._nodes):,} series, {len(self.edges()):,} parents at the last row>"
+        return f"<Structure: {len(self._nodes):,} series, {len(self.edges()):,} parents at the last time>"
 
-    def _row(self, time: Any) -> int:
+    def _position(self, time: Any) -> int:
         return -1 if time is None else position_of(time, self.fit.times, "The time")
 
     def _square(self, values: np.ndarray) -> pd.DataFrame:
@@ -107,14 +111,14 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
         pandas.DataFrame
             Child by parent.
         """
-        row = self._row(time)
+        row = self._position(time)
         return self._square(dense(self._system.gamma[row], self._system.parents[row]))
 
     def edges(self, time: Any = None) -> pd.DataFrame:
@@ -123,26 +127,25 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
         pandas.DataFrame
             ``source, target, weight``.
         """
-        parents, gamma = self._system.parents[self._row(time)], self._system.gamma[self._row(time)]
+        parents, gamma = self._system.parents[self._position(time)], self._system.gamma[self._position(time)]
         used = np.nonzero(parents >= 0)
-        return pd.DataFrame(
-            {"source": self._nodes[parents[used]], "target": self._nodes[used[0]], "weight": gamma[used]}
-        )
+        sources, targets = self._nodes[parents[used]], self._nodes[used[0]]
+        return pd.DataFrame({"source": sources, "target": targets, "weight": gamma[used]})
 
     def precision(self, time: Any = None) -> pd.DataFrame:
-        """The precision of a row, (I - Gamma)' Lambda (I - Gamma).
+        """The precision of the contemporaneous values, (I - Gamma)' Lambda (I - Gamma).
 
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
@@ -150,7 +153,7 @@ class Structure(Shown):
             Series by series.
         """
         system = np.eye(len(self._nodes)) - self.gamma(time).to_numpy()
-        return self._square(system.T / self._system.variance[self._row(time)] @ system)
+        return self._square(system.T / self._system.variance[self._position(time)] @ system)
 
     def spillover(self, generation: int | None = None, time: Any = None) -> pd.DataFrame:
         """How a shift in one series' mean reaches the others.
@@ -160,7 +163,7 @@ class Structure(Shown):
         generation
             1 for through parents, 2 for through grandparents, and so on; by default all of them.
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
@@ -174,19 +177,19 @@ class Structure(Shown):
         return self._square(np.linalg.matrix_power(gamma, generation))
 
     def eigenvalues(self, time: Any = None) -> pd.DataFrame:
-        """The eigenvalues of Gamma. Spillover fades over the generations if every modulus is below 1.
+        """The eigenvalues of Gamma. Spillover dies out over the generations if every modulus is below 1.
 
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
         pandas.DataFrame
             ``real, imaginary, modulus``, one row for each series, the largest first.
         """
-        links = adjacency(self._system.parents[self._row(time)])
+        links = adjacency(self._system.parents[self._position(time)])
         gamma = self.gamma(time).to_numpy()
         _, labels = connected_components(links, connection="strong")
         values = np.zeros(len(gamma), dtype=complex)
@@ -203,7 +206,7 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
@@ -211,14 +214,11 @@ class Structure(Shown):
         """
         import networkx as nx
 
-        links = adjacency(self._system.parents[self._row(time)])
+        links = adjacency(self._system.parents[self._position(time)])
         graph = nx.Graph()
         graph.add_nodes_from(self._nodes)
-        graph.add_edges_from(
-            (self._nodes[a], self._nodes[b])
-            for a, b in zip(*(links + links.T @ links).nonzero(), strict=True)
-            if a != b
-        )
+        pairs = zip(*(links + links.T @ links).nonzero(), strict=True)
+        graph.add_edges_from((self._nodes[a], self._nodes[b]) for a, b in pairs if a != b)
         return graph
 
     def parental_sets(self, time: Any = None) -> list[list[str]]:
@@ -227,14 +227,14 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
         list of list of str
             The smallest set first.
         """
-        return [list(self._nodes[block.parents]) for block in _blocks(self._system.parents[self._row(time)])]
+        return [list(self._nodes[block.parents]) for block in _blocks(self._system.parents[self._position(time)])]
 
     def factor_count(self, time: Any = None) -> int:
         """The rank of Gamma, as its pattern of zeros sets it.
@@ -242,13 +242,13 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
         int
         """
-        return sum(block.rank for block in _blocks(self._system.parents[self._row(time)]))
+        return sum(block.rank for block in _blocks(self._system.parents[self._position(time)]))
 
     def _matrices(self, gamma: np.ndarray, row: int, block: _Block) -> np.ndarray:
         local = among(self._system.parents[row, block.children], block.parents, len(self._nodes))
@@ -260,30 +260,24 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
         tuple
             The loadings L, the singular values D and the scores S.
         """
-        row = self._row(time)
+        row = self._position(time)
         blocks = _blocks(self._system.parents[row])
         factors, at = pd.RangeIndex(1, 1 + self.factor_count(time), name="factor"), 0
-        loadings, sizes, scores = (
-            np.zeros((len(self._nodes), len(factors))),
-            np.zeros(len(factors)),
-            np.zeros((len(factors), len(self._nodes))),
-        )
+        loadings = np.zeros((len(self._nodes), len(factors)))
+        sizes, scores = np.zeros(len(factors)), np.zeros(loadings.T.shape)
         for block in blocks:
             own, at = slice(at, at + block.rank), at + block.rank
             found = _decompose(self._matrices(self._system.gamma[[row]], row, block), block.rank)
             loadings[block.children, own], sizes[own], scores[own, block.parents] = (part[0] for part in found)
-        return (
-            pd.DataFrame(loadings, self._nodes, factors),
-            pd.Series(sizes, factors),
-            pd.DataFrame(scores, factors, self._nodes),
-        )
+        frames = pd.DataFrame(loadings, self._nodes, factors), pd.DataFrame(scores, factors, self._nodes)
+        return frames[0], pd.Series(sizes, factors), frames[1]
 
     def factor_covariance(self, time: Any = None, *, with_noise: bool = False) -> pd.DataFrame:
         """The covariance of the factors at given parameters, D S Omega^-1 S' D.
@@ -291,7 +285,7 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
         with_noise
             Give instead their covariance with each series' noise, D S (I - Gamma)^-1 Lambda^-1.
 
@@ -302,16 +296,15 @@ class Structure(Shown):
         """
         _, sizes, scores = self.decomposition(time)
         on_noise = scores.mul(sizes, axis=0) @ self.spillover(time=time)
-        covariance = on_noise * self._system.variance[self._row(time)]
+        covariance = on_noise * self._system.variance[self._position(time)]
         return covariance if with_noise else covariance @ on_noise.T
 
     @cached_property
     def _affordable(self) -> tuple[int, bool]:
-        """How many of the last rows get factors, and whether they get bands."""
+        """How many of the last time steps get factors, and whether they get bands."""
         rows = len(self.fit.times)
-        cost = 1 + sum(
-            len(block.children) * len(block.parents) ** 2 + 5000 for block in _blocks(self._system.parents[-1])
-        )
+        blocks = _blocks(self._system.parents[-1])
+        cost = 1 + sum(len(block.children) * len(block.parents) ** 2 + _OVERHEAD for block in blocks)
         return min(rows, int(_BUDGET // cost)), self._system.scale is not None and cost * rows * _BAND_DRAWS < _BUDGET
 
     @property
@@ -319,7 +312,7 @@ class Structure(Shown):
         """What `factors` leaves out for a large model."""
         rows, bands = self._affordable
         if rows < len(self.fit.times):
-            return [f"The parental sets are large, so factors are given for the last {rows} rows only, without bands."]
+            return [f"The parental sets are large, so only the last {rows} time steps get factors, without bands."]
         return [] if bands else ["The model is large, so the factors are given without bands."]
 
     def _factor_rows(self, row: int, level: float, rng: np.random.Generator | None) -> Iterator[np.ndarray]:
@@ -331,15 +324,13 @@ class Structure(Shown):
         for block in _blocks(system.parents[row]):
             _, sizes, scores = _decompose(self._matrices(gamma, row, block), block.rank)
             factors = sizes * (scores @ values[block.parents])
-            bands = (
-                np.quantile(factors[1:], [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-                if len(gamma) > 1
-                else np.full((3, block.rank), np.nan)
-            )
+            bands = np.full((3, block.rank), np.nan)
+            if len(gamma) > 1:
+                bands = np.quantile(factors[1:], [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
             yield np.column_stack([np.full(block.rank, row), block.parents[: block.rank], sizes[0], factors[0], *bands])
 
     def factors(self, *, level: float = 0.9) -> pd.DataFrame:
-        """The factors eta_t = D S y_t for all rows. See `notes` for large models.
+        """The factors eta_t = D S y_t at every time step. See `notes` for large models.
 
         Parameters
         ----------
@@ -356,10 +347,8 @@ class Structure(Shown):
         (count, bands), times = self._affordable, self.fit.times
         rng = np.random.default_rng(self.fit.seed) if bands else None
         parts = [part for row in range(len(times) - count, len(times)) for part in self._factor_rows(row, level, rng)]
-        table = pd.DataFrame(
-            np.vstack([np.empty((0, 7)), *parts]),
-            columns=["time", "founder", "singular_value", "value", "median", "lower", "upper"],
-        )
+        columns = ["time", "founder", "singular_value", "value", "median", "lower", "upper"]
+        table = pd.DataFrame(np.vstack([np.empty((0, len(columns))), *parts]), columns=columns)
         table.insert(1, "factor", table.groupby("time").cumcount() + 1)
         return table.assign(time=times[table["time"].astype(int)], founder=self._nodes[table["founder"].astype(int)])
 
@@ -369,13 +358,12 @@ class Structure(Shown):
         Parameters
         ----------
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         sd = self.fit.panel.to_frame(scale="modelled").std().replace(0, 1).fillna(1)
-        return plots.matrices(
-            {"": (self.gamma(time) * sd).div(sd, axis=0)}, "Each row's parents, in standard deviations"
-        )
+        standardised = (self.gamma(time) * sd).div(sd, axis=0)
+        return plots.matrices({"": standardised}, "The parents of each row's series, in standard deviations")

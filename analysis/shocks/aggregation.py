@@ -1,4 +1,8 @@
-"""Many series as one, or as one for each community (Theorems 3.2 and 3.3 of Papamichalis, Ruane and Papamichalis)."""
+"""Many series as one, or as one for each community (Papamichalis, Ruane and Papamichalis 2025, Theorems 3.2 and 3.3).
+
+If pi' W = pi', then the weighted mean pi' y of a network VAR with common coefficients is exactly a univariate
+autoregression. For groups, the means follow a small VAR, up to a remainder that is reported with its bound.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,7 +19,9 @@ from spillover.models.core.summaries import number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_STEPS, _SETTLED = 20_000, 1e-14
+_MOST_STEPS = 20_000  # of the power iteration, enough for a long chain of nodes
+_CONVERGED = 1e-14  # its tolerance, near rounding error, so that an exact reduction shows no remainder
+_NEGLIGIBLE = 1e-8  # a remainder that is only rounding error
 
 
 def invariant_weights(operator: Operator) -> np.ndarray:
@@ -27,9 +33,9 @@ def invariant_weights(operator: Operator) -> np.ndarray:
     flow = sparse.csr_array(abs(matrix if sparse.issparse(matrix) else matrix.mean(axis=0)).T)
     weights = np.diff(flow.indptr) + 1e-3  # the degrees are the answer for an undirected graph
     for _ in range(_MOST_STEPS):
-        before, weights = weights, weights + flow @ weights  # half a step, so that a cycle settles too
+        before, weights = weights, weights + flow @ weights  # half a step, so that a cycle converges too
         weights /= weights.sum()
-        if np.abs(weights - before).sum() < _SETTLED:
+        if np.abs(weights - before).sum() < _CONVERGED:
             break
     return weights
 
@@ -41,7 +47,7 @@ class Reduced(NamedTuple):
 
 
 def reduce(operator: Operator, averaging: np.ndarray, members: np.ndarray, lags: np.ndarray) -> Reduced:
-    """For (C, N) `averaging` weights, (C, N) 0-1 `members` and the (lag, N) rows before, newest first."""
+    """For (C, N) `averaging` weights, (C, N) 0-1 `members` and the (lag, N) lagged values, newest first."""
     coefficients = np.zeros((operator.count, operator.reach, len(members), len(members)))
     remainder, bound = np.zeros((operator.count, len(members))), np.zeros(operator.count)
     for index, lag in enumerate(lags):
@@ -74,7 +80,7 @@ class Aggregation(Shown):
     level: float
 
     def summary(self) -> pd.DataFrame:
-        """The last row's coefficients.
+        """The coefficients at the last time step.
 
         Returns
         -------
@@ -93,17 +99,14 @@ class Aggregation(Shown):
             One finding each.
         """
         last, left = self.coefficients.iloc[-1], self.remainder[["mean", "bound"]].mean()
-        rest = (
-            "with no remainder"
-            if left["bound"] < 1e-8
-            else f"but for a remainder of {number(left['mean'])} a row (its bound is {number(left['bound'])})"
-        )
+        rest = f"but for a remainder of {number(left['mean'])} per time step (its bound is {number(left['bound'])})"
+        if left["bound"] < _NEGLIGIBLE:
+            rest = "with no remainder"
         if self.series.shape[1] > 1:
             return [f"The lags' dynamics reduce to the means of {self.series.shape[1]} groups, {rest}."]
         return [
-            f"The lags' dynamics reduce to one series, the network-weighted mean, {rest}. Its persistence "
-            f"ends at {number(last['mean'])} "
-            f"({self.level:.0%} interval {number(last['lower'])} to {number(last['upper'])})."
+            f"The lags' dynamics reduce to one series, the network-weighted mean, {rest}. Its persistence ends at "
+            f"{number(last['mean'])} ({self.level:.0%} interval {number(last['lower'])} to {number(last['upper'])})."
         ]
 
     def plot(self) -> "Figure":
@@ -115,7 +118,7 @@ class Aggregation(Shown):
         """
         own = self.coefficients[self.coefficients["source"] == self.coefficients["target"]]
         tables = {f"Persistence of {name}": each for name, each in list(own.groupby("target", sort=False))[:7]}
-        tables |= {"Remainder": self.remainder} if self.remainder["bound"].max() >= 1e-8 else {}
+        tables |= {"Remainder": self.remainder} if self.remainder["bound"].max() >= _NEGLIGIBLE else {}
         return plots.over_time(tables, f"Mean and {self.level:.0%} interval")
 
     def __repr__(self) -> str:

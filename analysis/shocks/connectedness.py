@@ -1,4 +1,12 @@
-"""Who gives and who receives: effects by node, and the connectedness of Diebold and Yilmaz (2012)."""
+"""Who gives and who receives: effects by node, and the connectedness of Diebold and Yilmaz (2012).
+
+With A_h the response at horizon h and S the errors' covariance, the generalised forecast-error variance decomposition
+(Pesaran and Shin 1998) gives node j a share of node i's variance in proportion to
+
+    sum over h of (A_h S)_ij^2 / S_jj
+
+Each target's shares are scaled to sum to one. Total connectedness is the mean share that comes from other nodes.
+"""
 
 from dataclasses import dataclass
 from itertools import repeat
@@ -41,10 +49,10 @@ def variance_shares(operator: Operator, horizon: int, covariance: np.ndarray | N
 
 
 class ResidualCorrelation:
-    """How the (T, N) one-step `errors` move together within a row, which a model's own noise may leave out.
+    """The contemporaneous correlation of the (T, N) one-step `errors`, which a model's own noise may leave out.
 
     Their sample correlation is shrunk towards the model's as far as the difference could be chance (Schäfer and
-    Strimmer 2005), or a wide panel's noise alone would look connected. Each of `count` draws weighs the rows afresh.
+    Strimmer 2005), or a wide panel's noise alone would look connected. The `count` draws are a Bayesian bootstrap.
     """
 
     def __init__(self, errors: np.ndarray, model_covariance: np.ndarray, count: int, rng: np.random.Generator) -> None:
@@ -82,7 +90,7 @@ def flows(shares: np.ndarray) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Connectedness(Shown):
-    """Shares of the variance of forecast errors at `horizon`, with each row's dynamics held.
+    """Shares of the variance of forecast errors at `horizon`, with each time step's dynamics held fixed.
 
     Attributes
     ----------
@@ -91,7 +99,7 @@ class Connectedness(Shown):
     by_node
         ``time, node, flow, mean, lower, upper`` for the flows ``given``, ``received`` and ``net``.
     matrix
-        The last row's mean shares; its rows are the targets.
+        The mean shares at the last time step; its rows are the targets.
     """
 
     total: pd.DataFrame
@@ -101,7 +109,7 @@ class Connectedness(Shown):
     level: float
 
     def summary(self) -> pd.DataFrame:
-        """The last row's mean flows.
+        """The mean flows at the last time step.
 
         Returns
         -------
@@ -121,12 +129,10 @@ class Connectedness(Shown):
             One finding each.
         """
         last, times, net = self.total.iloc[-1], pd.Index(self.total["time"]).astype(str), self.summary()["net"]
-        peak, interval = (
-            self.total["mean"].argmax(),
-            f"{self.level:.0%} interval {last['lower']:.1%} to {last['upper']:.1%}",
-        )
+        peak = self.total["mean"].argmax()
+        interval = f"{self.level:.0%} interval {last['lower']:.1%} to {last['upper']:.1%}"
         sentences = [
-            f"In {times[-1]}, {last['mean']:.1%} of the variance of forecasts {self.horizon} rows ahead came "
+            f"In {times[-1]}, {last['mean']:.1%} of the variance of the {self.horizon}-step forecast errors came "
             f"from other nodes ({interval})."
         ]
         if self.total["mean"].iloc[peak] > last["upper"]:

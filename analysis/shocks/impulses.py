@@ -1,5 +1,10 @@
-"""Impulse responses hop by hop, with edges cut or changed, and the bounds of Theorem 3.4 of Papamichalis, Ruane and
-Papamichalis (2025)."""
+"""Impulse responses, split by the number of edges (hops) that the shock has crossed.
+
+    r_0 = the shock,        r_h = sum over the lags p of B_p r_(h-p)
+
+Each B_p is a sum of own and network terms, so the response can be kept apart by powers of W. The bounds on its error
+are those of Papamichalis, Ruane and Papamichalis (2025), Theorem 3.4.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +23,9 @@ from spillover.models.core.summaries import band, number, stated
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WITHIN_ROW, MOST_HOPS, _CHUNK = 4, 40, 5000  # hops shown for links within a row; hops in all; nodes at a time
+_CONTEMPORANEOUS_HOPS = 4  # shown apart within one time step; the rest decay geometrically, and are pooled
+MOST_HOPS = 40  # in all, which bounds the memory of a long horizon
+_CHUNK = 5000  # nodes summarised at a time, likewise
 
 
 class Response(NamedTuple):
@@ -44,12 +51,12 @@ class Response(NamedTuple):
 
 
 def hops_by(operator: Operator, horizon: int) -> list[int]:
-    """The most hops that a shock can have made by each row. Within a row there is no most, so the last holds the
-    rest."""
+    """The most hops that a shock can have made by each horizon. Contemporaneous links set no limit, so the last hop
+    holds the rest."""
     links = [*operator.links, *operator.echoes]
     speed = max((link.hops / link.order for link in links if link.order), default=0)
     if any(not link.order for link in links):
-        return [min(int(speed * horizon) + _WITHIN_ROW, MOST_HOPS)] * (horizon + 1)
+        return [min(int(speed * horizon) + _CONTEMPORANEOUS_HOPS, MOST_HOPS)] * (horizon + 1)
     return [min(int(speed * ahead + 1e-9), MOST_HOPS) for ahead in range(horizon + 1)]
 
 
@@ -71,7 +78,7 @@ def _same_networks(operators: Sequence[Operator]) -> bool:
 
 
 class Measure:
-    """The larger norm of two networks, and the norm of their difference. Rows often share their networks."""
+    """The larger norm of two networks, and the norm of their difference. Time steps often share their networks."""
 
     def __init__(self) -> None:
         self.last: dict[str, tuple[Matrix, Matrix, np.ndarray]] = {}
@@ -83,7 +90,7 @@ class Measure:
 
 
 def link_bounds(one: Operator, other: Operator, measure: Measure) -> Iterator[tuple[Link, np.ndarray, np.ndarray]]:
-    """For each link and each echo, a bound on its norm in either operator, and one on the norm of its change."""
+    """For each AR and MA term, a bound on its norm in either operator, and one on the norm of its change."""
     for link, changed in zip([*one.links, *one.echoes], [*other.links, *other.echoes], strict=True):
         name = link.network
         largest, apart = measure(name, one.networks[name], other.networks[name]) if name else np.array([1.0, 0.0])
@@ -127,7 +134,7 @@ def bounds(operators: list[Operator], unchanged: list[Operator] | None, scale: f
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Impulse(Shown):
-    """The response to a unit shock at `node` in the row `time`, which is horizon 0."""
+    """The response to a unit shock at `node` at `time`, which is horizon 0."""
 
     node: str
     time: str

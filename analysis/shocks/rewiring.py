@@ -33,7 +33,7 @@ class Rewiring:
         named = {} if network is None else read_networks(network, like=panel.networks)
         named = named if isinstance(named, Mapping) else {next(iter(panel.networks), "network"): named}
         self.given = panel._aligned(named)
-        self._done: dict[str, tuple[Matrix, Matrix]] = {}  # rows that share a network share its change
+        self._done: dict[str, tuple[Matrix, Matrix]] = {}  # time steps that share a network share its change
 
     def __bool__(self) -> bool:
         return bool(self.cut or self.given)

@@ -32,10 +32,15 @@ from spillover.models.core.summaries import band
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_USUAL_DRAWS, _SIMULATED_DRAWS, _FEWEST_DRAWS = 400, 100, 20
-_BY_NODE, _BY_PAIR = 10**7, 10**6  # numbers in one array of draws, where the default draws are cut to fit
-_MEAN_DRAWS = 200  # for each row's one-step mean
-_MOST_CELLS, _MOST_COMMUNITIES = 10**7, 100
+_USUAL_DRAWS = 400  # enough for a 90% interval
+_SIMULATED_DRAWS = 100  # where each draw's response is itself simulated
+_FEWEST_DRAWS = 20  # the least that has a 5% quantile
+# The default draws are cut so that one array has at most this many numbers, which keeps an analysis to seconds.
+_BY_NODE = 10**7
+_BY_PAIR = 10**6
+_MEAN_DRAWS = 200  # for each one-step mean, whose error is then small beside the residual
+_MOST_RESPONSES = 10**7  # nodes x hops x horizons in an impulse's table
+_MOST_COMMUNITIES = 100  # since the reduced model has a coefficient for each pair
 
 
 class Spillovers(Shown):
@@ -87,7 +92,7 @@ class Spillovers(Shown):
         """Draws, if each takes this `share` of what is usual."""
         return self._draws or int(np.clip(1 / share, _FEWEST_DRAWS, _USUAL_DRAWS))
 
-    def _operators(self, rows: Sequence[int], share: float, purpose: str) -> Iterator[Operator]:
+    def _operators(self, positions: Sequence[int], share: float, purpose: str) -> Iterator[Operator]:
         count = min(self._affordable(share), self._count)
         if (
             count < _USUAL_DRAWS
@@ -95,16 +100,16 @@ class Spillovers(Shown):
             and (note := f"To save time, {purpose} {count} draws.") not in self.notes
         ):
             self.notes.append(note)
-        return (each.mapped(itemgetter(thinned(self._count, count))) for each in self._propagation.at(rows))
+        return (each.mapped(itemgetter(thinned(self._count, count))) for each in self._propagation.at(positions))
 
-    def _row(self, time: Any) -> int:
+    def _position(self, time: Any) -> int:
         return self._first + (
             len(self.fit.times) - 1 if time is None else position_of(time, self.fit.times, "The time")
         )
 
-    def _rows(self, every: int) -> list[int]:
+    def _positions(self, every: int) -> list[int]:
         require_whole("every", every, 1)
-        return list(range(self._row(None), self._first - 1, -every))[::-1]
+        return list(range(self._position(None), self._first - 1, -every))[::-1]
 
     @property
     def _units(self) -> np.ndarray:
@@ -112,10 +117,10 @@ class Spillovers(Shown):
         return np.ones(self._size) if spread is None else spread
 
     @cached_property
-    def _cells(self) -> np.ndarray:
+    def _values(self) -> np.ndarray:
         values = self._propagation.transformed(self.fit.panel.values)
         if np.isnan(values).any():
-            self.notes.append("In averages, remainders and sensitivities, a missing cell is its series' mean.")
+            self.notes.append("In averages, remainders and sensitivities, a missing value is its series' mean.")
         return pd.DataFrame(values).pipe(lambda frame: frame.fillna(frame.mean().fillna(np.nanmean(values)))).to_numpy()
 
     def _bands(self, draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -128,16 +133,16 @@ class Spillovers(Shown):
     def impulse(
         self, node: str, horizon: int = 8, *, time: Any = None, cut: Iterable[Any] = (), network: Any = None
     ) -> Impulse:
-        """The response to a unit shock. It follows the coefficients of the later rows, and past the last holds them.
+        """The response to a unit shock. It follows the later coefficients, and past the panel's end holds the last.
 
         Parameters
         ----------
         node
             Where the shock falls.
         horizon
-            The number of rows to follow it for.
+            The number of time steps to follow it for.
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
         cut
             Nodes whose edges to remove, or single ``(source, target)`` edges. The others are not scaled up.
         network
@@ -149,13 +154,13 @@ class Spillovers(Shown):
         """
         require_whole("The horizon", horizon, 0)
         panel, source = self.fit.panel, self._propagation
-        first = self._row(time)
+        first = self._position(time)
         place = locate(as_names([node]), panel.nodes, "The shock", self.notes)[0]
         rewire = Rewiring(panel, cut, network, self.notes)
-        rows = [min(first + ahead * source.has_path, self._row(None)) for ahead in range(horizon + 1)]
-        operators = self._along(rows)
+        positions = [min(first + ahead * source.has_path, self._position(None)) for ahead in range(horizon + 1)]
+        operators = self._along(positions)
         hops = impulses.hops_by(operators[0], horizon)
-        changed = list(map(rewire, operators, rows)) if rewire else operators
+        changed = list(map(rewire, operators, positions)) if rewire else operators
         shock = np.zeros((self._size, hops[-1] + 1))
         shock[place, 0] = 1 / self._units[place]
         rewire.require_effect(operators, changed)
@@ -163,7 +168,7 @@ class Spillovers(Shown):
         def respond(these: list[Operator]) -> Iterator[Response]:
             if not isinstance(source, NonlinearPropagation):
                 return impulses.linear(these, shock, self._units)
-            found = source.simulate(rows, these, shock, self.fit._rng(Stage.ANALYSING, self._seed))
+            found = source.simulate(positions, these, shock, self.fit._rng(Stage.ANALYSING, self._seed))
             return (Response(each, np.ones(shock.shape)) for each in found)
 
         with np.errstate(over="ignore", invalid="ignore"):
@@ -182,32 +187,32 @@ class Spillovers(Shown):
             panel.nodes[place], panel.times.astype(str)[first], self.level, notes, self._is_linear, tables, bounds
         )
 
-    def _along(self, rows: list[int]) -> list[Operator]:
-        """For a response over these rows, which may repeat."""
-        distinct, horizon = sorted(set(rows)), len(rows) - 1
-        sample = next(self._propagation.at(rows[:1]))
+    def _along(self, positions: list[int]) -> list[Operator]:
+        """For a response over these time steps, which may repeat."""
+        distinct, horizon = sorted(set(positions)), len(positions) - 1
+        sample = next(self._propagation.at(positions[:1]))
         width = self._size * (impulses.hops_by(sample, horizon)[-1] + 1)
-        if width * len(rows) > _MOST_CELLS:
-            raise InputError(f"An impulse is limited to {_MOST_CELLS:,} nodes x hops x rows. Shorten the horizon.")
+        if width * len(positions) > _MOST_RESPONSES:
+            raise InputError(f"An impulse is limited to {_MOST_RESPONSES:,} nodes x hops x steps. Shorten the horizon.")
         share = width * max(min(sample.reach, horizon), 1) / _BY_NODE if sample.shared_network is None else 1e-9
         share = share if self._is_linear else max(width * horizon / _BY_NODE, 1 / _SIMULATED_DRAWS)
         known = dict(zip(distinct, self._operators(distinct, share, "the response has"), strict=True))
-        return [known[row] for row in rows]
+        return [known[row] for row in positions]
 
-    def _dense(self, rows: Sequence[int], purpose: str) -> Iterator[Operator]:
-        share = self._size**2 * max(len(rows) / 10, 1) / _BY_PAIR
+    def _dense(self, positions: Sequence[int], purpose: str) -> Iterator[Operator]:
+        share = self._size**2 * max(len(positions) / 10, 1) / _BY_PAIR
         require_room(2 * min(self._affordable(share), self._count), self._size)
-        return self._operators(rows, share, purpose)
+        return self._operators(positions, share, purpose)
 
     def effects(self, horizon: int = 10, *, time: Any = None) -> pd.DataFrame:
-        """Each node's unit shock, summed to a horizon under one row's dynamics.
+        """Each node's unit shock, summed to a horizon under one time step's dynamics.
 
         Parameters
         ----------
         horizon
-            The number of rows to sum.
+            The number of time steps to sum.
         time
-            A row's label; by default the last.
+            A time step's label; by default the last.
 
         Returns
         -------
@@ -216,29 +221,29 @@ class Spillovers(Shown):
             their ``total``, and what it ``received`` from theirs.
         """
         require_whole("The horizon", horizon, 0)
-        operator = next(self._dense([self._row(time)], "the effects have"))
+        operator = next(self._dense([self._position(time)], "the effects have"))
         return self._by_node(connectedness.effects(operator, horizon, self._units * self._propagation.units), "effect")
 
     def connectedness(self, horizon: int = 10, *, every: int = 1) -> Connectedness:
-        """Diebold and Yilmaz's connectedness, through time. It includes the residuals' correlation within a row.
+        """Diebold and Yilmaz's connectedness, through time. It includes the residuals' contemporaneous correlation.
 
         Parameters
         ----------
         horizon
             That of the forecast errors.
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
         Connectedness
         """
         require_whole("The horizon", horizon, 1)
-        rows, nodes, totals, flows = self._rows(every), self.fit.panel.nodes, [], []
+        positions, nodes, totals, flows = self._positions(every), self.fit.panel.nodes, [], []
         correlation = None
-        for row, operator in zip(rows, self._dense(rows, "connectedness has"), strict=True):
+        for row, operator in zip(positions, self._dense(positions, "connectedness has"), strict=True):
             covariance = None
-            if operator.multiplier is None:  # links within a row account for the correlation themselves
+            if operator.multiplier is None:  # contemporaneous links account for the correlation themselves
                 correlation = correlation or self._residual_correlation(operator)
                 covariance = correlation.covariance(operator.noise())
             shares = connectedness.variance_shares(operator, horizon, covariance)
@@ -247,7 +252,7 @@ class Spillovers(Shown):
             flows.append(self._by_node(found, "flow").assign(time=self.fit.panel.times[row]))
         by_node = pd.concat(flows, ignore_index=True)[["time", "node", "flow", "mean", "lower", "upper"]]
         matrix = pd.DataFrame(shares.mean(axis=0), nodes.rename("target"), nodes.rename("source"))
-        return Connectedness(self._over_time(rows, totals), by_node, matrix, horizon, self.level)
+        return Connectedness(self._over_time(positions, totals), by_node, matrix, horizon, self.level)
 
     def _residual_correlation(self, operator: Operator) -> ResidualCorrelation:
         fit, transformed = self.fit, self._propagation.transformed
@@ -255,26 +260,26 @@ class Spillovers(Shown):
         origins = predictive.in_sample(fit._posterior, rng)
         means = np.array([next(each.roll(1, _MEAN_DRAWS, rng)).distribution.mean.mean(axis=0) for each in origins])
         errors = transformed(fit.panel.values[self._first :]) - transformed(means)
-        last = next(self._propagation.at([self._row(None)]))
+        last = next(self._propagation.at([self._position(None)]))
         found = ResidualCorrelation(errors[burn_in(len(errors)) :], last.noise(), operator.count, rng)
         note = (
-            "Connectedness includes the residuals' correlation within a row, as Diebold and Yilmaz's does, so shared "
-            "shocks count as well as spillover."
+            "Connectedness includes the residuals' contemporaneous correlation, as Diebold and Yilmaz's does, so "
+            "shared shocks count as well as spillover."
         )
         if note not in self.notes:
             self.notes.append(note)
         return found
 
-    def _over_time(self, rows: list[int], draws: Sequence[np.ndarray], **more: Any) -> pd.DataFrame:
-        return pd.DataFrame({"time": self.fit.panel.times[rows], **self._bands(np.transpose(draws)), **more})
+    def _over_time(self, positions: list[int], draws: Sequence[np.ndarray], **more: Any) -> pd.DataFrame:
+        return pd.DataFrame({"time": self.fit.panel.times[positions], **self._bands(np.transpose(draws)), **more})
 
     def stability(self, *, every: int = 1) -> pd.DataFrame:
-        """The ``spectral_radius`` and the ``operator_norm`` of each row's dynamics.
+        """The ``spectral_radius`` and the ``operator_norm`` of each time step's dynamics.
 
         Parameters
         ----------
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
@@ -282,17 +287,17 @@ class Spillovers(Shown):
             ``time, measure, mean, lower, upper, probability``. The last is the probability of passing 1, which for the
             radius is that of being explosive.
         """
-        rows = self._rows(every)
-        operators = self._operators(rows, 3 * self._size * len(rows) / _BY_PAIR, "stability has")
+        positions = self._positions(every)
+        operators = self._operators(positions, 3 * self._size * len(positions) / _BY_PAIR, "stability has")
         found = np.array([(spectra.spectral_radius(each), spectra.operator_norm(each)) for each in operators])
         tables = [
-            self._over_time(rows, list(draws), probability=(draws > 1 + 1e-6).mean(axis=1), measure=name)
+            self._over_time(positions, list(draws), probability=(draws > 1 + 1e-6).mean(axis=1), measure=name)
             for name, draws in zip(("spectral_radius", "operator_norm"), found.swapaxes(0, 1), strict=True)
         ]
         return pd.concat(tables, ignore_index=True)[["time", "measure", "mean", "lower", "upper", "probability"]]
 
     def _lags(self, operator: Operator, row: int) -> np.ndarray:
-        return self._cells[np.maximum(row - 1 - np.arange(operator.reach), 0)]
+        return self._values[np.maximum(row - 1 - np.arange(operator.reach), 0)]
 
     def aggregate(self, groups: Any = None, *, every: int = 1) -> Aggregation:
         """Reduce the model to one for averages of the series.
@@ -303,13 +308,13 @@ class Spillovers(Shown):
             A mapping from node to group, for each group's mean. By default there is one series, weighted by the last
             network's invariant distribution.
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
         Aggregation
         """
-        panel, rows = self.fit.panel, self._rows(every)
+        panel, positions = self.fit.panel, self._positions(every)
         member = (
             pd.Index(["all"] * self._size)
             if groups is None
@@ -320,19 +325,19 @@ class Spillovers(Shown):
         members = np.array([member == name for name in names], dtype=float)
         averaging = members / members.sum(axis=1, keepdims=True)
         if groups is None:
-            averaging = aggregation.invariant_weights(next(self._propagation.at(rows[-1:])))[None]
-        operators = self._operators(rows, averaging.size * len(rows) / _BY_NODE / 5, "aggregation has")
+            averaging = aggregation.invariant_weights(next(self._propagation.at(positions[-1:])))[None]
+        operators = self._operators(positions, averaging.size * len(positions) / _BY_NODE / 5, "aggregation has")
         found = [
             aggregation.reduce(each, averaging, members, self._lags(each, row))
-            for row, each in zip(rows, operators, strict=True)
+            for row, each in zip(positions, operators, strict=True)
         ]
-        keys = pd.MultiIndex.from_product([panel.times[rows], names, names], names=["time", "target", "source"])
+        keys = pd.MultiIndex.from_product([panel.times[positions], names, names], names=["time", "target", "source"])
         summed = np.stack([each.coefficients.sum(axis=1) for each in found], axis=1)
         return Aggregation(
             pd.DataFrame({"group": member, "weight": averaging.sum(axis=0)}, panel.nodes),
-            pd.DataFrame(self._cells @ averaging.T, panel.times, names),
+            pd.DataFrame(self._values @ averaging.T, panel.times, names),
             keys.to_frame(index=False)[["time", "source", "target"]].assign(**self._bands(summed)),
-            self._over_time(rows, [each.remainder for each in found], bound=[each.bound.mean() for each in found]),
+            self._over_time(positions, [each.remainder for each in found], bound=[each.bound.mean() for each in found]),
             self.level,
         )
 
@@ -346,7 +351,7 @@ class Spillovers(Shown):
         cut
             Nodes whose edges to remove, or single ``(source, target)`` edges. The others are not scaled up.
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
@@ -355,12 +360,14 @@ class Spillovers(Shown):
         """
         if network is None and not cut:
             raise InputError("Sensitivity needs another network, or edges to cut. Give one.")
-        rows = self._rows(every)
+        positions = self._positions(every)
         change = Rewiring(self.fit.panel, cut, network, self.notes)
         measure = impulses.Measure()
         shifts, bounds = [], []
         for row, one in zip(
-            rows, self._operators(rows, self._size * len(rows) / _BY_NODE / 5, "sensitivity has"), strict=True
+            positions,
+            self._operators(positions, self._size * len(positions) / _BY_NODE / 5, "sensitivity has"),
+            strict=True,
         ):
             if one.multiplier is not None:
                 raise InputError("Sensitivity is defined for lagged networks. Use an impulse with edges cut instead.")
@@ -371,7 +378,7 @@ class Spillovers(Shown):
             limits = list(impulses.link_bounds(one, other, measure))[: len(one.links)]
             shifts.append(np.linalg.norm(shift[..., 0], axis=1))
             bounds.append(np.mean(sum(moved * np.linalg.norm(lags[link.order - 1]) for link, _, moved in limits)))
-        return self._over_time(rows, shifts, bound=bounds)
+        return self._over_time(positions, shifts, bound=bounds)
 
     def plot(self, *, every: int = 1) -> "Figure":
         """Draw the stability through time.
@@ -379,7 +386,7 @@ class Spillovers(Shown):
         Parameters
         ----------
         every
-            Take only every so many rows, counted back from the last.
+            Take only every so many time steps, counted back from the last.
 
         Returns
         -------
