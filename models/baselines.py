@@ -128,7 +128,7 @@ class Autoregression(Baseline):
         for _ in range(horizon):
             predictor = np.vecdot(self._design((last - centre) / spread), coefficients).T
             row = self._row(predictor, sd, cap_for(np.nanmax(values)), rng)
-            last = np.where(np.isnan(row.cells), last, link(row.cells))
+            last = np.where(np.isnan(row.values), last, link(row.values))
             yield row
 
 

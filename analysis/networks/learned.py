@@ -110,7 +110,9 @@ class LearnedNetwork(Shown):
             **{name: getattr(found, name)[rows].ravel() for name in ("mean", "sd", "probability")},
             "normalized": (found.mean[rows] / self._scales[rows, None]).ravel(),
         }
-        return pd.DataFrame(table | ({} if found.reverse is None else {"tie": found.ties(rows).ravel()}), copy=False)
+        return pd.DataFrame(
+            table | ({} if found.reverse is None else {"tie": found.identified_mean(rows).ravel()}), copy=False
+        )
 
     def matrix(self, time: Any = None, *, normalized: bool = False) -> pd.DataFrame:
         """The mean of W.
@@ -151,10 +153,10 @@ class LearnedNetwork(Shown):
         found, nodes, last = self._weights, self.fit.panel.nodes, self._position(time) % len(self.fit.times)
         require_whole("every", 1 if every is None else every, 1)
         rows = np.array([last]) if every is None else np.union1d(np.arange(0, last, every), last)
-        least = np.where(found.source == found.target, np.inf, found.confident if probability is None else probability)
+        least = np.where(found.source == found.target, np.inf, found.threshold if probability is None else probability)
         at, edge = np.nonzero(found.probability[rows] >= least)
         ends = {"source": nodes[found.source[edge]], "target": nodes[found.target[edge]]}
-        table = pd.DataFrame(ends | {"weight": found.ties(rows)[at, edge].astype(float)})
+        table = pd.DataFrame(ends | {"weight": found.identified_mean(rows)[at, edge].astype(float)})
         return table if every is None else table.assign(time=self.fit.times[rows[at]])
 
     def discoveries(self, rate: float = DISCOVERY_RATE) -> pd.DataFrame:
@@ -191,7 +193,7 @@ class LearnedNetwork(Shown):
             probability.
         """
         found, nodes, times = self._learner.learned_network(False), self.fit.panel.nodes, self.fit.times
-        rows = np.array(sorted(found.changes(), key=lambda each: each.row), dtype=int).reshape(-1, 5).T
+        rows = np.array(sorted(found.changes(), key=lambda each: each.position), dtype=int).reshape(-1, 5).T
         table = {"source": nodes[found.source[rows[0]]], "target": nodes[found.target[rows[0]]]}
         table["change"] = np.where(rows[1], "appeared", "went")
         return pd.DataFrame(table | dict(zip(("time", "earliest", "latest"), map(times.take, rows[2:]), strict=True)))

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-8  # a remainder that is only rounding error
 
 def invariant_weights(operator: Operator) -> np.ndarray:
     """The pi with pi' W = pi', for the sizes of its first network's weights; equal weights if there is none."""
-    names = [link.network for link in operator.links if link.network]
+    names = [term.network for term in operator.terms if term.network]
     if not names:
         return np.full(operator.size, 1 / operator.size)
     matrix = operator.networks[names[0]]
@@ -51,7 +51,7 @@ def reduce(operator: Operator, averaging: np.ndarray, members: np.ndarray, lags:
     coefficients = np.zeros((operator.count, operator.reach, len(members), len(members)))
     remainder, bound = np.zeros((operator.count, len(members))), np.zeros(operator.count)
     for index, lag in enumerate(lags):
-        averaged = operator.pull(index + 1, averaging.T[None]).mT
+        averaged = operator.apply_transpose(index + 1, averaging.T[None]).mT
         coefficients[:, index] = averaged @ members.T
         mismatch = averaged - coefficients[:, index] @ averaging
         remainder += mismatch @ lag

@@ -16,7 +16,7 @@ import pandas as pd
 from spillover.analysis import plots
 from spillover.data.errors import InputError
 from spillover.inference.display.notebooks import Shown
-from spillover.models.core.propagation import Link, Matrix, Operator, responses
+from spillover.models.core.propagation import Matrix, Operator, OperatorTerm, responses
 from spillover.models.core.spectra import norm
 from spillover.models.core.summaries import band, number, stated
 
@@ -53,9 +53,9 @@ class Response(NamedTuple):
 def hops_by(operator: Operator, horizon: int) -> list[int]:
     """The most hops that a shock can have made by each horizon. Contemporaneous links set no limit, so the last hop
     holds the rest."""
-    links = [*operator.links, *operator.echoes]
-    speed = max((link.hops / link.order for link in links if link.order), default=0)
-    if any(not link.order for link in links):
+    terms = [*operator.terms, *operator.ma_terms]
+    speed = max((term.hops / term.order for term in terms if term.order), default=0)
+    if any(not term.order for term in terms):
         return [min(int(speed * horizon) + _CONTEMPORANEOUS_HOPS, MOST_HOPS)] * (horizon + 1)
     return [min(int(speed * ahead + 1e-9), MOST_HOPS) for ahead in range(horizon + 1)]
 
@@ -89,14 +89,16 @@ class Measure:
         return self.last[name][2]
 
 
-def link_bounds(one: Operator, other: Operator, measure: Measure) -> Iterator[tuple[Link, np.ndarray, np.ndarray]]:
+def link_bounds(
+    one: Operator, other: Operator, measure: Measure
+) -> Iterator[tuple[OperatorTerm, np.ndarray, np.ndarray]]:
     """For each AR and MA term, a bound on its norm in either operator, and one on the norm of its change."""
-    for link, changed in zip([*one.links, *one.echoes], [*other.links, *other.echoes], strict=True):
-        name = link.network
+    for term, changed in zip([*one.terms, *one.ma_terms], [*other.terms, *other.ma_terms], strict=True):
+        name = term.network
         largest, apart = measure(name, one.networks[name], other.networks[name]) if name else np.array([1.0, 0.0])
-        scale = np.maximum(np.abs(link.scale), np.abs(changed.scale)).max(axis=1)
-        moved = np.abs(link.scale - changed.scale).max(axis=1) * largest**link.power
-        yield link, scale * largest**link.power, moved + scale * link.power * largest ** (link.power - 1) * apart
+        scale = np.maximum(np.abs(term.scale), np.abs(changed.scale)).max(axis=1)
+        moved = np.abs(term.scale - changed.scale).max(axis=1) * largest**term.power
+        yield term, scale * largest**term.power, moved + scale * term.power * largest ** (term.power - 1) * apart
 
 
 def difference_bounds(ones: Sequence[Operator], others: Sequence[Operator]) -> np.ndarray:
@@ -108,14 +110,14 @@ def difference_bounds(ones: Sequence[Operator], others: Sequence[Operator]) -> n
     for ahead, (one, other) in enumerate(zip(ones, others, strict=True)):
         size, gap, within, moved = np.zeros((4, one.count))
         size += not ahead
-        for index, (link, largest, change) in enumerate(link_bounds(one, other, measure)):
-            if index >= len(one.links):
-                size, gap = size + largest * (link.order == ahead), gap + change * (link.order == ahead)
-            elif not link.order:
+        for index, (term, largest, change) in enumerate(link_bounds(one, other, measure)):
+            if index >= len(one.terms):
+                size, gap = size + largest * (term.order == ahead), gap + change * (term.order == ahead)
+            elif not term.order:
                 within, moved = within + largest, moved + change
-            elif link.order <= ahead:
-                size = size + largest * sizes[-link.order]
-                gap = gap + largest * gaps[-link.order] + change * sizes[-link.order]
+            elif term.order <= ahead:
+                size = size + largest * sizes[-term.order]
+                gap = gap + largest * gaps[-term.order] + change * sizes[-term.order]
         with np.errstate(divide="ignore", invalid="ignore"):
             sizes.append(np.where(within < 1, size / (1 - within), np.inf))
             gaps.append(np.where(within < 1, (gap + moved * sizes[-1]) / (1 - within), np.inf))

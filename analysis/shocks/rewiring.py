@@ -49,8 +49,8 @@ class Rewiring:
         return found if sparse.issparse(matrix) else matrix * found.toarray()
 
     def __call__(self, operator: Operator, row: int) -> Operator:
-        used = {link.network for link in (*operator.links, *operator.echoes) if link.network}
-        if any(link.stage > 1 for link in operator.links):
+        used = {term.network for term in (*operator.terms, *operator.ma_terms) if term.network}
+        if any(term.stage > 1 for term in operator.terms):
             raise InputError("Edges cannot be changed under neighbour stages. Fit with hops instead.")
         if unknown := [name for name in self.given if name not in used or not sparse.issparse(operator.networks[name])]:
             raise InputError(f"This model takes no given network {listing(unknown)}. Cut edges instead.")

@@ -375,9 +375,9 @@ class Spillovers(Shown):
             shift = np.zeros((one.count, self._size, 1))
             for order, lag in enumerate(lags, 1):
                 shift += one.apply(order, lag) - other.apply(order, lag)
-            limits = list(impulses.link_bounds(one, other, measure))[: len(one.links)]
+            limits = list(impulses.link_bounds(one, other, measure))[: len(one.terms)]
             shifts.append(np.linalg.norm(shift[..., 0], axis=1))
-            bounds.append(np.mean(sum(moved * np.linalg.norm(lags[link.order - 1]) for link, _, moved in limits)))
+            bounds.append(np.mean(sum(moved * np.linalg.norm(lags[term.order - 1]) for term, _, moved in limits)))
         return self._over_time(positions, shifts, bound=bounds)
 
     def plot(self, *, every: int = 1) -> "Figure":

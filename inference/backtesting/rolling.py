@@ -84,7 +84,7 @@ def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.
     from scoringrules import crps_ensemble
 
     transform, modelled = panel.transform, panel.values[target]
-    observed, ordered = transform.unstandardize(modelled), np.sort(transform.unstandardize(row.cells).T.copy())
+    observed, ordered = transform.unstandardize(modelled), np.sort(transform.unstandardize(row.values).T.copy())
     marginal, joints = row.distribution.log_density(modelled)
     log_spread = 0.0 if transform.spread is None else np.log(transform.spread)
     total, weights = logsumexp(joints), np.exp(joints - joints.max())
@@ -115,7 +115,7 @@ def _from_origin(
             target = end + ahead - 1
             found = _scored(job, panel, row, target, ties)
             found["scaled_pinball"] = found.pop("pinball") / change
-            found["explosion_probability"] = np.mean((np.abs(row.cells) > limit).any(axis=1) | row.is_capped)
+            found["explosion_probability"] = np.mean((np.abs(row.values) > limit).any(axis=1) | row.is_capped)
             if ahead == 1 and is_whole and np.isfinite(origin.log_density):
                 log_jacobian = panel.transform.log_jacobian(~np.isnan(found["log_score"]))
                 found["joint_log_score"] = origin.log_density + log_jacobian

@@ -62,7 +62,7 @@ def of(fit: Fit, rng: np.random.Generator) -> Residuals:
     rows = []
     modelled = panel.values[fit._posterior.first_step :]
     for origin, observed, weights in zip(in_sample(fit._posterior, rng), modelled, matrices, strict=True):
-        draws = next(origin.roll(1, count, rng)).cells
+        draws = next(origin.roll(1, count, rng)).values
         pit = randomised_rank(draws, observed, rng)
         scores, shuffled = np.nan_to_num(ndtri(pit)), draws + _TIE_BREAK * rng.random(draws.shape) * (draws % 1 == 0)
         order = np.argsort(np.argsort(shuffled, axis=0), axis=0)[:_REPLICAS]

@@ -11,7 +11,7 @@ from functools import singledispatch
 from spillover.data.panel import Panel
 from spillover.models.core.evidence import Approximates, Correction, Evidence
 from spillover.models.core.model import Model
-from spillover.models.core.penalties import HasPlugIns, PlugIns, Selects, moments_charge
+from spillover.models.core.penalties import HasPlugIns, PlugIns, Selects, moments_penalty
 from spillover.models.core.posterior import Posterior
 from spillover.models.latent.options import LatentOptions
 from spillover.models.network_var.options import NetworkOptions
@@ -50,7 +50,7 @@ def penalised_for(evidence: Evidence, model: Model, panel: Panel, fitted: Poster
     length = panel.transform.n_standardizing_steps(panel.values)
     first = panel if length == len(panel.times) else panel.head(length)
     plug_ins = _plug_ins(model, first, fitted)
-    charge = moments_charge(plug_ins, first) - plug_ins.log_jacobian
+    charge = moments_penalty(plug_ins, first) - plug_ins.log_jacobian
     if isinstance(fitted, Selects):
         charge -= fitted.selection_log_prior()
     return evidence.charged(float(charge), plug_ins.withheld, len(panel.times))

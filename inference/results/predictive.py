@@ -25,7 +25,7 @@ def as_observed(posterior: Posterior, values: np.ndarray) -> np.ndarray:
 
 def one_step(posterior: Posterior, count: int, rng: np.random.Generator) -> xr.Dataset:
     """Each time step given those before it."""
-    rows = [next(origin.roll(1, count, rng)).cells for origin in in_sample(posterior, rng)]
+    rows = [next(origin.roll(1, count, rng)).values for origin in in_sample(posterior, rng)]
     return xr.Dataset({"y": (_DIMS, as_observed(posterior, np.stack(rows, axis=1)[None]))})
 
 

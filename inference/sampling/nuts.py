@@ -89,9 +89,9 @@ def sample(
             posterior = replace(posterior, evidence=evidence.plus(log_jacobian(posterior)))
     report("Checking convergence")
     if posterior.evidence is None:
-        posterior = posterior.remarking(notes=[_NO_EVIDENCE])
+        posterior = posterior.with_messages(notes=[_NO_EVIDENCE])
     elif not posterior.evidence.is_trusted:
-        posterior = posterior.remarking(notes=[_ROUGH_EVIDENCE])
+        posterior = posterior.with_messages(notes=[_ROUGH_EVIDENCE])
     identified = posterior.draws.drop_vars([*plan.unidentified, *plan.coordinates], errors="ignore")
     return posterior, Chains(statistics, Diagnostics.of(identified, statistics))
 

@@ -60,14 +60,14 @@ class Mixture(NamedTuple):
 
 
 class BlendedStep(NamedTuple):
-    cells: np.ndarray  # (draw, N)
+    values: np.ndarray  # (draw, N)
     direct: QuantilePredictive
     weight: float  # of the network VARs
     is_kept: np.ndarray  # which of the first paths are still theirs
 
     def among_kept(self, flags: np.ndarray | bool) -> np.ndarray:
         """(draw,), for the `flags` of the network VARs' paths."""
-        found = np.zeros(len(self.cells), dtype=bool)
+        found = np.zeros(len(self.values), dtype=bool)
         if self.is_kept.any():
             found[: len(self.is_kept)] = self.is_kept & flags
         return found
@@ -184,14 +184,14 @@ class Blend:
         def pooled() -> Iterator[np.ndarray]:
             for each in self.pool.roll(end, in_sample, horizon, self.simulated_paths(end, count), rng):
                 latest.append(each)
-                yield each.cells
+                yield each.values
 
         for row in islice(self.rows(end, pooled(), count, rng), horizon):
             if row.weight == 0:
-                yield Simulated(row.cells, row.direct)
+                yield Simulated(row.values, row.direct)
             else:
                 mixture = Mixture(latest[0].distribution, row.direct, row.weight)
-                yield Simulated(row.cells, mixture, row.among_kept(latest[0].is_capped))
+                yield Simulated(row.values, mixture, row.among_kept(latest[0].is_capped))
 
     def origins(self, request: OriginRequest) -> Iterator[Origin]:
         """In sample, a row's density is the network VARs', as in the evidence."""

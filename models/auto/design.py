@@ -118,10 +118,10 @@ class _RoughScales(NamedTuple):
 def _overdispersion(space: StateSpace, states: np.ndarray) -> tuple[float, float]:
     """Of counts about this path: the dispersion, and the pace of drift that suits them."""
     path = states @ loading(space.states.column_of)
-    expected = np.exp(predictors(space.cells, path))
+    expected = np.exp(predictors(space.data, path))
     # Each cell's excess variance, weighed so that neither the largest counts nor the smallest decide.
     weight = space.used / (5 + expected) ** 2
-    excess = np.nansum(weight * ((space.cells.response - expected) ** 2 - expected)) / np.sum(weight * expected**2)
+    excess = np.nansum(weight * ((space.data.response - expected) ** 2 - expected)) / np.sum(weight * expected**2)
     sampling = 1 / expected[space.used].mean()
     dispersion = float(1 / np.clip(excess, min(0.01 * sampling, 1), 10))
     return dispersion, min(1.0, 2 * np.sqrt(sampling + 1 / dispersion))  # large, steady counts need small steps

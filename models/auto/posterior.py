@@ -45,7 +45,7 @@ def _blended(
     weights = []
     rows = blend.rows(end, iter(pooled.values[:, -horizon:].swapaxes(0, 1)), count, rng)
     for step, row in zip(range(horizon), rows, strict=False):
-        values[:, step - horizon] = row.cells
+        values[:, step - horizon] = row.values
         weights.append(row.weight)
     is_capped, is_unstable = row.among_kept(pooled.is_capped), row.among_kept(pooled.is_unstable)
     last = f" and {weights[-1]:.0%} at the end" if horizon > 1 else ""

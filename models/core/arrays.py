@@ -1,4 +1,4 @@
-"""Named tuples of arrays as variables of a file, and draws by chain as plain arrays."""
+"""Conversions between named tuples of arrays, the variables of a saved fit, and posterior draws."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -51,7 +51,7 @@ def under_prefix(arrays: xr.Dataset, prefix: str) -> xr.Dataset:
 
 
 def concatenated[R: NamedTuple](first: R, second: R) -> R:
-    """Each field's rows, one after the other."""
+    """The two records joined along each field's first axis."""
     pairs = zip(first, second, strict=True)
     return first._make(None if early is None else np.concatenate([early, late]) for early, late in pairs)
 
@@ -70,16 +70,16 @@ def flattened(draws: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def as_one_chain(draws: xr.Dataset) -> xr.Dataset:
-    """The same, with their names for the dimensions."""
+    """As `flattened`, but as a dataset with one dimension ``draw``."""
     return xr.Dataset({name: (draws[name].dims[1:], each) for name, each in flattened(draws).items()})
 
 
 def shuffled(total: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` of `total` draws in random order. None repeats until all have been taken."""
+    """The indices of `count` of `total` draws, in random order. None repeats until all have been taken."""
     return np.resize(rng.permutation(total), count)
 
 
 def some_draws(draws: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
-    """So many of them, in order along one dimension."""
+    """A random subset of `count` draws, in their original order, along one dimension."""
     chosen = np.sort(shuffled(count_of(draws), count, rng))
     return as_one_chain(draws).isel(draw=chosen)

@@ -1,4 +1,17 @@
-"""Learning a few hyperparameters from a log likelihood: their mode, and the integral over them."""
+"""Empirical Bayes for a few hyperparameters theta, given a log likelihood that a filter evaluates.
+
+    p(theta | y)  proportional to  p(y | theta) p(theta),    p(y) = the integral of that product over theta
+
+A `Block` holds some of the hyperparameters, on the log or logit scale, and offers
+
+    mode                the posterior mode, by L-BFGS on finite differences
+    coordinate_ascent   the same from fewer evaluations, for a costly likelihood
+    laplace             log p(y) by Laplace's approximation at the mode (Tierney and Kadane 1986)
+    sample              an importance sample from a Student-t proposal, whose mean weight estimates p(y)
+    integrate_near      p(y) by importance sampling, with a proposal built from posterior draws
+
+When data arrive, `reweighted` updates an importance sample's weights and keeps its points.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,15 +24,32 @@ from scipy.special import gammaincinv, gammaln, logsumexp, ndtri
 
 from spillover.models.parts.priors import Parameter
 
-_REACH = 5.0  # how far one search may go, on the log scale
-_MOST_SEARCHES, _MOST_SWEEPS = 6, 12
-_WIDEST = 1.5  # step or sd of a climb
-_PROPOSAL_DOF = 4
-_PILOT_DRAWS, _DRAWS = 300, 700
-_WORN = 0.5  # of the effective share that particles began with
+# The search for a mode. Distances are on the log or logit scale.
+_REACH = 5.0  # how far one search may go, since the likelihood may overflow far away
+_MOST_SEARCHES = 6  # restarts of L-BFGS, each with a fresh scaling; it bounds the time
+_MOST_SWEEPS = 12  # of coordinate ascent; likewise
+_SCALING_STEP = 0.05  # of the second differences that scale each axis: wide, so that rounding does not matter
+_GRADIENT_STEP = 1e-3  # of the central differences, in posterior sds
+_GRADIENT_TOLERANCE = 3e-3  # about the remaining distance to the mode, in posterior sds
+_FIRST_SD = 0.3  # coordinate ascent's guess at each posterior sd, until it has measured the curvature
+_NEAR_MODE = 0.3  # a Newton step shorter than this many sds is not worth an evaluation
+_WIDEST = 1.5  # caps coordinate ascent's steps and sds where the posterior is nearly flat
+_HESSIAN_STEP = 0.02  # of the second differences at the mode; it trades rounding against truncation error
+_FLAT_SD = 5  # given to a direction without curvature, so that the approximation stays proper
+
+# Importance sampling.
+_PROPOSAL_DOF = 4  # heavy tails keep the weights bounded
+_PILOT_DRAWS = 300  # to adapt the proposal
+_PILOT_INFLATION = 1.5  # of the pilot proposal's covariance, which is safer too wide than too narrow
+_PRIOR_DRAWS = 3  # per dimension: the weight of Laplace's approximation against the pilot's effective draws
+_DRAWS = 700  # each costs a pass of the filter
+_DEGENERATE = 0.5  # particles are drawn again once their effective share falls to this fraction of its first value
+_BANDWIDTH = 0.2  # the scale of the logistic kernel that smooths posterior draws, in their sds
 
 
 class Integral(NamedTuple):
+    """An importance-sampling estimate of a log integral, with its Monte Carlo standard error."""
+
     log_value: float
     se: float
 
@@ -35,12 +65,12 @@ class Particles(NamedTuple):
     points: np.ndarray  # (count, dimension)
     log_proposal: np.ndarray
     log_weights: np.ndarray
-    first_share: np.ndarray  # () that was effective when they were drawn
+    first_share: np.ndarray  # () effective sample size over count, when they were drawn
 
     @property
-    def is_worn(self) -> bool:
+    def is_degenerate(self) -> bool:
         """Whether later data have left too few of them effective."""
-        return not _effective_share(self.log_weights) > _WORN * self.first_share
+        return not _effective_share(self.log_weights) > _DEGENERATE * self.first_share
 
 
 def _effective_share(log_weights: np.ndarray) -> float:
@@ -49,8 +79,8 @@ def _effective_share(log_weights: np.ndarray) -> float:
 
 
 def _evenly_spread(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Uniform points, of which any first few fill the cube more evenly than independent ones would: a Kronecker
-    sequence on the roots of the primes, with a random shift."""
+    """Quasi-random points in the unit cube: a randomly shifted Kronecker sequence on the square roots of the primes.
+    Any first few of them fill the cube more evenly than independent points would."""
     primes = itertools.islice((n for n in itertools.count(2) if all(n % k for k in range(2, isqrt(n) + 1))), size)
     return (rng.random(size) + np.outer(np.arange(count), np.sqrt(list(primes)))) % 1
 
@@ -77,7 +107,7 @@ class Block[H: NamedTuple]:
 
     @classmethod
     def of(cls, parameters: Iterable[Parameter], log_likelihood: Callable[[H], float], values: H) -> Self:
-        """A block of those of the `parameters` that are not fixed."""
+        """A block of the `parameters` that are not fixed."""
         return cls([each for each in parameters if each.is_free], log_likelihood, values)
 
     @property
@@ -143,7 +173,7 @@ class Block[H: NamedTuple]:
         return self._written([each.read(mode) for each in self.parameters], values)
 
     def _search(self, start: np.ndarray) -> tuple[np.ndarray, float]:
-        """A better point, and what it gains in log posterior."""
+        """A better point, and its gain in log posterior."""
         from scipy.optimize import minimize  # slow to import, and forecasts never need it
 
         axes = np.eye(len(start))
@@ -152,30 +182,30 @@ class Block[H: NamedTuple]:
             found = self._log_posterior(np.vstack([point, point + steps, point - steps]))
             return found[0], found[1 : 1 + len(start)], found[1 + len(start) :]
 
-        # A variance known from a million cells and a drift known from ten rows must look alike to the search.
-        base, above, below = probe(start, 0.05 * axes)
-        scale = 1 / np.sqrt(np.fmax(np.abs(2 * base - above - below) / 0.05**2, 1.0))
+        # Scale each axis by its posterior sd: a variance may rest on a million observations, and a drift on ten.
+        base, above, below = probe(start, _SCALING_STEP * axes)
+        scale = 1 / np.sqrt(np.fmax(np.abs(2 * base - above - below) / _SCALING_STEP**2, 1.0))
 
         def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            # Far away the likelihood may overflow, so the search meets a rising wall there.
+            # Far away the likelihood may overflow, so a quadratic penalty takes its place there.
             inside = np.clip(scaled, -_REACH / scale, _REACH / scale)
-            value, above, below = probe(start + scale * inside, 1e-3 * scale * axes)
+            value, above, below = probe(start + scale * inside, _GRADIENT_STEP * scale * axes)
             if not np.isfinite(value + above.sum() + below.sum()):
                 return 1 + scaled @ scaled, 2 * scaled
             beyond = scaled - inside
-            return base - value + beyond @ beyond, np.where(beyond, 2 * beyond, (below - above) / 2e-3)
+            return base - value + beyond @ beyond, np.where(beyond, 2 * beyond, (below - above) / (2 * _GRADIENT_STEP))
 
-        best = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options={"gtol": 3e-3})
+        best = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options={"gtol": _GRADIENT_TOLERANCE})
         return start + np.clip(scale * best.x, -_REACH, _REACH), -best.fun
 
-    def climb(self) -> tuple[H, float, bool]:
-        """The mode for a costly likelihood, by a parabola along each axis in turn. Also gives what integrating adds
-        to the log likelihood there, by Laplace's approximation without correlations, and whether it settled."""
+    def coordinate_ascent(self) -> tuple[H, float, bool]:
+        """The mode, by fitting a parabola along each axis in turn. Also returns what integration adds to the log
+        likelihood there, by Laplace's approximation without correlations, and whether the search converged."""
         if not self.parameters:
             return self.values, 0.0, True
         point = self._point
         best = self._log_posterior(point[None])[0]
-        sds = np.full(len(point), 0.3)
+        sds = np.full(len(point), _FIRST_SD)
         for _ in range(_MOST_SWEEPS):
             before = best
             for axis, unit in enumerate(np.eye(len(point))):
@@ -186,7 +216,7 @@ class Block[H: NamedTuple]:
                     curvature = (2 * best - found[1:].sum()) / moves[1] ** 2
                 if np.isfinite(curvature):
                     sds[axis] = max(curvature, 1 / _WIDEST**2) ** -0.5
-                    if abs(slope * sds[axis]) > 0.3:
+                    if abs(slope * sds[axis]) > _NEAR_MODE:
                         moves = np.append(moves, np.clip(slope * sds[axis] ** 2, -_WIDEST, _WIDEST))
                         found = np.append(found, self._log_posterior(point[None] + moves[-1] * unit))
                 point, best = point + moves[found.argmax()] * unit, found.max()
@@ -196,8 +226,8 @@ class Block[H: NamedTuple]:
         return values, self.log_prior(values) + np.log(np.sqrt(2 * np.pi) * sds).sum(), not best > before + 1
 
     def _covariance(self) -> np.ndarray:
-        """The inverse curvature at `values`. A direction that is flat there is given an sd of 5."""
-        point, step = self._point, 0.02
+        """The inverse of the log posterior's negative Hessian at `values`."""
+        point, step = self._point, _HESSIAN_STEP
         size = len(point)
         rows, columns = np.triu_indices(size)
         first, second = step * np.eye(size)[rows], step * np.eye(size)[columns]
@@ -205,7 +235,7 @@ class Block[H: NamedTuple]:
         curvature = np.zeros((size, size))
         curvature[rows, columns] = curvature[columns, rows] = -sum(corners) / (4 * step**2)
         eigenvalues, vectors = np.linalg.eigh(curvature)
-        return (vectors / np.fmax(eigenvalues, 1 / 25)) @ vectors.T
+        return (vectors / np.fmax(eigenvalues, 1 / _FLAT_SD**2)) @ vectors.T
 
     def distances(self, values: H) -> dict[str, float]:
         """From the block's own values to these, in posterior sds; the largest over each parameter's entries."""
@@ -222,30 +252,30 @@ class Block[H: NamedTuple]:
         return float(self._log_posterior(self._point[None])[0] + volume)
 
     def sample(self, rng: np.random.Generator) -> Particles | None:
-        """From a Student-t proposal adapted once. The mean weight estimates the same integral."""
+        """An importance sample from a Student-t proposal, which one pilot sample adapts."""
         if not self.parameters:
             return None
         centre, covariance = self._point, self._covariance()
-        points, _, log_weights, _ = self._weigh(centre, 1.5 * covariance, _PILOT_DRAWS, rng)
+        points, _, log_weights, _ = self._weigh(centre, _PILOT_INFLATION * covariance, _PILOT_DRAWS, rng)
         weights = np.exp(log_weights - logsumexp(log_weights))
         effective = 1 / (weights @ weights)
-        trust = effective / (effective + 3 * len(centre))
+        trust = effective / (effective + _PRIOR_DRAWS * len(centre))
         offsets = points - centre
         shift = trust * (weights @ offsets)
         covariance = trust * (offsets.T * weights) @ offsets - np.outer(shift, shift) + (1 - trust) * covariance
         return self._weigh(centre + shift, covariance, _DRAWS, rng)
 
     def reweighted(self, particles: Particles) -> Particles:
-        """Particles that were drawn on fewer rows."""
+        """Particles that were drawn on fewer time steps, weighted for this block's likelihood."""
         return particles._replace(log_weights=self._log_posterior(particles.points) - particles.log_proposal)
 
     def integrate_near(self, draws: H, count: int, rng: np.random.Generator) -> Integral:
-        """That integral, from smoothed marginals of posterior `draws`: for skewed hyperparameters that are nearly
-        independent. An unbiased estimate will do as the likelihood."""
+        """The marginal likelihood, with the smoothed marginals of posterior `draws` as the proposal. It suits skewed
+        hyperparameters that are nearly independent. The likelihood may be an unbiased estimate."""
         if not self.parameters:
             return Integral.of(np.array([self.log_likelihood(self.values) for _ in range(count)]))
         centres = np.hstack([each.unconstrain(each.read(draws)).reshape(-1, each.size) for each in self.parameters])
-        width = 0.2 * centres.std(axis=0)
+        width = _BANDWIDTH * centres.std(axis=0)
         size = centres.shape[1]
         points = centres[rng.integers(len(centres), size=(count, size)), np.arange(size)]
         points = points + width * rng.logistic(size=points.shape)

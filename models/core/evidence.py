@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self, runtime_checkable
 
+_LARGEST_TRUSTED_SE = 0.5  # of a log evidence; beyond it, the standard error is itself unreliable
+
 
 class Correction(NamedTuple):
-    """What an approximate log evidence is thought to lack, and how far off it may still be."""
+    """The estimated bias of an approximate log evidence, as a `shift` to add, and the error that remains."""
 
     shift: float
     error: float
@@ -14,7 +16,7 @@ class Correction(NamedTuple):
 @runtime_checkable
 class Approximates(Protocol):
     def evidence_correction(self) -> Correction:
-        """For the rows first fitted. It may be costly, so a fit asks once and a backtest never."""
+        """For the time steps first fitted. It may be costly, so a fit asks once and a backtest never."""
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,17 @@ class Evidence:
     value: float
     se: float
     method: str
-    is_pseudo: bool = False  # then it is no density of the data, and cannot be set against one
-    charge: float = 0.0  # taken off the value, for what was read from the data without a prior
-    withheld: str = ""  # why it gives no Bayes factor, if what was read cannot be charged for
-    learned_rows: int = 0  # of the panel at the first fit, which the charge is for; 0 until it is charged
-    correction: float = 0.0  # added to the value, for what its approximation misses
+    is_pseudo: bool = False  # if so, it is not a density of the data, and cannot be compared with one
+    charge: float = 0.0  # the complexity penalty for plug-in estimates, already subtracted from the value
+    withheld: str = ""  # why it gives no Bayes factor, if no penalty can account for those estimates
+    learned_rows: int = 0  # time steps at the first fit, to which the penalty refers; 0 until it is applied
+    correction: float = 0.0  # already added to the value, for the bias of its approximation
     approximation_error: float = 0.0  # the part of `se` that is not the engine's Monte Carlo error
 
     @property
     def is_trusted(self) -> bool:
-        """Past this error, the error itself is no longer known."""
-        return self.se <= 0.5 and not self.withheld
+        """Whether it is precise and fair enough for a Bayes factor."""
+        return self.se <= _LARGEST_TRUSTED_SE and not self.withheld
 
     def plus(self, log_density: float) -> Self:
         return replace(self, value=self.value + log_density)
@@ -52,6 +54,6 @@ class Evidence:
         return replace(self, value=value, se=se, correction=shift, approximation_error=error)
 
     def charged(self, charge: float, withheld: str, learned_rows: int) -> Self:
-        """With this charge in place of any earlier one."""
+        """With this complexity penalty in place of any earlier one."""
         value = self.value + (self.charge - charge)
         return replace(self, value=value, charge=charge, withheld=withheld, learned_rows=learned_rows)

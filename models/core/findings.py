@@ -19,12 +19,12 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Finding:
-    pass
+    """The base of all findings."""
 
 
 @dataclass(frozen=True)
 class NoNetworkTerm(Finding):
-    pass
+    """The model has no network coefficient."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Spillover(Finding):
 
 @dataclass(frozen=True)
 class PathRange(Finding):
-    """Of the coefficient in the finding before: its extreme posterior means and its last value, each with its time."""
+    """The preceding coefficient's extreme posterior means and its last value, each with its time."""
 
     lowest: tuple[float, str]
     highest: tuple[float, str]

@@ -1,4 +1,4 @@
-"""What a filter that holds its hyperparameters shows of its errors, so that an update can tell when they are stale."""
+"""The one-step forecast errors of a filter with fixed hyperparameters. They tell an update when to refit."""
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -6,10 +6,10 @@ import numpy as np
 
 
 class Innovations(NamedTuple):
-    """(T, N) each, over the modelled rows; NaN where a cell is missing."""
+    """(T, N) each, over the modelled time steps; NaN where an observation is missing."""
 
-    errors: np.ndarray  # one step ahead, net of the ties, and on one scale for all series
-    lags: np.ndarray | None = None  # what the ties act through, unless they act within a row
+    errors: np.ndarray  # one step ahead, net of the links' effects, and on one scale for all series
+    lags: np.ndarray | None = None  # the regressors through which the links act, unless they are contemporaneous
 
     def of_series(self, chosen: slice) -> "Innovations":
         return Innovations(self.errors[:, chosen], None if self.lags is None else self.lags[:, chosen])
@@ -18,4 +18,4 @@ class Innovations(NamedTuple):
 @runtime_checkable
 class HoldsHyperparameters(Protocol):
     def innovations(self) -> Innovations | None:
-        """None if they can say nothing of its hyperparameters."""
+        """None if the errors say nothing of its hyperparameters."""

@@ -29,7 +29,7 @@ class _Deferred(xr.backends.BackendArray):
 
 
 def _variable(like: xr.DataArray, first: dict[str, int], compute: Callable[[], np.ndarray]) -> xr.Variable:
-    """With the dimensions `first` in the place of its first one."""
+    """A lazy variable like `like`, with the dimensions `first` in place of its first one."""
     array: Any = indexing.LazilyIndexedArray(_Deferred((*first.values(), *like.shape[1:]), like.dtype, compute))
     return xr.Variable((*first, *like.dims[1:]), indexing.CopyOnWriteArray(array))
 
@@ -45,11 +45,11 @@ def deferred(example: xr.Dataset, count: int, compute: Callable[[], xr.Dataset])
 
 
 def deferred_from(function: Callable[[xr.Dataset], xr.Dataset], draws: xr.Dataset) -> xr.Dataset:
-    """What the function makes of these draws, one for each."""
+    """`function(draws)`, which must give one draw for each that it takes."""
     return deferred(function(draws.isel(draw=[0])), draws.sizes["draw"], lambda: function(draws))
 
 
 def by_chain(draws: xr.Dataset, chains: int) -> xr.Dataset:
-    """The draws cut into so many chains, without reading them."""
+    """The draws split into equal chains, without reading them."""
     first = {"chain": chains, "draw": draws.sizes.get("draw", 0) // chains}
     return xr.Dataset({name: _variable(each, first, each.to_numpy) for name, each in draws.items()})

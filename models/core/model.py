@@ -26,7 +26,7 @@ type Extension = Callable[[pm.Model], Any]
 
 
 class Adjustment(NamedTuple):
-    """What `spillover.adjusted` takes to estimate the same network coefficients as a model."""
+    """The options and the panel with which `spillover.adjusted` estimates the same network coefficients as a model."""
 
     options: dict[str, Any]
     panel: Panel
@@ -37,7 +37,7 @@ class Trainable(ABC):
 
     @abstractmethod
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
-        """Learn from these rows what forecasts from later origins need. None if that takes a fit by NUTS."""
+        """Learn from this panel what forecasts from later origins need. None if that takes a fit by NUTS."""
 
     def family_on(self, panel: Panel) -> Family:
         """The family that it would have on this panel."""
@@ -48,11 +48,11 @@ class Trainable(ABC):
         return False
 
     def ablations(self, panel: Panel) -> dict[str, tuple["Trainable", Panel]]:
-        """Itself with ``"no network"``, and held ``"static"``, as far as it has either."""
+        """Its variants with ``"no network"`` and with ``"static"`` coefficients, where those differ from it."""
         return {}
 
     def with_covariate(self, name: str) -> "Trainable | None":
-        """Itself, regressing on this covariate too; None if it takes none."""
+        """The same model with this covariate as a further regressor; None if it takes no covariates."""
         return None
 
 
@@ -61,10 +61,10 @@ class Model(Trainable):
     """Options only. To add a model, subclass this and list it in `MODELS`."""
 
     methods: ClassVar[tuple[str, ...]]  # the first is the default
-    smooths: ClassVar[bool] = True  # whether a row's estimates can draw on later rows
+    smooths: ClassVar[bool] = True  # whether the estimates at one time can draw on later observations
     takes_irregular_times: ClassVar[bool] = False
-    remedies: ClassVar[str] = ""  # for failed checks, if NetworkVAR's do not apply
-    has_options: ClassVar[bool] = True  # if not, `remedies` replaces each check's own
+    remedies: ClassVar[str] = ""  # advice for failed checks, if NetworkVAR's does not apply
+    has_options: ClassVar[bool] = True  # if not, `remedies` replaces each check's own advice
 
     @abstractmethod
     def describe(self) -> str:
@@ -77,7 +77,7 @@ class Model(Trainable):
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
         if not isinstance(self, Filterable):
             return None
-        return self.filter(panel, self.settled("filter")[1], rng, None)
+        return self.filter(panel, self.resolve_method("filter")[1], rng, None)
 
     def build(self, panel: Panel, *, fast: bool = False) -> "pm.Model":
         """The model in PyMC.
@@ -114,7 +114,9 @@ class Model(Trainable):
         """What `fit` was given, as the panel to model."""
         panel = data if isinstance(data, Panel) else Panel(data)
         if panel.calendar.is_irregular and not self.takes_irregular_times:
-            raise InputError(f"{type(self).__name__} needs regular rows. Drop irregular, or use a NetworkVAR.")
+            raise InputError(
+                f"{type(self).__name__} needs evenly spaced time steps. Drop `irregular`, or use a NetworkVAR."
+            )
         return panel
 
     @property
@@ -123,7 +125,7 @@ class Model(Trainable):
         return ""
 
     def selected_on(self, panel: Panel) -> "Model":
-        """The model with any option that it leaves to the data."""
+        """The model with its automatically selected options filled in."""
         return self
 
     def adjustment(self, panel: Panel) -> Adjustment | None:
@@ -131,11 +133,11 @@ class Model(Trainable):
         return None
 
     def as_rows(self, rows: Any, panel: Panel) -> Any:
-        """What `update` was given, as rows to append."""
+        """What `update` was given, as a table to append to the panel."""
         return read_observations(rows, panel)
 
-    def settled(self, method: str | None) -> tuple[Self, str]:
-        """The model with any option that the method implies, and the method to use."""
+    def resolve_method(self, method: str | None) -> tuple[Self, str]:
+        """The model with any option that the method implies, and the method to use: by default its first."""
         method = method or self.methods[0]
         require_choice("method", method, self.methods)
         return self, method
@@ -173,19 +175,19 @@ class SamplingPlan(NamedTuple):
     keep: list[str]
     finish: Callable[[xr.Dataset, np.random.Generator], SampledPosterior]
     labels: dict[str, list[str]]  # as the posterior will have them
-    draws: int  # a chain, unless the user says otherwise
+    draws: int  # per chain, unless the user says otherwise
     target_accept: float
     seconds: float = 0.0  # spent on the data so far, such as in a pilot run
     own_steps: tuple[OwnStep, ...] = ()
     unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
     coordinates: tuple[str, ...] = ()  # variables that are kept only for PyMC's sake, and not diagnosed either
-    evidence_by_filter: bool = False  # since a bridge cannot span what the own steps move
-    # The tensors of the cells' (T, N) predictor and variance, and of their family's shape and share of zeros.
+    evidence_by_filter: bool = False  # since bridge sampling cannot cover the variables of `own_steps`
+    # Tensors for the observations' (T, N) linear predictor and variance, the family's shape, and the share of zeros.
     observation_tensors: Callable[[], tuple[Any, Any, Any, Any]] | None = None
 
     @property
     def held(self) -> dict[str, np.ndarray]:
-        """The first values of what NUTS does not move."""
+        """The initial values of the variables that NUTS does not move."""
         return {name: value for step in self.own_steps for name, value in step.start.items()}
 
 

@@ -1,4 +1,5 @@
-"""Forecasting from every row of a panel in one pass: what checks, comparisons and backtests ask of a model."""
+"""Rolling forecast origins: one pass over a panel that can forecast from each time step. Checks, comparisons and
+backtests ask nothing else of a model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -13,30 +14,32 @@ from spillover.models.parts.observation.predictive import Predictive
 
 
 class Simulated(NamedTuple):
-    cells: np.ndarray  # (draw, N), NaN where there is no forecast
+    """One simulated time step."""
+
+    values: np.ndarray  # (draw, N), NaN where there is no forecast
     distribution: Predictive
-    is_capped: np.ndarray | bool = False  # (draw,) whether a count's mean has been held down
+    is_capped: np.ndarray | bool = False  # (draw,) whether a count's mean has reached the cap
 
 
 class Origin(NamedTuple):
-    """A filter that stands before a row."""
+    """A filter just before it observes a time step."""
 
     roll: Callable[[int, int, np.random.Generator], Iterator[Simulated]]  # for a horizon and a number of draws
-    log_density: float  # of that whole row, on the modelled scale; NaN if only simulation can give it
+    log_density: float  # of that time step's observations, on the modelled scale; NaN if only simulation can give it
 
 
 class OriginRequest(NamedTuple):
-    start: int  # the first stands before this row of the panel
-    in_sample: bool = False  # then each row's own network is known, and missing lags are as the fit had them
-    hidden: np.ndarray | None = None  # (rows, N) cells that the filter must neither score nor learn from
-    realized_networks: bool = False  # the rows ahead have their own networks, and not the origin's
+    start: int  # the position of the first time step to forecast
+    in_sample: bool = False  # then each time step's own network is known, and missing lags are as in the fit
+    hidden: np.ndarray | None = None  # (T, N) observations that the filter must neither score nor learn from
+    realized_networks: bool = False  # later time steps have their own networks, and not the origin's
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Forecaster(ABC):
-    """Something learned from a panel, which can forecast from any row of it or of a longer one."""
+    """Estimates from a panel, with which one can forecast from any time step of it or of a longer panel."""
 
-    first_step: int  # the rows before it serve only as lags
+    first_step: int  # the time steps before it serve only as lags
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -46,10 +49,10 @@ class Forecaster(ABC):
 
     @abstractmethod
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
-        """Filter the `panel`, with all that was learned held as it is."""
+        """Filter the `panel`, with all estimates held fixed."""
 
     def modelled(self, panel: Panel) -> np.ndarray:
-        """Which of the panel's cells the one-step densities cover."""
+        """Which of the panel's observations the one-step densities cover."""
         return ~np.isnan(panel.values) & (np.arange(len(panel.times)) >= self.first_step)[:, None]
 
 
@@ -69,7 +72,8 @@ class JoinedDraws(NamedTuple):
 
 
 def joined(rolls: Sequence[Iterator[Simulated]]) -> Iterator[Simulated]:
-    for rows in zip(*rolls, strict=True):
-        is_capped = np.concatenate([np.broadcast_to(row.is_capped, len(row.cells)) for row in rows])
-        cells = np.concatenate([row.cells for row in rows])
-        yield Simulated(cells, JoinedDraws([row.distribution for row in rows]), is_capped)
+    """The draws of several simulations, joined at each time step."""
+    for parts in zip(*rolls, strict=True):
+        is_capped = np.concatenate([np.broadcast_to(part.is_capped, len(part.values)) for part in parts])
+        values = np.concatenate([part.values for part in parts])
+        yield Simulated(values, JoinedDraws([part.distribution for part in parts]), is_capped)

@@ -3,9 +3,8 @@
 Every posterior can draw, simulate, forecast from each origin, describe itself and be saved. It is updated either
 as a `FilteredPosterior` or as a `SampledPosterior`. Anything more is a protocol that it has or lacks.
 
-Its arrays have named dimensions and no labels; `Fit` adds those. The dimension ``time`` runs over the panel's rows
-from spillover.models.core.findings import Finding
-from `first_step`, ``node`` runs over its nodes, and `labels` names the entries of any other.
+Its arrays have named dimensions and no labels; `Fit` adds those. The dimension ``time`` runs over the panel's time
+steps from `first_step`, ``node`` runs over its nodes, and `labels` names the entries of any other.
 """
 
 from abc import abstractmethod
@@ -26,8 +25,8 @@ from spillover.models.parts.families import Family
 if TYPE_CHECKING:
     from spillover.models.core.model import Model
 
-EXPLOSIVE_REMEDY = "For forecasts that do not run away, fit with --auto (sp.Auto()); or shorten the horizon."
-_MOSTLY = 0.2
+EXPLOSIVE_REMEDY = "For stable forecasts, use the automatic model (`auto`, or sp.Auto()), or shorten the horizon."
+_MANY_EXPLOSIVE = 0.2  # a share of explosive paths that distorts the quantiles as well as the means
 
 
 class Saved(NamedTuple):
@@ -39,21 +38,21 @@ class Saved(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Simulated rows on the modelled scale, (draw, row, node).
+    """Simulated values on the modelled scale, (draw, time, node).
 
-    The `horizon` future rows come last. Before them may stand some of the panel's last rows, completed
-    where cells were missing.
+    The `horizon` future time steps come last. Some of the panel's last time steps may precede them, with their missing
+    values drawn.
     """
 
     values: np.ndarray
     notes: list[str]
     warnings: list[str]
-    remedy: str = EXPLOSIVE_REMEDY  # for paths that run away
+    remedy: str = EXPLOSIVE_REMEDY  # for explosive paths
 
 
 def explosive_harm(share: float) -> str:
-    """What it does to a forecast that this share of its paths run away."""
-    if share >= _MOSTLY:
+    """What it means for a forecast that this share of its paths explode."""
+    if share >= _MANY_EXPLOSIVE:
         return "Do not use this forecast: its medians and intervals are spoilt too."
     return "The means and the upper bounds depend on those few, so prefer the medians."
 
@@ -73,7 +72,7 @@ class Posterior(Forecaster):
 
     @abstractmethod
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
-        """`count` joint draws of the next `horizon` rows. `panel` is its own, with any future networks and
+        """`count` joint draws of the next `horizon` time steps. `panel` is its own, with any future networks and
         covariates."""
 
     @abstractmethod
@@ -102,14 +101,14 @@ class Posterior(Forecaster):
 
     @property
     def times(self) -> pd.Index:
-        """The labels of the modelled rows."""
+        """The labels of the modelled time steps."""
         return self.panel.times[self.first_step :]
 
     def diagnostics(self) -> dict[str, str]:
         """Figures on its own inference, for the report."""
         return {}
 
-    def remarking(self, *, notes: list[str] | None = None, warnings: list[str] | None = None) -> Self:
+    def with_messages(self, *, notes: list[str] | None = None, warnings: list[str] | None = None) -> Self:
         """With these notes and warnings after its own."""
         return replace(self, notes=self.notes + (notes or []), warnings=self.warnings + (warnings or []))
 
@@ -117,7 +116,7 @@ class Posterior(Forecaster):
 class FilteredPosterior(Posterior):
     @abstractmethod
     def advance(self, panel: Panel, rng: np.random.Generator) -> "FilteredPosterior":
-        """Filter the rows that `panel` has gained."""
+        """Filter the time steps that `panel` has gained."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,7 +125,7 @@ class SampledPosterior(Posterior):
 
     @abstractmethod
     def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
-        """Carry the `draws` that NUTS made over the rows that `panel` has gained since; also give their log
+        """Extend the `draws` that NUTS made over the time steps that `panel` has gained since. Also returns their log
         importance weights."""
 
     @abstractmethod
@@ -136,15 +135,15 @@ class SampledPosterior(Posterior):
 
 @runtime_checkable
 class DrawsByStep(Protocol):
-    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
-        """As `draw`, which is of the last row, for each of these increasing rows of the panel."""
+    def draw_at(self, positions: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+        """As `draw`, which is of the last time step, for each of these increasing positions in the panel."""
 
 
 @runtime_checkable
 class ScoresDraws(Protocol):
     def step_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
-        """(draw, T): each modelled row's log density given the earlier ones and one of these draws, without the
-        `hidden` cells. What a filter can integrate out is."""
+        """(draw, T): each modelled time step's log density given the earlier ones and one of these draws, without the
+        `hidden` observations. States are integrated out where a filter can do so."""
 
 
 @runtime_checkable
@@ -156,7 +155,7 @@ class HasLogPrior(Protocol):
 @runtime_checkable
 class FitsPymcModel(Protocol):
     def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
-        """The free variables of `Model.build` that these draws lack, such that PyMC makes the same draws of them."""
+        """The free variables of `Model.build` that these draws lack, at values that reproduce the draws."""
 
 
 @runtime_checkable
@@ -166,7 +165,7 @@ class HasCounterfactualDraws(Protocol):
 
 
 class Replicas(NamedTuple):
-    """(draw, T, N) each: with the observed lags, and running free on their own."""
+    """Replicated data, (draw, T, N) each: given the observed lags, and given each path's own simulated lags."""
 
     one_step: np.ndarray
     free: np.ndarray
@@ -176,16 +175,16 @@ class Replicas(NamedTuple):
 @runtime_checkable
 class Replicates(Protocol):
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
-        """The modelled rows simulated again, from the posterior or from the prior."""
+        """The modelled time steps simulated again, from the posterior or from the prior."""
 
 
 @runtime_checkable
 class Propagates(Protocol):
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
-        """How a disturbance travels at each row, under `count` posterior draws."""
+        """How a disturbance travels at each time step, under `count` posterior draws."""
 
     def growth(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of the factor by which a disturbance grows each row, under the last row's coefficients."""
+        """Draws of the factor by which a disturbance grows per time step, under the last coefficients."""
 
 
 @runtime_checkable
@@ -197,11 +196,11 @@ class ProbesPriors(Protocol):
 @runtime_checkable
 class Imputes(Protocol):
     def impute(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(draw, cell): the missing cells of the modelled rows, row by row."""
+        """(draw, missing): the missing values of the modelled time steps, in order of time and then of node."""
 
 
 class Simultaneous(NamedTuple):
-    """Each row's filtered belief about y = mu + Gamma y + noise, for T rows, Q series and K parent slots."""
+    """The filtered posterior of y = mu + Gamma y + noise, for T time steps, Q series and K parent slots."""
 
     parents: np.ndarray  # (T, Q, K), -1 for an empty slot
     gamma: np.ndarray  # (T, Q, K)
@@ -213,16 +212,17 @@ class Simultaneous(NamedTuple):
 @runtime_checkable
 class HasParents(Protocol):
     def simultaneous(self) -> Simultaneous:
-        """How the series move each other within a row."""
+        """The contemporaneous dependence between the series."""
 
 
-DISCOVERY_RATE = 0.05
-_ABSENT = 0.2  # the probability below which an edge has clearly gone
+DISCOVERY_RATE = 0.05  # the conventional false-discovery rate, at which edges are selected
+_ABSENT = 0.2  # the probability below which an edge counts as absent; the gap to selection ignores small fluctuations
+_CHANGE_QUANTILES = np.array([0.5, 0.05, 0.95])  # a change's date, and the ends of its 90% interval
 
 
 def discovery_threshold(probabilities: np.ndarray, rate: float) -> float:
-    """The least probability, from a half, at which the edges that reach it are expected to be false at most at this
-    `rate`. If there is none, one that no edge reaches."""
+    """The lowest threshold, from one half, at which the selected edges' expected false-discovery rate is at most
+    `rate`. If there is none, a threshold that no edge reaches."""
     ordered = -np.sort(-probabilities[probabilities >= 0.5]).astype(float)
     is_last_of_ties = np.diff(ordered, append=0) < 0
     holds = is_last_of_ties & ((1 - ordered).cumsum() <= rate * np.arange(1, len(ordered) + 1))
@@ -231,63 +231,64 @@ def discovery_threshold(probabilities: np.ndarray, rate: float) -> float:
 
 class EdgeChange(NamedTuple):
     edge: int
-    appeared: bool  # or else it went
-    row: int  # the first at which that is more likely than not
-    earliest: int  # the rows between which its probability makes nine tenths of the move
+    appeared: bool  # or else it disappeared
+    position: int  # the time step by which its probability has made half of the move
+    earliest: int  # the time steps between which it makes nine tenths of the move
     latest: int
 
 
 class EdgeWeights(NamedTuple):
-    """A learned network's E edges over T rows."""
+    """A learned network's E edges over T time steps."""
 
     source: np.ndarray  # (E,)
     target: np.ndarray  # (E,)
     mean: np.ndarray  # (T, E)
     sd: np.ndarray  # (T, E)
-    probability: np.ndarray  # (T, E) that the edge stands out, in the model's sense
-    confident: float  # the probability from which it does
-    reverse: np.ndarray | None = None  # (E,) each edge's, if only its sum with that is identified
+    probability: np.ndarray  # (T, E) that the edge is present, in the model's sense
+    threshold: float  # the probability from which an edge is selected
+    reverse: np.ndarray | None = None  # (E,) each edge's reverse, if only the sum of the two is identified
 
     @classmethod
     def by_discovery_rate(cls, source: np.ndarray, target: np.ndarray, *moments: np.ndarray) -> "EdgeWeights":
-        """From the mean, the sd and the probability. An edge is judged by the row at which it is most likely."""
+        """From the mean, the sd and the probability. An edge is judged at the time when it is most likely."""
         mean, sd, probability = moments
         return cls(source, target, mean, sd, probability, discovery_threshold(probability.max(axis=0), DISCOVERY_RATE))
 
     def changes(self) -> Iterator[EdgeChange]:
-        """Each passage of an edge between standing out and being clearly absent."""
-        is_clear, is_absent = self.probability >= self.confident, self.probability <= _ABSENT
-        for edge in np.flatnonzero(
-            is_clear.any(axis=0) & is_absent.any(axis=0) & (self.source != self.target)
-        ).tolist():
-            settled = np.flatnonzero(is_clear[:, edge] | is_absent[:, edge])
-            turns = settled[1:][np.diff(is_clear[settled, edge])]
+        """Each passage of an edge between being selected and being clearly absent."""
+        is_clear, is_absent = self.probability >= self.threshold, self.probability <= _ABSENT
+        is_changing = is_clear.any(axis=0) & is_absent.any(axis=0) & (self.source != self.target)
+        for edge in np.flatnonzero(is_changing).tolist():
+            decided = np.flatnonzero(is_clear[:, edge] | is_absent[:, edge])
+            turns = decided[1:][np.diff(is_clear[decided, edge])]
             bounds = [0, *((turns[:-1] + turns[1:] + 1) // 2), len(is_clear)]
             for turn, start, end in zip(turns, bounds, bounds[1:], strict=False):
                 appeared = bool(is_clear[turn, edge])
                 rising = self.probability[start:end, edge] * (1 if appeared else -1)
                 low, high = rising[: turn - start + 1].argmin(), turn - start + rising[turn - start :].argmax()
                 passed = np.maximum.accumulate(rising[low : high + 1])
-                rows = start + low + np.searchsorted(passed, passed[0] + np.array([0.5, 0.05, 0.95]) * np.ptp(passed))
-                yield EdgeChange(edge, appeared, *rows.tolist())
+                positions = start + low + np.searchsorted(passed, passed[0] + _CHANGE_QUANTILES * np.ptp(passed))
+                yield EdgeChange(edge, appeared, *positions.tolist())
 
-    def ties(self, rows: np.ndarray) -> np.ndarray:
-        """The part of these rows' means that the data determine."""
-        return self.mean[rows] if self.reverse is None else (self.mean[rows] + self.mean[rows][:, self.reverse]) / 2
+    def identified_mean(self, positions: np.ndarray) -> np.ndarray:
+        """The part of the mean weights at these time steps that the data determine."""
+        mean = self.mean[positions]
+        return mean if self.reverse is None else (mean + mean[:, self.reverse]) / 2
 
     @property
     def _between(self) -> Iterator[np.ndarray]:
-        return (row * (self.source != self.target) for row in self.mean)
+        return (weights * (self.source != self.target) for weights in self.mean)
 
     def received(self, nodes: int) -> np.ndarray:
         """(T, N): the row sums of W, without its diagonal."""
-        return np.array([np.bincount(self.target, row, nodes) for row in self._between])
+        return np.array([np.bincount(self.target, weights, nodes) for weights in self._between])
 
     def given(self, nodes: int) -> np.ndarray:
-        return np.array([np.bincount(self.source, row, nodes) for row in self._between])
+        """(T, N): the column sums, likewise."""
+        return np.array([np.bincount(self.source, weights, nodes) for weights in self._between])
 
 
 @runtime_checkable
 class LearnsNetwork(Protocol):
     def learned_network(self, filtered: bool = False) -> EdgeWeights:
-        """The network given all rows, or each row's given those up to it."""
+        """The network at each time step given all the data, or if `filtered` given the data up to then."""

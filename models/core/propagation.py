@@ -1,8 +1,14 @@
-"""How a disturbance travels: each model's own operator, in one form that checks and analyses share.
+"""How a disturbance travels: each model's linear operator, in one form that checks and analyses share.
 
-    y_t = sum over links of scale * W^power y_{t - order} + noise,    where order 0 acts within the row
+    y_t = sum over the terms of diag(scale) W^power y_{t - order} + e_t + moving-average terms in e
 
-Arrays that it acts on are (draw or 1, N, k). A known network stays sparse.
+Terms of order 0 are contemporaneous, and sum to a matrix Gamma. With A_k the sum of the terms of order k, and M_k that
+of the moving-average ones, `responses` computes the impulse response (Lütkepohl 2005) by the recursion
+
+    r_h = (I - Gamma)^-1 (sum_k A_k r_{h-k} + M_h shock),    M_0 = I
+
+It can split each response by the number of edges crossed (Papamichalis, Ruane and Papamichalis 2025, Theorem 3.4).
+Operators act on (draw or 1, N, k) arrays. A known network stays sparse.
 """
 
 from abc import ABC, abstractmethod
@@ -19,15 +25,15 @@ from spillover.data.errors import InputError
 
 type Matrix = sparse.csr_array | np.ndarray  # one for all draws, or (draw, N, N)
 
-_MOST_DENSE = 10**8  # numbers in the draws of a learned network
+_MOST_DENSE = 10**8  # entries in the draws of a learned network: 0.8 GB
 
 
-class Link(NamedTuple):
+class OperatorTerm(NamedTuple):
     order: int
     scale: np.ndarray  # (draw, 1 or N), by target
     network: str | None = None  # None for a node's own past
     power: int = 1
-    stage: int = 1  # the steps that one edge of its network stands for
+    stage: int = 1  # the graph distance that one edge of its network represents
 
     @property
     def hops(self) -> int:
@@ -42,7 +48,7 @@ def times(matrix: Any, values: np.ndarray) -> np.ndarray:
 
 
 def thinned(total: int, count: int) -> np.ndarray:
-    """Which draws an analysis keeps when it cannot afford all."""
+    """Evenly spaced indices of the draws that an analysis keeps when it cannot afford all."""
     return np.linspace(0, total - 1, count).astype(int)
 
 
@@ -55,23 +61,23 @@ def require_room(count: int, size: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """One row's dynamics under each of `count` draws."""
+    """One time step's dynamics under each of `count` draws."""
 
     size: int
     count: int
-    links: Sequence[Link]
+    terms: Sequence[OperatorTerm]
     networks: dict[str, Matrix]
     noise: Callable[[], np.ndarray]  # the (N, N) covariance
-    echoes: Sequence[Link] = ()  # moving-average links, which act on the noise
+    ma_terms: Sequence[OperatorTerm] = ()  # moving-average terms, which act on the errors
 
     @property
     def reach(self) -> int:
-        return max((link.order for link in self.links), default=0)
+        return max((term.order for term in self.terms), default=0)
 
     @cached_property
     def multiplier(self) -> np.ndarray | None:
-        """(I - Gamma)^-1 for the links within a row, if there are any."""
-        if not any(link.order == 0 for link in self.links):
+        """(I - Gamma)^-1 for the contemporaneous terms, if there are any."""
+        if not any(term.order == 0 for term in self.terms):
             return None
         identity = np.eye(self.size)[None]
         return np.linalg.inv(identity - self.apply(0, identity))
@@ -79,43 +85,44 @@ class Operator:
     @property
     def shared_network(self) -> sparse.csr_array | None:
         """W, if the operator is a polynomial in it, with the same coefficients for all nodes."""
-        links = [*self.links, *self.echoes]
-        names = {link.network for link in links} - {None}
-        if len(names) > 1 or any(link.scale.shape[1] > 1 or link.stage > 1 or not link.order for link in links):
+        terms = [*self.terms, *self.ma_terms]
+        names = {term.network for term in terms} - {None}
+        if len(names) > 1 or any(term.scale.shape[1] > 1 or term.stage > 1 or not term.order for term in terms):
             return None
         matrix = self.networks[names.pop() or ""] if names else sparse.csr_array((self.size, self.size))
         return matrix if sparse.issparse(matrix) else None
 
-    def along(self, link: Link, values: np.ndarray) -> np.ndarray:
-        for _ in range(link.power if link.network else 0):
-            values = times(self.networks[link.network or ""], values)
-        return link.scale[..., None] * values
+    def along(self, term: OperatorTerm, values: np.ndarray) -> np.ndarray:
+        for _ in range(term.power if term.network else 0):
+            values = times(self.networks[term.network or ""], values)
+        return term.scale[..., None] * values
 
     def apply(self, order: int, values: np.ndarray) -> np.ndarray:
         zero = np.zeros((self.count, *values.shape[1:]))
-        return sum((self.along(link, values) for link in self.links if link.order == order), zero)
+        return sum((self.along(term, values) for term in self.terms if term.order == order), zero)
 
-    def settle(self, values: np.ndarray) -> np.ndarray:
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """With the contemporaneous effects included."""
         return values if self.multiplier is None else self.multiplier @ values
 
-    def pull(self, order: int, values: np.ndarray) -> np.ndarray:
-        """The transpose of `apply` followed by `settle`."""
+    def apply_transpose(self, order: int, values: np.ndarray) -> np.ndarray:
+        """The transpose of `apply` followed by `solve`."""
         values = values if self.multiplier is None else self.multiplier.mT @ values
         total = 0.0
-        for link in (each for each in self.links if each.order == order):
-            pulled = link.scale[..., None] * values
-            for _ in range(link.power if link.network else 0):
-                matrix = self.networks[link.network or ""]
+        for term in (each for each in self.terms if each.order == order):
+            pulled = term.scale[..., None] * values
+            for _ in range(term.power if term.network else 0):
+                matrix = self.networks[term.network or ""]
                 pulled = times(matrix.T if sparse.issparse(matrix) else matrix.mT, pulled)
             total = total + pulled
         return np.broadcast_to(total, (self.count, *values.shape[1:]))
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Operator":
-        """With this done to the first axis of every array of draws."""
-        links = [each._replace(scale=change(each.scale)) for each in self.links]
-        echoes = [each._replace(scale=change(each.scale)) for each in self.echoes]
+        """With `change` applied along the first axis of every array of draws."""
+        terms = [each._replace(scale=change(each.scale)) for each in self.terms]
+        ma_terms = [each._replace(scale=change(each.scale)) for each in self.ma_terms]
         networks = {name: each if sparse.issparse(each) else change(each) for name, each in self.networks.items()}
-        return replace(self, count=len(change(np.zeros(self.count))), links=links, echoes=echoes, networks=networks)
+        return replace(self, count=len(change(np.zeros(self.count))), terms=terms, ma_terms=ma_terms, networks=networks)
 
     def collapsed(self) -> "Operator":
         """On one node that is its own neighbour. By hop, its responses are the coefficients of the powers of W."""
@@ -123,7 +130,7 @@ class Operator:
 
 
 def hopped(values: np.ndarray, hops: int) -> np.ndarray:
-    """Moved along the last axis, whose last place holds that many hops or more."""
+    """Shifted along the last axis, which counts hops. Its last entry collects all greater counts."""
     if not hops:
         return values
     kept = max(values.shape[-1] - 1 - hops, 0)
@@ -134,19 +141,19 @@ def hopped(values: np.ndarray, hops: int) -> np.ndarray:
 
 
 def responses(operators: Iterable[Operator], shock: np.ndarray, by_hop: bool = False) -> Iterator[np.ndarray]:
-    """The response in the shock's row, and in each later one. With `by_hop` the last axis counts the hops."""
+    """The response on impact, and at each later time step. With `by_hop` the last axis counts the hops."""
     recent: deque[np.ndarray] = deque()
     for ahead, operator in enumerate(operators):
         total = np.zeros((operator.count, *shock.shape[1:])) + (0 if ahead else shock)
-        acting = [(link, recent[link.order - 1]) for link in operator.links if 0 < link.order <= len(recent)]
-        for link, values in acting + [(link, shock) for link in operator.echoes if link.order == ahead]:
-            total += hopped(operator.along(link, values), link.hops * by_hop)
+        acting = [(term, recent[term.order - 1]) for term in operator.terms if 0 < term.order <= len(recent)]
+        for term, values in acting + [(term, shock) for term in operator.ma_terms if term.order == ahead]:
+            total += hopped(operator.along(term, values), term.hops * by_hop)
         if by_hop and operator.multiplier is not None:
             for hop in range(total.shape[-1] - 1):
                 total[..., hop + 1 : hop + 2] += operator.apply(0, total[..., hop : hop + 1])
-            total[..., -1:] = operator.settle(total[..., -1:])
+            total[..., -1:] = operator.solve(total[..., -1:])
         else:
-            total = operator.settle(total)
+            total = operator.solve(total)
         recent.appendleft(total)
         while len(recent) > operator.reach:
             recent.pop()
@@ -155,23 +162,23 @@ def responses(operators: Iterable[Operator], shock: np.ndarray, by_hop: bool = F
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Propagation(ABC):
-    """A fit's operators, row by row."""
+    """A fit's operators, one for each time step."""
 
-    has_path: ClassVar[bool] = True  # whether a draw keeps its identity from row to row
+    has_path: ClassVar[bool] = True  # whether a draw keeps its identity over time
 
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def at(self, rows: Sequence[int]) -> Iterator[Operator]:
-        """For these rows of the panel, which rise."""
+    def at(self, positions: Sequence[int]) -> Iterator[Operator]:
+        """For these increasing positions in the panel."""
 
     @property
     def units(self) -> np.ndarray | float:
-        """The cells' change for a unit of the `transformed` ones."""
+        """The change in the observations per unit of the `transformed` ones."""
         return 1.0
 
     def transformed(self, values: np.ndarray) -> np.ndarray:
-        """The panel's cells as the operator acts on them."""
+        """The panel's observations as the operator acts on them."""
         return values
 
 
@@ -180,28 +187,28 @@ class NonlinearPropagation(Propagation):
 
     @abstractmethod
     def simulate(
-        self, rows: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator
+        self, positions: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """(horizon, draw, N, hops) expected responses to the (N, hops) shock in the first row."""
+        """(horizon, draw, N, hops) expected responses to the (N, hops) shock at the first of these time steps."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StepByStep(Propagation):
-    """For a filter that has a belief at each row, and no joint one."""
+    """For a filter that has a posterior at each time step, but no joint posterior of the path."""
 
     has_path = False
 
     operators: Callable[[Sequence[int]], Iterator[Operator]]
-    notes: tuple[str, ...] = ("Each row's dynamics are filtered, and a response holds those of its shock's row.",)
+    notes: tuple[str, ...] = ("The dynamics are filtered, and a response holds them as they were at its shock.",)
 
-    def at(self, rows: Sequence[int]) -> Iterator[Operator]:
-        return self.operators(rows)
+    def at(self, positions: Sequence[int]) -> Iterator[Operator]:
+        return self.operators(positions)
 
 
-def split(order: int, matrices: np.ndarray, networks: dict[str, Matrix]) -> list[Link]:
-    """(draw, N, N) coefficients as an own link and a network link; the latter's matrices go into `networks`."""
+def split(order: int, matrices: np.ndarray, networks: dict[str, Matrix]) -> list[OperatorTerm]:
+    """(draw, N, N) coefficients as an own term and a network term. The latter's matrices go into `networks`."""
     networks[f"lag{order}"] = matrices * (1 - np.eye(matrices.shape[-1]))
-    between = Link(order, np.ones((len(matrices), 1)), f"lag{order}")
+    between = OperatorTerm(order, np.ones((len(matrices), 1)), f"lag{order}")
     if order == 0:
         return [between]
-    return [Link(order, np.einsum("dii->di", matrices).copy()), between]
+    return [OperatorTerm(order, np.einsum("dii->di", matrices).copy()), between]

@@ -1,4 +1,13 @@
-"""The size of an operator: its spectral radius and its norm, exactly where that is cheap and else by iteration."""
+"""The size of an operator: its spectral radius and its norm.
+
+The spectral radius is that of the companion matrix (Lütkepohl 2005). Below 1, every disturbance dies out. It is found
+
+1. from the eigenvalues of W, if the operator is a polynomial in one network: each gives a scalar autoregression;
+2. or else from the dense companion matrix, if that is small;
+3. or else from the growth of a simulated response, as in the power method.
+
+The norm of a large operator is found by power iteration too.
+"""
 
 from functools import lru_cache
 from itertools import repeat
@@ -6,11 +15,19 @@ from itertools import repeat
 import numpy as np
 from scipy import sparse
 
+from spillover.filters.numerics.elementary import TINY
 from spillover.models.core.propagation import Matrix, Operator, Propagation, responses
 from spillover.models.core.summaries import long_run_factor
 
-_SMALL, _MOST_SPECTRUM, _SHORT = 30, 1000, 3  # a dense companion; a network whose eigenvalues are taken; lags
-_ROWS, _ITERATIONS = 120, 40
+# Eigenvalues cost the cube of a matrix's size, which these limits keep cheap.
+_SMALL = 30  # the size of a dense matrix that is decomposed for each draw
+_MOST_SPECTRUM = 1000  # nodes of a network that is decomposed once
+_SHORT = 3  # lags of the scalar autoregression that is solved for each draw and eigenvalue
+# Iterations, which trade time against accuracy when the leading eigenvalues are close.
+_STEPS = 120  # of a simulated response
+_STEPS_PER_LAG = 8  # or this many for each lag, so that every quarter of the response spans the longest twice
+_ITERATIONS = 40  # for the norm
+_START_OFFSET = 0.3  # tilts the random start towards the constant vector, which tends to lead for positive weights
 
 
 class _Held:
@@ -42,40 +59,40 @@ def _companion_radius(blocks: list[np.ndarray]) -> np.ndarray:
 
 
 def spectral_radius(operator: Operator) -> np.ndarray:
-    """(draw,): the factor by which a disturbance grows each row in the long run."""
+    """(draw,): the factor by which a disturbance grows per time step in the long run."""
     orders, network = range(1, operator.reach + 1), operator.shared_network
     if not orders:
         return np.zeros(operator.count)
     if network is not None and operator.size <= _MOST_SPECTRUM and len(orders) <= _SHORT:
         values = _spectrum(_Held(network))
         blocks = np.zeros((len(orders), operator.count, len(values), 1, 1), dtype=values.dtype)
-        for link in operator.links:
-            blocks[link.order - 1, ..., 0, 0] += link.scale * values**link.hops
+        for term in operator.terms:
+            blocks[term.order - 1, ..., 0, 0] += term.scale * values**term.hops
         return _companion_radius(list(blocks)).max(axis=1)
     if operator.size * len(orders) <= _SMALL:
         identity = np.eye(operator.size)[None]
-        return _companion_radius([operator.settle(operator.apply(order, identity)) for order in orders])
+        return _companion_radius([operator.solve(operator.apply(order, identity)) for order in orders])
     start = np.random.default_rng(0).random((1, operator.size, 1))
     with np.errstate(all="ignore"):
-        rows = responses(repeat(operator, max(_ROWS, 8 * len(orders))), start)
-        return long_run_factor(np.array([np.abs(each).max(axis=(1, 2)) for each in rows]))
+        simulated = responses(repeat(operator, max(_STEPS, _STEPS_PER_LAG * len(orders))), start)
+        return long_run_factor(np.array([np.abs(each).max(axis=(1, 2)) for each in simulated]))
 
 
-def growth_at(propagation: Propagation, row: int) -> np.ndarray:
-    return spectral_radius(next(propagation.at([row])))
+def growth_at(propagation: Propagation, position: int) -> np.ndarray:
+    return spectral_radius(next(propagation.at([position])))
 
 
 def operator_norm(operator: Operator) -> np.ndarray:
     """(draw,): the sum over the lags of the largest singular value. Below 1, no disturbance can ever grow."""
     total = np.zeros(operator.count)
-    for order in sorted({link.order for link in operator.links} - {0}):
+    for order in sorted({term.order for term in operator.terms} - {0}):
         if operator.size <= _SMALL:
-            total += np.linalg.norm(operator.pull(order, np.eye(operator.size)[None]), 2, axis=(1, 2))
+            total += np.linalg.norm(operator.apply_transpose(order, np.eye(operator.size)[None]), 2, axis=(1, 2))
             continue
-        vector = 0.3 + np.random.default_rng(0).standard_normal((1, operator.size, 1))
+        vector = _START_OFFSET + np.random.default_rng(0).standard_normal((1, operator.size, 1))
         for _ in range(_ITERATIONS):
-            vector = vector / np.fmax(np.linalg.norm(vector, axis=1, keepdims=True), 1e-300)
-            vector = operator.pull(order, operator.settle(operator.apply(order, vector)))
+            vector = vector / np.fmax(np.linalg.norm(vector, axis=1, keepdims=True), TINY)
+            vector = operator.apply_transpose(order, operator.solve(operator.apply(order, vector)))
         total += np.sqrt(np.linalg.norm(vector[..., 0], axis=1))
     return total
 

@@ -23,7 +23,7 @@ class Marginals(NamedTuple):
 
 
 def entries(**columns: np.ndarray) -> xr.Dataset:
-    """A table that is no full grid. A column named after a dimension holds positions along it."""
+    """A table that is not a full grid. A column named after a dimension holds positions along it."""
     return xr.Dataset({name: ("entry", values) for name, values in columns.items()})
 
 
@@ -62,13 +62,13 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
-def stated(cell: Any, level: float) -> str:
-    return f"{cell['mean']:.3g} ({level:.0%} interval {cell['lower']:.3g} to {cell['upper']:.3g})"
+def stated(summary: Any, level: float) -> str:
+    return f"{summary['mean']:.3g} ({level:.0%} interval {summary['lower']:.3g} to {summary['upper']:.3g})"
 
 
-def sign(cell: Any) -> int:
+def sign(summary: Any) -> int:
     """0 if the interval holds zero."""
-    return int(cell["lower"] > 0) - int(cell["upper"] < 0)
+    return int(summary["lower"] > 0) - int(summary["upper"] < 0)
 
 
 def chance(probability: float) -> str:
@@ -76,7 +76,8 @@ def chance(probability: float) -> str:
 
 
 def long_run_factor(sizes: np.ndarray) -> np.ndarray:
-    """The growth a row of (rows, draw) sizes, by the largest in the second and the last quarter: they may oscillate."""
+    """The growth factor per step of (T, draw) sizes. They may oscillate, so it compares the maxima of the second
+    quarter and the last."""
     _, early, _, late = (part.max(axis=0) for part in np.array_split(sizes, 4))
     with np.errstate(all="ignore"):
         return np.where(np.isfinite(late), np.nan_to_num(late / early) ** (2 / len(sizes)), np.inf)

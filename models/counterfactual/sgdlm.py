@@ -61,7 +61,7 @@ class Intervention(InterventionModel, SGDLM):
                 f"The model sets {listing(chosen)}, so the effects are the SGDLM's own, with selected parents. Without "
                 "that they are a synthetic control's, whose intervals hold better on real data."
             )
-        return super().filter(panel, method, rng, executor).remarking(notes=notes)
+        return super().filter(panel, method, rng, executor).with_messages(notes=notes)
 
     def restore(self, panel: Panel, saved: Saved) -> InterventionPosterior:
         if "averaged_fitted" in saved.arrays:

@@ -103,7 +103,9 @@ class ThreeFilterPosterior(InterventionPosterior):
         notes = (
             [f"{WIDENED} by up to {factors.max():.2f} times. This is an approximation."] if factors.max() > 1 else []
         )
-        return cls.across(model, equations, earlier._replace(last=earlier.last.widened(factors))).remarking(notes=notes)
+        return cls.across(model, equations, earlier._replace(last=earlier.last.widened(factors))).with_messages(
+            notes=notes
+        )
 
     @classmethod
     def across(cls, model: InterventionOptions, equations: Equations, earlier: FilteredSteps) -> Self:
@@ -134,7 +136,9 @@ class ThreeFilterPosterior(InterventionPosterior):
         return replace(posterior, model=model, warnings=list(dict.fromkeys(warnings)))
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
-        return super().advance(panel, rng).remarking(notes=[note for note in self.notes if note.startswith(WIDENED)])
+        return (
+            super().advance(panel, rng).with_messages(notes=[note for note in self.notes if note.startswith(WIDENED)])
+        )
 
     @property
     def effective_share(self) -> float:

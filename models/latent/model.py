@@ -66,12 +66,12 @@ class LatentNetwork(LatentOptions):
             return self
         return replace(self, adjust=False, **adjusted_options(self, panel))
 
-    def settled(self, method: str | None) -> tuple[Self, str]:
+    def resolve_method(self, method: str | None) -> tuple[Self, str]:
         if method == "filter" and not self.switches:
             raise InputError(
                 "A network that drifts has no filter. Let it switch (rewiring='switch', --rewiring switch)."
             )
-        return (self, method) if method == "filter" else super().settled(method)
+        return (self, method) if method == "filter" else super().resolve_method(method)
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Posterior:
         return FilteredSwitches.fit(Pilot(SlotDesign(self.selected_on(panel), panel), rng))

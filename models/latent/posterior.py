@@ -51,7 +51,7 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
             edge_weights=EdgeWeights(edges.source, edges.target, mean, sd, probability, summary.CONFIDENT),
             sampled_rows=sampled_rows,
         )
-        return posterior.remarking(notes=edges.notes)
+        return posterior.with_messages(notes=edges.notes)
 
     @cached_property
     def _edges(self) -> CandidateEdges:

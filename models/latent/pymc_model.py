@@ -29,7 +29,7 @@ def _rough_weights(edges: CandidateEdges) -> np.ndarray:
     space = StateSpace.of(edges.model.regression, edges.with_weights(np.ones(len(edges))))
     edges.require_feasible(space.length)
     lags = _centred(network_columns(space)[0].values)
-    response = _centred(np.log1p(space.cells.response) if space.family.is_count else space.cells.response)
+    response = _centred(np.log1p(space.data.response) if space.family.is_count else space.data.response)
     weights = np.empty(len(edges))
     for node in np.flatnonzero(edges.degree):
         own = edges.target == node

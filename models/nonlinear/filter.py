@@ -120,7 +120,7 @@ def learn(space: NonlinearStateSpace, parameters: list[Parameter]) -> PathMode:
         for _ in range(_ROUNDS):
             before = values
             about, _ = _climb(space, about, values)
-            values, occam, _ = Block.of(parameters, log_evidence, values).climb()
+            values, occam, _ = Block.of(parameters, log_evidence, values).coordinate_ascent()
             if all(np.isclose(each.read(values), each.read(before), rtol=0.2, atol=0) for each in parameters):
                 break
         about, is_settled = _climb(space, about, values)

@@ -50,4 +50,4 @@ class WalkDraws(NamedTuple):
 
 
 def after_simulated(space: NonlinearStateSpace, recent: RecentLags, row: Simulated) -> RecentLags:
-    return recent.after(row.cells - space.centre, row.distribution.mean - space.centre)
+    return recent.after(row.values - space.centre, row.distribution.mean - space.centre)

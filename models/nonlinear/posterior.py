@@ -88,7 +88,7 @@ class NonlinearPosterior(FilteredPosterior):
             last=step.belief,
             recent=RecentLags(step.after.lags, step.after.errors),
         )
-        return posterior.remarking(warnings=posterior._cautions())
+        return posterior.with_messages(warnings=posterior._cautions())
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         return self.of(self.model, self.space.on(panel), self.mode)
@@ -119,7 +119,7 @@ class NonlinearPosterior(FilteredPosterior):
         if options:
             raise InputError(f"This model's forecast has no option {listing(options)}. Drop it.")
         rows = self._last_draws(count, rng).roll(self.space.on(panel), self.recent, horizon, rng)
-        return Paths(np.stack([row.cells for row in rows], axis=1), [], [])
+        return Paths(np.stack([row.values for row in rows], axis=1), [], [])
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         space, values = self.space.on(panel), self.mode.values
@@ -147,9 +147,9 @@ class NonlinearPosterior(FilteredPosterior):
         for step in steps(space, self.mode):
             if from_prior:
                 draws = draws.moved(rng)
-            one_step.append(draws.row(space, step.before, rng).cells)
+            one_step.append(draws.row(space, step.before, rng).values)
             row = draws.row(space, recent, rng)
-            free.append(row.cells)
+            free.append(row.values)
             recent = after_simulated(space, recent, row)
         return Replicas(np.stack(one_step, axis=1), np.stack(free, axis=1), self._named(first.states))
 

@@ -1,5 +1,14 @@
-"""Each node's own baseline, learned by exponential smoothing: levels at several speeds, a damped trend, and a full
-profile for each season. These are its terms in a network regression."""
+"""Each node's own baseline by exponential smoothing, as terms of a network regression.
+
+    level_t = sum_k decay^k y_{t-k} / sum_k decay^k,    over the observed lags k >= 1
+
+    SmoothedLevel   that level, at three decays
+    DampedTrend     the same mean of the node's changes
+    ProfileMove     the change in a seasonal profile, which is such a mean for each phase of the season
+
+These are the components of Holt-Winters smoothing with a damped trend (Gardner and McKenzie 1985). The decays are
+fixed, and the regression's coefficients combine the components, so the model stays linear.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,40 +18,40 @@ import numpy as np
 from spillover.models.parts.past import Past, RunningSummary
 from spillover.models.parts.terms import NodeTerm, WeightedSums
 
-LEVEL_FADES = 0.7, 0.9, 0.98  # of a row
-PROFILE_FADE = 0.8  # of a cycle
+LEVEL_DECAYS = 0.7, 0.9, 0.98  # per time step: memories of about 3, 10 and 50 steps, which the coefficients blend
+PROFILE_DECAY = 0.8  # per cycle: a memory of about 5 cycles, which trades noise against following a changing season
 _SPEEDS = "quick", "middle", "slow"
-_TREND_FADE = 0.8
-_NEGLIGIBLE = 1e-3  # the weight of the lags that a shock is not followed through
+_TREND_DECAY = 0.8  # per time step: a memory of about 5 changes
+_NEGLIGIBLE = 1e-3  # the total weight of the oldest lags, which an impulse response leaves out
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedMeans(RunningSummary):
-    fade: float
+    decay: float
     sums: WeightedSums = field(default_factory=WeightedSums)
 
-    def after(self, row: np.ndarray, past: Past) -> "WeightedMeans":
-        return WeightedMeans(self.fade, self.sums.after(row, self.fade))
+    def after(self, values: np.ndarray, past: Past) -> "WeightedMeans":
+        return WeightedMeans(self.decay, self.sums.after(values, self.decay))
 
-    def amended(self, change: np.ndarray) -> "WeightedMeans":
-        return WeightedMeans(self.fade, self.sums.plus(change))
+    def with_last_shifted(self, change: np.ndarray) -> "WeightedMeans":
+        return WeightedMeans(self.decay, self.sums.plus(change))
 
 
 @dataclass(frozen=True)
 class _MeansWeightedBy:
-    fade: float
+    decay: float
 
     def __call__(self) -> WeightedMeans:
-        return WeightedMeans(self.fade)
+        return WeightedMeans(self.decay)
 
 
-def _weights_of_level(fade: float) -> dict[int, float]:
-    return {1 + age: (1 - fade) * fade**age for age in range(int(np.log(_NEGLIGIBLE) / np.log(fade)))}
+def _weights_of_level(decay: float) -> dict[int, float]:
+    return {1 + age: (1 - decay) * decay**age for age in range(int(np.log(_NEGLIGIBLE) / np.log(decay)))}
 
 
 @dataclass(frozen=True)
 class SmoothedLevel(NodeTerm):
-    """The faded mean of a node's earlier rows."""
+    """The exponentially weighted mean of a node's earlier values."""
 
     kind = "levels"
 
@@ -53,12 +62,12 @@ class SmoothedLevel(NodeTerm):
         return [cls(None, speed=speed) for speed in _SPEEDS]
 
     @property
-    def fade(self) -> float:
-        return LEVEL_FADES[_SPEEDS.index(self.speed)]
+    def decay(self) -> float:
+        return LEVEL_DECAYS[_SPEEDS.index(self.speed)]
 
     @property
     def running_summary(self) -> Callable[[], WeightedMeans]:
-        return _MeansWeightedBy(self.fade)
+        return _MeansWeightedBy(self.decay)
 
     @property
     def name(self) -> str:
@@ -68,40 +77,40 @@ class SmoothedLevel(NodeTerm):
         return past.transformed(past.summary(self.running_summary).sums.mean)
 
     def lag_weights(self, reach: int) -> dict[int, float]:
-        return _weights_of_level(self.fade)
+        return _weights_of_level(self.decay)
 
 
 class DampedTrend(NodeTerm):
-    """The faded mean of a node's changes, which is a multiple of the gap from its level to its last row."""
+    """The exponentially weighted mean of a node's changes: a multiple of its last value less its level."""
 
     kind = "damped_trend"
     is_feedback = False
 
     @property
     def running_summary(self) -> Callable[[], WeightedMeans]:
-        return _MeansWeightedBy(_TREND_FADE)
+        return _MeansWeightedBy(_TREND_DECAY)
 
     def own(self, past: Past) -> np.ndarray:
         level = past.transformed(past.summary(self.running_summary).sums.mean)
-        return (past.lag(1) - level) * (1 - _TREND_FADE) / _TREND_FADE
+        return (past.lag(1) - level) * (1 - _TREND_DECAY) / _TREND_DECAY
 
     def lag_weights(self, reach: int) -> dict[int, float]:
-        gap = {order: (order == 1) - weight for order, weight in _weights_of_level(_TREND_FADE).items()}
-        return {order: weight * (1 - _TREND_FADE) / _TREND_FADE for order, weight in gap.items()}
+        gap = {order: (order == 1) - weight for order, weight in _weights_of_level(_TREND_DECAY).items()}
+        return {order: weight * (1 - _TREND_DECAY) / _TREND_DECAY for order, weight in gap.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothedPhases(RunningSummary):
-    """Each phase's earlier rows. The next row's phase comes first."""
+    """Exponentially weighted sums for each phase of a season. The next time step's phase comes first."""
 
     phases: tuple[WeightedSums, ...]
-    before_last: WeightedSums = field(default_factory=WeightedSums)  # the last row's phase, without that row
+    before_last: WeightedSums = field(default_factory=WeightedSums)  # the last time step's phase, without its value
 
-    def after(self, row: np.ndarray, past: Past) -> "SmoothedPhases":
+    def after(self, values: np.ndarray, past: Past) -> "SmoothedPhases":
         now, *others = self.phases
-        return SmoothedPhases((*others, now.after(row, PROFILE_FADE)), now)
+        return SmoothedPhases((*others, now.after(values, PROFILE_DECAY)), now)
 
-    def amended(self, change: np.ndarray) -> "SmoothedPhases":
+    def with_last_shifted(self, change: np.ndarray) -> "SmoothedPhases":
         return SmoothedPhases((*self.phases[:-1], self.phases[-1].plus(change)), self.before_last)
 
 
@@ -115,7 +124,7 @@ class _PhasesOf:
 
 @dataclass(frozen=True)
 class ProfileMove(NodeTerm):
-    """How far a node has usually gone from the last row's phase to this one's; nowhere until both have been seen."""
+    """A node's usual change from the previous phase to this one; zero until both have been observed."""
 
     kind = "profiles"
     is_feedback = False
@@ -146,7 +155,7 @@ class ProfileMove(NodeTerm):
 
 
 class PanelProfileMove(ProfileMove):
-    """The mean of that over the nodes, towards which the coefficients can shrink a node's noisy profile."""
+    """The mean of that change over the nodes, towards which the coefficients can shrink a node's noisy profile."""
 
     @property
     def name(self) -> str:
@@ -158,7 +167,7 @@ class PanelProfileMove(ProfileMove):
 
 
 class ProfileGap(ProfileMove):
-    """How far the last row lay above the node's profile."""
+    """The node's last value less its seasonal profile."""
 
     @property
     def name(self) -> str:

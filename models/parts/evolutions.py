@@ -1,4 +1,15 @@
-"""How coefficients move from row to row. Each evolution gives its hyperparameters, and lays out the states."""
+"""Evolutions: the prior distribution of each coefficient's innovation u_t = b_t - b_{t-1}, and its hyperparameters.
+
+    Evolution         u_t = 0
+    RandomWalk        u_t ~ N(0, state_sd^2)
+    Shrinkage         the same, with a double gamma prior on state_sd (Bitto and Frühwirth-Schnatter 2019)
+    MeanReverting     b_t = mean + a_t,    a_t = persistence a_{t-1} + N(0, state_sd^2)
+    Mixture           u_t ~ N(0, state_sd^2 + s_t break_sd^2),    s_t ~ Bernoulli(break_rate)
+    Threshold         that mixture, truncated so that s_t = 1 exactly when |u_t| > threshold
+    LaggedThreshold   s_t = 1 exactly when |u_{t-1}| > threshold
+
+Default priors are scaled by `unit`: the change in a coefficient that moves the linear predictor by one noise sd.
+"""
 
 from typing import Any, ClassVar
 
@@ -7,15 +18,15 @@ from scipy import special
 
 from spillover.data.errors import require_within
 from spillover.filters.breaks import innovations
+from spillover.filters.numerics.elementary import TINY
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.priors import DoubleGamma, Parameter, Prior
-from spillover.models.parts.states import BreakingStates, States
 
-_MOST_BREAKING = 50_000  # rows x coefficients
+_MOST_BREAKING = 50_000  # time steps x coefficients; docs/limits.md has the measurements
 
 
 def drift_prior(unit: np.ndarray) -> Prior:
-    """The default for a step's sd when it is not shrunk. `unit` moves the predictor by one noise sd."""
+    """The default for an innovation sd that is not shrunk. Its median is a tenth of a noise sd per time step."""
     return Prior("half-cauchy", scale=0.1 * unit)
 
 
@@ -23,18 +34,17 @@ class Evolution:
     """Static coefficients; the subclasses let them move."""
 
     title: ClassVar[str] = "static coefficients"
-    states: ClassVar[type[States]] = States
     moves: ClassVar[bool] = False
     reverts: ClassVar[bool] = False
     breaks: ClassVar[bool] = False
-    counts_steps: ClassVar[bool] = False  # then it cannot follow irregular gaps
+    counts_steps: ClassVar[bool] = False  # it needs evenly spaced time steps
 
     def parameters(self, unit: np.ndarray, shrinkage_shape: float) -> list[Parameter]:
-        """`unit` is the change in each moving coefficient that moves the predictor by one noise sd."""
+        """`unit` has one entry for each moving coefficient."""
         return []
 
-    def require_feasible(self, rows: int, coefficients: int) -> None:
-        return
+    def require_feasible(self, n_steps: int, coefficients: int) -> None:
+        """Refuse a problem that is too large for this evolution."""
 
     def derived(self, values: Hyperparameters) -> dict[str, np.ndarray]:
         """Further quantities to report, by name."""
@@ -50,7 +60,7 @@ class RandomWalk(Evolution):
 
 
 class Shrinkage(Evolution):
-    """Random walks whose steps are shrunk towards zero, so that a constant coefficient stays constant."""
+    """Random walks whose innovation sds are shrunk towards zero, so that a constant coefficient stays constant."""
 
     title = "time-varying coefficients under shrinkage"
     moves = True
@@ -75,13 +85,12 @@ class MeanReverting(RandomWalk):
 
 
 class Mixture(Evolution):
-    """Spike-and-slab steps: small ones, and with probability `break_rate` a jump of sd `break_sd` on top.
+    """Spike-and-slab innovations: small ones, and with probability `break_rate` a jump of sd `break_sd` on top.
 
     A method with `xp` takes NumPy arrays, or with ``xp=pytensor.tensor`` tensors.
     """
 
     title = "breaks in the coefficients (spike and slab)"
-    states = BreakingStates
     moves = True
     breaks = True
     counts_steps = True
@@ -90,25 +99,26 @@ class Mixture(Evolution):
 
     def parameters(self, unit: np.ndarray, shrinkage_shape: float) -> list[Parameter]:
         return [
+            # A priori: almost no drift, and a jump of about 0.3 noise sds once in 150 time steps.
             Parameter("state_sd", Prior("half-cauchy", scale=0.001 * unit), MOVING, len(unit)),
             Parameter("break_sd", Prior("log-normal", median=0.3 * unit, sigma=0.7), MOVING, len(unit)),
             Parameter("break_rate", Prior("beta", a=1.0, b=150.0), MOVING, len(unit), is_fraction=True),
         ]
 
-    def require_feasible(self, rows: int, coefficients: int) -> None:
-        limits = {"rows x coefficients": (rows * coefficients, _MOST_BREAKING)}
-        require_within("A model with breaks", limits, "Use fewer terms or rows, or another evolution.")
+    def require_feasible(self, n_steps: int, coefficients: int) -> None:
+        limits = {"time steps x coefficients": (n_steps * coefficients, _MOST_BREAKING)}
+        require_within("A model with breaks", limits, "Use fewer terms or time steps, or another evolution.")
 
     def step(self, values: Hyperparameters, is_large: Any, noise: Any, xp: Any = special) -> Any:
-        """A step for each standard normal in `noise`, with the large sd or the small."""
+        """An innovation for each standard normal in `noise`, with the large sd or the small."""
         return (values.state_sd**2 + is_large * values.break_sd**2) ** 0.5 * noise
 
     def noise_of(self, values: Hyperparameters, is_break: Any, steps: np.ndarray) -> np.ndarray:
         """The inverse of `steps_in_pymc`."""
         return steps / self.step(values, is_break, 1.0)
 
-    def is_primed(self, values: Hyperparameters, last_step: Any) -> Any:
-        """Whether the next step can be a break."""
+    def can_break(self, values: Hyperparameters, last_step: Any) -> Any:
+        """Whether the next innovation can be a break."""
         return np.ones(last_step.shape, dtype=bool)
 
     def next_step(self, values: Hyperparameters, last_step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -116,19 +126,19 @@ class Mixture(Evolution):
         return self.step(values, is_large, rng.standard_normal(last_step.shape))
 
     def steps_in_pymc(self, values: Hyperparameters, noise: Any) -> Any:
-        """The (T, M) steps that it makes of standard normals. It adds ``is_break`` to the model in context."""
+        """The (T, M) innovations from these standard normals. It adds ``is_break`` to the model in context."""
         import pymc as pm
         import pytensor.tensor as pt
 
         from spillover.models.pymc.ops import data
 
-        is_later = data(np.arange(noise.type.shape[0])[:, None] > 0)  # the first row has no break
+        is_later = data(np.arange(noise.type.shape[0])[:, None] > 0)  # the first time step has no break
         is_break = pm.Bernoulli("is_break", values.break_rate * is_later, dims=("time", MOVING))
         return self.step(values, is_break, noise, pt)
 
 
 class Threshold(Mixture):
-    """The rule on the current step (Huber, Kastner and Feldkircher 2019): it is a break if it passes `threshold`."""
+    """The rule of Huber, Kastner and Feldkircher (2019): an innovation is a break if it exceeds `threshold`."""
 
     title = "breaks in the coefficients (threshold rule)"
     rule = innovations.CURRENT
@@ -150,12 +160,12 @@ class Threshold(Mixture):
         beyond, tail = special.erfc(values.threshold / sd), special.erfc(np.abs(steps) / sd)
         with np.errstate(divide="ignore", invalid="ignore"):
             tail = np.where(is_break, tail / beyond, (tail - beyond) / (1 - beyond))
-        return np.sign(steps) * np.sqrt(2) * special.erfcinv(tail.clip(1e-300, 1))  # against rounding
+        return np.sign(steps) * np.sqrt(2) * special.erfcinv(tail.clip(TINY, 1))  # against rounding
 
 
 class LaggedThreshold(Mixture):
-    """Equations 14 and 15 of Papamichalis, Ruane and Papamichalis (2025): the sd is large after a step that
-    passed the threshold. `break_rate` is the chance that a small step does, and so sets the threshold."""
+    """Equations 14 and 15 of Papamichalis, Ruane and Papamichalis (2025): the sd is large after an innovation that
+    exceeded the threshold. `break_rate` is the probability that a small one does, and so sets the threshold."""
 
     title = "breaks in the coefficients (lagged threshold rule)"
     rule = innovations.LAGGED
@@ -167,14 +177,14 @@ class LaggedThreshold(Mixture):
     def derived(self, values: Hyperparameters) -> dict[str, np.ndarray]:
         return {"threshold": self.threshold(values)}
 
-    def is_primed(self, values: Hyperparameters, last_step: Any, xp: Any = special) -> Any:
+    def can_break(self, values: Hyperparameters, last_step: Any, xp: Any = special) -> Any:
         return abs(last_step) > self.threshold(values, xp)
 
     def next_step(self, values: Hyperparameters, last_step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.step(values, self.is_primed(values, last_step), rng.standard_normal(last_step.shape))
+        return self.step(values, self.can_break(values, last_step), rng.standard_normal(last_step.shape))
 
     def noise_of(self, values: Hyperparameters, is_break: Any, steps: np.ndarray) -> np.ndarray:
-        return super().noise_of(values, self.is_primed(values, np.pad(steps[:-1], ((1, 0), (0, 0)))), steps)
+        return super().noise_of(values, self.can_break(values, np.pad(steps[:-1], ((1, 0), (0, 0)))), steps)
 
     def steps_in_pymc(self, values: Hyperparameters, noise: Any) -> Any:
         import pymc as pm
@@ -183,7 +193,7 @@ class LaggedThreshold(Mixture):
 
         def next_step(normal: Any, last: Any, state_sd: Any, break_sd: Any, break_rate: Any) -> Any:
             inner = Hyperparameters(state_sd=state_sd, break_sd=break_sd, break_rate=break_rate)
-            step = self.step(inner, self.is_primed(inner, last, pt), normal, pt)
+            step = self.step(inner, self.can_break(inner, last, pt), normal, pt)
             return pt.specify_shape(step, last.type.shape)
 
         steps = pytensor.scan(
@@ -193,7 +203,7 @@ class LaggedThreshold(Mixture):
             non_sequences=[values.state_sd, values.break_sd, values.break_rate],
             return_updates=False,
         )
-        passes = self.is_primed(values, steps, pt)
+        passes = self.can_break(values, steps, pt)
         passed_before = pt.concatenate([pt.zeros_like(passes[:1]), passes[:-1]])
         pm.Deterministic("is_break", passes & passed_before, dims=("time", MOVING))
         return steps

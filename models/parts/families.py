@@ -1,4 +1,5 @@
-"""Observation families: the distribution of a cell given its predictor eta, its noise sd and one shape.
+"""Observation families: the distribution of an observation given its linear predictor eta, its noise sd, and a shape
+parameter such as the dispersion or the degrees of freedom.
 
 A `ContinuousFamily` has the location eta and a scale, and a `CountFamily` has the mean exp(eta). Each gives its
 compiled density, its sampler, its variance and its PyMC distribution. docs/development.md shows how to add one.
@@ -16,7 +17,8 @@ from spillover.filters.likelihoods import densities, fused
 from spillover.filters.likelihoods.densities import ObservationDensity
 from spillover.models.parts.priors import Parameter, Prior
 
-TAIL = 1e-12  # the probability past which quantiles stop
+TAIL = 1e-12  # quantiles stop at this tail probability, so that they stay finite
+_STRIDES_PER_SD = 8  # sets the first stride of the search for a quantile, which affects only its speed
 
 
 class Family(ABC):
@@ -32,7 +34,7 @@ class Family(ABC):
 
     @abstractmethod
     def sample(self, eta: np.ndarray, sd: Any, shape: Any, rng: np.random.Generator) -> np.ndarray:
-        """Draw (draw, node) cells; `sd` and `shape` broadcast to them."""
+        """Draw (draw, node) observations; `sd` and `shape` broadcast to them."""
 
     @abstractmethod
     def in_pymc(self, eta: Any, sd: Any, shape: Any) -> tuple[str, dict[str, Any]]:
@@ -42,19 +44,18 @@ class Family(ABC):
     def mean(self, eta: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def centre(self, cells: np.ndarray) -> float:
-        """The predictor that matches the mean of these cells."""
+    def centre(self, values: np.ndarray) -> float:
+        """The linear predictor that matches the mean of these observations."""
 
     @abstractmethod
-    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
-        """Each cell on the predictor's scale, for least squares."""
+    def rough_predictor(self, values: np.ndarray) -> np.ndarray:
+        """Each observation on the linear predictor's scale, for least squares."""
 
-    @abstractmethod
-    def validate(self, panel: Panel) -> None:
+    def validate(self, panel: Panel) -> None:  # noqa: B027
         """Refuse a panel that it cannot describe."""
 
     def fused_constant(self, observed: np.ndarray, shape: Any) -> Any:
-        """The terms of these cells' log likelihood that its `fused_kernel` leaves out."""
+        """The terms of these observations' log likelihood that its `fused_kernel` leaves out."""
         return 0.0
 
 
@@ -64,19 +65,16 @@ class ContinuousFamily(Family):
 
     @abstractmethod
     def log_sd_information(self, shape: Any) -> Any:
-        """The Fisher information of one cell about the log of its noise sd."""
+        """The Fisher information of one observation about the log of its noise sd."""
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return eta
 
-    def centre(self, cells: np.ndarray) -> float:
-        return float(cells.mean())
+    def centre(self, values: np.ndarray) -> float:
+        return float(values.mean())
 
-    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
-        return cells
-
-    def validate(self, panel: Panel) -> None:
-        return
+    def rough_predictor(self, values: np.ndarray) -> np.ndarray:
+        return values
 
 
 class DiscreteFamily(Family):
@@ -85,11 +83,11 @@ class DiscreteFamily(Family):
 
     @abstractmethod
     def coupled(self, means: np.ndarray, shape: Any, rng: np.random.Generator) -> np.ndarray:
-        """Cells for each of two (2, draw, node) means, which differ as little as their distributions allow."""
+        """Draws at each of two (2, draw, node) means, coupled to differ as little as their distributions allow."""
 
     @abstractmethod
     def lag_effect(self, coefficient: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """The change in a cell's mean for a unit of a lag with this coefficient, about the nodes' `means`."""
+        """The change in an observation's mean per unit of a lag with this coefficient, about the nodes' `means`."""
 
     def validate(self, panel: Panel) -> None:
         if not panel.transform.is_identity:
@@ -110,18 +108,18 @@ class CountFamily(DiscreteFamily):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
 
-    def centre(self, cells: np.ndarray) -> float:
-        return float(np.log((cells.sum() + 0.5) / cells.size))
+    def centre(self, values: np.ndarray) -> float:
+        return float(np.log((values.sum() + 0.5) / values.size))
 
-    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
-        return np.log(cells + 0.5)
+    def rough_predictor(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values + 0.5)
 
     def validate(self, panel: Panel) -> None:
         super().validate(panel)
         panel.refuse_values(
             (panel.values < 0) | (panel.values % 1 > 0),
             f"but the {self.title} family needs counts: whole numbers from 0, never negative. "
-            "Correct the cell, or choose the Gaussian family.",
+            "Correct the value, or choose the Gaussian family.",
         )
 
     def lag_effect(self, coefficient: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -130,19 +128,19 @@ class CountFamily(DiscreteFamily):
     def coupled(self, means: np.ndarray, shape: Any, rng: np.random.Generator) -> np.ndarray:
         return self.quantile(np.broadcast_to(rng.random(means.shape[1:]), means.shape), means, shape)
 
-    def quantile(self, chances: np.ndarray, means: np.ndarray, shape: Any) -> np.ndarray:
-        """The least count whose `cdf` reaches each chance, by doubling steps from a normal guess and then halving."""
-        layout = chances.shape
+    def quantile(self, probabilities: np.ndarray, means: np.ndarray, shape: Any) -> np.ndarray:
+        """The smallest count whose `cdf` reaches each probability, by bracketing and then bisection."""
+        layout = probabilities.shape
         shapes = np.broadcast_to(shape, layout).ravel()
-        chances = np.clip(chances, TAIL, 1 - TAIL).ravel()
+        probabilities = np.clip(probabilities, TAIL, 1 - TAIL).ravel()
         means = means.ravel()
         sd = np.sqrt(self.variance(means, shapes))
-        probe = np.floor(np.maximum(means + sd * ndtri(chances), 0))
-        stride = np.maximum(np.ceil(sd / 8), 1)
+        probe = np.floor(np.maximum(means + sd * ndtri(probabilities), 0))
+        stride = np.maximum(np.ceil(sd / _STRIDES_PER_SD), 1)
         low, high = np.full(len(means), -1.0), np.full(len(means), np.inf)
         pending = np.arange(len(means))
         while len(pending):
-            is_enough = self.cdf(probe, means[pending], shapes[pending]) >= chances[pending]
+            is_enough = self.cdf(probe, means[pending], shapes[pending]) >= probabilities[pending]
             high[pending[is_enough]] = probe[is_enough]
             low[pending[~is_enough]] = probe[~is_enough]
             probe = probe + np.where(is_enough, -stride[pending], stride[pending])
@@ -275,17 +273,17 @@ class Bernoulli(DiscreteFamily):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return expit(eta)
 
-    def centre(self, cells: np.ndarray) -> float:
-        return float(logit((cells.sum() + 0.5) / (cells.size + 1)))
+    def centre(self, values: np.ndarray) -> float:
+        return float(logit((values.sum() + 0.5) / (values.size + 1)))
 
-    def rough_predictor(self, cells: np.ndarray) -> np.ndarray:
-        return 4 * cells - 2  # the tangent of the logit at one half
+    def rough_predictor(self, values: np.ndarray) -> np.ndarray:
+        return 4 * values - 2  # the tangent of the logit at one half
 
     def validate(self, panel: Panel) -> None:
         super().validate(panel)
         panel.refuse_values(
             ~np.isin(panel.values, (0, 1)) & ~np.isnan(panel.values),
-            "but the Bernoulli family needs 0 or 1. Correct the cell, or choose another family.",
+            "but the Bernoulli family needs 0 or 1. Correct the value, or choose another family.",
         )
 
     def variance(self, mean: np.ndarray, shape: Any) -> np.ndarray:

@@ -42,7 +42,7 @@ class Hyperparameters(NamedTuple):
     effects: tuple[Quantity, ...] = ()
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Hyperparameters":
-        """With this done to every array. The defaults, which are plain floats, stay."""
+        """With `change` applied to every array. The defaults, which are plain floats, stay."""
 
         def changed(value: Any) -> Any:
             if isinstance(value, tuple):

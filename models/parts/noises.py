@@ -1,4 +1,8 @@
-"""How the noise of continuous data varies: sd_ti = noise_sd_t * node_noise_i."""
+"""How the noise of continuous data varies: sd_ti = noise_sd_t * node_noise_i.
+
+NUTS samples stochastic volatility as a random walk in log noise_sd_t. The filter uses variance discounting in its place
+(West and Harrison 1997); see `filters.gaussian.discounting`.
+"""
 
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
@@ -10,20 +14,20 @@ from spillover.filters.gaussian.discounting import DiscountedSums, Discounts
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter, Prior
 
-_UNEQUAL = 3.0
+_UNEQUAL = 3.0  # a ratio of the series' sds that earns a warning: one variance is then wrong ninefold
 _NODE_SPREAD = Parameter("node_noise_sd", Prior("half-normal", scale=1.0))
 
 
 class DiscountedVariances(NamedTuple):
-    """What the filter learns of the noise as it goes."""
+    """The noise variances that the filter learns by discounting."""
 
-    cells: np.ndarray  # (T, N) each row's variances, as the rows before it gave them
-    tally: DiscountedSums  # after the last row
-    next_sd: np.ndarray  # (N,) for the row after that
+    variances: np.ndarray  # (T, N) at each time step, given the earlier ones
+    sums: DiscountedSums  # after the last time step
+    next_sd: np.ndarray  # (N,) for the time step after that
 
 
 class Noise:
-    """One variance for all cells; the subclasses let it vary."""
+    """One variance for all observations; the subclasses let it vary."""
 
     title: ClassVar[str] = "one noise variance"
     by_node: ClassVar[bool] = False
@@ -33,7 +37,7 @@ class Noise:
 
     def parameters(self, unit: float) -> list[Parameter]:
         """`unit` is a rough estimate of the noise sd."""
-        # With one series a drifting intercept can stand in for the noise, so the prior keeps clear of zero.
+        # With one series a drifting intercept can absorb the noise, so the prior keeps clear of zero.
         return [Parameter("noise_sd", Prior("gamma", shape=4.0, rate=4 / unit))]
 
     def for_filter(self) -> "Noise":
@@ -41,16 +45,16 @@ class Noise:
         return self
 
     def variances(self, values: Hyperparameters, nodes: int, discounted: DiscountedVariances | None) -> np.ndarray:
-        """The cells' variances, (T or 1, N)."""
+        """The observations' variances, (T or 1, N)."""
         return (np.reshape(values.noise_sd, (-1, 1)) * (values.node_noise * np.ones(nodes))) ** 2
 
     def past_sd(self, draws: Hyperparameters, discounted: DiscountedVariances | None) -> np.ndarray:
-        """The modelled rows' sds before `node_noise`: (draw or 1, T or 1, N or 1)."""
+        """The modelled time steps' sds before `node_noise`: (draw or 1, T or 1, N or 1)."""
         sd = np.atleast_1d(draws.noise_sd)
         return sd.reshape(len(sd), -1, 1)
 
     def future_sd(self, draws: Hyperparameters, horizon: int, rng: np.random.Generator) -> np.ndarray:
-        """The same for the rows ahead: (horizon, draw or 1, 1)."""
+        """The same for future time steps: (horizon, draw or 1, 1)."""
         return np.ones((horizon, 1, 1)) * np.reshape(draws.noise_sd, (-1, 1))
 
 
@@ -82,7 +86,7 @@ class StochasticVolatility(Noise):
 
 
 class DiscountedNoise(Noise):
-    """The filter's stand-in for stochastic volatility: variances that are discounted means of squared errors."""
+    """The filter's substitute for stochastic volatility: variances that are discounted means of squared errors."""
 
     title = StochasticVolatility.title
     by_node = True
@@ -99,11 +103,11 @@ class DiscountedNoise(Noise):
 
     def variances(self, values: Hyperparameters, nodes: int, discounted: DiscountedVariances | None) -> np.ndarray:
         assert discounted
-        return discounted.cells
+        return discounted.variances
 
     def past_sd(self, draws: Hyperparameters, discounted: DiscountedVariances | None) -> np.ndarray:
         assert discounted
-        return np.sqrt(discounted.cells[None])
+        return np.sqrt(discounted.variances[None])
 
 
 class GivenNoise(Noise):
@@ -132,12 +136,12 @@ def discounts(values: Hyperparameters) -> Discounts:
     return Discounts(float(values.common_discount), float(values.node_discount), float(values.pooling))
 
 
-def unequal_scales(cells: np.ndarray, nodes: Sequence[str] | pd.Index) -> list[str]:
+def unequal_scales(values: np.ndarray, nodes: Sequence[str] | pd.Index) -> list[str]:
     """A warning for models with one noise variance, if the series' spreads are far apart."""
-    spread = pd.DataFrame(cells, columns=nodes).std()
+    spread = pd.DataFrame(values, columns=nodes).std()
     if not spread.max() > _UNEQUAL * spread.min() > 0:
         return []
     return [
         f"'{spread.idxmax()}' varies {spread.max() / spread.min():.3g} times as much as '{spread.idxmin()}', but all "
-        "series share one noise variance, so the estimates will absorb the difference. Use --standardize."
+        "series share one noise variance, so the estimates will absorb the difference. Use `standardize`."
     ]

@@ -1,4 +1,4 @@
-"""What the terms of a network regression know before a row: its networks and covariates, and the earlier rows."""
+"""What the terms of a network regression know before a time step: its networks, its covariates and the past."""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -14,28 +14,28 @@ type Spreader = sparse.csr_array | Callable[[np.ndarray], np.ndarray] | None
 
 
 class StepInputs(NamedTuple):
-    """What is known of a row before it is seen."""
+    """What is known of a time step before it is observed."""
 
     position: int
     networks: dict[str, Spreader]
     covariates: dict[str, np.ndarray]
-    gap: float = 1.0  # since the row before, in typical gaps
+    gap: float = 1.0  # since the previous time step, in typical gaps
 
 
 class RunningSummary(ABC):
-    """Something that a term keeps of all earlier rows. It never changes: each method returns a new one."""
+    """A term's summary of all earlier time steps. It is immutable: each method returns a new one."""
 
     @abstractmethod
-    def after(self, row: np.ndarray, past: "Past") -> Self:
-        """With a new `row`, which may have missing cells. `past` does not hold it yet."""
+    def after(self, values: np.ndarray, past: "Past") -> Self:
+        """With one more time step's `values`, some of which may be missing. `past` does not hold them yet."""
 
     @abstractmethod
-    def amended(self, change: np.ndarray) -> Self:
-        """As if the last row had been larger by this much."""
+    def with_last_shifted(self, change: np.ndarray) -> Self:
+        """As if the last values had been larger by `change`."""
 
 
 class Past:
-    """The last `reach` rows, and running summaries of the older ones. A row is (N,), or (draw, N) once simulated."""
+    """The values of the last `reach` time steps, and running summaries. Each is (N,), or (draw, N) once simulated."""
 
     def __init__(
         self,
@@ -52,13 +52,13 @@ class Past:
         self.recent: deque[np.ndarray] = deque(maxlen=max(reach, 1))  # newest first
         self._summaries = {kind: kind() for kind in summaries}
 
-    def push(self, row: np.ndarray) -> None:
-        self._summaries = {kind: each.after(row, self) for kind, each in self._summaries.items()}
-        self.recent.appendleft(row)
+    def push(self, values: np.ndarray) -> None:
+        self._summaries = {kind: each.after(values, self) for kind, each in self._summaries.items()}
+        self.recent.appendleft(values)
 
-    def amend(self, change: np.ndarray) -> None:
-        """As if the last row had been larger by this much."""
-        self._summaries = {kind: each.amended(change) for kind, each in self._summaries.items()}
+    def shift_last(self, change: np.ndarray) -> None:
+        """Add `change` to the last time step's values."""
+        self._summaries = {kind: each.with_last_shifted(change) for kind, each in self._summaries.items()}
         self.recent[0] = self.recent[0] + change
 
     def copy(self) -> "Past":
@@ -81,7 +81,7 @@ class Past:
 
 
 def spread(weights: Spreader, values: np.ndarray) -> np.ndarray:
-    """W y. Observed sources stand in for missing ones, by scaling up to the row's whole weight."""
+    """W y. Where sources are missing, the weights of the observed ones are scaled up to the same total."""
     if weights is None:
         return np.full(values.shape, np.nan)
     if callable(weights):

@@ -1,4 +1,4 @@
-"""Priors that both engines read: a density for the filters, and a name for PyMC."""
+"""Priors for hyperparameters, in a form that both engines read: a density for the filters, and a name for PyMC."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +10,8 @@ from scipy.special import betaln, expit, gammaln, kve, logit, xlog1py, xlogy
 
 from spillover.data.errors import InputError, listing, require_choice, with_near_matches
 from spillover.models.options import FrozenDict
+
+_FIRST_DRIFT = 0.05  # where a search starts a shrunk innovation sd, in noise sds: small, but clear of the pole at zero
 
 
 def double_gamma_log_density(x: Any, shape: float, scale: Any, log: Any = np.log, bessel: Any = kve) -> Any:
@@ -131,7 +133,7 @@ class DoubleGamma:
         return double_gamma_log_density(value, self.shape, scale)
 
     def typical(self) -> np.ndarray:
-        return 0.05 * self.unit
+        return _FIRST_DRIFT * self.unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +176,7 @@ class Parameter:
         return np.ravel(logit(value) if self.is_fraction else np.log(value))
 
     def constrain_each(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The value for each real number, and the log slope of that map."""
+        """The value for each real number, and the log derivative of that map."""
         if self.is_fraction:
             return expit(free), -np.logaddexp(0, free) - np.logaddexp(0, -free)
         return np.exp(free), free
@@ -208,7 +210,7 @@ def override(parameters: list[Parameter], priors: Mapping[str, Any]) -> dict[str
 
 
 def log_priors(parameters: Iterable[Parameter], draws: xr.Dataset, given: Any = None) -> xr.Dataset:
-    """The density of each free one that the `draws` hold. `given` has them all, for a hierarchical prior."""
+    """The log prior density of each free parameter in the `draws`. `given` has them all, for a hierarchical prior."""
     held = {each.name: each.prior for each in parameters if each.is_free and each.name in draws}
     return xr.Dataset(
         {name: (draws[name].dims, prior.log_density(draws[name].to_numpy(), given)) for name, prior in held.items()}
@@ -216,7 +218,7 @@ def log_priors(parameters: Iterable[Parameter], draws: xr.Dataset, given: Any = 
 
 
 def with_normal_prior(densities: xr.Dataset, draws: xr.Dataset, name: str, sd: float) -> xr.Dataset:
-    """With the log density of this variable about zero, if the draws have it."""
+    """With this variable's log density under N(0, sd^2), if the draws have it."""
     if name not in draws:
         return densities
     return densities.assign({name: -((draws[name] / sd) ** 2 + np.log(2 * np.pi * sd**2)) / 2})

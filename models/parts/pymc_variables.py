@@ -15,8 +15,8 @@ from spillover.models.pymc.ops import data
 class SoftPower(Transform):
     """x = resolution * softplus(u)^power, for an sd whose posterior may pile up at zero.
 
-    On the log scale such a posterior has a long tail on one side and a cliff on the other, and NUTS falls off
-    the cliff. This map is logarithmic only below the `resolution` of the data.
+    On the log scale such a posterior has a long tail on one side and a steep drop on the other, where NUTS
+    diverges. This map is logarithmic only below the `resolution` of the data.
     """
 
     name = "soft"

@@ -1,6 +1,6 @@
-"""The terms of a network regression. Each makes one column of the design, a row at a time.
+"""The terms of a network regression. Each makes one column of the design, one time step at a time.
 
-The same code builds the design from observed rows, (N,), and from simulated ones, (draw, N). A column is
+The same code builds the design from observed values, (N,), and from simulated ones, (draw, N). A column is
 NaN where it cannot be known; a missing value is never taken as zero. docs/development.md shows how to add a term.
 """
 
@@ -13,44 +13,46 @@ import numpy as np
 
 from spillover.models.parts.past import Past, RunningSummary, StepInputs, spread
 
-MEMORY_FADE = 0.6
-LEVEL_FADE = 0.98
-VOLATILITY_FADE = 0.75
-_STEADY_SHARE = 0.1  # of a volatile shock's variance
-_MEMORY_LAGS = 30  # by then the faded mean has given all but 2e-7 of its weight
+# Decays per time step of exponentially weighted means. A longer memory is less noisy, and slower to follow a change.
+MEMORY_DECAY = 0.6  # of the values older than the lags: about 2.5 time steps
+LEVEL_DECAY = 0.98  # of a node's level: about 50
+VOLATILITY_DECAY = 0.75  # of the squared changes in the panel's mean: about 4
+_STEADY_SHARE = 0.1  # of a volatile shock's variance, so that a calm spell cannot take it to zero
+_MEMORY_LAGS = 30  # these lags hold all but 2e-7 of the memory's weight
+_MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
 @dataclass(frozen=True)
 class Term(ABC):
-    """A column that does not depend on the panel's earlier rows; one that does is a `NodeTerm`."""
+    """A column that does not depend on the panel's earlier values; one that does is a `NodeTerm`."""
 
     kind: ClassVar[str]
     is_intercept: ClassVar[bool] = False
-    is_shock: ClassVar[bool] = False  # its coefficient lasts for one row
+    is_shock: ClassVar[bool] = False  # its coefficient lasts for one time step
     is_common: ClassVar[bool] = False  # it moves all nodes as the common shock does, so they load on it alike
     is_baseline: ClassVar[bool] = False  # the same for all nodes; under `within`, lags are taken net of it
 
     @abstractmethod
-    def column(self, past: Past, row: StepInputs) -> np.ndarray | float:
-        """Its values in this row, which broadcast to the nodes."""
+    def column(self, past: Past, inputs: StepInputs) -> np.ndarray | float:
+        """Its values at this time step, which broadcast to the nodes."""
 
-    def fitted_to(self, cells: np.ndarray) -> "Term":
-        """With any constant that it takes from the first fit's (rows, N) cells, on the scale on which lags enter."""
+    def fitted_to(self, values: np.ndarray) -> "Term":
+        """With any constant that it takes from the first fit's (T, N) values, on the scale on which lags enter."""
         return self
 
     @property
     def is_net(self) -> bool:
-        """Of its baselines already, so that neither `within` nor the priors centre it."""
+        """Whether it is net of its baseline already, so that neither `within` nor the priors centre it."""
         return False
 
     @property
     def running_summary(self) -> Callable[[], RunningSummary] | None:
-        """For a term that needs all earlier rows, what makes its summary of none. Equal ones share a summary."""
+        """For a term that needs the whole past, the factory of its empty summary. Equal factories share a summary."""
         return None
 
     @property
     def name(self) -> str:
-        """That of its coefficient."""
+        """The name of its coefficient."""
         return self.kind
 
     @property
@@ -69,7 +71,7 @@ class Term(ABC):
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """Those of the panel that it reads."""
+        """The panel's covariates that it reads."""
         return ()
 
 
@@ -111,11 +113,11 @@ class NodeTerm(Term):
     def selectors(self) -> set[str]:
         return super().selectors | ({"network", self.network} if self.network else {"own"})
 
-    def column(self, past: Past, row: StepInputs) -> np.ndarray:
+    def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
         values = self.own(past)
         if self.network:
             for _ in range(self.hops):
-                values = spread(row.networks[self.network], values)
+                values = spread(inputs.networks[self.network], values)
         return values
 
 
@@ -123,28 +125,28 @@ class Intercept(Term):
     kind = "intercept"
     is_intercept = True
 
-    def column(self, past: Past, row: StepInputs) -> float:
+    def column(self, past: Past, inputs: StepInputs) -> float:
         return 1.0
 
 
 class CommonShock(Term):
-    """Shared by all nodes for one row."""
+    """Shared by all nodes for one time step."""
 
     kind = "common_shock"
     is_shock = True
 
-    def column(self, past: Past, row: StepInputs) -> np.ndarray | float:
+    def column(self, past: Past, inputs: StepInputs) -> np.ndarray | float:
         return 1.0
 
 
 class Trend(Term):
-    """The number of rows since the panel's first."""
+    """The number of time steps since the panel's first."""
 
     kind = "trend"
     is_baseline = True
 
-    def column(self, past: Past, row: StepInputs) -> float:
-        return float(row.position)
+    def column(self, past: Past, inputs: StepInputs) -> float:
+        return float(inputs.position)
 
 
 @dataclass(frozen=True)
@@ -161,13 +163,13 @@ class Regressor(Term):
     def covariates(self) -> tuple[str, ...]:
         return (self.covariate,)
 
-    def column(self, past: Past, row: StepInputs) -> np.ndarray:
-        return row.covariates[self.covariate]
+    def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
+        return inputs.covariates[self.covariate]
 
 
 @dataclass(frozen=True)
 class Harmonic(Term):
-    """A wave that starts at the panel's first row."""
+    """A wave that starts at the panel's first time step."""
 
     kind = "season"
     is_baseline = True
@@ -179,15 +181,15 @@ class Harmonic(Term):
     @classmethod
     def of_season(cls, period: float, harmonics: int) -> list["Harmonic"]:
         waves = [cls(period, order, wave) for order in range(1, harmonics + 1) for wave in ("sin", "cos")]
-        # At half the period the sine is zero on every row.
+        # At half the period the sine is zero at every time step.
         return [each for each in waves if (each.order, each.wave) != (period / 2, "sin")]
 
     @property
     def name(self) -> str:
         return f"season_{self.wave}{self.order}"
 
-    def column(self, past: Past, row: StepInputs) -> float:
-        angle = 2 * np.pi * self.order * row.position / self.period
+    def column(self, past: Past, inputs: StepInputs) -> float:
+        angle = 2 * np.pi * self.order * inputs.position / self.period
         return float(np.sin(angle) if self.wave == "sin" else np.cos(angle))
 
 
@@ -224,7 +226,7 @@ class Lag(NodeTerm):
 
 @dataclass(frozen=True)
 class MeanLag(NodeTerm):
-    """The mean over all nodes, which stands in for what moves them all (Pesaran 2006)."""
+    """The mean over all nodes, as a proxy for common factors (Pesaran 2006)."""
 
     kind = "mean_lags"
     is_feedback = False
@@ -256,7 +258,7 @@ class MeanLag(NodeTerm):
 
 @dataclass(frozen=True)
 class FactorLag(MeanLag):
-    """A principal component beyond the mean, which stands in for what moves some nodes one way and some the other."""
+    """A principal component beyond the mean, as a proxy for factors that move nodes in different directions."""
 
     kind = "factors"
     is_common = False
@@ -276,42 +278,42 @@ class FactorLag(MeanLag):
 
 @dataclass(frozen=True, eq=False)
 class WeightedSums:
-    """Geometrically faded sums over the cells that were seen: of their values, and of how many they were."""
+    """Exponentially weighted sums of the observed values, and of their weights."""
 
     total: np.ndarray = field(default_factory=lambda: np.zeros(1))
     weight: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
-    def after(self, row: np.ndarray, fade: float) -> "WeightedSums":
-        seen = ~np.isnan(row)
-        return WeightedSums(fade * self.total + np.where(seen, row, 0), fade * self.weight + seen)
+    def after(self, values: np.ndarray, decay: float) -> "WeightedSums":
+        seen = ~np.isnan(values)
+        return WeightedSums(decay * self.total + np.where(seen, values, 0), decay * self.weight + seen)
 
     def plus(self, change: np.ndarray) -> "WeightedSums":
         return WeightedSums(self.total + change, self.weight)
 
     @property
     def mean(self) -> np.ndarray:
-        """NaN until a cell has been seen."""
+        """NaN until a value has been observed."""
         with np.errstate(invalid="ignore"):
             return self.total / self.weight
 
 
 @dataclass(frozen=True, eq=False)
 class OlderLags(RunningSummary):
-    """The rows that are too old to be lags."""
+    """Weighted sums of the values that are older than the lags."""
 
     sums: WeightedSums = field(default_factory=WeightedSums)
 
-    def after(self, row: np.ndarray, past: Past) -> "OlderLags":
+    def after(self, values: np.ndarray, past: Past) -> "OlderLags":
         if len(past.recent) != past.recent.maxlen:
             return self
-        return OlderLags(self.sums.after(past.recent[-1], MEMORY_FADE))
+        return OlderLags(self.sums.after(past.recent[-1], MEMORY_DECAY))
 
-    def amended(self, change: np.ndarray) -> "OlderLags":
+    def with_last_shifted(self, change: np.ndarray) -> "OlderLags":
         return self
 
 
 class Memory(NodeTerm):
-    """The faded mean of the rows older than the lags; the oldest lag until there is one."""
+    """The exponentially weighted mean of the values older than the lags; the oldest lag until there is one."""
 
     kind = "memory"
     running_summary = OlderLags
@@ -321,7 +323,7 @@ class Memory(NodeTerm):
         return past.transformed(np.where(sums.weight > 0, sums.mean, past.recent[-1]))
 
     def lag_weights(self, reach: int) -> dict[int, float]:
-        return {reach + 1 + age: (1 - MEMORY_FADE) * MEMORY_FADE**age for age in range(_MEMORY_LAGS)}
+        return {reach + 1 + age: (1 - MEMORY_DECAY) * MEMORY_DECAY**age for age in range(_MEMORY_LAGS)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -330,13 +332,13 @@ class MeanChanges(RunningSummary):
 
     sums: WeightedSums = field(default_factory=WeightedSums)
 
-    def after(self, row: np.ndarray, past: Past) -> "MeanChanges":
+    def after(self, values: np.ndarray, past: Past) -> "MeanChanges":
         if not past.recent:
             return self
-        change = (past.transformed(row) - past.lag(1)).mean(axis=-1, keepdims=True)
-        return MeanChanges(self.sums.after(change**2, VOLATILITY_FADE))
+        change = (past.transformed(values) - past.lag(1)).mean(axis=-1, keepdims=True)
+        return MeanChanges(self.sums.after(change**2, VOLATILITY_DECAY))
 
-    def amended(self, change: np.ndarray) -> "MeanChanges":
+    def with_last_shifted(self, change: np.ndarray) -> "MeanChanges":
         return self
 
 
@@ -348,43 +350,47 @@ class VolatileShock(CommonShock):
 
     typical_square: float = 1.0
 
-    def fitted_to(self, cells: np.ndarray) -> "VolatileShock":
-        changes = np.diff(cells, axis=0)
+    def fitted_to(self, values: np.ndarray) -> "VolatileShock":
+        changes = np.diff(values, axis=0)
         counts = (~np.isnan(changes)).sum(axis=1)
         squares = (np.nansum(changes, axis=1)[counts > 0] / counts[counts > 0]) ** 2
-        # A median, since a few wild years can hold most of the mean. That of a squared standard normal is 0.455.
-        return VolatileShock(float(np.median(squares)) / 0.455 if squares.any() and np.median(squares) else 1.0)
+        # A median, since a few extreme changes can dominate a mean.
+        return VolatileShock(
+            float(np.median(squares)) / _MEDIAN_SQUARE if squares.any() and np.median(squares) else 1.0
+        )
 
-    def column(self, past: Past, row: StepInputs) -> np.ndarray:
+    def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
         sums = past.summary(MeanChanges).sums
-        unseen = np.maximum(1 / (1 - VOLATILITY_FADE) - sums.weight, 0)  # the weight of rows before the first
-        recent = (1 - VOLATILITY_FADE) * (sums.total / self.typical_square + unseen)
+        unseen = np.maximum(1 / (1 - VOLATILITY_DECAY) - sums.weight, 0)  # the weight of time steps before the first
+        recent = (1 - VOLATILITY_DECAY) * (sums.total / self.typical_square + unseen)
         return np.sqrt(_STEADY_SHARE + (1 - _STEADY_SHARE) * recent)
 
 
 @dataclass(frozen=True, eq=False)
 class SlowMeans(RunningSummary):
-    """Each node's cells, and the panel's mean on the rows where that node was seen."""
+    """Weighted sums of each node's values, and of the panel's mean at the times when that node was observed."""
 
     own: WeightedSums = field(default_factory=WeightedSums)
     panel: WeightedSums = field(default_factory=WeightedSums)
 
-    def after(self, row: np.ndarray, past: Past) -> "SlowMeans":
-        seen = ~np.isnan(row)
-        mean = np.nansum(row, axis=-1, keepdims=True) / np.maximum(seen.sum(axis=-1, keepdims=True), 1)
-        return SlowMeans(self.own.after(row, LEVEL_FADE), self.panel.after(np.where(seen, mean, np.nan), LEVEL_FADE))
+    def after(self, values: np.ndarray, past: Past) -> "SlowMeans":
+        seen = ~np.isnan(values)
+        mean = np.nansum(values, axis=-1, keepdims=True) / np.maximum(seen.sum(axis=-1, keepdims=True), 1)
+        return SlowMeans(
+            self.own.after(values, LEVEL_DECAY), self.panel.after(np.where(seen, mean, np.nan), LEVEL_DECAY)
+        )
 
-    def amended(self, change: np.ndarray) -> "SlowMeans":
+    def with_last_shifted(self, change: np.ndarray) -> "SlowMeans":
         return SlowMeans(self.own.plus(change), self.panel.plus(change.mean()))
 
 
 class Level(NodeTerm):
-    """A node's faded mean against the panel's, pooled towards it: a log ratio for counts, else a gap."""
+    """A node's exponentially weighted mean against the panel's, shrunk: a log ratio for counts, else a difference."""
 
     kind = "level"
     is_feedback = False
     running_summary = SlowMeans
-    propagation_note = "The nodes' slowly faded levels are held fixed."
+    propagation_note = "The nodes' long-run levels are held fixed."
 
     def own(self, past: Past) -> np.ndarray:
         means = past.summary(SlowMeans)

@@ -1,1 +1,1 @@
-"""The PyTensor Ops and PyMC variables that the builders share."""
+"""The PyTensor Ops that the models' PyMC forms share."""

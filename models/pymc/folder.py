@@ -15,9 +15,9 @@ def provide() -> None:
     chosen = re.findall(r"base_compiledir=([^,]+)", flags)
     if "pytensor" in sys.modules or _can_write(Path(chosen[-1] if chosen else "~/.pytensor")):
         return
-    stand_in = tempfile.mkdtemp(prefix="pytensor")
-    atexit.register(shutil.rmtree, stand_in, ignore_errors=True)
-    os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={stand_in}".lstrip(",")
+    temporary = tempfile.mkdtemp(prefix="pytensor")
+    atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+    os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={temporary}".lstrip(",")
 
 
 def _can_write(folder: Path) -> bool:

@@ -1,4 +1,4 @@
-"""The filters' kernels as PyTensor Ops."""
+"""The filters' compiled kernels as PyTensor Ops, with their gradients, so that NUTS can differentiate through them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -20,7 +20,7 @@ from spillover.filters.likelihoods.expansion import RegressionData
 from spillover.filters.numerics import products, softmax
 from spillover.filters.runtime import cache
 
-_SHARED_FROM = 10**6  # bytes
+_SHARED_FROM = 10**6  # bytes; see `data`
 
 
 def data(values: Any) -> Any:
@@ -152,7 +152,7 @@ class _Mix(KernelOp):
 
 
 class _Product(KernelOp):
-    """One of `spillover.filters.numerics.products`, whose first input is a fixed design."""
+    """One of `filters.numerics.products`, whose first input is a fixed design."""
 
     output_ndims = (2,)
 
@@ -164,14 +164,14 @@ class _NodeSums(_Product):
     kernel = products.node_sums
 
 
-class _RowSums(_Product):
+class _StepSums(_Product):
     kernel = products.step_sums
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        design, by_node, cells = inputs
+        design, by_node, values = inputs
         return [
             disconnected_type(),
-            _NodeSums()(design, cotangents[0], cells),
+            _NodeSums()(design, cotangents[0], values),
             predictor(design, cotangents[0], by_node),
         ]
 
@@ -202,27 +202,23 @@ class _Gather(KernelOp):
         return [_Scatter()(cotangents[0], *inputs[1:])]
 
 
-def predictor(design: Any, by_step: Any, by_node: Any) -> Any:
-    return _Predictor()(design, by_step, by_node)
+predictor: Any = _Predictor()  # of (design, by_step, by_node)
+step_sums: Any = _StepSums()  # of (design, by_node, values)
 
 
-def step_sums(design: Any, by_node: Any, cells: Any) -> Any:
-    return _RowSums()(design, by_node, cells)
-
-
-def gather(cells: Any, ties: products.StackedNetworks) -> Any:
-    """W_t times each row."""
-    return _Gather()(cells, *map(data, ties))
+def gather(values: Any, networks: products.StackedNetworks) -> Any:
+    """W_t y_t at each time step."""
+    return _Gather()(values, *map(data, networks))
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:
-    """(T, N): W y for each row of `values`, as `spillover.filters.numerics.softmax` computes it."""
+    """(T, N): W y at each time step, as `filters.numerics.softmax` computes it."""
     return _Mix()(logits, data(knots), data(sources), data(softmax.arranged(values)))[0].T
 
 
 def fused_log_likelihood(
     family: int,
-    cells: RegressionData,
+    regression: RegressionData,
     path: Any,
     *,
     deviation: Any = None,
@@ -231,7 +227,7 @@ def fused_log_likelihood(
     shape: Any = 0.0,
     zero_share: Any = 0.0,
 ) -> Any:
-    """The terms of the cells' log likelihood that hold the predictor; see `spillover.filters.likelihoods.fused`."""
+    """The terms of the observations' log likelihood that hold the predictor; see `filters.likelihoods.fused`."""
     absent = data(np.zeros((0, 0)))
     return _FusedLikelihood()(
         path,
@@ -239,16 +235,16 @@ def fused_log_likelihood(
         absent if shift is None else shift,
         *(precisions or [data([])] * 2),
         pt.stack([shape, zero_share]),
-        data(np.nan_to_num(cells.response)),
-        data(~np.isnan(cells.response)),
-        data(cells.design),
-        data(cells.offset),
+        data(np.nan_to_num(regression.response)),
+        data(~np.isnan(regression.response)),
+        data(regression.design),
+        data(regression.offset),
         data([family]),
     )[0][0]
 
 
 def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray) -> Any:
-    """log Z of `spillover.filters.gaussian.kalman`: the path integrated out, from a start of N(0, `covariance`)."""
+    """log Z of `filters.gaussian.kalman`: the path integrated out, from a start of N(0, `covariance`)."""
     op = _LogNormaliser(flat.zeros_for(len(covariance)))
     return op(information, potential, transition, step_sd, data(covariance))[0][0]
 
@@ -256,7 +252,7 @@ def log_normaliser(information: Any, potential: Any, transition: Any, step_sd: A
 def transport(
     information: np.ndarray, potential: Any, transition: Any, step_sd: Any, covariance: np.ndarray, noise: Any
 ) -> tuple[Any, Any]:
-    """The (T, S) path that `spillover.filters.gaussian.transport` makes of `noise`, and its log prior-to-proposal ratio."""
+    """The (T, S) path that `filters.gaussian.transport` makes of `noise`, and its log prior-to-proposal ratio."""
     fixed = map(data, (information, covariance, *roots_of(information, covariance)))
     path, log_ratio, *_ = _Transport(flat.zeros_for(len(covariance)))(potential, transition, step_sd, noise, *fixed)
     return path[1:], log_ratio[0]

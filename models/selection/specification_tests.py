@@ -101,7 +101,7 @@ class Survey:
         cells = np.where(self._seen, self._cells, np.nan)
         most = min(_MOST_FACTORS, cells.shape[1] // _NODES_FOR_A_FACTOR, len(cells) // _FEWEST_STEPS)
         timed = [*self._waves(cells.shape, season, harmonics), self._positions(cells.shape)]
-        rest = factors.standardised_rest(self.lag(cells, 0), [each[:, 0] for each in timed])[0]
+        rest = factors.standardised_residuals(self.lag(cells, 0), [each[:, 0] for each in timed])[0]
         eigenvalues = np.linalg.svd(rest, compute_uv=False)[: most + 1] ** 2
         is_gap = (eigenvalues[:-1] > _CLEAR_GAP * eigenvalues[1:]) & (eigenvalues[1:] > 1e-9 * eigenvalues[0])
         return int(np.flatnonzero(is_gap).max(initial=-1)) + 1

@@ -96,8 +96,8 @@ def plug_ins(model: SGDLMOptions, panel: Panel) -> PlugIns:
         own_lags=range(1, 1 + model.own_lags),
         has_intercept=False,
         learns_noise=False,
-        mean_slack=widths * [each.intercept for each in options],
-        log_scale_slack=polygamma(1, np.array([each.prior_dof for each in options]) / 2) / 4,
+        mean_prior_variance=widths * [each.intercept for each in options],
+        log_scale_prior_variance=polygamma(1, np.array([each.prior_dof for each in options]) / 2) / 4,
     )
 
 

@@ -120,5 +120,5 @@ def learn(model: SpatialOptions, panel: Panel, method: str) -> LearnedSpace:
     start = initial_values(parameters, SpatialHyperparameters(**fixed))
     if learns_mean:
         start = start._replace(prior_mean=float(_likely_row_sum(panel.values - centre)))
-    values, occam, is_settled = Block(parameters, log_evidence, start).climb()
+    values, occam, is_settled = Block(parameters, log_evidence, start).coordinate_ascent()
     return LearnedSpace(replace(space_at(values), layout=layout), occam, is_settled)

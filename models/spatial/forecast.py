@@ -12,7 +12,7 @@ from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.spatial import regression
 from spillover.filters.walks.walk import GaussianState
 from spillover.models.core.origins import Origin, Simulated
-from spillover.models.core.propagation import Link, Operator
+from spillover.models.core.propagation import Operator, OperatorTerm
 from spillover.models.parts.observation.predictive import NormalPredictive
 from spillover.models.spatial.state_space import SpatialStateSpace
 
@@ -92,7 +92,7 @@ class SpatialOrigin:
             coordinates = coordinates + self.space.walk.innovations(count, rng)
             row = self.step(coordinates, lag, rng)
             yield row
-            lag = row.cells - self.space.centre
+            lag = row.values - self.space.centre
 
 
 def _errors(space: SpatialStateSpace, t: int, mean: np.ndarray) -> np.ndarray:
@@ -122,9 +122,9 @@ def operators(space: SpatialStateSpace, count: int, seed: int, rows: Sequence[in
             origin = SpatialOrigin(space, belief, space.lags[0], ErrorCovariance.start(space))
             drawn = origin.draw(count, np.random.default_rng([seed, row]))
             weights, own = regression.split(space.layout.states(drawn))
-            links = [Link(0, ones, "weights")]
+            links = [OperatorTerm(0, ones, "weights")]
             if space.model.own_lag:
-                links += [Link(1, own), Link(1, ones, "lagged")]
+                links += [OperatorTerm(1, own), OperatorTerm(1, ones, "lagged")]
             networks = {"weights": weights, "lagged": -weights * own[:, None]}
             yield Operator(space.layout.size, count, links, networks, space.noise_covariance.copy)
 

@@ -78,7 +78,7 @@ class SpatialOptions(Model):
         """The Gaussian filter of its representation, which also learns the hyperparameters for the others."""
         return "likelihood" if self.order is None else "kalman" if self.order == 1 else "extended"
 
-    def settled(self, method: str | None) -> tuple[Self, str]:
+    def resolve_method(self, method: str | None) -> tuple[Self, str]:
         method = self.gaussian_method if method in (None, "filter") else method
         require_choice("method", method, self.methods)
         if method == "kalman" and self.order not in (None, 1):

@@ -218,7 +218,7 @@ class SpatialPosterior(FilteredPosterior):
             raise InputError(f"A forecast from spatial weights has no option {listing(options)}. Drop it.")
         origin = self._last_origin(panel)
         batches = (origin.roll(horizon, size, rng) for size in self._batches(count))
-        paths = np.concatenate([np.stack([row.cells for row in rows], axis=1) for rows in batches])
+        paths = np.concatenate([np.stack([row.values for row in rows], axis=1) for rows in batches])
         return Paths(paths, [], self._singularity_warnings(origin, horizon, rng))
 
     def _singularity_warnings(self, origin: SpatialOrigin, horizon: int, rng: np.random.Generator) -> list[str]:
@@ -246,8 +246,8 @@ class SpatialPosterior(FilteredPosterior):
         for lag in [space.lags[0], *known[:-1]]:
             if from_prior:
                 coordinates = coordinates + space.walk.innovations(count, rng)
-            one_step.append(origin.step(coordinates, lag, rng).cells)
-            free.append(origin.step(coordinates, free[-1] - space.centre, rng).cells)
+            one_step.append(origin.step(coordinates, lag, rng).values)
+            free.append(origin.step(coordinates, free[-1] - space.centre, rng).values)
         return Replicas(np.stack(one_step, axis=1), np.stack(free[1:], axis=1), self._named(space.layout, first))
 
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:

@@ -29,7 +29,7 @@ def edges_of(fit: Fit) -> tuple[sparse.csr_array, str]:
     posterior, size = fit._posterior, len(fit.panel.nodes)
     if isinstance(posterior, LearnsNetwork):
         found = posterior.learned_network()
-        kept = (found.probability[-1] >= found.confident) & (found.source != found.target)
+        kept = (found.probability[-1] >= found.threshold) & (found.source != found.target)
         pairs = found.target[kept], found.source[kept]
         return sparse.csr_array((found.mean[-1, kept], pairs), (size, size)), "the learned edges that stand out"
     if isinstance(posterior, HasParents):
@@ -61,10 +61,10 @@ def flows(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
     """What each node gives and receives along edges: the summed response of all nodes to a unit shock to it, and its
     own to unit shocks to all, each less what its own lags make of its shock. No (N, N) matrix is formed."""
     ones, reach = np.ones((1, operator.size, 1)), operator.reach
-    alone = Operator(operator.size, 1, [each for each in operator.links if not each.network], {}, operator.noise)
+    alone = Operator(operator.size, 1, [each for each in operator.terms if not each.network], {}, operator.noise)
     own = _summed(alone.apply, ones, reach)
-    received = _summed(lambda order, each: operator.settle(operator.apply(order, each)), operator.settle(ones), reach)
-    given = _summed(operator.pull, ones, reach)
+    received = _summed(lambda order, each: operator.solve(operator.apply(order, each)), operator.solve(ones), reach)
+    given = _summed(operator.apply_transpose, ones, reach)
     if operator.multiplier is not None:
         given = operator.multiplier.mT @ given
     return (given - own).ravel(), (received - own).ravel()
@@ -89,7 +89,7 @@ def one_step(fit: Fit, rows: int, level: float) -> OneStep:
     bands, scores = np.full((3, rows, len(panel.nodes)), np.nan), np.full((rows, len(panel.nodes)), np.nan)
     origins = fit._posterior.origins(panel, OriginRequest(start, in_sample=True), rng)
     for row, origin in enumerate(origins, start - len(panel.times)):
-        draws = next(origin.roll(1, _ONE_STEP_DRAWS, rng)).cells
+        draws = next(origin.roll(1, _ONE_STEP_DRAWS, rng)).values
         scores[row] = ndtri(randomised_rank(draws, panel.values[row], rng))
         bands[:, row] = np.sort(draws, axis=0)[quantile_ranks(len(draws), level)]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty series

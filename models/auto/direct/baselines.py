@@ -16,7 +16,7 @@ from scipy import sparse
 
 from spillover.filters.numerics.smoothing import exponential_means, lagged, means_around
 from spillover.models import gaps
-from spillover.models.parts.baselines import LEVEL_FADES, PROFILE_FADE
+from spillover.models.parts.baselines import LEVEL_DECAYS, PROFILE_DECAY
 from spillover.models.selection.profiles import Season, latest_at_phase
 
 QUICK, SLOW, LASTING = 0.8, 0.98, 0.997  # fades of a row
@@ -59,7 +59,7 @@ def changes_net_of(cells: np.ndarray, phases: Phases | None) -> np.ndarray:
     changes = np.diff(cells, axis=0, prepend=cells[:1])
     if phases is None:
         return changes
-    expected = means_around(exponential_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
+    expected = means_around(exponential_means(cells, PROFILE_DECAY, phases.previous), phases.previous[: len(cells)], 0)
     return changes - np.nan_to_num(np.diff(expected, axis=0, prepend=np.nan))
 
 
@@ -70,7 +70,7 @@ def _filled(cells: np.ndarray, phases: Phases | None) -> np.ndarray:
         return cells
     guess = gaps.carried_forward(cells, np.nan_to_num(gaps.first_observed(cells)), _FILLING_FADE)
     if phases is not None:
-        usual = means_around(exponential_means(cells, PROFILE_FADE, phases.previous), phases.previous[: len(cells)], 0)
+        usual = means_around(exponential_means(cells, PROFILE_DECAY, phases.previous), phases.previous[: len(cells)], 0)
         seasonal = usual + exponential_means(cells - usual, _FILLING_FADE)
         guess = np.where(np.isnan(seasonal), guess, seasonal)
     return np.where(np.isnan(cells), guess, cells)
@@ -114,7 +114,7 @@ class Baselines:
 
     def _profiles(self, phases: Phases) -> list[Profile]:
         slow, quick = (
-            exponential_means(self.filled, fade, phases.previous) for fade in (PROFILE_FADE, _QUICK_PROFILE_FADE)
+            exponential_means(self.filled, fade, phases.previous) for fade in (PROFILE_DECAY, _QUICK_PROFILE_FADE)
         )
         return [Profile(phases, slow, 0), Profile(phases, quick, 0), Profile(phases, slow, phases.season.reach)]
 
@@ -144,7 +144,7 @@ class Baselines:
         moves = [self.typical_step, self.lasting_level - self.filled]
         for changes in self.changes:
             series = changes.cumsum(axis=0)
-            own = [-changes, -lagged(changes, 1), *(exponential_means(series, fade) - series for fade in LEVEL_FADES)]
+            own = [-changes, -lagged(changes, 1), *(exponential_means(series, fade) - series for fade in LEVEL_DECAYS)]
             moves += own + [self.of_panel(each) for each in own[::2]]
             if changes is self.changes[0]:
                 moves += [self._of_neighbours(each, network) for network in self.networks for each in own[::2]]

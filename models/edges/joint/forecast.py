@@ -102,7 +102,7 @@ class NetworkSimulator:
             row = known._replace(position=index, covariates=known.covariates | self.pairs.feedback(past.recent[0]))
             position = space.states.moved(position, start.values, row.gap, rng)
             linear = space.linear_coefficients(position.states)
-            cells = simulator.row(own_past, row, linear, start.noise_sd(space, 1, rng)[0]).cells
+            cells = simulator.step(own_past, row, linear, start.noise_sd(space, 1, rng)[0]).values
             own_past.push(cells)
             yield partial(spread_by_path, *dyads.directed(cells), self.pairs.network.normalize)
 

@@ -30,7 +30,7 @@ class JointPosterior(ExtendedPosterior):
     def of(cls, nodes: NetworkPosterior, edges: FittedEdges, **own: Any) -> Self:
         labels = nodes.labels | {"edge_term": edges.posterior.labels["coefficient"]}
         joint = cls(**fields_around(nodes, labels=labels), edges=edges, **own)
-        return joint.remarking(notes=[_NOTE], warnings=edges.warnings)
+        return joint.with_messages(notes=[_NOTE], warnings=edges.warnings)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
         simulator = NetworkSimulator(self.edges, panel)

@@ -160,7 +160,7 @@ class NetworkTerm(NamedTuple):
         lags, known = np.zeros((space.nodes + 1, space.length)), np.empty((space.length, space.nodes))
         for t, (past, row) in enumerate(space.design.walk(space.start)):
             lags[:-1, t], known[t] = term.net(past, row), term.column(past, row)
-        return cls(position, np.nan_to_num(lags), np.nan_to_num(known), space.cells.response.T.copy())
+        return cls(position, np.nan_to_num(lags), np.nan_to_num(known), space.data.response.T.copy())
 
     def targets(self, design: SlotDesign, base: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> Targets:
         """From the (T, N) predictor without this term, and variances that broadcast to that."""

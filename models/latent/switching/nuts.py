@@ -172,12 +172,12 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         )
         regression = given.finish(draws.drop_vars("slot"), rng)
         assert isinstance(regression, NutsPosterior)
-        regression = replace(regression, has_extra_term=bool(users_terms)).remarking(notes=pilot.notes)
+        regression = replace(regression, has_extra_term=bool(users_terms)).with_messages(notes=pilot.notes)
         chances = design.chances(_mean_prior(design, draws))
         posterior = SampledSwitches.of(design, regression, regression.draws, edges, chances, len(term.known), figure)
         evidence = None if extend else followed.evidence
         notes = [note for note in followed.notes if "evidence" in note and evidence]
-        return replace(posterior, evidence=evidence).remarking(notes=notes, warnings=warnings)
+        return replace(posterior, evidence=evidence).with_messages(notes=notes, warnings=warnings)
 
     return given._replace(
         keep=[name for name in given.keep if name != "network_column"],
@@ -222,7 +222,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
             sampled_rows=sampled_rows,
             disagreement=disagreement,
         )
-        return posterior.remarking(notes=[shared.ONE_NETWORK, *design.notes])
+        return posterior.with_messages(notes=[shared.ONE_NETWORK, *design.notes])
 
     def _rates(self, draws: xr.Dataset) -> np.ndarray:
         """(draw,) of switching."""
@@ -285,7 +285,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
         updated = self.of(
             design, self.regression, draws, edges, self.fresh_chances, self.sampled_rows, self.disagreement
         )
-        return updated.remarking(
+        return updated.with_messages(
             notes=[_UPDATED], warnings=[each for each in self.warnings if self.disagreement in each]
         )
 

@@ -114,7 +114,7 @@ class SwitchingPosterior(ExtendedPosterior):
         def name(edge: int) -> str:
             return f"{nodes[edges.source[edge]]} -> {nodes[edges.target[edge]]}"
 
-        clear = np.flatnonzero(edges.probability.max(axis=0) >= edges.confident)
+        clear = np.flatnonzero(edges.probability.max(axis=0) >= edges.threshold)
         if not len(clear):
             return [f"No edge stands out: the data single out none of the {len(edges.source):,} candidates."]
         means = edges.mean[:, clear].mean(axis=0)
@@ -125,7 +125,7 @@ class SwitchingPosterior(ExtendedPosterior):
         ]
         changes = sorted(edges.changes(), key=lambda each: each.latest - each.earliest)
         told = [
-            f"{name(each.edge)} {'appeared' if each.appeared else 'went'} in {times[each.row]}"
+            f"{name(each.edge)} {'appeared' if each.appeared else 'went'} in {times[each.position]}"
             for each in changes[:_MOST_TOLD]
         ]
         rewiring = f"The network rewired, with {counted(len(changes), 'change')}. The best dated: {', '.join(told)}."

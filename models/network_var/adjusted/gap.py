@@ -61,5 +61,5 @@ def misses_common_shock(smoother: Smoother, specified: Collection[str]) -> bool:
     is_shock = smoother.space.design.is_shock
     if "common_shock" in specified or not is_shock.any():
         return False
-    shocks = smoother.columns.mean[:, is_shock] * smoother.space.cells.design[:, is_shock][:, 0]
+    shocks = smoother.columns.mean[:, is_shock] * smoother.space.data.design[:, is_shock][:, 0]
     return bool(np.mean(shocks**2 * smoother.precision.diagonal) > _LARGE_SHOCK)

@@ -71,7 +71,7 @@ class Placebos:
         has_effect = space.effect_loading.any(axis=0)
         by_node = has_effect & ~design.is_intercept
         columns = (
-            space.cells.design[:, by_node] * np.where(design.is_shock, smoother.columns.mean, 1.0)[:, by_node, None]
+            space.data.design[:, by_node] * np.where(design.is_shock, smoother.columns.mean, 1.0)[:, by_node, None]
         )
         self._regressions = NodeRegressions(columns, smoother.precision.diagonal)
         self._dof_share = max(1 - (by_node.sum() + 1) * space.used.any(axis=0).sum() / space.used.sum(), 0.1)
@@ -79,11 +79,11 @@ class Placebos:
         self._weighted_loadings = self._weigh(self._loadings)
         self._shared: list[tuple[np.ndarray, np.ndarray]] = []
         for other in np.flatnonzero(~has_effect & (np.arange(len(has_effect)) != k)):
-            column = self._net(space.cells.design[:, other])
+            column = self._net(space.data.design[:, other])
             weighted = self._weigh(column)
             if (size := np.vdot(column, weighted)) > _NEGLIGIBLE * space.used.sum():
                 self._shared.append((column, weighted / size))
-        own = self._net(space.cells.design[:, k])
+        own = self._net(space.data.design[:, k])
         self.is_identified = np.vdot(own, own) > _NEGLIGIBLE * space.used.sum()
         self._score = smoother.precision.score + self._weigh(
             own * (smoother.columns.mean[:, k, None] + space.scaling.reference[k])

@@ -53,7 +53,7 @@ def run_online(
     """
     states = breaking(space)
     after = None if histories is None else _collapsed(histories)
-    distribution = states.step_distribution(values, ready=histories is not None)
+    distribution = states.step_distribution(values, may_start=histories is not None)
     share = None
     for _ in range(1 if space.family.is_gaussian and not space.noise.is_discounted else 2):
         dynamics = states.dynamics(values, space.length, after, share)
@@ -143,7 +143,7 @@ class MixtureOriginFilter(OriginFilter):
         for t in range(self.space.length):
             yield partial(self._from_histories, histories)
             row = information[t : t + 1], potential[t : t + 1]
-            distribution = states.step_distribution(self.values, ready=t > 0)
+            distribution = states.step_distribution(self.values, may_start=t > 0)
             histories = mixture.run(*row, self.dynamics.transition, distribution, histories, _HISTORIES, self.rng).last
 
     def _from_histories(self, histories: Histories, count: int, rng: np.random.Generator) -> StateDraws:

@@ -41,7 +41,7 @@ class BreakProposal(PathProposal):
 
     def _path(self, index: int, values: Hyperparameters, dynamics: Dynamics) -> tuple[np.ndarray, float]:
         states = breaking(self.fresh)
-        distribution = states.step_distribution(values, states.evolution.is_primed(values, self.last_step[index]))
+        distribution = states.step_distribution(values, states.evolution.can_break(values, self.last_step[index]))
         breaks, log_weight = indicators.best_of(*self.rows, dynamics, distribution, _TRIES, self.rng)
         noise = self.rng.standard_normal((len(breaks) + 1, breaks.shape[1]))
         walk = steps.walk(*self.rows, dynamics, distribution, breaks, noise, True)

@@ -137,7 +137,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
         shared = shared_fields(smoother, filtered, cells_used)
         posterior = cls(**shared, draws=draws, online_rows=online.rows, breaks=breaks, histories=histories)
         warnings = [UNSETTLED] if online.n_unconverged else []
-        return posterior.remarking(notes=_approximations(space), warnings=warnings + _disagreement(draws))
+        return posterior.with_messages(notes=_approximations(space), warnings=warnings + _disagreement(draws))
 
     def _step_scorer(self, space: StateSpace) -> StepScorer:
         """Only the steps' hyperparameters are drawn, so the rows are expanded once."""

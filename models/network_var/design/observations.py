@@ -64,7 +64,7 @@ class Observations:
             )
         scaling = choose_scaling(self.design, raw)
         if not self.design.observation.fills_gaps:  # that needs the scaling, and so a second pass
-            self.cells = self._finished(raw, scaling)
+            self.data = self._finished(raw, scaling)
         return scaling
 
     def _assembled(self, fill_gaps: bool) -> RegressionData:
@@ -103,13 +103,13 @@ class Observations:
         return self.design.observation.at_scale(self.design.model.noise_sd or float(self.scaling.unit))
 
     @cached_property
-    def cells(self) -> RegressionData:
+    def data(self) -> RegressionData:
         return self._finished(self._assembled(fill_gaps=True), self.scaling)
 
     @cached_property
     def used(self) -> np.ndarray:
         """(T, N): the cells that the likelihood covers."""
-        return ~np.isnan(self.cells.response)
+        return ~np.isnan(self.data.response)
 
     @cached_property
     def whitening(self) -> Whitening:

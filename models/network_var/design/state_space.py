@@ -24,6 +24,7 @@ from spillover.models.parts.noises import NOISES, DiscountedVariances, Noise
 from spillover.models.parts.observation.base import ObservationModel
 from spillover.models.parts.observation.whitening import Whitening
 from spillover.models.parts.priors import Parameter, Prior, initial_values, override
+from spillover.models.parts.states import states_for
 
 
 class StateSpace:
@@ -45,7 +46,7 @@ class StateSpace:
         self.is_loading = np.array([term.is_shock for term in design.effect_terms], dtype=bool)
         self._last_cells: tuple[Any, tuple[float, ...], RegressionData] | None = None
         gaps = self.panel.gaps[self.start :] if self.panel.calendar.is_irregular else None
-        self.states = design.evolution.states(
+        self.states = states_for(design.evolution)(
             design.moves, design.is_shock, design.evolution, scaling.scale, scaling.covariance, gaps
         )
 
@@ -61,8 +62,8 @@ class StateSpace:
         return StateSpace(self.model, self.observations, NOISES[self.model.noise])
 
     @property
-    def cells(self) -> RegressionData:
-        return self.observations.cells
+    def data(self) -> RegressionData:
+        return self.observations.data
 
     @property
     def observation(self) -> ObservationModel:
@@ -186,7 +187,7 @@ class StateSpace:
 
     def deviation(self, values: Hyperparameters) -> np.ndarray:
         """(K, N): the fixed part of each node's states."""
-        deviation = self.cells.deviation
+        deviation = self.data.deviation
         for effect, loading, is_loading in zip(values.effects, self.effect_loading, self.is_loading, strict=True):
             if not is_loading:
                 deviation = deviation + np.outer(loading, effect)
@@ -201,16 +202,16 @@ class StateSpace:
 
     def errors(self, values: Hyperparameters, shift: Any = 0.0) -> np.ndarray:
         """Continuous cells less their predictor when the states are zero; zero where they are left out."""
-        cells = self.cells
+        cells = self.data
         return np.where(self.used, cells.response - cells.offset - shift - self._fixed_part(values), 0.0)
 
     def predictor(self, values: Hyperparameters, path: np.ndarray) -> np.ndarray:
         """(T, N) under a (T, K) path of states, for any link but the additive."""
-        moving = products.predictor(self.cells.design, np.ascontiguousarray(path), self.node_factor(values))
-        return self.cells.offset + self._fixed_part(values) + moving
+        moving = products.predictor(self.data.design, np.ascontiguousarray(path), self.node_factor(values))
+        return self.data.offset + self._fixed_part(values) + moving
 
     def _fixed_part(self, values: Hyperparameters) -> np.ndarray:
-        return products.predictor(self.cells.design, np.ones(self.cells.design.shape[:2]), self.deviation(values))
+        return products.predictor(self.data.design, np.ones(self.data.design.shape[:2]), self.deviation(values))
 
     def data_with(self, values: Hyperparameters, shift: Any = None) -> RegressionData:
         """The cells with the node effects put in, with `shift` added to the predictor, and whitened."""
@@ -223,7 +224,7 @@ class StateSpace:
         return last[2]
 
     def _data_with(self, values: Hyperparameters, shift: Any) -> RegressionData:
-        cells, whitening = self.cells, self.whitening
+        cells, whitening = self.data, self.whitening
         design = cells.design
         if self.is_loading.any() or not whitening.is_identity:
             design = design * self.node_factor(values)

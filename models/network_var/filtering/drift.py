@@ -70,14 +70,14 @@ class DriftLikelihood:
             held = _Rows(*smoother.lifted, smoother.rows.intercept, np.zeros(space.length))
             return lambda values: held
         whitening, path, factor = space.whitening, smoother.columns.mean, space.node_factor(values)
-        errors = space.errors(values) - products.predictor(space.cells.design, path, factor)
+        errors = space.errors(values) - products.predictor(space.data.design, path, factor)
         squares = whitening.apply(errors, values) ** 2 + 1e-12 * smoother.variance
         weight = (
             weighted_squares(space.observation.density(values), squares, smoother.variance)
             / squares
             / smoother.variance
         )
-        columns = [each * scale for each, scale in zip(space.cells.design.swapaxes(0, 1), factor, strict=True)]
+        columns = [each * scale for each, scale in zip(space.data.design.swapaxes(0, 1), factor, strict=True)]
         grams = whitening.grams([*columns, errors], weight)
 
         @lru_cache(maxsize=_CACHED_CORRELATIONS)

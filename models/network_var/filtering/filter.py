@@ -47,9 +47,7 @@ def run_online(
     if not space.noise.is_discounted:
         return run_with_variances(space, values, dynamics, space.variances(values))
     tally = (
-        discounting.start(space.nodes, values.noise_sd**2)
-        if before is None
-        else DiscountedSums(*np.array(before.tally))
+        discounting.start(space.nodes, values.noise_sd**2) if before is None else DiscountedSums(*np.array(before.sums))
     )
     variance = np.empty(space.used.shape)
     online = _solved(space, dynamics, _laplace(space, values, dynamics, variance, tally))
@@ -166,7 +164,7 @@ class Smoother:
         """Its `values`, with those that the observation model estimates from the fitted predictors."""
         space = self.space
         inputs = space.design.inputs_from(space.start)
-        return space.observation.estimated(self.values, space.cells.response, lambda: self.predictor().mean, inputs)
+        return space.observation.estimated(self.values, space.data.response, lambda: self.predictor().mean, inputs)
 
     @cached_property
     def respond(self) -> effects.PathResponse:

@@ -21,7 +21,7 @@ def coupling(
     """About the smoothed coefficients, `columns`, at which the likelihood has this `curvature`."""
     path, covariance = columns
     score, weigh, weight = curvature
-    design = space.design.link.jacobian(space.cells.design, space.data_with(values), path, space.design.is_shock)
+    design = space.design.link.jacobian(space.data.design, space.data_with(values), path, space.design.is_shock)
     loading = space.effect_loading
     step_factor = np.ones(path.shape) * loading.any(axis=0)
     node_factor = space.node_factor(values)
@@ -64,7 +64,7 @@ def first_guess(space: StateSpace) -> Hyperparameters:
     values = space.initial_values
     if not space.design.is_absorbed.any():
         return values
-    terms, cells = space.design.effect_terms, space.cells
+    terms, cells = space.design.effect_terms, space.data
     chosen = [index for index, term in enumerate(terms) if term.is_baseline]
     regressions = NodeRegressions(space.effect_loading[chosen] @ cells.design, space.used)
     intercepts, slopes = regressions.coefficients(

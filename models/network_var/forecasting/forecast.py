@@ -58,7 +58,7 @@ def onward(
     kept = horizon + waiting * panel.transform.steps_lost
     paths = np.empty((start.paths, kept, space.nodes))
     for step, row in enumerate(simulator.onward(start, past, rows, waiting, horizon, adjust)):
-        paths[:, max(step - (waiting + horizon - kept), 0)] = row.cells
+        paths[:, max(step - (waiting + horizon - kept), 0)] = row.values
     is_capped = np.broadcast_to(simulator.is_capped, start.paths)
     is_unstable = _is_unstable(space, damping * space.coefficients(start.position.states))
     return SimulatedPaths(paths, is_capped, is_unstable, waiting, simulator.cap)

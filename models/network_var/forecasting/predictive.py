@@ -61,7 +61,7 @@ def _rows(
     free: bool,
     rng: np.random.Generator,
     networks: Iterator[Spreader] | None,
-    amend: Callable[[np.ndarray, int], np.ndarray] = lambda simulated, _: simulated,
+    shift_last: Callable[[np.ndarray, int], np.ndarray] = lambda simulated, _: simulated,
 ) -> Iterator[np.ndarray]:
     design, observed = space.design, space.panel.values
     linear = design.linear(draws.coefficients)
@@ -71,7 +71,7 @@ def _rows(
         if networks:
             row = row._replace(networks={"network": next(networks)})
         noise_sd = draws.noise_sd[:, t % draws.noise_sd.shape[1]]
-        cells = amend(simulator.row(past, row, linear[:, t], noise_sd).cells, row.position)
+        cells = shift_last(simulator.step(past, row, linear[:, t], noise_sd).values, row.position)
         yield cells
         last = past.recent[0] if past.recent else np.nan  # stands in where a covariate or a network is unknown
         past.push(np.where(np.isnan(cells), last, cells) if free else design.lags.values[row.position])

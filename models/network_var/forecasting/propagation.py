@@ -9,7 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from spillover.data.errors import InputError
-from spillover.models.core.propagation import Link, Matrix, NonlinearPropagation, Operator, Propagation, hopped, thinned
+from spillover.models.core.propagation import (
+    Matrix,
+    NonlinearPropagation,
+    Operator,
+    OperatorTerm,
+    Propagation,
+    hopped,
+    thinned,
+)
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.forecasting.predictive import PathDraws
 from spillover.models.network_var.forecasting.simulator import cap_for
@@ -60,14 +68,14 @@ class LinearPropagation(Propagation):
         """Of a transformed cell's mean in a transformed lag."""
         return coefficient
 
-    def _links(self, t: int) -> Iterator[Link]:
+    def _links(self, t: int) -> Iterator[OperatorTerm]:
         design = self.space.design
         by_node = self.space.by_node(design.linear(self.draws.coefficients[:, t]), self.draws.values)
         for (_, term, members), coefficient in zip(design.columns, by_node, strict=True):
             if isinstance(term, NodeTerm):
                 for order, weight in term.lag_weights(design.first_step).items():
                     scale = self._slope(coefficient) * (1 if members is None else members)
-                    yield Link(order, weight * scale, term.network, term.hops, design.stage_of(term.network))
+                    yield OperatorTerm(order, weight * scale, term.network, term.hops, design.stage_of(term.network))
 
     def _noise(self, t: int) -> np.ndarray:
         variance = self.variance[t % len(self.variance)]
@@ -76,7 +84,7 @@ class LinearPropagation(Propagation):
 
     def _shock_sds(self, t: int) -> np.ndarray:
         space, is_shock = self.space, self.space.design.is_shock
-        size = space.cells.design[t, is_shock].max(initial=0) or 1.0 if space.model.volatile_shock else 1.0
+        size = space.data.design[t, is_shock].max(initial=0) or 1.0 if space.model.volatile_shock else 1.0
         return self.values.shock_sd * size * space.node_factor(self.values)[is_shock].sum(axis=0)
 
     def at(self, rows: Sequence[int]) -> Iterator[Operator]:
@@ -158,7 +166,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
         cap = cap_for(np.nanmax(space.panel.values))
         calm = space.design.past(rows[0].position + 1)
         shocked = calm.copy()
-        shocked.amend(shock.sum(axis=-1))
+        shocked.shift_last(shock.sum(axis=-1))
         gaps = [((shocked.lag(1) - calm.lag(1))[:, None] * (shock != 0))[None]]
         for ahead, (row, operator) in enumerate(zip(rows[1:], operators[1:], strict=True), 1):
             networks = {
@@ -169,7 +177,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
             known = [space.design.regressors(past, row, common_past=calm) for past in (calm, shocked)]
             means = np.array([self._mean(each, coefficients, paths, cap) for each in known])
             parts = np.zeros((paths, *shock.shape))
-            for link in (each for each in operator.links if each.order <= ahead):
+            for link in (each for each in operator.terms if each.order <= ahead):
                 parts += hopped(operator.along(link, gaps[-link.order]), link.hops)
             parts[..., 0] += parts.sum(axis=-1) == 0  # what no lag explains came through the nodes' levels
             shares = parts / parts.sum(axis=-1, keepdims=True)

@@ -69,7 +69,7 @@ class Simulator:
             predictor = space.shared_predictor(linear, self.values, columns) + known.offset
         return np.broadcast_to(predictor, (self.count, space.nodes))
 
-    def row(
+    def step(
         self, past: Past, row: StepInputs, linear: np.ndarray, noise_sd: Any, adjust: Callable[[Any], Any] = np.asarray
     ) -> Simulated:
         """Under (draw, K) linear coefficients. `adjust` may change the predictors."""
@@ -99,16 +99,16 @@ class Simulator:
                 position = space.states.moved(position, self.values, row.gap, self.rng)
                 linear = space.linear_coefficients(position.states)
                 change = partial(adjust, ahead) if adjust else np.asarray
-                found = self.row(past, row, linear, noise_sd[ahead - 1], change)
+                found = self.step(past, row, linear, noise_sd[ahead - 1], change)
             else:
                 found = self._completed(past, row, space.linear_coefficients(position.states), noise_sd[0])
             yield found
             if ahead < horizon:
-                past.push(found.cells)
+                past.push(found.values)
 
     def _completed(self, past: Past, row: StepInputs, linear: np.ndarray, noise_sd: Any) -> Simulated:
         """An observed row with its missing cells drawn. One whose covariate or network is unknown too keeps its last
         value."""
-        found = self.row(past, row, linear, noise_sd)
-        drawn = np.where(np.isnan(found.cells), past.recent[0], found.cells)
-        return found._replace(cells=self.space.observation.conditioned(drawn, row.position, self.rng))
+        found = self.step(past, row, linear, noise_sd)
+        drawn = np.where(np.isnan(found.values), past.recent[0], found.values)
+        return found._replace(values=self.space.observation.conditioned(drawn, row.position, self.rng))

@@ -38,10 +38,10 @@ def optimism(smoother: Smoother) -> np.ndarray:
 
 
 def with_changes(space: StateSpace, changes: ColumnChanges) -> StateSpace:
-    observations, design = copy.copy(space.observations), space.cells.design.copy()
+    observations, design = copy.copy(space.observations), space.data.design.copy()
     for k, change in changes.items():
         design += space.scaling.basis[k][:, None] * (change * space.used)[:, None]
-    observations.cells = space.cells._replace(design=design)
+    observations.data = space.data._replace(design=design)
     return StateSpace(space.model, observations, space.noise)
 
 

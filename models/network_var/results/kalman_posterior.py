@@ -66,7 +66,7 @@ class OnlinePosterior(NetworkPosterior, FilteredPosterior):
     def with_evidence(self, evidence: Evidence) -> Self:
         """`evidence` is on the modelled scale."""
         scored = replace(self, evidence=evidence.plus(self.panel.transform.log_jacobian(self.cells_used)))
-        return scored if evidence.is_trusted else scored.remarking(warnings=[_ROUGH_EVIDENCE])
+        return scored if evidence.is_trusted else scored.with_messages(warnings=[_ROUGH_EVIDENCE])
 
     def _new_rows(self, panel: Panel) -> StateSpace:
         return self.state_space(panel, start=len(self.panel.times))
@@ -75,7 +75,9 @@ class OnlinePosterior(NetworkPosterior, FilteredPosterior):
         """The pass over the new rows, with the likelihood and the variances of all rows."""
         discounted = new.discounted
         if discounted is not None and self.state.discounted is not None:
-            discounted = discounted._replace(cells=np.vstack([self.state.discounted.cells, discounted.cells]))
+            discounted = discounted._replace(
+                variances=np.vstack([self.state.discounted.variances, discounted.variances])
+            )
         return new._replace(rows=concatenated(self.online_rows, new.rows), discounted=discounted)
 
     @abstractmethod
@@ -154,7 +156,7 @@ class KalmanPosterior(OnlinePosterior):
                 "filter's log-normal approximation overstates the mean and the upper bound. Hold it static "
                 "(--static), drop it, or choose the mean-reverting evolution."
             )
-        return posterior.remarking(notes=notes, warnings=warnings)
+        return posterior.with_messages(notes=notes, warnings=warnings)
 
     def _passes_on(self, panel: Panel) -> tuple[BothPasses, np.ndarray]:
         """Filter the new rows only, with the hyperparameters as they were; then smooth all rows again. Also gives
@@ -182,14 +184,14 @@ class KalmanPosterior(OnlinePosterior):
         rows, block = len(self.times), DriftLikelihood(passes.smoother).block
         before = passes.online.step_evidence[:rows].sum() + self._drift_integral()
         particles = self.particles and block.reweighted(self.particles)
-        is_redrawn = bool(block.parameters) and (particles is None or particles.is_worn)
+        is_redrawn = bool(block.parameters) and (particles is None or particles.is_degenerate)
         if is_redrawn:
             passes = empirical_bayes.with_drift_learned(passes)
             particles = DriftLikelihood(passes.smoother).block.sample(rng)
         advanced = self.of(passes, cells_used, rng, particles)
         looks = np.log([rows, len(advanced.times)]) // np.log(_CHECKED_GROWTH)
         if (is_redrawn or looks[1] > looks[0]) and empirical_bayes.is_stale(passes):
-            advanced = advanced.remarking(warnings=[_REFIT_DUE])
+            advanced = advanced.with_messages(warnings=[_REFIT_DUE])
         integral = empirical_bayes.integral_of(particles)
         return self._carried_over(
             advanced, passes.online.step_evidence.sum() + integral.log_value - before, integral.se

@@ -43,7 +43,7 @@ def _of_paths(
 
 def _as_volatility(space: StateSpace, batch: Hyperparameters, discounted: DiscountedVariances) -> Hyperparameters:
     """The closest that a common path and constant multipliers come to the filter's variances."""
-    logs, own = np.log(discounted.cells) / 2, space.has_own_noise
+    logs, own = np.log(discounted.variances) / 2, space.has_own_noise
     by_step = logs[:, own].mean(axis=1) if own.any() else logs.mean(axis=1)
     by_node = (logs - by_step[:, None]).mean(axis=0)
     values = space.initial_values._replace(noise_sd=np.exp(by_step), node_noise=np.exp(by_node))

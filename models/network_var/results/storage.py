@@ -30,8 +30,8 @@ def of_rows(rows: QuadraticLikelihood, prefix: str) -> Variables:
 def of_state(state: FilterState) -> Variables:
     variables: Variables = {}
     if state.discounted is not None:
-        variables["value_cell_variance"] = ("time", "node"), state.discounted.cells
-        variables["value_tally"] = ("tally_kind", "tally_entry"), np.array(state.discounted.tally)
+        variables["value_cell_variance"] = ("time", "node"), state.discounted.variances
+        variables["value_tally"] = ("tally_kind", "tally_entry"), np.array(state.discounted.sums)
         variables["value_next_noise_sd"] = "node", state.discounted.next_sd
     if state.break_share is not None:
         variables["value_break_share"] = ("time", MOVING), state.break_share

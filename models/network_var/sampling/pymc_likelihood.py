@@ -49,7 +49,7 @@ class CellModel(NamedTuple):
         return [(effect, sizes) for effect, sizes, is_loading in every if is_loading == are_loadings]
 
     def predictor(self) -> Any:
-        space, cells = self.space, self.space.cells
+        space, cells = self.space, self.space.data
         states = self._column_states()
         coefficients = [states[:, k, None] for k in range(len(space.design.columns))]
         for effect, sizes in self._effects(are_loadings=False):
@@ -73,7 +73,7 @@ class CellModel(NamedTuple):
     def observe(self) -> None:
         """As PyMC's own distributions."""
         space = self.space
-        space.observation.observe(space.cells.response, self.predictor(), self.sd(), self.values, space.whitening)
+        space.observation.observe(space.data.response, self.predictor(), self.sd(), self.values, space.whitening)
 
     def observe_fast(self) -> None:
         """The same log likelihood as one potential, where a kernel can compute it."""
@@ -92,12 +92,12 @@ class CellModel(NamedTuple):
         for effect, _ in self._effects(are_loadings=True):
             loaded = np.flatnonzero(space.design.is_loaded)
             by_node = effect * data(np.ones((len(loaded), 1)))
-            shifts.append(ops.predictor(data(space.cells.design[:, loaded]), states[:, loaded], by_node))
+            shifts.append(ops.predictor(data(space.data.design[:, loaded]), states[:, loaded], by_node))
         if self.extra_term is not None:
             shifts.append(self.extra_term + data(np.zeros(space.used.shape)))
         if shifts:
             shift = sum(shifts[1:], shifts[0])
-        return PredictorParts(space.cells, states, deviation, shift)
+        return PredictorParts(space.data, states, deviation, shift)
 
     def _whitened(self, parts: PredictorParts) -> tuple[PredictorParts, Any]:
         """Of continuous cells, with the log determinant of the noise along the network."""
@@ -123,9 +123,9 @@ class CellModel(NamedTuple):
     def _fused_log_likelihood(self, code: int) -> Any:
         space, values, used = self.space, self.values, self.space.used
         parts = (
-            self._linear_parts() if space.design.link.is_linear else PredictorParts.whole(space.cells, self.predictor())
+            self._linear_parts() if space.design.link.is_linear else PredictorParts.whole(space.data, self.predictor())
         )
-        total = space.family.fused_constant(space.cells.response[used], values.shape)
+        total = space.family.fused_constant(space.data.response[used], values.shape)
         precisions = None
         if space.family.is_continuous:
             parts, log_determinant = self._whitened(parts)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spillover.data.errors import InputError, listing, require_within
 from spillover.models.core.origins import Simulated
-from spillover.models.core.propagation import Link, Operator
+from spillover.models.core.propagation import Operator, OperatorTerm
 from spillover.models.nonlinear.arima.differencing import NetworkDifferences
 from spillover.models.nonlinear.arima.state_space import ArimaStateSpace, ArimaTerm
 from spillover.models.nonlinear.state_space import RecentLags
@@ -86,18 +86,18 @@ class DifferencedStateSpace(ArimaStateSpace):
 
     def series_row(self, row: Simulated, noise_sd: float) -> Simulated:
         distribution = NormalPredictive(self.series(row.distribution.mean), noise_sd**2 * self._unit_covariance)
-        return Simulated(self.series(row.cells), distribution)
+        return Simulated(self.series(row.values), distribution)
 
     def hiding(self, hidden: np.ndarray) -> np.ndarray:
         return np.broadcast_to(hidden.any(axis=1, keepdims=True), hidden.shape)
 
-    def _links(self, states: np.ndarray, kind: str) -> list[Link]:
+    def _links(self, states: np.ndarray, kind: str) -> list[OperatorTerm]:
         """On the series. The own and the network terms act on the common part too, so its link takes them back."""
         links = super()._links(states, kind)
         for scale, term in zip(states.T[1:, :, None], self._terms, strict=True):
             if term.kind == kind and term.source == "common":
                 others = sum(each.scale for each in links if each.order == term.order)
-                links.append(Link(term.order, scale - others, _COMMON))
+                links.append(OperatorTerm(term.order, scale - others, _COMMON))
         return links
 
     @cached_property

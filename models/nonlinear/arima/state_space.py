@@ -12,7 +12,7 @@ from scipy import sparse
 from spillover.data.errors import InputError
 from spillover.filters.walks.walk import Walk
 from spillover.models.core.origins import Simulated
-from spillover.models.core.propagation import Link, Operator
+from spillover.models.core.propagation import Operator, OperatorTerm
 from spillover.models.core.spectra import spectral_radius
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 
@@ -139,10 +139,10 @@ class ArimaStateSpace(NonlinearStateSpace):
             intercept = intercept + self.centre[0] * (1 - lags)
         return np.column_stack([intercept, states[:, 1:]])
 
-    def _links(self, states: np.ndarray, kind: str) -> list[Link]:
+    def _links(self, states: np.ndarray, kind: str) -> list[OperatorTerm]:
         networks = {"own": None, "network": next(iter(self._networks), None)}
         return [
-            Link(term.order, scale, networks[term.source])
+            OperatorTerm(term.order, scale, networks[term.source])
             for scale, term in zip(states.T[1:, :, None], self._terms, strict=True)
             if term.kind == kind and term.source in networks
         ]
@@ -150,7 +150,7 @@ class ArimaStateSpace(NonlinearStateSpace):
     def operator(self, states: np.ndarray, noise_sd: float) -> Operator:
         size = len(self.level)
         signs = list(enumerate(self._difference))
-        links = [Link(k, np.full((len(states), 1), -float(sign))) for k, sign in signs[1:]]
+        links = [OperatorTerm(k, np.full((len(states), 1), -float(sign))) for k, sign in signs[1:]]
         for link in self._links(states, "lag"):
             links += [link._replace(order=link.order + k, scale=sign * link.scale) for k, sign in signs]
         echoes = self._links(states, "error")
@@ -159,4 +159,4 @@ class ArimaStateSpace(NonlinearStateSpace):
     def radius(self, states: np.ndarray, kind: str) -> np.ndarray:
         """Of the differenced series' autoregression, or of the recursion that recovers the errors."""
         links = self._links(states if kind == "lag" else -states, kind)
-        return spectral_radius(replace(self.operator(states, 1.0), links=links, echoes=()))
+        return spectral_radius(replace(self.operator(states, 1.0), terms=links, ma_terms=()))

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from spillover.analysis.shocks import aggregation, connectedness, impulses
 from spillover.models.core import spectra
-from spillover.models.core.propagation import Link, Operator, responses
+from spillover.models.core.propagation import Operator, OperatorTerm, responses
 from tests.analysis.shocks.operators import variance_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -27,21 +27,21 @@ def stochastic(size, rng):
 
 
 def plain(weights, network, own):
-    links = [Link(1, np.array([[network]]), "w"), Link(1, np.array([[own]]))]
-    return Operator(len(weights), 1, links, {"w": sparse.csr_array(weights)}, lambda: np.eye(len(weights)))
+    terms = [OperatorTerm(1, np.array([[network]]), "w"), OperatorTerm(1, np.array([[own]]))]
+    return Operator(len(weights), 1, terms, {"w": sparse.csr_array(weights)}, lambda: np.eye(len(weights)))
 
 
 def general(size, rng, within=False):
     """Three lags, two networks, powers, coefficients by node and an echo; with each order's dense matrix."""
     networks = {"w": sparse.csr_array(stochastic(size, rng)), "v": stochastic(size, rng)[None]}
     shapes = [(1, "w", 1), (1, None, 1), (2, "w", 2), (3, "v", 1), *[(0, "v", 1)] * within]
-    links = [Link(order, rng.uniform(-0.3, 0.4, (1, size)), name, power) for order, name, power in shapes]
+    terms = [OperatorTerm(order, rng.uniform(-0.3, 0.4, (1, size)), name, power) for order, name, power in shapes]
     root = rng.normal(size=(size, size))
-    operator = Operator(size, 1, links, networks, lambda: root @ root.T, [Link(1, np.array([[0.3]]), "w")])
+    operator = Operator(size, 1, terms, networks, lambda: root @ root.T, [OperatorTerm(1, np.array([[0.3]]), "w")])
     dense = {None: np.eye(size), "w": networks["w"].toarray(), "v": networks["v"][0]}
     matrices = np.zeros((4, size, size))
-    for link in links:
-        matrices[link.order] += link.scale.T * np.linalg.matrix_power(dense[link.network], link.power)
+    for term in terms:
+        matrices[term.order] += term.scale.T * np.linalg.matrix_power(dense[term.network], term.power)
     return operator, matrices
 
 

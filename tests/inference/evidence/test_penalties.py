@@ -14,7 +14,7 @@ from benchmarks import evidence_errors, penalised_evidence, stale_updates
 from benchmarks.fair_evidence import SURE, WORLDS, log_bayes_factors, static
 from spillover.inference.results.staleness import contradiction
 from spillover.models.core.innovations import Innovations
-from spillover.models.core.penalties import pooling_charge
+from spillover.models.core.penalties import pooling_penalty
 from spillover.models.network_var.plug_in import _log_determinant
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -44,7 +44,7 @@ def test_the_pooling_charge_equals_a_dense_gaussian_by_quadrature(spread):
 
     grid = np.linspace(-14, 12, 500)
     expected = np.log(density(np.zeros(6), 0) / integrate.simpson([integrand(each) for each in grid], x=grid))
-    assert pooling_charge(estimates, variances, 2.0) == pytest.approx(expected, abs=0.02)
+    assert pooling_penalty(estimates, variances, 2.0) == pytest.approx(expected, abs=0.02)
 
 
 def test_the_charged_evidence_is_near_the_exact_integral_over_means_and_scales():

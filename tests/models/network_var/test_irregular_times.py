@@ -23,7 +23,7 @@ def test_irregular_rows_drift_in_proportion_to_their_gaps():
     )
     assert fit.log_evidence == pytest.approx(expected)
     assert fit.forecast(1).times[0] == frame.index[-1] + pd.Timedelta(days=2)
-    with pytest.raises(sp.InputError, match="needs regular rows"):
+    with pytest.raises(sp.InputError, match="needs evenly spaced time steps"):
         sp.fit(sp.SGDLM(), fit.panel)
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.hyperparameters import Hyperparameters
-from spillover.models.parts.states import StateDraws
+from spillover.models.parts.states import StateDraws, states_for
 
 SMALL, JUMP, RATE, THRESHOLD, PERSISTENCE = 0.2, 1.0, 0.3, 0.25, 0.6
 LARGE = np.hypot(SMALL, JUMP)
@@ -40,7 +40,7 @@ STEPS = {
 
 def states_and_steps(name):
     evolution = EVOLUTIONS[name]
-    states = evolution.states(np.array([evolution.moves]), np.zeros(1, bool), evolution, np.ones(1), np.eye(1))
+    states = states_for(evolution)(np.array([evolution.moves]), np.zeros(1, bool), evolution, np.ones(1), np.eye(1))
     before = StateDraws(np.ones((COUNT, len(states.column_of))), np.full((COUNT, 1), 5.0))
     after = states.moved(before, VALUES, 1.0, np.random.default_rng(0))
     return states, (after.states - before.states).sum(axis=1)

@@ -32,7 +32,7 @@ def own(term, rows, change=0.0):
     )
     for row in rows:
         past.push(row)
-    past.amend(change * np.ones(4))
+    past.shift_last(change * np.ones(4))
     return term.own(past)
 
 

@@ -43,12 +43,12 @@ def test_the_filters_and_both_pymc_forms_have_scipys_likelihood(family):
         noise_sd=rng.uniform(0.5, 1, 11), node_noise=rng.uniform(0.5, 2, 5), noise_rho=np.array(0.5),
         shape=np.array(4.0), effects=(levels, loadings),
     )  # fmt: skip
-    columns = space.cells.design
+    columns = space.data.design
     predictor = np.einsum("tkn,tk->tn", columns, path + space.scaling.reference) + levels
     predictor += columns[:, 3] * path[:, 3:] * loadings
     sds = np.outer(values.noise_sd, values.node_noise) * space.design.lags.widening[1:]
     expected = 0.0
-    for errors, sd, seen in zip(space.cells.response - predictor, sds, space.used, strict=True):
+    for errors, sd, seen in zip(space.data.response - predictor, sds, space.used, strict=True):
         whiten = np.eye(seen.sum()) - 0.5 * base.networks["network"].weights[0].toarray()[np.ix_(seen, seen)]
         noise = stats.t(4 if family == "student-t" else np.inf, 0, sd[seen])
         expected += noise.logpdf(whiten @ errors[seen]).sum() + np.linalg.slogdet(whiten)[1]
