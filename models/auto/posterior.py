@@ -126,7 +126,7 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
             pooled, notes = _blended(blend, pooled, horizon, count, rng)
         else:
             notes = [_WITH_OPTIONS if options else "The forecast is the network VARs' alone."]
-        paths = forecast.with_remarks(pooled, _REMEDY)
+        paths = forecast.with_diagnostics(pooled, _REMEDY)
         return paths._replace(values=paths.values[rng.permutation(count)], notes=notes + paths.notes)
 
     @cached_property

@@ -82,7 +82,7 @@ class LatentPosterior(ExtendedPosterior, SampledPosterior):
         logits = flattened(self.draws[["log_weights"]])["log_weights"][chosen, -1]
         drifting = partial(networks.drifting, self._edges, logits, self._drift_sd(self.draws)[chosen])
         start = self.regression.start_at(space, chosen)
-        return forecast.with_remarks(forecast.onward(space, start, horizon, rng, drifting, **options))
+        return forecast.with_diagnostics(forecast.onward(space, start, horizon, rng, drifting, **options))
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         return super().origins(self._at_means(panel), request, rng)

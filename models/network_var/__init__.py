@@ -1,1 +1,1 @@
-"""The network time-varying VAR: its description, its arrays, its two engines and its forecasts."""
+"""The network time-varying VAR: its options, its design, its two engines (the filter and NUTS) and its forecasts."""

@@ -1,4 +1,4 @@
-"""A network VAR with one thing taken out."""
+"""A network VAR without its network, or with static coefficients, for a backtest to compare it with."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,7 +18,7 @@ def _static(model: NetworkOptions) -> NetworkOptions:
 
 
 def _no_network(model: NetworkOptions, panel: Panel) -> NetworkOptions:
-    """NetworkOptions that name a network term go with it."""
+    """Options that name a network term are dropped with it."""
     bare = Design(replace(model, network_lags=0, hops=1, stages=None, static=(), by_group=()), panel)
     known = {"all"}.union(*(term.selectors for term in bare.terms))
 

@@ -36,7 +36,7 @@ class Engines(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "Engines":
-        """The one place that tells breaks from Gaussian steps."""
+        """The one place that chooses the engines for breaks or for Gaussian innovations."""
         if design.evolution.breaks:
             return cls(MixturePosterior, BreakingNutsPosterior)
         return cls(KalmanPosterior, NutsPosterior)
@@ -60,13 +60,13 @@ class NetworkVAR(NetworkOptions):
     noise
         For continuous data: ``"scalar"``, ``"node"``, ``"stochastic"``, or the panel's ``"given"`` covariance.
     network_noise
-        For continuous data: correlate the errors of a row along the panel's first network, e = rho W e + noise.
+        For continuous data: correlate the contemporaneous errors along the panel's first network, e = rho W e + noise.
     intercept
         Whether there is one.
     lags, own_lags, network_lags
         An order, or the lags themselves, such as ``(1, 12)``. The last two override the first; 0 drops them.
     mean_lags
-        The same for the mean over all nodes, which stands in for what moves them all.
+        The same for the mean over all nodes, which is a proxy for common factors.
     factors
         The number of principal components beyond that mean, to add at each network lag.
     hops
@@ -76,30 +76,31 @@ class NetworkVAR(NetworkOptions):
     raw_lags
         Under the log link, take the counts themselves as lags, as the paper does.
     zero_inflated, copula
-        For counts: a share of unreported zeros; or ``"exchangeable"`` or ``"network"`` dependence within a row.
+        For counts: a share of unreported zeros; or ``"exchangeable"`` or ``"network"`` contemporaneous dependence.
     totals, total_sd
         Covariates that are known sums over the nodes, each mapped to None or to a covariate with the nodes'
         weights; and the sd of their error.
     covariates, offset
         The panel's covariates to use (all by default), and one that is an exposure.
     season, harmonics
-        A period in rows, and the number of sine and cosine pairs.
+        A period in time steps, and the number of sine and cosine pairs.
     trend
         Add a linear trend.
     node_level, memory, common_shock
-        Add each node's slowly faded level, its faded older lags, or a shock that lasts one row.
+        Add each node's long-run level, an exponentially weighted mean of its older lags, or a shock that all nodes
+        share for one time step.
     levels, damped_trend
-        Add each node's faded means at three speeds, or the faded mean of its changes.
+        Add each node's exponentially weighted means at three speeds, or such a mean of its changes.
     profiles
-        Periods in rows, such as ``(24, 168)``. Each adds every node's own seasonal profile, and the panel's.
+        Periods in time steps, such as ``(24, 168)``. Each adds every node's own seasonal profile, and the panel's.
     volatile_shock
         Let the common shock's sd follow the recent changes in the panel's mean.
     node_effects
         Pooled deviations by node. Any of ``"intercept"``, ``"own_lag"`` (the first), ``"own_lags"``, ``"mean_lags"``,
         ``"factors"``, ``"trend"``, ``"season"``, and ``"common_shock"`` for its loading.
     within
-        Take each lag net of its node's level, trend, season and response to the mean, so that it cannot stand in for
-        them.
+        Take each lag net of its node's level, trend, season and response to the mean, so that it cannot act as a proxy
+        for them.
     static, by_group
         Terms to hold constant, and terms that differ by the panel's groups: coefficient names, ``"own"``,
         ``"network"``, ``"lag"``, ``"mean_lags"``, ``"factors"``, ``"memory"``, ``"level"``, ``"levels"``,
@@ -108,8 +109,8 @@ class NetworkVAR(NetworkOptions):
         Let slopes drift about the regressors' means, which suits data far from zero. By default the
         coefficients as written drift independently.
     state_sd, noise_sd, prior_sd
-        Fix the sd of a coefficient's step (one number, or one by name), of the noise, or of the
-        coefficients before the first row, in the data's units.
+        Fix the sd of a coefficient's innovations (one number, or one by name), of the noise, or of the
+        initial coefficients, in the data's units.
     shrinkage_shape
         The double gamma's shape; smaller shrinks harder.
     priors
@@ -153,7 +154,7 @@ class NetworkVAR(NetworkOptions):
 
     def with_covariate(self, name: str) -> Self:
         covariates = None if self.covariates is None else (*self.covariates, name)
-        # Steps that are given by name leave none for it.
+        # A state_sd that is given by name has no entry for it.
         static = (*self.static, name) if isinstance(self.state_sd, Mapping) else self.static
         return replace(self, covariates=covariates, static=static)
 

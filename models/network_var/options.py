@@ -39,7 +39,7 @@ from spillover.models.parts.terms import (
 )
 from spillover.models.parts.within import LagTransform, WithinTransform
 
-# Each kind, and what a model needs for it.
+# Each kind of node effect, and the term that it needs.
 NODE_EFFECTS = {
     "intercept": "the intercept",
     "own_lag": "the first own lag",
@@ -50,13 +50,14 @@ NODE_EFFECTS = {
     "season": "a season",
     "common_shock": "a common shock",
 }
-MOST_COEFFICIENTS = 500
-_LONGEST_PROFILE = 10_000
+MOST_COEFFICIENTS = 500  # the filter's cost grows with their cube
+_LONGEST_PROFILE = 10_000  # time steps; a profile keeps sums for each phase and node
+_SMALLEST = 1e-100  # of a scale, and its inverse the largest, so that squares and their ratios stay finite
 _NAME_LISTS = ("covariates", "static", "by_group", "node_effects")
 
 
 def staged(network: str, stage: int) -> str:
-    """The name of the network that links the nodes exactly so many steps apart."""
+    """The name of the network that links the nodes exactly `stage` edges apart."""
     return network if stage == 1 else f"{network}_stage{stage}"
 
 
@@ -179,11 +180,11 @@ class NetworkOptions(Model):
         if not self._networks(panel):
             return None
         kept = ["hops", "stages", "offset", "memory"]
-        # A part that is switched on stays. One that is off may only be a default, and so is left to the data.
+        # A part that is switched on stays. One that is off may only be a default, and so is selected automatically.
         kept += [name for name in ("season", "trend", "factors", "zero_inflated") if getattr(self, name)]
         if self.harmonics > 1:
             kept.append("harmonics")
-        has_plain_offset = self.offset and self.family_on(panel).is_continuous  # it may be no exposure
+        has_plain_offset = self.offset and self.family_on(panel).is_continuous  # it may not be an exposure
         if self.within or self.zero_inflated or has_plain_offset:
             kept.append("family")
         options = {name: getattr(self, name) for name in kept}
@@ -259,7 +260,9 @@ class NetworkOptions(Model):
             raise InputError(f"total_sd must be a number from 0, not {self.total_sd!r}.")
         require_whole("harmonics", self.harmonics, 1, MOST_COEFFICIENTS)
         for name in ("season", "noise_sd", "prior_sd", "shrinkage_shape"):
-            if (value := getattr(self, name)) is not None and not (is_positive(value) and 1e-100 < value < 1e100):
+            if (value := getattr(self, name)) is not None and not (
+                is_positive(value) and _SMALLEST < value < 1 / _SMALLEST
+            ):
                 raise InputError(f"{name} must be a positive number from 1e-100 to 1e100, not {value!r}.")
         for sd in self.state_sd.values() if isinstance(self.state_sd, Mapping) else [self.state_sd]:
             if sd is not None and not (np.ndim(sd) == 0 and (sd == 0 or is_positive(sd))):
@@ -293,7 +296,7 @@ class NetworkOptions(Model):
                 not family.is_continuous and (self.noise != "scalar" or self.noise_sd is not None),
             "A given noise covariance needs the Gaussian family. Change the family or the noise.":
                 NOISES[self.noise].is_given and not family.is_gaussian,
-            f"noise_sd fixes one variance for all cells, but the noise is '{self.noise}'. Drop one of the two.":
+            f"noise_sd fixes one variance for all observations, but the noise is '{self.noise}'. Drop one of the two.":
                 self.noise_sd is not None and self.noise != "scalar",
             "A hyperparameter is set both by its own option and in priors. Keep one.":
                 any(getattr(self, name) is not None and name in self.priors for name in ("state_sd", "noise_sd")),
@@ -313,7 +316,7 @@ class NetworkOptions(Model):
             "Noise along the network needs continuous data, and neither a given covariance nor known totals. For "
             "counts, use a network copula.":
                 self.network_noise and (not family.is_continuous or NOISES[self.noise].is_given or self.totals),
-            "Under the lagged threshold only a small step can set off a break, so state_sd cannot be 0. Drop it.":
+            "Under the lagged threshold only drift can set off a break, so state_sd cannot be 0. Drop it.":
                 self.evolution == "lagged-threshold"
                 and 0 in (self.state_sd.values() if isinstance(self.state_sd, Mapping) else [self.state_sd]),
             "Zero inflation and copulas are for counts. Choose the Poisson or negative-binomial family, or drop them.":
@@ -328,7 +331,7 @@ class NetworkOptions(Model):
                 self.total_sd and not self.totals,
             "Harmonics belong to a season. Give its period, or drop harmonics.":
                 self.season is None and self.harmonics > 1,
-            f"A season of {self.season} rows cannot carry {self.harmonics} harmonics: the period must be at "
+            f"A season of {self.season} time steps cannot carry {self.harmonics} harmonics: the period must be at "
             "least twice their number.":
                 self.season is not None and self.season < 2 * self.harmonics,
         }  # fmt: skip

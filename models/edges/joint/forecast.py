@@ -95,7 +95,7 @@ class NetworkSimulator:
         space, timeline = self._filter.space, self._filter.timeline
         start = self._filter.start(end, self._filter.states(end, count, rng))
         simulator = Simulator(space, start.values, count, rng, cap_for(timeline.largest[end]))
-        known = timeline.rows[end - 1]
+        known = timeline.inputs[end - 1]
         own_past = timeline.past(end)
         position = start.position
         for index in counting(end):

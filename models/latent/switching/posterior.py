@@ -88,7 +88,7 @@ class SwitchingPosterior(ExtendedPosterior):
         space = self.regression.state_space(self.with_network(panel))
         start, draws, rates = self.forecast_start(space, count, rng)
         networks = partial(switching, self.slot_design, draws, self.fresh_chances, rates)
-        return forecast.with_remarks(forecast.onward(space, start, horizon, rng, networks, **options))
+        return forecast.with_diagnostics(forecast.onward(space, start, horizon, rng, networks, **options))
 
     @abstractmethod
     def slots_of(self, draws: xr.Dataset) -> Iterator[Slots]:

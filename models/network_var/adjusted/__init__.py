@@ -1,1 +1,1 @@
-"""The network VAR that keeps other things from passing for spillover, and the placebos that test it."""
+"""The network VAR that adjusts for confounders of spillover, and the placebo tests of its network coefficients."""

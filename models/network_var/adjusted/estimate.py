@@ -9,20 +9,22 @@ from spillover.models.network_var.adjusted.placebos import Placebos, PlaceboTest
 from spillover.models.network_var.filtering import diagnostics
 from spillover.models.network_var.filtering.filter import Smoother
 
-_SHUFFLES = {50_000: 199, 10**6: 99, np.inf: 39}  # up to so many cells
+# Permutations for panels of up to so many observations. More give a finer p-value, and take longer.
+_SHUFFLES = {50_000: 199, 10**6: 99, np.inf: 39}
+_SHUFFLES_PER_TEST = 39  # at least this many for each coefficient, so that a p-value can reach 0.025 over their number
 
 
 class AdjustedCoefficient(NamedTuple):
-    """Of its mean over the rows. The sd and the odds of change allow for rows that vary more than the model expects."""
+    """A coefficient's mean over time. The sd and the probability that it `changed` allow for overdispersion."""
 
     mean: float
     sd: float
     changed: float
-    placebos: PlaceboTest | None  # None if the other terms leave nothing of its column
+    placebos: PlaceboTest | None  # None if its column is collinear with the other terms
 
 
 def _average(smoother: Smoother, k: int) -> tuple[float, float]:
-    """The posterior mean and variance of a coefficient's mean over the rows."""
+    """The posterior mean and variance of a coefficient's mean over time."""
     space, effects = smoother.space, smoother.effect_posterior
     weights = np.tile(space.scaling.basis[k] / space.length, (space.length, 1))
     of_states = weights[:, space.states.column_of]
@@ -41,7 +43,8 @@ def network_coefficients(smoother: Smoother, rng: np.random.Generator) -> dict[s
     found = {}
     for k in np.flatnonzero(design.is_network):
         placebos = Placebos(smoother, int(k))
-        test = placebos.test(max(shuffles, 39 * design.is_network.sum()), rng) if placebos.is_identified else None
+        count = max(shuffles, _SHUFFLES_PER_TEST * design.is_network.sum())
+        test = placebos.test(count, rng) if placebos.is_identified else None
         inflation = max(test.overdispersion, 1.0) if test else 1.0
         mean, variance = _average(smoother, int(k))
         changed = float(expit(log_odds[k] / inflation))

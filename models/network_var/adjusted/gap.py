@@ -1,8 +1,12 @@
 """Why a simpler fit's network coefficient differs from the adjusted one.
 
-By the formula for omitted variables, each part of the adjusted model that the simpler one lacks adds to its network
-coefficient the slope of that part's fitted values on the network lag (Gelbach 2016). It is taken for constant
-coefficients and equal weights, which is enough to name the main causes.
+Let the simpler model regress y on X, and the adjusted model add parts with the fitted values f_1, ..., f_J. By the
+formula for omitted-variable bias,
+
+    b_simple - b_adjusted = sum_j (X'X)^-1 X' f_j
+
+so each part contributes the slope of its fitted values on the network lag (Gelbach 2016). The formula is applied with
+constant coefficients and equal weights, which is enough to name the main causes.
 """
 
 from collections import defaultdict
@@ -13,7 +17,7 @@ import numpy as np
 
 from spillover.models.network_var.filtering.filter import Smoother
 
-_LARGE_SHOCK = 0.1  # its variance, over that of a cell's own noise
+_LARGE_SHOCK = 0.1  # a common shock's variance over the noise's, from which its omission is named as a cause
 CAUSES = {
     "intercept": "the nodes' own levels",
     "lag": "the nodes' own persistence",
@@ -46,17 +50,17 @@ def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, d
                 fitted[CAUSES[other.kind]] -= coefficient * mask * slope * raw[other]
 
     def as_matrix(columns: dict[str, Any]) -> np.ndarray:
-        cells = np.stack(list(columns.values()), axis=-1) * used[..., None]
-        if "common_shock" in specified:  # the simpler model then learns nothing from a row's mean
-            cells -= cells.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1), 1)[:, None, None]
-        return cells[used]
+        matrix = np.stack(list(columns.values()), axis=-1) * used[..., None]
+        if "common_shock" in specified:  # the simpler model then learns nothing from a time step's mean
+            matrix -= matrix.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1), 1)[:, None, None]
+        return matrix[used]
 
     slopes = np.linalg.lstsq(as_matrix(regressors), as_matrix(fitted))[0]
     return {name: dict(zip(fitted, row, strict=True)) for name, row in zip(regressors, slopes, strict=True)}
 
 
 def misses_common_shock(smoother: Smoother, specified: Collection[str]) -> bool:
-    """Whether the simpler model lacks one, though it is a good part of the noise. A moving intercept then chases the
+    """Whether the simpler model lacks one, though it is a large part of the noise. A moving intercept then chases the
     shocks, which biases the lags in a way that the formula does not show."""
     is_shock = smoother.space.design.is_shock
     if "common_shock" in specified or not is_shock.any():

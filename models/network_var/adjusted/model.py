@@ -1,4 +1,4 @@
-"""`adjusted`: a `NetworkVAR` that reads from the data whatever it was not told."""
+"""`adjusted`: a `NetworkVAR` whose unspecified options are selected automatically."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -27,12 +27,12 @@ def adjusted(**options: Any) -> NetworkVAR:
 
     It is a `NetworkVAR` in which each node has its own level, lags, trend, season and response to common shocks, and
     in which neighbours' noise may be correlated, so that none of these can pass for spillover. The family, the noise,
-    the season, the trend and the number of own lags are read from the data; ``fit.model`` shows what was chosen.
+    the season, the trend and the number of own lags are selected automatically; ``fit.model`` shows what was chosen.
 
     Parameters
     ----------
     **options
-        `NetworkVAR`'s. Any that is given is not read from the data.
+        `NetworkVAR`'s. Any that is given is not selected automatically.
 
     Returns
     -------
@@ -59,7 +59,7 @@ class AdjustedVAR(NetworkVAR):
     given: Sequence[str] = ()
 
     def _check_combinations(self) -> None:
-        """The rest are checked once the family is known."""
+        """The other combinations are checked once the family is known."""
         if self.link == "additive" or not self.intercept:
             raise InputError(
                 "The adjusted model needs its intercept, and cannot take the additive link. Drop that option."
@@ -72,12 +72,12 @@ class AdjustedVAR(NetworkVAR):
 
     def selected_on(self, panel: Panel) -> NetworkVAR:
         if np.isnan(panel.values).all():
-            raise InputError("Every cell of the panel is missing. Check the file.")
+            raise InputError("Every value of the panel is missing. Check the file.")
         given = self._given_options()
         options: dict[str, Any] = {"common_shock": True, "within": True}
         family = self._family(panel, given)
         survey = Survey(panel, np.log1p(panel.values) if FAMILIES[family].is_count else panel.values)
-        options |= self._read(survey, family, given) | given
+        options |= self._select(survey, family, given) | given
         own_lags = options["own_lags"] = replace(self, own_lags=options["own_lags"]).orders("own_lags")
         if "node_effects" in given and "factors" not in self.node_effects and "factors" not in given:
             options["factors"] = 0
@@ -108,7 +108,7 @@ class AdjustedVAR(NetworkVAR):
         FAMILIES[family].validate(panel)
         return family
 
-    def _read(self, survey: Survey, family: str, given: dict[str, Any]) -> dict[str, Any]:
+    def _select(self, survey: Survey, family: str, given: dict[str, Any]) -> dict[str, Any]:
         panel = survey.panel
         is_regular = not panel.calendar.is_irregular
         season, harmonics = self.season, self.harmonics

@@ -1,8 +1,17 @@
-"""One network coefficient of a fitted model, estimated again on regressors that cannot be causes.
+"""Placebo tests of one network coefficient: it is estimated again on regressors that cannot be causes.
 
-With everything else held at the fit's values, each estimate is one weighted least-squares step. Shuffling the map
-shows what any network would give. Shifting the neighbours' series in time, by whole seasons, shows what their levels,
-seasons and slow movements would give, which no shuffle can.
+With everything else held at the fit's values, the statistic is a score test. For a regressor x, net of the other terms,
+
+    s_t = x_t' (the log likelihood's gradient in the linear predictor at time t, with the coefficient at zero)
+    t   = sum_t s_t / sqrt(sum_t r_t^2),    where r_t is s_t at the estimate
+
+so its standard error is clustered by time step. It is compared with two kinds of placebo:
+
+1. Permuting the network's nodes shows what any network would give. The p-value is the statistic's rank.
+2. Shifting the neighbours' series in time, by whole seasons, shows what their levels, seasons and slow movements would
+   give, which no permutation can. The shifted statistics estimate the spread of a normal null distribution.
+
+The test's p-value is the larger of the two.
 """
 
 from typing import NamedTuple
@@ -17,35 +26,38 @@ from spillover.models.network_var.filtering.filter import Smoother
 from spillover.models.parts.terms import NodeTerm
 from spillover.models.selection.seasons import whole_season_shifts
 
-_MOST_SHIFTS, _SHORTEST_SHIFT = 20, 5  # rows
+_MOST_SHIFTS = 20  # it bounds the time; neighbouring shifts say much the same
+_SHORTEST_SHIFT = 5  # time steps beyond the term's lag, for a true effect to die out
+_SHIFT_DIVISOR = 10  # and at least the panel's length over this, which allows for slower effects
 _PRIOR_SHIFTS = 2  # the weight of a t statistic's nominal spread, beside that of the shifts
-_TAIL_DOF = 4
-_NEGLIGIBLE = 1e-8
+_TAIL_DOF = 4  # of the Student-t that extrapolates beyond all permutations; heavy tails keep it cautious
+_NEGLIGIBLE = 1e-8  # a relative size that is put down to rounding
+_LEAST_DOF_SHARE = 0.1  # of the observations, as a floor on the residual degrees of freedom in a very short panel
 
 
 class StepScores(NamedTuple):
-    """What each row says of one coefficient."""
+    """Each time step's score and information for one coefficient."""
 
     score: np.ndarray  # (T,) at a coefficient of zero
     information: np.ndarray  # (T,)
 
     @property
-    def surprises(self) -> np.ndarray:
+    def score_residuals(self) -> np.ndarray:
         """The scores at the estimate."""
         return self.score - self.information * self.score.sum() / (self.information.sum() or 1.0)
 
     @property
     def t(self) -> float:
-        """With errors clustered by row."""
-        return float(self.score.sum() / (np.linalg.norm(self.surprises) or np.inf))
+        """With errors clustered by time step."""
+        return float(self.score.sum() / (np.linalg.norm(self.score_residuals) or np.inf))
 
 
 class PlaceboTest(NamedTuple):
     shuffled_p: float
     shifted_p: float
-    direction: float  # the sign of the estimate's distance from the shuffled maps'
-    least_p: float  # the share of shuffles that leave the map as it is
-    overdispersion: float  # the variance of the rows' scores, over what the model expects
+    direction: float  # the sign of the statistic's distance from the permutations' mean
+    least_p: float  # the share of permutations that leave the network as it is
+    overdispersion: float  # the variance of the time steps' scores, over what the model expects
 
     @property
     def p_value(self) -> float:
@@ -63,7 +75,7 @@ class Placebos:
         self._weigh = smoother.precision.weigh
         self._term = term
         self._mask = space.used * (1.0 if members is None else members)
-        self._ties = StackedNetworks.by_step(
+        self._networks = StackedNetworks.by_step(
             design.networks[term.network].at(space.panel.times[space.start :]), space.nodes
         )
         self._sources = np.array([np.broadcast_to(term.own(past), space.nodes) for past, _ in design.walk(space.start)])
@@ -74,7 +86,9 @@ class Placebos:
             space.data.design[:, by_node] * np.where(design.is_shock, smoother.columns.mean, 1.0)[:, by_node, None]
         )
         self._regressions = NodeRegressions(columns, smoother.precision.diagonal)
-        self._dof_share = max(1 - (by_node.sum() + 1) * space.used.any(axis=0).sum() / space.used.sum(), 0.1)
+        self._dof_share = max(
+            1 - (by_node.sum() + 1) * space.used.any(axis=0).sum() / space.used.sum(), _LEAST_DOF_SHARE
+        )
         self._loadings = space.used * (1.0 + (space.node_factor(smoother.values)[design.is_shock] - 1).sum(axis=0))
         self._weighted_loadings = self._weigh(self._loadings)
         self._shared: list[tuple[np.ndarray, np.ndarray]] = []
@@ -90,7 +104,7 @@ class Placebos:
         )
 
     def _net(self, column: np.ndarray) -> np.ndarray:
-        """Less what the other terms can fit: those by node, then the common shock, then the shared ones."""
+        """The column net of the other terms: those by node, then the common shock, then the shared ones."""
         column = self._regressions.residuals(column) * self.space.used
         sizes = np.vecdot(self._loadings, self._weighted_loadings)
         shocks = np.divide(np.vecdot(column, self._weighted_loadings), sizes, out=np.zeros(len(sizes)), where=sizes > 0)
@@ -101,7 +115,7 @@ class Placebos:
 
     def _spread(self, sources: np.ndarray) -> np.ndarray:
         for _ in range(self._term.hops):
-            sources = products.gather(sources, *self._ties)
+            sources = products.gather(sources, *self._networks)
         return sources
 
     def _scores(self, regressor: np.ndarray) -> StepScores:
@@ -113,15 +127,15 @@ class Placebos:
         return self._scores(self._spread(self._sources.take(order, 1)).take(np.argsort(order), 1)).t
 
     def _shifts(self) -> list[np.ndarray]:
-        """For each, the row that stands in each row's place. They wrap round in whole seasons, and are far enough both
-        ways for a true effect to have faded."""
-        rows = np.arange(self.space.length)
-        shortest = max(_SHORTEST_SHIFT + self._term.reach, len(rows) // 10)
+        """For each shift, the time step that takes each one's place. Shifts wrap round in whole seasons, and are long
+        enough in both directions for a true effect to have died out."""
+        positions = np.arange(self.space.length)
+        shortest = max(_SHORTEST_SHIFT + self._term.reach, len(positions) // _SHIFT_DIVISOR)
         for period in (self.space.model.season or 1, 1):
-            cycle = whole_season_shifts(period, 0, len(rows))[-1]
+            cycle = whole_season_shifts(period, 0, len(positions))[-1]
             if len(shifts := whole_season_shifts(period, shortest, cycle - shortest)) >= 2:
                 break
-        return [(rows - each) % cycle for each in shifts[:: max(int(np.ceil(len(shifts) / _MOST_SHIFTS)), 1)]]
+        return [(positions - each) % cycle for each in shifts[:: max(int(np.ceil(len(shifts) / _MOST_SHIFTS)), 1)]]
 
     def test(self, shuffles: int, rng: np.random.Generator) -> PlaceboTest:
         true = self._scores(self._spread(self._sources))
@@ -139,10 +153,10 @@ class Placebos:
         shifted_p = 2 * ndtr(-abs(true.t) / spread) if shifted else np.nan
         return PlaceboTest(shuffled_p, float(shifted_p), np.sign(apart[0]), least_p, self._overdispersion(true))
 
-    def _overdispersion(self, rows: StepScores) -> float:
-        """From the differences of successive rows, which a true change in the coefficient hardly touches."""
-        is_told = rows.information > 0
-        score, information = rows.score[is_told], rows.information[is_told]
+    def _overdispersion(self, scores: StepScores) -> float:
+        """From the differences of successive time steps, which a true change in the coefficient hardly affects."""
+        is_informative = scores.information > 0
+        score, information = scores.score[is_informative], scores.information[is_informative]
         precision = 1 / (1 / information[1:] + 1 / information[:-1])
         if not len(precision):
             return 1.0

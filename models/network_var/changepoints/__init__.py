@@ -1,1 +1,1 @@
-"""The network VAR whose coefficients break. Each module extends its namesake one folder up."""
+"""The network VAR whose coefficients break. Its modules extend their namesakes in the other subfolders."""

@@ -1,7 +1,13 @@
-"""A Markov chain over a path with breaks and the hyperparameters of its steps, given Gaussian rows.
+"""A Markov chain over a path with breaks and the hyperparameters of its innovations.
 
-Each move is proposed with the path integrated out of a Gaussian stand-in, turned into a path with the noise held
-or partly renewed, and accepted by the exact prior and likelihood. So the chain is exact.
+The data enter through each time step's quadratic log likelihood (J, h). With the break indicators given, a Gaussian
+surrogate of the innovations' prior lets the path be integrated out (Gerlach, Carter and Kohn 2000). One iteration
+
+1. splits time into windows, and in each proposes new indicators under the surrogate, with new standard normals;
+2. proposes new hyperparameters under the surrogate, with the standard normals held.
+
+Each proposal is turned into a path by `filters.breaks.steps`, and accepted or rejected by the exact prior and
+likelihood. So the chain is exact. The windows, the number of moves and the proposals adapt during warm-up only.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,14 +22,28 @@ from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter, initial_values
 from spillover.models.parts.states import BreakingStates
 
-_TARGET_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.4, 0.5  # of one hyperparameter, and of one window's breaks and path
-_SETTLING = 25  # iterations on the Gaussian rows alone, since they are far from exact until the breaks are found
-_WALKING, _LEAPS = 0.2, 12
-_REVIEW, _SHORTEST_WINDOW = 25, 8
+_BURN_IN = 25  # iterations on the quadratic likelihood alone, which is far from exact until the breaks are found
+
+# The moves of the breaks. More of them mix better, and take longer.
+_FIRST_MOVES = 8  # of single indicators in each window, until warm-up has counted the breaks
+_SPARE_MOVES = 2  # beyond one for each break, so that new breaks are tried
+_BLOCK_MOVES = 12  # of several indicators at once, in each window
+_REVIEW = 25  # iterations between changes to the number of windows
+_LEAST_ACCEPTANCE = 0.5  # of a window's proposal; below it the windows are halved
+_MOST_ACCEPTANCE = 0.9  # above it they are doubled, which saves passes over the path
+_SHORTEST_WINDOW = 8  # time steps, which leaves a break room to move
+
+# The proposals for the hyperparameters.
+_TARGET_ACCEPTANCE = 0.4  # near the optimum for a random walk in one dimension
+_ADAPTATION_DELAY = 3  # iterations added to the count, which tempers the first changes of the step size
+_DISCARDED_DIVISOR = 3  # the first third of warm-up is too far from the posterior to fit a proposal to
+_WIDTH_PER_SD = 0.65  # the fitted logistic's scale; 0.55 would match the sd, and a proposal is safer a little wide
+_LEAST_WIDTH = 0.2  # of the random walk's step, in case warm-up hardly moved
+_WALKING = 0.2  # the share of random-walk proposals after warm-up, which work even if that fit is poor
 
 
 class BreakDraw(NamedTuple):
-    values: Hyperparameters  # of the steps alone
+    values: Hyperparameters  # of the innovations alone
     path: np.ndarray  # (T, S)
     is_break: np.ndarray  # (T, M)
 
@@ -47,7 +67,7 @@ class BreakChain:
         self,
         states: BreakingStates,
         parameters: Iterable[Parameter],
-        rows: int,
+        n_steps: int,
         tune: int,
         rng: np.random.Generator,
         passes: int = 1,
@@ -59,8 +79,8 @@ class BreakChain:
         owned = [each for each in parameters if each.name in states.sampled_apart]
         self.free = [each for each in owned if each.is_free]
         values = initial_values(owned, Hyperparameters())
-        self.dynamics = states.dynamics(values, rows)
-        zeros = np.zeros((rows + 1, len(states.moves)))
+        self.dynamics = states.dynamics(values, n_steps)
+        zeros = np.zeros((n_steps + 1, len(states.moves)))
         walk = steps.BreakingPath(zeros, zeros, zeros[1:], -np.inf)
         self.state = _ChainState(values, states.step_distribution(values), zeros[1:] > 0, walk, -np.inf)
         self.iteration = 0
@@ -78,15 +98,15 @@ class BreakChain:
 
         # How the moves of the breaks are laid out, and the record by which that adapts.
         self._windows = 1
-        self._moves = 8
+        self._moves = _FIRST_MOVES
         self._accepted: list[bool] = []
         self._counts: list[int] = []
 
-    def advance(self, rows: tuple[np.ndarray, np.ndarray], log_likelihood: LogLikelihood | None = None) -> BreakDraw:
-        """One iteration. The rows (J, h) may change between calls. Without a `log_likelihood`, they are exact."""
+    def advance(self, lifted: tuple[np.ndarray, np.ndarray], log_likelihood: LogLikelihood | None = None) -> BreakDraw:
+        """One iteration. The (J, h) may change between calls. Without a `log_likelihood`, they are exact."""
         self.iteration += 1
-        self._rows = rows
-        self._log_likelihood = log_likelihood if self.iteration > min(_SETTLING, self.tune) else None
+        self._lifted = lifted
+        self._log_likelihood = log_likelihood if self.iteration > min(_BURN_IN, self.tune) else None
         if np.isfinite(self.state.log_weight):
             self.state = self._weighed(*self.state[:3], self.state.walk.innovations, forward=False)
         length = len(self.state.breaks)
@@ -115,11 +135,11 @@ class BreakChain:
         *,
         forward: bool,
     ) -> _ChainState:
-        walk = steps.walk(*self._rows, self.dynamics, distribution, breaks, given, forward)
+        walk = steps.walk(*self._lifted, self.dynamics, distribution, breaks, given, forward)
         log_weight = walk.log_weight
         if self._log_likelihood and np.isfinite(log_weight):
             log_weight += self._log_likelihood(self._as_draw(values, breaks, walk))
-            log_weight -= steps.quadratic(*self._rows, walk.path)
+            log_weight -= steps.quadratic(*self._lifted, walk.path)
         return _ChainState(values, distribution, breaks, walk, log_weight)
 
     def _consider(
@@ -132,11 +152,11 @@ class BreakChain:
         return bool(is_accepted)
 
     def _renew(self, first: int, last: int) -> bool:
-        """New breaks and new noise for some rows."""
+        """New breaks and new noise for one window of time steps."""
         values, distribution, breaks, walk, _ = self.state
-        moves = [(indicators.relocate, self._moves), (block_moves.move_blocks, _LEAPS)]
+        moves = [(indicators.relocate, self._moves), (block_moves.move_blocks, _BLOCK_MOVES)]
         for move, count in moves if self.rng.random() < 0.5 else moves[::-1]:  # a random order keeps it reversible
-            breaks = move(*self._rows, self.dynamics, distribution, breaks, (first, last), count, self.rng)
+            breaks = move(*self._lifted, self.dynamics, distribution, breaks, (first, last), count, self.rng)
         noise = walk.noise.copy()
         self.rng.standard_normal(out=noise[first + (first > 0) : last + 1])
         return self._consider(values, distribution, breaks, noise)
@@ -152,8 +172,8 @@ class BreakChain:
         return values, log_prior
 
     def _proposed_point(self, is_tuning: bool) -> tuple[np.ndarray, np.ndarray | float]:
-        """With each entry's log ratio of proposals. Most come from a logistic distribution fitted during warm-up;
-        the rest are random-walk steps, which need no such luck."""
+        """Also returns each entry's log Hastings ratio. Most proposals are independent draws from a logistic
+        distribution fitted during warm-up, and the rest are random-walk steps."""
         noise = self.rng.logistic(size=len(self._point))
         if is_tuning or self.rng.random() < _WALKING:
             return self._point + self._reach * noise, 0.0
@@ -170,7 +190,7 @@ class BreakChain:
         ratios = np.zeros(target.shape)
         ratios.flat[self._places] = log_ratio + log_prior - self._log_prior
         order = self.rng.permutation(self._places)
-        found = indicators.retune(*self._rows, self.dynamics, distribution, breaks, target, ratios, order, self.rng)
+        found = indicators.retune(*self._lifted, self.dynamics, distribution, breaks, target, ratios, order, self.rng)
         moved = (found != distribution.values).flat[self._places]
         point = np.where(moved, point, self._point)
         proposed, log_prior = self._constrained(point)
@@ -178,20 +198,20 @@ class BreakChain:
             self._point = point
             self._log_prior = log_prior
         if is_tuning:
-            self._reach *= np.exp((moved - _TARGET_ACCEPTANCE) / np.sqrt(self.iteration + 3))
+            self._reach *= np.exp((moved - _TARGET_ACCEPTANCE) / np.sqrt(self.iteration + _ADAPTATION_DELAY))
             self._visited.append(self._point)
 
     def _adapt(self) -> None:
         """Shorten the windows until enough of their moves are accepted, and give each break about one move."""
         self._counts.append(int(self.state.breaks.sum()))
         if self.iteration == self.tune:
-            settled = np.array(self._visited[len(self._visited) // 3 :])
-            self._centre = settled.mean(axis=0)
-            self._width = np.maximum(0.65 * settled.std(axis=0), 0.2 * self._reach)
+            kept = np.array(self._visited[len(self._visited) // _DISCARDED_DIVISOR :])
+            self._centre = kept.mean(axis=0)
+            self._width = np.maximum(_WIDTH_PER_SD * kept.std(axis=0), _LEAST_WIDTH * self._reach)
         if self.iteration % _REVIEW == 0:
             if np.mean(self._accepted) < _LEAST_ACCEPTANCE:
                 self._windows = max(min(2 * self._windows, len(self.state.breaks) // _SHORTEST_WINDOW), 1)
-            elif np.mean(self._accepted) > 0.9:
+            elif np.mean(self._accepted) > _MOST_ACCEPTANCE:
                 self._windows = max(self._windows // 2, 1)
             self._accepted = []
-        self._moves = 2 + round((2 + np.mean(self._counts[-_REVIEW:])) / self._windows)
+        self._moves = _SPARE_MOVES + round((_SPARE_MOVES + np.mean(self._counts[-_REVIEW:])) / self._windows)

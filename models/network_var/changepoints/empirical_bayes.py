@@ -13,12 +13,12 @@ from spillover.models.network_var.filtering.node_effects import first_guess
 from spillover.models.network_var.sampling.proposal import hyperparameter_draws
 from spillover.models.parts.hyperparameters import Hyperparameters
 
-_ROUNDS = 6
-_EVIDENCE_DRAWS = 100
+_ROUNDS = 6  # of stochastic EM; a fixed number, since its noise defeats a test of convergence
+_EVIDENCE_DRAWS = 100  # importance draws, each of which costs a pass of the mixture filter
 
 
 def learn(space: StateSpace, rng: np.random.Generator) -> BothPasses:
-    """Stochastic EM: sample the breaks given the rows, then expand the rows and improve the rest given the breaks."""
+    """Stochastic EM: sample the breaks, then update the quadratic likelihood and the other hyperparameters."""
     passes = filter_and_smooth(space, first_guess(space))
     chain = chain_for(space, _ROUNDS * SHORT_RUN, rng)
     for _ in range(_ROUNDS):
@@ -30,12 +30,12 @@ def learn(space: StateSpace, rng: np.random.Generator) -> BothPasses:
 
 
 def evidence(smoother: Smoother, online: OnlinePass, draws: xr.Dataset, rng: np.random.Generator) -> Evidence:
-    """The mixture filter's evidence is unbiased, so it can be averaged over the steps' hyperparameters."""
+    """The mixture filter's evidence is unbiased, so it can be averaged over the innovations' hyperparameters."""
     space = smoother.space
     states = breaking(space)
 
     def log_likelihood(values: Hyperparameters) -> float:
-        return rough_densities(space, values, online.rows, rng).sum()
+        return rough_densities(space, values, online.quadratic, rng).sum()
 
     of_steps = [each for each in space.parameters.values() if each.name in states.sampled_apart]
     block = Block.of(of_steps, log_likelihood, smoother.values)

@@ -1,5 +1,14 @@
-"""Filtering and smoothing coefficients that break. Online, it is a mixture Kalman filter over histories of breaks.
-A path with breaks is not Gaussian, so the smoother samples."""
+"""Filtering and smoothing coefficients that break.
+
+Given the history of breaks, the model is linear and Gaussian. So the filtered posterior is a mixture over histories,
+
+    p(x_t | y_1..t) = sum_h w_h N(x_t; m_h, P_h)
+
+which the mixture Kalman filter keeps to a fixed number of components (Chen and Liu 2000); see `filters.breaks.online`.
+A likelihood that is not Gaussian enters through its quadratic approximation, as in `filtering.filter`.
+
+The posterior of the whole path has too many components to list, so `smooth` samples it with `chain`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,9 +34,15 @@ from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.noises import DiscountedVariances
 from spillover.models.parts.states import BreakingStates, StateDraws
 
-_HISTORIES, _FEW_HISTORIES = 1000, 30
-SHORT_RUN = 30
-_CHAINS, _TUNE, _DRAWS = 2, 60, 500  # of the smoother
+# Each of these trades Monte Carlo error against time.
+_HISTORIES = 1000  # components of the filter's mixture
+_FEW_HISTORIES = 30  # where the filter runs once for each draw, and the errors average out
+SHORT_RUN = 30  # iterations of the chain in each round of stochastic EM
+_SHORT_BURN_IN = 10  # of those, discarded
+_EXPANSIONS = 3  # rounds of finding the breaks and expanding a non-Gaussian likelihood about their path
+_CHAINS = 2  # of the smoother: the fewest that can disagree
+_TUNE = 60  # iterations of warm-up in each
+_DRAWS = 500  # and those kept
 
 
 def breaking(space: StateSpace) -> BreakingStates:
@@ -46,10 +61,10 @@ def run_online(
     histories: Histories | None = None,
     discounted: DiscountedVariances | None = None,
 ) -> tuple[OnlinePass, Filtered]:
-    """From the start, or on from earlier rows' `histories` and `discounted` variances.
+    """From the start, or continuing from earlier `histories` and `discounted` variances.
 
-    Rows that are not Gaussian are expanded twice: with the breaks spread evenly, and again where the first pass put
-    them. No row sees a later one.
+    A likelihood that is not Gaussian is expanded twice: with the breaks spread evenly, and again where the first pass
+    put them. No time step uses a later one.
     """
     states = breaking(space)
     after = None if histories is None else _collapsed(histories)
@@ -58,22 +73,22 @@ def run_online(
     for _ in range(1 if space.family.is_gaussian and not space.noise.is_discounted else 2):
         dynamics = states.dynamics(values, space.length, after, share)
         expanded = gaussian_filter.run_online(space, values, dynamics, discounted)
-        rows = laplace.lift(expanded.rows, states.column_of)
+        lifted = laplace.lift(expanded.quadratic, states.column_of)
         start = histories or mixture.start(dynamics)
-        found = mixture.run(*rows, dynamics.transition, distribution, start, _HISTORIES, rng)
+        found = mixture.run(*lifted, dynamics.transition, distribution, start, _HISTORIES, rng)
         share = np.maximum(found.recent[:, states.moves], values.break_rate)
-    evidence = found.log_normaliser + expanded.rows.intercept + expanded.rows.normaliser
+    evidence = found.log_normaliser + expanded.quadratic.intercept + expanded.quadratic.normaliser
     return expanded._replace(filtered=found.moments, step_evidence=evidence), found
 
 
 def rough_densities(
-    space: StateSpace, values: Hyperparameters, rows: QuadraticLikelihood, rng: np.random.Generator
+    space: StateSpace, values: Hyperparameters, quadratic: QuadraticLikelihood, rng: np.random.Generator
 ) -> np.ndarray:
-    """(T,) one-step log densities of these rows, from few histories. Their product is unbiased."""
+    """(T,) one-step log densities, from few histories. The product of the densities is unbiased."""
     states, dynamics = breaking(space), space.states.dynamics(values, space.length)
-    given = *laplace.lift(rows, states.column_of), dynamics.transition, states.step_distribution(values)
+    given = *laplace.lift(quadratic, states.column_of), dynamics.transition, states.step_distribution(values)
     found = mixture.run(*given, mixture.start(dynamics), _FEW_HISTORIES, rng)
-    return found.log_normaliser + rows.intercept + rows.normaliser
+    return found.log_normaliser + quadratic.intercept + quadratic.normaliser
 
 
 def _collapsed(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +99,8 @@ def _collapsed(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
 
 
 def short_run(chain: BreakChain, smoother: Smoother) -> Smoother:
-    """The smoother with the steps' hyperparameters and the breaks' shares that a few iterations find."""
-    draws = [chain.advance(smoother.lifted) for _ in range(SHORT_RUN)][SHORT_RUN // 3 :]
+    """The smoother with the innovations' hyperparameters and the break probabilities that a few iterations find."""
+    draws = [chain.advance(smoother.lifted) for _ in range(SHORT_RUN)][_SHORT_BURN_IN:]
     values = smoother.values
     for each in chain.free:
         values = each.write(values, np.asarray(np.median([each.read(draw.values) for draw in draws], axis=0)))
@@ -96,16 +111,16 @@ def short_run(chain: BreakChain, smoother: Smoother) -> Smoother:
 def smooth(
     space: StateSpace, values: Hyperparameters, online: OnlinePass, rng: np.random.Generator
 ) -> tuple[Smoother, xr.Dataset]:
-    """Draws of the path, the breaks and their hyperparameters, given rows expanded about the smoothed path."""
-    smoother = Smoother(space, values, online.rows, FilterState(online.discounted))
+    """Draws of the path, the breaks and their hyperparameters, with the likelihood expanded about the smoothed path."""
+    smoother = Smoother(space, values, online.quadratic, FilterState(online.discounted))
     pilot = chain_for(space, _TUNE, rng)
-    for _ in range(1 if space.family.is_gaussian else 3):
+    for _ in range(1 if space.family.is_gaussian else _EXPANSIONS):
         smoother, _ = replace(smoother, state=short_run(pilot, smoother).state).refined()
-    rows = smoother.lifted
+    lifted = smoother.lifted
 
     def sample(stream: np.random.Generator) -> list[BreakDraw]:
         chain = chain_for(space, _TUNE, stream)
-        return [chain.advance(rows) for _ in range(_TUNE + _DRAWS)][_TUNE:]
+        return [chain.advance(lifted) for _ in range(_TUNE + _DRAWS)][_TUNE:]
 
     runs = in_threads(sample, rng.spawn(_CHAINS))
     draws = xr.Dataset(
@@ -119,7 +134,7 @@ def smooth(
 
 
 def with_derived(space: StateSpace, draws: xr.Dataset) -> xr.Dataset:
-    """With what follows from the draws: the number of breaks, the last step, and what the evolution adds."""
+    """With what follows from the draws: the number of breaks, the last innovation, and what the evolution adds."""
     last = space.design.linear(draws["coefficients"].isel(time=[-2, -1]).to_numpy())
     step = (last[:, :, 1] - last[:, :, 0]) @ np.linalg.inv(space.scaling.basis).T / space.scaling.scale
     counts = draws["is_break"].sum("time").to_numpy()
@@ -139,12 +154,14 @@ class MixtureOriginFilter(OriginFilter):
     def _samplers(self) -> Iterator[StateSampler]:
         states = breaking(self.space)
         histories = mixture.start(self.dynamics)
-        information, potential = laplace.lift(self.online.rows, states.column_of)
+        information, potential = laplace.lift(self.online.quadratic, states.column_of)
         for t in range(self.space.length):
             yield partial(self._from_histories, histories)
-            row = information[t : t + 1], potential[t : t + 1]
+            current = information[t : t + 1], potential[t : t + 1]
             distribution = states.step_distribution(self.values, may_start=t > 0)
-            histories = mixture.run(*row, self.dynamics.transition, distribution, histories, _HISTORIES, self.rng).last
+            histories = mixture.run(
+                *current, self.dynamics.transition, distribution, histories, _HISTORIES, self.rng
+            ).last
 
     def _from_histories(self, histories: Histories, count: int, rng: np.random.Generator) -> StateDraws:
         chosen = rng.choice(len(histories.weight), count, p=histories.weight)

@@ -1,4 +1,4 @@
-"""A network VAR with breaks under NUTS: its plan, its posterior, and its draws carried over new rows."""
+"""A network VAR with breaks under NUTS: its plan, its posterior, and its draws extended over new time steps."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +22,7 @@ from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering.filter import filter_and_smooth
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.network_var.results.posterior import shared_fields
-from spillover.models.network_var.sampling.nuts import NutsPosterior, is_integrated, with_state_dim
+from spillover.models.network_var.sampling.nuts import DRAWS, NutsPosterior, is_integrated, with_state_dim
 from spillover.models.network_var.sampling.pilot import Pilot
 from spillover.models.network_var.sampling.proposal import SAMPLE_DIMS, PathProposal, hyperparameter_draws
 from spillover.models.parts.hyperparameters import Hyperparameters
@@ -30,7 +30,8 @@ from spillover.models.parts.hyperparameters import Hyperparameters
 if TYPE_CHECKING:
     from spillover.models.network_var.sampling.pymc_model import Form
 
-_TRIES = 50  # patterns of breaks, of which each draw takes one
+_TRIES = 50  # patterns of breaks from the prior, of which each draw takes one; most have no break
+_TARGET_ACCEPT = 0.8  # PyMC's default, since NUTS does not move the path here
 
 
 class BreakProposal(PathProposal):
@@ -42,12 +43,12 @@ class BreakProposal(PathProposal):
     def _path(self, index: int, values: Hyperparameters, dynamics: Dynamics) -> tuple[np.ndarray, float]:
         states = breaking(self.fresh)
         distribution = states.step_distribution(values, states.evolution.can_break(values, self.last_step[index]))
-        breaks, log_weight = indicators.best_of(*self.rows, dynamics, distribution, _TRIES, self.rng)
+        breaks, log_weight = indicators.best_of(*self.lifted, dynamics, distribution, _TRIES, self.rng)
         noise = self.rng.standard_normal((len(breaks) + 1, breaks.shape[1]))
-        walk = steps.walk(*self.rows, dynamics, distribution, breaks, noise, True)
+        walk = steps.walk(*self.lifted, dynamics, distribution, breaks, noise, True)
         path = walk.path if np.isfinite(walk.log_weight) else np.zeros(walk.path.shape)
         self.is_break[index] = breaks[:, states.moves]
-        return path, log_weight + walk.log_weight - steps.quadratic(*self.rows, path)
+        return path, log_weight + walk.log_weight - steps.quadratic(*self.lifted, path)
 
     def _appended(self, new: xr.Dataset) -> xr.Dataset:
         new = new.assign(is_break=(self.draws["is_break"].dims, self._by_chain(self.is_break)))
@@ -83,7 +84,9 @@ class BreakingNutsPosterior(BreakingPosterior, NutsPosterior):
             return replace(posterior, has_extra_term=form.extra_term is not None)
 
         seconds = form.pilot.watch.seconds
-        plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, 1000, 0.8, seconds)
+        plan = SamplingPlan(
+            form.model, form.reported_names, finish, space.design.labels, DRAWS, _TARGET_ACCEPT, seconds
+        )
         return plan._replace(
             own_steps=(own_step,), evidence_by_filter=True, observation_tensors=form.observation_tensors
         )

@@ -13,6 +13,7 @@ from spillover.filters.breaks.online import Filtered, Histories
 from spillover.filters.likelihoods.expansion import QuadraticLikelihood
 from spillover.models.core import summaries
 from spillover.models.core.arrays import as_variables, concatenated, flattened, from_variables
+from spillover.models.core.findings import Finding
 from spillover.models.core.posterior import Saved
 from spillover.models.core.summaries import Marginals
 from spillover.models.network_var.changepoints import empirical_bayes, summary
@@ -31,20 +32,21 @@ from spillover.models.network_var.forecasting.simulator import ForecastStart
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.network_var.results import densities, storage
 from spillover.models.network_var.results.densities import StepScorer
-from spillover.models.network_var.results.kalman_posterior import APPROXIMATE, UNSETTLED, OnlinePosterior
+from spillover.models.network_var.results.kalman_posterior import APPROXIMATE, NOT_CONVERGED, OnlinePosterior
 from spillover.models.network_var.results.posterior import DrawnPosterior, shared_fields
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.noises import NOISES
 
-_LARGEST_DISAGREEMENT = 0.3  # between the smoother's chains, in the probability of a break within a row
+_LARGEST_DISAGREEMENT = 0.3  # between the smoother's chains in a break's probability; far beyond Monte Carlo error
+_NEARBY = 3  # time steps over which that probability is taken, so that a break's exact date does not matter
 _DRAWN = "drawn_"
 
 
 class FilteredBreaks(NamedTuple):
-    """(T, M) each, given the rows up to each."""
+    """(T, M) each, given the data up to each time step."""
 
-    probability: np.ndarray  # of a break in that row
-    recent: np.ndarray  # of one in that row or shortly before
+    probability: np.ndarray  # of a break at that time step
+    recent: np.ndarray  # of one then or shortly before
 
     @classmethod
     def of(cls, space: StateSpace, found: Filtered) -> "FilteredBreaks":
@@ -60,7 +62,7 @@ class BreakingPosterior(DrawnPosterior):
     origin_filter = MixtureOriginFilter
 
     breaks: FilteredBreaks
-    histories: Histories  # after the last row
+    histories: Histories  # after the last time step
 
     def start_at(self, space: StateSpace, chosen: np.ndarray) -> ForecastStart:
         start = super().start_at(space, chosen)
@@ -72,8 +74,8 @@ class BreakingPosterior(DrawnPosterior):
 
     def _filter_densities(self, space: StateSpace, values: Hyperparameters) -> np.ndarray:
         """All draws share their random numbers, so that they differ only by their hyperparameters."""
-        rows = gaussian_filter.run_online(space, values, space.states.dynamics(values, space.length)).rows
-        return rough_densities(space, values, rows, np.random.default_rng(0))
+        quadratic = gaussian_filter.run_online(space, values, space.states.dynamics(values, space.length)).quadratic
+        return rough_densities(space, values, quadratic, np.random.default_rng(0))
 
     def hyperparameter_tables(self, level: float) -> dict[str, xr.Dataset]:
         derived = [*self.design.evolution.derived(self.values), "breaks"]
@@ -81,9 +83,13 @@ class BreakingPosterior(DrawnPosterior):
         return super().hyperparameter_tables(level) | tables
 
     def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
-        return super().tables(level, filtered) | {"breaks": summary.table(self, filtered)}
+        if filtered:
+            columns = {"probability": self.breaks.probability, "probability_recent": self.breaks.recent}
+        else:
+            columns = summary.smoothed_columns(self)
+        return super().tables(level, filtered) | {"breaks": summary.table(self, columns)}
 
-    def findings(self, level: float) -> list[str]:
+    def findings(self, level: float) -> list[Finding]:
         return summary.findings(self, level) + super().findings(level)
 
     def to_arrays(self) -> xr.Dataset:
@@ -103,7 +109,7 @@ def saved_breaks(arrays: xr.Dataset) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixturePosterior(BreakingPosterior, OnlinePosterior):
-    """The mixture Kalman filter's, with the draws of its smoother."""
+    """The posterior of the mixture Kalman filter, with the draws of its smoother."""
 
     @classmethod
     def fit(cls, space: StateSpace, rng: np.random.Generator) -> Self:
@@ -117,9 +123,9 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
 
     @staticmethod
     def train(space: StateSpace, rng: np.random.Generator) -> PlugInFilter:
-        """The hyperparameters alone."""
+        """Learn the hyperparameters alone."""
         passes = empirical_bayes.learn(space, rng)
-        return MixtureFilter.of_smoother(passes.smoother, [] if passes.converged else [UNSETTLED])
+        return MixtureFilter.of_smoother(passes.smoother, [] if passes.converged else [NOT_CONVERGED])
 
     @classmethod
     def _of(
@@ -135,25 +141,25 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
     ) -> Self:
         smoother, draws = smooth(space, values, online, rng)
         shared = shared_fields(smoother, filtered, cells_used)
-        posterior = cls(**shared, draws=draws, online_rows=online.rows, breaks=breaks, histories=histories)
-        warnings = [UNSETTLED] if online.n_unconverged else []
+        posterior = cls(**shared, draws=draws, online_quadratic=online.quadratic, breaks=breaks, histories=histories)
+        warnings = [NOT_CONVERGED] if online.n_unconverged else []
         return posterior.with_messages(notes=_approximations(space), warnings=warnings + _disagreement(draws))
 
     def _step_scorer(self, space: StateSpace) -> StepScorer:
-        """Only the steps' hyperparameters are drawn, so the rows are expanded once."""
-        rows = run_online(space, self.values, np.random.default_rng(0))[0].rows
+        """Only the innovations' hyperparameters are drawn, so the likelihood is expanded once."""
+        quadratic = run_online(space, self.values, np.random.default_rng(0))[0].quadratic
         optimism = densities.optimism(filter_and_smooth(space, self.values, self.state.break_share).smoother)
-        return lambda values: rough_densities(space, values, rows, np.random.default_rng(0)) - optimism
+        return lambda values: rough_densities(space, values, quadratic, np.random.default_rng(0)) - optimism
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
-        """Filter the new rows only, with the hyperparameters as they were; then smooth all rows again."""
-        fresh = self._new_rows(panel)
+        """Filter only the new time steps, with the hyperparameters held; then smooth the whole path again."""
+        fresh = self._new_steps(panel)
         histories = Histories(*map(np.array, self.histories))
         new, found = run_online(fresh, self.values, rng, histories, self.state.discounted)
         advanced = self._of(
             self.state_space(panel),
             self.values,
-            self._after_own_rows(new),
+            self._appended_to_own(new),
             concatenated(self.filtered, fresh.marginals(found.moments)),
             concatenated(self.breaks, FilteredBreaks.of(fresh, found)),
             found.last,
@@ -172,7 +178,7 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
         return cls(
             **storage.shared_fields(model, panel, saved, NOISES[model.noise].for_filter()),
             **saved_breaks(arrays),
-            online_rows=from_variables(QuadraticLikelihood, arrays, "online_"),
+            online_quadratic=from_variables(QuadraticLikelihood, arrays, "online_"),
             draws=arrays[list(names)].rename(names),
         )
 
@@ -180,14 +186,14 @@ class MixturePosterior(BreakingPosterior, OnlinePosterior):
 def _approximations(space: StateSpace) -> list[str]:
     notes = ["The online filter takes all hyperparameters as known, and the smoother those of the noise and the nodes."]
     if not breaking(space).evolution.filter_is_exact:
-        notes.append("The online filter and its evidence approximate the threshold rule by Gaussian steps.")
+        notes.append("The online filter and its evidence approximate the threshold rule by Gaussian innovations.")
     if not space.family.is_gaussian:
         notes.append(APPROXIMATE)
     return notes
 
 
 def _disagreement(draws: xr.Dataset) -> list[str]:
-    nearby = draws["is_break"].rolling(time=min(3, draws.sizes["time"]), min_periods=1).max().mean("draw")
+    nearby = draws["is_break"].rolling(time=min(_NEARBY, draws.sizes["time"]), min_periods=1).max().mean("draw")
     if np.ptp(nearby.to_numpy(), axis=0).max() < _LARGEST_DISAGREEMENT:
         return []
     return ["The smoother's two chains disagree on where the breaks are. Fit by NUTS, with more draws if need be."]

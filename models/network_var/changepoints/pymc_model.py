@@ -1,4 +1,4 @@
-"""The PyMC form for breaks: the likelihood given a path that a chain of its own moves, with NUTS for the rest."""
+"""The PyMC form for breaks. `chain` moves the path, and NUTS moves the other parameters given that path."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,14 +27,14 @@ class ConditionalForm(FastForm):
             return pm.Flat(parameter.name, dims=parameter.dim)
         return super()._hyperparameter(parameter)
 
-    def _add_path_and_cells(self) -> None:
+    def _add_path_and_likelihood(self) -> None:
         pm.Flat("is_break", dims=("time", MOVING))
         path = pm.Flat("path", shape=(self.space.length, len(self.space.states.column_of)))
-        cells = self._reported(path)
+        likelihood = self._reported(path)
         if not is_integrated(self.space, self.extend):
-            cells.observe_fast()
+            likelihood.observe_fast()
             return
-        information, potential, constant = self._gaussian_rows
+        information, potential, constant = self._gaussian_likelihood
         slope = potential - (information * path[:, None]).sum(axis=-1) / 2
         pm.Potential("likelihood", constant + (slope * path).sum())
 
@@ -45,14 +45,17 @@ class ConditionalForm(FastForm):
         start = {name: each.initial() for name, each in space.parameters.items() if self._is_chains_own(each)}
         start |= {"path": about, "is_break": np.zeros((space.length, space.design.moves.sum()))}
         if is_exact:
-            rows = pt.as_tensor(self._gaussian_rows.information), pt.as_tensor(self._gaussian_rows.potential)
+            lifted = (
+                pt.as_tensor(self._gaussian_likelihood.information),
+                pt.as_tensor(self._gaussian_likelihood.potential),
+            )
         else:
-            rows = self._rows_about(about)
-        return OwnStep(start, rows, not is_exact, self._begin)
+            lifted = self._lifted_about(about)
+        return OwnStep(start, lifted, not is_exact, self._begin)
 
-    def _rows_about(self, path: np.ndarray) -> tuple[Any, Any]:
-        """They keep the pilot's curvature, and take their slope from the model as it stands. So they follow the
-        dispersion, the node effects and any extension."""
+    def _lifted_about(self, path: np.ndarray) -> tuple[Any, Any]:
+        """The (J, h) about this path: the pilot's curvature, with the gradient at the model's current values. So they
+        follow the dispersion, the node effects and any extension."""
         information = self.pilot.smoother.lifted[0]
         value = self.model.rvs_to_values[self.model["path"]]
         slope = graph_replace(pt.grad(self.model.logp(), value), {value: data(path)}, strict=False)
@@ -65,9 +68,9 @@ class ConditionalForm(FastForm):
             values = {each.name: each.read(draw.values) for each in chain.free}
             return values | {"path": draw.path, "is_break": draw.is_break}
 
-        def advance(rows: list[np.ndarray], log_density: Callable[[dict], float] | None) -> dict[str, Any]:
+        def advance(lifted: list[np.ndarray], log_density: Callable[[dict], float] | None) -> dict[str, Any]:
             draw = chain.advance(
-                (rows[0], rows[1]), None if log_density is None else lambda each: log_density(named(each))
+                (lifted[0], lifted[1]), None if log_density is None else lambda each: log_density(named(each))
             )
             return named(draw) | {"break_acceptance": chain.acceptance}
 

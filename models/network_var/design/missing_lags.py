@@ -1,12 +1,15 @@
-"""Missing lags by their conditional law.
+"""Missing lags, imputed by their conditional expectation.
 
-A missing cell enters later rows as its expectation, given the earlier rows and the rest of its own. Its error is then
-uncorrelated with the regressors, so the coefficients are not shrunk, as they are by any noisy stand-in. That error
-widens the noise of the cells that lag on it.
+A missing value enters later regressors as its expectation, given the past and the other nodes at its own time step:
 
-The law is a linear approximation on the scale on which lags enter: a regression on the model's own terms with constant
-coefficients. It is learned again each time that the rows have grown by half, so no row sees a later one. A model with
-node effects has too many slopes for that, and learns it once, from the rows of the first fit.
+    E y_ti = a_i + sum_k b_k x_tki + sd_i (c_i * the others' mean standardised error + d * the neighbours')
+
+Its error is then uncorrelated with the regressors, so the coefficients are not attenuated, as they are by a noisy
+proxy. For continuous data, that error's variance is added to the noise of the observations that lag on it.
+
+The imputation model is linear on the scale on which lags enter, with the model's own terms and constant coefficients.
+It is estimated again each time that the panel has grown by half, so no time step uses a later one. A model with node
+effects has too many slopes for that, and estimates it once, from the time steps of the first fit.
 """
 
 import math
@@ -24,15 +27,15 @@ from spillover.models.parts.past import Past, StepInputs
 from spillover.models.parts.terms import NodeTerm, Term
 from spillover.models.parts.within import Baseline
 
-_ROUNDS = 3  # of imputing and regressing in turn
-_PRIOR_ROWS = 3  # the weight of the typical node's variance in each node's
-_GROWTH = 1.5  # of the rows, between one law and the next
-_LARGEST_VARIANCE = 1e6  # over that of the noise
+_ROUNDS = 3  # of imputing and regressing in turn, as in EM; each costs a pass over the panel
+_PRIOR_STEPS = 3  # the typical node's variance counts as this many observations of each node's
+_GROWTH = 1.5  # of the panel's length between estimates, which keeps their total cost linear in it
+_LARGEST_VARIANCE = 1e6  # over that of the noise; it keeps an explosive model finite across a long gap
 
 
 class CompletedLags(NamedTuple):
-    values: np.ndarray  # (rows, N) the panel's, with an expectation in each missing cell
-    widening: np.ndarray | None = None  # (rows, N) what multiplies each cell's noise sd
+    values: np.ndarray  # (T, N) the panel's, with an expectation in place of each missing value
+    widening: np.ndarray | None = None  # (T, N) the factor on each observation's noise sd
 
 
 def _regression(columns: np.ndarray, is_own: np.ndarray, response: np.ndarray, weight: np.ndarray) -> Baseline:
@@ -53,59 +56,59 @@ def _pooled(intercepts: Any, variances: np.ndarray) -> np.ndarray:
     return mean + (intercepts - mean) * spread / (spread + variances)
 
 
-class _Law(NamedTuple):
-    ahead: Baseline  # on the terms
+class _Imputation(NamedTuple):
+    ahead: Baseline  # the regression on the terms
     error_sds: np.ndarray  # (N,)
     contemporaneous: Baseline  # of a standardised error on the others'
-    first_variance: float  # of a cell about its node's mean, over that of the noise
+    first_variance: float  # of a value about its node's mean, over that of the noise
 
 
 class _Imputer:
-    """Each `run` fills in its arrays row by row, and `learn` reads those of the earlier rows."""
+    """Each `run` fills in its arrays one time step at a time, and `learn` reads the part that is filled."""
 
     def __init__(self, design: Columns) -> None:
         self.design = design
         self.terms = [term for term in design.terms if not (term.is_intercept or term.is_shock)]
-        self.cells = design.empty_past().transformed(design.panel.values)
-        self.rows = list(design.inputs_from(0))
-        self.nodes = self.cells.shape[1]
+        self.response = design.empty_past().transformed(design.panel.values)
+        self.all_inputs = list(design.inputs_from(0))
+        self.nodes = self.response.shape[1]
         self.values = design.panel.values.copy()
-        self.variances = np.ones(self.cells.shape)  # over that of the noise
-        self.columns = np.empty((len(self.cells), len(self.terms) + 1, self.nodes))
+        self.variances = np.ones(self.response.shape)  # over that of the noise
+        self.columns = np.empty((len(self.response), len(self.terms) + 1, self.nodes))
         self._squared: dict[int, sparse.csr_array] = {}
 
     def _means(self, end: int) -> np.ndarray:
-        """Each node's before this row, or else the panel's; NaN if no cell has been seen."""
-        totals, counts = np.nansum(self.cells[:end], axis=0), (~np.isnan(self.cells[:end])).sum(axis=0)
+        """Each node's mean before `end`, or else the panel's; NaN if nothing has been observed."""
+        totals, counts = np.nansum(self.response[:end], axis=0), (~np.isnan(self.response[:end])).sum(axis=0)
         overall = totals.sum() / counts.sum() if counts.any() else np.nan
         return np.divide(totals, counts, out=np.full(self.nodes, overall), where=counts > 0)
 
-    def _columns(self, past: Past, row: StepInputs) -> np.ndarray:
+    def _columns(self, past: Past, inputs: StepInputs) -> np.ndarray:
         columns = np.empty((len(self.terms) + 1, self.nodes))
         for column, term in zip(columns, self.terms, strict=False):
-            column[:] = term.column(past, row)
-        columns[-1] = self.design.link.offset(self.design.exposure(row))
+            column[:] = term.column(past, inputs)
+        columns[-1] = self.design.link.offset(self.design.exposure(inputs))
         return columns
 
-    def _others(self, errors: np.ndarray, row: StepInputs) -> np.ndarray:
+    def _others(self, errors: np.ndarray, inputs: StepInputs) -> np.ndarray:
         """For each node, the mean of the other observed nodes' errors, and its neighbours' errors about that."""
         seen = ~np.isnan(errors)
         known = np.where(seen, errors, 0)
         common = (known.sum() - known) / (seen.sum() - seen + 1)
-        weights = next(iter(row.networks.values()), None)
+        weights = next(iter(inputs.networks.values()), None)
         if not isinstance(weights, sparse.csr_array):
             return np.array([common, 0 * common])
         return np.array([common, weights @ known - common * (weights @ seen)])
 
-    def _added_variance(self, law: _Law, recent: deque[np.ndarray], row: StepInputs) -> np.ndarray:
-        """What the `recent` rows' imputed cells add to this row's variance, with the noise's as the unit."""
+    def _added_variance(self, model: _Imputation, recent: deque[np.ndarray], inputs: StepInputs) -> np.ndarray:
+        """The variance that the `recent` imputed values add at this time step, in units of the noise's."""
         total = np.zeros(self.nodes)
-        for term, slope in zip(self.terms, law.ahead.slopes, strict=False):
+        for term, slope in zip(self.terms, model.ahead.slopes, strict=False):
             if not isinstance(term, NodeTerm):
                 continue
             weights = term.lag_weights(self.design.first_step)
             variance = sum(weights[order] ** 2 * recent[order - 1] for order in weights if order <= len(recent))
-            matrix = row.networks[term.network] if term.network else None
+            matrix = inputs.networks[term.network] if term.network else None
             if isinstance(matrix, sparse.csr_array) and np.ndim(variance):
                 if id(matrix) not in self._squared:
                     self._squared[id(matrix)] = matrix**2
@@ -114,31 +117,31 @@ class _Imputer:
             total += slope**2 * variance
         return total
 
-    def run(self, law_at: Callable[[int], _Law | None], end: int, means_from: int = 0) -> None:
-        """To the row `end`. With no law, a missing cell is its node's mean so far, or up to `means_from`."""
-        design, observed = self.design, self.cells
+    def run(self, model_at: Callable[[int], _Imputation | None], end: int, means_from: int = 0) -> None:
+        """Impute up to `end`. With no model, a missing value is its node's mean so far, or up to `means_from`."""
+        design, observed = self.design, self.response
         # An expectation stays among the values seen so far, however long the gap.
         least = np.fmin.accumulate(np.fmin.reduce(observed, axis=1))
         most = np.fmax.accumulate(np.fmax.reduce(observed, axis=1))
         past = design.empty_past()
         recent: deque[np.ndarray] = deque(maxlen=max(design.first_step, 1) + 1)
-        for t, row in enumerate(self.rows[:end]):
+        for t, inputs in enumerate(self.all_inputs[:end]):
             missing = np.isnan(observed[t])
             is_widened = any(each.any() for each in recent)
-            law = law_at(t) if missing.any() or is_widened else None
+            model = model_at(t) if missing.any() or is_widened else None
             expected = np.full(self.nodes, np.nan)
             if t >= design.first_step:
-                self.columns[t] = self._columns(past, row)
-                if law and is_widened:
-                    self.variances[t] = np.minimum(1 + self._added_variance(law, recent, row), _LARGEST_VARIANCE)
-                if law and missing.any():
-                    expected = law.ahead(self.columns[t])
-                    others = self._others((observed[t] - expected) / law.error_sds, row)
-                    expected += law.error_sds * (law.contemporaneous.slopes * others).sum(axis=0)
+                self.columns[t] = self._columns(past, inputs)
+                if model and is_widened:
+                    self.variances[t] = np.minimum(1 + self._added_variance(model, recent, inputs), _LARGEST_VARIANCE)
+                if model and missing.any():
+                    expected = model.ahead(self.columns[t])
+                    others = self._others((observed[t] - expected) / model.error_sds, inputs)
+                    expected += model.error_sds * (model.contemporaneous.slopes * others).sum(axis=0)
             variance = self.variances[t]
             if (is_unknown := missing & np.isnan(expected)).any():
                 expected = np.where(is_unknown, self._means(max(t + 1, means_from)), expected)
-                variance = np.where(is_unknown, law.first_variance if law else 1.0, variance)
+                variance = np.where(is_unknown, model.first_variance if model else 1.0, variance)
             bounded = np.where(is_unknown, expected, np.fmin(np.fmax(expected, least[t]), most[t]))
             self.values[t, missing] = past.untransformed(bounded[missing])
             recent.appendleft(missing * variance)
@@ -147,37 +150,39 @@ class _Imputer:
     def _has_own_slope(self, term: Term) -> bool:
         return term.is_baseline and bool(term.effect_kinds & set(self.design.model.node_effects))
 
-    def learn(self, end: int) -> _Law | None:
-        """From the rows before `end`. None if there are too few cells for a law."""
+    def learn(self, end: int) -> _Imputation | None:
+        """Estimate the model from the time steps before `end`. None if there are too few observations."""
         design = self.design
-        rows = slice(design.first_step, max(end, design.first_step))
-        cells = self.cells[rows]
-        used = ~np.isnan(cells + self.columns[rows].sum(axis=1))
+        span = slice(design.first_step, max(end, design.first_step))
+        response = self.response[span]
+        used = ~np.isnan(response + self.columns[span].sum(axis=1))
         if not design.node_terms or used.sum() <= 2 * (used.any(axis=0).sum() + len(self.terms)):
             return None
-        columns, weight = np.nan_to_num(self.columns[rows]), used / self.variances[rows]
+        columns, weight = np.nan_to_num(self.columns[span]), used / self.variances[span]
         is_own = np.array([*map(self._has_own_slope, self.terms), False])
-        ahead = _regression(columns, is_own, np.nan_to_num(cells), weight)
+        ahead = _regression(columns, is_own, np.nan_to_num(response), weight)
         counts = used.sum(axis=0)
-        squares = np.nansum(weight * (cells - ahead(columns.swapaxes(0, 1))) ** 2, axis=0)
+        squares = np.nansum(weight * (response - ahead(columns.swapaxes(0, 1))) ** 2, axis=0)
         typical = np.median(squares[counts > 1] / (counts[counts > 1] - 1)) or squares.sum() / used.sum() or 1.0
-        sds = np.sqrt((squares + _PRIOR_ROWS * typical) / (np.maximum(counts - 1, 0) + _PRIOR_ROWS))
+        sds = np.sqrt((squares + _PRIOR_STEPS * typical) / (np.maximum(counts - 1, 0) + _PRIOR_STEPS))
         if not is_own.any():
             variances = np.divide(sds**2, counts, out=np.full(self.nodes, np.inf), where=counts > 0)
             ahead = ahead._replace(intercepts=_pooled(ahead.intercepts, variances))
-        errors = np.where(used, cells - ahead(columns.swapaxes(0, 1)), np.nan) / sds
-        others = np.array([self._others(each, row) for each, row in zip(errors, self.rows[rows], strict=True)])
+        errors = np.where(used, response - ahead(columns.swapaxes(0, 1)), np.nan) / sds
+        others = np.array(
+            [self._others(each, inputs) for each, inputs in zip(errors, self.all_inputs[span], strict=True)]
+        )
         is_own = np.array(["common_shock" in design.model.node_effects, False])
         contemporaneous = _regression(others, is_own, np.nan_to_num(errors), weight)
-        return _Law(ahead, sds, contemporaneous, float(np.nanmean(((cells - self._means(end)) / sds) ** 2)))
+        return _Imputation(ahead, sds, contemporaneous, float(np.nanmean(((response - self._means(end)) / sds) ** 2)))
 
 
-def _last_checkpoint(row: int) -> int:
-    """The latest of 1, 2, 3, 5, 8, 12, ... that is not past this row."""
+def _last_checkpoint(t: int) -> int:
+    """The latest of 1, 2, 3, 5, 8, 12, ... that is not past `t`."""
     found = 1
-    while (following := math.ceil(_GROWTH * found)) <= row:
+    while (following := math.ceil(_GROWTH * found)) <= t:
         found = following
-    return min(found, row)
+    return min(found, t)
 
 
 def completed(design: Columns) -> CompletedLags:
@@ -186,12 +191,12 @@ def completed(design: Columns) -> CompletedLags:
         return CompletedLags(design.panel.values)
     imputer = _Imputer(design)
     if design.effect_terms:
-        laws: list[_Law | None] = [None]
+        models: list[_Imputation | None] = [None]
         for _ in range(_ROUNDS if missing[: design.fitted_rows].any() else 1):
-            imputer.run(lambda row: laws[-1], design.fitted_rows, design.fitted_rows)
-            laws.append(imputer.learn(design.fitted_rows))
-        imputer.run(lambda row: laws[-1], len(missing), design.fitted_rows)
+            imputer.run(lambda t: models[-1], design.fitted_rows, design.fitted_rows)
+            models.append(imputer.learn(design.fitted_rows))
+        imputer.run(lambda t: models[-1], len(missing), design.fitted_rows)
     else:
         learned = cache(imputer.learn)
-        imputer.run(lambda row: learned(_last_checkpoint(row)), len(missing))
+        imputer.run(lambda t: learned(_last_checkpoint(t)), len(missing))
     return CompletedLags(imputer.values, np.sqrt(imputer.variances) if design.family.is_continuous else None)

@@ -1,4 +1,4 @@
-"""A panel's rows as the plain arrays that the kernels read: one pass over the design, made when first needed."""
+"""A panel's observations and regressors as the plain arrays that the kernels read, built when first needed."""
 
 from functools import cached_property
 
@@ -15,8 +15,8 @@ from spillover.models.parts.observation.whitening import Whitening
 
 
 class Observations:
-    """The rows from `start` on, by default all that can be modelled, without the panel's `hidden` cells. They are
-    in the coordinates of `scaling`, which a first fit chooses from them."""
+    """The time steps from `start` on, by default all that can be modelled, without the `hidden` observations. They
+    are in the coordinates of `scaling`, which a first fit chooses from them."""
 
     def __init__(
         self,
@@ -46,20 +46,20 @@ class Observations:
         start: int | None = None,
         hidden: np.ndarray | None = None,
     ) -> "Observations":
-        """In the coordinates of an earlier fit, to which the panel may have added rows."""
+        """In the coordinates of an earlier fit, to which the panel may have added time steps."""
         fitted_rows = None if scaling.fitted_rows is None else int(scaling.fitted_rows)
         return cls(Design(model, panel, fitted_rows), scaling, start, hidden)
 
     def _first_scaling(self) -> Scaling:
         if self.length < 2:
             raise InputError(
-                f"Too few rows: the panel has {len(self.design.panel.times)} after any transform, and the model needs "
-                f"{self.start} for its lags and 2 to fit. Give more rows, or use fewer lags."
+                f"Too few time steps: the panel has {len(self.design.panel.times)} after any transform, and the model "
+                f"needs {self.start} for its lags and 2 to fit. Give a longer panel, or use fewer lags."
             )
         raw = self._assembled(fill_gaps=False)
         if np.isnan(raw.response).all():
             raise InputError(
-                "No cell can be modelled: each is missing, or lacks a covariate or a network. Check "
+                "No observation can be modelled: each is missing, or lacks a covariate or a network. Check "
                 "that the covariates and the network cover the panel's times."
             )
         scaling = choose_scaling(self.design, raw)
@@ -68,21 +68,21 @@ class Observations:
         return scaling
 
     def _assembled(self, fill_gaps: bool) -> RegressionData:
-        """In the user's units. A cell that lacks a regressor is left out."""
+        """In the user's units. An observation that lacks a regressor is left out."""
         design, panel = self.design, self.design.panel
         nodes = len(panel.nodes)
         regressors = np.empty((self.length, len(design.columns), nodes))
         bases = np.empty((self.length, len(design.summands), nodes))
         offsets = np.zeros((self.length if design.model.offset else 1, nodes))
         response = panel.values[self.start :].copy()
-        for t, (past, row) in enumerate(design.walk(self.start)):
-            known = design.regressors(past, row)
+        for t, (past, inputs) in enumerate(design.walk(self.start)):
+            known = design.regressors(past, inputs)
             offset = offsets[t % len(offsets)]
             offset[:] = known.offset
             for target, values in zip([*regressors[t], *bases[t]], known.columns + known.bases, strict=True):
                 target[:] = values
             if fill_gaps:
-                self.model.fill_gaps(row.position, response[t], regressors[t], offset)
+                self.model.fill_gaps(inputs.position, response[t], regressors[t], offset)
             is_unknown = np.isnan(response[t] + regressors[t].sum(axis=0) + bases[t].sum(axis=0) + known.offset)
             if is_unknown.any():
                 response[t, is_unknown] = np.nan
@@ -108,7 +108,7 @@ class Observations:
 
     @cached_property
     def used(self) -> np.ndarray:
-        """(T, N): the cells that the likelihood covers."""
+        """(T, N): the observations that the likelihood covers."""
         return ~np.isnan(self.data.response)
 
     @cached_property

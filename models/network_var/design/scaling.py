@@ -2,7 +2,7 @@
 
     coefficients = basis @ (states + reference),    exponentiated where the additive link holds logs
 
-It is fixed at the first fit, and it carries the default prior, which so follows the data's units.
+It is fixed at the first fit. The default prior is stated in these coordinates, so it follows the data's units.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,11 @@ from spillover.filters.likelihoods.expansion import RegressionData
 from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.network_var.design.regressors import Design
 
-# The prior sd of the effect of one sd of a regressor: in sds of continuous data, or on the link's scale.
-_CONTINUOUS_PRIOR, _LINK_PRIOR = 2.5, 1.5
+# The prior sd of the effect of one sd of a regressor. Both are weakly informative.
+_CONTINUOUS_PRIOR = 2.5  # in sds of continuous data
+_LINK_PRIOR = 1.5  # on the log or logit scale: a factor of 4.5
+_CONSTANT = 1e-12  # a column whose spread is below this share of its size is constant but for rounding
+_EXACT = 1e-13  # likewise a residual sd, as a share of the largest observation
 
 
 class Scaling(NamedTuple):
@@ -23,7 +26,7 @@ class Scaling(NamedTuple):
     reference: np.ndarray  # (K,) the prior mean, in the states' coordinates
     covariance: np.ndarray  # (K, K) the prior covariance, likewise
     unit: np.ndarray  # () the size of the noise; 1 on a link's scale
-    fitted_rows: np.ndarray | None = None  # () of the panel that it was chosen on; None in format 1
+    fitted_rows: np.ndarray | None = None  # () the length of the panel that it was chosen on; None in format 1
 
     @property
     def scale(self) -> np.ndarray:
@@ -38,17 +41,17 @@ def _standardizing_basis(design: Design, raw: RegressionData, used: np.ndarray, 
     for k in np.flatnonzero(~(design.is_intercept | design.is_logged | design.is_shock)):
         column = raw.design[:, k].copy()
         size = np.sqrt(np.vdot(column, column) / used.sum())
-        for g, cells in zip(intercepts, sizes, strict=True):
-            mean = np.einsum("tn,tn", column, raw.design[:, g]) / cells
+        for g, count in zip(intercepts, sizes, strict=True):
+            mean = np.einsum("tn,tn", column, raw.design[:, g]) / count
             column -= mean * raw.design[:, g]
             basis[g, k] = -mean * (centred[k] and not design.columns[k].term.is_net)
         spread = np.sqrt(np.vdot(column, column) / used.sum())
-        basis[:, k] /= spread if spread > 1e-12 * size else size or 1.0
+        basis[:, k] /= spread if spread > _CONSTANT * size else size or 1.0
     return basis
 
 
 def _residual_sd(design: Design, raw: RegressionData, used: np.ndarray, basis: np.ndarray, centre: float) -> float:
-    """Of least squares with constant coefficients."""
+    """The residual sd of least squares with constant coefficients."""
     target = np.where(used, raw.response - raw.offset - centre, 0)
     if design.is_absorbed.any() and used.sum(axis=0).max() > 2 * len(basis):
         target = used * NodeRegressions(raw.design[:, design.is_absorbed & ~design.is_intercept], used).residuals(
@@ -64,7 +67,7 @@ def _residual_sd(design: Design, raw: RegressionData, used: np.ndarray, basis: n
 
 
 def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
-    """From cells in the user's units, whose design is zero wherever the response is left out."""
+    """From data in the user's units, whose design is zero wherever the response is left out."""
     model, family = design.model, design.family
     used = ~np.isnan(raw.response)
     response = raw.response[used]
@@ -72,14 +75,14 @@ def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
     centre = (family.centre(response) - offset.mean()) * model.intercept
     centred = _standardizing_basis(design, raw, used, np.ones(len(design.columns), dtype=bool))
     # For a static slope, centring is a mere change of coordinates. For a moving one it changes the model,
-    # since the slope's steps then move the intercept.
+    # since the slope's innovations then move the intercept.
     basis = centred if model.center else _standardizing_basis(design, raw, used, ~design.moves)
     unit = 1.0
     prior_sd = _LINK_PRIOR
     if family.is_continuous:
         spread = float(np.sqrt(np.mean((response - offset - centre) ** 2)))
         unit = _residual_sd(design, raw, used, centred, centre) if response.size > 2 * len(basis) else spread
-        if unit <= 1e-13 * np.abs(response).max():
+        if unit <= _EXACT * np.abs(response).max():
             if model.noise_sd is None and model.noise != "given":
                 raise InputError(
                     "The terms reproduce the data exactly, so there is no noise to learn. Check that the "

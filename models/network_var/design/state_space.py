@@ -1,6 +1,14 @@
-"""The network VAR on one panel as a state-space model: its states, its hyperparameters and each row's likelihood.
+"""The network VAR on one panel as a state-space model: its states, its hyperparameters and its likelihood.
 
-Both engines work on this. Shapes: T rows, N nodes, K coefficients, S states, E kinds of node effect.
+    x_t   = F x_{t-1} + innovation_t                           see `parts.states`
+    b_t   = basis (x_t, summed by column, + reference)         see `scaling`
+    eta_t = offset_t + X_t (b_t + node effects)                see `regressors`, and `parts.links` for another link
+    y_t   ~ the observation model, given eta_t and the noise   see `parts.observation`
+
+This is the model of Papamichalis, Ruane and Papamichalis (2025), with pooled node effects. `expand` reduces each time
+step's N observations to a quadratic log likelihood h'x - x'J x / 2, after which no cost depends on the nodes.
+
+Both engines work on this. Shapes: T time steps, N nodes, K coefficients, S states, E kinds of node effect.
 """
 
 from collections.abc import Mapping
@@ -44,7 +52,7 @@ class StateSpace:
         self.nodes = len(self.panel.nodes)
         self.effects = [term.effect_name for term in design.effect_terms]
         self.is_loading = np.array([term.is_shock for term in design.effect_terms], dtype=bool)
-        self._last_cells: tuple[Any, tuple[float, ...], RegressionData] | None = None
+        self._last_data: tuple[Any, tuple[float, ...], RegressionData] | None = None
         gaps = self.panel.gaps[self.start :] if self.panel.calendar.is_irregular else None
         self.states = states_for(design.evolution)(
             design.moves, design.is_shock, design.evolution, scaling.scale, scaling.covariance, gaps
@@ -85,7 +93,7 @@ class StateSpace:
 
     @property
     def has_only_drift(self) -> bool:
-        """Whether the rows' (J, h), rescaled, give the exact likelihood of all its hyperparameters."""
+        """Whether the time steps' (J, h), rescaled, give the exact likelihood of all its hyperparameters."""
         return self.family.is_gaussian and not (self.noise.by_node or self.effects or self.observation.correlations)
 
     @cached_property
@@ -98,7 +106,7 @@ class StateSpace:
 
     @property
     def shapes(self) -> list[Parameter]:
-        """What the cells' distribution has beside its predictor and its scale."""
+        """The parameters of the observations' distribution beside its linear predictor and its scale."""
         shapes = [self.family.shape] if self.family.shape else []
         return [*shapes, *self.observation.shapes]
 
@@ -138,7 +146,7 @@ class StateSpace:
         return float(self.scaling.unit / loading[k])
 
     def _other_engines_names(self, unit: float) -> set[str]:
-        """Each engine passes over the priors that only the other's form of the noise has."""
+        """Each engine ignores the priors that only the other's form of the noise has."""
         sampled = NOISES[self.model.noise]
         either = {each.name for noise in (sampled, sampled.for_filter()) for each in noise.parameters(unit)}
         return either - {each.name for each in self.noise.parameters(unit)}
@@ -201,9 +209,9 @@ class StateSpace:
         return factor
 
     def errors(self, values: Hyperparameters, shift: Any = 0.0) -> np.ndarray:
-        """Continuous cells less their predictor when the states are zero; zero where they are left out."""
-        cells = self.data
-        return np.where(self.used, cells.response - cells.offset - shift - self._fixed_part(values), 0.0)
+        """Continuous observations less their predictor when the states are zero; zero where they are left out."""
+        data = self.data
+        return np.where(self.used, data.response - data.offset - shift - self._fixed_part(values), 0.0)
 
     def predictor(self, values: Hyperparameters, path: np.ndarray) -> np.ndarray:
         """(T, N) under a (T, K) path of states, for any link but the additive."""
@@ -214,42 +222,42 @@ class StateSpace:
         return products.predictor(self.data.design, np.ones(self.data.design.shape[:2]), self.deviation(values))
 
     def data_with(self, values: Hyperparameters, shift: Any = None) -> RegressionData:
-        """The cells with the node effects put in, with `shift` added to the predictor, and whitened."""
+        """The data with the node effects included, with `shift` added to the linear predictor, and whitened."""
         if shift is not None:
             return self._data_with(values, shift)
-        last, key = self._last_cells, self.whitening.key(values)
+        last, key = self._last_data, self.whitening.key(values)
         if last is None or last[0] is not values.effects or last[1] != key:
-            last = self._last_cells = None  # it holds a copy of the design, and two may not fit
-            last = self._last_cells = values.effects, key, self._data_with(values, 0.0)
+            last = self._last_data = None  # it holds a copy of the design, and two may not fit
+            last = self._last_data = values.effects, key, self._data_with(values, 0.0)
         return last[2]
 
     def _data_with(self, values: Hyperparameters, shift: Any) -> RegressionData:
-        cells, whitening = self.data, self.whitening
-        design = cells.design
+        data, whitening = self.data, self.whitening
+        design = data.design
         if self.is_loading.any() or not whitening.is_identity:
             design = design * self.node_factor(values)
         if whitening.is_identity and self.is_loading.any() and self.design.link.is_linear:
-            offset = cells.offset + shift + self._fixed_part(values)  # which the loadings must not multiply
-            return cells._replace(design=design, offset=offset, deviation=0 * cells.deviation)
+            offset = data.offset + shift + self._fixed_part(values)  # which the loadings must not multiply
+            return data._replace(design=design, offset=offset, deviation=0 * data.deviation)
         if whitening.is_identity:
-            return cells._replace(design=design, deviation=self.deviation(values), offset=cells.offset + shift)
+            return data._replace(design=design, deviation=self.deviation(values), offset=data.offset + shift)
         for column in design.swapaxes(0, 1):
             column[:] = whitening.apply(column, values)
         response = np.where(self.used, whitening.apply(self.errors(values, shift), values), np.nan)
         offset = np.zeros((1, self.nodes))
-        return cells._replace(response=response, design=design, offset=offset, deviation=0 * cells.deviation)
+        return data._replace(response=response, design=design, offset=offset, deviation=0 * data.deviation)
 
-    def unwhitened(self, rows: QuadraticLikelihood, values: Hyperparameters) -> QuadraticLikelihood:
-        """The likelihood of the whitened cells, as that of the cells themselves."""
-        return rows._replace(normaliser=rows.normaliser + self.whitening.log_jacobian(values))
+    def unwhitened(self, quadratic: QuadraticLikelihood, values: Hyperparameters) -> QuadraticLikelihood:
+        """The likelihood of the whitened observations, as that of the observations themselves."""
+        return quadratic._replace(normaliser=quadratic.normaliser + self.whitening.log_jacobian(values))
 
     def expand(
         self, values: Hyperparameters, variance: np.ndarray, path: np.ndarray | None = None, shift: Any = None
     ) -> QuadraticLikelihood:
-        """Each row's log likelihood about a (T, K) path of states, by default zero."""
-        cells = self.data_with(values, shift)
-        path = np.zeros(cells.design.shape[:2]) if path is None else np.ascontiguousarray(path)
-        return self.unwhitened(self.whitening.expand(cells, self.observation.density(values), variance, path), values)
+        """Each time step's log likelihood about a (T, K) path of states, by default zero."""
+        data = self.data_with(values, shift)
+        path = np.zeros(data.design.shape[:2]) if path is None else np.ascontiguousarray(path)
+        return self.unwhitened(self.whitening.expand(data, self.observation.density(values), variance, path), values)
 
     def linear_coefficients(self, states: np.ndarray) -> np.ndarray:
         """(..., S) states as (..., K) coefficients in the user's units, still as logs where they are logs."""
@@ -275,7 +283,7 @@ class StateSpace:
         return columns
 
     def shared_predictor(self, linear: np.ndarray, draws: Hyperparameters, columns: np.ndarray) -> np.ndarray:
-        """(draw, N), in a row whose (K, N) regressors all draws share."""
+        """(draw, N), at a time step whose (K, N) regressors all draws share."""
         fixed: Any = 0.0
         predictor = linear @ columns
         for effect, sizes, is_loading in zip(draws.effects, self._user_loading, self.is_loading, strict=True):

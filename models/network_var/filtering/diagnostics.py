@@ -1,5 +1,5 @@
-"""What a user should know about a fitted network VAR: how it met the data, whether its coefficients move, and how
-much it owes to its priors."""
+"""Diagnostics of a fitted network VAR: notes and warnings on its data, the probability that each coefficient moves, and
+its sensitivity to the priors."""
 
 from dataclasses import replace
 
@@ -14,12 +14,18 @@ from spillover.models.network_var.filtering.empirical_bayes import Blocks
 from spillover.models.network_var.filtering.filter import Smoother
 from spillover.models.parts.evolutions import drift_prior
 
-_MOST_LOST = 0.5  # of the observed cells
-_CLEAR_MISFIT, _LARGE_CHANGE, _CLEAR_SIGN, _MUCH_WIDER = 4.0, 0.25, 1.645, 2.0
-_GRID = np.linspace(-9, 6, 61)  # log step sds, about the prior's scale
+_MOST_LOST = 0.5  # the share of observations left unmodelled from which a note becomes a warning
+_GRID = np.linspace(-9, 6, 61)  # log innovation sds about the prior's scale, which hold over 99% of its mass
+
+# When nodes without sources earn a warning. The bars are high, so that it is rare where the model is right.
+_FEWEST_ALONE = 1e-3  # their share of the nodes, below which the test is skipped
+_CLEAR_MISFIT = 4.0  # the z score of an intercept of their own
+_LARGE_CHANGE = 0.25  # the relative change that it would make in the network coefficient
+_CLEAR_SIGN = 1.645  # the z score at which a 90% interval excludes zero
+_MUCH_WIDER = 2.0  # the factor by which that intercept would widen the interval
 
 
-def remarks(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
+def notes_and_warnings(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
     """Notes and warnings."""
     space = smoother.space
     notes = _notes(space)
@@ -28,11 +34,11 @@ def remarks(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
     cells_used -= int((space.used & np.isnan(space.panel.values[space.start :])).sum())  # pseudo-observations
     if lost := observed - cells_used:
         remark = (
-            f"{counted(lost, 'observed cell')} served only as lags, for want of a covariate or "
+            f"{counted(lost, 'observation')} served only as lags, for want of a covariate or "
             "of a network known by then."
         )
         if lost > _MOST_LOST * observed:
-            warnings.append(f"{remark} That is most of them: check that the covariates and networks cover every row.")
+            warnings.append(f"{remark} That is most of them: check that the covariates and networks cover all times.")
         else:
             notes.append(remark)
     return notes, warnings
@@ -52,18 +58,18 @@ def _notes(space: StateSpace) -> list[str]:
             any(not any(each.nnz for each in network.matrices) for network in panel.networks.values()),
         "Constant series were given the typical noise variance, not one of their own.":
             noise.by_node and not noise.by_time and panel.constant.any(),
-        "The panel's noise covariance was not used; noise='given' uses it.":
+        "The panel's noise covariance was not used; `noise=\"given\"` uses it.":
             panel.noise_covariance is not None and not noise.is_given,
-        "The groups were not used; by_group (--by-group) names the terms that differ by them.":
+        "The groups were not used; `by_group` names the terms that differ by them.":
             panel.groups is not None and not model.by_group,
         "The nodes share the coefficients, so these refer to the standardised series.":
             panel.transform.centre is not None,
-        "The slopes are centred, so the intercept's state_sd and its chance of moving refer to the prediction at "
+        "The slopes are centred, so the intercept's state_sd and its probability of moving refer to the prediction at "
         "the regressors' means.":
             model.center,
         space.observation.note: True,
-        "The data look like counts: consider the poisson or negative-binomial family (--family).":
-            looks_counted and not any(((row < 0) | (row % 1 > 0)).any() for row in panel.values),
+        "The data look like counts: consider the poisson or negative-binomial family (`family`).":
+            looks_counted and not any(((y < 0) | (y % 1 > 0)).any() for y in panel.values),
     }  # fmt: skip
     return [note for note, holds in conditions.items() if note and holds]
 
@@ -78,23 +84,23 @@ def _sourceless_nodes(smoother: Smoother) -> list[str]:
         return []
     for name, network in space.panel.networks.items():
         alone = np.diff(network.matrices[-1].indptr) == 0
-        if f"{name}_lag1" not in design.names or not 1e-3 < alone.mean() < 0.5:
+        if f"{name}_lag1" not in design.names or not _FEWEST_ALONE < alone.mean() < 0.5:
             continue
         k = design.names.index(f"{name}_lag1")
-        cells = space.data_with(smoother.values)
+        data = space.data_with(smoother.values)
         density = space.observation.density(smoother.values)
-        terms = density_terms(density, cells.response, smoother.predictor().mean, smoother.variance)
-        cross = np.einsum("tkn,tn->k", cells.design[..., alone], terms.weight[:, alone])
-        total = smoother.rows.information.sum(axis=0)
+        terms = density_terms(density, data.response, smoother.predictor().mean, smoother.variance)
+        cross = np.einsum("tkn,tn->k", data.design[..., alone], terms.weight[:, alone])
+        total = smoother.quadratic.information.sum(axis=0)
         information = terms.weight[:, alone].sum() - cross @ np.linalg.lstsq(total, cross)[0]
         if information <= 0:
             continue
         covariance = space.scaling.basis[k] @ np.linalg.pinv(total)
         variance = covariance @ space.scaling.basis[k]
         score = terms.score[:, alone].sum()
-        pull = covariance @ cross
-        change = -pull * score / information
-        widened = variance + pull**2 / information
+        shift = covariance @ cross
+        change = -shift * score / information
+        widened = variance + shift**2 / information
         found = space.linear_coefficients(smoother.conditional.mean)[:, k].mean()
         is_moved = score**2 > _CLEAR_MISFIT**2 * information and abs(change) > _LARGE_CHANGE * abs(found)
         loses_its_sign = found**2 / variance > _CLEAR_SIGN**2 > (found + change) ** 2 / widened
@@ -102,8 +108,8 @@ def _sourceless_nodes(smoother: Smoother) -> list[str]:
             return [
                 f"Nodes with no sources ({listing(space.panel.nodes[alone])}) have a network term of zero, and they "
                 f"pull {name}_lag1 from roughly {found + change:.2g} ± {widened**0.5:.1g} to {found:.2g}. Exclude them "
-                "(--exclude), give them sources (--undirected), or give the nodes their own intercepts "
-                "(--node-effects intercept)."
+                "(`exclude`), give them sources (`undirected`), or give the nodes their own intercepts "
+                '(`node_effects=["intercept"]`).'
             ]
     return []
 
@@ -113,12 +119,12 @@ def probability_of_moving(smoother: Smoother) -> np.ndarray:
 
 
 def log_odds_of_moving(smoother: Smoother, is_asked: np.ndarray) -> np.ndarray:
-    """Of a step sd above 0, for the (K,) coefficients that are asked about, at even prior odds. The other
+    """The log Bayes factor for an innovation sd above 0, for the (K,) coefficients that are asked about. The other
     hyperparameters are held at their estimates.
 
     The alternative is the random walk's default prior, whatever the evolution: a shrinkage prior has so much
-    mass near zero that it could hardly ever lose to zero. NaN where the step sd was not learned,
-    and where breaks are counted instead.
+    mass near zero that it could hardly ever lose to zero. NaN where the sd was not learned, and where breaks are
+    counted instead.
     """
     space, values = smoother.space, smoother.values
     log_odds = np.full(len(space.design.columns), np.nan)
@@ -144,7 +150,7 @@ def log_odds_of_moving(smoother: Smoother, is_asked: np.ndarray) -> np.ndarray:
 
 def prior_sensitivity(smoother: Smoother) -> dict[str, float]:
     """How far each coefficient's path and each parameter of the noise moves, in posterior sds, when every prior
-    counts twice. The rows are Gaussian approximations, and the hyperparameters are at their modes."""
+    counts twice. The likelihood is its quadratic approximation, and the hyperparameters are at their modes."""
     space = smoother.space
     blocks = Blocks(smoother)
     chosen = [blocks.drift(), blocks.shape()] if space.shapes else [blocks.drift()]

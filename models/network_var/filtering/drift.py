@@ -1,7 +1,12 @@
-"""The filter's uncertainty about how fast the coefficients move, and about the scale of Gaussian noise.
+"""The filter's uncertainty about the drift: how fast the coefficients move, and the scale of Gaussian noise.
 
-Given each row's (J, h), these hyperparameters can be judged without touching the cells. So they are kept as weighted
-particles, and the path's posterior is the mixture of the particles' Gaussian ones.
+Given each time step's quadratic log likelihood (J, h), the likelihood of these hyperparameters theta takes one pass of
+the Kalman filter and none over the observations. So they are kept as an importance sample, and the path's posterior is
+a mixture of the particles' Gaussian posteriors:
+
+    p(x | y) = sum_j w_j p(x | y, theta_j)
+
+`DriftLikelihood` evaluates the likelihood of theta. `PathMixture` gives the mixture's moments and draws.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +30,9 @@ from spillover.models.parts.priors import Parameter
 
 _OF_DRIFT = ("shrinkage_scale", "state_sd", "persistence", "shock_sd")
 _CACHED_CORRELATIONS = 4  # a finite-difference gradient changes the correlation in few of its evaluations
-_EFFECTIVE_MEMBERS, _NEGLIGIBLE = 48, 1e-3
+_EFFECTIVE_MEMBERS = 48  # particles for the mixture's moments, each of which costs a smoothing pass
+_NEGLIGIBLE = 1e-3  # a particle with less than this share of the largest weight is not worth its pass
+_ROUNDING = 1e-12  # a guard against ties and zeros
 
 
 def _rescales(space: StateSpace) -> bool:
@@ -33,7 +40,7 @@ def _rescales(space: StateSpace) -> bool:
 
 
 def drift_parameters(space: StateSpace) -> list[Parameter]:
-    """Those that are learned."""
+    """The drift's hyperparameters that are not fixed."""
     names = [name for name in _OF_DRIFT if name not in space.states.sampled_apart]
     names += [each.name for each in space.observation.correlations]
     if _rescales(space):
@@ -41,16 +48,16 @@ def drift_parameters(space: StateSpace) -> list[Parameter]:
     return [space.parameters[name] for name in names if name in space.parameters and space.parameters[name].is_free]
 
 
-class _Rows(NamedTuple):
+class _StepTerms(NamedTuple):
     information: np.ndarray  # (T, S, S)
     potential: np.ndarray  # (T, S)
-    squares: np.ndarray  # (T,) the part of the log density at states of zero that is in proportion to the precision
-    constant: np.ndarray  # (T,) all of that density which the hyperparameters change
+    squares: np.ndarray  # (T,) the part of the log density at states of zero that is proportional to the precision
+    constant: np.ndarray  # (T,) the part of that density that depends on the hyperparameters
 
 
 class DriftLikelihood:
-    """Of the states' hyperparameters, and those of the noise that change the rows in a known way: the scale of
-    Gaussian noise, and its correlation along the network. Only differences between its values mean anything."""
+    """The log likelihood, up to a constant, of the states' hyperparameters and of those that change (J, h) in a known
+    way: the scale of Gaussian noise, and its correlation along the network."""
 
     def __init__(self, smoother: Smoother) -> None:
         self.smoother = smoother
@@ -60,18 +67,18 @@ class DriftLikelihood:
         self._unfitted = 0.0
         if self._rescales and space.effects:
             self._unfitted = -(smoother.precision.diagonal * smoother.effect_variance).sum(axis=1) / 2
-        self._rows_at = self._rows_by_correlation()
+        self._terms_at = self._terms_by_correlation()
 
-    def _rows_by_correlation(self) -> Callable[[Hyperparameters], _Rows]:
-        """Heavy-tailed cells are taken as Gaussian, with the weights that they now have."""
+    def _terms_by_correlation(self) -> Callable[[Hyperparameters], _StepTerms]:
+        """Heavy-tailed observations are taken as Gaussian, with their current weights."""
         smoother = self.smoother
         space, values = smoother.space, smoother.values
         if not space.observation.correlations:
-            held = _Rows(*smoother.lifted, smoother.rows.intercept, np.zeros(space.length))
+            held = _StepTerms(*smoother.lifted, smoother.quadratic.intercept, np.zeros(space.length))
             return lambda values: held
         whitening, path, factor = space.whitening, smoother.columns.mean, space.node_factor(values)
         errors = space.errors(values) - products.predictor(space.data.design, path, factor)
-        squares = whitening.apply(errors, values) ** 2 + 1e-12 * smoother.variance
+        squares = whitening.apply(errors, values) ** 2 + _ROUNDING * smoother.variance
         weight = (
             weighted_squares(space.observation.density(values), squares, smoother.variance)
             / squares
@@ -81,23 +88,25 @@ class DriftLikelihood:
         grams = whitening.grams([*columns, errors], weight)
 
         @lru_cache(maxsize=_CACHED_CORRELATIONS)
-        def rows_at(observation: tuple[float, ...]) -> _Rows:
+        def terms_at(observation: tuple[float, ...]) -> _StepTerms:
             tried = values._replace(observation=observation)
             gram = grams(tried)
             information, score = gram[:, :-1, :-1], gram[:, -1, :-1]
-            pull = np.matvec(information, path)
-            intercept = -(gram[:, -1, -1] + (path * (2 * score + pull)).sum(axis=1)) / 2
-            rows = QuadraticLikelihood(information, score + pull, intercept, whitening.log_jacobian(tried))
-            return _Rows(*laplace.lift(rows, space.states.column_of), intercept, intercept + rows.normaliser)
+            shift = np.matvec(information, path)
+            intercept = -(gram[:, -1, -1] + (path * (2 * score + shift)).sum(axis=1)) / 2
+            quadratic = QuadraticLikelihood(information, score + shift, intercept, whitening.log_jacobian(tried))
+            return _StepTerms(
+                *laplace.lift(quadratic, space.states.column_of), intercept, intercept + quadratic.normaliser
+            )
 
-        return lambda tried: rows_at(tuple(map(float, tried.observation)))
+        return lambda tried: terms_at(tuple(map(float, tried.observation)))
 
     def given(self, values: Hyperparameters) -> tuple[tuple[np.ndarray, np.ndarray, kalman.Dynamics], np.ndarray]:
-        """What the Kalman kernels take, and the (T,) rest of the rows' log densities."""
-        rows = self._rows_at(values)
+        """The arguments of the Kalman kernels, and the (T,) remainder of the log densities."""
+        terms = self._terms_at(values)
         ratio = float(self.smoother.values.noise_sd / values.noise_sd) ** 2 if self._rescales else 1.0
-        rest = rows.constant + (ratio - 1) * (rows.squares + self._unfitted) + self._counts / 2 * np.log(ratio)
-        return (ratio * rows.information, ratio * rows.potential, self.smoother.dynamics_at(values)), rest
+        rest = terms.constant + (ratio - 1) * (terms.squares + self._unfitted) + self._counts / 2 * np.log(ratio)
+        return (ratio * terms.information, ratio * terms.potential, self.smoother.dynamics_at(values)), rest
 
     def total(self, values: Hyperparameters) -> float:
         problem, rest = self.given(values)
@@ -138,9 +147,9 @@ class PathMixture:
 
     @cached_property
     def _few_weights(self) -> np.ndarray:
-        """Those of the first particles alone, which are enough for a mean and a variance."""
+        """The weights of the first particles alone, which are enough for a mean and a variance."""
         weights = self.weights
-        is_enough = weights.cumsum() ** 2 > _EFFECTIVE_MEMBERS * (weights**2).cumsum() + 1e-12
+        is_enough = weights.cumsum() ** 2 > _EFFECTIVE_MEMBERS * (weights**2).cumsum() + _ROUNDING
         few = weights[: is_enough.argmax() + 1] if is_enough.any() else weights
         few = few * (few > _NEGLIGIBLE * few.max())
         return few / few.sum()
@@ -154,7 +163,7 @@ class PathMixture:
         return (kalman.solve(*self._problem(index)) for index in indices)
 
     def widened(self, filtered: Marginals, smoothed: Marginals) -> tuple[Marginals, Marginals]:
-        """These, which are at the smoother's values, moved as far as the mixture moves the smoother's own."""
+        """These marginals at the smoother's values, shifted and widened as much as the smoother's own are."""
         if self.particles is None:
             return filtered, smoothed
         space, members = self.smoother.space, np.flatnonzero(self._few_weights)
@@ -175,7 +184,7 @@ class PathMixture:
         )
 
     def chosen(self, count: int, rng: np.random.Generator, few: bool = True) -> np.ndarray:
-        """A particle for each of so many draws."""
+        """The index of a particle for each of `count` draws."""
         if self.particles is None:
             return np.zeros(count, dtype=int)
         weights = self._few_weights if few else self.weights

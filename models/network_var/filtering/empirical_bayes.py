@@ -1,7 +1,16 @@
-"""Learning the hyperparameters for the filter, and integrating over them for its evidence.
+"""Empirical Bayes for the filter: the hyperparameters' posterior mode, and the marginal likelihood.
 
-Given each row's (J, h), the drift is learned without touching the cells. What does need the cells (a
-dispersion, node variances, discounts) is learned given the smoothed path. The two alternate.
+`learn` alternates three steps, as in an ECME algorithm (Liu and Rubin 1994), until the log evidence converges:
+
+1. Filter and smooth, which gives each time step's quadratic log likelihood (J, h) and the path's posterior.
+2. Maximise over the drift, with the path integrated out. Given (J, h), that needs no pass over the observations.
+3. Maximise over the rest (the family's shape, node variances, discounts, node effects), given the smoothed path.
+
+`evidence` then integrates over what was learned:
+
+    log p(y) = sum_t log p(y_t | the past, the mode) + the drift's integral + the other blocks' integrals
+
+The drift's is by importance sampling, and the others are by Laplace's approximation. See docs/evidence.md.
 """
 
 from collections.abc import Callable, Iterable
@@ -24,17 +33,22 @@ from spillover.models.network_var.filtering.filter import BothPasses, Smoother, 
 from spillover.models.parts import noises
 from spillover.models.parts.hyperparameters import Hyperparameters
 
-_MOST_ROUNDS, _MOST_HALVINGS, _ROUGH_STEPS = 60, 4, 5
-_TOLERANCE = 0.05  # in log evidence
-_TOLERANCE_BY_CELL = 1e-4  # with node effects, whose number makes the evidence settle last
-_DRIFT_ROUNDS = 4
+_MOST_ROUNDS = 60  # of the alternation, after which the fit warns that it did not converge
+_MOST_HALVINGS = 4  # of a step in the drift that lowers the posterior, before the step is given up
+_ROUGH_STEPS = 5  # towards the path's mode in each round; only the last round needs to reach it
+_TOLERANCE = 0.05  # in log evidence: a Bayes factor of 1.05
+_TOLERANCE_PER_OBSERVATION = 1e-4  # with node effects, which are so many that the evidence converges slowly
+_SLOWING = 30  # tolerances, within which the previous round's change must also have been
+_DRIFT_ROUNDS = 4  # when an update learns the drift again; each costs a pass over all the data
 _STALE = 4.5  # in log likelihood: what a move of three posterior sds gains
+_MOST_NEWTON_STEPS = 100  # for the nodes' log sds, a concave problem that needs far fewer
+_NEWTON_TOLERANCE = 1e-10  # tight, since finite differences are taken of the result
 
 
 def expected_squares(
     space: StateSpace, values: Hyperparameters, variance: np.ndarray, predictor: PredictorMoments
 ) -> np.ndarray:
-    """Each cell's squared error, NaN where it is left out. A heavy-tailed family discounts the outliers."""
+    """The expected squared errors, NaN where left out. A heavy-tailed family downweights outliers."""
     squares = (space.data_with(values).response - predictor.mean) ** 2 + predictor.variance
     return weighted_squares(space.observation.density(values), squares, variance)
 
@@ -85,8 +99,8 @@ class Blocks:
 
     def discounts(self) -> Block[Hyperparameters]:
         def log_likelihood(values: Hyperparameters) -> float:
-            tally = discounting.start(self.space.nodes, float(values.noise_sd) ** 2)
-            return discounting.score(tally, noises.discounts(values), self.squares)
+            sums = discounting.start(self.space.nodes, float(values.noise_sd) ** 2)
+            return discounting.score(sums, noises.discounts(values), self.squares)
 
         return self._block(("noise_sd", "common_discount", "node_discount", "pooling"), log_likelihood)
 
@@ -103,13 +117,13 @@ class Blocks:
         """The modes of the nodes' log noise multipliers, which sum to zero, and the curvatures there."""
         counts, squares = self._node_totals
         logs = np.log((squares + 1 / spread**2) / (counts + 1 / spread**2)) / 2
-        for _ in range(100):
+        for _ in range(_MOST_NEWTON_STEPS):
             fitted = squares * np.exp(-2 * logs)
             curvature = 2 * fitted + 1 / spread**2
             move = (fitted - counts - logs / spread**2) / curvature
             move -= (logs + move).sum() / curvature / (1 / curvature).sum()
             logs = logs + move / max(1, np.abs(move).max())
-            if np.abs(move).max() < 1e-10:
+            if np.abs(move).max() < _NEWTON_TOLERANCE:
                 break
         return logs, curvature
 
@@ -135,10 +149,10 @@ class Blocks:
     def _has_node_noise(self) -> bool:
         return not self.space.noise.by_time and bool(self.space.has_own_noise.any())
 
-    def of_cells(self) -> list[Block[Hyperparameters]]:
+    def beside_drift(self) -> list[Block[Hyperparameters]]:
         """Every block but the drift."""
         space, blocks = self.space, []
-        # Other continuous noise does not merely rescale the rows, so its sd is learned here even without a shape.
+        # Other continuous noise does not merely rescale (J, h), so its sd is learned here even without a shape.
         if space.shapes or (space.family.is_continuous and not space.family.is_gaussian):
             blocks.append(self.shape())
         if space.noise.is_discounted:
@@ -150,9 +164,9 @@ class Blocks:
         return blocks
 
     def improved(self) -> Hyperparameters:
-        """New values for everything that needs the cells."""
+        """New values for everything that needs the observations."""
         space, values = self.space, self.values
-        for block in self.of_cells():
+        for block in self.beside_drift():
             values = block.mode_into(values)
         if self._has_node_noise:
             multipliers = np.ones(space.nodes)
@@ -161,9 +175,9 @@ class Blocks:
         return node_effects.improved(space, self.smoother.coupling, values) if space.effects else values
 
     def effective_count(self) -> float:
-        """Of the numbers that `improved` estimates. One that its prior holds in counts for less than one."""
+        """The effective number of parameters that `improved` estimates. A shrunk one counts for less than one."""
         values = self.values
-        count = float(sum(each.size for block in self.of_cells() for each in block.parameters))
+        count = float(sum(each.size for block in self.beside_drift() for each in block.parameters))
         if self._has_node_noise:
             count += np.sum(1 - 1 / (values.node_noise_sd**2 * self._node_log_sds(values.node_noise_sd)[1]))
         if self.space.effects:
@@ -173,8 +187,8 @@ class Blocks:
         return count
 
     def log_integral(self) -> float:
-        """What integrating over the node effects and the blocks `of_cells` adds to the log evidence."""
-        total = sum(block.laplace() for block in self.of_cells())
+        """What integrating over the node effects and the blocks `beside_drift` adds to the log evidence."""
+        total = sum(block.laplace() for block in self.beside_drift())
         return total + self.smoother.effect_posterior.log_evidence() if self.space.effects else total
 
 
@@ -184,15 +198,15 @@ def _with_better_drift(passes: BothPasses) -> Smoother:
     values = block.mode()
     if space.family.is_gaussian:
         is_rescaled = values.noise_sd != smoother.values.noise_sd or space.observation.correlations
-        rows = space.expand(values, smoother.variance_at(values)) if is_rescaled else smoother.rows
-        return replace(smoother, values=values, rows=rows)
-    # The rows hold only near the path that they were expanded about, so the filter must confirm the step.
+        quadratic = space.expand(values, smoother.variance_at(values)) if is_rescaled else smoother.quadratic
+        return replace(smoother, values=values, quadratic=quadratic)
+    # The quadratic holds only near the path that it was expanded about, so the filter must confirm the step.
     before = passes.online.step_evidence.sum() + block.log_prior(smoother.values)
     for _ in range(_MOST_HALVINGS):
         with suppress(InputError):  # a step so long that the filter overflows is only too long
             online = run_online(space, values, smoother.dynamics_at(values))
             if online.step_evidence.sum() + block.log_prior(values) > before - _TOLERANCE:
-                if space.effects or space.observation.correlations:  # these need rows that are true to the new values
+                if space.effects or space.observation.correlations:  # these need (J, h) at the new values
                     return smoothed(space, values, online, steps=_ROUGH_STEPS).smoother
                 return replace(smoother, values=values)
         values = block.halfway(values)
@@ -202,14 +216,14 @@ def _with_better_drift(passes: BothPasses) -> Smoother:
 def learn(space: StateSpace) -> BothPasses:
     """Both passes, at the posterior mode of the hyperparameters."""
     passes = filter_and_smooth(space, node_effects.first_guess(space), steps=_ROUGH_STEPS)
-    tolerance = max(_TOLERANCE, _TOLERANCE_BY_CELL * space.used.sum()) if space.effects else _TOLERANCE
+    tolerance = max(_TOLERANCE, _TOLERANCE_PER_OBSERVATION * space.used.sum()) if space.effects else _TOLERANCE
     change = np.inf
     for _ in range(_MOST_ROUNDS):
         before = passes.online.step_evidence.sum()
         values = Blocks(_with_better_drift(passes)).improved()
         passes = filter_and_smooth(space, values, steps=_ROUGH_STEPS)
         # Given the node effects the evidence can rise and then fall, so one small change may be mere chance.
-        was_slowing = not space.effects or change < 30 * tolerance
+        was_slowing = not space.effects or change < _SLOWING * tolerance
         change = abs(passes.online.step_evidence.sum() - before)
         if space.has_only_drift or (was_slowing and change < tolerance):
             return passes if passes.converged else filter_and_smooth(space, values)
@@ -228,7 +242,7 @@ def with_drift_learned(passes: BothPasses) -> BothPasses:
 
 
 def is_stale(passes: BothPasses) -> bool:
-    """Whether the estimates that need the cells would move by much: by about a posterior sd each, or one by three."""
+    """Whether the estimates of `Blocks.improved` would move by much: by about a posterior sd each, or one by three."""
     blocks, space = Blocks(passes.smoother), passes.smoother.space
     if not (count := blocks.effective_count()):
         return False
@@ -243,13 +257,13 @@ def integral_of(particles: Particles | None) -> Integral:
 
 
 def evidence(passes: BothPasses, particles: Particles | None) -> Evidence:
-    """The product of the one-step densities, integrated over whatever was learned from the same rows."""
+    """The product of the one-step densities, integrated over whatever was learned from the same data."""
     blocks, integral = Blocks(passes.smoother), integral_of(particles)
     total = passes.online.step_evidence.sum() + integral.log_value + blocks.log_integral()
     kind = "Kalman" if passes.smoother.space.family.is_gaussian else "approximate Laplace"
     method = f"one-step densities of the {kind} filter"
     if particles is not None:
         method += ", integrated over the hyperparameters by importance sampling"
-    if blocks.of_cells():
+    if blocks.beside_drift():
         method += ", with Laplace's approximation for the noise and the node effects"
     return Evidence(float(total), integral.se, method)

@@ -1,7 +1,13 @@
 """Filtering and smoothing the coefficients for given hyperparameters.
 
-The online pass replaces each row by a Gaussian one about that row's posterior mode, which is exact for Gaussian
-cells. The smoother expands the rows again about the whole path's mode, and adds the node effects' uncertainty.
+Each time step's log likelihood is replaced by a quadratic in the states, which is exact for Gaussian observations:
+
+    log p(y_t | x)  ~  c_t + h_t' x - x' J_t x / 2
+
+1. `run_online` expands it about that time step's posterior mode, and makes a Kalman update. It uses no later data, so
+   it gives the filtered moments and the one-step densities.
+2. `refine` expands it again about the mode of the whole path, until that converges (Fahrmeir 1992).
+3. `Smoother` holds the resulting Gaussian posterior, and adds the uncertainty of any node effects.
 """
 
 from dataclasses import dataclass
@@ -22,38 +28,38 @@ from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.noises import DiscountedVariances
 from spillover.models.parts.observation.whitening import Curvature
 
-_MOST_DRAWN_EFFECTS = 10**8
+_MOST_DRAWN_EFFECTS = 10**8  # numbers: 0.8 GB
 
 
 class FilterState(NamedTuple):
-    """What a pass finds for each row beside the states, if the model's parts have it."""
+    """What a pass finds for each time step beside the states, if the model's parts have it."""
 
     discounted: DiscountedVariances | None = None
-    break_share: np.ndarray | None = None  # (T, M) each step's probability of being a break
+    break_share: np.ndarray | None = None  # (T, M) each innovation's probability of being a break
 
 
 class OnlinePass(NamedTuple):
-    rows: QuadraticLikelihood
+    quadratic: QuadraticLikelihood
     filtered: Moments
     step_evidence: np.ndarray
-    n_unconverged: int  # rows whose mode was not reached
+    n_unconverged: int  # time steps whose mode was not reached
     discounted: DiscountedVariances | None = None
 
 
 def run_online(
     space: StateSpace, values: Hyperparameters, dynamics: Dynamics, before: DiscountedVariances | None = None
 ) -> OnlinePass:
-    """Filter the rows. Discounted variances carry on from those `before`, if there are any."""
+    """Filter the time steps. Discounted variances carry on from those `before`, if there are any."""
     if not space.noise.is_discounted:
         return run_with_variances(space, values, dynamics, space.variances(values))
-    tally = (
+    sums = (
         discounting.start(space.nodes, values.noise_sd**2) if before is None else DiscountedSums(*np.array(before.sums))
     )
     variance = np.empty(space.used.shape)
-    online = _solved(space, dynamics, _laplace(space, values, dynamics, variance, tally))
+    online = _solved(space, dynamics, _laplace(space, values, dynamics, variance, sums))
     upcoming = np.empty(space.nodes)
-    discounting.predict(tally, noises.discounts(values), upcoming)
-    return online._replace(discounted=DiscountedVariances(variance, tally, np.sqrt(upcoming)))
+    discounting.predict(sums, noises.discounts(values), upcoming)
+    return online._replace(discounted=DiscountedVariances(variance, sums, np.sqrt(upcoming)))
 
 
 def run_with_variances(
@@ -61,16 +67,16 @@ def run_with_variances(
 ) -> OnlinePass:
     if space.family.is_gaussian:
         return _solved(space, dynamics, laplace.Online(space.expand(values, variance), 0))
-    no_tally = DiscountedSums(np.zeros(0), np.zeros(0))
-    return _solved(space, dynamics, _laplace(space, values, dynamics, variance, no_tally))
+    no_sums = DiscountedSums(np.zeros(0), np.zeros(0))
+    return _solved(space, dynamics, _laplace(space, values, dynamics, variance, no_sums))
 
 
 def _laplace(
-    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray, tally: DiscountedSums
+    space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray, sums: DiscountedSums
 ) -> laplace.Online:
-    cells = space.data_with(values)
+    data = space.data_with(values)
     density = space.observation.density(values)
-    online = laplace.run(cells, density, variance, dynamics, space.states.column_of, noises.discounts(values), tally)
+    online = laplace.run(data, density, variance, dynamics, space.states.column_of, noises.discounts(values), sums)
     return online._replace(quadratic=space.unwhitened(online.quadratic, values))
 
 
@@ -89,28 +95,28 @@ def refine(
     space: StateSpace,
     values: Hyperparameters,
     variance: np.ndarray,
-    rows: QuadraticLikelihood,
+    quadratic: QuadraticLikelihood,
     dynamics: Dynamics,
     **limit: int,
 ) -> laplace.Refined:
-    """The rows expanded about the mode of the whole path."""
+    """The likelihood expanded about the mode of the whole path."""
     if space.family.is_gaussian:
-        return laplace.Refined(rows, True)
+        return laplace.Refined(quadratic, True)
     column_of = space.states.column_of
-    return laplace.refine(lambda path: space.expand(values, variance, path), rows, dynamics, column_of, **limit)
+    return laplace.refine(lambda path: space.expand(values, variance, path), quadratic, dynamics, column_of, **limit)
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """The Gaussian posterior of the path, and of any node effects, that these rows imply."""
+    """The Gaussian posterior of the path, and of any node effects, that this quadratic likelihood implies."""
 
     space: StateSpace
     values: Hyperparameters
-    rows: QuadraticLikelihood
+    quadratic: QuadraticLikelihood
     state: FilterState
 
     def dynamics_at(self, values: Hyperparameters) -> Dynamics:
-        return self.space.states.dynamics(values, len(self.rows.potential), break_share=self.state.break_share)
+        return self.space.states.dynamics(values, len(self.quadratic.potential), break_share=self.state.break_share)
 
     def variance_at(self, values: Hyperparameters) -> np.ndarray:
         return self.space.variances(values, self.state.discounted)
@@ -124,14 +130,14 @@ class Smoother:
         return self.variance_at(self.values)
 
     def refined(self, **limit: int) -> tuple["Smoother", bool]:
-        """With the rows expanded about the mode of the whole path, and whether that was reached."""
-        rows, converged = refine(self.space, self.values, self.variance, self.rows, self.dynamics, **limit)
-        return Smoother(self.space, self.values, rows, self.state), converged
+        """With the likelihood expanded about the mode of the whole path, and whether that was reached."""
+        quadratic, converged = refine(self.space, self.values, self.variance, self.quadratic, self.dynamics, **limit)
+        return Smoother(self.space, self.values, quadratic, self.state), converged
 
     @cached_property
     def lifted(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' (J, h) for the states."""
-        return laplace.lift(self.rows, self.space.states.column_of)
+        """Each time step's (J, h) for the states."""
+        return laplace.lift(self.quadratic, self.space.states.column_of)
 
     @cached_property
     def solution(self) -> kalman.Solution:
@@ -149,7 +155,7 @@ class Smoother:
         return Moments(self.conditional.mean @ loading, loading.T @ self.conditional.covariance @ loading)
 
     def predictor(self) -> PredictorMoments:
-        """Of the whitened cells."""
+        """The moments of the whitened observations' linear predictor."""
         return predictor_moments(self.space.data_with(self.values), *self.columns)
 
     @cached_property
@@ -181,7 +187,7 @@ class Smoother:
 
     @cached_property
     def effect_variance(self) -> np.ndarray | float:
-        """What the node effects' uncertainty adds to the variance of each cell's predictor."""
+        """What the node effects' uncertainty adds to the variance of each observation's predictor."""
         if not self.space.effects:
             return 0.0
         return self.coupling.predictor_variance(np.array(self.values.effect_sds))
@@ -194,8 +200,8 @@ class Smoother:
         return Moments(mean + self.effect_posterior.path_shift, covariance + self.effect_posterior.path_covariance())
 
     def with_effects(self, paths: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """(count, T, S) paths that were drawn given the node effects, moved as draws of those move them; and those
-        draws' coordinates."""
+        """(count, T, S) paths that were drawn given the node effects, shifted for draws of those effects. Also returns
+        the draws' coordinates, for `draw_effects`."""
         if not self.space.effects:
             return paths, np.zeros((len(paths), 0))
         along, shifts = self.effect_posterior.draw_along_subspace(len(paths), rng)
@@ -206,7 +212,7 @@ class Smoother:
         if not self.space.effects:
             return ()
         size = len(along) * len(self.space.effects) * self.space.nodes
-        require_within("Drawing", {"draws x node effects": (size, _MOST_DRAWN_EFFECTS)}, "Take fewer draws (--draws).")
+        require_within("Drawing", {"draws x node effects": (size, _MOST_DRAWN_EFFECTS)}, "Take fewer draws (`draws`).")
         return tuple(self.effect_posterior.draw_effects(along, rng).swapaxes(0, 1))
 
 
@@ -227,5 +233,5 @@ def smoothed(
     space: StateSpace, values: Hyperparameters, online: OnlinePass, break_share: np.ndarray | None = None, **limit: int
 ) -> BothPasses:
     state = FilterState(online.discounted, break_share)
-    smoother, converged = Smoother(space, values, online.rows, state).refined(**limit)
+    smoother, converged = Smoother(space, values, online.quadratic, state).refined(**limit)
     return BothPasses(online, smoother, converged and not online.n_unconverged)

@@ -1,4 +1,4 @@
-"""How a network VAR's node effects meet its path: what `filters.gaussian.effects` needs to solve for them."""
+"""The coupling between a network VAR's node effects and its path, as `filters.gaussian.effects` needs it."""
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.observation.whitening import Curvature
 
-_WAVES = 3  # that probe a moving coefficient, beside its mean
-_LONGEST_STEP = 2.0  # of a predictor on a link's scale
-_ROUGH_GAIN = 1e-4  # in log density, for each effect
+_WAVES = 3  # slow cosines that probe a moving coefficient beside its mean; more are more exact, and each costs a solve
+_LONGEST_STEP = 2.0  # of a linear predictor on the log or logit scale, where a full Newton step can overshoot
+_ROUGH_GAIN = 1e-4  # in log density for each effect: the solver stops at this, since the next round solves again
+_FALLBACK_SHARE = 0.25  # of the prior's typical value, as the first sd of effects that all start at zero
 
 
 def coupling(
@@ -44,14 +45,14 @@ def coupling(
 
 
 def probes(space: StateSpace) -> list[np.ndarray]:
-    """Each coefficient's mean over the rows, and the slowest waves of those that move."""
+    """Each coefficient's mean over time, and the slowest waves of those that move."""
     waves = np.cos(np.pi * np.outer(np.arange(_WAVES + 1), np.arange(space.length) + 0.5) / space.length)
     columns = zip(np.eye(len(space.design.columns)), space.design.moves, strict=True)
     return [np.outer(wave, column) for column, moves in columns for wave in (waves if moves else waves[:1])]
 
 
 def improved(space: StateSpace, linked: Coupling, values: Hyperparameters) -> Hyperparameters:
-    """`values` with the effects at their posterior mean, or for discrete cells a safe step towards it."""
+    """`values` with the effects at their posterior mean, or for discrete data a safe step towards it."""
     step = EffectPosterior(linked, np.array(values.effect_sds)).newton_step(_ROUGH_GAIN * linked.effects.size)[0]
     if not space.family.is_continuous:
         step /= np.maximum(np.abs(linked.of_effects(step)).max(axis=0) / _LONGEST_STEP, 1)
@@ -64,11 +65,11 @@ def first_guess(space: StateSpace) -> Hyperparameters:
     values = space.initial_values
     if not space.design.is_absorbed.any():
         return values
-    terms, cells = space.design.effect_terms, space.data
+    terms, data = space.design.effect_terms, space.data
     chosen = [index for index, term in enumerate(terms) if term.is_baseline]
-    regressions = NodeRegressions(space.effect_loading[chosen] @ cells.design, space.used)
+    regressions = NodeRegressions(space.effect_loading[chosen] @ data.design, space.used)
     intercepts, slopes = regressions.coefficients(
-        np.nan_to_num(space.family.rough_predictor(cells.response) - cells.offset)
+        np.nan_to_num(space.family.rough_predictor(data.response) - data.offset)
     )
     effects = np.zeros((len(terms), space.nodes))
     effects[chosen] = slopes
@@ -77,5 +78,5 @@ def first_guess(space: StateSpace) -> Hyperparameters:
     values = values._replace(effects=tuple(effects))
     for name, spread in zip(space.effects, effects.std(axis=1), strict=True):
         if (parameter := space.parameters[f"{name}_sd"]).is_free:
-            values = parameter.write(values, np.asarray(spread or parameter.initial() / 4))
+            values = parameter.write(values, np.asarray(spread or parameter.initial() * _FALLBACK_SHARE))
     return values

@@ -1,4 +1,4 @@
-"""One pass of the filter at given hyperparameters, from any row of which a forecast can start."""
+"""One pass of the filter at given hyperparameters, from any time step of which a forecast can start."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -25,19 +25,19 @@ from spillover.models.parts.noises import Noise
 from spillover.models.parts.past import Past, Spreader, StepInputs
 from spillover.models.parts.states import StateDraws
 
-# The networks of the rows from `end` on, for (end, past, count, rng), if they are to be simulated.
+# The networks of the time steps from `end` on, for (end, past, count, rng), if they are to be simulated.
 type FutureNetworks = Callable[[int, Past, int, np.random.Generator], Iterator[Spreader]]
 type StateSampler = Callable[[int, np.random.Generator], StateDraws]
 
 
-def with_future(rows: Iterable[StepInputs], waiting: int, networks: Iterator[Spreader]) -> Iterator[StepInputs]:
-    """Each is drawn only when its row is reached, so that it can depend on the rows simulated before."""
-    for step, row in enumerate(rows):
-        yield row if step < waiting else row._replace(networks=dict.fromkeys(row.networks, next(networks)))
+def with_future(steps: Iterable[StepInputs], n_incomplete: int, networks: Iterator[Spreader]) -> Iterator[StepInputs]:
+    """The inputs with simulated networks. Each is drawn when it is reached, so it can depend on the path so far."""
+    for t, inputs in enumerate(steps):
+        yield inputs if t < n_incomplete else inputs._replace(networks=dict.fromkeys(inputs.networks, next(networks)))
 
 
 class OriginFilter:
-    """Rows are the panel's positions, and `end` is the first that a forecast has not seen."""
+    """Time steps are positions in the panel, and `end` is the first that a forecast has not seen."""
 
     def __init__(
         self,
@@ -61,17 +61,17 @@ class OriginFilter:
 
     @cached_property
     def before(self) -> Moments:
-        """The state before each row, and after the last."""
+        """The state before each time step, and after the last."""
         mean, covariance = self.online.filtered
         first = self.dynamics.covariance
-        if self.space.design.evolution.reverts:  # such a state starts from its stationary law
+        if self.space.design.evolution.reverts:  # such a state starts from its stationary distribution
             persistence = self.dynamics.transition
             extra = self.dynamics.step_sd[0] ** 2 - self.dynamics.step_sd[-1] ** 2
             first = first + np.diag(extra / np.where(persistence > 0, persistence**2, 1))
         return Moments(np.vstack([self.dynamics.mean, mean]), np.concatenate([first[None], covariance]))
 
     def predicted(self) -> PredictorMoments:
-        """Each cell's predictor, given the rows before it."""
+        """The moments of each observation's linear predictor, given the earlier time steps."""
         space, transition = self.space, self.dynamics.transition
         to_columns = laplace.loading(space.states.column_of)
         steps = self.dynamics.step_sd[-1:] if space.design.evolution.reverts else self.dynamics.step_sd
@@ -85,7 +85,7 @@ class OriginFilter:
         return gaussian_states(self.before.mean[t], self.before.covariance[t], count, rng)
 
     def start(self, end: int, position: StateDraws) -> ForecastStart:
-        """Noise that varies by time is held at what the filter expects of the row `end`."""
+        """Noise that varies by time is held at what the filter expects at `end`."""
         t = end - self.space.start
         values = self.values.repeated(1)
         if self.space.noise.by_time and t < self.space.length:
@@ -102,38 +102,40 @@ class OriginFilter:
         rng: np.random.Generator,
         realized_networks: bool = False,
     ) -> Iterator[Simulated]:
-        """Nothing from row `end` on is used but the covariates, and in sample or on request the networks."""
+        """Nothing from `end` on is used but the covariates, and in sample or on request the networks."""
         timeline = self.timeline
-        past, waiting = timeline.start(end, in_sample)
-        known = timeline.rows[end - waiting : end + horizon]
-        rows: Iterable[StepInputs] = known
+        past, n_incomplete = timeline.start(end, in_sample)
+        known = timeline.inputs[end - n_incomplete : end + horizon]
+        steps: Iterable[StepInputs] = known
         if not (in_sample or realized_networks):
-            known[waiting:] = [row._replace(networks=timeline.rows[end - 1].networks) for row in known[waiting:]]
+            known[n_incomplete:] = [
+                inputs._replace(networks=timeline.inputs[end - 1].networks) for inputs in known[n_incomplete:]
+            ]
             if self.future:
-                rows = with_future(known, waiting, self.future(end, past, start.paths, rng))
+                steps = with_future(known, n_incomplete, self.future(end, past, start.paths, rng))
         values = start.values
         if in_sample and (widening := self.space.design.lags.widening) is not None:
             values = values._replace(node_noise=values.node_noise * widening[end])
         simulator = Simulator(self.space, values, start.paths, rng, cap_for(timeline.largest[end]))
-        return islice(simulator.onward(start, past, rows, waiting, horizon), waiting, None)
+        return islice(simulator.onward(start, past, steps, n_incomplete, horizon), n_incomplete, None)
 
-    def log_density(self, row: int, knows_network: bool) -> float:
-        """Under the row's own network, or else under the one that was known before it."""
+    def log_density(self, end: int, knows_network: bool) -> float:
+        """Of the time step `end`: under its own network, or else under the one that was known before it."""
         space = self.space
-        t = row - space.start
+        t = end - space.start
         if self.future and not knows_network:
             return np.nan
-        if knows_network or not self.timeline.network_changes_at(row):
+        if knows_network or not self.timeline.network_changes_at(end):
             return float(self.online.step_evidence[t])
-        panel = space.panel.head(row + 1)
-        panel = panel.with_networks({name: each.until(panel.times[row - 1]) for name, each in panel.networks.items()})
-        fresh = StateSpace(space.model, Observations.as_fitted(space.model, panel, space.scaling, row), space.noise)
+        panel = space.panel.head(end + 1)
+        panel = panel.with_networks({name: each.until(panel.times[end - 1]) for name, each in panel.networks.items()})
+        fresh = StateSpace(space.model, Observations.as_fitted(space.model, panel, space.scaling, end), space.noise)
         dynamics = fresh.states.dynamics(self.values, 1, (self.before.mean[t], self.before.covariance[t]))
         variance = self.variance[[t % len(self.variance)]]
         return float(run_with_variances(fresh, self.values, dynamics, variance).step_evidence[0])
 
     def _samplers(self) -> Iterator[StateSampler]:
-        """For each row in turn, of the state before it."""
+        """For each time step in turn, a sampler of the state before it."""
         return (partial(self.states, end) for end in range(self.space.start, len(self.space.panel.times)))
 
     def origins(self, request: OriginRequest) -> Iterator[Origin]:

@@ -1,4 +1,4 @@
-"""Forecasts of the network VAR from a fit's last row."""
+"""Forecasts of the network VAR from a fit's last time step."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -12,10 +12,10 @@ from spillover.models.network_var.forecasting.simulator import ForecastStart, Si
 from spillover.models.network_var.forecasting.timeline import Timeline
 from spillover.models.parts.past import Past, StepInputs
 
-_OFTEN_CAPPED = 0.01
-_LIKELY_UNSTABLE = 0.8
+_OFTEN_CAPPED = 0.01  # the share of capped paths from which they can sway the mean, so that a note becomes a warning
+_LIKELY_UNSTABLE = 0.8  # the probability of explosive coefficients that earns a warning; a unit root gives about a half
 
-# Puts drawn networks into the rows, given the number of rows to catch up on and the simulated past.
+# Puts drawn networks into the inputs, given the number of incomplete time steps and the simulated past.
 type DrawnNetworks = Callable[[Iterable[StepInputs], int, Past, np.random.Generator], Iterator[StepInputs]]
 
 
@@ -23,7 +23,7 @@ class SimulatedPaths(NamedTuple):
     values: np.ndarray  # as in `Paths`
     is_capped: np.ndarray  # (draw,)
     is_unstable: np.ndarray  # (draw,)
-    waiting: int  # rows that had to be completed first
+    n_incomplete: int  # time steps whose missing values had to be drawn first
     cap: float
 
 
@@ -47,21 +47,21 @@ def onward(
     if cap is not None and not (space.family.is_count and cap > 0):
         raise InputError("cap is a positive limit on the mean of counts. Drop it, or correct it.")
     design.require_covariates(panel.future_times(horizon), "A forecast", whole=True)
-    past, waiting = Timeline(design).start(len(panel.times), in_sample=False)
-    first = len(panel.times) - waiting
-    rows = design.inputs(first, panel.times[first:].append(panel.future_times(horizon)))
+    past, n_incomplete = Timeline(design).start(len(panel.times), in_sample=False)
+    first = len(panel.times) - n_incomplete
+    steps = design.inputs(first, panel.times[first:].append(panel.future_times(horizon)))
     if networks:
-        rows = networks(rows, waiting, past, rng)
+        steps = networks(steps, n_incomplete, past, rng)
     simulator = Simulator(space, start.values, start.paths, rng, cap_for(np.nanmax(panel.values), cap))
     adjust = _damped(space, damping) if damping < 1 else None
-    # Only differences need the completed rows afterwards, to find their levels.
-    kept = horizon + waiting * panel.transform.steps_lost
+    # Only differences need the completed time steps afterwards, to find their levels.
+    kept = horizon + n_incomplete * panel.transform.steps_lost
     paths = np.empty((start.paths, kept, space.nodes))
-    for step, row in enumerate(simulator.onward(start, past, rows, waiting, horizon, adjust)):
-        paths[:, max(step - (waiting + horizon - kept), 0)] = row.values
+    for step, simulated in enumerate(simulator.onward(start, past, steps, n_incomplete, horizon, adjust)):
+        paths[:, max(step - (n_incomplete + horizon - kept), 0)] = simulated.values
     is_capped = np.broadcast_to(simulator.is_capped, start.paths)
     is_unstable = _is_unstable(space, damping * space.coefficients(start.position.states))
-    return SimulatedPaths(paths, is_capped, is_unstable, waiting, simulator.cap)
+    return SimulatedPaths(paths, is_capped, is_unstable, n_incomplete, simulator.cap)
 
 
 def _damped(space: StateSpace, damping: float) -> Callable[[int, np.ndarray], np.ndarray]:
@@ -91,16 +91,16 @@ def joined(parts: list[SimulatedPaths]) -> SimulatedPaths:
     )
 
 
-def with_remarks(paths: SimulatedPaths, remedy: str = EXPLOSIVE_REMEDY) -> Paths:
-    """With what the user should know of them. The `remedy` is for paths that run away."""
+def with_diagnostics(paths: SimulatedPaths, remedy: str = EXPLOSIVE_REMEDY) -> Paths:
+    """With their notes and warnings. The `remedy` is for explosive paths."""
     capped, unstable = paths.is_capped.mean(), paths.is_unstable.mean()
     notes, warnings = [], []
-    if waiting := paths.waiting:
+    if n_incomplete := paths.n_incomplete:
         notes.append(
-            f"Missing cells in the last {counted(waiting, 'row')} were drawn from the model, with the last row's "
-            "coefficients, to start the forecast. This is an approximation."
+            f"Missing values in the last {counted(n_incomplete, 'time step')} were drawn from the model, with the "
+            "latest coefficients, to start the forecast. This is an approximation."
         )
-    held = f"{capped:.1%} of the paths ran away in some node, and were held at a mean of {paths.cap:g} (--cap)."
+    held = f"{capped:.1%} of the paths exploded in some node, and were held at a mean of {paths.cap:g} (`cap`)."
     if capped >= _OFTEN_CAPPED:
         warnings.append(f"{held} {explosive_harm(capped)} {remedy}")
     elif capped:
@@ -108,6 +108,6 @@ def with_remarks(paths: SimulatedPaths, remedy: str = EXPLOSIVE_REMEDY) -> Paths
     if unstable >= _LIKELY_UNSTABLE:
         warnings.append(
             f"The lag coefficients sum to more than 1 with probability {unstable:.2f}, so the forecast is "
-            f"explosive: it grows without settling. {remedy}"
+            f"explosive: it grows without limit. {remedy}"
         )
     return Paths(paths.values, notes, warnings, remedy)

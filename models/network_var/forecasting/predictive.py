@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class PathDraws(NamedTuple):
-    """Draws of all that the modelled rows depend on."""
+    """Draws of all that the modelled time steps depend on."""
 
     coefficients: np.ndarray  # (draw, T, K)
     values: Hyperparameters
@@ -25,7 +25,7 @@ class PathDraws(NamedTuple):
 
 
 def prior_draws(model: "pm.Model", count: int, rng: np.random.Generator) -> xr.Dataset:
-    """Of the variables that a fit reports."""
+    """Prior draws of the variables that a fit reports."""
     import pymc as pm
 
     dims = model.named_vars_to_dims
@@ -44,34 +44,34 @@ def prior_draws(model: "pm.Model", count: int, rng: np.random.Generator) -> xr.D
 def replicated(
     space: StateSpace, draws: PathDraws, free: bool, rng: np.random.Generator, networks: Iterator[Spreader] | None
 ) -> np.ndarray:
-    """(draw, T, N). The lags are the observed ones, or if `free` each path's own after the panel's first rows."""
-    return np.stack(list(_rows(space, draws, free, rng, networks)), axis=1)
+    """(draw, T, N). The lags are the observed ones, or if `free` each path's own after the panel's first time steps."""
+    return np.stack(list(_steps(space, draws, free, rng, networks)), axis=1)
 
 
-def missing_cells(space: StateSpace, draws: PathDraws, rng: np.random.Generator) -> np.ndarray:
-    """Each path keeps the observed cells, and carries its own draws of the others into its lags."""
+def missing_values(space: StateSpace, draws: PathDraws, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the missing values. Each path keeps the observed ones, and carries its own draws into its lags."""
     conditioned = partial(space.observation.conditioned, rng=rng)
-    rows = zip(_rows(space, draws, True, rng, None, conditioned), space.panel.values[space.start :], strict=True)
-    return np.hstack([cells[:, np.isnan(observed)] for cells, observed in rows])
+    pairs = zip(_steps(space, draws, True, rng, None, conditioned), space.panel.values[space.start :], strict=True)
+    return np.hstack([drawn[:, np.isnan(observed)] for drawn, observed in pairs])
 
 
-def _rows(
+def _steps(
     space: StateSpace,
     draws: PathDraws,
     free: bool,
     rng: np.random.Generator,
     networks: Iterator[Spreader] | None,
-    shift_last: Callable[[np.ndarray, int], np.ndarray] = lambda simulated, _: simulated,
+    condition: Callable[[np.ndarray, int], np.ndarray] = lambda simulated, _: simulated,
 ) -> Iterator[np.ndarray]:
     design, observed = space.design, space.panel.values
     linear = design.linear(draws.coefficients)
     simulator = Simulator(space, draws.values, len(linear), rng, cap_for(np.nanmax(observed)))
     past = design.past(space.start)
-    for t, row in enumerate(design.inputs_from(space.start)):
+    for t, inputs in enumerate(design.inputs_from(space.start)):
         if networks:
-            row = row._replace(networks={"network": next(networks)})
+            inputs = inputs._replace(networks={"network": next(networks)})
         noise_sd = draws.noise_sd[:, t % draws.noise_sd.shape[1]]
-        cells = shift_last(simulator.step(past, row, linear[:, t], noise_sd).values, row.position)
-        yield cells
-        last = past.recent[0] if past.recent else np.nan  # stands in where a covariate or a network is unknown
-        past.push(np.where(np.isnan(cells), last, cells) if free else design.lags.values[row.position])
+        simulated = condition(simulator.step(past, inputs, linear[:, t], noise_sd).values, inputs.position)
+        yield simulated
+        last = past.recent[0] if past.recent else np.nan  # carried forward where a covariate or a network is unknown
+        past.push(np.where(np.isnan(simulated), last, simulated) if free else design.lags.values[inputs.position])

@@ -1,4 +1,14 @@
-"""The network VAR's operator at each row, and by simulation the responses of counts and binary cells."""
+"""The network VAR's operator at each time step, and simulated impulse responses for discrete observations.
+
+For continuous data the model is linear in its lags, so its coefficients are the operator of `core.propagation`.
+
+For counts and binary data, the operator is a linearisation about the nodes' means, and the response is the generalised
+impulse response of Koop, Pesaran and Potter (1996):
+
+    r_h = E[y_{t+h} | the past, with the shock] - E[y_{t+h} | the past]
+
+It is simulated for each posterior draw, from pairs of paths with common random numbers.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -27,13 +37,16 @@ from spillover.models.parts.links import StepRegressors
 from spillover.models.parts.past import StepInputs
 from spillover.models.parts.terms import NodeTerm
 
-_BUDGET, _FEWEST_PATHS, _MOST_PATHS = 2 * 10**7, 10, 2000  # the budget is in draws x paths x rows x nodes
+_BUDGET = 2 * 10**7  # draws x paths x time steps x nodes; it trades simulation noise against time
+_FEWEST_PATHS = 10  # for each draw, however large the panel
+_MOST_PATHS = 2000  # however small
+_LEAST_VARIANCE = 1e-12  # keeps the noise covariance positive definite where a node is always zero
 _SIMULATED = (
     "For this family, responses are simulated, and their bands include some simulation noise. The other "
     "results take the model as linear about the nodes' means, which is an approximation."
 )
 
-type LearnedNetworks = Callable[[int], dict[str, Matrix]]  # each modelled row's, if they are drawn
+type LearnedNetworks = Callable[[int], dict[str, Matrix]]  # each modelled time step's, if they are drawn
 
 
 def propagation(
@@ -43,7 +56,7 @@ def propagation(
     variance: np.ndarray,
     learned: LearnedNetworks | None = None,
 ) -> Propagation:
-    """The noise is taken at the estimated `values`, which give the cells this (T or 1, N) `variance`."""
+    """The noise is taken at the estimated `values`, which give the observations this (T or 1, N) `variance`."""
     if space.family.is_continuous:
         notes = {term.propagation_note: None for term in space.design.node_terms if term.propagation_note}
         return LinearPropagation(space, draws, values, variance, learned, notes=tuple(notes))
@@ -61,14 +74,14 @@ class LinearPropagation(Propagation):
     variance: np.ndarray
     learned: LearnedNetworks | None
 
-    def _row(self, position: int) -> StepInputs:
+    def _inputs(self, position: int) -> StepInputs:
         return next(self.space.design.inputs(position, self.space.panel.times[[position]]))
 
     def _slope(self, coefficient: np.ndarray) -> np.ndarray:
-        """Of a transformed cell's mean in a transformed lag."""
+        """The derivative of a transformed observation's mean in a transformed lag."""
         return coefficient
 
-    def _links(self, t: int) -> Iterator[OperatorTerm]:
+    def _terms(self, t: int) -> Iterator[OperatorTerm]:
         design = self.space.design
         by_node = self.space.by_node(design.linear(self.draws.coefficients[:, t]), self.draws.values)
         for (_, term, members), coefficient in zip(design.columns, by_node, strict=True):
@@ -79,7 +92,7 @@ class LinearPropagation(Propagation):
 
     def _noise(self, t: int) -> np.ndarray:
         variance = self.variance[t % len(self.variance)]
-        own = self.space.observation.covariance(variance, self.values, self._row(t + self.space.start))
+        own = self.space.observation.covariance(variance, self.values, self._inputs(t + self.space.start))
         return own + np.outer(self._shock_sds(t), self._shock_sds(t))
 
     def _shock_sds(self, t: int) -> np.ndarray:
@@ -87,17 +100,17 @@ class LinearPropagation(Propagation):
         size = space.data.design[t, is_shock].max(initial=0) or 1.0 if space.model.volatile_shock else 1.0
         return self.values.shock_sd * size * space.node_factor(self.values)[is_shock].sum(axis=0)
 
-    def at(self, rows: Sequence[int]) -> Iterator[Operator]:
+    def at(self, positions: Sequence[int]) -> Iterator[Operator]:
         size = self.space.nodes
         empty = sparse.csr_array((size, size))
-        for position in rows:
+        for position in positions:
             t = position - self.space.start
             if self.learned:
                 networks = self.learned(t)
             else:
-                known = self._row(position).networks
+                known = self._inputs(position).networks
                 networks = {name: empty if each is None else each for name, each in known.items()}
-            yield Operator(size, len(self.draws.coefficients), list(self._links(t)), networks, partial(self._noise, t))
+            yield Operator(size, len(self.draws.coefficients), list(self._terms(t)), networks, partial(self._noise, t))
 
 
 class DiscretePropagation(LinearPropagation, NonlinearPropagation):
@@ -125,23 +138,23 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
         return self.space.design.link.lag_effect(coefficient, self._means, zero_share) / self.units
 
     def _noise(self, t: int) -> np.ndarray:
-        variance = np.fmax(self._family.variance(self._means, self.values.shape), 1e-12)
+        variance = np.fmax(self._family.variance(self._means, self.values.shape), _LEAST_VARIANCE)
         shock_sds = self._shock_sds(t) * self._means / self.units
         return np.diag(variance / self.units**2) + np.outer(shock_sds, shock_sds)
 
     def simulate(
-        self, rows: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator
+        self, positions: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         count = operators[0].count
-        paths = int(np.clip(_BUDGET // (count * len(rows) * self.space.nodes), _FEWEST_PATHS, _MOST_PATHS))
-        known = [self._row(position) for position in rows]
-        found = np.empty((len(rows), count, *shock.shape))
+        paths = int(np.clip(_BUDGET // (count * len(positions) * self.space.nodes), _FEWEST_PATHS, _MOST_PATHS))
+        known = [self._inputs(position) for position in positions]
+        found = np.empty((len(positions), count, *shock.shape))
         kept = thinned(len(self.draws.coefficients), count)
         for index, (drawn, stream) in enumerate(zip(kept, rng.spawn(count), strict=True)):
             own = [each.mapped(itemgetter([index])) for each in operators]
             found[:, index] = [shock, *self._paired_responses(known, own, drawn, shock, paths, stream)]
         if np.isnan(found).any():
-            raise InputError("Some covariate is missing on these rows, so the response is unknown. Choose another row.")
+            raise InputError("A covariate is missing at these times, so the response is unknown. Choose another time.")
         return found
 
     def _mean(self, known: StepRegressors, coefficients: list[np.ndarray], paths: int, cap: float) -> np.ndarray:
@@ -150,7 +163,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
 
     def _paired_responses(
         self,
-        rows: list[StepInputs],
+        steps: list[StepInputs],
         operators: list[Operator],
         drawn: int,
         shock: np.ndarray,
@@ -164,25 +177,25 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
         linear = space.design.linear(self.draws.coefficients[[drawn]])
         reported = 1 - space.observation.zero_share(values)
         cap = cap_for(np.nanmax(space.panel.values))
-        calm = space.design.past(rows[0].position + 1)
+        calm = space.design.past(steps[0].position + 1)
         shocked = calm.copy()
         shocked.shift_last(shock.sum(axis=-1))
         gaps = [((shocked.lag(1) - calm.lag(1))[:, None] * (shock != 0))[None]]
-        for ahead, (row, operator) in enumerate(zip(rows[1:], operators[1:], strict=True), 1):
+        for ahead, (inputs, operator) in enumerate(zip(steps[1:], operators[1:], strict=True), 1):
             networks = {
                 name: sparse.csr_array(each[0]) if each.ndim == 3 else each for name, each in operator.networks.items()
             }
-            coefficients = space.by_node(linear[:, row.position - space.start], values)
-            row = row._replace(position=rows[0].position + ahead, networks=networks)
-            known = [space.design.regressors(past, row, common_past=calm) for past in (calm, shocked)]
+            coefficients = space.by_node(linear[:, inputs.position - space.start], values)
+            inputs = inputs._replace(position=steps[0].position + ahead, networks=networks)
+            known = [space.design.regressors(past, inputs, common_past=calm) for past in (calm, shocked)]
             means = np.array([self._mean(each, coefficients, paths, cap) for each in known])
             parts = np.zeros((paths, *shock.shape))
-            for link in (each for each in operator.terms if each.order <= ahead):
-                parts += hopped(operator.along(link, gaps[-link.order]), link.hops)
+            for term in (each for each in operator.terms if each.order <= ahead):
+                parts += hopped(operator.along(term, gaps[-term.order]), term.hops)
             parts[..., 0] += parts.sum(axis=-1) == 0  # what no lag explains came through the nodes' levels
             shares = parts / parts.sum(axis=-1, keepdims=True)
             yield np.mean(shares * (means[1] - means[0])[..., None], axis=0) * reported
-            cells = space.observation.coupled(np.nan_to_num(means), values, rng)
-            calm.push(cells[0])
-            shocked.push(cells[1])
+            simulated = space.observation.coupled(np.nan_to_num(means), values, rng)
+            calm.push(simulated[0])
+            shocked.push(simulated[1])
             gaps.append(shares * (shocked.lag(1) - calm.lag(1))[..., None])

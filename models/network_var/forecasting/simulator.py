@@ -1,4 +1,4 @@
-"""Simulating the network VAR a row at a time: coefficients, noise and cells together."""
+"""Simulating the network VAR one time step at a time: coefficients, noise and observations together."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -17,10 +17,11 @@ _LARGEST_MEAN = 1e14  # counts cannot be drawn around a much larger one
 # Under a log link, drifting coefficients give the forecast no finite mean: a few paths in a thousand would
 # decide it. So unless told otherwise, means stop at this multiple of the largest count, and the user is told.
 _DEFAULT_CAP = 10
+_LEAST_LARGEST = 10  # the largest count is taken as at least this, so that a panel of rare events can still grow
 
 
 def cap_for(largest: float, cap: float | None = None) -> float:
-    return min(cap or _DEFAULT_CAP * max(largest, 10), _LARGEST_MEAN)
+    return min(cap or _DEFAULT_CAP * max(largest, _LEAST_LARGEST), _LARGEST_MEAN)
 
 
 def gaussian_states(mean: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator) -> StateDraws:
@@ -29,18 +30,18 @@ def gaussian_states(mean: np.ndarray, covariance: np.ndarray, count: int, rng: n
 
 
 class ForecastStart(NamedTuple):
-    """Draws of all that a simulation goes on from."""
+    """Draws of everything that a simulation starts from."""
 
     values: Hyperparameters  # one draw for each path, or one for all
     position: StateDraws
-    known_sd: np.ndarray | None = None  # (1, N) for the rows ahead, where the filter has settled it
+    known_sd: np.ndarray | None = None  # (1, N) for future time steps, if the filter has estimated it
 
     @property
     def paths(self) -> int:
         return len(self.position.states)
 
     def noise_sd(self, space: StateSpace, horizon: int, rng: np.random.Generator) -> np.ndarray:
-        """For each row ahead, before `node_noise`."""
+        """For each future time step, before `node_noise`."""
         if self.known_sd is None:
             return space.noise.future_sd(self.values, horizon, rng)
         return np.broadcast_to(self.known_sd, (horizon, *self.known_sd.shape))
@@ -59,56 +60,61 @@ class Simulator:
         self.cap = cap
         self.is_capped: Any = False  # for each path, whether it has met the cap
 
-    def _predictor(self, past: Past, row: StepInputs, linear: np.ndarray) -> np.ndarray:
+    def _predictor(self, past: Past, inputs: StepInputs, linear: np.ndarray) -> np.ndarray:
         space, design = self.space, self.space.design
-        known = design.regressors(past, row)
+        known = design.regressors(past, inputs)
         if not design.link.is_linear or any(np.ndim(each) > 1 for each in known.columns):
             predictor = design.predictor(known, space.by_node(linear, self.values))
-        else:  # all paths share the regressors, as they do one row ahead
+        else:  # all paths share the regressors, as they do one step ahead
             columns = np.array([np.broadcast_to(each, space.nodes) for each in known.columns])
             predictor = space.shared_predictor(linear, self.values, columns) + known.offset
         return np.broadcast_to(predictor, (self.count, space.nodes))
 
     def step(
-        self, past: Past, row: StepInputs, linear: np.ndarray, noise_sd: Any, adjust: Callable[[Any], Any] = np.asarray
+        self,
+        past: Past,
+        inputs: StepInputs,
+        linear: np.ndarray,
+        noise_sd: Any,
+        adjust: Callable[[Any], Any] = np.asarray,
     ) -> Simulated:
         """Under (draw, K) linear coefficients. `adjust` may change the predictors."""
         space, values, rng = self.space, self.values, self.rng
-        predictor = adjust(self._predictor(past, row, linear))
+        predictor = adjust(self._predictor(past, inputs, linear))
         if space.family.is_count:
             self.is_capped = self.is_capped | (predictor > np.log(self.cap)).any(axis=1)
             predictor = np.minimum(predictor, np.log(self.cap))
-        simulated = space.observation.simulate(predictor, noise_sd * values.node_noise, values, row, rng)
+        simulated = space.observation.simulate(predictor, noise_sd * values.node_noise, values, inputs, rng)
         return Simulated(*simulated, self.is_capped)
 
     def onward(
         self,
         start: ForecastStart,
         past: Past,
-        rows: Iterable[StepInputs],
-        waiting: int,
+        steps: Iterable[StepInputs],
+        n_incomplete: int,
         horizon: int,
         adjust: Callable[[int, np.ndarray], np.ndarray] | None = None,
     ) -> Iterator[Simulated]:
-        """First the missing cells of `waiting` observed rows, under the last row's states; then `horizon` new rows.
-        `adjust(rows ahead, predictor)` may change the latter's predictors."""
+        """First the missing values of `n_incomplete` observed time steps, under the last states; then `horizon` new
+        ones. `adjust(steps ahead, predictor)` may change the latter's linear predictors."""
         space, position = self.space, start.position
         noise_sd = start.noise_sd(space, horizon, self.rng)
-        for ahead, row in zip(range(1 - waiting, horizon + 1), rows, strict=False):
+        for ahead, inputs in zip(range(1 - n_incomplete, horizon + 1), steps, strict=False):
             if ahead > 0:
-                position = space.states.moved(position, self.values, row.gap, self.rng)
+                position = space.states.moved(position, self.values, inputs.gap, self.rng)
                 linear = space.linear_coefficients(position.states)
                 change = partial(adjust, ahead) if adjust else np.asarray
-                found = self.step(past, row, linear, noise_sd[ahead - 1], change)
+                found = self.step(past, inputs, linear, noise_sd[ahead - 1], change)
             else:
-                found = self._completed(past, row, space.linear_coefficients(position.states), noise_sd[0])
+                found = self._completed(past, inputs, space.linear_coefficients(position.states), noise_sd[0])
             yield found
             if ahead < horizon:
                 past.push(found.values)
 
-    def _completed(self, past: Past, row: StepInputs, linear: np.ndarray, noise_sd: Any) -> Simulated:
-        """An observed row with its missing cells drawn. One whose covariate or network is unknown too keeps its last
-        value."""
-        found = self.step(past, row, linear, noise_sd)
+    def _completed(self, past: Past, inputs: StepInputs, linear: np.ndarray, noise_sd: Any) -> Simulated:
+        """An observed time step with its missing values drawn. A node whose covariate or network is unknown too keeps
+        its last value."""
+        found = self.step(past, inputs, linear, noise_sd)
         drawn = np.where(np.isnan(found.values), past.recent[0], found.values)
-        return found._replace(values=self.space.observation.conditioned(drawn, row.position, self.rng))
+        return found._replace(values=self.space.observation.conditioned(drawn, inputs.position, self.rng))

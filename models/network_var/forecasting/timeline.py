@@ -1,4 +1,4 @@
-"""What a design's terms know before each row, from which a simulation can start."""
+"""What a design's terms know before each time step, from which a simulation can start."""
 
 from functools import cached_property
 
@@ -7,7 +7,7 @@ import numpy as np
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.parts.past import Past, StepInputs
 
-_LONGEST_CATCH_UP = 10
+_LONGEST_CATCH_UP = 10  # time steps that a forecast goes back to draw missing lags; older ones take their expectation
 
 
 class Timeline:
@@ -20,12 +20,12 @@ class Timeline:
         self._pasts = {0: design.past(0)}
 
     @cached_property
-    def rows(self) -> list[StepInputs]:
+    def inputs(self) -> list[StepInputs]:
         return list(self.design.inputs_from(0))
 
     @cached_property
     def largest(self) -> np.ndarray:
-        """The largest value before each row."""
+        """The largest value before each time step."""
         return np.fmax.accumulate(np.append(0.0, np.fmax.reduce(self._values, axis=1)))
 
     def past(self, before: int) -> Past:
@@ -41,8 +41,8 @@ class Timeline:
         return past.copy()
 
     def start(self, end: int, in_sample: bool) -> tuple[Past, int]:
-        """The past to simulate from, and how many rows before `end` it stops. It goes back until the series that
-        lack the last lags have them, but not far."""
+        """The past to simulate from, and how many time steps before `end` it stops. It goes back until the series whose
+        last lags are missing have them, but not far."""
         if in_sample or end == 0:
             return self.past(end), 0
         lacking = np.isnan(self._values[end - self._reach : end]).any(axis=0)
@@ -52,6 +52,6 @@ class Timeline:
             start -= 1
         return self.past(start), end - start
 
-    def network_changes_at(self, row: int) -> bool:
-        now, before = self.rows[row].networks, self.rows[max(row - 1, 0)].networks
+    def network_changes_at(self, t: int) -> bool:
+        now, before = self.inputs[t].networks, self.inputs[max(t - 1, 0)].networks
         return any(now[name] is not before[name] for name in now)

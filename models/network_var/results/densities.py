@@ -1,4 +1,4 @@
-"""Each row's one-step density under each draw of the hyperparameters, and each draw's density under the priors."""
+"""The one-step densities under each draw of the hyperparameters, and each draw's density under the priors."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -19,22 +19,18 @@ type StepScorer = Callable[[Hyperparameters], np.ndarray]  # (T,) log densities
 type ColumnChanges = Mapping[int, np.ndarray]  # what to add to some coefficients' (T, N) regressors
 
 
-def by_filter(space: StateSpace, values: Hyperparameters) -> np.ndarray:
-    return run_online(space, values, space.states.dynamics(values, space.length)).step_evidence
-
-
 def by_drift(space: StateSpace, values: Hyperparameters) -> StepScorer:
-    """For draws that differ from these `values` only in their drift. They need no pass over the cells."""
+    """For draws that differ from these `values` only in their drift. They need no pass over the observations."""
     online = run_online(space, values, space.states.dynamics(values, space.length))
-    likelihood = DriftLikelihood(Smoother(space, values, online.rows, FilterState(online.discounted)))
+    likelihood = DriftLikelihood(Smoother(space, values, online.quadratic, FilterState(online.discounted)))
     rest = online.step_evidence - likelihood.by_step(values)
     return lambda drawn: rest + likelihood.by_step(drawn)
 
 
 def optimism(smoother: Smoother) -> np.ndarray:
-    """(T,) what a filter gains from the estimates that it holds, which fitted these same rows, as Akaike has it."""
-    cells = smoother.space.used.sum(axis=1)
-    return Blocks(smoother).effective_count() * cells / cells.sum()
+    """(T,) the log density that a filter gains from estimates that were fitted to the same data, as in AIC."""
+    counts = smoother.space.used.sum(axis=1)
+    return Blocks(smoother).effective_count() * counts / counts.sum()
 
 
 def with_changes(space: StateSpace, changes: ColumnChanges) -> StateSpace:
@@ -46,8 +42,8 @@ def with_changes(space: StateSpace, changes: ColumnChanges) -> StateSpace:
 
 
 def log_prior(space: StateSpace, draws: xr.Dataset, batch: Hyperparameters) -> xr.Dataset:
-    """Of the hyperparameters, and of the first row's coefficients. The later steps, and the node effects, are given
-    those, and are left out: scaling their priors would only undo the hyperparameters'."""
+    """Of the hyperparameters, and of the first coefficients. The later innovations and the node effects are conditional
+    on those, and are left out: scaling their priors would only undo the hyperparameters'."""
     parameters = [each for name, each in space.parameters.items() if not (name == "noise_sd" and space.noise.by_time)]
     to_columns = loading(space.states.column_of)[:, ~space.design.is_shock]
     first = state_paths(draws.isel(time=[0]), space, space)[:, 0] @ to_columns

@@ -1,4 +1,4 @@
-"""A base for the posteriors of models that are a network VAR and something more."""
+"""A base for the posteriors of models that extend a network VAR."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -54,7 +54,7 @@ class ExtendedPosterior(Posterior):
     def summary(self, level: float) -> xr.Dataset:
         return self.regression.summary(level)
 
-    def findings(self, level: float) -> list[str]:
+    def findings(self, level: float) -> list[Any]:
         return self.regression.findings(level)
 
     def to_arrays(self) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""The filter's posterior of a network VAR with Gaussian steps: moments, and the rows that they follow from."""
+"""The filter's posterior of a network VAR with Gaussian innovations: its moments, and its quadratic likelihood."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -38,75 +38,79 @@ from spillover.models.network_var.results.posterior import NetworkPosterior, sha
 from spillover.models.parts.noises import NOISES
 from spillover.models.parts.states import StateDraws
 
-_AVERAGE_DRAWS, _DRAWS_A_PARTICLE = 500, 20
-_WIDEST_LOG_SD = 2.5
+_AVERAGE_DRAWS = 500  # paths that summarise each coefficient's mean over time; they are saved with the fit
+_DRAWS_A_PARTICLE = 20  # paths that share a particle, and so one pass of the Kalman filter
+_WIDEST_LOG_SD = 2.5  # at this sd of a logged coefficient, its log-normal mean is over 20 times its median
 APPROXIMATE = "For this family the filter is a Laplace approximation; NUTS is exact."
-UNSETTLED = (
-    "The filter's search for a mode did not settle, so its approximation may be poor. Fit by NUTS "
-    "(method='nuts'), or hold more coefficients static."
+NOT_CONVERGED = (
+    "The filter's search for a mode did not converge, so its approximation may be poor. Fit by NUTS "
+    '(`method="nuts"`), or hold more coefficients static.'
 )
 _HELD = "The filter's intervals allow for the learned drift, but take its other hyperparameters as known."
 _REFIT_DUE = (
     "A refit is due: an update holds the node effects, the nodes' variances and the family's shape as they were, and "
-    "the new rows would move them. Fit again on all the rows."
+    "the new data would move them. Fit again on the whole panel."
 )
-_CHECKED_GROWTH = 1.05  # of the rows, between two looks at whether a refit is due
+_CHECKED_GROWTH = 1.05  # of the panel's length between checks of whether a refit is due, each a pass over all the data
 _ROUGH_EVIDENCE = (
     "The weights of the integral over the hyperparameters collapsed, so the log evidence cannot be trusted. "
-    "Hold more coefficients static, or fix state_sd."
+    "Hold more coefficients static, or fix `state_sd`."
 )
+# The openings of the warnings that outlast an update. Saved fits hold them, so they must not change.
+_LASTING = "The filter's search for a mode", "The weights of the integral", "A refit is due: an update holds"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnlinePosterior(NetworkPosterior, FilteredPosterior):
-    """What the filters with and without breaks share: they go on from the rows of their online pass."""
+    """What the filters with and without breaks share: an update continues their online pass."""
 
-    online_rows: QuadraticLikelihood
+    online_quadratic: QuadraticLikelihood
 
     def with_evidence(self, evidence: Evidence) -> Self:
         """`evidence` is on the modelled scale."""
         scored = replace(self, evidence=evidence.plus(self.panel.transform.log_jacobian(self.cells_used)))
         return scored if evidence.is_trusted else scored.with_messages(warnings=[_ROUGH_EVIDENCE])
 
-    def _new_rows(self, panel: Panel) -> StateSpace:
+    def _new_steps(self, panel: Panel) -> StateSpace:
         return self.state_space(panel, start=len(self.panel.times))
 
-    def _after_own_rows(self, new: OnlinePass) -> OnlinePass:
-        """The pass over the new rows, with the likelihood and the variances of all rows."""
+    def _appended_to_own(self, new: OnlinePass) -> OnlinePass:
+        """The pass over the new time steps, with the likelihood and the variances of the earlier ones put first."""
         discounted = new.discounted
         if discounted is not None and self.state.discounted is not None:
             discounted = discounted._replace(
                 variances=np.vstack([self.state.discounted.variances, discounted.variances])
             )
-        return new._replace(rows=concatenated(self.online_rows, new.rows), discounted=discounted)
+        return new._replace(quadratic=concatenated(self.online_quadratic, new.quadratic), discounted=discounted)
 
     @abstractmethod
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self: ...
 
     def filtered_on(self, panel: Panel, rng: np.random.Generator) -> Self:
-        """As `advance`, but nothing is learned of the hyperparameters, so that no row owes anything to a later one."""
+        """As `advance`, but the hyperparameters are not learned again, so that no time step depends on a later one."""
         return self.advance(panel, rng)
 
     def _carried_over(self, advanced: Self, gained: float, se: float | None = None) -> Self:
-        """`advanced`, with this one's evidence and what the new rows `gained`, and the warnings that still hold."""
+        """`advanced`, with this one's evidence and what the new data `gained`, and the warnings that still hold."""
         assert self.evidence
         log_jacobian = advanced.panel.transform.log_jacobian(advanced.cells_used - self.cells_used)
         evidence = self.evidence.plus(float(gained) + log_jacobian)
         if se is not None:
             evidence = replace(evidence, se=se)
-        lasting = [warning for warning in self.warnings if warning in (UNSETTLED, _ROUGH_EVIDENCE, _REFIT_DUE)]
-        return replace(advanced, evidence=evidence, warnings=list(dict.fromkeys(lasting + advanced.warnings)))
+        unrepeated = tuple(start for start in _LASTING if not any(each.startswith(start) for each in advanced.warnings))
+        lasting = [warning for warning in self.warnings if warning.startswith(unrepeated)]
+        return replace(advanced, evidence=evidence, warnings=lasting + advanced.warnings)
 
     def to_arrays(self) -> xr.Dataset:
-        return super().to_arrays().assign(storage.of_rows(self.online_rows, "online_"))
+        return super().to_arrays().assign(as_variables(self.online_quadratic, storage.QUADRATIC, "online_"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KalmanPosterior(OnlinePosterior):
     smoothed: Marginals  # of the linear coefficients
-    refined_rows: QuadraticLikelihood  # about the mode of the whole path
-    average_draws: np.ndarray  # (sample, K) of each coefficient's mean over the rows
-    last: Moments  # of the last row's state, filtered
+    refined_quadratic: QuadraticLikelihood  # about the mode of the whole path
+    average_draws: np.ndarray  # (sample, K) of each coefficient's mean over time
+    last: Moments  # of the last state, filtered
     particles: Particles | None = None  # of the drift, if any of it was learned
 
     @classmethod
@@ -119,9 +123,9 @@ class KalmanPosterior(OnlinePosterior):
 
     @staticmethod
     def train(space: StateSpace, rng: np.random.Generator) -> PlugInFilter:
-        """The hyperparameters alone."""
+        """Learn the hyperparameters alone."""
         passes = empirical_bayes.learn(space)
-        return PlugInFilter.of_smoother(passes.smoother, [] if passes.converged else [UNSETTLED])
+        return PlugInFilter.of_smoother(passes.smoother, [] if passes.converged else [NOT_CONVERGED])
 
     @classmethod
     def of(
@@ -134,9 +138,9 @@ class KalmanPosterior(OnlinePosterior):
         paths, _ = smoother.with_effects(mixture.paths(chosen, rng), rng)
         posterior = cls(
             **shared_fields(smoother, filtered, cells_used),
-            online_rows=online.rows,
+            online_quadratic=online.quadratic,
             smoothed=marginals,
-            refined_rows=smoother.rows,
+            refined_quadratic=smoother.quadratic,
             average_draws=space.coefficients(paths).mean(axis=1),
             last=Moments(online.filtered.mean[-1], online.filtered.covariance[-1]),
             particles=particles,
@@ -148,25 +152,25 @@ class KalmanPosterior(OnlinePosterior):
         if not space.family.is_gaussian:
             notes.append(APPROXIMATE)
         if not converged:
-            warnings.append(UNSETTLED)
+            warnings.append(NOT_CONVERGED)
         is_vague = space.design.is_logged & (posterior.smoothed.sd.max(axis=0) > _WIDEST_LOG_SD)
         if is_vague.any():
             warnings.append(
                 f"At times the data say almost nothing of {listing(np.array(space.design.names)[is_vague])}, so the "
                 "filter's log-normal approximation overstates the mean and the upper bound. Hold it static "
-                "(--static), drop it, or choose the mean-reverting evolution."
+                "(`static`), drop it, or choose the mean-reverting evolution."
             )
         return posterior.with_messages(notes=notes, warnings=warnings)
 
     def _passes_on(self, panel: Panel) -> tuple[BothPasses, np.ndarray]:
-        """Filter the new rows only, with the hyperparameters as they were; then smooth all rows again. Also gives
-        the cells used."""
-        fresh = self._new_rows(panel)
+        """Filter only the new time steps, with the hyperparameters held; then smooth the whole path again. Also returns
+        each node's number of modelled observations."""
+        fresh = self._new_steps(panel)
         dynamics = fresh.states.dynamics(self.values, fresh.length, after=self.last)
-        online = self._after_own_rows(run_online(fresh, self.values, dynamics, self.state.discounted))
+        online = self._appended_to_own(run_online(fresh, self.values, dynamics, self.state.discounted))
         space = self.state_space(panel)
-        solution = Smoother(space, self.values, online.rows, FilterState(online.discounted)).solution
-        step_evidence = solution.log_normaliser + online.rows.intercept + online.rows.normaliser
+        solution = Smoother(space, self.values, online.quadratic, FilterState(online.discounted)).solution
+        step_evidence = solution.log_normaliser + online.quadratic.intercept + online.quadratic.normaliser
         online = online._replace(filtered=solution.filtered, step_evidence=step_evidence)
         return smoothed(space, self.values, online), self.cells_used + fresh.used.sum(axis=0)
 
@@ -179,17 +183,17 @@ class KalmanPosterior(OnlinePosterior):
         return empirical_bayes.integral_of(self.particles).log_value
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
-        """The particles are weighed by the new rows. Once too few are effective, they are drawn afresh."""
+        """The particles are reweighted by the new data. Once too few are effective, they are drawn afresh."""
         passes, cells_used = self._passes_on(panel)
-        rows, block = len(self.times), DriftLikelihood(passes.smoother).block
-        before = passes.online.step_evidence[:rows].sum() + self._drift_integral()
+        n_steps, block = len(self.times), DriftLikelihood(passes.smoother).block
+        before = passes.online.step_evidence[:n_steps].sum() + self._drift_integral()
         particles = self.particles and block.reweighted(self.particles)
         is_redrawn = bool(block.parameters) and (particles is None or particles.is_degenerate)
         if is_redrawn:
             passes = empirical_bayes.with_drift_learned(passes)
             particles = DriftLikelihood(passes.smoother).block.sample(rng)
         advanced = self.of(passes, cells_used, rng, particles)
-        looks = np.log([rows, len(advanced.times)]) // np.log(_CHECKED_GROWTH)
+        looks = np.log([n_steps, len(advanced.times)]) // np.log(_CHECKED_GROWTH)
         if (is_redrawn or looks[1] > looks[0]) and empirical_bayes.is_stale(passes):
             advanced = advanced.with_messages(warnings=[_REFIT_DUE])
         integral = empirical_bayes.integral_of(particles)
@@ -198,7 +202,7 @@ class KalmanPosterior(OnlinePosterior):
         )
 
     def _mixture(self, space: StateSpace) -> PathMixture:
-        return PathMixture(Smoother(space, self.values, self.refined_rows, self.state), self.particles)
+        return PathMixture(Smoother(space, self.values, self.refined_quadratic, self.state), self.particles)
 
     def _particle_values(self, space: StateSpace) -> xr.Dataset:
         """Along a dimension ``draw``."""
@@ -244,8 +248,8 @@ class KalmanPosterior(OnlinePosterior):
         drawn = self._particle_values(self.state_space(self.panel)).isel(draw=chosen)
         return tables | {str(name): summaries.of_draws(each, level, ["draw"]) for name, each in drawn.items()}
 
-    def smoothed_table(self, level: float, rows: slice = slice(None)) -> xr.Dataset:
-        return Marginals(self.smoothed.mean[rows], self.smoothed.sd[rows]).table(level, self.design.is_logged)
+    def smoothed_table(self, level: float, steps: slice = slice(None)) -> xr.Dataset:
+        return Marginals(self.smoothed.mean[steps], self.smoothed.sd[steps]).table(level, self.design.is_logged)
 
     def average_table(self, level: float) -> xr.Dataset:
         return summaries.of_draws(xr.DataArray(self.average_draws, dims=("sample", "coefficient")), level, ["sample"])
@@ -253,7 +257,7 @@ class KalmanPosterior(OnlinePosterior):
     def to_arrays(self) -> xr.Dataset:
         own = {
             **as_variables(self.smoothed, storage.BY_STEP, "smoothed_"),
-            **storage.of_rows(self.refined_rows, "refined_"),
+            **as_variables(self.refined_quadratic, storage.QUADRATIC, "refined_"),
             **as_variables(self.last, ("state", "state_2"), "last_filtered_"),
             "average_draws": (("sample", "coefficient"), self.average_draws),
         }
@@ -266,9 +270,9 @@ class KalmanPosterior(OnlinePosterior):
         arrays = saved.arrays
         return cls(
             **storage.shared_fields(model, panel, saved, NOISES[model.noise].for_filter()),
-            online_rows=from_variables(QuadraticLikelihood, arrays, "online_"),
+            online_quadratic=from_variables(QuadraticLikelihood, arrays, "online_"),
             smoothed=from_variables(Marginals, arrays, "smoothed_"),
-            refined_rows=from_variables(QuadraticLikelihood, arrays, "refined_"),
+            refined_quadratic=from_variables(QuadraticLikelihood, arrays, "refined_"),
             average_draws=arrays["average_draws"].to_numpy(),
             last=from_variables(Moments, arrays, "last_filtered_"),
             particles=from_variables(Particles, arrays, "particle_") if "particle_points" in arrays else None,

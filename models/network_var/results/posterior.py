@@ -1,6 +1,6 @@
 """What every posterior of a network VAR has, whichever engine made it.
 
-`kalman_posterior` and `nuts` complete it for Gaussian steps, and `changepoints` for breaks.
+`kalman_posterior` and `nuts` complete it for Gaussian innovations, and `changepoints` for breaks.
 """
 
 from abc import abstractmethod
@@ -26,7 +26,7 @@ from spillover.models.core.summaries import Marginals
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering import diagnostics
-from spillover.models.network_var.filtering.filter import FilterState, Smoother, filter_and_smooth
+from spillover.models.network_var.filtering.filter import FilterState, Smoother, filter_and_smooth, run_online
 from spillover.models.network_var.filtering.rolling_origin import FutureNetworks, PlugInFilter
 from spillover.models.network_var.forecasting import forecast, predictive
 from spillover.models.network_var.forecasting.forecast import DrawnNetworks
@@ -43,7 +43,7 @@ from spillover.models.parts.states import StateDraws
 def shared_fields(smoother: Smoother, filtered: Marginals, cells_used: np.ndarray) -> dict[str, Any]:
     """Arguments of a `NetworkPosterior`. `smoother` is at the filter's hyperparameters, or at the draws' medians."""
     space = smoother.space
-    notes, warnings = diagnostics.remarks(smoother, int(cells_used.sum()))
+    notes, warnings = diagnostics.notes_and_warnings(smoother, int(cells_used.sum()))
     return {
         "model": space.model,
         "panel": space.panel,
@@ -72,16 +72,16 @@ class NetworkPosterior(PlugInFilter, Posterior):
     model: NetworkOptions
     state: FilterState
     filtered: Marginals  # of the linear coefficients
-    cells_used: np.ndarray  # (N,)
+    cells_used: np.ndarray  # (N,) each node's number of modelled observations
     probability_moves: np.ndarray  # (K,)
 
     @abstractmethod
-    def smoothed_table(self, level: float, rows: slice = slice(None)) -> xr.Dataset:
-        """The coefficients at these rows, given all rows."""
+    def smoothed_table(self, level: float, steps: slice = slice(None)) -> xr.Dataset:
+        """The coefficients at these time steps, given all the data."""
 
     @abstractmethod
     def average_table(self, level: float) -> xr.Dataset:
-        """Each coefficient's mean over the rows."""
+        """Each coefficient's mean over time."""
 
     @abstractmethod
     def forecast_start(self, space: StateSpace, count: int, rng: np.random.Generator) -> ForecastStart: ...
@@ -120,7 +120,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
         self.require_no_extra_term("forecast")
         space = self.state_space(panel)
         start = self.forecast_start(space, count, rng)
-        return forecast.with_remarks(forecast.onward(space, start, horizon, rng, networks, **options))
+        return forecast.with_diagnostics(forecast.onward(space, start, horizon, rng, networks, **options))
 
     def origins(
         self, panel: Panel, request: OriginRequest, rng: np.random.Generator, future: FutureNetworks | None = None
@@ -133,7 +133,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
         return {"coefficients": table}
 
     def hyperparameter_tables(self, level: float) -> dict[str, xr.Dataset]:
-        """Of those that are not by node, as bare estimates."""
+        """The hyperparameters that are not by node, as point estimates."""
         named = self.state_space(self.panel).named(self.values)
         return {str(name): xr.Dataset({"mean": each}) for name, each in named.items() if "node" not in each.dims}
 
@@ -192,7 +192,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
         return partial(self._filter_densities, space)
 
     def _filter_densities(self, space: StateSpace, values: Hyperparameters) -> np.ndarray:
-        return densities.by_filter(space, values)
+        return run_online(space, values, space.states.dynamics(values, space.length)).step_evidence
 
     def step_densities(
         self,
@@ -245,7 +245,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
     def impute(self, count: int, rng: np.random.Generator) -> np.ndarray:
         self.require_no_extra_term("simulated")
         space = self.state_space(self.panel)
-        return predictive.missing_cells(space, self._path_draws(space, self.draw(count, rng)), rng)
+        return predictive.missing_values(space, self._path_draws(space, self.draw(count, rng)), rng)
 
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
         return self.propagation_of(self.draw(count, rng))
@@ -268,15 +268,15 @@ class NetworkPosterior(PlugInFilter, Posterior):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DrawnPosterior(NetworkPosterior):
-    """One that keeps draws of the path: those of NUTS, or of a smoother that has to sample."""
+    """A posterior that keeps draws of the path: those of NUTS, or of a smoother that has to sample."""
 
     draws: xr.Dataset  # by chain and draw
 
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         return some_draws(self.draws, count, rng)
 
-    def smoothed_table(self, level: float, rows: slice = slice(None)) -> xr.Dataset:
-        return summaries.of_draws(self.draws["coefficients"].isel(time=rows), level)
+    def smoothed_table(self, level: float, steps: slice = slice(None)) -> xr.Dataset:
+        return summaries.of_draws(self.draws["coefficients"].isel(time=steps), level)
 
     def average_table(self, level: float) -> xr.Dataset:
         return summaries.of_draws(self.draws["coefficients"].mean("time"), level)

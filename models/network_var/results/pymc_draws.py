@@ -73,7 +73,7 @@ def free_variables(
     built: StateSpace,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    """Those that the `draws` lack. `batch` has their hyperparameters, and the estimates of any that were not drawn."""
+    """The free variables that the `draws` lack. `batch` has their hyperparameters, or estimates of any not drawn."""
     if discounted is not None:
         batch = _as_volatility(built, batch, discounted)
     found = _of_paths(built, state_paths(draws, own, built), batch, draws, rng) | _of_noise(built, batch, rng)

@@ -7,8 +7,7 @@ import xarray as xr
 
 from spillover.data.panel import Panel
 from spillover.filters.gaussian.discounting import DiscountedSums
-from spillover.filters.likelihoods.expansion import QuadraticLikelihood
-from spillover.models.core.arrays import Variables, as_variables, by_name, from_variables
+from spillover.models.core.arrays import Variables, by_name, from_variables
 from spillover.models.core.posterior import Saved
 from spillover.models.core.summaries import Marginals
 from spillover.models.network_var.design.observations import Observations
@@ -21,10 +20,7 @@ from spillover.models.parts.noises import DiscountedVariances, Noise
 
 BY_STEP = ("time", "coefficient")
 COLUMNS = ("coefficient", "coefficient_2")
-
-
-def of_rows(rows: QuadraticLikelihood, prefix: str) -> Variables:
-    return as_variables(rows, ("time", *COLUMNS), prefix)
+QUADRATIC = ("time", *COLUMNS)
 
 
 def of_state(state: FilterState) -> Variables:

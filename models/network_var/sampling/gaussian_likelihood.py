@@ -1,4 +1,4 @@
-"""The likelihood of Gaussian cells as a function of the noise and the node effects, after one pass over the data."""
+"""The Gaussian likelihood as a function of the noise and the node effects, from sums that are computed once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,17 +21,17 @@ def gaussian_likelihood(
     space: StateSpace, wrap: Callable[[Any], Any] = np.asarray, xp: Any = np
 ) -> Callable[[Hyperparameters], StateLikelihood]:
     """For NumPy values, or with ``wrap=ops.data`` and ``xp=pytensor.tensor`` for tensors."""
-    return (_by_cell if space.noise.by_node or space.effects else _summed)(space, wrap, xp)
+    return (_by_observation if space.noise.by_node or space.effects else _summed)(space, wrap, xp)
 
 
 def _summed(space: StateSpace, wrap: Any, xp: Any) -> Callable[[Hyperparameters], StateLikelihood]:
-    """With one variance, the cells are summed once, at unit noise."""
+    """With one variance, the observations are summed once, at unit noise."""
     neutral = space.neutral_values
-    rows = space.expand(neutral, space.variances(neutral))
-    information, potential = map(wrap, lift(rows, space.states.column_of))
+    quadratic = space.expand(neutral, space.variances(neutral))
+    information, potential = map(wrap, lift(quadratic, space.states.column_of))
     counts = wrap(space.used.sum(axis=1))
-    intercept = wrap(rows.intercept.sum())
-    normaliser = wrap(rows.normaliser.sum())
+    intercept = wrap(quadratic.intercept.sum())
+    normaliser = wrap(quadratic.normaliser.sum())
 
     def at(values: Hyperparameters) -> StateLikelihood:
         sd = values.noise_sd
@@ -41,17 +41,17 @@ def _summed(space: StateSpace, wrap: Any, xp: Any) -> Callable[[Hyperparameters]
     return at
 
 
-def _by_cell(space: StateSpace, wrap: Any, xp: Any) -> Callable[[Hyperparameters], StateLikelihood]:
+def _by_observation(space: StateSpace, wrap: Any, xp: Any) -> Callable[[Hyperparameters], StateLikelihood]:
     size = len(space.states.column_of)
-    cells = space.data_with(space.neutral_values)
-    lifted = cells.design.take(space.states.column_of, axis=1)
+    data = space.data_with(space.neutral_values)
+    lifted = data.design.take(space.states.column_of, axis=1)
     regressors = wrap(lifted)
     if space.noise.by_node:
         products = wrap(np.einsum("tan,tbn->tabn", lifted, lifted).reshape(-1, space.nodes))
     else:
         grams = wrap(lifted @ lifted.mT)
-    bare_errors = wrap(residuals(cells))
-    of_effects = [wrap(each) for each in (space.effect_loading @ cells.design).swapaxes(0, 1)]
+    bare_errors = wrap(residuals(data))
+    of_effects = [wrap(each) for each in (space.effect_loading @ data.design).swapaxes(0, 1)]
     step_counts = wrap(space.used.sum(axis=1))
     node_counts = wrap(space.used.sum(axis=0))
     normaliser = wrap(space.whitening.log_scales.sum() - space.used.sum() * np.log(2 * np.pi) / 2)

@@ -26,18 +26,25 @@ from spillover.models.parts.noises import NOISES
 if TYPE_CHECKING:
     from spillover.models.network_var.sampling.pymc_model import FastForm, Form
 
-_WIDE = 200  # states over all rows
+# Draws per chain. Sampled paths are autocorrelated, and convergence is judged by the largest R-hat of thousands.
+DRAWS = 1000  # if NUTS does not move the path
+_PATH_DRAWS = 1500  # if it does
+_WITHIN_DRAWS = 2000  # if node effects on whole baselines add thousands more coordinates
+
+# Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance rate.
+_WIDE = 200  # states over all time steps, from which that holds
+_WIDE_ACCEPT = 0.65  # the optimum for Hamiltonian Monte Carlo on many independent coordinates
+_TARGET_ACCEPT = 0.85  # otherwise; a little above the usual 0.8, against divergences
 
 
 def is_integrated(space: StateSpace, extend: Extension | None) -> bool:
-    """Whether the cells' likelihood is quadratic in the path, so that a gradient need not visit them."""
+    """Whether the likelihood is quadratic in the path, so that a gradient need not visit them."""
     return space.design.can_integrate_path and extend is None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NutsPosterior(DrawnPosterior, SampledPosterior):
-    """Beside the draws it has what the filter can tell at their medians: filtered moments, and which coefficients
-    move."""
+    """Beside the draws, it has the filter's results at their medians: filtered moments, and which coefficients move."""
 
     proposal: ClassVar[type[PathProposal]] = PathProposal
 
@@ -57,14 +64,10 @@ class NutsPosterior(DrawnPosterior, SampledPosterior):
             draws = draws.assign(_exact_paths(space, draws, rng)) if is_marginal else with_state_dim(draws)
             return replace(cls.of(space, draws), has_extra_term=form.extra_term is not None)
 
-        # Paths drawn afterwards are independent. Sampled ones are not, and the largest R-hat of thousands is judged.
-        count = 1000 if is_marginal else 1500
-        if space.design.is_absorbed.any() and not is_marginal:  # its node effects add thousands more
-            count = 2000
-        # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance.
+        count = DRAWS if is_marginal else _WITHIN_DRAWS if space.design.is_absorbed.any() else _PATH_DRAWS
         is_near_normal = extend is None and space.design.link.is_linear and not (space.effects or space.noise.by_node)
         is_wide = not is_marginal and space.length * len(space.states.column_of) >= _WIDE
-        target_accept = 0.65 if is_near_normal and is_wide else 0.85
+        target_accept = _WIDE_ACCEPT if is_near_normal and is_wide else _TARGET_ACCEPT
         seconds = form.pilot.watch.seconds
         plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, count, target_accept, seconds)
         return plan._replace(observation_tensors=form.observation_tensors)

@@ -14,9 +14,11 @@ from spillover.models.parts.families import ContinuousFamily
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter
 
+_PRIOR_COUNT = 0.1  # observations at the typical variance, which keep the log sd finite where there are none
+
 
 class Pilot:
-    """It runs `learn` only if something is asked that needs it."""
+    """It runs `learn` only when an estimate needs it."""
 
     def __init__(self, space: StateSpace, learn: Callable[[StateSpace], BothPasses]) -> None:
         self.space = space
@@ -29,18 +31,19 @@ class Pilot:
             return self._learn(self.space.for_filter()).smoother
 
     def drift_resolution(self) -> np.ndarray:
-        """About the smallest step sd of each moving coefficient that the data could tell from zero."""
+        """About the smallest innovation sd of each moving coefficient that the data could tell from zero."""
         space, scaling = self.space, self.space.scaling
         if space.family.is_gaussian:
             rough = space.neutral_values._replace(noise_sd=scaling.unit)
-            rows = space.expand(rough, space.variances(rough))
+            quadratic = space.expand(rough, space.variances(rough))
         else:
-            rows = self.smoother.rows
-        information = np.einsum("tkk->k", rows.information) + 1 / scaling.unit**2
+            quadratic = self.smoother.quadratic
+        information = np.einsum("tkk->k", quadratic.information) + 1 / scaling.unit**2
         return (1 / np.sqrt(space.length * information) / scaling.scale)[space.design.moves]
 
     def resolution(self, parameter: Parameter) -> np.ndarray:
-        """A size below which the data say little about this sd."""
+        """A size below which the data say little about this sd: half of its estimate, or else a quarter of a typical
+        value under its prior."""
         if parameter.name in self.smoother.space.parameters:
             return parameter.read(self.smoother.values) / 2
         return parameter.initial() / 4
@@ -78,10 +81,10 @@ class Pilot:
 
 
 def log_sd_by_row(space: StateSpace, values: Hyperparameters, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each row of squared errors says of its log sd: the Fisher information, and an estimate."""
+    """For each row of a matrix of squared errors, the Fisher information about its log sd, and an estimate of that."""
     assert isinstance(space.family, ContinuousFamily)
     counts = (~np.isnan(squares)).sum(axis=1)
     totals = np.nansum(squares, axis=1)
     typical = np.median(totals[counts > 0] / counts[counts > 0])
     information = space.family.log_sd_information(values.shape) * counts
-    return information, np.log((totals + 0.1 * typical) / (counts + 0.1)) / 2
+    return information, np.log((totals + _PRIOR_COUNT * typical) / (counts + _PRIOR_COUNT)) / 2

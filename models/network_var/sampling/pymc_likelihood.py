@@ -1,4 +1,4 @@
-"""The cells of a network VAR in a PyMC model, given its path: as PyMC's own distributions, or by one fused kernel."""
+"""A network VAR's likelihood in PyMC, given its path: as PyMC's own distributions, or by one fused kernel."""
 
 from typing import Any, NamedTuple
 
@@ -18,19 +18,19 @@ from spillover.models.pymc.ops import data
 class PredictorParts(NamedTuple):
     """As the fused kernel takes them."""
 
-    cells: RegressionData
+    regression: RegressionData
     states: Any  # (T, K)
     deviation: Any  # (K, N) or None
     shift: Any  # (T, N) or None
 
     @classmethod
-    def whole(cls, cells: RegressionData, predictor: Any) -> "PredictorParts":
+    def whole(cls, regression: RegressionData, predictor: Any) -> "PredictorParts":
         """For a predictor that the kernel cannot form itself."""
-        bare = cells._replace(design=cells.design[:, :0], offset=np.zeros((1, cells.response.shape[1])))
-        return cls(bare, data(np.zeros((len(cells.response), 0))), None, predictor)
+        bare = regression._replace(design=regression.design[:, :0], offset=np.zeros((1, regression.response.shape[1])))
+        return cls(bare, data(np.zeros((len(regression.response), 0))), None, predictor)
 
 
-class CellModel(NamedTuple):
+class PymcLikelihood(NamedTuple):
     """Its methods add to the model in context."""
 
     space: StateSpace
@@ -49,7 +49,7 @@ class CellModel(NamedTuple):
         return [(effect, sizes) for effect, sizes, is_loading in every if is_loading == are_loadings]
 
     def predictor(self) -> Any:
-        space, cells = self.space, self.space.data
+        space, regression = self.space, self.space.data
         states = self._column_states()
         coefficients = [states[:, k, None] for k in range(len(space.design.columns))]
         for effect, sizes in self._effects(are_loadings=False):
@@ -58,14 +58,14 @@ class CellModel(NamedTuple):
         for effect, _ in self._effects(are_loadings=True):
             for k in np.flatnonzero(space.design.is_loaded):
                 coefficients[k] = coefficients[k] + states[:, k, None] * effect
-        columns = [data(each) for each in cells.design.swapaxes(0, 1)]
-        bases = [data(each) for each in cells.base.swapaxes(0, 1)]
-        offset = data(cells.offset) if space.model.offset else 0.0
+        columns = [data(each) for each in regression.design.swapaxes(0, 1)]
+        bases = [data(each) for each in regression.base.swapaxes(0, 1)]
+        offset = data(regression.offset) if space.model.offset else 0.0
         predictor = space.design.predictor(StepRegressors(columns, bases, offset), coefficients, pt)
         return predictor if self.extra_term is None else predictor + self.extra_term
 
     def sd(self) -> Any:
-        """Of each cell's noise, as far as it varies by row and by node."""
+        """Each observation's noise sd, as far as it varies by time and by node."""
         sd = pt.shape_padright(self.values.noise_sd) * self.values.node_noise
         widening = self.space.whitening.widening
         return sd if widening is None else sd * data(widening)
@@ -100,24 +100,28 @@ class CellModel(NamedTuple):
         return PredictorParts(space.data, states, deviation, shift)
 
     def _whitened(self, parts: PredictorParts) -> tuple[PredictorParts, Any]:
-        """Of continuous cells, with the log determinant of the noise along the network."""
-        cells, states, deviation, shift = parts
+        """For continuous data. Also returns the log determinant of the noise along the network."""
+        regression, states, deviation, shift = parts
         whitening = self.space.whitening
         scale = whitening.scale
-        response = cells.response - cells.offset
+        response = regression.response - regression.offset
         if not whitening.parameters:
             offset = np.zeros((1, self.space.nodes))
-            cells = cells._replace(response=response * scale, design=cells.design * scale[:, None], offset=offset)
+            regression = regression._replace(
+                response=response * scale, design=regression.design * scale[:, None], offset=offset
+            )
             scaled_shift = None if shift is None else shift * data(scale)
-            return PredictorParts(cells, states, deviation, scaled_shift), 0.0
-        design = data(cells.design)
-        errors = data(np.nan_to_num(response)) - ops.predictor(design, states, data(np.ones(cells.deviation.shape)))
+            return PredictorParts(regression, states, deviation, scaled_shift), 0.0
+        design = data(regression.design)
+        errors = data(np.nan_to_num(response)) - ops.predictor(
+            design, states, data(np.ones(regression.deviation.shape))
+        )
         if deviation is not None:
-            errors -= ops.predictor(design, data(np.ones(cells.design.shape[:2])), deviation)
+            errors -= ops.predictor(design, data(np.ones(regression.design.shape[:2])), deviation)
         if shift is not None:
             errors -= shift
         noise, log_determinant = whitening.in_pymc(errors, self.values)
-        whole = PredictorParts.whole(cells._replace(response=0 * response), -noise * data(scale))
+        whole = PredictorParts.whole(regression._replace(response=0 * response), -noise * data(scale))
         return whole, log_determinant
 
     def _fused_log_likelihood(self, code: int) -> Any:
@@ -136,7 +140,7 @@ class CellModel(NamedTuple):
             total += by_step.sum() - (data(used.sum(axis=0)) * pt.log(node_sd)).sum() + log_determinant
         return total + ops.fused_log_likelihood(
             code,
-            parts.cells,
+            parts.regression,
             parts.states,
             deviation=parts.deviation,
             shift=parts.shift,

@@ -1,10 +1,16 @@
 """The network VAR as a PyMC model, in forms that have the same posterior.
 
 PlainForm        the generative model, with the usual non-centred path
-MarginalForm     Gaussian cells, with the path integrated out by the Kalman filter
+MarginalForm     Gaussian observations, with the path integrated out by the Kalman filter
 TransportedForm  any family: the path is a draw from a Gaussian approximation, and a potential corrects it
 
-A fourth, for breaks, is in `changepoints`.
+The path x and its innovation sds are strongly dependent, whether it is centred or not, and NUTS then mixes slowly. So
+the transported form samples standard normals z, and maps them through the simulation smoother of a quadratic
+approximation to the likelihood (Durbin and Koopman 2002). With q that approximate posterior, the target is
+
+    N(z; 0, I) p(x | theta) p(y | x, theta) p(theta) / q(x | theta),    x = x(z, theta)
+
+which is close to a standard normal in z, and exact whatever q is. A fourth form, for breaks, is in `changepoints`.
 """
 
 from abc import ABC, abstractmethod
@@ -22,11 +28,13 @@ from spillover.filters.numerics.algebra import square_roots
 from spillover.models.core.model import Extension
 from spillover.models.network_var.sampling.gaussian_likelihood import StateLikelihood, gaussian_likelihood
 from spillover.models.network_var.sampling.pilot import Pilot
-from spillover.models.network_var.sampling.pymc_likelihood import CellModel
+from spillover.models.network_var.sampling.pymc_likelihood import PymcLikelihood
 from spillover.models.parts import pymc_variables
 from spillover.models.parts.priors import Parameter
 from spillover.models.pymc import ops
 from spillover.models.pymc.ops import data
+
+_ROUNDING = 1e-9  # a prior covariance below this share of the total variance is zero but for rounding
 
 
 class Form(ABC):
@@ -43,18 +51,18 @@ class Form(ABC):
             self._add_hyperparameters()
             self._add_noise()
             self._add_node_effects()
-            self._add_path_and_cells()
+            self._add_path_and_likelihood()
 
     @abstractmethod
     def _pooled(self, name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
-        """Normal effects that sum to zero, of which the pilot knows this much."""
+        """Normal effects that sum to zero, given the pilot's information and potential for them."""
 
     @abstractmethod
     def _volatility(self, median: Any, sigma: Any) -> Any:
         """(T,) sds whose log is a random walk from a normal start."""
 
     @abstractmethod
-    def _add_path_and_cells(self) -> None: ...
+    def _add_path_and_likelihood(self) -> None: ...
 
     def _add_hyperparameters(self) -> None:
         for name, parameter in self.space.parameters.items():
@@ -65,7 +73,7 @@ class Form(ABC):
         name, options = parameter.name, {}
         is_step_sd = name.endswith("_sd") and name != "noise_sd" and name not in self.space.states.sampled_apart
         if is_step_sd and parameter.is_free:
-            # Far out, the log likelihood falls linearly in a random walk's step sd, and quadratically in others.
+            # Far out, the log likelihood falls linearly in a random walk's innovation sd, and quadratically in others.
             if name == "state_sd":
                 options["default_transform"] = pymc_variables.SoftPower(self.pilot.drift_resolution(), 2)
             else:
@@ -95,13 +103,13 @@ class Form(ABC):
 
     @cached_property
     def _dynamics(self) -> tuple[Any, Any, np.ndarray]:
-        """The transition, the step sds and the first covariance."""
+        """The transition, the innovation sds and the first covariance."""
         states = self.space.states
         is_first = data(np.eye(self.space.length, 1))
         step_sds = states.step_sds(self.values, is_first, wrap=data)
         return states.transition(self.values), step_sds, states.initial_covariance
 
-    def _reported(self, path: Any) -> CellModel:
+    def _reported(self, path: Any) -> PymcLikelihood:
         """Name the path's coefficients, and let the extension see them."""
         space, scaling = self.space, self.space.scaling
         linear = path @ data(scaling.basis.T[space.states.column_of]) + data(scaling.basis @ scaling.reference)
@@ -111,14 +119,14 @@ class Form(ABC):
         pm.Deterministic("last_state", path[-1])
         if self.extend is not None:
             self.extra_term = self.extend(self.model)
-        self._cells = CellModel(space, self.values, path, self.extra_term)
-        return self._cells
+        self._likelihood = PymcLikelihood(space, self.values, path, self.extra_term)
+        return self._likelihood
 
     def observation_tensors(self) -> tuple[Any, Any, Any, Any]:
         """As `SamplingPlan` has it, for a form that has a path."""
-        variance = self._cells.sd() ** 2 * data(np.ones(self.space.used.shape))
+        variance = self._likelihood.sd() ** 2 * data(np.ones(self.space.used.shape))
         zero_share = self.space.observation.zero_share(self.values)
-        return self._cells.predictor(), variance, pt.as_tensor(self.values.shape), pt.as_tensor(zero_share)
+        return self._likelihood.predictor(), variance, pt.as_tensor(self.values.shape), pt.as_tensor(zero_share)
 
 
 class PlainForm(Form):
@@ -129,7 +137,7 @@ class PlainForm(Form):
         steps = pm.Normal("volatility_steps", dims="time")
         return median * pt.exp(pm.Normal("volatility_start", 0, sigma) + self.values.volatility_sd * pt.cumsum(steps))
 
-    def _add_path_and_cells(self) -> None:
+    def _add_path_and_likelihood(self) -> None:
         self._reported(self._path()).observe()
 
     def _path(self) -> Any:
@@ -168,7 +176,7 @@ class FastForm(Form):
         return data(median) * pt.exp(path[:, 0])
 
     @cached_property
-    def _gaussian_rows(self) -> StateLikelihood:
+    def _gaussian_likelihood(self) -> StateLikelihood:
         return gaussian_likelihood(self.space, data, pt)(self.values)
 
     @property
@@ -180,25 +188,25 @@ class FastForm(Form):
 
 
 class MarginalForm(FastForm):
-    def _add_path_and_cells(self) -> None:
-        information, potential, constant = self._gaussian_rows
+    def _add_path_and_likelihood(self) -> None:
+        information, potential, constant = self._gaussian_likelihood
         pm.Potential("likelihood", constant + ops.log_normaliser(information, potential, *self._dynamics))
 
 
 class TransportedForm(FastForm):
-    def _add_path_and_cells(self) -> None:
+    def _add_path_and_likelihood(self) -> None:
         self._reported(self._path()).observe_fast()
 
     def _potential_change(self) -> Any:
-        """(T, K): what the node effects' distance from the pilot's does to the rows. The approximation must follow
-        the effects, or the two would fight."""
+        """(T, K): the change in h as the node effects move from the pilot's. The approximation must follow the effects,
+        or the path's coordinates would be correlated with them."""
         linked = self.pilot.smoother.coupling
         change = pt.stack(list(self.values.effects)) - data(linked.effects)
         deviation = (data(linked.loading[..., None]) * change[:, None]).sum(axis=0)
-        cells = ops.predictor(data(linked.design), data(linked.step_factor), deviation)
+        moved = ops.predictor(data(linked.design), data(linked.step_factor), deviation)
         columns = zip(linked.design.swapaxes(0, 1), linked.node_factor, strict=True)
         weighted = np.stack([linked.weigh(column * factor) for column, factor in columns], axis=1)
-        return ops.step_sums(data(weighted), data(-np.ones(linked.node_factor.shape)), cells)
+        return ops.step_sums(data(weighted), data(-np.ones(linked.node_factor.shape)), moved)
 
     def _constant_states(self, is_constant: np.ndarray, change: Any) -> Any:
         """As coordinates of their own, standardised by the pilot."""
@@ -222,7 +230,7 @@ class TransportedForm(FastForm):
         space = self.space
         is_constant = ~(space.design.moves | space.design.is_shock)[space.states.column_of]
         covariance = space.states.initial_covariance
-        is_independent = np.abs(covariance[is_constant][:, ~is_constant]).sum() <= 1e-9 * covariance.trace()
+        is_independent = np.abs(covariance[is_constant][:, ~is_constant]).sum() <= _ROUNDING * covariance.trace()
         return is_constant & (space.model.has_many_constants and is_independent and not is_constant.all())
 
     def _path(self) -> Any:
@@ -243,7 +251,7 @@ class TransportedForm(FastForm):
             return both[:, np.argsort(np.append(rest, np.flatnonzero(is_constant)))]
         if space.design.moves.any() or space.design.is_shock.any():
             return _transported("path", information, shifted, transition, step_sds, covariance)
-        # Constant coefficients see all the rows as one.
+        # Constant coefficients see all the time steps as one.
         summed = information.sum(axis=0, keepdims=True), shifted.sum(axis=0, keepdims=True)
         return pt.broadcast_to(_transported("path", *summed, transition, step_sds[:1], covariance)[0], potential.shape)
 

@@ -61,8 +61,8 @@ def test_a_fit_saves_updates_backtests_and_follows_a_shock(tmp_path):
     updated = loaded.update(frame[80:])
     early = len(fit.coefficients())
     # Until the drift's particles are drawn afresh, a new row only reweighs them.
-    longer = loaded.update(frame[80:81])._posterior.online_rows
-    assert_allclose(longer.potential[:-1], fit._posterior.online_rows.potential)
+    longer = loaded.update(frame[80:81])._posterior.online_quadratic
+    assert_allclose(longer.potential[:-1], fit._posterior.online_quadratic.potential)
     before, after = fit.coefficients(filtered=True), updated.coefficients(filtered=True)[:early]
     assert ((after["mean"] - before["mean"]).abs() < 0.5 * before["sd"]).all()
     scores = sp.backtest({"adjusted": sp.adjusted(), "plain": sp.NetworkVAR()}, whole, last=15, seed=1).scores()
