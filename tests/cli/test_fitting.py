@@ -142,7 +142,7 @@ def test_names_stay_text_and_pages_need_no_network(run, tmp_path):
     [
         ("fit panel.csv --network stray.csv", "stray.csv names nodes that the panel does not have: '55'"),
         ("fit negative.csv --family poisson", "negative.csv: time 2000Q1"),
-        ("fit short.csv", "Too few rows"),
+        ("fit short.csv", "Too few time steps"),
         ("fit absent.csv", "Cannot read absent.csv"),
         ("fit run", "Cannot read run"),
         ("fit panel.csv --family poisson --noise node", "no noise variance"),

@@ -144,10 +144,10 @@ def test_paths_that_run_away_are_named_first_with_advice_that_the_model_can_take
     plain = (
         sp.fit(sp.NetworkVAR(family="poisson", raw_lags=True), frame, method="filter", seed=1).forecast(30).warnings[0]
     )
-    assert "Do not use this forecast" in plain and "--auto" in plain
+    assert "Do not use this forecast" in plain and "sp.Auto()" in plain
     automatic = sp.fit(sp.Auto(), frame, seed=1).forecast(30)
     assert "up to 1 row ahead" in automatic.notes[1]
-    assert not any("--auto" in each or "mean-reverting" in each for each in automatic.warnings)
+    assert not any("sp.Auto()" in each or "mean-reverting" in each for each in automatic.warnings)
 
 
 def test_a_covariate_that_is_known_ahead_moves_the_forecast():

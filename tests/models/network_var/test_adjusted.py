@@ -1,4 +1,4 @@
-"""`adjusted` reads what it is not told, and then is a model like any other."""
+"""`adjusted` selects the options that it is not given, and then is a model like any other."""
 
 from dataclasses import replace
 
@@ -60,7 +60,7 @@ def test_a_fit_saves_updates_backtests_and_follows_a_shock(tmp_path):
     pd.testing.assert_frame_equal(loaded.verdict(), fit.verdict())
     updated = loaded.update(frame[80:])
     early = len(fit.coefficients())
-    # Until the drift's particles are drawn afresh, a new row only reweighs them.
+    # Until the drift's particles are drawn afresh, a new time step only reweights them.
     longer = loaded.update(frame[80:81])._posterior.online_quadratic
     assert_allclose(longer.potential[:-1], fit._posterior.online_quadratic.potential)
     before, after = fit.coefficients(filtered=True), updated.coefficients(filtered=True)[:early]

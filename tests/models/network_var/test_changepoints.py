@@ -15,7 +15,7 @@ from tests.filters.test_breaks import RULES, from_the_prior
 from tests.panels import long, paths, rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
-BROKEN = with_breaks(0, nodes=400, rows=60)  # at rows 20 and 40
+BROKEN = with_breaks(0, nodes=400, rows=60)  # at times 20 and 40
 PRIORS = {
     "state_sd": sp.Prior("log-normal", median=0.2, sigma=0.4),
     "break_sd": sp.Prior("log-normal", median=1.0, sigma=0.4),
@@ -38,7 +38,7 @@ def level_model(evolution, **options):
 
 
 @pytest.mark.parametrize("evolution", RULES)
-def test_breaks_are_dated_at_the_first_new_value_and_told_in_words(evolution):
+def test_breaks_are_dated_at_the_first_new_value_and_reported_in_words(evolution):
     fit = filtered(BROKEN.panel, evolution)
     table = network_breaks(fit)
     assert (table.loc[[20, 40], "probability"] > 0.9).all()
@@ -54,7 +54,7 @@ def test_breaks_are_dated_at_the_first_new_value_and_told_in_words(evolution):
     assert fit.log_evidence > filtered(BROKEN.panel, "random-walk").log_evidence
 
 
-def test_a_spike_is_told_as_two_breaks():
+def test_a_spike_is_reported_as_two_breaks():
     panel = simulated(400, 40, network_lag=np.where(np.arange(40) == 20, 1.2, 0.2))
     rise, fall = [each for each in filtered(panel).findings() if each.startswith("A break")][:2]
     assert ("rose by" in rise, "in 20 " in rise, "fell by" in fall, "in 21 " in fall) == (True,) * 4
@@ -96,7 +96,7 @@ def test_forecasts_allow_for_future_breaks():
     ],
 )
 def test_breaks_go_with_the_other_parts(options):
-    panel = with_breaks(0, "poisson", nodes=200, rows=45).panel  # at rows 15 and 30
+    panel = with_breaks(0, "poisson", nodes=200, rows=45).panel  # at times 15 and 30
     frame = with_holes(panel, 0.03)
     fit = filtered(rebuilt(panel, frame[:42]), **options).update(frame[42:])
     breaks = fit.tables()["breaks"]

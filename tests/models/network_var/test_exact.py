@@ -14,7 +14,7 @@ from tests.panels import paths, rebuilt, simulated, with_holes
 
 
 def changing_panel(**options):
-    """Missing cells, an empty row, a node with no sources, and a network that changes at row 5."""
+    """Missing values, an empty time step, a node with no sources, and a network that changes at time 5."""
     rng = np.random.default_rng(1)
     matrices = rng.uniform(size=(2, 5, 5)) * (rng.random((2, 5, 5)) < 0.7) * (1 - np.eye(5))
     matrices[:, 4] = 0

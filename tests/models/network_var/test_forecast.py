@@ -58,7 +58,7 @@ def test_future_networks_are_used_from_their_time_and_otherwise_carried_forward(
     assert_allclose(timed.values.mean(axis=0), [first, step(fit, new, first)], atol=1e-5)
 
 
-def test_a_missing_last_cell_is_simulated_and_not_taken_as_zero():
+def test_a_missing_last_value_is_simulated_and_not_taken_as_zero():
     base = simulated(6, 30, intercept=5.0)
     frame = base.to_frame()
     frame.iloc[-1, 2] = np.nan
@@ -89,7 +89,7 @@ def test_future_covariates_are_needed_and_used():
     table = covariate_table(base, ahead=3)[["time", "node", "x"]]
     model = sp.NetworkVAR(evolution="static", noise_sd=1e-6, lags=0)
     fit = filtered(model, rebuilt(base, covariates=table[table["time"] < 31]))
-    with pytest.raises(sp.InputError, match="needs 3 future rows of the covariate 'x', and 2 are missing"):
+    with pytest.raises(sp.InputError, match="needs 3 future values of the covariate 'x', and 2 are missing"):
         fit.forecast(3)
     intercept, slope = paths(fit).iloc[-1]
     found = fit.forecast(3, covariates=table[table["time"] > 30]).values.mean(axis=0)
@@ -116,7 +116,7 @@ def test_explosions_are_reported_and_damping_and_caps_hold_them():
         wild = fit.forecast(12, cap=np.inf)
     assert any("paths explode" in str(each.message) for each in caught)
     assert wild.explosion_probability(1e6)[12] > 0.05
-    with pytest.warns(sp.StatisticalWarning, match="ran away"):
+    with pytest.warns(sp.StatisticalWarning, match="paths exploded"):
         assert fit.forecast(12).values.max() < 15 * max(fit.panel.values.max(), 10)
     assert fit.forecast(12, damping=0.3).values[:, -1].mean() == pytest.approx(fit.panel.values.mean(), rel=0.02)
 

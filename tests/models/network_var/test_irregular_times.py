@@ -1,4 +1,4 @@
-"""Rows that are unevenly spaced."""
+"""Time steps that are unevenly spaced."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from tests.panels import paths, rebuilt, simulated
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 
 
-def test_irregular_rows_drift_in_proportion_to_their_gaps():
+def test_irregular_times_drift_in_proportion_to_their_gaps():
     base, days = simulated(5, 10), np.array([0, 2, 4, 5, 40, 42, 43, 45, 90, 92])
     frame = base.to_frame().set_axis(pd.Timestamp("2020-01-03") + pd.to_timedelta(days, "D"))
     model = sp.NetworkVAR(evolution="random-walk", state_sd=0.1, prior_sd=1.0, noise_sd=0.5)
@@ -27,7 +27,7 @@ def test_irregular_rows_drift_in_proportion_to_their_gaps():
         sp.fit(sp.SGDLM(), fit.panel)
 
 
-def test_the_drift_of_irregular_rows_is_recovered():
+def test_the_drift_of_irregular_times_is_recovered():
     rng = np.random.default_rng(11)
     gaps = rng.choice([1, 1, 25], 200)
     base = simulated(60, 200, intercept=np.cumsum(0.03 * np.sqrt(gaps) * rng.normal(size=200)))
@@ -38,7 +38,7 @@ def test_the_drift_of_irregular_rows_is_recovered():
 
 
 @pytest.mark.long
-def test_nuts_takes_unreported_zeros_irregular_rows_and_totals_as_the_filter_does():
+def test_nuts_takes_unreported_zeros_irregular_times_and_totals_as_the_filter_does():
     counts = simulated(20, 40, family="poisson", intercept=1.0, zero_share=0.2, drift_sd=[0.03, 0, 0])
     uneven = counts.to_frame().set_axis(np.random.default_rng(0).choice([1, 9], 40).cumsum())
     base = simulated(10, 40)

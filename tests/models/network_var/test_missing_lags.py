@@ -1,4 +1,4 @@
-"""A missing lag is its conditional expectation, so every observed cell counts and no coefficient shrinks."""
+"""A missing lag is its conditional expectation, so every observation counts and no coefficient shrinks."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from spillover.models.network_var.design.regressors import Design
 from tests.panels import rebuilt, simulated, with_holes
 
 
-def test_the_imputed_cells_and_the_widening_are_those_of_the_true_model():
+def test_the_imputed_values_and_the_widening_are_those_of_the_true_model():
     base = simulated(30, 1000, network_lag=0.4, own_lag=0.4, intercept=0.1)
     panel = rebuilt(base, with_holes(base, 0.2))
     lags, missing = Design(sp.NetworkVAR(), panel).lags, np.isnan(panel.values)
@@ -29,7 +29,7 @@ def test_the_imputed_cells_and_the_widening_are_those_of_the_true_model():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "bernoulli"])
-def test_every_observed_cell_is_used_and_the_coefficient_does_not_shrink(family):
+def test_every_observation_is_used_and_the_coefficient_does_not_shrink(family):
     strength = 1.2 if family == "bernoulli" else 0.4
     base = simulated(300, 150, family=family, network_lag=strength, intercept=-0.7 if family == "bernoulli" else 0.3)
     panel = rebuilt(base, with_holes(base, 0.3))
@@ -47,7 +47,7 @@ def test_gaps_in_one_half_are_no_change_over_time():
 
 
 @pytest.mark.parametrize(("effects", "fitted_rows"), [((), None), ("intercept", 40)])
-def test_later_rows_change_no_earlier_lag(effects, fitted_rows):
+def test_later_time_steps_change_no_earlier_lag(effects, fitted_rows):
     base = simulated(10, 60)
     panel = rebuilt(base, with_holes(base, 0.2))
     model = sp.NetworkVAR(memory=True, node_effects=effects)

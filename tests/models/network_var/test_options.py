@@ -80,7 +80,7 @@ def test_every_sensible_combination_filters_updates_and_forecasts(options):
         ({"priors": {"noise": 1.0}}, "did you mean 'noise_sd'"),
         ({"evolution": "mean-reverting", "priors": {"persistence": 1.0}}, "between 0 and 1"),
         ({"state_sd": {"intercept": 0.1}}, "each moving coefficient"),
-        ({"lags": 39}, "Too few rows"),
+        ({"lags": 39}, "Too few time steps"),
         ({"family": "poisson"}, "time 0, column '.' holds .* needs counts"),
         ({"family": "bernoulli"}, "needs 0 or 1"),
     ],

@@ -26,7 +26,7 @@ DISCOUNTS = {"noise_sd": 0.5, "common_discount": 0.8, "node_discount": 0.9, "poo
         {"family": "negative-binomial", "link": "additive", "priors": {"dispersion": 4}},
     ],
 )
-def test_row_by_row_equals_all_at_once(options):
+def test_step_by_step_equals_all_at_once(options):
     base = simulated(8, 30, family=options.get("family", "gaussian"))
     frame, table = with_holes(base), covariate_table(base)
     edges = pd.concat(
@@ -69,7 +69,7 @@ def test_new_rows_may_overlap_be_reordered_or_be_an_array_and_the_old_fit_is_unc
     pd.testing.assert_frame_equal(paths(fit), before)
 
 
-def test_skipped_rows_are_missing(start):
+def test_skipped_time_steps_are_missing(start):
     fit, frame = start
     updated = fit.update(frame[27:])
     assert list(updated.times[-5:]) == [25, 26, 27, 28, 29]
@@ -98,7 +98,7 @@ def test_a_panel_brings_its_covariates_and_network_and_rows_without_them_are_ref
     fit = sp.fit(
         sp.NetworkVAR(), rebuilt(base, frame[:25], covariates=table[table["time"] < 25]), method="filter", seed=0
     )
-    with pytest.raises(sp.InputError, match="needs 5 future rows of the covariate 'x'"):
+    with pytest.raises(sp.InputError, match="needs 5 future values of the covariate 'x'"):
         fit.update(frame[25:])
     expected = fit.update(frame[25:], network=later, covariates=table)
     assert fit.update(sp.Panel(frame[25:], network=later, covariates=table)).log_evidence == expected.log_evidence
@@ -106,7 +106,7 @@ def test_a_panel_brings_its_covariates_and_network_and_rows_without_them_are_ref
 
 
 @pytest.mark.parametrize("model", [sp.NetworkVAR(), sp.SGDLM(), sp.NetworkARIMA()], ids=repr)
-def test_rows_in_other_units_are_reported_from_then_on(model):
+def test_data_in_other_units_are_reported_from_then_on(model):
     panel = simulated(5, 42)
     frame = panel.to_frame()
     fit = sp.fit(model, rebuilt(panel, frame[:40]), method="filter", seed=0)
@@ -164,3 +164,11 @@ def test_a_refit_is_due_once_the_nodes_have_moved_from_their_effects():
         moved = fit.update(frame[90:119] + np.tile([1.5, -1.5], 6))
     with pytest.warns(sp.StatisticalWarning, match="A refit is due"):
         moved.update(frame[119:])
+
+
+def test_a_warning_in_an_earlier_releases_words_survives_an_update():
+    panel = simulated()
+    earlier = rebuilt(panel, panel.to_frame()[:-1])
+    old = "The filter's search for a mode did not settle, so its approximation may be poor."
+    posterior = sp.fit(sp.NetworkVAR(), earlier, method="filter", seed=0)._posterior.with_messages(warnings=[old])
+    assert old in posterior.advance(panel, np.random.default_rng(0)).warnings

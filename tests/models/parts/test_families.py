@@ -47,7 +47,7 @@ def test_the_compiled_density_has_scipys_value_slope_and_curvature(name):
     assert_allclose(terms.log_density, law(y, ETA), rtol=1e-12)
     assert_allclose(terms.score, (law(y, ETA + STEP) - law(y, ETA - STEP)) / (2 * STEP), atol=1e-6)
     curvature = (2 * law(y, ETA) - law(y, ETA + STEP) - law(y, ETA - STEP)) / STEP**2
-    if ALL[name].is_continuous:  # Fisher's, which for Gaussian cells is the same
+    if ALL[name].is_continuous:  # Fisher's, which for Gaussian observations is the same
         curvature = SCIPY[name](0, SD, SHAPE).expect(lambda e: ((law(e, STEP) - law(e, -STEP)) / (2 * STEP)) ** 2)
     assert_allclose(terms.weight, curvature, atol=2e-5)
 
@@ -67,7 +67,7 @@ def test_the_sampler_and_the_mean_are_scipys(name):
 
 
 @those(lambda family: family.is_continuous)
-def test_what_a_cell_says_of_its_scale(name):
+def test_the_fisher_information_about_the_scale(name):
     def slope(error):
         at = [log_density(name, error, 0.0, SD * np.exp(change), SHAPE) for change in (STEP, -STEP)]
         return (at[0] - at[1]) / (2 * STEP)
@@ -80,7 +80,7 @@ def test_what_a_cell_says_of_its_scale(name):
 
 
 @those(lambda family: not family.is_continuous)
-def test_discrete_cells_have_scipys_variance_and_are_coupled_in_order(name):
+def test_discrete_observations_have_scipys_variance_and_are_coupled_in_order(name):
     family = ALL[name]
     assert_allclose(family.variance(family.mean(ETA), SHAPE), SCIPY[name](ETA, SD, SHAPE).var())
     eta = np.array([np.tile(ETA + shift, (200, 1)) for shift in (0, 0.3)])

@@ -55,7 +55,7 @@ def test_lag_weights_are_finite_differences(kind):
         assert_allclose(own(term, ROWS, np.eye(4)[0]), own(term, shocked(1)))
 
 
-def test_a_baselines_lag_weights_are_finite_differences_once_it_has_settled():
+def test_a_baselines_lag_weights_are_finite_differences_once_it_has_converged():
     rows = np.random.default_rng(0).normal(size=(600, 4))
     for term in sp.NetworkVAR(lags=0, intercept=False, levels=True, damped_trend=True, profiles=7).terms(simulated()):
         for order in (1, 2, 6):

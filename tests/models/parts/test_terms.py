@@ -118,7 +118,7 @@ def test_static_terms_stay_constant_in_the_users_units(static, held):
     assert list(ranges.index[ranges < 1e-9]) == held
 
 
-def test_rows_before_the_first_network_are_left_out_with_a_note():
+def test_time_steps_before_the_first_network_are_left_out_with_a_note():
     base = simulated(5, 20)
     late = base.networks["network"].to_frame().assign(time=6)
     model = sp.NetworkVAR(evolution="static", prior_sd=1.0, noise_sd=0.5)
@@ -126,4 +126,4 @@ def test_rows_before_the_first_network_are_left_out_with_a_note():
     assert fit.log_evidence == pytest.approx(
         sp.fit(model, rebuilt(base, base.to_frame()[5:]), method="filter").log_evidence
     )
-    assert any("25 observed cells served only as lags" in note for note in fit.notes)
+    assert any("25 observations served only as lags" in note for note in fit.notes)

@@ -1,4 +1,4 @@
-"""Counts that depend on each other within a row."""
+"""Counts that depend on each other within a time step."""
 
 import numpy as np
 import pytest

@@ -75,14 +75,14 @@ def test_rho_is_recovered_and_forecasts_carry_it(family, noise):
     assert np.abs(found - truth / np.sqrt(np.outer(*[np.diag(truth)] * 2))).mean() < 0.035
 
 
-def test_rho_is_recovered_with_cells_missing():
+def test_rho_is_recovered_with_values_missing():
     panel = correlated(200)
     model = sp.NetworkVAR(network_noise=True, evolution="static")
     fit = sp.fit(model, rebuilt(panel, with_holes(panel)), method="filter", seed=1)
     assert fit.summary().loc["noise_rho", "mean"] == pytest.approx(0.6, abs=0.05)
 
 
-def test_scores_of_simulated_rows_equal_the_multivariate_normals():
+def test_scores_of_simulated_time_steps_equal_the_multivariate_normals():
     rng, weights = np.random.default_rng(0), NETWORK.weights[0]
     noise, observed = rng.normal(size=(40_000, 30)), rng.normal(size=30)
     errors = network_noise.correlate(noise, weights, np.array([[0.6]]))
@@ -100,7 +100,7 @@ def test_each_draw_can_have_its_own_rho():
     assert_allclose(network_noise.correlate(noise, weights, rho), expected, atol=1e-4)
 
 
-def test_the_plain_form_simulates_correlated_cells():
+def test_the_plain_form_simulates_correlated_observations():
     model = sp.NetworkVAR(
         lags=0, evolution="static", network_noise=True, noise_sd=1.0, prior_sd=1e-6, priors={"noise_rho": 0.6}
     )

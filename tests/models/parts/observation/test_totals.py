@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 
 
 @pytest.mark.parametrize("total_sd", [0.0, 0.3])
-def test_a_known_total_has_the_right_joint_law_and_sharpens_missing_parts(total_sd):
+def test_a_known_total_has_the_right_joint_distribution_and_sharpens_missing_parts(total_sd):
     base, rng = simulated(6, 12), np.random.default_rng(8)
     frame, fixed = base.to_frame(), {"evolution": "random-walk", "state_sd": 0.1, "prior_sd": 1.0, "noise_sd": 0.5}
     totals = pd.DataFrame({"time": frame.index, "sum": frame.sum(axis=1) + total_sd * rng.normal(size=12)})
@@ -23,7 +23,7 @@ def test_a_known_total_has_the_right_joint_law_and_sharpens_missing_parts(total_
     assert whole[0].log_evidence == whole[1].log_evidence
     frame.iloc[-1, :2] = np.nan
     sharp, vague = (filtered(each, rebuilt(base, frame, covariates=totals)) for each in (with_total, without))
-    # The last row's cells and its total, jointly, by equation 16.
+    # The last time step's values and their total, jointly, by equation 16.
     design, times = lagged(base).reshape(-1, 3), np.repeat(np.arange(1, 12), 6)
     prior = design @ design.T * (1 + 0.01 * np.minimum.outer(times, times)) + 0.25 * np.eye(66)
     seen = np.vstack([np.delete(np.eye(66), [60, 61], axis=0), np.arange(66) >= 60])
