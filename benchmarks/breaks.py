@@ -34,7 +34,7 @@ def _error(fit, truth):
 
 
 def _oracle_places(simulation, family):
-    """Knowing everything but the dates, each within 30 rows of the truth."""
+    """Knowing everything but the dates, each within 30 time steps of the truth."""
     design, response = regression(simulation.panel, np.asarray if family == "gaussian" else np.log1p)
     chances = []
     for row in BREAKS:

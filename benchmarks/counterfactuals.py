@@ -25,7 +25,7 @@ def _simplex_weights(design, target, penalty):
 
 
 def synthetic_did(values, unit, rows):
-    """The mean effect a row, of Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021)."""
+    """The mean effect per period, of Arkhangelsky, Athey, Hirshberg, Imbens and Wager (2021)."""
     own, others = values[:, unit], np.delete(values, unit, axis=1)
     noise = np.diff(others[:-rows], axis=0).std(ddof=1)
     by_unit = _simplex_weights(others[:-rows], own[:-rows], rows**0.25 * noise * np.sqrt(len(values) - rows))
@@ -103,8 +103,8 @@ def _five_with_shared_shocks(seed):
 
 
 WORLDS = {
-    "factors, 5 controls, 60 rows before": (partial(factor_panel, controls=5, before=60), 1),
-    "factors, 50 controls, 20 rows before": (factor_panel, 1),
+    "factors, 5 controls, 60 periods before": (partial(factor_panel, controls=5, before=60), 1),
+    "factors, 50 controls, 20 periods before": (factor_panel, 1),
     "the same, trending": (partial(factor_panel, trending=True), 1),
     "independent random walks, 10 controls": (partial(_walks, controls=10), 1),
     "independent random walks, 1 control": (partial(_walks, controls=1), 1),
@@ -121,7 +121,7 @@ def _simulated(world, model, seed):
     study = sp.counterfactual(model, frame, treated=treated, at=len(frame) - 10, seed=seed, progress=False)
     cells, total = study.effects(), study.total().iloc[-1]
     return {
-        "a row": ((cells["lower"] < 2) & (cells["upper"] > 2)).mean(),
+        "per period": ((cells["lower"] < 2) & (cells["upper"] > 2)).mean(),
         "the sum": total["lower"] < 20 * count < total["upper"],
         "error": total["mean"] / 10 / count - 2,
         "suspect": study.interference()["suspect"].any(),
@@ -129,14 +129,14 @@ def _simulated(world, model, seed):
 
 
 def simulated(panels=200):
-    """An effect of 2 a row is planted in the last ten."""
+    """An effect of 2 per period is planted in the last ten."""
     with executor_for(2, None) as executor:
         cases = [(world, sp.SGDLM(samples=1000)) for world in WORLDS]
         cases += [(world, sp.SGDLM(parents=3, samples=1000)) for world in list(WORLDS)[:1]]
         for world, model in cases:
             table = pd.DataFrame(executor.map(partial(_simulated, world, model), range(panels)))
             yield (
-                f"{world}{', three parents' if model.parents else ''}: covers a row {table['a row'].mean():.0%}, "
+                f"{world}{', three parents' if model.parents else ''}: covers per period {table['per period'].mean():.0%}, "
                 f"the sum {table['the sum'].mean():.0%}; "
                 f"bias {table['error'].mean():+.2f} ± {table['error'].sem():.2f}; "
                 f"a control suspected in {table['suspect'].mean():.1%}"
@@ -161,7 +161,7 @@ def speed():
             command = [sys.executable, "-W", "ignore", "-m", __name__, json.dumps([controls, rows, parents])]
             seconds, memory = json.loads(subprocess.check_output(command))
             name = "three parents" if parents else "the average"
-            yield f"{controls} controls, {rows:,} rows, {name}: {seconds:.2f} s, peak {memory:.2f} GB"
+            yield f"{controls} controls, {rows:,} periods, {name}: {seconds:.2f} s, peak {memory:.2f} GB"
 
 
 if __name__ == "__main__":

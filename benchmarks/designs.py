@@ -10,7 +10,7 @@ BREAKS = (67, 134)
 
 
 def with_breaks(seed, family="gaussian", step=0.6, nodes=100, rows=200):
-    """The network coefficient rises by `step` after a third of the rows, and falls back after two thirds."""
+    """The network coefficient rises by `step` after a third of the time, and falls back after two thirds."""
     is_gaussian = family == "gaussian"
     path = step * (np.searchsorted(np.array(BREAKS) * rows // 200, np.arange(rows), side="right") == 1)
     network = sp.Network(random_sources(nodes, 4, np.random.default_rng(seed)))
@@ -51,7 +51,7 @@ def auc(scores, truth, among=None):
 
 
 def weight_errors(fit, truth):
-    """The filtered and the smoothed mean squared error of W, over all its cells, after row 200."""
+    """The filtered and the smoothed mean squared error of W, over all its entries, after time 200."""
     errors = []
     for filtered in (True, False):
         found, matrices = fit._posterior.learned_network(filtered), np.zeros(truth.shape)

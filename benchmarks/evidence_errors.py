@@ -100,7 +100,7 @@ def low_rank(rng):
 
 def spatial(rng):
     for size, rows in (4, 60), (6, 40), (12, 100), (20, 100), (30, 100):
-        for world in ("noise", "ties"):
+        for world in ("noise", "links"):
             values = WORLDS[world](rng.normal(size=(rows, size)), rng)
             learned = _evidence(sp.SpatialWeights(state_sd=0.0), values).summary()["mean"]
             held = {name: learned[name] for name in ("prior_mean", "prior_sd", "noise_sd")}

@@ -67,7 +67,7 @@ def speed():
 
 
 def _held_out(fit, frame):
-    """The mean log score a node, one row ahead, with the draws carried forward by `update`."""
+    """The mean log score a node, one step ahead, with the draws carried forward by `update`."""
     scores = []
     for label in frame.index[len(fit.panel.times) :]:
         draws = fit.forecast(1, draws=20000).values[:, 0]
@@ -94,7 +94,7 @@ def recovery():
                 f"dropped ones {first[lost].mean():.2f} to {last[lost].mean():.2f}"
             )
         yield (
-            f"  log score of 15 later rows {_held_out(fit, frame):.3f}; without a network {_held_out(plain, frame):.3f}"
+            f"  log score of 15 later steps {_held_out(fit, frame):.3f}; without a network {_held_out(plain, frame):.3f}"
         )
 
 

@@ -51,7 +51,7 @@ def _dense_batches(coefficients, parents):
 
 
 def _numpy_row(prior, parents, values, rng):
-    """The usual row: conjugate updates, determinant weights, and the variational step."""
+    """The usual step: conjugate updates, determinant weights, and the variational step."""
     naive, _ = normal_gamma.update(prior, np.column_stack([np.ones(len(values)), values[parents]]), values)
     coefficients, precision = _numpy_draws(naive, rng)
     logs = np.concatenate([np.linalg.slogdet(matrices)[1] for _, matrices in _dense_batches(coefficients, parents)])
@@ -81,12 +81,12 @@ def row():
     values, rng = returns.to_numpy()[500] - run.setup.centre, np.random.default_rng(1)
     baseline, _ = _timed(lambda: _numpy_row(run.prior().marginals, run.state.parents, values, rng))
     sampled = fit.tables()["evidence"]["sampled"].mean()
-    yield f"NumPy importance sampling, {DRAWS:,} draws: {baseline:.1f} s a row"
-    yield f"spillover, default settings: {1e3 * fit.seconds / 500:.1f} ms a row; {sampled:.1%} of the rows sampled"
+    yield f"NumPy importance sampling, {DRAWS:,} draws: {baseline:.1f} s a step"
+    yield f"spillover, default settings: {1e3 * fit.seconds / 500:.1f} ms a step; {sampled:.1%} of the steps sampled"
     yield ratio(baseline / (fit.seconds / 500), 500)
     sampling = replace(fit.model, recouple="sampling", samples=DRAWS)
     ours, _ = _timed(Run(Equations(sampling, run.equations.panel), run.checkpoint).advance)
-    yield f"spillover's own sampler: {ours:.1f} s a row; {ratio(baseline / ours, 1)}"
+    yield f"spillover's own sampler: {ours:.1f} s a step; {ratio(baseline / ours, 1)}"
 
 
 def forecast():
@@ -123,7 +123,7 @@ def scale():
         seconds, memory = json.loads(
             subprocess.check_output([sys.executable, "-m", "benchmarks.simultaneous", str(size)])
         )
-        yield f"{size:,} series in one cycle, ten parents each: {seconds:.3f} s a row, peak {memory:.2f} GB"
+        yield f"{size:,} series in one cycle, ten parents each: {seconds:.3f} s a step, peak {memory:.2f} GB"
 
 
 if __name__ == "__main__":

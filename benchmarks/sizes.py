@@ -1,4 +1,4 @@
-"""Each model's time and memory at a usual size, and at ten times its cells."""
+"""Each model's time and memory at a usual size, and at ten times its observations."""
 
 import warnings
 from concurrent.futures import ProcessPoolExecutor

@@ -34,7 +34,7 @@ def _errors(model, method, nodes, scenario, seed):
     fit = sp.fit(model, simulated.panel, method=method, seed=seed, progress=False)
     table = sp.LearnedNetwork(fit).weights(every=25)
     truth = simulated.weights
-    if scenario == "patterned":  # each row's own perturbation cannot be learned
+    if scenario == "patterned":  # each time step's own perturbation cannot be learned
         truth = np.broadcast_to(truth.mean(axis=0), truth.shape)
     truth = truth[table["time"], table["target"].astype(int), table["source"].astype(int)]
     covered = (np.abs(table["mean"] - truth) < 1.645 * table["sd"]).mean()

@@ -18,7 +18,7 @@ ITERATIONS, FINAL_PARTICLES = 100, 1000
 
 
 def simulated(rows, correlation, seed):
-    """The paper's Algorithm 3: the panel, and the true W of each row."""
+    """The paper's Algorithm 3: the panel, and the true W at each time."""
     rng = np.random.default_rng(seed)
     identity = np.eye(NODES)
     weights = rng.normal(WEIGHT, PERTURBATION_SD, (rows, NODES, NODES)) * (1 - identity)
@@ -34,7 +34,7 @@ def state_space(panel, correlation, **options):
 
 
 def squared_errors(space, means, truth):
-    """For each row, over all the cells of W."""
+    """At each time, over all the entries of W."""
     weights = space.layout.states(np.reshape(means, (len(truth), -1))) * (1 - np.eye(NODES))
     return 1e5 * np.mean((weights - truth) ** 2, axis=(1, 2))
 
@@ -56,7 +56,7 @@ def _line(errors, correlations):
 
 
 def tables_2_and_3(runs):
-    """M1's Gaussian filters, over the last 1,000 of 5,000 rows."""
+    """M1's Gaussian filters, over the last 1,000 of 5,000 time steps."""
     yield f"Tables 2 and 3, at c = {ASSUMED_CORRELATIONS}"
     for correlation in TRUE_CORRELATIONS:
         panels = [simulated(5000, correlation, seed) for seed in range(runs)]
@@ -71,7 +71,7 @@ def tables_2_and_3(runs):
 
 
 def table_4(runs):
-    """M2 by the likelihood filter and its smoother, which like the paper's variational SMC has seen all 500 rows."""
+    """M2 by the likelihood filter and its smoother, which like the paper's variational SMC has seen all 500 time steps."""
     correlations = ASSUMED_CORRELATIONS[:5]
     yield f"Table 4, at c = {correlations}"
     for correlation, state_sd in product(TRUE_CORRELATIONS, STATE_SDS):
@@ -98,11 +98,11 @@ def table_5(runs):
     for particles, rows in product((10, 100), (100, 500, 1000)):
         started = time.process_time()
         error = np.mean([variational_error(rows, particles, seed) for seed in range(runs)])
-        yield f"{particles} particles, {rows} rows: {error:.0f}, {(time.process_time() - started) / runs:.0f} CPU s"
+        yield f"{particles} particles, {rows} time steps: {error:.0f}, {(time.process_time() - started) / runs:.0f} CPU s"
 
 
 def norms(runs):
-    """The mean Frobenius norm of the filtered W after row 200, in the patterned scenario with Table 1's settings."""
+    """The mean Frobenius norm of the filtered W after time 200, in the patterned scenario with Table 1's settings."""
     model = sp.SpatialWeights(state_sd=1e-3, noise_sd=1, prior_mean=1 / NODES, prior_sd=1 / NODES, center=False)
     simulations = [sp.simulate_spatial(NODES, scenario="patterned", seed=seed) for seed in range(runs)]
     yield f"Frobenius norm, true: {np.mean([np.linalg.norm(each.weights, axis=(1, 2)) for each in simulations]):.2f}"

@@ -1,4 +1,4 @@
-"""How often `update` says that a refit is due, when the ties step up and when nothing changes, and what that costs.
+"""How often `update` says that a refit is due, when the links step up and when nothing changes, and what that costs.
 
 python -m benchmarks.stale_updates [--panels 20] [--first-seed 1000]
 """
@@ -21,10 +21,10 @@ MODELS = {
     "low rank, one factor": sp.LowRankVAR(rank=1),
     "low rank, a cycle": sp.LowRankVAR(rank=2),
 }
-# The strength of the ties before and after the fit, and the degrees of freedom of the noise.
+# The strength of the links before and after the fit, and the degrees of freedom of the noise.
 CASES = {
-    "no ties": (0, 0, 1e6),
-    "constant ties": (0.5, 0.5, 1e6),
+    "no links": (0, 0, 1e6),
+    "constant links": (0.5, 0.5, 1e6),
     "heavy tails": (0.3, 0.3, 4),
     "step": (0.1, 0.7, 1e6),
 }

@@ -95,16 +95,16 @@ def _rewired(frame, before, after):
     true = changes[_is_among(changes, is_new)]
     yield (
         f"NUTS: {_convergence(fit)}; AUC {auc(network.matrix(160), after):.3f} after; of {is_new.sum()} new edges, "
-        f"{_is_among(found, is_new).sum()} stand out and {len(true)} are dated, with {len(changes) - len(true)} "
-        f"others; median error {(true['time'] - 100).abs().median():.0f} rows; "
+        f"{_is_among(found, is_new).sum()} are selected and {len(true)} are dated, with {len(changes) - len(true)} "
+        f"others; median error {(true['time'] - 100).abs().median():.0f} steps; "
         f"{true.eval('earliest <= 100 <= latest').mean():.0%} of the spans cover"
     )
     online = sp.LearnedNetwork(_fit(frame[:100], "filter").update(frame[100:]), filtered=True).weights()
     online = online[_is_among(online, is_new)].query("time >= 100")
     delays = online.query("probability > 0.5").groupby(["source", "target"])["time"].min() - 100
     yield (
-        f"online, after a fit of the earlier rows: {len(delays)} of {is_new.sum()} pass a half, "
-        f"after a median of {delays.median():.0f} rows"
+        f"online, after a fit of the earlier data: {len(delays)} of {is_new.sum()} pass a half, "
+        f"after a median of {delays.median():.0f} steps"
     )
 
 
@@ -123,7 +123,7 @@ def scale():
         subprocess.check_output([sys.executable, "-W", "ignore", "-m", __name__])
     )
     yield (
-        f"N = 2,000 with 30 candidates: {seconds:.0f} s, a row's update {updating:.1f} s, "
+        f"N = 2,000 with 30 candidates: {seconds:.0f} s, one step's update {updating:.1f} s, "
         f"peak {memory:.2f} GB, AUC {area:.3f}"
     )
 
@@ -145,7 +145,7 @@ def placebos():
                 world: sum(executor.map(_has_edge, [(world, method, 100 + seed) for seed in range(panels)]))
                 for world in list(WORLDS)[:5]
             }
-            yield f"{method}: panels of {panels} with an edge that stands out: {found}"
+            yield f"{method}: panels of {panels} with a selected edge: {found}"
 
 
 def partial_correlations(cells):

@@ -48,10 +48,10 @@ def _after_step(seed, stride, family="gaussian", **options):
 
 def step():
     designs = {
-        "Gaussian, 50 rows at once": (20, 50, {}),
-        "Gaussian, row by row": (10, 1, {}),
-        "Poisson, 50 rows at once": (20, 50, {"family": "poisson"}),
-        "node effects and variances, 5 rows at a time": (10, 5, {"node_effects": "intercept", "noise": "node"}),
+        "Gaussian, 50 steps at once": (20, 50, {}),
+        "Gaussian, step by step": (10, 1, {}),
+        "Poisson, 50 steps at once": (20, 50, {"family": "poisson"}),
+        "node effects and variances, 5 steps at a time": (10, 5, {"node_effects": "intercept", "noise": "node"}),
     }
     for name, (panels, stride, options) in designs.items():
         apart, widths, warned = np.array([_after_step(200 + seed, stride, **options) for seed in range(panels)]).T
@@ -73,4 +73,4 @@ def cost():
         started = time.process_time()
         _fit(panel, 1, family="poisson")
         refit = time.process_time() - started
-        yield f"{nodes} nodes after {rows} rows: {np.mean(seconds):.2f} CPU s a row, and {refit:.2f} for a refit"
+        yield f"{nodes} nodes after {rows} steps: {np.mean(seconds):.2f} CPU s a step, and {refit:.2f} for a refit"

@@ -117,7 +117,7 @@ def _placebo(name, kind, seed):
 
 
 def placebos():
-    """On each panel's last 300 rows."""
+    """On each panel's last 300 time steps."""
     with executor_for(2, None) as executor:
         for kind in ("maps", "rows"):
             claims = {

@@ -71,7 +71,7 @@ class NodeParts:
         fit = sp.fit(self.model, panel, method=self.method, seed=seed, progress=False, **sampler)
         ahead = fit.forecast(1, draws=100).values[:, 0]
         ranks = {
-            "next cell": among(later.iloc[0], ahead[:, 0], rng),
+            "next value": among(later.iloc[0], ahead[:, 0], rng),
             "next total": among(later.sum(), ahead.sum(1), rng),
         }
         draws = draws_of(fit)

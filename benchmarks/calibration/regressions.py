@@ -11,7 +11,7 @@ import spillover as sp
 from benchmarks.calibration.ranks import among, draw_from, draws_of, of_hyperparameters, stream, under_normal, walk
 from benchmarks.designs import random_sources
 
-AHEAD = 2  # rows that are forecast, and then given to `update`
+AHEAD = 2  # time steps that are forecast, and then given to `update`
 _LARGEST = 1000  # A panel that passes this is drawn again. A rule on the data alone leaves the ranks uniform.
 _COUNTS = ("poisson", "negative-binomial")
 _BY_COEFFICIENT = ("state_sd", "persistence", "break_sd", "break_rate", "threshold")
@@ -147,7 +147,7 @@ class Regression:
         cap = {"cap": 10 * _LARGEST} if self.model.family in _COUNTS else {}
         ahead = fit.forecast(AHEAD, draws=100, **cap).values
         ranks = {
-            "next cell": among(later.iloc[0, 0], ahead[:, 0, 0], rng),
+            "next value": among(later.iloc[0, 0], ahead[:, 0, 0], rng),
             "later total": among(later.iloc[-1].sum(), ahead[:, -1].sum(axis=1), rng),
         }
         if isinstance(self.fitted, sp.Auto):  # its coefficients are those of other models

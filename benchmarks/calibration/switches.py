@@ -83,7 +83,7 @@ class Switches:
         ahead, draws = fit.forecast(1, draws=100).values[:, 0], draws_of(fit)
         drawn_weights = self._last_weight(draws["last_sources"], draws["source_weights"].astype(float))
         ranks = {
-            "next cell": among(later.iloc[0], ahead[:, 0], rng),
+            "next value": among(later.iloc[0], ahead[:, 0], rng),
             "next total": among(later.sum(), ahead.sum(1), rng),
             "a weight": among(self._last_weight(*slots), drawn_weights, rng),
         }

@@ -23,7 +23,7 @@ def _edge_ranks(fit, weights, given):
 
 @dataclass(frozen=True)
 class Spatial:
-    """The data always come from M2, with the Gaussian prior, since M1 is no law of the data."""
+    """The data always come from M2, with the Gaussian prior, since M1 is not a distribution of the data."""
 
     method: str
     options: dict

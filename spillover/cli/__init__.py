@@ -96,7 +96,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Error: {flags.with_flags(str(error))}", file=sys.stderr)
         raise SystemExit(2) from None
     except MemoryError:
-        print("Error: Out of memory. Take fewer draws (--draws), or give fewer series or rows.", file=sys.stderr)
+        print("Error: Out of memory. Take fewer draws (--draws), or give fewer series or time steps.", file=sys.stderr)
         raise SystemExit(2) from None
 
 

@@ -101,10 +101,10 @@ def fit(
     evolution: opt.Evolution = "shrinkage",
     noise: opt.Noise = None,
     network_noise: Annotated[
-        bool, option(MODEL, "Correlate neighbours' noise within a row.", "--network-noise"), ForModel()
+        bool, option(MODEL, "Correlate neighbours' contemporaneous errors.", "--network-noise"), ForModel()
     ] = False,
     zero_inflated: Annotated[
-        bool, option(MODEL, "Some zero counts went unreported.", "--zero-inflated"), ForModel()
+        bool, option(MODEL, "Zero inflation: some counts were reported as zero.", "--zero-inflated"), ForModel()
     ] = False,
     copula: Annotated[
         str | None, option(MODEL, "Dependent counts: exchangeable or network.", metavar="NAME"), ForModel()
@@ -133,7 +133,9 @@ def fit(
     total_sd: Annotated[float, option(MODEL, "The sd of that sum's error.", metavar="SD"), ForModel()] = 0.0,
     common_shock: opt.CommonShock = False,
     volatile_shock: Annotated[
-        bool, option(MODEL, "Let its size follow the mean's recent changes.", "--volatile-shock"), ForModel()
+        bool,
+        option(MODEL, "Let the common shock's sd follow recent changes in the mean.", "--volatile-shock"),
+        ForModel(),
     ] = False,
     node_effects: opt.NodeEffects = None,
     lags: opt.Lags = "1",
@@ -144,8 +146,10 @@ def fit(
     mean_lags: Annotated[
         str | None, option(TERMS, "The same, for the mean of all nodes.", metavar="N"), ForModel(opt.lags)
     ] = None,
-    factors: Annotated[int, option(TERMS, "Lagged principal components beyond it.", metavar="N"), ForModel()] = 0,
-    hops: Annotated[int, option(TERMS, "How many steps along the network.", metavar="N"), ForModel()] = 1,
+    factors: Annotated[
+        int, option(TERMS, "Lagged principal components beyond the mean of all nodes.", metavar="N"), ForModel()
+    ] = 0,
+    hops: Annotated[int, option(TERMS, "How many hops along the network.", metavar="N"), ForModel()] = 1,
     stages: Annotated[
         str | None,
         option(TERMS, "Instead, stages of neighbours at each lag, as in 2,1.", metavar="N,N"),
@@ -166,12 +170,14 @@ def fit(
         bool, option(TERMS, "Take lags net of each node's level, trend and season.", "--within"), ForModel()
     ] = False,
     node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level"), ForModel()] = False,
-    memory: Annotated[bool, option(TERMS, "Add a faded mean of older lags.", "--memory"), ForModel()] = False,
+    memory: Annotated[
+        bool, option(TERMS, "Add an exponentially weighted mean of older lags.", "--memory"), ForModel()
+    ] = False,
     levels: Annotated[bool, option(TERMS, "Add each node's level at three speeds.", "--levels"), ForModel()] = False,
     damped_trend: Annotated[bool, option(TERMS, "Add each node's recent trend.", "--damped-trend"), ForModel()] = False,
     profiles: Annotated[
         str | None,
-        option(TERMS, "Add each node's seasonal profiles, as in 24,168.", metavar="ROWS,ROWS"),
+        option(TERMS, "Add each node's seasonal profiles, as in 24,168.", metavar="PERIOD,PERIOD"),
         ForModel(opt.numbers),
     ] = None,
     season: opt.Season = None,
@@ -184,11 +190,11 @@ def fit(
         bool, option(TERMS, "Let slopes drift about the regressors' means.", "--center"), ForModel()
     ] = False,
     state_sd: Annotated[
-        float | None, option(PRIORS, "The sd of each coefficient's step.", metavar="SD"), ForModel()
+        float | None, option(PRIORS, "The sd of each coefficient's innovation.", metavar="SD"), ForModel()
     ] = None,
     noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD"), ForModel()] = None,
     prior_sd: Annotated[
-        float | None, option(PRIORS, "The sd of the coefficients before the first row.", metavar="SD"), ForModel()
+        float | None, option(PRIORS, "The sd of the coefficients before the first time step.", metavar="SD"), ForModel()
     ] = None,
     method: Annotated[
         str | None, option(SAMPLING, "nuts (exact, the default) or filter (fast, online).", metavar="NAME")

@@ -8,7 +8,7 @@ import typer
 from spillover.cli import options as opt
 from spillover.data.errors import InputError, counted
 
-_SHOWN = 5
+_SHOWN = 5  # rows and columns, enough to see how a file was read
 
 
 def _of_panel(panel: Any) -> tuple[str, Any, list[str]]:

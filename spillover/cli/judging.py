@@ -52,7 +52,7 @@ def compare(
     context: typer.Context,
     runs: Runs,
     last: Annotated[
-        int | None, option(MODEL, "The rows to predict for the ELPD; half by default.", metavar="N")
+        int | None, option(MODEL, "The time steps to predict for the ELPD; half by default.", metavar="N")
     ] = None,
     jobs: opt.Jobs = 1,
     scheduler: opt.Scheduler = None,
@@ -84,11 +84,11 @@ def compare(
 def backtest(
     context: typer.Context,
     runs: Runs,
-    last: Annotated[int, option(MODEL, "How many of the last rows to forecast.", metavar="N")] = 12,
-    horizons: Annotated[str, option(MODEL, "From how many rows before, as in 1,2,4,8.", metavar="H,H")] = "1",
+    last: Annotated[int, option(MODEL, "How many of the last time steps to forecast.", metavar="N")] = 12,
+    horizons: Annotated[str, option(MODEL, "How many steps ahead, as in 1,2,4,8.", metavar="H,H")] = "1",
     baselines: Annotated[bool, option(MODEL, "Add simpler models, naive forecasts and more.", "--baselines")] = False,
     window: Annotated[
-        int | None, option(MODEL, "Fit the static baselines on so many latest rows.", metavar="N")
+        int | None, option(MODEL, "Fit the static baselines on so many latest time steps.", metavar="N")
     ] = None,
     stress: Annotated[
         bool, option(MODEL, "Also damage the first run's network, to see if it matters.", "--stress")
@@ -109,7 +109,7 @@ def backtest(
     quiet: opt.Quiet = False,
     no_report: opt.NoReport = False,
 ) -> None:
-    """Forecast the last rows as if they were still to come, and score each run's model."""
+    """Forecast the last time steps as if they were still to come, and score each run's model."""
     import spillover as sp
     from spillover.cli.output import Output
     from spillover.inference.executors import executor_for

@@ -18,7 +18,7 @@ Files = list[str] | None
 
 def _knots(text: str, flag: str) -> int | str:
     if text != "all" and not text.isdecimal():
-        raise InputError(f"{flag} takes a number, or 'all' for one a row, not '{text}'.")
+        raise InputError(f"{flag} takes a number, or 'all' for every time step, not '{text}'.")
     return text if text == "all" else int(text)
 
 
@@ -33,7 +33,7 @@ def network(
         str,
         option(
             MODEL,
-            "spatial: ties within a row, by a filter. latent: lagged edges. low-rank: a VAR of a few factors.",
+            "spatial: contemporaneous links, by a filter. latent: lagged edges. low-rank: a VAR of a few factors.",
             metavar="NAME",
         ),
     ] = "spatial",
@@ -68,7 +68,7 @@ def network(
     basis: Annotated[
         Files, option(SPATIAL, "Known networks, of which W is a moving mix.", metavar="FILE..."), ForModel(_file_names)
     ] = None,
-    sparse: Annotated[bool, option(SPATIAL, "Whether a tie may be absent."), ForModel()] = True,
+    sparse: Annotated[bool, option(SPATIAL, "Whether a link may be absent."), ForModel()] = True,
     center: Annotated[bool, option(SPATIAL, "Whether to subtract each series' mean."), ForModel()] = True,
     covariance: Annotated[
         str, option(SPATIAL, "auto, full, or by-target, which scales.", metavar="NAME"), ForModel()
@@ -80,14 +80,16 @@ def network(
         int, option(SPATIAL, "Particles, or members of the ensemble.", metavar="N"), ForModel()
     ] = 10_000,
     iterations: Annotated[int, option(SPATIAL, "Steps of variational SMC.", metavar="N"), ForModel()] = 100,
-    state_sd: Annotated[float | None, option(PRIORS, "The sd of a step.", metavar="SD"), ForModel()] = None,
+    state_sd: Annotated[
+        float | None, option(PRIORS, "The sd of the states' innovations.", metavar="SD"), ForModel()
+    ] = None,
     noise_sd: Annotated[float | None, option(PRIORS, "The sd of the noise.", metavar="SD"), ForModel()] = None,
     prior_sd: Annotated[float | None, option(PRIORS, "The sd of the first state.", metavar="SD"), ForModel()] = None,
     prior_mean: Annotated[
         float | None, option(PRIORS, "The mean of a first spatial weight.", metavar="M"), ForModel()
     ] = None,
     correlation: Annotated[
-        float | None, option(PRIORS, "That of equicorrelated noise.", metavar="C"), ForModel()
+        float | None, option(PRIORS, "The correlation of equicorrelated noise.", metavar="C"), ForModel()
     ] = None,
     family: Annotated[
         str, option(LATENT, "As in 'fit': gaussian, poisson and so on.", metavar="NAME"), ForModel()
@@ -107,7 +109,7 @@ def network(
     ] = None,
     knots: Annotated[
         str | None,
-        option(MODEL, "Rows at which the network may turn, or all. latent: 5. low-rank: 8.", metavar="N"),
+        option(MODEL, "Knots between which the network changes linearly, or all. latent: 5. low-rank: 8.", metavar="N"),
         ForModel(_knots),
     ] = None,
     sources: Annotated[
@@ -133,7 +135,7 @@ def network(
     target_accept: opt.TargetAccept = None,
     seed: opt.Seed = None,
     out: opt.Out = Path("run"),
-    every: Annotated[int, option(OUTPUT, "Write the weights at every so many rows.", metavar="N")] = 1,
+    every: Annotated[int, option(OUTPUT, "Write the weights at every so many time steps.", metavar="N")] = 1,
     filtered: opt.Filtered = False,
     level: opt.Level = 0.9,
     as_json: opt.AsJson = False,
@@ -147,7 +149,7 @@ def network(
     require_choice("model", model, _MODELS)
     require_whole("--every", every, 1)
     if filtered and model == "latent" and method != "filter":
-        raise InputError("A latent network is sampled given all rows. Drop --filtered, or add --method filter.")
+        raise InputError("A latent network is sampled given all the data. Drop --filtered, or add --method filter.")
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
     listed = "basis" if basis else "edge_covariates"  # further file names follow these flags
     if context.args and not context.params[listed]:

@@ -78,7 +78,7 @@ Covariates = Annotated[
 Transform = Annotated[str, option(DATA, "none, log, diff or log-diff.", metavar="NAME")]
 Standardize = Annotated[bool, option(DATA, "Scale each series to mean 0 and sd 1.", "--standardize")]
 Exclude = Annotated[str | None, option(DATA, "Nodes to leave out.", metavar="A,B")]
-Irregular = Annotated[bool, option(DATA, "Rows are unevenly spaced; drift follows the gaps.", "--irregular")]
+Irregular = Annotated[bool, option(DATA, "Times are unevenly spaced; drift follows the gaps.", "--irregular")]
 Undirected = Annotated[bool, option(DATA, "Take each edge to run both ways.", "--undirected")]
 RawWeights = Annotated[
     bool, option(DATA, "Keep the weights as given; do not scale rows to sum to 1.", "--no-normalize")
@@ -98,7 +98,7 @@ Evolution = Annotated[
 ]
 Noise = Annotated[str | None, option(MODEL, "scalar (the default), node or stochastic.", metavar="NAME"), ForModel()]
 CommonShock = Annotated[
-    bool, option(MODEL, "Add a shock that hits all nodes for one row.", "--common-shock"), ForModel()
+    bool, option(MODEL, "Add a shock that hits all nodes for one time step.", "--common-shock"), ForModel()
 ]
 NodeEffects = Annotated[
     str | None,
@@ -111,7 +111,7 @@ NodeEffects = Annotated[
 ]
 Lags = Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N"), ForModel(lags)]
 OwnLags = Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N"), ForModel(lags)]
-Season = Annotated[float | None, option(TERMS, "The season's length in rows.", metavar="PERIOD"), ForModel()]
+Season = Annotated[float | None, option(TERMS, "The season's length in time steps.", metavar="PERIOD"), ForModel()]
 Harmonics = Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N"), ForModel()]
 PropensitiesAgainst = Annotated[
     str | None,
@@ -129,9 +129,7 @@ Jobs = Annotated[int, option(SAMPLING, "Local processes for independent fits.", 
 Scheduler = Annotated[str | None, option(SAMPLING, "A Dask scheduler to run them instead.", metavar="ADDRESS")]
 Seed = Annotated[int | None, option(SAMPLING, "Makes the result repeatable.", metavar="N")]
 Level = Annotated[float, option(OUTPUT, "The probability of the equal-tailed intervals.", metavar="P")]
-Filtered = Annotated[
-    bool, option(OUTPUT, "Give each row's estimates from the rows up to it, not from all.", "--filtered")
-]
+Filtered = Annotated[bool, option(OUTPUT, "Estimate each time step from the data up to it alone.", "--filtered")]
 AsJson = Annotated[bool, option(OUTPUT, "Print only the summary, as JSON.", "--json")]
 Quiet = Annotated[bool, option(OUTPUT, "Print only warnings and errors.", "--quiet")]
 NoReport = Annotated[bool, option(OUTPUT, "Do not write the HTML report.", "--no-report")]
@@ -148,10 +146,12 @@ _OF_FILES = {
         "If the times leave it open: day-first, month-first, months, weeks, epiweeks, quarters, fiscal-years, "
         "serial-days or numbers.",
     ),
-    "encoding": _setting(str | None, "That of files that are neither Unicode nor Windows-1252."),
-    "columns": _setting(str | None, "Those of a long panel, TIME,NODE,VALUE; or with nodes in rows, their names'."),
+    "encoding": _setting(str | None, "The encoding of files that are neither Unicode nor Windows-1252."),
+    "columns": _setting(
+        str | None, "A long panel's columns, TIME,NODE,VALUE; or with nodes in rows, the names' column."
+    ),
     "where": _setting(list[str] | None, "Keep only these rows. May be repeated.", metavar="COLUMN=VALUE"),
-    "fill": _setting(float | None, "The value of a long panel's absent cells, such as 0.", metavar="X"),
+    "fill": _setting(float | None, "The value of a long panel's absent observations, such as 0.", metavar="X"),
     "nodes_in": _setting(str | None, "rows or columns, if the table does not show it."),
 }
 _OF_PANELS = {
@@ -180,12 +180,12 @@ def _kept_values(pairs: list[str] | None) -> dict[str, list[str]] | None:
 
 
 def reading(command: Callable[..., None], first: Iterable[str] = ()) -> Callable[..., None]:
-    """The command, with the options that settle how its files are read. Its help shows those named `first` first."""
+    """The command, with the options that say how its files are read. Its help shows those named `first` first."""
     own = signature(command).parameters
     added = _OF_FILES | (_OF_PANELS if own.keys() & {"panel", "file"} else {})
 
     @wraps(command)
-    def settled(**arguments: Any) -> None:
+    def wrapped(**arguments: Any) -> None:
         settings = {name: arguments.pop(name) for name in _OF_FILES}
         settings |= {"columns": names(settings["columns"]) or None, "where": _kept_values(settings["where"])}
         _PANEL_SETTINGS.set({name: arguments.pop(name) for name in _OF_PANELS if name in added})
@@ -203,9 +203,9 @@ def reading(command: Callable[..., None], first: Iterable[str] = ()) -> Callable
         parameters[name] = Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
     leading = {name: _to_start_with(parameters.pop(name)) for name in first}
     parameters = leading | parameters
-    settled.__signature__ = Signature(list(parameters.values()))  # type: ignore[attr-defined]
-    settled.__annotations__ = {name: each.annotation for name, each in parameters.items()}
-    return settled
+    wrapped.__signature__ = Signature(list(parameters.values()))  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {name: each.annotation for name, each in parameters.items()}
+    return wrapped
 
 
 def _to_start_with(parameter: Parameter) -> Parameter:

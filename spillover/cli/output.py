@@ -23,7 +23,7 @@ from spillover.inference.results.fit import Fit
 from spillover.reporting import counterfactuals, fits
 from spillover.reporting.digest import Digest
 
-_MOST_TERMINAL_ROWS = 24
+_MOST_TERMINAL_ROWS = 24  # of a table, about a screenful
 _OPTIONAL = [  # files that one fit leaves and the next may not replace
     "report.html",
     *(f"{name}.csv" for name in ["impulse", "stability", "missing", "edge_coefficients"]),

@@ -27,7 +27,7 @@ def _earlier_settings(folder: Path) -> dict[str, Any]:
 def forecast(
     context: typer.Context,
     run: opt.Run,
-    horizon: Annotated[int, option(MODEL, "How many rows ahead.", metavar="H")] = 1,
+    horizon: Annotated[int, option(MODEL, "How many steps ahead.", metavar="H")] = 1,
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
     damping: Annotated[
@@ -97,13 +97,13 @@ def update(
     quiet: opt.Quiet = False,
     no_report: opt.NoReport = False,
 ) -> None:
-    """Carry a run forward over new rows, without fitting it again."""
+    """Carry a run forward over new time steps, without fitting it again."""
     import spillover as sp
     from spillover.cli.output import Output
     from spillover.inference.display.progress import progress_line
     from spillover.inference.files import locked
 
-    # Held from reading to writing, or the later of two updates would drop the other's rows.
+    # Held from reading to writing, or the later of two updates would drop the other's data.
     with (
         locked(folder_of(run))
         if run.exists() and (out or folder_of(run)).resolve() == folder_of(run).resolve()

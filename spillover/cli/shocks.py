@@ -23,8 +23,8 @@ def impulse(
     context: typer.Context,
     run: opt.Run,
     node: Annotated[str, option(MODEL, "Where the unit shock falls.", metavar="NAME")],
-    horizon: Annotated[int, option(MODEL, "How many rows to follow it.", metavar="H")] = 8,
-    at: Annotated[str | None, option(MODEL, "The shock's row; by default the last.", metavar="TIME")] = None,
+    horizon: Annotated[int, option(MODEL, "For how many time steps to follow it.", metavar="H")] = 8,
+    at: Annotated[str | None, option(MODEL, "The shock's time; by default the last.", metavar="TIME")] = None,
     cut: Cut = None,
     network: Annotated[list[str] | None, option(MODEL, "Other edges, in place of the run's.", metavar="FILE")] = None,
     draws: Draws = None,
@@ -55,7 +55,7 @@ def impulse(
 def analyze(
     context: typer.Context,
     run: opt.Run,
-    horizon: Annotated[int, option(MODEL, "Rows ahead, for effects and connectedness.", metavar="H")] = 10,
+    horizon: Annotated[int, option(MODEL, "Steps ahead, for effects and connectedness.", metavar="H")] = 10,
     groups: Annotated[Path | None, option(DATA, "Columns node and group, to aggregate to.", metavar="FILE")] = None,
     network: Annotated[
         list[str] | None, option(DATA, "An approximate network, to see how much it matters.", metavar="FILE")
@@ -64,7 +64,7 @@ def analyze(
     seed: opt.Seed = None,
     out: Elsewhere = None,
     every: Annotated[
-        int | None, option(OUTPUT, "Take every so many rows; by default up to 100 in all.", metavar="N")
+        int | None, option(OUTPUT, "Take every so many time steps; by default up to 100 in all.", metavar="N")
     ] = None,
     level: opt.Level = 0.9,
     as_json: opt.AsJson = False,

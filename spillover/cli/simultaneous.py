@@ -19,16 +19,16 @@ Parents = Annotated[
     option(MODEL, "An edge list from parent to child, or the most parents to select for a series.", metavar="EDGES|K"),
 ]
 Adaptive = Annotated[bool, option(MODEL, "Let the parents change over time.", "--adaptive")]
-Discount = Annotated[str, option(MODEL, f"Of the coefficients, in (0, 1].{_GRID}", metavar="D")]
-ParentDiscount = Annotated[float | None, option(MODEL, "Of the parents' coefficients, if it differs.", metavar="D")]
-VolatilityDiscount = Annotated[str, option(MODEL, f"Of the noise variances.{_GRID}", metavar="D")]
+Discount = Annotated[str, option(MODEL, f"The coefficients' discount factor, in (0, 1].{_GRID}", metavar="D")]
+ParentDiscount = Annotated[float | None, option(MODEL, "The parents' discount factor, if it differs.", metavar="D")]
+VolatilityDiscount = Annotated[str, option(MODEL, f"The noise variances' discount factor.{_GRID}", metavar="D")]
 Stable = Annotated[bool, option(MODEL, "Keep the parental matrix's eigenvalues inside the unit circle.", "--stable")]
 Lagged = Annotated[str | None, option(TERMS, "Series whose first lags enter every equation.", metavar="A,B")]
 OwnLags = Annotated[int, option(TERMS, "The order of each series' own lags.", metavar="N")]
 PriorMean = Annotated[str | None, option(PRIORS, _BY_KIND, metavar="KIND=X")]
 PriorVariance = Annotated[str | None, option(PRIORS, "In the same form.", metavar="KIND=X")]
-PriorDof = Annotated[float, option(PRIORS, "The weight of the prior noise variance, in rows.", metavar="N")]
-PriorNoise = Annotated[float | None, option(PRIORS, "By default from the data.", metavar="X")]
+PriorDof = Annotated[float, option(PRIORS, "The weight of the prior noise variance, in time steps.", metavar="N")]
+PriorNoise = Annotated[float | None, option(PRIORS, "Selected automatically by default.", metavar="X")]
 Recouple = Annotated[str, option(SAMPLING, "auto, exact (closed form) or sampling.", metavar="NAME")]
 Samples = Annotated[int, option(SAMPLING, "The size of each importance sample.", "--samples", "--draws", metavar="N")]
 Chains = Annotated[int, option(SAMPLING, "Accepted as by fit; a filter has no chains.", metavar="N")]
@@ -131,7 +131,7 @@ def sgdlm(
     quiet: opt.Quiet = False,
     no_report: opt.NoReport = False,
 ) -> None:
-    """Estimate which series move together within a row, by a simultaneous graphical DLM."""
+    """Estimate which series move together contemporaneously, by a simultaneous graphical DLM."""
     import spillover as sp
     from spillover.cli.output import Output
     from spillover.inference.executors import executor_for
@@ -145,17 +145,17 @@ def counterfactual(
     context: typer.Context,
     panel: opt.PanelFile,
     at: Annotated[
-        str, option(STUDY, "The first affected row; or A=TIME,B=TIME for each treated series.", metavar="TIME")
+        str, option(STUDY, "The first treated time; or A=TIME,B=TIME for each treated series.", metavar="TIME")
     ],
     controls: Annotated[str | None, option(STUDY, "The series that were not affected.", metavar="A,B")] = None,
     treated: Annotated[str | None, option(STUDY, "Or the series that were.", metavar="A,B")] = None,
     intervention_discount: Annotated[
-        float, option(STUDY, "Lets the outcome-adaptive model change at once.", metavar="D")
+        float, option(STUDY, "The outcome-adaptive model's discount factor at the intervention.", metavar="D")
     ] = 0.5,
     monitor: Annotated[
         str, option(STUDY, "What that model is weighed against: baseline or counterfactual.", metavar="NAME")
     ] = "baseline",
-    ignore: Annotated[str | None, option(STUDY, "Rows that the monitor passes over.", metavar="TIMES")] = None,
+    ignore: Annotated[str | None, option(STUDY, "Times that the monitor ignores.", metavar="TIMES")] = None,
     placebos: Annotated[
         bool, option(STUDY, "Also run placebos in time and across the controls.", "--placebos")
     ] = False,
@@ -165,10 +165,10 @@ def counterfactual(
     exclude: opt.Exclude = None,
     parents: Annotated[
         str | None,
-        option(MODEL, "An edge list, or the most to select. By default all controls, shrunk.", metavar="EDGES|K"),
+        option(MODEL, "An edge list, or the most to select. By default a synthetic control.", metavar="EDGES|K"),
     ] = None,
     wandering_level: Annotated[
-        bool, option(MODEL, "With parents, let the treated series' level wander.", "--wandering-level")
+        bool, option(MODEL, "With parents, give the treated series a local level.", "--wandering-level")
     ] = False,
     adaptive: Adaptive = False,
     discount: Discount = "0.98",
@@ -219,7 +219,7 @@ def power(
     panel: opt.PanelFile,
     treated: Annotated[str, option(STUDY, "The series that will be treated.", metavar="A,B")],
     rows: Annotated[int, option(STUDY, "The experiment's length.", metavar="N")],
-    power: Annotated[float, option(STUDY, "The chance with which the effect must be found.", metavar="P")] = 0.8,
+    power: Annotated[float, option(STUDY, "The probability of detecting the effect.", metavar="P")] = 0.8,
     covariates: opt.Covariates = None,
     exclude: opt.Exclude = None,
     seed: opt.Seed = None,

@@ -15,8 +15,8 @@ def _levels(text: str) -> Any:
 
 def study(
     context: typer.Context,
-    nodes: Annotated[str, _levels("Panel widths.")] = "20,100,500",
-    rows: Annotated[str, _levels("Panel lengths.")] = "200,400",
+    nodes: Annotated[str, _levels("Numbers of nodes.")] = "20,100,500",
+    rows: Annotated[str, _levels("Numbers of time steps.")] = "200,400",
     graphs: Annotated[str, _levels("Kinds of network.")] = "blocks,scale-free,latent-distance",
     multipliers: Annotated[
         str, _levels("Scale the lags' coefficients; 1.02 is the edge of stability.")

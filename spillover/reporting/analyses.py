@@ -13,7 +13,10 @@ from spillover.inference.results.fit import Fit
 from spillover.models.core.summaries import chance, number
 from spillover.reporting.digest import Digest, Figures, as_text
 
-_MOST_PAIRWISE, _MOST_ROWS, _FEWEST_STEPS, _BUDGET = 1000, 100, 10, 3 * 10**6  # the budget is in rows x pairs
+_MOST_PAIRWISE = 1000  # nodes, past which a matrix of every pair for each draw takes too much memory
+_MOST_STEPS = 100  # analysed by default, which is enough for a plot
+_FEWEST_STEPS = 10  # likewise, however large the panel
+_BUDGET = 3 * 10**6  # time steps x pairs by default, which keeps the command to seconds
 _PREDICTIVE = "These are the model's own dynamics: prediction, not proof of cause."
 
 
@@ -32,12 +35,11 @@ def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
     warnings = list(fit.warnings) if fit else []
     if grows:
         warnings.append(
-            "The response is still growing at the last horizon. 'spillover analyze' gives the chance of being "
-            "explosive."
+            "The response is still growing at the last horizon. 'spillover analyze' tests for explosive dynamics."
         )
     return Digest(
         title=f"{name}: impulse response",
-        subtitle=f"A unit shock to {found.node} in {found.time}, followed for {counted(len(total) - 1, 'row')}.",
+        subtitle=f"A unit shock to {found.node} in {found.time}, followed for {counted(len(total) - 1, 'time step')}.",
         findings=found.findings(),
         figures={"Where the shock goes": found.plot},
         table=as_text(total),
@@ -62,7 +64,7 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
     fit, level = source.fit, source.level
     size = len(fit.panel.nodes)
     if every is None:
-        every = ceil(len(fit.times) / min(max(_BUDGET // size**2, _FEWEST_STEPS), _MOST_ROWS))
+        every = ceil(len(fit.times) / min(max(_BUDGET // size**2, _FEWEST_STEPS), _MOST_STEPS))
     stability = source.stability(every=every)
     aggregate = source.aggregate(groups, every=every)
     radius = stability[stability["measure"] == "spectral_radius"].drop(columns="measure")
@@ -70,7 +72,7 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
     findings, notes = [], []
     figures: Figures = {}
     files = {"stability": stability, "aggregate": aggregate.coefficients, "aggregate_remainder": aggregate.remainder}
-    table, caption = radius.set_index("time")[-5:], "The spectral radius at the last rows."
+    table, caption = radius.set_index("time")[-5:], "The spectral radius at the last time steps."
     if size <= _MOST_PAIRWISE:
         linked, effects = source.connectedness(horizon, every=every), source.effects(horizon)
         files |= {"connectedness": linked.total, "connectedness_by_node": linked.by_node, "node_effects": effects}
@@ -78,7 +80,9 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
         table = linked.summary().join(
             effects.pivot(index="node", columns="effect", values="mean")[["direct", "indirect"]]
         )
-        caption = "At the last row: shares of variance given and received, and the summed effects of a unit shock."
+        caption = (
+            "At the last time step: shares of variance given and received, and the summed effects of a unit shock."
+        )
         figures |= {
             "Connectedness": linked.plot,
             "Who gives, who receives": lambda: plots.influence(
@@ -90,7 +94,7 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
             f"Connectedness and effects by node take every pair, and are left out past {_MOST_PAIRWISE:,} nodes."
         )
     findings.append(
-        f"A disturbance is multiplied by {number(last['mean'])} a row ({level:.0%} interval {number(last['lower'])} to "
+        f"A shock is multiplied by {number(last['mean'])} each step ({level:.0%} interval {number(last['lower'])} to "
         f"{number(last['upper'])}); the probability of being explosive is {chance(last['probability'])}."
     )
     figures |= {"Stability": lambda: plots.stability(stability, level), "Aggregates": aggregate.plot}
@@ -107,13 +111,13 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
     warnings = list(fit.warnings)
     if last["probability"] > 0.5:
         warnings.append(
-            "The model is probably explosive at the last row, so long horizons mean little. See 'spillover check'."
+            "The model is probably explosive at the end, so long horizons mean little. See 'spillover check'."
         )
     return Digest(
         title=f"{name}: spillovers",
         subtitle=(
-            f"{counted(size, 'node')}, at {counted(len(radius), 'row')} of {len(fit.times):,}, "
-            f"{counted(horizon, 'row')} ahead."
+            f"{counted(size, 'node')}, at {counted(len(radius), 'time step')} of {len(fit.times):,}, "
+            f"{counted(horizon, 'step')} ahead."
         ),
         findings=findings,
         figures=figures,

@@ -22,9 +22,13 @@ if TYPE_CHECKING:
 
 RISING = ("#f1f7fc", "#d2e3f3", "#aacfe5", "#74b0d6", "#4390c5", "#1f6fb2", "#0b4a85")
 SIGNED = ("#1f6fb2", "#6aa7d2", "#bcd7ea", "#f4f4f2", "#f6cfb0", "#e8925a", "#b8470f")
-_MOST_CELLS, _MOST_ROWS, _MOST_LISTED = 150_000, 400, 3500  # that the chart of one node can draw on
-_MOST_MODELLED = 2 * 10**6  # cells, past which predicting them again would take longer than the fit
-_NO_VALUE, _TOLD = 255, 3
+# What the chart of one node can draw on, which keeps the page near a megabyte.
+_MOST_VALUES = 150_000
+_MOST_STEPS = 400
+_MOST_LISTED = 3500  # nodes
+_MOST_MODELLED = 2 * 10**6  # observations, past which predicting them again would take longer than the fit
+_NO_VALUE = 255  # the byte for a missing value, as in chart.js
+_TOLD = 3  # nodes named in a sentence
 
 
 class Layer(NamedTuple):
@@ -62,7 +66,7 @@ class Atlas:
     edges: str  # what the lines are
     level: float
     history: pd.DataFrame
-    fitted: np.ndarray | None = None  # (3, row, node)
+    fitted: np.ndarray | None = None  # (3, time, node)
     ahead: np.ndarray | None = None  # likewise
     future: pd.Index | None = None
     focus: int = 0
@@ -71,7 +75,7 @@ class Atlas:
     notes: list[str] = field(default_factory=list)
 
     def _bands(self) -> np.ndarray:
-        """(3, row, node) over the history and the forecast."""
+        """(3, time, node) over the history and the forecast."""
         fitted = np.full((3, *self.history.shape), np.nan) if self.fitted is None else self.fitted
         return fitted if self.ahead is None else np.concatenate([fitted, self.ahead], axis=1)
 
@@ -86,7 +90,7 @@ class Atlas:
         series[~np.isfinite(series)] = np.nan
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty series
             low, high = np.nanmin(series, axis=(1, 2)), np.nanmax(series, axis=(1, 2))
-            # A band that runs away must not flatten the data.
+            # An explosive band must not flatten the data.
             room = np.nan_to_num(3 * (np.nanmax(data, axis=0) - np.nanmin(data, axis=0)))
             room[room == 0] = np.inf
             low, high = np.fmax(low, np.nanmin(data, axis=0) - room), np.fmin(high, np.nanmax(data, axis=0) + room)
@@ -142,19 +146,19 @@ def _blank(
     """With the data alone; and the nodes that it shows."""
     size = history.shape[1]
     shown = np.arange(min(size, _MOST_LISTED)) if canvas is None else canvas.nodes
-    rows = min(_MOST_CELLS // len(shown), _MOST_ROWS)
+    rows = min(_MOST_VALUES // len(shown), _MOST_STEPS)
     atlas = Atlas(history.columns[shown], canvas, edges, level, history.iloc[-rows:, shown])
     atlas.focus = int((shown == focus).argmax())
     if len(shown) < size:
         which = "the first" if canvas is None else f"those nearest to {history.columns[focus]} that can be drawn"
         atlas.notes.append(f"This shows {len(shown):,} of the {size:,} nodes: {which}.")
     if rows < len(history):
-        atlas.notes.append(f"A node's chart, and how well it fits, are of the last {counted(rows, 'row')}.")
+        atlas.notes.append(f"A node's chart, and how well it fits, are of the last {counted(rows, 'time step')}.")
     return atlas, shown
 
 
 def _add_flows(atlas: Atlas, flows: tuple[np.ndarray, np.ndarray], hops: np.ndarray) -> None:
-    summed = f"along edges, summed over {by_node.ROWS_FOLLOWED} rows"
+    summed = f"along edges, summed over {by_node.STEPS_FOLLOWED} time steps"
     captions = {
         "Who gives": f"What a unit shock to a node does to all nodes {summed}.",
         "Who receives": f"What unit shocks to all nodes do to a node {summed}.",
@@ -166,7 +170,7 @@ def _add_flows(atlas: Atlas, flows: tuple[np.ndarray, np.ndarray], hops: np.ndar
         if values.any():
             atlas.hops.append(_layer(f"After {counted(hop, 'hop')}", "", values, (0.0, float(np.abs(values).max()))))
     atlas.notes.append(
-        "Shocks are on the modelled scale, under the last row's mean dynamics. They show prediction, not proof of "
+        "Shocks are on the modelled scale, under the final mean dynamics. They show prediction, not proof of "
         "cause; 'spillover impulse' and 'spillover analyze' give intervals."
     )
 

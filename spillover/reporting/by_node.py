@@ -20,18 +20,23 @@ from spillover.models.core.origins import OriginRequest
 from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
 from spillover.models.core.propagation import Operator, responses
 
-ROWS_FOLLOWED, HOPS = 10, 3
-_OPERATOR_DRAWS, _ONE_STEP_DRAWS, _FORECAST_DRAWS, _LONGEST = 20, 200, 400, 8
+STEPS_FOLLOWED = 10  # after a shock, as in `Spillovers.effects` by default
+HOPS = 3  # that get a map of their own; later ones are too faint to see
+# Few draws are enough for a colour or a chart's band, and keep the report quick.
+_OPERATOR_DRAWS = 20
+_ONE_STEP_DRAWS = 200
+_FORECAST_DRAWS = 400
+_LONGEST = 8  # the horizon of the chart's forecast, which would otherwise crowd out the data
 
 
 def edges_of(fit: Fit) -> tuple[sparse.csr_array, str]:
-    """At the last row, by target and source; and what they are."""
+    """At the last time step, by target and source; and what they are."""
     posterior, size = fit._posterior, len(fit.panel.nodes)
     if isinstance(posterior, LearnsNetwork):
         found = posterior.learned_network()
         kept = (found.probability[-1] >= found.threshold) & (found.source != found.target)
         pairs = found.target[kept], found.source[kept]
-        return sparse.csr_array((found.mean[-1, kept], pairs), (size, size)), "the learned edges that stand out"
+        return sparse.csr_array((found.mean[-1, kept], pairs), (size, size)), "the selected learned edges"
     if isinstance(posterior, HasParents):
         parents, gamma, *_ = posterior.simultaneous()
         is_held = parents[-1] >= 0
@@ -42,7 +47,7 @@ def edges_of(fit: Fit) -> tuple[sparse.csr_array, str]:
 
 
 def mean_operator(fit: Fit) -> Operator | None:
-    """The last row's dynamics, at the mean of a few draws."""
+    """The last time step's dynamics, at the mean of a few draws."""
     if not isinstance(fit._posterior, Propagates):
         return None
     propagation = fit._posterior.propagation(_OPERATOR_DRAWS, fit._rng(Stage.ANALYSING))
@@ -51,7 +56,7 @@ def mean_operator(fit: Fit) -> Operator | None:
 
 def _summed(step: Callable[[int, np.ndarray], np.ndarray], first: np.ndarray, reach: int) -> np.ndarray:
     recent, total = deque([first], maxlen=max(reach, 1)), first
-    for _ in range(ROWS_FOLLOWED if reach else 0):
+    for _ in range(STEPS_FOLLOWED if reach else 0):
         recent.appendleft(np.sum([step(order, each) for order, each in enumerate(recent, 1)], axis=0))
         total = total + recent[0]
     return total
@@ -74,24 +79,24 @@ def spread(operator: Operator, node: int) -> np.ndarray:
     """(hop, N): the summed response to a unit shock to the node, by the number of edges that it has crossed."""
     shock = np.zeros((1, operator.size, HOPS + 2))
     shock[0, node, 0] = 1
-    return np.sum(list(responses(repeat(operator, ROWS_FOLLOWED + 1), shock, by_hop=True)), axis=0)[0].T[1:-1]
+    return np.sum(list(responses(repeat(operator, STEPS_FOLLOWED + 1), shock, by_hop=True)), axis=0)[0].T[1:-1]
 
 
 class OneStep(NamedTuple):
-    bands: np.ndarray  # (3, row, node): the median, the lower and the upper end, on the transformed scale
+    bands: np.ndarray  # (3, time, node): the median, the lower and the upper end, on the transformed scale
     misfit: np.ndarray  # (node,) the root mean square of the normal scores, which is 1 under the model
 
 
-def one_step(fit: Fit, rows: int, level: float) -> OneStep:
-    """The last so many rows, each predicted from those before it. Those that mostly show the prior are NaN."""
+def one_step(fit: Fit, length: int, level: float) -> OneStep:
+    """The last so many time steps, each predicted from those before it. Those of the burn-in are NaN."""
     panel, rng = fit.panel, fit._rng(Stage.ANALYSING)
-    start = max(len(panel.times) - rows, fit._posterior.first_step + burn_in(len(fit.times)))
-    bands, scores = np.full((3, rows, len(panel.nodes)), np.nan), np.full((rows, len(panel.nodes)), np.nan)
+    start = max(len(panel.times) - length, fit._posterior.first_step + burn_in(len(fit.times)))
+    bands, scores = np.full((3, length, len(panel.nodes)), np.nan), np.full((length, len(panel.nodes)), np.nan)
     origins = fit._posterior.origins(panel, OriginRequest(start, in_sample=True), rng)
-    for row, origin in enumerate(origins, start - len(panel.times)):
+    for t, origin in enumerate(origins, start - len(panel.times)):
         draws = next(origin.roll(1, _ONE_STEP_DRAWS, rng)).values
-        scores[row] = ndtri(randomised_rank(draws, panel.values[row], rng))
-        bands[:, row] = np.sort(draws, axis=0)[quantile_ranks(len(draws), level)]
+        scores[t] = ndtri(randomised_rank(draws, panel.values[t], rng))
+        bands[:, t] = np.sort(draws, axis=0)[quantile_ranks(len(draws), level)]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty series
         return OneStep(panel.transform.unstandardize(bands), np.sqrt(np.nanmean(scores**2, axis=0)))
 
@@ -102,5 +107,5 @@ def short_forecast(fit: Fit) -> Forecast:
 
 
 def forecast_bands(forecast: Forecast, level: float) -> np.ndarray:
-    """(3, row, node), as in `OneStep`."""
+    """(3, time, node), as in `OneStep`."""
     return np.sort(forecast.values, axis=0)[quantile_ranks(len(forecast.values), level)]

@@ -8,9 +8,13 @@ from scipy.sparse import csgraph
 
 from spillover.data.places import Places
 
-WIDTH = 1000
-_MOST_PLACED, _MOST_DRAWN, _MOST_EDGES = 3500, 800, 6000
-_MARGIN, _TALLEST, _STEPS = 25, 1000, 40
+WIDTH = 1000  # of the drawing, in its own units; whole numbers are then fine enough
+_MOST_PLACED = 3500  # nodes on a map, enough for the US counties
+_MOST_DRAWN = 800  # nodes in a graph, whose layout is quadratic in them
+_MOST_EDGES = 6000  # lines, which keeps the page small
+_MARGIN = 25  # so that a node at the edge is whole
+_TALLEST = 1000  # so that a narrow country fits a screen
+_STEPS = 40  # of the force-directed layout, a trade of time against overlap
 
 
 class Canvas(NamedTuple):
@@ -58,10 +62,10 @@ def _dot(centre: np.ndarray, radius: int) -> str:
 
 def _lines(edges: sparse.csr_array, centres: np.ndarray) -> tuple[str, int]:
     """The strongest, each drawn once for both directions."""
-    ties = sparse.triu(abs(edges) + abs(edges).T, 1).tocoo()
-    kept = np.argsort(-ties.data, kind="stable")[: min(_MOST_EDGES, 6 * len(centres))]
-    ends = np.hstack([centres[ties.row[kept]], centres[ties.col[kept]]]).round().astype(int)
-    return "".join("M{},{}L{},{}".format(*each) for each in ends.tolist()), ties.nnz - len(kept)
+    links = sparse.triu(abs(edges) + abs(edges).T, 1).tocoo()
+    kept = np.argsort(-links.data, kind="stable")[: min(_MOST_EDGES, 6 * len(centres))]
+    ends = np.hstack([centres[links.row[kept]], centres[links.col[kept]]]).round().astype(int)
+    return "".join("M{},{}L{},{}".format(*each) for each in ends.tolist()), links.nnz - len(kept)
 
 
 def canvas_of(places: Places | None, edges: sparse.csr_array, focus: int) -> Canvas | None:

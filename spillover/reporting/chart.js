@@ -14,7 +14,7 @@ function add(tag, attributes, text) {
   chart.append(element);
 }
 
-// The stretches of rows, from `start` to `end`, that have a value.
+// The stretches of time steps, from `start` to `end`, that have a value.
 function runs(values, start, end) {
   const found = [[]];
   for (let row = start; row < end; row++) {
@@ -41,7 +41,7 @@ function draw() {
   const step = (width - EDGE.left - EDGE.right) / rows;
   const x = (row) => EDGE.left + step * (row + 0.5);
   const y = (byte) => EDGE.top + (HEIGHT - EDGE.top - EDGE.bottom) * (1 - byte / (NO_VALUE - 1));
-  // A lone row is drawn a step wide.
+  // A lone value is drawn a step wide.
   const along = (run, values) =>
     run.flatMap((row) => (run.length > 1 ? [row] : [row - 0.5, row + 0.5]).map((at) => `${x(at)},${y(values[row])}`));
 

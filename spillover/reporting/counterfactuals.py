@@ -11,7 +11,7 @@ from spillover.analysis.causal.placebos import ControlRecord
 from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import counted
 from spillover.models.core.summaries import number
-from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
+from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
 
 
 def _files(study: Counterfactual, level: float) -> dict[str, pd.DataFrame]:
@@ -77,9 +77,9 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         findings=findings,
         figures=_figures(study, files, record, level),
         table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
-        caption=f"Effects summed over the affected rows, on the {own_scale} scale, with {level:.0%} intervals; "
+        caption=f"Effects summed over the post-period, on the {own_scale} scale, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",
-        verdict=DOUBT if warnings else "No control that matters departed from its forecasts.",
+        verdict=UNRELIABLE if warnings else "No control that matters departed from its forecasts.",
         warnings=warnings,
         notes=notes,
         facts=digest.facts
@@ -122,15 +122,15 @@ def of_power(table: pd.DataFrame, rows: int, level: float, power: float) -> Dige
     share = "" if pd.isna(last["relative"]) else f", or {last['relative']:.1%},"
     return Digest(
         title="Detectable effect",
-        subtitle=f"An experiment of {counted(rows, 'row')}, rehearsed on the panel's last rows.",
+        subtitle=f"An experiment of {counted(rows, 'time step')}, rehearsed at the panel's end.",
         findings=[
-            f"A lasting rise in {name} of {number(last['per_row'])} a row{share} would put the {level:.0%} "
+            f"A lasting rise in {name} of {number(last['per_row'])} per time step{share} would put the {level:.0%} "
             f"interval above zero with probability {power:.2f}."
         ],
         figures={},
         table=as_text(table),
         caption="In the original units; 'relative' is a fraction of the counterfactual.",
-        verdict="A rehearsal learns from fewer rows than the real analysis will, so this errs on the large side.",
+        verdict="A rehearsal learns from less data than the real analysis will, so this errs on the large side.",
         warnings=[],
         notes=[],
         facts={"rows": rows, "level": level, "power": power, "effects": table.to_dict("index")},

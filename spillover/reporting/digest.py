@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 type Figures = dict[str, Callable[[], Figure]]  # by heading; drawn only for a report
 
-DOUBT = "Do not rely on this fit as it stands: see the warnings."
+UNRELIABLE = "Do not rely on this fit as it stands: see the warnings."
 
 
 @dataclass(frozen=True)

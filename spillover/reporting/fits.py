@@ -20,9 +20,9 @@ from spillover.models.core.posterior import HasParents, LearnsNetwork
 from spillover.models.counterfactual.posterior import InterventionPosterior
 from spillover.reporting import atlas
 from spillover.reporting.counterfactuals import with_effects
-from spillover.reporting.digest import DOUBT, Digest, Figures, as_text
+from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
 
-_MOST_CHECKED = 500_000  # cells
+_MOST_CHECKED = 500_000  # observations, past which the checks would take longer than the fit
 _MOST_DENSE = 500  # series, for tables of every pair
 
 
@@ -33,7 +33,8 @@ def _extent(fit: Fit) -> str:
     if transform.centre is not None:
         steps.append("standardised")
     scale = f" ({', '.join(steps)})" if steps else ""
-    return f"{counted(len(fit.panel.nodes), 'node')}, {counted(len(fit.times), 'row')} from {first} to {last}{scale}"
+    length = counted(len(fit.times), fit.panel.calendar.noun(fit.panel.times))
+    return f"{counted(len(fit.panel.nodes), 'node')}, {length} from {first} to {last}{scale}"
 
 
 def _engine(fit: Fit) -> str:
@@ -61,7 +62,7 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
     if fit.evidence and fit.evidence.charge:
         checks["Complexity penalty in the log evidence (approximate)"] = f"{fit.evidence.charge:,.1f}"
     checks |= fit._posterior.diagnostics() | {"Inference time": f"{fit.seconds:.2f} s", "Seed": str(fit.seed)}
-    return DOUBT if fit.warnings else verdict, checks
+    return UNRELIABLE if fit.warnings else verdict, checks
 
 
 def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, checked: bool = True) -> Digest:
@@ -92,11 +93,7 @@ def _with_checks(digest: Digest, fit: Fit) -> Digest:
     # The warnings stand on the page already.
     failed = table[~table["passed"]].drop("convergence", errors="ignore")
     failures = list(failed["finding"] + " " + failed["remedy"])
-    notes = (
-        [f"The remedies name the options of 'fit'. {fit.model.remedies}"]
-        if failures and fit.model.remedies and fit.model.has_options
-        else []
-    )
+    notes = checks.notes[1:] if failures else []
     return replace(
         digest,
         verdict=f"{digest.verdict} {checks.findings()[0]}",
@@ -123,13 +120,13 @@ def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest
         "Communities": lambda: analysis_plots.communities(files["communities"]),
         **({"Overall strength": lambda: analysis_plots.rho(network.rho())} if "rho" in digest.files else {}),
         "Edges over time": network.plot_edges,
-        "Influence at the last row": lambda: analysis_plots.influence(
+        "Influence at the last time step": lambda: analysis_plots.influence(
             files["influence"][-len(network.fit.panel.nodes) :]
         ),
     }
     notes = list(digest.notes)
     if (files["learned_edges"]["weight"] <= 0).all():
-        notes.append("No positive edge stands out, so the communities are mere noise.")
+        notes.append("No positive edge is selected, so the communities are mere noise.")
     facts = digest.facts | {"every": every}
     return replace(digest, figures=figures | digest.figures, facts=facts, files=digest.files | files, notes=notes)
 
@@ -141,7 +138,7 @@ def _with_structure(digest: Digest, structure: Structure, level: float) -> Diges
     if not sets:
         return digest
     count = structure.factor_count()
-    figures: Figures = {"Who moves with whom, at the last row": structure.plot}
+    figures: Figures = {"Who moves with whom, at the last time step": structure.plot}
     if len(factors):
         figures["Factors"] = lambda: analysis_plots.factors(factors, level)
     return replace(
@@ -157,7 +154,7 @@ def _with_structure(digest: Digest, structure: Structure, level: float) -> Diges
 
 
 def _with_spectrum(digest: Digest, structure: Structure) -> Digest:
-    """Gamma's eigenvalues and the factors' covariances, at the last row."""
+    """Gamma's eigenvalues and the factors' covariances, at the last time step."""
     if len(structure.fit.panel.nodes) > _MOST_DENSE:
         note = f"Eigenvalues and the factors' covariances are left out past {_MOST_DENSE} series. Structure gives them."
         return replace(digest, notes=[*digest.notes, note])
@@ -171,8 +168,8 @@ def _with_spectrum(digest: Digest, structure: Structure) -> Digest:
     findings = list(digest.findings)
     if radius > 0:
         findings.append(
-            f"At the last row the parental matrix has a spectral radius of {radius:.3g}, so spillover "
-            f"{'fades' if radius < 1 else 'does not fade'} from one generation of parents to the next."
+            f"At the end the parental matrix has a spectral radius of {radius:.3g}, so spillover "
+            f"{'decays' if radius < 1 else 'does not decay'} from one generation of parents to the next."
         )
     facts = digest.facts | {"parental_radius": radius}
     return replace(digest, findings=findings, facts=facts, files=digest.files | files)
@@ -185,7 +182,7 @@ def _by_factor(covariance: pd.DataFrame, other: str) -> pd.DataFrame:
 
 def _figures(fit: Fit, tables: dict[str, pd.DataFrame], level: float, filtered: bool) -> Figures:
     """One for each table that has a picture."""
-    given = "the rows up to each" if filtered else "all rows"
+    given = "the data up to each time" if filtered else "all the data"
     pictures: dict[str, tuple[str, Callable]] = {
         "coefficients": (f"Coefficients over time, given {given}", partial(plots.paths, level=level)),
         "breaks": (f"Breaks, given {given}", plots.breaks),
@@ -236,7 +233,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         findings=fit.findings(level=level),
         figures=_figures(fit, files, level, filtered),
         table=as_text(summary.rename(columns={"probability_moves": "P(moves)"})),
-        caption=f"Values at the last row, with {level:.0%} intervals.",
+        caption=f"Values at the last time step, with {level:.0%} intervals.",
         verdict=verdict,
         warnings=fit.warnings,
         notes=list(fit.notes),

@@ -33,7 +33,7 @@ def of_forecast(forecast: Forecast, fit: Fit | None, name: str, level: float, qu
         files["quantiles"] = quantiles
     return Digest(
         title=f"{name}: forecast",
-        subtitle=f"{counted(horizon, 'row')} ahead for {counted(nodes, 'node')}{scale}, "
+        subtitle=f"{counted(horizon, 'step')} ahead for {counted(nodes, 'node')}{scale}, "
         f"from {count:,} simulated paths.",
         findings=[*forecast.warnings[:1], finding],
         figures={

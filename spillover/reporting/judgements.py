@@ -23,7 +23,7 @@ def of_checks(checks: Checks, fit: Fit | None, name: str) -> Digest:
     )
     return Digest(
         title=f"{name}: checks",
-        subtitle=f"{fit.model.describe() if fit else 'A fit'}, checked on {counted(len(checks.pit), 'row')}.",
+        subtitle=f"{fit.model.describe() if fit else 'A fit'}, checked on {counted(len(checks.pit), 'time step')}.",
         findings=checks.findings(),
         figures={"One-step residuals": checks.plot},
         table=shown.reset_index(),
@@ -44,7 +44,7 @@ def of_comparison(comparison: Comparison) -> Digest:
     running = comparison.running.rename_axis(index="time", columns="model").stack().rename("log_evidence")
     return Digest(
         title="Comparison",
-        subtitle=f"{counted(len(table), 'fit')} of the same {counted(len(comparison.running), 'row')}.",
+        subtitle=f"{counted(len(table), 'fit')} of the same {counted(len(comparison.running), 'time step')}.",
         findings=comparison.findings(),
         figures={"The running evidence": comparison.plot},
         table=shown.map("{:.2f}".format).rename(columns={"log_evidence_se": "se"}).reset_index(),
@@ -83,12 +83,12 @@ def of_backtest(result: Backtest, last: int) -> Digest:
     shown = as_text(scores.set_index(["model", "horizon"])[["mae", "crps", "scaled_pinball", "coverage"]])
     return Digest(
         title="Backtest",
-        subtitle=f"{counted(scores['model'].nunique(), 'model')} forecasting the last {counted(last, 'row')}.",
+        subtitle=f"{counted(scores['model'].nunique(), 'model')} forecasting the last {counted(last, 'time step')}.",
         findings=result.findings(),
         figures={"Scores": result.plot},
         table=shown.assign(log_score=scores["log_score"].map("{:.4f}".format)),
         caption=f"Means over nodes and origins; the coverage is that of {result.level:.0%} intervals.",
-        verdict=_CARE if result.warnings else "No forecast saw a row after its origin.",
+        verdict=_CARE if result.warnings else "No forecast saw data after its origin.",
         warnings=result.warnings,
         notes=result.notes,
         facts={

@@ -20,7 +20,7 @@ from spillover.reporting import analyses, fits, forecasts, judgements
 from spillover.reporting.digest import Digest
 from spillover.reporting.html import render
 
-_HORIZON = 10
+_HORIZON = 10  # of effects and connectedness, as on the command line by default
 
 
 def _digest(result: Any, name: str, level: float) -> Digest:
