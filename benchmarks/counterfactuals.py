@@ -136,7 +136,7 @@ def simulated(panels=200):
         for world, model in cases:
             table = pd.DataFrame(executor.map(partial(_simulated, world, model), range(panels)))
             yield (
-                f"{world}{', three parents' if model.parents else ''}: covers per period {table['per period'].mean():.0%}, "
+                f"{world}{', 3 parents' if model.parents else ''}: covers per period {table['per period'].mean():.0%}, "
                 f"the sum {table['the sum'].mean():.0%}; "
                 f"bias {table['error'].mean():+.2f} ± {table['error'].sem():.2f}; "
                 f"a control suspected in {table['suspect'].mean():.1%}"

@@ -94,7 +94,7 @@ def recovery():
                 f"dropped ones {first[lost].mean():.2f} to {last[lost].mean():.2f}"
             )
         yield (
-            f"  log score of 15 later steps {_held_out(fit, frame):.3f}; without a network {_held_out(plain, frame):.3f}"
+            f"  log score, next 15 steps {_held_out(fit, frame):.3f}; without a network {_held_out(plain, frame):.3f}"
         )
 
 

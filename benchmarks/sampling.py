@@ -64,7 +64,7 @@ def gradients():
         function = by_hand.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})
         theirs = 1e6 * best_seconds(partial(function, FlatModel(by_hand).start))
-        yield f"{family}, {panel.values.size:,} observations: {ours:.0f} us; by hand {theirs:,.0f} us; {theirs / ours:.1f}x"
+        yield f"{family}, {panel.values.size:,} values: {ours:.0f} us; by hand {theirs:,.0f} us; {theirs / ours:.1f}x"
 
 
 def statespace():

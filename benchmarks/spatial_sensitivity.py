@@ -71,7 +71,7 @@ def tables_2_and_3(runs):
 
 
 def table_4(runs):
-    """M2 by the likelihood filter and its smoother, which like the paper's variational SMC has seen all 500 time steps."""
+    """M2 by the likelihood filter and its smoother, which like the paper's variational SMC sees all the data."""
     correlations = ASSUMED_CORRELATIONS[:5]
     yield f"Table 4, at c = {correlations}"
     for correlation, state_sd in product(TRUE_CORRELATIONS, STATE_SDS):
@@ -98,7 +98,7 @@ def table_5(runs):
     for particles, rows in product((10, 100), (100, 500, 1000)):
         started = time.process_time()
         error = np.mean([variational_error(rows, particles, seed) for seed in range(runs)])
-        yield f"{particles} particles, {rows} time steps: {error:.0f}, {(time.process_time() - started) / runs:.0f} CPU s"
+        yield f"{particles} particles, T = {rows}: {error:.0f}, {(time.process_time() - started) / runs:.0f} CPU s"
 
 
 def norms(runs):

@@ -178,7 +178,7 @@ def test_the_low_rank_evidence_with_lags_equals_a_mean_over_the_prior():
     assert evidence.value + evidence.charge == pytest.approx(special.logsumexp(logs) - np.log(draws), abs=0.2)
 
 
-@pytest.mark.parametrize(("name", "prior_sd", "is_trusted"), [("noise", 0.025, True), ("ties", 0.13, False)])
+@pytest.mark.parametrize(("name", "prior_sd", "is_trusted"), [("noise", 0.025, True), ("links", 0.13, False)])
 def test_spatial_weights_report_how_far_laplace_is_from_annealing(name, prior_sd, is_trusted):
     frame, held = world(name, 12, 100), {"prior_mean": prior_sd / 3, "prior_sd": prior_sd, "noise_sd": 1.0}
     evidence = filtered(sp.SpatialWeights(state_sd=0.0, **held), frame).evidence
