@@ -1,8 +1,14 @@
-"""The network VARs and the direct forecasts together: a mixture, with a weight for each horizon.
+"""The mixture of the network VARs and the direct forecasts, with a weight w[h] for each horizon.
 
-One row ahead the weight is that of stacking on both parts' past cells. Further ahead the network VARs are tried from a
-few past origins, and keep only as much weight as their scores at that horizon earn. They also lose it where they now
-forecast what the direct regressions all but rule out, which is how a run-away path shows before any score can.
+    p(y[t+h]) = w[h] p_pool(y[t+h]) + (1 - w[h]) p_direct(y[t+h])
+
+1. w[1] is the stacking weight on both components' recent one-step densities (Geweke and Amisano 2011).
+2. Further ahead the network VARs are simulated from a few past origins. Their mean lead over the direct forecasts in
+   log score gives a logistic bound on w[h].
+3. The share of their current draws that the direct forecasts all but rule out gives another bound, which catches
+   explosive paths before any score can.
+4. w[h] is the least of those bounds and w[h-1]. A path that the network VARs lose keeps its ranks, and takes its
+   values from the direct forecast's quantiles.
 """
 
 from collections import deque
@@ -25,31 +31,37 @@ from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Sim
 from spillover.models.parts.observation.predictive import Predictive
 
 _LEAST_WEIGHT = 0.02  # below it the network VARs are not worth simulating further
-_STACKED_CELLS, _STACKED_ROWS = 20_000, (24, 200)
-_TRIED_CELLS, _TRIED_ORIGINS, _TRIED_PATHS, _ORIGINS_IN_THE_PANEL = 300, (6, 16), 100, 40
-_SHARPNESS = 40.0  # the log odds that a lead of one in the mean log score earns
-_RULED_OUT, _MOST_RULED_OUT = 3.5, 0.01  # a normal score, and the share of the draws past it that costs all weight
+_STACKED_VALUES = 20_000  # the recent observations that set w[1]: more are steadier, and slower to adapt
+_STACKED_STEPS = 24, 200  # the fewest and the most time steps that those may span
+_TRIAL_VALUES = 300  # observations that a horizon's trials should score; each origin costs a simulation
+_TRIAL_ORIGINS = 6, 16  # the fewest and the most origins that they may take
+_TRIAL_PATHS = 100  # from each; few suffice, since their densities are Rao-Blackwellised
+_TRIAL_SPACING = 40  # trial origins lie this many to the first fit's length, so that they span varied conditions
+_LARGEST_LEAD = 10  # in one log score, so that no single observation decides
+_SHARPNESS = 40.0  # the log odds for each unit of mean lead: a lead of 0.025 is worth 1
+_RULED_OUT = 3.5  # the normal score past which the direct forecast all but rules a value out
+_MOST_RULED_OUT = 0.01  # the share of draws past it that costs all weight; half of it costs none
 
 
-def _allowed(cells: np.ndarray, instead: np.ndarray, direct: QuantilePredictive, weight: float) -> np.ndarray:
-    """The network VARs' `cells`. They share one scale, so a few of their draws could decide a small node's mean, and
-    those outside the direct forecast's range are replaced. Only for counts, whose tails they know better, can they
-    outweigh that."""
+def _within_range(values: np.ndarray, instead: np.ndarray, direct: QuantilePredictive, weight: float) -> np.ndarray:
+    """The network VARs' `values`, with those outside the direct forecast's range replaced. All nodes share one scale
+    there, so a few draws could decide a small node's mean. Counts, whose tails the network VARs model better, are kept
+    if those have the greater weight."""
     if weight < 0.5 or not direct.is_count:
         lowest, highest = direct.quantiles[[0, -1]]
-        cells = np.where((cells < lowest - direct.is_count) | (cells > highest + direct.is_count), instead, cells)
-    return np.maximum(cells, direct.floor)
+        values = np.where((values < lowest - direct.is_count) | (values > highest + direct.is_count), instead, values)
+    return np.maximum(values, direct.floor)
 
 
 class Mixture(NamedTuple):
     pooled: Predictive
     direct: QuantilePredictive
-    weight: float  # of the first
+    weight: float  # of the network VARs
 
     @property
     def mean(self) -> np.ndarray:
         direct = self.direct.mean
-        pooled = _allowed(self.pooled.mean, direct, self.direct, self.weight).mean(axis=0)
+        pooled = _within_range(self.pooled.mean, direct, self.direct, self.weight).mean(axis=0)
         return self.weight * pooled + (1 - self.weight) * direct
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +75,7 @@ class BlendedStep(NamedTuple):
     values: np.ndarray  # (draw, N)
     direct: QuantilePredictive
     weight: float  # of the network VARs
-    is_kept: np.ndarray  # which of the first paths are still theirs
+    is_kept: np.ndarray  # which of the first paths are still the network VARs'
 
     def among_kept(self, flags: np.ndarray | bool) -> np.ndarray:
         """(draw,), for the `flags` of the network VARs' paths."""
@@ -74,28 +86,28 @@ class BlendedStep(NamedTuple):
 
 
 class _Trial:
-    """The network VARs' log densities of the rows after a past origin, simulated as far as they are asked for."""
+    """The network VARs' log densities of the time steps after a past origin, simulated as far as they are asked for."""
 
     def __init__(self, pool: Pool, end: int) -> None:
         horizon = min(reach(len(pool.panel.times)), len(pool.panel.times) - end)
-        self._rows = pool.roll(end, False, horizon, _TRIED_PATHS, np.random.default_rng(end))
+        self._steps = pool.roll(end, False, horizon, _TRIAL_PATHS, np.random.default_rng(end))
         self._observed = pool.panel.values[end:]
         self._found: list[np.ndarray] = []
 
     def at(self, horizon: int) -> np.ndarray:
         while len(self._found) < horizon:
-            self._found.append(next(self._rows).distribution.log_density(self._observed[len(self._found)])[0])
+            self._found.append(next(self._steps).distribution.log_density(self._observed[len(self._found)])[0])
         return self._found[horizon - 1]
 
 
-def _normal_ranks(cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(draw, N) standard normal scores in the order of each node's `cells`, with ties broken at random."""
-    order = np.lexsort((rng.random(cells.shape), cells), axis=0)
-    return ndtri((order.argsort(axis=0) + rng.random(cells.shape)) / len(cells))
+def _normal_ranks(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(draw, N) standard normal scores in the order of each node's `values`, with ties broken at random."""
+    order = np.lexsort((rng.random(values.shape), values), axis=0)
+    return ndtri((order.argsort(axis=0) + rng.random(values.shape)) / len(values))
 
 
-def _trust(paths: np.ndarray, direct: QuantilePredictive) -> float:
-    """From one down to zero, as more of the network VARs' draws pass what the direct forecasts allow."""
+def _weight_by_range(paths: np.ndarray, direct: QuantilePredictive) -> float:
+    """A bound on the weight, which falls to zero as more of the `paths` leave the direct forecast's range."""
     lowest, highest = direct.quantiles[np.searchsorted(SCORES, [-_RULED_OUT, _RULED_OUT])]
     slack = 0.5 * direct.is_count
     is_outside = ~((paths >= lowest - slack) & (paths <= highest + slack))
@@ -103,7 +115,7 @@ def _trust(paths: np.ndarray, direct: QuantilePredictive) -> float:
 
 
 class Blend:
-    """Rows are the panel's positions, and `end` is the first that a forecast has not seen."""
+    """In every method, `end` is the first time step that the forecast has not seen."""
 
     def __init__(self, pool: Pool, longest: int | None = None) -> None:
         self.pool = pool
@@ -117,46 +129,43 @@ class Blend:
 
     @cached_property
     def one_step_scores(self) -> np.ndarray:
-        """(2, rows, scored node): each cell's log density under the network VARs, and under the direct forecast."""
+        """(2, T, scored node) log densities: under the network VARs, and under the direct forecast."""
         pooled = direct = self.pool.stacked.cell_scores
         if self.direct:
             direct = self.direct.log_densities(range(1, len(self.pool.panel.times)), 1, self.pool.scored_nodes)
         return np.pad([pooled, direct], ((0, 0), (1, 0), (0, 0)), constant_values=np.nan)
 
     def first_weight(self, end: int) -> float:
-        """That of the network VARs, one row ahead."""
+        """The network VARs' weight one step ahead."""
         if not self.reach(end):
             return 1.0
         scores = self.one_step_scores
-        rows = int(np.clip(_STACKED_CELLS / scores.shape[2], *_STACKED_ROWS))
-        recent = scores[:, max(end - rows, end // 3) : end].reshape(2, -1)
+        n_steps = int(np.clip(_STACKED_VALUES / scores.shape[2], *_STACKED_STEPS))
+        recent = scores[:, max(end - n_steps, end // 3) : end].reshape(2, -1)
         return float(stacking.best_weights(recent[:, np.isfinite(recent).all(axis=0)])[0])
 
-    def _earned_weight(self, end: int, horizon: int) -> float:
+    def _weight_by_score(self, end: int, horizon: int) -> float:
         assert self.direct is not None
-        stride = max(self.pool.candidates.chosen_rows // _ORIGINS_IN_THE_PANEL, 1)
-        count = int(np.clip(_TRIED_CELLS / len(self.pool.panel.nodes), *_TRIED_ORIGINS))
+        stride = max(self.pool.candidates.chosen_rows // _TRIAL_SPACING, 1)
+        count = int(np.clip(_TRIAL_VALUES / len(self.pool.panel.nodes), *_TRIAL_ORIGINS))
         ends = range(stride, end - horizon + 1, stride)[-count:]
         for each in ends:
             if each not in self._trials:
                 self._trials[each] = _Trial(self.pool, each)
         leads = np.array([self._trials[each].at(horizon) for each in ends]) - self.direct.log_densities(ends, horizon)
-        leads = leads[~np.isnan(leads)].clip(-10, 10)  # so that no one cell decides
+        leads = leads[~np.isnan(leads)].clip(-_LARGEST_LEAD, _LARGEST_LEAD)
         return float(expit(_SHARPNESS * leads.mean())) if len(leads) else 1.0
 
     def simulated_paths(self, end: int, count: int) -> int:
         """How many of a forecast's `count` paths the network VARs must simulate."""
         return min(int(np.ceil(count * self.first_weight(end))) + 1, count)
 
-    def rows(
-        self, end: int, pooled: Iterator[np.ndarray], count: int, rng: np.random.Generator
-    ) -> Iterator[BlendedStep]:
-        """Each row ahead in turn. `pooled` gives those of the network VARs' `simulated_paths`. A path that they give up
-        keeps its ranks, and takes its values from the direct forecast."""
+    def steps(self, end: int, pooled: Iterator[np.ndarray], count: int, rng: np.random.Generator) -> Iterator[BlendedStep]:
+        """Each horizon in turn. `pooled` gives the values of the network VARs' `simulated_paths`."""
         assert self.direct is not None
         own, ties = rng.spawn(2)
         weight, simulated = self.first_weight(end), self.simulated_paths(end, count)
-        turns = (ties.permutation(simulated) + ties.random()) / count  # paths come by candidate, but must not go so
+        turns = (ties.permutation(simulated) + ties.random()) / count  # so that paths are not dropped by candidate
         is_followed = weight >= _LEAST_WEIGHT
         for ahead, (direct, scores) in enumerate(self.direct.paths(end, count, own), 1):
             if ahead > 1 and not is_followed:
@@ -164,14 +173,14 @@ class Blend:
                 continue
             paths = next(pooled)
             if ahead > 1 and weight > 0:
-                earned = self._earned_weight(end, ahead) if ahead <= reach(end) else weight
-                weight = min(weight, earned, _trust(paths, direct))
+                earned = self._weight_by_score(end, ahead) if ahead <= reach(end) else weight
+                weight = min(weight, earned, _weight_by_range(paths, direct))
                 weight = weight if weight >= _LEAST_WEIGHT else 0.0
             is_kept = turns < weight
             scores[:simulated] = _normal_ranks(paths, ties)
-            cells = direct.at(scores)
-            cells[:simulated][is_kept] = _allowed(paths[is_kept], cells[:simulated][is_kept], direct, weight)
-            yield BlendedStep(cells, direct, weight, is_kept)
+            values = direct.at(scores)
+            values[:simulated][is_kept] = _within_range(paths[is_kept], values[:simulated][is_kept], direct, weight)
+            yield BlendedStep(values, direct, weight, is_kept)
 
     def _roll(
         self, end: int, in_sample: bool, horizon: int, count: int, rng: np.random.Generator
@@ -186,15 +195,15 @@ class Blend:
                 latest.append(each)
                 yield each.values
 
-        for row in islice(self.rows(end, pooled(), count, rng), horizon):
-            if row.weight == 0:
-                yield Simulated(row.values, row.direct)
+        for step in islice(self.steps(end, pooled(), count, rng), horizon):
+            if step.weight == 0:
+                yield Simulated(step.values, step.direct)
             else:
-                mixture = Mixture(latest[0].distribution, row.direct, row.weight)
-                yield Simulated(row.values, mixture, row.among_kept(latest[0].is_capped))
+                mixture = Mixture(latest[0].distribution, step.direct, step.weight)
+                yield Simulated(step.values, mixture, step.among_kept(latest[0].is_capped))
 
     def origins(self, request: OriginRequest) -> Iterator[Origin]:
-        """In sample, a row's density is the network VARs', as in the evidence."""
+        """In sample, a time step's density is the network VARs', as in the evidence."""
         for end in range(request.start, len(self.pool.panel.times)):
             is_known = request.in_sample or not self.reach(end)
             density = self.pool.log_density(end, request.in_sample) if is_known else np.nan

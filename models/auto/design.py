@@ -1,4 +1,8 @@
-"""The specifications that are pooled. Every hyperparameter is fixed, on a coarse grid about the data's own scale."""
+"""The network VARs that are pooled.
+
+Nothing is optimised. A short pilot run estimates the common shock's sd and any dispersion. The candidates then cross
+the designs (link and memory) with a coarse grid of drifts, shock sizes and volatility discounts about those estimates.
+"""
 
 import json
 from dataclasses import replace
@@ -8,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_within
 from spillover.data.panel import Panel
 from spillover.filters.gaussian.laplace import loading
 from spillover.filters.likelihoods import scoring
@@ -23,10 +27,10 @@ from spillover.models.parts.hyperparameters import MOVING
 from spillover.models.selection import seasons
 from spillover.models.selection.family import family_of
 
-# A step's sd, in units that move the predictor by one noise sd or by one on a link's scale, and the persistence.
+# The innovation sd, in units that move the linear predictor by one noise sd (or by one under a link); persistence.
 _DRIFTS = {"slow": (0.008, 0.99), "fast": (0.07, 0.9)}
 _LINK_DRIFTS = {"slow": (0.004, 0.99), "fast": (0.02, 0.98)}
-_SHOCKS = {"small": 0.4, "large": 1.3}  # times the pilot's
+_SHOCKS = {"small": 0.4, "large": 1.3}  # multiples of the pilot's shock sd, one on each side
 _LINK_SHOCKS = {"small": 0.2, "large": 1.1}  # seasons without cases inflate the pilot's
 _DISCOUNTS = {"steady": (0.95, 0.97, 1.0), "quick": (0.6, 0.85, 2.0)}  # common, by node, and the pooling
 # Each multiplies the noise sd, or that of a count's gamma factor, when a candidate predicts.
@@ -36,8 +40,16 @@ _WIDTHS = {
     "bernoulli": (1.0,),
 }
 MOMENT_MATCHES = {"negative-binomial": scoring.COUNTS, "student-t": scoring.LOCATION, "bernoulli": scoring.LOGIT}
-_DOF, _PILOT_RUNS = 5.0, 3
-_MOST_CELLS = 3 * 10**6
+_DOF = 5.0  # of Student's t: robust to outliers, with a finite kurtosis
+_MOST_VALUES = 3 * 10**6  # in the panel, since every candidate's filter is held in memory
+_PILOT_RUNS = 3  # the estimates only centre a coarse grid, so they need not converge
+_PILOT_BURN_IN = 10  # the pilot ignores the first one in so many time steps, which mostly show the prior
+_PILOT_SLOWING = 10  # it divides the default innovation sds by this, so that drift does not absorb the shock
+_FIRST_SHOCK_SD = 0.3  # where it starts, in noise sds
+_LEAST_SHOCK_SD = 1e-3  # in the same units; from zero its update could not recover
+_SMALL_COUNT = 5  # added to the means in the dispersion's weights, so that the smallest counts do not decide
+_LEAST_EXCESS = 0.01  # the least excess variance, as a share of the Poisson's, which keeps the dispersion finite
+_MOST_EXCESS = 10  # the greatest, as a share of the squared mean
 
 
 class Candidate(NamedTuple):
@@ -51,7 +63,7 @@ class Candidates(NamedTuple):
 
     members: list[Candidate]
     widths: np.ndarray
-    chosen_rows: int  # of the panel that they were chosen on
+    chosen_rows: int  # the number of time steps on which they were chosen
     direct: DirectDesign | None  # None for zeros and ones, and in files of format 1
 
     def to_arrays(self) -> xr.Dataset:
@@ -109,41 +121,40 @@ def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
     }
 
 
-class _RoughScales(NamedTuple):
+class _PilotEstimates(NamedTuple):
     shock_sd: float
-    pace: float  # what the steps' sds are multiplied by
+    pace: float  # what the innovation sds are multiplied by
     of_family: dict[str, float]  # its hyperparameters, by name
 
 
 def _overdispersion(space: StateSpace, states: np.ndarray) -> tuple[float, float]:
-    """Of counts about this path: the dispersion, and the pace of drift that suits them."""
+    """The counts' dispersion about this path, by moments, and the pace of drift that suits them."""
     path = states @ loading(space.states.column_of)
     expected = np.exp(predictors(space.data, path))
-    # Each cell's excess variance, weighed so that neither the largest counts nor the smallest decide.
-    weight = space.used / (5 + expected) ** 2
+    weight = space.used / (_SMALL_COUNT + expected) ** 2
     excess = np.nansum(weight * ((space.data.response - expected) ** 2 - expected)) / np.sum(weight * expected**2)
     sampling = 1 / expected[space.used].mean()
-    dispersion = float(1 / np.clip(excess, min(0.01 * sampling, 1), 10))
-    return dispersion, min(1.0, 2 * np.sqrt(sampling + 1 / dispersion))  # large, steady counts need small steps
+    dispersion = float(1 / np.clip(excess, min(_LEAST_EXCESS * sampling, 1), _MOST_EXCESS))
+    return dispersion, min(1.0, 2 * np.sqrt(sampling + 1 / dispersion))  # large, steady counts need slow drift
 
 
-def _pilot(space: StateSpace) -> _RoughScales:
+def _pilot(space: StateSpace) -> _PilotEstimates:
     """From a few runs of the filter."""
     unit = float(space.scaling.unit)
     k = int(np.flatnonzero(space.design.is_shock)[0])
-    later = slice(space.length // 10, None)
-    shock, pace = 0.3 * unit, 1.0
+    later = slice(space.length // _PILOT_BURN_IN, None)
+    shock, pace = _FIRST_SHOCK_SD * unit, 1.0
     of_family = {"dof": _DOF, "noise_sd": unit} if space.family.is_continuous else {}
     for _ in range(_PILOT_RUNS):
         values = space.values_from({name: np.array(each) for name, each in of_family.items()}, space.initial_values)
-        values = values._replace(state_sd=values.state_sd / 10 * pace, shock_sd=np.array(shock))
+        values = values._replace(state_sd=values.state_sd / _PILOT_SLOWING * pace, shock_sd=np.array(shock))
         mean, covariance = run_online(space, values, space.states.dynamics(values, space.length)).filtered
         # MacKay's update: the squared shocks, over how many of them the data determined.
         determined = np.sum(1 - covariance[later, k, k] / shock**2)
-        shock = max(float(np.sqrt(np.sum(mean[later, k] ** 2) / max(determined, 1e-9))), 1e-3 * unit * pace)
+        shock = max(float(np.sqrt(np.sum(mean[later, k] ** 2) / max(determined, 1e-9))), _LEAST_SHOCK_SD * unit * pace)
         if space.family.is_count:
             of_family["dispersion"], pace = _overdispersion(space, mean)
-    return _RoughScales(shock, pace, of_family)
+    return _PilotEstimates(shock, pace, of_family)
 
 
 def _direct(space: StateSpace) -> DirectDesign | None:
@@ -155,17 +166,14 @@ def _direct(space: StateSpace) -> DirectDesign | None:
 
 def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:
     """`shared` holds options that every candidate gets."""
-    if panel.values.size > _MOST_CELLS:
-        raise InputError(
-            f"The automatic pool is limited to {_MOST_CELLS:,} cells, and this panel has {panel.values.size:,}. "
-            "Choose one model, and fit it by the filter."
-        )
+    limits = {"observations": (panel.values.size, _MOST_VALUES)}
+    require_within("The automatic pool", limits, "Choose one model, and fit it by the filter.")
     if np.isnan(panel.values).all():
-        raise InputError("Every cell of the panel is missing. Check the file.")
+        raise InputError("Every value of the panel is missing. Check the file.")
     designs = _designs(panel, shared)
     spaces = {name: StateSpace.of(design, panel).for_filter() for name, design in designs.items()}
     with_memory = list(spaces.values())[1]
-    rough = _pilot(with_memory)
+    pilot = _pilot(with_memory)
     drifts, shocks = (_DRIFTS, _SHOCKS) if with_memory.family.is_continuous else (_LINK_DRIFTS, _LINK_SHOCKS)
     noises: dict[str, dict[str, float]] = {"": {}}
     if with_memory.noise.is_discounted:
@@ -174,9 +182,9 @@ def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:
     members = []
     for (name, space), pace, size, noise in product(spaces.items(), drifts, shocks, noises):
         drift, persistence = drifts[pace]
-        steps = drift * rough.pace * space.scaling.unit / space.scaling.scale[space.design.moves]
-        state_sd = dict(zip(space.design.labels[MOVING], steps.tolist(), strict=True))
-        own = {"persistence": persistence, "shock_sd": shocks[size] * rough.shock_sd}
-        model = replace(designs[name], state_sd=state_sd, priors=rough.of_family | noises[noise] | own)
+        sds = drift * pilot.pace * space.scaling.unit / space.scaling.scale[space.design.moves]
+        state_sd = dict(zip(space.design.labels[MOVING], sds.tolist(), strict=True))
+        own = {"persistence": persistence, "shock_sd": shocks[size] * pilot.shock_sd}
+        model = replace(designs[name], state_sd=state_sd, priors=pilot.of_family | noises[noise] | own)
         members.append(Candidate(f"{name}, {pace} drift, {size} shock{noise}", model, space.scaling))
     return Candidates(members, np.array(_WIDTHS[with_memory.model.family]), len(panel.times), _direct(with_memory))

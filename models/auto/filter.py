@@ -1,4 +1,12 @@
-"""The candidates' filters, their weights row by row, and forecasts from their mixture."""
+"""The pool of network VARs: their filters, their weights at each time step, and forecasts from their mixture.
+
+1. Each candidate is filtered once, with its hyperparameters fixed.
+2. It scores every observation one step ahead, under each of a few multiples of its noise sd, the `widths`.
+3. Stacking on the exponentially weighted scores (`filters.stacking`) weighs each pair of a candidate and a width.
+4. A forecast allots its paths to the candidates by systematic sampling, and draws a width for each path and node.
+
+The weights before a time step use only earlier scores.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,9 +30,11 @@ from spillover.models.network_var.forecasting.timeline import Timeline
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.noises import NOISES
 
-_SCORED_CELLS, _FEWEST_SCORED_NODES = 200_000, 20
-_SHORTEST_MEMORY, _MEMORY_CELLS = 12, 800
-FIRST_ROW = 1  # every candidate has one lag
+_SCORED_VALUES = 200_000  # a larger panel's nodes are thinned to this, since each has a score by candidate and width
+_FEWEST_SCORED_NODES = 20  # however long the panel, so that no few nodes decide the weights
+_MEMORY_VALUES = 800  # the weights' memory in observations: more are steadier, and slower to adapt
+_SHORTEST_MEMORY = 12  # in time steps, since the observations of one time step are dependent
+FIRST_STEP = 1  # every candidate has one lag
 
 
 class Share(NamedTuple):
@@ -41,12 +51,12 @@ class Share(NamedTuple):
 
 
 class Stacked(NamedTuple):
-    weights: np.ndarray  # (T + 1, candidate, width), each from the rows before it
+    weights: np.ndarray  # (T + 1, candidate, width), each from the time steps before it
     cell_scores: np.ndarray  # (T, scored node): the mixture's one-step log densities
 
 
 class Pool:
-    """`known` spares filtering every candidate again."""
+    """Given the `known` weights, only the candidates that a forecast uses are filtered again."""
 
     def __init__(
         self, candidates: Candidates, panel: Panel, hidden: np.ndarray | None = None, known: Stacked | None = None
@@ -81,8 +91,8 @@ class Pool:
 
     def _scores(self, nodes: slice, index: int) -> np.ndarray:
         member = self.filter(index)
-        cells = member.space.data_with(member.values).response, *member.predicted(), member.variance
-        response, mean, spread, variance = (np.array(each[:, nodes]) for each in cells)
+        arrays = member.space.data_with(member.values).response, *member.predicted(), member.variance
+        response, mean, spread, variance = (np.array(each[:, nodes]) for each in arrays)
         density = member.space.observation.density(member.values)
         match = MOMENT_MATCHES[member.space.model.family]
         scores = scoring.one_step(density, match, response, mean, spread, variance, self.candidates.widths)
@@ -93,7 +103,7 @@ class Pool:
     @property
     def scored_nodes(self) -> slice:
         """A large panel is judged on every so many nodes."""
-        most = max(_SCORED_CELLS // self.candidates.chosen_rows, _FEWEST_SCORED_NODES)
+        most = max(_SCORED_VALUES // self.candidates.chosen_rows, _FEWEST_SCORED_NODES)
         return slice(None, None, int(np.ceil(len(self.panel.nodes) / most)))
 
     @cached_property
@@ -101,30 +111,30 @@ class Pool:
         if self._known:
             return self._known
         count = len(self.candidates.members)
-        # Before threads share the cells.
+        # This also fills the cache of designs, before the threads share it.
         used = np.logical_and.reduce([self.used(index) for index in range(count)])[:, self.scored_nodes]
         scores = np.concatenate(in_threads(partial(self._scores, self.scored_nodes), range(count)))
-        weights = stacking.weights(scores, used, max(_MEMORY_CELLS / len(self.panel.nodes), _SHORTEST_MEMORY))
+        weights = stacking.weights(scores, used, max(_MEMORY_VALUES / len(self.panel.nodes), _SHORTEST_MEMORY))
         best = scores.max(axis=0)
         mixed = best + np.log(np.einsum("tc,ctn->tn", weights[:-1].astype(np.float32), np.exp(scores - best)))
         return Stacked(weights.reshape(-1, count, len(self.candidates.widths)), np.where(used, mixed, np.nan))
 
-    def _weights_before(self, row: int) -> np.ndarray:
-        return self.stacked.weights[row - FIRST_ROW]
+    def _weights_before(self, t: int) -> np.ndarray:
+        return self.stacked.weights[t - FIRST_STEP]
 
-    def log_density(self, row: int, in_sample: bool) -> float:
-        """Of the candidates as they are filtered, without the widths."""
-        shares = self._weights_before(row).sum(axis=1)
-        densities = [self.filter(index).log_density(row, in_sample) for index in range(len(shares))]
+    def log_density(self, t: int, in_sample: bool) -> float:
+        """The mixture's one-step density of all the nodes, without the widths."""
+        shares = self._weights_before(t).sum(axis=1)
+        densities = [self.filter(index).log_density(t, in_sample) for index in range(len(shares))]
         return float(logsumexp(densities, b=shares))
 
     def shares(self, weights: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[Share]:
-        """Of each candidate that gets any of `count` paths. The widths are drawn node by node."""
+        """The share of each candidate that gets any of `count` paths. The widths are drawn node by node."""
         edges = np.floor(count * weights.sum(axis=1).cumsum()[:-1] + rng.random()).astype(int).clip(max=count)
         for index, paths in enumerate(np.diff(edges, prepend=0, append=count)):
             if paths:
-                chances = weights[index] / weights[index].sum()
-                widths = rng.choice(self.candidates.widths, (paths, len(self.panel.nodes)), p=chances)
+                probabilities = weights[index] / weights[index].sum()
+                widths = rng.choice(self.candidates.widths, (paths, len(self.panel.nodes)), p=probabilities)
                 yield Share(self.filter(index), widths)
 
     def roll(

@@ -10,7 +10,7 @@ import numpy as np
 from spillover.data.panel import Panel
 from spillover.models.auto import design
 from spillover.models.auto.blend import PoolForecaster
-from spillover.models.auto.filter import FIRST_ROW
+from spillover.models.auto.filter import FIRST_STEP
 from spillover.models.auto.posterior import PoolPosterior
 from spillover.models.core.model import Adjustment, Model, Trainable
 from spillover.models.core.penalties import RUNNING_MEANS, PlugIns
@@ -22,8 +22,8 @@ from spillover.models.selection.family import family_of
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Auto(Model):
-    """No modelling choices: it reads the family and the seasons from the data, and pools a set of `NetworkVAR`
-    filters with a regression for each horizon on the nodes' own baselines, by their past scores at that horizon.
+    """No modelling choices: it selects the family and the seasons automatically, and pools a set of `NetworkVAR`
+    filters with a direct regression for each horizon, weighted by their past scores at that horizon.
 
     Parameters
     ----------
@@ -33,7 +33,7 @@ class Auto(Model):
 
     methods = ("filter",)
     has_options = False
-    remedies = "A --transform or covariates may help; a backtest shows whether it matters to the forecasts."
+    remedies = "A `transform` or covariates may help; a backtest shows whether it matters to the forecasts."
 
     covariates: Sequence[str] | None = None
     offset: str | None = None
@@ -46,7 +46,7 @@ class Auto(Model):
         return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> PoolForecaster:
-        return PoolForecaster(first_step=FIRST_ROW, candidates=design.choose(panel, self.options()))
+        return PoolForecaster(first_step=FIRST_STEP, candidates=design.choose(panel, self.options()))
 
     def restore(self, panel: Panel, saved: Saved) -> PoolPosterior:
         return PoolPosterior.restore(self, panel, saved)

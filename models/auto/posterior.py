@@ -13,9 +13,11 @@ from spillover.data.panel import Panel
 from spillover.models.auto import design
 from spillover.models.auto.blend import Blend, PoolForecaster
 from spillover.models.auto.design import Candidates
+from spillover.models.auto.direct.design import DirectDesign
 from spillover.models.auto.direct.forecast import reach
 from spillover.models.auto.filter import Pool, Stacked
 from spillover.models.core.evidence import Evidence
+from spillover.models.core.findings import Finding
 from spillover.models.core.posterior import FilteredPosterior, Paths, Replicas, Saved
 from spillover.models.core.propagation import Propagation
 from spillover.models.network_var.filtering.filter import smoothed
@@ -29,45 +31,59 @@ if TYPE_CHECKING:
 _NOTES = [
     "Forecasts come from the whole pool. The coefficients are those of the network VAR with the most weight.",
     "The evidence is the product of the network VARs' one-step densities, without the regressions for each horizon; a "
-    "backtest scores both. The season and the scale of the grid were read from these same rows, which flatters it a "
+    "backtest scores both. The season and the scale of the grid were selected on the same data, which flatters it a "
     "little.",
 ]
-_WITH_OPTIONS = "damping and cap act on the network VARs, so this forecast is theirs alone. It is better without them."
-_REMEDY = "Shorten the horizon, or give more rows."
+_WITH_OPTIONS = "`damping` and `cap` act on the network VARs, so this forecast is theirs alone. It is better without."
+_REMEDY = "Shorten the horizon, or give a longer panel."
+_FEWEST_GAINS = 3  # time steps, from which the network's gain has a standard error worth stating
+
+
+@dataclass(frozen=True)
+class NetworkGain(Finding):
+    """What the network adds to the mean one-step log score, over the later half of the panel."""
+
+    gain: float
+    se: float  # clustered by time step
+
+
+@dataclass(frozen=True)
+class PoolChoice(Finding):
+    """What was selected automatically."""
+
+    family: str
+    season: float | None
+    harmonics: int
+    weights: dict[str, float]  # of each candidate, after the last time step
+    direct: DirectDesign | None  # None if the direct forecasts are not used
 
 
 def _blended(
     blend: Blend, pooled: forecast.SimulatedPaths, horizon: int, count: int, rng: np.random.Generator
 ) -> tuple[forecast.SimulatedPaths, list[str]]:
-    """With notes on how it was made."""
+    """The mixture's paths, with notes on its weights."""
     end = len(blend.pool.panel.times)
-    values = pooled.values[np.arange(count) % len(pooled.values)]  # every path needs any completed rows
+    values = pooled.values[np.arange(count) % len(pooled.values)]  # every path needs any completed time steps
     weights = []
-    rows = blend.rows(end, iter(pooled.values[:, -horizon:].swapaxes(0, 1)), count, rng)
-    for step, row in zip(range(horizon), rows, strict=False):
-        values[:, step - horizon] = row.values
-        weights.append(row.weight)
-    is_capped, is_unstable = row.among_kept(pooled.is_capped), row.among_kept(pooled.is_unstable)
+    steps = blend.steps(end, iter(pooled.values[:, -horizon:].swapaxes(0, 1)), count, rng)
+    for ahead, step in zip(range(horizon), steps, strict=False):
+        values[:, ahead - horizon] = step.values
+        weights.append(step.weight)
+    is_capped, is_unstable = step.among_kept(pooled.is_capped), step.among_kept(pooled.is_unstable)
     last = f" and {weights[-1]:.0%} at the end" if horizon > 1 else ""
-    notes = [
-        f"The network VARs have {weights[0]:.0%} of the weight one row ahead{last}. The regressions for each horizon "
-        "have the rest."
-    ]
+    notes = [f"The network VARs have {weights[0]:.0%} of the weight one step ahead{last}; direct regressions the rest."]
     if horizon > reach(end):
-        notes.append(
-            f"These rows show the errors of forecasts up to {counted(reach(end), 'row')} ahead. Past that, the "
-            "spread is extrapolated."
-        )
+        notes.append(f"The panel is short, so past {counted(reach(end), 'step')} ahead the spread is extrapolated.")
     if blend.direct and (is_spiked := blend.direct.is_spike.any(axis=0)).any():
         notes.append(
-            f"The regressions took {counted(blend.direct.is_spike.sum(), 'cell')} of "
+            f"The regressions took {counted(blend.direct.is_spike.sum(), 'value')} of "
             f"{listing(blend.pool.panel.nodes[is_spiked])} as missing, for a jump far larger than any before it."
         )
     return pooled._replace(values=values, is_capped=is_capped, is_unstable=is_unstable), notes
 
 
 def _later_scores(blend: Blend) -> np.ndarray:
-    """(row, scored node) one-step log densities, with the weight that the earlier half of the rows gave."""
+    """(T, scored node) one-step log densities of the later half, with the weight that the earlier half gave."""
     half = len(blend.pool.panel.times) // 2
     weight = blend.first_weight(half)
     return logsumexp(blend.one_step_scores[:, half:], axis=0, b=np.array([weight, 1 - weight])[:, None, None])
@@ -77,7 +93,7 @@ def _later_scores(blend: Blend) -> np.ndarray:
 class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
     model: "Auto"
     lead: int  # the candidate whose posterior `regression` is
-    weights: np.ndarray  # (T, candidate) after each row
+    weights: np.ndarray  # (T, candidate) after each time step
     last_weights: np.ndarray  # (candidate, width)
     stacked: Stacked | None  # files of format 1 lack it, and have no direct forecasts that would need it
 
@@ -88,7 +104,7 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         leading = pool.filter(lead)
         cells_used = leading.space.used.sum(axis=0)
         regression = KalmanPosterior.of(smoothed(leading.space, leading.values, leading.online), cells_used, rng)
-        total = sum(pool.log_density(row, True) for row in range(regression.first_step, len(panel.times)))
+        total = sum(pool.log_density(t, True) for t in range(regression.first_step, len(panel.times)))
         evidence = Evidence(total, 0.0, "one-step densities of the pool of approximate filters")
         shared = fields_around(
             regression,
@@ -104,12 +120,12 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         return cls(**shared, **own, candidates=candidates, lead=lead)
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> "PoolPosterior":
-        """All rows are filtered again, which gives the earlier ones the weights that they had."""
+        """The whole panel is filtered again, which reproduces the earlier weights."""
         try:
             self.family.validate(panel)
         except InputError:
             fresh = self.model.filter(panel, "filter", rng, None)
-            return replace(fresh, notes=["The new rows ruled out the family, so all was chosen again.", *fresh.notes])
+            return replace(fresh, notes=["The new data ruled out the family, so all was chosen again.", *fresh.notes])
         return self.of(self.model, self.candidates, panel, rng)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
@@ -130,28 +146,17 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         return paths._replace(values=paths.values[rng.permutation(count)], notes=notes + paths.notes)
 
     @cached_property
-    def _network_gain(self) -> tuple[float, float]:
-        """In one-step log score a cell, over the later half of the rows, with its standard error by rows."""
+    def _network_gain(self) -> list[NetworkGain]:
+        """Against the pool without the network. Empty if there is no network, or too little to score."""
+        if not self.panel.networks:
+            return []
         bare = self.panel.with_networks({})
         chosen = design.choose(bare.head(self.candidates.chosen_rows), self.model.options())
-        scores = [
-            _later_scores(Blend(each))
-            for each in (Pool(self.candidates, self.panel, known=self.stacked), Pool(chosen, bare))
-        ]
-        gains = np.ma.masked_invalid(scores[0] - scores[1]).mean(axis=1).compressed()
-        if len(gains) < 3:
-            return np.nan, np.nan
-        return float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
-
-    def _network_finding(self) -> list[str]:
-        if not self.panel.networks or np.isnan(self._network_gain[0]):
+        with_network = _later_scores(Blend(Pool(self.candidates, self.panel, known=self.stacked)))
+        gains = np.ma.masked_invalid(with_network - _later_scores(Blend(Pool(chosen, bare)))).mean(axis=1).compressed()
+        if len(gains) < _FEWEST_GAINS:
             return []
-        gain, se = self._network_gain
-        amount = "helped" if gain > 2 * se else "hurt" if gain < -2 * se else "added nothing clear to"
-        return [
-            f"The network {amount} the forecasts: over the later half of the rows it changed the one-step log score by "
-            f"{gain:+.3f} ± {se:.3f} a cell."
-        ]
+        return [NetworkGain(float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains))))]
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
         regression = self.regression
@@ -168,19 +173,11 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         pool = xr.Dataset({"weight": (("time", "candidate"), self.weights)})
         return super().tables(level, filtered) | {"pool": pool}
 
-    def findings(self, level: float) -> list[str]:
-        lead, names, weights = self.regression.model, self.labels["candidate"], self.weights[-1]
-        season = "no season"
-        if lead.season:
-            season = f"a season of {lead.season:g} rows with {counted(lead.harmonics, 'harmonic')}"
-        heaviest = "; ".join(f"{names[index]} ({weights[index]:.0%})" for index in np.argsort(-weights)[:3])
-        chosen = (
-            f"Chose the {self.family.title} family and {season}, and pooled {len(names)} "
-            f"network VARs. The heaviest: {heaviest}."
-        )
-        if (direct := self.candidates.direct) and reach(len(self.panel.times)):
-            chosen += f" They are blended with a regression for each horizon, {direct.describe()}."
-        return [*super().findings(level), *self._network_finding(), chosen]
+    def findings(self, level: float) -> list[Finding]:
+        lead, weights = self.regression.model, dict(zip(self.labels["candidate"], self.weights[-1], strict=True))
+        direct = self.candidates.direct if reach(len(self.panel.times)) else None
+        choice = PoolChoice(self.family.title, lead.season, lead.harmonics, weights, direct)
+        return [*super().findings(level), *self._network_gain, choice]
 
     def to_arrays(self) -> xr.Dataset:
         own = {

@@ -4,7 +4,7 @@ import numpy as np
 
 from spillover.data.panel import Panel
 
-_MEASUREMENTS = 1000  # whole numbers that never fall below this are amounts, for which a count's variance is far off
+_MEASUREMENTS = 1000  # whole numbers that never fall below this are amounts, which a count's variance does not suit
 _MISSING_TWOS = 10  # zeros and ones are binary if Poisson counts of that mean would have had this many twos
 
 

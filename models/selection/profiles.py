@@ -1,4 +1,4 @@
-"""The seasons that get a full profile: those of the calendar, or without dates those that the changes repeat at."""
+"""The seasons that get a full profile: the calendar's, or without dates the periods at which the changes repeat."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from spillover.models.selection import seasons
 
 _FEWEST_CYCLES = 1.5  # one to learn a profile from, and some time steps to learn its coefficient
 _SMOOTHED_SHARE = 24  # a smoothed profile averages one part in so many of a cycle on each side: an hour of a day
+_WORKING_DAYS = 5  # pandas numbers them 0 to 4; also the longest run of days of one type
 
 
 class Season(NamedTuple):
@@ -22,22 +23,19 @@ class Season(NamedTuple):
         return max(self.period // _SMOOTHED_SHARE, 1)
 
     def previous(self, times: pd.Index) -> np.ndarray:
-        """For each row, the last one before it at the same phase; -1 if there is none."""
+        """For each time step, the last one before it at the same phase; -1 if there is none."""
         plain = np.maximum(np.arange(len(times)) - self.period, -1)
         if not self.by_day_type:
             return plain
-        is_weekend, found = np.asarray(seasons.timestamps(times).day_of_week >= 5), plain
-        for _ in range(5):  # the longest run of days of the other type
+        is_weekend, found = np.asarray(seasons.timestamps(times).day_of_week >= _WORKING_DAYS), plain
+        for _ in range(_WORKING_DAYS):
             found = np.where((found >= 0) & (is_weekend[found] != is_weekend), plain[found], found)
         return np.where(found >= 0, found, plain)
 
-    def describe(self) -> str:
-        return f"{self.period} rows" + (" for working days and for weekends" if self.by_day_type else "")
 
-
-def latest_at_phase(previous: np.ndarray, rows: int, horizon: int) -> np.ndarray:
-    """For each origin, the last row up to it at the phase of the row `horizon` later; -1 if there is none."""
-    origins = np.arange(rows)
+def latest_at_phase(previous: np.ndarray, n_steps: int, horizon: int) -> np.ndarray:
+    """For each origin, the last time step up to it that has the phase of its target; -1 if there is none."""
+    origins = np.arange(n_steps)
     found = previous[origins + horizon]
     while (is_ahead := found > origins).any():
         found = np.where(is_ahead, previous[found], found)

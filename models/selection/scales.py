@@ -1,4 +1,4 @@
-"""The scales on which a panel can be forecast. Values have the nodes on their last axis."""
+"""The transformations on which a panel can be forecast: levels, roots, logs and ranks. Nodes are on the last axis."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,10 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtri
 
-_RANKS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
-_NORMAL_SHARE = 0.1  # of the rank scale's knots, which keeps tied ones apart
-_FEWEST_RANKED_ROWS, _MARGIN, _MOST_OUTSIDE = 40, 0.1, 0.1
-_BEND = 3.0  # times a node's record
+_RANKS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])  # the probabilities of the rank scale's knots
+_NORMAL_SHARE = 0.1  # those knots are mixed with a normal's by this much, which keeps tied ones apart
+_FEWEST_RANKED_STEPS = 40  # in each half of the panel; fewer cannot show that a series keeps to a range
+_MARGIN = 0.1  # the share of the earlier half's range by which a later value may pass it
+_MOST_OUTSIDE = 0.1  # the share of later values that may pass even that
+_LINEAR_FROM = 3.0  # times a node's maximum, past which logs are inverted linearly
+_COUNT_ROOTS = np.array(0.5)  # the shift, which keeps counts positive after they are jittered by up to a half
+_COUNT_LOGS = np.array([2.0, 1.0])  # the shift and the floor; a smaller shift would spread the lowest counts far apart
+_LOG_FLOOR_RATIO = 10  # of the least value seen to the floor, which leaves room for new lows
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,7 @@ class Levels(Scale):
 
 
 class Roots(Scale):
-    """Of the values plus a constant. It keeps signs, so it takes any value."""
+    """The square root of the values plus a constant. It keeps signs, so it takes any value."""
 
     name = "roots"
 
@@ -52,7 +57,7 @@ class Roots(Scale):
 
 
 class Logs(Scale):
-    """Of the values plus the first constant. The second is a floor, for new rows that fall below any seen before."""
+    """The log of the values plus the first constant. The second is a floor, for new values far below any seen."""
 
     name = "logs"
 
@@ -61,17 +66,17 @@ class Logs(Scale):
         return np.log(np.maximum(values + shift, floor))
 
     def back(self, scaled: np.ndarray, record: np.ndarray) -> np.ndarray:
-        """Far above the record the exponential goes on as its tangent, or a heavy tail would have no mean."""
+        """Far above the maximum the exponential continues as its tangent, or a heavy tail would have no mean."""
         return self.back_below(scaled, self.forward(record))
 
     def back_below(self, scaled: np.ndarray, usual: Any) -> np.ndarray:
-        """The same, with the record on this scale."""
-        bend = usual + np.log(_BEND)
+        """The same, with the maximum on this scale."""
+        bend = usual + np.log(_LINEAR_FROM)
         return np.exp(np.minimum(scaled, bend)) * (1 + np.maximum(scaled - bend, 0)) - self.constants[0]
 
 
-def _through(values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """The line through (knot, N) points, which goes straight on past the ends."""
+def _piecewise_linear(values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Interpolate between (knot, N) points, and extrapolate linearly past the ends."""
     slopes = np.diff(outputs, axis=0) / np.diff(inputs, axis=0)
     found = outputs[0] + slopes[0] * (values - inputs[0])
     for knot, turn in zip(inputs[1:-1], np.diff(slopes, axis=0), strict=True):
@@ -87,9 +92,9 @@ class Ranks(Scale):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Ranks | None":
-        """None unless the later half of the rows keep near the range of the earlier."""
+        """None unless the later half of the values keep near the range of the earlier half."""
         early, later = np.split(values, [len(values) // 2])
-        if len(early) < _FEWEST_RANKED_ROWS or np.isnan(early).all(axis=0).any():
+        if len(early) < _FEWEST_RANKED_STEPS or np.isnan(early).all(axis=0).any():
             return None
         lowest, highest = np.nanmin(early, axis=0), np.nanmax(early, axis=0)
         is_outside = np.abs(later - (lowest + highest) / 2) > (0.5 + _MARGIN) * (highest - lowest)
@@ -100,10 +105,10 @@ class Ranks(Scale):
         return cls((1 - _NORMAL_SHARE) * quantiles + _NORMAL_SHARE * normal)
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        return _through(values, self.constants, ndtri(_RANKS)[:, None])
+        return _piecewise_linear(values, self.constants, ndtri(_RANKS)[:, None])
 
     def back(self, scaled: np.ndarray, record: np.ndarray) -> np.ndarray:
-        return _through(scaled, ndtri(_RANKS)[:, None], self.constants)
+        return _piecewise_linear(scaled, ndtri(_RANKS)[:, None], self.constants)
 
 
 SCALES = {each.name: each for each in (Levels, Roots, Logs, Ranks)}
@@ -113,9 +118,9 @@ def candidates(values: np.ndarray, is_count: bool) -> list[Scale]:
     least = np.nanmin(values)
     found: list[Scale] = [Levels(np.zeros(0))]
     if is_count:
-        found = [Roots(np.array(0.5)), Logs(np.array([2.0, 1.0]))]
+        found = [Roots(_COUNT_ROOTS), Logs(_COUNT_LOGS)]
     elif least > 0:
-        found.append(Logs(np.array([0.0, least / 10])))
+        found.append(Logs(np.array([0.0, least / _LOG_FLOOR_RATIO])))
     elif least == 0:
         found.append(Roots(np.array(0.0)))
     ranks = Ranks.of(values)

@@ -1,4 +1,4 @@
-"""What the direct forecasts read from the rows of the first fit: the seasons and the scales."""
+"""What is selected for the direct forecasts at the first fit, and kept in updates: the seasons and the scales."""
 
 import json
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import xarray as xr
 from spillover.data.errors import listing
 from spillover.data.panel import Panel
 from spillover.models.auto.direct.baselines import Phases, changes_net_of
+from spillover.models.core.arrays import own_dims
 from spillover.models.selection import profiles, scales
 from spillover.models.selection.profiles import Season
 from spillover.models.selection.scales import SCALES, Scale
@@ -16,7 +17,7 @@ from spillover.models.selection.scales import SCALES, Scale
 
 class DirectDesign(NamedTuple):
     seasons: list[Season]  # the strongest first
-    is_seasonal: bool  # whether that one explains some of the changes from row to row
+    is_seasonal: bool  # whether that one explains some of the first differences
     scales: list[Scale]
     is_count: bool
     has_floor: bool  # the panel has zeros and nothing below them
@@ -39,16 +40,10 @@ class DirectDesign(NamedTuple):
             offset=offset,
         )
 
-    def describe(self) -> str:
-        text = f"on {listing([each.name for each in self.scales])}"
-        if self.seasons:
-            text += f", with each node's profile over {listing([each.describe() for each in self.seasons])}"
-        return text
-
     def to_arrays(self) -> xr.Dataset:
         described = self._asdict() | {"scales": [each.name for each in self.scales]}
         constants = {f"{each.name}_constants": each.constants for each in self.scales}
-        arrays = {name: ([f"{name}_{axis}" for axis in range(each.ndim)], each) for name, each in constants.items()}
+        arrays = {name: (own_dims(name, each), each) for name, each in constants.items()}
         return xr.Dataset({"direct": json.dumps(described)} | arrays)
 
     @classmethod
@@ -59,17 +54,17 @@ class DirectDesign(NamedTuple):
         return cls(**described)
 
 
-def _unexplained(cells: np.ndarray, phases: Phases | None) -> float:
-    """The share of the later rows' changes that a season's profile leaves."""
-    plain, net = (np.nansum(np.abs(changes_net_of(cells, each))[len(cells) // 2 :], axis=0) for each in (None, phases))
+def _unexplained(values: np.ndarray, phases: Phases | None) -> float:
+    """The share of the later half's absolute changes that a season's profile leaves unexplained."""
+    plain, net = (np.nansum(np.abs(changes_net_of(values, each))[len(values) // 2 :], axis=0) for each in (None, phases))
     return float(np.mean(np.divide(net, plain, out=np.ones(len(plain)), where=plain > 0)))
 
 
 def strongest_first(panel: Panel, is_count: bool, smooth_period: float | None) -> dict[Season, float]:
     """The panel's seasons, with what each leaves unexplained."""
-    cells = np.log1p(panel.values) if is_count else panel.values
+    values = np.log1p(panel.values) if is_count else panel.values
     left = {
-        season: _unexplained(cells, Phases(season, season.previous(panel.times)))
+        season: _unexplained(values, Phases(season, season.previous(panel.times)))
         for season in profiles.candidates(panel, smooth_period)
     }
     return dict(sorted(left.items(), key=lambda item: item[1]))

@@ -1,8 +1,13 @@
-"""The direct forecasts on the panel's own scale, from any row, and joint draws from them.
+"""Direct multi-step forecasts on the panel's own scale, from any origin, and joint draws from them.
 
-Each horizon averages the scales' quantiles, with weights that follow their past pinball loss at that horizon. A draw
-weighs the past origins' errors at random, with the same weights for every node and horizon, and so is correlated as
-they were. Nothing is fed back, so nothing can explode.
+1. On each scale, `regression` gives the quantiles of each horizon from every origin.
+2. The scales' quantiles are transformed back and averaged, with weights that follow their past pinball loss at that
+   horizon.
+3. A draw combines the past origins' errors with random normal weights, the same for every node and horizon. So the
+   draws are correlated as those errors were.
+4. Past the longest horizon whose errors the panel can show, the spread is extrapolated by a power law.
+
+No forecast is fed back as a lag, so none can explode.
 """
 
 import itertools
@@ -19,17 +24,21 @@ from spillover.filters.numerics.smoothing import exponential_means, spikes
 from spillover.models.auto.direct import regression
 from spillover.models.auto.direct.baselines import Baselines, Phases, or_typical
 from spillover.models.auto.direct.design import DirectDesign
-from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive, cell_log_densities, spread_over_units
+from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive, marginal_log_densities, jittered
 from spillover.models.auto.direct.regression import HorizonForecasts, ScaledPanel, later
 
-_SPARE_ROWS = 15  # a horizon's spread needs these, and three times its own length
-_GROWTH = 0.25, 1.0  # the least and the greatest power of the horizon by which a spread grows past that
-_LEAST_COUNT_STEP = 0.02
-_CELLS_AT_ONCE = 20_000
+_SPARE_STEPS = 15  # to estimate a horizon's spread takes these time steps
+_STEPS_PER_HORIZON = 3  # and this many times the horizon
+_GROWTH = 0.25, 1.0  # the least and the greatest power of the horizon by which a spread is extrapolated
+_LEAST_COUNT_CHANGE = 0.02  # on the transformed scale, so that a run of zeros still has a spread
+_VALUES_AT_ONCE = 20_000  # whose quantiles are computed in one batch, which bounds the memory
 _JUDGED_KNOTS = slice(8, 13, 2)  # the median, and one sd on each side
-_LOSS_FADE, _SHARPNESS = 0.995, 30.0  # a scale whose loss is 1/30 higher has 1/e of the weight
-_USUAL_LOSS_FADE = 0.95
-_COPULA_ORIGINS, _OWN_SHARE = 150, 0.02
+_LOSS_DECAY = 0.995  # a memory of 200 time steps: longer is steadier, and slower to change scale
+_SHARPNESS = 30.0  # a scale whose loss is 1/30 higher has 1/e of the weight
+_USUAL_LOSS_DECAY = 0.95  # of the mean loss that each time step's is divided by; short, so that it follows volatility
+_COPULA_ORIGINS = 150  # whose errors give the correlations: more are steadier, and staler
+_COPULA_BURN_IN = 5  # the first one in so many origins is left out, since the regressions knew little then
+_OWN_SHARE = 0.02  # of a draw's variance is independent, so that the copula has full rank
 
 
 class Horizon(NamedTuple):
@@ -38,13 +47,13 @@ class Horizon(NamedTuple):
 
 
 def reach(end: int) -> int:
-    """The longest horizon whose errors the rows before `end` can show."""
-    return max((end - _SPARE_ROWS) // 3, 0)
+    """The longest horizon whose errors the time steps before `end` can show."""
+    return max((end - _SPARE_STEPS) // _STEPS_PER_HORIZON, 0)
 
 
 class DirectForecasts:
-    """Rows are the panel's positions, and `end` is the first that a forecast has not seen. Given the `longest` horizon,
-    it serves one forecast, and keeps few horizons' regressions in memory."""
+    """`end` is the first time step that a forecast has not seen. Given the `longest` horizon, this serves one forecast,
+    and keeps few horizons' regressions in memory."""
 
     def __init__(self, design: DirectDesign, panel: Panel, longest: int | None = None) -> None:
         self.design = design
@@ -64,18 +73,14 @@ class DirectForecasts:
         design = self.design
         phases = [Phases(season, season.previous(self._times)) for season in design.seasons]
         networks = [each.at(self.panel.times) for each in self.panel.networks.values()]
-        targets = spread_over_units(self.values) if design.is_count else self.values
+        targets = jittered(self.values) if design.is_count else self.values
         records = or_typical(np.fmax.accumulate(self.values))
-        least_step = _LEAST_COUNT_STEP if design.is_count else 0.0
-        return [
-            ScaledPanel(
-                scale,
-                Baselines(scale.forward(self.values), phases, design.is_seasonal, networks, least_step),
-                targets,
-                records,
-            )
-            for scale in design.scales
-        ]
+        least = _LEAST_COUNT_CHANGE if design.is_count else 0.0
+        scaled = []
+        for scale in design.scales:
+            baselines = Baselines(scale.forward(self.values), phases, design.is_seasonal, networks, least)
+            scaled.append(ScaledPanel(scale, baselines, targets, records))
+        return scaled
 
     @cached_property
     def _covariates(self) -> list[np.ndarray]:
@@ -102,9 +107,9 @@ class DirectForecasts:
             unit = later(changes, horizon)
             losses.append(np.nansum(np.divide(pinball, unit, out=np.zeros(unit.shape), where=unit > 0), axis=1))
         arrived = np.nan_to_num(later(np.transpose(losses), -horizon))
-        # No wild row may decide for long, and least of all an early one, when the regressions knew little.
-        usual = exponential_means(arrived.mean(axis=1, keepdims=True), _USUAL_LOSS_FADE) + 1e-300
-        past = exponential_means(arrived / usual * np.arange(len(arrived))[:, None], _LOSS_FADE) + 1e-300
+        # No outlying time step may decide for long, least of all an early one, when the regressions knew little.
+        usual = exponential_means(arrived.mean(axis=1, keepdims=True), _USUAL_LOSS_DECAY) + 1e-300
+        past = exponential_means(arrived / usual * np.arange(len(arrived))[:, None], _LOSS_DECAY) + 1e-300
         return softmax(-_SHARPNESS * past / past.mean(axis=1, keepdims=True), axis=1)
 
     def horizon(self, horizon: int) -> Horizon:
@@ -134,32 +139,31 @@ class DirectForecasts:
         by_scale, weights = horizon
         origins = slice(ends.start - 1, ends.stop - 1, ends.step)
         parts = zip(weights[origins].T, self._quantiles_by_scale(by_scale, origins, slice(None)), strict=True)
-        return self.panel.transform.standardize(
-            np.sum([weight[:, None, None] * each for weight, each in parts], axis=0)
-        )
+        mixed = np.sum([weight[:, None, None] * each for weight, each in parts], axis=0)
+        return self.panel.transform.standardize(mixed)
 
     def log_densities(self, ends: range, horizon: int, nodes: slice = slice(None)) -> np.ndarray:
-        """(end, node): of the cells that came, NaN where they are missing."""
+        """(end, node): the log densities of the outcomes, NaN where they are missing."""
         outcomes = self.panel.values[np.array(ends, dtype=int) + horizon - 1, nodes]
-        rows = max(_CELLS_AT_ONCE // len(self.panel.nodes), 1)
+        batch = max(_VALUES_AT_ONCE // len(self.panel.nodes), 1)
         parts = [
-            self._quantiles(ends[at : at + rows], self.horizon(horizon))[..., nodes].copy()
-            for at in range(0, len(ends), rows)
+            self._quantiles(ends[at : at + batch], self.horizon(horizon))[..., nodes].copy()
+            for at in range(0, len(ends), batch)
         ]
         with np.errstate(all="ignore"):
-            found = cell_log_densities(np.concatenate(parts), outcomes, self.design.is_count)[0]
+            found = marginal_log_densities(np.concatenate(parts), outcomes, self.design.is_count)[0]
         return np.where(np.isnan(outcomes), np.nan, found)
 
     def _loadings(self, end: int, horizon: int) -> np.ndarray:
-        """Of the same origins at every horizon, less the latest, whose outcomes have not come."""
+        """The copula's, from the same origins at every horizon, less the latest, whose outcomes are not yet known."""
         by_scale, weights = self.horizon(horizon)
         lead = by_scale[weights[end - 1].argmax()]
-        errors = lead.errors[max(end - _COPULA_ORIGINS - reach(end), end // 5) : end - horizon]
+        errors = lead.errors[max(end - _COPULA_ORIGINS - reach(end), end // _COPULA_BURN_IN) : end - horizon]
         scores = np.nan_to_num(np.interp(errors, lead.shape[end - 1], SCORES))
         lengths = np.linalg.norm(scores, axis=0)
         return np.divide(scores, lengths, out=np.zeros(scores.shape), where=lengths > 0)
 
-    def cells(self, end: int, horizon: int) -> QuantilePredictive:
+    def predictive(self, end: int, horizon: int) -> QuantilePredictive:
         has_floor = self.design.has_floor and not (self.values[:end] < 0).any()
         found = self.horizon(horizon) if horizon <= reach(end) else self._past_reach(end, horizon)
         floor = np.full(len(self.panel.nodes), 0.0 if has_floor else -np.inf)
@@ -171,12 +175,12 @@ class DirectForecasts:
         )
 
     def paths(self, end: int, count: int, rng: np.random.Generator) -> Iterator[tuple[QuantilePredictive, np.ndarray]]:
-        """For each horizon in turn, the row's distribution and (draw, N) normal scores."""
+        """For each horizon in turn, the predictive distribution and (draw, N) normal scores."""
         own = rng.standard_normal((count, len(self.panel.nodes)))
         shared = None
         for horizon in itertools.count(1):
-            cells = self.cells(end, horizon)
+            predictive = self.predictive(end, horizon)
             if shared is None:
-                shared = rng.standard_normal((count, len(cells.loadings)))
-            loadings = np.sqrt(1 - _OWN_SHARE) * cells.loadings
-            yield cells, shared[:, : len(loadings)] @ loadings + np.sqrt(1 - (loadings**2).sum(axis=0)) * own
+                shared = rng.standard_normal((count, len(predictive.loadings)))
+            loadings = np.sqrt(1 - _OWN_SHARE) * predictive.loadings
+            yield predictive, shared[:, : len(loadings)] @ loadings + np.sqrt(1 - (loadings**2).sum(axis=0)) * own

@@ -8,7 +8,7 @@ from scipy import stats
 
 import spillover as sp
 from spillover.models.auto.direct.baselines import Baselines, Phases
-from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive, cell_log_densities
+from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive, marginal_log_densities
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.selection import profiles, scales
 from spillover.models.selection import seasons as reading
@@ -24,7 +24,7 @@ def test_a_cells_density_and_probabilities_are_those_of_its_draws():
     for is_count, points, width in ((False, grid, 0.002), (True, np.arange(120.0), 1.0)):
         cells = QuantilePredictive(SKEWED, np.zeros((0, 2)), is_count, np.full(2, 0.0 if is_count else -np.inf))
         quantiles = np.broadcast_to(SKEWED, (len(points), *SKEWED.shape))
-        mass = width * np.exp(cell_log_densities(quantiles, np.tile(points[:, None], 2), is_count)[0])
+        mass = width * np.exp(marginal_log_densities(quantiles, np.tile(points[:, None], 2), is_count)[0])
         assert_allclose(mass.sum(axis=0), 1, atol=1e-3)
         assert_allclose(mass[points < 2.5].sum(axis=0), (cells.at(scores) < 2.5).mean(axis=0), atol=0.004)
         assert_allclose(cells.mean[0], points @ mass, rtol=0.02)
