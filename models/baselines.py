@@ -18,7 +18,7 @@ from spillover.data.panel import Panel
 from spillover.filters.likelihoods.densities import density_terms
 from spillover.models import gaps
 from spillover.models.auto.direct.design import strongest_first
-from spillover.models.auto.direct.distribution import QuantilePredictive, shape_of, jittered
+from spillover.models.auto.direct.distribution import QuantilePredictive, jittered, shape_of
 from spillover.models.core.model import Trainable
 from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 from spillover.models.network_var.forecasting.simulator import cap_for
@@ -256,7 +256,7 @@ class Rolling(Trainable):
 def for_model(
     model: Trainable, panel: Panel, n_steps: int, window: int | None, notes: list[str]
 ) -> dict[str, tuple[Trainable, Panel]]:
-    """The baselines that suit the panel, given `n_steps` time steps before the first origin. `notes` is told why any are
+    """The baselines that suit the panel, given `n_steps` before the first origin. `notes` gets the reasons why any are
     left out."""
     own = model.family_on(panel.head(n_steps))
     nodes = len(panel.nodes)

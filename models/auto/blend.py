@@ -160,7 +160,9 @@ class Blend:
         """How many of a forecast's `count` paths the network VARs must simulate."""
         return min(int(np.ceil(count * self.first_weight(end))) + 1, count)
 
-    def steps(self, end: int, pooled: Iterator[np.ndarray], count: int, rng: np.random.Generator) -> Iterator[BlendedStep]:
+    def steps(
+        self, end: int, pooled: Iterator[np.ndarray], count: int, rng: np.random.Generator
+    ) -> Iterator[BlendedStep]:
         """Each horizon in turn. `pooled` gives the values of the network VARs' `simulated_paths`."""
         assert self.direct is not None
         own, ties = rng.spawn(2)

@@ -1,6 +1,6 @@
 """Means, sds and equal-tailed intervals, from draws or from Gaussian moments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,11 @@ def entries(**columns: np.ndarray) -> xr.Dataset:
 def as_parameters(table: xr.Dataset, dim: str, names: Sequence[str]) -> xr.Dataset:
     """A table along `dim` as rows of a fit's summary."""
     return table.rename({dim: "parameter"}).assign_coords(parameter=list(names))
+
+
+def point_estimates(named: Mapping[str, Any]) -> xr.Dataset:
+    """Rows of a fit's summary that have only a mean."""
+    return xr.Dataset({"mean": ("parameter", np.array(list(named.values())))}, {"parameter": list(named)})
 
 
 def of_draws(draws: xr.DataArray, level: float, over: Sequence[str] = ("chain", "draw")) -> xr.Dataset:

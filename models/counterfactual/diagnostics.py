@@ -11,12 +11,8 @@ from spillover.models.sgdlm.design import Equations
 from spillover.models.synthetic_control.design import Study
 
 _ROUNDING = 1e-9  # the relative difference below which two values are the same
-_FEWEST_ANCESTORS = 100
-_PERSISTENCE_LEVEL = 0.01  # for all the treated series together
-
-
-def _normal_scores(ranks: np.ndarray) -> np.ndarray:
-    return ndtri(np.clip(ranks, 1e-15, 1 - 1e-15))
+_FEWEST_ANCESTORS = 100  # distinct paths, below which the tails of a cumulative effect are rough
+_PERSISTENCE_LEVEL = 0.01  # of the test for autocorrelated errors, for all the treated series together
 
 
 def unlinked(equations: Equations, parents: np.ndarray, treated: np.ndarray) -> list[str]:
@@ -26,18 +22,16 @@ def unlinked(equations: Equations, parents: np.ndarray, treated: np.ndarray) -> 
         return []
     return [
         f"No parent or lag links {listing(equations.panel.nodes[alone])} to a control, so the counterfactual is "
-        "only a forecast from the past. Give parents (--parents), or find controls that move with it."
+        "only a forecast from the past. Give `parents`, or find controls that move with it."
     ]
 
 
 def unused_copies(panel: Panel, starts: np.ndarray, parents: np.ndarray) -> list[str]:
     """Selection passes over a series' exact copy, which would leave its equation no noise."""
-    is_control, found = starts == len(panel.times), []
+    is_control, earlier, found = starts == len(panel.times), panel.values[: starts.min()], []
     for series in np.flatnonzero(~is_control):
-        earlier = panel.values[: starts.min()]
-        is_copy = is_control & np.isclose(earlier, earlier[:, [series]], rtol=_ROUNDING, atol=0, equal_nan=True).all(
-            axis=0
-        )
+        is_equal = np.isclose(earlier, earlier[:, [series]], rtol=_ROUNDING, atol=0, equal_nan=True)
+        is_copy = is_control & is_equal.all(axis=0)
         if is_copy.any() and not is_copy[parents[series][parents[series] >= 0]].any():
             found.append(
                 f"{listing(panel.nodes[is_copy])} equals '{panel.nodes[series]}' before the intervention, but is "
@@ -47,16 +41,16 @@ def unused_copies(panel: Panel, starts: np.ndarray, parents: np.ndarray) -> list
 
 
 def persistent_errors(ranks: np.ndarray, treated: np.ndarray, panel: Panel) -> list[str]:
-    """Errors that carry over from row to row add up faster than the model expects."""
-    scores = _normal_scores(ranks[:, treated])
+    """Autocorrelated errors add up faster than the model expects."""
+    scores = ndtri(np.clip(ranks[:, treated], 1e-15, 1 - 1e-15))
     pairs = scores[1:] * scores[:-1]
     correlation = np.nansum(pairs, axis=0) / np.maximum(np.nansum(scores**2, axis=0), 1e-300)
     evident = correlation * np.sqrt((~np.isnan(pairs)).sum(axis=0)) > -ndtri(_PERSISTENCE_LEVEL / len(treated))
     if not evident.any():
         return []
     return [
-        f"Before the intervention, the errors of {listing(panel.nodes[treated[evident]])} persist from row to row, "
-        "so the intervals are too narrow. Let the level wander (--wandering-level), or give no parents."
+        f"Before the intervention, the errors of {listing(panel.nodes[treated[evident]])} persist over time, so the "
+        "intervals are too narrow. Add a local level (`wandering_level`), or give no parents."
     ]
 
 
@@ -68,7 +62,7 @@ def few_ancestors(ancestors: np.ndarray) -> list[str]:
         return []
     return [
         f"Only {len(alive)} distinct paths reach back to the intervention, so cumulative effects are rough. Use more "
-        "samples (--samples), or a graph in which no control has a treated parent."
+        "`samples`, or a graph in which no control has a treated parent."
     ]
 
 
@@ -81,7 +75,7 @@ def donor_notes(study: Study) -> list[str]:
     ]
     if gaps := int(np.isnan(study.levels[:, study.controls]).sum()):
         notes.append(f"The controls' {counted(gaps, 'missing value')} were interpolated. This is an approximation.")
-    if blind := max(int(study.blind_rows(each)[study.starts[each] :].sum()) for each in study.treated):
+    if blind := max(int(study.lacks_donors(each)[study.starts[each] :].sum()) for each in study.treated):
         notes.append(f"No control was observed at {counted(blind, 'time step')}, so the intervals there were widened.")
     return notes
 

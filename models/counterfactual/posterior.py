@@ -167,8 +167,8 @@ class InterventionPosterior(SGDLMPosterior):
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         """The time steps since the intervention are filtered again, with the same random numbers."""
-        history = self.rows.history.at(slice(self.before.position - self.first_step))
-        earlier = FilteredSteps(self.before, history, self.rows.grid)
+        history = self.steps.history.at(slice(self.before.position - self.first_step))
+        earlier = FilteredSteps(self.before, history, self.steps.grid)
         return self.across(self.model, Equations(self.equations.model, panel), earlier)
 
     def innovations(self) -> None:

@@ -96,7 +96,7 @@ class SyntheticControlPosterior(InterventionPosterior):
         posterior = cls.of(
             equations,
             FilteredSteps(run.checkpoint, history, earlier.grid),
-            before=before.without_cloud(),
+            before=before.without_particles(),
             starts=starts,
             affected=PostPeriod(found.paths, found.mean_difference, ancestors, found.densities, found.densities.sum(2)),
             averaged=found.averaged,

@@ -28,7 +28,7 @@ from spillover.models.sgdlm.diagnostics import sampling_warnings
 from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
 from spillover.models.sgdlm.setup import selection_optimism
 
-WIDENED = "Selected parents overfit the pre-period, so cross-validation widened the treated series' variances"
+WIDENED = "cross-validation widened the treated series' variances"  # also in this note as earlier releases saved it
 
 
 class CounterfactualHistory(NamedTuple):
@@ -58,28 +58,29 @@ class _ThreeFilters:
         hidden = self.starts <= position
         expecting = self.counterfactual.prior()
         # The counterfactual's own density at the outcomes: its coefficients, with the observed lags.
-        _, surprised = self.counterfactual.update(self.baseline.state._replace(marginals=expecting.marginals))
+        _, at_outcomes = self.counterfactual.update(self.baseline.state._replace(marginals=expecting.marginals))
         adapting = adaptive.prior()
-        adapted, adaptive_row = adaptive.advance(adapting)
-        unmoved, _ = self.baseline.advance()
-        imagined, counterfactual_row = self.counterfactual.advance(expecting, hidden)
-        assert imagined.imputed is not None
+        adapted, adaptive_record = adaptive.advance(adapting)
+        baseline, _ = self.baseline.advance()
+        counterfactual, counterfactual_record = self.counterfactual.advance(expecting, hidden)
+        imputed = counterfactual.imputed
+        assert imputed is not None
 
         values = equations.panel.values[position] - adaptive.setup.centre
         exogenous = adaptive.known_exogenous[position - equations.first_step]
         regressors = design(equations.lags, adapting.parents, exogenous, adapting.recent.mean(axis=0), values)
         coefficients = ng.draw(ng.take(adaptive.state.marginals, treated), samples, adaptive.rng(2)).coefficients
         fitted = np.full((samples, len(values)), np.nan)
-        fitted[:, hidden | np.isnan(values)] = imagined.imputed.fitted
-        readings = adapted, unmoved, surprised
-        row = PostPeriod(
-            paths=(imagined.imputed.values + adaptive.setup.centre)[:, treated],
+        fitted[:, hidden | np.isnan(values)] = imputed.fitted
+        scored = adapted, baseline, at_outcomes
+        found = PostPeriod(
+            paths=(imputed.values + adaptive.setup.centre)[:, treated],
             mean_difference=np.vecdot(regressors[treated], coefficients) - fitted[:, treated],
-            ancestors=imagined.imputed.ancestors.astype(np.int32),
-            densities=np.array([step.log_density for step in readings]),
-            evidences=np.array([step.log_evidence for step in readings]),
+            ancestors=imputed.ancestors.astype(np.int32),
+            densities=np.array([step.log_density for step in scored]),
+            evidences=np.array([step.log_evidence for step in scored]),
         )
-        return row, adaptive_row, counterfactual_row
+        return found, adaptive_record, counterfactual_record
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,27 +101,24 @@ class ThreeFilterPosterior(InterventionPosterior):
     @classmethod
     def fit(cls, model: InterventionOptions, equations: Equations, earlier: FilteredSteps) -> Self:
         factors = cls.widening(equations, model.starts(equations.panel))
-        notes = (
-            [f"{WIDENED} by up to {factors.max():.2f} times. This is an approximation."] if factors.max() > 1 else []
-        )
-        return cls.across(model, equations, earlier._replace(last=earlier.last.widened(factors))).with_messages(
-            notes=notes
-        )
+        posterior = cls.across(model, equations, earlier._replace(last=earlier.last.widened(factors)))
+        note = f"Selected parents overfit the pre-period, so {WIDENED} by up to {factors.max():.2f} times."
+        return posterior.with_messages(notes=[f"{note} This is an approximation."] if factors.max() > 1 else [])
 
     @classmethod
     def across(cls, model: InterventionOptions, equations: Equations, earlier: FilteredSteps) -> Self:
         panel, before = equations.panel, earlier.last
         starts = model.starts(panel)
         filters = _ThreeFilters(model, equations, before, starts)
-        rows, adaptive, imagined = zip(*(filters.advance() for _ in panel.times[before.position :]), strict=True)
-        affected = PostPeriod._make(map(np.array, zip(*rows, strict=True)))
-        later = History.of(list(imagined))
+        steps, adaptive, counterfactual = zip(*(filters.advance() for _ in panel.times[before.position :]), strict=True)
+        affected = PostPeriod._make(map(np.array, zip(*steps, strict=True)))
+        later = History.of(list(counterfactual))
         whole = concatenated(earlier.history, later)
         history = concatenated(earlier.history, History.of(list(adaptive)))
         posterior = cls.of(
             equations,
             FilteredSteps(filters.adaptive.checkpoint, history, earlier.grid),
-            before=before.without_cloud(),
+            before=before.without_particles(),
             starts=starts,
             affected=affected,
             counterfactual=CounterfactualHistory(whole.mean, whole.scale, whole.dof, whole.effective_share),
@@ -136,16 +134,14 @@ class ThreeFilterPosterior(InterventionPosterior):
         return replace(posterior, model=model, warnings=list(dict.fromkeys(warnings)))
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
-        return (
-            super().advance(panel, rng).with_messages(notes=[note for note in self.notes if note.startswith(WIDENED)])
-        )
+        return super().advance(panel, rng).with_messages(notes=[note for note in self.notes if WIDENED in note])
 
     @property
     def effective_share(self) -> float:
         return float(self.counterfactual.effective_share[-len(self.affected.paths) :].min())
 
     def fitted(self) -> np.ndarray:
-        history, values = self.rows.history, self.panel.values[self.first_step :]
+        history, values = self.steps.history, self.panel.values[self.first_step :]
         treated = self.is_treated
         parents = history.parents[:-1, treated]
         known = np.where(parents >= 0, values[np.arange(1, len(values))[:, None, None], parents], 0)
@@ -162,10 +158,10 @@ class ThreeFilterPosterior(InterventionPosterior):
         return (is_child | np.isin(np.arange(len(parents)), sources))[~self.is_treated]
 
     def both_coefficients(self, level: float) -> tuple[xr.Dataset, xr.Dataset]:
-        adaptive = self.rows.history
-        imagined = adaptive._replace(**self.counterfactual._asdict())
+        adaptive = self.steps.history
+        counterfactual = adaptive._replace(**self.counterfactual._asdict())
         table = partial(summary.coefficients, self.equations, level=level)
-        return table(adaptive), table(imagined)
+        return table(adaptive), table(counterfactual)
 
     def to_arrays(self) -> xr.Dataset:
         return super().to_arrays().assign(as_variables(self.counterfactual, storage.HISTORY_DIMS, "cfm_"))

@@ -199,7 +199,9 @@ class PilotResiduals:
         squares = (self._used * self._raw**2).sum(axis=0)[judged]
         dof = self._used.sum(axis=0)[judged] - self._columns.shape[1] - 1
         statistics = dof * np.log(wider / squares)
-        return bool(judged.any() and statistics.mean() > _NULL_TREND_STATISTIC + _CRITICAL_Z * np.sqrt(2 / judged.sum()))
+        return bool(
+            judged.any() and statistics.mean() > _NULL_TREND_STATISTIC + _CRITICAL_Z * np.sqrt(2 / judged.sum())
+        )
 
     def follows_network(self) -> bool:
         if self._survey.neighbours is None:

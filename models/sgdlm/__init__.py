@@ -1,1 +1,1 @@
-"""The SGDLM and its counterfactual: options, set-up, the run over rows, and results."""
+"""The simultaneous graphical dynamic linear model: its options, set-up, filter and results."""

@@ -12,7 +12,8 @@ from spillover.data.panel import Panel
 from spillover.filters.sgdlm.system import Lags
 from spillover.models.sgdlm.options import SGDLMOptions
 
-MOST_SERIES, MOST_STABLE_SERIES = 10_000, 100
+MOST_SERIES = 10_000  # selecting parents takes the products of all pairs of series
+MOST_STABLE_SERIES = 100  # under `stable` every importance sample needs the eigenvalues of a dense matrix
 
 
 class Predictor(NamedTuple):
@@ -62,7 +63,7 @@ class Equations:
         return found + [Predictor(name, "covariates") for name in covariates]
 
     def exogenous(self, times: pd.Index) -> np.ndarray:
-        """The intercept and the covariates on these rows, (T, Q, regressors); zero in the lags' places."""
+        """The intercept and the covariates at these times, (T, Q, regressors); zero in the lags' places."""
         values = np.zeros((len(times), self.size, self.width))
         values[:, self.has_intercept, 0] = 1
         for code, name in enumerate(self.names):
@@ -72,18 +73,18 @@ class Equations:
             known = np.broadcast_to(self.panel.covariates[name].at(times), values.shape[:2])[:, series]
             if (unknown := np.isnan(known).any(axis=1)).any():
                 raise InputError(
-                    f"The covariate '{name}' is needed on {counted(len(times), 'row')}, and {unknown.sum()} are "
-                    f"missing or incomplete: {listing(times[unknown].astype(str))}. Give them (--covariates), or leave "
-                    "it out."
+                    f"The covariate '{name}' is missing or incomplete at {unknown.sum()} of the "
+                    f"{counted(len(times), 'time step')} that need it: {listing(times[unknown].astype(str))}. "
+                    "Give those values (`covariates`), or leave it out."
                 )
             values[:, series, slots] = known
         return values
 
     def columns(self, end: int) -> np.ndarray:
-        """All regressors on the modelled rows before `end`, NaN where a lag is missing."""
-        rows, lags = np.arange(self.first_step, end), self.lags
-        lagged = self.panel.values[rows[:, None, None] - lags.order, lags.series]
-        return np.where(lags.series >= 0, lagged, self.exogenous(self.panel.times[rows]))
+        """All regressors at the modelled time steps before `end`, NaN where a lag is missing."""
+        positions, lags = np.arange(self.first_step, end), self.lags
+        lagged = self.panel.values[positions[:, None, None] - lags.order, lags.series]
+        return np.where(lags.series >= 0, lagged, self.exogenous(self.panel.times[positions]))
 
     def given_parents(self) -> np.ndarray | None:
         """The model's graph, or else the panel's network, as (Q, K); None if they are to be selected."""

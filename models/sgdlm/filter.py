@@ -1,4 +1,16 @@
-"""The filter's loop over a panel's rows, and the history that it leaves."""
+"""The SGDLM's filter over a panel (Gruber and West 2016), and the history that it leaves.
+
+    y_t = mu_t + Gamma_t y_t + nu_t,    nu_jt ~ N(0, 1 / lambda_jt)
+
+Row j of Gamma holds the coefficients of series j's parents. At each time step a `Run`
+
+1. discounts each series' normal-gamma posterior to the next prior;
+2. updates, recouples and decouples the equations (`filters.sgdlm.filter`);
+3. if the parents are adaptive and a review is due, revises them (Gruber and West 2017).
+
+A `Checkpoint` is all that passes from one time step to the next, so a run can be saved, resumed or branched. `learn`
+runs the filter for each pair of discounts on the grid, and keeps the one with the highest marginal likelihood.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -20,22 +32,23 @@ from spillover.filters.sgdlm.filter import State, Step
 from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
 from spillover.filters.sgdlm.recoupling import Settings
 from spillover.models.sgdlm.design import Equations
-from spillover.models.sgdlm.setup import Ranks, Setup, parent_variance, prepare
+from spillover.models.sgdlm.setup import ADAPTIVE_SETS, Ranks, Setup, parent_variance, prepare
 
-_MOST_KEPT_SCALES = 20_000  # numbers a row; beyond it the parents' covariances are not kept for each row
-_THREADS_PAY_FROM = 1500  # series
+_MOST_KEPT_SCALES = 20_000  # entries of the parents' covariances per time step; more would swell the saved history
+_THREADS_PAY_FROM = 1500  # series; on smaller matrices NumPy's and SciPy's pools of BLAS threads hinder each other
+_WARM_UP_SHRINKAGE = 4  # divides the prior variance of a candidate parent, so that its entry disturbs the fit little
 
 
 class History(NamedTuple):
-    """One row's filtered results, or each row's along a first axis. Q series have P slots, the last K for parents."""
+    """One time step's filtered results, or all on a first axis. Q series have P slots, the last K for parents."""
 
     mean: np.ndarray  # (Q, P), with the intercept as the user writes it
-    scale: np.ndarray  # (Q, P) of the Student-t margins
+    scale: np.ndarray  # (Q, P) of the Student-t marginals
     parents: np.ndarray  # (Q, K)
     dof: np.ndarray  # (Q,)
     variance: np.ndarray  # (Q,)
     log_density: np.ndarray  # (Q,) of each series given its parents
-    rank: np.ndarray  # (Q,) of each value in that density
+    rank: np.ndarray  # (Q,) each value's probability integral transform under that density
     log_evidence: np.ndarray
     evidence_variance: np.ndarray
     effective_share: np.ndarray  # NaN where all was in closed form
@@ -45,15 +58,15 @@ class History(NamedTuple):
     parent_scale: np.ndarray | None = None  # (Q, K, K)
 
     @classmethod
-    def of(cls, rows: list["History"]) -> "History":
-        return cls._make(None if each[0] is None else np.array(each) for each in zip(*rows, strict=True))
+    def of(cls, records: list["History"]) -> "History":
+        return cls._make(None if each[0] is None else np.array(each) for each in zip(*records, strict=True))
 
-    def at(self, rows: slice) -> "History":
-        return History._make(None if each is None else each[rows] for each in self)
+    def at(self, span: slice) -> "History":
+        return History._make(None if each is None else each[span] for each in self)
 
 
 class Checkpoint(NamedTuple):
-    """All that the filter carries to the panel's row `position`."""
+    """All that the filter carries to the time step `position`."""
 
     setup: Setup
     discounts: tuple[float, float]  # of the states and of the volatility, unless a series has its own
@@ -72,8 +85,8 @@ class Checkpoint(NamedTuple):
             marginals._replace(scale=marginals.scale * factors[:, None, None], variance=marginals.variance * factors)
         )
 
-    def without_cloud(self) -> "Checkpoint":
-        """As a fit keeps it: with the margins, and not the weighted sample behind them."""
+    def without_particles(self) -> "Checkpoint":
+        """As a fit keeps it: with the marginals, and not the weighted sample behind them."""
         return self._replace(state=self.state._replace(particles=None))
 
 
@@ -87,12 +100,10 @@ def explained(place: str) -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        raise InputError(
-            f"{place}: {error}. Lower samples (--samples), use fewer parents, or exclude series."
-        ) from error
+        raise InputError(f"{place}: {error}. Lower `samples`, use fewer parents, or exclude series.") from error
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise InputError(
-            f"{place} the filter failed: {error}. Use recouple='auto' without the eigenvalue constraint, a smaller "
+            f'{place} the filter failed: {error}. Use `recouple="auto"` without the eigenvalue constraint, a smaller '
             "prior variance for the parents, or fewer parents; and exclude series that copy one another."
         ) from error
 
@@ -100,12 +111,12 @@ def explained(place: str) -> Iterator[None]:
 def first_checkpoint(
     equations: Equations, setup: Setup, discounts: tuple[float, float], seed: int, first: int | None = None
 ) -> Checkpoint:
-    """Before the row `first`, by default the first that can be modelled."""
+    """Before the time step `first`, by default the first that can be modelled."""
     model, reach = equations.model, equations.first_step
     first = first or reach
     recent = equations.panel.values[:first][::-1][:reach] - setup.centre if reach else np.zeros((1, equations.size))
     uncertain = np.isnan(recent)
-    if uncertain.any():  # no earlier row can say more of these than the series' own level and spread
+    if uncertain.any():  # no earlier data bear on these, so they take the series' mean and sd
         noise = np.random.default_rng([seed]).standard_normal((model.samples, *recent.shape))
         recent = np.where(uncertain, setup.level - setup.centre + setup.sd * noise, recent)
     state = State(setup.prior, setup.parents, recent.reshape(-1, *uncertain.shape), uncertain)
@@ -114,7 +125,7 @@ def first_checkpoint(
 
 
 class Run:
-    """The filter, from a checkpoint on. It advances a row at a time."""
+    """The filter, from a checkpoint on. It advances one time step at a time."""
 
     def __init__(self, equations: Equations, checkpoint: Checkpoint, ranks: Ranks = None) -> None:
         self.equations = equations
@@ -153,28 +164,27 @@ class Run:
         return DiscountEvolution(self.setup.transition, inflation, volatility)
 
     def rng(self, stage: int = 0) -> np.random.Generator:
-        """Each row has its own stream, so that row by row equals all at once."""
+        """Each time step has its own stream, so that updating gives the same result as one fit."""
         return np.random.default_rng([self.checkpoint.seed, self.position, stage])
 
     def evolution(self) -> DiscountEvolution:
-        """The step to the coming row."""
+        """The evolution to the coming time step."""
         return self.usual_evolution
 
     def prior(self) -> State:
-        """The state evolved to the coming row. The first row's prior is not discounted."""
+        """The state evolved to the coming time step. The first prior is not discounted."""
         if self.position == self.equations.first_step:
             return self.state
         evolution = self.evolution()
         if (candidates := self.checkpoint.candidates) is not None:
             factors = np.ones(self.setup.mean.shape)
-            factors[:, self.equations.width :] = adaptation.cool_down_factors(
-                candidates, self.equations.model.review_every
-            )
+            cooling = adaptation.cool_down_factors(candidates, self.equations.model.review_every)
+            factors[:, self.equations.width :] = cooling
             evolution = evolution._replace(transition=evolution.transition * factors[..., None])
         return sgdlm.evolve(self.state, evolution, self.rng(1))
 
     def update(self, prior: State, hidden: np.ndarray | None = None) -> tuple[State, Step]:
-        """The coming row, with the `hidden` series taken as missing from now on. The run does not move."""
+        """The coming time step, with the `hidden` series taken as missing from now on. The run does not move."""
         equations, panel = self.equations, self.equations.panel
         values = panel.values[self.position] - self.setup.centre
         if hidden is not None:
@@ -185,29 +195,28 @@ class Run:
 
     def advance(self, prior: State | None = None, hidden: np.ndarray | None = None) -> tuple[Step, History]:
         state, step = self.update(prior or self.prior(), hidden)
-        row = self._row(state, step)
+        record = self._record(state, step)
         candidates = self.checkpoint.candidates
         if candidates is not None:
             candidates = adaptation.observe(candidates, self.equations.panel.values[self.position])
             state, candidates = self._reviewed(state, candidates)
         self.checkpoint = self.checkpoint._replace(state=state, candidates=candidates, position=self.position + 1)
-        return step, row
+        return step, record
 
     def until(self, end: int) -> list[History]:
-        # NumPy and SciPy each have a pool of BLAS threads, and on small matrices the two get in each other's way.
         with threadpool_limits(1 if self.equations.size < _THREADS_PAY_FROM else None):
             return [self.advance()[1] for _ in range(self.position, end)]
 
     def _reviewed(self, state: State, candidates: CandidateParents) -> tuple[State, CandidateParents]:
         if candidates.age < self.equations.model.review_every:
             return state, candidates
-        variance = parent_variance(state.parents.shape[1] // 3, on_cycle=True) / 4
+        variance = parent_variance(state.parents.shape[1] // ADAPTIVE_SETS, on_cycle=True) / _WARM_UP_SHRINKAGE
         candidates, marginals, parents = adaptation.review(
             candidates, state.marginals, state.parents, self.setup.sd, variance, self.ranks
         )
         return state._replace(marginals=marginals, parents=parents), candidates
 
-    def _row(self, state: State, step: Step) -> History:
+    def _record(self, state: State, step: Step) -> History:
         marginals, width = state.marginals, self.equations.width
         mapping = self.setup.intercept_map(state.parents)
         mean = marginals.mean.copy()
@@ -235,7 +244,7 @@ class Run:
 
 
 class FilteredSteps(NamedTuple):
-    """The outcome of filtering from the first row."""
+    """The outcome of filtering from the first time step."""
 
     last: Checkpoint
     history: History
@@ -246,11 +255,11 @@ def _log_evidence(
     equations: Equations, setup: Setup, seed: int, ranks: Ranks, end: int, discounts: tuple[float, float]
 ) -> float:
     run = Run(equations, first_checkpoint(equations, setup, discounts, seed), ranks)
-    return sum(float(row.log_evidence) for row in run.until(end))
+    return sum(float(record.log_evidence) for record in run.until(end))
 
 
 def learn(equations: Equations, end: int, seed: int, executor: Executor | None, ranks: Ranks = None) -> FilteredSteps:
-    """Settle everything from the rows before `end`, the discounts by their evidence, and filter those rows."""
+    """Set up the model on the time steps before `end`, choose the discounts by their evidence, and filter."""
     model = equations.model
     setup = prepare(equations, end, ranks)
     grid = list(itertools.product(np.atleast_1d(model.discount), np.atleast_1d(model.volatility_discount)))

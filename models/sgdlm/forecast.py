@@ -1,4 +1,4 @@
-"""Simulating an SGDLM: forecasts from the last row and from every row, replicas of the panel, and shocks."""
+"""Simulating an SGDLM: forecasts from any origin, replicas of the panel, and the propagation of shocks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from spillover.data.errors import InputError
+from spillover.data.errors import require_within
 from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.filters.sgdlm.filter import State, roll, simulate
 from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
@@ -19,20 +19,15 @@ from spillover.models.parts.observation.predictive import NormalPredictive
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Run, explained
 
-_MOST_NUMBERS = 2 * 10**8  # in the draws' covariance matrices
-_GROWTH_ROWS = 80
+_MOST_NUMBERS = 2 * 10**8  # in the draws' covariance matrices: 1.6 GB
+_GROWTH_STEPS = 80  # of a simulated response: enough for the dominant root to show, at the cost of as many solves
 
 
 def _simulated(
-    run: Run,
-    state: State,
-    exogenous: np.ndarray,
-    evolution: DiscountEvolution | None,
-    count: int,
-    rng: np.random.Generator,
+    run: Run, state: State, exogenous: np.ndarray, drift: DiscountEvolution | None, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """(draw, row, Q) about the series' centres."""
-    return simulate(state, exogenous, run.equations.lags, evolution, count, run.settings.stable, rng)
+    """(draw, time, Q) about the series' centres."""
+    return simulate(state, exogenous, run.equations.lags, drift, count, run.settings.stable, rng)
 
 
 def onward(run: Run, horizon: int, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -45,7 +40,7 @@ def onward(run: Run, horizon: int, count: int, rng: np.random.Generator) -> np.n
 
 @dataclass
 class _SolvedSystem:
-    """A row's distribution under each draw of the coefficients."""
+    """A time step's distribution under each draw of the coefficients."""
 
     draws: ng.Draws
     parents: np.ndarray
@@ -56,8 +51,8 @@ class _SolvedSystem:
     def normal(self) -> NormalPredictive:
         """Dense, so it is made only when asked for."""
         draws, size = self.draws, len(self.centre)
-        if len(self.right) > (most := _MOST_NUMBERS // size**2):
-            raise InputError(f"Scoring an SGDLM of {size:,} series allows {most} draws. Take fewer (--draws).")
+        limits = {"draws": (len(self.right), _MOST_NUMBERS // size**2)}
+        require_within(f"Scoring an SGDLM of {size:,} series", limits, "Take fewer `draws`.")
         response = np.linalg.inv(np.eye(size) - dense(parental(draws.coefficients, self.parents), self.parents))
         covariance = (response / draws.precision[:, None]) @ response.mT
         return NormalPredictive(np.matvec(response, self.right) + self.centre, covariance)
@@ -70,8 +65,8 @@ class _SolvedSystem:
         return self.normal.log_density(observed)
 
 
-def _roll(run: Run, prior: State, row: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
-    exogenous = run.known_exogenous[row - run.equations.first_step :][:horizon]
+def _roll(run: Run, prior: State, t: int, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
+    exogenous = run.known_exogenous[t - run.equations.first_step :][:horizon]
     centre = run.setup.centre
     with explained("In the forecast"):
         for found in roll(prior, exogenous, run.equations.lags, run.usual_evolution, count, run.settings.stable, rng):
@@ -81,7 +76,7 @@ def _roll(run: Run, prior: State, row: int, horizon: int, count: int, rng: np.ra
 def origins(
     equations: Equations, restarted: Callable[[Equations, int], Run], request: OriginRequest
 ) -> Iterator[Origin]:
-    """Leading rows that are hidden serve as lags. Any other hidden cell is taken as missing."""
+    """Leading time steps that are hidden serve as lags. Any other hidden observation is taken as missing."""
     first, values = equations.first_step, equations.panel.values
     if request.hidden is not None:
         first += int((request.hidden | np.isnan(values))[first:].all(axis=1).argmin())
@@ -91,10 +86,10 @@ def origins(
     for _ in range(request.start, first):
         yield Origin(partial(_roll, run, run.prior(), first), 0.0)
     run.until(request.start)
-    for row in range(run.position, len(values)):
+    for t in range(run.position, len(values)):
         prior = run.prior()
         step, _ = run.advance(prior)
-        yield Origin(partial(_roll, run, prior, row), float(step.log_evidence))
+        yield Origin(partial(_roll, run, prior, t), float(step.log_evidence))
 
 
 def _without_drift(run: Run) -> DiscountEvolution:
@@ -111,20 +106,20 @@ def one_step_replicas(run: Run, state: State, count: int, rng: np.random.Generat
     """On the observed lags. A missing one is its series' last value, or its mean."""
     reach = run.equations.first_step
     known = gaps.carried_forward(run.equations.panel.values, run.setup.level) - run.setup.centre
-    rows = []
+    replicas = []
     with explained("In the simulation"):
         for t, exogenous in enumerate(run.known_exogenous):
             recent = known[t : t + reach][None, ::-1] if reach else state.recent
-            rows.append(_simulated(run, state._replace(recent=recent), exogenous[None], None, count, rng))
-    return np.concatenate(rows, axis=1) + run.setup.centre
+            replicas.append(_simulated(run, state._replace(recent=recent), exogenous[None], None, count, rng))
+    return np.concatenate(replicas, axis=1) + run.setup.centre
 
 
-def operators(run: Run, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
+def operators(run: Run, count: int, seed: int, positions: Sequence[int]) -> Iterator[Operator]:
     size, lags = run.equations.size, run.equations.lags
-    for row in rows:
-        run.until(row + 1)
+    for t in positions:
+        run.until(t + 1)
         state = run.state
-        draws = ng.draw(state.marginals, count, np.random.default_rng([seed, row]))
+        draws = ng.draw(state.marginals, count, np.random.default_rng([seed, t]))
         networks: dict[str, Matrix] = {}
         links = split(0, dense(parental(draws.coefficients, state.parents), state.parents), networks)
         for order in range(1, run.equations.first_step + 1):
@@ -137,7 +132,7 @@ def operators(run: Run, count: int, seed: int, rows: Sequence[int]) -> Iterator[
 
 def growth(run: Run, count: int, rng: np.random.Generator) -> np.ndarray:
     """Without a dense matrix: from the gap between two simulations that share their draws and differ in their start."""
-    exogenous = np.repeat(run.known_exogenous[-1:], _GROWTH_ROWS, axis=0)
+    exogenous = np.repeat(run.known_exogenous[-1:], _GROWTH_STEPS, axis=0)
     seed = int(rng.integers(2**62))
     disturbance = 1e100 * rng.random(run.state.recent.shape)  # far above the rounding error of the noise
 

@@ -28,7 +28,7 @@ class SGDLM(SGDLMOptions):
         A graph or its file, with an edge from each parent to its child; or the most parents to select for a
         series. By default the panel's network, or else up to three selected parents.
     adaptive, review_every
-        Let the parents change, with a review after every so many rows.
+        Let the parents change, with a review after every so many time steps.
     intercept, lagged, own_lags, covariates
         The regressors: series whose first lags enter every equation, the order of a series' own lags, and
         the panel's covariates to use (all by default).
@@ -39,7 +39,7 @@ class SGDLM(SGDLMOptions):
     transition
         A factor for each step of a coefficient, by name or kind, or a matrix over a series' coefficients.
     prior_mean, prior_variance, prior_dof, prior_noise_variance
-        The normal-gamma prior at the first modelled row. The first two map a coefficient's name, or
+        The normal-gamma prior at the first modelled time step. The first two map a coefficient's name, or
         ``"intercept"``, ``"lags"``, ``"covariates"`` or ``"parents"``, to a value.
     by_series
         For a series' name, its own regressors, discounts, transition or prior.

@@ -14,7 +14,9 @@ from spillover.models.options import as_tuple, frozen
 from spillover.models.parts.priors import is_positive
 
 DISCOUNTS = ("discount", "parent_discount", "volatility_discount")
-GRID = (0.9, 0.95, 0.98, 1.0)
+GRID = (0.9, 0.95, 0.98, 1.0)  # the discounts that "auto" tries: memories of 10, 20 and 50 time steps, and constant
+_MOST_OWN_LAGS = 100  # a guard against mistyping, since each lag is a coefficient of every series
+_SAMPLES = 100, 10**6  # the fewest that give usable importance weights, and a guard on the memory
 _PER_SERIES = ("intercept", "lagged", "own_lags", "covariates", "prior_mean", "prior_variance", "prior_dof",
                "prior_noise_variance", "transition", *DISCOUNTS)  # fmt: skip
 
@@ -23,7 +25,7 @@ def _edges(graph: Any) -> tuple[tuple[str, str], ...]:
     """(parent, child) pairs of names."""
     network = read_networks(graph)
     if network.times is not None:
-        raise InputError("The parents cannot have a time column. For parents that change, use adaptive=True.")
+        raise InputError("The parents cannot have a time column. For parents that change, use `adaptive=True`.")
     if network.looped:
         raise InputError(
             f"{listing(network.looped)} cannot be its own parent. Remove that edge; "
@@ -70,14 +72,13 @@ class SGDLMOptions(Model):
         require_choice("recouple", self.recouple, ("auto", "exact", "sampling"))
         if isinstance(self.parents, Real):
             require_whole("The number of parents", self.parents, 1 if self.adaptive else 0)
-        require_whole("own_lags", self.own_lags, 0, 100)
-        require_whole("samples", self.samples, 100, 10**6)
+        require_whole("own_lags", self.own_lags, 0, _MOST_OWN_LAGS)
+        require_whole("samples", self.samples, *_SAMPLES)
         require_whole("review_every", self.review_every, 2)
         for name in DISCOUNTS:
             value = getattr(self, name)
-            if (value is not None or name != "parent_discount") and not (
-                np.size(value) and is_positive(value) and np.max(value) <= 1
-            ):
+            is_valid = np.size(value) and is_positive(value) and np.max(value) <= 1
+            if not (is_valid or (value is None and name == "parent_discount")):
                 raise InputError(f"{name} must lie in (0, 1], such as 0.98, not {value!r}.")
         if isinstance(self.parent_discount, tuple):
             raise InputError("parent_discount is one number. To choose it on a grid, leave it to follow discount.")
@@ -92,14 +93,13 @@ class SGDLMOptions(Model):
         if not all(map(is_positive, positives)) or not np.isfinite(list(self.prior_mean.values())).all():
             raise InputError("The prior's variances and degrees of freedom must be positive, and its means finite.")
         if self.stable and self.recouple == "exact":
-            raise InputError("The eigenvalue constraint has no closed form. Drop stable, or recouple='exact'.")
+            raise InputError('The eigenvalue constraint has no closed form. Drop `stable`, or `recouple="exact"`.')
         if self.adaptive and isinstance(self.transition, tuple):
             raise InputError("Adaptive parents have no fixed order for a transition matrix. Give factors by name.")
         for series, changes in self.by_series.items():
             if unknown := set(changes) - set(_PER_SERIES):
-                raise InputError(
-                    f"{listing(unknown)} cannot be set for one series. These can: {listing(_PER_SERIES, 20)}."
-                )
+                allowed = listing(_PER_SERIES, len(_PER_SERIES))
+                raise InputError(f"{listing(unknown)} cannot be set for one series. These can: {allowed}.")
             own = self.of_series(series)  # which checks the changes
             if any(np.ndim(getattr(own, name)) for name in set(DISCOUNTS) & set(changes)):
                 raise InputError(f"The discounts of '{series}' must be single numbers.")

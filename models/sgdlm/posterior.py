@@ -1,4 +1,4 @@
-"""A fitted SGDLM: each row's filtered margins, and the filter's state after the last."""
+"""A fitted SGDLM: the filtered marginals at each time step, and the filter's state after the last."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from spillover.data.panel import Panel
 from spillover.filters.sgdlm import normal_gamma as ng
 from spillover.models.core.arrays import concatenated
 from spillover.models.core.evidence import Evidence
+from spillover.models.core.findings import Finding
 from spillover.models.core.innovations import Innovations
 from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import FilteredPosterior, Paths, Replicas, Saved, Simultaneous
@@ -24,71 +25,71 @@ from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Ru
 from spillover.models.sgdlm.setup import selection_log_prior
 
 
-def _evidence(equations: Equations, rows: FilteredSteps) -> Evidence:
-    panel, scores = equations.panel, rows.grid.evidence
-    total = rows.history.log_evidence.sum() + logsumexp(scores - scores.max()) - np.log(len(scores))
+def _evidence(equations: Equations, steps: FilteredSteps) -> Evidence:
+    panel, scores = equations.panel, steps.grid.evidence
+    total = steps.history.log_evidence.sum() + logsumexp(scores - scores.max()) - np.log(len(scores))
     total += panel.transform.log_jacobian((~np.isnan(panel.values[equations.first_step :])).sum(axis=0))
     method = "one-step densities of the decoupled filter"
     if len(scores) > 1:
         method += ", averaged over the grid of discounts"
-    return Evidence(float(total), float(rows.history.evidence_variance.sum()) ** 0.5, method)
+    return Evidence(float(total), float(steps.history.evidence_variance.sum()) ** 0.5, method)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SGDLMPosterior(FilteredPosterior):
     equations: Equations
-    rows: FilteredSteps
+    steps: FilteredSteps
 
     @classmethod
-    def of(cls, equations: Equations, rows: FilteredSteps, **own: Any) -> Self:
+    def of(cls, equations: Equations, steps: FilteredSteps, **own: Any) -> Self:
         times = equations.panel.times[equations.first_step :]
         return cls(
             model=equations.model,
             panel=equations.panel,
             first_step=equations.first_step,
             labels={"coefficient": equations.coefficient_names},
-            evidence=_evidence(equations, rows),
-            notes=diagnostics.notes(equations, rows),
-            warnings=diagnostics.sampling_warnings(rows.history, times, equations.model.recouple),
+            evidence=_evidence(equations, steps),
+            notes=diagnostics.notes(equations, steps),
+            warnings=diagnostics.sampling_warnings(steps.history, times, equations.model.recouple),
             equations=equations,
-            rows=rows._replace(last=rows.last.without_cloud()),
+            steps=steps._replace(last=steps.last.without_particles()),
             **own,
         )
 
     def run(self, panel: Panel | None = None) -> Run:
-        """The filter after the last row, on its own panel or on one that goes further."""
-        return Run(self.equations if panel is None else Equations(self.equations.model, panel), self.rows.last)
+        """The filter after the last time step, on its own panel or on one that goes further."""
+        return Run(self.equations if panel is None else Equations(self.equations.model, panel), self.steps.last)
 
     def run_from(self, equations: Equations, checkpoint: Checkpoint) -> Run:
         return Run(equations, checkpoint)
 
     def restarted(self, equations: Equations, first: int | None = None) -> Run:
         """The filter at its first time step again, with the fit's parents, priors and discounts."""
-        last = self.rows.last
+        last = self.steps.last
         return self.run_from(equations, first_checkpoint(equations, last.setup, last.discounts, last.seed, first))
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         run = self.run(panel)
-        history = concatenated(self.rows.history, History.of(run.until(len(panel.times))))
-        return self.of(run.equations, FilteredSteps(run.checkpoint, history, self.rows.grid))
+        history = concatenated(self.steps.history, History.of(run.until(len(panel.times))))
+        return self.of(run.equations, FilteredSteps(run.checkpoint, history, self.steps.grid))
 
     def selection_log_prior(self) -> float:
-        return selection_log_prior(self.equations, self.rows.last.setup.parents)
+        return selection_log_prior(self.equations, self.steps.last.setup.parents)
 
     def innovations(self) -> Innovations | None:
         """The normal scores of each series given its parents."""
-        scores = ndtri(self.rows.history.rank.clip(1e-12, 1 - 1e-12))
+        scores = ndtri(self.steps.history.rank.clip(1e-12, 1 - 1e-12))
         return Innovations(np.where(np.isnan(self.panel.values[self.first_step :]), np.nan, scores))
 
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
-        """At the last row; a filter has no joint posterior over time."""
-        return self._drawn(self.rows.last, count, rng)
+        """At the last time step; a filter has no joint posterior over time."""
+        return self._drawn(self.steps.last, count, rng)
 
-    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+    def draw_at(self, positions: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
         """Filtered."""
         run = self.restarted(self.equations)
-        for row in rows:
-            run.until(row + 1)
+        for t in positions:
+            run.until(t + 1)
             yield self._drawn(run.checkpoint, count, rng)
 
     def _drawn(self, checkpoint: Checkpoint, count: int, rng: np.random.Generator) -> xr.Dataset:
@@ -111,9 +112,9 @@ class SGDLMPosterior(FilteredPosterior):
         return forecast.origins(Equations(self.equations.model, panel), self.restarted, request)
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
-        """The prior, or the last row's posterior, holds for all rows."""
+        """The prior, or the last posterior, holds at every time step."""
         run = self.restarted(self.equations)
-        held = run.checkpoint if from_prior else self.rows.last
+        held = run.checkpoint if from_prior else self.steps.last
         state = run.state._replace(marginals=held.state.marginals, parents=held.state.parents)
         one_step = forecast.one_step_replicas(run, state, count, rng)
         return Replicas(one_step, forecast.free_replicas(run, state, count, rng), self._drawn(held, count, rng))
@@ -131,34 +132,29 @@ class SGDLMPosterior(FilteredPosterior):
         return forecast.growth(self.run(), count, rng)
 
     def prior_sensitivity(self) -> dict[str, float]:
-        is_held, names = self.equations.terms(self.rows.last.state.parents)
-        return dict(
-            zip(
-                names,
-                diagnostics.prior_sensitivity(self.restarted(self.equations), self.rows.last)[is_held],
-                strict=True,
-            )
-        )
+        is_held, names = self.equations.terms(self.steps.last.state.parents)
+        shifts = diagnostics.prior_sensitivity(self.restarted(self.equations), self.steps.last)
+        return dict(zip(names, shifts[is_held], strict=True))
 
     def simultaneous(self) -> Simultaneous:
-        history = self.rows.history
+        history = self.steps.history
         gamma = history.mean[..., self.equations.width :]
         return Simultaneous(history.parents, gamma, history.parent_scale, history.dof, history.variance)
 
     def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
-        return summary.tables(self.equations, self.rows, level)
+        return summary.tables(self.equations, self.steps, level)
 
     def summary(self, level: float) -> xr.Dataset:
-        return summary.table(self.equations, self.rows, level)
+        return summary.table(self.equations, self.steps, level)
 
-    def findings(self, level: float) -> list[str]:
-        return summary.findings(self.equations, self.rows, level)
+    def findings(self, level: float) -> list[Finding]:
+        return summary.findings(self.equations, self.steps, level)
 
     def diagnostics(self) -> dict[str, str]:
-        return diagnostics.of_sampling(self.rows.history)
+        return diagnostics.of_sampling(self.steps.history)
 
     def to_arrays(self) -> xr.Dataset:
-        return storage.of_rows(self.rows).assign(codes=(("node", "regressor"), self.equations.codes))
+        return storage.of_steps(self.steps).assign(codes=(("node", "regressor"), self.equations.codes))
 
     @classmethod
     def restore(cls, equations: Equations, saved: Saved, **own: Any) -> Self:
@@ -168,6 +164,6 @@ class SGDLMPosterior(FilteredPosterior):
             first_step=equations.first_step,
             labels=saved.labels,
             equations=equations,
-            rows=storage.steps_from(saved.arrays),
+            steps=storage.steps_from(saved.arrays),
             **own,
         )

@@ -1,4 +1,13 @@
-"""What is settled before filtering, from the training rows alone: the parents, the centring and the priors."""
+"""What is fixed before filtering, from the training period alone: the parents, the centring and the priors.
+
+1. Parents that are not given are selected by stepwise regression (`filters.sgdlm.selection`).
+2. Series and regressors are centred, unless the user gives a prior or a transition for the coefficients as written.
+3. Each series gets a normal-gamma prior in its own units. A slope has mean zero, and a variance that is a fixed
+   multiple of (the series' sd / the regressor's sd)^2. The intercept is centred on the series' mean, and the noise
+   variance on the residual variance of least squares.
+
+So the results do not depend on the series' units.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -17,12 +26,16 @@ from spillover.models.core.penalties import PlugIns
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.options import SGDLMOptions
 
-DEFAULT_PARENTS = 3
-_ADAPTIVE_START = 30  # rows that choose the first core set
-FEWEST_STEPS = 3
-_MOST_NUMBERS = 5 * 10**7
+DEFAULT_PARENTS = 3  # the most that a series selects; more make more cycles, which cost time
+ADAPTIVE_SETS = 3  # core, warm-up and cool-down, each with as many slots
+_ADAPTIVE_START = 30  # time steps that select the first core set; reviews revise it later
+FEWEST_STEPS = 3  # to estimate a variance from
+_MOST_NUMBERS = 5 * 10**7  # in the history or the state: 0.4 GB an array
+_SLOPE_VARIANCE = 0.5  # a priori, in standard units, where a slope is seldom beyond one
+_PARENT_POWER = -1.5  # of the number of parents, so that even the sum of their prior variances falls with it
+_CYCLE_SHRINKAGE = 4  # divides the prior variance of a parent on a cycle, where feedback could make I - Gamma singular
 
-type Ranks = np.ndarray | None  # a selected parent's is never above its child's
+type Ranks = np.ndarray | None  # of the series; none may select a parent of higher rank than its own
 
 
 class Setup(NamedTuple):
@@ -32,7 +45,7 @@ class Setup(NamedTuple):
     level: np.ndarray  # (Q,) each series' mean
     sd: np.ndarray  # (Q,)
     transition: np.ndarray  # (Q, P, P)
-    mean: np.ndarray  # the prior at the first modelled row
+    mean: np.ndarray  # the prior at the first modelled time step
     scale: np.ndarray
     dof: np.ndarray
     variance: np.ndarray
@@ -49,12 +62,12 @@ class Setup(NamedTuple):
 
 
 def parent_variance(count: int, on_cycle: bool) -> float:
-    """For standardised series. It is smaller on a cycle and with more parents, to keep I - Gamma from singularity."""
-    return max(count, 1) ** -1.5 / (4 if on_cycle else 1)
+    """The prior variance of each of so many parents' coefficients, for standardised series."""
+    return max(count, 1) ** _PARENT_POWER / (_CYCLE_SHRINKAGE if on_cycle else 1)
 
 
 def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the sd over the rows; what does not vary gets its size, or 1, as an sd."""
+    """The mean and the sd over time; what does not vary gets its size, or 1, as an sd."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         mean, sd = np.nan_to_num(np.nanmean(values, axis=0)), np.nanstd(values, axis=0)
     return mean, np.where(sd > 1e-12 * np.abs(mean), sd, np.where(mean != 0, np.abs(mean), 1.0))
@@ -65,7 +78,7 @@ def _most_parents(equations: Equations) -> int:
 
 
 def selection_optimism(equations: Equations, end: int, series: np.ndarray) -> np.ndarray:
-    """The factor by which selecting their parents on the rows before `end` understates these series' variances."""
+    """The factor by which selecting their parents on data before `end` understates these series' variances."""
     if equations.given_parents() is not None:
         return np.ones(len(series))
     values = equations.panel.values[equations.first_step : end]
@@ -73,8 +86,8 @@ def selection_optimism(equations: Equations, end: int, series: np.ndarray) -> np
 
 
 def selection_log_prior(equations: Equations, parents: np.ndarray) -> float:
-    """Of the first `parents`, if they were selected: every number of edges up to the limit is as likely, and so is
-    every graph with that number. The selected graph's term is a lower bound on the sum over all."""
+    """The log prior of the first `parents`, if they were selected. The number of edges is uniform up to its limit, and
+    so is the graph given that number. The selected graph's term is a lower bound on the sum over all graphs."""
     if equations.given_parents() is not None:
         return 0.0
     edges = int((parents >= 0).sum())
@@ -84,8 +97,8 @@ def selection_log_prior(equations: Equations, parents: np.ndarray) -> float:
 
 
 def plug_ins(model: SGDLMOptions, panel: Panel) -> PlugIns:
-    """The default priors are centred on each series' own mean and variance. They are wide, so the filter has paid for
-    the fine detail, and only where they lie is owed."""
+    """The default priors are centred on each series' own mean and variance. They are wide, so the marginal likelihood
+    needs a complexity penalty only for where they are centred."""
     options = [model.of_series(name) for name in panel.nodes]
     variances = pd.DataFrame(panel.values).var(ddof=0).to_numpy()
     given = np.array([each.prior_variance.get("intercept", np.nan) for each in options])
@@ -104,15 +117,16 @@ def plug_ins(model: SGDLMOptions, panel: Panel) -> PlugIns:
 def _choose_parents(equations: Equations, values: np.ndarray, columns: np.ndarray, ranks: Ranks) -> np.ndarray:
     model, parents = equations.model, equations.given_parents()
     if parents is None:
-        rows = slice(_ADAPTIVE_START if model.adaptive else None)
-        parents = selection.select(values[rows], columns[rows], _most_parents(equations), ranks)
+        span = slice(_ADAPTIVE_START if model.adaptive else None)
+        parents = selection.select(values[span], columns[span], _most_parents(equations), ranks)
     if model.adaptive:
-        return np.pad(parents, ((0, 0), (0, 3 * max(parents.shape[1], 1) - parents.shape[1])), constant_values=-1)
+        spare = ADAPTIVE_SETS * max(parents.shape[1], 1) - parents.shape[1]
+        return np.pad(parents, ((0, 0), (0, spare)), constant_values=-1)
     return parents[:, : (parents >= 0).sum(axis=1).max()]
 
 
 def _residual_variance(response: np.ndarray, design: np.ndarray, sd: float) -> float:
-    """Of least squares, if the rows allow it."""
+    """That of least squares, or the series' own variance if there are too few observations."""
     complete = ~np.isnan(response + design.sum(axis=1))
     spare = complete.sum() - design.shape[1] - 1
     if spare < FEWEST_STEPS:
@@ -133,11 +147,9 @@ def _by_name(given: Mapping[str, float], terms: list[tuple[str, str]], defaults:
 def _check_names(equations: Equations) -> None:
     known = {"intercept", "lags", "covariates", "parents", *equations.coefficient_names}
     for options in {id(each): each for each in equations.options}.values():
-        named = [
-            *options.prior_mean,
-            *options.prior_variance,
-            *(options.transition if isinstance(options.transition, Mapping) else ()),
-        ]
+        named = [*options.prior_mean, *options.prior_variance]
+        if isinstance(options.transition, Mapping):
+            named += options.transition
         if unknown := [name for name in named if name not in known]:
             raise InputError(
                 f"No coefficient is called {with_near_matches(unknown, known)}. Use its name, or 'intercept', "
@@ -148,23 +160,23 @@ def _check_names(equations: Equations) -> None:
 def _require_feasible(equations: Equations) -> None:
     given = equations.given_parents()
     parents = _most_parents(equations) if given is None else given.shape[1]
-    slots = equations.width + parents * (3 if equations.model.adaptive else 1)
+    slots = equations.width + parents * (ADAPTIVE_SETS if equations.model.adaptive else 1)
     limits = {
-        "cells x coefficients of a series": (equations.panel.values.size * slots, _MOST_NUMBERS),
+        "observations x coefficients of a series": (equations.panel.values.size * slots, _MOST_NUMBERS),
         "series x squared coefficients of a series": (equations.size * slots**2, _MOST_NUMBERS),
     }
-    require_within("An SGDLM", limits, "Use fewer parents, lags, rows or series.")
+    require_within("An SGDLM", limits, "Use fewer parents, lags, time steps or series.")
 
 
 def prepare(equations: Equations, end: int, ranks: Ranks = None) -> Setup:
-    """From the panel's rows before `end`."""
+    """From the panel's time steps before `end`."""
     _check_names(equations)
     size, width = equations.size, equations.width
     names = equations.coefficient_names
     if end - equations.first_step < FEWEST_STEPS:
         raise InputError(
-            f"Too few rows: there are {end} to learn from, and the model needs {equations.first_step} for its lags "
-            f"and {FEWEST_STEPS} to fit. Give more rows, or use fewer lags."
+            f"Too few time steps: there are {end} to learn from, and the model needs {equations.first_step} for its "
+            f"lags and {FEWEST_STEPS} to fit. Give a longer panel, or use fewer lags."
         )
     _require_feasible(equations)
     values = equations.panel.values[equations.first_step : end]
@@ -191,7 +203,8 @@ def prepare(equations: Equations, end: int, ranks: Ranks = None) -> Setup:
         terms = [(each.name, each.kind) for each in regressors] + [(names[k - size], "parents") for k in own]
         spreads = np.concatenate([column_sd[j, :count], sd[own]])
         mean = np.zeros(len(slots))
-        variance = np.repeat([0.5, parent_variance(len(own), j in cyclic)], [count, len(own)]) * (sd[j] / spreads) ** 2
+        standard = np.repeat([_SLOPE_VARIANCE, parent_variance(len(own), j in cyclic)], [count, len(own)])
+        variance = standard * (sd[j] / spreads) ** 2
         if options.intercept:
             offsets = np.concatenate([(column_level - regressor_centre)[j, :count], (level - centre)[own]])
             mean[0] = level[j] - centre[j]
@@ -210,7 +223,5 @@ def _transition(given: object, terms: list[tuple[str, str]], series: str) -> np.
         return np.diag(_by_name(given or {}, terms, np.ones(len(terms))))
     matrix = np.array(given, dtype=float)
     if matrix.shape != (len(terms),) * 2:
-        raise InputError(
-            f"The transition of '{series}' must be a square matrix over {', '.join(name for name, _ in terms)}."
-        )
+        raise InputError(f"The transition of '{series}' must be a square matrix over {', '.join(dict(terms))}.")
     return matrix

@@ -18,26 +18,22 @@ HISTORY_DIMS = {
     "parent_scale": ("time", "node", "parent_slot", "parent_slot_2"),
 }
 
+_STATE = "parents", "recent", "uncertain"  # the fields of `State` that are saved beside its marginals
+
 
 def of_checkpoint(checkpoint: Checkpoint) -> xr.Dataset:
-    state = checkpoint.state
-    return xr.Dataset(
-        {
-            **as_variables(checkpoint.setup, None, "setup_"),
-            **as_variables(state.marginals, None, "last_"),
-            "last_parents": (own_dims("last_parents", state.parents), state.parents),
-            "last_recent": (own_dims("last_recent", state.recent), state.recent),
-            "last_uncertain": (own_dims("last_uncertain", state.uncertain), state.uncertain),
-            **(as_variables(checkpoint.candidates, None, "tracker_") if checkpoint.candidates else {}),
-            "discounts": ("discounts_0", np.array(checkpoint.discounts)),
-            "seed": checkpoint.seed,
-            "position": checkpoint.position,
-        }
-    )
+    variables = as_variables(checkpoint.setup, None, "setup_") | as_variables(checkpoint.state.marginals, None, "last_")
+    for name in _STATE:
+        array = getattr(checkpoint.state, name)
+        variables[f"last_{name}"] = own_dims(f"last_{name}", array), array
+    if checkpoint.candidates:
+        variables |= as_variables(checkpoint.candidates, None, "tracker_")
+    variables["discounts"] = "discounts_0", np.array(checkpoint.discounts)
+    return xr.Dataset(variables | {"seed": checkpoint.seed, "position": checkpoint.position})
 
 
 def checkpoint_from(arrays: xr.Dataset) -> Checkpoint:
-    parents, recent, uncertain = (arrays[f"last_{name}"].to_numpy() for name in ("parents", "recent", "uncertain"))
+    parents, recent, uncertain = (arrays[f"last_{name}"].to_numpy() for name in _STATE)
     return Checkpoint(
         setup=from_variables(Setup, arrays, "setup_"),
         discounts=(float(arrays["discounts"][0]), float(arrays["discounts"][1])),
@@ -48,9 +44,9 @@ def checkpoint_from(arrays: xr.Dataset) -> Checkpoint:
     )
 
 
-def of_rows(rows: FilteredSteps) -> xr.Dataset:
-    variables = as_variables(rows.history, HISTORY_DIMS) | as_variables(rows.grid, ("grid", "grid_kind"), "grid_")
-    return of_checkpoint(rows.last).assign(variables)
+def of_steps(steps: FilteredSteps) -> xr.Dataset:
+    variables = as_variables(steps.history, HISTORY_DIMS) | as_variables(steps.grid, ("grid", "grid_kind"), "grid_")
+    return of_checkpoint(steps.last).assign(variables)
 
 
 def steps_from(arrays: xr.Dataset) -> FilteredSteps:

@@ -1,21 +1,42 @@
-"""A fitted SGDLM as tables and as words."""
+"""A fitted SGDLM as tables and as findings."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 from scipy.special import gammaincinv, stdtrit
 
-from spillover.data.errors import counted
 from spillover.filters.sgdlm.system import cycles
-from spillover.models.core.summaries import as_parameters, entries
+from spillover.models.core.findings import Finding, Interval
+from spillover.models.core.summaries import as_parameters, entries, point_estimates
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import FilteredSteps, History
 
-_STRONGEST = 3
+_N_NAMED = 3  # links, each of which gets a sentence
 _LAST = slice(-1, None)
 
 
+@dataclass(frozen=True)
+class ParentLinks(Finding):
+    """The contemporaneous links at the last time step."""
+
+    time: str
+    n_links: int
+    n_credible: int  # whose interval excludes zero
+    n_series: int
+    n_on_cycles: int  # series
+    strongest: list[tuple[str, str, Interval]]  # child, parent and coefficient, by its size relative to its interval
+
+
+@dataclass(frozen=True)
+class ChosenDiscounts(Finding):
+    n_settings: int
+    of_states: float
+    of_volatility: float
+
+
 def coefficients(equations: Equations, history: History, level: float) -> xr.Dataset:
-    """The filtered Student-t margins. With two degrees of freedom or fewer, the sd is infinite."""
+    """The filtered Student-t marginals. With two degrees of freedom or fewer, the sd is infinite."""
     held = equations.slot_codes(history.parents)
     used = np.nonzero(held >= 0)
     time, node, _ = used
@@ -35,8 +56,8 @@ def _noise(history: History, level: float) -> xr.Dataset:
     return xr.Dataset({name: (("time", "node"), sd) for name, sd in sds.items()})
 
 
-def tables(equations: Equations, rows: FilteredSteps, level: float) -> dict[str, xr.Dataset]:
-    history, grid = rows.history, rows.grid
+def tables(equations: Equations, steps: FilteredSteps, level: float) -> dict[str, xr.Dataset]:
+    history, grid = steps.history, steps.grid
     by_step = {
         "log_evidence": history.log_evidence,
         "effective_share": history.effective_share,
@@ -55,42 +76,23 @@ def tables(equations: Equations, rows: FilteredSteps, level: float) -> dict[str,
     return found
 
 
-def table(equations: Equations, rows: FilteredSteps, level: float) -> xr.Dataset:
-    last = coefficients(equations, rows.history.at(_LAST), level)[["mean", "sd", "lower", "upper"]]
-    _, names = equations.terms(rows.history.parents[-1])
-    discounts = xr.Dataset(
-        {"mean": ("parameter", np.array(rows.last.discounts))}, {"parameter": ["discount", "volatility_discount"]}
-    )
+def table(equations: Equations, steps: FilteredSteps, level: float) -> xr.Dataset:
+    last = coefficients(equations, steps.history.at(_LAST), level)[["mean", "sd", "lower", "upper"]]
+    _, names = equations.terms(steps.history.parents[-1])
+    discounts = point_estimates(dict(zip(("discount", "volatility_discount"), steps.last.discounts, strict=True)))
     return xr.concat([as_parameters(last, "entry", names), discounts], "parameter")
 
 
-def _links(equations: Equations, history: History, level: float) -> list[str]:
-    panel = equations.panel
-    last = coefficients(equations, history.at(_LAST), level).to_dataframe()
+def findings(equations: Equations, steps: FilteredSteps, level: float) -> list[Finding]:
+    nodes, time = equations.panel.nodes, equations.panel.times.astype(str)[-1]
+    last = coefficients(equations, steps.history.at(_LAST), level).to_dataframe()
     links = last.assign(parent=last["coefficient"] - len(equations.names)).query("parent >= 0")
-    if links.empty:
-        return ["No series has a parent, so these are independent dynamic linear models."]
-    clear = links[(links["lower"] > 0) | (links["upper"] < 0)]
-    on_cycles = sum(map(len, cycles(history.parents[-1])))
-    sentences = [
-        f"In {panel.times.astype(str)[-1]}, {len(clear):,} of {counted(len(links), 'simultaneous link')} are clear of "
-        f"zero at the {level:.0%} level, and {on_cycles:,} of {equations.size:,} series lie on feedback cycles."
-    ]
-    strength = (clear["mean"] / (clear["upper"] - clear["lower"])).abs()
-    for link in clear.loc[strength.nlargest(_STRONGEST).index].itertuples():
-        sentences.append(
-            f"{panel.nodes[link.node]} moves {'with' if link.mean > 0 else 'against'} {panel.nodes[link.parent]}: "
-            f"{link.mean:.3g} ({link.lower:.3g} to {link.upper:.3g})."
-        )
-    return sentences
-
-
-def findings(equations: Equations, rows: FilteredSteps, level: float) -> list[str]:
-    sentences = _links(equations, rows.history, level)
-    if (settings := len(rows.grid.evidence)) > 1:
-        discount, volatility = rows.last.discounts
-        sentences.append(
-            f"Of {settings} settings, the evidence is highest for a discount of {discount:g} "
-            f"and a volatility discount of {volatility:g}."
-        )
-    return sentences
+    credible = links[(links["lower"] > 0) | (links["upper"] < 0)]
+    strength = (credible["mean"] / (credible["upper"] - credible["lower"])).abs()
+    named = credible.loc[strength.nlargest(_N_NAMED).index].to_dict("records")
+    strongest = [(nodes[link["node"]], nodes[link["parent"]], Interval.of(link)) for link in named]
+    n_on_cycles = sum(map(len, cycles(steps.history.parents[-1])))
+    found: list[Finding] = [ParentLinks(time, len(links), len(credible), len(nodes), n_on_cycles, strongest)]
+    if (n_settings := len(steps.grid.evidence)) > 1:
+        found.append(ChosenDiscounts(n_settings, *steps.last.discounts))
+    return found

@@ -1,7 +1,7 @@
-"""A study laid out for the average: its series in levels, on each scale, and who may predict whom.
+"""The data of a synthetic control: the series in levels, on each scale, and each one's donors.
 
-Differences are undone, since the equations learn for themselves how far a level wanders. So rows here are those of the
-panel's original values.
+Differences are undone, since the error's local level takes their place. So time steps here are those of the panel's
+original values.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,8 @@ from spillover.models.synthetic_control.specifications import FAMILIES, Covariat
 _SHIFT = 0.1  # of a series' mean, added before logs if the panel has zeros
 _MOST_ZEROS = 0.05  # of the values; more would pass for a close fit on logs
 _LARGEST_LOG = 100.0  # keeps an exponential from overflowing
+_FLOOR_SHARE = 1e-3  # the floor under logs, as a share of a series' least value: far below any that was fitted
+_LEAST_VALUE_SHARE = 1e-6  # of the series' mean, taken as that least value if it has zeros
 
 type Donors = Callable[[int], np.ndarray]  # the controls that may predict a series
 
@@ -67,7 +69,7 @@ class ScaledSeries(NamedTuple):
 
 
 class Study:
-    """`starts` has each series' first affected row of the panel. Without `donors`, all the other controls are."""
+    """`starts` has each series' first treated time step of the panel. Without `donors`, all the other controls are."""
 
     def __init__(self, panel: Panel, starts: np.ndarray, covariates: list[str], donors: Donors | None = None) -> None:
         transform = panel.transform
@@ -90,13 +92,13 @@ class Study:
         if least >= 0 and may_take_logs and np.mean(unaffected[: self.first] == 0) < _MOST_ZEROS:
             shifts = _SHIFT * np.where(sizes > 0, sizes, 1.0) * (least == 0)
             # Only a treated value can fall so low, and only the monitor reads those.
-            floors = 1e-3 * np.maximum(np.nanmin(unaffected, axis=0), 1e-6 * np.abs(sizes)) + 1e-300
+            floors = _FLOOR_SHARE * np.maximum(np.nanmin(unaffected, axis=0), _LEAST_VALUE_SHARE * abs(sizes)) + 1e-300
             choices.append(Logs(np.array([shifts, floors])))
         return [ScaledSeries.of(self.levels, self.controls, logs) for logs in choices]
 
-    def in_unison(self) -> "Study":
-        """As if all the treated series had started at once, and with their mean as one more. In place of their later
-        rows stands a constant, so that nothing can depend on those."""
+    def with_treated_mean(self) -> "Study":
+        """As if all the treated series had started at once, and with their mean as one more. A constant replaces their
+        post-period, so that nothing can depend on it."""
         other, nodes = copy(self), self.levels.shape[1]
         other.levels = np.column_stack([self.levels, self.levels[:, self.treated].mean(axis=1)])
         other.treated = [*self.treated, nodes]
@@ -114,7 +116,7 @@ class Study:
         return np.pad(covariate, ((1, 0), (0, 0))).cumsum(axis=0) if self.panel.transform.steps_lost else covariate
 
     def equations(self, scale: ScaledSeries, series: int, start: int, most: int) -> list[Equation]:
-        """One for each family, from the `series`' rows before `start`."""
+        """One for each family, from the `series`' values before `start`."""
         donors = self.donors(series)
         known, values = self.earlier(scale, series, start), scale.completed[:, donors]
         own = [self._in_levels(each[:, [series]]) for each in self._covariates]
@@ -127,19 +129,19 @@ class Study:
         return [specifications.equation(each, known, values, covariates, most) for each in FAMILIES]
 
     def earlier(self, scale: ScaledSeries, series: int, start: int) -> np.ndarray:
-        """The rows that a series learns from. A control leaves out those in which most of its donors were filled in,
-        since it served to fill them."""
+        """The values that a series is fitted to. A control leaves out the time steps at which most of its donors were
+        interpolated, since it served to interpolate them."""
         known = scale.values[:start, series]
         if series in self.treated or not len(donors := self.donors(series)):
             return known
         return np.where(np.isnan(self.levels[:start, donors]).mean(axis=1) > 0.5, np.nan, known)
 
-    def blind_rows(self, series: int) -> np.ndarray:
-        """(T,) those in which none of its donors was seen."""
+    def lacks_donors(self, series: int) -> np.ndarray:
+        """(T,) whether none of its donors was observed."""
         donors = self.donors(series)
         return np.isnan(self.levels[:, donors]).all(axis=1) & (len(donors) > 0)
 
     def as_modelled(self, series: int, levels: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """Some `levels` as the panel has them, given those of the rows `before` each."""
+        """Some `levels` as the panel has them, given the levels one time step `before` each."""
         transform = self.panel.transform.of_nodes(np.array([series]))
         return transform.standardize(levels - before if transform.steps_lost else levels)

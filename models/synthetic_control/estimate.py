@@ -40,7 +40,7 @@ class Estimate(NamedTuple):
 def _unobserved_moves(study: Study, series: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """(time, draw). Where no donor was observed they may have moved as far as a random walk with the series' own
     changes, tied down where they are observed again."""
-    start, is_blind = study.starts[series], study.blind_rows(series)
+    start, is_blind = study.starts[series], study.lacks_donors(series)
     moves = np.zeros((len(is_blind) + 1, count))
     size = np.sqrt(np.nanmean(np.diff(study.levels[:start, series]) ** 2)) if is_blind[start:].any() else 0.0
     for first, end in np.flatnonzero(np.diff(is_blind, prepend=False, append=False)).reshape(-1, 2):

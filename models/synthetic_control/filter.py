@@ -1,8 +1,12 @@
-"""A treated series' three filters (Vrotsos and West 2024, section 4), under each specification that has weight.
+"""A treated series' three filters (Vrotsos and West 2024, section 4), averaged over its specifications.
 
-counterfactual    takes the series as missing from its start on
-outcome adaptive  sees it, after a discount that lets the level and the coefficients jump
-baseline          sees it, and expects nothing
+    counterfactual      takes the series as missing from its start on
+    outcome adaptive    sees it, after a discount that lets the level and the coefficients jump
+    baseline            sees it, and expects no change
+
+Systematic sampling from the specifications' weights keeps a few. Each is a `Member`: a regression with a local level
+(`filters.local_level`), filtered over the pre-period and then under each of the three models. Its unknown variance is
+integrated out, so its forecasts are Student's t. `Average` mixes the members.
 """
 
 from typing import NamedTuple
@@ -17,8 +21,10 @@ from spillover.models.synthetic_control.design import ScaledSeries, Study
 from spillover.models.synthetic_control.placebos import PlaceboCalibration
 from spillover.models.synthetic_control.specifications import PROCESSES, SHAPE, Equation, least_variance
 
-MOST_DEPARTURES = 500
-_KEPT = 32  # equal shares of the weight, which are dealt out to the specifications
+MOST_DEPARTURES = 500  # donors of a treated series that get their own coefficient; the cost is cubic in them
+_KEPT = 32  # equal shares of the weight that are allotted to the specifications; each one kept is filtered five times
+_RECENT_STEPS = 5  # the last of the pre-period, at whose mean a slope in logs is converted to levels
+_ERROR_STATES = 3  # the level, its slope and the noise, which precede the coefficients in the state
 
 
 class Discounts(NamedTuple):
@@ -37,16 +43,17 @@ def _log_densities(errors: np.ndarray, variances: np.ndarray, scale: float, dof:
     return is_seen * (constants - (dofs + 1) / 2 * np.log1p(squares / totals))
 
 
-def _discounted(belief: StateMoments, discount: float, variance: float) -> StateMoments:
-    """The noise keeps its law. The level, which may be known exactly, also gains a share of a row's `variance`."""
-    factors = np.where(np.arange(len(belief.mean)) == NOISE, 1, discount**-0.5)
-    covariance = belief.covariance * np.outer(factors, factors)
+def _discounted(state: StateMoments, discount: float, variance: float) -> StateMoments:
+    """The noise keeps its distribution. The level, which may be known exactly, also gains a share of the one-step
+    `variance`."""
+    factors = np.where(np.arange(len(state.mean)) == NOISE, 1, discount**-0.5)
+    covariance = state.covariance * np.outer(factors, factors)
     covariance[LEVEL, LEVEL] += (1 / discount - 1) * variance
-    return belief._replace(covariance=covariance)
+    return state._replace(covariance=covariance)
 
 
 class Member:
-    """One specification for one series, filtered through all the rows. Arrays over rows begin at the series' start."""
+    """One specification for one series, filtered throughout. Arrays over time begin at the series' start."""
 
     def __init__(
         self,
@@ -61,9 +68,8 @@ class Member:
         start, priors = study.starts[series], equation.priors[choice[1]]
         self.series, self.scale, self.process = series, scale, PROCESSES[choice[0]]
         design, values = equation.design[:, priors > 0], scale.values[:, series] - equation.offset
-        earlier = local_level.run(
-            StateMoments.first(self.process, priors[priors > 0]), self.process, design[:start], values[:start]
-        )
+        prior = StateMoments.first(self.process, priors[priors > 0])
+        earlier = local_level.run(prior, self.process, design[:start], values[:start])
         errors = (values[:start] - earlier.forecasts) / np.sqrt(earlier.variances)
         first = np.isnan(errors).argmin()
         errors[first] = np.nan
@@ -76,30 +82,30 @@ class Member:
         self.fitted[: first + 1] = np.nan
         self.design, self._offset, outcomes = design[start:], equation.offset[start:], values[start:]
 
-        def onward(belief: StateMoments, values: np.ndarray) -> Filtered:
-            return local_level.run(belief, self.process, self.design, values)
+        def onward(state: StateMoments, values: np.ndarray) -> Filtered:
+            return local_level.run(state, self.process, self.design, values)
 
-        imagined, seen = onward(earlier.last, np.nan * outcomes), onward(earlier.last, np.zeros(len(outcomes)))
-        adaptive = onward(_discounted(earlier.last, discounts.states, imagined.variances[0]), outcomes)
+        counterfactual, seen = onward(earlier.last, np.nan * outcomes), onward(earlier.last, np.zeros(len(outcomes)))
+        adaptive = onward(_discounted(earlier.last, discounts.states, counterfactual.variances[0]), outcomes)
         baseline = onward(earlier.last, outcomes)
-        readings = (adaptive, discounts.volatility, True), (baseline, 1, True), (imagined, 1, False)
+        models = (adaptive, discounts.volatility, True), (baseline, 1, True), (counterfactual, 1, False)
         self.log_densities = scale.log_slopes(series)[start:] + [
             _log_densities(outcomes - each.forecasts, each.variances, self.variance, share * self.dof, learns)
-            for each, share, learns in readings
+            for each, share, learns in models
         ]
-        self._forecasts, self._gains, self._sds = imagined.forecasts, seen.gains, np.sqrt(seen.variances)
-        self._signals = [(each.signals, np.sqrt(each.signal_variances.clip(0))) for each in (adaptive, imagined)]
+        self._forecasts, self._gains, self._sds = counterfactual.forecasts, seen.gains, np.sqrt(seen.variances)
+        self._signals = [(each.signals, np.sqrt(each.signal_variances.clip(0))) for each in (adaptive, counterfactual)]
         self.slopes = np.array([self._slopes(study, equation, priors > 0, each.last) for each in (earlier, adaptive)])
 
-    def _slopes(self, study: Study, equation: Equation, used: np.ndarray, belief: StateMoments) -> np.ndarray:
-        """(2, donor): the mean and the variance of the levels' slope in each donor's, near the last earlier rows."""
+    def _slopes(self, study: Study, equation: Equation, used: np.ndarray, state: StateMoments) -> np.ndarray:
+        """(2, donor): the mean and the variance of the slope of the series' level in each donor's."""
         to_donors = equation.to_donors[:, used]
-        mean = equation.weights + to_donors @ belief.mean[3:]
-        variance = self.variance * np.vecdot(to_donors @ belief.covariance[3:, 3:], to_donors)
+        mean = equation.weights + to_donors @ state.mean[_ERROR_STATES:]
+        variance = self.variance * np.vecdot(to_donors @ state.covariance[_ERROR_STATES:, _ERROR_STATES:], to_donors)
         if self.scale.logs is None:
             return np.array([mean, variance])
-        rows = np.flatnonzero(~np.isnan(self.scale.values[: study.starts[self.series], self.series]))[-5:]
-        logs = self.scale.completed[rows].mean(axis=0)
+        recent = np.flatnonzero(~np.isnan(self.scale.values[: study.starts[self.series], self.series]))[-_RECENT_STEPS:]
+        logs = self.scale.completed[recent].mean(axis=0)
         ratios = np.exp(logs[self.series] - logs[study.donors(self.series)])
         return np.array([ratios * mean, ratios**2 * variance])
 
@@ -108,13 +114,13 @@ class Member:
         return self.scale.to_levels(self.series, values + self._offset[:, None], usual)
 
     def paths(self, shocks: np.ndarray) -> np.ndarray:
-        """(row, draw) counterfactual levels, for (draw, row) Student-t `shocks`."""
+        """(time, draw) counterfactual levels, for (draw, time) Student-t `shocks`."""
         errors = shocks * self._sds * np.sqrt(self.variance)
         moves = local_level.departures(self._gains, self.process, self.design, errors)
         return self._levels(self._forecasts[:, None] + moves, self._forecasts)
 
     def signals(self, is_adaptive: bool, shocks: np.ndarray) -> np.ndarray:
-        """(row, draw) levels without their noise, under one of the two models, for such `shocks`."""
+        """(time, draw) levels without their noise, under one of the two models, for such `shocks`."""
         means, sds = self._signals[not is_adaptive]
         return self._levels(means[:, None] + shocks.T * sds[:, None] * np.sqrt(self.variance), means)
 
@@ -122,17 +128,17 @@ class Member:
 class Average:
     """A treated series' members, with their weights."""
 
-    def __init__(self, study: Study, series: int, lessons: PlaceboCalibration, discounts: Discounts) -> None:
+    def __init__(self, study: Study, series: int, calibration: PlaceboCalibration, discounts: Discounts) -> None:
         start = study.starts[series]
         evidence = placebos.trial(study, series, start, MOST_DEPARTURES).log_evidence
-        shares = lessons.weights(evidence, len(study.scales)).cumsum()
+        shares = calibration.weights(evidence, len(study.scales)).cumsum()
         kept, counts = np.unique(np.searchsorted(shares, (np.arange(_KEPT) + 0.5) / _KEPT), return_counts=True)
         self.weights = counts / _KEPT
         equations = [study.equations(scale, series, start, MOST_DEPARTURES) for scale in study.scales]
         self.members = []
         for index in kept:
             scale, family, process, shrinkage = map(int, np.unravel_index(index, (len(study.scales), *SHAPE)))
-            chosen = study.scales[scale], equations[scale][family], (process, shrinkage), lessons.widening[index]
+            chosen = study.scales[scale], equations[scale][family], (process, shrinkage), calibration.widening[index]
             self.members.append(Member(study, series, *chosen, discounts))
         self.dof = self.members[0].dof
         self.errors = self.weights @ [each.errors for each in self.members]
@@ -141,7 +147,7 @@ class Average:
         self._log_weights = np.log(self.weights)[:, None, None] + self._log_densities.cumsum(axis=2)
 
     def log_densities(self) -> np.ndarray:
-        """(reading, row). The two models that see the outcomes weigh the members by them too."""
+        """(model, time). The two models that see the outcomes weigh the members by them too."""
         found = np.diff(logsumexp(self._log_weights, axis=0), prepend=0)
         found[2] = logsumexp(self._log_densities[:, 2], axis=0, b=self.weights[:, None])
         return found
@@ -154,20 +160,20 @@ class Average:
         return np.stack([mean, np.sqrt((weights * (variances + (means - mean) ** 2)).sum(axis=0))], axis=1)
 
     def paths(self, picks: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-        """(row, draw), where each draw's uniform in `picks` chooses its member."""
+        """(time, draw), where each draw's uniform in `picks` chooses its member."""
         chosen, found = np.searchsorted(self.weights.cumsum()[:-1], picks), np.empty(shocks.T.shape)
         for index, member in enumerate(self.members):
             found[:, chosen == index] = member.paths(shocks[chosen == index])
         return found
 
     def mean_difference(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(row, draw): the outcome-adaptive model's level less the counterfactual's, both without their noise."""
-        rows = self._log_weights.shape[2]
+        """(time, draw): the outcome-adaptive model's level less the counterfactual's, both without their noise."""
+        n_steps = self._log_weights.shape[2]
 
         def signals(is_adaptive: bool, weights: np.ndarray) -> np.ndarray:
-            picks, shocks = rng.random(count), rng.standard_t(self.dof, (count, rows))
+            picks, shocks = rng.random(count), rng.standard_t(self.dof, (count, n_steps))
             chosen = np.array([np.searchsorted(each.cumsum()[:-1], picks) for each in weights.T])
-            found = np.empty((rows, count))
+            found = np.empty((n_steps, count))
             for index, member in enumerate(self.members):
                 draws = (chosen == index).any(axis=0)
                 own = member.signals(is_adaptive, shocks[draws])
@@ -175,4 +181,4 @@ class Average:
             return found
 
         adapted = signals(True, softmax(self._log_weights[:, 0], axis=0))
-        return adapted - signals(False, np.tile(self.weights[:, None], rows))
+        return adapted - signals(False, np.tile(self.weights[:, None], n_steps))

@@ -1,7 +1,12 @@
-"""The controls' own placebos: each is predicted from the others over the affected rows, where the right effect is zero.
+"""Placebos on the controls: each is predicted from the others over the post-period, where its true effect is zero.
 
-They say which specifications to trust on this panel, how much wider than it thinks each one's errors are, and whether
-some control was affected after all. A placebo is scored on its sum over those rows, which is what users ask about.
+1. Every specification forecasts each control's mean over the post-period, which is what users ask about.
+2. The sum of the controls' log scores, tempered, is a prior over the specifications. A series' weights are that prior
+   times its own tempered marginal likelihood.
+3. A quantile of the controls' standardised errors says how much to widen each specification's sd.
+4. Each control's own effect, under the weights from the other controls, shows whether it was affected after all.
+
+In-space placebos are those of Abadie, Diamond and Hainmueller (2010), who use them for a permutation test.
 """
 
 from typing import NamedTuple
@@ -12,22 +17,30 @@ from scipy.special import logsumexp, ndtri, softmax, stdtr, stdtrit
 from spillover.models.synthetic_control import specifications
 from spillover.models.synthetic_control.design import Study
 
-# Neither the rows nor the placebos are independent, and no specification is true, so each counts for a part.
-_EVIDENCE_POWER, _PLACEBO_POWER, _SCALE_POWER = 0.5, 0.5, 0.3
-_UNLIKE = 0.05  # the chance that a series is unlike the controls, so that their placebos say nothing of it
-_MOST_COUNTED, _MOST_DEPARTURES, MOST_DRAWN = 20, 40, 40
-_SCORING_DOF, _FEWEST_STEPS = 5, 3
-_MATCHED, _PRIOR_PLACEBOS, _WIDENING = 0.8, 10, (0.75, 4.0)  # the quantile of the errors' sizes that is matched
+# Neither the time steps nor the placebos are independent, and no specification is true, so each is tempered.
+_EVIDENCE_POWER = 0.5
+_PLACEBO_POWER = 0.5
+_SCALE_POWER = 0.3
+
+_UNLIKE = 0.05  # the prior probability that a series is unlike the controls, so that their placebos say nothing of it
+_MOST_COUNTED = 20  # placebos; more count only as this many, or they would settle on one specification
+_MOST_DEPARTURES = 40  # donors of a control that get their own coefficient; fewer than if treated, to save time
+MOST_DRAWN = 40  # controls whose paths are kept, for a legible figure
+_SCORING_DOF = 5  # of the Student-t score, so that one affected control cannot decide the weights
+_FEWEST_STEPS = 3  # observations in a control's pre-period, to estimate its variance
+_MATCHED = 0.8  # the quantile of the absolute errors that is matched: a higher one is nearer the tails, and noisier
+_PRIOR_PLACEBOS = 10  # the widening is shrunk towards none, with the weight of this many placebos
+_WIDENING = 0.75, 4.0  # its bounds; narrowing is the riskier, so less of it is allowed
 
 
 class Trial(NamedTuple):
     """One series' specifications, over all the scales."""
 
-    log_evidence: np.ndarray  # of its earlier rows, as a density of the levels
-    errors: np.ndarray  # of the mean of its later rows, in Student-t scales
+    log_evidence: np.ndarray  # of its pre-period, as a density of the levels
+    errors: np.ndarray  # of its post-period mean, in Student-t scales
     log_scores: np.ndarray  # of that mean, as a density of the levels
     sum_sd: np.ndarray  # that scale, for the sum of the levels, to first order
-    gaps: np.ndarray  # (specification, later row) levels less their forecasts; zero where missing
+    gaps: np.ndarray  # (specification, post-period) levels less their forecasts; zero where missing
     dof: int
 
 
@@ -39,9 +52,8 @@ def trial(study: Study, series: int, start: int, most: int = _MOST_DEPARTURES) -
     parts = []
     for scale in study.scales:
         values, slopes = scale.values[:, series], scale.log_slopes(series)
-        found = specifications.forecasts(
-            study.equations(scale, series, start, most), study.earlier(scale, series, start), weights
-        )
+        equations = study.equations(scale, series, start, most)
+        found = specifications.forecasts(equations, study.earlier(scale, series, start), weights)
         errors = (np.nan_to_num(values[start:]) - found.means) @ weights / found.sum_sd
         squares = errors**2 * max(dof - 2, 1) / dof  # in variances
         sd = found.sum_sd * np.exp(-slopes[start:] @ weights)
@@ -71,11 +83,11 @@ class PlaceboCalibration(NamedTuple):
 
 
 class ControlPlacebos(NamedTuple):
-    """By control, and NaN for one that was not seen later or never changes."""
+    """By control, and NaN for one that was not observed in the post-period or never changes."""
 
     scores: np.ndarray  # its summed effect, as a standard normal
     effects: np.ndarray  # that sum, in levels
-    paths: np.ndarray  # (later row, at most MOST_DRAWN controls) its running sum, in sds of the last
+    paths: np.ndarray  # (post-period, at most MOST_DRAWN controls) its running sum, in sds of the last
 
 
 def _is_informative(study: Study, control: int) -> bool:
@@ -92,23 +104,26 @@ def run(study: Study) -> tuple[PlaceboCalibration, ControlPlacebos]:
         found = trial(study, study.controls[index], study.first)
         trials[index] = found if index in drawn else found._replace(gaps=found.gaps.sum(axis=1, keepdims=True))
     # A placebo without donors says nothing of how to use them.
-    teaching = {index: each for index, each in trials.items() if len(study.donors(study.controls[index]))}
-    size, count = len(study.scales) * int(np.prod(specifications.SHAPE)), len(teaching)
+    with_donors = {index: each for index, each in trials.items() if len(study.donors(study.controls[index]))}
+    size, count = len(study.scales) * int(np.prod(specifications.SHAPE)), len(with_donors)
     share = min(_MOST_COUNTED / max(count, 1), 1)
-    lessons = PlaceboCalibration(
-        share * sum((each.log_scores for each in teaching.values()), np.zeros(size)), np.ones(size)
-    )
+    widening = np.ones(size)
     if count:
-        sizes = [np.abs(each.errors) / stdtrit(each.dof, (1 + _MATCHED) / 2) for each in teaching.values()]
-        widening = np.quantile(sizes, _MATCHED, axis=0) ** (count / (count + _PRIOR_PLACEBOS))
-        lessons = lessons._replace(widening=widening.clip(*_WIDENING))
+        sizes = [np.abs(each.errors) / stdtrit(each.dof, (1 + _MATCHED) / 2) for each in with_donors.values()]
+        widening = (np.quantile(sizes, _MATCHED, axis=0) ** (count / (count + _PRIOR_PLACEBOS))).clip(*_WIDENING)
+    calibration = PlaceboCalibration(
+        share * sum((each.log_scores for each in with_donors.values()), np.zeros(size)), widening
+    )
     scores, effects = np.full((2, len(study.controls)), np.nan)
     paths = []
     for index, each in trials.items():
-        others = lessons._replace(log_scores=lessons.log_scores - share * each.log_scores * (index in teaching))
+        others = calibration._replace(
+            log_scores=calibration.log_scores - share * each.log_scores * (index in with_donors)
+        )
         weights = others.weights(each.log_evidence, len(study.scales))
-        scores[index] = ndtri(np.clip(weights @ stdtr(each.dof, each.errors / lessons.widening), 1e-15, 1 - 1e-15))
+        scores[index] = ndtri(np.clip(weights @ stdtr(each.dof, each.errors / calibration.widening), 1e-15, 1 - 1e-15))
         effects[index] = weights @ each.gaps.sum(axis=1)
         if index in drawn:
-            paths.append(weights @ each.gaps.cumsum(axis=1) / lessons.sum_sd(each, weights))
-    return lessons, ControlPlacebos(scores, effects, np.reshape(paths, (len(paths), len(study.levels) - study.first)).T)
+            paths.append(weights @ each.gaps.cumsum(axis=1) / calibration.sum_sd(each, weights))
+    shape = len(paths), len(study.levels) - study.first
+    return calibration, ControlPlacebos(scores, effects, np.reshape(paths, shape).T)

@@ -1,8 +1,12 @@
-"""The equations that are averaged. Each predicts one series from its donors, which are controls.
+"""The regressions that are averaged. Each predicts one series from its donors x_j, which are controls.
 
-    series = a weighted mean of the donors + their shrunk departures from it + an error that may wander
+    y_t = m_t + a + b m_t + sum_j c_j (x_jt - m_t) + covariates + error_t,    m_t = sum_j w_j x_jt
 
-A specification is a scale, a way to weigh the donors, a strength of shrinkage and an error process.
+The donor weights w are fixed from the pre-period. The prior shrinks b and the departures c_j towards zero, so the
+donors' coefficients sum to about one. The error is a local level with a damped trend, plus AR(1) noise.
+
+A specification is a scale (levels or logs), a family of donor weights, a strength of shrinkage and an error process.
+Each is linear and Gaussian, so its marginal likelihood and its forecasts are in closed form.
 """
 
 from collections.abc import Sequence
@@ -17,24 +21,28 @@ from spillover.filters.numerics.smoothing import exponential_means
 
 
 def _process(walk: float, persistence: float, slope: float) -> ErrorProcess:
-    """Whose changes have a variance of one: this share from the `slope`, and of the rest, `walk` from the level."""
+    """One whose changes have unit variance: a share `slope` from the trend, and of the rest, `walk` from the level."""
     return ErrorProcess((1 - slope) * walk, slope, (1 - slope) * (1 - walk) / (2 - 2 * persistence), persistence)
 
 
-PROCESSES = np.array(
-    [
-        _process(walk, persistence, slope)
-        for walk, persistence in [*product((0, 0.15), (0, 0.7)), (1, 0)]
-        for slope in (0, 0.4)
-    ]
-)
+_WALKS = 0, 0.15  # the level's share of the error's changes: none, or a slow drift; a pure random walk is added below
+_PERSISTENCES = 0, 0.7  # of the noise: white, or clearly autocorrelated
+_SLOPES = 0, 0.4  # the damped trend's share: none, or a large one
+_WITHOUT_TREND = [*product(_WALKS, _PERSISTENCES), (1, 0)]
+PROCESSES = np.array([_process(*each, slope) for each in _WITHOUT_TREND for slope in _SLOPES])
 FAMILIES = "near", "anchored", "factors"
-SHRINKAGES = 0.0, 1.0, 10.0, 1000.0  # prior variances of the departures' coefficients
+SHRINKAGES = 0.0, 1.0, 10.0, 1000.0  # prior variances of the departures' coefficients, from none to nearly free
 SHAPE = len(FAMILIES), len(PROCESSES), len(SHRINKAGES)  # of one scale's specifications
-_RECENT_FADE = 0.5
-_COMPONENTS, _ROWS_A_DONOR = 3, 2
-_FREE, _ANCHORED, _LOADING, _WIDE = 1e6, 2.0, 0.1, 10.0  # prior variances
+_RECENT_DECAY = 0.5  # of the donors' recent mean, which averages out noise without lagging far behind
+_COMPONENTS = 3  # principal components in the family "factors"; few, so that a short pre-period can fit them
+_STEPS_PER_DONOR = 2  # with fewer observations the weakest shrinkage would only fit noise
 _RESOLUTION = 1e-9  # of a series' size; a fit closer than that is taken to be exact
+
+# Prior variances, in units of the variance of the error's changes.
+_FREE = 1e6  # nearly flat, for a free intercept and the covariates
+_ANCHORED = 2.0  # for the intercept, where the donors should match the series' level
+_LOADING = 0.1  # for b
+_WIDE = 10.0  # for the linear trend of a series without donors
 
 
 class Covariates(NamedTuple):
@@ -85,7 +93,7 @@ def _components(columns: np.ndarray) -> np.ndarray:
 
 
 def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Covariates, most: int) -> Equation:
-    """From the `series`' earlier rows, and (T, donor) `donors`. Up to the `most` donors of largest weight
+    """From the `series`' pre-period, and (T, donor) `donors`. Up to the `most` donors of largest weight
     get a departure of their own.
 
     near      donors whose changes are nearer the series' get more weight, and the intercept is free
@@ -112,8 +120,8 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Co
     rest = np.sqrt(np.mean(np.diff(known - mean[seen]) ** 2) + least)
     given = np.column_stack([covariates.own, *(each @ weights for each in covariates.of_donors)])
     given = given / change_sizes(given[seen], _RESOLUTION * np.abs(given[seen]).max(axis=0))
-    # Noise in the donors' mean would shrink its coefficient, and so lose their trend. Its recent past makes that good.
-    others = np.column_stack([(exponential_means(mean[:, None], _RECENT_FADE)[:, 0] - mean) / rest, given])
+    # Noise in the donors' mean would attenuate its coefficient, and so lose their trend. Its recent past corrects that.
+    others = np.column_stack([(exponential_means(mean[:, None], _RECENT_DECAY)[:, 0] - mean) / rest, given])
     if not donors.size:
         others = np.column_stack([others, np.arange(len(mean))])
     design = np.column_stack([np.ones(len(mean)), mean / rest, departures, others])
@@ -127,7 +135,7 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Co
     priors[:, 3 + departures.shape[1] :][:, : given.shape[1]] = _FREE
     priors[:, 2 + departures.shape[1]] = 1 / max(len(shares), 1) ** 2  # the mean of many has little noise
     shrinkages = np.array(SHRINKAGES)
-    if len(seen) < _ROWS_A_DONOR * (len(shares) + 2):  # the weakest would only fit noise
+    if len(seen) < _STEPS_PER_DONOR * (len(shares) + 2):
         shrinkages[-1] = shrinkages[-2]
     priors[:, 2 : 2 + departures.shape[1]] = shrinkages[:, None]
     # The coefficients sum to about one, except among factors and under the weakest shrinkage.
@@ -139,18 +147,18 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Co
 
 
 class Forecasts(NamedTuple):
-    """Of one series' later rows on one scale, for each specification of the `SHAPE`, flattened."""
+    """Of one series' post-period on one scale, for each specification of the `SHAPE`, flattened."""
 
     log_evidence: np.ndarray
-    means: np.ndarray  # (specification, later row)
+    means: np.ndarray  # (specification, post-period)
     sum_sd: np.ndarray  # the Student-t scale of their weighted sum
 
 
 def forecasts(equations: Sequence[Equation], series: np.ndarray, weights: np.ndarray) -> Forecasts:
-    parts, rows = [], len(series)
+    parts, n_steps = [], len(series)
     for each in equations:
-        values = series - each.offset[:rows]
+        values = series - each.offset[:n_steps]
         found = local_level.scores(PROCESSES, each.priors, each.design, values, weights, least_variance(series))
-        means = (found.forecasts + each.offset[rows:]).reshape(found.scale.size, -1)
+        means = (found.forecasts + each.offset[n_steps:]).reshape(found.scale.size, -1)
         parts.append((found.log_evidence.ravel(), means, np.sqrt(found.scale * found.sum_variance).ravel()))
     return Forecasts(*map(np.concatenate, zip(*parts, strict=True)))

@@ -115,7 +115,9 @@ class Baselines:
         self.typical_change = self._typical_change(least_change)
         self.recent_change = or_typical(exponential_means(self.abs_changes, QUICK))
         own, common, typical = _VOLATILITY_MIX
-        self.volatility = own * self.recent_change + common * self.of_panel(self.recent_change) + typical * self.typical_change
+        self.volatility = (
+            own * self.recent_change + common * self.of_panel(self.recent_change) + typical * self.typical_change
+        )
         self.drift = np.nan_to_num(exponential_means(np.diff(self.filled, axis=0, prepend=np.nan), LASTING))
         self.lasting_level = exponential_means(self.filled, LASTING)
         self.profiles = [self._profiles(each) for each in seasons]
@@ -158,7 +160,11 @@ class Baselines:
         moves = [self.typical_change, self.lasting_level - self.filled]
         for changes in self.changes:
             series = changes.cumsum(axis=0)
-            own = [-changes, -lagged(changes, 1), *(exponential_means(series, decay) - series for decay in LEVEL_DECAYS)]
+            own = [
+                -changes,
+                -lagged(changes, 1),
+                *(exponential_means(series, decay) - series for decay in LEVEL_DECAYS),
+            ]
             moves += own + [self.of_panel(each) for each in own[::2]]
             if changes is self.changes[0]:
                 moves += [self._of_neighbours(each, network) for network in self.networks for each in own[::2]]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import listing
 from spillover.data.panel import Panel
 from spillover.models.auto.direct.baselines import Phases, changes_net_of
 from spillover.models.core.arrays import own_dims
@@ -56,7 +55,9 @@ class DirectDesign(NamedTuple):
 
 def _unexplained(values: np.ndarray, phases: Phases | None) -> float:
     """The share of the later half's absolute changes that a season's profile leaves unexplained."""
-    plain, net = (np.nansum(np.abs(changes_net_of(values, each))[len(values) // 2 :], axis=0) for each in (None, phases))
+    plain, net = (
+        np.nansum(np.abs(changes_net_of(values, each))[len(values) // 2 :], axis=0) for each in (None, phases)
+    )
     return float(np.mean(np.divide(net, plain, out=np.ones(len(plain)), where=plain > 0)))
 
 

@@ -24,7 +24,7 @@ from spillover.filters.numerics.smoothing import exponential_means, spikes
 from spillover.models.auto.direct import regression
 from spillover.models.auto.direct.baselines import Baselines, Phases, or_typical
 from spillover.models.auto.direct.design import DirectDesign
-from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive, marginal_log_densities, jittered
+from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive, jittered, marginal_log_densities
 from spillover.models.auto.direct.regression import HorizonForecasts, ScaledPanel, later
 
 _SPARE_STEPS = 15  # to estimate a horizon's spread takes these time steps
