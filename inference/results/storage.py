@@ -22,7 +22,7 @@ from spillover.models import MODELS
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.posterior import Saved
 
-FORMAT_VERSION = 2  # docs/storage.md says what each version changed
+FORMAT_VERSION = 3  # docs/storage.md says what each version changed
 # A filter's draws are saved for ArviZ's sake within these limits, and past them are made on demand.
 _SMALL_PANEL = 10**6  # observations
 _SMALL_POSTERIOR = 5 * 10**6  # values in the draws: 40 MB

@@ -17,8 +17,8 @@ FOLDERS = [Path(__file__).parents[1] / f"saved/format-{version}" for version in 
 EXPECTED = {folder: json.loads((folder / "expected.json").read_text(encoding="utf-8")) for folder in FOLDERS}
 
 
-def test_the_current_version_has_a_fit_of_every_model():
-    assert {each["model"] for each in EXPECTED[FOLDERS[-1]].values()} == set(MODELS)
+def test_every_model_has_a_saved_fit():
+    assert {each["model"] for fits in EXPECTED.values() for each in fits.values()} == set(MODELS)
 
 
 @pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")

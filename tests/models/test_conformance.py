@@ -80,8 +80,9 @@ def test_results_are_labelled(fit):
     assert fit.idata.observed_data["time"][-1] == FRAME.index[29]
     assert len(az.summary(fit.idata.isel(time=[-1], missing_dims="ignore")))
     assert np.isfinite(fit.summary()["mean"]).all()
-    for table in fit.tables().values():
-        assert list(table["time"].unique()) == list(fit.times)
+    for name, table in fit.tables().items():
+        has_two_times = isinstance(fit.model, sp.SyntheticControl) and name == "counterfactual_coefficients"
+        assert list(table["time"].unique()) == list(FRAME.index[[19, 29]] if has_two_times else fit.times)
     assert fit.plot().axes
     assert fit.findings()
 

@@ -148,7 +148,7 @@ def test_an_affected_control_is_found_and_placebos_find_nothing():
         ({"treated": None}, "Say which series"),
         ({"controls": ["control0"]}, "either treated or a control"),
         ({"intervention_discount": 2}, "must lie in"),
-        ({"ignore": [3]}, "row to ignore"),
+        ({"ignore": [3]}, "time to ignore"),
     ],
 )
 def test_bad_studies_are_refused(options, message):
@@ -171,7 +171,7 @@ def test_missing_outcomes_and_missing_starts_are_not_read_as_no_effect():
         return sp.Panel(frame.assign(treated=frame["treated"].mask(frame.index.isin(rows))), **options)
 
     assert "effect is unknown" in study(without(range(20, 30))).findings()[0]
-    assert "over the 8 observed of 10 rows" in study(without([22, 23])).findings()[0]
+    assert "over the 8 observed of 10 time steps" in study(without([22, 23])).findings()[0]
     with pytest.raises(sp.InputError, match="fewer than 3 values"):
         study(without(range(20)))
     with pytest.raises(sp.InputError, match="no level to add"):
