@@ -131,10 +131,8 @@ class Block[H: NamedTuple]:
         return batches, self.prior_weight * log_prior
 
     def _spans(self) -> Iterator[slice]:
-        end = 0
-        for each in self.parameters:
-            end += each.size
-            yield slice(end - each.size, end)
+        ends = itertools.accumulate((each.size for each in self.parameters), initial=0)
+        return itertools.starmap(slice, itertools.pairwise(ends))
 
     def _written(self, entries: Sequence[np.ndarray], values: H) -> H:
         for each, entry in zip(self.parameters, entries, strict=True):

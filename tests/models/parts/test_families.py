@@ -42,13 +42,15 @@ def assert_drawn_from(draws, distribution):
 @pytest.mark.parametrize("name", ALL)
 def test_the_compiled_density_has_scipys_value_slope_and_curvature(name):
     y = cells(name)
-    law = partial(log_density, name, sd=SD, shape=SHAPE)
+    density = partial(log_density, name, sd=SD, shape=SHAPE)
     terms = terms_at(name, y, ETA)
-    assert_allclose(terms.log_density, law(y, ETA), rtol=1e-12)
-    assert_allclose(terms.score, (law(y, ETA + STEP) - law(y, ETA - STEP)) / (2 * STEP), atol=1e-6)
-    curvature = (2 * law(y, ETA) - law(y, ETA + STEP) - law(y, ETA - STEP)) / STEP**2
+    assert_allclose(terms.log_density, density(y, ETA), rtol=1e-12)
+    assert_allclose(terms.score, (density(y, ETA + STEP) - density(y, ETA - STEP)) / (2 * STEP), atol=1e-6)
+    curvature = (2 * density(y, ETA) - density(y, ETA + STEP) - density(y, ETA - STEP)) / STEP**2
     if ALL[name].is_continuous:  # Fisher's, which for Gaussian observations is the same
-        curvature = SCIPY[name](0, SD, SHAPE).expect(lambda e: ((law(e, STEP) - law(e, -STEP)) / (2 * STEP)) ** 2)
+        curvature = SCIPY[name](0, SD, SHAPE).expect(
+            lambda e: ((density(e, STEP) - density(e, -STEP)) / (2 * STEP)) ** 2
+        )
     assert_allclose(terms.weight, curvature, atol=2e-5)
 
 

@@ -20,11 +20,11 @@ SCIPY = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_engines_read_a_prior_as_scipy_does(kind):
-    ((prior, law),) = (pair for pair in SCIPY.items() if pair[0].kind == kind)
+    ((prior, reference),) = (pair for pair in SCIPY.items() if pair[0].kind == kind)
     name, arguments = prior.in_pymc()
     in_pymc = pm.logp(getattr(pm, name).dist(**arguments), np.float64(0.4)).eval(mode="FAST_COMPILE")
-    assert prior.log_density(0.4) == pytest.approx(law.logpdf(0.4))
-    assert in_pymc == pytest.approx(law.logpdf(0.4))
+    assert prior.log_density(0.4) == pytest.approx(reference.logpdf(0.4))
+    assert in_pymc == pytest.approx(reference.logpdf(0.4))
 
 
 @pytest.mark.parametrize("shape", [0.1, 0.2, 0.5, 1.5])

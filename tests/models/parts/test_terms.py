@@ -70,10 +70,10 @@ def test_memory_and_node_level(family):
     frame, spread, counts = panel.to_frame(), weights(panel).T, family == "poisson"
     lagged = np.log1p if counts else np.asarray
     memory = lagged(frame.ewm(alpha=0.4).mean().shift(1).fillna(frame).to_numpy()[:-1])
-    fades = np.tril(0.98 ** np.subtract.outer(*[np.arange(79)] * 2))
-    own = fades @ panel.values[:-1]
+    decays = np.tril(0.98 ** np.subtract.outer(*[np.arange(79)] * 2))
+    own = decays @ panel.values[:-1]
     everyone = own.mean(axis=1, keepdims=True)
-    level = np.log((own + 1) / (everyone + 1)) if counts else (own - everyone) / (fades.sum(axis=1, keepdims=True) + 1)
+    level = np.log((own + 1) / (everyone + 1)) if counts else (own - everyone) / (decays.sum(axis=1, keepdims=True) + 1)
     columns = {"intercept": 1.0}
     for name, values in {"lag1": lagged(panel.values[:-1]), "memory": memory, "level": level}.items():
         columns |= {f"network_{name}": values @ spread, f"own_{name}": values}

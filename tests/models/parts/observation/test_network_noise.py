@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 import spillover as sp
 from spillover.models.network_var.design.state_space import StateSpace
-from spillover.models.network_var.sampling.pymc_likelihood import CellModel
+from spillover.models.network_var.sampling.pymc_likelihood import PymcLikelihood
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.observation import network_noise
 from spillover.models.parts.observation.predictive import IndependentPredictive
@@ -56,9 +56,9 @@ def test_the_filters_and_both_pymc_forms_have_scipys_likelihood(family):
     rows = space.expand(values, space.variances(values), path)
     slope = rows.potential - np.matvec(rows.information, path) / 2
     assert (rows.normaliser + rows.intercept).sum() + np.vdot(slope, path) == pytest.approx(expected)
-    for observe in (CellModel.observe, CellModel.observe_fast):
+    for observe in (PymcLikelihood.observe, PymcLikelihood.observe_fast):
         with pm.Model(coords={"time": range(11), "node": range(5)}) as built:
-            observe(CellModel(space, values.mapped(pt.as_tensor), pt.as_tensor(path), None))
+            observe(PymcLikelihood(space, values.mapped(pt.as_tensor), pt.as_tensor(path), None))
         assert built.logp().eval(mode="FAST_COMPILE") == pytest.approx(expected)
 
 
