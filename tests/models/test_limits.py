@@ -28,13 +28,13 @@ def changing(rows, nodes):
 def oversized():
     """Each model, its input, its method, and the limit that the message must name."""
     wide, long = noise(100, 20_000), noise(20_000, 3)
-    yield sp.NetworkVAR(lags=60), wide, "filter", "100,000,000 cells x coefficients"
-    yield sp.NetworkVAR(lags=60), long, "filter", "10,000,000 rows x squared"
+    yield sp.NetworkVAR(lags=60), wide, "filter", "100,000,000 observations x coefficients"
+    yield sp.NetworkVAR(lags=60), long, "filter", "10,000,000 time steps x squared"
     yield sp.NetworkVAR(lags=300, season=400, harmonics=150), long, "filter", "500 coefficients"
     yield sp.NetworkVAR(lags=3, evolution="threshold"), long, "filter", "50,000 time steps x coefficients"
     yield sp.NetworkVAR(lags=3), long, "nuts", "50,000 time steps x coefficients"
-    yield sp.NetworkVAR(lags=6, family="poisson"), wide, "nuts", "10,000,000 cells x coefficients"
-    yield sp.NetworkVAR(lags=9, noise="node"), wide, "nuts", "100,000,000 cells x squared"
+    yield sp.NetworkVAR(lags=6, family="poisson"), wide, "nuts", "10,000,000 observations x coefficients"
+    yield sp.NetworkVAR(lags=9, noise="node"), wide, "nuts", "100,000,000 observations x squared"
     yield sp.Auto(), noise(200, 20_000), None, "3,000,000 cells"
     yield sp.LatentNetwork(), wide, None, "120,000"
     yield sp.SpatialWeights(), wide, None, "300 series"

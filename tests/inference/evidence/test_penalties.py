@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import spillover as sp
-from benchmarks import evidence_errors, penalised_evidence, stale_updates
+from benchmarks import evidence_errors, fair_evidence, stale_updates
 from benchmarks.fair_evidence import SURE, WORLDS, log_bayes_factors, static
 from spillover.inference.results.staleness import contradiction
 from spillover.models.core.innovations import Innovations
@@ -76,7 +76,7 @@ def test_the_within_jacobian_equals_a_dense_determinant():
     assert _log_determinant(basis, {1: 0.5, 3: -0.3}) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("pair", penalised_evidence.NULL, ids=" / ".join)
+@pytest.mark.parametrize("pair", fair_evidence.NULL, ids=" / ".join)
 def test_the_richer_model_does_not_win_on_the_simpler_ones_data(pair):
     assert log_bayes_factors(*pair, 6, 40, 0)[0] < SURE
 
@@ -90,7 +90,7 @@ def test_wide_noise_fooled_the_uncharged_evidence(richer, size, rows):
     assert charged < 0 < SURE < uncharged
 
 
-@pytest.mark.parametrize("pair", penalised_evidence.POWER, ids=" / ".join)
+@pytest.mark.parametrize("pair", fair_evidence.POWER, ids=" / ".join)
 def test_the_richer_model_wins_on_its_own_data(pair):
     assert log_bayes_factors(*pair, 6, 80, 0)[0] > SURE
 

@@ -20,8 +20,8 @@ NETWORK = sp.simulate_network(30, seed=1)
 SPREAD = np.linalg.inv(np.eye(30) - 0.6 * NETWORK.weights[0].toarray())
 
 
-def correlated(rows, sds=1.0, dof=None):
-    noise = sds * (stats.t(dof) if dof else stats.norm()).rvs((rows, 30), random_state=0)
+def correlated(n_steps, sds=1.0, dof=None):
+    noise = sds * (stats.t(dof) if dof else stats.norm()).rvs((n_steps, 30), random_state=0)
     return sp.Panel(noise @ SPREAD.T, network=NETWORK)
 
 
@@ -40,7 +40,7 @@ def test_the_filters_and_both_pymc_forms_have_scipys_likelihood(family):
     space = StateSpace.of(model, rebuilt(base, with_holes(base)))
     path, (levels, loadings) = rng.normal(0, 0.2, (11, 4)), rng.normal(0, 0.3, (2, 5))
     values = space.neutral_values._replace(
-        noise_sd=rng.uniform(0.5, 1, 11), node_noise=rng.uniform(0.5, 2, 5), noise_rho=np.array(0.5),
+        noise_sd=rng.uniform(0.5, 1, 11), node_noise=rng.uniform(0.5, 2, 5), observation=(np.array(0.5),),
         shape=np.array(4.0), effects=(levels, loadings),
     )  # fmt: skip
     columns = space.data.design
@@ -53,9 +53,9 @@ def test_the_filters_and_both_pymc_forms_have_scipys_likelihood(family):
         noise = stats.t(4 if family == "student-t" else np.inf, 0, sd[seen])
         expected += noise.logpdf(whiten @ errors[seen]).sum() + np.linalg.slogdet(whiten)[1]
 
-    rows = space.expand(values, space.variances(values), path)
-    slope = rows.potential - np.matvec(rows.information, path) / 2
-    assert (rows.normaliser + rows.intercept).sum() + np.vdot(slope, path) == pytest.approx(expected)
+    quadratic = space.expand(values, space.variances(values), path)
+    slope = quadratic.potential - np.matvec(quadratic.information, path) / 2
+    assert (quadratic.normaliser + quadratic.intercept).sum() + np.vdot(slope, path) == pytest.approx(expected)
     for observe in (PymcLikelihood.observe, PymcLikelihood.observe_fast):
         with pm.Model(coords={"time": range(11), "node": range(5)}) as built:
             observe(PymcLikelihood(space, values.mapped(pt.as_tensor), pt.as_tensor(path), None))
@@ -111,5 +111,5 @@ def test_the_plain_form_simulates_correlated_observations():
 def test_it_is_refused_for_counts_and_without_a_network():
     with pytest.raises(sp.InputError, match="network copula"):
         sp.NetworkVAR(family="poisson", network_noise=True)
-    with pytest.raises(sp.InputError, match="needs a network"):
+    with pytest.raises(sp.InputError, match="need a network"):
         sp.fit(sp.NetworkVAR(network_noise=True), np.eye(9), method="filter")
