@@ -197,7 +197,7 @@ def test_the_filter_of_counts_reports_how_far_it_is_from_a_particle_filter():
 
 
 @pytest.mark.parametrize("name", ["spatial", "SGDLM", "low rank, a cycle"])
-@pytest.mark.parametrize(("case", "is_due"), [("constant ties", False), ("step", True)])
+@pytest.mark.parametrize(("case", "is_due"), [("constant links", False), ("step", True)])
 def test_a_refit_is_due_when_the_ties_step_up(name, case, is_due):
     assert stale_updates.outcome(name, stale_updates.simulated(name, 6, *stale_updates.CASES[case], 0))[0] == is_due
 
