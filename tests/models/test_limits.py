@@ -47,7 +47,8 @@ def oversized():
     yield sp.SGDLM(), wide, None, "10,000 series"
     yield sp.SGDLM(parents=200), noise(100, 2000), None, "50,000,000 series x squared"
     yield sp.SGDLM(parents=50), noise(1000, 1000), None, "50,000,000 cells x coefficients"
-    yield MODELS["Intervention"](at=100, treated=list(map(str, range(400)))), noise(300, 500), None, "200,000,000"
+    for name in ("Intervention", "SyntheticControl"):
+        yield MODELS[name](at=100, treated=list(map(str, range(400)))), noise(300, 500), None, "200,000,000"
 
 
 def refuse_all():
