@@ -14,12 +14,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from spillover.data.errors import InputError
-from spillover.inference.wording.base import CONVINCING
+from spillover.inference.wording.base import CONVINCING, chance, stated
 from spillover.inference.wording.units import Response
 from spillover.models.core.findings import Interval
 from spillover.models.core.model import Adjustment
 from spillover.models.core.posterior import Posterior
-from spillover.models.core.summaries import chance, stated
 from spillover.models.network_var.adjusted import gap
 from spillover.models.network_var.adjusted.estimate import AdjustedCoefficient, network_coefficients
 from spillover.models.network_var.adjusted.model import adjusted
@@ -103,7 +102,7 @@ class SpilloverVerdict:
     def _answer(self, name: str, row: pd.Series, level: float, step: str) -> str:
         if reason := self._why_untestable(self.coefficients[name], level):
             return f"It is unclear whether there is spillover through {name}: {reason}."
-        estimate = f"adjusted for what neighbours share, {name} averages {stated(row, level)}"
+        estimate = f"adjusted for what neighbours share, {name} averages {stated(Interval.of(row), level)}"
         placebo = f"placebo p = {_p(row['placebo_p'])}"
         if row["spillover"] != "unclear":
             lead = f"Nodes {'follow' if row['spillover'] == 'positive' else 'move against'} their neighbours"

@@ -7,6 +7,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from spillover.data.errors import InputError, listing, with_near_matches
+from spillover.data.network import Network
+from spillover.data.panel import Panel
+
 
 class FrozenDict(dict):
     """A dict that refuses every change."""
@@ -31,6 +35,18 @@ def frozen(value: Any) -> Any:
 def as_tuple(names: Any) -> tuple[str, ...]:
     """One name or several."""
     return tuple(map(str, names)) if np.iterable(names) and not isinstance(names, str) else (str(names),)
+
+
+def named_network(panel: Panel, name: str) -> Network:
+    """The panel's network that an option names, which must not change over time."""
+    if name not in panel.networks:
+        raise InputError(
+            f"The panel has no network {with_near_matches([name], panel.networks)}. It has "
+            f"{listing(panel.networks) or 'none'}; give it to the panel, as in network={{'{name}': edges}}."
+        )
+    if len(panel.networks[name].matrices) > 1:
+        raise InputError(f"The network '{name}' changes over time, and here it must not. Give one time's edges.")
+    return panel.networks[name]
 
 
 def with_options_of[M: type](parent: type) -> Callable[[M], M]:

@@ -8,7 +8,8 @@ from spillover.analysis.causal.effects import Effects
 from spillover.analysis.causal.placebos import ControlRecord
 from spillover.data.errors import counted, listing
 from spillover.data.transforms import Transform
-from spillover.models.core.summaries import number, sign
+from spillover.inference.wording.base import number
+from spillover.models.core.summaries import sign
 
 _VERDICTS = {
     1: "ended up above its counterfactual",

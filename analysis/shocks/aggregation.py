@@ -13,8 +13,8 @@ from scipy import sparse
 
 from spillover.analysis import plots
 from spillover.inference.display.notebooks import Shown
+from spillover.inference.wording.base import number
 from spillover.models.core.propagation import Operator
-from spillover.models.core.summaries import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

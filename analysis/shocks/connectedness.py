@@ -17,8 +17,8 @@ import pandas as pd
 
 from spillover.analysis import plots
 from spillover.inference.display.notebooks import Shown
+from spillover.inference.wording.base import number
 from spillover.models.core.propagation import Operator, responses
-from spillover.models.core.summaries import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

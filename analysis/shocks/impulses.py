@@ -16,9 +16,11 @@ import pandas as pd
 from spillover.analysis import plots
 from spillover.data.errors import InputError
 from spillover.inference.display.notebooks import Shown
+from spillover.inference.wording.base import number, stated
+from spillover.models.core.findings import Interval
 from spillover.models.core.propagation import Matrix, Operator, OperatorTerm, responses
 from spillover.models.core.spectra import norm
-from spillover.models.core.summaries import band, number, stated
+from spillover.models.core.summaries import band
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -200,8 +202,8 @@ class Impulse(Shown):
         summed, total = self.aggregate().query("series == 'cumulative sum'").iloc[-1], self.total()
         others = total[total["node"] != self.node].groupby("node", sort=False)["mean"].sum()
         sentences = [
-            f"A unit shock to {self.node} in {self.time} adds {stated(summed, self.level)} over all nodes by horizon "
-            f"{total['horizon'].max()}. Of that, {number(others.sum())} falls on other nodes."
+            f"A unit shock to {self.node} in {self.time} adds {stated(Interval.of(summed), self.level)} over all nodes "
+            f"by horizon {total['horizon'].max()}. Of that, {number(others.sum())} falls on other nodes."
         ]
         if len(reached := others[others != 0].abs().nlargest(3).index):
             sentences.append(f"Most affected: {'; '.join(f'{name} ({number(others[name])})' for name in reached)}.")

@@ -13,7 +13,7 @@ from spillover.data.errors import require_choice
 from spillover.inference.backtesting import differences
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
-from spillover.models.core.summaries import number
+from spillover.inference.wording.base import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

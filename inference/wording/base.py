@@ -2,6 +2,8 @@
 
 from functools import singledispatch
 
+import numpy as np
+
 from spillover.models.core.findings import Finding, Interval
 
 CONVINCING = 0.9  # the posterior probability from which a sentence states something without a hedge
@@ -10,8 +12,19 @@ CONVINCING = 0.9  # the posterior probability from which a sentence states somet
 @singledispatch
 def sentences(finding: Finding, level: float, step: str) -> list[str]:
     """`level` is the intervals' probability, and `step` the calendar's word for a time step."""
-    return [str(finding)]
+    raise NotImplementedError(f"No module of inference.wording words a {type(finding).__name__}.")
 
 
 def stated(estimate: Interval, level: float) -> str:
     return f"{estimate.mean:.3g} ({level:.0%} interval {estimate.lower:.3g} to {estimate.upper:.3g})"
+
+
+def number(value: float) -> str:
+    """Three significant digits, or a whole number in the thousands."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def chance(probability: float) -> str:
+    return "above 0.99" if probability > 0.99 else "below 0.01" if probability < 0.01 else f"{probability:.2f}"

@@ -1,8 +1,7 @@
 """Sentences on breaks in a regression's coefficients."""
 
 from spillover.data.errors import counted
-from spillover.inference.wording.base import sentences, stated
-from spillover.models.core.summaries import chance
+from spillover.inference.wording.base import chance, sentences, stated
 from spillover.models.network_var.changepoints.findings import Break, NoDatedBreak, SmallerBreaks, Subject
 
 

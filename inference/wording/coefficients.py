@@ -1,8 +1,7 @@
 """Sentences on a regression's coefficients."""
 
-from spillover.inference.wording.base import CONVINCING, sentences, stated
+from spillover.inference.wording.base import CONVINCING, chance, sentences, stated
 from spillover.models.core.findings import Drift, NoNetworkTerm, PathRange, Spillover
-from spillover.models.core.summaries import chance
 
 
 @sentences.register

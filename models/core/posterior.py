@@ -18,6 +18,7 @@ import xarray as xr
 
 from spillover.data.panel import Panel
 from spillover.models.core.evidence import Evidence
+from spillover.models.core.findings import Finding
 from spillover.models.core.origins import Forecaster
 from spillover.models.core.propagation import Propagation
 from spillover.models.parts.families import Family
@@ -84,7 +85,7 @@ class Posterior(Forecaster):
         """The few numbers that describe the fit, along a dimension ``parameter`` that carries their names."""
 
     @abstractmethod
-    def findings(self, level: float) -> list[Any]:
+    def findings(self, level: float) -> list[Finding]:
         """The answer, most important first."""
 
     @abstractmethod

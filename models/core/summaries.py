@@ -60,24 +60,9 @@ def of_moments(mean: xr.DataArray, sd: xr.DataArray, level: float, is_logged: xr
     return normal.where(~is_logged, log_normal)
 
 
-def number(value: float) -> str:
-    """Three significant digits, or a whole number in the thousands."""
-    if np.isnan(value):
-        return ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
-
-
-def stated(summary: Any, level: float) -> str:
-    return f"{summary['mean']:.3g} ({level:.0%} interval {summary['lower']:.3g} to {summary['upper']:.3g})"
-
-
 def sign(summary: Any) -> int:
     """0 if the interval holds zero."""
     return int(summary["lower"] > 0) - int(summary["upper"] < 0)
-
-
-def chance(probability: float) -> str:
-    return "above 0.99" if probability > 0.99 else "below 0.01" if probability < 0.01 else f"{probability:.2f}"
 
 
 def long_run_factor(sizes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A changing network as a panel: one series for each pair of nodes, with the pairs that it touches as its network."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from spillover.data.errors import InputError, require_within
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 
-MOST_NODES, _MOST_CELLS = 150, 2 * 10**7
+_NODES = 3, 150  # the fewest that give a pair neighbours, and the most, since the pairs' network grows as their cube
+_FEWEST_TIMES = 4  # one for the lag, and a few transitions to fit
+_MOST_VALUES = 2 * 10**7  # in the panel of pairs, which is dense
 ARROWS = {True: " -> ", False: " -- "}  # by whether the edges are directed
 
 
@@ -26,11 +28,11 @@ class Dyads(NamedTuple):
     def of(cls, network: Network, is_directed: bool | None = None) -> "Dyads":
         """Undirected if every version of the network is symmetric."""
         size = network.matrices[0].shape[0]
-        if network.times is None or len(network.times) < 4:
+        if network.times is None or len(network.times) < _FEWEST_TIMES:
             raise InputError("Modelling edges needs the network at four times or more. Give it a 'time' column.")
-        if not 3 <= size <= MOST_NODES:
+        if not _NODES[0] <= size <= _NODES[1]:
             raise InputError(
-                f"Edges are modelled for 3 to {MOST_NODES} nodes, not {size:,}. Exclude some, or take the "
+                f"Edges are modelled for {_NODES[0]} to {_NODES[1]} nodes, not {size:,}. Exclude some, or take the "
                 "network as given."
             )
         is_symmetric = not any((each != each.T).nnz for each in network.matrices)
@@ -38,18 +40,17 @@ class Dyads(NamedTuple):
             raise InputError("The fitted network was undirected, and the new one is not. List each edge both ways.")
         is_directed = not is_symmetric if is_directed is None else is_directed
         source, target = np.nonzero(1 - np.eye(size)) if is_directed else np.triu_indices(size, 1)
-        return cls(
-            source, target, pd.RangeIndex(size).astype(str) if network.nodes is None else network.nodes, is_directed
-        )
+        nodes = pd.RangeIndex(size).astype(str) if network.nodes is None else network.nodes
+        return cls(source, target, nodes, is_directed)
 
-    def cells(self, matrix: sparse.csr_array) -> np.ndarray:
+    def values(self, matrix: sparse.csr_array) -> np.ndarray:
         return matrix.toarray()[self.target, self.source]
 
-    def directed(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The sources, targets and weights of (..., pair) cells. An undirected pair gives two edges."""
+    def directed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sources, targets and weights of (..., pair) values. An undirected pair gives two edges."""
         if self.is_directed:
-            return self.source, self.target, cells
-        return np.hstack([self.source, self.target]), np.hstack([self.target, self.source]), np.tile(cells, 2)
+            return self.source, self.target, values
+        return np.hstack([self.source, self.target]), np.hstack([self.target, self.source]), np.tile(values, 2)
 
     def touching(self) -> dict[str, sparse.csr_array]:
         count = len(self.source)
@@ -70,11 +71,9 @@ class Dyads(NamedTuple):
     def ends(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Each pair's regressors from its nodes' (..., N) values."""
         source, target = values[..., self.source], values[..., self.target]
-        return (
-            {"source_value": source, "target_value": target}
-            if self.is_directed
-            else {"mean_value": (source + target) / 2}
-        )
+        if self.is_directed:
+            return {"source_value": source, "target_value": target}
+        return {"mean_value": (source + target) / 2}
 
     def blocks(self, groups: pd.Index) -> pd.Index:
         """Each pair's two communities, from each node's."""
@@ -84,21 +83,16 @@ class Dyads(NamedTuple):
         return pd.Index(first + ARROWS[self.is_directed] + second)
 
     def panel(
-        self,
-        network: Network,
-        times: pd.Index,
-        is_binary: bool,
-        covariates: Mapping[str, Network],
-        groups: pd.Index | None,
+        self, network: Network, times: pd.Index, is_binary: bool, covariates: Mapping[str, Network], groups: Any
     ) -> Panel:
-        """A time at which the network is not listed is a missing row. The `covariates` and the nodes' `groups` are
+        """A time at which the network is not listed is missing. The `covariates` and the nodes' `groups` are
         aligned with it."""
         assert network.times is not None
-        limits = {"pairs x rows": (len(self.source) * max(len(times), len(network.times)), _MOST_CELLS)}
+        limits = {"pairs x time steps": (len(self.source) * max(len(times), len(network.times)), _MOST_VALUES)}
         require_within("A model of the edges", limits, "Give fewer nodes or times.")
-        cells = np.array([self.cells(each != 0 if is_binary else each) for each in network.matrices], dtype=float)
+        values = np.array([self.values(each != 0 if is_binary else each) for each in network.matrices], dtype=float)
         names = self.nodes[self.source] + ARROWS[self.is_directed] + self.nodes[self.target]
-        frame = pd.DataFrame(cells, network.times, names)
+        frame = pd.DataFrame(values, network.times, names)
         panel = Panel(frame[~frame.index.duplicated(keep="last")].reindex(times))
         panel.networks = {
             name: Network(each).replaced(nodes=panel.nodes, notes=[]) for name, each in self.touching().items()
@@ -107,8 +101,6 @@ class Dyads(NamedTuple):
         panel.input_notes.append(f"Each 'node' of this fit is one of the pairs of {len(self.nodes)} nodes.")
         for name, each in covariates.items():
             if each.times is not None:
-                raise InputError(
-                    f"The edge covariate '{name}' changes over time, and must not. Give one time's values."
-                )
-            panel.covariates[name] = Covariate(self.cells(each.matrices[0])[None], None)
+                raise InputError(f"The edge covariate '{name}' must not change over time. Give one time's values.")
+            panel.covariates[name] = Covariate(self.values(each.matrices[0])[None], None)
         return panel

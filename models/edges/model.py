@@ -12,7 +12,7 @@ from spillover.data.errors import InputError, listing
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
 from spillover.data.readers import read_keyed, read_networks
-from spillover.models.core import summaries
+from spillover.models.core.findings import Finding, Interval
 from spillover.models.edges.design import ARROWS, Dyads
 from spillover.models.edges.propensities import Propensity, propensities
 from spillover.models.network_var.model import NetworkVAR
@@ -22,13 +22,28 @@ from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.terms import Term
 
-_MEANINGS = {
-    "own_lag1": "Persistence",
-    "reverse_lag1": "Reciprocity",
-    "same_source_lag1": "The source's activity",
-    "same_target_lag1": "The target's popularity",
-    "adjacent_lag1": "The two nodes' activity",
-}
+
+@dataclass(frozen=True)
+class EdgeEffect(Finding):
+    """A regressor's coefficient at the last time step."""
+
+    name: str
+    estimate: Interval
+    time: str
+
+
+@dataclass(frozen=True)
+class InterceptRange(Finding):
+    """The lowest and the highest of the nodes' propensities, or of the communities' intercepts."""
+
+    is_by_node: bool
+    extremes: list[tuple[str, Interval]]
+    time: str
+
+
+@dataclass(frozen=True)
+class InterceptOnly(Finding):
+    mean: float
 
 
 def _is_network(data: Any) -> bool:
@@ -122,28 +137,19 @@ class DynamicEdges(NetworkVAR):
     def adjustment(self, panel: Panel) -> None:
         """Its networks only relate edges to each other, so there is no spillover to judge."""
 
-    def interpret(self, posterior: NetworkPosterior, level: float) -> list[Any]:
+    def interpret(self, posterior: NetworkPosterior, level: float) -> list[Finding]:
         last = posterior.summary(level).to_dataframe()
         when = posterior.times.astype(str)[-1]
         columns = posterior.design.columns
         blocks = [each.name for each in columns if each.term.is_intercept and each.nodes is not None]
         nodes = [each.name for each in columns if isinstance(each.term, Propensity)]
         slopes = set(posterior.labels["coefficient"]) - {"intercept", *blocks, *nodes}
-        sentences = []
-        for name in sorted(slopes, key=lambda each: (each != "own_lag1", each)):
-            verb = ("lowers", "does not clearly move", "raises")[summaries.sign(last.loc[name]) + 1]
-            sentences.append(
-                f"{_MEANINGS.get(name, name)} {verb} an edge in {when}: {name} is "
-                f"{summaries.stated(last.loc[name], level)}."
-            )
-        for what, names in (("The communities' intensities", blocks), ("The nodes' propensities", nodes)):
-            if names:
-                low, high = last["mean"][names].idxmin(), last["mean"][names].idxmax()
-                sentences.append(
-                    f"{what} in {when} run from {low}, at {summaries.stated(last.loc[low], level)}, to {high}, at "
-                    f"{summaries.stated(last.loc[high], level)}."
-                )
-        return sentences or [f"The edges have only an intercept, which ends at {last['mean'].iloc[0]:.3g}."]
+        ordered = sorted(slopes, key=lambda each: (each != "own_lag1", each))
+        found: list[Finding] = [EdgeEffect(name, Interval.of(last.loc[name]), when) for name in ordered]
+        for names in filter(None, (blocks, nodes)):
+            extremes = last["mean"][names].idxmin(), last["mean"][names].idxmax()
+            found.append(InterceptRange(names is nodes, [(str(k), Interval.of(last.loc[k])) for k in extremes], when))
+        return found or [InterceptOnly(last["mean"].iloc[0])]
 
     def describe(self) -> str:
         return f"{FAMILIES[self.family].title} edges with {EVOLUTIONS[self.evolution].title}"

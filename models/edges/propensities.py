@@ -30,7 +30,7 @@ class Propensity(Term):
     def selectors(self) -> set[str]:
         return {*super().selectors, f"{self.end}_propensity"}
 
-    def column(self, past: Past, row: StepInputs) -> np.ndarray:
+    def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
         return self.pairs
 
 
@@ -64,5 +64,5 @@ def _require_identified(terms: list[Propensity], panel: Panel, has_blocks: bool)
     if np.linalg.matrix_rank(columns @ columns.T, hermitian=True) < len(columns):
         raise InputError(
             "The propensities cannot be told from the intercepts. Name a node of each community in "
-            "propensities_against (--propensities-against)."
+            "`propensities_against`."
         )

@@ -1,1 +1,1 @@
-"""`LatentNetwork`: a network VAR whose network is unknown and drifts."""
+"""`LatentNetwork`: a network VAR whose network is unknown, and drifts or switches."""

@@ -8,18 +8,30 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp, ndtri, softmax
 
-from spillover.data.errors import InputError, counted, listing, with_near_matches
+from spillover.data.errors import InputError, counted, listing, require_within
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.models.latent.options import EDGE_PARAMETERS, LatentOptions
 from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.options import named_network
 from spillover.models.parts.past import spread
 from spillover.models.parts.priors import Parameter, Prior, override
 from spillover.models.parts.terms import NodeTerm
 
-# Free logits, stored weights (knots x edges), and the work of one gradient (rows x edges).
-MOST_LOGITS, MOST_WEIGHTS, MOST_WORK = 50_000, 120_000, 6_000_000
-_EMPTY = -1e4  # the logit of a slot without a candidate
+# Past these sizes NUTS would not finish on a drifting network.
+MOST_LOGITS = 50_000  # free parameters
+MOST_WEIGHTS = 120_000  # stored for each draw: knots x edges
+MOST_WORK = 6_000_000  # of one gradient: time steps x edges
+
+_EMPTY = -1e4  # the logit of a slot without a candidate, whose weight is then exactly zero
+_LOGIT_SD_SIGMA = 0.3  # of the log-normal prior about the sd that `sources` implies; narrow, so that `sources` matters
+_TOTAL_DRIFT = 2  # the prior's scale for a logit's drift over the whole panel, which is enough to replace a source
+_MOST_SOURCES_SHARE = 2 / 3  # of a node's candidates; asking for all of them would force equal weights
+_SD_GRID = np.geomspace(0.2, 10, 200)  # of the logits, from nearly equal weights to a single source
+_TOO_LARGE = (
+    'Past that, sampling would not finish. Let the edges switch (`rewiring="switch"`), which scales far better; or '
+    "list fewer `candidates`"
+)
 
 
 class Candidates(ABC):
@@ -51,14 +63,7 @@ class Candidates(ABC):
         return len(self.target)
 
     def _matrix(self, name: str) -> sparse.csr_array:
-        if name not in self.panel.networks:
-            raise InputError(
-                f"The panel has no network {with_near_matches([name], self.panel.networks)}. It has "
-                f"{listing(self.panel.networks) or 'none'}; give it to the panel, as in network={{'{name}': edges}}."
-            )
-        if len(self.panel.networks[name].matrices) > 1:
-            raise InputError(f"'{name}' changes over time; candidates and edge covariates cannot. Drop its times.")
-        return self.panel.networks[name].matrices[0]
+        return named_network(self.panel, name).matrices[0]
 
     def _covariate(self, name: str) -> np.ndarray:
         values = self._matrix(name)[self.target, self.source]
@@ -69,9 +74,8 @@ class Candidates(ABC):
     @cached_property
     def covariates(self) -> np.ndarray:
         """(P, E), standardised."""
-        columns = [
-            (each - each.mean()) / (each.std() or 1) for each in map(self._covariate, self.model.edge_covariates)
-        ]
+        given = map(self._covariate, self.model.edge_covariates)
+        columns = [(each - each.mean()) / (each.std() or 1) for each in given]
         return np.reshape(columns, (len(columns), len(self)))
 
     @property
@@ -81,53 +85,43 @@ class Candidates(ABC):
             for name in self.model.edge_covariates
             if name in self.panel.networks and (absent := int((self._covariate(name) == 0).sum()))
         ]
-        if unused := [
-            name for name in self.panel.networks if name not in (self.model.candidates, *self.model.edge_covariates)
-        ]:
-            notes.append(f"The panel's {listing(unused)} was not used; candidates or edge_covariates can name it.")
+        named = self.model.candidates, *self.model.edge_covariates
+        if unused := [name for name in self.panel.networks if name not in named]:
+            notes.append(f"The panel's {listing(unused)} was not used; `candidates` or `edge_covariates` can name it.")
         if self.model.rank is not None:
             notes.append("In forecasts and updates each low-rank logit drifts on by itself. This is an approximation.")
         return notes
+
+
+def _require_at_most(
+    size: int, limit: int, what: str, remedy: str = "; low-rank logits (`rank`) are not enough."
+) -> None:
+    require_within("A drifting latent network", {what: (size, limit)}, _TOO_LARGE + remedy)
 
 
 class CandidateEdges(Candidates):
     """Those of a drifting network."""
 
     def _require_room(self, edges: int) -> None:
-        self._require_at_most(edges, MOST_WEIGHTS, "candidate edges, counting for each node as many as any has")
+        _require_at_most(edges, MOST_WEIGHTS, "candidate edges, counting for each node as many as any has")
 
-    def _require_at_most(self, size: int, limit: int, what: str, remedy: str = "") -> None:
-        if size > limit:
-            raise InputError(
-                f"This latent network has {size:,} {what}, and past {limit:,} sampling would not finish. Let its "
-                "edges switch (rewiring='switch', --rewiring switch), which scales far better; or list fewer "
-                "candidate edges (candidates, --candidates)"
-                + (remedy or "; at this size low-rank logits (rank, --rank) are not enough.")
-            )
-
-    def require_feasible(self, rows: int) -> None:
-        knots = len(self.knots(rows))
-        rank = self.model.rank
-        fewer = ", take fewer knots (knots, --knots)"
-        self._require_at_most(rows * self.slots.size, MOST_WORK, "weights over all rows")
-        self._require_at_most(
-            knots * self.slots.size,
-            MOST_WEIGHTS,
-            "weights at its knots",
-            f"{fewer}, or both; low-rank logits (--rank) alone are not enough.",
-        )
+    def require_feasible(self, n_steps: int) -> None:
+        knots, rank = len(self.knots(n_steps)), self.model.rank
+        _require_at_most(n_steps * self.slots.size, MOST_WORK, "weights over all time steps")
+        remedy = ", take fewer `knots`, or both; low-rank logits (`rank`) alone are not enough."
+        _require_at_most(knots * self.slots.size, MOST_WEIGHTS, "weights at its knots", remedy)
         free = knots * len(self) if rank is None else (knots + 1) * self.nodes * rank
-        self._require_at_most(free, MOST_LOGITS, "free logits", f"{fewer}, or use low-rank logits (rank, --rank).")
+        _require_at_most(free, MOST_LOGITS, "free logits", ", take fewer `knots`, or use low-rank logits (`rank`).")
 
-    def knots(self, rows: int, sampled: int | None = None) -> np.ndarray:
-        """Evenly spaced over the `sampled` rows, then as densely over any later ones."""
-        sampled = sampled or rows
+    def knots(self, n_steps: int, sampled: int | None = None) -> np.ndarray:
+        """Evenly spaced over the `sampled` time steps, then as densely over any later ones."""
+        sampled = sampled or n_steps
         count = sampled if self.model.knots == "all" else min(int(self.model.knots), sampled)
         knots = np.linspace(0, sampled - 1, count).round()
-        if count == 1 or rows == sampled:
+        if count == 1 or n_steps == sampled:
             return knots
-        later = int(np.ceil((rows - sampled) * (count - 1) / (sampled - 1)))
-        return np.append(knots, np.linspace(sampled - 1, rows - 1, later + 1)[1:].round())
+        later = int(np.ceil((n_steps - sampled) * (count - 1) / (sampled - 1)))
+        return np.append(knots, np.linspace(sampled - 1, n_steps - 1, later + 1)[1:].round())
 
     def labels(self, knots: np.ndarray, first_step: int) -> dict[str, list[str]]:
         nodes = self.panel.nodes
@@ -137,20 +131,18 @@ class CandidateEdges(Candidates):
             "edge_covariate": list(self.model.edge_covariates),
         }
 
-    def parameters(self, rows: int) -> dict[str, Parameter]:
-        found = [Parameter("logit_sd", Prior("log-normal", median=self._sparse_sd(), sigma=0.3))]
-        if len(self.knots(rows)) > 1:
-            found.append(Parameter("edge_drift_sd", Prior("half-normal", scale=2 / np.sqrt(rows))))
+    def parameters(self, n_steps: int) -> dict[str, Parameter]:
+        found = [Parameter("logit_sd", Prior("log-normal", median=self._sparse_sd(), sigma=_LOGIT_SD_SIGMA))]
+        if len(self.knots(n_steps)) > 1:
+            found.append(Parameter("edge_drift_sd", Prior("half-normal", scale=_TOTAL_DRIFT / np.sqrt(n_steps))))
         return override(found, {name: prior for name, prior in self.model.priors.items() if name in EDGE_PARAMETERS})
 
     def _sparse_sd(self) -> float:
-        """The sd of logits at which a typical row has `sources` effective sources, 1 / sum(w^2). A row with few
-        candidates is asked for at most two thirds of them."""
+        """The sd of the logits at which a typical row of W has `sources` effective sources, 1 / sum(w^2)."""
         count = int(np.median(self.degree[self.degree > 1]))
-        sds = np.geomspace(0.2, 10, 200)
         typical = ndtri((np.arange(count) + 0.625) / (count + 0.25))  # Blom's normal scores
-        effective = 1 / (softmax(np.outer(sds, typical), axis=1) ** 2).sum(axis=1)
-        return float(np.interp(-min(self.model.sources, count * 2 / 3), -effective, sds))
+        effective = 1 / (softmax(np.outer(_SD_GRID, typical), axis=1) ** 2).sum(axis=1)
+        return float(np.interp(-min(self.model.sources, count * _MOST_SOURCES_SHARE), -effective, _SD_GRID))
 
     @cached_property
     def _edge_in_slot(self) -> np.ndarray:
@@ -170,7 +162,7 @@ class CandidateEdges(Candidates):
         return logits - logsumexp(self.to_slots(logits), axis=-2)[..., self.target]
 
     def with_weights(self, weights: np.ndarray, first_step: int = 0) -> Panel:
-        """The panel with this network alone: (E,) weights, or (T, E) for the rows from `first_step`."""
+        """The panel with this network alone: (E,) weights, or (T, E) for the time steps from `first_step`."""
         shape, panel = (self.nodes, self.nodes), self.panel
         matrices = [sparse.csr_array((row, (self.target, self.source)), shape=shape) for row in np.atleast_2d(weights)]
         times = panel.times[first_step:][: len(weights)] if weights.ndim > 1 else None
@@ -190,10 +182,10 @@ def network_columns(space: StateSpace) -> list[NetworkColumn]:
     columns = space.design.columns
     terms = {k: each.term for k, each in enumerate(columns) if isinstance(each.term, NodeTerm) and each.term.network}
     own, known = np.empty((2, len(terms), space.length, space.nodes))
-    for t, (past, row) in enumerate(space.design.walk(space.start)):
+    for t, (past, inputs) in enumerate(space.design.walk(space.start)):
         for index, term in enumerate(terms.values()):
             own[index, t] = term.own(past)
-            known[index, t] = spread(row.networks["network"], own[index, t])
+            known[index, t] = spread(inputs.networks["network"], own[index, t])
     return [
         NetworkColumn(k, values, np.nan_to_num(column), 1.0 if columns[k].nodes is None else columns[k].nodes)
         for k, values, column in zip(terms, own, known, strict=True)

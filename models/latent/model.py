@@ -44,10 +44,10 @@ class LatentNetwork(LatentOptions):
     adjust
         Under switching, take whatever is not given of the node effects, the season and the common shock from
         `adjusted`, so that these do not pass for edges. It also adds the edge covariates ``"comovement"`` and
-        ``"reciprocity"``, which are read from the data.
+        ``"reciprocity"``, which are computed from the data.
     knots
-        Under drift, the logits are linear between this many evenly spaced rows. 1 holds the network constant, and
-        ``"all"`` gives a step at every row.
+        Under drift, the logits are linear between this many evenly spaced time steps. 1 holds the network constant,
+        and ``"all"`` puts a knot at every time step.
     sources
         The sparsity prior: a node's typical number of effective sources. Under switching it has two slots
         more.
@@ -68,9 +68,7 @@ class LatentNetwork(LatentOptions):
 
     def resolve_method(self, method: str | None) -> tuple[Self, str]:
         if method == "filter" and not self.switches:
-            raise InputError(
-                "A network that drifts has no filter. Let it switch (rewiring='switch', --rewiring switch)."
-            )
+            raise InputError('A network that drifts has no filter. Let it switch (`rewiring="switch"`).')
         return (self, method) if method == "filter" else super().resolve_method(method)
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Posterior:
@@ -81,8 +79,8 @@ class LatentNetwork(LatentOptions):
 
     def pymc_model(self, panel: Panel, fast: bool) -> "pm.Model":
         if not self.switches:
-            rough, extend = as_extension(CandidateEdges(self, panel))
-            return self.regression.pymc_model(rough, fast, extend)
+            pilot, extend = as_extension(CandidateEdges(self, panel))
+            return self.regression.pymc_model(pilot, fast, extend)
         if fast:
             raise InputError("Edges that switch have no fast form that PyMC alone can sample. Drop fast.")
         return switching_nuts.generative_model(SlotDesign(self.selected_on(panel), panel))
@@ -110,4 +108,4 @@ class LatentNetwork(LatentOptions):
 
     @property
     def sampling_remedy(self) -> str:
-        return "" if self.switches else "Or let the edges switch (rewiring='switch', --rewiring switch), and filter."
+        return "" if self.switches else 'Or let the edges switch (`rewiring="switch"`), and filter.'

@@ -15,7 +15,8 @@ from spillover.models.parts.priors import is_positive
 
 EDGE_PARAMETERS = ("logit_sd", "edge_drift_sd")
 SWITCH_PARAMETERS = ("occupancy", "switch_rate")
-_MOST_SOURCES = 20
+_MOST_SOURCES = 20  # under switching, where the sampler's time and memory grow with the slots
+_MISSPELT = 0.8  # the similarity from which a prior's name is taken as a mistyped one of the edges' own
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -90,7 +91,7 @@ class LatentOptions(NetworkOptions):
         options = {option.name: getattr(self, option.name) for option in fields(NetworkOptions)}
         own = SWITCH_PARAMETERS if self.switches else EDGE_PARAMETERS
         options["priors"] = {name: prior for name, prior in self.priors.items() if name not in own}
-        if misspelt := [name for name in options["priors"] if get_close_matches(name, own, cutoff=0.8)]:
+        if misspelt := [name for name in options["priors"] if get_close_matches(name, own, cutoff=_MISSPELT)]:
             raise InputError(f"This model has no hyperparameter {with_near_matches(misspelt, own)}.")
         if self.switches:
             options["network_lags"] = self.orders("network_lags")

@@ -1,7 +1,13 @@
-"""The latent network in PyMC.
+"""The drifting latent network in PyMC (after Papamichalis, Ruane and Papamichalis 2025, appendix B.1).
 
-The network VAR is built on a rough fixed network. The difference that the latent one makes is then added to its
-predictor, so the rough one shapes only the sampler's coordinates and the default priors' scale.
+    W[i, j, t] = softmax over the candidates j of logit[i, j, t]
+    logit[i, j, t] = level[i, j] + a centred random walk + edge covariates' effects
+
+The walk is sampled at a few knots, in its principal components, and is linear between them. Under `rank`, the logits
+are a product of drifting factors for the targets and constant loadings for the sources.
+
+The network VAR is built on a fixed pilot network, from a ridge regression. The difference that the latent network makes
+is then added to its linear predictor, so the pilot shapes only the sampler's coordinates and the default priors' scale.
 """
 
 from typing import Any
@@ -15,15 +21,16 @@ from spillover.models.latent.design import CandidateEdges, network_columns
 from spillover.models.network_var.design.state_space import StateSpace
 
 COORDINATES = ("logit_level", "logit_drift", "logit_loading")  # a fit keeps them only if the logits have a low rank
-EFFECT_SD = 2.0
+EFFECT_SD = 2.0  # a priori, of one sd of an edge covariate on the logit: enough for it to decide the sources
+_EVEN_SHARE = 0.1  # of the pilot network's weight is spread evenly, so that no candidate has none
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values - np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1))
 
 
-def _rough_weights(edges: CandidateEdges) -> np.ndarray:
-    """Each node's non-negative ridge regression on its candidates' lags, with a tenth of the weight spread evenly."""
+def _pilot_weights(edges: CandidateEdges) -> np.ndarray:
+    """Each node's non-negative ridge regression on its candidates' lags."""
     from scipy.optimize import nnls
 
     space = StateSpace.of(edges.model.regression, edges.with_weights(np.ones(len(edges))))
@@ -38,7 +45,7 @@ def _rough_weights(edges: CandidateEdges) -> np.ndarray:
         both -= np.outer(lags[:, node], lags[:, node] @ both) / (lags[:, node] @ lags[:, node] or 1)
         ridge = np.sqrt(own.sum()) * sources.std() * np.eye(own.sum())
         found = nnls(np.vstack([both[:, 1:], ridge]), np.append(both[:, 0], np.zeros(own.sum())))[0]
-        weights[own] = 0.9 * found / (found.sum() or 1) + 0.1 / own.sum()
+        weights[own] = (1 - _EVEN_SHARE) * found / (found.sum() or 1) + _EVEN_SHARE / own.sum()
     return weights
 
 
@@ -50,16 +57,16 @@ def _walk_basis(knots: np.ndarray) -> np.ndarray:
     return shapes[:, 1:] * np.sqrt(variances[1:])
 
 
-def _logits(edges: CandidateEdges, rows: int) -> Any:
+def _logits(edges: CandidateEdges, n_steps: int) -> Any:
     """(G, E), added to the model in context."""
     import pymc as pm
 
     from spillover.models.parts import pymc_variables
     from spillover.models.pymc.ops import data
 
-    knots = edges.knots(rows)
+    knots = edges.knots(n_steps)
     rank = edges.model.rank
-    logit_sd, *drift_sd = map(pymc_variables.hyperparameter, edges.parameters(rows).values())
+    logit_sd, *drift_sd = map(pymc_variables.hyperparameter, edges.parameters(n_steps).values())
     size = len(edges) if rank is None else edges.nodes * rank
     logits = logit_sd * pm.Normal("logit_level", shape=(1, size))
     if len(knots) > 1:
@@ -98,17 +105,17 @@ def standard_normals(
     return found
 
 
-def rough_panel(edges: CandidateEdges) -> Panel:
-    return edges.with_weights(_rough_weights(edges))
+def pilot_panel(edges: CandidateEdges) -> Panel:
+    return edges.with_weights(_pilot_weights(edges))
 
 
 def as_extension(edges: CandidateEdges) -> tuple[Panel, Extension]:
-    """The panel with the rough network, and the extension that replaces that by the latent one."""
+    """The panel with the pilot network, and the extension that replaces that by the latent one."""
     import pymc as pm
 
     from spillover.models.pymc import ops
 
-    space = StateSpace.of(edges.model.regression, rough_panel(edges))
+    space = StateSpace.of(edges.model.regression, pilot_panel(edges))
     knots = edges.knots(space.length)
 
     def extend(model: Any) -> Any:

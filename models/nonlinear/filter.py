@@ -1,6 +1,15 @@
-"""The iterated extended Kalman smoother: Gauss and Newton's search for the mode of the whole path.
+"""The iterated extended Kalman smoother, which is a Gauss-Newton search for the mode of the whole path (Bell 1994).
 
-Rows that were first fitted are linearised about that mode, and later ones about their predicted means.
+    y_t = f(x_t, earlier values and errors) + e_t,    x_t = x_{t-1} + innovation
+
+1. Linearise f about the current path.
+2. Run the Kalman filter and smoother on the linearised model.
+3. Move towards the smoothed path, halving the move until the log posterior rises. Repeat from 1.
+
+`learn` alternates that search with one for the hyperparameters, on the linearised model's marginal likelihood.
+
+`steps` then filters once. The time steps of the first fit are linearised about the mode, and any later ones about their
+predicted means, as in the extended Kalman filter.
 """
 
 from collections.abc import Iterator
@@ -16,52 +25,54 @@ from spillover.models.core.empirical_bayes import Block
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 from spillover.models.parts.priors import Parameter, initial_values
 
-_ROUNDS, _MOST_STEPS, _HALVINGS, _TOLERANCE = 4, 40, 8, 0.02
+_ROUNDS = 4  # the most alternations of the path and the hyperparameters; it bounds the time
+_ROUND_TOLERANCE = 0.2  # they stop when no hyperparameter changes by more than this share, which hardly moves the path
+_MOST_ITERATIONS = 40  # of Gauss-Newton, after which the fit warns
+_HALVINGS = 8  # of a move that does not raise the log posterior
+_TOLERANCE = 0.02  # a gain in the log posterior that is too small to matter
 
 
 class ExtendedStep(NamedTuple):
     before: RecentLags
     after: RecentLags
-    belief: GaussianState  # its covariance changes in place
+    state: GaussianState  # its covariance changes in place
     update: Update
 
 
 class PathMode(NamedTuple):
     values: WalkAndNoiseSds
-    reference: np.ndarray  # (T, n) the mode of the path over the rows first fitted
+    reference: np.ndarray  # (T, n) the mode of the path over the time steps of the first fit
     occam: float  # what integrating over the hyperparameters adds to the log evidence
-    is_settled: bool
+    converged: bool
 
 
 def _expanded(
-    space: NonlinearStateSpace, state: np.ndarray, recent: RecentLags, row: np.ndarray
+    space: NonlinearStateSpace, state: np.ndarray, recent: RecentLags, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, RecentLags]:
     predicted = space.mean(state[None], recent)[0]
     jacobian = space.jacobian(state, recent)
-    return row - predicted, jacobian, recent.after(row, predicted, jacobian)
+    return values - predicted, jacobian, recent.after(values, predicted, jacobian)
 
 
 def steps(space: NonlinearStateSpace, mode: PathMode, hidden: np.ndarray | None = None) -> Iterator[ExtendedStep]:
-    cells = space.cells
-    before = after = space.first_rows()
+    observed = space.observed
+    before = after = space.first_lags()
 
     def observe(t: int, mean: np.ndarray) -> Quadratic:
         nonlocal before, after
         position = t + space.first_step
         about = mode.reference[t] if t < len(mode.reference) else mean[0]
         before = after
-        errors, jacobian, after = _expanded(space, about, before, cells[position])
+        errors, jacobian, after = _expanded(space, about, before, observed[position])
         if hidden is not None:
             errors = np.where(hidden[position], np.nan, errors)
         return kalman.quadratic(mean - about, jacobian[None], errors[None], mode.values.noise_sd)
 
     try:
-        for belief, update in gaussian.run(space.walk(mode.values), observe, len(cells) - space.first_step):
-            yield ExtendedStep(before, after, belief, update)
+        for state, update in gaussian.run(space.walk(mode.values), observe, len(observed) - space.first_step):
+            yield ExtendedStep(before, after, state, update)
     except FloatingPointError:
-        raise InputError(
-            "The filter overflowed. Check the rows for outliers, and difference or standardise them."
-        ) from None
+        raise InputError("The filter overflowed. Check for outliers, and difference or standardise the data.") from None
 
 
 class _Linearised(NamedTuple):
@@ -71,12 +82,12 @@ class _Linearised(NamedTuple):
 
     @classmethod
     def of(cls, space: NonlinearStateSpace, path: np.ndarray) -> "_Linearised":
-        cells = space.cells[space.first_step :]
-        errors = np.empty(cells.shape)
-        jacobians = np.empty((*cells.shape, path.shape[1]))
-        recent = space.first_rows()
+        observed = space.observed[space.first_step :]
+        errors = np.empty(observed.shape)
+        jacobians = np.empty((*observed.shape, path.shape[1]))
+        recent = space.first_lags()
         for t, state in enumerate(path):
-            errors[t], jacobians[t], recent = _expanded(space, state, recent, cells[t])
+            errors[t], jacobians[t], recent = _expanded(space, state, recent, observed[t])
         return cls(path, errors, jacobians)
 
     def updates(self, walk: Walk, noise_sd: float) -> list[Update]:
@@ -87,15 +98,15 @@ class _Linearised(NamedTuple):
 
     def objective(self, walk: Walk, noise_sd: float) -> float:
         first = (self.path[0] - walk.mean) ** 2 / (walk.initial_sd**2 + walk.step_sd**2)
-        steps = np.diff(self.path, axis=0) / np.where(walk.step_sd > 0, walk.step_sd, np.inf)
-        squares = np.nansum(self.errors**2) / noise_sd**2 + first.sum() + np.vdot(steps, steps)
+        innovations = np.diff(self.path, axis=0) / np.where(walk.step_sd > 0, walk.step_sd, np.inf)
+        squares = np.nansum(self.errors**2) / noise_sd**2 + first.sum() + np.vdot(innovations, innovations)
         return -squares / 2 if np.isfinite(self.jacobians).all() else -np.inf
 
 
-def _climb(space: NonlinearStateSpace, about: _Linearised, values: WalkAndNoiseSds) -> tuple[_Linearised, bool]:
+def _gauss_newton(space: NonlinearStateSpace, about: _Linearised, values: WalkAndNoiseSds) -> tuple[_Linearised, bool]:
     walk = space.walk(values)
     best = about.objective(walk, values.noise_sd)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_ITERATIONS):
         move = gaussian.smooth(walk, about.updates(walk, values.noise_sd)).means[:, 0] - about.path
         for halving in range(_HALVINGS):
             tried = _Linearised.of(space, about.path + move / 2**halving)
@@ -109,19 +120,21 @@ def _climb(space: NonlinearStateSpace, about: _Linearised, values: WalkAndNoiseS
 
 
 def learn(space: NonlinearStateSpace, parameters: list[Parameter]) -> PathMode:
-    """The mode given the hyperparameters, and these by the evidence of the rows linearised there, in turn."""
+    """The mode given the hyperparameters, and these by the evidence of the model linearised there, in turn."""
     values = initial_values(parameters, WalkAndNoiseSds())
     with np.errstate(over="ignore", invalid="ignore"):
-        about = _Linearised.of(space, np.tile(space.start(), (len(space.cells) - space.first_step, 1)))
+        about = _Linearised.of(space, np.tile(space.start(), (len(space.observed) - space.first_step, 1)))
 
         def log_evidence(tried: WalkAndNoiseSds) -> float:
             return sum(each.log_density for each in about.updates(space.walk(tried), tried.noise_sd))
 
         for _ in range(_ROUNDS):
             before = values
-            about, _ = _climb(space, about, values)
+            about, _ = _gauss_newton(space, about, values)
             values, occam, _ = Block.of(parameters, log_evidence, values).coordinate_ascent()
-            if all(np.isclose(each.read(values), each.read(before), rtol=0.2, atol=0) for each in parameters):
+            if all(
+                np.isclose(each.read(values), each.read(before), rtol=_ROUND_TOLERANCE, atol=0) for each in parameters
+            ):
                 break
-        about, is_settled = _climb(space, about, values)
-    return PathMode(values, about.path, occam, is_settled)
+        about, converged = _gauss_newton(space, about, values)
+    return PathMode(values, about.path, occam, converged)

@@ -1,7 +1,7 @@
-"""Simulating such a model from draws of its state."""
+"""Simulating a low-rank VAR or a network ARIMA from draws of its state."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,18 +22,18 @@ class WalkDraws(NamedTuple):
     def of(
         cls,
         space: NonlinearStateSpace,
-        values: WalkAndNoiseSds,
-        belief: GaussianState,
+        sds: WalkAndNoiseSds,
+        state: GaussianState,
         count: int,
         rng: np.random.Generator,
-    ) -> "WalkDraws":
-        states = belief.mean + rng.standard_normal((count, belief.mean.size)) @ square_roots(belief.covariance)[0].T
-        return cls(states, np.full((1, 1), values.noise_sd), space.walk(values).step_sd)
+    ) -> Self:
+        states = state.mean + rng.standard_normal((count, state.mean.size)) @ square_roots(state.covariance)[0].T
+        return cls(states, np.full((1, 1), sds.noise_sd), space.walk(sds).step_sd)
 
-    def row(self, space: NonlinearStateSpace, recent: RecentLags, rng: np.random.Generator) -> Simulated:
+    def step(self, space: NonlinearStateSpace, recent: RecentLags, rng: np.random.Generator) -> Simulated:
         mean = space.mean(self.states, recent) + space.centre
-        cells = mean + self.noise_sd * rng.standard_normal(mean.shape)
-        return Simulated(cells, IndependentPredictive(FAMILIES["gaussian"], mean, self.noise_sd, 0.0))
+        values = mean + self.noise_sd * rng.standard_normal(mean.shape)
+        return Simulated(values, IndependentPredictive(FAMILIES["gaussian"], mean, self.noise_sd, 0.0))
 
     def moved(self, rng: np.random.Generator) -> "WalkDraws":
         return self._replace(states=self.states + self.step_sd * rng.standard_normal(self.states.shape))
@@ -44,10 +44,10 @@ class WalkDraws(NamedTuple):
         draws = self
         for _ in range(horizon):
             draws = draws.moved(rng)
-            row = draws.row(space, recent, rng)
-            yield row
-            recent = after_simulated(space, recent, row)
+            step = draws.step(space, recent, rng)
+            yield space.as_series(step, self.noise_sd)
+            recent = after_simulated(space, recent, step)
 
 
-def after_simulated(space: NonlinearStateSpace, recent: RecentLags, row: Simulated) -> RecentLags:
-    return recent.after(row.values - space.centre, row.distribution.mean - space.centre)
+def after_simulated(space: NonlinearStateSpace, recent: RecentLags, step: Simulated) -> RecentLags:
+    return recent.after(step.values - space.centre, step.distribution.mean - space.centre)

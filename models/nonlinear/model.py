@@ -17,7 +17,8 @@ from spillover.models.nonlinear.posterior import NonlinearPosterior
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, WalkAndNoiseSds
 from spillover.models.parts.priors import Parameter, initial_values, is_positive, override
 
-_FEWEST_STEPS, _MOST_NUMBERS = 8, 5 * 10**7
+_FEWEST_STEPS = 8  # beyond the lags; fewer can hardly tell the noise from the coefficients
+_MOST_NUMBERS = 5 * 10**7  # in the Jacobians of all time steps: 0.4 GB
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,12 +47,10 @@ class NonlinearModel(Model):
     def _first_state_space(self, panel: Panel) -> NonlinearStateSpace:
         panel.require_variation()
         space = self.state_space(panel, np.nanmean(panel.values, axis=0), self._unit(panel))
-        if len(panel.times) < space.first_step + _FEWEST_STEPS or not space.unit > 0:
-            raise InputError(
-                f"This model needs {space.first_step + _FEWEST_STEPS} rows that vary. Give more, or fewer lags."
-            )
+        if len(panel.times) < (needed := space.first_step + _FEWEST_STEPS) or not space.unit > 0:
+            raise InputError(f"This model needs {needed} time steps that vary. Give more, or fewer lags.")
         unknowns = space.walk(initial_values(space.parameters(), WalkAndNoiseSds())).mean.size
-        limits = {"cells x unknowns": (panel.values.size * unknowns, _MOST_NUMBERS)}
+        limits = {"observations x unknowns": (panel.values.size * unknowns, _MOST_NUMBERS)}
         require_within("This model", limits, "Lower its rank or its order, or give fewer series.")
         return space
 

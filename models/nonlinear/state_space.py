@@ -1,4 +1,4 @@
-"""What such a model says of one panel: a row's mean given the state and the past, and its derivative."""
+"""What the extended filter needs of a model on one panel: the mean given the state and the past, and its Jacobian."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from spillover.data.panel import Panel
 from spillover.filters.walks.walk import Walk
+from spillover.models.core.origins import Simulated
 from spillover.models.core.penalties import PlugIns
 from spillover.models.core.propagation import Operator
 from spillover.models.parts.priors import Parameter, Prior
@@ -17,7 +18,7 @@ class WalkAndNoiseSds(NamedTuple):
     """The hyperparameters: numbers, or PyTensor tensors."""
 
     noise_sd: Any = None
-    state_sd: Any = None  # of a step, as a share of the prior's sd, where the state moves
+    state_sd: Any = None  # of an innovation, as a share of the prior's sd, where the state moves
 
 
 class RecentLags(NamedTuple):
@@ -27,12 +28,12 @@ class RecentLags(NamedTuple):
     errors: tuple[np.ndarray, ...]
     slopes: tuple[np.ndarray, ...] = ()  # (N, n) of the predictions behind those errors
 
-    def after(self, row: np.ndarray, predicted: np.ndarray, jacobian: np.ndarray | None = None) -> "RecentLags":
-        """A missing cell becomes its prediction."""
-        missing = np.isnan(row)
-        row = np.where(missing, predicted, row)
-        lags = (row, *self.lags)[: len(self.lags)]
-        errors = (row - predicted, *self.errors)[: len(self.errors)]
+    def after(self, values: np.ndarray, predicted: np.ndarray, jacobian: np.ndarray | None = None) -> "RecentLags":
+        """A missing value becomes its prediction."""
+        missing = np.isnan(values)
+        values = np.where(missing, predicted, values)
+        lags = (values, *self.lags)[: len(self.lags)]
+        errors = (values - predicted, *self.errors)[: len(self.errors)]
         slopes = () if jacobian is None else (jacobian * ~missing[:, None], *self.slopes)[: len(self.errors)]
         return RecentLags(lags, errors, slopes)
 
@@ -40,10 +41,10 @@ class RecentLags(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NonlinearStateSpace(ABC):
     panel: Panel
-    level: np.ndarray  # (N,) each series' mean over the rows first fitted
+    level: np.ndarray  # (N,) each series' mean over the first fit
     unit: float  # and the size of the noise that it suggests
     first_step: int
-    echoes: int = 0  # how many past errors it remembers
+    ma_order: int = 0  # the order of the moving average
     differences: int = 0
 
     def on(self, panel: Panel) -> Self:
@@ -51,26 +52,44 @@ class NonlinearStateSpace(ABC):
 
     @property
     def centre(self) -> np.ndarray:
-        """What is subtracted from the cells."""
+        """What is subtracted from the values."""
         return self.level
 
     @property
-    def cells(self) -> np.ndarray:
+    def observed(self) -> np.ndarray:
+        """(T, N): what the filter observes. It is the centred series, or an invertible linear map of them."""
         return self.panel.values - self.centre
 
     @property
-    def comparable_cells(self) -> np.ndarray:
-        """Those whose spread should be alike across the series."""
+    def comparable_values(self) -> np.ndarray:
+        """The values whose spread should be alike across the series."""
         return self.panel.values
 
+    @property
+    def log_jacobian(self) -> float:
+        """Of the map from one time step of the series to what is `observed`."""
+        return 0.0
+
+    def series(self, simulated: np.ndarray) -> np.ndarray:
+        """The series, from simulations of what is `observed` with the centre added."""
+        return simulated
+
+    def as_series(self, step: Simulated, noise_sd: np.ndarray) -> Simulated:
+        """Likewise, with their distribution."""
+        return step
+
+    def hiding(self, hidden: np.ndarray) -> np.ndarray:
+        """What to hide from the filter, so that the `hidden` values of the series are."""
+        return hidden
+
     def plug_ins(self) -> PlugIns:
-        """For a model with an intercept. Its lags and differences fill the first rows."""
+        """For a model with an intercept. Its lags and differences fill the first time steps."""
         return PlugIns(own_lags=range(1, 1 + self.first_step), ignores_means=self.differences > 0)
 
-    def first_rows(self) -> RecentLags:
-        lags = self.cells[: self.first_step][::-1]
+    def first_lags(self) -> RecentLags:
+        lags = self.observed[: self.first_step][::-1]
         lags = np.where(np.isnan(lags), self.level - self.centre, lags)
-        return RecentLags(tuple(lags), (np.zeros(len(self.level)),) * self.echoes)
+        return RecentLags(tuple(lags), (np.zeros(len(self.level)),) * self.ma_order)
 
     def parameters(self) -> list[Parameter]:
         return [Parameter("noise_sd", Prior("log-normal", median=self.unit, sigma=1.0))]
@@ -78,7 +97,7 @@ class NonlinearStateSpace(ABC):
     @property
     @abstractmethod
     def names(self) -> list[str]:
-        """Of the coefficients, which are the first of the `readings`."""
+        """Of the coefficients, which are the first of the `identified`."""
 
     @abstractmethod
     def walk(self, values: WalkAndNoiseSds) -> Walk: ...
@@ -96,7 +115,7 @@ class NonlinearStateSpace(ABC):
         """(N, n)"""
 
     @abstractmethod
-    def readings(self, states: np.ndarray) -> np.ndarray:
+    def identified(self, states: np.ndarray) -> np.ndarray:
         """(draw, k): the identified quantities that are reported."""
 
     @abstractmethod

@@ -1,1 +1,1 @@
-"""`SpatialWeights`: a moving weight matrix, learned from how the series move together within a row."""
+"""`SpatialWeights`: a time-varying weight matrix, estimated from the series' contemporaneous dependence."""

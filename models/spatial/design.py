@@ -1,4 +1,4 @@
-"""Which numbers the filter tracks, and how they make W and the own lags."""
+"""The coordinates that the filter tracks, and the linear map from them to W and the own lags."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,22 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from spillover.data.errors import InputError, listing, with_near_matches
+from spillover.data.errors import InputError
 from spillover.data.panel import Panel
+from spillover.models.options import named_network
 from spillover.models.spatial.options import SpatialOptions
 
 
 def known_network(panel: Panel, name: str) -> sparse.csr_array:
-    if name not in panel.networks:
-        raise InputError(
-            f"The panel has no network {with_near_matches([name], panel.networks)}. "
-            f"It has {listing(panel.networks) or 'none'}; give the edges to the panel under that name."
-        )
-    if len((network := panel.networks[name]).matrices) > 1:
-        raise InputError(f"The network '{name}' changes over time, and here it must not. Give one time's edges.")
-    if not network.weights[0].nnz:
+    if not (weights := named_network(panel, name).weights[0]).nnz:
         raise InputError(f"The network '{name}' has no edge between the panel's nodes. Drop it.")
-    return network.weights[0]
+    return weights
 
 
 def allowed_edges(model: SpatialOptions, panel: Panel) -> np.ndarray:
@@ -35,7 +29,7 @@ def allowed_edges(model: SpatialOptions, panel: Panel) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """`lift` takes the (B, n) coordinates to the cells of a (D, D) state, whose diagonal holds the own lags."""
+    """`lift` takes the (B, n) coordinates to the entries of a (D, D) state, whose diagonal holds the own lags."""
 
     allowed: np.ndarray  # (D, D)
     lift: sparse.csr_array  # (D D, B n)
@@ -83,13 +77,13 @@ class Coordinates:
         """(count, D, D) from (count, B n)."""
         return np.ascontiguousarray((self.lift @ coordinates.T).T).reshape(-1, self.size, self.size)
 
-    def pull(self, slopes: np.ndarray) -> np.ndarray:
-        """(B, m, n) derivatives in the coordinates, from (m, D, D) in the cells."""
+    def pull_back(self, slopes: np.ndarray) -> np.ndarray:
+        """(B, m, n) derivatives in the coordinates, from (m, D, D) in the state's entries."""
         return (self._lower @ slopes.reshape(len(slopes), self.size**2).T).reshape(*self.shape, len(slopes)).mT
 
     @cached_property
     def is_lag(self) -> np.ndarray:
-        return self.pull(np.eye(self.size)[None])[:, 0] != 0
+        return self.pull_back(np.eye(self.size)[None])[:, 0] != 0
 
     @cached_property
     def is_weight(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Forecasts, which see only earlier rows, and nowcasts, which also see the other series of the same row."""
+"""Forecasts, which see only the past, and nowcasts, which also see the other series at the same time step."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,16 +7,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from spillover.data.errors import InputError
 from spillover.filters.numerics.algebra import square_roots
 from spillover.filters.spatial import regression
 from spillover.filters.walks.walk import GaussianState
 from spillover.models.core.origins import Origin, Simulated
-from spillover.models.core.propagation import Operator, OperatorTerm
+from spillover.models.core.propagation import Operator, OperatorTerm, require_room
 from spillover.models.parts.observation.predictive import NormalPredictive
 from spillover.models.spatial.state_space import SpatialStateSpace
-
-_MOST_NUMBERS = 10**8  # in the draws' matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +41,9 @@ class ErrorCovariance:
 
 
 @dataclass(eq=False)
-class _WhitenedRow:
+class _WhitenedPredictive:
     mean: np.ndarray
-    system: np.ndarray  # takes a row's shocks to standard normals
+    system: np.ndarray  # takes a time step's shocks to standard normals
 
     def log_density(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         root = np.linalg.inv(self.system)
@@ -55,23 +52,21 @@ class _WhitenedRow:
 
 @dataclass(frozen=True, eq=False)
 class SpatialOrigin:
-    """It stands after a row, with that row's belief."""
+    """A forecast origin: the filtered state after a time step."""
 
     space: SpatialStateSpace
-    belief: GaussianState
+    state: GaussianState
     lag: np.ndarray
     spread: ErrorCovariance
 
     @cached_property
     def _root(self) -> np.ndarray:
-        return square_roots(self.belief.covariance)
+        return square_roots(self.state.covariance)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, B n)"""
-        size = self.space.layout.size
-        if count > (most := _MOST_NUMBERS // size**2):
-            raise InputError(f"Spatial weights of {size} series allow {most:,} draws. Take fewer (--draws).")
-        drawn = self.belief.mean[..., None] + self._root @ rng.standard_normal((*self.belief.mean.shape, count))
+        require_room(count, self.space.layout.size)
+        drawn = self.state.mean[..., None] + self._root @ rng.standard_normal((*self.state.mean.shape, count))
         return drawn.reshape(-1, count).T
 
     def step(self, coordinates: np.ndarray, lag: np.ndarray, rng: np.random.Generator) -> Simulated:
@@ -82,27 +77,26 @@ class SpatialOrigin:
         else:
             system = np.linalg.inv(np.linalg.cholesky(self.spread.covariance))
         mean = space.centre + own * lag
-        return Simulated(
-            mean + np.linalg.solve(system, rng.standard_normal((*mean.shape, 1)))[..., 0], _WhitenedRow(mean, system)
-        )
+        values = mean + np.linalg.solve(system, rng.standard_normal((*mean.shape, 1)))[..., 0]
+        return Simulated(values, _WhitenedPredictive(mean, system))
 
     def roll(self, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Simulated]:
         coordinates, lag = self.draw(count, rng), self.lag
         for _ in range(horizon):
             coordinates = coordinates + self.space.walk.innovations(count, rng)
-            row = self.step(coordinates, lag, rng)
-            yield row
-            lag = row.values - self.space.centre
+            step = self.step(coordinates, lag, rng)
+            yield step
+            lag = step.values - self.space.centre
 
 
 def _errors(space: SpatialStateSpace, t: int, mean: np.ndarray) -> np.ndarray:
-    return space.rows[t] - np.diag(space.layout.state(mean)) * space.lags[t]
+    return space.observed[t] - np.diag(space.layout.state(mean)) * space.lags[t]
 
 
 def origins(space: SpatialStateSpace, start: int) -> Iterator[Origin]:
     before = space.walk.start
     spread = ErrorCovariance.start(space)
-    for t, (belief, update) in enumerate(space.filtered()):
+    for t, (state, update) in enumerate(space.filtered()):
         origin = SpatialOrigin(space, before, space.lags[t], spread)
         log_density = update.log_density
         if space.model.order is not None:
@@ -111,48 +105,49 @@ def origins(space: SpatialStateSpace, start: int) -> Iterator[Origin]:
             spread = spread.after(errors)
         if t + space.first_step >= start:
             yield Origin(origin.roll, float(log_density))
-        before = GaussianState(belief.mean, belief.covariance.copy())
+        before = GaussianState(state.mean, state.covariance.copy())
 
 
-def operators(space: SpatialStateSpace, count: int, seed: int, rows: Sequence[int]) -> Iterator[Operator]:
+def operators(space: SpatialStateSpace, count: int, seed: int, positions: Sequence[int]) -> Iterator[Operator]:
     """Equation 15, as y = W y + (I - W) a lag + noise."""
     ones = np.ones((count, 1))
-    for row, (belief, _) in enumerate(space.filtered(), space.first_step):
-        if row in rows:
-            origin = SpatialOrigin(space, belief, space.lags[0], ErrorCovariance.start(space))
-            drawn = origin.draw(count, np.random.default_rng([seed, row]))
+    for t, (state, _) in enumerate(space.filtered(), space.first_step):
+        if t in positions:
+            origin = SpatialOrigin(space, state, space.lags[0], ErrorCovariance.start(space))
+            drawn = origin.draw(count, np.random.default_rng([seed, t]))
             weights, own = regression.split(space.layout.states(drawn))
-            links = [OperatorTerm(0, ones, "weights")]
+            terms = [OperatorTerm(0, ones, "weights")]
             if space.model.own_lag:
-                links += [OperatorTerm(1, own), OperatorTerm(1, ones, "lagged")]
+                terms += [OperatorTerm(1, own), OperatorTerm(1, ones, "lagged")]
             networks = {"weights": weights, "lagged": -weights * own[:, None]}
-            yield Operator(space.layout.size, count, links, networks, space.noise_covariance.copy)
+            yield Operator(space.layout.size, count, terms, networks, space.noise_covariance.copy)
 
 
 class Nowcasts(NamedTuple):
-    """(T, D) each, at the mean of the row before."""
+    """(T, D) each, at the previous time step's filtered mean."""
 
     forecast: np.ndarray
     nowcast: np.ndarray
     nowcast_sd: np.ndarray
 
 
-def hindsight(space: SpatialStateSpace, coordinates: np.ndarray) -> tuple[Nowcasts, ErrorCovariance]:
+def nowcasts_along(space: SpatialStateSpace, coordinates: np.ndarray) -> tuple[Nowcasts, ErrorCovariance]:
+    """The nowcasts along the filtered `coordinates`, and the covariance of M1's forecast errors."""
     size = space.layout.size
     spread = ErrorCovariance.start(space)
     found = []
     for t, mean in enumerate([space.walk.mean, *coordinates[:-1]]):
         state = space.layout.state(mean)
-        row = space.completed(t, mean)
+        values = space.completed(t, mean)
         weights, own = regression.split(state)
         forecast = own * space.lags[t]
         if space.model.order is not None:
-            nowcast = regression.predict(state, row, space.lags[t], space.model.order)
+            nowcast = regression.predict(state, values, space.lags[t], space.model.order)
             variance = np.diag(space.noise_covariance)
             spread = spread.after(_errors(space, t, mean))
         else:
             system = space.noise.whitener @ (np.eye(size) - weights)
-            shift, variance = _given_others(system.T @ system, row - forecast, np.isnan(space.rows[t]))
+            shift, variance = _given_others(system.T @ system, values - forecast, np.isnan(space.observed[t]))
             nowcast = forecast + shift
         found.append([forecast + space.centre, nowcast + space.centre, np.sqrt(variance)])
     return Nowcasts(*np.swapaxes(found, 0, 1)), spread

@@ -34,19 +34,19 @@ class SpatialWeights(SpatialOptions):
     covariance
         The likelihood filter keeps a ``"full"`` one, or one ``"by-target"``, which scales. ``"auto"`` goes by size.
     sparse
-        Let the likelihood filter's weights have a prior under which a tie may be absent.
+        Let the likelihood filter's weights have a prior under which a link may be absent.
     reciprocity
         The prior correlation of an edge with its reverse: 0.5 in M2 and 0 in M1.
     center
         Subtract each series' mean.
     state_sd, noise_sd, prior_mean, prior_sd
-        A weight's step, the noise, and a weight's first value, on the modelled scale. What is not given is learned,
+        Of a weight's innovation, the noise, and a first weight, on the modelled scale. What is not given is learned,
         except that M1 has the paper's prior, with 1 / D as its mean and its sd.
     particles, iterations
         The size of an ensemble or a particle set, and the steps of variational SMC's ascent.
     """
 
-    remedies = "For spatial weights, try --standardize, --own-lag or --noise equicorrelated, or else an SGDLM."
+    remedies = 'For spatial weights, try `standardize`, `own_lag` or `noise="equicorrelated"`, or else an SGDLM.'
 
     def filter(
         self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None

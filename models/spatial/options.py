@@ -14,6 +14,8 @@ from spillover.models.parts.priors import is_positive
 
 REGRESSIONS = ("kalman", "extended", "ensemble")  # the methods of M1
 SAMPLED = ("ensemble", "particle", "variational")
+_MOST_ORDER = 20  # a guard against mistyping: the powers of a stable W soon vanish
+_FEWEST_PARTICLES = 10  # to estimate a covariance at all
 
 
 def _within(value: object, low: float, high: float) -> bool:
@@ -46,8 +48,8 @@ class SpatialOptions(Model):
         object.__setattr__(self, "basis", as_tuple(self.basis))
         require_choice("noise", self.noise, ("independent", "equicorrelated"))
         require_choice("covariance", self.covariance, ("auto", "full", "by-target"))
-        require_whole("order", 1 if self.order is None else self.order, 1, 20)
-        require_whole("particles", self.particles, 10)
+        require_whole("order", 1 if self.order is None else self.order, 1, _MOST_ORDER)
+        require_whole("particles", self.particles, _FEWEST_PARTICLES)
         require_whole("iterations", self.iterations, 1)
         for name in ("noise_sd", "prior_sd"):
             if (value := getattr(self, name)) is not None and not (is_positive(value) and np.ndim(value) == 0):
@@ -61,13 +63,13 @@ class SpatialOptions(Model):
                 not (self.reciprocity in (None, 0) or _within(self.reciprocity, 0, 1)),
             f"correlation must lie between -1 and 1, not {self.correlation!r}.":
                 not (self.correlation is None or _within(self.correlation, -1, 1)),
-            "A correlation needs noise='equicorrelated'.":
+            'A correlation needs `noise="equicorrelated"`.':
                 self.correlation is not None and self.noise == "independent",
             "candidates names one of the panel's networks, as in candidates='network'. Give the edges to the panel.":
                 not isinstance(self.candidates, str | None),
             "A mix of known networks has their edges and their shape. Drop symmetric and candidates, or the basis.":
                 self.basis and (self.symmetric or self.candidates),
-            "covariance='by-target' keeps the rows of W apart, so it needs the likelihood filter and free edges. "
+            '`covariance="by-target"` keeps the rows of W apart, so it needs the likelihood filter and free edges. '
             "Drop it, or drop order, symmetric and basis.":
                 self.covariance == "by-target" and (self.symmetric or self.basis or self.order),
         }  # fmt: skip
@@ -86,7 +88,7 @@ class SpatialOptions(Model):
         if method not in REGRESSIONS and self.order is not None:
             raise InputError(f"The {method} filter uses the exact likelihood, which has no order. Drop the order.")
         if method in SAMPLED and self.covariance == "by-target":
-            raise InputError("covariance='by-target' is a form of the likelihood filter. Drop it, or the method.")
+            raise InputError('`covariance="by-target"` is a form of the likelihood filter. Drop it, or the method.')
         if method in REGRESSIONS and self.order is None:
             return self.from_options(self.options() | {"order": 1 if method == "kalman" else 2}), method
         return self, method

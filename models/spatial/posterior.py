@@ -1,4 +1,4 @@
-"""Fitted spatial weights: each row's margins, and the Gaussian belief after the last."""
+"""Fitted spatial weights: the marginals at each time step, and the Gaussian state after the last."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,9 @@ from spillover.filters.walks.walk import GaussianState
 from spillover.models.core import summaries
 from spillover.models.core.arrays import as_variables, from_variables
 from spillover.models.core.evidence import Correction, Evidence
+from spillover.models.core.findings import Finding
 from spillover.models.core.innovations import Innovations
+from spillover.models.core.network_findings import SelectedEdges
 from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import EdgeWeights, FilteredPosterior, Paths, Replicas, Saved
 from spillover.models.core.propagation import Propagation, StepByStep, require_room
@@ -31,14 +33,15 @@ from spillover.models.spatial.forecast import ErrorCovariance, Nowcasts, Spatial
 from spillover.models.spatial.options import SpatialOptions
 from spillover.models.spatial.state_space import SpatialHyperparameters, SpatialStateSpace
 
-_BATCH = 5 * 10**6  # numbers in the matrices that are drawn at once
-_CHECKED_DRAWS = 200
-_MOST_DRAWN = 2 * 10**8
-_LAPLACE_ERROR = 2.5  # of the log evidence, for each unit of the weights' summed prior variance
+_BATCH = 5 * 10**6  # entries of the matrices that are drawn at once, which bounds the memory
+_CHECKED_DRAWS = 200  # that estimate the share of singular paths, to about half a percent
+_MOST_DRAWN = 2 * 10**8  # entries of the draws at all requested time steps: 1.6 GB
+_LAPLACE_ERROR = 2.5  # of the log evidence, for each unit of the weights' summed prior variance; see its use
+_THRESHOLD = 0.975  # the probability of a link's sign from which it is selected: its 95% interval excludes zero
 
 
 class WeightPaths(NamedTuple):
-    """The (T, K) coefficients and the (T, E) edges, given the rows so far or given all."""
+    """The (T, K) coefficients and the (T, E) edges, filtered or smoothed."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -69,12 +72,12 @@ def _with_free_mean(space: SpatialStateSpace, variance: np.ndarray) -> np.ndarra
 def _evidence(learned: LearnedSpace, method: str, found: SpatialPass) -> Evidence:
     space, sampler = learned.space, found.diagnostics
     value = float(found.log_evidence + learned.occam)
-    value += space.panel.transform.log_jacobian((~np.isnan(space.rows)).sum(axis=0))
+    value += space.panel.transform.log_jacobian((~np.isnan(space.observed)).sum(axis=0))
     words = f"one-step densities of the {method} filter"
     if method == "likelihood":
         words = "Laplace's approximation along the smoothed path"
     elif space.model.order is not None:
-        words = f"a pseudo-likelihood, of each series given the others in its row: {words}"
+        words = f"a pseudo-likelihood, of each series given the others at the same time: {words}"
     if learned.occam:
         words += ", integrated over the hyperparameters by Laplace's approximation"
     se = float(sampler.ensemble_error or 0.0)
@@ -95,7 +98,7 @@ class SpatialPosterior(FilteredPosterior):
     values: SpatialHyperparameters
     centre: np.ndarray
     occam: float
-    is_settled: bool
+    converged: bool
 
     filtered: WeightPaths
     smoothed: WeightPaths
@@ -103,7 +106,7 @@ class SpatialPosterior(FilteredPosterior):
     log_likelihood: float  # at those values, on the modelled scale
     sampler: SamplerDiagnostics
 
-    # After the last row.
+    # After the last time step.
     last: GaussianState
     last_lag: np.ndarray
     error_covariance: np.ndarray
@@ -112,13 +115,13 @@ class SpatialPosterior(FilteredPosterior):
     def of(cls, learned: LearnedSpace, method: str, seed: int) -> Self:
         space, model = learned.space, learned.space.model
         found = filters.run(space, method, np.random.default_rng(seed))
-        nowcasts, errors = forecast.hindsight(space, found.coordinates)
+        nowcasts, errors = forecast.nowcasts_along(space, found.coordinates)
         filtered = WeightPaths.of(space, method, found.filtered)
         names = ["mean_row_sum", *(f"share[{name}]" for name in model.basis)]
         if model.own_lag:
             names += [f"own_lag1[{node}]" for node in space.panel.nodes]
         of_filter = diagnostics.filter_warnings(
-            space, method, filtered.weight_mean[-1], found.diagnostics, learned.is_settled
+            space, method, filtered.weight_mean[-1], found.diagnostics, learned.converged
         )
         return cls(
             model=model,
@@ -133,7 +136,7 @@ class SpatialPosterior(FilteredPosterior):
             values=space.values,
             centre=space.centre,
             occam=learned.occam,
-            is_settled=learned.is_settled,
+            converged=learned.converged,
             filtered=filtered,
             smoothed=WeightPaths.of(space, method, found.smoothed),
             nowcasts=nowcasts,
@@ -155,26 +158,26 @@ class SpatialPosterior(FilteredPosterior):
         return SpatialOrigin(self._state_space(panel), self.last, self.last_lag, errors)
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
-        """One pass over all rows, since new rows change what the smoother says of old ones."""
+        """One pass over the whole panel, since new data change the smoothed estimates of the past."""
         layout_for(self.model, panel, self.method)  # refuses a panel that has grown too large
-        return self.of(LearnedSpace(self._state_space(panel), self.occam, self.is_settled), self.method, self.seed)
+        return self.of(LearnedSpace(self._state_space(panel), self.occam, self.converged), self.method, self.seed)
 
     def evidence_correction(self) -> Correction:
-        """A row hardly shows the ties' directions, so along those the posterior is curved, the more so the stronger
-        the ties. This rule of thumb covers the gaps from annealing in benchmarks/evidence_errors.py."""
+        """One time step hardly shows the links' directions, so along those the posterior is curved, the more so the
+        stronger the links. This rule of thumb covers the gaps from annealing in benchmarks/evidence_errors.py."""
         if self.method != "likelihood" or self.model.basis:
             return Correction(0.0, 0.0)
         variance = self.values.prior_sd**2 + self.values.state_sd**2 * len(self.times) / 2
         return Correction(0.0, _LAPLACE_ERROR * self.filtered.weight_mean.shape[1] * variance)
 
     def innovations(self) -> Innovations:
-        """Under the weights of the row before."""
+        """Under the weights of the previous time step."""
         shocks = self.panel.values[self.first_step :] - self.nowcasts.forecast
         edges = self.learned_network(filtered=True)
         known = np.nan_to_num(shocks)
         pulled = [
-            np.bincount(edges.target, weights * row[edges.source], len(row))
-            for weights, row in zip(edges.mean[:-1], known[1:], strict=True)
+            np.bincount(edges.target, weights * values[edges.source], len(values))
+            for weights, values in zip(edges.mean[:-1], known[1:], strict=True)
         ]
         return Innovations(np.vstack([shocks[:1], shocks[1:] - pulled]))
 
@@ -183,19 +186,19 @@ class SpatialPosterior(FilteredPosterior):
         return [min(most, count - done) for done in range(0, count, most)]
 
     def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
-        """At the last row."""
+        """At the last time step."""
         return self._drawn(self._last_origin(self.panel), count, rng)
 
-    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+    def draw_at(self, positions: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
         """Filtered."""
         last = self._last_origin(self.panel)
-        limits = {"draws x rows x weights": (count * len(rows) * self.last.mean.size, _MOST_DRAWN)}
-        require_within("Drawing", limits, "Take fewer rows or draws.")
+        limits = {"draws x time steps x weights": (count * len(positions) * self.last.mean.size, _MOST_DRAWN)}
+        require_within("Drawing", limits, "Take fewer time steps or draws.")
         found = []
 
-        def draw(t: int, belief: GaussianState) -> None:
-            if t + self.first_step in rows:
-                found.append(self._drawn(replace(last, belief=belief), count, rng))
+        def draw(t: int, state: GaussianState) -> None:
+            if t + self.first_step in positions:
+                found.append(self._drawn(replace(last, state=state), count, rng))
 
         filters.run(last.space, self.method, np.random.default_rng(self.seed), draw)
         return iter(found)
@@ -218,7 +221,7 @@ class SpatialPosterior(FilteredPosterior):
             raise InputError(f"A forecast from spatial weights has no option {listing(options)}. Drop it.")
         origin = self._last_origin(panel)
         batches = (origin.roll(horizon, size, rng) for size in self._batches(count))
-        paths = np.concatenate([np.stack([row.values for row in rows], axis=1) for rows in batches])
+        paths = np.concatenate([np.stack([step.values for step in steps], axis=1) for steps in batches])
         return Paths(paths, [], self._singularity_warnings(origin, horizon, rng))
 
     def _singularity_warnings(self, origin: SpatialOrigin, horizon: int, rng: np.random.Generator) -> list[str]:
@@ -230,18 +233,18 @@ class SpatialPosterior(FilteredPosterior):
             return []
         return [
             f"In about {share:.1%} of the paths I - W passes through a singular matrix, so the tails are too heavy. "
-            "Use the medians, a shorter horizon or a smaller state_sd."
+            "Use the medians, a shorter horizon or a smaller `state_sd`."
         ]
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         return forecast.origins(self._state_space(panel, request.hidden), request.start)
 
     def replicate(self, from_prior: bool, count: int, rng: np.random.Generator) -> Replicas:
-        """The weights walk on from the prior, or stay at a draw of the last row's."""
+        """The weights walk on from the prior, or stay at a draw from the last time step's posterior."""
         origin = self._last_origin(self.panel)
         space = origin.space
         first = coordinates = space.walk.first(count, rng) if from_prior else origin.draw(count, rng)
-        known = np.where(np.isnan(space.rows), self.nowcasts.nowcast - space.centre, space.rows)
+        known = np.where(np.isnan(space.observed), self.nowcasts.nowcast - space.centre, space.observed)
         one_step, free = [], [space.lags[0] + space.centre]
         for lag in [space.lags[0], *known[:-1]]:
             if from_prior:
@@ -266,17 +269,17 @@ class SpatialPosterior(FilteredPosterior):
         space = self._state_space(self.panel)
         layout = space.layout
 
-        def last_belief(prior_sd: float) -> GaussianState:
+        def last_state(prior_sd: float) -> GaussianState:
             narrowed = replace(space, values=self.values._replace(prior_sd=prior_sd))
             return deque(narrowed.filtered(), maxlen=1)[0][0]
 
-        once = last_belief(self.values.prior_sd)
-        twice = last_belief(np.sqrt(0.5) * self.values.prior_sd)
+        once = last_state(self.values.prior_sd)
+        twice = last_state(np.sqrt(0.5) * self.values.prior_sd)
         before, after = layout.means(np.array([once.mean, twice.mean]))
         shifts = np.abs(after - before) / np.sqrt(layout.variances(once.covariance))
         edges = len(layout.reverse)
         return {
-            "the typical tie": float(np.median(shifts[edges : 2 * edges])),
+            "the typical link": float(np.median(shifts[edges : 2 * edges])),
             "mean_row_sum": float(shifts[2 * edges]),
         }
 
@@ -285,7 +288,7 @@ class SpatialPosterior(FilteredPosterior):
         target, source = np.nonzero(layout.allowed)
         paths = self.filtered if filtered else self.smoothed
         reverse = None if layout.mixed else layout.reverse  # known networks give the directions
-        return EdgeWeights(source, target, *paths[2:], summary.CONFIDENT, reverse)
+        return EdgeWeights(source, target, *paths[2:], _THRESHOLD, reverse)
 
     def _coefficients(self, level: float, filtered: bool) -> xr.Dataset:
         paths = self.filtered if filtered else self.smoothed
@@ -306,10 +309,12 @@ class SpatialPosterior(FilteredPosterior):
         last = self._coefficients(level, filtered=True).isel(time=-1)
         return summary.table(last, self.labels["coefficient"], self._rho(filtered=True)[-1], self.values)
 
-    def findings(self, level: float) -> list[str]:
-        paths = self._coefficients(level, filtered=False)
-        sentences = summary.of_weights(self.model, self.panel, self.learned_network(filtered=True), paths, level)
-        return sentences + summary.of_nowcasts(self.panel.values[self.first_step :], self.nowcasts)
+    def findings(self, level: float) -> list[Finding]:
+        paths, times = self._coefficients(level, filtered=False), self.times.astype(str)
+        found: list[Finding] = [summary.change(paths, k, name, times) for k, name in enumerate(self.model.basis, 1)]
+        found = found or [SelectedEdges.of(self.learned_network(filtered=True), self.panel.nodes, "sign", times[-1])]
+        errors = summary.nowcast_errors(self.panel.values[self.first_step :], self.nowcasts)
+        return [*found, summary.change(paths, 0, None, times), *errors]
 
     def diagnostics(self) -> dict[str, str]:
         return diagnostics.of_sampler(self.sampler)
@@ -330,7 +335,7 @@ class SpatialPosterior(FilteredPosterior):
             "error_covariance": (("node", "other_node"), self.error_covariance),
             "log_evidence": self.log_likelihood,
             "occam": self.occam,
-            "is_settled": int(self.is_settled),
+            "is_settled": int(self.converged),
             "seed": self.seed,
         }
         return xr.Dataset(variables, attrs={"method": self.method})
@@ -348,7 +353,7 @@ class SpatialPosterior(FilteredPosterior):
             values=SpatialHyperparameters._make(arrays[name].item() for name in SpatialHyperparameters._fields),
             centre=arrays["centre"].to_numpy(),
             occam=arrays["occam"].item(),
-            is_settled=bool(arrays["is_settled"]),
+            converged=bool(arrays["is_settled"]),
             filtered=from_variables(WeightPaths, arrays, "filtered_"),
             smoothed=from_variables(WeightPaths, arrays, "smoothed_"),
             nowcasts=from_variables(Nowcasts, arrays),

@@ -1,4 +1,4 @@
-"""A panel under the model, with its hyperparameters set: the walk, and each row as each filter wants it."""
+"""The state-space form on one panel, with the hyperparameters set: the random walk, and each filter's observations."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,14 +18,15 @@ from spillover.filters.walks.walk import GaussianState, Walk
 from spillover.models.spatial.design import Coordinates
 from spillover.models.spatial.options import SpatialOptions
 
-_OWN_LAG_SD, _RECIPROCITY = 0.5, 0.5
-_SHARES = np.array([0.5, 1.0])  # by target, two blocks hold each tie, and one each own lag
+_OWN_LAG_SD = 0.5  # a priori, which keeps an own lag mostly within (-1, 1)
+_RECIPROCITY = 0.5  # M2's default prior correlation of an edge with its reverse: halfway to symmetric
+_SHARES = np.array([0.5, 1.0])  # by target, two blocks hold each link, and one each own lag
 
 
 class SpatialHyperparameters(NamedTuple):
     noise_sd: float = np.nan
     correlation: float = np.nan  # of the noise
-    state_sd: float = np.nan  # of a weight's step
+    state_sd: float = np.nan  # of a weight's innovation
     prior_mean: float = np.nan  # of a weight's first value
     prior_sd: float = np.nan
 
@@ -45,12 +46,12 @@ class SpatialStateSpace:
 
     def __post_init__(self) -> None:
         self.first_step = int(self.model.own_lag)
-        cells = self.panel.values - self.centre
-        self.rows = (cells if self.hidden is None else np.where(self.hidden, np.nan, cells))[self.first_step :]
-        # A missing lag starts at its series' centre, and becomes its nowcast once its row has been filtered.
-        self.lags = np.nan_to_num(cells) if self.model.own_lag else np.zeros((len(cells) + 1, cells.shape[1]))
-        self.has_gaps = np.isnan(cells[self.first_step :]).any(axis=1)
-        self.is_whole = ~np.isnan(self.rows).any(axis=1)
+        centred = self.panel.values - self.centre
+        self.observed = (centred if self.hidden is None else np.where(self.hidden, np.nan, centred))[self.first_step :]
+        # A missing lag starts at its series' centre, and becomes its nowcast once its time step is filtered.
+        self.lags = np.nan_to_num(centred) if self.model.own_lag else np.zeros((len(centred) + 1, centred.shape[1]))
+        self.has_gaps = np.isnan(centred[self.first_step :]).any(axis=1)
+        self.is_whole = ~np.isnan(self.observed).any(axis=1)
 
     @property
     def reciprocity(self) -> float:
@@ -61,13 +62,13 @@ class SpatialStateSpace:
 
     @cached_property
     def overlap(self) -> np.ndarray:
-        """(D, D): on how many rows both series are seen."""
-        seen = 1.0 * ~np.isnan(self.rows)
+        """(D, D): at how many time steps both series are observed."""
+        seen = 1.0 * ~np.isnan(self.observed)
         return seen.T @ seen
 
     @property
     def is_doubled(self) -> bool:
-        """Whether each coordinate stands for a whole tie, with twice the variance of its mutual part."""
+        """Whether each coordinate represents a whole link, with twice the variance of its mutual part."""
         return self.layout.by_target and self.model.order is None
 
     @cached_property
@@ -97,58 +98,58 @@ class SpatialStateSpace:
     def noise(self) -> Whitener:
         return Whitener.of(self.noise_covariance)
 
-    def _regression_row(self, t: int, state: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice, Whitener]:
-        """The completed row, its observed cells, and their noise."""
+    def _regression_data(self, t: int, state: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice, Whitener]:
+        """The completed values, the positions of the observed ones, and their noise."""
         if self.is_whole[t]:
-            return self.rows[t], slice(None), self.noise
-        seen = np.flatnonzero(~np.isnan(self.rows[t]))
-        row = regression.completed(state, self.rows[t], self.lags[t], self.model.order or 1)
-        return row, seen, Whitener.of(self.noise_covariance[np.ix_(seen, seen)])
+            return self.observed[t], slice(None), self.noise
+        seen = np.flatnonzero(~np.isnan(self.observed[t]))
+        values = regression.completed(state, self.observed[t], self.lags[t], self.model.order or 1)
+        return values, seen, Whitener.of(self.noise_covariance[np.ix_(seen, seen)])
 
     def _as_regression(self, t: int, mean: np.ndarray) -> Quadratic:
         layout = self.layout
         state = layout.state(mean)
-        row, seen, noise = self._regression_row(t, state)
+        values, seen, noise = self._regression_data(t, state)
         if layout.by_target:
-            design = layout.pull((row + np.diag(self.lags[t] - row))[None])
-            return kalman.quadratic(mean, design, self.rows[t][:, None], self.values.noise_sd)
-        predicted, jacobian = regression.linearised(state, row, self.lags[t], self.model.order or 1)
-        return extended.quadratic((row - predicted)[seen], layout.pull(jacobian[seen])[0], noise)
+            design = layout.pull_back((values + np.diag(self.lags[t] - values))[None])
+            return kalman.quadratic(mean, design, self.observed[t][:, None], self.values.noise_sd)
+        predicted, jacobian = regression.linearised(state, values, self.lags[t], self.model.order or 1)
+        return extended.quadratic((values - predicted)[seen], layout.pull_back(jacobian[seen])[0], noise)
 
     def _by_likelihood(self, t: int, mean: np.ndarray) -> Quadratic:
         layout, with_lags = self.layout, self.model.own_lag
-        row = likelihood.StepLikelihood(state := layout.state(mean), self.rows[t], self.lags[t], self.noise)
-        if row.sign <= 0:
+        found = self._likelihood(t, state := layout.state(mean))
+        if found.sign <= 0:
             raise FloatingPointError("I - W became singular")
         if layout.by_target:
-            gradient, factor = row.by_target(with_lags, (state - state.T) * (layout.allowed & layout.allowed.T))
+            gradient, factor = found.by_target(with_lags, (state - state.T) * (layout.allowed & layout.allowed.T))
         else:
-            gradient, factor = row.gradient, row.factor(with_lags)
+            gradient, factor = found.gradient, found.factor(with_lags)
         share = _SHARES[: len(factor)] if layout.by_target else 1.0
-        return Quadratic(row.log_density, layout.pull(gradient[None])[:, 0], layout.pull(factor), share)
+        return Quadratic(found.log_density, layout.pull_back(gradient[None])[:, 0], layout.pull_back(factor), share)
 
     def errors(self, t: int, members: np.ndarray) -> tuple[np.ndarray, Whitener]:
-        row, seen, noise = self._regression_row(t, self.layout.state(members.mean(axis=0)))
-        predicted = regression.predict(self.layout.states(members), row, self.lags[t], self.model.order or 1)
-        return (row - predicted)[:, seen], noise
+        values, seen, noise = self._regression_data(t, self.layout.state(members.mean(axis=0)))
+        predicted = regression.predict(self.layout.states(members), values, self.lags[t], self.model.order or 1)
+        return (values - predicted)[:, seen], noise
+
+    def _likelihood(self, t: int, states: np.ndarray) -> likelihood.StepLikelihood:
+        return likelihood.StepLikelihood(states, self.observed[t], self.lags[t], self.noise)
 
     def log_likelihood(self, t: int, particles: np.ndarray) -> np.ndarray:
-        return likelihood.StepLikelihood(
-            self.layout.states(particles), self.rows[t], self.lags[t], self.noise
-        ).log_density
+        return self._likelihood(t, self.layout.states(particles)).log_density
 
     def scored(self, t: int, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        row = likelihood.StepLikelihood(self.layout.states(particles), self.rows[t], self.lags[t], self.noise)
-        return row.log_density, self.layout.pull(row.gradient)[0]
+        """The log likelihood and its gradient."""
+        found = self._likelihood(t, self.layout.states(particles))
+        return found.log_density, self.layout.pull_back(found.gradient)[0]
 
     def completed(self, t: int, mean: np.ndarray) -> np.ndarray:
         state = self.layout.state(mean)
-        if self.model.order is None:
-            return likelihood.StepLikelihood(state, self.rows[t], self.lags[t], self.noise).completed
-        return self._regression_row(t, state)[0]
+        return self._likelihood(t, state).completed if self.model.order is None else self._regression_data(t, state)[0]
 
-    def remember(self, t: int, mean: np.ndarray) -> None:
-        """Fill the next row's missing lags."""
+    def fill_lags(self, t: int, mean: np.ndarray) -> None:
+        """Fill the next time step's missing lags."""
         if self.model.own_lag and self.has_gaps[t]:
             missing = np.isnan(self.panel.values[t + 1])
             self.lags[t + 1, missing] = self.completed(t, mean)[missing]
@@ -156,17 +157,17 @@ class SpatialStateSpace:
     def filtered(self) -> Iterator[tuple[GaussianState, Update]]:
         """By the Gaussian filter."""
         observe = self._by_likelihood if self.model.order is None else self._as_regression
-        for t, (belief, update) in enumerate(self.explained(gaussian.run(self.walk, observe, len(self.rows)))):
-            self.remember(t, belief.mean)
-            yield belief, update
+        for t, (state, update) in enumerate(self.explained(gaussian.run(self.walk, observe, len(self.observed)))):
+            self.fill_lags(t, state.mean)
+            yield state, update
 
     def log_evidence(self, updates: Sequence[Update]) -> float:
-        """M2's early rows were expanded far from the truth, so their densities are taken again on the smoothed path."""
+        """M2's early time steps were expanded far from the truth, so their densities are taken on the smoothed path."""
         if self.model.order is not None:
             return sum(update.log_density for update in updates)
         means, log_mass = gaussian.smooth(self.walk, updates)
-        rows = zip(self.layout.states(means.reshape(len(means), -1)), self.rows, self.lags, strict=False)
-        return float(log_mass + sum(likelihood.StepLikelihood(*each, self.noise).log_density for each in rows))
+        states = self.layout.states(means.reshape(len(means), -1))
+        return float(log_mass + sum(self._likelihood(t, state).log_density for t, state in enumerate(states)))
 
     def explained[T](self, steps: Iterator[T]) -> Iterator[T]:
         done = self.first_step
@@ -178,6 +179,6 @@ class SpatialStateSpace:
             raise Breakdown(
                 f"The filter broke down at {self.panel.times.astype(str)[min(done, len(self.panel.times) - 1)]}: "
                 f"{str(error).replace('Singular matrix', 'I - W became singular')}. Difference and standardise the "
-                "series (--transform, --standardize), and leave out any that nearly repeat another. If you fixed "
-                "prior_mean, prior_sd, state_sd or noise_sd, let them be learned."
+                "series (`transform`, `standardize`), and leave out any that nearly repeat another. If you fixed "
+                "`prior_mean`, `prior_sd`, `state_sd` or `noise_sd`, let them be learned."
             ) from error

@@ -23,7 +23,7 @@ _PLACEBO_POWER = 0.5
 _SCALE_POWER = 0.3
 
 _UNLIKE = 0.05  # the prior probability that a series is unlike the controls, so that their placebos say nothing of it
-_MOST_COUNTED = 20  # placebos; more count only as this many, or they would settle on one specification
+_MOST_COUNTED = 20  # placebos; more count only as this many, or all weight would go to one specification
 _MOST_DEPARTURES = 40  # donors of a control that get their own coefficient; fewer than if treated, to save time
 MOST_DRAWN = 40  # controls whose paths are kept, for a legible figure
 _SCORING_DOF = 5  # of the Student-t score, so that one affected control cannot decide the weights

@@ -10,7 +10,7 @@ from spillover.analysis.shocks.impulses import Impulse
 from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import counted
 from spillover.inference.results.fit import Fit
-from spillover.models.core.summaries import chance, number
+from spillover.inference.wording.base import chance, number
 from spillover.reporting.digest import Digest, Figures, as_text
 
 _MOST_PAIRWISE = 1000  # nodes, past which a matrix of every pair for each draw takes too much memory

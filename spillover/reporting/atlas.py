@@ -13,7 +13,7 @@ from spillover.data.errors import InputError, counted
 from spillover.inference.display import plots
 from spillover.inference.forecasting import Forecast
 from spillover.inference.results.fit import Fit
-from spillover.models.core.summaries import number
+from spillover.inference.wording.base import number
 from spillover.reporting import by_node
 from spillover.reporting.canvas import Canvas, canvas_of
 

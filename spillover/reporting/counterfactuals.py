@@ -10,7 +10,7 @@ from spillover.analysis.causal.counterfactual import NAMED, Counterfactual
 from spillover.analysis.causal.placebos import ControlRecord
 from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import counted
-from spillover.models.core.summaries import number
+from spillover.inference.wording.base import number
 from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
 
 

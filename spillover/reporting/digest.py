@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from spillover.models.core.summaries import number
+from spillover.inference.wording.base import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ import pandas as pd
 from spillover.data.errors import counted
 from spillover.inference.forecasting import Forecast
 from spillover.inference.results.fit import Fit
-from spillover.models.core.summaries import number
+from spillover.inference.wording.base import number
 from spillover.reporting import atlas
 from spillover.reporting.digest import Digest, as_text
 

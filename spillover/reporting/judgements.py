@@ -10,7 +10,7 @@ from spillover.inference.backtesting.result import Backtest
 from spillover.inference.checking.checks import Checks
 from spillover.inference.comparison import Comparison
 from spillover.inference.results.fit import Fit
-from spillover.models.core.summaries import number
+from spillover.inference.wording.base import number
 from spillover.reporting.digest import Digest, as_text
 
 _CARE = "Treat this with care: see the warnings."

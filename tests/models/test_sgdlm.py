@@ -96,7 +96,7 @@ def test_forecasts_have_the_systems_moments_several_steps_ahead():
         assert_allclose(forecast.covariance(step + 1), covariance, rtol=0.15, atol=0.15)
 
 
-def test_a_local_levels_forecast_variance_grows_by_its_discounted_step():
+def test_a_local_levels_forecast_variance_grows_by_its_discounted_innovation():
     values = np.random.default_rng(0).normal(size=(400, 1))
     fit = sp.fit(sp.SGDLM(discount=0.8, volatility_discount=1, **PRIOR), values, seed=0)
     _, _, scale, dof, variance = dlm(
@@ -109,7 +109,7 @@ def test_a_local_levels_forecast_variance_grows_by_its_discounted_step():
 @pytest.mark.parametrize(
     "options", [{}, {"recouple": "sampling"}, {"adaptive": True, "review_every": 4}, {"stable": True}]
 )
-def test_row_by_row_equals_all_at_once_with_missing_cells(options, tmp_path):
+def test_step_by_step_equals_all_at_once_with_missing_values(options, tmp_path):
     frame = simultaneous(GAMMA, 45, 0)
     frame.iloc[0, 0] = frame.iloc[38, 1] = frame.iloc[39, :2] = frame.iloc[42] = np.nan
     first = sp.fit(sp.SGDLM(parents=EDGES, own_lags=2, samples=500, **options), frame[:35], seed=0)
@@ -129,7 +129,7 @@ def test_an_update_equals_one_fit_when_the_prior_is_given():
     )
 
 
-def test_scattered_missing_cells_barely_move_the_estimates():
+def test_scattered_missing_values_barely_move_the_estimates():
     frame = simultaneous(GAMMA, 150, 0)
     holed = frame.mask(np.random.default_rng(0).random(frame.shape) < 0.05)
     whole, partial = (

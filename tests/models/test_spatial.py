@@ -37,7 +37,7 @@ def test_the_default_learns_the_weights_the_noise_and_the_blocks(ten):
     found = sp.LearnedNetwork(ten)
     assert adjusted_rand(found.communities().query("time == 0")["community"], np.arange(10) // 5) == 1
     table = found.weights()
-    lasting = TEN.weights.mean(axis=0)  # each row's own perturbation cannot be learned
+    lasting = TEN.weights.mean(axis=0)  # each time step's own perturbation cannot be learned
     truth = lasting[table["target"].astype(int), table["source"].astype(int)]
     assert 0.82 < (np.abs(table["mean"] - truth) < 1.645 * table["sd"]).mean() < 0.97
     assert (found.edges()[["source", "target"]].astype(int) // 5).eval("source == target").mean() > 0.9
@@ -128,7 +128,7 @@ def test_symmetry_and_candidates_hold(method):
 
 
 @pytest.mark.parametrize("method", ["likelihood", "kalman", "extended"])
-def test_a_nowcast_sees_the_rest_of_its_row_and_a_filtered_weight_no_later_one(method):
+def test_a_nowcast_sees_the_other_series_and_a_filtered_weight_no_later_one(method):
     changed = SMALL.copy()
     changed.iloc[40, 0] += 3
     one, other = (fitted(each, method, own_lag=True, **FIXED) for each in (SMALL, changed))

@@ -1,23 +1,19 @@
 """The edges' side of the joint model on one panel: the network to model, as a panel of pairs."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from spillover.data.covariates import Covariate
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
 from spillover.models.edges.design import Dyads
+from spillover.models.edges.joint.options import JointOptions
 from spillover.models.parts.families import FAMILIES
-
-if TYPE_CHECKING:
-    from spillover.models.edges.joint.model import NodesAndEdges
 
 
 class Pairs:
-    """`is_directed` is read from the network, unless an earlier fit settled it."""
+    """`is_directed` is taken from the network, unless an earlier fit fixed it."""
 
-    def __init__(self, model: "NodesAndEdges", nodes: Panel, is_directed: bool | None = None) -> None:
+    def __init__(self, model: JointOptions, nodes: Panel, is_directed: bool | None = None) -> None:
         names = [name for name in nodes.networks if name not in model.edge_covariates]
         if len(names) != 1 or set(model.edge_covariates) - set(nodes.networks):
             raise InputError(
@@ -44,10 +40,7 @@ class Pairs:
                 "Bernoulli edges cannot forecast the network's weights. Drop them, or choose poisson or gaussian edges."
             )
         if not (np.diff(np.flatnonzero(nodes.times.isin(network.times))) == 1).any():
-            raise InputError(
-                "The joint model needs the network at the panel's own times, row after row. List it so, or "
-                "take it as given."
-            )
+            raise InputError("The joint model needs the network at consecutive times of the panel. List it so.")
         shifts = {name: nodes.networks[name] for name in self.model.edge_covariates}
         pairs = self.dyads.panel(network, nodes.times, is_binary, shifts, nodes.groups)
         lagged = self.feedback(nodes.values[:-1])

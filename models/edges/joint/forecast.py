@@ -5,29 +5,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count as counting
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError
+from spillover.data.errors import require_within
 from spillover.data.panel import Panel
 from spillover.models.core.arrays import under_prefix, with_prefix
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.origins import Forecaster, Origin, OriginRequest
 from spillover.models.core.posterior import Saved
 from spillover.models.edges.joint.design import Pairs
+from spillover.models.edges.joint.options import JointOptions
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering.rolling_origin import OriginFilter, PlugInFilter
 from spillover.models.network_var.forecasting.simulator import Simulator, cap_for
 from spillover.models.network_var.results.kalman_posterior import KalmanPosterior
 from spillover.models.parts.past import Past, Spreader, spread_by_path
 
-if TYPE_CHECKING:
-    from spillover.models.edges.joint.model import NodesAndEdges
-
 _PREFIX = "edge_"
-_MOST_NUMBERS = 5 * 10**7  # draws x pairs
+_MOST_NUMBERS = 5 * 10**7  # draws x pairs, at each simulated time step: 0.4 GB
 
 
 class FittedEdges(NamedTuple):
@@ -65,7 +63,7 @@ class FittedEdges(NamedTuple):
         return with_prefix(self.posterior.to_arrays(), _PREFIX).assign_attrs(edges=json.dumps(rest))
 
     @classmethod
-    def restore(cls, model: "NodesAndEdges", nodes: Panel, arrays: xr.Dataset) -> "FittedEdges":
+    def restore(cls, model: JointOptions, nodes: Panel, arrays: xr.Dataset) -> "FittedEdges":
         rest = json.loads(arrays.attrs["edges"])
         pairs = Pairs(model, nodes, rest["is_directed"])
         saved = Saved(under_prefix(arrays, _PREFIX), None, rest["labels"])
@@ -74,7 +72,7 @@ class FittedEdges(NamedTuple):
 
 
 class NetworkSimulator:
-    """Draws the networks that follow any row of the `nodes`' panel."""
+    """Draws the networks that follow any time step of the `nodes`' panel."""
 
     def __init__(self, edges: FittedEdges, nodes: Panel) -> None:
         self.posterior = edges.posterior
@@ -86,25 +84,23 @@ class NetworkSimulator:
         return OriginFilter(self.posterior.state_space(self.pairs.panel), self.posterior.values, unused)
 
     def future(self, end: int, past: Past, count: int, rng: np.random.Generator) -> Iterator[Spreader]:
-        """Each path's networks from the row `end` on. `past` is the nodes', which grows as they are simulated."""
+        """Each path's networks from the time step `end` on. `past` is the nodes', which grows as they are simulated."""
         dyads = self.pairs.dyads
-        if count > (most := _MOST_NUMBERS // len(dyads.source)):
-            raise InputError(
-                f"Simulating {len(dyads.source):,} pairs of nodes allows {most:,} draws. Take fewer (--draws)."
-            )
+        limits = {"draws": (count, _MOST_NUMBERS // len(dyads.source))}
+        require_within(f"Simulating {len(dyads.source):,} pairs of nodes", limits, "Take fewer `draws`.")
         space, timeline = self._filter.space, self._filter.timeline
         start = self._filter.start(end, self._filter.states(end, count, rng))
         simulator = Simulator(space, start.values, count, rng, cap_for(timeline.largest[end]))
         known = timeline.inputs[end - 1]
         own_past = timeline.past(end)
         position = start.position
-        for index in counting(end):
-            row = known._replace(position=index, covariates=known.covariates | self.pairs.feedback(past.recent[0]))
-            position = space.states.moved(position, start.values, row.gap, rng)
+        for t in counting(end):
+            inputs = known._replace(position=t, covariates=known.covariates | self.pairs.feedback(past.recent[0]))
+            position = space.states.moved(position, start.values, inputs.gap, rng)
             linear = space.linear_coefficients(position.states)
-            cells = simulator.step(own_past, row, linear, start.noise_sd(space, 1, rng)[0]).values
-            own_past.push(cells)
-            yield partial(spread_by_path, *dyads.directed(cells), self.pairs.network.normalize)
+            values = simulator.step(own_past, inputs, linear, start.noise_sd(space, 1, rng)[0]).values
+            own_past.push(values)
+            yield partial(spread_by_path, *dyads.directed(values), self.pairs.network.normalize)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

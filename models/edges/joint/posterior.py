@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.panel import Panel
+from spillover.models.core.findings import Finding
 from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import FilteredPosterior, Paths, SampledPosterior
 from spillover.models.core.summaries import entries
@@ -39,10 +40,8 @@ class JointPosterior(ExtendedPosterior):
             paths = super().simulate(panel, horizon, count, rng, **options)
             return paths._replace(notes=[*paths.notes, "The future network was given, so it was not simulated."])
 
-        def networks(
-            rows: Iterable[StepInputs], waiting: int, past: Past, rng: np.random.Generator
-        ) -> Iterator[StepInputs]:
-            return with_future(rows, waiting, simulator.future(len(panel.times), past, count, rng))
+        def networks(steps: Iterable[StepInputs], n_incomplete: int, past: Past, rng: np.random.Generator) -> Any:
+            return with_future(steps, n_incomplete, simulator.future(len(panel.times), past, count, rng))
 
         return self.regression.simulate_on(networks, panel, horizon, count, rng, options)
 
@@ -67,7 +66,7 @@ class JointPosterior(ExtendedPosterior):
         of_edges = entries(time=time, edge_term=term, **columns).isel(entry=time >= 0)
         return super().tables(level, filtered) | {"edge_coefficients": of_edges}
 
-    def findings(self, level: float) -> list[str]:
+    def findings(self, level: float) -> list[Finding]:
         return super().findings(level) + self.edges.posterior.findings(level)
 
     def diagnostics(self) -> dict[str, str]:

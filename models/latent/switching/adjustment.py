@@ -1,4 +1,4 @@
-"""What a switching network reads from the data, so that shared levels, seasons and shocks do not pass for edges."""
+"""What a switching network selects automatically, so that shared levels, seasons and shocks do not pass for edges."""
 
 from dataclasses import fields
 from typing import Any
@@ -9,13 +9,13 @@ from scipy.special import ndtri
 from spillover.data.panel import Panel
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.switching.design import SlotDesign
-from spillover.models.latent.switching.edge_covariates import HINTS
+from spillover.models.latent.switching.edge_covariates import DERIVED_COVARIATES
 from spillover.models.network_var.adjusted.model import adjusted
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.families import FAMILIES
 from spillover.models.selection.specification_tests import Survey
 
-_LEVEL = 0.01  # for all the candidates together
+_LEVEL = 0.01  # of the test for any lagged correlation, for all the candidates together
 
 
 def _has_a_clear_pair(model: LatentOptions, panel: Panel) -> bool:
@@ -33,15 +33,15 @@ def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
         fixed["noise"] = "node"
     if model.node_effects and "intercept" not in model.node_effects:
         fixed["within"] = False
-    read = adjusted(**fixed | given).selected_on(panel.with_networks({}))
-    assert isinstance(read, NetworkVAR)
-    options = {name: getattr(read, name) for name in names}
+    selected = adjusted(**fixed | given).selected_on(panel.with_networks({}))
+    assert isinstance(selected, NetworkVAR)
+    options = {name: getattr(selected, name) for name in names}
     if not (given.keys() & {"evolution", "static", "state_sd"} or _has_a_clear_pair(model, panel)):
-        # With no network to hold it, the coefficient could swing from row to row, and shared sources would then stand
-        # in for noise that neighbours share.
-        options["static"] = (*read.static, "network")
+        # With no network to determine it, the coefficient could alternate in sign, and shared sources would then
+        # absorb noise that neighbours share.
+        options["static"] = (*selected.static, "network")
     survey = Survey(panel, np.log1p(panel.values) if family.is_count else panel.values)
-    if not (model.node_effects or survey.is_too_short or survey.has_common_shock(read.season, read.harmonics)):
+    if not (model.node_effects or survey.is_too_short or survey.has_common_shock(selected.season, selected.harmonics)):
         # Loadings on a shock that is not there would only slow the sampler.
-        options["node_effects"] = [kind for kind in read.node_effects if kind != "common_shock"]
-    return options | {"edge_covariates": tuple(dict.fromkeys([*model.edge_covariates, *HINTS]))}
+        options["node_effects"] = [kind for kind in selected.node_effects if kind != "common_shock"]
+    return options | {"edge_covariates": tuple(dict.fromkeys([*model.edge_covariates, *DERIVED_COVARIATES]))}

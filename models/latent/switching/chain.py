@@ -1,4 +1,4 @@
-"""One Markov chain of the slots and their hyperparameters, which tunes itself until it is told to stop."""
+"""One Markov chain of the slots and their hyperparameters. While tuning, it adapts its surrogate likelihood."""
 
 import copy
 from typing import Self
@@ -12,28 +12,31 @@ from spillover.filters.slots.prior import OCCUPANCY, RATE, fresh_chances
 from spillover.filters.slots.state import Slots, Targets
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
 
-_REDRAWS, _SEARCHING_REDRAWS = 0.5, 20.0  # see `sampler.sample`
-_EMPTY_SHARE, _BLIND_SHARE = 0.3, 0.15  # of the proposals: for no source, and for any at random
+_REDRAWS = 0.5  # how often a slot's whole path is redrawn, which visits every candidate and so is costly
+_SEARCHING_REDRAWS = 20.0  # the same while searching for a start
+_EMPTY_SHARE = 0.3  # of the proposals are for no source, so that edges are dropped about as easily as added
+_BLIND_SHARE = 0.15  # are for any candidate at random, so that every one can be reached
 _ROUGH_SHARE = 0.2  # see `favour`
-_FORGETTING = 0.1  # of the reference, at a step
+_FORGETTING = 0.1  # the share by which the surrogate's reference moves to each draw: an average over about ten
+_SEARCHING_FORGETTING = 0.5  # quicker while searching, when the draws move far
 
 
 class SlotChain:
     def __init__(
         self, design: SlotDesign, term: NetworkTerm, slots: Slots, odds: np.ndarray, rng: np.random.Generator
     ) -> None:
-        """`odds` are the (E,) edges' rough ones."""
+        """`odds` are the (E,) edges' initial ones, from their correlations."""
         self.design, self.slots, self.rng = design, slots, rng
-        rows = slots.paths.shape[2]
-        self._hyperprior = design.hyperprior(rows)
-        self._values = design.first_values(rows)
+        n_steps = slots.paths.shape[2]
+        self._hyperprior = design.hyperprior(n_steps)
+        self._values = design.first_values(n_steps)
         self.column = state.column(slots, term.lags, design.source_of)  # (N, T)
-        self._reference = self.column  # about which the stand-in is expanded
+        self._reference = self.column  # about which the surrogate likelihood is expanded
         self._rough = odds / np.bincount(design.target, odds)[design.target]
         self.favour(np.zeros(len(design)))
 
     def branch(self, rng: np.random.Generator) -> Self:
-        """A chain that goes on from here by itself."""
+        """A chain that continues from here independently."""
         other = copy.copy(self)
         other.slots = Slots(self.slots.paths.copy(), self.slots.weights.copy())
         other._values = self._values.copy()
@@ -57,9 +60,9 @@ class SlotChain:
         return self._values[OCCUPANCY : OCCUPANCY + self.design.slot_count].copy()
 
     def favour(self, probability: np.ndarray) -> None:
-        """Propose each edge by the root of its (E,) `probability`, which balances the likely against the many. The
-        rough odds add a little, for a target that has no source finds each lone one improbable. Such a target needs
-        several good ones at once, so its fillings go by the probability itself."""
+        """Propose each edge by the square root of its (E,) `probability`, which balances the few likely edges against
+        the many others. The initial odds add a little, since a target with no source finds each single one improbable.
+        Such a target needs several good ones at once, so those joint proposals go by the probability itself."""
         lone = self._cumulative(np.sqrt(probability + _ROUGH_SHARE * self._rough), _EMPTY_SHARE)
         self._proposals = np.stack([lone, self._cumulative(probability + self._rough, 0.0)], axis=1)
 
@@ -81,7 +84,8 @@ class SlotChain:
         accepted = sampler.sample(*given, self.slots, self._values, sweeps, redraws, self.rng)
         self.column = state.column(self.slots, targets.lags, targets.source_of)
         if is_tuning:
-            self._reference = self._reference + (0.5 if is_searching else _FORGETTING) * (self.column - self._reference)
+            forgetting = _SEARCHING_FORGETTING if is_searching else _FORGETTING
+            self._reference = self._reference + forgetting * (self.column - self._reference)
         return accepted
 
     def add_chances(self, sums: np.ndarray, threads: int) -> None:

@@ -15,32 +15,39 @@ from spillover.filters.slots.prior import Hyperprior, fresh_chances
 from spillover.filters.slots.state import Targets
 from spillover.models.latent.design import Candidates
 from spillover.models.latent.options import SWITCH_PARAMETERS
-from spillover.models.latent.switching.edge_covariates import HINTS, PairCorrelations
+from spillover.models.latent.switching.edge_covariates import DERIVED_COVARIATES, PairCorrelations
 from spillover.models.latent.switching.regression import NetLag
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.priors import Parameter, Prior, override
 
-_MOST_EDGE_ROWS, _MOST_STATES = 3 * 10**7, 32_000
-_SPARE_SLOTS = 2
-_FRESH_DRAWS, _UNHEARD_OF = 6, 1e-6  # a slot; and a prior probability
-_NEGLIGIBLE = 1e-3  # a mean weight below it is left out of the regression's network
+_MOST_EDGE_STEPS = 3 * 10**7  # time steps x candidates, of which a fit keeps several arrays
+_MOST_STATES = 32_000  # candidates of one node, since a slot's state is a 16-bit integer
+_SPARE_SLOTS = 2  # beyond `sources`, so that a node can have more than is typical
+_PANELS_PER_REDRAW = 5.0  # by default a slot is redrawn in one panel of so many: switches are rare a priori
+_STRICT_PANELS_PER_REDRAW = 2.0  # the same under the stricter prior, but for all the slots together
+_NEGLIGIBLE = 1e-3  # a mean weight below it is left out of the regression's network, which keeps that sparse
+
+# The plain PyMC model has a fixed number of fresh draws, which must exceed any that it will meet.
+_UNHEARD_OF = 1e-6  # the prior probability of a higher rate than it allows for
+_FRESH_DRAWS = 6  # for each slot, at least
+_SPARE_DRAWS = 20  # in all, for the chance variation of a small network
 
 
 class EdgePrior(NamedTuple):
     """Numbers, or tensors."""
 
-    occupancy: Any  # the chance that a fresh draw is a source; in results, its mean over the slots
-    switch_rate: Any  # of fresh draws, a slot and row
+    occupancy: Any  # the probability that a fresh draw is a source; in results, its mean over the slots
+    switch_rate: Any  # of fresh draws, per slot and time step
     edge_effect: Any  # (P,)
 
 
 class SlotDesign(Candidates):
     def _require_room(self, edges: int) -> None:
         limits = {
-            "rows x candidate edges": (edges * len(self.panel.times), _MOST_EDGE_ROWS),
+            "time steps x candidate edges": (edges * len(self.panel.times), _MOST_EDGE_STEPS),
             "candidates of one node": (edges // self.nodes, _MOST_STATES),
         }
-        require_within("A switching network", limits, "List fewer candidate edges (candidates, --candidates).")
+        require_within("A switching network", limits, "List fewer candidate edges (`candidates`).")
 
     @property
     def slot_count(self) -> int:
@@ -61,14 +68,14 @@ class SlotDesign(Candidates):
         edges = np.searchsorted(self.target * self.nodes + self.source, targets * self.nodes + sources)
         return np.where(sources < self.nodes, edges - self.first_edge[targets] + 1, 0).astype(np.int16)
 
-    def most_fresh_draws(self, rows: int) -> int:
-        """For which the plain PyMC model has room: far more than its prior, or a fit that it did not restrain, has."""
-        slots, rate = self.nodes * self.slot_count, self.parameters(rows)["switch_rate"]
+    def most_fresh_draws(self, n_steps: int) -> int:
+        """The number for which the plain PyMC model has room: far more than its prior or an ordinary fit has."""
+        slots, rate = self.nodes * self.slot_count, self.parameters(n_steps)["switch_rate"]
         high = betaincinv(*map(rate.prior.arguments.get, "ab"), 1 - _UNHEARD_OF) if rate.is_free else rate.prior
-        return int(min(slots * (rows - 1), slots * max(2 * high * rows, _FRESH_DRAWS) + 20))
+        return int(min(slots * (n_steps - 1), slots * max(2 * high * n_steps, _FRESH_DRAWS) + _SPARE_DRAWS))
 
-    def require_room_for(self, switches: int, rows: int) -> None:
-        limits = {"switches in a draw": (switches, self.most_fresh_draws(rows))}
+    def require_room_for(self, switches: int, n_steps: int) -> None:
+        limits = {"switches in a draw": (switches, self.most_fresh_draws(n_steps))}
         require_within("The PyMC form of this model", limits, "Give switch_rate a prior that allows for so many.")
 
     def by_state(self, values: np.ndarray, empty: Any, padding: float = 0.0) -> np.ndarray:
@@ -78,21 +85,20 @@ class SlotDesign(Candidates):
         found[self.target, self.slot + 1] = values
         return found
 
-    def parameters(self, rows: int) -> dict[str, Parameter]:
-        """By default a slot is drawn afresh in one panel of five."""
+    def parameters(self, n_steps: int) -> dict[str, Parameter]:
         found = [
             Parameter("occupancy", Prior("beta", a=1.0, b=1.0), is_fraction=True),
-            Parameter("switch_rate", Prior("beta", a=1.0, b=5.0 * rows), is_fraction=True),
+            Parameter("switch_rate", Prior("beta", a=1.0, b=_PANELS_PER_REDRAW * n_steps), is_fraction=True),
         ]
         return override(found, {name: prior for name, prior in self.model.priors.items() if name in SWITCH_PARAMETERS})
 
-    def slot_occupancy(self, rows: int) -> Parameter:
-        return replace(self.parameters(rows)["occupancy"], name="slot_occupancy", dim="slot", size=self.slot_count)
+    def slot_occupancy(self, n_steps: int) -> Parameter:
+        return replace(self.parameters(n_steps)["occupancy"], name="slot_occupancy", dim="slot", size=self.slot_count)
 
-    def restrained(self, rows: int) -> "SlotDesign":
+    def restrained(self, n_steps: int) -> "SlotDesign":
         """With a prior for the rate that grows with the places where a switch could be, so that the switches cannot
         make each other likely."""
-        prior = Prior("beta", a=1.0, b=2.0 * self.nodes * self.slot_count * rows)
+        prior = Prior("beta", a=1.0, b=_STRICT_PANELS_PER_REDRAW * self.nodes * self.slot_count * n_steps)
         return SlotDesign(replace(self.model, priors={**self.model.priors, "switch_rate": prior}), self.panel)
 
     @cached_property
@@ -100,27 +106,27 @@ class SlotDesign(Candidates):
         return PairCorrelations.of(self)
 
     def _covariate(self, name: str) -> np.ndarray:
-        if name in HINTS and name not in self.panel.networks:
+        if name in DERIVED_COVARIATES and name not in self.panel.networks:
             return getattr(self.correlations, name)
         return super()._covariate(name)
 
-    def _fractions(self, rows: int) -> list[Parameter]:
+    def _fractions(self, n_steps: int) -> list[Parameter]:
         """In the order of the sampler's vector."""
-        parameters = self.parameters(rows)
+        parameters = self.parameters(n_steps)
         return [parameters["switch_rate"], *[parameters["occupancy"]] * self.slot_count]
 
-    def hyperprior(self, rows: int) -> Hyperprior:
+    def hyperprior(self, n_steps: int) -> Hyperprior:
         shapes = [
             (each.prior.arguments["a"], each.prior.arguments["b"]) if each.is_free else (np.nan, np.nan)
-            for each in self._fractions(rows)
+            for each in self._fractions(n_steps)
         ]
         return Hyperprior(np.array(shapes, dtype=float), np.ascontiguousarray(self.covariates), self.first_edge)
 
-    def first_values(self, rows: int) -> np.ndarray:
-        return np.hstack([*(each.initial() for each in self._fractions(rows)), np.zeros(len(self.covariates))])
+    def first_values(self, n_steps: int) -> np.ndarray:
+        return np.hstack([*(each.initial() for each in self._fractions(n_steps)), np.zeros(len(self.covariates))])
 
     def chances(self, prior: EdgePrior) -> np.ndarray:
-        """(N, S) of a fresh draw, in a slot of the mean occupancy."""
+        """(N, S) probabilities of a fresh draw, in a slot of the mean occupancy."""
         values = np.hstack([prior.switch_rate, np.full(self.slot_count, prior.occupancy), prior.edge_effect])
         return fresh_chances(self.hyperprior(1), values, self.source_of.shape[1])[:, 0].copy()
 
@@ -145,12 +151,12 @@ class SlotDesign(Candidates):
 
 
 class NetworkTerm(NamedTuple):
-    """The regression's one network term on a state space's rows."""
+    """The regression's one network term on a state space's time steps."""
 
     position: int
     lags: np.ndarray  # (N + 1, T) as `Targets` has them
     known: np.ndarray  # (T, N) its column under the state space's own network
-    cells: np.ndarray  # (N, T)
+    response: np.ndarray  # (N, T)
 
     @classmethod
     def of(cls, space: StateSpace) -> "NetworkTerm":
@@ -158,12 +164,12 @@ class NetworkTerm(NamedTuple):
         term = space.design.columns[position].term
         assert isinstance(term, NetLag)
         lags, known = np.zeros((space.nodes + 1, space.length)), np.empty((space.length, space.nodes))
-        for t, (past, row) in enumerate(space.design.walk(space.start)):
-            lags[:-1, t], known[t] = term.net(past, row), term.column(past, row)
+        for t, (past, inputs) in enumerate(space.design.walk(space.start)):
+            lags[:-1, t], known[t] = term.net(past, inputs), term.column(past, inputs)
         return cls(position, np.nan_to_num(lags), np.nan_to_num(known), space.data.response.T.copy())
 
     def targets(self, design: SlotDesign, base: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> Targets:
         """From the (T, N) predictor without this term, and variances that broadcast to that."""
         variance = np.broadcast_to(variance, base.shape)
-        cells = self.cells, base.T.copy(), variance.T.copy()
-        return Targets(*cells, np.array(slope), self.lags, design.source_of, design.first_edge)
+        arrays = self.response, base.T.copy(), variance.T.copy()
+        return Targets(*arrays, np.array(slope), self.lags, design.source_of, design.first_edge)

@@ -1,4 +1,4 @@
-"""The edges' moments by row, summed over a sampler's draws."""
+"""The edges' posterior moments at each time step, accumulated over a sampler's draws."""
 
 from collections.abc import Sequence
 
@@ -8,18 +8,18 @@ from spillover.filters.slots.state import add_moments
 from spillover.models.core.posterior import EdgeWeights
 from spillover.models.latent.switching.chain import SlotChain
 
-_RARE = 0.05
+_RARE = 0.05  # the share of draws below which counting is too noisy, and the conditional probabilities are used
 
 
-class Tally:
-    """Counting cannot rank the edges that are seldom drawn. So once in `every` draws, all edges' chances given the
-    other slots are summed too, and stand for the rare ones."""
+class EdgeSums:
+    """Counting cannot rank the edges that are seldom drawn. So once in `every` draws, all edges' probabilities given
+    the other slots are summed too, which is a Rao-Blackwellised estimate for the rare ones."""
 
     def __init__(self, chain: SlotChain, every: int) -> None:
         self.chain, self.every = chain, every
-        edges, rows = len(chain.design), chain.slots.paths.shape[2]
-        self.counted = np.zeros((3, edges, rows), dtype=np.float32)
-        self.expected = np.zeros((2, rows, edges), dtype=np.float32)
+        edges, n_steps = len(chain.design), chain.slots.paths.shape[2]
+        self.counted = np.zeros((3, edges, n_steps), dtype=np.float32)
+        self.expected = np.zeros((2, n_steps, edges), dtype=np.float32)
         self.draws = 0
 
     def add(self, threads: int = 1) -> None:
@@ -29,24 +29,24 @@ class Tally:
         self.draws += 1
 
     def overall(self) -> np.ndarray:
-        """(E,) probabilities, averaged over the rows."""
+        """(E,) probabilities, averaged over time."""
         return self.counted[2].mean(axis=1) / self.draws
 
 
-def edge_weights(tallies: Sequence[Tally]) -> EdgeWeights:
-    """It uses up the first tally, for there may be no room for a copy."""
-    counted, expected = tallies[0].counted, tallies[0].expected
-    for each in tallies[1:]:
+def edge_weights(all_sums: Sequence[EdgeSums]) -> EdgeWeights:
+    """It overwrites the first of the sums, since there may be no room for a copy."""
+    counted, expected = all_sums[0].counted, all_sums[0].expected
+    for each in all_sums[1:]:
         counted += each.counted
         expected += each.expected
-    counted /= sum(each.draws for each in tallies)
-    expected /= sum(-(-each.draws // each.every) for each in tallies)
-    expected /= 1 + expected[1]  # the slots' chances overlap, and so cannot simply add
+    counted /= sum(each.draws for each in all_sums)
+    expected /= sum(-(-each.draws // each.every) for each in all_sums)
+    expected /= 1 + expected[1]  # the slots' probabilities overlap, and so cannot simply add
     moments = np.ascontiguousarray(counted.mT)
     is_rare = moments[2] < _RARE
     np.copyto(moments[::2], expected, where=is_rare)
     np.copyto(moments[1], expected[0] ** 2 / np.maximum(expected[1], 1e-30), where=is_rare)
     mean, square, probability = moments
-    design = tallies[0].chain.design
+    design = all_sums[0].chain.design
     sd = np.sqrt((square - mean**2).clip(0))
     return EdgeWeights.by_discovery_rate(design.source, design.target, mean, sd, probability)

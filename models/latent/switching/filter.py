@@ -1,9 +1,18 @@
-"""A switching network by filter: the pilot's estimate from the first rows, then the edges followed online."""
+"""A switching network by filter, which is approximate.
+
+1. The `pilot` estimates the edges, their hyperparameters and the regression from the data of the first fit.
+2. Each slot is a hidden Markov chain. A forward filter (`filters.slots.online`) gives its state probabilities at each
+   time step, taking a node's slots as independent and the slots' weights as known.
+3. The edges expected before each time step form a network that uses no later switch. The network VAR's one-step
+   densities under it give the evidence and the backtests.
+
+An update continues step 2 over the new time steps, and then the regression's filter.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -18,6 +27,8 @@ from spillover.models.core.arrays import as_variables, from_variables
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import EdgeWeights, FilteredPosterior, Saved
+from spillover.models.core.summaries import point_estimates
+from spillover.models.latent.base import edge_variables
 from spillover.models.latent.options import LatentOptions
 from spillover.models.latent.switching import posterior as shared
 from spillover.models.latent.switching.design import EdgePrior, SlotDesign
@@ -34,38 +45,38 @@ _NOTES = [
     "The filter's edges come from a short run of the sampler, and its coefficients take one draw of them as known, "
     "so the network's coefficient has too narrow an interval. Online, a node's slots are taken as independent. "
     "These are approximations; NUTS is exact.",
-    "The evidence uses the edges expected before each row, with the weights, the rates and the numbers of sources "
-    "learned from all the rows, which flatters it.",
+    "The evidence uses the edges expected before each time step, with the weights, the rates and the numbers of "
+    "sources learned from all the data, which flatters it.",
     shared.ONE_NETWORK,
 ]
 
 
-class SlotBeliefs(NamedTuple):
-    """What the filter carries from row to row."""
+class SlotMarginals(NamedTuple):
+    """What the filter carries from one time step to the next."""
 
     chances: np.ndarray  # (N, L, S)
     weights: np.ndarray  # (N, L)
 
 
-class Followed(NamedTuple):
-    last: SlotBeliefs
-    expected: sparse.csr_array  # (T, E) weights before each row
+class OnlineEdges(NamedTuple):
+    last: SlotMarginals
+    expected: sparse.csr_array  # (T, E) weights before each time step
     moments: tuple[np.ndarray, np.ndarray, np.ndarray]  # (T, E) mean, sd and probability after it
 
 
 def _follow(
-    design: SlotDesign, targets: Targets, density: Density, beliefs: SlotBeliefs, fresh: np.ndarray, rate: float
-) -> Followed:
-    chances = beliefs.chances.copy()
+    design: SlotDesign, targets: Targets, density: Density, marginals: SlotMarginals, fresh: np.ndarray, rate: float
+) -> OnlineEdges:
+    chances = marginals.chances.copy()
     found = np.zeros((3, len(targets.slope), len(design)), dtype=np.float32)
 
     def of_chunk(nodes: np.ndarray) -> None:
-        follow(density, targets, chances, beliefs.weights, fresh, float(rate), nodes, found)
+        follow(density, targets, chances, marginals.weights, fresh, float(rate), nodes, found)
 
     in_threads(of_chunk, np.array_split(np.arange(design.nodes), cores()))
     expected, mean, probability = found
     sd = mean * np.sqrt((1 - probability) / np.maximum(probability, 1e-30))  # of whether the edge is there
-    return Followed(beliefs._replace(chances=chances), design.thinned(expected), (mean, sd, probability.copy()))
+    return OnlineEdges(marginals._replace(chances=chances), design.thinned(expected), (mean, sd, probability.copy()))
 
 
 def _unknown_sources(chances: np.ndarray, fresh: np.ndarray) -> np.ndarray:
@@ -77,18 +88,18 @@ def _unknown_sources(chances: np.ndarray, fresh: np.ndarray) -> np.ndarray:
 
 def _step_densities(regression: NetworkPosterior, panel: Panel, start: int) -> float:
     origins = regression.origins(panel, OriginRequest(start, in_sample=True), np.random.default_rng(0))
-    cells = regression.modelled(panel)[start:].sum(axis=0)
-    return sum(each.log_density for each in origins) + panel.transform.log_jacobian(cells)
+    counts = regression.modelled(panel)[start:].sum(axis=0)
+    return sum(each.log_density for each in origins) + panel.transform.log_jacobian(counts)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
     regression: OnlinePosterior
     filtered_weights: EdgeWeights
-    expected: sparse.csr_array  # as in `Followed`
-    beliefs: SlotBeliefs
+    expected: sparse.csr_array  # as in `OnlineEdges`
+    marginals: SlotMarginals
     prior: EdgePrior
-    drawn: Slots  # the draw that the regression takes as known, over the rows first fitted
+    drawn: Slots  # the draw that the regression takes as known, over the first fit
 
     @classmethod
     def fit(cls, pilot: Pilot) -> Self:
@@ -96,7 +107,7 @@ class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
         pilot.fit_regression()
         regression = pilot.regression
         fresh = design.chances(averages.prior)
-        first = SlotBeliefs(_unknown_sources(averages.chances, fresh), averages.weights)
+        first = SlotMarginals(_unknown_sources(averages.chances, fresh), averages.weights)
         online = _follow(design, pilot.targets, pilot.density, first, fresh, averages.prior.switch_rate)
         density = _step_densities(regression, design.with_network(online.expected, pilot.first_step), pilot.first_step)
         evidence = Evidence(density, 0.0, "one-step densities of the approximate filter of the edges")
@@ -111,18 +122,18 @@ class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
             fresh_chances=fresh,
             filtered_weights=EdgeWeights.by_discovery_rate(design.source, design.target, *online.moments),
             expected=online.expected,
-            beliefs=SlotBeliefs(averages.chances, averages.weights),
+            marginals=SlotMarginals(averages.chances, averages.weights),
             prior=averages.prior,
             drawn=pilot.chain.slots,
         )
 
-    def _onward(self, panel: Panel, rng: np.random.Generator) -> Followed:
-        """Over the rows that `panel` has gained. The coefficients there are filtered under the last network."""
+    def _onward(self, panel: Panel, rng: np.random.Generator) -> OnlineEdges:
+        """Over the time steps that `panel` has gained. The coefficients there are filtered under the last network."""
         held = self.with_network(panel)
         regression = self.regression.filtered_on(held, rng)
         space = regression.state_space(held, start=len(self.panel.times))
         targets = targets_under(self.slot_design, regression, space, regression.filtered.mean[-space.length :])
-        return _follow(self.slot_design, *targets, self.beliefs, self.fresh_chances, self.prior.switch_rate)
+        return _follow(self.slot_design, *targets, self.marginals, self.fresh_chances, self.prior.switch_rate)
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         assert self.evidence and self.regression.evidence
@@ -140,19 +151,20 @@ class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
             network=network,
             filtered_weights=shared.lengthened(self.filtered_weights, *new.moments),
             expected=sparse.vstack([self.expected, new.expected], format="csr"),
-            beliefs=new.last,
+            marginals=new.last,
         )
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         expected = self.expected
         if len(panel.times) > len(self.panel.times):
             expected = sparse.vstack([expected, self._onward(panel, rng).expected], format="csr")
-        return super().origins(SlotDesign(self.model, panel).with_network(expected, self.first_step), request, rng)
+        panel = SlotDesign(self.model, panel).with_network(expected, self.first_step)
+        return self.regression.origins(panel, request, rng)
 
     def forecast_start(
         self, space: StateSpace, count: int, rng: np.random.Generator
     ) -> tuple[ForecastStart, SlotDraws, np.ndarray]:
-        chances, weights = self.beliefs
+        chances, weights = self.marginals
         shape = count, *weights.shape
         slots = np.broadcast_to(np.arange(weights.size).reshape(weights.shape), shape)
         states = drawn_states(chances.reshape(weights.size, -1), rng.random(shape), slots)
@@ -161,7 +173,7 @@ class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
         return start, SlotDraws(sources, np.broadcast_to(weights, shape)), np.asarray(self.prior.switch_rate)
 
     def slots_of(self, draws: xr.Dataset) -> Iterator[Slots]:
-        """Held over the rows that updates added."""
+        """Held over the time steps that updates added."""
         later = len(self.times) - self.drawn.paths.shape[2]
         slots = self.drawn._replace(paths=np.pad(self.drawn.paths, ((0, 0), (0, 0), (0, later)), mode="edge"))
         return repeat(slots, draws.sizes["draw"])
@@ -184,36 +196,24 @@ class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
         effects = zip(self.labels["edge_covariate"], self.prior.edge_effect, strict=True)
         named = {"occupancy": self.prior.occupancy, "switch_rate": self.prior.switch_rate}
         named |= {f"edge_effect[{name}]": value for name, value in effects}
-        own = xr.Dataset({"mean": ("parameter", np.array(list(named.values())))}, {"parameter": list(named)})
-        return xr.concat([super().summary(level), own], "parameter")
+        return xr.concat([super().summary(level), point_estimates(named)], "parameter")
 
     def to_arrays(self) -> xr.Dataset:
         assert self.regression.evidence
-        own = shared.edge_variables(self.filtered_weights, "online") | shared.sparse_variables(
-            self.expected, "expected"
-        )
-        own |= as_variables(self.beliefs, None, "slot_") | as_variables(self.prior, None, "edge_prior_")
+        own = edge_variables(self.filtered_weights, "online") | shared.sparse_variables(self.expected, "expected")
+        own |= as_variables(self.marginals, None, "slot_") | as_variables(self.prior, None, "edge_prior_")
         own |= as_variables(self.drawn, None, "drawn_slot_")
         return super().to_arrays().assign(own).assign(regression_evidence=self.regression.evidence.value)
 
     @classmethod
     def restore(cls, model: LatentOptions, panel: Panel, saved: Saved) -> Self:
         design, arrays = SlotDesign(model, panel), saved.arrays
-        network = shared.saved_sparse(design, arrays, "network")
-        restored: Any = model.regression.restore(
-            design.with_network(network, len(panel.times) - network.shape[0]), saved
-        )
-        regression = replace(
-            restored, evidence=Evidence(float(arrays["regression_evidence"]), 0.0, "given the network")
-        )
+        evidence = Evidence(float(arrays["regression_evidence"]), 0.0, "given the network")
         return cls(
-            **fields_around(regression, model=model, panel=panel),
-            edge_weights=shared.saved_edges(design, arrays, "weight"),
-            network=network,
-            fresh_chances=arrays["fresh_chances"].to_numpy(),
+            **shared.saved_fields(design, saved, evidence=evidence),
             filtered_weights=shared.saved_edges(design, arrays, "online"),
             expected=shared.saved_sparse(design, arrays, "expected"),
-            beliefs=from_variables(SlotBeliefs, arrays, "slot_"),
+            marginals=from_variables(SlotMarginals, arrays, "slot_"),
             prior=from_variables(EdgePrior, arrays, "edge_prior_"),
             drawn=from_variables(Slots, arrays, "drawn_slot_"),
         )

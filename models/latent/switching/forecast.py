@@ -1,25 +1,21 @@
 """Each simulated path's own network, whose slots go on switching."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from spillover.models.latent.switching.design import SlotDesign
-from spillover.models.parts.past import Past, StepInputs
 
 
 def drawn_states(chances: np.ndarray, uniforms: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """For each of the `uniforms`, a state from that one of the (row, S) `chances` which `rows` names."""
+    """A state for each of the `uniforms`, by inverting the row of the (row, S) `chances` that `rows` names."""
     edges = (chances / chances.sum(axis=1, keepdims=True)).cumsum(axis=1) + np.arange(len(chances))[:, None]
-    return np.minimum(
-        np.searchsorted(edges.ravel(), rows + uniforms, side="right") - rows * chances.shape[1], chances.shape[1] - 1
-    )
+    size = chances.shape[1]
+    return np.minimum(np.searchsorted(edges.ravel(), rows + uniforms, side="right") - rows * size, size - 1)
 
 
 class SlotDraws(NamedTuple):
-    """At one row."""
+    """At one time step."""
 
     sources: np.ndarray  # (draw, N, L) nodes; N for none
     weights: np.ndarray  # (draw, N, L)
@@ -32,9 +28,7 @@ class SlotDraws(NamedTuple):
         weights = self.weights * ~np.isnan(taken)
         return np.vecdot(weights, np.nan_to_num(taken)) / np.maximum(weights.sum(axis=2), 1e-30)
 
-    def switched(
-        self, design: SlotDesign, chances: np.ndarray, rates: np.ndarray, rng: np.random.Generator
-    ) -> "SlotDraws":
+    def switched(self, design: SlotDesign, chances: np.ndarray, rates: np.ndarray, rng: np.random.Generator) -> Self:
         """With each slot drawn afresh from the (N, S) `chances`, at its draw's rate."""
         is_fresh = rng.random(self.sources.shape) < np.reshape(rates, (-1, 1, 1))
         nodes, sources = np.nonzero(is_fresh)[1], self.sources.copy()
@@ -51,20 +45,3 @@ class SlotDraws(NamedTuple):
         pairs, places = np.unique(draw * len(design) + edges, return_inverse=True)
         merged = np.bincount(places, shares[is_held])
         return np.array([np.bincount(pairs % len(design), merged**power, len(design)) for power in (1, 2, 0)]) / count
-
-
-def switching(
-    design: SlotDesign,
-    draws: SlotDraws,
-    chances: np.ndarray,
-    rates: np.ndarray,
-    rows: Iterable[StepInputs],
-    waiting: int,
-    past: Past,
-    rng: np.random.Generator,
-) -> Iterator[StepInputs]:
-    """The last row's network for `waiting` rows, then switching on."""
-    for step, row in enumerate(rows):
-        if step >= waiting:
-            draws = draws.switched(design, chances, rates, rng)
-        yield row._replace(networks={"network": partial(SlotDraws.spread, draws)})

@@ -1,4 +1,15 @@
-"""A switching network sampled exactly: a compiled step for the slots, and NUTS for the rest."""
+"""A switching network sampled exactly, by Metropolis within Gibbs.
+
+Each iteration of a chain alternates two steps:
+
+1. Given the regression, a compiled sampler (`filters.slots.sampler`) moves the slots and their hyperparameters.
+2. Given the network's column that the slots imply, NUTS moves the regression's coefficients and hyperparameters.
+
+All chains branch from one `pilot`, and then scatter half of the nodes' sources, so that they can disagree. A draw keeps
+the slots' last states and a list of their switches (`paths`), and the edges' moments are summed while sampling.
+
+An update is by importance sampling: the slots switch by their prior, and the draws are reweighted by the new data.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -7,22 +18,21 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError, counted
+from spillover.data.errors import counted
 from spillover.data.panel import Panel
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.filters.slots import state
 from spillover.filters.slots.prior import EFFECT_SD
-from spillover.models.core import summaries
 from spillover.models.core.arrays import count_of, flattened, shuffled
 from spillover.models.core.model import Extension, OwnStep, SamplingPlan
-from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import EdgeWeights, SampledPosterior, Saved
+from spillover.models.latent.base import MOMENTS
 from spillover.models.latent.options import SWITCH_PARAMETERS, LatentOptions
 from spillover.models.latent.switching import paths
 from spillover.models.latent.switching import posterior as shared
 from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
-from spillover.models.latent.switching.edge_moments import Tally, edge_weights
+from spillover.models.latent.switching.edge_moments import EdgeSums, edge_weights
 from spillover.models.latent.switching.filter import FilteredSwitches
 from spillover.models.latent.switching.forecast import SlotDraws
 from spillover.models.latent.switching.pilot import Pilot, reference_pilot
@@ -34,10 +44,17 @@ from spillover.models.network_var.sampling.nuts import NutsPosterior
 from spillover.models.parts.priors import log_priors, with_normal_prior
 
 _LABELLED = "last_sources", "source_weights"  # by slot, whose order means nothing
-_SWEEPS, _TALLIED_EVERY = 8, 25  # of the slots for each step of NUTS, and in draws
 _COUNTS = "sources_per_node", "switches"
-_DISAGREEMENT, _MOST_DISAGREEING = 0.3, 0.02  # in an edge's probability, and the share of the likely edges
-_UPDATED = "In an update the slots switch only before the first new row. This is an approximation."
+_SWEEPS = 8  # of the slots for each step of NUTS, since they are cheaper and mix more slowly
+_SUMMED_EVERY = 25  # draws, between the costly sums of all edges' conditional probabilities
+_TARGET_ACCEPT = 0.7  # below the usual 0.8, which makes NUTS cheaper; the slots limit the mixing
+_DRAWS_PER_BLOCK = 500  # the default number of draws is a round multiple of this
+_BLOCKS_PER_ROOT_NODE = 0.4  # the number of sources moves by one at a time, so it crosses a larger range more slowly
+_BLOCKS = 3, 6  # the fewest and the most
+_LIKELY = 0.1  # the probability, in some chain, from which an edge counts in the comparison of the chains
+_DISAGREEMENT = 0.3  # the gap between chains in an edge's probability that could change whether it is selected
+_MOST_DISAGREEING = 0.02  # the share of the likely edges that may have such a gap, as some will by chance
+_UPDATED = "In an update the slots switch only before the first new time step. This is an approximation."
 
 
 def _held(chain: SlotChain) -> dict[str, np.ndarray]:
@@ -65,7 +82,7 @@ class _Chain:
         self.term, self.space = term, space
         self.slots = pilot.chain.branch(rng)
         self.tune, self.steps = tune, 0
-        self.tally = Tally(self.slots, _TALLIED_EVERY)
+        self.sums = EdgeSums(self.slots, _SUMMED_EVERY)
         self.switches: list[np.ndarray] = []
         self.last_weights = self.slots.slots.weights
 
@@ -81,21 +98,21 @@ class _Chain:
             slots.scatter()
         accepted = slots.advance(density, targets, _SWEEPS, is_tuning=is_tuning, is_searching=not self.steps)
         if not is_tuning:
-            self.tally.add()
+            self.sums.add()
         self.steps += 1
         return _held(slots) | {"slot_acceptance": accepted}
 
 
 def _mixing(chains: list[_Chain]) -> tuple[str, list[str]]:
     """How far the chains differ on the edges' probabilities over time, and any warning."""
-    probabilities = np.array([each.tally.overall() for each in chains])
-    likely = probabilities.max(axis=0) > 0.1
+    probabilities = np.array([each.sums.overall() for each in chains])
+    likely = probabilities.max(axis=0) > _LIKELY
     apart = int((np.ptp(probabilities, axis=0) > _DISAGREEMENT).sum())
     figure = f"{apart} of {counted(int(likely.sum()), 'likely edge')}"
     if apart <= _MOST_DISAGREEING * likely.sum():
         return figure, []
     return figure, [
-        f"The chains disagree on {figure}, by over {_DISAGREEMENT} in probability. Take more draws (--draws), or "
+        f"The chains disagree on {figure}, by over {_DISAGREEMENT} in probability. Take more `draws`, or "
         "list fewer candidates; sources that move alike are hard to tell apart."
     ]
 
@@ -115,8 +132,7 @@ def _mean_prior(design: SlotDesign, draws: xr.Dataset) -> EdgePrior:
 
 
 def _default_draws(nodes: int) -> int:
-    """The numbers of sources and of switches move by one at a time, so they cross a larger network's range slower."""
-    return 500 * int(np.clip(round(0.4 * np.sqrt(nodes)), 3, 6))
+    return _DRAWS_PER_BLOCK * int(np.clip(round(_BLOCKS_PER_ROOT_NODE * np.sqrt(nodes)), *_BLOCKS))
 
 
 def generative_model(design: SlotDesign) -> Any:
@@ -134,7 +150,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
     with watch.running():
         pilot = reference_pilot(design)
         design = pilot.design  # which may have a stricter prior
-        followed = FilteredSwitches.fit(pilot)
+        filtered = FilteredSwitches.fit(pilot)
         space = StateSpace.of(design.model.regression, pilot.regression.panel)
         term = NetworkTerm.of(space)
     held = _held(pilot.chain)
@@ -164,7 +180,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         own = [by_weights[each.tobytes()] for each in draws["source_weights"].to_numpy()[:, -1]]
         draws = paths.with_lists(draws, [listed for each in own for listed in each.switches])
         figure, warnings = _mixing(own)
-        edges = edge_weights([each.tally for each in own])
+        edges = edge_weights([each.sums for each in own])
         chains.clear()
         draws = draws.assign(
             last_sources=draws["last_sources"].astype(np.int32),
@@ -175,8 +191,8 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         regression = replace(regression, has_extra_term=bool(users_terms)).with_messages(notes=pilot.notes)
         chances = design.chances(_mean_prior(design, draws))
         posterior = SampledSwitches.of(design, regression, regression.draws, edges, chances, len(term.known), figure)
-        evidence = None if extend else followed.evidence
-        notes = [note for note in followed.notes if "evidence" in note and evidence]
+        evidence = None if extend else filtered.evidence
+        notes = [note for note in filtered.notes if "evidence" in note and evidence]
         return replace(posterior, evidence=evidence).with_messages(notes=notes, warnings=warnings)
 
     return given._replace(
@@ -184,7 +200,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         finish=finish,
         labels=given.labels | design.labels(),
         draws=_default_draws(design.nodes),
-        target_accept=0.7,
+        target_accept=_TARGET_ACCEPT,
         seconds=given.seconds + watch.seconds,
         own_steps=(*given.own_steps, step),
         unidentified=(*_LABELLED, *paths.LISTED, "slot_occupancy"),
@@ -195,7 +211,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SampledSwitches(SwitchingPosterior, SampledPosterior):
     regression: NutsPosterior
-    sampled_rows: int  # later ones came by updates
+    sampled_rows: int  # the number of time steps that NUTS saw; later ones came by updates
     disagreement: str  # of the chains, on the edges
 
     @classmethod
@@ -241,9 +257,6 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
         slots = SlotDraws._make(each[chosen] for each in self._slots(self.draws))
         return self.regression.start_at(space, chosen), slots, self._rates(self.draws)[chosen]
 
-    def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
-        return super().origins(self.with_network(panel), request, rng)
-
     def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
         """The slots switch by their prior, and the coefficients move as under a known network."""
         rough = SlotDesign(self.model, panel).with_network(self.network[: self.sampled_rows], self.first_step)
@@ -268,42 +281,24 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
         return self.regression.step_densities(draws, hidden, ({term.position: each.T - term.known} for each in columns))
 
     def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
-        design, rows = self.slot_design, self.sampled_rows
-        parameters = [design.parameters(rows)["switch_rate"], design.slot_occupancy(rows)]
+        design, n_steps = self.slot_design, self.sampled_rows
+        parameters = [design.parameters(n_steps)["switch_rate"], design.slot_occupancy(n_steps)]
         found = self.regression.log_prior(draws).assign(log_priors(parameters, draws))
         return with_normal_prior(found, draws, "edge_effect", EFFECT_SD)
 
     def with_draws(self, draws: xr.Dataset, panel: Panel) -> Self:
         design, known = SlotDesign(self.model, panel), self.edge_weights
-        sampled = known._replace(
-            **{name: getattr(known, name)[: self.sampled_rows] for name in ("mean", "sd", "probability")}
-        )
+        sampled = known._replace(**{name: getattr(known, name)[: self.sampled_rows] for name in MOMENTS})
         mean, square, probability = self._slots(draws).mean_weights(design)
-        rows = draws.sizes["time"] - self.sampled_rows
-        later = (np.tile(each, (rows, 1)) for each in (mean, np.sqrt((square - mean**2).clip(0)), probability))
+        n_steps = draws.sizes["time"] - self.sampled_rows
+        later = (np.tile(each, (n_steps, 1)) for each in (mean, np.sqrt((square - mean**2).clip(0)), probability))
         edges = shared.lengthened(sampled, *later)
-        updated = self.of(
-            design, self.regression, draws, edges, self.fresh_chances, self.sampled_rows, self.disagreement
-        )
-        return updated.with_messages(
-            notes=[_UPDATED], warnings=[each for each in self.warnings if self.disagreement in each]
-        )
-
-    def learned_network(self, filtered: bool = False) -> EdgeWeights:
-        if filtered:
-            raise InputError("NUTS samples the edges given all rows. For filtered ones, fit with method='filter'.")
-        return self.edge_weights
-
-    def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
-        self.learned_network(filtered)
-        return super().tables(level, filtered)
+        held = self.fresh_chances, self.sampled_rows, self.disagreement
+        warnings = [each for each in self.warnings if self.disagreement in each]
+        return self.of(design, self.regression, draws, edges, *held).with_messages(notes=[_UPDATED], warnings=warnings)
 
     def summary(self, level: float) -> xr.Dataset:
-        named = {name: self.draws[name] for name in (*_COUNTS, *SWITCH_PARAMETERS) if name in self.draws}
-        for index, name in enumerate(self.labels["edge_covariate"]):
-            named[f"edge_effect[{name}]"] = self.draws["edge_effect"][..., index]
-        own = [summaries.of_draws(each, level).expand_dims(parameter=[name]) for name, each in named.items()]
-        return xr.concat([super().summary(level), *own], "parameter")
+        return self.summary_with(self.draws, (*_COUNTS, *SWITCH_PARAMETERS), level)
 
     def diagnostics(self) -> dict[str, str]:
         return {f"Edges on which the chains differ by over {_DISAGREEMENT} in probability": self.disagreement}
@@ -313,16 +308,6 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
 
     @classmethod
     def restore(cls, model: LatentOptions, panel: Panel, saved: Saved) -> Self:
-        design, arrays = SlotDesign(model, panel), saved.arrays
-        network = shared.saved_sparse(design, arrays, "network")
-        regression = model.regression.restore(design.with_network(network, len(panel.times) - network.shape[0]), saved)
-        assert isinstance(regression, NutsPosterior)
-        return cls(
-            **fields_around(regression, model=model, panel=panel),
-            draws=regression.draws,
-            edge_weights=shared.saved_edges(design, arrays, "weight"),
-            network=network,
-            fresh_chances=arrays["fresh_chances"].to_numpy(),
-            sampled_rows=int(arrays["sampled_rows"]),
-            disagreement=arrays["disagreement"].item(),
-        )
+        found, arrays = shared.saved_fields(SlotDesign(model, panel), saved), saved.arrays
+        sampled_rows, disagreement = int(arrays["sampled_rows"]), arrays["disagreement"].item()
+        return cls(**found, draws=found["regression"].draws, sampled_rows=sampled_rows, disagreement=disagreement)

@@ -1,4 +1,4 @@
-"""Draws of the slots' whole paths. They seldom switch, so a draw is its last row and a list of its switches."""
+"""Draws of the slots' whole paths. They seldom switch, so a draw is its last states and a list of its switches."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,7 +8,7 @@ import xarray as xr
 from spillover.filters.slots.state import Slots
 from spillover.models.latent.switching.design import SlotDesign
 
-LISTED = "switch_place", "switch_state"  # (row, node, slot) as one index, or -1; and the state up to that row
+LISTED = "switch_place", "switch_state"  # (time, node, slot) as one index, or -1; and the state up to then
 _DIMS = "chain", "draw", "switch"
 
 
@@ -34,11 +34,11 @@ def _lists(draws: xr.Dataset) -> Iterator[np.ndarray]:
     return (each[:, each[0] >= 0] for each in padded)
 
 
-def switched_after(design: SlotDesign, draws: xr.Dataset, row: int, sources: np.ndarray) -> xr.Dataset:
-    """The draws, with these (draw, N, L) `sources` after their last `row`."""
+def switched_after(design: SlotDesign, draws: xr.Dataset, t: int, sources: np.ndarray) -> xr.Dataset:
+    """The draws, with these (draw, N, L) `sources` after their last time step, `t`."""
     last = draws["last_sources"]
     states = np.stack([design.state_of(last.to_numpy().reshape(sources.shape)), design.state_of(sources)], axis=3)
-    offset = np.array([[row * sources[0].size], [0]], dtype=np.int32)
+    offset = np.array([[t * sources[0].size], [0]], dtype=np.int32)
     lists = [np.hstack([old, switches_of(new) + offset]) for old, new in zip(_lists(draws), states, strict=True)]
     return with_lists(draws, lists).assign(last_sources=last.copy(data=sources.reshape(last.shape)))
 
@@ -48,17 +48,17 @@ def slots_of(design: SlotDesign, draws: xr.Dataset) -> Iterator[Slots]:
     lasts, weights = design.state_of(draws["last_sources"].to_numpy()), draws["source_weights"].to_numpy()
     for last, weight, (places, states) in zip(lasts, weights, _lists(draws), strict=True):
         paths = np.repeat(last.reshape(-1, 1), draws.sizes["time"], axis=1)
-        for row, slot, state in zip(*np.divmod(places[::-1], last.size), states[::-1], strict=True):
-            paths[slot, : row + 1] = state
+        for t, slot, state in zip(*np.divmod(places[::-1], last.size), states[::-1], strict=True):
+            paths[slot, : t + 1] = state
         yield Slots(paths.reshape(*last.shape, -1), weight.astype(float))
 
 
-def pymc_variables(design: SlotDesign, every: Sequence[Slots] | Iterator[Slots], rows: int) -> xr.Dataset:
+def pymc_variables(design: SlotDesign, every: Sequence[Slots] | Iterator[Slots], n_steps: int) -> xr.Dataset:
     """As `pymc_model.generative` has them. A fresh draw that changed nothing is left out."""
-    room, found = design.most_fresh_draws(rows), []
+    room, found = design.most_fresh_draws(n_steps), []
     for paths, _ in every:
         places = np.flatnonzero(paths[..., 1:] != paths[..., :-1])
-        design.require_room_for(len(places), rows)
+        design.require_room_for(len(places), n_steps)
         gaps, states = np.ones(room + 1, np.int32), np.zeros(room + 1, np.int16)
         gaps[: len(places) + 1] = np.diff(places, prepend=-1, append=paths[..., 1:].size)
         states[: len(places)] = paths[..., :-1].ravel()[places]

@@ -1,6 +1,12 @@
-"""A first fit by stochastic EM: draws of the slots, in turn with the network VAR's filter under the latest draw.
+"""A first fit of a switching network, by stochastic EM (Celeux and Diebolt 1985).
 
-It is the filter method's estimate from the first rows, and it gives the exact sampler its start and its coordinates.
+1. Start each target with the candidates that have the largest lagged partial correlations.
+2. Fit the network VAR by its filter, given the current draw of the slots.
+3. Sample the slots for a while, given that fit. Repeat from 2.
+4. If the slots then switch all the time, start again under a stricter prior for their rate.
+
+It is the filter method's estimate from the data of the first fit, and it gives the exact sampler its start and its
+coordinates.
 """
 
 from typing import NamedTuple
@@ -14,26 +20,40 @@ from spillover.filters.slots.state import WEIGHT_SHAPE, Slots, Targets
 from spillover.models.core.posterior import EdgeWeights
 from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
-from spillover.models.latent.switching.edge_moments import Tally, edge_weights
+from spillover.models.latent.switching.edge_moments import EdgeSums, edge_weights
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.results.posterior import NetworkPosterior
 
-_ROUNDS, _STEPS, _SEARCHING_STEPS, _KEPT_STEPS = 2, 30, 4, 100
-_SWEEPS = 3  # a step
-_TALLIED_EVERY = 10
-_THREADS = 4
+# The lengths of the run trade the estimate's noise against time.
+_ROUNDS = 2  # of steps 2 and 3
+_STEPS = 30  # of the sampler in a round
+_SEARCHING_STEPS = 4  # the first of those, which visit all the candidates often
+_KEPT_STEPS = 100  # after the rounds, which are averaged
+_SWEEPS = 3  # of the slots in a step
+_SUMMED_EVERY = 10  # steps, between the costly sums of all edges' conditional probabilities
+_THREADS = 4  # for those sums
+
 _FIRST_SOURCES = 2  # a lone one has all the weight, and might be dropped for fitting worse than none
-_CLEAR = 3.5  # a t statistic
-_FAR_CLEARER = 1.5  # a ratio of sums of their squares
-_RESTLESS = 2.5  # fresh draws a slot and panel; to rewire every node once takes fewer than 2
+_LARGEST_T = 3.5  # t statistics are capped here in the first proposals, so that no candidate takes them all
+_FAR_CLEARER = 1.5  # the ratio of negative to positive squared correlations from which the effect starts negative
+_MOST_REDRAWS = (
+    2.5  # per slot over the panel, past which the prior is tightened; rewiring every node once takes under 2
+)
 _RESTRAINED = (
-    "Left free, the edges switched all the time, as they do when they stand in for noise that the model lacks. So "
+    "Left free, the edges switched all the time, as they do when they absorb noise that the model lacks. So "
     "switch_rate has a stricter prior, which keeps only the clearest switches. To use another, give it in priors."
 )
 _UNSURE_SIGN = (
     "The sign of the network's effect is unclear. The fit began from a positive one, though nodes opposed their best "
-    "candidates a little more clearly than they followed them. If it may be negative, compare a fit with adjust=False."
+    "candidates a little more clearly than they followed them. If it may be negative, compare with `adjust=False`."
 )
+
+
+class Averages(NamedTuple):
+    edges: EdgeWeights
+    chances: np.ndarray  # (N, L, S) state probabilities at the last time step
+    weights: np.ndarray  # (N, L)
+    prior: EdgePrior
 
 
 def _opposition(design: SlotDesign) -> float:
@@ -45,30 +65,30 @@ def _opposition(design: SlotDesign) -> float:
 
 def _first_chain(design: SlotDesign, term: NetworkTerm, rng: np.random.Generator) -> SlotChain:
     """Each target starts with the candidates that best predict what its own past and the panel leave."""
-    rows = len(term.known)
+    n_steps = len(term.known)
     # Net of the panel's mean, following some nodes is much like opposing the others, and following is the commoner.
     sign = -1 if _opposition(design) > _FAR_CLEARER else 1
-    statistics = sign * design.correlations.lagged * np.sqrt(rows)
-    paths = np.zeros((design.nodes, design.slot_count, rows), dtype=np.int16)
+    statistics = sign * design.correlations.lagged * np.sqrt(n_steps)
+    paths = np.zeros((design.nodes, design.slot_count, n_steps), dtype=np.int16)
     best = np.argsort(-design.by_state(statistics, 0, -np.inf), axis=1)[:, :_FIRST_SOURCES]
     paths[:, :_FIRST_SOURCES] = np.where(best <= design.degree[:, None], best, 0)[..., None]
     slots = Slots(paths, rng.standard_gamma(WEIGHT_SHAPE, paths.shape[:2]))
-    return SlotChain(design, term, slots, np.exp(statistics.clip(0, _CLEAR) ** 2 / 2), rng)
+    return SlotChain(design, term, slots, np.exp(statistics.clip(0, _LARGEST_T) ** 2 / 2), rng)
 
 
 def weights_of(design: SlotDesign, slots: Slots) -> sparse.csr_array:
     """(T, E) of one draw."""
     shares = slots.weights[..., None] * (slots.paths > 0)
-    node, slot, row = np.nonzero(shares)
-    edges = design.first_edge[node] + slots.paths[node, slot, row] - 1
-    values = shares[node, slot, row] / shares.sum(axis=1)[node, row]
-    return sparse.csr_array((values, (row, edges)), shape=(slots.paths.shape[2], len(design)))
+    node, slot, t = np.nonzero(shares)
+    edges = design.first_edge[node] + slots.paths[node, slot, t] - 1
+    values = shares[node, slot, t] / shares.sum(axis=1)[node, t]
+    return sparse.csr_array((values, (t, edges)), shape=(slots.paths.shape[2], len(design)))
 
 
 def targets_under(
     design: SlotDesign, regression: NetworkPosterior, space: StateSpace, coefficients: np.ndarray
 ) -> tuple[Targets, Density]:
-    """On the rows of `space`, at these (T, K) coefficients and the regression's estimates of the rest."""
+    """On the time steps of `space`, at these (T, K) coefficients and the regression's estimates of the rest."""
     term, values, scaling = NetworkTerm.of(space), regression.values, space.scaling
     states = np.linalg.solve(scaling.basis, coefficients.T).T - scaling.reference
     predictor = space.predictor(values, states)
@@ -76,13 +96,12 @@ def targets_under(
     if (widening := space.whitening.widening) is not None:
         variance = variance * widening**2
     slope = coefficients[:, term.position]
-    return term.targets(design, predictor - slope[:, None] * term.known, variance, slope), space.observation.density(
-        values
-    )
+    targets = term.targets(design, predictor - slope[:, None] * term.known, variance, slope)
+    return targets, space.observation.density(values)
 
 
 def _with_next_slope(targets: Targets, density: Density, column: np.ndarray, rng: np.random.Generator) -> Targets:
-    """Shifted by a draw from Laplace's approximation. Held fixed, it would keep up edges that only chance had made."""
+    """With the coefficient redrawn by Laplace's approximation. Held fixed, it would sustain edges that chance made."""
     _, score, weight = density_terms(density, targets.response, targets.base + targets.slope * column, targets.variance)
     information = np.sum(weight * column**2) + 1
     shift = (np.sum(score * column) - targets.slope.mean()) / information + rng.standard_normal() / np.sqrt(information)
@@ -107,7 +126,7 @@ class Pilot:
         term = NetworkTerm.of(space)
         first_numbers = rng.bit_generator.state
         self._search(term)
-        if "switch_rate" not in design.model.priors and self.chain.prior.switch_rate * space.length > _RESTLESS:
+        if "switch_rate" not in design.model.priors and self.chain.prior.switch_rate * space.length > _MOST_REDRAWS:
             self.design = design.restrained(space.length)
             self.notes.append(_RESTRAINED)
             rng.bit_generator.state = first_numbers  # as if the model had come with that prior
@@ -121,7 +140,7 @@ class Pilot:
             expected = np.zeros((2, len(term.known), len(self.design)), dtype=np.float32)
             for index in range(_STEPS):
                 self._step(is_searching=index < _SEARCHING_STEPS)
-                if index % _TALLIED_EVERY == _SEARCHING_STEPS:
+                if index % _SUMMED_EVERY == _SEARCHING_STEPS:
                     self.chain.add_chances(expected, _THREADS)
                     self.chain.favour(expected[1].max(axis=0))
 
@@ -139,18 +158,18 @@ class Pilot:
         self.chain.advance(self.density, self.targets, _SWEEPS, is_tuning=True, is_searching=is_searching)
         self.targets = _with_next_slope(self.targets, self.density, self.chain.column, self.rng)
 
-    def averaged(self) -> "Averages":
+    def averaged(self) -> Averages:
         """Over some more steps."""
         design, slots = self.design, self.chain.slots
-        tally = Tally(self.chain, _TALLIED_EVERY)
+        sums = EdgeSums(self.chain, _SUMMED_EVERY)
         chances, weights, priors = np.zeros((*slots.weights.shape, design.source_of.shape[1])), 0 * slots.weights, []
         for _ in range(_KEPT_STEPS):
             self._step()
-            tally.add(_THREADS)
+            sums.add(_THREADS)
             _add_matched(slots, chances, weights)
             priors.append(self.chain.prior)
         prior = EdgePrior(*(np.mean(each, axis=0) for each in zip(*priors, strict=True)))
-        edges = edge_weights([tally])
+        edges = edge_weights([sums])
         self.chain.favour(edges.probability.max(axis=0))
         return Averages(edges, chances / _KEPT_STEPS, weights / _KEPT_STEPS, prior)
 
@@ -158,10 +177,3 @@ class Pilot:
 def reference_pilot(design: SlotDesign) -> Pilot:
     """The one whose network gives the PyMC model its coordinates, and so the same for every seed."""
     return Pilot(design, np.random.default_rng(0))
-
-
-class Averages(NamedTuple):
-    edges: EdgeWeights
-    chances: np.ndarray  # (N, L, S) at the last row
-    weights: np.ndarray  # (N, L)
-    prior: EdgePrior

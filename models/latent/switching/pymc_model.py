@@ -17,7 +17,7 @@ from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, Slo
 from spillover.models.parts import pymc_variables
 from spillover.models.pymc.ops import data
 
-_NO_CANDIDATE = -1e4  # as a logit
+_NO_CANDIDATE = -1e4  # the logit of a state that only pads, whose probability is then exactly zero
 _DIMS = {
     "last_sources": ("node", "slot"),
     "source_weights": ("node", "slot"),
@@ -26,10 +26,10 @@ _DIMS = {
 }
 
 
-def _edge_prior(model: Any, design: SlotDesign, rows: int) -> EdgePrior:
-    parameters = design.parameters(rows)
+def _edge_prior(model: Any, design: SlotDesign, n_steps: int) -> EdgePrior:
+    parameters = design.parameters(n_steps)
     model.add_coords({"slot": range(design.slot_count)})
-    occupancy = pymc_variables.hyperparameter(design.slot_occupancy(rows))
+    occupancy = pymc_variables.hyperparameter(design.slot_occupancy(n_steps))
     if parameters["occupancy"].is_free:
         pm.Deterministic("occupancy", occupancy.mean())
     rate = pymc_variables.hyperparameter(parameters["switch_rate"])
@@ -40,7 +40,7 @@ def _edge_prior(model: Any, design: SlotDesign, rows: int) -> EdgePrior:
 
 
 def _shares(design: SlotDesign, effects: Any) -> Any:
-    """(N, S - 1): each candidate's part of the chance of a source."""
+    """(N, S - 1): each candidate's probability, given that a fresh draw is a source."""
     # Constants, since PyMC would draw afresh whatever depends on a shared array.
     logits = pt.as_tensor(design.by_state(np.zeros(len(design)), 0, _NO_CANDIDATE)[:, 1:])
     for index, covariate in enumerate(design.covariates):
@@ -48,19 +48,19 @@ def _shares(design: SlotDesign, effects: Any) -> Any:
     return pt.special.softmax(logits, axis=1)
 
 
-def _states(design: SlotDesign, chances: Any, rate: Any, rows: int) -> Any:
-    """(T, N, L). The chain is the same backwards, so it runs from the last row. The slots' earlier rows are laid end
-    to end, and the gaps between the fresh draws along them are geometric."""
-    slots, count = design.nodes * design.slot_count, design.most_fresh_draws(rows) + 1
+def _states(design: SlotDesign, chances: Any, rate: Any, n_steps: int) -> Any:
+    """(T, N, L). The chain is reversible, so it runs back from the last time step. The slots' earlier time steps are
+    laid end to end, and the gaps between the fresh draws along them are geometric."""
+    slots, count = design.nodes * design.slot_count, design.most_fresh_draws(n_steps) + 1
     last = pm.Categorical("last_states", chances, shape=(design.nodes, design.slot_count))
     places = pm.Geometric("fresh_gaps", rate, shape=count).cumsum() - 1
-    slot_of = pt.minimum(places // (rows - 1), slots - 1)
+    slot_of = pt.minimum(places // (n_steps - 1), slots - 1)
     fresh = pm.Categorical("fresh_states", chances.reshape((slots, -1))[slot_of], shape=count)
-    starts = np.arange(slots) * (rows - 1)
-    following = pt.minimum(pt.searchsorted(places, (starts + np.arange(rows)[:, None]).ravel()), count - 1)
-    following = following.reshape((rows, slots))
-    states = pt.switch(places[following] < starts + rows - 1, fresh[following], last.ravel())
-    return states.reshape((rows, design.nodes, design.slot_count))
+    starts = np.arange(slots) * (n_steps - 1)
+    following = pt.minimum(pt.searchsorted(places, (starts + np.arange(n_steps)[:, None]).ravel()), count - 1)
+    following = following.reshape((n_steps, slots))
+    states = pt.switch(places[following] < starts + n_steps - 1, fresh[following], last.ravel())
+    return states.reshape((n_steps, design.nodes, design.slot_count))
 
 
 def _difference(model: Any, term: NetworkTerm, column: Any) -> Any:
@@ -69,14 +69,14 @@ def _difference(model: Any, term: NetworkTerm, column: Any) -> Any:
 
 def generative(design: SlotDesign, term: NetworkTerm) -> Extension:
     def extend(model: Any) -> Any:
-        rows, shape = len(term.known), (design.nodes, design.slot_count)
-        prior = _edge_prior(model, design, rows)
+        n_steps, shape = len(term.known), (design.nodes, design.slot_count)
+        prior = _edge_prior(model, design, n_steps)
         occupancy = prior.occupancy[:, None] * (design.degree > 0)[:, None, None]
         chances = pt.concatenate([1 - occupancy, occupancy * _shares(design, prior.edge_effect)[:, None]], axis=2)
-        states = _states(design, chances, prior.switch_rate, rows)
+        states = _states(design, chances, prior.switch_rate, n_steps)
         sources = pm.Deterministic("sources", pt.as_tensor(design.source_of)[np.arange(design.nodes)[:, None], states])
         weights = pm.Gamma("source_weights", WEIGHT_SHAPE, 1, shape=shape) * (states > 0)
-        lags = data(term.lags)[sources, np.arange(rows)[:, None, None]]
+        lags = data(term.lags)[sources, np.arange(n_steps)[:, None, None]]
         return _difference(model, term, (weights * lags).sum(axis=2) / pt.maximum(weights.sum(axis=2), 1e-300))
 
     return extend

@@ -38,24 +38,24 @@ class NetLag(Lag):
         found = [term.column(nothing, StepInputs(position, {}, {})) for term in self.timed]
         return [*found, lag.mean(axis=-1, keepdims=True)] if self.is_net_of_mean else found
 
-    def fitted_to(self, cells: np.ndarray) -> "NetLag":
+    def fitted_to(self, observed: np.ndarray) -> "NetLag":
         if not self.is_centred:
             return self
-        filled = gaps.by_two_way_means(cells)
-        columns = np.empty((len(cells), len(self.timed) + self.is_net_of_mean, cells.shape[1]))
-        for position, row in enumerate(filled):
-            for column, values in zip(columns[position], self._regressors(row, position), strict=True):
+        filled = gaps.by_two_way_means(observed)
+        columns = np.empty((len(observed), len(self.timed) + self.is_net_of_mean, observed.shape[1]))
+        for position, lag in enumerate(filled):
+            for column, values in zip(columns[position], self._regressors(lag, position), strict=True):
                 column[:] = values
         if not columns.size:
             return replace(self, baseline=self.baseline._replace(intercepts=filled.mean(axis=0)))
-        return replace(self, baseline=Baseline(*NodeRegressions(columns, ~np.isnan(cells)).coefficients(filled)))
+        return replace(self, baseline=Baseline(*NodeRegressions(columns, ~np.isnan(observed)).coefficients(filled)))
 
-    def net(self, past: Past, row: StepInputs) -> np.ndarray:
+    def net(self, past: Past, inputs: StepInputs) -> np.ndarray:
         lag = self.own(past)
-        return lag - self.baseline(self._regressors(lag, row.position - self.order))
+        return lag - self.baseline(self._regressors(lag, inputs.position - self.order))
 
-    def column(self, past: Past, row: StepInputs) -> np.ndarray:
-        return spread(row.networks["network"], self.net(past, row))
+    def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
+        return spread(inputs.networks["network"], self.net(past, inputs))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.panel import Panel
+from spillover.models.core.findings import Finding
 from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import Paths, Posterior, Replicas
 from spillover.models.core.propagation import Propagation
@@ -54,7 +55,7 @@ class ExtendedPosterior(Posterior):
     def summary(self, level: float) -> xr.Dataset:
         return self.regression.summary(level)
 
-    def findings(self, level: float) -> list[Any]:
+    def findings(self, level: float) -> list[Finding]:
         return self.regression.findings(level)
 
     def to_arrays(self) -> xr.Dataset:

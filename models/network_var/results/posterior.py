@@ -149,7 +149,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
                 parts.append(part.isel(time=-1, missing_dims="ignore").expand_dims(parameter=[name]))
         return xr.concat(parts, "parameter")
 
-    def findings(self, level: float) -> list[Any]:
+    def findings(self, level: float) -> list[Finding]:
         if isinstance(self.model, Interprets):
             return self.model.interpret(self, level)
         names, design = self.labels["coefficient"], self.design

@@ -1,8 +1,8 @@
 """Differencing along the network: each series less its neighbours' mean, (I - W)^D y.
 
-That loses the part of a row that W leaves as it is, P y: on a connected network, one weighted mean of all the series.
+That loses the part of y that W leaves as it is, P y: on a connected network, one weighted mean of all the series.
 Forecasts of the series need it back, so it is kept as a coordinate beside the differences. Together they are an
-invertible map of a row, and since W commutes with P, the lags never carry one kind into the other.
+invertible map of y, and since W commutes with P, the lags never carry one kind into the other.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from spillover.data.errors import InputError
 
-_ZERO = 1e-8  # as a share of the largest of its kind
+_ZERO = 1e-8  # the share of the largest singular value or sd below which one is rounding error
 
 
 class NetworkDifferences(NamedTuple):
@@ -34,26 +34,26 @@ class NetworkDifferences(NamedTuple):
         forward = np.vstack([span.T @ operator, common])
         if is_common.all() or not np.linalg.cond(forward) < 1 / _ZERO:
             raise InputError(
-                f"On this network, differences of order {order} cannot be undone. Lower network_differences "
-                "(--network-differences), or let the weights be normalised."
+                f"On this network, differences of order {order} cannot be undone. Lower `network_differences`, or let "
+                "the weights be normalised."
             )
         on_differences = np.pad(span.T @ weights @ span, (0, int(is_common.sum())))
         return cls(operator, fixed @ common, forward, np.linalg.inv(forward), on_differences, is_common)
 
-    def balanced(self, rows: np.ndarray, lags: int) -> "NetworkDifferences":
+    def balanced(self, values: np.ndarray, lags: int) -> "NetworkDifferences":
         """With the common part in units that give its noise the differences' sd, as least squares on so many `lags`
-        of the `rows` estimates both."""
+        of the `values` estimates both."""
         if not self.is_common.any():
             return self
-        coordinates = rows @ self.forward.T
+        coordinates = values @ self.forward.T
         differences = coordinates[:, ~self.is_common]
         neighbours = (coordinates @ self.weights.T)[:, ~self.is_common]
         common = coordinates[:, self.is_common]
         sds = np.array([_residual_sd(differences, lags, neighbours), _residual_sd(common, lags)])
         if not sds.min() > _ZERO * sds.max():
             raise InputError(
-                "Network differences need whole rows in succession, in which the series vary both together and "
-                "apart. Give more, without subtracting their mean, or drop network_differences."
+                "Network differences need complete time steps in succession, in which the series vary both together "
+                "and apart. Give more, without subtracting their mean, or drop `network_differences`."
             )
         units = np.where(self.is_common, sds[0] / sds[1], 1.0)
         return self._replace(forward=units[:, None] * self.forward, backward=self.backward / units)

@@ -15,6 +15,10 @@ from spillover.models.nonlinear.arima.state_space import ArimaStateSpace
 from spillover.models.nonlinear.model import NonlinearModel
 from spillover.models.nonlinear.state_space import NonlinearStateSpace
 
+# Guards against mistyping.
+_MOST_ORDER = 100
+_MOST_NETWORK_DIFFERENCES = 10
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class NetworkARIMA(NonlinearModel):
@@ -23,7 +27,7 @@ class NetworkARIMA(NonlinearModel):
         z_t = intercept + sum over h of (own_lag_h + network_lag_h W) z_{t-h}
                         + sum over k of (own_error_k + network_error_k W) e_{t-k} + e_t
 
-    The likelihood is conditional on the first rows, with earlier errors of zero.
+    The likelihood is conditional on the first time steps, with earlier errors of zero.
 
     Parameters
     ----------
@@ -38,7 +42,7 @@ class NetworkARIMA(NonlinearModel):
 
     methods = ("filter",)
     posterior = ArimaPosterior
-    remedies = "For a network ARIMA, try another --order, or --standardize."
+    remedies = "For a network ARIMA, try another `order`, or `standardize`."
 
     order: Sequence[int] = (1, 0, 1)
     network_differences: int = 0
@@ -49,20 +53,20 @@ class NetworkARIMA(NonlinearModel):
             raise InputError(f"order takes three whole numbers, as in (1, 0, 1), not {self.order!r}.")
         object.__setattr__(self, "order", tuple(self.order))
         for each in self.order:
-            require_whole("Each of order", each, 0, 100)
-        require_whole("network_differences", self.network_differences, 0, 10)
+            require_whole("Each of order", each, 0, _MOST_ORDER)
+        require_whole("network_differences", self.network_differences, 0, _MOST_NETWORK_DIFFERENCES)
 
     def state_space(self, panel: Panel, level: np.ndarray, unit: float) -> ArimaStateSpace:
         lags, differences, errors = self.order
         plain = ArimaStateSpace(
-            panel=panel, level=level, unit=unit, first_step=lags + differences, echoes=errors, differences=differences
+            panel=panel, level=level, unit=unit, first_step=lags + differences, ma_order=errors, differences=differences
         )
         return DifferencedStateSpace.of(plain, self.network_differences) if self.network_differences else plain
 
     def _saved_state_space(self, panel: Panel, saved: Saved) -> NonlinearStateSpace:
-        """The units of the network differences come from the rows first fitted."""
-        rows = self.order[0] + self.order[1] + saved.arrays.sizes["first_fitted"]
-        return super()._saved_state_space(panel.head(rows), saved).on(panel)
+        """The units of the network differences come from the data of the first fit."""
+        n_steps = self.order[0] + self.order[1] + saved.arrays.sizes["first_fitted"]
+        return super()._saved_state_space(panel.head(n_steps), saved).on(panel)
 
     def _unit(self, panel: Panel) -> float:
         return float(np.nanstd(np.diff(panel.values, max(self.order[1], 1), axis=0)))

@@ -11,12 +11,11 @@ from scipy import sparse
 
 from spillover.data.errors import InputError
 from spillover.filters.walks.walk import Walk
-from spillover.models.core.origins import Simulated
 from spillover.models.core.propagation import Operator, OperatorTerm
 from spillover.models.core.spectra import spectral_radius
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 
-_INTERCEPT_SD = 10  # noise sds
+_INTERCEPT_SD = 10  # a priori, in noise sds, which is nearly flat
 
 
 class ArimaTerm(NamedTuple):
@@ -39,25 +38,8 @@ class ArimaStateSpace(NonlinearStateSpace):
         return np.full(len(self.level), self.level.mean())
 
     @property
-    def comparable_cells(self) -> np.ndarray:
+    def comparable_values(self) -> np.ndarray:
         return np.diff(self.panel.values, self.differences, axis=0)
-
-    @property
-    def log_jacobian(self) -> float:
-        """Of the map from a row of the series to its `cells`."""
-        return 0.0
-
-    def series(self, cells: np.ndarray) -> np.ndarray:
-        """The series, from simulated `cells` with the centre added."""
-        return cells
-
-    def series_row(self, row: Simulated, noise_sd: float) -> Simulated:
-        """Likewise, with their distribution."""
-        return row
-
-    def hiding(self, hidden: np.ndarray) -> np.ndarray:
-        """The `cells` to hide, so that the `hidden` values of the series are."""
-        return hidden
 
     @cached_property
     def _networks(self) -> dict[str, sparse.csr_array]:
@@ -80,7 +62,7 @@ class ArimaStateSpace(NonlinearStateSpace):
 
     @cached_property
     def _terms(self) -> list[ArimaTerm]:
-        orders = {"lag": self.first_step - self.differences, "error": self.echoes}
+        orders = {"lag": self.first_step - self.differences, "error": self.ma_order}
         return [
             ArimaTerm(kind, order, source)
             for kind, most in orders.items()
@@ -130,7 +112,7 @@ class ArimaStateSpace(NonlinearStateSpace):
                 jacobian -= coefficient * self._spread(term, recent.slopes[term.order - 1].T).T
         return jacobian
 
-    def readings(self, states: np.ndarray) -> np.ndarray:
+    def identified(self, states: np.ndarray) -> np.ndarray:
         """With the intercept for the series as they are, if each row of W sums to one."""
         intercept = states[:, 0]
         if not self.differences:
@@ -139,7 +121,7 @@ class ArimaStateSpace(NonlinearStateSpace):
             intercept = intercept + self.centre[0] * (1 - lags)
         return np.column_stack([intercept, states[:, 1:]])
 
-    def _links(self, states: np.ndarray, kind: str) -> list[OperatorTerm]:
+    def _operator_terms(self, states: np.ndarray, kind: str) -> list[OperatorTerm]:
         networks = {"own": None, "network": next(iter(self._networks), None)}
         return [
             OperatorTerm(term.order, scale, networks[term.source])
@@ -150,13 +132,13 @@ class ArimaStateSpace(NonlinearStateSpace):
     def operator(self, states: np.ndarray, noise_sd: float) -> Operator:
         size = len(self.level)
         signs = list(enumerate(self._difference))
-        links = [OperatorTerm(k, np.full((len(states), 1), -float(sign))) for k, sign in signs[1:]]
-        for link in self._links(states, "lag"):
-            links += [link._replace(order=link.order + k, scale=sign * link.scale) for k, sign in signs]
-        echoes = self._links(states, "error")
-        return Operator(size, len(states), links, dict(self._networks), lambda: noise_sd**2 * np.eye(size), echoes)
+        terms = [OperatorTerm(k, np.full((len(states), 1), -float(sign))) for k, sign in signs[1:]]
+        for term in self._operator_terms(states, "lag"):
+            terms += [term._replace(order=term.order + k, scale=sign * term.scale) for k, sign in signs]
+        ma_terms = self._operator_terms(states, "error")
+        return Operator(size, len(states), terms, dict(self._networks), lambda: noise_sd**2 * np.eye(size), ma_terms)
 
     def radius(self, states: np.ndarray, kind: str) -> np.ndarray:
         """Of the differenced series' autoregression, or of the recursion that recovers the errors."""
-        links = self._links(states if kind == "lag" else -states, kind)
-        return spectral_radius(replace(self.operator(states, 1.0), terms=links, ma_terms=()))
+        terms = self._operator_terms(states if kind == "lag" else -states, kind)
+        return spectral_radius(replace(self.operator(states, 1.0), terms=terms, ma_terms=()))

@@ -1,7 +1,7 @@
 """What Laplace's approximation misses of the low-rank VAR's evidence.
 
 The factors can change sign, rotate and swap without changing their product, and a weak one is far from normal, so one
-mode holds only part of the integral. With constant factors the likelihood depends on the rows through two matrices, and
+mode holds only part of the integral. With constant factors the likelihood depends on the data through two matrices, and
 each factor is normal given the others. Annealed importance sampling (Neal 2001) with those Gibbs steps then gives the
 whole integral cheaply. Its gap from Laplace's approximation of the same constant model corrects the moving one's.
 """
@@ -13,23 +13,30 @@ from spillover.models.core.evidence import Correction
 from spillover.models.nonlinear.filter import PathMode, steps
 from spillover.models.nonlinear.low_rank.state_space import Factors, LowRankStateSpace
 
-_CHAINS, _TEMPERATURES = 48, 600
-_MOST_SERIES = 150
-_MOST_SOLVED = 30  # series, past one lag, where each step solves a system for each chain
+_CHAINS = 48  # annealed together as arrays; their spread gives the standard error
+_TEMPERATURES = 600  # more make the weights more even, at a proportional cost
+_MOST_SERIES = 150  # past this the annealing is too slow, and only an error bound is given
+_MOST_SOLVED = 30  # the same past one lag, where each Gibbs step solves a system for each chain
+_VARIANCE_PER_ERROR = 10  # the standard error is at least the log weights' variance over this
 
 
 class _ConstantFactors:
-    """The chains of a model with constant factors and unit noise, for (T, N) `cells` and their (T, p, N) `lags`."""
+    """Chains of a model with constant factors and unit noise, for (T, N) `responses` and their (T, p, N) `lags`."""
 
     def __init__(
-        self, space: LowRankStateSpace, cells: np.ndarray, lags: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+        self,
+        space: LowRankStateSpace,
+        responses: np.ndarray,
+        lags: np.ndarray,
+        sd: np.ndarray,
+        rng: np.random.Generator,
     ) -> None:
         self.rng = rng
         self.has_own = space.own_lag
         self.shape = lags.shape[1:]
         design = lags.reshape(len(lags), -1)
         self.gram = design.T @ design
-        self.moments = cells.T @ design
+        self.moments = responses.T @ design
         self.eigenvalues, self.eigenvectors = np.linalg.eigh(self.gram)
         self.root = self.eigenvectors * np.sqrt(self.eigenvalues.clip(0))
         self.sd = Factors(*(float(each.flat[0]) for each in space.factors(sd[None])))
@@ -37,7 +44,7 @@ class _ConstantFactors:
         self.state = Factors(*(np.broadcast_to(each, (_CHAINS, *each.shape[1:])).copy() for each in drawn))
 
     def _loadings(self) -> np.ndarray:
-        """(chain, R, p N): what makes each factor's regressor of the lags."""
+        """(chain, R, p N): each factor's loadings on the stacked lags."""
         loadings = self.state.profiles.mT[..., None] * self.state.sources.mT[:, :, None]
         return loadings.reshape(*loadings.shape[:2], -1)
 
@@ -103,37 +110,37 @@ class _ConstantFactors:
             self.move(power)
         found = Integral.of(log_weights)
         # Weights that few chains carry understate their own error.
-        return found._replace(se=max(found.se, float(log_weights.var()) / 10))
+        return found._replace(se=max(found.se, float(log_weights.var()) / _VARIANCE_PER_ERROR))
 
 
-def _inexactness(rank: int, size: int, wander: float, missing_share: float) -> float:
-    """How far the constant model's gap may be from the moving one's, whose walks reach `wander` prior sds. This rule
+def _inexactness(rank: int, size: int, drift: float, missing_share: float) -> float:
+    """How far the constant model's gap may be from the moving one's, whose walks reach `drift` prior sds. This rule
     of thumb covers the gaps from a particle filter in benchmarks/evidence_errors.py."""
-    return float((2 * wander**2 + rank * (wander / 4 + 2 * missing_share)) * np.sqrt(size / 4))
+    return float((2 * drift**2 + rank * (drift / 4 + 2 * missing_share)) * np.sqrt(size / 4))
 
 
 def correction(space: LowRankStateSpace, mode: PathMode) -> Correction:
-    """Over the rows first fitted. The cells are taken net of the factors' movement about their mean."""
-    rows, size = len(mode.reference), len(space.level)
+    """Over the first fit. The values are taken net of the factors' movement about their mean."""
+    n_steps, size = len(mode.reference), len(space.level)
     if size > (_MOST_SERIES if space.first_step == 1 else _MOST_SOLVED):
         return Correction(0.0, space.rank * size / 4)
-    noise_sd, wander = float(mode.values.noise_sd), float(mode.values.state_sd) * np.sqrt(rows)
-    sd = space.prior_sd * np.sqrt(1 + wander**2 / 3)
+    noise_sd, drift = float(mode.values.noise_sd), float(mode.values.state_sd) * np.sqrt(n_steps)
+    sd = space.prior_sd * np.sqrt(1 + drift**2 / 3)
     state = mode.reference.mean(axis=0)
-    observed = space.cells[space.first_step :][:rows]
+    observed = space.observed[space.first_step :][:n_steps]
     information, score, square = np.eye(len(sd)), np.zeros(len(sd)), 0.0
-    cells, lags = [], []
-    for row, moving, step in zip(observed, mode.reference, steps(space, mode), strict=False):
+    responses, lags = [], []
+    for values, moving, step in zip(observed, mode.reference, steps(space, mode), strict=False):
         predicted, constant = space.mean(np.array([moving, state]), step.before) / noise_sd
-        errors = np.nan_to_num(row / noise_sd - predicted)
+        errors = np.nan_to_num(values / noise_sd - predicted)
         jacobian = space.jacobian(state, step.before) * sd / noise_sd
         about_zero = errors + jacobian @ (state / sd)
         information += jacobian.T @ jacobian
         score += about_zero @ jacobian
-        cells.append(errors + constant)
+        responses.append(errors + constant)
         lags.append(np.array(step.before.lags) / noise_sd)
-        square += cells[-1] @ cells[-1] - about_zero @ about_zero
+        square += responses[-1] @ responses[-1] - about_zero @ about_zero
     laplace = (square + score @ np.linalg.solve(information, score) - np.linalg.slogdet(information)[1]) / 2
-    whole = _ConstantFactors(space, np.array(cells), np.array(lags), sd, np.random.default_rng(0)).integral()
-    inexact = _inexactness(space.rank, size, wander, float(np.isnan(observed).mean()))
+    whole = _ConstantFactors(space, np.array(responses), np.array(lags), sd, np.random.default_rng(0)).integral()
+    inexact = _inexactness(space.rank, size, drift, float(np.isnan(observed).mean()))
     return Correction(float(whole.log_value - laplace), float(np.hypot(whole.se, inexact)))

@@ -1,7 +1,7 @@
 """`LowRankVAR`: a time-varying VAR whose coefficients are a sum of a few outer products."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,9 @@ from spillover.models.parts.priors import is_positive
 if TYPE_CHECKING:
     import pymc as pm
 
+_DRAWS = 1000  # per chain, as is usual for NUTS
+_TARGET_ACCEPT = 0.9  # above the usual 0.8, since a product of factors has a curved posterior
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LowRankVAR(NonlinearModel):
@@ -37,14 +40,14 @@ class LowRankVAR(NonlinearModel):
     own_lag
         Add a moving coefficient on each series' last value, which a low rank cannot express.
     state_sd, noise_sd
-        Fix a factor's step, as a share of its prior sd, or the sd of the noise.
+        Fix a factor's innovation sd, as a share of its prior sd, or the sd of the noise.
     knots
-        NUTS takes the walks as linear between this many rows, or steps at ``"all"``, as the filter does.
+        NUTS takes the walks as linear between this many time steps, or moves at ``"all"``, as the filter does.
     """
 
     methods = ("filter", "nuts")
     posterior = LowRankPosterior
-    remedies = "For a low-rank VAR, try --standardize, --own-lag, or another --rank or --lags."
+    remedies = "For a low-rank VAR, try `standardize`, `own_lag`, or another `rank` or `lags`."
 
     rank: int = 2
     lags: int = 1
@@ -61,9 +64,8 @@ class LowRankVAR(NonlinearModel):
             raise InputError(f"state_sd must be a number from 0, not {self.state_sd!r}.")
 
     def state_space(self, panel: Panel, level: np.ndarray, unit: float) -> LowRankStateSpace:
-        return LowRankStateSpace(
-            panel=panel, level=level, unit=unit, first_step=self.lags, rank=self.rank, own_lag=self.own_lag
-        )
+        options: dict[str, Any] = {"rank": self.rank, "own_lag": self.own_lag, "knots": self.knots}
+        return LowRankStateSpace(panel=panel, level=level, unit=unit, first_step=self.lags, **options)
 
     def _pilot(self, panel: Panel) -> NonlinearPosterior:
         return self.filter(panel, "filter", np.random.default_rng(0), None)
@@ -87,8 +89,8 @@ class LowRankVAR(NonlinearModel):
             keep=["factors", *(each.name for each in parameters if each.is_free)],
             finish=finish,
             labels=pilot.labels,
-            draws=1000,
-            target_accept=0.9,
+            draws=_DRAWS,
+            target_accept=_TARGET_ACCEPT,
             unidentified=("factors",),
         )
 

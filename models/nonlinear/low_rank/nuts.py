@@ -1,8 +1,8 @@
-"""The low-rank VAR under NUTS: the filter's posterior, with what is given all rows taken from draws of the factors."""
+"""The low-rank VAR under NUTS: the filter's posterior, with the smoothed results taken from draws of the factors."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Self, cast
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -23,10 +23,7 @@ from spillover.models.nonlinear.posterior import NonlinearPosterior
 from spillover.models.parts.observation.predictive import IndependentPredictive
 from spillover.models.parts.priors import log_priors
 
-if TYPE_CHECKING:
-    from spillover.models.nonlinear.low_rank.model import LowRankVAR
-
-_SUMMARISED = 1000  # draws
+_SUMMARISED = 1000  # draws that give the smoothed moments; each costs a dense matrix at every time step
 _NOTE = "The factors are not identified, so R-hat is of their product. The evidence and the checks are the filter's."
 
 
@@ -34,14 +31,14 @@ _NOTE = "The factors are not identified, so R-hat is of their product. The evide
 class _AlongDraws(Propagation):
     operator_at: Callable[[int], Operator]
 
-    def at(self, rows: Sequence[int]) -> Iterator[Operator]:
-        return map(self.operator_at, rows)
+    def at(self, positions: Sequence[int]) -> Iterator[Operator]:
+        return map(self.operator_at, positions)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
     space: LowRankStateSpace
-    sampled_rows: int  # later ones came by updates
+    sampled_rows: int  # the number of time steps that NUTS saw; later ones came by updates
 
     @classmethod
     def around(cls, filtered: NonlinearPosterior, draws: xr.Dataset, sampled_rows: int) -> Self:
@@ -49,8 +46,8 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
         posterior = cls(**shared, draws=draws, sampled_rows=sampled_rows)
         space = posterior.space
         weights, knots = posterior._at_knots(_SUMMARISED)
-        readings = (space.readings(row @ knots) for row in weights)
-        moments = np.array([(each.mean(axis=0), each.std(axis=0)) for each in readings])
+        identified = (space.identified(weight @ knots) for weight in weights)
+        moments = np.array([(each.mean(axis=0), each.std(axis=0)) for each in identified])
         factors = draws["factors"].to_numpy()
         ends = {
             "first_weights": space.labelled_weights(factors[:, :, 0], ("chain", "draw")),
@@ -65,7 +62,7 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
         )
 
     def _at_knots(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' weights on the knots, and so many (draw, knot, n) draws."""
+        """The time steps' weights on the knots, and so many (draw, knot, n) draws."""
         factors = flattened(self.draws[["factors"]])["factors"]
         weights = interpolation(len(self.times), self.sampled_rows, factors.shape[1])
         return weights, factors[thinned(len(factors), count)]
@@ -83,21 +80,23 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
         chosen = shuffled(count_of(self.draws), count, rng)
         return WalkDraws(*(each[chosen] for each in self._at_last_knot(self.draws)))
 
-    def draw_at(self, rows: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
-        """Given all rows, and jointly."""
+    def draw_at(self, positions: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
+        """Smoothed, and jointly."""
         weights, knots = self._at_knots(count)
-        return (self._named(weights[row - self.first_step] @ knots) for row in rows)
+        return (self._named(weights[t - self.first_step] @ knots) for t in positions)
 
     def step_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
         """Given the factors."""
         factors = draws["factors"].to_numpy()
         weights = interpolation(len(self.times), self.sampled_rows, factors.shape[1])
-        cells = self.panel.values if hidden is None else np.where(hidden, np.nan, self.panel.values)
+        observed = self.panel.values if hidden is None else np.where(hidden, np.nan, self.panel.values)
         noise_sd = self._column(draws, "noise_sd")
         found = []
-        for weight, step, row in zip(weights, steps(self.space, self.mode), cells[self.first_step :], strict=True):
+        for weight, step, values in zip(
+            weights, steps(self.space, self.mode), observed[self.first_step :], strict=True
+        ):
             mean = self.space.mean(weight @ factors, step.before) + self.space.centre
-            found.append(IndependentPredictive(self.family, mean, noise_sd, 0.0).log_density(row)[1])
+            found.append(IndependentPredictive(self.family, mean, noise_sd, 0.0).log_density(values)[1])
         return np.column_stack(found)
 
     def log_prior(self, draws: xr.Dataset) -> xr.Dataset:
@@ -107,11 +106,11 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
 
     def pymc_variables(self, draws: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
         """After an update the model has other knots, between which the draws are interpolated."""
-        factors, rows = draws["factors"].to_numpy(), len(self.times)
-        own = interpolation(rows, self.sampled_rows, factors.shape[1])
-        knots = pymc_model.knot_count(cast("LowRankVAR", self.model).knots, rows)
-        path = np.linalg.pinv(interpolation(rows, rows, knots)) @ own @ factors / self.space.prior_sd
-        return pymc_model.standard_normals(path, self._column(draws, "state_sd"), rows)
+        factors, n_steps = draws["factors"].to_numpy(), len(self.times)
+        own = interpolation(n_steps, self.sampled_rows, factors.shape[1])
+        knots = pymc_model.knot_count(self.space.knots, n_steps)
+        path = np.linalg.pinv(interpolation(n_steps, n_steps, knots)) @ own @ factors / self.space.prior_sd
+        return pymc_model.standard_normals(path, self._column(draws, "state_sd"), n_steps)
 
     def _hyperparameter_table(self, name: str, level: float) -> xr.Dataset:
         if name in self.draws:
@@ -119,7 +118,7 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
         return super()._hyperparameter_table(name, level)
 
     def propose(self, draws: xr.Dataset, panel: Panel, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarray]:
-        """Each draw walks on by its prior, with a knot at every new row."""
+        """Each draw walks on by its prior, with a knot at every new time step."""
         space = self.space.on(panel)
         walk = self._at_last_knot(draws)
         log_weights = np.zeros(count_of(draws))
@@ -128,7 +127,7 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
             if position >= self.first_step + self.sampled_rows:
                 walk = walk.moved(rng)
                 added.append(walk.states.reshape(draws.sizes["chain"], draws.sizes["draw"], 1, -1))
-                log_weights += walk.row(space, step.before, rng).distribution.log_density(panel.values[position])[1]
+                log_weights += walk.step(space, step.before, rng).distribution.log_density(panel.values[position])[1]
         longer = draws["factors"].dims, np.concatenate([draws["factors"], *added], axis=2)
         return draws.drop_vars("factors").assign(factors=longer), log_weights
 
@@ -138,9 +137,7 @@ class SampledLowRankPosterior(LowRankPosterior, SampledPosterior):
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
         weights, knots = self._at_knots(count)
         noise_sd = float(self.mode.values.noise_sd)
-        return _AlongDraws(
-            operator_at=lambda row: self.space.operator(weights[row - self.first_step] @ knots, noise_sd)
-        )
+        return _AlongDraws(operator_at=lambda t: self.space.operator(weights[t - self.first_step] @ knots, noise_sd))
 
     def to_arrays(self) -> xr.Dataset:
         return super().to_arrays().assign(sampled_rows=self.sampled_rows)

@@ -6,21 +6,22 @@ from scipy.special import ndtr
 
 from spillover.data.errors import counted
 from spillover.models.core.evidence import Correction
+from spillover.models.core.findings import Finding
 from spillover.models.core.innovations import Innovations
+from spillover.models.core.network_findings import SelectedEdges
 from spillover.models.core.posterior import EdgeWeights
-from spillover.models.core.summaries import number
 from spillover.models.nonlinear.low_rank import annealing
 from spillover.models.nonlinear.low_rank.state_space import LowRankStateSpace
 from spillover.models.nonlinear.posterior import NonlinearPosterior
 
-_CONFIDENT, _MOST_TOLD = 0.975, 4
-_IDLE = 0.1  # a factor's size, as a share of its prior sd
+_THRESHOLD = 0.975  # the probability of an edge's sign from which it is selected: its 95% interval excludes zero
+_IDLE = 0.1  # the share of its prior sd below which a factor counts as unused
 
 
 class LowRankPosterior(NonlinearPosterior):
     space: LowRankStateSpace
 
-    def _cautions(self) -> list[str]:
+    def _own_warnings(self) -> list[str]:
         rank = self.space.rank
         targets, sources, *_ = self.space.factors(self.mode.reference)
         both = np.hstack([targets, sources]).reshape(-1, rank)
@@ -36,11 +37,11 @@ class LowRankPosterior(NonlinearPosterior):
         return annealing.correction(self.space, self.mode)
 
     def innovations(self) -> Innovations:
-        """Under the weights of the row before. Past one lag only their sum is kept, so the cells stand in."""
-        cells = self.space.cells
-        lags = cells[self.first_step - 1 : -1]
+        """Under the previous time step's weights. Past one lag only their sum is kept, so the values are used."""
+        observed = self.space.observed
+        lags = observed[self.first_step - 1 : -1]
         size = lags.shape[1]
-        errors = cells[self.first_step :].copy()
+        errors = observed[self.first_step :].copy()
         if self.first_step == 1:
             weights = self.filtered.mean[:-1, -(size**2) :].reshape(-1, size, size)
             errors[1:] -= np.matvec(weights, np.nan_to_num(lags[1:]))
@@ -54,15 +55,7 @@ class LowRankPosterior(NonlinearPosterior):
         size = len(self.panel.nodes)
         mean, sd = (each[:, -(size**2) :] for each in (self.filtered if filtered else self.smoothed))
         target, source = np.divmod(np.arange(size**2), size)
-        return EdgeWeights(source, target, mean, sd, ndtr(np.abs(mean) / sd), _CONFIDENT)
+        return EdgeWeights(source, target, mean, sd, ndtr(np.abs(mean) / sd), _THRESHOLD)
 
-    def findings(self, level: float) -> list[str]:
-        found, nodes = self.learned_network(), self.panel.nodes
-        clear = np.flatnonzero((found.probability[-1] >= _CONFIDENT) & (found.source != found.target))
-        possible = len(nodes) * (len(nodes) - 1)
-        opening = f"In {self.times.astype(str)[-1]}, {len(clear):,} of {possible:,} edges had a clear sign"
-        told = [
-            f"{nodes[found.source[edge]]} -> {nodes[found.target[edge]]} ({number(found.mean[-1, edge])})"
-            for edge in clear[np.argsort(-np.abs(found.mean[-1, clear]))[:_MOST_TOLD]]
-        ]
-        return [f"{opening}. The strongest: {'; '.join(told)}." if told else f"{opening}."]
+    def findings(self, level: float) -> list[Finding]:
+        return [SelectedEdges.of(self.learned_network(), self.panel.nodes, "sign", self.times.astype(str)[-1])]

@@ -14,27 +14,27 @@ if TYPE_CHECKING:
     import pymc as pm
 
 
-def interpolation(rows: int, sampled_rows: int, knots: int) -> np.ndarray:
-    """(T, knots) weights. The knots are evenly spaced over the rows first sampled, then one for each later row."""
-    places = np.append(np.linspace(0, sampled_rows - 1, knots - (rows - sampled_rows)), np.arange(sampled_rows, rows))
-    return np.array([np.interp(np.arange(rows), places.astype(float), unit) for unit in np.eye(knots)]).T
+def interpolation(n_steps: int, n_sampled: int, knots: int) -> np.ndarray:
+    """(T, knots) weights. The knots are evenly spaced over the sampled period, with one for each later time step."""
+    places = np.append(np.linspace(0, n_sampled - 1, knots - (n_steps - n_sampled)), np.arange(n_sampled, n_steps))
+    return np.array([np.interp(np.arange(n_steps), places.astype(float), unit) for unit in np.eye(knots)]).T
 
 
-def knot_count(knots: int | str, rows: int) -> int:
-    return rows if knots == "all" else min(int(knots), rows)
+def knot_count(knots: int | str, n_steps: int) -> int:
+    return n_steps if knots == "all" else min(int(knots), n_steps)
 
 
-def standard_normals(path: np.ndarray, state_sd: np.ndarray, rows: int) -> xr.Dataset:
+def standard_normals(path: np.ndarray, state_sd: np.ndarray, n_steps: int) -> xr.Dataset:
     """Those from which `build` makes this (draw, knot, n) path, which is in prior sds."""
     found = xr.Dataset({"first": (("draw", "slot"), path[:, 0] / np.sqrt(1 + state_sd**2))})
     if not state_sd.any():
         return found
-    step_sd = state_sd[..., None] * np.sqrt((rows - 1) / (path.shape[1] - 1))
+    step_sd = state_sd[..., None] * np.sqrt((n_steps - 1) / (path.shape[1] - 1))
     return found.assign(steps=(("draw", "step", "slot"), np.diff(path, axis=1) / step_sd))
 
 
 def build(pilot: NonlinearPosterior, parameters: list[Parameter], knots: int | str, *, flat: bool) -> "pm.Model":
-    """Missing lags are the `pilot` filter's forecasts. The observed cells are a vector if any is missing; if `flat`
+    """Missing lags are the `pilot` filter's forecasts. The observations are a vector if any is missing; if `flat`
     they always are, so that all panels share one compiled graph."""
     import pymc as pm
     import pytensor.tensor as pt
@@ -43,9 +43,9 @@ def build(pilot: NonlinearPosterior, parameters: list[Parameter], knots: int | s
     from spillover.models.pymc.ops import data
 
     space = pilot.space
-    cells = space.cells[space.first_step :]
+    centred = space.observed[space.first_step :]
     lags = np.array([step.before.lags for step in steps(space, pilot.mode)])
-    count = knot_count(knots, len(cells))
+    count = knot_count(knots, len(centred))
     prior_sd = space.walk(pilot.mode.values).initial_sd[0]
     with pm.Model(coords={"knot": range(count), "slot": range(len(prior_sd))}) as model:
         values = WalkAndNoiseSds()
@@ -54,12 +54,12 @@ def build(pilot: NonlinearPosterior, parameters: list[Parameter], knots: int | s
         path = pm.Normal("first", dims="slot") * pt.sqrt(1 + values.state_sd**2) * np.ones((count, 1))
         if pilot.mode.values.state_sd:
             moves = pm.Normal("steps", shape=(count - 1, len(prior_sd))) * values.state_sd
-            path = path + np.tri(count, count - 1, -1) * np.sqrt((len(cells) - 1) / (count - 1)) @ moves
+            path = path + np.tri(count, count - 1, -1) * np.sqrt((len(centred) - 1) / (count - 1)) @ moves
         factors = pm.Deterministic("factors", path * prior_sd, dims=("knot", "slot"))
-        states = interpolation(len(cells), len(cells), count) @ factors
+        states = interpolation(len(centred), len(centred), count) @ factors
         mean = space.mean(states, RecentLags(tuple(map(data, lags.swapaxes(0, 1))), ())) + data(space.centre)
-        observed = cells + space.centre
-        seen = ~np.isnan(cells)
+        observed = centred + space.centre
+        seen = ~np.isnan(centred)
         if flat or not seen.all():
             mean, observed = mean[seen], observed[seen]
         pm.Normal("y", mean, values.noise_sd, observed=data(observed))

@@ -16,8 +16,11 @@ from spillover.models.core.propagation import Matrix, Operator, require_room, sp
 from spillover.models.nonlinear.state_space import NonlinearStateSpace, RecentLags, WalkAndNoiseSds
 from spillover.models.parts.priors import Parameter, Prior
 
-_MOST_UNKNOWNS, _MOST_WEIGHTS = 1200, 10**7
-_OWN_LAG_SD = 0.5
+_MOST_UNKNOWNS = 1200  # in the state, whose covariance is dense
+_MOST_WEIGHTS = 10**7  # N^2 T, whose means and sds a fit keeps
+_OWN_LAG_SD = 0.5  # a priori, which keeps an own lag mostly within (-1, 1)
+_ROW_NORM = 0.5  # the prior's typical norm for a row of all the lags' coefficients, so that most draws are stable
+_TOTAL_DRIFT = 0.2  # the prior's median drift of a factor over the whole panel, as a share of its sd
 
 
 class Factors(NamedTuple):
@@ -33,14 +36,15 @@ class Factors(NamedTuple):
 class LowRankStateSpace(NonlinearStateSpace):
     rank: int
     own_lag: bool
+    knots: int | str  # for NUTS
 
     def __post_init__(self) -> None:
         size = len(self.level)
         if self.rank > min(size, len(self.panel.times) - self.first_step):
-            raise InputError(f"A rank of {self.rank} is more than the series or the rows. Lower it.")
+            raise InputError(f"A rank of {self.rank} is more than the series or the time steps. Lower it.")
         limits = {
             "factor entries": (sum(self._sizes), _MOST_UNKNOWNS),
-            "weights over all rows": (size * self.panel.values.size, _MOST_WEIGHTS),
+            "weights over all time steps": (size * self.panel.values.size, _MOST_WEIGHTS),
         }
         require_within("LowRankVAR", limits, "Lower the rank, or give fewer series.")
 
@@ -56,8 +60,7 @@ class LowRankStateSpace(NonlinearStateSpace):
 
     @cached_property
     def prior_sd(self) -> np.ndarray:
-        """Such that a row of all the lags' coefficients has a norm of about one half."""
-        factor = (0.5 / np.sqrt(self.rank * len(self.level))) ** 0.5
+        factor = (_ROW_NORM / np.sqrt(self.rank * len(self.level))) ** 0.5
         return np.repeat([factor, factor, self.first_step**-0.5, _OWN_LAG_SD], self._sizes)
 
     def factors(self, states: Any) -> Factors:
@@ -75,11 +78,11 @@ class LowRankStateSpace(NonlinearStateSpace):
         return ["mean_row_sum", "mean_own_weight"]
 
     def plug_ins(self) -> PlugIns:
-        """A few factors leave most of the means as well known as if the rows were independent."""
+        """A few factors leave most of the means as well known as if the time steps were independent."""
         return PlugIns(means=True, own_lags=[1] if self.own_lag else [], has_intercept=False)
 
     def parameters(self) -> list[Parameter]:
-        drift = Prior("log-normal", median=0.2 / np.sqrt(len(self.panel.times)), sigma=1.5)
+        drift = Prior("log-normal", median=_TOTAL_DRIFT / np.sqrt(len(self.panel.times)), sigma=1.5)
         return [*super().parameters(), Parameter("state_sd", drift)]
 
     def walk(self, values: WalkAndNoiseSds) -> Walk:
@@ -88,11 +91,11 @@ class LowRankStateSpace(NonlinearStateSpace):
 
     def start(self) -> np.ndarray:
         """Reduced-rank ridge regression; at zero, every derivative vanishes."""
-        cells = np.nan_to_num(self.cells)
+        observed = np.nan_to_num(self.observed)
         size, lags = len(self.level), self.first_step
-        design = np.hstack([cells[lags - order : -order] for order in range(1, lags + 1)])
-        ridge = 4 * size * self.unit**2 * np.eye(size * lags)
-        slopes = np.linalg.solve(design.T @ design + ridge, design.T @ cells[lags:])
+        design = np.hstack([observed[lags - order : -order] for order in range(1, lags + 1)])
+        ridge = size * (self.unit / _ROW_NORM) ** 2 * np.eye(size * lags)
+        slopes = np.linalg.solve(design.T @ design + ridge, design.T @ observed[lags:])
         own = np.diag(slopes) * self.own_lag
         slopes = slopes - np.eye(*slopes.shape) * own
         targets = np.linalg.svd(design @ slopes, full_matrices=False)[2][: self.rank].T
@@ -129,7 +132,7 @@ class LowRankStateSpace(NonlinearStateSpace):
         matrix = (targets * profiles[:, lags].sum(axis=1)[:, None]) @ sources.mT
         return matrix if lags.start else matrix + own[:, None] * np.eye(len(self.level))
 
-    def readings(self, states: np.ndarray) -> np.ndarray:
+    def identified(self, states: np.ndarray) -> np.ndarray:
         total = self._matrix(states, slice(0, None))
         size = len(self.level)
         own = np.einsum("dii->d", total) / size
@@ -146,7 +149,7 @@ class LowRankStateSpace(NonlinearStateSpace):
         size = len(self.level)
         require_room(len(states), size)
         networks: dict[str, Matrix] = {}
-        links = []
+        terms = []
         for lag in range(self.first_step):
-            links += split(lag + 1, self._matrix(states, slice(lag, lag + 1)), networks)
-        return Operator(size, len(states), links, networks, lambda: noise_sd**2 * np.eye(size))
+            terms += split(lag + 1, self._matrix(states, slice(lag, lag + 1)), networks)
+        return Operator(size, len(states), terms, networks, lambda: noise_sd**2 * np.eye(size))

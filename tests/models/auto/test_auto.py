@@ -1,4 +1,4 @@
-"""What `Auto` reads from the data, and how near it comes to the true model."""
+"""What `Auto` selects automatically, and how near it comes to the true model."""
 
 import numpy as np
 import pandas as pd
@@ -74,7 +74,7 @@ def test_the_pool_keeps_up_with_an_autoregression(values):
     assert scores["model", 1] < 1.3 * scores["AR(1)", 1]
 
 
-def test_the_family_comes_from_the_rows_seen_and_is_chosen_again_if_it_must_be():
+def test_the_family_comes_from_the_data_seen_and_is_chosen_again_if_it_must_be():
     values = 1100 + np.random.default_rng(0).integers(100, size=(30, 3))
     forecasts = [
         sp.backtest(sp.Auto(), np.vstack([values, [last] * 3]), last=2, baselines=True, seed=1).forecasts()["mean"]

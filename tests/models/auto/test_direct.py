@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 SKEWED = np.exp(SCORES / 2)[:, None] * [1.0, 6.0]
 
 
-def test_a_cells_density_and_probabilities_are_those_of_its_draws():
+def test_a_values_density_and_probabilities_are_those_of_its_draws():
     scores = np.random.default_rng(0).standard_normal((200_000, 2))
     grid = np.arange(-5, 120, 0.002)
     for is_count, points, width in ((False, grid, 0.002), (True, np.arange(120.0), 1.0)):
@@ -30,7 +30,7 @@ def test_a_cells_density_and_probabilities_are_those_of_its_draws():
         assert_allclose(cells.mean[0], points @ mass, rtol=0.02)
 
 
-def test_a_rows_density_is_a_dense_gaussians_if_its_cells_are_normal():
+def test_the_joint_density_is_a_dense_gaussians_if_the_marginals_are_normal():
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=(200, 4)) + rng.normal(size=(200, 1))
     loadings /= np.linalg.norm(loadings, axis=0)
@@ -63,7 +63,7 @@ def hourly(rows, seed=0):
     return pd.DataFrame(median * np.exp(noise), times), median
 
 
-def test_seasons_are_read_from_dates_or_from_repeats_but_not_from_noise():
+def test_seasons_are_selected_from_dates_or_from_repeats_but_not_from_noise():
     frame = hourly(700)[0]
     found = profiles.candidates(sp.Panel(frame), None)
     assert found == [profiles.Season(24), profiles.Season(168), profiles.Season(24, by_day_type=True)]
@@ -139,7 +139,7 @@ def test_an_epidemics_rise_does_not_explode():
     assert (np.quantile(forecast.values, 0.9, axis=0) < 4 * frame.max().to_numpy()).all()
 
 
-def test_paths_that_run_away_are_named_first_with_advice_that_the_model_can_take():
+def test_explosive_paths_are_named_first_with_advice_that_the_model_can_take():
     frame = pd.DataFrame(np.random.default_rng(0).poisson(2 * 1.3 ** np.arange(20)[:, None], (20, 5)))
     plain = (
         sp.fit(sp.NetworkVAR(family="poisson", raw_lags=True), frame, method="filter", seed=1).forecast(30).warnings[0]
@@ -202,13 +202,13 @@ def test_an_awkward_past_leaves_a_steady_node_where_it_is(cells):
     assert np.std(draws) < 8
 
 
-def test_a_trend_goes_on_past_the_horizons_that_the_rows_can_teach():
+def test_a_trend_goes_on_past_the_horizons_whose_errors_the_panel_shows():
     line = 2.5 * np.arange(70)[:, None] + 100
     fit = sp.fit(sp.Auto(), line[:40] + np.random.default_rng(0).normal(size=(40, 5)), seed=1)
     assert np.abs(np.median(fit.forecast(30).values, axis=0) / line[40:] - 1).max() < 0.1
 
 
-def test_a_floor_at_zero_goes_when_new_rows_pass_it():
+def test_a_floor_at_zero_goes_when_new_data_pass_it():
     rng = np.random.default_rng(0)
     fit = sp.fit(sp.Auto(), np.maximum(rng.normal(1, 1, (60, 5)), 0), seed=1)
     assert fit.forecast(2).values.min() == 0

@@ -36,7 +36,7 @@ def test_the_joint_gaussian_model_is_theorem_3_5():
 
 
 def test_forecasts_simulate_the_future_network():
-    """Edges are independent from row to row, so the next W is on average uniform, whatever the last one was."""
+    """Edges are independent over time, so the next W is on average uniform, whatever the last one was."""
     edges = changing_network(NODES, range(150), 4, lambda t, last: 0.3)
     panel = sp.simulate_panel(sp.Network(edges), 150, network_lag=0.9, own_lag=0, intercept=0, seed=1).panel
     model, last = (

@@ -86,7 +86,7 @@ def test_a_planted_rewiring_is_followed_and_carried_forward(run):
     assert list(pd.read_csv(run / "communities.csv").columns) == ["time", "node", "community"]
     assert "The network over time" in (run / "report.html").read_text()
 
-    # One row ahead, the forecast and the update's weights are both plain sums over the draws.
+    # One step ahead, the forecast and the update's weights are both plain sums over the draws.
     draws, rng = fit.idata.posterior.to_dataset().stack(sample=("chain", "draw")), np.random.default_rng(0)
     logits = draws["log_weights"][-1].to_numpy().T.reshape(-1, 7, 6)
     logits = logits + draws["edge_drift_sd"].to_numpy()[:, None, None] * rng.normal(size=logits.shape)

@@ -33,7 +33,7 @@ def test_the_filter_finds_and_dates_the_edges_despite_gaps():
     assert (appeared["time"] - 150).abs().median() < 15
 
 
-def test_an_update_follows_a_rewiring_and_leaves_the_earlier_rows():
+def test_an_update_follows_a_rewiring_and_leaves_the_earlier_estimates():
     early = fitted(FRAME[:150])
     later = sp.LearnedNetwork(early.update(FRAME[150:]))
     pd.testing.assert_frame_equal(later.matrix(100), sp.LearnedNetwork(early).matrix(100))
@@ -48,7 +48,7 @@ def test_an_update_keeps_the_edges_of_a_network_that_stays():
     assert len(after.edges()) >= 0.9 * len(before.edges()) > 10
 
 
-def test_edges_whose_coefficient_swings_in_sign_are_doubted():
+def test_edges_whose_coefficient_swings_in_sign_get_a_caution():
     rng, cells = np.random.default_rng(0), np.zeros((200, 15))
     for t in range(1, 200):
         cells[t] = 0.8 * np.sin(t / 10) * BEFORE @ cells[t - 1] + rng.normal(size=15)
@@ -101,7 +101,7 @@ def test_a_change_is_dated_where_its_probability_passes_half_way():
     assert [each[1:] for each in edges.changes()] == [(True, 3, 2, 4), (False, 7, 7, 8)]
 
 
-def test_changes_on_adjacent_rows_are_both_dated():
+def test_changes_at_adjacent_time_steps_are_both_dated():
     probability = np.array([[0, 0, 1, 0, 0.0]]).T
     edges = EdgeWeights(np.array([0]), np.array([1]), probability, probability, probability, 0.9)
     assert [each[1:3] for each in edges.changes()] == [(True, 2), (False, 3)]

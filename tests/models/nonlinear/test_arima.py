@@ -94,7 +94,7 @@ def test_network_differences_equal_least_squares_on_the_differenced_series():
     assert_allclose(fit.summary()["mean"][["network_lag1", "own_lag1"]], expected, atol=1e-3)
 
 
-def test_network_differences_survive_an_empty_row_an_update_and_a_file(tmp_path):
+def test_network_differences_survive_a_missing_time_step_an_update_and_a_file(tmp_path):
     whole = _with_a_shared_trend(60)[0]
     frame = whole.to_frame()
     frame.iloc[30] = np.nan
