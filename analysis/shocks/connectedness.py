@@ -38,7 +38,7 @@ def variance_shares(operator: Operator, horizon: int, covariance: np.ndarray | N
     """(draw, target, source): the generalised decomposition of the forecast error's variance; rows sum to one.
     The noise has the operator's covariance, or this (draw, N, N) one."""
     covariance = operator.noise()[None] if covariance is None else covariance
-    impact = covariance if operator.multiplier is None else covariance @ operator.multiplier.mT
+    impact = covariance @ operator.multiplier.mT if operator.is_simultaneous else covariance
     squares = np.zeros((operator.count, operator.size, operator.size))
     for ahead, each in enumerate(responses(repeat(operator, horizon), impact)):
         if not ahead:

@@ -178,7 +178,7 @@ class Spillovers(Shown):
         if not np.isfinite(tables["aggregate"]["mean"]).all():
             raise InputError("The response overflows, since the model is explosive. Shorten the horizon.")
         notes = list(self.notes)
-        if operators[0].multiplier is not None or hops[-1] == impulses.MOST_HOPS:
+        if operators[0].is_simultaneous or hops[-1] == impulses.MOST_HOPS:
             notes.append(f"The last hop, {hops[-1]}, stands for that many or more.")
         bounds = partial(
             impulses.bounds, changed, operators if rewire else None, self._units.max() / self._units[place], self.level
@@ -243,7 +243,7 @@ class Spillovers(Shown):
         correlation = None
         for row, operator in zip(positions, self._dense(positions, "connectedness has"), strict=True):
             covariance = None
-            if operator.multiplier is None:  # contemporaneous links account for the correlation themselves
+            if not operator.is_simultaneous:  # contemporaneous links account for the correlation themselves
                 correlation = correlation or self._residual_correlation(operator)
                 covariance = correlation.covariance(operator.noise())
             shares = connectedness.variance_shares(operator, horizon, covariance)
@@ -369,7 +369,7 @@ class Spillovers(Shown):
             self._operators(positions, self._size * len(positions) / _BY_NODE / 5, "sensitivity has"),
             strict=True,
         ):
-            if one.multiplier is not None:
+            if one.is_simultaneous:
                 raise InputError("Sensitivity is defined for lagged networks. Use an impulse with edges cut instead.")
             other, lags = change(one, row), self._lags(one, row)[:, None, :, None]
             shift = np.zeros((one.count, self._size, 1))

@@ -9,6 +9,7 @@ The spectral radius is that of the companion matrix (Lütkepohl 2005). Below 1, 
 The norm of a large operator is found by power iteration too.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
 
@@ -27,6 +28,7 @@ _SHORT = 3  # lags of the scalar autoregression that is solved for each draw and
 _STEPS = 120  # of a simulated response
 _STEPS_PER_LAG = 8  # or this many for each lag, so that every quarter of the response spans the longest twice
 _ITERATIONS = 40  # for the norm
+_TOLERANCE = 1e-4  # of the contemporaneous solve in each, which is far below their own error
 _START_OFFSET = 0.3  # tilts the random start towards the constant vector, which tends to lead for positive weights
 
 
@@ -60,18 +62,20 @@ def _companion_radius(blocks: list[np.ndarray]) -> np.ndarray:
 
 def spectral_radius(operator: Operator) -> np.ndarray:
     """(draw,): the factor by which a disturbance grows per time step in the long run."""
-    orders, network = range(1, operator.reach + 1), operator.shared_network
+    orders = range(1, operator.reach + 1)
+    network = replace(operator, terms=[term._replace(order=1) for term in operator.terms]).shared_network
     if not orders:
         return np.zeros(operator.count)
     if network is not None and operator.size <= _MOST_SPECTRUM and len(orders) <= _SHORT:
         values = _spectrum(_Held(network))
-        blocks = np.zeros((len(orders), operator.count, len(values), 1, 1), dtype=values.dtype)
+        blocks = np.zeros((1 + len(orders), operator.count, len(values), 1, 1), dtype=values.dtype)
         for term in operator.terms:
-            blocks[term.order - 1, ..., 0, 0] += term.scale * values**term.hops
-        return _companion_radius(list(blocks)).max(axis=1)
+            blocks[term.order, ..., 0, 0] += term.scale * values**term.hops
+        return _companion_radius(list(blocks[1:] / (1 - blocks[0]))).max(axis=1)
     if operator.size * len(orders) <= _SMALL:
         identity = np.eye(operator.size)[None]
         return _companion_radius([operator.solve(operator.apply(order, identity)) for order in orders])
+    operator = replace(operator, tolerance=_TOLERANCE)
     start = np.random.default_rng(0).random((1, operator.size, 1))
     with np.errstate(all="ignore"):
         simulated = responses(repeat(operator, max(_STEPS, _STEPS_PER_LAG * len(orders))), start)
@@ -84,6 +88,7 @@ def growth_at(propagation: Propagation, position: int) -> np.ndarray:
 
 def operator_norm(operator: Operator) -> np.ndarray:
     """(draw,): the sum over the lags of the largest singular value. Below 1, no disturbance can ever grow."""
+    operator = replace(operator, tolerance=_TOLERANCE)
     total = np.zeros(operator.count)
     for order in sorted({term.order for term in operator.terms} - {0}):
         if operator.size <= _SMALL:

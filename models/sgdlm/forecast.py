@@ -13,7 +13,7 @@ from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
 from spillover.filters.sgdlm.system import dense, parental
 from spillover.models import gaps
 from spillover.models.core.origins import Origin, OriginRequest, Simulated
-from spillover.models.core.propagation import Matrix, Operator, split
+from spillover.models.core.propagation import Matrix, Operator, OperatorTerm, split
 from spillover.models.core.summaries import long_run_factor
 from spillover.models.parts.observation.predictive import NormalPredictive
 from spillover.models.sgdlm.design import Equations
@@ -127,7 +127,13 @@ def operators(run: Run, count: int, seed: int, positions: Sequence[int]) -> Iter
             matrices = np.zeros((count, size, size))
             matrices[:, series, lags.series[series, slots]] = draws.coefficients[:, series, slots]
             links += split(order, matrices, networks)
-        yield Operator(size, count, links, networks, partial(np.diag, state.marginals.variance))
+        covariates = {}
+        for name in run.equations.covariate_names:
+            series, slots = np.nonzero(run.equations.codes == run.equations.names.index(name))
+            slopes = np.zeros((count, size))
+            slopes[:, series] = draws.coefficients[:, series, slots]
+            covariates[name] = [OperatorTerm(0, slopes)]
+        yield Operator(size, count, links, networks, partial(np.diag, state.marginals.variance), covariates=covariates)
 
 
 def growth(run: Run, count: int, rng: np.random.Generator) -> np.ndarray:

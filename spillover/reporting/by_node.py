@@ -69,9 +69,7 @@ def flows(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
     alone = Operator(operator.size, 1, [each for each in operator.terms if not each.network], {}, operator.noise)
     own = _summed(alone.apply, ones, reach)
     received = _summed(lambda order, each: operator.solve(operator.apply(order, each)), operator.solve(ones), reach)
-    given = _summed(operator.apply_transpose, ones, reach)
-    if operator.multiplier is not None:
-        given = operator.multiplier.mT @ given
+    given = operator.solve(_summed(operator.apply_transpose, ones, reach), transpose=True)
     return (given - own).ravel(), (received - own).ravel()
 
 

@@ -10,7 +10,7 @@ impulse response of Koop, Pesaran and Potter (1996):
 It is simulated for each posterior draw, from pairs of paths with common random numbers.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import itemgetter
@@ -35,12 +35,14 @@ from spillover.models.parts.families import DiscreteFamily
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.links import StepRegressors
 from spillover.models.parts.past import StepInputs
-from spillover.models.parts.terms import NodeTerm
+from spillover.models.parts.terms import NodeTerm, Regressor, Term
 
 _BUDGET = 2 * 10**7  # draws x paths x time steps x nodes; it trades simulation noise against time
 _FEWEST_PATHS = 10  # for each draw, however large the panel
 _MOST_PATHS = 2000  # however small
 _LEAST_VARIANCE = 1e-12  # keeps the noise covariance positive definite where a node is always zero
+_MOST_DENSE_NOISE = 300  # nodes, up to which the errors' covariance is quicker to form than to apply by iteration
+_SOLVER_TOLERANCE = 1e-10  # of that iteration, far below the error of the estimates in it
 _SIMULATED = (
     "For this family, responses are simulated, and their bands include some simulation noise. The other "
     "results take the model as linear about the nodes' means, which is an approximation."
@@ -66,6 +68,13 @@ def propagation(
     return DiscretePropagation(space, draws, values, variance, learned, notes=(_SIMULATED, *held))
 
 
+def _covariate_term(term: Term, scale: np.ndarray) -> OperatorTerm | None:
+    """The term as a linear function of its one covariate, if it is that. With a network, it would be a Durbin term."""
+    if type(term) is Regressor:
+        return OperatorTerm(0, scale)
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class LinearPropagation(Propagation):
     space: StateSpace
@@ -81,19 +90,63 @@ class LinearPropagation(Propagation):
         """The derivative of a transformed observation's mean in a transformed lag."""
         return coefficient
 
-    def _terms(self, t: int) -> Iterator[OperatorTerm]:
+    def _slopes(self, t: int) -> Iterator[tuple[Term, np.ndarray]]:
+        """The (draw, 1 or N) derivative in each column that reads the panel or a covariate."""
         design = self.space.design
         by_node = self.space.by_node(design.linear(self.draws.coefficients[:, t]), self.draws.values)
         for (_, term, members), coefficient in zip(design.columns, by_node, strict=True):
+            if isinstance(term, NodeTerm) or term.covariates:
+                yield term, self._slope(coefficient) * (1 if members is None else members)
+
+    def _terms(self, t: int) -> Iterator[OperatorTerm]:
+        design = self.space.design
+        for term, scale in self._slopes(t):
             if isinstance(term, NodeTerm):
                 for order, weight in term.lag_weights(design.first_step).items():
-                    scale = self._slope(coefficient) * (1 if members is None else members)
                     yield OperatorTerm(order, weight * scale, term.network, term.hops, design.stage_of(term.network))
+
+    def _covariates(self, t: int) -> dict[str, list[OperatorTerm]]:
+        found: dict[str, list[OperatorTerm]] = {}
+        for term, scale in self._slopes(t):
+            if (linear := _covariate_term(term, scale)) and term.covariates[0] not in self.nonlinear_covariates:
+                found.setdefault(term.covariates[0], []).append(linear)
+        return found
+
+    @property
+    def nonlinear_covariates(self) -> Mapping[str, str]:
+        design = self.space.design
+        found: dict[str, str] = {}
+        for term in design.terms:
+            if not design.link.is_linear:
+                found |= dict.fromkeys(term.covariates, f"the {design.link.name} link makes it a multiplier")
+            elif _covariate_term(term, np.ones((1, 1))) is None:
+                found |= dict.fromkeys(term.covariates, f"it enters the term {term.name}")
+        return found
 
     def _noise(self, t: int) -> np.ndarray:
         variance = self.variance[t % len(self.variance)]
         own = self.space.observation.covariance(variance, self.values, self._inputs(t + self.space.start))
         return own + np.outer(self._shock_sds(t), self._shock_sds(t))
+
+    def _noise_times(self, t: int, vector: np.ndarray) -> np.ndarray:
+        """With A the whitening and D the variances, the errors' own covariance is A^-1 D A^-T."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        space = self.space
+        if space.nodes <= _MOST_DENSE_NOISE or space.panel.noise_covariance is not None:
+            return self._noise(t) @ vector
+        used = np.ones((1, space.nodes), dtype=bool)
+        whitening = space.observation.whitening(used, None, space.panel.times[[t + space.start]])
+
+        def undone(whiten: Callable[[np.ndarray, Hyperparameters], np.ndarray], given: np.ndarray) -> np.ndarray:
+            system = LinearOperator((space.nodes,) * 2, lambda each: whiten(each[None], self.values)[0], dtype=float)
+            solution, has_failed = gmres(system, given, rtol=_SOLVER_TOLERANCE)
+            if has_failed:
+                raise InputError("The errors' correlation is too near 1 to follow a shock through it.")
+            return solution
+
+        own = undone(whitening.apply, self.variance[t % len(self.variance)] * undone(whitening.transposed, vector))
+        return own + self._shock_sds(t) * (self._shock_sds(t) @ vector)
 
     def _shock_sds(self, t: int) -> np.ndarray:
         space, is_shock = self.space, self.space.design.is_shock
@@ -110,7 +163,15 @@ class LinearPropagation(Propagation):
             else:
                 known = self._inputs(position).networks
                 networks = {name: empty if each is None else each for name, each in known.items()}
-            yield Operator(size, len(self.draws.coefficients), list(self._terms(t)), networks, partial(self._noise, t))
+            yield Operator(
+                size,
+                len(self.draws.coefficients),
+                list(self._terms(t)),
+                networks,
+                partial(self._noise, t),
+                covariates=self._covariates(t),
+                noise_product=partial(self._noise_times, t),
+            )
 
 
 class DiscretePropagation(LinearPropagation, NonlinearPropagation):
@@ -141,6 +202,9 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
         variance = np.fmax(self._family.variance(self._means, self.values.shape), _LEAST_VARIANCE)
         shock_sds = self._shock_sds(t) * self._means / self.units
         return np.diag(variance / self.units**2) + np.outer(shock_sds, shock_sds)
+
+    def _noise_times(self, t: int, vector: np.ndarray) -> np.ndarray:
+        return self._noise(t) @ vector
 
     def simulate(
         self, positions: Sequence[int], operators: Sequence[Operator], shock: np.ndarray, rng: np.random.Generator

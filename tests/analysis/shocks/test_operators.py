@@ -137,6 +137,20 @@ def test_the_radius_and_the_norm_are_those_of_the_dense_matrices(seed, size, wit
     assert_allclose(spectra.spectral_radius(plain(weights, network, own)), simple)
 
 
+@pytest.mark.parametrize("size", [8, 90])
+def test_a_spatial_lag_is_solved_as_dense_algebra_solves_it(size):
+    """The iteration is too slow under the second draw, and diverges under the third."""
+    rng = np.random.default_rng(0)
+    weights, rho = stochastic(size, rng), np.array([[0.6], [0.999], [-1.2]])
+    terms = [OperatorTerm(0, rho, "w"), OperatorTerm(1, np.full((3, 1), 0.3))]
+    operator = Operator(size, 3, terms, {"w": sparse.csr_array(weights)}, lambda: np.eye(size))
+    inverse, values = np.linalg.inv(np.eye(size) - rho[..., None] * weights), rng.normal(size=(1, size, 2))
+    assert_allclose(operator.solve(values), inverse @ values, atol=1e-8)
+    assert_allclose(operator.solve(values, transpose=True), inverse.mT @ values, atol=1e-8)
+    assert ("multiplier" in vars(operator)) == (size == 8)
+    assert_allclose(spectra.spectral_radius(operator), abs(np.linalg.eigvals(0.3 * inverse)).max(axis=1))
+
+
 @given(seeds, st.booleans())
 def test_variance_shares_follow_the_reduced_form(seed, within):
     operator, matrices = general(4, np.random.default_rng(seed), within)
