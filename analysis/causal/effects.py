@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     """The treated series at one time step, on one scale."""
 
     observed: np.ndarray  # (treated,)
-    imagined: np.ndarray  # (sample, treated) without the intervention
+    untreated: np.ndarray  # (sample, treated) without the intervention
 
 
 class Effects(Shown):
@@ -68,7 +68,7 @@ class Effects(Shown):
                     values = np.exp(level) if transform.logs else level
             counts = affected & ~np.isnan(seen)
             total = Outcome(
-                total.observed + np.where(counts, seen, 0), total.imagined[ancestors] + np.where(counts, values, 0)
+                total.observed + np.where(counts, seen, 0), total.untreated[ancestors] + np.where(counts, values, 0)
             )
             summed = summed | counts
             yield (
@@ -85,7 +85,7 @@ class Effects(Shown):
     @cached_property
     def draws(self) -> xr.DataArray:
         """Whole counterfactual paths by draw, time and treated node, on the scale given to `counterfactual`."""
-        return self._posterior.labelled_paths(np.array([each.imagined for each in self._outcomes(None, False)]))
+        return self._posterior.labelled_paths(np.array([each.untreated for each in self._outcomes(None, False)]))
 
     def paths(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
         """Each treated observation beside its counterfactual.
@@ -104,8 +104,8 @@ class Effects(Shown):
         """
         return self._table(
             [
-                {"observed": seen, **_interval(imagined, level, "median")}
-                for seen, imagined in self._outcomes(scale, False)
+                {"observed": seen, **_interval(untreated, level, "median")}
+                for seen, untreated in self._outcomes(scale, False)
             ]
         )
 
@@ -133,8 +133,8 @@ class Effects(Shown):
         rows = []
         if relative and self.fit.panel.transform.kind == "log":  # a fraction of a logarithm would mean nothing
             scale = "original"
-        for seen, imagined in self._outcomes(scale, cumulative):
-            rows.append(_effect(_as_fraction(seen - imagined, imagined) if relative else seen - imagined, level))
+        for seen, untreated in self._outcomes(scale, cumulative):
+            rows.append(_effect(_as_fraction(seen - untreated, untreated) if relative else seen - untreated, level))
         return self._table(rows)
 
     def total(self, *, scale: str | None = None, level: float = 0.9) -> pd.DataFrame:
@@ -153,10 +153,10 @@ class Effects(Shown):
             ``time, mean, lower, upper, median, probability_positive, relative``.
         """
         rows = []
-        for seen, imagined in self._outcomes(scale, True):
-            imagined = imagined.sum(axis=1)
-            effect = np.nansum(seen) - imagined + (np.nan if np.isnan(seen).all() else 0)
-            rows.append(_effect(effect, level) | {"relative": np.median(_as_fraction(effect, imagined))})
+        for seen, untreated in self._outcomes(scale, True):
+            untreated = untreated.sum(axis=1)
+            effect = np.nansum(seen) - untreated + (np.nan if np.isnan(seen).all() else 0)
+            rows.append(_effect(effect, level) | {"relative": np.median(_as_fraction(effect, untreated))})
         return pd.DataFrame(rows, self.times.rename("time")).astype(float).reset_index()
 
     def mean_difference(self, *, level: float = 0.9) -> pd.DataFrame:
@@ -281,8 +281,8 @@ class Effects(Shown):
         return pd.DataFrame(values, panel.times, self.treated)
 
 
-def _as_fraction(effect: np.ndarray, imagined: np.ndarray) -> np.ndarray:
-    return effect / np.where((imagined <= 0).mean(axis=0) < _NEAR_ZERO, np.abs(imagined), np.nan)
+def _as_fraction(effect: np.ndarray, untreated: np.ndarray) -> np.ndarray:
+    return effect / np.where((untreated <= 0).mean(axis=0) < _NEAR_ZERO, np.abs(untreated), np.nan)
 
 
 def _effect(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:

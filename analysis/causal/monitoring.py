@@ -96,6 +96,6 @@ class MonitoredEffects(Effects):
 
     def _tolerance(self) -> np.ndarray:
         """A bias in each treated series' summed levels that is small beside their uncertainty."""
-        running = np.array([each.imagined for each in self._outcomes("transformed", True)])
+        running = np.array([each.untreated for each in self._outcomes("transformed", True)])
         sums = running.sum(axis=0) if self.fit.panel.transform.steps_lost else running[-1]
         return _MATERIAL * np.ptp(np.quantile(sums, _MATERIAL_QUANTILES, axis=0), axis=0) / 2

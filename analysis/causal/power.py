@@ -75,11 +75,11 @@ def detectable_effect(
                 f"{listing(study.treated[counts == 0])} has no values from {study.times.astype(str)[0]} to "
                 f"{study.times.astype(str)[-1]}, where the analysis is rehearsed. End the panel before that."
             )
-        observed, imagined = last.observed / counts, last.imagined / counts
+        observed, untreated = last.observed / counts, last.untreated / counts
         if len(study.treated) > 1:
             observed = np.append(observed, observed.sum())
-            imagined = np.column_stack([imagined, imagined.sum(axis=1)])
-        lower, upper, low, median = np.quantile(imagined, [(1 - level) / 2, (1 + level) / 2, 1 - power, 0.5], axis=0)
+            untreated = np.column_stack([untreated, untreated.sum(axis=1)])
+        lower, upper, low, median = np.quantile(untreated, [(1 - level) / 2, (1 + level) / 2, 1 - power, 0.5], axis=0)
         sizes.append(upper - low)
         shares.append((upper - low) / np.where(lower > 0, median, np.nan))
         alarms.append((observed < lower) | (observed > upper))
