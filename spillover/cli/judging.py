@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from spillover.cli import options as opt
+from spillover.cli.flags import with_flags
 from spillover.cli.options import MODEL, OUTPUT, SAMPLING, option
 from spillover.cli.runs import Elsewhere, folder_of
 from spillover.data.errors import InputError
@@ -45,7 +46,7 @@ def check(
     with progress_line(not quiet) as report:
         report("Checking")
         checks = sp.check(fit, seed=seed)
-    output.write(judgements.of_checks(checks, fit, name), "checks")
+    output.write(judgements.of_checks(checks, fit, name, with_flags), "checks")
 
 
 def compare(

@@ -1,5 +1,6 @@
 """Checks, comparisons and backtests as digests."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import pandas as pd
@@ -16,8 +17,10 @@ from spillover.reporting.digest import Digest, as_text
 _CARE = "Treat this with care: see the warnings."
 
 
-def of_checks(checks: Checks, fit: Fit | None, name: str) -> Digest:
+def of_checks(checks: Checks, fit: Fit | None, name: str, respell: Callable[[str], str] = str) -> Digest:
+    """`respell` rewrites the options that the remedies name."""
     table = checks.summary()
+    table["remedy"] = table["remedy"].map(respell)
     shown = (
         table[["value", "p_value"]].map(number).assign(verdict=table["passed"].map({True: "passed", False: "FAILED"}))
     )

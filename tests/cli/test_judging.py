@@ -106,3 +106,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(folder):
         assert study(executor=client.get_executor()) == study()
     for name in ("scores.csv", "forecasts.csv", "differences.csv"):
         assert (folder / "remote" / name).read_text() == (folder / "backtest" / name).read_text()
+
+
+def test_the_files_of_checks_name_flags(folder):
+    command("fit panel.csv --network edges.csv --method filter --noise-sd 5 --out wide --no-report")
+    command("check wide --no-report")
+    for name in ("checks.csv", "checks.json"):
+        text = (folder / "wide" / name).read_text()
+        assert "--noise" in text
+        assert "`" not in text
