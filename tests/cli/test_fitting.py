@@ -261,7 +261,7 @@ def test_counterfactual_opens_with_the_answer_and_carries_on(run, tmp_path):
     )
     page = (tmp_path / "run/report.html").read_text()
     assert (
-        page.index("the effect is")
+        page.index("the effect averages")
         < page.index("Observed against")
         < page.index("What this rests on")
         < page.index("Diagnostics")
@@ -275,7 +275,7 @@ def test_counterfactual_opens_with_the_answer_and_carries_on(run, tmp_path):
     assert run("update run new.csv --no-report")[0] == 0
     after = pd.read_csv("run/counterfactual.csv")
     pd.testing.assert_frame_equal(after.iloc[:-8, :3], before.iloc[:, :3])
-    assert "of 2 controls as treated in turn" in page.replace("each of", "of")
+    assert "each of 2 controls was taken as treated" in page
     assert set(pd.read_csv("run/control_weights.csv")["control"]) == {4, 5}
     assert run("power panel.csv --treated 4 --rows 3")[0] == 0
     assert pd.read_csv("power/power.csv")["per_row"].item() > 0

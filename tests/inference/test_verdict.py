@@ -83,8 +83,8 @@ def test_a_shared_shock_among_five_nodes_is_no_negative_spillover():
         (3, 100, np.eye(3, k=1) + np.eye(3, k=-2), "too small"),
         (12, 100, 1 - np.eye(12), "adds nothing to the panel's mean"),
         (12, 100, np.zeros((12, 12)), "no edges"),
-        (12, 9, np.eye(12, k=1), "too few rows"),
-        (12, 3, np.eye(12, k=1), "too few rows|cannot be fitted|no edges"),
+        (12, 9, np.eye(12, k=1), "too few time steps"),
+        (12, 3, np.eye(12, k=1), "too few time steps|cannot be fitted|no edges"),
     ],
 )
 def test_a_panel_too_small_for_a_placebo_is_unclear_with_the_reason(nodes, rows, network, reason):

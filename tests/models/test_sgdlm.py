@@ -225,7 +225,7 @@ def test_structure_equals_its_definitions():
         ({"prior_variance": {"parent": 1}}, "did you mean 'parents'"),
         ({"by_series": {"a": {"samples": 5}}}, "cannot be set for one series"),
         ({"parents": 0, "transition": np.eye(3)}, "square matrix over intercept"),
-        ({"own_lags": 19}, "Too few rows"),
+        ({"own_lags": 19}, "Too few time steps"),
     ],
 )
 def test_bad_options_are_refused(options, message):

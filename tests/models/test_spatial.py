@@ -168,7 +168,7 @@ def test_variational_smc_learns_and_says_that_its_particles_collapsed():
         (SMALL, "particle", {"order": 1}, "has no order"),
         (SMALL, None, {"basis": "trade"}, "no network 'trade'"),
         (np.arange(12 * 301).reshape(12, -1), None, {}, "2 to 300 series.*SGDLM"),
-        (np.arange(12 * 60).reshape(12, -1), "extended", {}, "limited to 2,500 weights.*--candidates"),
+        (np.arange(12 * 60).reshape(12, -1), "extended", {}, "limited to 2,500 weights.*`candidates`"),
         (np.arange(12 * 60).reshape(12, -1), "ensemble", {}, "fewer particles"),
     ],
 )

@@ -142,7 +142,7 @@ def test_an_affected_control_is_found_and_placebos_find_nothing():
     ("options", "message"),
     [
         ({"at": 99}, "outside the data"),
-        ({"at": 1}, "Too few rows"),
+        ({"at": 1}, "Too few time steps"),
         ({"treated": None, "controls": ["control9"]}, "does not have: 'control9'"),
         ({"treated": None, "controls": []}, "at least one control"),
         ({"treated": None}, "Say which series"),
@@ -198,7 +198,7 @@ def test_unlinked_series_and_wandering_levels_are_reported():
     frame = factor_panel(0, controls=3, before=80)
     with pytest.warns(sp.StatisticalWarning, match="No parent or lag links 'treated'"):
         study(frame, sp.SGDLM(parents=[("control0", "control1")]), at=80)
-    with pytest.warns(sp.StatisticalWarning, match="persist from row to row"):
+    with pytest.warns(sp.StatisticalWarning, match="persist over time"):
         study(frame.cumsum(), sp.SGDLM(parents=3, samples=1000), at=80)
 
 

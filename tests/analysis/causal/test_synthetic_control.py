@@ -145,7 +145,7 @@ def test_the_smallest_detectable_effect_is_detected_about_as_often_as_promised()
     assert found >= 12
     both = sp.detectable_effect(frame[:60], treated=["treated", "control0"], rows=8)
     assert both["per_row"].idxmax() == "total"
-    with pytest.raises(sp.InputError, match="Rehearsing 55 rows needs 63"):
+    with pytest.raises(sp.InputError, match="Rehearsing 55 time steps needs 63"):
         sp.detectable_effect(frame[:60], treated=["treated"], rows=55)
 
 

@@ -39,7 +39,8 @@ def installed(tmp_path):
 
 def start(package, folder):
     # Without the site module, an editable install cannot take the copy's place.
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder), "PYTHONPATH": os.pathsep.join(sys.path)}
+    path = os.pathsep.join([str(package.parent), *sys.path])
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder), "PYTHONPATH": path}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-S", "-c", SCRIPT], cwd=package.parent, env=environment, **pipes)
 

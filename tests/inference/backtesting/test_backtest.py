@@ -177,7 +177,7 @@ def test_stress_tells_a_real_network_from_none(strength, verdict):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"last": 48}, "Lower last"), ({"last": 5, "horizons": 0}, "horizon"), ({"last": 5, "window": 9}, "baselines")],
+    [({"last": 48}, "Lower `last`"), ({"last": 5, "horizons": 0}, "horizon"), ({"last": 5, "window": 9}, "baselines")],
 )
 def test_what_cannot_work_is_refused(options, message):
     with pytest.raises(sp.InputError, match=message):

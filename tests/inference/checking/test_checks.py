@@ -83,7 +83,7 @@ REMEDIES = [
         "zeros",
         lambda: rebuilt(COUNTS, COUNTS.to_frame() * (NOISE < 1)),
         POISSON,
-        "--zero-inflated",
+        "`zero_inflated=True`",
         {"zero_inflated": True},
     ),
     ("tails", lambda: simulated(30, 100, family="student-t", dof=3), {}, "student-t", {"family": "student-t"}),
@@ -92,7 +92,7 @@ REMEDIES = [
         "changing_variance",
         lambda: NOISE * np.linspace(0.3, 1, 100)[:, None],
         {},
-        "--noise stochastic",
+        '`noise="stochastic"`',
         {"noise": "stochastic"},
     ),
     (
@@ -106,25 +106,25 @@ REMEDIES = [
         "changing_variance",
         lambda: _dispersed_counts(200, np.geomspace(8, 200, 30)),
         NEGATIVE_BINOMIAL,
-        "--transform log --noise stochastic",
+        '`transform="log"` `noise="stochastic"`',
         lambda cells: fitted(sp.Panel(cells, transform="log"), noise="stochastic"),
     ),
     ("autocorrelation", lambda: NOISE + np.linspace(-2, 2, 30), {}, "--preset adjusted", None),
-    ("autocorrelation", lambda: NOISE[2:] + 0.3 * NOISE[:-2], {}, "--lags", {"lags": 4}),
-    ("network_correlation", _network_lag_alone, {"network_lags": 0}, "--network-lags", {"network_lags": 1}),
-    ("network_correlation", _neighbours_share_noise, {}, "--network-noise", {"network_noise": True}),
+    ("autocorrelation", lambda: NOISE[2:] + 0.3 * NOISE[:-2], {}, "`lags`", {"lags": 4}),
+    ("network_correlation", _network_lag_alone, {"network_lags": 0}, "`network_lags`", {"network_lags": 1}),
+    ("network_correlation", _neighbours_share_noise, {}, "`network_noise=True`", {"network_noise": True}),
     (
         "network_correlation",
         lambda: simulated(30, 100, family="poisson", intercept=0.6, copula="network"),
         POISSON,
-        "--copula network",
+        '`copula="network"`',
         {"copula": "network"},
     ),
     (
         "common_movement",
         lambda: NOISE[:, 1:] + NOISE[:, :1],
         {"evolution": "static"},
-        "--common-shock",
+        "`common_shock=True`",
         {"common_shock": True},
     ),
     (
@@ -141,14 +141,14 @@ REMEDIES = [
 @pytest.mark.parametrize(
     ("check", "data", "options", "words", "change"), REMEDIES, ids=[f"{each[0]}-{each[3]}" for each in REMEDIES]
 )
-def test_following_a_remedy_mends_its_check(check, data, options, words, change):
+def test_following_a_remedy_fixes_its_check(check, data, options, words, change):
     panel = data()
     assert words in sp.check(fitted(panel, **options)).summary().loc[check, "remedy"]
     if change is None:
-        mended = sp.fit(sp.adjusted(), panel, method="filter", seed=1)
+        fixed = sp.fit(sp.adjusted(), panel, method="filter", seed=1)
     else:
-        mended = change(panel) if callable(change) else fitted(panel, **options | change)
-    assert check not in failed(mended)
+        fixed = change(panel) if callable(change) else fitted(panel, **options | change)
+    assert check not in failed(fixed)
 
 
 def test_a_prior_that_forbids_the_true_noise_is_caught():

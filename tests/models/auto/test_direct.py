@@ -146,7 +146,7 @@ def test_explosive_paths_are_named_first_with_advice_that_the_model_can_take():
     )
     assert "Do not use this forecast" in plain and "sp.Auto()" in plain
     automatic = sp.fit(sp.Auto(), frame, seed=1).forecast(30)
-    assert "up to 1 row ahead" in automatic.notes[1]
+    assert "past 1 step ahead" in automatic.notes[1]
     assert not any("sp.Auto()" in each or "mean-reverting" in each for each in automatic.warnings)
 
 

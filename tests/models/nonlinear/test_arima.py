@@ -112,7 +112,7 @@ def test_network_differences_refuse_what_they_cannot_take():
     frame = whole.to_frame()
     panels = {
         "need a network": sp.Panel(frame),
-        "whole rows, and '7' lack": sp.Panel(frame.mask(frame == frame.iloc[7, 2]), network=whole.networks),
+        "complete time steps, and '7' lack": sp.Panel(frame.mask(frame == frame.iloc[7, 2]), network=whole.networks),
         "vary both together and apart": sp.Panel(frame.sub(frame.mean(axis=1), axis=0), network=1 - np.eye(10)),
     }
     for message, panel in panels.items():
