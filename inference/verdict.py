@@ -28,12 +28,16 @@ from spillover.models.network_var.filtering import empirical_bayes
 from spillover.models.network_var.filtering.filter import BothPasses, filter_and_smooth
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.results.kalman_posterior import KalmanPosterior
-from spillover.models.parts.terms import Lag
+from spillover.models.parts.terms.basic import Lag
 
 MOST_UNASKED = 2 * 10**6  # observations; past this the verdict is slow, and waits for `Fit.verdict` to be called
 NOT_JUDGED = (
     f"Whether there is spillover was not judged, since the panel has over {MOST_UNASKED:,} observations. Call "
     "fit.verdict(); until then, the coefficients below may reflect whatever neighbours share."
+)
+NOT_COMPARABLE = (
+    "The verdict that follows tests a simpler model, with plain lags of the neighbours and nothing within the time "
+    "step, so its coefficient is not this fit's."
 )
 _MAIN_SHARE = 0.25  # of the gap between the two estimates, from which a cause is named
 _NOTABLY_WIDER = 1.1  # a widening of the interval that a reader would notice

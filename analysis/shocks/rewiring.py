@@ -51,7 +51,7 @@ class Rewiring:
     def __call__(self, operator: Operator, row: int) -> Operator:
         used = {term.network for term in (*operator.terms, *operator.ma_terms) if term.network}
         if any(term.stage > 1 for term in operator.terms):
-            raise InputError("Edges cannot be changed under neighbour stages. Fit with hops instead.")
+            raise InputError("Edges cannot be changed under neighbour stages or a decay. Fit with hops instead.")
         if unknown := [name for name in self.given if name not in used or not sparse.issparse(operator.networks[name])]:
             raise InputError(f"This model takes no given network {listing(unknown)}. Cut edges instead.")
         networks = {}

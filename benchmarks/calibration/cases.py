@@ -13,6 +13,7 @@ import pandas as pd
 import spillover as sp
 from benchmarks.calibration.node_parts import NodeParts
 from benchmarks.calibration.regressions import Regression
+from benchmarks.calibration.spillover_forms import SpilloverForm
 from benchmarks.calibration.switches import Switches
 from benchmarks.calibration.systems import LowRank, Simultaneous, Spatial, arima
 from spillover.models.parts.pymc_variables import SoftPower
@@ -90,6 +91,8 @@ CASES = {
     },
     "nuts/node-parts": Case(partial(NodeParts("gaussian", "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/node-parts-poisson": Case(partial(NodeParts("poisson", "nuts"), **_SAMPLER), 100, "exact"),
+    "nuts/same-period": Case(partial(SpilloverForm(False, "nuts"), **_SAMPLER), 100, "exact"),
+    "nuts/decay": Case(partial(SpilloverForm(True, "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/latent": Case(partial(Regression(_LATENT, "nuts", nodes=4, rows=60), **_SAMPLER), 100, "exact"),
     "nuts/switching": Case(partial(Switches("gaussian"), **_SAMPLER), 100, "exact"),
     "nuts/switching-poisson": Case(partial(Switches("poisson"), **_SAMPLER), 100, "exact"),
@@ -101,6 +104,8 @@ CASES = {
     },
     "filter/node-parts": Case(NodeParts("gaussian", "filter"), 100),
     "filter/node-parts-poisson": Case(NodeParts("poisson", "filter"), 100),
+    "filter/same-period": Case(SpilloverForm(False, "filter"), 200),
+    "filter/decay": Case(SpilloverForm(True, "filter"), 200),
     "filter/auto": Case(Regression(MODELS["negative-binomial"], fitted=sp.Auto()), 100),
     "filter/low-rank": Case(LowRank("filter"), 100),
     "filter/arima": Case(arima, 200),

@@ -7,6 +7,7 @@ Shapes: T time steps, N nodes, K columns, C components. With b_i = x + deviation
 
 Let D be its Jacobian in the coefficients x, and g and w each observation's slope and curvature in eta. About x, the
 information is J = D' diag(w) D and the potential is h = D'g + J x, as in iteratively reweighted least squares.
+A spatial lag adds its log determinant, which is a function of one coefficient.
 """
 
 import math
@@ -15,7 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.filters.likelihoods.densities import Density, expansion, normalisers
+from spillover.filters.numerics import determinants
 from spillover.filters.numerics.algebra import assign, dot, long_dot
+from spillover.filters.numerics.determinants import NO_DETERMINANTS, LogDeterminants
 from spillover.filters.runtime.compiled import Array, kernel
 
 
@@ -26,6 +29,7 @@ class RegressionData(NamedTuple):
     base: Array  # (T, C, N)
     member: Array  # (C, K) which columns act on which component
     deviation: Array  # (K, N) a fixed part of each node's coefficients
+    log_determinants: LogDeterminants = NO_DETERMINANTS
 
 
 class QuadraticLikelihood(NamedTuple):
@@ -87,6 +91,17 @@ def linearise(data: RegressionData, t: int, x: Array, work: Workspace) -> Array:
 
 
 @kernel
+def _add_log_determinant(given: LogDeterminants, t: int, x: Array, information: Array, potential: Array) -> float:
+    """Add its expansion about `x` to (J, h), and return its value."""
+    k, share = given.column, given.share[t]
+    rho = given.intercept + given.slope * x[k]
+    value, slope, curvature = determinants.expansion(given.traces[int(given.version[t])], rho)
+    information[k, k] += share * given.slope**2 * curvature
+    potential[k] += share * given.slope * (slope + given.slope * curvature * x[k])
+    return share * value
+
+
+@kernel
 def expand_step(
     data: RegressionData,
     t: int,
@@ -114,6 +129,8 @@ def expand_step(
             information[k, j] = information[j, k] = long_dot(work.predictor, jacobian[j])
     for k in range(columns):
         potential[k] = long_dot(jacobian[k], work.score) + dot(information[k], x)
+    if len(data.log_determinants.share):
+        total += _add_log_determinant(data.log_determinants, t, x, information, potential)
     return total
 
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 INK = "#1f2933"
 ACCENT = "#1f6fb2"
 MUTED = "#7b8794"
+_ENDEMIC = "#c3cad1"
 _MOST_PANELS = 12  # in one figure, so that each stays legible
 
 
@@ -124,6 +125,19 @@ def _legend(figure: "Figure", lines: list[Any], names: Any) -> None:
     legend = figure.legend(lines, list(names), loc="outside upper left", ncols=columns, frameon=False, fontsize=9)
     for text in legend.get_texts():
         text.set_parse_math(False)
+
+
+def stacked(observed: pd.DataFrame, means: list[np.ndarray], names: list[str]) -> "Figure":
+    """One panel for each `observed` series, with its (time, component) fitted means."""
+    figure, axes = grid(list(observed.columns), "The fitted mean by component, and the observations as dots")
+    colors = [_ENDEMIC, ACCENT, *(f"C{1 + index % 9}" for index in range(len(names) - 2))]
+    for axis, (_, series), parts in zip(axes, observed.items(), means, strict=True):
+        times = time_axis(axis, observed.index)
+        areas = axis.stackplot(times, np.maximum(parts, 0).T, colors=colors, linewidth=0)
+        axis.stackplot(times, np.minimum(parts, 0).T, colors=colors, linewidth=0)
+        axis.plot(times, series, ".", color=INK, markersize=3)
+    _legend(figure, areas, names)
+    return figure
 
 
 def residuals(pit: pd.DataFrame) -> "Figure":

@@ -35,6 +35,7 @@ class Stage(IntEnum):
     ANALYSING = 7
     IMPUTING = 8
     JUDGING = 9
+    SPLITTING = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)

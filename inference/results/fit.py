@@ -17,10 +17,11 @@ from spillover.inference.evidence import smc
 from spillover.inference.forecasting import Forecast, forecast
 from spillover.inference.results import storage
 from spillover.inference.results.base import Stage
+from spillover.inference.results.components import FitWithComponents
 from spillover.inference.results.inference_data import FitWithDraws
 from spillover.inference.results.updating import flagged
 from spillover.inference.sampling import nuts, reweighting
-from spillover.inference.verdict import MOST_UNASKED, NOT_JUDGED, SpilloverVerdict, changes_in, judge
+from spillover.inference.verdict import MOST_UNASKED, NOT_COMPARABLE, NOT_JUDGED, SpilloverVerdict, changes_in, judge
 from spillover.inference.wording import sentences
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.model import Adjustment
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(FitWithDraws):
+class Fit(FitWithDraws, FitWithComponents):
     """A fitted model. `spillover.fit` and `spillover.load` make one; it never changes.
 
     Attributes
@@ -78,13 +79,14 @@ class Fit(FitWithDraws):
         Returns
         -------
         pandas.DataFrame
-            One row a parameter; those that vary over time are given at the last time step.
+            One row a parameter; those that vary over time are given at the last time step. For counts, ``rate_ratio``
+            and its interval are the exponentials of the coefficients that act on the log of the mean.
         """
         require_level(level)
         return self._posterior.summary(level).to_dataframe()
 
     def findings(self, *, level: float = 0.9) -> list[str]:
-        """The result in plain words. If the model has a known network, they begin with the `verdict`.
+        """The result in plain words. If the model has a known network, they include the `verdict`.
 
         Parameters
         ----------
@@ -99,9 +101,12 @@ class Fit(FitWithDraws):
         require_level(level)
         step = self.panel.calendar.noun(self.panel.times)
         own = [each for finding in self._posterior.findings(level) for each in sentences(finding, level, step)]
-        if self.model.adjustment(self.panel) is None:
+        if (adjustment := self.model.adjustment(self.panel)) is None:
             return own
-        return [*self._verdict.findings(level, step), *own] if self._is_judged else [NOT_JUDGED, *own]
+        judged = self._verdict.findings(level, step) if self._is_judged else [NOT_JUDGED]
+        if adjustment.is_comparable:
+            return [*judged, *own]
+        return [*own, NOT_COMPARABLE, *judged] if self._is_judged else [*judged, *own]
 
     @property
     def _is_judged(self) -> bool:
@@ -115,7 +120,7 @@ class Fit(FitWithDraws):
             raise InputError("A verdict on spillover needs a known network. Fit a panel that has one (`network`).")
         adjustment = self.model.adjustment(self.panel)
         specified = {}
-        if adjustment:
+        if adjustment and adjustment.is_comparable:
             specified = self.coefficients().groupby("coefficient", sort=False)["mean"].mean().to_dict()
         summary = self.summary()
         moved = [name for name in specified if changes_in(summary, name)]

@@ -102,6 +102,14 @@ def read[F: FitWithDraws](kind: type[F], path: str | os.PathLike[str]) -> F:
         raise InputError(f"{path} is damaged, or is not a spillover fit ({error}). Fit again.") from error
 
 
+def _migrated(options: dict[str, Any], networks: list[str], saved_version: int) -> dict[str, Any]:
+    """Before format 3, correlated errors and the network copula followed only the first of several networks."""
+    is_dependent = options.get("network_noise") or options.get("copula") == "network"
+    if saved_version < 3 and is_dependent and len(networks) > 1:
+        return options | {"noise_network": networks[0]}
+    return options
+
+
 def _from_tree[F: FitWithDraws](kind: type[F], tree: xr.DataTree) -> F:
     description = json.loads(tree.attrs["description"])
     if description["model"] not in MODELS:
@@ -120,8 +128,9 @@ def _from_tree[F: FitWithDraws](kind: type[F], tree: xr.DataTree) -> F:
         anchor = group("spillover/anchor") if "anchor" in tree["spillover"].children else None
         gained = state["gained"].to_numpy() if "gained" in state else None
         chains = Chains(group("sample_stats"), Diagnostics(**description["diagnostics"]), anchor, gained)
-    model = MODELS[description["model"]].from_options(description["options"])
     panel = panel_from_arrays(group("spillover/panel"), description["panel"])
+    options = _migrated(description["options"], list(panel.networks), int(tree.attrs["format_version"]))
+    model = MODELS[description["model"]].from_options(options)
     posterior = replace(
         model.restore(panel, Saved(state, draws, remarks["labels"])),
         evidence=description["evidence"] and Evidence(**description["evidence"]),

@@ -1,7 +1,19 @@
 """Sentences on a regression's coefficients."""
 
+import numpy as np
+
 from spillover.inference.wording.base import CONVINCING, chance, sentences, stated
-from spillover.models.core.findings import Drift, NoNetworkTerm, PathRange, Spillover
+from spillover.models.core.findings import (
+    DistanceDecay,
+    Drift,
+    Interval,
+    Modification,
+    NeighboursCovariate,
+    NoNetworkTerm,
+    PathRange,
+    SamePeriod,
+    Spillover,
+)
 
 
 @sentences.register
@@ -11,9 +23,44 @@ def _no_network_term(finding: NoNetworkTerm, level: float, step: str) -> list[st
 
 @sentences.register
 def _spillover(finding: Spillover, level: float, step: str) -> list[str]:
-    meaning = ", the count that each unit of the neighbours' mean adds," if finding.is_rate else ""
+    source = "mean" if finding.is_of_mean else "weighted sum"
+    meaning = f", the count that each unit of the neighbours' {source} adds," if finding.is_rate else ""
     verb = "averages" if finding.is_average else "is"
     return [f"In this fit, {finding.name}{meaning} {verb} {stated(finding.estimate, level)}."]
+
+
+@sentences.register
+def _same_period(finding: SamePeriod, level: float, step: str) -> list[str]:
+    verb = "averages" if finding.is_average else "is"
+    return [
+        f"In this fit, {finding.name}, the response to the neighbours within the same {step}, {verb} "
+        f"{stated(finding.estimate, level)}. That takes their dependence to be spillover, and not correlated errors."
+    ]
+
+
+@sentences.register
+def _neighbours_covariate(finding: NeighboursCovariate, level: float, step: str) -> list[str]:
+    return [
+        f"The coefficient of the neighbours' {finding.covariate}, {finding.name}, is {stated(finding.estimate, level)}."
+    ]
+
+
+@sentences.register
+def _modification(finding: Modification, level: float, step: str) -> list[str]:
+    change = f"changes {finding.parent} by {stated(finding.estimate, level)}"
+    if finding.is_factor:
+        change = f"multiplies {finding.parent} by {stated(Interval(*np.exp(finding.estimate)), level)}"
+    return [f"Each unit of a node's {finding.covariate} {change}, from its value where that is 0."]
+
+
+@sentences.register
+def _distance_decay(finding: DistanceDecay, level: float, step: str) -> list[str]:
+    estimate = finding.estimate
+    power = f"{estimate.mean:.3g}" if np.isnan(estimate.lower) else stated(estimate, level)
+    return [
+        f"The weights fall with the graph distance, up to {finding.farthest}, at a power of {power}. So a node two "
+        f"edges away has {2**-estimate.mean:.0%} of a neighbour's weight."
+    ]
 
 
 @sentences.register

@@ -103,6 +103,7 @@ def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
         season=season,
         harmonics=harmonics,
         static=("season",) if season else (),
+        rate_lags=bool(shared["offset"]) and FAMILIES[family].is_count,
         **shared,
     )
     is_signed = any((matrix.data < 0).any() for network in panel.networks.values() for matrix in network.matrices)

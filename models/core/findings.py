@@ -35,6 +35,44 @@ class Spillover(Finding):
     estimate: Interval
     is_average: bool = False  # over time, of a coefficient that moves
     is_rate: bool = False  # it multiplies the neighbours' counts, as under the additive link
+    is_of_mean: bool = True  # of the neighbours, or else of their weighted sum
+
+
+@dataclass(frozen=True)
+class SamePeriod(Finding):
+    """The coefficient of a contemporaneous spatial lag."""
+
+    name: str
+    estimate: Interval
+    is_average: bool
+
+
+@dataclass(frozen=True)
+class NeighboursCovariate(Finding):
+    """A spatial Durbin coefficient."""
+
+    name: str
+    estimate: Interval
+    covariate: str
+
+
+@dataclass(frozen=True)
+class Modification(Finding):
+    """The coefficient by which a covariate scales the lag called `parent`."""
+
+    name: str
+    estimate: Interval
+    covariate: str
+    parent: str
+    is_factor: bool  # whether its exponential multiplies the lag's coefficient, or else it adds to it
+
+
+@dataclass(frozen=True)
+class DistanceDecay(Finding):
+    """The power at which the network's weights fall with the graph distance."""
+
+    estimate: Interval
+    farthest: int
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ class Adjustment(NamedTuple):
 
     options: dict[str, Any]
     panel: Panel
+    is_comparable: bool = True  # or else the model's own coefficients have the same names and another meaning
 
 
 class Trainable(ABC):

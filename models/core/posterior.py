@@ -200,6 +200,22 @@ class Imputes(Protocol):
         """(draw, missing): the missing values of the modelled time steps, in order of time and then of node."""
 
 
+class Components(NamedTuple):
+    """The modelled observations' fitted means, split into C parts."""
+
+    names: list[str]
+    by_node: np.ndarray  # (draw, N, C), summed over time
+    by_time: np.ndarray  # (draw, T, C), summed over the nodes
+    mean: np.ndarray  # (T, N, C), over the draws; NaN where an observation is not modelled
+    notes: list[str]
+
+
+@runtime_checkable
+class HasComponents(Protocol):
+    def components(self, count: int, rng: np.random.Generator) -> Components:
+        """Under `count` posterior draws."""
+
+
 class Simultaneous(NamedTuple):
     """The filtered posterior of y = mu + Gamma y + noise, for T time steps, Q series and K parent slots."""
 

@@ -47,6 +47,7 @@ class OperatorTerm(NamedTuple):
     network: str | None = None  # None for a node's own past
     power: int = 1
     stage: int = 1  # the graph distance that one edge of its network represents
+    source_scale: np.ndarray | None = None  # (draw, N), by source
 
     @property
     def hops(self) -> int:
@@ -117,9 +118,11 @@ class Operator:
         for _ in range(term.power if term.network else 0):
             matrix = self.networks[term.network or ""]
             values = times(matrix.T if sparse.issparse(matrix) else matrix.mT, values)
-        return values
+        return values if term.source_scale is None else term.source_scale[..., None] * values
 
     def along(self, term: OperatorTerm, values: np.ndarray) -> np.ndarray:
+        if term.source_scale is not None:
+            values = term.source_scale[..., None] * values
         for _ in range(term.power if term.network else 0):
             values = times(self.networks[term.network or ""], values)
         return term.scale[..., None] * values
@@ -185,7 +188,11 @@ class Operator:
         """With `change` applied along the first axis of every array of draws."""
 
         def changed(terms: Sequence[OperatorTerm]) -> list[OperatorTerm]:
-            return [each._replace(scale=change(each.scale)) for each in terms]
+            terms = [each._replace(scale=change(each.scale)) for each in terms]
+            return [
+                each if each.source_scale is None else each._replace(source_scale=change(each.source_scale))
+                for each in terms
+            ]
 
         networks = {name: each if sparse.issparse(each) else change(each) for name, each in self.networks.items()}
         return replace(

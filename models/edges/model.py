@@ -20,7 +20,7 @@ from spillover.models.network_var.results.posterior import NetworkPosterior
 from spillover.models.options import as_tuple, with_options_of
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
-from spillover.models.parts.terms import Term
+from spillover.models.parts.terms.basic import Term
 
 
 @dataclass(frozen=True)

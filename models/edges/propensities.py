@@ -9,7 +9,7 @@ from spillover.data.errors import InputError, listing, with_near_matches
 from spillover.data.panel import Panel
 from spillover.models.edges.design import ARROWS
 from spillover.models.parts.past import Past, StepInputs
-from spillover.models.parts.terms import Term
+from spillover.models.parts.terms.basic import Term
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.options import named_network
 from spillover.models.parts.past import spread
 from spillover.models.parts.priors import Parameter, Prior, override
-from spillover.models.parts.terms import NodeTerm
+from spillover.models.parts.terms.basic import NodeTerm
 
 # Past these sizes NUTS would not finish on a drifting network.
 MOST_LOGITS = 50_000  # free parameters

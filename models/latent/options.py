@@ -50,6 +50,12 @@ class LatentOptions(NetworkOptions):
                 self.copula or self.totals,
             "A latent network takes no network_noise, and within only if its edges switch. Drop them.":
                 self.network_noise or (self.within and not self.switches),
+            "A contemporaneous lag, network_covariates, modifiers, a decay and the node effect 'network_lag' need a "
+            "known network. Drop them, or use a NetworkVAR.":
+                self.has_spatial_lag or self.network_covariates or self.modifiers or self.decay
+                or "network_lag" in self.node_effects,
+            "A latent network learns from the counts themselves. Drop rate_lags, or use a NetworkVAR.":
+                self.rate_lags,
             "A latent network needs the log link for counts. Drop the link.":
                 self.link == "additive",
             "A latent network is learned from its lags. Keep at least one network lag.":

@@ -8,6 +8,7 @@ from spillover.data.panel import Panel
 from spillover.models.core.model import Trainable
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.options import NetworkOptions
+from spillover.models.parts.terms.decay import DECAY
 
 _OF_DRIFT = ("state_sd", "shrinkage_scale", "persistence", "break_sd", "break_rate", "threshold")
 
@@ -19,7 +20,18 @@ def _static(model: NetworkOptions) -> NetworkOptions:
 
 def _no_network(model: NetworkOptions, panel: Panel) -> NetworkOptions:
     """Options that name a network term are dropped with it."""
-    bare = Design(replace(model, network_lags=0, hops=1, stages=None, static=(), by_group=()), panel)
+    dropped: dict[str, Any] = {
+        "network_lags": 0,
+        "hops": 1,
+        "stages": None,
+        "decay": None,
+        "network_covariates": (),
+        "network_noise": False,
+        "noise_network": model.noise_network if model.copula else None,
+        "modifiers": {source: names for source, names in model.modifiers.items() if source == "own"},
+        "node_effects": tuple(kind for kind in model.node_effects if kind != "network_lag"),
+    }
+    bare = Design(replace(model, **dropped, static=(), by_group=()), panel)
     known = {"all"}.union(*(term.selectors for term in bare.terms))
 
     def applies(word: str) -> bool:
@@ -28,11 +40,12 @@ def _no_network(model: NetworkOptions, panel: Panel) -> NetworkOptions:
     state_sd = model.state_sd
     if isinstance(state_sd, Mapping):
         state_sd = {name: sd for name, sd in state_sd.items() if applies(name)}
-    priors = {name: prior for name, prior in model.priors.items() if name != "noise_rho"}
+    whole = Design(model, panel)
+    lost = {DECAY.name, *(each.name for each in whole.observation.correlations)}
+    lost |= {f"{term.effect_name}_sd" for term in whole.effect_terms if term not in bare.effect_terms}
+    priors = {name: prior for name, prior in model.priors.items() if name not in lost}
     chosen: dict[str, Any] = {name: tuple(filter(applies, getattr(model, name))) for name in ("static", "by_group")}
-    return replace(
-        model, network_lags=0, hops=1, stages=None, network_noise=False, state_sd=state_sd, priors=priors, **chosen
-    )
+    return replace(model, **dropped, state_sd=state_sd, priors=priors, **chosen)
 
 
 def ablations(model: NetworkOptions, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:

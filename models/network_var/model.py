@@ -59,12 +59,14 @@ class NetworkVAR(NetworkOptions):
         ``"threshold"``, ``"lagged-threshold"`` or ``"mixture"``.
     noise
         For continuous data: ``"scalar"``, ``"node"``, ``"stochastic"``, or the panel's ``"given"`` covariance.
-    network_noise
-        For continuous data: correlate the contemporaneous errors along the panel's first network, e = rho W e + noise.
+    network_noise, noise_network
+        For continuous data: correlate the contemporaneous errors along the networks, e = rho W e + noise; and the name
+        of the one network that they, or a network copula, follow. By default they follow all.
     intercept
         Whether there is one.
     lags, own_lags, network_lags
-        An order, or the lags themselves, such as ``(1, 12)``. The last two override the first; 0 drops them.
+        An order, or the lags themselves, such as ``(1, 12)``. The last two override the first; 0 drops them. For
+        continuous data, ``network_lags=(0, 1)`` adds the contemporaneous spatial lag.
     mean_lags
         The same for the mean over all nodes, which is a proxy for common factors.
     factors
@@ -73,8 +75,15 @@ class NetworkVAR(NetworkOptions):
         Powers of W to include at each network lag.
     stages
         Instead, for each lag, the number of neighbour stages: stage r is the nodes exactly r steps away.
+    decay
+        ``"power-law"`` lets the network lags reach 5 edges, with weights that fall as a learned power of the distance.
+    modifiers
+        Covariates of the receiving node that scale its lags, as in ``{"network": ["policy"], "own": ["policy"]}``. A
+        key may also be one network's name.
     raw_lags
         Under the log link, take the counts themselves as lags, as the paper does.
+    rate_lags
+        For counts with an `offset`, take the lags per unit of exposure.
     zero_inflated, copula
         For counts: a share of unreported zeros; or ``"exchangeable"`` or ``"network"`` contemporaneous dependence.
     totals, total_sd
@@ -82,6 +91,8 @@ class NetworkVAR(NetworkOptions):
         weights; and the sd of their error.
     covariates, offset
         The panel's covariates to use (all by default), and one that is an exposure.
+    network_covariates
+        Covariates whose values at the neighbours also enter, as spatial Durbin terms.
     season, harmonics
         A period in time steps, and the number of sine and cosine pairs.
     trend
@@ -96,15 +107,16 @@ class NetworkVAR(NetworkOptions):
     volatile_shock
         Let the common shock's sd follow the recent changes in the panel's mean.
     node_effects
-        Pooled deviations by node. Any of ``"intercept"``, ``"own_lag"`` (the first), ``"own_lags"``, ``"mean_lags"``,
-        ``"factors"``, ``"trend"``, ``"season"``, and ``"common_shock"`` for its loading.
+        Pooled deviations by node. Any of ``"intercept"``, ``"own_lag"`` (the first), ``"own_lags"``,
+        ``"network_lag"`` (the first), ``"mean_lags"``, ``"factors"``, ``"trend"``, ``"season"``, and
+        ``"common_shock"`` for its loading.
     within
         Take each lag net of its node's level, trend, season and response to the mean, so that it cannot act as a proxy
         for them.
     static, by_group
         Terms to hold constant, and terms that differ by the panel's groups: coefficient names, ``"own"``,
         ``"network"``, ``"lag"``, ``"mean_lags"``, ``"factors"``, ``"memory"``, ``"level"``, ``"levels"``,
-        ``"profiles"``, ``"covariates"``, ``"trend"``, ``"season"`` or ``"all"``.
+        ``"profiles"``, ``"covariates"``, ``"modifiers"``, ``"trend"``, ``"season"`` or ``"all"``.
     center
         Let slopes drift about the regressors' means, which suits data far from zero. By default the
         coefficients as written drift independently.
@@ -147,7 +159,7 @@ class NetworkVAR(NetworkOptions):
         return (engines.filter if saved.draws is None else engines.nuts).restore(self, panel, saved)
 
     def uses_network(self, panel: Panel) -> bool:
-        return bool(panel.networks and self.orders("network_lags"))
+        return bool(panel.networks and (self.orders("network_lags") or self.has_spatial_lag or self.network_covariates))
 
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         return ablation.ablations(self, panel)
@@ -164,5 +176,7 @@ class NetworkVAR(NetworkOptions):
         detail = NOISES[self.noise].title if family.is_continuous else f"the {link} link"
         if self.network_noise:
             detail += ", correlated along the network"
+        if self.has_spatial_lag:
+            detail += ", and a contemporaneous lag"
         kind = "network VAR, adjusted for each node's own behaviour," if self.within else "network VAR"
         return f"{family.title} {kind} with {EVOLUTIONS[self.evolution].title} and {detail}"

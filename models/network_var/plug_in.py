@@ -20,7 +20,7 @@ from spillover.models.core.posterior import Posterior
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.parts.noises import NOISES
-from spillover.models.parts.terms import Lag, NodeTerm
+from spillover.models.parts.terms.basic import Lag, NodeTerm
 
 _NUDGE = 1e-5  # the finite difference in a slope, for the Jacobian's gradient
 _SHARES = 0.0, 0.25, 0.5, 1.0  # of the Newton step that are tried, since a whole one may overshoot

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spillover.models.parts.past import TYPICAL_DECAY
+
 MOVING = "moving_coefficient"  # the dimension of the M coefficients that follow the evolution
 
 # An array of the shape given below, a batch of draws of it along a first axis, or a PyTensor tensor.
@@ -23,6 +25,9 @@ class Hyperparameters(NamedTuple):
     break_rate: Quantity = None
     threshold: Quantity = None
     shock_sd: Quantity = 0.0
+
+    # Of the network's weights.
+    decay: Quantity = TYPICAL_DECAY
 
     # Of the noise.
     noise_sd: Quantity = 1.0  # (T,) under stochastic volatility

@@ -6,6 +6,8 @@
 The first is the usual generalised linear model. For counts its lags enter as log(1 + y), which is the log-linear
 autoregression of Fokianos and Tjøstheim (2011). The second is the endemic-epidemic model of Held, Höhle and Hofmann
 (2005). Its summands must be positive, so their coefficients evolve as logs.
+
+A modifier z of a lag x is an interaction, (b + g z) x, under the first, and a factor, exp(b + g z) x, under the second.
 """
 
 from collections.abc import Sequence
@@ -19,9 +21,10 @@ from spillover.data.panel import Panel
 from spillover.filters.likelihoods import expansion
 from spillover.filters.likelihoods.expansion import PredictorMoments, RegressionData
 from spillover.models.parts.families import DiscreteFamily, Family
-from spillover.models.parts.terms import NodeTerm, Term
+from spillover.models.parts.terms.basic import NodeTerm, Term
 
 _LARGEST_EXPONENT = 100  # keeps a vague prior's log-normal mean from overflowing
+_NEGLIGIBLE = 1e-6  # the smallest change in the predictor over which the mean's slope is taken
 
 
 class StepRegressors(NamedTuple):
@@ -30,6 +33,16 @@ class StepRegressors(NamedTuple):
     columns: list[Any]
     bases: list[Any]  # what each summand's exponential multiplies, if the link has summands
     offset: Any
+
+
+class LagEffect(NamedTuple):
+    """A lagged term at one time step."""
+
+    coefficient: np.ndarray  # (draw, 1 or N), with its modifiers and node effects; a log if the link holds logs
+    values: np.ndarray  # (draw or 1, N) what that multiplies, before any lag transformation
+
+
+type Arranged = tuple[dict[Term, Any], list[Any], Any]
 
 
 def is_feedback(term: Term) -> bool:
@@ -69,9 +82,24 @@ class Link:
             return 0.0
         return np.log(exposure) if self.family.is_count else exposure
 
-    def arranged(self, values: dict[Term, Any], exposure: np.ndarray | None) -> tuple[dict[Term, Any], list[Any], Any]:
-        """The terms' values as the fields of `StepRegressors`, with the columns still by term."""
-        return values, [], self.offset(exposure)
+    def arranged(self, values: dict[Term, Any], exposure: np.ndarray | None, sizes: Any = 1.0) -> Arranged:
+        """The terms' values as the fields of `StepRegressors`, with the columns still by term. The lags were divided by
+        the nodes' `sizes`."""
+        interactions = {term: values[term] * values[term.modifies] for term in values if term.modifies}
+        return values | interactions, [], self.offset(exposure)
+
+    def split(self, predictor: Any, lags: list[LagEffect], shock: Any, sizes: Any) -> list[Any]:
+        """The part of the mean that each of the `lags` accounts for.
+
+        Together they account for the mean less that at lags of zero. Each gets a share of this in proportion to what
+        it adds to the predictor, which is its Aumann-Shapley value. Under the identity link that is exact."""
+        added = [each.coefficient * each.values for each in lags]
+        if self.family.is_continuous:
+            return added
+        total = sum(added)
+        total = np.where(np.abs(total) < _NEGLIGIBLE, _NEGLIGIBLE, total)
+        slope = (self.family.mean(predictor) - self.family.mean(predictor - total)) / total
+        return [each * slope for each in added]
 
     def predictor(self, regressors: StepRegressors, products: list[Any], summands: np.ndarray, xp: Any) -> Any:
         """From each column times its coefficient. `xp` is NumPy or ``pytensor.tensor``."""
@@ -86,7 +114,7 @@ class Link:
         """Given Gaussian states at each time step."""
         return expansion.predictor_moments(data, mean, covariance)
 
-    def lag_effect(self, state: np.ndarray, means: np.ndarray, zero_share: Any) -> np.ndarray:
+    def lag_effect(self, state: np.ndarray, means: np.ndarray, zero_share: Any, sizes: Any) -> np.ndarray:
         """The derivative of a discrete observation's mean in a lagged regressor, at the nodes' `means`."""
         assert isinstance(self.family, DiscreteFamily)
         return self.family.lag_effect(state, means)
@@ -106,14 +134,19 @@ class AdditiveLink(Link):
 
     def summands(self, columns: Sequence[Term]) -> np.ndarray:
         """The first is the endemic one, with every column that is not a lag. A common shock multiplies them all."""
-        endemic = [not is_feedback(each) for each in columns]
-        epidemic = [[each == term for each in columns] for term in dict.fromkeys(filter(is_feedback, columns))]
+        owners = [each.modifies or each for each in columns]
+        endemic = [not is_feedback(each) for each in owners]
+        epidemic = [[each == term for each in owners] for term in dict.fromkeys(filter(is_feedback, owners))]
         return (np.array([endemic, *epidemic]) | [each.is_shock for each in columns]).astype(float)
 
-    def arranged(self, values: dict[Term, Any], exposure: np.ndarray | None) -> tuple[dict[Term, Any], list[Any], Any]:
+    def arranged(self, values: dict[Term, Any], exposure: np.ndarray | None, sizes: Any = 1.0) -> Arranged:
         lagged = list(filter(is_feedback, values))
-        bases = [1.0 if exposure is None else exposure, *(values[term] for term in lagged)]
+        bases = [1.0 if exposure is None else exposure, *(values[term] * sizes for term in lagged)]
         return values | dict.fromkeys(lagged, 1.0), bases, 0.0
+
+    def split(self, predictor: Any, lags: list[LagEffect], shock: Any, sizes: Any) -> list[Any]:
+        """Exactly: each lag is a summand."""
+        return [np.exp(each.coefficient + shock) * each.values * sizes for each in lags]
 
     def predictor(self, regressors: StepRegressors, products: list[Any], summands: np.ndarray, xp: Any) -> Any:
         exponents = [sum(products[k] for k in np.flatnonzero(members)) for members in summands]
@@ -135,8 +168,8 @@ class AdditiveLink(Link):
             total += base * np.exp(np.minimum(exponent.mean + exponent.variance / 2, _LARGEST_EXPONENT))
         return linear._replace(mean=np.log(total) - linear.variance / 2)
 
-    def lag_effect(self, state: np.ndarray, means: np.ndarray, zero_share: Any) -> np.ndarray:
-        return np.exp(state) * (1 - zero_share)
+    def lag_effect(self, state: np.ndarray, means: np.ndarray, zero_share: Any, sizes: Any) -> np.ndarray:
+        return np.exp(state) * (1 - zero_share) * sizes
 
 
 LINKS: dict[str, type[Link]] = {"log": Link, "additive": AdditiveLink}

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable
 from copy import copy
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
+
+TYPICAL_DECAY = 2.0  # of a power law in the distance: the median of its prior, as in a gravity model
 
 # W, a function that multiplies by it, or None before the network is known.
 type Spreader = sparse.csr_array | Callable[[np.ndarray], np.ndarray] | None
@@ -20,6 +22,8 @@ class StepInputs(NamedTuple):
     networks: dict[str, Spreader]
     covariates: dict[str, np.ndarray]
     gap: float = 1.0  # since the previous time step, in typical gaps
+    decay: Any = TYPICAL_DECAY  # one value, or one for each draw
+    observed: np.ndarray | None = None  # the time step's own values, for a spatial lag; None when they are simulated
 
 
 class RunningSummary(ABC):
@@ -35,7 +39,9 @@ class RunningSummary(ABC):
 
 
 class Past:
-    """The values of the last `reach` time steps, and running summaries. Each is (N,), or (draw, N) once simulated."""
+    """The values of the last `reach` time steps, and running summaries. Each is (N,), or (draw, N) once simulated.
+
+    Values are kept divided by the nodes' `sizes`, if there is such a function of the position."""
 
     def __init__(
         self,
@@ -45,19 +51,32 @@ class Past:
         log_lags: bool,
         is_count: bool,
         contrasts: np.ndarray | None = None,
+        sizes: Callable[[int], np.ndarray] | None = None,
+        position: int = 0,
     ) -> None:
+        self.position = position  # of the next time step
+        self.last: Any = np.nan  # the last values, as they were pushed
+        self._sizes = sizes
         self.contrasts = contrasts  # (count, N) the weights that make each factor
         self.log_lags = log_lags
         self.is_count = is_count
         self.recent: deque[np.ndarray] = deque(maxlen=max(reach, 1))  # newest first
         self._summaries = {kind: kind() for kind in summaries}
 
+    def _per_size(self, values: np.ndarray) -> np.ndarray:
+        return values if self._sizes is None else values / self._sizes(self.position - 1)
+
     def push(self, values: np.ndarray) -> None:
+        self.position += 1
+        self.last = values
+        values = self._per_size(values)
         self._summaries = {kind: each.after(values, self) for kind, each in self._summaries.items()}
         self.recent.appendleft(values)
 
     def shift_last(self, change: np.ndarray) -> None:
         """Add `change` to the last time step's values."""
+        self.last = self.last + change
+        change = self._per_size(change)
         self._summaries = {kind: each.with_last_shifted(change) for kind, each in self._summaries.items()}
         self.recent[0] = self.recent[0] + change
 

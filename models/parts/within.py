@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from spillover.filters.numerics.regressions import NodeRegressions
-from spillover.models.parts.terms import NodeTerm, Term
+from spillover.models.parts.terms.basic import NodeTerm, Term
 
 
 class Baseline(NamedTuple):

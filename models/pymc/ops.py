@@ -17,7 +17,7 @@ from spillover.filters.gaussian import flat
 from spillover.filters.gaussian.transport import roots_of
 from spillover.filters.likelihoods import fused
 from spillover.filters.likelihoods.expansion import RegressionData
-from spillover.filters.numerics import products, softmax
+from spillover.filters.numerics import determinants, products, softmax
 from spillover.filters.runtime import cache
 
 _SHARED_FROM = 10**6  # bytes; see `data`
@@ -202,6 +202,12 @@ class _Gather(KernelOp):
         return [_Scatter()(cotangents[0], *inputs[1:])]
 
 
+class _LogDeterminants(KernelOp):
+    kernel = determinants.along_path
+    output_ndims = (1, 1)
+    differentiable_inputs = 1
+
+
 predictor: Any = _Predictor()  # of (design, by_step, by_node)
 step_sums: Any = _StepSums()  # of (design, by_node, values)
 
@@ -209,6 +215,12 @@ step_sums: Any = _StepSums()  # of (design, by_node, values)
 def gather(values: Any, networks: products.StackedNetworks) -> Any:
     """W_t y_t at each time step."""
     return _Gather()(values, *map(data, networks))
+
+
+def log_determinants(given: determinants.LogDeterminants, path: Any) -> Any:
+    """Their sum over the time steps, under a (T, K) path of states."""
+    rho = data(given.intercept) + data(given.slope) * path[:, given.column]
+    return _LogDeterminants()(rho, *map(data, (given.share, given.version, given.traces)))[0][0]
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:

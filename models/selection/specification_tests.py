@@ -20,7 +20,7 @@ from spillover.filters.numerics.smoothing import exponential_means
 from spillover.models import gaps
 from spillover.models.parts import factors
 from spillover.models.parts.past import Past, StepInputs, spread
-from spillover.models.parts.terms import MeanChanges, VolatileShock
+from spillover.models.parts.terms.memories import MeanChanges, VolatileShock
 
 _MOST_NODES = 600  # a larger panel is thinned to this, which bounds the cost
 _FEWEST_STEPS = 20  # for any test, and for each factor
@@ -140,17 +140,16 @@ class Survey:
         return values[_LONGEST_LAG - order : len(values) - order]
 
     @cached_property
-    def neighbours(self) -> np.ndarray | None:
-        """W y, under the last version of the first network."""
-        network = next(iter(self.panel.networks.values()), None)
-        return spread(network.weights[-1], self._whole)[:, self._chosen] if network else None
+    def neighbours(self) -> dict[str, np.ndarray]:
+        """W y, under the last version of each network."""
+        networks = self.panel.networks
+        return {name: spread(networks[name].weights[-1], self._whole)[:, self._chosen] for name in sorted(networks)}
 
     def errors(self, season: float | None, harmonics: int) -> "PilotResiduals":
         size = self._whole.shape[1]
         others = (self._whole.sum(axis=1, keepdims=True) - self._values) / max(size - 1, 1)
         columns = [self.lag(others, 0), self.lag(others, 1), self.lag(self._values, 1)]
-        if self.neighbours is not None:
-            columns.append(self.lag(self.neighbours, 1))
+        columns += [self.lag(each, 1) for each in self.neighbours.values()]
         columns += [*self._waves(others.shape, season, harmonics), self._positions(others.shape)]
         used = self.lag(self._seen, 0) & self.lag(self._seen, 1)
         return PilotResiduals(self, self._values, np.stack(columns, axis=1), used)
@@ -203,11 +202,11 @@ class PilotResiduals:
             judged.any() and statistics.mean() > _NULL_TREND_STATISTIC + _CRITICAL_Z * np.sqrt(2 / judged.sum())
         )
 
-    def follows_network(self) -> bool:
-        if self._survey.neighbours is None:
-            return False
-        correlation, se = self._partial_correlation(self._survey.lag(self._survey.neighbours, 0))
-        return correlation > _CRITICAL_Z * se
+    def followed_networks(self) -> list[str]:
+        """Those along which the errors are correlated."""
+        survey = self._survey
+        found = {name: self._partial_correlation(survey.lag(each, 0)) for name, each in survey.neighbours.items()}
+        return [name for name, (correlation, se) in found.items() if correlation > _CRITICAL_Z * se]
 
     def changes_in_size(self) -> bool:
         """Whether an error's size follows the recent ones of its node, or of the whole panel."""

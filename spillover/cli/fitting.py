@@ -17,11 +17,25 @@ def _totals(texts: list[str], flag: str) -> dict[str, str | None]:
     return {name: weights or None for name, _, weights in (each.partition("=") for each in texts)}
 
 
+def _modifiers(texts: list[str], flag: str) -> dict[str, tuple[str, ...]]:
+    found: dict[str, tuple[str, ...]] = {}
+    for text in texts:
+        source, _, covariates = text.partition("=")
+        if not opt.names(covariates):
+            raise InputError(
+                f"{flag} takes the lags and the covariates that scale them, as in network=policy, not '{text}'."
+            )
+        found[source.strip()] = (*found.get(source.strip(), ()), *opt.names(covariates))
+    return found
+
+
 def _options(context: typer.Context) -> dict[str, Any]:
     """`NetworkVAR`'s, as far as they were typed."""
     options = opt.model_options(context, fit)
     if options.pop("no_intercept", False):
         options["intercept"] = False
+    if "regressors" in options:
+        options["covariates"] = options.pop("regressors")
     if context.params["noise_covariance"]:
         options.setdefault("noise", "given")
     return options
@@ -38,7 +52,7 @@ def _model(options: dict[str, Any]) -> Any:
         return options
 
     if options.pop("auto", False):
-        return sp.Auto(**only("--auto", "offset"))
+        return sp.Auto(**only("--auto", "offset", "covariates"))
     if (preset := options.pop("preset", None)) is not None:
         require_choice("preset", preset, _PRESETS)
     if preset == "arima":
@@ -103,6 +117,9 @@ def fit(
     network_noise: Annotated[
         bool, option(MODEL, "Correlate neighbours' contemporaneous errors.", "--network-noise"), ForModel()
     ] = False,
+    noise_network: Annotated[
+        str | None, option(MODEL, "The one network that they, or a network copula, follow.", metavar="NAME"), ForModel()
+    ] = None,
     zero_inflated: Annotated[
         bool, option(MODEL, "Zero inflation: some counts were reported as zero.", "--zero-inflated"), ForModel()
     ] = False,
@@ -141,7 +158,9 @@ def fit(
     lags: opt.Lags = "1",
     own_lags: opt.OwnLags = None,
     network_lags: Annotated[
-        str | None, option(TERMS, "The same, for network lags only.", metavar="N"), ForModel(opt.lags)
+        str | None,
+        option(TERMS, "The same, for network lags only. 0,1 adds the contemporaneous lag.", metavar="N"),
+        ForModel(opt.lags),
     ] = None,
     mean_lags: Annotated[
         str | None, option(TERMS, "The same, for the mean of all nodes.", metavar="N"), ForModel(opt.lags)
@@ -155,6 +174,24 @@ def fit(
         option(TERMS, "Instead, stages of neighbours at each lag, as in 2,1.", metavar="N,N"),
         ForModel(opt.numbers),
     ] = None,
+    decay: Annotated[
+        str | None, option(TERMS, "power-law: weights that fall with the graph distance.", metavar="NAME"), ForModel()
+    ] = None,
+    modifiers: Annotated[
+        list[str] | None,
+        option(TERMS, "Covariates that scale lags, as in network=policy or own=policy.", metavar="LAGS=A,B"),
+        ForModel(_modifiers),
+    ] = None,
+    regressors: Annotated[
+        str | None,
+        option(TERMS, "The covariates that enter by themselves; by default all.", metavar="A,B"),
+        ForModel(opt.names),
+    ] = None,
+    network_covariates: Annotated[
+        str | None,
+        option(TERMS, "Covariates whose values at the neighbours enter too.", metavar="A,B"),
+        ForModel(opt.names),
+    ] = None,
     order: Annotated[
         str | None, option(TERMS, "For arima: lags, differences, past errors.", metavar="P,D,Q"), ForModel(opt.numbers)
     ] = None,
@@ -164,6 +201,9 @@ def fit(
     no_intercept: Annotated[bool, option(TERMS, "Leave the intercept out.", "--no-intercept"), ForModel()] = False,
     raw_lags: Annotated[
         bool, option(TERMS, "Use counts as lags, not log(1 + count).", "--raw-lags"), ForModel()
+    ] = False,
+    rate_lags: Annotated[
+        bool, option(TERMS, "With --offset, take lags per unit of exposure.", "--rate-lags"), ForModel()
     ] = False,
     trend: Annotated[bool, option(TERMS, "Add a linear trend.", "--trend"), ForModel()] = False,
     within: Annotated[

@@ -5,7 +5,7 @@ import re
 
 # The commands' parameters. Each has a flag of the same name.
 OPTIONS: set[str] = set()
-_OPTION = re.compile(r"""`(\w+)(?:=(True|False|[\d.]+|"[\w-]+"|\[["\w, -]+\]))?`""")
+_OPTION = re.compile(r"""`(\w+)(?:=(True|False|[\d.]+|"[\w-]+"|\[["\w, -]+\]|\([\d, ]+\)))?`""")
 
 
 def _as_flag(found: re.Match[str]) -> str:
@@ -14,7 +14,7 @@ def _as_flag(found: re.Match[str]) -> str:
     flag, value = found[1].replace("_", "-"), ast.literal_eval(found[2] or "True")
     if isinstance(value, bool):
         return f"--{flag}" if value else f"--no-{flag}"
-    return f"--{flag} {','.join(value) if isinstance(value, list) else value}"
+    return f"--{flag} {','.join(map(str, value)) if isinstance(value, list | tuple) else value}"
 
 
 def with_flags(message: str) -> str:

@@ -104,7 +104,8 @@ NodeEffects = Annotated[
     str | None,
     option(
         MODEL,
-        "Pooled deviations by node: intercept, own_lag, own_lags, mean_lags, factors, trend, season, common_shock.",
+        "Pooled deviations by node: intercept, own_lag, own_lags, network_lag, mean_lags, factors, trend, season, "
+        "common_shock.",
         metavar="A,B",
     ),
     ForModel(names),

@@ -16,13 +16,19 @@ from spillover.inference.checking.checks import check
 from spillover.inference.display import plots
 from spillover.inference.results.fit import Fit
 from spillover.inference.sampling.diagnostics import LEAST_ESS, MOST_RHAT
-from spillover.models.core.posterior import HasParents, LearnsNetwork
+from spillover.models.core.posterior import HasComponents, HasParents, LearnsNetwork
 from spillover.models.counterfactual.posterior import InterventionPosterior
 from spillover.reporting import atlas
 from spillover.reporting.counterfactuals import with_effects
 from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
 
 _MOST_CHECKED = 500_000  # observations, past which the checks would take longer than the fit
+_HEADINGS = {
+    "probability_moves": "P(moves)",
+    "rate_ratio": "rate ratio",
+    "rate_ratio_lower": "its lower",
+    "rate_ratio_upper": "its upper",
+}
 _MOST_DENSE = 500  # series, for tables of every pair
 
 
@@ -71,6 +77,8 @@ def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, ch
         return with_effects(digest, Counterfactual(fit), level, checked)
     digest = replace(digest, atlas=partial(atlas.of_fit, fit, level))
     digest = _with_checks(digest, fit) if checked else _unchecked(digest, "'spillover check' runs them.")
+    if isinstance(fit._posterior, HasComponents) and fit._posterior.family.is_count:
+        digest = _with_components(digest, fit, level)
     if isinstance(fit._posterior, LearnsNetwork):
         return _with_network(digest, LearnedNetwork(fit, filtered=filtered), every)
     if isinstance(fit._posterior, HasParents):
@@ -108,6 +116,29 @@ def _with_checks(digest: Digest, fit: Fit) -> Digest:
 
 def _outcome(row: pd.Series) -> str:
     return f"{'Passed' if row['passed'] else 'FAILED'}. {row['finding']}"
+
+
+def _with_components(digest: Digest, fit: Fit, level: float) -> Digest:
+    if fit.panel.values.size > _MOST_CHECKED or fit._posterior.has_extra_term:
+        return digest
+    total = fit.components(level=level)
+    files = {f"components_by_{by}": fit.components(by, level=level).reset_index() for by in ("node", "time")}
+    meanings = {"endemic": "are endemic", "own": "come from the node's own past", "network": "from its neighbours"}
+    shares = [
+        f"{row['share']:.0%} ({row['share_lower']:.0%} to {row['share_upper']:.0%}) "
+        + meanings.get(str(name), f"from its neighbours in '{name}'")
+        for name, row in total.iterrows()
+    ]
+    # An attribution is too much a convention to stand among the findings.
+    is_exact = not total.attrs["notes"]
+    finding = f"Of the fitted counts, {', '.join(shares[:-1])} and {shares[-1]}, with {level:.0%} intervals."
+    return replace(
+        digest,
+        findings=[*digest.findings, finding] if is_exact else digest.findings,
+        figures=digest.figures | {"Endemic and epidemic components": fit.plot_components},
+        notes=digest.notes + total.attrs["notes"],
+        files=digest.files | {"components": total.reset_index()} | files,
+    )
 
 
 def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest:
@@ -232,7 +263,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         subtitle=f"{fit.model.describe()}, by {_engine(fit)}. {_extent(fit)}.",
         findings=fit.findings(level=level),
         figures=_figures(fit, files, level, filtered),
-        table=as_text(summary.rename(columns={"probability_moves": "P(moves)"})),
+        table=as_text(summary.rename(columns=_HEADINGS)),
         caption=f"Values at the last time step, with {level:.0%} intervals.",
         verdict=verdict,
         warnings=fit.warnings,

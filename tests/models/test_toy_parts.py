@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spillover as sp
-from spillover.models.parts.terms import NodeTerm
+from spillover.models.parts.terms.basic import NodeTerm
 from tests.models import toy_parts
 from tests.models.toy_observation import ExchangeableVAR, exchangeable
 from tests.models.toy_parts import ToyVAR

@@ -12,7 +12,7 @@ from spillover.filters.likelihoods.densities import ObservationDensity
 from spillover.filters.runtime.callbacks import Callback
 from spillover.models import MODELS
 from spillover.models.parts.families import FAMILIES, ContinuousFamily, CountFamily
-from spillover.models.parts.terms import NodeTerm
+from spillover.models.parts.terms.basic import NodeTerm
 from tests.models.toy_observation import ExchangeableVAR
 
 

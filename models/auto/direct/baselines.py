@@ -1,8 +1,8 @@
 """Each node's baseline by exponential smoothing, on one scale, and the regressors that it gives.
 
-The baseline is that of `parts.baselines`, for all time steps at once: levels at several smoothing rates, a drift, and
-for each season a slow, a quick and a smoothed profile. Every regressor is a difference, such as the gap from a node's
-value to its level, divided by the node's volatility. So a regression whose coefficients are zero forecasts no change.
+The baseline is that of `parts.terms.baselines`, for all time steps at once: levels at several smoothing rates, a drift,
+and for each season a slow, a quick and a smoothed profile. Every regressor is a difference, such as the gap from a
+node's value to its level, over the node's volatility. So a regression whose coefficients are zero forecasts no change.
 
 A node's regressors are its own, its neighbours' and the panel's mean; the last shrinks a noisy profile towards the
 panel's. Arrays are (T, N), and entry t uses no later data.
@@ -18,7 +18,7 @@ from scipy import sparse
 
 from spillover.filters.numerics.smoothing import exponential_means, lagged, means_around
 from spillover.models import gaps
-from spillover.models.parts.baselines import LEVEL_DECAYS, PROFILE_DECAY
+from spillover.models.parts.terms.baselines import LEVEL_DECAYS, PROFILE_DECAY
 from spillover.models.selection.profiles import Season, latest_at_phase
 
 # Decays per time step.

@@ -95,7 +95,7 @@ class NetworkSimulator:
         own_past = timeline.past(end)
         position = start.position
         for t in counting(end):
-            inputs = known._replace(position=t, covariates=known.covariates | self.pairs.feedback(past.recent[0]))
+            inputs = known._replace(position=t, covariates=known.covariates | self.pairs.feedback(past.last))
             position = space.states.moved(position, start.values, inputs.gap, rng)
             linear = space.linear_coefficients(position.states)
             values = simulator.step(own_past, inputs, linear, start.noise_sd(space, 1, rng)[0]).values

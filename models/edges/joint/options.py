@@ -27,6 +27,8 @@ class JointOptions(NetworkVAR):
             raise InputError("edges must be a DynamicEdges without breaks, such as DynamicEdges(family='poisson').")
         if self.stages is not None or self.copula == "network" or self.network_noise:
             raise InputError("Stages, the network copula and network_noise need a given network. Drop them.")
+        if self.has_spatial_lag or self.decay:
+            raise InputError("A contemporaneous lag and a decay need a given network. Drop them.")
         if self.link == "additive" and FAMILIES[self.edges.family].is_continuous:
             raise InputError("Gaussian edges can be negative, which the additive link cannot take. Change one of them.")
 

@@ -29,6 +29,7 @@ def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
     given = {name: getattr(model, name) for name in names if getattr(model, name) != getattr(plain, name)}
     # The noise has no network to follow yet, and changing variances cost the sampler more than the edges gain.
     fixed: dict[str, Any] = {"family": model.family, "volatile_shock": False, "network_noise": False}
+    fixed["rate_lags"] = False
     if family.is_continuous and model.noise_sd is None:
         fixed["noise"] = "node"
     if model.node_effects and "intercept" not in model.node_effects:

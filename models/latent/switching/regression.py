@@ -13,7 +13,7 @@ from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models import gaps
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.past import Past, StepInputs, spread
-from spillover.models.parts.terms import Harmonic, Lag, Term, Trend
+from spillover.models.parts.terms.basic import Harmonic, Lag, Term, Trend
 from spillover.models.parts.within import Baseline
 
 

@@ -41,7 +41,7 @@ def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, d
         mask = 1.0 if members is None else members
         if name in specified:
             regressors[name] = raw[term] * mask
-        if term.effect_kinds and term.kind in CAUSES:
+        if term.kind in CAUSES and "network" not in term.selectors:
             fitted[CAUSES[term.kind]] += coefficient * mask * raw[term]
         if term in design.baselines:
             baseline, given = design.baselines[term]

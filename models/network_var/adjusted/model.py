@@ -65,6 +65,9 @@ class AdjustedVAR(NetworkVAR):
                 "The adjusted model needs its intercept, and cannot take the additive link. Drop that option."
             )
 
+    def _check_spillover_forms(self) -> None:
+        """Likewise."""
+
     def _given_options(self) -> dict[str, Any]:
         defaults = AdjustedVAR()
         names = [each.name for each in fields(NetworkVAR)]
@@ -79,7 +82,9 @@ class AdjustedVAR(NetworkVAR):
         survey = Survey(panel, np.log1p(panel.values) if FAMILIES[family].is_count else panel.values)
         options |= self._select(survey, family, given) | given
         own_lags = options["own_lags"] = replace(self, own_lags=options["own_lags"]).orders("own_lags")
-        if "node_effects" in given and "factors" not in self.node_effects and "factors" not in given:
+        if adds_exposure := self.node_effects == ("network_lag",):  # it joins those that are selected
+            del options["node_effects"]
+        elif "node_effects" in given and "factors" not in self.node_effects and "factors" not in given:
             options["factors"] = 0
         if "mean_lags" not in given:  # each lag holds common shocks, which the mean at that lag takes out
             options["mean_lags"] = sorted({*options["mean_lags"], *own_lags, *self.orders("network_lags")})
@@ -87,6 +92,7 @@ class AdjustedVAR(NetworkVAR):
             "intercept": self.intercept,
             "own_lags": own_lags,
             **{kind: options[kind] for kind in ("mean_lags", "factors", "trend", "season")},
+            "network_lag": adds_exposure,
             "common_shock": options["common_shock"] and (survey.is_too_short or survey.shows_loadings()),
         }
         options.setdefault("node_effects", [kind for kind, is_there in present.items() if is_there])
@@ -95,8 +101,10 @@ class AdjustedVAR(NetworkVAR):
         if self.intercept and options["common_shock"] and not self.center:
             held.append("intercept")
         held += [f"own_lag{order}" for order in own_lags[1:]]
-        if self._regressors(panel):
+        if self._regressors(panel) or self.network_covariates:
             held.append("covariates")
+        if self.modifiers:
+            held.append("modifiers")
         options["static"] = list(dict.fromkeys([*held, *self.static]))
         return NetworkVAR(**options)
 
@@ -129,13 +137,16 @@ class AdjustedVAR(NetworkVAR):
             "own_lags": sorted({*self.orders("own_lags"), *range(1, longest + 1)}),
         }
         if not FAMILIES[family].is_continuous:
-            return found
+            return found | {"rate_lags": bool(self.offset and FAMILIES[family].is_count)}
         is_given = given.get("noise") == "given"
         if "family" not in given and (is_given or not (errors and errors.has_heavy_tails())):
             found["family"] = "gaussian"
         if "noise_sd" not in given:
             found["noise"] = "stochastic" if errors and errors.changes_in_size() else "node"
-        return found | {"network_noise": bool(errors and errors.follows_network() and not is_given)}
+        followed = errors.followed_networks() if errors and not (is_given or self.has_spatial_lag) else []
+        if len(followed) == 1 < len(panel.networks) and "network_noise" not in given:
+            found["noise_network"] = followed[0]
+        return found | {"network_noise": bool(followed or self.noise_network)}
 
     def filter(
         self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None

@@ -23,7 +23,7 @@ from spillover.filters.numerics import products
 from spillover.filters.numerics.products import StackedNetworks
 from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.network_var.filtering.filter import Smoother
-from spillover.models.parts.terms import NodeTerm
+from spillover.models.parts.terms.basic import NodeTerm
 from spillover.models.selection.seasons import whole_season_shifts
 
 _MOST_SHIFTS = 20  # it bounds the time; neighbouring shifts say much the same

@@ -44,7 +44,7 @@ def evidence(smoother: Smoother, online: OnlinePass, draws: xr.Dataset, rng: np.
     rest = blocks.drift().laplace() + blocks.log_integral()
     total = integral.log_value + rest
     method = (
-        f"one-step densities of the {'' if space.family.is_gaussian else 'approximate '}mixture Kalman filter, "
+        f"one-step densities of the {'' if space.is_quadratic else 'approximate '}mixture Kalman filter, "
         "integrated over the breaks' hyperparameters by importance sampling, and over any others by Laplace's "
         "approximation"
     )

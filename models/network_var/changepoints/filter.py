@@ -70,7 +70,7 @@ def run_online(
     after = None if histories is None else _collapsed(histories)
     distribution = states.step_distribution(values, may_start=histories is not None)
     share = None
-    for _ in range(1 if space.family.is_gaussian and not space.noise.is_discounted else 2):
+    for _ in range(1 if space.is_quadratic and not space.noise.is_discounted else 2):
         dynamics = states.dynamics(values, space.length, after, share)
         expanded = gaussian_filter.run_online(space, values, dynamics, discounted)
         lifted = laplace.lift(expanded.quadratic, states.column_of)
@@ -114,7 +114,7 @@ def smooth(
     """Draws of the path, the breaks and their hyperparameters, with the likelihood expanded about the smoothed path."""
     smoother = Smoother(space, values, online.quadratic, FilterState(online.discounted))
     pilot = chain_for(space, _TUNE, rng)
-    for _ in range(1 if space.family.is_gaussian else _EXPANSIONS):
+    for _ in range(1 if space.is_quadratic else _EXPANSIONS):
         smoother, _ = replace(smoother, state=short_run(pilot, smoother).state).refined()
     lifted = smoother.lifted
 

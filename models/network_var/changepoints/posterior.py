@@ -187,7 +187,7 @@ def _approximations(space: StateSpace) -> list[str]:
     notes = ["The online filter takes all hyperparameters as known, and the smoother those of the noise and the nodes."]
     if not breaking(space).evolution.filter_is_exact:
         notes.append("The online filter and its evidence approximate the threshold rule by Gaussian innovations.")
-    if not space.family.is_gaussian:
+    if not space.is_quadratic:
         notes.append(APPROXIMATE)
     return notes
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ import pandas as pd
 from spillover.data.errors import InputError, counted, listing, require_within, with_near_matches
 from spillover.data.network import Network
 from spillover.data.panel import Panel
-from spillover.models.network_var.options import MOST_COEFFICIENTS, NetworkOptions, staged
+from spillover.models.network_var.options import NetworkOptions, staged
+from spillover.models.network_var.validation import MOST_COEFFICIENTS
 from spillover.models.parts import factors
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
@@ -18,7 +19,8 @@ from spillover.models.parts.hyperparameters import MOVING
 from spillover.models.parts.links import is_feedback
 from spillover.models.parts.noises import NOISES
 from spillover.models.parts.past import Past, StepInputs
-from spillover.models.parts.terms import NodeTerm, Term
+from spillover.models.parts.terms.basic import Lag, NodeTerm, Term
+from spillover.models.parts.terms.decay import DecayingLag
 
 # Size limits, at which a fit is refused before it takes the memory or the time; docs/limits.md has the measurements.
 _MOST_REGRESSORS = 10**8  # entries of the design array: 0.8 GB
@@ -33,6 +35,9 @@ class Column(NamedTuple):
     name: str
     term: Term
     nodes: np.ndarray | None  # 1 for the members of its group
+
+    def within_group(self, values: Any) -> Any:
+        return values if self.nodes is None else values * self.nodes
 
 
 class Columns:
@@ -68,6 +73,8 @@ class Columns:
         self.is_intercept = self.where(lambda term: term.is_intercept)
         self.is_feedback = self.where(is_feedback)
         self.is_network = self.is_feedback & self.where(lambda term: "network" in term.selectors)
+        self.is_contemporaneous = self.where(lambda term: term.is_contemporaneous)
+        self.decaying = [term for term in self.terms if isinstance(term, DecayingLag)]
         self.is_logged = self.where(self.link.is_logged)
         self.moves = self._moves()
         self.evolution = EVOLUTIONS[model.evolution if self.moves.any() else "static"]
@@ -78,6 +85,11 @@ class Columns:
         is_split = _selected(self.model.by_group, "by_group", [term.selectors for term in self.terms])
         columns = []
         for term, split in zip(self.terms, is_split, strict=True):
+            if split and term.is_contemporaneous:
+                raise InputError(
+                    f"{term.name} cannot differ by group, since its determinant has one coefficient. Name the other "
+                    "terms in by_group."
+                )
             if split and groups is not None and not term.is_shock:
                 columns += [Column(f"{term.name}[{g}]", term, 1.0 * (groups == g)) for g in sorted(set(groups))]
             else:
@@ -122,7 +134,8 @@ class Columns:
         """Whether NUTS integrates the coefficients out. That repays its cost only while each time step's information
         is cheap to compute, which it is not with loadings or with node effects on a whole baseline."""
         has_costly_effects = self.is_absorbed.any() or any(term.is_shock for term in self.effect_terms)
-        return self.observation.can_integrate_path(bool(self.effect_terms)) and not has_costly_effects
+        is_costly = has_costly_effects or bool(self.decaying)
+        return self.observation.can_integrate_path(bool(self.effect_terms)) and not is_costly
 
     def require_samplable(self, is_integrated: bool) -> None:
         """Each gradient visits every observation, unless the path `is_integrated` out and nothing differs by node."""
@@ -143,6 +156,10 @@ class Columns:
 
     def stage_of(self, network: str | None) -> int:
         return self._stages.get(network or "", ("", 1))[1]
+
+    def source_of(self, network: str | None) -> str | None:
+        """The panel's network that this one is a stage of, or else itself."""
+        return self._stages.get(network or "", (network, 1))[0]
 
     @cached_property
     def networks(self) -> dict[str, Network]:
@@ -179,6 +196,13 @@ class Columns:
             raise InputError("Further hops need a network and a network lag. Give a network, or drop hops.")
         if model.node_effects and len(panel.nodes) < 2:
             raise InputError("Node effects need at least two nodes. Drop them.")
+        if "network_lag" in model.node_effects and not any(isinstance(t, Lag) and t.network for t in self.terms):
+            raise InputError("The node effect 'network_lag' needs a network. Give one (`network`), or drop it.")
+        if common := [name for name in model.network_covariates if panel.covariates[name].values.shape[1] == 1]:
+            raise InputError(
+                f"The covariate {listing(common)} is the same for all nodes, so the neighbours' values add nothing to "
+                "it. Drop it from `network_covariates`."
+            )
         self.link.validate(panel)
         if model.offset and self.family.is_count and (panel.covariates[model.offset].values <= 0).any():
             raise InputError(f"The exposure '{model.offset}' must be positive. Leave it missing where it is not.")
@@ -204,13 +228,15 @@ class Columns:
         given = [np.array([term.column(past, inputs) for inputs in steps]) for term in timed]
         return factors.contrasts(past.transformed(self.panel.values[: self.fitted_rows]), given, self.model.factors)
 
-    def empty_past(self) -> Past:
+    def empty_past(self, position: int = 0) -> Past:
         return Past(
             self.first_step,
             self.running_summaries,
             log_lags=self.link.log_lags,
             is_count=self.family.is_count,
             contrasts=self._contrasts,
+            sizes=self.sizes_at if self.model.rate_lags else None,
+            position=position,
         )
 
     def inputs(self, start: int, times: pd.Index) -> Iterator[StepInputs]:
@@ -228,6 +254,27 @@ class Columns:
 
     def inputs_from(self, start: int) -> Iterator[StepInputs]:
         return self.inputs(start, self.panel.times[start:])
+
+    @cached_property
+    def _exposures(self) -> np.ndarray:
+        """(T, N or 1). Where one is missing, the last known one or else the next stands for it."""
+        known = pd.DataFrame(self.panel.covariates[self.model.offset or ""].at(self.panel.times))
+        return known.ffill().bfill().to_numpy()
+
+    @cached_property
+    def _mean_exposure(self) -> float:
+        return float(np.nanmean(self._exposures[: self.fitted_rows]))
+
+    def sizes_at(self, position: int) -> Any:
+        """What lags are divided by: under `rate_lags`, each node's exposure over the mean of all."""
+        if not self.model.rate_lags:
+            return 1.0
+        last = len(self.panel.times) - 1
+        exposure = self._exposures[min(position, last)]
+        if position > last:
+            future = self.panel.covariates[self.model.offset or ""].at(self.panel.future_times(position - last))[-1]
+            exposure = np.where(np.isnan(future), exposure, future)
+        return np.nan_to_num(exposure / self._mean_exposure, nan=1.0)
 
     def exposure(self, inputs: StepInputs) -> np.ndarray | None:
         return inputs.covariates[self.model.offset] if self.model.offset else None

@@ -24,7 +24,7 @@ from scipy import sparse
 from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.network_var.design.columns import Columns
 from spillover.models.parts.past import Past, StepInputs
-from spillover.models.parts.terms import NodeTerm, Term
+from spillover.models.parts.terms.basic import NodeTerm, Term
 from spillover.models.parts.within import Baseline
 
 _ROUNDS = 3  # of imputing and regressing in turn, as in EM; each costs a pass over the panel
@@ -68,7 +68,9 @@ class _Imputer:
 
     def __init__(self, design: Columns) -> None:
         self.design = design
-        self.terms = [term for term in design.terms if not (term.is_intercept or term.is_shock)]
+        self.terms = [
+            term for term in design.terms if not (term.is_intercept or term.is_shock or term.is_contemporaneous)
+        ]
         self.response = design.empty_past().transformed(design.panel.values)
         self.all_inputs = list(design.inputs_from(0))
         self.nodes = self.response.shape[1]
@@ -86,19 +88,18 @@ class _Imputer:
     def _columns(self, past: Past, inputs: StepInputs) -> np.ndarray:
         columns = np.empty((len(self.terms) + 1, self.nodes))
         for column, term in zip(columns, self.terms, strict=False):
-            column[:] = term.column(past, inputs)
+            column[:] = term.regressor(term.column(past, inputs), inputs)
         columns[-1] = self.design.link.offset(self.design.exposure(inputs))
         return columns
 
     def _others(self, errors: np.ndarray, inputs: StepInputs) -> np.ndarray:
-        """For each node, the mean of the other observed nodes' errors, and its neighbours' errors about that."""
+        """For each node, the mean of the other observed errors, and in each network its neighbours' about that."""
         seen = ~np.isnan(errors)
         known = np.where(seen, errors, 0)
         common = (known.sum() - known) / (seen.sum() - seen + 1)
-        weights = next(iter(inputs.networks.values()), None)
-        if not isinstance(weights, sparse.csr_array):
-            return np.array([common, 0 * common])
-        return np.array([common, weights @ known - common * (weights @ seen)])
+        networks: list[Any] = [inputs.networks[name] for name in self.design.panel.networks]
+        apart = [0 * common if each is None else each @ known - common * (each @ seen) for each in networks or [None]]
+        return np.array([common, *apart])
 
     def _added_variance(self, model: _Imputation, recent: deque[np.ndarray], inputs: StepInputs) -> np.ndarray:
         """The variance that the `recent` imputed values add at this time step, in units of the noise's."""
@@ -172,7 +173,7 @@ class _Imputer:
         others = np.array(
             [self._others(each, inputs) for each, inputs in zip(errors, self.all_inputs[span], strict=True)]
         )
-        is_own = np.array(["common_shock" in design.model.node_effects, False])
+        is_own = (np.arange(others.shape[1]) == 0) & ("common_shock" in design.model.node_effects)
         contemporaneous = _regression(others, is_own, np.nan_to_num(errors), weight)
         return _Imputation(ahead, sds, contemporaneous, float(np.nanmean(((response - self._means(end)) / sds) ** 2)))
 

@@ -7,11 +7,14 @@ import numpy as np
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.filters.likelihoods.expansion import RegressionData
+from spillover.filters.numerics.determinants import LogDeterminants
+from spillover.models.network_var.design.decay import DecayedData
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.design.scaling import Scaling, choose_scaling
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.parts.observation.base import ObservationModel
 from spillover.models.parts.observation.whitening import Whitening
+from spillover.models.parts.past import TYPICAL_DECAY
 
 
 class Observations:
@@ -35,6 +38,7 @@ class Observations:
         self.start = design.first_step if start is None else start
         self.length = len(panel.times) - self.start
         self._hidden = hidden
+        self._last_decayed: tuple[float, RegressionData] | None = None
         self.scaling = self._first_scaling() if scaling is None else scaling
 
     @classmethod
@@ -96,7 +100,21 @@ class Observations:
             regressors[:] = scaling.basis.T @ regressors
         if self._hidden is not None:
             raw.response[self._hidden[self.start :]] = np.nan
-        return raw._replace(deviation=np.repeat(scaling.reference[:, None], raw.response.shape[1], axis=1))
+        deviation = np.repeat(scaling.reference[:, None], raw.response.shape[1], axis=1)
+        return raw._replace(deviation=deviation, log_determinants=self._log_determinants(raw, scaling))
+
+    def _log_determinants(self, raw: RegressionData, scaling: Scaling) -> LogDeterminants:
+        """As a function of the state. Under `within`, each node's baseline takes its degrees of freedom out of the
+        time steps that it was fitted to (Lee and Yu 2010)."""
+        design = self.design
+        found = design.observation.log_determinants(~np.isnan(raw.response), self.start)
+        for k in np.flatnonzero(design.is_contemporaneous).tolist():
+            slope = found.slope * scaling.basis[k, k]
+            is_fitted = self.start + np.arange(self.length) < design.fitted_rows
+            absorbed = sum(map(design.lag_transform.absorbs, design.terms)) / (design.fitted_rows - design.first_step)
+            share = found.share * (1 - min(absorbed, 1) * is_fitted)
+            found = found._replace(column=k, intercept=slope * scaling.reference[k], slope=slope, share=share)
+        return found
 
     @cached_property
     def model(self) -> ObservationModel:
@@ -105,6 +123,18 @@ class Observations:
     @cached_property
     def data(self) -> RegressionData:
         return self._finished(self._assembled(fill_gaps=True), self.scaling)
+
+    @cached_property
+    def _decayed(self) -> DecayedData:
+        return DecayedData(self.design, self.start, self.data, self.scaling.basis)
+
+    def at_decay(self, decay: float) -> RegressionData:
+        """`data` is at the typical one."""
+        if decay == TYPICAL_DECAY:
+            return self.data
+        if self._last_decayed is None or self._last_decayed[0] != decay:
+            self._last_decayed = decay, self._decayed.at(decay)
+        return self._last_decayed[1]
 
     @cached_property
     def used(self) -> np.ndarray:

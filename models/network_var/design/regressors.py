@@ -10,7 +10,7 @@ from spillover.models.network_var.design import missing_lags
 from spillover.models.network_var.design.columns import Columns
 from spillover.models.parts.links import StepRegressors
 from spillover.models.parts.past import Past, StepInputs
-from spillover.models.parts.terms import Term
+from spillover.models.parts.terms.basic import NodeTerm, Term
 from spillover.models.parts.within import Baselines
 
 
@@ -28,8 +28,8 @@ class Design(Columns):
 
     def past(self, before: int) -> Past:
         """What the terms remember of the time steps before this one."""
-        past = self.empty_past()
         first = 0 if self.running_summaries else max(before - max(self.first_step, 1), 0)
+        past = self.empty_past(first)
         for values in self.lags.values[first:before]:
             past.push(values)
         return past
@@ -38,8 +38,9 @@ class Design(Columns):
         """Each of the panel's time steps from `start`, with its past."""
         past = self.past(start)
         for inputs in self.inputs(start, self.panel.times[start:end]):
-            yield past, inputs
-            past.push(self.lags.values[inputs.position])
+            values = self.lags.values[inputs.position]
+            yield past, inputs._replace(observed=values)
+            past.push(values)
 
     def term_columns(self, terms: Sequence[Term], end: int | None = None) -> np.ndarray:
         """(T, terms, N) for the modelled time steps before `end`, without the lag transformation."""
@@ -49,18 +50,34 @@ class Design(Columns):
                 column[:] = term.column(past, inputs)
         return columns
 
-    def regressors(self, past: Past, inputs: StepInputs, common_past: Past | None = None) -> StepRegressors:
-        """The terms that are common to all nodes read the `common_past`, if there is one."""
+    def net_columns(self, past: Past, inputs: StepInputs, common_past: Past | None = None) -> dict[Term, Any]:
+        """After the lag transformation. The terms that are common to all nodes read the `common_past`, if any."""
         values: dict[Term, Any] = {
             term: term.column(common_past if common_past and (term.is_baseline or term.is_shock) else past, inputs)
             for term in self.terms
         }
-        values |= {
+        return values | {
             term: values[term] - baseline(map(values.get, given)) for term, (baseline, given) in self.baselines.items()
         }
-        values, bases, offset = self.link.arranged(values, self.exposure(inputs))
-        columns = [values[each.term] if each.nodes is None else values[each.term] * each.nodes for each in self.columns]
-        return StepRegressors(columns, bases, offset)
+
+    def regressors(self, past: Past, inputs: StepInputs, common_past: Past | None = None) -> StepRegressors:
+        columns = self.net_columns(past, inputs, common_past)
+        values = {term: term.regressor(column, inputs) for term, column in columns.items()}
+        values, bases, offset = self.link.arranged(values, self.exposure(inputs), self.sizes_at(inputs.position))
+        return StepRegressors([each.within_group(values[each.term]) for each in self.columns], bases, offset)
+
+    def by_term(self, coefficients: Sequence[np.ndarray], inputs: StepInputs) -> dict[NodeTerm, np.ndarray]:
+        """Each lagged term's (draw, 1 or N) linear coefficient, from its columns': with its groups joined, and with its
+        modifiers at this time step's covariates."""
+        found: dict[Any, Any] = dict.fromkeys(self.node_terms, 0.0)
+        for column, coefficient in zip(self.columns, coefficients, strict=True):
+            if parent := column.term.modifies:
+                found[parent] = (
+                    found[parent] + column.within_group(coefficient) * inputs.covariates[column.term.covariates[0]]
+                )
+            elif column.term in found:
+                found[column.term] = found[column.term] + column.within_group(coefficient)
+        return found
 
     def predictor(self, regressors: StepRegressors, coefficients: list[Any], xp: Any = np) -> Any:
         """From one coefficient for each column. For tensors, `xp` is ``pytensor.tensor``."""

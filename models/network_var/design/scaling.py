@@ -5,6 +5,7 @@
 It is fixed at the first fit. The default prior is stated in these coordinates, so it follows the data's units.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,16 +34,23 @@ class Scaling(NamedTuple):
         return 1 / np.diag(self.basis)
 
 
+def _anchors(design: Design, k: int) -> list[int]:
+    """The columns that this one is centred on. Under the additive link they must act on the same summand."""
+    parent = design.columns[k].term.modifies
+    found = [*np.flatnonzero(design.where(lambda term: term == parent)), *np.flatnonzero(design.is_intercept)]
+    return [g for g in found if (design.summands[:, g] == design.summands[:, k]).all()]
+
+
 def _standardizing_basis(design: Design, raw: RegressionData, used: np.ndarray, centred: np.ndarray) -> np.ndarray:
-    """Centre the `centred` columns on the intercepts, and scale each column by its spread about them."""
+    """Centre the `centred` columns on the intercepts and on the terms that they modify, and scale each column by its
+    spread about those."""
     basis = np.eye(len(design.columns))
-    intercepts = np.flatnonzero(design.is_intercept)
-    sizes = [max(raw.design[:, g].sum(), 1) for g in intercepts]
-    for k in np.flatnonzero(~(design.is_intercept | design.is_logged | design.is_shock)):
+    sizes = cache(lambda g: np.einsum("tn,tn", raw.design[:, g], raw.design[:, g]) or 1.0)
+    for k in np.flatnonzero(~(design.is_intercept | design.is_logged | design.is_shock)).tolist():
         column = raw.design[:, k].copy()
         size = np.sqrt(np.vdot(column, column) / used.sum())
-        for g, count in zip(intercepts, sizes, strict=True):
-            mean = np.einsum("tn,tn", column, raw.design[:, g]) / count
+        for g in _anchors(design, k):
+            mean = np.einsum("tn,tn", column, raw.design[:, g]) / sizes(g)
             column -= mean * raw.design[:, g]
             basis[g, k] = -mean * (centred[k] and not design.columns[k].term.is_net)
         spread = np.sqrt(np.vdot(column, column) / used.sum())
@@ -92,6 +100,9 @@ def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
         prior_sd = _CONTINUOUS_PRIOR * max(spread, unit)
     mean = centre * design.is_intercept
     root = prior_sd * centred
+    for k, column in enumerate(design.columns):
+        if column.term.prior_sd is not None:
+            root[:, k] *= column.term.prior_sd / root[k, k]
     for members, base in zip(design.summands, np.moveaxis(raw.base, 1, 0), strict=True):
         # A priori each summand carries an equal share of the mean.
         mean[(members > 0) & design.is_logged] = centre - np.log(len(design.summands) * (base[used].mean() or 1.0))

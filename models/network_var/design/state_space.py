@@ -33,6 +33,7 @@ from spillover.models.parts.observation.base import ObservationModel
 from spillover.models.parts.observation.whitening import Whitening
 from spillover.models.parts.priors import Parameter, Prior, initial_values, override
 from spillover.models.parts.states import states_for
+from spillover.models.parts.terms.decay import DECAY
 
 
 class StateSpace:
@@ -91,10 +92,24 @@ class StateSpace:
         varies = ~self.panel.constant & self.used.any(axis=0) & self.noise.by_node
         return varies & (varies.sum() > 1)
 
+    def data_at(self, values: Hyperparameters) -> RegressionData:
+        """With the regressors at the `values`' decay."""
+        return self.observations.at_decay(float(values.decay))
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the log likelihood is quadratic in the states, so that the Kalman filter is exact."""
+        return self.family.is_gaussian and self.observation.is_quadratic
+
+    @property
+    def of_regressors(self) -> list[Parameter]:
+        """The hyperparameters that change the whitened regressors."""
+        return [*self.observation.correlations, *([DECAY] if self.design.decaying else [])]
+
     @property
     def has_only_drift(self) -> bool:
         """Whether the time steps' (J, h), rescaled, give the exact likelihood of all its hyperparameters."""
-        return self.family.is_gaussian and not (self.noise.by_node or self.effects or self.observation.correlations)
+        return self.is_quadratic and not (self.noise.by_node or self.effects or self.of_regressors)
 
     @cached_property
     def effect_loading(self) -> np.ndarray:
@@ -125,7 +140,7 @@ class StateSpace:
             found.append(Parameter("shock_sd", Prior("half-normal", scale=unit)))
         if self.family.is_continuous:
             found += self.noise.parameters(unit)
-        found += self.observation.correlations
+        found += self.of_regressors
         if model.noise_sd is not None:
             given["noise_sd"] = model.noise_sd
         found += self.shapes
@@ -215,24 +230,25 @@ class StateSpace:
 
     def predictor(self, values: Hyperparameters, path: np.ndarray) -> np.ndarray:
         """(T, N) under a (T, K) path of states, for any link but the additive."""
-        moving = products.predictor(self.data.design, np.ascontiguousarray(path), self.node_factor(values))
+        moving = products.predictor(self.data_at(values).design, np.ascontiguousarray(path), self.node_factor(values))
         return self.data.offset + self._fixed_part(values) + moving
 
     def _fixed_part(self, values: Hyperparameters) -> np.ndarray:
-        return products.predictor(self.data.design, np.ones(self.data.design.shape[:2]), self.deviation(values))
+        design = self.data_at(values).design
+        return products.predictor(design, np.ones(design.shape[:2]), self.deviation(values))
 
     def data_with(self, values: Hyperparameters, shift: Any = None) -> RegressionData:
         """The data with the node effects included, with `shift` added to the linear predictor, and whitened."""
         if shift is not None:
             return self._data_with(values, shift)
-        last, key = self._last_data, self.whitening.key(values)
+        last, key = self._last_data, (float(values.decay), *self.whitening.key(values))
         if last is None or last[0] is not values.effects or last[1] != key:
             last = self._last_data = None  # it holds a copy of the design, and two may not fit
             last = self._last_data = values.effects, key, self._data_with(values, 0.0)
         return last[2]
 
     def _data_with(self, values: Hyperparameters, shift: Any) -> RegressionData:
-        data, whitening = self.data, self.whitening
+        data, whitening = self.data_at(values), self.whitening
         design = data.design
         if self.is_loading.any() or not whitening.is_identity:
             design = design * self.node_factor(values)

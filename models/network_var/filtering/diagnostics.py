@@ -10,6 +10,7 @@ from spillover.data.errors import counted, listing
 from spillover.filters.gaussian import kalman, messages
 from spillover.filters.likelihoods.densities import density_terms
 from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import spillover_checks
 from spillover.models.network_var.filtering.empirical_bayes import Blocks
 from spillover.models.network_var.filtering.filter import Smoother
 from spillover.models.parts.evolutions import drift_prior
@@ -28,8 +29,9 @@ _MUCH_WIDER = 2.0  # the factor by which that intercept would widen the interval
 def notes_and_warnings(smoother: Smoother, cells_used: int) -> tuple[list[str], list[str]]:
     """Notes and warnings."""
     space = smoother.space
-    notes = _notes(space)
-    warnings = _sourceless_nodes(smoother)
+    notes, warnings = spillover_checks.notes_and_warnings(smoother)
+    notes = _notes(space) + notes
+    warnings += _sourceless_nodes(smoother)
     observed = int((~np.isnan(space.panel.values[space.design.first_step :])).sum())
     cells_used -= int((space.used & np.isnan(space.panel.values[space.start :])).sum())  # pseudo-observations
     if lost := observed - cells_used:

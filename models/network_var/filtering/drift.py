@@ -9,27 +9,23 @@ a mixture of the particles' Gaussian posteriors:
 `DriftLikelihood` evaluates the likelihood of theta. `PathMixture` gives the mixture's moments and draws.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from spillover.filters.gaussian import kalman, laplace, messages, transport
-from spillover.filters.likelihoods.densities import weighted_squares
-from spillover.filters.likelihoods.expansion import QuadraticLikelihood
-from spillover.filters.numerics import products
+from spillover.filters.gaussian import kalman, messages, transport
 from spillover.filters.numerics.importance_weights import Weights
 from spillover.models.core.empirical_bayes import Block, Particles, batch_at
 from spillover.models.core.summaries import Marginals
 from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import step_terms
 from spillover.models.network_var.filtering.filter import Smoother
 from spillover.models.network_var.forecasting.simulator import gaussian_states
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter
 
 _OF_DRIFT = ("shrinkage_scale", "state_sd", "persistence", "shock_sd")
-_CACHED_CORRELATIONS = 4  # a finite-difference gradient changes the correlation in few of its evaluations
 _EFFECTIVE_MEMBERS = 48  # particles for the mixture's moments, each of which costs a smoothing pass
 _NEGLIGIBLE = 1e-3  # a particle with less than this share of the largest weight is not worth its pass
 _ROUNDING = 1e-12  # a guard against ties and zeros
@@ -42,22 +38,15 @@ def _rescales(space: StateSpace) -> bool:
 def drift_parameters(space: StateSpace) -> list[Parameter]:
     """The drift's hyperparameters that are not fixed."""
     names = [name for name in _OF_DRIFT if name not in space.states.sampled_apart]
-    names += [each.name for each in space.observation.correlations]
+    names += [each.name for each in space.of_regressors]
     if _rescales(space):
         names.append("noise_sd")
     return [space.parameters[name] for name in names if name in space.parameters and space.parameters[name].is_free]
 
 
-class _StepTerms(NamedTuple):
-    information: np.ndarray  # (T, S, S)
-    potential: np.ndarray  # (T, S)
-    squares: np.ndarray  # (T,) the part of the log density at states of zero that is proportional to the precision
-    constant: np.ndarray  # (T,) the part of that density that depends on the hyperparameters
-
-
 class DriftLikelihood:
     """The log likelihood, up to a constant, of the states' hyperparameters and of those that change (J, h) in a known
-    way: the scale of Gaussian noise, and its correlation along the network."""
+    way: the scale of Gaussian noise, its correlation along the network, and the distance decay."""
 
     def __init__(self, smoother: Smoother) -> None:
         self.smoother = smoother
@@ -67,46 +56,20 @@ class DriftLikelihood:
         self._unfitted = 0.0
         if self._rescales and space.effects:
             self._unfitted = -(smoother.precision.diagonal * smoother.effect_variance).sum(axis=1) / 2
-        self._terms_at = self._terms_by_correlation()
-
-    def _terms_by_correlation(self) -> Callable[[Hyperparameters], _StepTerms]:
-        """Heavy-tailed observations are taken as Gaussian, with their current weights."""
-        smoother = self.smoother
-        space, values = smoother.space, smoother.values
-        if not space.observation.correlations:
-            held = _StepTerms(*smoother.lifted, smoother.quadratic.intercept, np.zeros(space.length))
-            return lambda values: held
-        whitening, path, factor = space.whitening, smoother.columns.mean, space.node_factor(values)
-        errors = space.errors(values) - products.predictor(space.data.design, path, factor)
-        squares = whitening.apply(errors, values) ** 2 + _ROUNDING * smoother.variance
-        weight = (
-            weighted_squares(space.observation.density(values), squares, smoother.variance)
-            / squares
-            / smoother.variance
-        )
-        columns = [each * scale for each, scale in zip(space.data.design.swapaxes(0, 1), factor, strict=True)]
-        grams = whitening.grams([*columns, errors], weight)
-
-        @lru_cache(maxsize=_CACHED_CORRELATIONS)
-        def terms_at(observation: tuple[float, ...]) -> _StepTerms:
-            tried = values._replace(observation=observation)
-            gram = grams(tried)
-            information, score = gram[:, :-1, :-1], gram[:, -1, :-1]
-            shift = np.matvec(information, path)
-            intercept = -(gram[:, -1, -1] + (path * (2 * score + shift)).sum(axis=1)) / 2
-            quadratic = QuadraticLikelihood(information, score + shift, intercept, whitening.log_jacobian(tried))
-            return _StepTerms(
-                *laplace.lift(quadratic, space.states.column_of), intercept, intercept + quadratic.normaliser
-            )
-
-        return lambda tried: terms_at(tuple(map(float, tried.observation)))
+        self._unscaled = step_terms.of_determinants(smoother) if self._rescales and not space.is_quadratic else None
+        self._terms_at = step_terms.as_function(smoother)
 
     def given(self, values: Hyperparameters) -> tuple[tuple[np.ndarray, np.ndarray, kalman.Dynamics], np.ndarray]:
         """The arguments of the Kalman kernels, and the (T,) remainder of the log densities."""
         terms = self._terms_at(values)
         ratio = float(self.smoother.values.noise_sd / values.noise_sd) ** 2 if self._rescales else 1.0
         rest = terms.constant + (ratio - 1) * (terms.squares + self._unfitted) + self._counts / 2 * np.log(ratio)
-        return (ratio * terms.information, ratio * terms.potential, self.smoother.dynamics_at(values)), rest
+        information, potential = ratio * terms.information, ratio * terms.potential
+        if self._unscaled:  # a log determinant does not scale with the noise
+            information += (1 - ratio) * self._unscaled.information
+            potential += (1 - ratio) * self._unscaled.potential
+            rest += (1 - ratio) * self._unscaled.squares
+        return (information, potential, self.smoother.dynamics_at(values)), rest
 
     def total(self, values: Hyperparameters) -> float:
         problem, rest = self.given(values)

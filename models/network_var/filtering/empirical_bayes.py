@@ -196,9 +196,9 @@ def _with_better_drift(passes: BothPasses) -> Smoother:
     smoother, space = passes.smoother, passes.smoother.space
     block = Blocks(smoother).drift()
     values = block.mode()
-    if space.family.is_gaussian:
-        is_rescaled = values.noise_sd != smoother.values.noise_sd or space.observation.correlations
-        quadratic = space.expand(values, smoother.variance_at(values)) if is_rescaled else smoother.quadratic
+    is_changed = values.noise_sd != smoother.values.noise_sd or space.of_regressors  # and so is (J, h)
+    if space.is_quadratic:
+        quadratic = space.expand(values, smoother.variance_at(values)) if is_changed else smoother.quadratic
         return replace(smoother, values=values, quadratic=quadratic)
     # The quadratic holds only near the path that it was expanded about, so the filter must confirm the step.
     before = passes.online.step_evidence.sum() + block.log_prior(smoother.values)
@@ -206,7 +206,7 @@ def _with_better_drift(passes: BothPasses) -> Smoother:
         with suppress(InputError):  # a step so long that the filter overflows is only too long
             online = run_online(space, values, smoother.dynamics_at(values))
             if online.step_evidence.sum() + block.log_prior(values) > before - _TOLERANCE:
-                if space.effects or space.observation.correlations:  # these need (J, h) at the new values
+                if space.effects or is_changed:  # these need (J, h) at the new values
                     return smoothed(space, values, online, steps=_ROUGH_STEPS).smoother
                 return replace(smoother, values=values)
         values = block.halfway(values)
@@ -233,7 +233,7 @@ def learn(space: StateSpace) -> BothPasses:
 def with_drift_learned(passes: BothPasses) -> BothPasses:
     """Both passes at a new mode of the drift, with all else held."""
     space = passes.smoother.space
-    for _ in range(1 if space.family.is_gaussian else _DRIFT_ROUNDS):
+    for _ in range(1 if space.is_quadratic else _DRIFT_ROUNDS):
         before = passes.online.step_evidence.sum()
         passes = filter_and_smooth(space, _with_better_drift(passes).values)
         if abs(passes.online.step_evidence.sum() - before) < 1:
@@ -260,7 +260,7 @@ def evidence(passes: BothPasses, particles: Particles | None) -> Evidence:
     """The product of the one-step densities, integrated over whatever was learned from the same data."""
     blocks, integral = Blocks(passes.smoother), integral_of(particles)
     total = passes.online.step_evidence.sum() + integral.log_value + blocks.log_integral()
-    kind = "Kalman" if passes.smoother.space.family.is_gaussian else "approximate Laplace"
+    kind = "Kalman" if passes.smoother.space.is_quadratic else "approximate Laplace"
     method = f"one-step densities of the {kind} filter"
     if particles is not None:
         method += ", integrated over the hyperparameters by importance sampling"

@@ -65,7 +65,7 @@ def run_online(
 def run_with_variances(
     space: StateSpace, values: Hyperparameters, dynamics: Dynamics, variance: np.ndarray
 ) -> OnlinePass:
-    if space.family.is_gaussian:
+    if space.is_quadratic:
         return _solved(space, dynamics, laplace.Online(space.expand(values, variance), 0))
     no_sums = DiscountedSums(np.zeros(0), np.zeros(0))
     return _solved(space, dynamics, _laplace(space, values, dynamics, variance, no_sums))
@@ -100,7 +100,7 @@ def refine(
     **limit: int,
 ) -> laplace.Refined:
     """The likelihood expanded about the mode of the whole path."""
-    if space.family.is_gaussian:
+    if space.is_quadratic:
         return laplace.Refined(quadratic, True)
     column_of = space.states.column_of
     return laplace.refine(lambda path: space.expand(values, variance, path), quadratic, dynamics, column_of, **limit)

@@ -22,7 +22,8 @@ def coupling(
     """About the smoothed coefficients, `columns`, at which the likelihood has this `curvature`."""
     path, covariance = columns
     score, weigh, weight = curvature
-    design = space.design.link.jacobian(space.data.design, space.data_with(values), path, space.design.is_shock)
+    regressors = space.data_at(values).design
+    design = space.design.link.jacobian(regressors, space.data_with(values), path, space.design.is_shock)
     loading = space.effect_loading
     step_factor = np.ones(path.shape) * loading.any(axis=0)
     node_factor = space.node_factor(values)

@@ -60,7 +60,7 @@ def onward(
     for step, simulated in enumerate(simulator.onward(start, past, steps, n_incomplete, horizon, adjust)):
         paths[:, max(step - (n_incomplete + horizon - kept), 0)] = simulated.values
     is_capped = np.broadcast_to(simulator.is_capped, start.paths)
-    is_unstable = _is_unstable(space, damping * space.coefficients(start.position.states))
+    is_unstable = _is_unstable(space, start.position.states, damping)
     return SimulatedPaths(paths, is_capped, is_unstable, n_incomplete, simulator.cap)
 
 
@@ -73,14 +73,22 @@ def _damped(space: StateSpace, damping: float) -> Callable[[int, np.ndarray], np
     return lambda ahead, predictor: resting + damping**ahead * (predictor - resting)
 
 
-def _is_unstable(space: StateSpace, coefficients: np.ndarray) -> np.ndarray:
+def _is_unstable(space: StateSpace, states: np.ndarray, damping: float) -> np.ndarray:
     """With rows of W that sum to one, lag coefficients that sum past one amplify any common movement."""
     is_normalised = all(each.normalize for each in space.panel.networks.values())
     if space.model.by_group or space.model.raw_lags or space.family.is_bounded or not is_normalised:
-        return np.zeros(len(coefficients), dtype=bool)
+        return np.zeros(len(states), dtype=bool)
+    design, last = space.design, len(space.panel.times) - 1
+    linear = space.linear_coefficients(states).T[..., None]
+    by_term = design.by_term(list(linear), next(design.inputs_from(last)))
+    lags = [
+        (np.exp(each) if design.link.is_logged(term) else each).mean(axis=1)
+        for term, each in by_term.items()
+        if term.is_feedback or term.is_contemporaneous
+    ]
     # log(1 + y) flattens small counts, so its slope is taken at the largest.
     gain = 1 - 1 / (1 + np.nanmax(space.panel.values)) if space.design.link.log_lags else 1.0
-    return gain * coefficients[:, space.design.is_feedback].sum(axis=1) > 1
+    return damping * gain * sum(lags, np.zeros(len(states))) > 1
 
 
 def joined(parts: list[SimulatedPaths]) -> SimulatedPaths:

@@ -10,6 +10,7 @@ import xarray as xr
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.forecasting.simulator import Simulator, cap_for
 from spillover.models.parts.hyperparameters import Hyperparameters
+from spillover.models.parts.observation.predictive import Predictive
 from spillover.models.parts.past import Spreader
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def _steps(
     free: bool,
     rng: np.random.Generator,
     networks: Iterator[Spreader] | None,
-    condition: Callable[[np.ndarray, int], np.ndarray] = lambda simulated, _: simulated,
+    condition: Callable[[np.ndarray, Predictive, int], np.ndarray] = lambda simulated, *_: simulated,
 ) -> Iterator[np.ndarray]:
     design, observed = space.design, space.panel.values
     linear = design.linear(draws.coefficients)
@@ -71,7 +72,8 @@ def _steps(
         if networks:
             inputs = inputs._replace(networks={"network": next(networks)})
         noise_sd = draws.noise_sd[:, t % draws.noise_sd.shape[1]]
-        simulated = condition(simulator.step(past, inputs, linear[:, t], noise_sd).values, inputs.position)
+        found = simulator.step(past, inputs, linear[:, t], noise_sd)
+        simulated = condition(found.values, found.distribution, inputs.position)
         yield simulated
-        last = past.recent[0] if past.recent else np.nan  # carried forward where a covariate or a network is unknown
-        past.push(np.where(np.isnan(simulated), last, simulated) if free else design.lags.values[inputs.position])
+        # The last value is carried forward where a covariate or a network is unknown.
+        past.push(np.where(np.isnan(simulated), past.last, simulated) if free else design.lags.values[inputs.position])

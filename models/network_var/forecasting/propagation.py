@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +36,8 @@ from spillover.models.parts.families import DiscreteFamily
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.links import StepRegressors
 from spillover.models.parts.past import StepInputs
-from spillover.models.parts.terms import NodeTerm, Regressor, Term
+from spillover.models.parts.terms.basic import Regressor, Route, Term
+from spillover.models.parts.terms.spatial import NetworkRegressor
 
 _BUDGET = 2 * 10**7  # draws x paths x time steps x nodes; it trades simulation noise against time
 _FEWEST_PATHS = 10  # for each draw, however large the panel
@@ -68,13 +70,6 @@ def propagation(
     return DiscretePropagation(space, draws, values, variance, learned, notes=(_SIMULATED, *held))
 
 
-def _covariate_term(term: Term, scale: np.ndarray) -> OperatorTerm | None:
-    """The term as a linear function of its one covariate, if it is that. With a network, it would be a Durbin term."""
-    if type(term) is Regressor:
-        return OperatorTerm(0, scale)
-    return None
-
-
 @dataclass(frozen=True, eq=False)
 class LinearPropagation(Propagation):
     space: StateSpace
@@ -90,26 +85,36 @@ class LinearPropagation(Propagation):
         """The derivative of a transformed observation's mean in a transformed lag."""
         return coefficient
 
-    def _slopes(self, t: int) -> Iterator[tuple[Term, np.ndarray]]:
-        """The (draw, 1 or N) derivative in each column that reads the panel or a covariate."""
-        design = self.space.design
-        by_node = self.space.by_node(design.linear(self.draws.coefficients[:, t]), self.draws.values)
-        for (_, term, members), coefficient in zip(design.columns, by_node, strict=True):
-            if isinstance(term, NodeTerm) or term.covariates:
-                yield term, self._slope(coefficient) * (1 if members is None else members)
+    def _by_node(self, t: int) -> list[np.ndarray]:
+        return self.space.by_node(self.space.design.linear(self.draws.coefficients[:, t]), self.draws.values)
 
     def _terms(self, t: int) -> Iterator[OperatorTerm]:
         design = self.space.design
-        for term, scale in self._slopes(t):
-            if isinstance(term, NodeTerm):
+        for term, coefficient in design.by_term(self._by_node(t), self._inputs(t + self.space.start)).items():
+            if np.isnan(coefficient).any():
+                time = self.space.panel.times.astype(str)[t + self.space.start]
+                raise InputError(
+                    f"A modifier of {term.name} is missing in {time}, so the dynamics are unknown. Fill it in."
+                )
+            slope = self._slope(coefficient)
+            for route in self._routes[term]:
+                stage = route.distance or design.stage_of(route.network)
                 for order, weight in term.lag_weights(design.first_step).items():
-                    yield OperatorTerm(order, weight * scale, term.network, term.hops, design.stage_of(term.network))
+                    scale = weight * slope * route.by_target
+                    yield OperatorTerm(order, scale, route.network, term.hops, stage, route.by_source)
+
+    @cached_property
+    def _routes(self) -> dict[Term, list[Route]]:
+        decay = np.broadcast_to(self.draws.values.decay, len(self.draws.coefficients))
+        return {term: term.routes(decay) for term in self.space.design.node_terms}
 
     def _covariates(self, t: int) -> dict[str, list[OperatorTerm]]:
         found: dict[str, list[OperatorTerm]] = {}
-        for term, scale in self._slopes(t):
-            if (linear := _covariate_term(term, scale)) and term.covariates[0] not in self.nonlinear_covariates:
-                found.setdefault(term.covariates[0], []).append(linear)
+        for column, coefficient in zip(self.space.design.columns, self._by_node(t), strict=True):
+            if isinstance(term := column.term, Regressor) and term.covariate not in self.nonlinear_covariates:
+                network = term.network if isinstance(term, NetworkRegressor) else None
+                scale = column.within_group(self._slope(coefficient))
+                found.setdefault(term.covariate, []).append(OperatorTerm(0, scale, network))
         return found
 
     @property
@@ -119,7 +124,7 @@ class LinearPropagation(Propagation):
         for term in design.terms:
             if not design.link.is_linear:
                 found |= dict.fromkeys(term.covariates, f"the {design.link.name} link makes it a multiplier")
-            elif _covariate_term(term, np.ones((1, 1))) is None:
+            elif not isinstance(term, Regressor):
                 found |= dict.fromkeys(term.covariates, f"it enters the term {term.name}")
         return found
 
@@ -163,11 +168,12 @@ class LinearPropagation(Propagation):
             else:
                 known = self._inputs(position).networks
                 networks = {name: empty if each is None else each for name, each in known.items()}
+            routes = (route for each in self._routes.values() for route in each if route.matrix is not None)
             yield Operator(
                 size,
                 len(self.draws.coefficients),
                 list(self._terms(t)),
-                networks,
+                networks | {route.network or "": route.matrix for route in routes},
                 partial(self._noise, t),
                 covariates=self._covariates(t),
                 noise_product=partial(self._noise_times, t),
@@ -187,16 +193,20 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
         values = self.space.panel.values
         return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
 
+    @cached_property
+    def _sizes(self) -> Any:
+        return self.space.design.sizes_at(len(self.space.panel.times) - 1)
+
     @property
     def units(self) -> np.ndarray | float:
-        return 1 + self._means if self.space.design.link.log_lags else 1.0
+        return self._sizes + self._means if self.space.design.link.log_lags else self._sizes
 
     def transformed(self, values: np.ndarray) -> np.ndarray:
-        return np.log1p(values) if self.space.design.link.log_lags else values
+        return self.space.design.empty_past().transformed(values / self._sizes)
 
     def _slope(self, coefficient: np.ndarray) -> np.ndarray:
         zero_share = self.space.observation.zero_share(self.values)
-        return self.space.design.link.lag_effect(coefficient, self._means, zero_share) / self.units
+        return self.space.design.link.lag_effect(coefficient, self._means, zero_share, self._sizes) / self.units
 
     def _noise(self, t: int) -> np.ndarray:
         variance = np.fmax(self._family.variance(self._means, self.values.shape), _LEAST_VARIANCE)
@@ -250,7 +260,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
                 name: sparse.csr_array(each[0]) if each.ndim == 3 else each for name, each in operator.networks.items()
             }
             coefficients = space.by_node(linear[:, inputs.position - space.start], values)
-            inputs = inputs._replace(position=steps[0].position + ahead, networks=networks)
+            inputs = inputs._replace(position=steps[0].position + ahead, networks=networks, decay=values.decay)
             known = [space.design.regressors(past, inputs, common_past=calm) for past in (calm, shocked)]
             means = np.array([self._mean(each, coefficients, paths, cap) for each in known])
             parts = np.zeros((paths, *shock.shape))

@@ -62,7 +62,7 @@ class Simulator:
 
     def _predictor(self, past: Past, inputs: StepInputs, linear: np.ndarray) -> np.ndarray:
         space, design = self.space, self.space.design
-        known = design.regressors(past, inputs)
+        known = design.regressors(past, inputs._replace(decay=self.values.decay))
         if not design.link.is_linear or any(np.ndim(each) > 1 for each in known.columns):
             predictor = design.predictor(known, space.by_node(linear, self.values))
         else:  # all paths share the regressors, as they do one step ahead
@@ -84,7 +84,8 @@ class Simulator:
         if space.family.is_count:
             self.is_capped = self.is_capped | (predictor > np.log(self.cap)).any(axis=1)
             predictor = np.minimum(predictor, np.log(self.cap))
-        simulated = space.observation.simulate(predictor, noise_sd * values.node_noise, values, inputs, rng)
+        observation = space.observation.given(dict(zip(space.design.names, linear.T, strict=True)))
+        simulated = observation.simulate(predictor, noise_sd * values.node_noise, values, inputs, rng)
         return Simulated(*simulated, self.is_capped)
 
     def onward(
@@ -116,5 +117,7 @@ class Simulator:
         """An observed time step with its missing values drawn. A node whose covariate or network is unknown too keeps
         its last value."""
         found = self.step(past, inputs, linear, noise_sd)
-        drawn = np.where(np.isnan(found.values), past.recent[0], found.values)
-        return found._replace(values=self.space.observation.conditioned(drawn, inputs.position, self.rng))
+        drawn = np.where(np.isnan(found.values), past.last, found.values)
+        return found._replace(
+            values=self.space.observation.conditioned(drawn, found.distribution, inputs.position, self.rng)
+        )

@@ -42,6 +42,7 @@ _AVERAGE_DRAWS = 500  # paths that summarise each coefficient's mean over time; 
 _DRAWS_A_PARTICLE = 20  # paths that share a particle, and so one pass of the Kalman filter
 _WIDEST_LOG_SD = 2.5  # at this sd of a logged coefficient, its log-normal mean is over 20 times its median
 APPROXIMATE = "For this family the filter is a Laplace approximation; NUTS is exact."
+_APPROXIMATE_DETERMINANT = "For a contemporaneous lag the filter is a Laplace approximation; NUTS is exact."
 NOT_CONVERGED = (
     "The filter's search for a mode did not converge, so its approximation may be poor. Fit by NUTS "
     '(`method="nuts"`), or hold more coefficients static.'
@@ -149,8 +150,8 @@ class KalmanPosterior(OnlinePosterior):
         drawn = 0 if particles is None else particles.points.shape[1]
         if sum(each.size for each in space.parameters.values() if each.is_free) > drawn:
             notes.append(_HELD if drawn else "The filter's intervals take the learned hyperparameters as known.")
-        if not space.family.is_gaussian:
-            notes.append(APPROXIMATE)
+        if not space.is_quadratic:
+            notes.append(_APPROXIMATE_DETERMINANT if space.family.is_gaussian else APPROXIMATE)
         if not converged:
             warnings.append(NOT_CONVERGED)
         is_vague = space.design.is_logged & (posterior.smoothed.sd.max(axis=0) > _WIDEST_LOG_SD)

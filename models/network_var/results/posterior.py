@@ -16,10 +16,10 @@ from spillover.data.errors import InputError
 from spillover.data.panel import Panel
 from spillover.models.core import summaries
 from spillover.models.core.arrays import as_variables, by_name, count_of, flattened, shuffled, some_draws
-from spillover.models.core.findings import Drift, Finding, NoNetworkTerm
+from spillover.models.core.findings import Drift, Finding
 from spillover.models.core.lazy import deferred
 from spillover.models.core.origins import Origin, OriginRequest
-from spillover.models.core.posterior import Paths, Posterior, Replicas
+from spillover.models.core.posterior import Components, Paths, Posterior, Replicas
 from spillover.models.core.propagation import Propagation
 from spillover.models.core.spectra import growth_at
 from spillover.models.core.summaries import Marginals
@@ -29,6 +29,7 @@ from spillover.models.network_var.filtering import diagnostics
 from spillover.models.network_var.filtering.filter import FilterState, Smoother, filter_and_smooth, run_online
 from spillover.models.network_var.filtering.rolling_origin import FutureNetworks, PlugInFilter
 from spillover.models.network_var.forecasting import forecast, predictive
+from spillover.models.network_var.forecasting.components import components
 from spillover.models.network_var.forecasting.forecast import DrawnNetworks
 from spillover.models.network_var.forecasting.predictive import PathDraws
 from spillover.models.network_var.forecasting.propagation import LearnedNetworks, propagation
@@ -38,6 +39,8 @@ from spillover.models.network_var.results import densities, pymc_draws, storage,
 from spillover.models.parts.hyperparameters import MOVING, Hyperparameters
 from spillover.models.parts.past import Spreader
 from spillover.models.parts.states import StateDraws
+
+_NODE_DRAWS = 400  # for the table of each node's coefficients; they leave its means an error of a twentieth of an sd
 
 
 def shared_fields(smoother: Smoother, filtered: Marginals, cells_used: np.ndarray) -> dict[str, Any]:
@@ -130,7 +133,16 @@ class NetworkPosterior(PlugInFilter, Posterior):
 
     def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
         table = self.filtered.table(level, self.design.is_logged) if filtered else self.smoothed_table(level)
-        return {"coefficients": table}
+        if "network_lag" not in self.model.node_effects:
+            return {"coefficients": table}
+        return {"coefficients": table, "node_coefficients": summary.by_node(self.design, self._node_draws, level)}
+
+    @cached_property
+    def _node_draws(self) -> list[np.ndarray]:
+        """Each column's (draw, 1 or N) linear coefficient with its node effects, averaged over time."""
+        space = self.state_space(self.panel)
+        draws = self._path_draws(space, self.draw(_NODE_DRAWS, np.random.default_rng(0)))
+        return space.by_node(self.design.linear(draws.coefficients).mean(axis=1), draws.values)
 
     def hyperparameter_tables(self, level: float) -> dict[str, xr.Dataset]:
         """The hyperparameters that are not by node, as point estimates."""
@@ -141,6 +153,8 @@ class NetworkPosterior(PlugInFilter, Posterior):
         """The last time step's coefficients, then the hyperparameters that are not by node."""
         last = self.smoothed_table(level, slice(-1, None)).isel(time=0)
         last = last.assign(probability_moves=("coefficient", self.probability_moves))
+        if self.family.is_count:
+            last = last.assign(summary.rate_ratios(last, self.design.is_logged))
         parts = [summaries.as_parameters(last, "coefficient", self.labels["coefficient"])]
         for name, part in self.hyperparameter_tables(level).items():
             if MOVING in part.dims:
@@ -154,12 +168,12 @@ class NetworkPosterior(PlugInFilter, Posterior):
             return self.model.interpret(self, level)
         names, design = self.labels["coefficient"], self.design
         paths, averages = self.smoothed_table(level), self.average_table(level)
-        found: list[Finding] = [] if design.is_network.any() else [NoNetworkTerm()]
-        for k in np.flatnonzero(design.is_network):
-            path, average = paths.isel(coefficient=k), averages.isel(coefficient=k)
-            found += summary.of_path(names[k], path, average, self.times, bool(design.is_logged[k]))
+        found = summary.on_spillover(design, paths, averages, self.times)
+        if design.decaying:
+            found.append(summary.on_decay(design, self.hyperparameter_tables(level)["decay"]))
         # Where a verdict precedes these findings, it alone says whether spillover changed.
-        is_judged = design.is_network & (self.model.adjustment(self.panel) is not None)
+        adjustment = self.model.adjustment(self.panel)
+        is_judged = design.is_network & bool(adjustment and adjustment.is_comparable)
         moves = np.where(is_judged, np.nan, self.probability_moves)
         return [*found, Drift({name: each for name, each in zip(names, moves, strict=True) if not np.isnan(each)})]
 
@@ -246,6 +260,11 @@ class NetworkPosterior(PlugInFilter, Posterior):
         self.require_no_extra_term("simulated")
         space = self.state_space(self.panel)
         return predictive.missing_values(space, self._path_draws(space, self.draw(count, rng)), rng)
+
+    def components(self, count: int, rng: np.random.Generator) -> Components:
+        self.require_no_extra_term("split into components")
+        space = self.state_space(self.panel)
+        return components(space, self._path_draws(space, self.draw(count, rng)))
 
     def propagation(self, count: int, rng: np.random.Generator) -> Propagation:
         return self.propagation_of(self.draw(count, rng))

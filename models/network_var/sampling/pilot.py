@@ -33,7 +33,7 @@ class Pilot:
     def drift_resolution(self) -> np.ndarray:
         """About the smallest innovation sd of each moving coefficient that the data could tell from zero."""
         space, scaling = self.space, self.space.scaling
-        if space.family.is_gaussian:
+        if space.is_quadratic:
             rough = space.neutral_values._replace(noise_sd=scaling.unit)
             quadratic = space.expand(rough, space.variances(rough))
         else:

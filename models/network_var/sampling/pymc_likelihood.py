@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 
 from spillover.filters.gaussian.laplace import loading
 from spillover.filters.likelihoods.expansion import RegressionData
+from spillover.filters.numerics.products import StackedNetworks
+from spillover.models.network_var.design.decay import DecayedData
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.links import StepRegressors
@@ -38,10 +40,12 @@ class PymcLikelihood(NamedTuple):
     path: Any  # (T, S)
     extra_term: Any  # (T, N) from an extension, or None
 
-    def _column_states(self) -> Any:
+    def _column_path(self) -> Any:
         space = self.space
-        summed = self.path @ loading(space.states.column_of) if space.design.evolution.reverts else self.path
-        return summed + data(space.scaling.reference)
+        return self.path @ loading(space.states.column_of) if space.design.evolution.reverts else self.path
+
+    def _column_states(self) -> Any:
+        return self._column_path() + data(self.space.scaling.reference)
 
     def _effects(self, are_loadings: bool) -> list[tuple[Any, np.ndarray]]:
         """Each with its (K,) loading on the states."""
@@ -60,9 +64,28 @@ class PymcLikelihood(NamedTuple):
                 coefficients[k] = coefficients[k] + states[:, k, None] * effect
         columns = [data(each) for each in regression.design.swapaxes(0, 1)]
         bases = [data(each) for each in regression.base.swapaxes(0, 1)]
+        if space.design.decaying:
+            self._apply_decay(columns, bases)
         offset = data(regression.offset) if space.model.offset else 0.0
         predictor = space.design.predictor(StepRegressors(columns, bases, offset), coefficients, pt)
         return predictor if self.extra_term is None else predictor + self.extra_term
+
+    def _apply_decay(self, columns: list[Any], bases: list[Any]) -> None:
+        space = self.space
+
+        def product(ring: Any, values: Any) -> Any:
+            return ops.gather(values, StackedNetworks.by_step([ring] * space.length, space.nodes))
+
+        decayed = DecayedData(space.design, space.start, space.data, space.scaling.basis, data, product)
+        changes = decayed.changes(self.values.decay)
+        for k, change in changes.added_to_columns.items():
+            columns[k] += change
+        for c, base in changes.bases.items():
+            bases[c] = base
+
+    def _add_log_determinants(self) -> None:
+        if self.space.design.is_contemporaneous.any():
+            pm.Potential("log_determinant", ops.log_determinants(self.space.data.log_determinants, self._column_path()))
 
     def sd(self) -> Any:
         """Each observation's noise sd, as far as it varies by time and by node."""
@@ -74,6 +97,7 @@ class PymcLikelihood(NamedTuple):
         """As PyMC's own distributions."""
         space = self.space
         space.observation.observe(space.data.response, self.predictor(), self.sd(), self.values, space.whitening)
+        self._add_log_determinants()
 
     def observe_fast(self) -> None:
         """The same log likelihood as one potential, where a kernel can compute it."""
@@ -81,6 +105,7 @@ class PymcLikelihood(NamedTuple):
             self.observe()
         else:
             pm.Potential("likelihood", self._fused_log_likelihood(code))
+            self._add_log_determinants()
 
     def _linear_parts(self) -> PredictorParts:
         space = self.space
@@ -126,9 +151,8 @@ class PymcLikelihood(NamedTuple):
 
     def _fused_log_likelihood(self, code: int) -> Any:
         space, values, used = self.space, self.values, self.space.used
-        parts = (
-            self._linear_parts() if space.design.link.is_linear else PredictorParts.whole(space.data, self.predictor())
-        )
+        is_linear = space.design.link.is_linear and not space.design.decaying
+        parts = self._linear_parts() if is_linear else PredictorParts.whole(space.data, self.predictor())
         total = space.family.fused_constant(space.data.response[used], values.shape)
         precisions = None
         if space.family.is_continuous:

@@ -12,7 +12,7 @@ An observation model owns four things, and no engine asks which one it holds:
 Its own hyperparameters are the entries of `Hyperparameters.observation`. docs/development.md shows how to add one.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ import pandas as pd
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.filters.likelihoods.densities import Density
+from spillover.filters.numerics.determinants import NO_DETERMINANTS, LogDeterminants
 from spillover.models.parts.families import DiscreteFamily, Family
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.observation.predictive import IndependentPredictive, Predictive
@@ -39,11 +40,12 @@ class ObservationModel:
 
     # Its hyperparameters, by how the filter learns them.
     shapes: ClassVar[tuple[Parameter, ...]] = ()  # of `density`, with the family's shape
-    correlations: ClassVar[tuple[Parameter, ...]] = ()  # of the whitening, with the coefficients' drift
+    correlations: tuple[Parameter, ...] = ()  # of the whitening, with the coefficients' drift
     estimates: ClassVar[tuple[Parameter, ...]] = ()  # by `estimated`, after all else and without a prior
 
+    is_quadratic: ClassVar[bool] = True  # whether Gaussian noise makes the log likelihood quadratic in the coefficients
     fills_gaps: ClassVar[bool] = False  # whether `fill_gaps` does anything, which costs a second pass over the data
-    note: ClassVar[str] = ""  # an assumption that users should know of
+    note: str = ""  # an assumption that users should know of
 
     def __init__(self, family: Family, panel: Panel) -> None:
         self.family = family
@@ -58,6 +60,15 @@ class ObservationModel:
     def networks(self) -> dict[str, Network]:
         """Any that it needs among each time step's inputs, beside the panel's own."""
         return {}
+
+    def given(self, coefficients: Mapping[str, np.ndarray]) -> Self:
+        """Itself, for simulating a time step with these draws of the coefficients, by name."""
+        return self
+
+    def log_determinants(self, used: np.ndarray, start: int) -> LogDeterminants:
+        """What a contemporaneous term adds to the log likelihood of the time steps from `start`, as a function of its
+        coefficient."""
+        return NO_DETERMINANTS
 
     def at_scale(self, noise_sd: float) -> Self:
         """Itself, once a rough estimate of the noise sd is known."""
@@ -117,8 +128,10 @@ class ObservationModel:
         assert isinstance(self.family, DiscreteFamily)
         return self.family.coupled(means, values.shape, rng)
 
-    def conditioned(self, simulated: np.ndarray, position: int, rng: np.random.Generator) -> np.ndarray:
-        """(draw, N) simulated values of one of the panel's time steps, given all that was observed at it."""
+    def conditioned(
+        self, simulated: np.ndarray, distribution: Predictive, position: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """(draw, N) values from this `distribution`, given all that the panel observed at their time step."""
         observed = self.panel.values[position]
         return np.where(np.isnan(observed), simulated, observed)
 
@@ -129,7 +142,7 @@ class ObservationModel:
 
     def can_integrate_path(self, has_node_effects: bool) -> bool:
         """Whether NUTS can integrate the coefficients out without a pass over the observations at each gradient."""
-        return self.family.is_gaussian and not self.correlations
+        return self.family.is_gaussian and self.is_quadratic and not self.correlations
 
     def in_pymc(self, predictor: Any, sd: Any, values: Hyperparameters) -> tuple[str, dict[str, Any]]:
         """The name and the arguments of one observation's PyMC distribution."""

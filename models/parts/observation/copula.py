@@ -10,7 +10,7 @@ likelihood (Varin, Reid and Firth 2011), and gets a sandwich standard error that
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -132,18 +132,17 @@ class ExchangeableCopula(Copula):
 
 
 class NetworkCopula(Copula):
-    """Along the panel's first network."""
+    """Along the mean of the panel's networks of these `names`."""
 
     weakest = -_STRONGEST
 
-    def __init__(self, family: Family, panel: Panel) -> None:
+    def __init__(self, family: Family, panel: Panel, names: Sequence[str]) -> None:
         super().__init__(family, panel)
-        if not panel.networks:
-            raise InputError("A network copula needs a network. Give one, or drop it.")
+        self._names = sorted(names)
 
     def _weights(self, inputs: StepInputs) -> Any:
-        weights = next(iter(inputs.networks.values()))
-        return sparse.csr_array((self.nodes, self.nodes)) if weights is None else weights
+        known: list[Any] = [inputs.networks[name] for name in self._names if inputs.networks[name] is not None]
+        return sum(known[1:], known[0]) / len(known) if known else sparse.csr_array((self.nodes, self.nodes))
 
     def _scores(self, own: np.ndarray, c: np.ndarray, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
         weights = self._weights(inputs)
@@ -164,4 +163,4 @@ class NetworkCopula(Copula):
         return (c * direct + c**2 * shared) / np.sqrt(np.prod(1 + c**2 * squares, axis=0))
 
 
-COPULAS: dict[str, type[Copula]] = {"exchangeable": ExchangeableCopula, "network": NetworkCopula}
+COPULAS = ("exchangeable", "network")

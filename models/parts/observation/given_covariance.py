@@ -85,11 +85,13 @@ class GivenCovariance(ObservationModel):
         noise = rng.standard_normal(predictor.shape) @ np.linalg.cholesky(self.matrix).T
         return predictor + noise, NormalPredictive(predictor, self.matrix)
 
-    def conditioned(self, simulated: np.ndarray, position: int, rng: np.random.Generator) -> np.ndarray:
+    def conditioned(
+        self, simulated: np.ndarray, distribution: Predictive, position: int, rng: np.random.Generator
+    ) -> np.ndarray:
         errors = self.panel.values[position] - simulated
         seen = ~np.isnan(errors).any(axis=0)
         slopes = np.linalg.solve(self.matrix[np.ix_(seen, seen)], self.matrix[seen])
-        return super().conditioned(simulated + errors[:, seen] @ slopes, position, rng)
+        return super().conditioned(simulated + errors[:, seen] @ slopes, distribution, position, rng)
 
     def can_integrate_path(self, has_node_effects: bool) -> bool:
         return not has_node_effects

@@ -17,6 +17,7 @@ from spillover.data.errors import InputError, listing, with_near_matches
 from spillover.data.panel import Panel
 from spillover.models.parts.families import Family
 from spillover.models.parts.observation.base import ObservationModel
+from spillover.models.parts.observation.predictive import Predictive
 
 _NEGLIGIBLE = 1e-10  # a relative eigenvalue that is rounding error, as when two sums say the same
 _MOST_ERROR_SDS = 4  # a root mean square error of this many `total_sd` shows that a total covers other nodes
@@ -93,8 +94,10 @@ class KnownTotals(ObservationModel):
         design[:, slots] = design[:, places] @ loading.T
         offset[slots] = loading @ offset[places]
 
-    def conditioned(self, simulated: np.ndarray, position: int, rng: np.random.Generator) -> np.ndarray:
-        completed = super().conditioned(simulated, position, rng)
+    def conditioned(
+        self, simulated: np.ndarray, distribution: Predictive, position: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        completed = super().conditioned(simulated, distribution, position, rng)
         unknown = np.isnan(completed[0])
         weights, rest, covariance = self._remainders(position, unknown)
         moved = np.isnan(self.panel.values[position]) & ~unknown

@@ -9,7 +9,7 @@ model with correlated errors subclasses `Whitening`, and lists the `parameters` 
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Curvature(NamedTuple):
 class Whitening:
     """For the (T, N) mask of `used` observations. The errors of the others are left out, and whiten to zero."""
 
-    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    parameters: tuple[Parameter, ...] = ()
 
     def __init__(self, used: np.ndarray, widening: np.ndarray | None) -> None:
         self.used = used

@@ -8,12 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spillover as sp
-from spillover.models.parts import terms
 from spillover.models.parts.past import Past
-from spillover.models.parts.terms import NodeTerm
+from spillover.models.parts.terms import basic, memories
+from spillover.models.parts.terms.basic import NodeTerm
 from tests.panels import simulated
 
-KINDS = [each for each in vars(terms).values() if isinstance(each, type) and issubclass(each, NodeTerm)]
+KINDS = [
+    each for each in (vars(basic) | vars(memories)).values() if isinstance(each, type) and issubclass(each, NodeTerm)
+]
 KINDS.remove(NodeTerm)
 ROWS = np.random.default_rng(0).normal(size=(60, 4))
 REACH = 3

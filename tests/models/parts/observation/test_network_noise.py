@@ -11,8 +11,8 @@ import spillover as sp
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.sampling.pymc_likelihood import PymcLikelihood
 from spillover.models.parts.families import FAMILIES
-from spillover.models.parts.observation import network_noise
 from spillover.models.parts.observation.predictive import IndependentPredictive
+from spillover.models.parts.observation.simultaneous import Factor, SimultaneousPredictive
 from tests.panels import rebuilt, simulated, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -85,9 +85,10 @@ def test_rho_is_recovered_with_values_missing():
 def test_scores_of_simulated_time_steps_equal_the_multivariate_normals():
     rng, weights = np.random.default_rng(0), NETWORK.weights[0]
     noise, observed = rng.normal(size=(40_000, 30)), rng.normal(size=30)
-    errors = network_noise.correlate(noise, weights, np.array([[0.6]]))
+    factor = Factor(weights, np.array([0.6]))
+    errors = factor.solve(noise)
     cells = IndependentPredictive(FAMILIES["gaussian"], np.zeros(noise.shape), 1.0, 0.0)
-    marginal, joint = network_noise.NetworkNoisePredictive(cells, weights, 0.6, noise, errors).log_density(observed)
+    marginal, joint = SimultaneousPredictive(cells, [factor], noise, errors).log_density(observed)
     covariance = SPREAD @ SPREAD.T
     assert_allclose(marginal, stats.norm.logpdf(observed, 0, np.sqrt(np.diag(covariance))), atol=0.02)
     assert_allclose(joint, stats.multivariate_normal.logpdf(observed, cov=covariance))
@@ -97,7 +98,7 @@ def test_each_draw_can_have_its_own_rho():
     weights, noise = sparse.csr_array(np.eye(4, k=1) + np.eye(4, k=-3)), np.random.default_rng(0).normal(size=(2, 4))
     rho = np.array([[0.2], [0.9]])
     expected = np.linalg.solve(np.eye(4) - rho[..., None] * weights.toarray(), noise[..., None])[..., 0]
-    assert_allclose(network_noise.correlate(noise, weights, rho), expected, atol=1e-4)
+    assert_allclose(Factor(weights, rho[:, 0]).solve(noise), expected, atol=1e-4)
 
 
 def test_the_plain_form_simulates_correlated_observations():

@@ -6,20 +6,13 @@ NaN where it cannot be known; a missing value is never taken as zero. docs/devel
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from spillover.models.parts.past import Past, RunningSummary, StepInputs, spread
-
-# Decays per time step of exponentially weighted means. A longer memory is less noisy, and slower to follow a change.
-MEMORY_DECAY = 0.6  # of the values older than the lags: about 2.5 time steps
-LEVEL_DECAY = 0.98  # of a node's level: about 50
-VOLATILITY_DECAY = 0.75  # of the squared changes in the panel's mean: about 4
-_STEADY_SHARE = 0.1  # of a volatile shock's variance, so that a calm spell cannot take it to zero
-_MEMORY_LAGS = 30  # these lags hold all but 2e-7 of the memory's weight
-_MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
 @dataclass(frozen=True)
@@ -31,10 +24,25 @@ class Term(ABC):
     is_shock: ClassVar[bool] = False  # its coefficient lasts for one time step
     is_common: ClassVar[bool] = False  # it moves all nodes as the common shock does, so they load on it alike
     is_baseline: ClassVar[bool] = False  # the same for all nodes; under `within`, lags are taken net of it
+    is_contemporaneous: ClassVar[bool] = False  # it reads the time step's own observations
 
     @abstractmethod
     def column(self, past: Past, inputs: StepInputs) -> np.ndarray | float:
         """Its values at this time step, which broadcast to the nodes."""
+
+    def regressor(self, column: Any, inputs: StepInputs) -> Any:
+        """What enters the predictor, from its `column` after the lag transformation."""
+        return column
+
+    @property
+    def modifies(self) -> "Term | None":
+        """The term whose effect it scales, if it has none of its own."""
+        return None
+
+    @property
+    def prior_sd(self) -> float | None:
+        """Of its coefficient, if that has a natural scale whatever the data's units."""
+        return None
 
     def fitted_to(self, values: np.ndarray) -> "Term":
         """With any constant that it takes from the first fit's (T, N) values, on the scale on which lags enter."""
@@ -75,6 +83,16 @@ class Term(ABC):
         return ()
 
 
+class Route(NamedTuple):
+    """diag(by_target) W diag(by_source), for the network of this name."""
+
+    network: str | None
+    by_target: Any = 1.0  # (draw or 1, N)
+    by_source: Any = None  # likewise
+    matrix: sparse.csr_array | None = None  # W, unless it is among the time step's inputs
+    distance: int | None = None  # the number of the panel's edges that one of its edges spans, likewise
+
+
 @dataclass(frozen=True)
 class NodeTerm(Term):
     """A function of each node's own past. With a `network`, the neighbours' weighted sum of that, `hops` times."""
@@ -112,6 +130,10 @@ class NodeTerm(Term):
     @property
     def selectors(self) -> set[str]:
         return super().selectors | ({"network", self.network} if self.network else {"own"})
+
+    def routes(self, decay: Any) -> list["Route"]:
+        """The matrices through which it reaches a node, for impulse responses."""
+        return [Route(self.network)]
 
     def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
         values = self.own(past)
@@ -210,12 +232,12 @@ class Lag(NodeTerm):
     @property
     def effect_kinds(self) -> set[str]:
         if self.network:
-            return set()
+            return {"network_lag"} if (self.order, self.hops) == (1, 1) else set()
         return {"own_lags", "own_lag"} if self.order == 1 else {"own_lags"}
 
     @property
     def effect_name(self) -> str:
-        return "node_own_lag" if self.order == 1 else super().effect_name
+        return f"node_{self.source}_lag" if self.order == 1 else super().effect_name
 
     def own(self, past: Past) -> np.ndarray:
         return past.lag(self.order)
@@ -274,129 +296,3 @@ class FactorLag(MeanLag):
         assert past.contrasts is not None
         lag = past.lag(self.order)
         return np.broadcast_to((lag @ past.contrasts[self.number - 1])[..., None], lag.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class WeightedSums:
-    """Exponentially weighted sums of the observed values, and of their weights."""
-
-    total: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    weight: np.ndarray = field(default_factory=lambda: np.zeros(1))
-
-    def after(self, values: np.ndarray, decay: float) -> "WeightedSums":
-        seen = ~np.isnan(values)
-        return WeightedSums(decay * self.total + np.where(seen, values, 0), decay * self.weight + seen)
-
-    def plus(self, change: np.ndarray) -> "WeightedSums":
-        return WeightedSums(self.total + change, self.weight)
-
-    @property
-    def mean(self) -> np.ndarray:
-        """NaN until a value has been observed."""
-        with np.errstate(invalid="ignore"):
-            return self.total / self.weight
-
-
-@dataclass(frozen=True, eq=False)
-class OlderLags(RunningSummary):
-    """Weighted sums of the values that are older than the lags."""
-
-    sums: WeightedSums = field(default_factory=WeightedSums)
-
-    def after(self, values: np.ndarray, past: Past) -> "OlderLags":
-        if len(past.recent) != past.recent.maxlen:
-            return self
-        return OlderLags(self.sums.after(past.recent[-1], MEMORY_DECAY))
-
-    def with_last_shifted(self, change: np.ndarray) -> "OlderLags":
-        return self
-
-
-class Memory(NodeTerm):
-    """The exponentially weighted mean of the values older than the lags; the oldest lag until there is one."""
-
-    kind = "memory"
-    running_summary = OlderLags
-
-    def own(self, past: Past) -> np.ndarray:
-        sums = past.summary(OlderLags).sums
-        return past.transformed(np.where(sums.weight > 0, sums.mean, past.recent[-1]))
-
-    def lag_weights(self, reach: int) -> dict[int, float]:
-        return {reach + 1 + age: (1 - MEMORY_DECAY) * MEMORY_DECAY**age for age in range(_MEMORY_LAGS)}
-
-
-@dataclass(frozen=True, eq=False)
-class MeanChanges(RunningSummary):
-    """The squared changes in the panel's mean."""
-
-    sums: WeightedSums = field(default_factory=WeightedSums)
-
-    def after(self, values: np.ndarray, past: Past) -> "MeanChanges":
-        if not past.recent:
-            return self
-        change = (past.transformed(values) - past.lag(1)).mean(axis=-1, keepdims=True)
-        return MeanChanges(self.sums.after(change**2, VOLATILITY_DECAY))
-
-    def with_last_shifted(self, change: np.ndarray) -> "MeanChanges":
-        return self
-
-
-@dataclass(frozen=True)
-class VolatileShock(CommonShock):
-    """A common shock whose sd follows the recent changes in the panel's mean, as in a GARCH model."""
-
-    running_summary = MeanChanges
-
-    typical_square: float = 1.0
-
-    def fitted_to(self, values: np.ndarray) -> "VolatileShock":
-        changes = np.diff(values, axis=0)
-        counts = (~np.isnan(changes)).sum(axis=1)
-        squares = (np.nansum(changes, axis=1)[counts > 0] / counts[counts > 0]) ** 2
-        # A median, since a few extreme changes can dominate a mean.
-        return VolatileShock(
-            float(np.median(squares)) / _MEDIAN_SQUARE if squares.any() and np.median(squares) else 1.0
-        )
-
-    def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
-        sums = past.summary(MeanChanges).sums
-        unseen = np.maximum(1 / (1 - VOLATILITY_DECAY) - sums.weight, 0)  # the weight of time steps before the first
-        recent = (1 - VOLATILITY_DECAY) * (sums.total / self.typical_square + unseen)
-        return np.sqrt(_STEADY_SHARE + (1 - _STEADY_SHARE) * recent)
-
-
-@dataclass(frozen=True, eq=False)
-class SlowMeans(RunningSummary):
-    """Weighted sums of each node's values, and of the panel's mean at the times when that node was observed."""
-
-    own: WeightedSums = field(default_factory=WeightedSums)
-    panel: WeightedSums = field(default_factory=WeightedSums)
-
-    def after(self, values: np.ndarray, past: Past) -> "SlowMeans":
-        seen = ~np.isnan(values)
-        mean = np.nansum(values, axis=-1, keepdims=True) / np.maximum(seen.sum(axis=-1, keepdims=True), 1)
-        return SlowMeans(
-            self.own.after(values, LEVEL_DECAY), self.panel.after(np.where(seen, mean, np.nan), LEVEL_DECAY)
-        )
-
-    def with_last_shifted(self, change: np.ndarray) -> "SlowMeans":
-        return SlowMeans(self.own.plus(change), self.panel.plus(change.mean()))
-
-
-class Level(NodeTerm):
-    """A node's exponentially weighted mean against the panel's, shrunk: a log ratio for counts, else a difference."""
-
-    kind = "level"
-    is_feedback = False
-    running_summary = SlowMeans
-    propagation_note = "The nodes' long-run levels are held fixed."
-
-    def own(self, past: Past) -> np.ndarray:
-        means = past.summary(SlowMeans)
-        if past.is_count:
-            return np.log((means.own.total + 1) / (means.panel.total + 1))
-        return (means.own.total - means.panel.total) / (means.own.weight + 1)
-
-    def lag_weights(self, reach: int) -> dict[int, float]:
-        return {}

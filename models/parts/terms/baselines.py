@@ -16,7 +16,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spillover.models.parts.past import Past, RunningSummary
-from spillover.models.parts.terms import NodeTerm, WeightedSums
+from spillover.models.parts.terms.basic import NodeTerm
+from spillover.models.parts.terms.memories import WeightedSums
 
 LEVEL_DECAYS = 0.7, 0.9, 0.98  # per time step: memories of about 3, 10 and 50 steps, which the coefficients blend
 PROFILE_DECAY = 0.8  # per cycle: a memory of about 5 cycles, which trades noise against following a changing season

@@ -1,0 +1,1 @@
+"""The terms of a network regression, each of which makes one column of the design."""
