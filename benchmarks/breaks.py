@@ -48,7 +48,7 @@ def _oracle_places(simulation, family):
 
 
 def study(family):
-    """A break is claimed where the report says so: a span of rows holds one with probability 0.9. The panels
+    """A break is claimed where the report says so: a span of time steps holds one with probability 0.9. The panels
     without breaks are always fitted by the filter, whose smoother runs the same chain."""
     broken, calm = ([with_breaks(seed, family, step) for seed in PANELS] for step in (0.6, 0))
     walk = np.array([_error(_fit(each.panel, family, "random-walk", "filter"), each.coefficients) for each in broken])

@@ -150,8 +150,8 @@ def _fitted(world, name, size, rows, seed, skipped):
 
 
 def log_bayes_factors(world, simpler, richer, size, rows, seed):
-    """For the richer model, with and without the charges. The one with fewer lags is given fewer rows, so that both
-    score the same cells; that is what `compare` approximates, at less cost."""
+    """For the richer model, with and without the penalties. The one with fewer lags is given fewer time steps, so
+    that both score the same observations; that is what `compare` approximates, at less cost."""
     lags = [_fitted(world, name, size, rows, seed, 0)[1] for name in (simpler, richer)]
     one, other = (
         _fitted(world, name, size, rows, seed, max(lags) - own)[0]

@@ -82,7 +82,7 @@ def table_4(runs):
 
 
 def variational_error(rows, particles, seed):
-    """Over all rows, since the method is offline. `SpatialWeights` always tunes with ten particles, so this calls the
+    """Over all steps, since the method is offline. `SpatialWeights` always tunes with ten particles, so this calls the
     filter itself."""
     panel, truth = simulated(rows, 0.0, seed)
     space = state_space(panel, 0.0, prior_mean=0.1, prior_sd=0.1, state_sd=0.001)

@@ -149,7 +149,7 @@ def placebos():
 
 
 def partial_correlations(cells):
-    """(target, source): of each cell with each source's lag, given the target's two lags and the panel's mean now and
+    """(target, source): of each node with each source's lag, given the target's two lags and the panel's mean now and
     lagged."""
     mean, found = cells.mean(axis=1), np.zeros((cells.shape[1],) * 2)
     for node, own in enumerate(cells.T):

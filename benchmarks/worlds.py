@@ -131,7 +131,7 @@ GAIN = {"binary": 4}  # of the true coefficient, over `spillover`
 
 
 def panel_of(name, seed, spillover=0.0, nodes=40, rows=150):
-    """`spillover` is a number, or one for each row."""
+    """`spillover` is a number, or one for each time step."""
     world = Map(nodes, rows + _BURN_IN, np.random.default_rng([seed, *name.encode()]))
     path = np.pad(np.broadcast_to(spillover, rows), (_BURN_IN, 0), "edge")
     return sp.Panel(pd.DataFrame(WORLDS[name](world, path)[_BURN_IN:]), network=world.weights)

@@ -15,7 +15,11 @@ _CENTRED = 1e-6  # a sum of standardised values below this is zero but for round
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """original -> log and difference -> transformed -> standardise by node -> modelled."""
+    """The map between a panel's three scales.
+
+    Logs and differences take the original values to the transformed ones. Standardising each node's series, by its
+    `centre` and `spread`, takes those to the modelled ones.
+    """
 
     kind: str = "none"
     centre: np.ndarray | None = None

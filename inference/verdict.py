@@ -153,7 +153,11 @@ class SpilloverVerdict:
             self.is_own
             and (widening := max((each.overdispersion for each in tests), default=1) ** 0.5) > _NOTABLY_WIDER
         ):
-            sentences.append(f"The interval is widened by {widening - 1:.0%} for overdispersion across time steps.")
+            sentences.append(
+                f"The interval is widened by {widening - 1:.0%} for overdispersion across time steps, and the "
+                "probability of change is moved towards 0.5. Report these figures: the fit's own, below, are not "
+                "corrected."
+            )
         return [*sentences, _CANNOT_RULE_OUT]
 
 

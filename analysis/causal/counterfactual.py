@@ -131,7 +131,10 @@ class Counterfactual(MonitoredEffects):
         """What was assumed, left out or approximated."""
         notes = list(self.fit.notes)
         if (self.effects(relative=True)["median"].isna() & self.effects()["median"].notna()).any():
-            notes.append("No percentage is given where the counterfactual may be near or below zero.")
+            notes.append(
+                "No percentage is given in the tables of relative effects where the counterfactual, on their scale, "
+                "may be near or below zero."
+            )
         if len(idle := self._suspects[1]):
             notes.append(f"{listing(idle)} departed from what the other controls predict, but carried little weight.")
         return notes

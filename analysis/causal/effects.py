@@ -43,7 +43,7 @@ class Effects(Shown):
         self._affected = np.arange(self._first, len(panel.times))[:, None] >= starts[self._is_treated]
 
     def _outcomes(self, scale: str | None, cumulative: bool) -> Iterator[Outcome]:
-        """Levels and sums are built along each path, following it through every resampling."""
+        """Each post-period time step's outcome. The draws are particles, so levels and sums follow their ancestors."""
         require_choice("scale", scale := scale or self._model.scale, SCALES)
         panel, chosen = self.fit.panel, self._is_treated
         transform = panel.transform.of_nodes(chosen)
@@ -160,7 +160,10 @@ class Effects(Shown):
         return pd.DataFrame(rows, self.times.rename("time")).astype(float).reset_index()
 
     def mean_difference(self, *, level: float = 0.9) -> pd.DataFrame:
-        """F'theta under the outcome-adaptive model less under the counterfactual one: the effect without its noise.
+        """The effect without the observation noise: the difference between two models' fitted means.
+
+        The outcome-adaptive model learns from the treated outcomes after the intervention. The counterfactual model
+        takes them as missing.
 
         Parameters
         ----------
@@ -239,7 +242,7 @@ class Effects(Shown):
         Returns
         -------
         pandas.DataFrame
-            The clearest effect first.
+            Sorted by the size of the effect relative to its interval's width, the largest first.
         """
         last: dict[str, Any] = {"scale": scale, "level": level, "cumulative": True}
         total, share = (
@@ -265,7 +268,7 @@ class Effects(Shown):
 
     @property
     def effective_share(self) -> float:
-        """The smallest effective share of the counterfactual's samples at any time step."""
+        """The counterfactual's effective sample size as a share of its draws, at the time step where it is least."""
         return self._posterior.effective_share
 
     def _fitted(self, scale: str) -> pd.DataFrame:

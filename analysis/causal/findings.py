@@ -37,7 +37,7 @@ def _effect(name: str, summed: pd.Series, span: str, count: int, unit: str, step
     median, lower, upper = (number(summed[each] / count) for each in ("median", "lower", "upper"))
     return (
         f"{name} {_VERDICTS[sign(summed)]}: {span}, the effect {f'on its {unit} ' if unit else ''}averages {median} "
-        f"per {step} ({level:.0%} interval {lower} to {upper}){share}, for a sum of {number(summed['median'])}."
+        f"per {step} ({level:.0%} interval {lower} to {upper}){share}, for a median sum of {number(summed['median'])}."
     )
 
 
@@ -75,8 +75,8 @@ def of_effects(study: Effects, scale: str, level: float, named: int) -> list[str
 
 def of_monitor(monitor: pd.DataFrame) -> str:
     return (
-        f"By {pd.Index(monitor['time']).astype(str)[-1]}, the probability that the treated series' relationships "
-        f"changed is {monitor['probability'].iloc[-1]:.2f}."
+        f"By {pd.Index(monitor['time']).astype(str)[-1]}, the probability that the treated series' regressions on "
+        f"the others changed is {monitor['probability'].iloc[-1]:.2f}, from a prior of 0.5."
     )
 
 

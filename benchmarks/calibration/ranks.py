@@ -46,13 +46,13 @@ def draw_from(prior, rng, size=None):
     """One value of a hyperparameter that has a `Prior` or is fixed."""
     if not hasattr(prior, "kind"):
         return np.full(size or (), prior)
-    laws = {
+    samplers = {
         "half-normal": lambda scale: np.abs(rng.normal(0, scale, size)),
         "log-normal": lambda median, sigma: rng.lognormal(np.log(median), sigma, size),
         "gamma": lambda shape, rate: rng.gamma(shape, 1 / rate, size),
         "beta": lambda a, b: rng.beta(a, b, size),
     }
-    return laws[prior.kind](**prior.arguments)
+    return samplers[prior.kind](**prior.arguments)
 
 
 def walk(first, step_sd, rows, knots, rng):

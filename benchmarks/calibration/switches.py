@@ -1,6 +1,6 @@
 """A latent network whose edges switch, drawn from its prior.
 
-It is not adjusted, since the sources' baselines and the hints come from the data, and so no prior precedes them.
+It is not adjusted, since the sources' baselines and the edge covariates come from the data, and so have no prior.
 """
 
 from dataclasses import dataclass

@@ -135,11 +135,13 @@ def _calibration(pit: np.ndarray) -> CheckResult:
     tests = [mean_test((pit < share) - share + 0 * pit) for share in _DECILES]
     clearest = worst(tests)
     share = _DECILES[int(np.argmin([each.p_value for each in tests]))]
+    quantile = "median" if share == 0.5 else f"{share:.0%} quantile"
     return _judged(
         "calibration", clearest, 0,
-        f"{share + clearest.value:.0%} of the observations fell below the one-step forecasts' {share:.0%} quantile.",
-        "This affects forecasts more than coefficients. Fix any other failed check first. Then try another family, a "
-        "transform, or a moving intercept.",
+        f"{share + clearest.value:.0%} of the observations fell below the one-step forecasts' {quantile}, where "
+        f"{share:.0%} should.",
+        f"The forecasts run {'low' if clearest.value < 0 else 'high'} there, which matters more to them than to the "
+        "coefficients. If no other check points to a cause, try another family, a transform, or a moving intercept.",
     )  # fmt: skip
 
 
@@ -188,7 +190,7 @@ def _of_dependence(found: Residuals, family: Family) -> Iterator[CheckResult]:
     )  # fmt: skip
     yield _judged(
         "autocorrelation", worst([mean_test(scores[lag:] * scores[:-lag]) for lag in _LAGS]), 0,
-        "The residuals' clearest autocorrelation, up to lag 4, is {:.2f}.",
+        "The residuals' most significant autocorrelation, up to lag 4, is {:.2f}.",
         "Give each node its own level, lags and season (--preset adjusted), or add `lags`.",
     )  # fmt: skip
     if not np.isnan(found.linked).all():

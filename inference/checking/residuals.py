@@ -1,7 +1,8 @@
 """One-step residuals, and statistics of them whose mean is zero at every time step if the model is right.
 
-Such a statistic is a martingale difference, however the nodes depend on each other. So a t test with errors clustered
-by time step is valid.
+A residual is the normal score, ndtri(PIT), of an observation's probability integral transform under its one-step
+forecast. Such a statistic is a martingale difference, however the nodes depend on each other. So a t test with errors
+clustered by time step is valid.
 """
 
 from typing import NamedTuple
@@ -45,7 +46,7 @@ def randomised_rank(draws: np.ndarray, observed: np.ndarray, rng: np.random.Gene
 
 
 def _products(scores: np.ndarray, weights: sparse.csr_array | None) -> np.ndarray:
-    """The last two statistics for (..., N) scores that are zero where unseen, times the number seen."""
+    """The mean products behind `common` and `linked`, from (..., N) scores that are zero where missing."""
     seen = scores != 0
     count = seen.sum(axis=-1)
     common = (scores.sum(axis=-1) ** 2 - (scores**2).sum(axis=-1)) / np.maximum(count - 1, 1)
@@ -88,6 +89,6 @@ def mean_test(values: np.ndarray) -> MeanTest:
 
 
 def worst(tests: list[MeanTest]) -> MeanTest:
-    """The clearest of several, with Bonferroni's correction."""
+    """The most significant of several tests, with Bonferroni's correction."""
     value, p_value = min(tests, key=lambda each: each.p_value)
     return MeanTest(value, min(p_value * len(tests), 1.0))

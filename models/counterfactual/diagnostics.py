@@ -70,8 +70,8 @@ def donor_notes(study: Study) -> list[str]:
     notes = [
         "The counterfactual averages many regressions, weighted by their pre-period fit and by the controls' placebos. "
         "Those use the controls' post-period, so new data can revise earlier effects.",
-        "Forecasts, and the fit's own coefficients and parents, are those of an SGDLM of all the series. The effects "
-        "do not depend on its coefficients.",
+        "Forecasts, and the fit's own coefficients and parents, are those of a simultaneous graphical dynamic linear "
+        "model (SGDLM) of all the series. The effects do not depend on its coefficients.",
     ]
     if gaps := int(np.isnan(study.levels[:, study.controls]).sum()):
         notes.append(f"The controls' {counted(gaps, 'missing value')} were interpolated. This is an approximation.")

@@ -118,7 +118,9 @@ def fit(
         bool, option(MODEL, "Correlate neighbours' contemporaneous errors.", "--network-noise"), ForModel()
     ] = False,
     noise_network: Annotated[
-        str | None, option(MODEL, "The one network that they, or a network copula, follow.", metavar="NAME"), ForModel()
+        str | None,
+        option(MODEL, "The one network that --network-noise or --copula follows.", metavar="NAME"),
+        ForModel(),
     ] = None,
     zero_inflated: Annotated[
         bool, option(MODEL, "Zero inflation: some counts were reported as zero.", "--zero-inflated"), ForModel()
@@ -132,11 +134,13 @@ def fit(
         ForModel(),
     ] = None,
     feedback: Annotated[
-        bool, option(MODEL, "Let those edges depend on their nodes' last values.", "--feedback"), ForModel()
+        bool,
+        option(MODEL, "With --edge-family, let edges depend on their nodes' last values.", "--feedback"),
+        ForModel(),
     ] = False,
     edge_by_group: Annotated[
         str | None,
-        option(TERMS, "Those edges' terms that differ by pair of groups, such as intercept.", metavar="A,B"),
+        option(TERMS, "With --edge-family, the terms that differ by pair of groups, such as intercept.", metavar="A,B"),
         ForModel(opt.names),
     ] = None,
     propensities_against: opt.PropensitiesAgainst = None,
@@ -147,7 +151,7 @@ def fit(
         ),
         ForModel(_totals),
     ] = None,
-    total_sd: Annotated[float, option(MODEL, "The sd of that sum's error.", metavar="SD"), ForModel()] = 0.0,
+    total_sd: Annotated[float, option(MODEL, "The sd of the error in --totals.", metavar="SD"), ForModel()] = 0.0,
     common_shock: opt.CommonShock = False,
     volatile_shock: Annotated[
         bool,
@@ -159,19 +163,19 @@ def fit(
     own_lags: opt.OwnLags = None,
     network_lags: Annotated[
         str | None,
-        option(TERMS, "The same, for network lags only. 0,1 adds the contemporaneous lag.", metavar="N"),
+        option(TERMS, "As --lags, for network lags only. 0,1 adds the contemporaneous lag.", metavar="N"),
         ForModel(opt.lags),
     ] = None,
     mean_lags: Annotated[
-        str | None, option(TERMS, "The same, for the mean of all nodes.", metavar="N"), ForModel(opt.lags)
+        str | None, option(TERMS, "As --lags, for the mean of all nodes.", metavar="N"), ForModel(opt.lags)
     ] = None,
     factors: Annotated[
         int, option(TERMS, "Lagged principal components beyond the mean of all nodes.", metavar="N"), ForModel()
     ] = 0,
-    hops: Annotated[int, option(TERMS, "How many hops along the network.", metavar="N"), ForModel()] = 1,
+    hops: Annotated[int, option(TERMS, "Use the powers of the network's matrix up to N.", metavar="N"), ForModel()] = 1,
     stages: Annotated[
         str | None,
-        option(TERMS, "Instead, stages of neighbours at each lag, as in 2,1.", metavar="N,N"),
+        option(TERMS, "In place of --hops, GNAR's neighbour stages at each lag, as in 2,1.", metavar="N,N"),
         ForModel(opt.numbers),
     ] = None,
     decay: Annotated[
@@ -209,11 +213,15 @@ def fit(
     within: Annotated[
         bool, option(TERMS, "Take lags net of each node's level, trend and season.", "--within"), ForModel()
     ] = False,
-    node_level: Annotated[bool, option(TERMS, "Add each node's usual level.", "--node-level"), ForModel()] = False,
+    node_level: Annotated[
+        bool, option(TERMS, "Add each node's long-run mean, exponentially weighted.", "--node-level"), ForModel()
+    ] = False,
     memory: Annotated[
         bool, option(TERMS, "Add an exponentially weighted mean of older lags.", "--memory"), ForModel()
     ] = False,
-    levels: Annotated[bool, option(TERMS, "Add each node's level at three speeds.", "--levels"), ForModel()] = False,
+    levels: Annotated[
+        bool, option(TERMS, "Add three exponentially weighted means of each node's past.", "--levels"), ForModel()
+    ] = False,
     damped_trend: Annotated[bool, option(TERMS, "Add each node's recent trend.", "--damped-trend"), ForModel()] = False,
     profiles: Annotated[
         str | None,
@@ -227,7 +235,7 @@ def fit(
         str | None, option(TERMS, "Terms that differ by group.", metavar="A,B"), ForModel(opt.names)
     ] = None,
     center: Annotated[
-        bool, option(TERMS, "Let slopes drift about the regressors' means.", "--center"), ForModel()
+        bool, option(TERMS, "Centre the regressors, for data far from zero.", "--center"), ForModel()
     ] = False,
     state_sd: Annotated[
         float | None, option(PRIORS, "The sd of each coefficient's innovation.", metavar="SD"), ForModel()

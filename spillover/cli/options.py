@@ -54,7 +54,9 @@ DATA, MODEL, TERMS, PRIORS, SAMPLING, OUTPUT = "Data", "Model", "Terms", "Fixed 
 Run = Annotated[Path, typer.Argument(help="A folder that a fitting command wrote.", metavar="RUN")]
 PanelFile = Annotated[
     Path,
-    typer.Argument(help="A CSV, Excel or Parquet table: a column of times and one a node, or long.", metavar="PANEL"),
+    typer.Argument(
+        help="A CSV, Excel or Parquet table: wide (a column of times, and one for each node) or long.", metavar="PANEL"
+    ),
 ]
 Out = Annotated[Path, option(OUTPUT, "The run folder to write.", metavar="FOLDER")]
 Networks = Annotated[
@@ -71,7 +73,7 @@ Covariates = Annotated[
     list[Path] | None,
     option(
         DATA,
-        "A time column, a node column or both, then one column a covariate. May be repeated.",
+        "A time column, a node column or both, then a column for each covariate. May be repeated.",
         metavar="FILE",
     ),
 ]
@@ -104,19 +106,19 @@ NodeEffects = Annotated[
     str | None,
     option(
         MODEL,
-        "Pooled deviations by node: intercept, own_lag, own_lags, network_lag, mean_lags, factors, trend, season, "
+        "Random effects by node: intercept, own_lag, own_lags, network_lag, mean_lags, factors, trend, season, "
         "common_shock.",
         metavar="A,B",
     ),
     ForModel(names),
 ]
 Lags = Annotated[str, option(TERMS, "An order, or the lags themselves, as in 1,12.", metavar="N"), ForModel(lags)]
-OwnLags = Annotated[str | None, option(TERMS, "The same, for own lags only.", metavar="N"), ForModel(lags)]
+OwnLags = Annotated[str | None, option(TERMS, "As --lags, for own lags only.", metavar="N"), ForModel(lags)]
 Season = Annotated[float | None, option(TERMS, "The season's length in time steps.", metavar="PERIOD"), ForModel()]
 Harmonics = Annotated[int, option(TERMS, "Sine and cosine pairs in the season.", metavar="N"), ForModel()]
 PropensitiesAgainst = Annotated[
     str | None,
-    option(TERMS, "Give each node a propensity for edges, relative to these: one a group.", metavar="A,B"),
+    option(TERMS, "Add node effects to the edge model. Name a reference node in each group.", metavar="A,B"),
     ForModel(names),
 ]
 Static = Annotated[
@@ -141,10 +143,10 @@ def _setting(kind: Any, text: str, *names: str, metavar: str = "TEXT", panel: st
 
 
 _OF_FILES = {
-    "decimal": _setting(str | None, "point or comma, if the numbers leave it open."),
+    "decimal": _setting(str | None, "The decimal mark, if ambiguous: point or comma."),
     "dates": _setting(
         str | None,
-        "If the times leave it open: day-first, month-first, months, weeks, epiweeks, quarters, fiscal-years, "
+        "The times' format, if ambiguous: day-first, month-first, months, weeks, epiweeks, quarters, fiscal-years, "
         "serial-days or numbers.",
     ),
     "encoding": _setting(str | None, "The encoding of files that are neither Unicode nor Windows-1252."),
@@ -153,14 +155,17 @@ _OF_FILES = {
     ),
     "where": _setting(list[str] | None, "Keep only these rows. May be repeated.", metavar="COLUMN=VALUE"),
     "fill": _setting(float | None, "The value of a long panel's absent observations, such as 0.", metavar="X"),
-    "nodes_in": _setting(str | None, "rows or columns, if the table does not show it."),
+    "nodes_in": _setting(str | None, "Where the nodes are, if ambiguous: rows or columns."),
 }
 _OF_PANELS = {
     "places": _setting(
         str | None, "Polygons or coordinates, for maps and to find neighbours from.", metavar="FILE", panel=DATA
     ),
     "neighbours": _setting(
-        str | None, "From those places: borders, or so many nearest.", metavar="borders|K", panel=DATA
+        str | None,
+        "Build the network from --places: shared borders, or the K nearest.",
+        metavar="borders|K",
+        panel=DATA,
     ),
     "subset_network": _setting(
         bool, "Keep only the panel's nodes of a network or covariates.", "--subset-network", metavar=" ", panel=DATA

@@ -26,7 +26,7 @@ Stable = Annotated[bool, option(MODEL, "Keep the parental matrix's eigenvalues i
 Lagged = Annotated[str | None, option(TERMS, "Series whose first lags enter every equation.", metavar="A,B")]
 OwnLags = Annotated[int, option(TERMS, "The order of each series' own lags.", metavar="N")]
 PriorMean = Annotated[str | None, option(PRIORS, _BY_KIND, metavar="KIND=X")]
-PriorVariance = Annotated[str | None, option(PRIORS, "In the same form.", metavar="KIND=X")]
+PriorVariance = Annotated[str | None, option(PRIORS, "As --prior-mean, for the variances.", metavar="KIND=X")]
 PriorDof = Annotated[float, option(PRIORS, "The weight of the prior noise variance, in time steps.", metavar="N")]
 PriorNoise = Annotated[float | None, option(PRIORS, "Selected automatically by default.", metavar="X")]
 Recouple = Annotated[str, option(SAMPLING, "auto, exact (closed form) or sampling.", metavar="NAME")]

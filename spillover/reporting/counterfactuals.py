@@ -79,7 +79,7 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
         caption=f"Effects summed over the post-period, on the {own_scale} scale, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",
-        verdict=UNRELIABLE if warnings else "No control that matters departed from its forecasts.",
+        verdict=UNRELIABLE if warnings else "No influential control shows a sign of having been affected.",
         warnings=warnings,
         notes=notes,
         facts=digest.facts

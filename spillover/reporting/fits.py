@@ -1,4 +1,4 @@
-"""A fit as a digest, with each analysis that its posterior supports."""
+"""What the terminal, the JSON summary and the HTML report say of a fit, with each analysis that it supports."""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace

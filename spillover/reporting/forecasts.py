@@ -1,4 +1,4 @@
-"""A forecast as a digest."""
+"""What the terminal, the JSON summary and the HTML report say of a forecast."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Checks, comparisons and backtests as digests."""
+"""What the terminal, the JSON summary and the HTML report say of checks, comparisons and backtests."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,8 +30,9 @@ def of_checks(checks: Checks, fit: Fit | None, name: str, respell: Callable[[str
         findings=checks.findings(),
         figures={"One-step residuals": checks.plot},
         table=shown.reset_index(),
-        caption="A check fails only if the departure is both clear and large enough to matter.",
-        verdict="Nothing speaks against this model." if checks.passed else "The failed checks say what to try.",
+        caption="A check fails only if the departure is both significant and large enough to matter. checks.csv says "
+        "what each value measures.",
+        verdict="Nothing speaks against this model." if checks.passed else "The model misses something in these data.",
         warnings=[],
         notes=checks.notes,
         facts={"name": name, "passed": checks.passed, "checks": table.to_dict("index")},

@@ -1,4 +1,16 @@
-"""The coupling between a network VAR's node effects and its path, as `filters.gaussian.effects` needs it."""
+"""A network VAR's random effects by node, estimated jointly with its time-varying coefficients.
+
+    predictor_ti = sum_k x_tik (beta_tk + b_ik),    b_ik ~ N(0, sd_k^2),    sum_i b_ik = 0
+
+The effect on the common shock is a factor loading instead: it multiplies beta_tk by 1 + b_i, in the shock's column and
+in any other that `is_loaded`.
+
+1. `first_guess` starts the effects b at zero, or at each node's least-squares estimates.
+2. `coupling` expands the log likelihood to second order in b and the path of beta, about the smoothed path.
+3. `improved` takes a Newton step in b, with the path integrated out. `filters.gaussian.effects` solves for it.
+
+The search in `empirical_bayes` alternates steps 2 and 3 with smoothing the path.
+"""
 
 import numpy as np
 
@@ -10,7 +22,7 @@ from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.observation.whitening import Curvature
 
-_WAVES = 3  # slow cosines that probe a moving coefficient beside its mean; more are more exact, and each costs a solve
+_WAVES = 3  # cosines in `probes` for each time-varying coefficient; more are more exact, and each costs a solve
 _LONGEST_STEP = 2.0  # of a linear predictor on the log or logit scale, where a full Newton step can overshoot
 _ROUGH_GAIN = 1e-4  # in log density for each effect: the solver stops at this, since the next round solves again
 _FALLBACK_SHARE = 0.25  # of the prior's typical value, as the first sd of effects that all start at zero
@@ -19,7 +31,7 @@ _FALLBACK_SHARE = 0.25  # of the prior's typical value, as the first sd of effec
 def coupling(
     space: StateSpace, values: Hyperparameters, columns: Moments, curvature: Curvature, respond: PathResponse
 ) -> Coupling:
-    """About the smoothed coefficients, `columns`, at which the likelihood has this `curvature`."""
+    """The effects' log likelihood to second order, about the smoothed coefficients, `columns`."""
     path, covariance = columns
     score, weigh, weight = curvature
     regressors = space.data_at(values).design
@@ -46,7 +58,10 @@ def coupling(
 
 
 def probes(space: StateSpace) -> list[np.ndarray]:
-    """Each coefficient's mean over time, and the slowest waves of those that move."""
+    """The (T, K) directions of the path along which a large panel's effects are allowed to covary with it.
+
+    They are a constant for each coefficient, and the lowest-frequency cosines for those that vary over time.
+    """
     waves = np.cos(np.pi * np.outer(np.arange(_WAVES + 1), np.arange(space.length) + 0.5) / space.length)
     columns = zip(np.eye(len(space.design.columns)), space.design.moves, strict=True)
     return [np.outer(wave, column) for column, moves in columns for wave in (waves if moves else waves[:1])]
@@ -62,7 +77,7 @@ def improved(space: StateSpace, linked: Coupling, values: Hyperparameters) -> Hy
 
 
 def first_guess(space: StateSpace) -> Hyperparameters:
-    """The initial values. Where no lag carries the nodes' baselines, those start from least squares."""
+    """The initial values. Under the within transformation, the nodes' baselines start from least squares."""
     values = space.initial_values
     if not space.design.is_absorbed.any():
         return values
