@@ -35,8 +35,8 @@ def as_panel(values, network, **covariates):
 def spatial_panel(
     weights, length, seed, *, rho=0.5, own=0.3, lagged=0.0, slope=None, durbin=0.0, in_errors=False, **more
 ):
-    """y = rho W y + own y(-1) + lagged W y(-1) + slope x + durbin W x + levels + noise. `rho` may be a path, and may act
-    `in_errors` instead. `more` has the sd of the nodes' `levels`, and the share of values that are `missing`."""
+    """y = rho W y + own y(-1) + lagged W y(-1) + slope x + durbin W x + levels + noise. `rho` may be a path, and may
+    act `in_errors` instead. `more` has the sd of the nodes' `levels`, and the share of values that are `missing`."""
     rng, nodes = np.random.default_rng(seed), len(weights)
     path = np.pad(np.broadcast_to(rho, length), (_BURN_IN, 0), mode="edge")
     covariate, values = rng.normal(size=(len(path), nodes)), np.zeros((len(path), nodes))
@@ -82,7 +82,7 @@ def incidence_panel(nodes, length, seed, persistence=0.9):
 
 
 def by_spreg(panel, durbin):
-    """spreg's maximum likelihood for the stacked time steps, with the lags as regressors: estimates and their errors."""
+    """spreg's maximum likelihood estimates and errors, for the stacked time steps with the lags as regressors."""
     from libpysal.weights import WSP
     from spreg import ML_Lag
 

@@ -47,8 +47,8 @@ def against_hhh4():
                     yield f"{data}, {name}, {method}, with hhh4's in brackets: {', '.join(shares)}"
                     table = pd.read_csv(folder / f"{name}_coefficients.csv", index_col=0).rename(_NAMES)
                     for k in table.index.intersection(fit.summary().index):
-                        ours = fit.summary().loc[k]
-                        yield f"  {k} {ours['mean']:.2f} +- {ours['sd']:.2f} ({table.iloc[:, 0][k]:.2f} +- {table.iloc[:, 1][k]:.2f})"
+                        ours, (estimate, se) = fit.summary().loc[k], table.loc[k].iloc[:2]
+                        yield f"  {k} {ours['mean']:.2f} +- {ours['sd']:.2f} ({estimate:.2f} +- {se:.2f})"
                     yield from (f"  warning: {each}" for each in fit.warnings)
 
 
@@ -59,7 +59,8 @@ def against_spreg():
     for method in ("filter", "nuts"):
         ours = sp.fit(model, panel, method=method, seed=1, progress=False).summary().loc[theirs.index]
         apart, ratios = ((ours["mean"] - theirs["mean"]) / theirs["sd"]).abs().max(), ours["sd"] / theirs["sd"]
-        yield f"{method}: estimates within {apart:.2f} standard errors; sds {ratios.min():.2f} to {ratios.max():.2f} of spreg's"
+        sds = f"sds {ratios.min():.2f} to {ratios.max():.2f} of spreg's"
+        yield f"{method}: estimates within {apart:.2f} standard errors; {sds}"
 
 
 def coverage(runs=100):
