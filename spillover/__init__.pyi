@@ -29,6 +29,7 @@ from .inference.fitting import fit as fit
 from .inference.forecasting import Forecast as Forecast
 from .inference.results.fit import Fit as Fit
 from .inference.results.fit import load as load
+from .inference.tabulation import table as table
 from .models.auto.model import Auto as Auto
 from .models.counterfactual.synthetic_control import SyntheticControl as SyntheticControl
 from .models.edges.joint.model import NodesAndEdges as NodesAndEdges

@@ -141,6 +141,12 @@ class DrawsByStep(Protocol):
 
 
 @runtime_checkable
+class HasTimeAverages(Protocol):
+    def average_table(self, level: float) -> xr.Dataset:
+        """The posterior of each coefficient's average over the modelled time steps, along ``coefficient``."""
+
+
+@runtime_checkable
 class ScoresDraws(Protocol):
     def step_densities(self, draws: xr.Dataset, hidden: np.ndarray | None) -> np.ndarray:
         """(draw, T): each modelled time step's log density given the earlier ones and one of these draws, without the

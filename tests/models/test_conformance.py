@@ -87,6 +87,13 @@ def test_results_are_labelled(fit):
     assert fit.findings()
 
 
+def test_it_has_a_column_in_a_table(fit):
+    column = sp.table([fit])["(1)"]
+    assert column.iloc[:-4].str.fullmatch(r"\S+( \(\S+, \S+\))?").all()
+    assert len(column) > 4
+    assert column["Log evidence"].startswith(f"{fit.log_evidence:.1f}")
+
+
 def test_the_workflow_serves_it(fit):
     assert np.isfinite(fit.log_evidence + fit.evidence.se)
     assert np.isfinite(sp.check(fit).summary()["value"]).all()

@@ -52,6 +52,9 @@ class ExtendedPosterior(Posterior):
     def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
         return self.regression.tables(level, filtered)
 
+    def average_table(self, level: float) -> xr.Dataset:
+        return self.regression.average_table(level)
+
     def summary(self, level: float) -> xr.Dataset:
         return self.regression.summary(level)
 
