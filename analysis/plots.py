@@ -99,24 +99,42 @@ def stability(table: pd.DataFrame, level: float) -> "Figure":
     return figure
 
 
-def impulse(aggregate: pd.DataFrame, total: pd.DataFrame, level: float) -> "Figure":
+def impulse(aggregate: pd.DataFrame, total: pd.DataFrame, level: float, is_generalized: bool) -> "Figure":
     from matplotlib import colormaps
 
     nodes = total["mean"].abs().groupby(total["node"], sort=False).sum().nlargest(5).index
-    figure, axes = grid(["Sum over the nodes, by hop", *nodes], f"Mean and {level:.0%} interval, by horizon")
+    kind = "Generalised response" if is_generalized else "Response to one node's shock"
+    figure, axes = grid(["Sum over the nodes, by hop", *nodes], f"{kind}: mean and {level:.0%} interval, by horizon")
     hops = aggregate[aggregate["series"].str.startswith("hop")].pivot(index="horizon", columns="series", values="mean")
     hops = hops[[f"hop {hop}" for hop in range(hops.shape[1])]].fillna(0)
     hops = hops.T.groupby(np.minimum(np.arange(hops.shape[1]), 3)).sum().T
     for hop, heights in hops.items():
         before = hops.loc[:, : int(str(hop)) - 1]
         base = np.where(heights > 0, before.clip(lower=0).sum(axis=1), before.clip(upper=0).sum(axis=1))
-        label = "own" if not hop else "3+ hops" if hop == 3 else f"{hop} hop" + "s" * (hop != 1)
+        label = "own" if not (hop or is_generalized) else "3+ hops" if hop == 3 else f"{hop} hop" + "s" * (hop != 1)
         axes[0].bar(hops.index, heights, bottom=base, color=colormaps["Blues"](0.9 - 0.2 * int(str(hop))), label=label)
     time_axis(axes[0], hops.index)
     axes[0].legend(frameon=False, fontsize=8)
     for axis, node in zip(axes[1:], nodes, strict=True):
         band(axis, total[total["node"] == node].rename(columns={"horizon": "time"}), "mean")
         zero_line(axis)
+    return figure
+
+
+def impacts(tables: dict[str, pd.DataFrame], level: float) -> "Figure":
+    """A panel for each covariate's ``horizon, effect, median, lower, upper`` table."""
+    figure, axes = grid(list(tables), f"The effects of a lasting unit rise: median and {level:.0%} interval")
+    for axis, table in zip(axes, tables.values(), strict=True):
+        for (horizon, rows), shift, color in zip(
+            table.groupby("horizon", sort=False), (-0.1, 0.1), (ACCENT, _CONTRAST), strict=True
+        ):
+            places = np.arange(len(rows)) + shift
+            axis.vlines(places, rows["lower"], rows["upper"], color=color)
+            axis.plot(places, rows["median"], "o", color=color, markersize=4, label=horizon)
+        axis.set_xticks(range(len(rows)), rows["effect"])
+        axis.margins(x=0.15)
+        zero_line(axis)
+    axes[0].legend(frameon=False, fontsize=9)
     return figure
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.analysis import plots
+from spillover.analysis.shocks.sizing import Size
 from spillover.data.errors import InputError
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.wording.base import number, stated
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _CONTEMPORANEOUS_HOPS = 4  # shown apart within one time step; the rest decay geometrically, and are pooled
 MOST_HOPS = 40  # in all, which bounds the memory of a long horizon
+_SKEWED = 0.1  # a relative gap between the summed response's mean and median that a reader would notice
 _CHUNK = 5000  # nodes summarised at a time, likewise
 
 
@@ -63,10 +65,13 @@ def hops_by(operator: Operator, horizon: int) -> list[int]:
 
 
 def linear(operators: Sequence[Operator], shock: np.ndarray, units: np.ndarray) -> Iterator[Response]:
-    """For an (N, hops) shock. On one network with common coefficients, nothing of size draws x N is formed."""
+    """For an (N, hops) shock, or one for each draw. On one network with common coefficients and a common shock,
+    nothing of size draws x N is formed."""
     network = operators[0].shared_network
-    if network is None or shock.shape[1] > MOST_HOPS or not _same_networks(operators):
-        yield from (Response(parts, units[:, None] + 0 * shock) for parts in responses(operators, shock[None], True))
+    if network is None or shock.ndim > 2 or shock.shape[1] > MOST_HOPS or not _same_networks(operators):
+        by_draw = shock.reshape(-1, *shock.shape[-2:])
+        walks = units[:, None] + 0 * by_draw[0]
+        yield from (Response(parts, walks) for parts in responses(operators, by_draw, True))
         return
     walks = shock.copy()
     for hop in range(1, shock.shape[1]):
@@ -126,11 +131,13 @@ def difference_bounds(ones: Sequence[Operator], others: Sequence[Operator]) -> n
     return np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)
 
 
-def bounds(operators: list[Operator], unchanged: list[Operator] | None, scale: float, level: float) -> pd.DataFrame:
+def bounds(
+    operators: list[Operator], unchanged: list[Operator] | None, scale: np.ndarray, level: float
+) -> pd.DataFrame:
     pairs = {"uncertainty": [each.mapped(lambda draws: draws.mean(axis=0, keepdims=True)) for each in operators]}
     pairs |= {"change": unchanged} if unchanged else {}
     found = {
-        name: scale * np.quantile(difference_bounds(operators, each), (1 + level) / 2, axis=1, method="higher")
+        name: np.quantile(scale * difference_bounds(operators, each), (1 + level) / 2, axis=1, method="higher")
         for name, each in pairs.items()
     }
     return pd.DataFrame({"horizon": range(len(operators)), **found})
@@ -138,13 +145,16 @@ def bounds(operators: list[Operator], unchanged: list[Operator] | None, scale: f
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Impulse(Shown):
-    """The response to a unit shock at `node` at `time`, which is horizon 0."""
+    """The response to a shock of `size` at `node` at `time`, which is horizon 0."""
 
     node: str
     time: str
+    size: Size
+    is_generalized: bool
     level: float
     notes: list[str]
     is_linear: bool
+    _leaves_out_correlation: bool
     _tables: dict[str, pd.DataFrame]
     _bounds: Callable[[], pd.DataFrame]
 
@@ -191,6 +201,16 @@ class Impulse(Shown):
             raise InputError("The bounds hold for linear models, and this family's responses are simulated.")
         return self._bounds()
 
+    @property
+    def _shock(self) -> str:
+        """The shock, as the subject of a sentence."""
+        kind = "generalised shock" if self.is_generalized else "shock"
+        if isinstance(self.size, str):
+            on_impact = self.total().query("horizon == 0").set_index("node")["mean"][self.node]
+            return f"A {kind} of one standard deviation ({number(on_impact)} on impact) to {self.node} in {self.time}"
+        sized = f"unit {kind}" if self.size == 1 else f"{kind} of {self.size:g}"
+        return f"A {sized} to {self.node} in {self.time}"
+
     def findings(self) -> list[str]:
         """The result in plain words.
 
@@ -199,16 +219,25 @@ class Impulse(Shown):
         list of str
             One finding each.
         """
-        summed, total = self.aggregate().query("series == 'cumulative sum'").iloc[-1], self.total()
+        (_, summed), (_, elsewhere) = self._tables["summed"].iterrows()
+        total = self.total()
         others = total[total["node"] != self.node].groupby("node", sort=False)["mean"].sum()
+        spread = f" ({number(elsewhere['lower'])} to {number(elsewhere['upper'])})" if others.any() else ""
         sentences = [
-            f"A unit shock to {self.node} in {self.time} adds {stated(Interval.of(summed), self.level)} over all nodes "
-            f"by horizon {total['horizon'].max()}. Of that, {number(others.sum())} falls on other nodes."
+            f"{self._shock} adds {stated(Interval.of(summed), self.level)} over all nodes "
+            f"by horizon {total['horizon'].max()}. Of that, {number(others.sum())} falls on other nodes{spread}."
         ]
+        if abs(summed["mean"] - summed["median"]) > _SKEWED * max(abs(summed["median"]), abs(summed["lower"])):
+            sentences.append(
+                f"The most persistent draws dominate those means, so prefer the medians: {number(summed['median'])} "
+                f"over all nodes, and {number(elsewhere['median'])} on the others."
+            )
         if len(reached := others[others != 0].abs().nlargest(3).index):
             sentences.append(f"Most affected: {'; '.join(f'{name} ({number(others[name])})' for name in reached)}.")
         if "change" in total:
             sentences.append(f"Changing the edges changed the sum by {number(total['change'].sum())}.")
+        if self._leaves_out_correlation:
+            sentences.append("This leaves out the same-period co-movement of the errors; see the notes.")
         return sentences
 
     def plot(self) -> "Figure":
@@ -218,7 +247,7 @@ class Impulse(Shown):
         -------
         matplotlib.figure.Figure
         """
-        return plots.impulse(self.aggregate(), self.total(), self.level)
+        return plots.impulse(self.aggregate(), self.total(), self.level, self.is_generalized)
 
     def __repr__(self) -> str:
         return "\n".join(self.findings())
@@ -229,13 +258,15 @@ def tables(
     before: Iterable[Response | None],
     hops: list[int],
     nodes: pd.Index,
+    place: int,
     invariant: np.ndarray,
     level: float,
 ) -> dict[str, pd.DataFrame]:
-    """`before` holds the responses with the edges as they are, if any were changed."""
+    """`before` holds the responses with the edges as they are, if any were changed. The shock is at `place`."""
     parts: dict[str, list[pd.DataFrame]] = {"hops": [], "total": [], "aggregate": []}
     chunks, ends = [slice(at, at + _CHUNK) for at in range(0, len(nodes), _CHUNK)], ["mean", "lower", "upper"]
     so_far: np.ndarray | float = 0.0
+    on_others: np.ndarray | float = 0.0
     for horizon, (response, old, most) in enumerate(zip(found, before, hops, strict=False)):
         keys = {"horizon": horizon, "node": nodes.repeat(most + 1), "hop": np.tile(np.arange(most + 1), len(nodes))}
         by_hop = response.by_hop(level)[..., : most + 1].reshape(3, -1) + 0.0
@@ -247,9 +278,12 @@ def tables(
         parts["total"].append(pd.DataFrame({"horizon": horizon, "node": nodes, **total}))
         sums = response.weighted(np.ones(len(nodes)))
         so_far, mean = so_far + sums.sum(axis=1), response.weighted(invariant).sum(axis=1)
+        on_others = on_others + response.weighted(1.0 * (np.arange(len(nodes)) != place)).sum(axis=1)
         series = np.column_stack([sums.sum(axis=1), so_far, mean, sums[:, : most + 1]])
         names = ["sum", "cumulative sum", "invariant mean", *(f"hop {hop}" for hop in range(most + 1))]
         parts["aggregate"].append(
             pd.DataFrame({"horizon": horizon, "series": names, **dict(zip(ends, band(series, level), strict=True))})
         )
-    return {name: pd.concat(each, ignore_index=True) for name, each in parts.items()}
+    draws = np.column_stack([so_far, on_others])
+    summed = pd.DataFrame(band(draws, level).T, ["all", "others"], ends).assign(median=np.median(draws, axis=0))
+    return {name: pd.concat(each, ignore_index=True) for name, each in parts.items()} | {"summed": summed}

@@ -1,49 +1,36 @@
 """`Spillovers`: where a shock goes, for any model that gives its propagation operator."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, partial
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import repeat
-from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from spillover.analysis import plots
-from spillover.analysis.shocks import aggregation, connectedness, impulses
+from spillover.analysis.shocks import aggregation, connectedness, impacts, impulses, sizing
 from spillover.analysis.shocks.aggregation import Aggregation
-from spillover.analysis.shocks.connectedness import Connectedness, ResidualCorrelation
+from spillover.analysis.shocks.base import BY_NODE, BY_PAIR, SpilloversBase
+from spillover.analysis.shocks.connectedness import Connectedness
 from spillover.analysis.shocks.impulses import Impulse, Response
 from spillover.analysis.shocks.rewiring import Rewiring
 from spillover.data.covariates import align_groups
-from spillover.data.errors import InputError, require_level, require_whole
+from spillover.data.errors import InputError, StatisticalWarning, counted, require_whole
 from spillover.data.labels import as_names, locate
-from spillover.data.time.calendar import position_of
 from spillover.inference.checking.checks import burn_in
-from spillover.inference.display.notebooks import Shown
-from spillover.inference.results import predictive
 from spillover.inference.results.base import Stage
-from spillover.inference.results.fit import Fit
 from spillover.models.core import spectra
-from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
-from spillover.models.core.propagation import NonlinearPropagation, Operator, require_room, thinned
-from spillover.models.core.summaries import band
+from spillover.models.core.propagation import NonlinearPropagation, Operator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_USUAL_DRAWS = 400  # enough for a 90% interval
-_SIMULATED_DRAWS = 100  # where each draw's response is itself simulated
-_FEWEST_DRAWS = 20  # the least that has a 5% quantile
-# The default draws are cut so that one array has at most this many numbers, which keeps an analysis to seconds.
-_BY_NODE = 10**7
-_BY_PAIR = 10**6
-_MEAN_DRAWS = 200  # for each one-step mean, whose error is then small beside the residual
-_MOST_RESPONSES = 10**7  # nodes x hops x horizons in an impulse's table
 _MOST_COMMUNITIES = 100  # since the reduced model has a coefficient for each pair
 
 
-class Spillovers(Shown):
+class Spillovers(SpilloversBase):
     """What a fit implies about shocks.
 
     Parameters
@@ -65,75 +52,21 @@ class Spillovers(Shown):
     (144, 5)
     """
 
-    def __init__(self, fit: Fit, *, level: float = 0.9, draws: int | None = None, seed: int | None = None) -> None:
-        if not isinstance(fit, Fit):
-            raise InputError(f"Spillovers takes a fit, not {type(fit).__name__}. To open a run folder, use load.")
-        require_level(level)
-        require_whole("draws", _USUAL_DRAWS if draws is None else draws, 1)
-        posterior = fit._posterior
-        if not isinstance(posterior, Propagates):
-            raise InputError(f"{type(fit.model).__name__} does not say how a shock travels. Fit a NetworkVAR.")
-        self.fit = fit
-        self.level = level
-        self._draws = draws
-        self._seed = seed
-        self._size = len(fit.panel.nodes)
-        self._first = posterior.first_step
-        is_dense = isinstance(posterior, LearnsNetwork | HasParents)
-        self._count = self._affordable(self._size**2 / _BY_NODE if is_dense else 1 / _USUAL_DRAWS)
-        self._propagation = posterior.propagation(self._count, fit._rng(Stage.ANALYSING, seed))
-        self._is_linear = not isinstance(self._propagation, NonlinearPropagation)
-        self.notes: list[str] = list(self._propagation.notes)
-
     def __repr__(self) -> str:
-        return f"<Spillovers: {self._size:,} nodes; see impulse, effects, connectedness and stability>"
-
-    def _affordable(self, share: float) -> int:
-        """Draws, if each takes this `share` of what is usual."""
-        return self._draws or int(np.clip(1 / share, _FEWEST_DRAWS, _USUAL_DRAWS))
-
-    def _operators(self, positions: Sequence[int], share: float, purpose: str) -> Iterator[Operator]:
-        count = min(self._affordable(share), self._count)
-        if (
-            count < _USUAL_DRAWS
-            and not self._draws
-            and (note := f"To save time, {purpose} {count} draws.") not in self.notes
-        ):
-            self.notes.append(note)
-        return (each.mapped(itemgetter(thinned(self._count, count))) for each in self._propagation.at(positions))
-
-    def _position(self, time: Any) -> int:
-        return self._first + (
-            len(self.fit.times) - 1 if time is None else position_of(time, self.fit.times, "The time")
-        )
-
-    def _positions(self, every: int) -> list[int]:
-        require_whole("every", every, 1)
-        return list(range(self._position(None), self._first - 1, -every))[::-1]
-
-    @property
-    def _units(self) -> np.ndarray:
-        spread = self.fit.panel.transform.spread
-        return np.ones(self._size) if spread is None else spread
-
-    @cached_property
-    def _values(self) -> np.ndarray:
-        values = self._propagation.transformed(self.fit.panel.values)
-        if np.isnan(values).any():
-            self.notes.append("In averages, remainders and sensitivities, a missing value is its series' mean.")
-        return pd.DataFrame(values).pipe(lambda frame: frame.fillna(frame.mean().fillna(np.nanmean(values)))).to_numpy()
-
-    def _bands(self, draws: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(("mean", "lower", "upper"), band(draws, self.level).reshape(3, -1), strict=True))
-
-    def _by_node(self, named: dict[str, np.ndarray], kind: str) -> pd.DataFrame:
-        keys = {"node": self.fit.panel.nodes.repeat(len(named)), kind: np.tile(list(named), self._size)}
-        return pd.DataFrame(keys | self._bands(np.stack(list(named.values()), axis=-1)))
+        return f"<Spillovers: {self._size:,} nodes; see impulse, effects, impacts, connectedness and stability>"
 
     def impulse(
-        self, node: str, horizon: int = 8, *, time: Any = None, cut: Iterable[Any] = (), network: Any = None
+        self,
+        node: str,
+        horizon: int = 8,
+        *,
+        size: sizing.Size = 1,
+        generalized: bool = False,
+        time: Any = None,
+        cut: Iterable[Any] = (),
+        network: Any = None,
     ) -> Impulse:
-        """The response to a unit shock. It follows the later coefficients, and past the panel's end holds the last.
+        """The response to a shock. It follows the later coefficients, and past the panel's end holds the last.
 
         Parameters
         ----------
@@ -141,6 +74,10 @@ class Spillovers(Shown):
             Where the shock falls.
         horizon
             The number of time steps to follow it for.
+        size
+            In the data's transformed units, or ``"sd"`` for one standard deviation of the node's error.
+        generalized
+            Let the other nodes' errors move with this one as the model's covariance says (Pesaran and Shin).
         time
             A time step's label; by default the last.
         cut
@@ -154,6 +91,7 @@ class Spillovers(Shown):
         """
         require_whole("The horizon", horizon, 0)
         panel, source = self.fit.panel, self._propagation
+        sizing.require_valid(size, generalized, source)
         first = self._position(time)
         place = locate(as_names([node]), panel.nodes, "The shock", self.notes)[0]
         rewire = Rewiring(panel, cut, network, self.notes)
@@ -161,8 +99,11 @@ class Spillovers(Shown):
         operators = self._along(positions)
         hops = impulses.hops_by(operators[0], horizon)
         changed = list(map(rewire, operators, positions)) if rewire else operators
-        shock = np.zeros((self._size, hops[-1] + 1))
-        shock[place, 0] = 1 / self._units[place]
+        start = sizing.shock_to(
+            place, size, generalized, operators[0], source, self._units[place], lambda: self._neighbours_correlation
+        )
+        shock = start.noise[..., None] * np.eye(1, hops[-1] + 1)
+        shock = shock[0] if len(shock) == 1 else shock
         rewire.require_effect(operators, changed)
 
         def respond(these: list[Operator]) -> Iterator[Response]:
@@ -174,35 +115,25 @@ class Spillovers(Shown):
         with np.errstate(over="ignore", invalid="ignore"):
             before = respond(operators) if rewire else repeat(None)
             invariant = aggregation.invariant_weights(operators[0])
-            tables = impulses.tables(respond(changed), before, hops, panel.nodes, invariant, self.level)
+            tables = impulses.tables(respond(changed), before, hops, panel.nodes, place, invariant, self.level)
         if not np.isfinite(tables["aggregate"]["mean"]).all():
             raise InputError("The response overflows, since the model is explosive. Shorten the horizon.")
-        notes = list(self.notes)
+        notes = [*self.notes, start.note]
         if operators[0].is_simultaneous or hops[-1] == impulses.MOST_HOPS:
             notes.append(f"The last hop, {hops[-1]}, stands for that many or more.")
-        bounds = partial(
-            impulses.bounds, changed, operators if rewire else None, self._units.max() / self._units[place], self.level
-        )
+        scale = self._units.max() * np.linalg.norm(start.noise, axis=1)
         return Impulse(
-            panel.nodes[place], panel.times.astype(str)[first], self.level, notes, self._is_linear, tables, bounds
+            node=panel.nodes[place],
+            time=panel.times.astype(str)[first],
+            size=size,
+            is_generalized=bool(generalized),
+            level=self.level,
+            notes=notes,
+            is_linear=self._is_linear,
+            _leaves_out_correlation=start.leaves_out_correlation,
+            _tables=tables,
+            _bounds=partial(impulses.bounds, changed, operators if rewire else None, scale, self.level),
         )
-
-    def _along(self, positions: list[int]) -> list[Operator]:
-        """For a response over these time steps, which may repeat."""
-        distinct, horizon = sorted(set(positions)), len(positions) - 1
-        sample = next(self._propagation.at(positions[:1]))
-        width = self._size * (impulses.hops_by(sample, horizon)[-1] + 1)
-        if width * len(positions) > _MOST_RESPONSES:
-            raise InputError(f"An impulse is limited to {_MOST_RESPONSES:,} nodes x hops x steps. Shorten the horizon.")
-        share = width * max(min(sample.reach, horizon), 1) / _BY_NODE if sample.shared_network is None else 1e-9
-        share = share if self._is_linear else max(width * horizon / _BY_NODE, 1 / _SIMULATED_DRAWS)
-        known = dict(zip(distinct, self._operators(distinct, share, "the response has"), strict=True))
-        return [known[row] for row in positions]
-
-    def _dense(self, positions: Sequence[int], purpose: str) -> Iterator[Operator]:
-        share = self._size**2 * max(len(positions) / 10, 1) / _BY_PAIR
-        require_room(2 * min(self._affordable(share), self._count), self._size)
-        return self._operators(positions, share, purpose)
 
     def effects(self, horizon: int = 10, *, time: Any = None) -> pd.DataFrame:
         """Each node's unit shock, summed to a horizon under one time step's dynamics.
@@ -222,9 +153,41 @@ class Spillovers(Shown):
         """
         require_whole("The horizon", horizon, 0)
         operator = next(self._dense([self._position(time)], "the effects have"))
-        return self._by_node(connectedness.effects(operator, horizon, self._units * self._propagation.units), "effect")
+        units = self._units * self._propagation.units
+        found = connectedness.effects(operator, horizon, units, self._propagation.is_sized_on_impact)
+        return self._by_node(found, "effect")
 
-    def connectedness(self, horizon: int = 10, *, every: int = 1) -> Connectedness:
+    def impacts(self, covariate: str, *, time: Any = None) -> pd.DataFrame:
+        """LeSage and Pace's effects of a lasting unit rise in a covariate, averaged over the nodes.
+
+        Parameters
+        ----------
+        covariate
+            Its name. Its spatial Durbin terms are included.
+        time
+            A time step's label, whose coefficients are held fixed; by default the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``horizon, effect, mean, lower, upper, median, explosive``, for the ``short run`` (the same time step) and
+            the ``long run``. The effect on a node is ``direct`` from its own covariate, ``indirect`` from all the
+            others', or their ``total``. ``explosive`` is the share of draws left out for having no long run. If that
+            is half or more, the long run is NaN.
+        """
+        operator = self._with_covariate(covariate, self._position(time))
+        rng = self.fit._rng(Stage.ANALYSING, self._seed)
+        found = impacts.table(operator, covariate, self._units * self._propagation.units, self.level, rng)
+        if not self._is_linear:
+            self._note(
+                f"Under the {self.fit._posterior.link} link, impacts are slopes of the expected observation at the "
+                "nodes' means. They hold for small changes, and the long run only roughly."
+            )
+        if caution := impacts.caution(found, covariate):
+            warnings.warn(caution, StatisticalWarning, stacklevel=2)
+        return found
+
+    def connectedness(self, horizon: int = 10, *, every: int = 1, discount: float | None = None) -> Connectedness:
         """Diebold and Yilmaz's connectedness, through time. It includes the residuals' contemporaneous correlation.
 
         Parameters
@@ -233,45 +196,32 @@ class Spillovers(Shown):
             That of the forecast errors.
         every
             Take only every so many time steps, counted back from the last.
+        discount
+            The weight that the residuals' covariance keeps on its past at each time step; 1 holds it constant. By
+            default it is selected by how well it predicts, and is 1 unless the covariance clearly moves.
 
         Returns
         -------
         Connectedness
         """
         require_whole("The horizon", horizon, 1)
-        positions, nodes, totals, flows = self._positions(every), self.fit.panel.nodes, [], []
-        correlation = None
-        for row, operator in zip(positions, self._dense(positions, "connectedness has"), strict=True):
-            covariance = None
-            if not operator.is_simultaneous:  # contemporaneous links account for the correlation themselves
-                correlation = correlation or self._residual_correlation(operator)
-                covariance = correlation.covariance(operator.noise())
-            shares = connectedness.variance_shares(operator, horizon, covariance)
-            found = connectedness.flows(shares)
-            totals.append(found["received"].mean(axis=1))
-            flows.append(self._by_node(found, "flow").assign(time=self.fit.panel.times[row]))
-        by_node = pd.concat(flows, ignore_index=True)[["time", "node", "flow", "mean", "lower", "upper"]]
-        matrix = pd.DataFrame(shares.mean(axis=0), nodes.rename("target"), nodes.rename("source"))
-        return Connectedness(self._over_time(positions, totals), by_node, matrix, horizon, self.level)
-
-    def _residual_correlation(self, operator: Operator) -> ResidualCorrelation:
-        fit, transformed = self.fit, self._propagation.transformed
-        rng = fit._rng(Stage.ANALYSING, self._seed)
-        origins = predictive.in_sample(fit._posterior, rng)
-        means = np.array([next(each.roll(1, _MEAN_DRAWS, rng)).distribution.mean.mean(axis=0) for each in origins])
-        errors = transformed(fit.panel.values[self._first :]) - transformed(means)
-        last = next(self._propagation.at([self._position(None)]))
-        found = ResidualCorrelation(errors[burn_in(len(errors)) :], last.noise(), operator.count, rng)
-        note = (
-            "Connectedness includes the residuals' contemporaneous correlation, as Diebold and Yilmaz's does, so "
-            "shared shocks count as well as spillover."
-        )
-        if note not in self.notes:
-            self.notes.append(note)
+        positions = self._positions(every)
+        skipped = burn_in(len(self.fit.times))
+        if not self._propagation.has_path:
+            latest = next(self._propagation.at(positions[-1:]))
+            skipped = max(skipped, connectedness.learning_steps(latest, len(self.fit.times)))
+            positions = [each for each in positions if each >= self._first + skipped] or positions[-1:]
+            self._note(f"Connectedness leaves out the filter's burn-in, the first {counted(skipped, 'time step')}.")
+        rng = self.fit._rng(Stage.ANALYSING, self._seed)
+        decomposition = connectedness.Decomposition(self.fit.panel, horizon, discount)
+        last = next(self._dense(positions[-1:], "connectedness has", len(positions)))
+        ends = [each + 1 - self._first - skipped for each in positions]
+        operators = self._dense(positions, "connectedness has", len(positions))
+        steps = decomposition.steps(operators, last, self._errors[skipped:], ends, rng)
+        found = decomposition.result(steps, self.fit.panel.times[positions], self.level)
+        for note in decomposition.notes:
+            self._note(note)
         return found
-
-    def _over_time(self, positions: list[int], draws: Sequence[np.ndarray], **more: Any) -> pd.DataFrame:
-        return pd.DataFrame({"time": self.fit.panel.times[positions], **self._bands(np.transpose(draws)), **more})
 
     def stability(self, *, every: int = 1) -> pd.DataFrame:
         """The ``spectral_radius`` and the ``operator_norm`` of each time step's dynamics.
@@ -288,16 +238,13 @@ class Spillovers(Shown):
             radius is that of being explosive.
         """
         positions = self._positions(every)
-        operators = self._operators(positions, 3 * self._size * len(positions) / _BY_PAIR, "stability has")
+        operators = self._operators(positions, 3 * self._size * len(positions) / BY_PAIR, "stability has")
         found = np.array([(spectra.spectral_radius(each), spectra.operator_norm(each)) for each in operators])
         tables = [
             self._over_time(positions, list(draws), probability=(draws > 1 + 1e-6).mean(axis=1), measure=name)
             for name, draws in zip(("spectral_radius", "operator_norm"), found.swapaxes(0, 1), strict=True)
         ]
         return pd.concat(tables, ignore_index=True)[["time", "measure", "mean", "lower", "upper", "probability"]]
-
-    def _lags(self, operator: Operator, row: int) -> np.ndarray:
-        return self._values[np.maximum(row - 1 - np.arange(operator.reach), 0)]
 
     def aggregate(self, groups: Any = None, *, every: int = 1) -> Aggregation:
         """Reduce the model to one for averages of the series.
@@ -326,7 +273,7 @@ class Spillovers(Shown):
         averaging = members / members.sum(axis=1, keepdims=True)
         if groups is None:
             averaging = aggregation.invariant_weights(next(self._propagation.at(positions[-1:])))[None]
-        operators = self._operators(positions, averaging.size * len(positions) / _BY_NODE / 5, "aggregation has")
+        operators = self._operators(positions, averaging.size * len(positions) / BY_NODE / 5, "aggregation has")
         found = [
             aggregation.reduce(each, averaging, members, self._lags(each, row))
             for row, each in zip(positions, operators, strict=True)
@@ -366,7 +313,7 @@ class Spillovers(Shown):
         shifts, bounds = [], []
         for row, one in zip(
             positions,
-            self._operators(positions, self._size * len(positions) / _BY_NODE / 5, "sensitivity has"),
+            self._operators(positions, self._size * len(positions) / BY_NODE / 5, "sensitivity has"),
             strict=True,
         ):
             if one.is_simultaneous:

@@ -1,13 +1,14 @@
 """The commands that follow a shock through a run: `impulse` and `analyze`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from spillover.cli import options as opt
 from spillover.cli.options import DATA, MODEL, OUTPUT, SAMPLING, option
 from spillover.cli.runs import Elsewhere, folder_of
+from spillover.data.errors import InputError
 
 Cut = Annotated[
     list[str] | None, option(MODEL, "Remove a node's edges, or one edge as 'A -> B'. May be repeated.", metavar="EDGE")
@@ -19,11 +20,24 @@ def _cuts(texts: list[str] | None) -> list[str | tuple[str, ...]]:
     return [tuple(end.strip() for end in text.split("->")) if "->" in text else text for text in texts or []]
 
 
+def _size(text: str) -> float | Literal["sd"]:
+    if text == "sd":
+        return "sd"
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--size takes a number, or sd, and not {text!r}.") from None
+
+
 def impulse(
     context: typer.Context,
     run: opt.Run,
-    node: Annotated[str, option(MODEL, "Where the unit shock falls.", metavar="NAME")],
+    node: Annotated[str, option(MODEL, "Where the shock falls.", metavar="NAME")],
     horizon: Annotated[int, option(MODEL, "For how many time steps to follow it.", metavar="H")] = 8,
+    size: Annotated[str, option(MODEL, "The shock's size, or sd for one standard deviation.", metavar="X")] = "1",
+    generalized: Annotated[
+        bool, option(MODEL, "Let correlated errors move with the shock (Pesaran and Shin).")
+    ] = False,
     at: Annotated[str | None, option(MODEL, "The shock's time; by default the last.", metavar="TIME")] = None,
     cut: Cut = None,
     network: Annotated[list[str] | None, option(MODEL, "Other edges, in place of the run's.", metavar="FILE")] = None,
@@ -47,7 +61,15 @@ def impulse(
     with progress_line(not quiet) as report:
         report("Following the shock")
         spillovers = sp.Spillovers(fit, level=level, draws=draws, seed=seed)
-        found = spillovers.impulse(node, horizon, time=at, cut=_cuts(cut), network=opt.networks(network))
+        found = spillovers.impulse(
+            node,
+            horizon,
+            size=_size(size),
+            generalized=generalized,
+            time=at,
+            cut=_cuts(cut),
+            network=opt.networks(network),
+        )
         digest = analyses.of_impulse(found, fit, folder_of(run).resolve().name)
     output.write(digest, "impulse")
 
@@ -56,6 +78,10 @@ def analyze(
     context: typer.Context,
     run: opt.Run,
     horizon: Annotated[int, option(MODEL, "Steps ahead, for effects and connectedness.", metavar="H")] = 10,
+    discount: Annotated[
+        float | None,
+        option(MODEL, "Of the covariance in connectedness; 1 holds it constant. Selected by default.", metavar="X"),
+    ] = None,
     groups: Annotated[Path | None, option(DATA, "Columns node and group, to aggregate to.", metavar="FILE")] = None,
     network: Annotated[
         list[str] | None, option(DATA, "An approximate network, to see how much it matters.", metavar="FILE")
@@ -71,7 +97,7 @@ def analyze(
     quiet: opt.Quiet = False,
     no_report: opt.NoReport = False,
 ) -> None:
-    """Who gives and who receives? Connectedness, effects, stability and aggregates through time."""
+    """Who gives and who receives? Connectedness, effects, covariates' impacts, stability and aggregates."""
     import spillover as sp
     from spillover.cli.output import Output
     from spillover.data.readers import read_keyed
@@ -85,6 +111,6 @@ def analyze(
         report("Analysing")
         digest = analyses.of_spillovers(
             sp.Spillovers(fit, level=level, draws=draws, seed=seed), folder_of(run).resolve().name, horizon, every,
-            read_keyed(groups) if groups else None, opt.networks(network),
+            read_keyed(groups) if groups else None, opt.networks(network), discount,
         )  # fmt: skip
     output.write(digest, "analysis")

@@ -1,22 +1,29 @@
 """Digests of what is made from a fit's dynamics, and of the simulation study."""
 
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import pandas as pd
 
 from spillover.analysis import plots, study
+from spillover.analysis.shocks import impacts
 from spillover.analysis.shocks.impulses import Impulse
 from spillover.analysis.shocks.spillovers import Spillovers
-from spillover.data.errors import counted
+from spillover.data.errors import StatisticalWarning, counted
 from spillover.inference.results.fit import Fit
-from spillover.inference.wording.base import chance, number
+from spillover.inference.wording.base import chance, number, stated
+from spillover.models.core.findings import Interval
 from spillover.reporting.digest import Digest, Figures, as_text
 
 _MOST_PAIRWISE = 1000  # nodes, past which a matrix of every pair for each draw takes too much memory
 _MOST_STEPS = 100  # analysed by default, which is enough for a plot
 _FEWEST_STEPS = 10  # likewise, however large the panel
 _BUDGET = 3 * 10**6  # time steps x pairs by default, which keeps the command to seconds
+_NOT_CASES = (
+    "Connectedness is a share of variance, not of cases. For the share of cases from neighbours, see a NetworkVAR's "
+    "fit.components(), or components.csv in its run."
+)
 _PREDICTIVE = "These are the model's own dynamics: prediction, not proof of cause."
 
 
@@ -39,7 +46,7 @@ def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
         )
     return Digest(
         title=f"{name}: impulse response",
-        subtitle=f"A unit shock to {found.node} in {found.time}, followed for {counted(len(total) - 1, 'time step')}.",
+        subtitle=f"{found._shock}, followed for {counted(len(total) - 1, 'time step')}.",
         findings=found.findings(),
         figures={"Where the shock goes": found.plot},
         table=as_text(total),
@@ -53,6 +60,8 @@ def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
             "name": name,
             "node": found.node,
             "time": found.time,
+            "size": found.size,
+            "generalized": found.is_generalized,
             "level": found.level,
             "sum": total.reset_index().to_dict("records"),
         },
@@ -60,7 +69,51 @@ def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
     )
 
 
-def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None, groups: Any, network: Any) -> Digest:
+class _Impacts(NamedTuple):
+    tables: dict[str, pd.DataFrame]  # by covariate
+    findings: list[str]
+    warnings: list[str]
+    notes: list[str]
+
+
+def _of_impacts(found: pd.DataFrame, covariate: str, level: float) -> list[str]:
+    sentences = []
+    for horizon, rows in found.dropna(subset="mean").groupby("horizon", sort=False):
+        direct, indirect, total = (row for _, row in rows.iterrows())
+        split = (
+            f"{number(direct['mean'])} directly, and {stated(Interval.of(indirect), level)} from the other nodes' rise"
+            if indirect[["lower", "upper"]].any()
+            else "all of it directly"
+        )
+        sentences.append(
+            f"In the {horizon}, a lasting unit rise in {covariate} at every node moves the average node by "
+            f"{stated(Interval.of(total), level)}: {split}."
+        )
+    return sentences
+
+
+def _impacts(source: Spillovers) -> _Impacts:
+    found = _Impacts({}, [], [], [])
+    for covariate in source._covariates:
+        if reason := source._propagation.nonlinear_covariates.get(covariate):
+            found.notes.append(f"{covariate} has no direct and indirect effects, since {reason}.")
+            continue
+        with catch_warnings(action="ignore", category=StatisticalWarning):  # it is among the digest's own
+            found.tables[covariate] = table = source.impacts(covariate)
+        found.findings.extend(_of_impacts(table, covariate, source.level))
+        found.warnings.extend(filter(None, [impacts.caution(table, covariate)]))
+    return found
+
+
+def of_spillovers(
+    source: Spillovers,
+    name: str,
+    horizon: int,
+    every: int | None,
+    groups: Any,
+    network: Any,
+    discount: float | None = None,
+) -> Digest:
     fit, level = source.fit, source.level
     size = len(fit.panel.nodes)
     if every is None:
@@ -74,25 +127,34 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
     files = {"stability": stability, "aggregate": aggregate.coefficients, "aggregate_remainder": aggregate.remainder}
     table, caption = radius.set_index("time")[-5:], "The spectral radius at the last time steps."
     if size <= _MOST_PAIRWISE:
-        linked, effects = source.connectedness(horizon, every=every), source.effects(horizon)
+        linked, effects = source.connectedness(horizon, every=every, discount=discount), source.effects(horizon)
         files |= {"connectedness": linked.total, "connectedness_by_node": linked.by_node, "node_effects": effects}
+        files["connectedness_table"] = linked.table().reset_index(allow_duplicates=True)
         findings += linked.findings()
+        if not fit._posterior.family.is_continuous:
+            findings.append(_NOT_CASES)
         table = linked.summary().join(
             effects.pivot(index="node", columns="effect", values="mean")[["direct", "indirect"]]
         )
         caption = (
-            "At the last time step: shares of variance given and received, and the summed effects of a unit shock."
+            "At the last time step: shares of forecast-error variance given and received, and the summed effects of "
+            "a unit shock."
         )
         figures |= {
             "Connectedness": linked.plot,
             "Who gives, who receives": lambda: plots.influence(
-                linked.summary().reset_index(), "shares of forecast variance"
+                linked.summary().reset_index(), "shares of forecast-error variance"
             ),
         }
     else:
         notes.append(
             f"Connectedness and effects by node take every pair, and are left out past {_MOST_PAIRWISE:,} nodes."
         )
+    covariates = _impacts(source)
+    findings += covariates.findings
+    if covariates.tables:
+        files["impacts"] = pd.concat(covariates.tables, names=["covariate"]).reset_index("covariate")
+        figures["Impacts of the covariates"] = lambda: plots.impacts(covariates.tables, level)
     findings.append(
         f"A shock is multiplied by {number(last['mean'])} each step ({level:.0%} interval {number(last['lower'])} to "
         f"{number(last['upper'])}); the probability of being explosive is {chance(last['probability'])}."
@@ -108,7 +170,7 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
         figures["Sensitivity to the network"] = lambda: plots.over_time(
             {"Norm of the shift": shift}, f"Mean and {level:.0%} interval"
         )
-    warnings = list(fit.warnings)
+    warnings = [*fit.warnings, *covariates.warnings]
     if last["probability"] > 0.5:
         warnings.append(
             "The model is probably explosive at the end, so long horizons mean little. See 'spillover check'."
@@ -125,7 +187,7 @@ def of_spillovers(source: Spillovers, name: str, horizon: int, every: int | None
         caption=caption,
         verdict=_verdict(warnings),
         warnings=warnings,
-        notes=source.notes + notes,
+        notes=source.notes + covariates.notes + notes,
         facts={
             "name": name,
             "horizon": horizon,

@@ -144,7 +144,10 @@ class LinearPropagation(Propagation):
         whitening = space.observation.whitening(used, None, space.panel.times[[t + space.start]])
 
         def undone(whiten: Callable[[np.ndarray, Hyperparameters], np.ndarray], given: np.ndarray) -> np.ndarray:
-            system = LinearOperator((space.nodes,) * 2, lambda each: whiten(each[None], self.values)[0], dtype=float)
+            # Of a copy, since the identity returns its argument, and GMRES overwrites what it gets.
+            system = LinearOperator(
+                (space.nodes,) * 2, lambda each: whiten(each[None].copy(), self.values)[0], dtype=float
+            )
             solution, has_failed = gmres(system, given, rtol=_SOLVER_TOLERANCE)
             if has_failed:
                 raise InputError("The errors' correlation is too near 1 to follow a shock through it.")

@@ -136,7 +136,15 @@ class ArimaStateSpace(NonlinearStateSpace):
         for term in self._operator_terms(states, "lag"):
             terms += [term._replace(order=term.order + k, scale=sign * term.scale) for k, sign in signs]
         ma_terms = self._operator_terms(states, "error")
-        return Operator(size, len(states), terms, dict(self._networks), lambda: noise_sd**2 * np.eye(size), ma_terms)
+        return Operator(
+            size,
+            len(states),
+            terms,
+            dict(self._networks),
+            lambda: noise_sd**2 * np.eye(size),
+            ma_terms,
+            noise_product=lambda vector: noise_sd**2 * vector,
+        )
 
     def radius(self, states: np.ndarray, kind: str) -> np.ndarray:
         """Of the differenced series' autoregression, or of the recursion that recovers the errors."""

@@ -152,4 +152,11 @@ class LowRankStateSpace(NonlinearStateSpace):
         terms = []
         for lag in range(self.first_step):
             terms += split(lag + 1, self._matrix(states, slice(lag, lag + 1)), networks)
-        return Operator(size, len(states), terms, networks, lambda: noise_sd**2 * np.eye(size))
+        return Operator(
+            size,
+            len(states),
+            terms,
+            networks,
+            lambda: noise_sd**2 * np.eye(size),
+            noise_product=lambda vector: noise_sd**2 * vector,
+        )
