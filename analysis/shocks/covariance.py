@@ -28,6 +28,7 @@ from spillover.models.core.propagation import thinned
 _DISCOUNTS = (0.995, 0.99, 0.98, 0.96, 0.93)  # memories of 200 to 14 time steps; a shorter one is mostly noise
 _CONVINCING_GAIN = 5.0  # in log score over a constant covariance, which chance seldom gives
 _MOST_SCORED = 30  # series on which the discount is chosen, since the score costs their cube at each time step
+_MOSTLY_SEEN = 0.8  # of the fullest pair's errors, for a series to be scored; a long gap would look like a change
 _FIRST_WINDOW = 2  # memories of errors that the earliest time steps share, having too few before them
 _MOST_COMMON = 0.99  # a common shock's share of a target, below 1 so that the target stays positive definite
 _CLEAR = 2.0  # standard errors of the mean correlation, which chance gives to one panel in forty
@@ -165,8 +166,9 @@ def _log_score(scores: np.ndarray, seen: np.ndarray, long_run: np.ndarray, disco
 
 def best_discount(residuals: ResidualCorrelation) -> float:
     """1 unless a moving covariance predicts the errors clearly better."""
-    size = len(residuals.sds)
-    chosen = thinned(size, min(size, _MOST_SCORED))
+    counts = residuals.seen.sum(axis=0)
+    complete = np.flatnonzero(counts >= _MOSTLY_SEEN * np.sort(counts)[-2:].min())
+    chosen = complete[thinned(len(complete), min(len(complete), _MOST_SCORED))]
     given = residuals.scores[:, chosen], residuals.seen[:, chosen], residuals.estimate[np.ix_(chosen, chosen)]
     found = {discount: _log_score(*given, discount) for discount in _DISCOUNTS}
     found[1.0] = _log_score(*given, 1.0) + _CONVINCING_GAIN

@@ -67,6 +67,12 @@ def test_a_constant_correlation_stays_flat_under_heavy_tails_and_a_common_volati
     assert "held constant" in notes[-1]
 
 
+def test_series_that_start_late_do_not_make_the_covariance_move():
+    frame = equicorrelated(np.full(200, 0.4), 8)
+    frame.iloc[:120, :4] = np.nan
+    assert connectedness(sp.NetworkVAR(evolution="static"), frame, every=100)[0].discount == 1
+
+
 def test_a_filters_burn_in_is_not_its_peak():
     model = sp.SGDLM(own_lags=4, lagged=list("0123"), discount=0.995)
     found, _ = connectedness(model, equicorrelated(np.zeros(300), 4, own=0), every=3)
