@@ -11,6 +11,7 @@ a mixture of the particles' Gaussian posteriors:
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -90,9 +91,16 @@ class DriftLikelihood:
 class PathMixture:
     """The path's posterior over the particles. Without any, it is the smoother's own."""
 
-    def __init__(self, smoother: Smoother, particles: Particles | None) -> None:
+    def __init__(self, smoother: Smoother, particles: Particles | None = None) -> None:
         self.smoother = smoother
         self.particles = particles
+
+    @classmethod
+    def sampled(cls, smoother: Smoother, rng: np.random.Generator) -> Self:
+        """With new particles."""
+        mixture = cls(smoother)
+        mixture.particles = mixture._likelihood.block.sample(rng)
+        return mixture
 
     @cached_property
     def _likelihood(self) -> DriftLikelihood:

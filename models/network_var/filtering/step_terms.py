@@ -9,6 +9,7 @@ The lattice is centred on the current decay, where the result is exact. It is fi
 coarser further out, which only a wide posterior reaches.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -27,11 +28,13 @@ from spillover.models.parts.hyperparameters import Hyperparameters
 _CACHED = 4  # a finite-difference gradient changes these hyperparameters in few of its evaluations
 _ROUNDING = 1e-12  # a guard against errors of zero
 
-# Point k of the lattice is _SPREAD sinh(_GROWTH k) from the centre, in the log of the decay: 0.12, 0.27, 0.45, ...
-_SPREAD = 0.3
-_GROWTH = 0.4
-_LAST_POINT = 8  # a factor of 40 in the decay, beyond which the weights no longer change
-_STENCIL = np.arange(-2, 3)  # the points of each Lagrange interpolation, about the nearest
+# The lattice is in _ROOT_BASE^-decay, the root of a second neighbour's weight. That runs from 0 to 1, the likelihood is
+# smooth in it, and the steep decays that the data cannot tell apart lie close together.
+_ROOT_BASE = math.sqrt(2)
+# Point k is _SPREAD sinh(_GROWTH k) from the centre: 0.05, 0.11, 0.24, ... Tuned against exact passes, on lattices.
+_SPREAD = 0.06
+_GROWTH = 0.7
+_STENCIL = range(-2, 3)  # the points of each Lagrange interpolation
 
 
 class StepTerms(NamedTuple):
@@ -84,25 +87,39 @@ def _by_correlation(smoother: Smoother, values: Hyperparameters) -> TermsAt:
     return lambda tried: terms_at(tuple(map(float, tried.observation)))
 
 
+def _offset(point: int) -> float:
+    return _SPREAD * math.sinh(_GROWTH * point)
+
+
+def _lagrange_weights(place: float, points: list[float]) -> list[float]:
+    return [math.prod((place - other) / (own - other) for other in points if other != own) for own in points]
+
+
 def _by_decay(smoother: Smoother) -> TermsAt:
-    space, centre = smoother.space, smoother.values.decay
+    space, centre = smoother.space, _ROOT_BASE**-smoother.values.decay
 
     @cache
     def at_point(point: int) -> TermsAt:
-        values = smoother.values._replace(decay=centre * np.exp(_SPREAD * np.sinh(_GROWTH * point)))
+        root = max(abs(centre + _offset(point)), _ROUNDING)  # weights are even in it
+        values = smoother.values._replace(decay=-math.log(root, _ROOT_BASE)) if point else smoother.values
         if space.observation.correlations:
             return _by_correlation(smoother, values)
         terms = _lifted(smoother, space.expand(values, smoother.variance, smoother.columns.mean))
         return lambda tried: terms
 
     @lru_cache(maxsize=_CACHED)
-    def interpolated(decay: float, observation: tuple[float, ...]) -> StepTerms:
-        place = np.clip(np.arcsinh(np.log(decay / centre) / _SPREAD) / _GROWTH, -_LAST_POINT, _LAST_POINT)
-        points = np.clip(round(place), -_LAST_POINT - _STENCIL[0], _LAST_POINT - _STENCIL[-1]) + _STENCIL
-        weights = [np.prod([(place - other) / (own - other) for other in points if other != own]) for own in points]
+    def stacked(points: tuple[int, ...], observation: tuple[float, ...]) -> list[np.ndarray]:
         tried = smoother.values._replace(observation=observation)
-        known = [at_point(int(point))(tried) for point in points]
-        return StepTerms(*(np.tensordot(weights, each, 1) for each in zip(*known, strict=True)))
+        return [np.stack(each, axis=-1) for each in zip(*(at_point(point)(tried) for point in points), strict=True)]
+
+    @lru_cache(maxsize=_CACHED)
+    def interpolated(decay: float, observation: tuple[float, ...]) -> StepTerms:
+        offset = _ROOT_BASE**-decay - centre
+        # Rounded towards the centre, so that a sharp posterior needs one stencil.
+        middle = math.trunc(math.asinh(offset / _SPREAD) / _GROWTH)
+        points = [middle + each for each in _STENCIL]
+        weights = np.array(_lagrange_weights(offset, [_offset(point) for point in points]))
+        return StepTerms(*(each @ weights for each in stacked(tuple(points), observation)))
 
     return lambda tried: interpolated(float(tried.decay), tuple(map(float, tried.observation)))
 

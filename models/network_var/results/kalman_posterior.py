@@ -118,9 +118,8 @@ class KalmanPosterior(OnlinePosterior):
     def fit(cls, space: StateSpace, rng: np.random.Generator) -> Self:
         precompile.start("filter", len(space.states.column_of))
         passes = empirical_bayes.learn(space)
-        particles = DriftLikelihood(passes.smoother).block.sample(rng)
-        posterior = cls.of(passes, space.used.sum(axis=0), rng, particles)
-        return posterior.with_evidence(empirical_bayes.evidence(passes, particles))
+        posterior = cls.of(passes, space.used.sum(axis=0), rng, PathMixture.sampled(passes.smoother, rng))
+        return posterior.with_evidence(empirical_bayes.evidence(passes, posterior.particles))
 
     @staticmethod
     def train(space: StateSpace, rng: np.random.Generator) -> PlugInFilter:
@@ -130,10 +129,11 @@ class KalmanPosterior(OnlinePosterior):
 
     @classmethod
     def of(
-        cls, passes: BothPasses, cells_used: np.ndarray, rng: np.random.Generator, particles: Particles | None = None
+        cls, passes: BothPasses, cells_used: np.ndarray, rng: np.random.Generator, mixture: PathMixture | None = None
     ) -> Self:
         online, smoother, converged = passes
-        space, mixture = smoother.space, PathMixture(smoother, particles)
+        mixture = mixture or PathMixture(smoother)
+        space, particles = smoother.space, mixture.particles
         filtered, marginals = mixture.widened(space.marginals(online.filtered), space.marginals(smoother.moments()))
         chosen = mixture.chosen(_AVERAGE_DRAWS // _DRAWS_A_PARTICLE, rng).repeat(_DRAWS_A_PARTICLE)
         paths, _ = smoother.with_effects(mixture.paths(chosen, rng), rng)
@@ -192,12 +192,12 @@ class KalmanPosterior(OnlinePosterior):
         is_redrawn = bool(block.parameters) and (particles is None or particles.is_degenerate)
         if is_redrawn:
             passes = empirical_bayes.with_drift_learned(passes)
-            particles = DriftLikelihood(passes.smoother).block.sample(rng)
-        advanced = self.of(passes, cells_used, rng, particles)
+        mixture = PathMixture.sampled(passes.smoother, rng) if is_redrawn else PathMixture(passes.smoother, particles)
+        advanced = self.of(passes, cells_used, rng, mixture)
         looks = np.log([n_steps, len(advanced.times)]) // np.log(_CHECKED_GROWTH)
         if (is_redrawn or looks[1] > looks[0]) and empirical_bayes.is_stale(passes):
             advanced = advanced.with_messages(warnings=[_REFIT_DUE])
-        integral = empirical_bayes.integral_of(particles)
+        integral = empirical_bayes.integral_of(mixture.particles)
         return self._carried_over(
             advanced, passes.online.step_evidence.sum() + integral.log_value - before, integral.se
         )

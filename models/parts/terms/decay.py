@@ -11,6 +11,7 @@ for y over the sources' totals. So no weight is ever stored, and the cost is lin
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -82,18 +83,21 @@ class PowerLaw:
         self, values: np.ndarray, wrap: Any = np.asarray, product: RingProduct | None = None
     ) -> Callable[[Any], Any]:
         """W y as a function of the decay. For tensors, give ``ops.data`` and a `product` that is differentiable."""
-        sums = [] if self.by_source else [wrap(_sparse_product(ring, values)) for ring in self.rings]
+        if self.by_source:
+            sources = wrap(values if product else np.asfortranarray(values))  # the order that SciPy would copy them to
+            return partial(self._shared_out, sources, wrap, product or _sparse_product)
+        return partial(self._averaged, wrap(np.array([_sparse_product(ring, values) for ring in self.rings])), wrap)
 
-        def at(decay: Any) -> Any:
-            kernel = self._kernel(decay)
-            totals = self._totals(kernel, wrap)
-            if not self.by_source:
-                return sum(each * summed for each, summed in zip(kernel, sums, strict=True)) / totals
-            shared = wrap(values) / totals
-            multiply = product or _sparse_product
-            return sum(each * multiply(ring, shared) for each, ring in zip(kernel, self.rings, strict=True))
+    def _averaged(self, sums: Any, wrap: Any, decay: Any) -> Any:
+        kernel = self._kernel(decay)
+        if isinstance(decay, float) and isinstance(sums, np.ndarray):  # one pass, for the filter's many evaluations
+            return np.tensordot(kernel, sums, 1) / self._totals(kernel)
+        return sum(each * sums[index] for index, each in enumerate(kernel)) / self._totals(kernel, wrap)
 
-        return at
+    def _shared_out(self, sources: Any, wrap: Any, product: RingProduct, decay: Any) -> Any:
+        kernel = self._kernel(decay)
+        shares = sources / self._totals(kernel, wrap)
+        return sum(each * product(ring, shares) for each, ring in zip(kernel, self.rings, strict=True))
 
     def routes(self, name: str, decay: np.ndarray) -> list[Route]:
         """One for each distance, under (draw, 1) decays."""
