@@ -1,7 +1,7 @@
 """A sparse network that may change over time."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -343,3 +343,9 @@ def _records(names: pd.Index) -> np.ndarray | None:
 
 def is_edge_list(frame: pd.DataFrame) -> bool:
     return find_column(frame, *SOURCES) is not None and find_column(frame, *TARGETS) is not None
+
+
+def mean_of(matrices: Iterable[sparse.csr_array | None]) -> sparse.csr_array | None:
+    """Of several networks' weights at one time step, as far as they are known."""
+    known: list[Any] = [each for each in matrices if each is not None]
+    return sum(known[1:], known[0]) / len(known) if known else None

@@ -47,8 +47,10 @@ def commands(text):
 @pytest.mark.parametrize(
     "code", [pytest.param(code, id=page.name) for page, text in PAGES.items() for code in blocks(text, "python")]
 )
-def test_examples_run_without_a_warning(code, tmp_path, monkeypatch):
+def test_examples_run_without_a_warning(code, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    if set(re.findall(r'example\("(\w+)"', code)) - {"income"}:
+        request.getfixturevalue("mirror")
     names = {}
     exec(code, names)
     assert names["sp"] is sp

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtr
 
+from spillover.data.network import mean_of
 from spillover.inference.results.fit import Fit
 from spillover.inference.results.predictive import in_sample
 
@@ -58,8 +59,8 @@ def _products(scores: np.ndarray, weights: sparse.csr_array | None) -> np.ndarra
 def of(fit: Fit, rng: np.random.Generator) -> Residuals:
     panel = fit.panel
     count = int(np.clip(_BUDGET // panel.values.size, _FEWEST_DRAWS, _DRAWS))
-    network = next(iter(panel.networks.values()), None)
-    matrices = network.replaced(normalize=True).at(fit.times) if network else [None] * len(fit.times)
+    networks = [each.replaced(normalize=True).at(fit.times) for each in panel.networks.values()]
+    matrices = (mean_of(each[t] for each in networks) for t in range(len(fit.times)))
     rows = []
     modelled = panel.values[fit._posterior.first_step :]
     for origin, observed, weights in zip(in_sample(fit._posterior, rng), modelled, matrices, strict=True):

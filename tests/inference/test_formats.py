@@ -3,11 +3,13 @@
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 
 import spillover as sp
+from benchmarks.spillover_designs import ring
 from spillover.inference.results.storage import FORMAT_VERSION
 from spillover.models import MODELS
 from tests.panels import changing_network
@@ -43,3 +45,16 @@ def test_early_dates_and_a_late_start_survive_saving(tmp_path):
     fit.save(tmp_path / "fit.nc")
     assert sp.load(tmp_path).times.equals(fit.times)
     assert sp.load(tmp_path).evidence == fit.evidence
+
+
+def test_errors_that_followed_the_first_network_still_do(tmp_path):
+    """A file of format 2 is that of today's `noise_network`, without the option."""
+    panel = sp.Panel(FRAME[:16], network={"trade": ring(4), "map": ring(4, 2)})
+    fit = sp.fit(sp.NetworkVAR(network_noise=True, noise_network="trade"), panel, method="filter", seed=1)
+    fit.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        description = json.loads(file.attrs["description"])
+        del description["options"]["noise_network"]
+        file.attrs.update(format_version=2, description=json.dumps(description))
+    assert sp.load(tmp_path).model == fit.model
+    pd.testing.assert_frame_equal(sp.load(tmp_path).update(FRAME[16:]).summary(), fit.update(FRAME[16:]).summary())

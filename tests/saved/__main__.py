@@ -2,9 +2,13 @@ import json
 import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 import spillover as sp
+from benchmarks.spillover_designs import ring
 from spillover.inference.results.storage import FORMAT_VERSION
-from tests.saved import FRAME, readings
+from tests.saved import FRAME, NAMES, readings
 
 
 def fits():
@@ -12,6 +16,19 @@ def fits():
     rows = FRAME[:16]
     study = sp.counterfactual(sp.SyntheticControl(samples=100), rows, treated=["01"], at=rows.index[13], seed=1)
     yield "synthetic-control", study.fit
+    covariates = {
+        "z": pd.DataFrame(
+            np.random.default_rng(1).uniform(1, 2, (20, 4)), pd.period_range(FRAME.index[0], periods=20), NAMES
+        )
+    }
+    panel = sp.Panel(rows, network=ring(4), covariates=covariates)
+    same_period = sp.NetworkVAR(network_lags=(0, 1), network_covariates="z", node_effects="network_lag")
+    counts = {"family": "poisson", "offset": "z", "rate_lags": True, "evolution": "static"}
+    decaying = sp.NetworkVAR(decay="power-law", modifiers={"network": "z"}, **counts)
+    yield "same-period", sp.fit(same_period, panel, method="filter", seed=1, draws=50)
+    yield "decay", sp.fit(decaying, panel, method="filter", seed=1, draws=50)
+    panel = sp.Panel(rows, network={"trade": ring(4), "map": ring(4, 2)})
+    yield "two-networks", sp.fit(sp.NetworkVAR(network_noise=True), panel, method="filter", seed=1, draws=50)
 
 
 warnings.simplefilter("ignore", sp.StatisticalWarning)

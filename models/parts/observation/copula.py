@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri, owens_t
 
 from spillover.data.errors import InputError
+from spillover.data.network import mean_of
 from spillover.data.panel import Panel
 from spillover.models.parts.families import TAIL, CountFamily, Family
 from spillover.models.parts.hyperparameters import Hyperparameters
@@ -141,8 +142,8 @@ class NetworkCopula(Copula):
         self._names = sorted(names)
 
     def _weights(self, inputs: StepInputs) -> Any:
-        known: list[Any] = [inputs.networks[name] for name in self._names if inputs.networks[name] is not None]
-        return sum(known[1:], known[0]) / len(known) if known else sparse.csr_array((self.nodes, self.nodes))
+        weights = mean_of(inputs.networks[name] for name in self._names)
+        return sparse.csr_array((self.nodes, self.nodes)) if weights is None else weights
 
     def _scores(self, own: np.ndarray, c: np.ndarray, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
         weights = self._weights(inputs)
