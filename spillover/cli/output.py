@@ -26,6 +26,7 @@ from spillover.reporting.digest import Digest
 _MOST_TERMINAL_ROWS = 24  # of a table, about a screenful
 _OPTIONAL = [  # files that one fit leaves and the next may not replace
     "report.html",
+    *(f"{name}.csv" for name in ["components", "components_by_node", "components_by_time", "node_coefficients"]),
     *(f"{name}.csv" for name in ["impulse", "impacts", "stability", "missing", "edge_coefficients"]),
     *(f"{name}.csv" for name in ["forecast", "quantiles", "placebos", "breaks", "pool", "checks", "verdict"]),
     *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),

@@ -23,12 +23,8 @@ from spillover.reporting.counterfactuals import with_effects
 from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
 
 _MOST_CHECKED = 500_000  # observations, past which the checks would take longer than the fit
-_HEADINGS = {
-    "probability_moves": "P(moves)",
-    "rate_ratio": "rate ratio",
-    "rate_ratio_lower": "its lower",
-    "rate_ratio_upper": "its upper",
-}
+_HEADINGS = {"probability_moves": "P(moves)", "rate_ratio": "rate ratio"}
+_UNSHOWN = ["rate_ratio_lower", "rate_ratio_upper"]  # a terminal has no room for them
 _MOST_DENSE = 500  # series, for tables of every pair
 
 
@@ -263,7 +259,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         subtitle=f"{fit.model.describe()}, by {_engine(fit)}. {_extent(fit)}.",
         findings=fit.findings(level=level),
         figures=_figures(fit, files, level, filtered),
-        table=as_text(summary.rename(columns=_HEADINGS)),
+        table=as_text(summary.drop(columns=_UNSHOWN, errors="ignore").rename(columns=_HEADINGS)),
         caption=f"Values at the last time step, with {level:.0%} intervals.",
         verdict=verdict,
         warnings=fit.warnings,
