@@ -30,7 +30,9 @@ GRAPHS = ("blocks", "scale-free", "latent-distance")
 OBSERVED = ("oracle", "delayed", "sparsified", "permuted")
 FACTORS = ["nodes", "rows", "graph", "multiplier", "observed"]
 EXPLOSIVE_FROM = 1 / 0.98  # the multiplier at which the lags' coefficients can sum to one
-HORIZONS, _DRAWS, _DEGREE = (1, 2, 4, 8), 250, 8
+HORIZONS = (1, 2, 4, 8)  # the paper's
+_DRAWS = 250  # of each forecast; the scores average over many
+_DEGREE = 8  # the networks' mean degree
 _LASTING = 25  # time steps for which a network lasts; our choice, so that a panel sees several networks
 _TURNOVER = 0.1  # the share of its edges that is then replaced, likewise
 

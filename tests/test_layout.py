@@ -35,7 +35,7 @@ def test_only_a_model_and_its_posterior_import_each_other():
 
 def unexplained_constants(text):
     """Numeric constants of a module that share a line, or have no comment beside or above them."""
-    lines, explained = text.splitlines(), 0
+    lines, explained = text.splitlines(), -1
     for node in ast.parse(text).body:
         if not isinstance(node, ast.Assign):
             continue

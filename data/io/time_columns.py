@@ -13,7 +13,11 @@ from spillover.data.labels import as_names, find_column, is_blank, origin
 from spillover.data.time.calendar import YEARS, parse_times
 from spillover.data.time.dates import MONTH, MONTHS, AmbiguousTimes
 
-NUMBERED, YEARLY, DATED = 1, 2, 3  # how surely some labels are times; 0 if they are not
+# How surely some labels are times; 0 if they are not.
+NUMBERED = 1
+YEARLY = 2
+DATED = 3
+
 _SAMPLED = 400  # distinct labels that are inspected to tell whether they are times, which bounds the cost
 _MOST_BLANK = 0.25  # the share of rows that may lack a month or a quarter; annual totals beside quarters are a fifth
 _PARTS = {"month": (headers.MONTH, 12), "week": (headers.WEEK, 53), "quarter": (headers.QUARTER, 4)}

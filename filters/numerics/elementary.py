@@ -12,7 +12,8 @@ from spillover.filters.runtime.compiled import Array, step
 TINY = 1e-300  # near the smallest normal float: a guard against dividing by zero, or taking its log
 
 # log 2 in two parts, so that a whole multiple of the first is exact.
-_LOG_2_HIGH, _LOG_2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LOG_2_HIGH = 6.93147180369123816490e-01
+_LOG_2_LOW = 1.90821492927058770002e-10
 # Taylor coefficients, with enough terms for double precision on the reduced ranges.
 _EXP_SERIES = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
 _ATANH_SERIES = np.array([1 / power for power in range(19, 0, -2)])

@@ -8,7 +8,8 @@ from spillover.filters.runtime.compiled import Array, kernel
 
 # A spike is a change of over `_SPIKE` times the largest before it, once `_FEWEST_CHANGES` have been seen. Lower values
 # would catch more recording errors, and discard more real jumps.
-_SPIKE, _FEWEST_CHANGES = 10.0, 12
+_SPIKE = 10.0
+_FEWEST_CHANGES = 12
 
 
 @kernel

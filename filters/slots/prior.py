@@ -19,7 +19,10 @@ from spillover.filters.numerics.elementary import exp
 from spillover.filters.runtime.compiled import Array, kernel, step
 from spillover.filters.slots.moves import log_prior_of_run
 
-RATE, OCCUPANCY = 0, 1  # their first places in the vector
+# Their first places in the vector.
+RATE = 0
+OCCUPANCY = 1
+
 EFFECT_SD = 0.5  # of the effects' prior; under a wider one, a covariate alone could get an edge selected
 _STEPS = 3  # Metropolis steps for the rate or an occupancy, which are cheaper than an effect's one
 _STEP_SIZE = 2.4  # in approximate posterior sds: the optimal scale of a random walk in one dimension

@@ -36,9 +36,8 @@ _THREADS = 4  # for those sums
 _FIRST_SOURCES = 2  # a lone one has all the weight, and might be dropped for fitting worse than none
 _LARGEST_T = 3.5  # t statistics are capped here in the first proposals, so that no candidate takes them all
 _FAR_CLEARER = 1.5  # the ratio of negative to positive squared correlations from which the effect starts negative
-_MOST_REDRAWS = (
-    2.5  # per slot over the panel, past which the prior is tightened; rewiring every node once takes under 2
-)
+# Per slot over the panel, past which the prior is tightened. Rewiring every node once takes under 2.
+_MOST_REDRAWS = 2.5
 _RESTRAINED = (
     "Left free, the edges switched all the time, as they do when they absorb noise that the model lacks. So "
     "switch_rate has a stricter prior, which keeps only the clearest switches. To use another, give it in priors."
