@@ -157,13 +157,13 @@ class NetworkWhitening(Whitening):
         root = np.sqrt(weight) * self.scale
         stacked = np.stack([root * each for each in lagged], axis=1)
         shape = len(lagged) // len(columns), len(columns)
-        blocks = np.ascontiguousarray((stacked @ stacked.mT).reshape(-1, *shape, *shape).transpose(1, 3, 0, 2, 4))
+        blocks = (stacked @ stacked.mT).reshape(-1, *shape, *shape).transpose(1, 3, 0, 2, 4).reshape(shape[0] ** 2, -1)
 
         def at(values: Hyperparameters) -> np.ndarray:
-            factors = np.ones(1)
-            for _, rho in self._factors(values):
-                factors = np.append(factors, -rho * factors)
-            return np.tensordot(np.outer(factors, factors), blocks)
+            factors = [1.0]
+            for rho in _rhos(self.parameters, values):
+                factors += [-rho * each for each in factors]
+            return (np.outer(factors, factors).ravel() @ blocks).reshape(-1, len(columns), len(columns))
 
         return at
 
