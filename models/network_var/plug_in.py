@@ -49,7 +49,7 @@ def _within_log_jacobian(fitted: Posterior, design: Design, orders: list[int]) -
     varies = ~panel.constant & ~np.isnan(panel.values[first:]).all(axis=0)
     if not (orders and varies.any()):
         return 0.0
-    values = (np.log1p(panel.values) if design.link.log_lags else panel.values)[:, varies]
+    values = design.link.on_lag_scale(panel.values)[:, varies]
     seen = ~np.isnan(values[first:])
     values = np.nan_to_num(values - np.nanmean(values, axis=0))
     values /= values.std(axis=0)

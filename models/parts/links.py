@@ -65,6 +65,12 @@ class Link:
         """Whether lags enter as log(1 + y)."""
         return self.family.is_count and not self.raw_lags
 
+    def on_lag_scale(self, values: np.ndarray) -> np.ndarray:
+        return np.log1p(values) if self.log_lags else values
+
+    def from_lag_scale(self, values: np.ndarray) -> np.ndarray:
+        return np.expm1(values) if self.log_lags else values
+
     def validate(self, panel: Panel) -> None:
         """Refuse a panel that it cannot describe."""
 

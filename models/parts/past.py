@@ -41,7 +41,9 @@ class RunningSummary(ABC):
 class Past:
     """The values of the last `reach` time steps, and running summaries. Each is (N,), or (draw, N) once simulated.
 
-    Values are kept divided by the nodes' `sizes`, if there is such a function of the position."""
+    Values are kept divided by the nodes' `sizes`, if there is such a function of the position. Logged lags are then
+    log((1 + observed) / (1 + expected)), where a node of size one expects the `mean_count`. Adding one to the count,
+    and not to the rate, keeps a small node's zero from looking like a collapse."""
 
     def __init__(
         self,
@@ -52,11 +54,13 @@ class Past:
         is_count: bool,
         contrasts: np.ndarray | None = None,
         sizes: Callable[[int], np.ndarray] | None = None,
+        mean_count: float = 0.0,
         position: int = 0,
     ) -> None:
         self.position = position  # of the next time step
         self.last: Any = np.nan  # the last values, as they were pushed
         self._sizes = sizes
+        self._mean_count = mean_count
         self.contrasts = contrasts  # (count, N) the weights that make each factor
         self.log_lags = log_lags
         self.is_count = is_count
@@ -90,10 +94,12 @@ class Past:
 
     def transformed(self, values: np.ndarray) -> np.ndarray:
         """On the scale on which lags enter the predictor."""
-        return np.log1p(values) if self.log_lags else values
-
-    def untransformed(self, values: np.ndarray) -> np.ndarray:
-        return np.expm1(values) if self.log_lags else values
+        if not self.log_lags:
+            return values
+        if self._sizes is None:
+            return np.log1p(values)
+        sizes = self._sizes(max(self.position - 1, 0))
+        return np.log1p(values * sizes) - np.log1p(self._mean_count * sizes)
 
     def lag(self, order: int) -> np.ndarray:
         return self.transformed(self.recent[order - 1])

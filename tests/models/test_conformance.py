@@ -119,7 +119,10 @@ def test_arviz_summarises_and_traces_it(fit):
         last = fit.idata_at(fit.times[-1]).posterior["coefficients"].sel(coefficient=name)
         assert last.mean() == pytest.approx(ours.loc[name, "mean"], abs=0.5 * ours.loc[name, "sd"])
     few = fit.idata.isel(dict.fromkeys(set(draws.dims) - {"chain", "draw"}, slice(1)), missing_dims="ignore")
-    assert az.plot_trace_dist(few, backend="none").viz["plot"]
+    # ArviZ draws no histogram of a constant, such as the first time step's break, and by default 40 plots at most.
+    shown = [name for name, each in few.posterior.items() if each.dtype.kind == "f" or each.std() > 0]
+    with az.rc_context({"plot.max_subplots": 60}):
+        assert az.plot_trace_dist(few, var_names=shown, backend="none").viz["plot"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz_stats", "ignore::RuntimeWarning:arviz_stats")

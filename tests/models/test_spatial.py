@@ -163,7 +163,7 @@ def test_variational_smc_learns_and_says_that_its_particles_collapsed():
     [
         (SMALL, None, FIXED | {"prior_mean": 0.3}, "I - W became singular.*let them be learned"),
         (SMALL.assign(flat=1.0), None, {}, "'flat': constant"),
-        (SMALL[:5], None, {}, "needs 10 rows"),
+        (SMALL[:5], None, {}, "needs 10 time steps"),
         (SMALL, "kalman", {"order": 2}, "not linear"),
         (SMALL, "particle", {"order": 1}, "has no order"),
         (SMALL, None, {"basis": "trade"}, "no network 'trade'"),
@@ -180,7 +180,7 @@ def test_what_cannot_work_is_refused_with_a_remedy(data, method, options, messag
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (SMALL * [1, 1, 1, 1, 9], "--standardize"),
+        (SMALL * [1, 1, 1, 1, 9], "`standardize`"),
         (SMALL.cumsum(), "Difference"),
         (SMALL.assign(x=SMALL["0"]), "repeat"),
     ],

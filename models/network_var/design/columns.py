@@ -236,6 +236,7 @@ class Columns:
             is_count=self.family.is_count,
             contrasts=self._contrasts,
             sizes=self.sizes_at if self.model.rate_lags else None,
+            mean_count=self._mean_count if self.model.rate_lags else 0.0,
             position=position,
         )
 
@@ -264,6 +265,11 @@ class Columns:
     @cached_property
     def _mean_exposure(self) -> float:
         return float(np.nanmean(self._exposures[: self.fitted_rows]))
+
+    @cached_property
+    def _mean_count(self) -> float:
+        first = self.panel.values[: self.fitted_rows]
+        return float(np.nansum(first) / max((~np.isnan(first)).sum(), 1))
 
     def sizes_at(self, position: int) -> Any:
         """What lags are divided by: under `rate_lags`, each node's exposure over the mean of all."""

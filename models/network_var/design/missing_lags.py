@@ -71,7 +71,7 @@ class _Imputer:
         self.terms = [
             term for term in design.terms if not (term.is_intercept or term.is_shock or term.is_contemporaneous)
         ]
-        self.response = design.empty_past().transformed(design.panel.values)
+        self.response = design.link.on_lag_scale(design.panel.values)
         self.all_inputs = list(design.inputs_from(0))
         self.nodes = self.response.shape[1]
         self.values = design.panel.values.copy()
@@ -144,7 +144,7 @@ class _Imputer:
                 expected = np.where(is_unknown, self._means(max(t + 1, means_from)), expected)
                 variance = np.where(is_unknown, model.first_variance if model else 1.0, variance)
             bounded = np.where(is_unknown, expected, np.fmin(np.fmax(expected, least[t]), most[t]))
-            self.values[t, missing] = past.untransformed(bounded[missing])
+            self.values[t, missing] = design.link.from_lag_scale(bounded[missing])
             recent.appendleft(missing * variance)
             past.push(self.values[t])
 

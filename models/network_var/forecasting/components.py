@@ -7,6 +7,8 @@ among the lags; see `Link.split`. The lags are the observed ones, so this descri
 that came from a neighbour counts as the node's own when it is passed on.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from spillover.models.core.posterior import Components
@@ -22,14 +24,26 @@ _ATTRIBUTED = (
 _SIGNED = "The data have negative values, so the parts can cancel, and their shares mean little."
 
 
-def _parts(space: StateSpace, draws: PathDraws, linear: np.ndarray, past: Past, inputs: StepInputs) -> dict:
+def _pasts_of_zeros(space: StateSpace) -> Iterator[Past]:
+    """For each modelled time step. Under `rate_lags`, their regressors are not zero."""
+    past = space.design.empty_past()
+    for position in range(len(space.panel.times)):
+        if position >= space.start:
+            yield past
+        past.push(np.zeros(space.nodes))
+
+
+def _parts(
+    space: StateSpace, draws: PathDraws, linear: np.ndarray, past: Past, zeros: Past, inputs: StepInputs
+) -> dict:
     """(draw, N) means by component, at one time step."""
     design = space.design
     inputs = inputs._replace(decay=draws.values.decay)
     coefficients = space.by_node(linear, draws.values)
     predictor = design.predictor(design.regressors(past, inputs), coefficients)
+    unobserved = inputs._replace(observed=None)
     lags = {
-        term: LagEffect(coefficient, term.regressor(term.column(past, inputs), inputs))
+        term: LagEffect(coefficient, term.regressor(term.column(past, inputs) - term.column(zeros, unobserved), inputs))
         for term, coefficient in design.by_term(coefficients, inputs).items()
         if term.is_feedback or term.is_contemporaneous
     }
@@ -48,9 +62,9 @@ def components(space: StateSpace, draws: PathDraws) -> Components:
     reported = 1 - np.reshape(space.observation.zero_share(draws.values), (-1, 1, 1))
     used = space.used & ~np.isnan(space.panel.values[space.start :])
     by_node, by_time, means = np.zeros(()), [], []
-    for t, (past, inputs) in enumerate(design.walk(space.start)):
+    for t, ((past, inputs), zeros) in enumerate(zip(design.walk(space.start), _pasts_of_zeros(space), strict=True)):
         with np.errstate(divide="ignore", invalid="ignore"):  # where an observation is not modelled
-            parts = _parts(space, draws, linear[:, t], past, inputs)
+            parts = _parts(space, draws, linear[:, t], past, zeros, inputs)
         stacked = np.stack([np.broadcast_to(each, (count, space.nodes)) for each in parts.values()], axis=-1)
         stacked = np.where(used[t, :, None], stacked * reported, 0.0)
         by_node = by_node + stacked

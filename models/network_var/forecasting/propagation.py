@@ -202,10 +202,10 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
 
     @property
     def units(self) -> np.ndarray | float:
-        return self._sizes + self._means if self.space.design.link.log_lags else self._sizes
+        return 1 + self._means if self.space.design.link.log_lags else self._sizes
 
     def transformed(self, values: np.ndarray) -> np.ndarray:
-        return self.space.design.empty_past().transformed(values / self._sizes)
+        return self.space.design.empty_past(len(self.space.panel.times)).transformed(values / self._sizes)
 
     def _slope(self, coefficient: np.ndarray) -> np.ndarray:
         zero_share = self.space.observation.zero_share(self.values)

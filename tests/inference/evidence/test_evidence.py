@@ -135,7 +135,7 @@ def test_different_data_are_refused():
     frame, base = panel.to_frame(), filtered(panel)
     others = {
         "different values": filtered(frame + 1),
-        "different rows": filtered(frame[1:]),
+        "different times": filtered(frame[1:]),
         "different series": filtered(frame.iloc[:, 1:]),
         "different transforms": filtered(sp.Panel(frame, transform="diff")),
         "densities": filtered(panel, family="poisson"),

@@ -112,8 +112,8 @@ def test_changes_at_adjacent_time_steps_are_both_dated():
     [
         (lambda: sp.LatentNetwork(rewiring="switch", rank=2), "knots and rank"),
         (lambda: sp.LatentNetwork(rewiring="switch", network_lags=2), "at one lag"),
-        (lambda: sp.fit(sp.LatentNetwork(), FRAME, method="filter"), "rewiring='switch'"),
-        (lambda: sp.fit(sp.LatentNetwork(), np.ones((30, 400))), "rewiring='switch'"),
+        (lambda: sp.fit(sp.LatentNetwork(), FRAME, method="filter"), 'rewiring="switch"'),
+        (lambda: sp.fit(sp.LatentNetwork(), np.ones((30, 400))), 'rewiring="switch"'),
     ],
 )
 def test_what_cannot_be_done_is_refused(make, message):

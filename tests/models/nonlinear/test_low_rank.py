@@ -47,7 +47,7 @@ def test_the_low_rank_likelihood_and_its_jacobian_equal_the_dense_var():
     u, v, profiles, own = state[:8].reshape(4, 2), state[8:16].reshape(4, 2), state[16:22].reshape(3, 2), state[22:]
     matrices, cells = (
         np.einsum("ir,jr,lr->lij", u, v, profiles) + np.diag(own) * np.eye(3)[0, :, None, None],
-        system.cells,
+        system.observed,
     )
     means = np.array([sum(matrices[k] @ cells[t - 1 - k] for k in range(3)) for t in range(3, 20)])
     built = model.build(panel)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spillover as sp
-from benchmarks.spillover_designs import as_panel, grid, normalised, spatial_panel
+from benchmarks.spillover_designs import as_panel, grid, incidence_panel, normalised, spatial_panel
 
 LINKS = grid(4, 5)
 
@@ -69,3 +69,12 @@ def test_bad_requests_are_refused():
         fitted(panel).plot_components("n99")
     with pytest.raises(sp.InputError, match="Use a NetworkVAR"):
         sp.fit(sp.SGDLM(parents=0), pd.DataFrame(panel.values), seed=1).components()
+
+
+def test_the_endemic_part_of_rates_is_the_mean_after_counts_of_zero():
+    panel = incidence_panel(10, 60, 6)
+    fit = fitted(panel, family="poisson", offset="population", rate_lags=True, network_lags=0)
+    b, population = fit.summary()["mean"], panel.covariates["population"].values[0]
+    expected = panel.values.mean() * population / population.mean()
+    endemic = 59 * population * np.exp(b["intercept"] - b["own_lag1"] * np.log1p(expected))
+    assert_allclose(fit.components("node")["mean"].unstack()["endemic"], endemic, rtol=0.01)

@@ -112,5 +112,5 @@ def test_the_plain_form_simulates_correlated_observations():
 def test_it_is_refused_for_counts_and_without_a_network():
     with pytest.raises(sp.InputError, match="network copula"):
         sp.NetworkVAR(family="poisson", network_noise=True)
-    with pytest.raises(sp.InputError, match="need a network"):
+    with pytest.raises(sp.InputError, match="has no network"):
         sp.fit(sp.NetworkVAR(network_noise=True), np.eye(9), method="filter")
