@@ -53,5 +53,5 @@ def test_the_low_rank_likelihood_and_its_jacobian_equal_the_dense_var():
     built = model.build(panel)
     value = built.compile_logp(built["y"], mode="FAST_COMPILE")({"first": state / system.prior_sd})
     assert value == pytest.approx(stats.norm(means, 0.7).logpdf(cells[3:]).sum())
-    slopes = optimize.approx_fprime(state, lambda at: system.mean(at[None], system.first_rows())[0])
-    assert_allclose(system.jacobian(state, system.first_rows()), slopes, atol=1e-5)
+    slopes = optimize.approx_fprime(state, lambda at: system.mean(at[None], system.first_lags())[0])
+    assert_allclose(system.jacobian(state, system.first_lags()), slopes, atol=1e-5)
