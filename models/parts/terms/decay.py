@@ -83,9 +83,10 @@ class PowerLaw:
         self, values: np.ndarray, wrap: Any = np.asarray, product: RingProduct | None = None
     ) -> Callable[[Any], Any]:
         """W y as a function of the decay. For tensors, give ``ops.data`` and a `product` that is differentiable."""
+        if not product:
+            values = np.asfortranarray(values)  # or else SciPy copies them to this order for each distance
         if self.by_source:
-            sources = wrap(values if product else np.asfortranarray(values))  # the order that SciPy would copy them to
-            return partial(self._shared_out, sources, wrap, product or _sparse_product)
+            return partial(self._shared_out, wrap(values), wrap, product or _sparse_product)
         return partial(self._averaged, wrap(np.array([_sparse_product(ring, values) for ring in self.rings])), wrap)
 
     def _averaged(self, sums: Any, wrap: Any, decay: Any) -> Any:
