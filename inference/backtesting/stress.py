@@ -76,7 +76,9 @@ def stress_test(
         f"delete {share:.0%} of edges": lambda each, share=share: perturbations.thinned(each, share, rng)
         for share in (0.05, 0.2, 0.5)
     }
-    if len(panel.nodes) <= _MOST_DENSE:
+    if getattr(model, "decay", None):
+        notes.append("Mixing with a uniform network is left out, because it leaves a decay no distances to learn from.")
+    elif len(panel.nodes) <= _MOST_DENSE:
         damage |= {
             f"mix {share:.0%} uniform": lambda each, share=share: perturbations.blurred(each, share)
             for share in (0.25, 0.5)

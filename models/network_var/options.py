@@ -112,7 +112,9 @@ class NetworkOptions(ValidOptions):
                 f"modifiers names no lag of this model: {with_near_matches(unknown, sources)}. Choose from "
                 f"{listing(sorted(sources))}{'' if panel.networks else ', or give a network'}."
             )
-        pairs = ((lag, source) for lag in lags for source in self.modifiers if source in lag.selectors)
+        stages = range(1, 1 + max(self.stages or [1]))
+        named = {source: {source, *(staged(source, stage) for stage in stages)} for source in self.modifiers}
+        pairs = ((lag, source) for lag in lags for source in self.modifiers if named[source] & lag.selectors)
         return list(dict.fromkeys(Modifier(lag, name) for lag, source in pairs for name in self.modifiers[source]))
 
     def _network_lags(self, panel: Panel) -> list[Lag]:

@@ -92,17 +92,17 @@ class Past:
     def summary[S: RunningSummary](self, kind: Callable[[], S]) -> S:
         return cast(S, self._summaries[kind])
 
-    def transformed(self, values: np.ndarray) -> np.ndarray:
-        """On the scale on which lags enter the predictor."""
+    def transformed(self, values: np.ndarray, age: int = 1) -> np.ndarray:
+        """On the scale on which lags enter the predictor, at the sizes of `age` time steps ago."""
         if not self.log_lags:
             return values
         if self._sizes is None:
             return np.log1p(values)
-        sizes = self._sizes(max(self.position - 1, 0))
+        sizes = self._sizes(max(self.position - age, 0))
         return np.log1p(values * sizes) - np.log1p(self._mean_count * sizes)
 
     def lag(self, order: int) -> np.ndarray:
-        return self.transformed(self.recent[order - 1])
+        return self.transformed(self.recent[order - 1], order)
 
 
 def spread(weights: Spreader, values: np.ndarray) -> np.ndarray:

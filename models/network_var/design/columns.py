@@ -1,8 +1,9 @@
 """Which columns a network VAR has on a given panel, and what is known of each time step before it is observed."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,8 @@ class Column(NamedTuple):
 class Columns:
     """The K columns, in the user's units. Whatever they learn from data comes from the first `fitted_rows` time steps,
     by default all."""
+
+    _holds_sizes = False
 
     def __init__(self, model: NetworkOptions, panel: Panel, fitted_rows: int | None = None) -> None:
         self.fitted_rows = min(fitted_rows or len(panel.times), len(panel.times))
@@ -277,10 +280,16 @@ class Columns:
             return 1.0
         last = len(self.panel.times) - 1
         exposure = self._exposures[min(position, last)]
-        if position > last:
+        if position > last and not self._holds_sizes:
             future = self.panel.covariates[self.model.offset or ""].at(self.panel.future_times(position - last))[-1]
             exposure = np.where(np.isnan(future), exposure, future)
         return np.nan_to_num(exposure / self._mean_exposure, nan=1.0)
+
+    def with_sizes_held(self) -> Self:
+        """Past the panel's end it keeps the last sizes, even if later exposures are known."""
+        other = copy(self)
+        other._holds_sizes = True
+        return other
 
     def exposure(self, inputs: StepInputs) -> np.ndarray | None:
         return inputs.covariates[self.model.offset] if self.model.offset else None

@@ -8,7 +8,7 @@ import numpy as np
 from spillover.data.errors import InputError, counted, listing
 from spillover.models.core.posterior import EXPLOSIVE_REMEDY, Paths, explosive_harm
 from spillover.models.network_var.design.state_space import StateSpace
-from spillover.models.network_var.forecasting.simulator import ForecastStart, Simulator, cap_for
+from spillover.models.network_var.forecasting.simulator import Damping, ForecastStart, Simulator, cap_for
 from spillover.models.network_var.forecasting.timeline import Timeline
 from spillover.models.parts.past import Past, StepInputs
 
@@ -53,24 +53,23 @@ def onward(
     if networks:
         steps = networks(steps, n_incomplete, past, rng)
     simulator = Simulator(space, start.values, start.paths, rng, cap_for(np.nanmax(panel.values), cap))
-    adjust = _damped(space, damping) if damping < 1 else None
+    pull = Damping(_resting(space), damping) if damping < 1 else None
     # Only differences need the completed time steps afterwards, to find their levels.
     kept = horizon + n_incomplete * panel.transform.steps_lost
     paths = np.empty((start.paths, kept, space.nodes))
-    for step, simulated in enumerate(simulator.onward(start, past, steps, n_incomplete, horizon, adjust)):
+    for step, simulated in enumerate(simulator.onward(start, past, steps, n_incomplete, horizon, pull)):
         paths[:, max(step - (n_incomplete + horizon - kept), 0)] = simulated.values
     is_capped = np.broadcast_to(simulator.is_capped, start.paths)
     is_unstable = _is_unstable(space, start.position.states, damping)
     return SimulatedPaths(paths, is_capped, is_unstable, n_incomplete, simulator.cap)
 
 
-def _damped(space: StateSpace, damping: float) -> Callable[[int, np.ndarray], np.ndarray]:
-    """Pulls each node's predictor towards that at its own mean, or at the panel's if it was never seen."""
+def _resting(space: StateSpace) -> np.ndarray:
+    """Each node's mean on the link's scale, or the panel's if it was never seen."""
     values = space.panel.values
     seen = ~np.isnan(values)
     samples = (series[at] if at.any() else values[seen] for series, at in zip(values.T, seen.T, strict=True))
-    resting = np.array([space.family.centre(each) for each in samples])
-    return lambda ahead, predictor: resting + damping**ahead * (predictor - resting)
+    return np.array([space.family.centre(each) for each in samples])
 
 
 def _is_unstable(space: StateSpace, states: np.ndarray, damping: float) -> np.ndarray:
@@ -82,13 +81,13 @@ def _is_unstable(space: StateSpace, states: np.ndarray, damping: float) -> np.nd
     linear = space.linear_coefficients(states).T[..., None]
     by_term = design.by_term(list(linear), next(design.inputs_from(last)))
     lags = [
-        (np.exp(each) if design.link.is_logged(term) else each).mean(axis=1)
+        (np.exp(each) if design.link.is_logged(term) else each).mean(axis=1) * (damping if term.is_feedback else 1)
         for term, each in by_term.items()
         if term.is_feedback or term.is_contemporaneous
     ]
     # log(1 + y) flattens small counts, so its slope is taken at the largest.
     gain = 1 - 1 / (1 + np.nanmax(space.panel.values)) if space.design.link.log_lags else 1.0
-    return damping * gain * sum(lags, np.zeros(len(states))) > 1
+    return gain * sum(lags, np.zeros(len(states))) > 1
 
 
 def joined(parts: list[SimulatedPaths]) -> SimulatedPaths:

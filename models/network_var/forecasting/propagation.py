@@ -29,6 +29,7 @@ from spillover.models.core.propagation import (
     hopped,
     thinned,
 )
+from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.forecasting.predictive import PathDraws
 from spillover.models.network_var.forecasting.simulator import cap_for
@@ -200,6 +201,11 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
     def _sizes(self) -> Any:
         return self.space.design.sizes_at(len(self.space.panel.times) - 1)
 
+    @cached_property
+    def _held_design(self) -> Design:
+        """A response holds the last covariates past the panel's end, and so must hold the exposures too."""
+        return self.space.design.with_sizes_held()
+
     @property
     def units(self) -> np.ndarray | float:
         return 1 + self._means if self.space.design.link.log_lags else self._sizes
@@ -249,12 +255,12 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
     ) -> Iterator[np.ndarray]:
         """Under one posterior draw, paths with and without the shock, which share their randomness. The gap in their
         means is split among the hops as the gap in their predictors is."""
-        space = self.space
+        space, design = self.space, self._held_design
         values = self.draws.values.take([drawn])
         linear = space.design.linear(self.draws.coefficients[[drawn]])
         reported = 1 - space.observation.zero_share(values)
         cap = cap_for(np.nanmax(space.panel.values))
-        calm = space.design.past(steps[0].position + 1)
+        calm = design.past(steps[0].position + 1)
         shocked = calm.copy()
         shocked.shift_last(shock.sum(axis=-1))
         gaps = [((shocked.lag(1) - calm.lag(1))[:, None] * (shock != 0))[None]]
@@ -264,7 +270,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
             }
             coefficients = space.by_node(linear[:, inputs.position - space.start], values)
             inputs = inputs._replace(position=steps[0].position + ahead, networks=networks, decay=values.decay)
-            known = [space.design.regressors(past, inputs, common_past=calm) for past in (calm, shocked)]
+            known = [design.regressors(past, inputs, common_past=calm) for past in (calm, shocked)]
             means = np.array([self._mean(each, coefficients, paths, cap) for each in known])
             parts = np.zeros((paths, *shock.shape))
             for term in (each for each in operator.terms if each.order <= ahead):

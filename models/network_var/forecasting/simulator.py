@@ -1,7 +1,6 @@
 """Simulating the network VAR one time step at a time: coefficients, noise and observations together."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +46,16 @@ class ForecastStart(NamedTuple):
         return np.broadcast_to(self.known_sd, (horizon, *self.known_sd.shape))
 
 
+class Damping(NamedTuple):
+    """Pulls each node's predictor towards that at its `resting` level."""
+
+    resting: np.ndarray  # (N,) on the link's scale
+    kept: float  # the share of the distance from there
+
+    def after(self, steps: int) -> "Damping":
+        return self._replace(kept=self.kept**steps)
+
+
 class Simulator:
     """`count` paths, under one draw of the `values` for each or one for all. No count's mean passes the `cap`."""
 
@@ -76,15 +85,18 @@ class Simulator:
         inputs: StepInputs,
         linear: np.ndarray,
         noise_sd: Any,
-        adjust: Callable[[Any], Any] = np.asarray,
+        damping: Damping | None = None,
     ) -> Simulated:
-        """Under (draw, K) linear coefficients. `adjust` may change the predictors."""
+        """Under (draw, K) linear coefficients."""
         space, values, rng = self.space, self.values, self.rng
-        predictor = adjust(self._predictor(past, inputs, linear))
+        observation = space.observation.given(dict(zip(space.design.names, linear.T, strict=True)))
+        predictor = self._predictor(past, inputs, linear)
+        if damping:
+            resting = observation.predictor_of(damping.resting, inputs)
+            predictor = resting + damping.kept * (predictor - resting)
         if space.family.is_count:
             self.is_capped = self.is_capped | (predictor > np.log(self.cap)).any(axis=1)
             predictor = np.minimum(predictor, np.log(self.cap))
-        observation = space.observation.given(dict(zip(space.design.names, linear.T, strict=True)))
         simulated = observation.simulate(predictor, noise_sd * values.node_noise, values, inputs, rng)
         return Simulated(*simulated, self.is_capped)
 
@@ -95,18 +107,17 @@ class Simulator:
         steps: Iterable[StepInputs],
         n_incomplete: int,
         horizon: int,
-        adjust: Callable[[int, np.ndarray], np.ndarray] | None = None,
+        damping: Damping | None = None,
     ) -> Iterator[Simulated]:
         """First the missing values of `n_incomplete` observed time steps, under the last states; then `horizon` new
-        ones. `adjust(steps ahead, predictor)` may change the latter's linear predictors."""
+        ones, over which the `damping` compounds."""
         space, position = self.space, start.position
         noise_sd = start.noise_sd(space, horizon, self.rng)
         for ahead, inputs in zip(range(1 - n_incomplete, horizon + 1), steps, strict=False):
             if ahead > 0:
                 position = space.states.moved(position, self.values, inputs.gap, self.rng)
                 linear = space.linear_coefficients(position.states)
-                change = partial(adjust, ahead) if adjust else np.asarray
-                found = self.step(past, inputs, linear, noise_sd[ahead - 1], change)
+                found = self.step(past, inputs, linear, noise_sd[ahead - 1], damping.after(ahead) if damping else None)
             else:
                 found = self._completed(past, inputs, space.linear_coefficients(position.states), noise_sd[0])
             yield found

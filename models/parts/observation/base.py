@@ -108,6 +108,10 @@ class ObservationModel:
         """(draw, N) observations, from finite predictors."""
         return self.family.sample(margins.predictor, margins.sd, margins.shape, rng)
 
+    def predictor_of(self, means: np.ndarray, inputs: StepInputs) -> np.ndarray:
+        """The predictor from which `simulate` gives these (N,) `means`, on the link's scale."""
+        return means
+
     def simulate(
         self, predictor: np.ndarray, sd: Any, values: Hyperparameters, inputs: StepInputs, rng: np.random.Generator
     ) -> tuple[np.ndarray, Predictive]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from spillover.filters.numerics import determinants
@@ -21,6 +22,17 @@ from spillover.models.parts.observation.predictive import IndependentPredictive,
 
 _SERIES_TOLERANCE = 1e-6  # the power of rho at which the series for the inverse stops; far below simulation error
 _MOST_INVERTED = 300  # nodes; a dense inverse is cubic in them, and the series linear
+
+
+def cycle_traces(weights: sparse.csr_array) -> np.ndarray:
+    """tr(W^k), from the edges that lie on a cycle. The others add nothing to it but the noise of a large network's
+    estimates, which long one-way paths such as a river's make overwhelming."""
+    count, component = connected_components(weights, connection="strong")
+    if count > 1:
+        edges = weights.tocoo()
+        is_on_cycle = component[edges.row] == component[edges.col]
+        weights = sparse.csr_array((edges.data * is_on_cycle, edges.coords), edges.shape)
+    return determinants.traces(weights)
 
 
 class Factor(NamedTuple):
@@ -53,12 +65,19 @@ class Factor(NamedTuple):
         for _ in range(int(np.log(_SERIES_TOLERANCE) / np.log(max(np.abs(self.rho).max(), _SERIES_TOLERANCE)))):
             term = self.rho * (self.weights @ term)
             total += term
+        # Along one-way paths the terms shrink more slowly than the spectral radius says.
+        small = _SERIES_TOLERANCE * np.abs(values).max()
+        for _ in range(len(term)):
+            if not np.abs(term).max() > small:
+                break
+            term = self.rho * (self.weights @ term)
+            total += term
         return total.T
 
     def log_determinant(self) -> np.ndarray:
         if self.weights.shape[0] <= determinants.MOST_DENSE and not self.varies:
             return np.linalg.slogdet(self.matrix.toarray())[1]
-        return determinants.log_determinant(determinants.traces(self.weights), self.rho)
+        return determinants.log_determinant(cycle_traces(self.weights), self.rho)
 
 
 def solved(factors: Sequence[Factor], noise: np.ndarray) -> np.ndarray:

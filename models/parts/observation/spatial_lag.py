@@ -17,14 +17,19 @@ from typing import Any, Self
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.filters.numerics import determinants, products
+from spillover.filters.numerics import products
 from spillover.filters.numerics.determinants import LogDeterminants
 from spillover.filters.numerics.products import StackedNetworks
 from spillover.models.parts.families import Family
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.observation.predictive import IndependentPredictive, Predictive
-from spillover.models.parts.observation.simultaneous import Factor, SimultaneousObservations, SimultaneousPredictive
-from spillover.models.parts.past import StepInputs
+from spillover.models.parts.observation.simultaneous import (
+    Factor,
+    SimultaneousObservations,
+    SimultaneousPredictive,
+    cycle_traces,
+)
+from spillover.models.parts.past import StepInputs, spread
 from spillover.models.parts.terms.spatial import SpatialLag
 
 LARGEST_RHO = 0.99  # as a share of its range; a simulated coefficient that drifts past this is held there
@@ -51,8 +56,11 @@ class SpatialLagObservations(SimultaneousObservations):
         sizes = edges._replace(weights=np.abs(edges.weights))
         counted = (used * products.gather(1.0 + np.isnan(panel.values[start:]), *sizes)).sum(axis=1)
         whole = np.array([abs(each).sum() or 1.0 for each in matrices])[version]
-        traces = np.array([determinants.traces(each / radius) for each in matrices])
+        traces = np.array([cycle_traces(each / radius) for each in matrices])
         return LogDeterminants(0, 0.0, radius, counted / whole, 1.0 * version, traces)
+
+    def predictor_of(self, means: np.ndarray, inputs: StepInputs) -> np.ndarray:
+        return means - self._rho[:, None] / self.term.radius * spread(inputs.networks[self.term.network or ""], means)
 
     def simulate(
         self, predictor: np.ndarray, sd: Any, values: Hyperparameters, inputs: StepInputs, rng: np.random.Generator
