@@ -13,6 +13,7 @@ from spillover.models.parts.terms.decay import FARTHEST
 from spillover.models.parts.terms.spatial import NetworkRegressor, SpatialLag
 
 _UNEQUAL_EXPOSURES = 3.0  # the ratio of the largest to the smallest, from which lags of counts are visibly biased
+_NOTABLE_GAPS = 0.02  # the missing share of a Durbin covariate that can shift rho by about 0.01
 _SAME = 0.98  # a correlation of changes from which a covariate is taken for the neighbours' own values
 _CLEAR = 3.0  # standard errors; a high bar, since several covariates may be tested
 _CHECKED_NODES = 500  # for that correlation; it bounds the time
@@ -123,6 +124,19 @@ def _endogenous_covariates(space: StateSpace) -> list[str]:
     ]
 
 
+def _gaps_in_durbin_terms(space: StateSpace, lag: SpatialLag) -> list[str]:
+    """W x then has an error, which W y knows of, since each neighbour's value holds its own covariate."""
+    is_observed = ~np.isnan(space.panel.values[space.start :])
+    is_observed &= space.used.any(axis=1, keepdims=True)
+    shares = {name: np.isnan(_covariate(space, name))[is_observed].mean() for name in space.model.network_covariates}
+    return [
+        f"The covariate '{name}' is missing for {share:.0%} of the observations, and other neighbours' values stand "
+        f"in for it. That biases its Durbin term towards zero, and {lag.name} takes up the rest. Fill in the gaps."
+        for name, share in shares.items()
+        if share >= _NOTABLE_GAPS
+    ]
+
+
 def _size_counted_twice(space: StateSpace) -> list[str]:
     """Node intercepts take up the nodes' sizes, and the additive link has the exposure only in its endemic part."""
     model, design = space.model, space.design
@@ -158,7 +172,7 @@ def notes_and_warnings(smoother: Smoother) -> tuple[list[str], list[str]]:
     warnings = _endogenous_covariates(space) + _size_counted_twice(space)
     for lag in (term for term in space.design.terms if isinstance(term, SpatialLag)):
         notes.append(_lag_or_errors(smoother, lag))
-        warnings += _near_the_bound(smoother, lag)
+        warnings += _near_the_bound(smoother, lag) + _gaps_in_durbin_terms(space, lag)
         if not space.used.all():
             notes.append("With missing values, the likelihood of the contemporaneous lag is an approximation.")
     return notes, warnings

@@ -22,6 +22,7 @@ _ATTRIBUTED = (
     "zero, and the rest is divided in proportion to what each lag adds to the linear predictor."
 )
 _SIGNED = "The data have negative values, so the parts can cancel, and their shares mean little."
+_STANDARDISED = "The parts are standardised, so they cancel and their shares mean little. Fit without `standardize`."
 
 
 def _pasts_of_zeros(space: StateSpace) -> Iterator[Past]:
@@ -71,6 +72,8 @@ def components(space: StateSpace, draws: PathDraws) -> Components:
         by_time.append(stacked.sum(axis=1))
         means.append(np.where(used[t, :, None], stacked.mean(axis=0), np.nan))
     notes = [_ATTRIBUTED] if design.link.is_linear and not space.family.is_continuous else []
-    if (space.panel.values < 0).any():
+    if space.panel.transform.spread is not None:
+        notes.append(_STANDARDISED)
+    elif (space.panel.values < 0).any():
         notes.append(_SIGNED)
     return Components(list(parts), by_node, np.stack(by_time, axis=1), np.array(means), notes)

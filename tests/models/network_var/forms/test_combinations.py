@@ -74,3 +74,17 @@ def test_a_decay_can_be_stress_tested():
     found = sp.stress_test(model, decaying_panel(grid(4, 5), 30, seed=1), last=2, progress=False)
     assert "permute labels" in set(found.differences()["model"])
     assert any("decay" in note for note in found.notes)
+
+
+def test_gaps_in_a_durbin_covariate_are_warned_of():
+    weights = normalised(grid(3, 4))
+    whole = spatial_panel(weights, 40, 1, slope=1.0, durbin=0.5)
+    x = np.where(np.random.default_rng(0).random(whole.values.shape) < 0.1, np.nan, whole.covariates["x"].values)
+    with pytest.warns(sp.StatisticalWarning, match="Durbin term towards zero"):
+        fitted(as_panel(whole.values, weights, x=x), network_lags=(0, 1), network_covariates="x")
+
+
+def test_standardised_components_say_so():
+    frame = 10 + spatial_panel(normalised(ring(5)), 30, 1).to_frame()
+    fit = fitted(sp.Panel(frame, network=ring(5), standardize=True))
+    assert any("standardised" in note for note in fit.components().attrs["notes"])
