@@ -6,6 +6,7 @@ from spillover.models.counterfactual.sgdlm import Intervention
 from spillover.models.counterfactual.synthetic_control import SyntheticControl
 from spillover.models.edges.joint.model import NodesAndEdges
 from spillover.models.edges.model import DynamicEdges
+from spillover.models.field.model import DynamicField
 from spillover.models.latent.model import LatentNetwork
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.nonlinear.arima.model import NetworkARIMA
@@ -21,6 +22,7 @@ MODELS: dict[str, type[Model]] = {
     for model in (
         NetworkVAR,
         Auto,
+        DynamicField,
         LatentNetwork,
         SpatialWeights,
         LowRankVAR,

@@ -2,12 +2,13 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
-from spillover.data.errors import InputError, listing, with_near_matches
+from spillover.data.errors import InputError, counted, listing, with_near_matches
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 
@@ -47,6 +48,18 @@ def named_network(panel: Panel, name: str) -> Network:
     if len(panel.networks[name].matrices) > 1:
         raise InputError(f"The network '{name}' changes over time, and here it must not. Give one time's edges.")
     return panel.networks[name]
+
+
+def require_covariates(panel: Panel, names: Iterable[str], times: pd.Index, purpose: str, *, whole: bool) -> None:
+    """Each time step needs some value of each covariate, or if `whole`, a value for every node."""
+    for name in names:
+        missing = np.isnan(panel.covariates[name].at(times))
+        if (unknown := missing.any(axis=1) if whole else missing.all(axis=1)).any():
+            raise InputError(
+                f"{purpose} of {counted(len(times), 'time step')} needs "
+                f"{counted(len(times), 'future value')} of the covariate '{name}', and {unknown.sum()} are "
+                f"missing or incomplete: {listing(times[unknown].astype(str))}. Give them with `covariates`."
+            )
 
 
 def with_options_of[M: type](parent: type) -> Callable[[M], M]:

@@ -34,6 +34,7 @@ from .models.auto.model import Auto as Auto
 from .models.counterfactual.synthetic_control import SyntheticControl as SyntheticControl
 from .models.edges.joint.model import NodesAndEdges as NodesAndEdges
 from .models.edges.model import DynamicEdges as DynamicEdges
+from .models.field.model import DynamicField as DynamicField
 from .models.latent.model import LatentNetwork as LatentNetwork
 from .models.network_var.adjusted.model import adjusted as adjusted
 from .models.network_var.model import NetworkVAR as NetworkVAR

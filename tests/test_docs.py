@@ -23,6 +23,7 @@ API = PAGES[ROOT / "docs/api.md"]
 PAGE_OF = {
     "NetworkVAR": "network-var",
     "Auto": "backtests",
+    "DynamicField": "field",
     "LatentNetwork": "latent-network",
     "SpatialWeights": "spatial-weights",
     "LowRankVAR": "low-rank-and-arima",

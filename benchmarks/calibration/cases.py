@@ -11,6 +11,7 @@ from unittest import mock
 import pandas as pd
 
 import spillover as sp
+from benchmarks.calibration.fields import Field
 from benchmarks.calibration.node_parts import NodeParts
 from benchmarks.calibration.regressions import Regression
 from benchmarks.calibration.spillover_forms import SpilloverForm
@@ -93,6 +94,7 @@ CASES = {
     "nuts/node-parts-poisson": Case(partial(NodeParts("poisson", "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/same-period": Case(partial(SpilloverForm(False, "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/decay": Case(partial(SpilloverForm(True, "nuts"), **_SAMPLER), 100, "exact"),
+    "nuts/field": Case(partial(Field("poisson", "nuts"), **_SAMPLER), 100, "exact"),
     "nuts/latent": Case(partial(Regression(_LATENT, "nuts", nodes=4, rows=60), **_SAMPLER), 100, "exact"),
     "nuts/switching": Case(partial(Switches("gaussian"), **_SAMPLER), 100, "exact"),
     "nuts/switching-poisson": Case(partial(Switches("poisson"), **_SAMPLER), 100, "exact"),
@@ -106,6 +108,8 @@ CASES = {
     "filter/node-parts-poisson": Case(NodeParts("poisson", "filter"), 100),
     "filter/same-period": Case(SpilloverForm(False, "filter"), 200),
     "filter/decay": Case(SpilloverForm(True, "filter"), 200),
+    "filter/field": Case(Field("poisson", "filter"), 200),
+    "filter/field-gaussian": Case(Field("gaussian", "filter"), 200),
     "filter/auto": Case(Regression(MODELS["negative-binomial"], fitted=sp.Auto()), 100),
     "filter/low-rank": Case(LowRank("filter"), 100),
     "filter/arima": Case(arima, 200),

@@ -206,6 +206,12 @@ class Imputes(Protocol):
         """(draw, missing): the missing values of the modelled time steps, in order of time and then of node."""
 
 
+@runtime_checkable
+class HasRates(Protocol):
+    def rates(self, level: float) -> xr.Dataset:
+        """The smoothed mean of every observation, by time and node. That of a count is per unit of any exposure."""
+
+
 class Components(NamedTuple):
     """The modelled observations' fitted means, split into C parts."""
 

@@ -60,6 +60,14 @@ def of_moments(mean: xr.DataArray, sd: xr.DataArray, level: float, is_logged: xr
     return normal.where(~is_logged, log_normal)
 
 
+def rate_ratios(table: xr.Dataset, is_logged: np.ndarray) -> dict[str, xr.DataArray]:
+    """The factor on a count's mean for one unit of each regressor. Those that `is_logged` marks have none."""
+    logs = table.where(xr.DataArray(~is_logged, dims="coefficient"))
+    names = {"rate_ratio": "mean", "rate_ratio_lower": "lower", "rate_ratio_upper": "upper"}
+    with np.errstate(over="ignore"):
+        return {name: logs[column].copy(data=np.exp(logs[column].to_numpy())) for name, column in names.items()}
+
+
 def sign(summary: Any) -> int:
     """0 if the interval holds zero."""
     return int(summary["lower"] > 0) - int(summary["upper"] < 0)

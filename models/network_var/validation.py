@@ -14,7 +14,7 @@ from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.links import LINKS
 from spillover.models.parts.noises import NOISES
 from spillover.models.parts.observation.copula import COPULAS
-from spillover.models.parts.priors import Prior, is_positive
+from spillover.models.parts.priors import Prior, is_positive, priors_as_json, priors_from_json
 from spillover.models.parts.terms.decay import DECAYS
 
 # Each kind of node effect, and the term that it needs.
@@ -249,13 +249,8 @@ class ValidOptions(Model):
         refuse_any(refusals)
 
     def options(self) -> dict[str, Any]:
-        priors = {
-            name: {"kind": prior.kind, **prior.arguments} if isinstance(prior, Prior) else prior
-            for name, prior in self.priors.items()
-        }
-        return super().options() | {"priors": priors}
+        return super().options() | {"priors": priors_as_json(self.priors)}
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> Self:
-        priors = {name: Prior(**each) if isinstance(each, dict) else each for name, each in options["priors"].items()}
-        return super().from_options(options | {"priors": priors})
+        return super().from_options(options | {"priors": priors_from_json(options["priors"])})

@@ -27,6 +27,7 @@ class _Distribution(NamedTuple):
     log_density: Callable[..., Any]
     typical: Callable[..., Any]
     in_pymc: Callable[..., tuple[str, dict[str, Any]]]
+    draw: Callable[..., np.ndarray]  # from a generator and a count
 
 
 KINDS = {
@@ -35,30 +36,35 @@ KINDS = {
         lambda x, scale: 0.5 * np.log(2 / np.pi) - np.log(scale) - 0.5 * (x / scale) ** 2,
         lambda scale: scale / 2,
         lambda scale: ("HalfNormal", {"sigma": scale}),
+        lambda rng, count, scale: np.abs(rng.normal(0, scale, count)),
     ),
     "half-cauchy": _Distribution(
         ("scale",),
         lambda x, scale: np.log(2 / (np.pi * scale)) - np.log1p((x / scale) ** 2),
         lambda scale: scale,
         lambda scale: ("HalfCauchy", {"beta": scale}),
+        lambda rng, count, scale: np.abs(scale * rng.standard_cauchy(count)),
     ),
     "log-normal": _Distribution(
         ("median", "sigma"),
         lambda x, median, sigma: -np.log(x * sigma * np.sqrt(2 * np.pi)) - 0.5 * (np.log(x / median) / sigma) ** 2,
         lambda median, sigma: median,
         lambda median, sigma: ("LogNormal", {"mu": np.log(median), "sigma": sigma}),
+        lambda rng, count, median, sigma: rng.lognormal(np.log(median), sigma, count),
     ),
     "gamma": _Distribution(
         ("shape", "rate"),
         lambda x, shape, rate: shape * np.log(rate) - gammaln(shape) + xlogy(shape - 1, x) - rate * x,
         lambda shape, rate: shape / rate,
         lambda shape, rate: ("Gamma", {"alpha": shape, "beta": rate}),
+        lambda rng, count, shape, rate: rng.gamma(shape, 1 / rate, count),
     ),
     "beta": _Distribution(
         ("a", "b"),
         lambda x, a, b: xlogy(a - 1, x) + xlog1py(b - 1, -x) - betaln(a, b),
         lambda a, b: a / (a + b),
         lambda a, b: ("Beta", {"alpha": a, "beta": b}),
+        lambda rng, count, a, b: rng.beta(a, b, count),
     ),
 }
 
@@ -106,6 +112,9 @@ class Prior:
     def in_pymc(self) -> tuple[str, dict[str, Any]]:
         return KINDS[self.kind].in_pymc(**self.arguments)
 
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return KINDS[self.kind].draw(rng, count, **self.arguments)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prior) and (self.kind, self.arguments) == (other.kind, other.arguments)
 
@@ -114,6 +123,17 @@ class Prior:
 
     def __repr__(self) -> str:
         return f"Prior({self.kind!r}, {', '.join(f'{name}={value}' for name, value in self.arguments.items())})"
+
+
+def priors_as_json(priors: Mapping[str, Prior | float]) -> dict[str, Any]:
+    return {
+        name: {"kind": prior.kind, **prior.arguments} if isinstance(prior, Prior) else prior
+        for name, prior in priors.items()
+    }
+
+
+def priors_from_json(saved: Mapping[str, Any]) -> dict[str, Prior | float]:
+    return {name: Prior(**each) if isinstance(each, dict) else each for name, each in saved.items()}
 
 
 def is_positive(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """`spillover fit`."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ from spillover.cli import options as opt
 from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, ForModel, option
 from spillover.data.errors import InputError, require_choice
 
-FIRST = ("network", "places", "transform", "preset", "auto", "method", "out")  # in the help
+FIRST = ("network", "places", "transform", "model", "preset", "auto", "method", "out")  # in the help
 _PRESETS = ("adjusted", "gnar", "pnar", "log-pnar", "arima")
 
 
@@ -27,6 +28,13 @@ def _modifiers(texts: list[str], flag: str) -> dict[str, tuple[str, ...]]:
             )
         found[source.strip()] = (*found.get(source.strip(), ()), *opt.names(covariates))
     return found
+
+
+def _fixed(texts: list[str], flag: str) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, _, value in (each.partition("=") for each in texts)}
+    except ValueError:
+        raise InputError(f"{flag} takes a hyperparameter and the number that fixes it, as in dispersion=5.") from None
 
 
 def _options(context: typer.Context) -> dict[str, Any]:
@@ -51,6 +59,12 @@ def _model(options: dict[str, Any]) -> Any:
             )
         return options
 
+    kind = options.pop("model", "var")
+    require_choice("model", kind, ("var", "field"))
+    if kind == "field":
+        return sp.DynamicField(**only("--model field", *(each.name for each in fields(sp.DynamicField))))
+    if options.keys() & {"diffusion", "field_network"}:
+        raise InputError("--diffusion and --field-network belong to --model field. Add that, or drop them.")
     if options.pop("auto", False):
         return sp.Auto(**only("--auto", "offset", "covariates"))
     if (preset := options.pop("preset", None)) is not None:
@@ -98,6 +112,15 @@ def fit(
     undirected: opt.Undirected = False,
     raw_weights: opt.RawWeights = False,
     irregular: opt.Irregular = False,
+    model: Annotated[
+        str, option(MODEL, "var, a network VAR; or field, a latent field seen with noise.", metavar="NAME"), ForModel()
+    ] = "var",
+    diffusion: Annotated[
+        bool, option(MODEL, "With --model field, let the field travel along the edges.", "--diffusion"), ForModel()
+    ] = False,
+    field_network: Annotated[
+        str | None, option(MODEL, "With --model field, the one network that it lies on.", metavar="NAME"), ForModel()
+    ] = None,
     auto: Annotated[
         bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto"), ForModel()
     ] = False,
@@ -244,8 +267,13 @@ def fit(
     prior_sd: Annotated[
         float | None, option(PRIORS, "The sd of the coefficients before the first time step.", metavar="SD"), ForModel()
     ] = None,
+    priors: Annotated[
+        list[str] | None,
+        option(PRIORS, "Fix any hyperparameter, as in dispersion=5. May be repeated.", metavar="NAME=X"),
+        ForModel(_fixed),
+    ] = None,
     method: Annotated[
-        str | None, option(SAMPLING, "nuts (exact, the default) or filter (fast, online).", metavar="NAME")
+        str | None, option(SAMPLING, "nuts (exact; the default but for a field) or filter (fast).", metavar="NAME")
     ] = None,
     draws: opt.Draws = None,
     chains: opt.Chains = 4,
@@ -264,7 +292,7 @@ def fit(
     from spillover.cli.output import Output
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    model = _model(_options(context))
+    chosen = _model(_options(context))
     data = opt.read_panel(
         panel, derives_network=True, network=opt.networks(network), covariates=covariates, groups=groups,
         transform=transform, standardize=standardize, exclude=exclude, noise_covariance=noise_covariance,
@@ -272,7 +300,7 @@ def fit(
     )  # fmt: skip
     output.announce(data)
     result = sp.fit(
-        model, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
+        chosen, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
         target_accept=target_accept, progress=not quiet,
     )  # fmt: skip
     output.write_run(result, filtered)

@@ -27,7 +27,7 @@ _MOST_TERMINAL_ROWS = 24  # of a table, about a screenful
 _OPTIONAL = [  # files that one fit leaves and the next may not replace
     "report.html",
     *(f"{name}.csv" for name in ["components", "components_by_node", "components_by_time", "node_coefficients"]),
-    *(f"{name}.csv" for name in ["impulse", "impacts", "stability", "missing", "edge_coefficients"]),
+    *(f"{name}.csv" for name in ["impulse", "impacts", "stability", "missing", "edge_coefficients", "rates"]),
     *(f"{name}.csv" for name in ["forecast", "quantiles", "placebos", "breaks", "pool", "checks", "verdict"]),
     *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),
     *(f"{name}.csv" for name in ["discoveries", "edge_changes", "total_effect", "control_weights", "frobenius_norm"]),

@@ -14,6 +14,7 @@ from spillover.inference.display import plots
 from spillover.inference.forecasting import Forecast
 from spillover.inference.results.fit import Fit
 from spillover.inference.wording.base import number
+from spillover.models.core.posterior import HasRates
 from spillover.reporting import by_node
 from spillover.reporting.canvas import Canvas, canvas_of
 
@@ -192,6 +193,20 @@ def _add_predictions(atlas: Atlas, fit: Fit, shown: np.ndarray) -> None:
         atlas.notes.append(f"No forecast is shown. {error}")
 
 
+def _add_rates(atlas: Atlas, fit: Fit, rates: np.ndarray) -> None:
+    """From the (time, node) smoothed means."""
+    noun, last = "level" if fit._posterior.family.is_continuous else "rate", fit.times.astype(str)[-1]
+    meaning = "Each node's expected value without its noise, per unit of any exposure, given all the data."
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # nodes without a covariate
+        usual = np.nanmean(rates, axis=0)
+    change = rates[-1] - usual
+    atlas.layers += [
+        _layer(f"The smoothed {noun} in {last}", f"{meaning} {atlas.leaders(rates[-1])}", rates[-1]),
+        _layer(f"The usual {noun}", f"The same, averaged over time. {atlas.leaders(usual)}", usual),
+        _layer(f"Above or below the usual in {last}", f"Their difference. {atlas.leaders(change)}", change, (0.0, 0.0)),
+    ]
+
+
 def of_fit(fit: Fit, level: float) -> Atlas:
     edges, meaning = by_node.edges_of(fit)
     try:
@@ -204,6 +219,8 @@ def of_fit(fit: Fit, level: float) -> Atlas:
     focus = int(np.abs(flows[0] if flows and is_linked else edges.sum(axis=0)).argmax())
     atlas, shown = _blank(fit.panel.to_frame(), canvas_of(fit.panel.places, edges, focus), meaning, level, focus)
     atlas.notes += refusal
+    if isinstance(fit._posterior, HasRates):
+        _add_rates(atlas, fit, fit._posterior.rates(level)["mean"].to_numpy()[:, shown])
     if operator and flows and is_linked:
         _add_flows(atlas, (flows[0][shown], flows[1][shown]), by_node.spread(operator, focus)[:, shown])
     _add_predictions(atlas, fit, shown)

@@ -212,6 +212,10 @@ def _figures(fit: Fit, tables: dict[str, pd.DataFrame], level: float, filtered: 
     given = "the data up to each time" if filtered else "all the data"
     pictures: dict[str, tuple[str, Callable]] = {
         "coefficients": (f"Coefficients over time, given {given}", partial(plots.paths, level=level)),
+        "rates": (
+            f"Expected values without the noise, given {given}",
+            lambda table: plots.spread(table.pivot(index="time", columns="node", values="mean")),
+        ),
         "breaks": (f"Breaks, given {given}", plots.breaks),
         "pool": ("The pool's weights", plots.pool),
         "edge_coefficients": (

@@ -22,7 +22,7 @@ FLAGS |= {
         ('Use `method="filter"`.', "Use --method filter."),
         ('`node_effects=["intercept", "trend"]`', "--node-effects intercept,trend"),
         ("`undirected=True` or `total_sd`", "--undirected or --total-sd"),
-        ("`priors` and `build()` have no flag", "`priors` and `build()` have no flag"),
+        ("`extend` and `build()` have no flag", "`extend` and `build()` have no flag"),
     ],
 )
 def test_an_option_becomes_its_flag(python, typed):

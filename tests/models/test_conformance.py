@@ -17,7 +17,7 @@ from spillover.models import MODELS
 from spillover.models.core.model import Model
 from spillover.models.core.posterior import FilteredPosterior, Posterior, SampledPosterior
 from tests.models import toy_parts
-from tests.panels import changing_network, simulated
+from tests.panels import changing_network, long, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
 NAMES = ["<script>", "=1+1", "$x$", "a/b", "Zürich", "01"]
@@ -42,9 +42,10 @@ CASES += [
     (name, method) for name in ("ToyVAR", "ExchangeableVAR", "adjusted", "threshold") for method in ("nuts", "filter")
 ]
 CASES += [("lagged-threshold", "filter"), ("mixture", "filter")]
+SLOW = [("DynamicField", "nuts")]  # its graph takes a minute to compile
 
 
-@pytest.fixture(scope="module", params=CASES, ids="-".join)
+@pytest.fixture(scope="module", params=[long(case) if case in SLOW else case for case in CASES], ids="-".join)
 def fit(request):
     name, method = request.param
     network = CHANGING if name == "NodesAndEdges" else BASE.networks["network"].matrices[0]

@@ -27,6 +27,8 @@ def fits():
     decaying = sp.NetworkVAR(decay="power-law", modifiers={"network": "z"}, **counts)
     yield "same-period", sp.fit(same_period, panel, method="filter", seed=1, draws=50)
     yield "decay", sp.fit(decaying, panel, method="filter", seed=1, draws=50)
+    field = sp.DynamicField(diffusion=True, offset="z", priors={"smoothness": 1})
+    yield "field", sp.fit(field, panel, seed=1, draws=50)
     panel = sp.Panel(rows, network={"trade": ring(4), "map": ring(4, 2)})
     yield "two-networks", sp.fit(sp.NetworkVAR(network_noise=True), panel, method="filter", seed=1, draws=50)
 

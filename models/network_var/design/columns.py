@@ -13,6 +13,7 @@ from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.models.network_var.options import NetworkOptions, staged
 from spillover.models.network_var.validation import MOST_COEFFICIENTS
+from spillover.models.options import require_covariates
 from spillover.models.parts import factors
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
@@ -211,15 +212,7 @@ class Columns:
             raise InputError(f"The exposure '{model.offset}' must be positive. Leave it missing where it is not.")
 
     def require_covariates(self, times: pd.Index, purpose: str, *, whole: bool) -> None:
-        """Each time step needs some value of each covariate, or if `whole`, a value for every node."""
-        for name in self.used_covariates:
-            missing = np.isnan(self.panel.covariates[name].at(times))
-            if (unknown := missing.any(axis=1) if whole else missing.all(axis=1)).any():
-                raise InputError(
-                    f"{purpose} of {counted(len(times), 'time step')} needs "
-                    f"{counted(len(times), 'future value')} of the covariate '{name}', and {unknown.sum()} are "
-                    f"missing or incomplete: {listing(times[unknown].astype(str))}. Give them with `covariates`."
-                )
+        require_covariates(self.panel, self.used_covariates, times, purpose, whole=whole)
 
     @cached_property
     def _contrasts(self) -> np.ndarray | None:

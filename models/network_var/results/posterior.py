@@ -154,7 +154,7 @@ class NetworkPosterior(PlugInFilter, Posterior):
         last = self.smoothed_table(level, slice(-1, None)).isel(time=0)
         last = last.assign(probability_moves=("coefficient", self.probability_moves))
         if self.family.is_count:
-            last = last.assign(summary.rate_ratios(last, self.design.is_logged))
+            last = last.assign(summaries.rate_ratios(last, self.design.is_logged))
         parts = [summaries.as_parameters(last, "coefficient", self.labels["coefficient"])]
         for name, part in self.hyperparameter_tables(level).items():
             if MOVING in part.dims:

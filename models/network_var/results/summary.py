@@ -64,14 +64,6 @@ def on_decay(design: Design, table: xr.Dataset) -> Finding:
     return DistanceDecay(estimate, max(len(term.weights.rings) for term in design.decaying))
 
 
-def rate_ratios(table: xr.Dataset, is_logged: np.ndarray) -> dict[str, xr.DataArray]:
-    """The factor on a count's mean for one unit of each regressor. A summand's own rate has none."""
-    logs = table.where(xr.DataArray(~is_logged, dims="coefficient"))
-    names = {"rate_ratio": "mean", "rate_ratio_lower": "lower", "rate_ratio_upper": "upper"}
-    with np.errstate(over="ignore"):
-        return {name: logs[column].copy(data=np.exp(logs[column].to_numpy())) for name, column in names.items()}
-
-
 def by_node(design: Design, draws: list[np.ndarray], level: float) -> xr.Dataset:
     """Each node's own network coefficients, from each column's (draw, 1 or N) linear ones."""
     parts = []

@@ -211,8 +211,11 @@ class Harmonic(Term):
         return f"season_{self.wave}{self.order}"
 
     def column(self, past: Past, inputs: StepInputs) -> float:
-        angle = 2 * np.pi * self.order * inputs.position / self.period
-        return float(np.sin(angle) if self.wave == "sin" else np.cos(angle))
+        return float(self.at(inputs.position))
+
+    def at(self, positions: int | np.ndarray) -> np.ndarray:
+        angle = 2 * np.pi * self.order * positions / self.period
+        return np.sin(angle) if self.wave == "sin" else np.cos(angle)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""`DynamicField`: a latent spatio-temporal field, observed with noise."""
