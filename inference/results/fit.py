@@ -21,7 +21,10 @@ from spillover.inference.results.components import FitWithComponents
 from spillover.inference.results.inference_data import FitWithDraws
 from spillover.inference.results.updating import flagged
 from spillover.inference.sampling import nuts, reweighting
-from spillover.inference.verdict import MOST_UNASKED, NOT_COMPARABLE, NOT_JUDGED, SpilloverVerdict, changes_in, judge
+from spillover.inference.verdict import sentences as verdicts
+from spillover.inference.verdict.decisions import SpilloverVerdict
+from spillover.inference.verdict.judging import changes_in, judge
+from spillover.inference.verdict.sentences import MOST_UNASKED, NOT_COMPARABLE, NOT_JUDGED
 from spillover.inference.wording import sentences
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.model import Adjustment
@@ -103,7 +106,7 @@ class Fit(FitWithDraws, FitWithComponents):
         own = [each for finding in self._posterior.findings(level) for each in sentences(finding, level, step)]
         if (adjustment := self.model.adjustment(self.panel)) is None:
             return own
-        judged = self._verdict.findings(level, step) if self._is_judged else [NOT_JUDGED]
+        judged = verdicts.findings(self._verdict, level, step) if self._is_judged else [NOT_JUDGED]
         if adjustment.is_comparable:
             return [*judged, *own]
         return [*own, NOT_COMPARABLE, *judged] if self._is_judged else [*judged, *own]
@@ -113,6 +116,9 @@ class Fit(FitWithDraws, FitWithComponents):
         """Whether the findings hold a verdict."""
         is_affordable = self.panel.values.size <= MOST_UNASKED or "_verdict" in vars(self)
         return is_affordable and self.model.adjustment(self.panel) is not None
+
+    def _caveat_on_shocks(self, level: float) -> list[str]:
+        return verdicts.caveat(self._verdict, level) if self._is_judged else []
 
     @cached_property
     def _verdict(self) -> SpilloverVerdict:
@@ -128,7 +134,7 @@ class Fit(FitWithDraws, FitWithComponents):
         return judge(self._posterior, adjustment or Adjustment({}, self.panel), specified, moved, rng)
 
     def verdict(self, *, level: float = 0.9) -> pd.DataFrame:
-        """Whether there is spillover, once what neighbours share is allowed for.
+        """Whether the neighbours' past predicts, once what they share is allowed for, and whether anything travels.
 
         It filters the `adjusted` model with this fit's lags, covariates and offset, and sets each network coefficient
         against shuffled maps and against the neighbours' series shifted in time. That is done on first use.
@@ -144,10 +150,33 @@ class Fit(FitWithDraws, FitWithComponents):
             One row a network coefficient. ``spillover`` is ``positive``, ``negative`` or ``unclear``. ``mean``,
             ``lower`` and ``upper`` are the adjusted coefficient's, averaged over time, and ``as_specified`` is
             this fit's own average. ``placebo_p`` is the larger of the two placebos' p-values, and ``changed`` the
-            probability that the coefficient moved. ``attrs["reasons"]`` says why any row could not be tested.
+            probability that the coefficient moved. ``transmission`` is ``supported`` if shared shocks and noise cannot
+            explain a positive finding, or if sources lead along one-way edges, and otherwise ``unclear``. ``robust``
+            says whether a finding keeps its sign throughout `robustness`. ``attrs["reasons"]`` says why any row could
+            not be tested.
         """
         require_level(level)
         return self._verdict.table(level)
+
+    def robustness(self, *, level: float = 0.9) -> pd.DataFrame:
+        """The `verdict`'s coefficients under neighbouring specifications.
+
+        Each changes one choice: one more own lag, the number of factors, the family's tails, or either half of the
+        sample with all else held.
+
+        Parameters
+        ----------
+        level
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean, lower, upper`` by coefficient and specification, of which the first is the verdict's own.
+            ``attrs["reasons"]`` says why any could not be fitted.
+        """
+        require_level(level)
+        return self._verdict.robustness(level)
 
     def tables(self, *, level: float = 0.9, filtered: bool = False) -> dict[str, pd.DataFrame]:
         """The results that vary over time, as the command line writes them.

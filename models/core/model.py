@@ -145,7 +145,8 @@ class Model(Trainable):
 
     def __repr__(self) -> str:
         defaults = type(self)()
-        changed = [name for name, value in Model.options(self).items() if value != getattr(defaults, name)]
+        shown = [option.name for option in fields(self) if option.repr]
+        changed = [name for name in shown if getattr(self, name) != getattr(defaults, name)]
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
 
 

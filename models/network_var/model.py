@@ -127,6 +127,8 @@ class NetworkVAR(NetworkOptions):
         The double gamma's shape; smaller shrinks harder.
     priors
         A `Prior`, or a number to fix it, for any hyperparameter by name.
+    given
+        The options that were given to `adjusted`, which sets this. The verdict keeps them, and selects the others.
     """
 
     methods = ("nuts", "filter")

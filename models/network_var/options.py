@@ -36,6 +36,20 @@ from spillover.models.parts.terms.memories import Level, Memory, VolatileShock
 from spillover.models.parts.terms.spatial import Modifier, NetworkRegressor, SpatialLag
 from spillover.models.parts.within import LagTransform, WithinTransform
 
+# The options of the adjusted model that its verdict keeps if the user gave them.
+_ADJUSTING = {
+    "family",
+    "noise",
+    "network_noise",
+    "noise_network",
+    "own_lags",
+    "mean_lags",
+    "factors",
+    "trend",
+    "season",
+}
+_ADJUSTING |= {"harmonics", "common_shock", "volatile_shock", "node_effects", "within", "rate_lags"}
+
 
 def staged(network: str, stage: int) -> str:
     """The name of the network that links the nodes exactly `stage` edges apart."""
@@ -152,6 +166,7 @@ class NetworkOptions(ValidOptions):
         has_plain_offset = self.offset and self.family_on(panel).is_continuous  # it may not be an exposure
         if self.within or self.zero_inflated or has_plain_offset:
             kept.append("family")
+        kept += [name for name in self.given if name in _ADJUSTING]
         options = {name: getattr(self, name) for name in kept}
         options["lags"] = self.orders("own_lags") or 1
         options["network_lags"] = None if self.stages else self.orders("network_lags")

@@ -32,7 +32,7 @@ NODE_EFFECTS = {
 MOST_COEFFICIENTS = 500  # the filter's cost grows with their cube
 _LONGEST_PROFILE = 10_000  # time steps; a profile keeps sums for each phase and node
 _SMALLEST = 1e-100  # of a scale, and its inverse the largest, so that squares and their ratios stay finite
-_NAME_LISTS = ("covariates", "static", "by_group", "node_effects", "network_covariates")
+_NAME_LISTS = ("covariates", "static", "by_group", "node_effects", "network_covariates", "given")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -82,6 +82,7 @@ class ValidOptions(Model):
     prior_sd: float | None = None
     shrinkage_shape: float = 0.2
     priors: Mapping[str, Prior | float] = field(default_factory=dict, hash=False)
+    given: Sequence[str] = field(default=(), compare=False, repr=False)
 
     takes_irregular_times = True
 

@@ -31,7 +31,7 @@ _OPTIONAL = [  # files that one fit leaves and the next may not replace
     *(f"{name}.csv" for name in ["forecast", "quantiles", "placebos", "breaks", "pool", "checks", "verdict"]),
     *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),
     *(f"{name}.csv" for name in ["discoveries", "edge_changes", "total_effect", "control_weights", "frobenius_norm"]),
-    *(f"{name}.csv" for name in ["eigenvalues", "factor_covariance", "factor_noise_covariance"]),
+    *(f"{name}.csv" for name in ["eigenvalues", "factor_covariance", "factor_noise_covariance", "robustness"]),
 ]
 
 

@@ -187,7 +187,7 @@ def of_spillovers(
         caption=caption,
         verdict=_verdict(warnings),
         warnings=warnings,
-        notes=source.notes + covariates.notes + notes,
+        notes=source.notes + covariates.notes + notes + fit._caveat_on_shocks(level),
         facts={
             "name": name,
             "horizon": horizon,

@@ -223,6 +223,7 @@ def of_fit(fit: Fit, level: float) -> Atlas:
         _add_rates(atlas, fit, fit._posterior.rates(level)["mean"].to_numpy()[:, shown])
     if operator and flows and is_linked:
         _add_flows(atlas, (flows[0][shown], flows[1][shown]), by_node.spread(operator, focus)[:, shown])
+        atlas.notes += fit._caveat_on_shocks(level)
     _add_predictions(atlas, fit, shown)
     return atlas
 

@@ -257,6 +257,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
     if fit._is_judged:
         judged = fit.verdict(level=level)
         files["verdict"] = judged.reset_index()
+        files["robustness"] = fit.robustness(level=level).reset_index()
         facts["verdict"] = judged.to_dict("index")
     return Digest(
         title=name,

@@ -25,7 +25,7 @@ def _has_a_clear_pair(model: LatentOptions, panel: Panel) -> bool:
 
 def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
     family, plain = FAMILIES[model.family], NetworkVAR()
-    names = [each.name for each in fields(NetworkVAR) if each.name != "priors"]
+    names = [each.name for each in fields(NetworkVAR) if each.name not in ("priors", "given")]
     given = {name: getattr(model, name) for name in names if getattr(model, name) != getattr(plain, name)}
     # The noise has no network to follow yet, and changing variances cost the sampler more than the edges gain.
     fixed: dict[str, Any] = {"family": model.family, "volatile_shock": False, "network_noise": False}

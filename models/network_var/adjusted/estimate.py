@@ -22,17 +22,27 @@ class AdjustedCoefficient(NamedTuple):
     changed: float
     placebos: PlaceboTest | None  # None if its column is collinear with the other terms
 
+    @property
+    def inflation(self) -> float:
+        return _inflation(self.placebos)
 
-def _average(smoother: Smoother, k: int) -> tuple[float, float]:
-    """The posterior mean and variance of a coefficient's mean over time."""
+
+def _inflation(test: PlaceboTest | None) -> float:
+    """Of a variance, for overdispersion."""
+    return max(test.overdispersion, 1.0) if test else 1.0
+
+
+def time_average(smoother: Smoother, k: int, steps: slice = slice(None)) -> tuple[float, float]:
+    """The posterior mean and variance of a coefficient's mean over these time steps."""
     space, effects = smoother.space, smoother.effect_posterior
-    weights = np.tile(space.scaling.basis[k] / space.length, (space.length, 1))
+    weights = np.zeros((space.length, len(space.scaling.basis)))
+    weights[steps] = space.scaling.basis[k] / len(weights[steps])
     of_states = weights[:, space.states.column_of]
     _, eigenvalues, responses = effects.subspace
     variance = np.vdot(of_states, smoother.respond(weights)) + np.sum(
         np.tensordot(responses, of_states) ** 2 / eigenvalues
     )
-    mean = space.linear_coefficients(smoother.conditional.mean + effects.path_shift)[:, k].mean()
+    mean = space.linear_coefficients(smoother.conditional.mean + effects.path_shift)[steps, k].mean()
     return float(mean), float(variance)
 
 
@@ -45,8 +55,8 @@ def network_coefficients(smoother: Smoother, rng: np.random.Generator) -> dict[s
         placebos = Placebos(smoother, int(k))
         count = max(shuffles, _SHUFFLES_PER_TEST * design.is_network.sum())
         test = placebos.test(count, rng) if placebos.is_identified else None
-        inflation = max(test.overdispersion, 1.0) if test else 1.0
-        mean, variance = _average(smoother, int(k))
+        inflation = _inflation(test)
+        mean, variance = time_average(smoother, int(k))
         changed = float(expit(log_odds[k] / inflation))
         found[design.names[k]] = AdjustedCoefficient(mean, float(np.sqrt(inflation * variance)), changed, test)
     return found

@@ -70,7 +70,7 @@ class AdjustedVAR(NetworkVAR):
 
     def _given_options(self) -> dict[str, Any]:
         defaults = AdjustedVAR()
-        names = [each.name for each in fields(NetworkVAR)]
+        names = [each.name for each in fields(NetworkVAR) if each.name != "given"]
         return {n: getattr(self, n) for n in names if n in self.given or getattr(self, n) != getattr(defaults, n)}
 
     def selected_on(self, panel: Panel) -> NetworkVAR:
@@ -106,7 +106,7 @@ class AdjustedVAR(NetworkVAR):
         if self.modifiers:
             held.append("modifiers")
         options["static"] = list(dict.fromkeys([*held, *self.static]))
-        return NetworkVAR(**options)
+        return NetworkVAR(**options, given=tuple(given))
 
     @staticmethod
     def _family(panel: Panel, given: dict[str, Any]) -> str:

@@ -1,0 +1,119 @@
+"""The adjusted model's network coefficients under neighbouring specifications.
+
+Each changes one choice: the lags, the factors, the tails, or the sample. It is filtered from the main fit's estimates.
+The node effects, the variances and the family's shape are learned again until the coefficients settle. How fast the
+coefficients drift is held, which hardly changes their time averages and saves most of the time.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover.data.errors import InputError
+from spillover.models.core.arrays import by_name
+from spillover.models.network_var.adjusted.estimate import time_average
+from spillover.models.network_var.design.observations import Observations
+from spillover.models.network_var.design.state_space import StateSpace
+from spillover.models.network_var.filtering import node_effects
+from spillover.models.network_var.filtering.empirical_bayes import Blocks
+from spillover.models.network_var.filtering.filter import Smoother, filter_and_smooth
+from spillover.models.network_var.model import NetworkVAR
+from spillover.models.network_var.options import NetworkOptions
+from spillover.models.parts.noises import NOISES
+
+_MOST_ROUNDS = 6  # of learning; two or three are usual
+_STEPS = 3  # towards the path's mode in each round
+_SETTLED = 0.003  # a change in each coefficient from one round to the next, on the scale of a correlation
+_OTHER_TAILS = {
+    "gaussian": "student-t",
+    "student-t": "gaussian",
+    "negative-binomial": "poisson",
+    "poisson": "negative-binomial",
+}
+
+
+class Specification(NamedTuple):
+    """One change to the adjusted model."""
+
+    option: str  # or "half", for the sample
+    value: object
+
+
+class Estimate(NamedTuple):
+    mean: float
+    variance: float
+    obstacle: str = ""
+
+
+def _with_kind(model: NetworkOptions, kind: str, is_there: bool) -> dict[str, list[str]]:
+    """The options that give a kind of baseline its node effect and hold it constant, or that drop both."""
+    names = ("node_effects", "static")
+    return {name: [*(each for each in getattr(model, name) if each != kind), *[kind] * is_there] for name in names}
+
+
+def _changed_models(model: NetworkVAR) -> Iterator[tuple[Specification, dict[str, object]]]:
+    lags = model.orders("own_lags")
+    longer = max(lags, default=0) + 1
+    more_lags: dict[str, object] = {"own_lags": [*lags, longer], "static": [*model.static, f"own_lag{longer}"]}
+    if model.orders("mean_lags"):
+        more_lags["mean_lags"] = sorted({*model.orders("mean_lags"), longer})
+    yield Specification("own_lags", longer), more_lags
+    for count in (model.factors - 1, model.factors + 1) if model.factors else (1, 2):
+        yield Specification("factors", count), {"factors": count, **_with_kind(model, "factors", count > 0)}
+    if model.family in _OTHER_TAILS and not NOISES[model.noise].is_given:
+        yield Specification("family", _OTHER_TAILS[model.family]), {"family": _OTHER_TAILS[model.family]}
+
+
+class Robustness:
+    """About the `main` smoother, of which it keeps only the design and the estimates."""
+
+    def __init__(self, main: Smoother) -> None:
+        self._design = main.space.design
+        self._scaling = main.space.scaling
+        self._named = by_name(main.space.named(main.values))
+        self._names = np.array(self._design.names)[self._design.is_network].tolist()
+
+    def _relearned(self, space: StateSpace, steps: slice = slice(None)) -> dict[str, Estimate]:
+        columns = [space.design.names.index(name) for name in self._names]
+        values = space.values_from(self._named, node_effects.first_guess(space))
+        before = np.full(len(columns), np.inf)
+        for _ in range(_MOST_ROUNDS):
+            smoother = filter_and_smooth(space, values, steps=_STEPS).smoother
+            means = space.linear_coefficients(smoother.conditional.mean)[steps, columns].mean(axis=0)
+            if np.abs(means - before).max() < _SETTLED:
+                break
+            values, before = Blocks(smoother).improved(), means
+        return {name: Estimate(*time_average(smoother, k, steps)) for name, k in zip(self._names, columns, strict=True)}
+
+    def _under(self, options: dict[str, object]) -> dict[str, Estimate]:
+        model = replace(self._design.model, **options)  # type: ignore[arg-type]
+        return self._relearned(StateSpace.of(model, self._design.panel).for_filter())
+
+    def _on_half(self, half: int) -> dict[str, Estimate]:
+        """The other half is hidden from the likelihood, and still gives the lags their baselines."""
+        design = self._design
+        middle = (len(design.panel.times) - design.first_step) // 2
+        steps = slice(middle, None) if half == 2 else slice(middle)
+        hidden = np.ones(design.panel.values.shape, dtype=bool)
+        hidden[design.first_step :][steps] = False
+        observations = Observations(design, self._scaling, hidden=hidden)
+        if not observations.used.any():
+            raise InputError("That half has no observations.")
+        return self._relearned(StateSpace(design.model, observations, NOISES[design.model.noise].for_filter()), steps)
+
+    @cached_property
+    def estimates(self) -> dict[Specification, dict[str, Estimate]]:
+        """By coefficient. A specification that cannot be fitted has the reason."""
+        assert isinstance(self._design.model, NetworkVAR)
+        runs = {each: partial(self._under, options) for each, options in _changed_models(self._design.model)}
+        runs |= {Specification("half", half): partial(self._on_half, half) for half in (1, 2)}
+        found = {}
+        for each, run in runs.items():
+            try:
+                found[each] = run()
+            except InputError as error:
+                found[each] = dict.fromkeys(self._names, Estimate(np.nan, np.nan, str(error)))
+        return found
