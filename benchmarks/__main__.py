@@ -72,6 +72,8 @@ BENCHMARKS = {
     "offset": spillover_forms.offset_on_flusight,
     "forms-cost": spillover_forms.cost,
     "false-alarms": checks.false_alarms,
+    "transmission": verdicts.transmission,
+    "controls": verdicts.controls,
     "false-claims": lambda: verdicts.worlds(0.0),
     "true-claims": lambda: verdicts.worlds(verdicts.SPILLOVER),
     "true-changes": verdicts.change,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import spillover as sp
+from benchmarks import shared_shocks
 from benchmarks.common import COMMAND, process_seconds, reference, verdict, written
 from benchmarks.worlds import GAIN, WORLDS, panel_of
 from spillover.data import perturbations
@@ -38,11 +39,14 @@ def real_panel(name):
     )
 
 
-def judged(panel, seed):
+def _fitted(panel, seed):
     """The verdict does not depend on the fit's evolution, so the quickest is taken."""
     with warnings.catch_warnings(action="ignore"):
-        fit = sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=seed, progress=False)
-        return fit.verdict().iloc[0]
+        return sp.fit(sp.NetworkVAR(evolution="static"), panel, method="filter", seed=seed, progress=False)
+
+
+def judged(panel, seed):
+    return _fitted(panel, seed).verdict().iloc[0]
 
 
 def _in_world(name, spillover, seed):
@@ -68,6 +72,35 @@ def worlds(spillover, names=WORLDS):
                 f"as specified {found['as_specified'].mean():.2f}"
             )
     yield f"claimed in {np.mean(claims):.1%} on average over the worlds"
+
+
+def _transmits(name, spillover, one_way, seed):
+    """The table's other columns would take most of the time."""
+    found = _fitted(shared_shocks.panel_of(name, seed, spillover, one_way=one_way), seed)._verdict
+    predicts = found.spillover("network_lag1", 0.9) == "positive"
+    return {"predicts": predicts, "supported": found.ground("network_lag1", 0.9).supports}
+
+
+def transmission():
+    cases = [(name, False) for name in shared_shocks.WORLDS]
+    cases += [(name, True) for name in ("noisy", "uneven-persistence", "uneven-noise")]
+    with executor_for(2, None) as executor:
+        for name, one_way in cases:
+            none, some = (
+                _study(partial(_transmits, name, spillover, one_way), PANELS * 2 // 5, executor).mean()
+                for spillover in (0.0, SPILLOVER)
+            )
+            yield (
+                f"{name}{', one way' * one_way}: with none, positive in {none['predicts']:.0%} and supported in "
+                f"{none['supported']:.0%}; with {SPILLOVER}, {some['predicts']:.0%} and {some['supported']:.0%}"
+            )
+
+
+def controls():
+    """Real panels whose answer follows from physics."""
+    for folder in sorted(reference("../controls").glob("*/")):
+        row = judged(sp.read_panel(folder / "panel.csv", network=folder / "edges.csv"), 1)
+        yield f"{folder.name}: {row['spillover']}, {row['mean']:.3f}; transmission {row['transmission']}"
 
 
 def change():
@@ -99,10 +132,12 @@ def missing():
 
 def true_maps():
     for name in ["US income", *REAL]:
-        row = judged(real_panel(name), 1)
+        fit = _fitted(real_panel(name), 1)
+        row, others = fit.verdict().iloc[0], fit.robustness()["mean"].iloc[1:]
         yield (
             f"{name}: {row['spillover']}, {row['mean']:.3f} ({row['lower']:.3f} to {row['upper']:.3f}); placebo p "
-            f"{row['placebo_p']:.3f}; changed {row['changed']:.2f}; as specified {row['as_specified']:.2f}"
+            f"{row['placebo_p']:.3f}; changed {row['changed']:.2f}; as specified {row['as_specified']:.2f}; "
+            f"transmission {row['transmission']}; robust {row['robust']}, {others.min():.3f} to {others.max():.3f}"
         )
 
 

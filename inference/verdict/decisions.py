@@ -102,7 +102,7 @@ class SpilloverVerdict:
         that on real panels the interval alone stops few false claims."""
         return (1 - level) / 2 / len(self.coefficients) + 1e-12
 
-    def _spillover(self, name: str, level: float) -> str:
+    def spillover(self, name: str, level: float) -> str:
         found = self.coefficients[name]
         test = None if self.why_untestable(name, level) else found.placebos
         beats_placebos = test and test.p_value <= self._threshold(level) and test.direction == np.sign(found.mean)
@@ -111,7 +111,7 @@ class SpilloverVerdict:
         return "positive" if found.mean > 0 else "negative"
 
     def ground(self, name: str, level: float) -> Ground:
-        found, is_positive = self.coefficients[name], self._spillover(name, level) == "positive"
+        found, is_positive = self.coefficients[name], self.spillover(name, level) == "positive"
         if self.transmission is None or found.placebos is None or not found.mean > _quantile(level) * found.sd:
             return Ground.NOT_POSITIVE
         if self.transmission.obstacle(name):
@@ -121,7 +121,7 @@ class SpilloverVerdict:
 
     def _is_robust(self, name: str, level: float) -> bool:
         """Without a finding there is no sign to survive, and nothing is estimated again."""
-        if self._spillover(name, level) == "unclear" and not self.ground(name, level).supports:
+        if self.spillover(name, level) == "unclear" and not self.ground(name, level).supports:
             return False
         means = self.robustness(level).loc[name, "mean"].dropna()
         return bool(len(means) > 1 and (np.sign(means) == np.sign(self.coefficients[name].mean)).all())
@@ -130,7 +130,7 @@ class SpilloverVerdict:
         found = self.coefficients[name]
         test = None if self.why_untestable(name, level) else found.placebos
         return {
-            "spillover": self._spillover(name, level),
+            "spillover": self.spillover(name, level),
             **_interval(found.mean, found.sd, level),
             "as_specified": self.specified.get(name, np.nan),
             "placebo_p": test.p_value if test else np.nan,

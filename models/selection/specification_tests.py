@@ -27,7 +27,7 @@ _FEWEST_STEPS = 20  # for any test, and for each factor
 _LONGEST_LAG = 4  # that is tested; every regression loses this many time steps
 _SEASONAL_COMPONENTS = 2  # a wave whose phase varies by node spans two principal components
 _MOST_FACTORS = 3  # each costs every node a loading
-_NODES_FOR_A_FACTOR = 8  # with fewer, a principal component is mostly those nodes' own noise
+NODES_FOR_A_FACTOR = 8  # with fewer, a principal component is mostly those nodes' own noise
 _CLEAR_GAP = 1.6  # the ratio of successive eigenvalues that marks the last factor
 _RECENT_DECAY = 0.8  # a memory of about five time steps, so that short bursts of volatility show
 _CRITICAL_Z = 2.0  # standard errors, at which a test rejects
@@ -120,7 +120,7 @@ class Survey:
         """The number of principal components before a gap in the eigenvalues. Weaker ones cannot be told from the
         patterns that spillover itself makes."""
         values = np.where(self._seen, self._values, np.nan)
-        most = min(_MOST_FACTORS, values.shape[1] // _NODES_FOR_A_FACTOR, len(values) // _FEWEST_STEPS)
+        most = min(_MOST_FACTORS, values.shape[1] // NODES_FOR_A_FACTOR, len(values) // _FEWEST_STEPS)
         timed = [*self._waves(values.shape, season, harmonics), self._positions(values.shape)]
         rest = factors.standardised_residuals(self.lag(values, 0), [each[:, 0] for each in timed])[0]
         eigenvalues = np.linalg.svd(rest, compute_uv=False)[: most + 1] ** 2

@@ -1,8 +1,8 @@
 """The adjusted model's network coefficients under neighbouring specifications.
 
 Each changes one choice: the lags, the factors, the tails, or the sample. It is filtered from the main fit's estimates.
-The node effects, the variances and the family's shape are learned again until the coefficients settle. How fast the
-coefficients drift is held, which hardly changes their time averages and saves most of the time.
+The node effects, the noise's scale and a new family's shape are learned again, until the coefficients settle. The
+other hyperparameters are held, which hardly changes a time average and saves most of the time.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,9 @@ from spillover.models.network_var.filtering.empirical_bayes import Blocks
 from spillover.models.network_var.filtering.filter import Smoother, filter_and_smooth
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.options import NetworkOptions
+from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.noises import NOISES
+from spillover.models.selection.specification_tests import NODES_FOR_A_FACTOR
 
 _MOST_ROUNDS = 6  # of learning; two or three are usual
 _STEPS = 3  # towards the path's mode in each round
@@ -54,7 +56,7 @@ def _with_kind(model: NetworkOptions, kind: str, is_there: bool) -> dict[str, li
     return {name: [*(each for each in getattr(model, name) if each != kind), *[kind] * is_there] for name in names}
 
 
-def _changed_models(model: NetworkVAR) -> Iterator[tuple[Specification, dict[str, object]]]:
+def _changed_models(model: NetworkVAR, nodes: int) -> Iterator[tuple[Specification, dict[str, object]]]:
     lags = model.orders("own_lags")
     longer = max(lags, default=0) + 1
     more_lags: dict[str, object] = {"own_lags": [*lags, longer], "static": [*model.static, f"own_lag{longer}"]}
@@ -62,7 +64,8 @@ def _changed_models(model: NetworkVAR) -> Iterator[tuple[Specification, dict[str
         more_lags["mean_lags"] = sorted({*model.orders("mean_lags"), longer})
     yield Specification("own_lags", longer), more_lags
     for count in (model.factors - 1, model.factors + 1) if model.factors else (1, 2):
-        yield Specification("factors", count), {"factors": count, **_with_kind(model, "factors", count > 0)}
+        if count <= nodes // NODES_FOR_A_FACTOR:
+            yield Specification("factors", count), {"factors": count, **_with_kind(model, "factors", count > 0)}
     if model.family in _OTHER_TAILS and not NOISES[model.noise].is_given:
         yield Specification("family", _OTHER_TAILS[model.family]), {"family": _OTHER_TAILS[model.family]}
 
@@ -76,6 +79,17 @@ class Robustness:
         self._named = by_name(main.space.named(main.values))
         self._names = np.array(self._design.names)[self._design.is_network].tolist()
 
+    def _improved(self, smoother: Smoother) -> Hyperparameters:
+        space, values, blocks = smoother.space, smoother.values, Blocks(smoother)
+        if space.family != self._design.family:
+            values = blocks.improved()
+        elif space.effects:
+            values = node_effects.improved(space, smoother.coupling, values)
+        if space.family.is_continuous and not (space.noise.by_time or space.noise.is_given):
+            excess = np.nanmean(blocks.squares / smoother.variance)
+            return values._replace(noise_sd=smoother.values.noise_sd * np.sqrt(excess))
+        return values
+
     def _relearned(self, space: StateSpace, steps: slice = slice(None)) -> dict[str, Estimate]:
         columns = [space.design.names.index(name) for name in self._names]
         values = space.values_from(self._named, node_effects.first_guess(space))
@@ -85,7 +99,7 @@ class Robustness:
             means = space.linear_coefficients(smoother.conditional.mean)[steps, columns].mean(axis=0)
             if np.abs(means - before).max() < _SETTLED:
                 break
-            values, before = Blocks(smoother).improved(), means
+            values, before = self._improved(smoother), means
         return {name: Estimate(*time_average(smoother, k, steps)) for name, k in zip(self._names, columns, strict=True)}
 
     def _under(self, options: dict[str, object]) -> dict[str, Estimate]:
@@ -108,7 +122,8 @@ class Robustness:
     def estimates(self) -> dict[Specification, dict[str, Estimate]]:
         """By coefficient. A specification that cannot be fitted has the reason."""
         assert isinstance(self._design.model, NetworkVAR)
-        runs = {each: partial(self._under, options) for each, options in _changed_models(self._design.model)}
+        changes = _changed_models(self._design.model, len(self._design.panel.nodes))
+        runs = {each: partial(self._under, options) for each, options in changes}
         runs |= {Specification("half", half): partial(self._on_half, half) for half in (1, 2)}
         found = {}
         for each, run in runs.items():
