@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree, distance_matrix
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import spillover as sp
 
@@ -36,7 +37,7 @@ class Field:
         return self.rng.normal(size=(self.length * substeps, self.nodes))
 
     def shared(self, reach=0.25, substeps=1):
-        return self.noise(substeps) @ np.linalg.cholesky(np.exp(-distance_matrix(self.places, self.places) / reach)).T
+        return self.noise(substeps) @ np.linalg.cholesky(np.exp(-cdist(self.places, self.places) / reach)).T
 
     def run(self, shocks, own=0.6, share=1.0):
         """With this `share` of the spillover."""

@@ -19,6 +19,11 @@ from spillover.models.network_var.adjusted.robustness import Robustness, Specifi
 from spillover.models.network_var.adjusted.transmission import Transmission, TransmissionTests
 
 _STRICTER = 10  # divides the lead's error rate, since a lead suffices without the placebos
+# Both of the rival's forms must fail. Their likelihood ratios run large in short panels, so their error rates are
+# divided by these, which were tuned on the worlds of benchmarks/shared_shocks.py.
+_ONE_FIELD = 2
+_TWO_FIELDS = 4
+
 _MOSTLY = 0.5  # of the edges' weight one way, from which the rival, which ignores direction, cannot decide alone
 _MATERIAL = 0.25  # the least share of the coefficient that diffusion must explain; a large panel rejects any rival
 
@@ -53,9 +58,8 @@ def _ground(tests: TransmissionTests, estimate: float, beats_placebos: bool, err
         return Ground.NO_LEAD
     if tests.rival is None:
         return Ground.TOO_FEW_NODES
-    # Both forms must fail. The simpler is often misspecified, so it must do so at half the error rate.
     one, two = tests.rival
-    is_rejected = one.z > -ndtri(error_rate / 2) and two.z > -ndtri(error_rate)
+    is_rejected = one.z > -ndtri(error_rate / _ONE_FIELD) and two.z > -ndtri(error_rate / _TWO_FIELDS)
     is_material = min(one.estimate, two.estimate) > _MATERIAL * min(estimate, 1.0)
     return Ground.RIVAL_FAILS if is_rejected and is_material else Ground.RIVAL_FITS
 

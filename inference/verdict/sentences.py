@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from spillover.data.errors import listing
 from spillover.inference.verdict.decisions import Ground, SpilloverVerdict
@@ -57,7 +56,7 @@ def _answer(verdict: SpilloverVerdict, name: str, row: pd.Series, level: float, 
     if reason and not _is_finding(row):
         return f"It is unclear whether there is spillover through {name}: {reason}."
     estimate = f"adjusted for what neighbours share, {name} averages {stated(Interval.of(row), level)}"
-    placebo = "no placebo test" if reason else f"placebo p = {_p(row['placebo_p'])}"
+    placebo = f"no placebo test, since {reason}" if reason else f"placebo p = {_p(row['placebo_p'])}"
     is_on_other_scale = verdict.other_scale and name in verdict.specified
     if not _is_finding(row):
         placebos = "" if row["lower"] <= 0 <= row["upper"] else f", but placebos give as much ({placebo})"
@@ -84,7 +83,7 @@ def _transmission(verdict: SpilloverVerdict, name: str, level: float) -> str | N
         return f"{prefix}{_SHARED_SHOCKS}. That was not ruled out, since {verdict.transmission.obstacle(name)}."
     tests = verdict.transmission.tests(name)
     lead = f"(t = {tests.lead:.1f})"
-    rival = f"(one-sided p = {_p(float(ndtr(-min(each.z for each in tests.rival))))})" if tests.rival else ""
+    rival = f"(z = {tests.rival[0].z:.1f} with one field, {tests.rival[1].z:.1f} with two)" if tests.rival else ""
     texts = {
         Ground.SOURCES_LEAD: f"Along one-way edges, sources lead their targets {lead}, which shared shocks do not do.",
         Ground.RIVAL_FAILS: f"A rival model of shared shocks and noise, in which nothing travels, is rejected {rival}.",

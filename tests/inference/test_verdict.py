@@ -37,7 +37,17 @@ def test_true_spillover_is_found_in_the_same_worlds():
     found = judged(0.2, [3, 4])
     assert (found["spillover"] == "positive").mean() > 0.9
     assert found["mean"].mean() == pytest.approx(0.2, abs=0.03)
-    assert list(found) == ["spillover", "mean", "lower", "upper", "as_specified", "placebo_p", "changed"]
+    assert list(found) == [
+        "spillover",
+        "mean",
+        "lower",
+        "upper",
+        "as_specified",
+        "placebo_p",
+        "changed",
+        "transmission",
+        "robust",
+    ]
 
 
 def test_negative_spillover_and_a_change_are_found():

@@ -13,11 +13,13 @@ where each s rises with l. Diffusion, b > 0, makes smooth patterns last longer t
 2. Maximise Whittle's (1953) likelihood, with b = 0 and with b free. The statistic is the ratio's signed root.
 3. Shrink it if the frequencies' scores are overdispersed, as where the eigenvectors do not separate the series.
 4. Do so with one field and with two. The second can be a lasting shock that a region shares, which mimics diffusion.
+   In that form each band's s_1 may depart from the smooth shape, and the first field may be summed over time. Without
+   that freedom, either b or the second field takes up the misfit, and the test cannot tell the two apart.
 
 On real panels the estimate of b depends on the rival's form, so it is a test and is never reported as the spillover.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -42,7 +44,10 @@ _PARAMETERS = np.array([
     _LOG_VARIANCE, *_SHAPE,  # s_1
     (-0.9, 0.99, 0.0, 1.0),  # c
     _LOG_VARIANCE, *_SHAPE,  # s_2
+    (0.0, 0.3, 0.0, np.inf),  # the first field's MA(1) coefficient, which summing over time raises to 0.27 at most
 ])  # fmt: skip
+_DEPARTURE = (-np.inf, np.inf, 0.0, 0.3)  # of each band's log s_1
+_FIRST_VARIANCE = 4  # the place of s_1's log variance
 _ONE_FIELD = 8  # the number of those parameters that the form with one field has
 # The likelihood has several modes. These start with the second field short-lived, lasting, and in between.
 _WITHOUT_DIFFUSION = [
@@ -112,42 +117,47 @@ class Periodogram:
         self._cosine = _band_means(cosines, in_time)[:, None]
         self._eigenvalue = _band_means(eigenvalues, in_space)
         smoothness = (1 + self._eigenvalue) / 2
+        self._priors = np.vstack([_PARAMETERS, [_DEPARTURE] * len(self._modes)])
         self._basis = np.array([np.ones(len(smoothness)), self._eigenvalue, *(smoothness**k for k in _STEEP)])
 
-    def _field(self, root: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _field(self, root: np.ndarray, shape: np.ndarray, factor: Any = 1.0) -> tuple[np.ndarray, list[np.ndarray]]:
         """Its spectrum, and the derivatives in the autoregressive `root` and the `shape` of log s."""
         gain = 1 / (1 - 2 * root * self._cosine + root**2)
-        spectrum = np.exp(shape @ self._basis) * gain
+        spectrum = np.exp(shape @ self._basis) * gain * factor
         return spectrum, [2 * (self._cosine - root) * gain * spectrum, *(spectrum * each for each in self._basis)]
 
     def spectrum(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """f by band, and its derivatives in the parameters."""
-        diffusion, own, ma, log_noise = point[:4]
+        """f by band, and its derivatives in the parameters other than the bands' departures."""
+        diffusion, own, ma, log_noise = point[:_FIRST_VARIANCE]
+        second, departures = point[_ONE_FIELD : len(_PARAMETERS)], point[len(_PARAMETERS) :]
+        summing = 1 + 2 * second[-1] * self._cosine + second[-1] ** 2 if len(second) else 1.0
+        factor = summing * np.exp(departures) if len(second) else 1.0
         root = np.clip(own + diffusion * self._eigenvalue, -_LARGEST_ROOT, _LARGEST_ROOT)
-        total, (in_root, *in_shape) = self._field(root, point[4:_ONE_FIELD])
+        first, (in_root, *in_shape) = self._field(root, point[_FIRST_VARIANCE:_ONE_FIELD], factor)
         in_root = in_root * (np.abs(root) < _LARGEST_ROOT)
-        variance = np.full(total.shape, np.exp(log_noise))
+        variance = np.full(first.shape, np.exp(log_noise))
         noise = variance * (1 + 2 * ma * self._cosine + ma**2)
         derivatives = [in_root * self._eigenvalue, in_root, 2 * variance * (self._cosine + ma), noise, *in_shape]
-        if len(point) > _ONE_FIELD:
-            second, in_second = self._field(point[_ONE_FIELD], point[_ONE_FIELD + 1 :])
-            total = total + second
-            derivatives += in_second
-        return total + noise, np.array(derivatives)
+        if not len(second):
+            return first + noise, np.array(derivatives)
+        other, in_other = self._field(second[0], second[1:-1])
+        in_summing = 2 * first * (self._cosine + second[-1]) / summing
+        return first + other + noise, np.array([*derivatives, *in_other, in_summing])
 
     def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The negative log posterior, and its gradient."""
         spectrum, derivatives = self.spectrum(point)
-        _, _, mean, sd = _PARAMETERS[: len(point)].T
+        _, _, mean, sd = self._priors[: len(point)].T
         ratio, standard = self._power / spectrum, (point - mean) / sd
         value = np.vdot(self._counts, np.log(spectrum) + ratio) + standard @ standard / 2
-        weights = (self._counts * (1 - ratio) / spectrum).ravel()
-        return float(value), derivatives.reshape(len(point), -1) @ weights + standard / sd
+        by_band = (derivatives * (self._counts * (1 - ratio) / spectrum)).sum(axis=1)
+        gradient = np.append(by_band.sum(axis=1), by_band[_FIRST_VARIANCE])  # a departure is one band's log variance
+        return float(value), gradient[: len(point)] + standard / sd
 
     def _minimum(self, starts: list[np.ndarray], has_diffusion: bool) -> tuple[float, np.ndarray]:
         from scipy.optimize import minimize  # slow to import
 
-        bounds = _PARAMETERS[: len(starts[0]), :2].copy()
+        bounds = self._priors[: len(starts[0]), :2].copy()
         bounds[0] *= has_diffusion
         runs = (minimize(self.loss, each, jac=True, method="L-BFGS-B", bounds=bounds) for each in starts)
         best = min(runs, key=lambda run: run.fun)
@@ -158,19 +168,27 @@ class Periodogram:
         spectrum, derivatives = self.spectrum(point)
         slopes = derivatives / spectrum
         information = np.einsum("jfm,kfm->jk", slopes * self._counts, slopes)
-        information += np.diag(_PARAMETERS[: len(point), 3] ** -2)
+        information += np.diag(_PARAMETERS[: len(slopes), 3] ** -2)
         efficient = np.tensordot(np.linalg.pinv(information)[0], slopes, 1)
         expected, weights = (each.repeat(self._frequencies, axis=0) for each in (spectrum, efficient))
         scores = ((self._by_frequency / expected - 1) * weights) @ self._modes
         return float(scores @ scores / (np.vdot(self._counts, efficient**2) or np.inf))
 
-    def diffusion(self, n_parameters: int) -> Diffusion:
-        without, point = self._minimum([np.array(each[:n_parameters]) for each in _WITHOUT_DIFFUSION], False)
-        free, point = self._minimum([point, np.array(_WITH_DIFFUSION[:n_parameters])], True)
+    def diffusion(self, has_two_fields: bool) -> Diffusion:
+        def start(values: list[float]) -> np.ndarray:
+            padded = np.pad(values, (0, len(self._priors) - len(values)))
+            return padded if has_two_fields else padded[:_ONE_FIELD]
+
+        starts = _WITHOUT_DIFFUSION if has_two_fields else _WITHOUT_DIFFUSION[:1]
+        without, point = self._minimum(list(map(start, starts)), False)
+        free, point = self._minimum([point, start(_WITH_DIFFUSION)], True)
+        # The free fit may have found a better mode, which the other must then be given too.
+        near = np.concatenate([[0.0, point[1] + point[0] / 2], point[2:]])
+        without = min(without, self._minimum([near], False)[0])
         ratio = 2 * max(without - free, 0.0) / max(self._overdispersion(point), 1.0)
         return Diffusion(float(point[0]), float(np.sign(point[0]) * np.sqrt(ratio)))
 
 
 def against_the_rival(residuals: np.ndarray, adjacency: sparse.csr_array) -> RivalTests:
     periodogram = Periodogram(residuals, adjacency)
-    return RivalTests(periodogram.diffusion(_ONE_FIELD), periodogram.diffusion(len(_PARAMETERS)))
+    return RivalTests(periodogram.diffusion(False), periodogram.diffusion(True))
