@@ -56,6 +56,7 @@ def test_fit_forecast_and_update(run, tmp_path):
     assert "network_lag1" in out
     assert "look like counts" in out
     assert set(contents(tmp_path / "run")) == {
+        "robustness.csv",
         "coefficients.csv",
         "fit.nc",
         "report.html",

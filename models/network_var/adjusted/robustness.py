@@ -63,7 +63,7 @@ def _changed_models(model: NetworkVAR, nodes: int) -> Iterator[tuple[Specificati
     if model.orders("mean_lags"):
         more_lags["mean_lags"] = sorted({*model.orders("mean_lags"), longer})
     yield Specification("own_lags", longer), more_lags
-    for count in (model.factors - 1, model.factors + 1) if model.factors else (1, 2):
+    for count in sorted({0, model.factors - 1, model.factors + 1}) if model.factors else (1, 2):
         if count <= nodes // NODES_FOR_A_FACTOR:
             yield Specification("factors", count), {"factors": count, **_with_kind(model, "factors", count > 0)}
     if model.family in _OTHER_TAILS and not NOISES[model.noise].is_given:

@@ -35,7 +35,7 @@ _LARGEST_ROOT = 0.995  # of an autoregression, which keeps the spectrum finite
 
 # For residuals of unit variance: each parameter's bounds, and the mean and sd of a weak prior that keeps it identified.
 _SHAPE = [(0.0, 8.0, 0.0, 3.0)] * (1 + len(_STEEP))
-_LOG_VARIANCE = (-12.0, 4.0, -2.0, 4.0)
+_LOG_VARIANCE = (-12.0, 4.0, -2.0, 4.0)  # from nothing to far above the total
 _PARAMETERS = np.array([
     (-0.9, 0.9, 0.0, np.inf),  # b
     (-0.9, 0.99, 0.0, np.inf),  # a
@@ -54,6 +54,7 @@ _WITHOUT_DIFFUSION = [
     [0.0, a, -0.1, -2.0, -1.0, 0.1, 0.0, 0.0, c, -2.0, slope, 0.5, 0.5]
     for a, c, slope in ((0.6, 0.0, 1.0), (0.2, 0.8, 1.0), (0.8, 0.3, 0.0))
 ]
+# And this with one diffusing field.
 _WITH_DIFFUSION = [0.15, 0.4, -0.1, -2.0, -1.0, 0.1, 0.0, 0.0, 0.0, -4.0, 0.0, 0.0, 0.0]
 
 
