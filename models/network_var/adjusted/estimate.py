@@ -32,17 +32,21 @@ def _inflation(test: PlaceboTest | None) -> float:
     return max(test.overdispersion, 1.0) if test else 1.0
 
 
-def time_average(smoother: Smoother, k: int, steps: slice = slice(None)) -> tuple[float, float]:
-    """The posterior mean and variance of a coefficient's mean over these time steps."""
-    space, effects = smoother.space, smoother.effect_posterior
+def variance_given_effects(smoother: Smoother, k: int, steps: slice = slice(None)) -> float:
+    """Of a coefficient's mean over these time steps, if the node effects were known."""
+    space = smoother.space
     weights = np.zeros((space.length, len(space.scaling.basis)))
     weights[steps] = space.scaling.basis[k] / len(weights[steps])
-    of_states = weights[:, space.states.column_of]
+    return float(np.vdot(weights[:, space.states.column_of], smoother.respond(weights)))
+
+
+def time_average(smoother: Smoother, k: int) -> tuple[float, float]:
+    """The posterior mean and variance of a coefficient's mean over time."""
+    space, effects = smoother.space, smoother.effect_posterior
     _, eigenvalues, responses = effects.subspace
-    variance = np.vdot(of_states, smoother.respond(weights)) + np.sum(
-        np.tensordot(responses, of_states) ** 2 / eigenvalues
-    )
-    mean = space.linear_coefficients(smoother.conditional.mean + effects.path_shift)[steps, k].mean()
+    shifts = responses.mean(axis=1) @ space.scaling.basis[k, space.states.column_of]
+    variance = variance_given_effects(smoother, k) + np.sum(shifts**2 / eigenvalues)
+    mean = space.linear_coefficients(smoother.conditional.mean + effects.path_shift)[:, k].mean()
     return float(mean), float(variance)
 
 

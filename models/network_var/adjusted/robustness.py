@@ -2,7 +2,8 @@
 
 Each changes one choice: the lags, the factors, the tails, or the sample. It is filtered from the main fit's estimates.
 The node effects, the noise's scale and a new family's shape are learned again, until the coefficients settle. The
-other hyperparameters are held, which hardly changes a time average and saves most of the time.
+other hyperparameters are held, which hardly changes a time average and saves most of the time. For the same reason,
+the node effects' uncertainty is taken to widen each interval by as much as it does the main one.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import numpy as np
 
 from spillover.data.errors import InputError
 from spillover.models.core.arrays import by_name
-from spillover.models.network_var.adjusted.estimate import time_average
+from spillover.models.network_var.adjusted.estimate import time_average, variance_given_effects
 from spillover.models.network_var.design.observations import Observations
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering import node_effects
@@ -78,6 +79,8 @@ class Robustness:
         self._scaling = main.space.scaling
         self._named = by_name(main.space.named(main.values))
         self._names = np.array(self._design.names)[self._design.is_network].tolist()
+        columns = np.flatnonzero(self._design.is_network).tolist()
+        self._widenings = [time_average(main, k)[1] / (variance_given_effects(main, k) or 1.0) for k in columns]
 
     def _improved(self, smoother: Smoother) -> Hyperparameters:
         space, values, blocks = smoother.space, smoother.values, Blocks(smoother)
@@ -100,7 +103,8 @@ class Robustness:
             if np.abs(means - before).max() < _SETTLED:
                 break
             values, before = self._improved(smoother), means
-        return {name: Estimate(*time_average(smoother, k, steps)) for name, k in zip(self._names, columns, strict=True)}
+        variances = np.multiply(self._widenings, [variance_given_effects(smoother, k, steps) for k in columns])
+        return dict(zip(self._names, map(Estimate, means.tolist(), variances.tolist()), strict=True))
 
     def _under(self, options: dict[str, object]) -> dict[str, Estimate]:
         model = replace(self._design.model, **options)  # type: ignore[arg-type]
