@@ -101,7 +101,7 @@ def _robustness(verdict: SpilloverVerdict, name: str, row: pd.Series, level: flo
     means = verdict.robustness(level).loc[name, "mean"].dropna().drop("adjusted")
     if means.empty:
         return None
-    extent = f"{means.min():.2g} to {means.max():.2g}"
+    extent = f"{means.min():.3g} to {means.max():.3g}"
     found = f"Under {len(means)} neighbouring specifications, the adjusted {name} runs from {extent}"
     if row["robust"]:
         return f"{found}, so its sign is robust."
