@@ -92,9 +92,10 @@ def evidence():
     for seed in _SEEDS[:8]:
         panel = design.simulate(np.random.default_rng(seed))[0]
         exact = sp.fit(bridged, panel, method="nuts", chains=2, draws=1000, seed=1, progress=False).evidence
-        errors.append((sp.fit(design.model, panel, seed=1).log_evidence - exact.value, exact.se))
-    error, se = np.transpose(errors)
-    yield f"errors {error.round(2)}, root mean square {np.mean(error**2) ** 0.5:.2f}; the bridge's se {se.round(2)}"
+        if exact.is_trusted:
+            errors.append(sp.fit(design.model, panel, seed=1).log_evidence - exact.value)
+    size = np.mean(np.square(errors)) ** 0.5
+    yield f"where the bridge is trusted, {len(errors)} of 8: {np.round(errors, 2)}, root mean square {size:.2f}"
 
 
 def _by_hand(panel, is_centred):
@@ -133,35 +134,43 @@ def _by_hand(panel, is_centred):
     return model
 
 
-def by_nuts(nodes=30, steps=50, draws=1000):
-    """The fewest effective draws over the hyperparameters, the baselines and the field, a second of one core."""
+def _speed(name, runs):
+    """From each run's seconds, draws and divergences: the effective draws a second, and a line that says so."""
     import arviz as az
+
+    seconds, draws, divergences = zip(*runs, strict=True)
+    sizes = [az.ess(each.to_dataset()[[*PRIORS, "diffusion", "baseline", "field"]]) for each in draws]
+    fewest = [round(min(float(each.min()) for each in size.values())) for size in sizes]
+    speed = sum(fewest) / sum(seconds)
+    return speed, f"{name}: {speed:.1f} a second ({fewest} in {sum(seconds):.1f} s, {sum(divergences)} divergences)"
+
+
+def by_nuts(nodes=30, steps=50, draws=1000, seeds=(1, 2, 3, 4)):
+    """The fewest effective draws over the hyperparameters, the baselines and the field, in single chains."""
     import nutpie
 
-    def measured(name, seconds, posterior, divergences):
-        ess = az.ess(posterior[[*PRIORS, "diffusion", "baseline", "field"]])
-        fewest = min(float(each.min()) for each in ess.values())
-        return (
-            fewest / seconds,
-            f"{name}: {fewest / seconds:.1f} a second ({fewest:.0f} in {seconds:.1f} s, {divergences} divergences)",
-        )
+    def ours(seed):
+        model = Field("poisson", "nuts").model
+        fit = sp.fit(model, panel, method="nuts", chains=1, draws=draws, seed=seed, progress=False)
+        return fit.seconds, fit.idata.posterior, fit.diagnostics.divergences
 
-    plain, rng = counts(1, nodes, steps, level=1.0, diffusion=0.15)[0], np.random.default_rng(0)
-    covariates = {
-        "x": pd.DataFrame(rng.normal(size=(steps, nodes))),
-        "size": pd.DataFrame(np.full((steps, nodes), np.e)),
-    }
-    panel = sp.Panel(plain.to_frame(), network=plain.networks["network"], covariates=covariates)
-    fit = sp.fit(Field("poisson", "nuts").model, panel, method="nuts", chains=1, draws=draws, seed=1, progress=False)
-    ours, line = measured("spillover", fit.seconds, fit.idata.posterior.to_dataset(), fit.diagnostics.divergences)
-    yield line
-    best = 0.0
-    for name, is_centred in (("non-centred", False), ("centred", True)):
-        compiled = nutpie.compile_pymc_model(_by_hand(panel, is_centred), freeze_model=True)
+    def theirs(compiled, seed):
         started = time.perf_counter()
-        trace = nutpie.sample(compiled, draws=draws, tune=300, chains=1, seed=1, progress_bar=False)
-        seconds, divergences = time.perf_counter() - started, int(trace.sample_stats["diverging"].sum())
-        theirs, line = measured(name, seconds, trace.posterior.to_dataset(), divergences)
-        best = max(best, theirs)
-        yield line
-    yield ratio(ours / best, 10)
+        trace = nutpie.sample(compiled, draws=draws, tune=300, chains=1, seed=seed, progress_bar=False)
+        return time.perf_counter() - started, trace.posterior, int(trace.sample_stats["diverging"].sum())
+
+    plain, x = (
+        counts(1, nodes, steps, level=1.0, diffusion=0.15)[0],
+        np.random.default_rng(0).normal(size=(steps, nodes)),
+    )
+    covariates = {"x": pd.DataFrame(x), "size": pd.DataFrame(np.full(x.shape, np.e))}
+    panel = sp.Panel(plain.to_frame(), network=plain.networks["network"], covariates=covariates)
+    found = [_speed("spillover", map(ours, seeds))]
+    for name, is_centred in (("non-centred", False), ("centred", True)):
+        # A jittered diffusion can make the field explosive, and the non-centred chain then never moves.
+        model = _by_hand(panel, is_centred)
+        compiled = nutpie.compile_pymc_model(model, jitter_rvs=set(model.free_RVs) - {model["diffusion"]})
+        found.append(_speed(name, [theirs(compiled, seed) for seed in seeds]))
+    speeds, lines = zip(*found, strict=True)
+    yield from lines
+    yield ratio(speeds[0] / max(speeds[1:]), 10)

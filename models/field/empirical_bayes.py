@@ -117,8 +117,12 @@ def _prior(design: FieldDesign, point: np.ndarray) -> tuple[float, np.ndarray, n
         found[j] = each.prior.log_density(value) + jacobian
     slope = (found[:, 2] - found[:, 0]) / (2 * _PRIOR_STEP)
     curvature = (2 * found[:, 1] - found[:, 0] - found[:, 2]) / _PRIOR_STEP**2
-    powers = [2 if each.name.endswith("_sd") else int(each.name != "diffusion") for each in design.free]
-    return float(found[:, 1].sum()), slope, np.maximum(curvature + powers * np.abs(slope), _FLAT_SD**-2)
+    # The second derivative over the first, of what the covariance is about linear in: a variance, or a fraction.
+    bends = [
+        np.tanh(abs(free) / 2) if each.is_fraction else 2 if each.name.endswith("_sd") else each.field == "shape"
+        for each, free in zip(design.free, point, strict=True)
+    ]
+    return float(found[:, 1].sum()), slope, np.maximum(curvature + np.abs(slope) * bends, _FLAT_SD**-2)
 
 
 def _newton_step(score: np.ndarray, curvature: np.ndarray, last: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _DRAWS = 500  # per chain; each holds the whole field, and they are nearly independent
-_TARGET_ACCEPT = 0.85  # a little above the usual 0.8, for the sds whose posterior piles up at zero
+_TARGET_ACCEPT = 0.8  # the usual, since the coordinates are close to standard normal
 _MOST_SAMPLED = 50_000  # observations: 0.8 GB for each copy of the default draws
 _LONGEST_SAMPLED = 2000  # time steps, whose square is the cost of the cosine transform
 

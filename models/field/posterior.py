@@ -21,7 +21,7 @@ from spillover.models.field.filter import one_thread
 from spillover.models.field.forecast import FieldDraws
 
 _QUANTILES = 4000  # evenly spaced ones stand for each marginal, which gives its interval to three digits
-_LAPLACE_ERROR = 0.4  # of the log evidence: the root mean square against bridge sampling in benchmarks/field.py
+_LAPLACE_ERROR = 0.5  # of the log evidence: the root mean square against bridge sampling in benchmarks/field.py
 _NOTE = (
     "The filter is an approximation: the hyperparameters are normal on the log or logit scale, and the rates and the "
     "regression's coefficients are given the hyperparameters' mode."

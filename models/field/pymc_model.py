@@ -24,7 +24,8 @@ from spillover.filters.likelihoods.expansion import RegressionData
 from spillover.models.field.design import FieldDesign
 from spillover.models.field.dynamics import FieldHyperparameters
 from spillover.models.field.empirical_bayes import Mode
-from spillover.models.parts.pymc_variables import hyperparameter
+from spillover.models.parts.priors import Parameter
+from spillover.models.parts.pymc_variables import SoftPower, hyperparameter
 from spillover.models.pymc.ops import data, fused_log_likelihood
 
 
@@ -177,6 +178,14 @@ def _observe_fused(design: FieldDesign, values: FieldHyperparameters, latent: _L
     pm.Potential("likelihood", total)
 
 
+def _transform(design: FieldDesign, parameter: Parameter, pilot: Mode | None) -> dict[str, Any]:
+    """For the sds that often pile up at zero, a scale that is logarithmic only below their posterior sd."""
+    if pilot is None or not parameter.is_free or parameter.name not in ("common_sd", "baseline_sd"):
+        return {}
+    j = design.free.index(parameter)
+    return {"default_transform": SoftPower(np.exp(pilot.point[j]) * np.sqrt(pilot.covariance[j, j]), 1)}
+
+
 def build(design: FieldDesign, pilot: Mode | None) -> pm.Model:
     """The fast form if there is a `pilot` fit by the filter."""
     panel, (matrix, shift) = design.panel, design.unscaling
@@ -184,7 +193,7 @@ def build(design: FieldDesign, pilot: Mode | None) -> pm.Model:
     with pm.Model(coords=coords | {"regressor": design.regressors, "eigenvector": range(len(panel.nodes))}) as model:
         values = FieldHyperparameters()
         for each in design.parameters:
-            values = each.write(values, hyperparameter(each))
+            values = each.write(values, hyperparameter(each, **_transform(design, each, pilot)))
         latent = _as_written(design, values) if pilot is None else _standardised(design, values, pilot)
         dynamics = pt.stack([getattr(values, name) for name in design.dynamics])
         regression = (latent.regression[:, None] * data(matrix)).sum(axis=0) + data(shift)
