@@ -72,10 +72,7 @@ class DynamicField(FieldOptions):
 
     methods = ("filter", "nuts")
     has_options = False
-    remedies = (
-        "For a dynamic field, try `diffusion`, another `family` or `season`, or `standardize`. If nodes differ in "
-        "their persistence or their seasons, compare it with the adjusted model."
-    )
+    remedies = "A field has one persistence, season and scale throughout; the adjusted model lets them differ."
 
     def _design(self, panel: Panel) -> FieldDesign:
         model = self.selected_on(panel)
