@@ -8,8 +8,9 @@ Each iteration is one pass of the Kalman smoother, at the present hyperparameter
 3. The hyperparameters take a damped Newton step, on the log or logit scale, and the sites are matched again.
 
 At the mode, Laplace's approximation gives the hyperparameters' posterior and the evidence. A pass costs the cube of the
-nodes, too much for the hundreds that `core.empirical_bayes` takes. So on a large graph the search first runs on parts
-of it, as if they were independent. That only supplies the start: the result is the whole graph's.
+nodes, too much for the hundreds that `core.empirical_bayes` takes. So on a large graph the search first runs on small
+parts of it, as if they were independent, and then on its halves, which show the long-range correlation. That only
+supplies the start: the result is the whole graph's.
 """
 
 from typing import NamedTuple
@@ -42,7 +43,9 @@ class Tolerance(NamedTuple):
     sites: float  # their `mismatch`
 
 
-_TIGHT, _LOOSE = Tolerance(0.02, 1e-4), Tolerance(1.0, 1e-3)
+_TIGHT = Tolerance(0.02, 1e-4)
+_LOOSE = Tolerance(1.0, 1e-3)  # on a large graph
+_ROUGH = Tolerance(4.0, 1e-2)  # on its parts, whose mode is a few sds off anyway
 
 
 class Mode(NamedTuple):
@@ -64,14 +67,14 @@ class _Pass(NamedTuple):
     last: State
 
 
-def _parts(graph: Graph, nodes: np.ndarray) -> list[np.ndarray]:
-    """Halves by the Fiedler vector, which cuts few edges, until each is small."""
-    if len(nodes) <= _PART:
+def _parts(graph: Graph, nodes: np.ndarray, size: int) -> list[np.ndarray]:
+    """Halves by the Fiedler vector, which cuts few edges, until none is larger than `size`."""
+    if len(nodes) <= size:
         return [nodes]
     links = graph.weights[nodes][:, nodes].toarray()
     links = links + links.T + _NUDGE  # joins any components, so that the first eigenvector is the constant one
     order = np.argsort(np.linalg.eigh(np.diag(links.sum(axis=1)) - links)[1][:, 1], kind="stable")
-    return [part for half in np.array_split(nodes[order], 2) for part in _parts(graph, half)]
+    return [part for half in np.array_split(nodes[order], 2) for part in _parts(graph, half, size)]
 
 
 def _pass(design: FieldDesign, parts: list[np.ndarray], point: np.ndarray, sites: Sites) -> _Pass:
@@ -181,11 +184,11 @@ def learn(design: FieldDesign, earlier: Mode | None = None) -> Mode:
         if earlier is not None:
             sites = Sites(*(np.vstack([old, new[len(old) :]]) for old, new in zip(earlier.sites, sites, strict=True)))
         elif len(nodes) > _LARGE:
-            rough = _search(design, _parts(design.graph, nodes), point, sites, _LOOSE)
-            point = rough.point
-            sites = (
-                design.likelihood(design.values_at(point)).first_sites() if design.family.is_gaussian else rough.sites
-            )
+            half = (len(nodes) + 1) // 2
+            for size in [_PART, half] if half > _LARGE else [_PART]:
+                rough = _search(design, _parts(design.graph, nodes, size), point, sites, _ROUGH)
+                point = rough.point
+                sites = _first_sites(design, point) if design.family.is_gaussian else rough.sites
         return _search(design, [nodes], point, sites, _LOOSE if len(nodes) > _LARGE else _TIGHT)
     except np.linalg.LinAlgError as error:
         raise InputError(

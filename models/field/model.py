@@ -25,9 +25,9 @@ from spillover.models.parts.priors import Prior
 if TYPE_CHECKING:
     import pymc as pm
 
-_DRAWS = 500  # per chain; each holds the whole field, and they are nearly independent
+_DRAWS = 1000  # per chain; half as many leave about 400 effective ones, on the edge of a warning
 _TARGET_ACCEPT = 0.8  # the usual, since the coordinates are close to standard normal
-_MOST_SAMPLED = 50_000  # observations: 0.8 GB for each copy of the default draws
+_MOST_SAMPLED = 50_000  # observations: 1.6 GB for each copy of the default draws
 _LONGEST_SAMPLED = 2000  # time steps, whose square is the cost of the cosine transform
 
 

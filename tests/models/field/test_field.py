@@ -95,8 +95,8 @@ def test_the_results_follow_the_units_of_the_data_and_of_a_covariate():
 def test_starting_on_parts_of_a_large_graph_finds_the_same_mode(monkeypatch):
     panel = counts(0, steps=40, diffusion=0.15)[0]
     whole = sp.fit(MODEL, panel, seed=1)
-    monkeypatch.setattr(empirical_bayes, "_LARGE", 20)
-    monkeypatch.setattr(empirical_bayes, "_PART", 20)
+    monkeypatch.setattr(empirical_bayes, "_LARGE", 15)
+    monkeypatch.setattr(empirical_bayes, "_PART", 10)
     parts = sp.fit(MODEL, panel, seed=1)
     assert (np.abs(parts.summary()["mean"] - whole.summary()["mean"]) < 0.5 * whole.summary()["sd"]).all()
     assert parts.log_evidence == pytest.approx(whole.log_evidence, abs=whole.evidence.se)
