@@ -23,11 +23,10 @@ from spillover.inference.results.updating import flagged
 from spillover.inference.sampling import nuts, reweighting
 from spillover.inference.verdict import sentences as verdicts
 from spillover.inference.verdict.decisions import SpilloverVerdict
-from spillover.inference.verdict.judging import changes_in, judge
+from spillover.inference.verdict.judging import changes_in, judge, with_controls_of
 from spillover.inference.verdict.sentences import MOST_UNASKED, NOT_COMPARABLE, NOT_JUDGED
 from spillover.inference.wording import sentences
 from spillover.models.core.evidence import Evidence
-from spillover.models.core.model import Adjustment
 from spillover.models.core.posterior import (
     FilteredPosterior,
     Imputes,
@@ -131,7 +130,7 @@ class Fit(FitWithDraws, FitWithComponents):
         summary = self.summary()
         moved = [name for name in specified if changes_in(summary, name)]
         rng = self._rng(Stage.JUDGING)
-        return judge(self._posterior, adjustment or Adjustment({}, self.panel), specified, moved, rng)
+        return judge(self._posterior, adjustment or with_controls_of(self.model, self.panel), specified, moved, rng)
 
     def verdict(self, *, level: float = 0.9) -> pd.DataFrame:
         """Whether the neighbours' past predicts, once what they share is allowed for, and whether anything travels.

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from spillover.data.errors import InputError
+from spillover.data.panel import Panel
 from spillover.inference.verdict.decisions import SpilloverVerdict
 from spillover.inference.wording.base import CONVINCING
 from spillover.inference.wording.units import Response
-from spillover.models.core.model import Adjustment
+from spillover.models.core.model import Adjustment, Model
 from spillover.models.core.posterior import Posterior
 from spillover.models.network_var.adjusted import gap
 from spillover.models.network_var.adjusted.estimate import AdjustedCoefficient, network_coefficients
@@ -28,7 +29,7 @@ from spillover.models.network_var.filtering import empirical_bayes
 from spillover.models.network_var.filtering.filter import BothPasses, filter_and_smooth
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.results.kalman_posterior import KalmanPosterior
-from spillover.models.parts.families import DiscreteFamily
+from spillover.models.parts.families import FAMILIES, DiscreteFamily
 from spillover.models.parts.terms.basic import Lag
 
 _UNKNOWN = AdjustedCoefficient(np.nan, np.nan, np.nan, None)
@@ -39,6 +40,15 @@ def changes_in(summary: pd.DataFrame, name: str) -> bool:
     if f"breaks[{name}]" in summary.index:
         return bool(summary.loc[f"breaks[{name}]", "lower"] >= 1)
     return "probability_moves" in summary and bool(summary.loc[name, "probability_moves"] >= CONVINCING)
+
+
+def with_controls_of(model: Model, panel: Panel) -> Adjustment:
+    """For a model that has no network lag of its own: its offset and its covariates are kept, if it takes any."""
+    own = model.options()
+    options = {name: own[name] for name in ("offset", "covariates") if own.get(name) is not None}
+    if "offset" in options and own.get("family") and FAMILIES[own["family"]].is_continuous:
+        options["family"] = own["family"]  # or whole numbers would make it an exposure
+    return Adjustment(options, panel)
 
 
 def _passes(model: NetworkVAR, adjustment: Adjustment, posterior: Posterior) -> BothPasses:

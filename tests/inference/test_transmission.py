@@ -132,3 +132,49 @@ def test_a_fit_under_another_link_comes_first_and_is_compared_on_its_own_scale()
     assert "disagrees" not in " ".join(fit.findings())
     assert f"In this fit, network_lag1 averages {fit.verdict()['as_specified'].item():.3g}" in first
     assert float(first.partition("or about ")[2].split()[0]) == pytest.approx(0.1, abs=0.015)
+
+
+def diffusing(weights, spillover, length=120):
+    x = np.random.default_rng(0).normal(size=(length, weights.shape[0]))
+    for t in range(1, length):
+        x[t] += 0.2 * x[t - 1] + spillover * (weights @ x[t - 1])
+    return x
+
+
+def test_a_network_lag_that_differs_by_node_is_tested():
+    fit = fitted(sp.Panel(diffusing(grid(4, 4), 0.15), network=grid(4, 4)), sp.adjusted(node_effects="network_lag"))
+    assert list(fit.verdict().iloc[0][["spillover", "transmission"]]) == ["positive", "supported"]
+
+
+@pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+def test_an_offset_that_diffuses_is_no_evidence_of_transmission(family):
+    rng, x = np.random.default_rng(1), 0.5 * diffusing(grid(4, 4), 0.2)
+    offset = np.exp(x - 1.5) if family == "poisson" else x
+    values = rng.poisson(offset) if family == "poisson" else rng.binomial(1, 1 / (1 + np.exp(-x)))
+    panel = sp.Panel(values, network=grid(4, 4), covariates={"size": pd.DataFrame(offset).rename(columns=str)})
+    tests = fitted(panel, sp.adjusted(offset="size"))._verdict.transmission.tests("network_lag1")
+    assert tests.rival.one_field.z < 2.5
+
+
+def test_a_network_that_is_dated_after_the_panel_does_not_count():
+    one_way = sparse.triu(grid(4, 4)).tocoo()
+    edges = pd.DataFrame({"source": one_way.col, "target": one_way.row, "time": 0})
+    later = pd.DataFrame({"source": one_way.row, "target": one_way.col, "time": 125})
+    fit = fitted(sp.Panel(diffusing(one_way, 0.25), network=pd.concat([edges, later])))
+    assert "sources lead their targets" in " ".join(fit.findings())
+
+
+def test_negative_weights_and_long_lags_say_why_they_were_not_tested():
+    signed = fitted(sp.Panel(diffusing(-grid(4, 4), 0.15), network=-grid(4, 4)))
+    assert "without negative weights" in " ".join(signed.findings())
+    model = sp.NetworkVAR(evolution="static", own_lags=(1, 20))
+    short = fitted(sp.Panel(diffusing(grid(8, 8), 0.18, 40), network=grid(8, 8)), model)
+    assert "lags leave too few time steps" in " ".join(short.findings())
+
+
+def test_a_model_without_a_network_lag_is_judged_with_its_offset():
+    rng, x = np.random.default_rng(1), diffusing(grid(4, 4), 0.15)
+    size = pd.DataFrame(rng.lognormal(2, 1, x.shape)).rename(columns=str)
+    panel = sp.Panel(rng.poisson(size * np.exp(0.4 * x)), network=grid(4, 4), covariates={"size": size})
+    found, expected = (fitted(panel, each(offset="size")).verdict()["mean"] for each in (sp.DynamicField, sp.adjusted))
+    assert_allclose(found, expected, atol=0.01)

@@ -81,7 +81,8 @@ class Placebos:
         self._sources = np.array([np.broadcast_to(term.own(past), space.nodes) for past, _ in design.walk(space.start)])
 
         has_effect = space.effect_loading.any(axis=0)
-        by_node = has_effect & ~design.is_intercept
+        is_other = np.arange(len(has_effect)) != k
+        by_node = has_effect & is_other & ~design.is_intercept
         columns = (
             space.data.design[:, by_node] * np.where(design.is_shock, smoother.columns.mean, 1.0)[:, by_node, None]
         )
@@ -92,7 +93,7 @@ class Placebos:
         self._loadings = space.used * (1.0 + (space.node_factor(smoother.values)[design.is_shock] - 1).sum(axis=0))
         self._weighted_loadings = self._weigh(self._loadings)
         self._shared: list[tuple[np.ndarray, np.ndarray]] = []
-        for other in np.flatnonzero(~has_effect & (np.arange(len(has_effect)) != k)):
+        for other in np.flatnonzero(~has_effect & is_other):
             column = self._net(space.data.design[:, other])
             weighted = self._weigh(column)
             if (size := np.vdot(column, weighted)) > _NEGLIGIBLE * space.used.sum():

@@ -1,8 +1,8 @@
 """Evidence that something travels along the edges, beyond the neighbours' past being a predictor.
 
-Both tests take each series net of its level, trend, season and covariates. One also takes out the panel's mean, and
-sets diffusion against `shared_shocks`. The other needs edges that run one way. Shared shocks look the same backwards in
-time, and transmission does not, so with u those residuals and D the one-way edges,
+Both tests take each series net of its level, trend, season, covariates and offset. One also takes out the panel's mean,
+and sets diffusion against `shared_shocks`. The other needs edges that run one way. Shared shocks look the same
+backwards in time, and transmission does not, so with u those residuals and D the one-way edges,
 
     lead_t = u_t' D u_{t-1} - u_{t-1}' D u_t
 
@@ -11,6 +11,7 @@ that are more persistent than their sources mimic a lead in the changes of u, an
 innovations of each node's autoregression. Neither mimics both, so the weaker of those two statistics counts.
 """
 
+from collections import Counter
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from spillover.models.network_var.design.regressors import Design
 from spillover.models.parts.terms.basic import Harmonic, Lag, Regressor
 
 FEWEST_STEPS = 30  # with fewer, neither statistic is near its normal distribution
+_USUAL_LAGS = 4  # of those time steps may go to the model's lags, as many as are ever selected for a node's own
 FEWEST_NODES = 8  # with fewer, the eigenvalues are too few for the rival's shapes
 _LEAST_OBSERVED = 0.5  # of a node's time steps; the zeros that fill its gaps act as noise, and more would swamp it
 _OUTLIER = 5.0  # sds at which residuals are capped, since a few wild values would decide a Gaussian likelihood
@@ -72,11 +74,26 @@ def lead(residuals: np.ndarray, one_way: sparse.csr_array) -> float:
     return min(found, key=abs) if np.prod(found) > 0 else 0.0
 
 
+def _mean_network(design: Design, name: str) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """A coefficient's network as it was given, and as W, over the modelled time steps that have one."""
+    term = design.columns[design.names.index(name)].term
+    assert isinstance(term, Lag)
+    network = design.networks[term.network or ""]
+    uses = Counter(map(id, network.at(design.panel.times[design.first_step :])))
+    steps = np.array([uses[id(each)] for each in network.weights])
+    given, weights = (
+        sparse.csr_array(sum(each[k] * (steps[k] / steps.sum()) for k in np.flatnonzero(steps)))
+        for each in (network.matrices, network.weights)
+    )
+    return given, weights
+
+
 class Transmission:
     """The tests for the network coefficients of an adjusted model's `design`, each run when it is first asked for."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
+        self._networks: dict[str, tuple[sparse.csr_array, sparse.csr_array]] = {}
         self._found: dict[str, TransmissionTests] = {}
 
     @cached_property
@@ -86,7 +103,11 @@ class Transmission:
         values = design.link.on_lag_scale(design.panel.values)[design.first_step :]
         columns = design.term_columns([each for each in design.terms if isinstance(each, Harmonic | Regressor)])
         offsets = (design.link.offset(design.exposure(each)) for each in design.inputs_from(design.first_step))
-        values = values - np.array([np.broadcast_to(each, values.shape[1]) for each in offsets])
+        offset = np.array([np.broadcast_to(each, values.shape[1]) for each in offsets])
+        if design.family.is_continuous:
+            values = values - offset
+        elif design.model.offset:  # rare counts and binary values follow it far less than one for one
+            columns = np.concatenate([columns, offset[:, None]], axis=1)
         used = ~np.isnan(values + columns.sum(axis=1))
         used &= used.mean(axis=0) >= _LEAST_OBSERVED
         values = np.where(used, values, 0.0)
@@ -94,6 +115,11 @@ class Transmission:
         regressions = NodeRegressions(np.concatenate([trend, np.nan_to_num(columns)], axis=1), used)
         capped = np.clip(_unit_variance(regressions.residuals(values), used), -_OUTLIER, _OUTLIER)
         return _unit_variance(capped, used)
+
+    def _network(self, name: str) -> tuple[sparse.csr_array, sparse.csr_array]:
+        if name not in self._networks:
+            self._networks[name] = _mean_network(self.design, name)
+        return self._networks[name]
 
     def obstacle(self, name: str) -> str:
         """Why this coefficient cannot be tested, if it cannot."""
@@ -105,22 +131,20 @@ class Transmission:
             return "the tests need evenly spaced time steps"
         if len(design.panel.times) < FEWEST_STEPS or self._residuals.any(axis=0).sum() < 2:
             return f"the tests need {FEWEST_STEPS} time steps, of which at least half are observed"
+        if len(self._residuals) < FEWEST_STEPS - _USUAL_LAGS:
+            return "the model's lags leave too few time steps for the tests"
+        if self._network(name)[1].min() < 0:
+            return "the tests need a network without negative weights"
         return ""
 
     def coefficient_scale(self, name: str) -> float:
         """What puts a coefficient roughly on the scale of the rival's, for which W is a mean and the lag is linear."""
-        term = self.design.columns[self.design.names.index(name)].term
-        assert isinstance(term, Lag)
-        totals = abs(self.design.networks[term.network or ""].weights[-1]).sum(axis=1)
+        totals = self._network(name)[1].sum(axis=1)
         return float(totals.mean()) * (_STEEPEST_LOGISTIC if self.design.family.link == "logit" else 1.0)
 
     def _tested(self, name: str) -> TransmissionTests:
-        term = self.design.columns[self.design.names.index(name)].term
-        assert isinstance(term, Lag)
-        network, varies = self.design.networks[term.network or ""], np.flatnonzero(self._residuals.any(axis=0))
-        given, weights = (
-            abs(sum(each[1:], each[0]))[varies][:, varies] for each in (network.matrices, network.weights)
-        )
+        varies = np.flatnonzero(self._residuals.any(axis=0))
+        given, weights = (each[varies][:, varies] for each in self._network(name))
         one_way = weights - weights.multiply(weights.T > 0)
         share = float(one_way.sum() / (weights.sum() or 1.0))
         # Normalising an undirected network's rows keeps its eigenvalues, and symmetrising those would not.
