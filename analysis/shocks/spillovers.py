@@ -118,7 +118,7 @@ class Spillovers(SpilloversBase):
             tables = impulses.tables(respond(changed), before, hops, panel.nodes, place, invariant, self.level)
         if not np.isfinite(tables["aggregate"]["mean"]).all():
             raise InputError("The response overflows, since the model is explosive. Shorten the horizon.")
-        notes = [*self.notes, start.note, *self.fit._caveat_on_shocks(self.level)]
+        notes = [*self.notes, *self.fit._caveat_on_shocks(self.level), start.note]
         if operators[0].is_simultaneous or hops[-1] == impulses.MOST_HOPS:
             notes.append(f"The last hop, {hops[-1]}, stands for that many or more.")
         scale = self._units.max() * np.linalg.norm(start.noise, axis=1)

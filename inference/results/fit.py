@@ -117,7 +117,10 @@ class Fit(FitWithDraws, FitWithComponents):
         return is_affordable and self.model.adjustment(self.panel) is not None
 
     def _caveat_on_shocks(self, level: float) -> list[str]:
-        return verdicts.caveat(self._verdict, level) if self._is_judged else []
+        if self.model.adjustment(self.panel) is None:
+            return []
+        is_quick = self.panel.values.size <= verdicts.MOST_FOR_A_CAVEAT or "_verdict" in vars(self)
+        return verdicts.caveat(self._verdict, level) if is_quick else [verdicts.NOT_TESTED]
 
     @cached_property
     def _verdict(self) -> SpilloverVerdict:

@@ -13,6 +13,11 @@ NOT_JUDGED = (
     f"Whether there is spillover was not judged, since the panel has over {MOST_UNASKED:,} observations. Call "
     "fit.verdict(); until then, the coefficients below may reflect whatever neighbours share."
 )
+MOST_FOR_A_CAVEAT = 10**5  # observations; past this the verdict would take far longer than an impulse response
+NOT_TESTED = (
+    "These responses show how the model predicts. Whether a shock travels was not tested, since the panel is large: "
+    "see the verdict on transmission."
+)
 NOT_COMPARABLE = (
     "The verdict that follows tests a simpler model, with plain lags of the neighbours and nothing within the time "
     "step, so its coefficient is not this fit's."

@@ -34,10 +34,11 @@ def test_the_decays_posterior_equals_quadrature_over_a_dense_gaussian(method):
     for index, decay in enumerate(np.exp(logs)):
         design = np.column_stack([np.ones(past.size), (past @ power_law(links, decay, False).T).ravel(), past.ravel()])
         joint[index] += stats.multivariate_normal.logpdf(present, cov=np.eye(past.size) + 4 * design @ design.T)
-    mean = special.softmax(joint) @ np.exp(logs)
-    sd = np.sqrt(special.softmax(joint) @ (np.exp(logs) - mean) ** 2)
+    mean = special.softmax(joint) @ logs
+    sd = np.sqrt(special.softmax(joint) @ (logs - mean) ** 2)
     fit = fitted(panel, method, decay="power-law", noise_sd=1.0, prior_sd=2.0)
-    assert_allclose(fit.summary().loc["decay", ["mean", "sd"]].astype(float), [mean, sd], atol=0.15 * sd)
+    drawn = np.log(fit.idata.posterior["decay"])  # the decay's own sd rests on a few draws in its tail
+    assert_allclose([drawn.mean(), drawn.std()], [mean, sd], atol=0.15 * sd)
     assert fit.log_evidence == pytest.approx(special.logsumexp(joint) + np.log(logs[1] - logs[0]), abs=0.1)
 
 
