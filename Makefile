@@ -52,11 +52,11 @@ calibrate: $(READY)
 notebooks: $(READY)
 	PATH=$(abspath $(BIN)):$$PATH jupyter execute --inplace --NbClientApp.log_level=WARN $(or $(OPTIONS),notebooks/*.ipynb)
 
-bench: $(READY) .venv-extras/ready .venv-peers/ready
+bench: $(READY) .venv-extras/ready .venv-peers/ready .venv-scspill/ready
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
 clean:
-	rm -rf .venv .venv-oldest .venv-extras .venv-peers .tools demo build dist *.egg-info
+	rm -rf .venv .venv-oldest .venv-extras .venv-peers .venv-scspill .tools demo build dist *.egg-info
 
 demo/data/places.geojson: | $(READY)
 	$(BIN)/spillover example income --out demo/data --force
@@ -81,10 +81,10 @@ demo/data/places.geojson: | $(READY)
 	$(UV) pip install --quiet --python .venv-oldest -c .venv-oldest/bounds.txt -e ".[dev]" statsforecast==2.1.1
 	touch $@
 
-# pymc-extras pins an older PyMC, so that baseline has an environment of its own.
-.venv-extras/ready: benchmarks/extras-requirements.txt | $(UV)
-	$(UV) venv --quiet --allow-existing .venv-extras
-	$(UV) pip install --quiet --python .venv-extras --compile-bytecode -r $<
+# These peers have environments of their own, so that their bounds do not become ours.
+.venv-extras/ready .venv-scspill/ready: .venv-%/ready: benchmarks/%-requirements.txt | $(UV)
+	$(UV) venv --quiet --allow-existing .venv-$*
+	$(UV) pip install --quiet --python .venv-$* --compile-bytecode -r $<
 	touch $@
 
 # Chronos-2 and statsforecast need other versions of NumPy and pandas.

@@ -170,7 +170,7 @@ def effects(
     titles = [title for node in history.columns for title in (node, f"{node}: cumulative effect")]
     caption = f"Observed in black; in blue the earlier fit (dashed), and medians with {level:.0%} intervals"
     if not placebos.empty:
-        caption += "\nIn grey the controls' placebos, each rescaled to have as wide an interval at the end"
+        caption += "\nIn grey the controls' placebos, each rescaled to have as wide an interval where it ends"
     figure, axes = grid(titles, caption, columns=2)
     for node, left, right in zip(history.columns, axes[::2], axes[1::2], strict=True):
         own, summed = paths[paths["node"] == node], cumulative[cumulative["node"] == node]
@@ -181,10 +181,41 @@ def effects(
         left.plot(time_axis(left, earlier.index), earlier, color=ACCENT, linewidth=1, linestyle="--")
         left.axvline(time_axis(left, own["time"])[0], color=MUTED, linewidth=0.7, linestyle="--")
         if not placebos.empty:
-            half_width = (summed["upper"].iloc[-1] - summed["lower"].iloc[-1]) / 2
+            last = summed[summed["time"] <= placebos.index[-1]].iloc[-1]
+            half_width = (last["upper"] - last["lower"]) / 2
             right.plot(time_axis(right, placebos.index), placebos * half_width, color=MUTED, alpha=0.35, linewidth=0.7)
         band(right, summed, "median")
         zero_line(right)
+    return figure
+
+
+def by_ring(tables: dict[str, pd.DataFrame], unit: str, level: float) -> "Figure":
+    """Each period's `by_exposure` table: its averages, and its sums."""
+    titles = [f"Average effect per series and {unit}", "Summed over the series and the time"]
+    figure, axes = grid(titles, f"Means with {level:.0%} intervals, by distance from the treated series", columns=2)
+    for axis, columns in zip(axes, (["mean", "lower", "upper"], ["sum", "sum_lower", "sum_upper"]), strict=True):
+        for index, (period, table) in enumerate(tables.items()):
+            places, color = np.arange(len(table)) + 0.2 * index - 0.1 * (len(tables) - 1), (ACCENT, _CONTRAST)[index]
+            mean, lower, upper = table[columns].to_numpy().T
+            axis.vlines(places, lower, upper, color=color)
+            axis.plot(places, mean, "o", color=color, markersize=5, label=f"{period} the treatment")
+        axis.set_xticks(range(len(table)), table.index)
+        axis.margins(x=0.15)
+        zero_line(axis)
+    if len(tables) > 1:
+        axes[0].legend(frameon=False, fontsize=9)
+    return figure
+
+
+def event_study(table: pd.DataFrame, unit: str, level: float) -> "Figure":
+    title = f"Average effect on the treated series, by {unit}s since the start"
+    caption = f"Means with {level:.0%} intervals. In grey the held-out leads, which should be near zero"
+    figure, (axis,) = grid([title], caption)
+    for part, color in ((table[table.index < 0], MUTED), (table[table.index >= 0], ACCENT)):
+        if len(part):
+            band(axis, part.assign(time=part.index), "mean", color, marker="." if len(table) < _MOST_LABELS * 2 else "")
+    axis.axvline(-0.5, color=MUTED, linewidth=0.7, linestyle="--")
+    zero_line(axis)
     return figure
 
 

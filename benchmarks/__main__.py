@@ -11,6 +11,7 @@ from benchmarks import (
     field,
     filtering,
     forecasts,
+    interference,
     latent,
     panels,
     reading,
@@ -102,6 +103,10 @@ BENCHMARKS = {
     "real-placebos": counterfactuals.real,
     "coverage": counterfactuals.simulated,
     "counterfactual-speed": counterfactuals.speed,
+    "rings": interference.real,
+    "rings-simulated": interference.simulated,
+    "rings-checks": interference.checks,
+    "rings-speed": interference.speed,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

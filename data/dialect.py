@@ -51,6 +51,7 @@ class Dialect(NamedTuple):
     where: Mapping[str, Any] | None = None
     fill: float | None = None
     nodes_in: str | None = None
+    treatment: str | None = None  # a column of a long table that is neither its time, its node nor its value
 
     @property
     def layout(self) -> Layout:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,7 @@ class Panel(MultivariateSeries):
     layout = Layout()
     is_subset = False
     warnings: Sequence[str] = ()
+    _indicators: Mapping[str, pd.DataFrame] = MappingProxyType({})  # the 0/1 columns of the table that was read last
 
     def __init__(
         self,
@@ -102,6 +104,7 @@ class Panel(MultivariateSeries):
         wide, self.date_order = frames.with_parsed_times(data, layout, "The panel", irregular)
         self.origin, self.layout, self.is_subset = wide.origin, wide.layout, subset_network
         self.input_notes, self.warnings = wide.notes, wide.warnings
+        self._indicators = wide.indicators
         with assuming(dates=self.date_order):
             networks = assembly.as_networks(network, undirected=undirected, normalize=normalize)
         frame, self.excluded = assembly.select_series(wide, exclude, networks, covariates)
@@ -179,7 +182,7 @@ class Panel(MultivariateSeries):
         layout = Layout() if isinstance(rows, Wide) else self.layout_for(frames.as_table(rows, "The update"))
         with assuming(dates=self.date_order):
             wide = frames.with_parsed_times(rows, layout, "The update", self.calendar.is_irregular, self.times).wide
-        other.origin = wide.origin
+        other.origin, other._indicators = wide.origin, wide.indicators
         other.input_notes += wide.notes
         other.warnings = list(dict.fromkeys([*self.warnings, *wide.warnings]))
         other._set_values(*appending.joined(self, wide, self.excluded, other.input_notes))
@@ -194,6 +197,16 @@ class Panel(MultivariateSeries):
         needed = [each.casefold() for each in (*(columns or ()), *(where or ()))]
         has_all = all(name in known or set(name.split("+")) <= known for name in needed)
         return self.layout if has_all and not (is_wide and not needed) else Layout()
+
+    def _indicator(self, name: str) -> np.ndarray | None:
+        """A covariate or a long table's 0/1 column, by original time step and node; None if there is no such one."""
+        if name in self.covariates:
+            return np.broadcast_to(self.covariates[name].at(self.original_times), self.original.shape)
+        if name not in self._indicators:
+            return None
+        frame = self._indicators[name]
+        columns = positions_of(self.nodes, frame.columns)
+        return np.where(columns >= 0, frame.reindex(self.original_times).to_numpy()[:, columns], np.nan)
 
     def with_networks(self, networks: dict[str, Network]) -> "Panel":
         """A copy with other networks, which must be aligned already."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from spillover.analysis.causal.effects import Effects
+from spillover.analysis.causal.pooling import PooledEffects
 from spillover.data.errors import InputError, StatisticalWarning
 from spillover.data.panel import Panel
 from spillover.data.time.calendar import position_of
@@ -41,14 +41,23 @@ class Placebo(NamedTuple):
     nodes: list[str]
 
     @classmethod
-    def of(cls, study: Effects, kind: str, at: Mapping[str, str], panel: Panel, nodes: list[str]) -> "Placebo":
+    def of(
+        cls,
+        study: PooledEffects,
+        kind: str,
+        at: Mapping[str, str],
+        panel: Panel,
+        nodes: list[str],
+        until: Mapping[str, str] | None = None,
+    ) -> "Placebo":
         model = study._model.for_placebo(type(study._posterior), panel)
-        return cls(kind, replace(model, at=at, controls=None, treated=None, ignore=()), panel, nodes)
+        model = replace(model, at=at, until=until, treatment=None, controls=None, treated=None, ignore=())
+        return cls(kind, model, panel, nodes)
 
-    def run(self, seed: int) -> Effects:
+    def run(self, seed: int) -> PooledEffects:
         try:
             with warnings.catch_warnings(action="ignore", category=StatisticalWarning):
-                return Effects(fitted(self.model, self.panel, seed=seed, progress=False))
+                return PooledEffects(fitted(self.model, self.panel, seed=seed, progress=False))
         except InputError as error:
             raise InputError(
                 f"The placebo in {self.kind}, at {self.model.at[self.nodes[0]]}, cannot run, so drop the "
@@ -56,7 +65,7 @@ class Placebo(NamedTuple):
             ) from error
 
 
-def in_time(study: Effects, at: Any) -> Placebo:
+def in_time(study: PooledEffects, at: Any) -> Placebo:
     panel, first = study.fit.panel, study._first
     early = first - max(min(len(study.times), first // _LONGEST_BACKDATING), 1)
     if at is not None:
@@ -65,11 +74,27 @@ def in_time(study: Effects, at: Any) -> Placebo:
     return Placebo.of(study, "time", starts, panel.head(first), list(study.treated))
 
 
-def across_series(study: Effects) -> list[Placebo]:
-    labels = study.times.astype(str)
-    real = dict(zip(study.treated, labels[study._affected.argmax(axis=0)], strict=True))
+def _by_treated(study: PooledEffects, steps: np.ndarray) -> dict[str, str]:
+    """The labels of the treated series' among (N,) time steps."""
+    panel = study.fit.panel
+    return dict(zip(study.treated, panel.times.astype(str)[steps[panel.nodes.isin(study.treated)]], strict=True))
+
+
+def of_leads(study: PooledEffects, count: int) -> Placebo:
+    """Each treatment takes the time steps just before its real start."""
+    panel = study.fit.panel
+    starts = study._model.treatment_starts(panel)
+    before_last = panel.head(starts[starts < len(panel.times)].max())
+    return Placebo.of(study, "time", _by_treated(study, starts - count), before_last, list(study.treated))
+
+
+def across_series(study: PooledEffects) -> list[Placebo]:
+    panel, labels = study.fit.panel, study.fit.panel.times.astype(str)
+    starts = _by_treated(study, study._model.treatment_starts(panel))
+    ends = _by_treated(study, study._model.treatment_ends(panel) - 1)
+    first, last = labels[study._first], labels[study._posterior.exposure.end - 1]
     chosen = study.controls if len(study.controls) > 1 else []
-    return [Placebo.of(study, "series", real | {node: labels[0]}, study.fit.panel, [node]) for node in chosen]
+    return [Placebo.of(study, "series", starts | {node: first}, panel, [node], ends | {node: last}) for node in chosen]
 
 
 def table(seed: int, level: float, placebo: Placebo) -> pd.DataFrame:
@@ -83,28 +108,30 @@ def table(seed: int, level: float, placebo: Placebo) -> pd.DataFrame:
 class ControlRecord(NamedTuple):
     """How an analysis does on a panel's controls."""
 
-    missed: np.ndarray  # whether each one's interval for the summed effect excludes zero
-    paths: np.ndarray  # (time, control) cumulative effects of some, in half widths of their last intervals
+    missed: pd.Series  # by control, whether its interval for the summed effect excludes zero
+    paths: (
+        np.ndarray
+    )  # (time under treatment, control) cumulative effects of some, in half widths of their last intervals
     is_own: bool  # whether the estimator ran these placebos itself
 
     @classmethod
-    def of_own(cls, placebos: ControlPlacebos, level: float) -> "ControlRecord":
+    def of_own(cls, placebos: ControlPlacebos, controls: pd.Index, level: float) -> "ControlRecord":
         reach = ndtri((1 + level) / 2)
-        return cls(np.abs(placebos.scores[~np.isnan(placebos.scores)]) > reach, placebos.paths / reach, True)
+        return cls(pd.Series(placebos.scores, controls).dropna().abs() > reach, placebos.paths / reach, True)
 
     @classmethod
-    def by_rerunning(cls, study: Effects, level: float) -> "ControlRecord":
+    def by_rerunning(cls, study: PooledEffects, level: float) -> "ControlRecord":
         """On as many controls as the panel's size allows, with few samples."""
         placebos = across_series(study)
         count = min(_MOST_RERUNS, _RERUN_OBSERVATIONS // study.fit.panel.values.size, len(placebos))
-        missed, paths = [], []
+        length, missed, paths = study._posterior.exposure.end - study._first, {}, []
         for index in np.linspace(0, len(placebos) - 1, count).round().astype(int):
             placebo = placebos[index]
             quick = placebo._replace(model=replace(placebo.model, samples=min(placebo.model.samples, _RERUN_SAMPLES)))
             result = quick.run(study.fit.seed)
             effects = result.effects(cumulative=True, scale=result._own_scale(), level=level)
-            own = effects[effects["node"] == placebo.nodes[0]]
+            own = effects[effects["node"] == placebo.nodes[0]].head(length)
             if (width := own["upper"].iloc[-1] - own["lower"].iloc[-1]) > 0:
-                missed.append(own["lower"].iloc[-1] > 0 or own["upper"].iloc[-1] < 0)
+                missed[placebo.nodes[0]] = own["lower"].iloc[-1] > 0 or own["upper"].iloc[-1] < 0
                 paths.append(2 * own["median"].to_numpy() / width)
-        return cls(np.array(missed, dtype=bool), np.reshape(paths, (len(paths), len(study.times))).T, False)
+        return cls(pd.Series(missed, dtype=bool), np.reshape(paths, (len(paths), length)).T, False)

@@ -71,8 +71,13 @@ def with_parsed_times(
             f"{where} has more than one row for time {times[times.duplicated()].astype(str)[0]}. Keep one. If it is a "
             "long table, name its time, node and value (--columns A,B,C), or keep only those three columns."
         )
-    frame = wide.frame.set_axis(unique_names(wide.frame.columns, where), axis=1)
-    wide.frame = frame.set_axis(times.rename("time")).sort_index()
+    names = unique_names(wide.frame.columns, where)
+
+    def labelled(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.set_axis(names, axis=1).set_axis(times.rename("time")).sort_index()
+
+    wide.frame = labelled(wide.frame)
+    wide.indicators = {name: labelled(each) for name, each in wide.indicators.items()}
     for message in wide.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return TimedTable(wide, reading)

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.data import headers
-from spillover.data.dialect import Layout
+from spillover.data.dialect import Layout, current
 from spillover.data.errors import InputError, as_typed, counted, listing
 from spillover.data.headers import TIME_HEADERS, is_called
 from spillover.data.io import keys, margins
@@ -39,6 +39,7 @@ from spillover.data.time.dates import MONTH
 # What a table needs to be taken as long. Lower limits accept sparser panels, and mistake more wide tables.
 _LEAST_FULL = 0.3  # the share of all pairs of a time and a node that have a row
 _LEAST_REPEATS = 1.8  # rows for each time, on average
+_ZERO_OR_ONE = {"0": 0.0, "1": 1.0, "0.0": 0.0, "1.0": 1.0, "false": 0.0, "true": 1.0}
 _FEW = 3  # counts that come down to this would sometimes be zero
 
 
@@ -53,6 +54,7 @@ class Wide:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     left_out: list[Any] = field(default_factory=list)  # columns that are not series
+    indicators: dict[str, pd.DataFrame] = field(default_factory=dict)  # a long table's 0/1 columns, like the frame
 
     def note(self, remark: str) -> None:
         self.notes.append(f"{self.origin}{remark}.")
@@ -139,6 +141,15 @@ def _named(table: pd.DataFrame, columns: list[Any], where: str) -> pd.Series:
     return names
 
 
+def _as_indicator(cells: pd.Series) -> np.ndarray | None:
+    """The column as numbers, if it holds only zeros, ones and blanks."""
+    codes, distinct = pd.factorize(cells.mask(is_blank(cells, also_marks=True)))
+    if not 0 < len(distinct) <= len(_ZERO_OR_ONE):
+        return None
+    numbers = [_ZERO_OR_ONE.get(str(each).strip().casefold()) for each in distinct]
+    return None if None in numbers else np.array([*numbers, np.nan])[codes]
+
+
 def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
     where, fill, names = wide.origin, wide.layout.fill, _named(table, long.nodes, wide.origin)
     (rows, times), (columns, nodes) = (pd.factorize(each, use_na_sentinel=False) for each in (table[long.time], names))
@@ -159,7 +170,13 @@ def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
     if long.nodes != ["node"] or table.shape[1] > 3:
         node = "+".join(map(str, long.nodes))
         wide.note(f" was read as long: times in '{long.time}', nodes in '{node}', values in '{long.value}'")
-    wide.leave_out(list(table.columns.drop([long.time, *long.nodes, long.value])))
+    others = table.columns.drop([long.time, *long.nodes, long.value])
+    for name in others:
+        if (indicator := _as_indicator(table[name])) is not None:
+            grid = np.full(cells.shape, np.nan)
+            grid[rows, columns] = indicator
+            wide.indicators[str(name)] = pd.DataFrame(grid, times, nodes)
+    wide.leave_out([name for name in others if str(name) != current().treatment])
     if absent := cells.size - len(table):
         _remark_on_absent(wide, absent, pd.to_numeric(pd.Series(values.unique()), errors="coerce").dropna())
 
@@ -242,10 +259,14 @@ def _by_columns(wide: Wide, table: pd.DataFrame) -> bool:
         table = table[[time, *(each[0] for each in series)]] if series else table
     else:
         table, time = with_time_column(table)
-        if nodes_in is None and table.shape[1] == 3:
-            long = _of_three(table, where)
+        rest = table.drop(columns=[name for name in table.columns if str(name) == current().treatment])
+        if nodes_in is None and rest.shape[1] == 3:
+            long = _of_three(rest, where)
         elif nodes_in is None and time is not None:
-            long = _of_many(table, time, where)
+            long = _of_many(rest, time, where)
+        if long and rest.shape != table.shape:  # so that later data are read alike
+            roles = [str(long.time), "+".join(map(str, long.nodes)), str(long.value)]
+            wide.layout = wide.layout._replace(columns=roles)
     wide.notes += table.attrs.get("undated", [])
     if long:
         _pivoted(wide, table, long)

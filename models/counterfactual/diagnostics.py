@@ -73,6 +73,11 @@ def donor_notes(study: Study) -> list[str]:
         "Forecasts, and the fit's own coefficients and parents, are those of a simultaneous graphical dynamic linear "
         "model (SGDLM) of all the series. The effects do not depend on its coefficients.",
     ]
+    if study.is_count:
+        notes.append(
+            "The values are counts, so each counterfactual draw is censored at zero, in a way that keeps the mean, "
+            "and rounded. This is an approximation."
+        )
     if gaps := int(np.isnan(study.levels[:, study.controls]).sum()):
         notes.append(f"The controls' {counted(gaps, 'missing value')} were interpolated. This is an approximation.")
     if blind := max(int(study.lacks_donors(each)[study.starts[each] :].sum()) for each in study.treated):
@@ -82,6 +87,11 @@ def donor_notes(study: Study) -> list[str]:
 
 def donor_warnings(study: Study, covariates: list[str]) -> list[str]:
     panel, found = study.panel, []
+    if not len(study.controls):
+        found.append(
+            "No donor remains, so each counterfactual is only a forecast from the series' own past, and any other "
+            "change in this time counts as part of the effect. Add series that are further away, if there are any."
+        )
     earlier = study.levels[: study.first, study.treated]
     if (is_sparse := (earlier == 0).sum(axis=0) > (~np.isnan(earlier)).sum(axis=0) / 2).any():
         found.append(

@@ -44,8 +44,8 @@ class InterventionModel(InterventionOptions):
             )
         for time in self.ignore:
             position_of(time, panel.times[first:], "The time to ignore")
-        size = (len(panel.times) - first) * self.is_treated(panel).sum() * self.outcome_model.samples
-        limits = {"time steps x treated series x samples": (size, _MOST_DRAWN_VALUES)}
+        size = (len(panel.times) - first) * self.is_affected(panel).sum() * self.outcome_model.samples
+        limits = {"time steps x treated or exposed series x samples": (size, _MOST_DRAWN_VALUES)}
         require_within("A counterfactual", limits, "Lower `samples`.")
 
     def filter(
@@ -54,7 +54,7 @@ class InterventionModel(InterventionOptions):
         first = int(self.starts(panel).min())
         self._require_feasible(panel, first)
         estimator, equations = self.estimator(panel), Equations(self.outcome_model, panel)
-        earlier = learn(equations, first, int(rng.integers(2**62)), executor, estimator.ranks(self.is_treated(panel)))
+        earlier = learn(equations, first, int(rng.integers(2**62)), executor, estimator.ranks(self.is_affected(panel)))
         return estimator.fit(self, equations, earlier)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> SGDLMPosterior:
@@ -62,7 +62,7 @@ class InterventionModel(InterventionOptions):
         times = list(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
         length = int((panel.times < labels_like(times, panel.times, "The intervention").min()).sum())
         earlier = Equations(self.outcome_model, panel.head(length))
-        ranks = self.estimator(panel).ranks(self.is_treated(panel))
+        ranks = self.estimator(panel).ranks(self.is_affected(panel))
         return SGDLMPosterior.of(earlier, learn(earlier, length, int(rng.integers(2**62)), None, ranks))
 
     def restore(self, panel: Panel, saved: Saved) -> InterventionPosterior:

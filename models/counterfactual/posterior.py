@@ -21,33 +21,40 @@ from spillover.filters.sgdlm.filter import State, Step
 from spillover.filters.sgdlm.normal_gamma import DiscountEvolution
 from spillover.models.core.arrays import as_variables, from_variables, under_prefix, with_prefix
 from spillover.models.core.posterior import Saved
+from spillover.models.counterfactual.exposure import Exposure
 from spillover.models.counterfactual.options import InterventionOptions
 from spillover.models.sgdlm import storage
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import Checkpoint, FilteredSteps, History, Run
 from spillover.models.sgdlm.posterior import SGDLMPosterior
-from spillover.models.synthetic_control import placebos
-from spillover.models.synthetic_control.design import Study
+from spillover.models.synthetic_control import contrasts, placebos
+from spillover.models.synthetic_control.contrasts import PooledShift
+from spillover.models.synthetic_control.design import Donors, Study
 from spillover.models.synthetic_control.placebos import ControlPlacebos
+from spillover.models.synthetic_control.rings import Rings
 
 
 class PostPeriod(NamedTuple):
     """Each time step from the first intervention on, along a first axis. The three models that are scored are the
     outcome-adaptive one, the baseline that expects no change, and the counterfactual one."""
 
-    paths: np.ndarray  # (sample, treated) counterfactual values
+    paths: np.ndarray  # (sample, treated) counterfactual values; here and below, exposed series count as treated
     mean_difference: np.ndarray  # (sample, treated) the outcome-adaptive model's mean less the counterfactual's
     ancestors: np.ndarray  # (sample,) each sample's index at the time step before, since samples may be resampled
     densities: np.ndarray  # (model, N) of each observed value
     evidences: np.ndarray  # (model,) of them all
 
-    def along_paths(self, values: np.ndarray) -> np.ndarray:
-        """(time, sample, ...) values, with each final sample traced back through every resampling."""
-        found, lineage = np.empty(values.shape), np.arange(values.shape[1])
-        for t in reversed(range(len(values))):
-            found[t] = values[t, lineage]
-            lineage = self.ancestors[t, lineage]
+    @property
+    def lineage(self) -> np.ndarray:
+        """(time, sample): each final sample's index, traced back through every resampling."""
+        found = np.tile(np.arange(self.ancestors.shape[1]), (len(self.ancestors), 1))
+        for t in reversed(range(1, len(found))):
+            found[t - 1] = self.ancestors[t, found[t]]
         return found
+
+    def along_paths(self, values: np.ndarray) -> np.ndarray:
+        """(time, sample, ...) values, in the order of the final samples."""
+        return values[np.arange(len(values))[:, None], self.lineage]
 
 
 _DIMS = {
@@ -57,6 +64,13 @@ _DIMS = {
     "densities": ("after", "reading", "node"),
     "evidences": ("after", "reading"),
 }
+
+
+def study_of(
+    model: InterventionOptions, equations: Equations, starts: np.ndarray, donors: Donors | None = None
+) -> Study:
+    panel, covariates = equations.panel, model.regressors(equations.covariate_names)
+    return Study(panel, starts, model.exposure(panel).end, covariates, model.offsets(panel), donors)
 
 
 class AdaptingRun(Run):
@@ -69,7 +83,7 @@ class AdaptingRun(Run):
         equations: Equations,
         checkpoint: Checkpoint,
     ) -> None:
-        super().__init__(equations, checkpoint, estimator.ranks(model.is_treated(equations.panel)))
+        super().__init__(equations, checkpoint, estimator.ranks(model.is_affected(equations.panel)))
         self.estimator = estimator
         self.model = model
         self.starts = model.starts(equations.panel)
@@ -145,10 +159,23 @@ class InterventionPosterior(SGDLMPosterior):
     @cached_property
     def control_placebos(self) -> ControlPlacebos:
         """How far each control departs from what all the other controls predict of it."""
-        return placebos.run(Study(self.panel, self.starts, self.equations.covariate_names))[1]
+        return placebos.run(study_of(self.model, self.equations, self.starts))[1]
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        return self.model.exposure(self.panel)
+
+    @cached_property
+    def next_ring(self) -> PooledShift | None:
+        """How far the controls nearest to the affected nodes moved together, if the network leads to any."""
+        exposure, hop = self.exposure, self.model.reach + 1
+        if not len(exposure.ring(hop)):
+            return None
+        study = study_of(self.model, self.equations, exposure.starts(hop))
+        return contrasts.outermost_shift(study, Rings(exposure.edges, [exposure.ring(each) for each in range(hop + 1)]))
 
     @property
-    def is_treated(self) -> np.ndarray:
+    def is_affected(self) -> np.ndarray:
         return self.starts < len(self.panel.times)
 
     def run_from(self, equations: Equations, checkpoint: Checkpoint) -> Run:
@@ -157,9 +184,9 @@ class InterventionPosterior(SGDLMPosterior):
     def labelled_paths(self, values: np.ndarray) -> xr.DataArray:
         """(time, sample, treated) values as whole paths; NaN before a series' own start."""
         panel, first = self.panel, self.starts.min()
-        is_affected = np.arange(first, len(panel.times))[:, None] >= self.starts[self.is_treated]
+        is_affected = np.arange(first, len(panel.times))[:, None] >= self.starts[self.is_affected]
         paths = np.where(is_affected, self.affected.along_paths(values).swapaxes(0, 1), np.nan)
-        labels = {"time": as_coordinate(panel.times[first:]), "node": np.asarray(panel.nodes[self.is_treated])}
+        labels = {"time": as_coordinate(panel.times[first:]), "node": np.asarray(panel.nodes[self.is_affected])}
         return xr.DataArray(paths, labels, ("draw", "time", "node"), "counterfactual")
 
     def counterfactual_draws(self) -> xr.DataArray:
@@ -167,6 +194,7 @@ class InterventionPosterior(SGDLMPosterior):
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> Self:
         """The time steps since the intervention are filtered again, with the same random numbers."""
+        self.model.require_same_treatment(panel)
         history = self.steps.history.at(slice(self.before.position - self.first_step))
         earlier = FilteredSteps(self.before, history, self.steps.grid)
         return self.across(self.model, Equations(self.equations.model, panel), earlier)

@@ -1,6 +1,7 @@
 """`SyntheticControl` and its posterior. The estimator itself is in `models.synthetic_control`."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,21 +10,25 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from spillover.data.errors import InputError, counted, listing, require_whole, with_near_matches
 from spillover.data.panel import Panel
 from spillover.models.core.arrays import as_variables, concatenated, from_variables
 from spillover.models.core.summaries import entries
 from spillover.models.counterfactual import diagnostics
 from spillover.models.counterfactual.model import InterventionModel
 from spillover.models.counterfactual.options import InterventionOptions
-from spillover.models.counterfactual.posterior import AdaptingRun, InterventionPosterior, PostPeriod
+from spillover.models.counterfactual.posterior import AdaptingRun, InterventionPosterior, PostPeriod, study_of
 from spillover.models.sgdlm.design import Equations
 from spillover.models.sgdlm.filter import FilteredSteps, History
 from spillover.models.sgdlm.model import SGDLM
 from spillover.models.sgdlm.setup import DEFAULT_PARENTS
-from spillover.models.synthetic_control.design import Donors, Study
+from spillover.models.synthetic_control.design import Donors
 from spillover.models.synthetic_control.estimate import Averaged, estimate
 from spillover.models.synthetic_control.filter import Discounts
 from spillover.models.synthetic_control.placebos import ControlPlacebos
+from spillover.models.synthetic_control.rings import Rings
+
+_MOST_HOPS = 100  # far more rings than a table can show
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -33,24 +38,92 @@ class SyntheticControl(InterventionModel):
         treated series = a weighted mean of the controls + their shrunk departures from it + a local level + noise
 
     It averages over donor weights, strengths of shrinkage, error processes and scales. Placebos on the controls weigh
-    those specifications and calibrate the intervals. Every control is a donor, whatever network the panel has.
+    those specifications and calibrate the intervals. Every control is a donor.
 
     Parameters
     ----------
+    exposure_hops
+        Nodes within so many edges of a treated node, along the panel's network, may be affected. They leave the donor
+        pool, and their effects are estimated too.
+    min_donors
+        The fewest donors that `exposure_hops` may leave. At 0 it may leave none, and each counterfactual is then a
+        forecast from the series' own past.
+    offset
+        The covariate that is an exposure, such as the population. Rates are modelled, and effects are in counts.
     covariates
         The panel's covariates to use; all by default.
     samples
         The number of counterfactual paths to draw.
-    at, controls, treated, intervention_discount, intervention_volatility_discount, scale, monitor, ignore
+    at, until, treatment, controls, treated
         Give these to `counterfactual`, which sets them.
+    intervention_discount, intervention_volatility_discount, scale, monitor, ignore
+        Likewise.
     """
 
+    exposure_hops: int = 0
+    min_donors: int = 2
+    offset: str | None = None
     covariates: Sequence[str] | None = None
     samples: int = 4000
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "covariates", self.outcome_model.covariates)
+        require_whole("`exposure_hops`", self.exposure_hops, 0, _MOST_HOPS)
+        require_whole("`min_donors`", self.min_donors, 0)
+
+    @property
+    def reach(self) -> int:
+        return self.exposure_hops
+
+    def offsets(self, panel: Panel) -> np.ndarray:
+        if self.offset is None:
+            return super().offsets(panel)
+        if self.offset not in panel.covariates:
+            raise InputError(
+                f"The panel has no covariate {with_near_matches([self.offset], panel.covariates)}. Add it."
+            )
+        values = np.broadcast_to(panel.covariates[self.offset].at(panel.original_times), panel.original.shape)
+        if len(wrong := np.argwhere(~(values > 0))):
+            step, node = wrong[0]
+            raise InputError(
+                f"The offset '{self.offset}' must be positive throughout, and for '{panel.nodes[node]}' at "
+                f"{panel.original_times.astype(str)[step]} it is {values[step, node]:g}. Correct it."
+            )
+        return values
+
+    def regressors(self, covariates: list[str]) -> list[str]:
+        return [name for name in covariates if name != self.offset]
+
+    def for_placebo(self, estimator: Any, panel: Panel) -> "SyntheticControl":
+        """A control that is taken as treated takes its neighbours from the donors too."""
+        return replace(self, min_donors=0)
+
+    def _require_donors(self, panel: Panel) -> None:
+        if not panel.networks:
+            raise InputError("`exposure_hops` follows a network, and the panel has none. Give `network` or `places`.")
+        exposure = self.exposure(panel)
+        if not len(exposure.ring(1)):
+            raise InputError(
+                f"No edge leads from {listing(panel.nodes[exposure.ring(0)])} to an untreated node, so none is "
+                "exposed. Check the edges' direction (`undirected=True`), or drop `exposure_hops`."
+            )
+        if (left := exposure.n_beyond(self.reach)) < self.min_donors:
+            largest = max((hop for hop in range(self.reach) if exposure.n_beyond(hop) >= self.min_donors), default=0)
+            raise InputError(
+                f"Too few donors remain: `exposure_hops={self.reach}` leaves {left} of the {self.min_donors} needed. "
+                f"The largest that works is `exposure_hops={largest}`, with "
+                f"{counted(exposure.n_beyond(largest), 'donor')}. Or pass `min_donors={left}`, "
+                + ("for wide intervals." if left else "to forecast each series from its own past alone.")
+            )
+
+    def filter(
+        self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None
+    ) -> InterventionPosterior:
+        if self.reach:
+            self._require_donors(panel)
+        self.offsets(panel)  # refused before the work
+        return super().filter(panel, method, rng, executor)
 
     @property
     def outcome_model(self) -> SGDLM:
@@ -85,11 +158,13 @@ class SyntheticControlPosterior(InterventionPosterior):
     @classmethod
     def across(cls, model: InterventionOptions, equations: Equations, earlier: FilteredSteps) -> Self:
         panel, before, samples = equations.panel, earlier.last, equations.model.samples
-        starts = model.starts(panel)
-        donors = cls.donors(before.state.parents, model.is_treated(panel))
-        study = Study(panel, starts, equations.covariate_names, donors)
+        exposure = model.exposure(panel)
+        starts = exposure.starts(model.reach)
+        donors = cls.donors(before.state.parents, model.is_affected(panel))
+        study = study_of(model, equations, starts, donors)
+        rings = Rings(exposure.edges, [exposure.ring(hop) for hop in range(model.reach + 1)])
         discounts = Discounts(model.intervention_discount, model.intervention_volatility_discount or 1.0)
-        found = estimate(study, discounts, samples, np.random.default_rng(before.seed))
+        found = estimate(study, rings, discounts, samples, np.random.default_rng(before.seed))
         ancestors = np.tile(np.arange(samples, dtype=np.int32), (len(found.paths), 1))  # nothing is resampled
         run = AdaptingRun(cls, model, equations, before._replace(candidates=None))
         history = concatenated(earlier.history, History.of(run.until(len(panel.times))))
@@ -103,7 +178,7 @@ class SyntheticControlPosterior(InterventionPosterior):
             placebos=found.placebos,
         )
         # The SGDLM's own notes do not bear on the effects.
-        warnings = posterior.warnings + diagnostics.donor_warnings(study, equations.covariate_names)
+        warnings = posterior.warnings + diagnostics.donor_warnings(study, model.regressors(equations.covariate_names))
         return replace(posterior, model=model, notes=diagnostics.donor_notes(study), warnings=warnings)
 
     @cached_property
@@ -118,12 +193,12 @@ class SyntheticControlPosterior(InterventionPosterior):
         return self.averaged.fitted
 
     def is_influential(self, tolerance: Callable[[], np.ndarray]) -> np.ndarray:
-        bias = self.averaged.slopes[0, 0][:, ~self.is_treated] * self.control_placebos.effects
+        bias = self.averaged.slopes[0, 0][:, ~self.is_affected] * self.control_placebos.effects
         return (np.abs(bias) > tolerance()[:, None]).any(axis=0)
 
     def both_coefficients(self, level: float) -> tuple[xr.Dataset, xr.Dataset]:
         """Just before each series' start, and at the last time step. The intervals are a normal approximation."""
-        slopes, treated = self.averaged.slopes, np.flatnonzero(self.is_treated)
+        slopes, treated = self.averaged.slopes, np.flatnonzero(self.is_affected)
         series, donor = np.nonzero(~np.isnan(slopes[0, 0]))
         times = np.append(self.starts[treated[series]] - 1, np.full(len(series), len(self.panel.times) - 1))
         labels = {"node": np.tile(treated[series], 2), "coefficient": np.tile(len(self.equations.names) + donor, 2)}

@@ -142,7 +142,7 @@ class ThreeFilterPosterior(InterventionPosterior):
 
     def fitted(self) -> np.ndarray:
         history, values = self.steps.history, self.panel.values[self.first_step :]
-        treated = self.is_treated
+        treated = self.is_affected
         parents = history.parents[:-1, treated]
         known = np.where(parents >= 0, values[np.arange(1, len(values))[:, None, None], parents], 0)
         regressors = np.concatenate([self.equations.columns(len(self.panel.times))[1:, treated], known], axis=2)
@@ -153,9 +153,9 @@ class ThreeFilterPosterior(InterventionPosterior):
     def is_influential(self, tolerance: Callable[[], np.ndarray]) -> np.ndarray:
         """A parent, a lagged regressor or a child of a treated series."""
         parents = self.before.state.parents
-        is_child = np.isin(parents, np.flatnonzero(self.is_treated)).any(axis=1)
-        sources = np.hstack([parents, self.equations.lags.series])[self.is_treated]
-        return (is_child | np.isin(np.arange(len(parents)), sources))[~self.is_treated]
+        is_child = np.isin(parents, np.flatnonzero(self.is_affected)).any(axis=1)
+        sources = np.hstack([parents, self.equations.lags.series])[self.is_affected]
+        return (is_child | np.isin(np.arange(len(parents)), sources))[~self.is_affected]
 
     def both_coefficients(self, level: float) -> tuple[xr.Dataset, xr.Dataset]:
         adaptive = self.steps.history

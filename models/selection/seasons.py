@@ -23,7 +23,7 @@ _CALENDAR_SIGNIFICANCE = 0.01  # a season that the calendar suggests, or a furth
 _FEWEST_DOF = 3  # of the residuals, below which nothing is tested
 MOST_HARMONICS = 3  # enough for two peaks a cycle; sharper shapes are left to profiles
 LONGEST_PROFILE = 24  # the longest period that is worth a coefficient for each phase
-_FEWEST_SEARCHED_CYCLES = 3  # of a period that no calendar suggests
+FEWEST_SEARCHED_CYCLES = 3  # of a period that no calendar suggests
 _LONGEST_SEARCHED = 400  # just over a year of days
 _MOST_SEARCHED_NODES = 100  # for the autocorrelation, whose cost is linear in them
 _CLEAR_PEAK = 4.5  # a t statistic, which about one in 300,000 lags would reach by chance
@@ -71,14 +71,18 @@ def _least_p_value(series: list[np.ndarray], period: float, harmonics: int, test
 
 
 def clearest_period(
-    series: list[np.ndarray], panel: Panel, harmonics: Callable[[float], int], level: float | None = None
+    series: list[np.ndarray],
+    panel: Panel,
+    harmonics: Callable[[float], int],
+    level: float | None = None,
+    cycles: int = FEWEST_SEARCHED_CYCLES,
 ) -> float | None:
     """The candidate whose first so many `harmonics` are jointly the most significant in any of the series, if any is.
     The series have the panel's calendar, and may end earlier."""
     length, suggested = len(series[0]), calendar_periods(panel).values()
     periods = [each for each in suggested if 2 <= each <= length / 2]
     if not suggested:
-        periods = list(range(3, min(length // _FEWEST_SEARCHED_CYCLES, _LONGEST_SEARCHED) + 1))
+        periods = list(range(3, min(length // cycles, _LONGEST_SEARCHED) + 1))
     orders = [min(harmonics(each), int(each / 2)) for each in periods]
     p_values = [_least_p_value(series, each, order, order) for each, order in zip(periods, orders, strict=True)]
     if not periods or min(p_values) * len(periods) > (
@@ -93,7 +97,7 @@ def repeating_periods(values: np.ndarray) -> list[int]:
     which they repeat more closely still."""
     changes = np.diff(values[:, :: int(np.ceil(values.shape[1] / _MOST_SEARCHED_NODES))], axis=0)
     changes = np.nan_to_num(pd.DataFrame(changes).rank(pct=True).to_numpy() - 0.5) * np.sqrt(12)
-    longest = min(len(changes) // _FEWEST_SEARCHED_CYCLES, _LONGEST_SEARCHED)
+    longest = min(len(changes) // FEWEST_SEARCHED_CYCLES, _LONGEST_SEARCHED)
 
     def clearness(lag: int, rivals: list[int]) -> float:
         """The t statistic, clustered by time step, of how far the correlation at this lag exceeds the rivals' mean."""

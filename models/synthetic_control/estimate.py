@@ -8,7 +8,8 @@
 3. Counterfactual paths are drawn from that mixture, with shocks that are correlated across series (`dependence`).
 
 The idea of a donor pool is that of Abadie, Diamond and Hainmueller (2010), and the state-space regression that of
-Brodersen and others (2015). Nothing is learned from a treated series after its start.
+Brodersen and others (2015). Nothing is learned from a treated series after its start. An exposed series is analysed as
+a treated one.
 """
 
 from typing import NamedTuple
@@ -17,9 +18,11 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from spillover.models.synthetic_control import dependence, placebos
+from spillover.models.synthetic_control.counts import as_counts
 from spillover.models.synthetic_control.design import Study
 from spillover.models.synthetic_control.filter import Average, Discounts
 from spillover.models.synthetic_control.placebos import ControlPlacebos
+from spillover.models.synthetic_control.rings import Rings
 
 
 class Averaged(NamedTuple):
@@ -55,19 +58,19 @@ def _summarised(study: Study, averages: list[Average]) -> Averaged:
     fitted = np.full((len(study.levels), len(averages)), np.nan)
     slopes = np.full((2, 2, len(averages), study.levels.shape[1]), np.nan)
     for index, (series, average) in enumerate(zip(study.treated, averages, strict=True)):
-        before = np.append(np.nan, study.levels[: len(average.fitted) - 1, series])
-        fitted[: len(before), index] = study.as_modelled(series, average.fitted, before)
-        slopes[:, :, index, study.donors(series)] = average.slopes()
+        before = np.append(np.nan, study.with_offset(series, study.levels[: len(average.fitted) - 1, series], 0))
+        fitted[: len(before), index] = study.as_modelled(series, study.with_offset(series, average.fitted, 0), before)
+        donors = study.donors(series)
+        slopes[:, :, index, donors] = average.slopes() * study.sizes(np.array([series])) / study.sizes(donors)
     return Averaged(fitted[study.panel.transform.steps_lost :], slopes)
 
 
-def estimate(study: Study, discounts: Discounts, count: int, rng: np.random.Generator) -> Estimate:
+def estimate(study: Study, rings: Rings, discounts: Discounts, count: int, rng: np.random.Generator) -> Estimate:
     """Within a draw, the treated series share the kind of specification and the error in their scale."""
     calibration, of_controls = placebos.run(study)
     averages = [Average(study, series, calibration, discounts) for series in study.treated]
     length, nodes = study.levels[study.first :].shape
-    errors = np.array([each.errors[: study.first] for each in averages])
-    root = np.linalg.cholesky(dependence.covariance(study, calibration, errors))
+    root = np.linalg.cholesky(dependence.covariance(study, rings, calibration, averages))
     picks, scale_ranks = rng.random((2, count))
     shocks = rng.standard_normal((length, count, len(averages))) @ root.T
     paths, differences = np.empty(shocks.shape), np.zeros(shocks.shape)
@@ -78,10 +81,12 @@ def estimate(study: Study, discounts: Discounts, count: int, rng: np.random.Gene
         widths = np.sqrt(average.dof / 2 / gammaincinv(average.dof / 2, scale_ranks))
         known = np.where(np.isnan(study.levels[:start, series]), average.fitted, study.levels[:start, series])
         drawn = average.paths(picks, shocks[own, :, index].T * widths[:, None])
-        drawn += _unobserved_moves(study, series, count, rng)
-        levels = np.vstack([np.tile(known[study.first - 1 :, None], count), drawn])
+        drawn = study.with_offset(series, drawn + _unobserved_moves(study, series, count, rng), start)
+        drawn = as_counts(drawn, rng) if study.is_count else drawn
+        levels = np.vstack([np.tile(study.with_offset(series, known, 0)[study.first - 1 :, None], count), drawn])
         paths[..., index] = study.as_modelled(series, levels[1:], levels[:-1])
-        gaps = np.pad(average.mean_difference(count, rng), ((1, 0), (0, 0)))
+        gaps = average.mean_difference(count, rng)
+        gaps = np.pad(gaps if study.panel.transform.logs else study.with_offset(series, gaps, start), ((1, 0), (0, 0)))
         zero = study.as_modelled(series, gaps[0], gaps[0])
         differences[own, :, index] = study.as_modelled(series, gaps[1:], gaps[:-1]) - zero
         densities[own, :, series] = average.log_densities().T

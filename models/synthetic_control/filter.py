@@ -130,11 +130,11 @@ class Average:
 
     def __init__(self, study: Study, series: int, calibration: PlaceboCalibration, discounts: Discounts) -> None:
         start = study.starts[series]
-        evidence = placebos.trial(study, series, start, MOST_DEPARTURES).log_evidence
-        shares = calibration.weights(evidence, len(study.scales)).cumsum()
+        equations = [study.equations(scale, series, start, MOST_DEPARTURES) for scale in study.scales]
+        self.trial = placebos.trial_of(study, series, start, equations)
+        shares = calibration.weights(self.trial.log_evidence, len(study.scales)).cumsum()
         kept, counts = np.unique(np.searchsorted(shares, (np.arange(_KEPT) + 0.5) / _KEPT), return_counts=True)
         self.weights = counts / _KEPT
-        equations = [study.equations(scale, series, start, MOST_DEPARTURES) for scale in study.scales]
         self.members = []
         for index in kept:
             scale, family, process, shrinkage = map(int, np.unravel_index(index, (len(study.scales), *SHAPE)))

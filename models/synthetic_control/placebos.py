@@ -16,6 +16,7 @@ from scipy.special import logsumexp, ndtri, softmax, stdtr, stdtrit
 
 from spillover.models.synthetic_control import specifications
 from spillover.models.synthetic_control.design import Study
+from spillover.models.synthetic_control.specifications import Equation
 
 # Neither the time steps nor the placebos are independent, and no specification is true, so each is tempered.
 _EVIDENCE_POWER = 0.5
@@ -24,6 +25,9 @@ _SCALE_POWER = 0.3
 
 _UNLIKE = 0.05  # the prior probability that a series is unlike the controls, so that their placebos say nothing of it
 _MOST_COUNTED = 20  # placebos; more count only as this many, or all weight would go to one specification
+_FULLY_COUNTED_STEPS = (
+    20  # beyond them the evidence grows as the root of their number, or one-step fit would decide all
+)
 _MOST_DEPARTURES = 40  # donors of a control that get their own coefficient; fewer than if treated, to save time
 MOST_DRAWN = 40  # controls whose paths are kept, for a legible figure
 _SCORING_DOF = 5  # of the Student-t score, so that one affected control cannot decide the weights
@@ -36,31 +40,39 @@ _WIDENING = 0.75, 4.0  # its bounds; narrowing is the riskier, so less of it is 
 class Trial(NamedTuple):
     """One series' specifications, over all the scales."""
 
-    log_evidence: np.ndarray  # of its pre-period, as a density of the levels
-    errors: np.ndarray  # of its post-period mean, in Student-t scales
+    log_evidence: np.ndarray  # of its pre-period, as a density of the levels; tempered if that is long
+    errors: np.ndarray  # of its mean under treatment, in Student-t scales
     log_scores: np.ndarray  # of that mean, as a density of the levels
     sum_sd: np.ndarray  # that scale, for the sum of the levels, to first order
-    gaps: np.ndarray  # (specification, post-period) levels less their forecasts; zero where missing
+    gaps: np.ndarray  # (specification, time under treatment) levels less their forecasts; zero where missing
     dof: int
 
 
 def trial(study: Study, series: int, start: int, most: int = _MOST_DEPARTURES) -> Trial:
-    is_seen = ~np.isnan(np.append(study.earlier(study.scales[0], series, start), study.levels[start:, series]))
-    is_seen[-1] |= not is_seen[start:].any()  # then only its evidence is read
+    return trial_of(study, series, start, [study.equations(scale, series, start, most) for scale in study.scales])
+
+
+def trial_of(study: Study, series: int, start: int, by_scale: list[list[Equation]]) -> Trial:
+    """Only its errors, log scores and gaps depend on the series' values from the `start` on."""
+    later = study.levels[start:, series]
+    is_seen = ~np.isnan(np.append(study.earlier(study.scales[0], series, start), later))
+    is_seen[study.end :] = False
+    is_seen[study.end - 1] |= not is_seen[start:].any()  # then only its evidence is read
     count = is_seen[start:].sum()
     weights, dof = is_seen[start:] / count, int(is_seen[:start].sum()) - 1
     parts = []
-    for scale in study.scales:
+    for scale, equations in zip(study.scales, by_scale, strict=True):
         values, slopes = scale.values[:, series], scale.log_slopes(series)
-        equations = study.equations(scale, series, start, most)
         found = specifications.forecasts(equations, study.earlier(scale, series, start), weights)
         errors = (np.nan_to_num(values[start:]) - found.means) @ weights / found.sum_sd
         squares = errors**2 * max(dof - 2, 1) / dof  # in variances
         sd = found.sum_sd * np.exp(-slopes[start:] @ weights)
+        sum_sd = count * found.sum_sd * scale.level_per_unit(found.means @ weights)
         log_scores = -np.log(sd) - (_SCORING_DOF + 1) / 2 * np.log1p(squares / (_SCORING_DOF - 2))
-        gaps = np.nan_to_num(study.levels[start:, series] - scale.to_levels(series, found.means))
+        gaps = np.nan_to_num(later - scale.to_levels(series, found.means))[:, : study.end - start]
         evidence = found.log_evidence + slopes[np.flatnonzero(is_seen[:start])[1:]].sum()
-        parts.append((evidence, errors, log_scores, count * sd, gaps))
+        power = min(_FULLY_COUNTED_STEPS / max(dof, 1), 1) ** 0.5
+        parts.append((power * evidence, errors, log_scores, sum_sd, gaps))
     return Trial._make([*map(np.concatenate, zip(*parts, strict=True)), dof])
 
 
@@ -86,18 +98,23 @@ class ControlPlacebos(NamedTuple):
     """By control, and NaN for one that was not observed in the post-period or never changes."""
 
     scores: np.ndarray  # its summed effect, as a standard normal
-    effects: np.ndarray  # that sum, in levels
-    paths: np.ndarray  # (post-period, at most MOST_DRAWN controls) its running sum, in sds of the last
+    effects: np.ndarray  # that sum, in levels times any offset
+    paths: np.ndarray  # (time under treatment, at most MOST_DRAWN controls) its running sum, in sds of the last
 
 
 def _is_informative(study: Study, control: int) -> bool:
-    earlier, later = study.earlier(study.scales[0], control, study.first), study.levels[study.first :, control]
+    earlier, later = (
+        study.earlier(study.scales[0], control, study.first),
+        study.levels[study.first : study.end, control],
+    )
     earlier = earlier[~np.isnan(earlier)]
     return bool(len(earlier) >= _FEWEST_STEPS and np.ptp(earlier) > 0 and not np.isnan(later).all())
 
 
-def run(study: Study) -> tuple[PlaceboCalibration, ControlPlacebos]:
-    chosen = [index for index, control in enumerate(study.controls.tolist()) if _is_informative(study, control)]
+def run(study: Study, among: np.ndarray | None = None) -> tuple[PlaceboCalibration, ControlPlacebos]:
+    """On all the controls, unless they must be `among` some."""
+    wanted = np.flatnonzero(np.isin(study.controls, study.controls if among is None else among))
+    chosen = [index for index in wanted if _is_informative(study, study.controls[index])]
     drawn = chosen[:: max(int(np.ceil(len(chosen) / MOST_DRAWN)), 1)]
     trials = {}
     for index in chosen:
@@ -122,8 +139,8 @@ def run(study: Study) -> tuple[PlaceboCalibration, ControlPlacebos]:
         )
         weights = others.weights(each.log_evidence, len(study.scales))
         scores[index] = ndtri(np.clip(weights @ stdtr(each.dof, each.errors / calibration.widening), 1e-15, 1 - 1e-15))
-        effects[index] = weights @ each.gaps.sum(axis=1)
+        effects[index] = weights @ each.gaps.sum(axis=1) * study.sizes(study.controls[[index]]).item()
         if index in drawn:
             paths.append(weights @ each.gaps.cumsum(axis=1) / calibration.sum_sd(each, weights))
-    shape = len(paths), len(study.levels) - study.first
+    shape = len(paths), study.end - study.first
     return calibration, ControlPlacebos(scores, effects, np.reshape(paths, shape).T)

@@ -28,8 +28,14 @@ def _process(walk: float, persistence: float, slope: float) -> ErrorProcess:
 _WALKS = 0, 0.15  # the level's share of the error's changes: none, or a slow drift; a pure random walk is added below
 _PERSISTENCES = 0, 0.7  # of the noise: white, or clearly autocorrelated
 _SLOPES = 0, 0.4  # the damped trend's share: none, or a large one
-_WITHOUT_TREND = [*product(_WALKS, _PERSISTENCES), (1, 0)]
-PROCESSES = np.array([_process(*each, slope) for each in _WITHOUT_TREND for slope in _SLOPES])
+
+
+def processes(persistences: Sequence[float]) -> np.ndarray:
+    without_trend = [*product(_WALKS, persistences), (1, 0)]
+    return np.array([_process(*each, slope) for each in without_trend for slope in _SLOPES])
+
+
+PROCESSES = processes(_PERSISTENCES)
 FAMILIES = "near", "anchored", "factors"
 SHRINKAGES = 0.0, 1.0, 10.0, 1000.0  # prior variances of the departures' coefficients, from none to nearly free
 SHAPE = len(FAMILIES), len(PROCESSES), len(SHRINKAGES)  # of one scale's specifications
@@ -73,6 +79,23 @@ def least_variance(series: np.ndarray) -> float:
     return (_RESOLUTION * (np.nanmax(np.abs(series)) or 1.0)) ** 2
 
 
+def _in_changes(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """In units of their changes over the `seen` time steps; zero if they have none."""
+    return columns / change_sizes(columns[seen], _RESOLUTION * np.abs(columns[seen]).max(axis=0))
+
+
+class FreeDesign(NamedTuple):
+    columns: np.ndarray
+    priors: np.ndarray  # (1, K)
+
+
+def free_design(regressors: np.ndarray, seen: np.ndarray) -> FreeDesign:
+    """An intercept and these regressors, under nearly flat priors."""
+    scaled = _in_changes(regressors, seen)
+    columns = np.column_stack([np.ones(len(scaled)), scaled - scaled[seen[0]]])
+    return FreeDesign(columns, np.full((1, columns.shape[1]), _FREE))
+
+
 def _shares(family: str, known: np.ndarray, earlier: np.ndarray, least: float) -> np.ndarray:
     gaps = known[:, None] - earlier
     if family == "near":
@@ -92,13 +115,15 @@ def _components(columns: np.ndarray) -> np.ndarray:
     return axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-8)
 
 
-def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Covariates, most: int) -> Equation:
+def equation(
+    family: str, series: np.ndarray, volatility: float, donors: np.ndarray, covariates: Covariates, most: int
+) -> Equation:
     """From the `series`' pre-period, and (T, donor) `donors`. Up to the `most` donors of largest weight
     get a departure of their own.
 
     near      donors whose changes are nearer the series' get more weight, and the intercept is free
     anchored  those whose levels are nearer do, and there is hardly an intercept, as in synthetic control
-    factors   all weigh the same, in the series' units, and the departures are their first principal components
+    factors   all weigh the same, scaled to the series' `volatility`; the departures are their principal components
 
     A series with no donors gets a linear trend instead.
     """
@@ -107,7 +132,7 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Co
     shares = _shares(family, known, earlier, least)
     units = np.ones(len(shares))
     if family == "factors":
-        units = np.sqrt(np.mean(np.diff(known) ** 2)) / change_sizes(earlier)
+        units = volatility / change_sizes(earlier)
     weights = shares * units
     mean = donors @ weights
     chosen = np.argsort(-shares, kind="stable")[:most]
@@ -119,7 +144,7 @@ def equation(family: str, series: np.ndarray, donors: np.ndarray, covariates: Co
     departures = donors @ to_donors
     rest = np.sqrt(np.mean(np.diff(known - mean[seen]) ** 2) + least)
     given = np.column_stack([covariates.own, *(each @ weights for each in covariates.of_donors)])
-    given = given / change_sizes(given[seen], _RESOLUTION * np.abs(given[seen]).max(axis=0))
+    given = _in_changes(given, seen)
     # Noise in the donors' mean would attenuate its coefficient, and so lose their trend. Its recent past corrects that.
     others = np.column_stack([(exponential_means(mean[:, None], _RECENT_DECAY)[:, 0] - mean) / rest, given])
     if not donors.size:

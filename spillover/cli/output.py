@@ -32,6 +32,7 @@ _OPTIONAL = [  # files that one fit leaves and the next may not replace
     *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),
     *(f"{name}.csv" for name in ["discoveries", "edge_changes", "total_effect", "control_weights", "frobenius_norm"]),
     *(f"{name}.csv" for name in ["eigenvalues", "factor_covariance", "factor_noise_covariance", "robustness"]),
+    *(f"{name}.csv" for name in ["by_exposure", "event_study", "pooled_interference"]),
 ]
 
 

@@ -1,16 +1,14 @@
-"""`spillover sgdlm`, `counterfactual` and `power`."""
+"""`spillover sgdlm`, and the SGDLM's options, which `counterfactual` shares."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from spillover.cli import options as opt
-from spillover.cli.options import MODEL, OUTPUT, PRIORS, SAMPLING, TERMS, option
+from spillover.cli.options import MODEL, PRIORS, SAMPLING, TERMS, option
 from spillover.data.errors import InputError
 
-STUDY = "Intervention"
 _GRID = " Several values, or 'auto', are chosen from by evidence."
 _BY_KIND = "As in intercept=0.05,parents=0; the kinds are intercept, lags, covariates and parents."
 
@@ -52,27 +50,14 @@ def _pairs(text: str | None, flag: str) -> dict[str, Any]:
     return pairs
 
 
-def _series(text: str | None, panel: Any) -> tuple[str, ...]:
+def series(text: str | None, panel: Any) -> tuple[str, ...]:
     from spillover.data.labels import whole_names
 
     return tuple(whole_names(text or "", panel.nodes))
 
 
-def _starts(text: str) -> Any:
-    """A time, or one for each of some names, which may have commas."""
-    if "=" not in text:
-        return text
-    pairs = re.findall(r"([^=]+)=([^=,]+)(?:,|$)", text)
-    starts = {name.strip().strip('"'): time.strip() for name, time in pairs}
-    if ",".join(map("=".join, pairs)) != text.rstrip(","):
-        raise InputError(f"--at takes NAME=VALUE pairs with commas between them, not '{text}'.")
-    if len(starts) < len(pairs):
-        raise InputError(f"--at gives a name twice in '{text}'. Keep one.")
-    return starts
-
-
-def _inputs(given: dict[str, Any], output: Any) -> tuple[Any, Any]:
-    """The model and the panel, from the flags that both commands have."""
+def inputs(given: dict[str, Any], output: Any, **options: Any) -> tuple[Any, Any]:
+    """The model and the panel, from the flags that both commands have. The `options` are for the panel."""
     import spillover as sp
 
     same = (
@@ -86,10 +71,10 @@ def _inputs(given: dict[str, Any], output: Any) -> tuple[Any, Any]:
         "samples",
     )
     data = {name: given[name] for name in ("covariates", "transform", "standardize", "exclude")}
-    panel, parents = opt.read_panel(given["panel"], **data), given["parents"]
+    panel, parents = opt.read_panel(given["panel"], **data, **options), given["parents"]
     model = sp.SGDLM(
         parents=int(parents) if parents and parents.lstrip("-").isdecimal() else parents,
-        lagged=_series(given["lagged"], panel),
+        lagged=series(given["lagged"], panel),
         discount=_discounts(given["discount"], "--discount"),
         volatility_discount=_discounts(given["volatility_discount"], "--volatility-discount"),
         prior_mean=_pairs(given["prior_mean"], "--prior-mean"),
@@ -138,106 +123,4 @@ def sgdlm(
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
     with executor_for(jobs, scheduler) as executor:
-        output.write_run(sp.fit(*_inputs(context.params, output), seed=seed, executor=executor, progress=not quiet))
-
-
-def counterfactual(
-    context: typer.Context,
-    panel: opt.PanelFile,
-    at: Annotated[
-        str, option(STUDY, "The first treated time; or A=TIME,B=TIME for each treated series.", metavar="TIME")
-    ],
-    controls: Annotated[str | None, option(STUDY, "The series that were not affected.", metavar="A,B")] = None,
-    treated: Annotated[str | None, option(STUDY, "Or the series that were.", metavar="A,B")] = None,
-    intervention_discount: Annotated[
-        float, option(STUDY, "The outcome-adaptive model's discount factor at the intervention.", metavar="D")
-    ] = 0.5,
-    monitor: Annotated[
-        str, option(STUDY, "What that model is weighed against: baseline or counterfactual.", metavar="NAME")
-    ] = "baseline",
-    ignore: Annotated[str | None, option(STUDY, "Times that the monitor ignores.", metavar="TIMES")] = None,
-    placebos: Annotated[
-        bool, option(STUDY, "Also run placebos in time and across the controls.", "--placebos")
-    ] = False,
-    covariates: opt.Covariates = None,
-    transform: opt.Transform = "none",
-    standardize: opt.Standardize = False,
-    exclude: opt.Exclude = None,
-    parents: Annotated[
-        str | None,
-        option(MODEL, "An edge list, or the most to select. By default a synthetic control.", metavar="EDGES|K"),
-    ] = None,
-    wandering_level: Annotated[
-        bool, option(MODEL, "With parents, give the treated series a local level.", "--wandering-level")
-    ] = False,
-    adaptive: Adaptive = False,
-    discount: Discount = "0.98",
-    parent_discount: ParentDiscount = None,
-    volatility_discount: VolatilityDiscount = "0.98",
-    stable: Stable = False,
-    lagged: Lagged = None,
-    own_lags: OwnLags = 0,
-    prior_mean: PriorMean = None,
-    prior_variance: PriorVariance = None,
-    prior_dof: PriorDof = 3.0,
-    prior_noise_variance: PriorNoise = None,
-    recouple: Recouple = "auto",
-    samples: Samples = 4000,
-    chains: Chains = 1,
-    jobs: opt.Jobs = 1,
-    scheduler: opt.Scheduler = None,
-    seed: opt.Seed = None,
-    scale: Annotated[
-        str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")
-    ] = "transformed",
-    out: opt.Out = Path("run"),
-    level: opt.Level = 0.9,
-    as_json: opt.AsJson = False,
-    quiet: opt.Quiet = False,
-    no_report: opt.NoReport = False,
-) -> None:
-    """Estimate what an intervention did, and to whom, from series that it did not affect."""
-    import spillover as sp
-    from spillover.cli.output import Output
-    from spillover.inference.executors import executor_for
-
-    output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    with executor_for(jobs, scheduler) as executor:
-        model, data = _inputs(context.params, output)
-        study = sp.counterfactual(
-            model, data, at=_starts(at),
-            controls=None if controls is None else _series(controls, data), treated=_series(treated, data) or None,
-            intervention_discount=intervention_discount, monitor=monitor, ignore=opt.names(ignore), scale=scale,
-            wandering_level=wandering_level,
-            seed=seed, executor=executor, progress=not quiet,
-        )  # fmt: skip
-        output.write_run(study.fit, placebos=study.placebos(level=level, executor=executor) if placebos else None)
-
-
-def power(
-    context: typer.Context,
-    panel: opt.PanelFile,
-    treated: Annotated[str, option(STUDY, "The series that will be treated.", metavar="A,B")],
-    rows: Annotated[int, option(STUDY, "The experiment's length.", metavar="N")],
-    power: Annotated[float, option(STUDY, "The probability of detecting the effect.", metavar="P")] = 0.8,
-    covariates: opt.Covariates = None,
-    exclude: opt.Exclude = None,
-    seed: opt.Seed = None,
-    out: opt.Out = Path("power"),
-    level: opt.Level = 0.9,
-    as_json: opt.AsJson = False,
-    quiet: opt.Quiet = False,
-    no_report: opt.NoReport = False,
-) -> None:
-    """Before an experiment, find the smallest effect that a counterfactual could detect."""
-    import spillover as sp
-    from spillover.cli.output import Output
-    from spillover.reporting import counterfactuals
-
-    output = Output(out, context.obj, level, as_json, quiet, not no_report)
-    data = opt.read_panel(panel, covariates=covariates, exclude=exclude)
-    output.announce(data)
-    table = sp.detectable_effect(
-        data, treated=_series(treated, data), rows=rows, level=level, power=power, seed=seed or 0
-    )
-    output.write(counterfactuals.of_power(table, rows, level, power), "power")
+        output.write_run(sp.fit(*inputs(context.params, output), seed=seed, executor=executor, progress=not quiet))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.data.errors import InputError, counted
 from spillover.inference.display import plots
 from spillover.inference.forecasting import Forecast
@@ -71,6 +72,7 @@ class Atlas:
     ahead: np.ndarray | None = None  # likewise
     future: pd.Index | None = None
     focus: int = 0
+    fitted_meaning: str = "the one-step-ahead prediction"
     layers: list[Layer] = field(default_factory=list)
     hops: list[Layer] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -225,6 +227,25 @@ def of_fit(fit: Fit, level: float) -> Atlas:
         _add_flows(atlas, (flows[0][shown], flows[1][shown]), by_node.spread(operator, focus)[:, shown])
         atlas.notes += fit._caveat_on_shocks(level)
     _add_predictions(atlas, fit, shown)
+    return atlas
+
+
+def of_effects(study: Counterfactual, level: float) -> Atlas:
+    panel, scale = study.fit.panel, study._own_scale()
+    table = study.summary(scale=scale, level=level)
+    focus, edges = panel.nodes.get_loc(table.index[0]), sparse.csr_array(study._posterior.exposure.edges.T)
+    canvas = canvas_of(panel.places, edges, focus)
+    atlas, _ = _blank(panel.to_frame(scale=scale), canvas, "the network's edges", level, focus)
+    paths = study.paths(scale=scale, level=level).pivot(index="time", columns="node")
+    atlas.fitted = np.array([paths[each].reindex_like(atlas.history) for each in ("median", "lower", "upper")])
+    atlas.fitted_meaning = "the counterfactual of a treated or exposed node"
+    table, step = table.reindex(atlas.names), panel.calendar.noun(panel.times)
+    caption = "During the treatment. Controls have no colour, since their effect is taken to be zero."
+    averages = (table["median"] / table["rows"].where(table["rows"] > 0)).to_numpy()
+    atlas.layers.append(_layer(f"The average effect per {step}", caption, averages, (0.0, 0.0)))
+    if table["relative"].notna().any():
+        title = "The effect as a percentage of the counterfactual"
+        atlas.layers.append(_layer(title, caption, 100 * table["relative"].to_numpy(), (0.0, 0.0)))
     return atlas
 
 

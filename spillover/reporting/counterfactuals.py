@@ -1,21 +1,34 @@
 """What a counterfactual adds to its fit's digest."""
 
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
 from spillover.analysis import plots
+from spillover.analysis.causal import events
 from spillover.analysis.causal import findings as effect_findings
-from spillover.analysis.causal.counterfactual import NAMED, Counterfactual
+from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.analysis.causal.placebos import ControlRecord
 from spillover.analysis.networks.structure import Structure
-from spillover.data.errors import counted
+from spillover.data.errors import InputError, counted
 from spillover.inference.wording.base import number
+from spillover.reporting import atlas
 from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
+
+_MOST_BACKDATED = 100_000  # observations, past which the leads' second analysis would be a long wait
+
+
+def _by_period(study: Counterfactual, scale: str | None, level: float) -> dict[str, pd.DataFrame]:
+    periods = ("during", "after") if study._has_ended else ("during",)
+    return {period: study.by_exposure(period=period, scale=scale, level=level) for period in periods}
 
 
 def _files(study: Counterfactual, level: float) -> dict[str, pd.DataFrame]:
-    return {
+    rings = pd.concat(_by_period(study, None, level), names=["period"]).reset_index()
+    pooled = {"pooled_interference": study.interference(pooled=True, level=level)} if study._posterior.next_ring else {}
+    return pooled | {
+        "by_exposure": rings,
         "counterfactual": study.paths(level=level),
         "effects": study.effects(level=level),
         "cumulative_effects": study.effects(cumulative=True, level=level),
@@ -31,12 +44,45 @@ def _files(study: Counterfactual, level: float) -> dict[str, pd.DataFrame]:
     }
 
 
+def _step(study: Counterfactual) -> str:
+    return study.fit.panel.calendar.noun(study.fit.panel.times)
+
+
+def _with_event_study(digest: Digest, study: Counterfactual, level: float) -> Digest:
+    scale, count, leads = study._own_scale(), events.number_of_leads(study, None), None
+    reason = "the pre-period is too short."
+    if study.fit.panel.values.size > _MOST_BACKDATED:
+        count, reason = 0, "the panel is large. `event_study()` runs them in Python."
+    try:
+        leads = study._leads(count, scale) if count else None
+    except InputError as error:
+        reason = str(error)
+    if leads is None or not leads.by_time.counts.any():
+        digest = replace(
+            digest, notes=[*digest.notes, f"The event study has no leads to check pre-trends by: {reason}"]
+        )
+    else:
+        *first, monitor = digest.findings
+        findings = [*first, effect_findings.of_leads(leads.average, count, _step(study), level), monitor]
+        digest = replace(digest, findings=findings, warnings=digest.warnings + effect_findings.pre_trend(leads.average))
+    own = study._model.scale
+    table = events.table(study, study._leads(count, own) if leads else None, own, level)
+    first_figure, *others = digest.figures.items()
+    figure = "Event study", lambda: plots.event_study(events.table(study, leads, scale, level), _step(study), level)
+    files = digest.files | {"event_study": table.reset_index()}
+    return replace(digest, figures=dict([first_figure, figure, *others]), files=files)
+
+
 def _figures(
     study: Counterfactual, files: dict[str, pd.DataFrame], record: ControlRecord | None, level: float
 ) -> Figures:
     scale = study._own_scale()
-    clearest = list(study.summary(scale=scale, level=level).index[:NAMED])
+    clearest = study._clearest(scale)
     figures: Figures = {"Observed against counterfactual": lambda: study._figure(None, scale, level, record)}
+    if len(study.exposed) or study._has_ended:
+        figures["Effects by ring" if len(study.exposed) else "During and after"] = lambda: plots.by_ring(
+            _by_period(study, scale, level), _step(study), level
+        )
     if len(files["control_weights"]):
         figures["Donor weights"] = lambda: plots.donors(files["control_weights"], clearest, level)
     figures["The effect without the noise"] = lambda: plots.by_node(
@@ -70,16 +116,18 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         "Controls that departed from their forecasts": f"{suspects.sum()} of {len(suspects)}",
     }
     method = digest.subtitle.replace(study.fit.model.describe(), study._posterior.title)
-    return replace(
+    exposed = f", {len(study.exposed):,} exposed" if len(study.exposed) else ""
+    panel = study.fit.panel
+    digest = replace(
         digest,
-        subtitle=f"{len(study.treated):,} treated series and {counted(len(study.controls), 'control')}; "
+        atlas=partial(atlas.of_effects, study, level) if panel.networks or panel.places else None,
+        subtitle=f"{len(study.treated):,} treated series{exposed} and {counted(len(study.controls), 'control')}; "
         f"the files have effects on the {scale} scale. {method}",
         findings=findings,
         figures=_figures(study, files, record, level),
         table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
-        caption=f"Effects summed over the post-period, on the {own_scale} scale, with {level:.0%} intervals; "
+        caption=f"Effects summed over the time under treatment, on the {own_scale} scale, with {level:.0%} intervals; "
         "'relative' is a fraction of the counterfactual.",
-        verdict=UNRELIABLE if warnings else "No influential control shows a sign of having been affected.",
         warnings=warnings,
         notes=notes,
         facts=digest.facts
@@ -87,6 +135,9 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
             "effects": study.summary(level=level).to_dict("index"),
             "placebos_run": 0 if record is None else len(record.missed),
             "placebos_missed": 0 if record is None else int(record.missed.sum()),
+            "placebos_that_missed": [] if record is None else list(record.missed.index[record.missed]),
+            "by_exposure": {name: each.to_dict("index") for name, each in _by_period(study, None, level).items()},
+            "exposed": list(study.exposed),
             "controls": list(study.controls),
             "scale": scale,
             "monitor_probability": files["monitor"]["probability"].iloc[-1],
@@ -96,6 +147,9 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         checks=checks | digest.checks,
         assumptions=study.assumptions,
     )
+    digest = _with_event_study(digest, study, level)
+    passed = "No check of the design failed. The findings say how large a spillover the checks could have seen."
+    return replace(digest, verdict=UNRELIABLE if digest.warnings else passed)
 
 
 def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
@@ -116,17 +170,23 @@ def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
     )
 
 
-def of_power(table: pd.DataFrame, rows: int, level: float, power: float) -> Digest:
-    last = table.iloc[-1]
-    name = "the treated series' total" if len(table) > 1 else table.index[0]
-    share = "" if pd.isna(last["relative"]) else f", or {last['relative']:.1%},"
+def of_power(table: pd.DataFrame, rows: int, hops: int, level: float, power: float) -> Digest:
+    def sentence(name: str, row: pd.Series, each: str) -> str:
+        share = "" if pd.isna(row["relative"]) else f", or {row['relative']:.1%},"
+        return (
+            f"A lasting rise in {name} of {number(row['per_row'])} per {each}time step{share} would put the "
+            f"{level:.0%} interval above zero with probability {power:.2f}."
+        )
+
+    findings = [sentence("the treated series' total" if len(table) > 1 else table.index[0], table.iloc[-1], "")]
+    if hops:
+        names = ["the treated series", *(f"the series {counted(hop, 'hop')} away" for hop in range(1, hops + 1))]
+        rings = zip(names, table.tail(hops + 1).iterrows(), strict=True)
+        findings = [sentence(name, row, "series and ") for name, (_, row) in rings if row["rehearsals"]]
     return Digest(
         title="Detectable effect",
         subtitle=f"An experiment of {counted(rows, 'time step')}, rehearsed at the panel's end.",
-        findings=[
-            f"A lasting rise in {name} of {number(last['per_row'])} per time step{share} would put the {level:.0%} "
-            f"interval above zero with probability {power:.2f}."
-        ],
+        findings=findings,
         figures={},
         table=as_text(table),
         caption="In the original units; 'relative' is a fraction of the counterfactual.",
