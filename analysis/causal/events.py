@@ -1,8 +1,7 @@
 """The event study: the treated series' average effect by time since each one's own start.
 
-The leads are held out, as in the placebo test of Liu, Wang and Xu (2024). The whole analysis runs again with every
-start moved back, so the time steps just before a start are predicted without being seen. Leads that were fitted would
-be near zero by construction, and could not show a trend.
+The leads are held out. The whole analysis runs again with every start moved back, so the time steps just before a start
+are predicted without being seen. Leads that were fitted would be near zero by construction, and could not show a trend.
 """
 
 from typing import NamedTuple

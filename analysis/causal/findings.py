@@ -180,7 +180,7 @@ def of_leads(average: np.ndarray, count: int, step: str, level: float) -> str:
     """From the draws of the held-out leads' `average`."""
     found = pd.Series(described(average, level))
     return (
-        f"{'The treated series were already off their counterfactual' if sign(found) else 'No pre-trend shows'}: held "
+        f"{'There is a hint of a pre-trend' if sign(found) else 'No pre-trend shows'}: held "
         f"out, the {counted(count, step)} before the start give an effect of {number(found['median'])} "
         f"({level:.0%} interval {number(found['lower'])} to {number(found['upper'])}), where it should be 0."
     )

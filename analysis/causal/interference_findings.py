@@ -46,7 +46,9 @@ def _moved(study: MonitoredEffects, ring: PooledShift, level: float) -> str:
 def _of_single_controls(study: MonitoredEffects) -> list[str]:
     if np.isnan(detectable := study._detectable_in_a_control) or study.interference()["suspect"].any():
         return []
-    advice = "" if study.fit.panel.networks else " Give a `network`, to test the neighbours together."
+    panel = study.fit.panel
+    needed = "`neighbours`" if panel.places else "a `network`"
+    advice = "" if panel.networks else f" Give {needed}, to test the neighbours together."
     return [
         f"No single control departed from its forecasts. That test would see only a spillover of about "
         f"{_amount(study, detectable)}{_each(study)}{_beside_the_direct_effect(study, detectable)}; and it misses one "

@@ -255,6 +255,8 @@ def labels_like(labels: Iterable[Any], times: pd.Index, what: str) -> pd.Index:
 
 def position_of(label: Any, times: pd.Index, what: str) -> int:
     """The position of a label among `times`."""
+    if len(as_written := np.flatnonzero(times.astype(str) == str(label))):  # far quicker than parsing it
+        return int(as_written[0])
     position = int(times.get_indexer(labels_like([label], times, what))[0])
     if position < 0:
         first, last = times.astype(str)[[0, -1]]

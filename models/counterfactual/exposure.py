@@ -1,4 +1,4 @@
-"""Who an intervention can reach, and when: an exposure mapping by graph distance (Aronow and Samii 2017).
+"""Who an intervention can reach, and when: an exposure mapping by graph distance.
 
 At each time step, a node's hop is the length of the shortest path to it from any node treated so far, along the edges'
 direction. The treated are at hop 0. The nodes at one hop form a ring. With staggered starts a node can move inwards, so

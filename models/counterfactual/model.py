@@ -62,7 +62,7 @@ class InterventionModel(InterventionOptions):
         times = list(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
         length = int((panel.times < labels_like(times, panel.times, "The intervention").min()).sum())
         earlier = Equations(self.outcome_model, panel.head(length))
-        ranks = self.estimator(panel).ranks(self.is_affected(panel))
+        ranks = self.estimator(panel).ranks(self.is_treated(panel))
         return SGDLMPosterior.of(earlier, learn(earlier, length, int(rng.integers(2**62)), None, ranks))
 
     def restore(self, panel: Panel, saved: Saved) -> InterventionPosterior:

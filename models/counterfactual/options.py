@@ -93,26 +93,31 @@ class InterventionOptions(Model):
         is_treated = self.is_treated(panel)
         times = self.at if isinstance(self.at, Mapping) else dict.fromkeys(panel.nodes[is_treated], self.at)
         starts = np.full(len(panel.nodes), len(panel.times))
-        starts[locate(as_names(times), panel.nodes, "The intervention", [])] = [
-            position_of(time, panel.times, "The intervention") for time in times.values()
-        ]
+        what = "The intervention"
+        positions = {time: position_of(time, panel.times, what) for time in dict.fromkeys(times.values())}
+        starts[locate(as_names(times), panel.nodes, what, [])] = [positions[time] for time in times.values()]
         return starts
 
     def treatment_ends(self, panel: Panel) -> np.ndarray:
         """(N,) one past each series' last treated time step, or past the panel's last."""
-        starts, length = self.treatment_starts(panel), len(panel.times)
-        ends = np.full(len(starts), length)
+        length, what = len(panel.times), "The end of the treatment"
+        ends = np.full(len(panel.nodes), length)
         if self.until is None:
             return ends
-        what = "The end of the treatment"
+        starts = self.treatment_starts(panel)
         named = (
             self.until if isinstance(self.until, Mapping) else dict.fromkeys(panel.nodes[starts < length], self.until)
         )
+        inside = [
+            each
+            for each in dict.fromkeys(named.values())
+            if labels_like([each], panel.times, what)[0] < panel.times[-1]
+        ]
+        positions = {time: position_of(time, panel.times, what) + 1 for time in inside}
         for node, time in zip(locate(as_names(named), panel.nodes, what, []), named.values(), strict=True):
             if starts[node] == length:
                 raise InputError(f"`until` names '{panel.nodes[node]}', which is not treated. Remove it.")
-            if labels_like([time], panel.times, what)[0] < panel.times[-1]:
-                ends[node] = position_of(time, panel.times, what) + 1
+            ends[node] = positions.get(time, length)
             if ends[node] <= starts[node]:
                 raise InputError(
                     f"The treatment of '{panel.nodes[node]}' ends at {time}, before it starts. `until` takes the last "

@@ -33,6 +33,9 @@ from spillover.models.synthetic_control.design import Donors, Study
 from spillover.models.synthetic_control.placebos import ControlPlacebos
 from spillover.models.synthetic_control.rings import Rings
 
+# Time steps. With the neighbours gone the donors are less alike, and a close one-step fit says less of the long run.
+_COUNTED_WITHOUT_NEIGHBOURS = 20
+
 
 class PostPeriod(NamedTuple):
     """Each time step from the first intervention on, along a first axis. The three models that are scored are the
@@ -70,7 +73,8 @@ def study_of(
     model: InterventionOptions, equations: Equations, starts: np.ndarray, donors: Donors | None = None
 ) -> Study:
     panel, covariates = equations.panel, model.regressors(equations.covariate_names)
-    return Study(panel, starts, model.exposure(panel).end, covariates, model.offsets(panel), donors)
+    counted = _COUNTED_WITHOUT_NEIGHBOURS if model.reach else np.inf
+    return Study(panel, starts, model.exposure(panel).end, covariates, model.offsets(panel), donors, counted)
 
 
 class AdaptingRun(Run):

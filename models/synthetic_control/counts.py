@@ -1,8 +1,8 @@
 """Draws of a continuous forecast as counts.
 
-Each draw is a latent value that is censored at zero and rounded, as in Kowal and Canale (2020). Censoring alone would
-raise the mean, and so lower every effect. So the draws are first shifted down by as much as keeps their mean, and the
-rounding is random, which keeps it too. Their order stays, and with it their dependence over time and series.
+Each draw is a latent value that is censored at zero and rounded. Censoring alone would raise the mean, and so lower
+every effect. So the draws are first shifted down by as much as keeps their mean, and the rounding is random, which
+keeps it too. Their order stays, and with it their dependence over time and series.
 """
 
 import numpy as np

@@ -88,7 +88,8 @@ class ScaledSeries(NamedTuple):
 
 class Study:
     """`starts` has each series' first treated or exposed time step of the panel; here both kinds are called treated.
-    Placebos cover the time steps before `end`. Without `donors`, all the other controls are."""
+    Placebos cover the time steps before `end`. Without `donors`, all the other controls are. Beyond `counted_steps`,
+    a pre-period's marginal likelihood grows only as the root of its length."""
 
     def __init__(
         self,
@@ -98,6 +99,7 @@ class Study:
         covariates: list[str],
         offsets: np.ndarray,
         donors: Donors | None = None,
+        counted_steps: float = np.inf,
     ) -> None:
         transform = panel.transform
         self.panel = panel
@@ -106,6 +108,7 @@ class Study:
         self.end = end + transform.steps_lost
         self.is_count = are_counts(panel.head(int(starts.min())))
         self.offsets = offsets
+        self.counted_steps = counted_steps
         self.controls = np.flatnonzero(starts == len(panel.times))
         self.treated: list[int] = np.flatnonzero(starts < len(panel.times)).tolist()
         self.levels = np.log(panel.original / offsets) if transform.logs else panel.original / offsets

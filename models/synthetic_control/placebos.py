@@ -25,9 +25,6 @@ _SCALE_POWER = 0.3
 
 _UNLIKE = 0.05  # the prior probability that a series is unlike the controls, so that their placebos say nothing of it
 _MOST_COUNTED = 20  # placebos; more count only as this many, or all weight would go to one specification
-_FULLY_COUNTED_STEPS = (
-    20  # beyond them the evidence grows as the root of their number, or one-step fit would decide all
-)
 _MOST_DEPARTURES = 40  # donors of a control that get their own coefficient; fewer than if treated, to save time
 MOST_DRAWN = 40  # controls whose paths are kept, for a legible figure
 _SCORING_DOF = 5  # of the Student-t score, so that one affected control cannot decide the weights
@@ -71,7 +68,7 @@ def trial_of(study: Study, series: int, start: int, by_scale: list[list[Equation
         log_scores = -np.log(sd) - (_SCORING_DOF + 1) / 2 * np.log1p(squares / (_SCORING_DOF - 2))
         gaps = np.nan_to_num(later - scale.to_levels(series, found.means))[:, : study.end - start]
         evidence = found.log_evidence + slopes[np.flatnonzero(is_seen[:start])[1:]].sum()
-        power = min(_FULLY_COUNTED_STEPS / max(dof, 1), 1) ** 0.5
+        power = min(study.counted_steps / max(dof, 1), 1) ** 0.5
         parts.append((power * evidence, errors, log_scores, sum_sd, gaps))
     return Trial._make([*map(np.concatenate, zip(*parts, strict=True)), dof])
 

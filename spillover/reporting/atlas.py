@@ -240,8 +240,8 @@ def of_effects(study: Counterfactual, level: float) -> Atlas:
     atlas.fitted = np.array([paths[each].reindex_like(atlas.history) for each in ("median", "lower", "upper")])
     atlas.fitted_meaning = "the counterfactual of a treated or exposed node"
     table, step = table.reindex(atlas.names), panel.calendar.noun(panel.times)
-    caption = "During the treatment. Controls have no colour, since their effect is taken to be zero."
-    averages = (table["median"] / table["rows"].where(table["rows"] > 0)).to_numpy()
+    caption = "During the treatment. Controls are grey, since their effect is taken to be zero."
+    averages = (table["mean"] / table["rows"].where(table["rows"] > 0)).to_numpy()
     atlas.layers.append(_layer(f"The average effect per {step}", caption, averages, (0.0, 0.0)))
     if table["relative"].notna().any():
         title = "The effect as a percentage of the counterfactual"

@@ -11,11 +11,12 @@ from spillover.analysis.causal import findings as effect_findings
 from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.analysis.causal.placebos import ControlRecord
 from spillover.analysis.networks.structure import Structure
-from spillover.data.errors import InputError, counted
+from spillover.data.errors import InputError, counted, listing
 from spillover.inference.wording.base import number
 from spillover.reporting import atlas
 from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
 
+_FALSE_ALARMS = 3  # all the rehearsals; they overlap, so fewer can be chance
 _MOST_BACKDATED = 100_000  # observations, past which the leads' second analysis would be a long wait
 
 
@@ -183,6 +184,12 @@ def of_power(table: pd.DataFrame, rows: int, hops: int, level: float, power: flo
         names = ["the treated series", *(f"the series {counted(hop, 'hop')} away" for hop in range(1, hops + 1))]
         rings = zip(names, table.tail(hops + 1).iterrows(), strict=True)
         findings = [sentence(name, row, "series and ") for name, (_, row) in rings if row["rehearsals"]]
+    warnings = []
+    if len(failing := table.index[table["false_alarms"] >= _FALSE_ALARMS]):
+        warnings.append(
+            f"Every rehearsal found an effect on {listing(failing)}, where there should be none. If something did "
+            "happen at the panel's end, cut the panel before it; otherwise these controls do not suit."
+        )
     return Digest(
         title="Detectable effect",
         subtitle=f"An experiment of {counted(rows, 'time step')}, rehearsed at the panel's end.",
@@ -191,7 +198,7 @@ def of_power(table: pd.DataFrame, rows: int, hops: int, level: float, power: flo
         table=as_text(table),
         caption="In the original units; 'relative' is a fraction of the counterfactual.",
         verdict="A rehearsal learns from less data than the real analysis will, so this errs on the large side.",
-        warnings=[],
+        warnings=warnings,
         notes=[],
         facts={"rows": rows, "level": level, "power": power, "effects": table.to_dict("index")},
         files={"power": table.reset_index()},

@@ -22,6 +22,8 @@ def fits():
         )
     }
     panel = sp.Panel(rows, network=ring(4), covariates=covariates)
+    rings = sp.SyntheticControl(exposure_hops=1, min_donors=1, offset="z", samples=100)
+    yield "rings", sp.counterfactual(rings, panel, treated=["01"], at=rows.index[12], until=rows.index[13], seed=1).fit
     same_period = sp.NetworkVAR(network_lags=(0, 1), network_covariates="z", node_effects="network_lag")
     counts = {"family": "poisson", "offset": "z", "rate_lags": True, "evolution": "static"}
     decaying = sp.NetworkVAR(decay="power-law", modifiers={"network": "z"}, **counts)

@@ -118,11 +118,11 @@ def test_the_finding_is_in_the_users_units_or_names_its_own(transform, parents):
     frame = 100 * np.exp(factor_panel(0, controls=3, before=60) / 500)
     frame.loc[60:, "treated"] *= 1.1
     result = study(sp.Panel(frame, transform=transform), sp.SGDLM(parents=parents, samples=1000), at=60)
-    told = re.search(r"or (\S+)%, for a median sum of ([\d.]*\d)", result.findings()[0])
+    told = re.search(r"or (\S+)%, for a sum of ([\d.]*\d)", result.findings()[0])
     assert float(told[1]) == pytest.approx(10, abs=0.5)
     assert float(told[2]) == pytest.approx(100, abs=5)
     named = result.findings(scale="transformed")[0]
-    assert ("on its logs" in named or "on its growth rates" in named) and ", or " not in named
+    assert ("on logs" in named or "on growth rates" in named) and ", or " not in named
 
 
 def test_a_mean_that_blows_up_under_logs_is_avoided_or_reported():
