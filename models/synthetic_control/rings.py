@@ -47,7 +47,7 @@ def moved_patterns(study: Study, rings: Rings) -> Iterator[list[np.ndarray]]:
         yield np.split(donors[np.argsort(hops[donors], kind="stable")], sizes.cumsum())
 
 
-def widening(scores: list[float], n_disjoint: float) -> float:
+def widening(scores: np.ndarray, n_disjoint: float) -> float:
     """The factor for an sd, from the moved patterns' standardised errors. So many of them fit without overlapping."""
     squares = np.square([each for each in scores if abs(each) > 0])  # zero for a mean that is missing or constant
     count = min(len(squares), n_disjoint)
