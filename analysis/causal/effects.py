@@ -180,7 +180,9 @@ class Effects(Outcomes):
             Sorted by the size of the effect relative to its interval's width, the largest first. With exposed series
             there is a column ``hop``, by which it is sorted first.
         """
-        counted, of_fractions = self._in_period(period), self._of_fractions(scale)
+        # A treated series' earlier time as a neighbour is no part of its treatment's effect.
+        counted = self._in_period(period) & ((self._hops == 0) | (self._hops[-1] > 0))
+        of_fractions = self._of_fractions(scale)
         sums = self._by_series(scale, counted)
         whole = sums if of_fractions == (scale or self._model.scale) else self._by_series(of_fractions, counted)
         table = pd.DataFrame(described(sums.effects, level), self._nodes.rename("node"))

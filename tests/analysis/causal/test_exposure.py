@@ -158,3 +158,11 @@ def test_placebos_and_the_report_cover_the_rings(tmp_path):
     assert list(result.placebos()["node"]) == ["C", *result.controls]
     page = sp.report(result, tmp_path / "page.html").read_text(encoding="utf-8")
     assert all(each in page for each in ("Effects by ring", "Event study", "The average effect per time step"))
+
+
+def test_a_neighbour_that_is_treated_later_has_one_effect_in_the_table_and_in_words():
+    result = study(chain_panel(), 1, treated=None, at={"C": 30, "D": 35})
+    table = result.summary()
+    assert table.loc["D", "rows"] == 5
+    assert table.loc[["C", "D"], "mean"].sum() == pytest.approx(result.by_exposure().loc["direct", "sum"])
+    assert any("raised D" in each and f"sum of {table.loc['D', 'mean']:.3g}" in each for each in result.findings())
