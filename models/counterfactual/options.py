@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spillover.data.errors import InputError, listing, require_choice
 from spillover.data.labels import as_names, locate
@@ -20,7 +21,9 @@ MONITORS = ("baseline", "counterfactual")
 
 
 def _as_text(times: Any) -> str | dict[str, str]:
-    return {str(name): str(time) for name, time in times.items()} if isinstance(times, Mapping) else str(times)
+    if isinstance(times, Mapping | pd.Series):
+        return {str(name): str(time) for name, time in times.items()}
+    return str(times)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -75,6 +78,13 @@ class InterventionOptions(Model):
 
         named = self.at if isinstance(self.at, Mapping) else self.treated
         masks = [] if named is None else [mask(named, "The list of treated series")]
+        if isinstance(self.at, Mapping) and self.treated is not None:
+            differs = masks[0] != mask(self.treated, "The list of treated series")
+            if differs.any():
+                raise InputError(
+                    f"`at` and `treated` disagree on {listing(panel.nodes[differs])}. Give every treated series a "
+                    "start in `at`, and drop `treated`."
+                )
         if self.controls is not None:
             masks.append(~mask(self.controls, "The list of controls"))
         if not masks:

@@ -179,3 +179,10 @@ def test_the_command_that_a_spillover_warning_gives_estimates_it(tmp_path, capsy
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert len(summary["exposed"]) == 16 and summary["by_exposure"]["during"]["hop 1"]["upper"] < 0
     assert pd.read_csv("run/event_study.csv")["event_time"].min() == -10
+
+
+def test_a_treated_series_without_a_start_does_not_become_a_donor():
+    with pytest.raises(sp.InputError, match="disagree on 'B'"):
+        sp.counterfactual(MODEL, towns()[0], treated=["A", "B"], at={"A": 30})
+    result = sp.counterfactual(MODEL, towns()[0], treated=["A", "B"], at=pd.Series(STARTS), seed=0)
+    assert result.summary()["rows"].to_dict() == {"A": 15, "B": 9}
