@@ -52,6 +52,10 @@ class Placebo(NamedTuple):
     ) -> "Placebo":
         model = study._model.for_placebo(type(study._posterior), panel)
         model = replace(model, at=at, until=until, treatment=None, controls=None, treated=None, ignore=())
+        if model.reach:  # the rings must be the real ones, though a dated network was different earlier
+            name, network = next(iter(panel.networks.items()))
+            matrix = study._posterior.exposure.edges.T.tocsr()
+            panel = panel.with_networks({name: network.replaced(times=None, matrices=[matrix])})
         return cls(kind, model, panel, nodes)
 
     def run(self, seed: int) -> PooledEffects:

@@ -166,3 +166,9 @@ def test_a_neighbour_that_is_treated_later_has_one_effect_in_the_table_and_in_wo
     assert table.loc["D", "rows"] == 5
     assert table.loc[["C", "D"], "mean"].sum() == pytest.approx(result.by_exposure().loc["direct", "sum"])
     assert any("raised D" in each and f"sum of {table.loc['D', 'mean']:.3g}" in each for each in result.findings())
+
+
+def test_leads_and_placebos_keep_the_rings_of_a_network_that_changed():
+    edges = [(*edge, 1, time) for time in (0, 30) for edge in CHAIN if time or "C" not in edge]
+    dated, fixed = study(chain_panel(network=edges), 1), study(chain_panel(), 1)
+    pd.testing.assert_frame_equal(dated.event_study(), fixed.event_study())
