@@ -181,6 +181,11 @@ class Counterfactual(MonitoredEffects):
                 "No percentage is given in the tables of relative effects where the counterfactual, on their scale, "
                 "may be near or below zero."
             )
+        if self._own_scale() != "original":
+            notes.append(
+                "The findings are of changes, not of levels, since a treated or exposed series is missing just before "
+                "its start. Drop the differencing, or start a step earlier."
+            )
         covariates = self._model.regressors(self._posterior.equations.covariate_names)
         if static := [name for name in covariates if is_static(self.fit.panel.covariates[name])]:
             notes.append(

@@ -23,13 +23,22 @@ class Leads(NamedTuple):
     average: np.ndarray  # (sample,) over them all
 
 
+def _has_levels(study: PooledEffects, count: int) -> bool:
+    """Under differencing, whether each series was observed just before its start, when that is moved back so far."""
+    panel, series = study.fit.panel, np.flatnonzero(study._is_affected)
+    if not panel.transform.steps_lost or study._own_scale() != "original":
+        return True
+    return not np.isnan(panel.original[study._posterior.starts[series] - count, series]).any()
+
+
 def number_of_leads(study: PooledEffects, asked: int | None) -> int:
     panel, first = study.fit.panel, study._first
     # A series that starts late must keep something to learn from too.
     seen = (~np.isnan(panel.values[:first])).cumsum(axis=0).min(axis=1)
     most = max(int((seen >= _FEWEST_STEPS).sum()) - 1, 0)
     if asked is None:
-        return min(_MOST_LEADS, first // _LEAD_SHARE, most)
+        counts = range(min(_MOST_LEADS, first // _LEAD_SHARE, most), 0, -1)
+        return next((count for count in counts if _has_levels(study, count)), 0)
     require_whole("`leads`", asked, 0)
     if asked > most:
         raise InputError(f"Holding out {counted(asked, 'lead')} leaves too little to learn from. Take at most {most}.")
@@ -42,6 +51,8 @@ def held_out(study: PooledEffects, backdated: PooledEffects, scale: str) -> Lead
     steps = np.arange(backdated._first, len(backdated.fit.panel.times))[:, None]
     onsets = study._posterior.starts[backdated._is_affected]
     times = backdated._event_times
+    if scale == "original" == study._own_scale() and backdated._own_scale() != scale:
+        raise InputError("A series is missing just before the first lead, so it has no level there. Change `leads`.")
     sums = backdated._sums(scale, np.where((times >= 0) & (times < count) & (steps < onsets), times, LEFT_OUT), count)
     return Leads(sums, np.nansum(sums.effects, axis=1) / (sums.counts.sum() or np.nan))
 

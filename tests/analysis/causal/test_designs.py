@@ -186,3 +186,16 @@ def test_a_treated_series_without_a_start_does_not_become_a_donor():
         sp.counterfactual(MODEL, towns()[0], treated=["A", "B"], at={"A": 30})
     result = sp.counterfactual(MODEL, towns()[0], treated=["A", "B"], at=pd.Series(STARTS), seed=0)
     assert result.summary()["rows"].to_dict() == {"A": 15, "B": 9}
+
+
+def test_under_differencing_a_gap_moves_the_leads_or_is_noted():
+    def with_gap(time):
+        frame = towns()[0].drop(columns="B")
+        frame.loc[time, "A"] = np.nan
+        return sp.counterfactual(MODEL, sp.Panel(frame, transform="diff"), treated="A", at=30, seed=0)
+
+    result = with_gap(22)
+    assert result.event_study(scale="original").index[0] == -6
+    with pytest.raises(sp.InputError, match="just before the first lead"):
+        result.event_study(leads=7, scale="original")
+    assert any("not of levels" in each for each in with_gap(29).notes)
