@@ -58,7 +58,9 @@ def _of_single_controls(study: MonitoredEffects) -> list[str]:
 
 def of_interference(study: MonitoredEffects, level: float) -> list[str]:
     if (ring := study._posterior.next_ring) is None:
-        return _of_single_controls(study)
+        is_expected = study.fit.panel.networks and len(study.controls)
+        skipped = [f"The nearest controls were not tested together: {study._why_not_pooled}."] if is_expected else []
+        return _of_single_controls(study) + skipped
     if ring.p_value < RING_LEVEL:
         return []  # it is a warning
     detectable = ring.detectable(RING_LEVEL, POWER)

@@ -14,10 +14,11 @@ import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 
 from spillover.analysis.causal.pooling import PooledEffects
-from spillover.data.errors import InputError, require_choice, require_level
+from spillover.data.errors import InputError, counted, require_choice, require_level
 from spillover.data.time.calendar import position_of
 from spillover.models.counterfactual.options import MONITORS
 from spillover.models.options import as_tuple
+from spillover.models.synthetic_control.contrasts import FEWEST_STEPS
 
 _INTERFERENCE_LEVEL = 0.01  # for all the controls together; strict, since a warning asks users to drop a control
 RING_LEVEL = 0.05  # of the pooled test, which is a single one
@@ -102,13 +103,22 @@ class MonitoredEffects(PooledEffects):
             {"node": self.controls, "shift": shift, "p_value": p_value, "suspect": p_value < _INTERFERENCE_LEVEL}
         )
 
+    @property
+    def _why_not_pooled(self) -> str:
+        """Where there is no `next_ring`."""
+        if not self.fit.panel.networks:
+            return "the panel has no `network`"
+        if not len(self._posterior.exposure.ring(self._model.reach + 1)):
+            return "no edge leads from an affected node to a control"
+        return (
+            f"the controls {counted(self._model.reach + 1, 'hop')} away, and those beyond, need {FEWEST_STEPS} mostly "
+            "observed time steps before the intervention, and one during it"
+        )
+
     def _pooled_test(self, level: float) -> pd.DataFrame:
         require_level(level)
         if (ring := self._posterior.next_ring) is None:
-            raise InputError(
-                "The pooled test needs observed controls that the network links to the affected nodes, and there are "
-                "none. Give the panel a `network`."
-            )
+            raise InputError(f"The pooled test cannot run: {self._why_not_pooled}.")
         width = ring.half_width(level)
         row: dict[str, float] = {"hop": self._model.reach + 1, "nodes": ring.nodes}
         row |= {"mean": ring.mean, "lower": ring.mean - width, "upper": ring.mean + width, "p_value": ring.p_value}

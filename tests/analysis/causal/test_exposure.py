@@ -172,3 +172,13 @@ def test_leads_and_placebos_keep_the_rings_of_a_network_that_changed():
     edges = [(*edge, 1, time) for time in (0, 30) for edge in CHAIN if time or "C" not in edge]
     dated, fixed = study(chain_panel(network=edges), 1), study(chain_panel(), 1)
     pd.testing.assert_frame_equal(dated.event_study(), fixed.event_study())
+
+
+def test_a_pooled_test_that_cannot_run_says_why():
+    frame = chain_panel().to_frame()
+    frame.loc[30:, "E"] = np.nan
+    unseen, at_the_end = study(sp.Panel(frame, network=CHAIN), 1), study(chain_panel(), 0, treated=["J"])
+    for result, reason in ((unseen, "mostly observed"), (at_the_end, "no edge leads")):
+        assert any("not tested together" in each and reason in each for each in result.findings())
+        with pytest.raises(sp.InputError, match=reason):
+            result.interference(pooled=True)
