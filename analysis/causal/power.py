@@ -26,15 +26,17 @@ def _averages(study: Counterfactual) -> tuple[list[str], np.ndarray, np.ndarray]
             f"{study.times.astype(str)[-1]}, where the analysis is rehearsed. End the panel before that."
         )
     values = np.vstack([sums.observed, sums.untreated])[:, is_treated] / counts
-    names = list(study.treated)
-    if len(names) > 1:
-        names, values = [*names, "total"], np.column_stack([values, values.sum(axis=1)])
+    pooled = []
+    if len(study.treated) > 1:
+        pooled.append("total")
+        values = np.column_stack([values, values.sum(axis=1)])
     if study._model.reach:
         rings = study._by_ring("original", "all")
         averages = np.vstack([rings.observed, rings.untreated]) / np.where(rings.counts > 0, rings.counts, np.nan)
-        names += map(ring_name, range(study._model.reach + 1))
+        pooled += map(ring_name, range(study._model.reach + 1))
         values = np.column_stack([values, averages[:, :-1]])
-    return names, values[0], values[1:]
+    names = [f"{name} (series)" if name in pooled else name for name in study.treated]
+    return names + pooled, values[0], values[1:]
 
 
 def detectable_effect(

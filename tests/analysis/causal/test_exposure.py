@@ -182,3 +182,10 @@ def test_a_pooled_test_that_cannot_run_says_why():
         assert any("not tested together" in each and reason in each for each in result.findings())
         with pytest.raises(sp.InputError, match=reason):
             result.interference(pooled=True)
+
+
+def test_a_series_may_share_its_name_with_a_row_of_the_power_table():
+    frame = chain_panel(effects=[0]).to_frame().rename(columns={"C": "total", "D": "direct"})
+    panel = sp.Panel(frame, network=list(pairwise(frame.columns)))
+    table = sp.detectable_effect(panel, treated=["total", "direct"], rows=20, exposure_hops=1)
+    assert list(table.index) == ["total (series)", "direct (series)", "total", "direct", "hop 1"]
