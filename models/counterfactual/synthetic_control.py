@@ -106,7 +106,7 @@ class SyntheticControl(InterventionModel):
         if not len(exposure.ring(1)):
             raise InputError(
                 f"No edge leads from {listing(panel.nodes[exposure.ring(0)])} to an untreated node, so none is "
-                "exposed. Check the edges' direction (`undirected=True`), or drop `exposure_hops`."
+                "exposed. Check the edges' direction (`undirected=True`), or pass `exposure_hops=0`."
             )
         if (left := exposure.n_beyond(self.reach)) < self.min_donors:
             largest = max((hop for hop in range(self.reach) if exposure.n_beyond(hop) >= self.min_donors), default=0)
@@ -116,6 +116,12 @@ class SyntheticControl(InterventionModel):
                 f"{counted(exposure.n_beyond(largest), 'donor')}. Or pass `min_donors={left}`, "
                 + ("for wide intervals." if left else "to forecast each series from its own past alone.")
             )
+
+    def require_same_treatment(self, panel: Panel) -> None:
+        """New edges may also take the donors away."""
+        super().require_same_treatment(panel)
+        if self.reach:
+            self._require_donors(panel)
 
     def filter(
         self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None

@@ -189,3 +189,9 @@ def test_a_series_may_share_its_name_with_a_row_of_the_power_table():
     panel = sp.Panel(frame, network=list(pairwise(frame.columns)))
     table = sp.detectable_effect(panel, treated=["total", "direct"], rows=20, exposure_hops=1)
     assert list(table.index) == ["total (series)", "direct (series)", "total", "direct", "hop 1"]
+
+
+def test_an_update_whose_edges_take_the_donors_is_refused_like_a_refit():
+    panel, star = chain_panel(), [("C", node) for node in NAMES if node not in "CJ"]
+    with pytest.raises(sp.InputError, match="leaves 1 of the 2 needed"):
+        study(panel.head(34), 1).update(panel.to_frame()[34:], network=star)
