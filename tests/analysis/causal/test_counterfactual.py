@@ -171,7 +171,7 @@ def test_missing_outcomes_and_missing_starts_are_not_read_as_no_effect():
         return sp.Panel(frame.assign(treated=frame["treated"].mask(frame.index.isin(rows))), **options)
 
     assert "effect on treated is unknown" in study(without(range(20, 30))).findings()[0]
-    assert "over the 8 observed of 10 time steps" in study(without([22, 23])).findings()[0]
+    assert "where 8 of 10 values were observed" in study(without([22, 23])).findings()[0]
     with pytest.raises(sp.InputError, match="fewer than 3 values"):
         study(without(range(20)))
     with pytest.raises(sp.InputError, match="no level to add"):
