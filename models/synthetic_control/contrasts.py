@@ -6,7 +6,7 @@ their mean. It also bounds the uncertainty of a ring's total, for `dependence`.
     the ring's mean - the mean of the controls beyond it = a constant + covariates + error
 
 It is fitted to the pre-period, in levels and in logs and under each error process, and these are averaged by their
-tempered marginal likelihoods. The shift is the post-period's mean error. Placebos that move the pattern (`rings`)
+marginal likelihoods. The shift is the post-period's mean error. Placebos that move the pattern (`rings`)
 correct its sd. The far controls' coefficient is held at one: their mean is as noisy as the ring's, so a fitted one is
 attenuated and leaves a part of every common swing in the error, which costs most of the test's power.
 """
@@ -24,7 +24,6 @@ from spillover.models.synthetic_control.rings import Rings, moved_patterns, wide
 
 _PROCESSES = specifications.processes(persistences=(0, 0.35, 0.7))  # a finer grid, since the power rests on it
 FEWEST_STEPS = 5  # observations of a mean before the intervention, below which it is not analysed
-_EVIDENCE_POWER = 0.5  # no specification is true
 _LEAST_WIDENING = 0.9  # a few placebos that overlap should not narrow an interval much
 
 
@@ -93,7 +92,7 @@ class Contrasts:
             return None
         by_scale = zip(self.study.scales, self.filled, strict=True)
         evidence, shifts, scales = np.hstack([self._on_scale(*each, group, others, is_placebo) for each in by_scale])
-        weights = softmax(_EVIDENCE_POWER * evidence)
+        weights = softmax(evidence)
         mean = weights @ shifts
         scale, unit = np.sqrt(weights @ (scales**2 + (shifts - mean) ** 2)), self.study.sizes(group).mean()
         return PooledShift(unit * mean, unit * scale, int(is_seen[:first].sum()) - 1, len(group), len(others))
@@ -121,4 +120,5 @@ def outermost_shift(study: Study, rings: Rings) -> PooledShift | None:
     if not (share := is_exposed[contrasts.is_seen(ring, study.controls)[study.first :]].mean()):
         return None
     (factor,) = contrasts.widenings(rings, [[len(rings.nodes) - 1]])
-    return found._replace(mean=found.mean / share, scale=factor * found.scale / share)
+    # The placebos may make a warning rarer, but not more common.
+    return found._replace(mean=found.mean / share, scale=max(factor, 1) * found.scale / share)
