@@ -1,7 +1,7 @@
 """The steps of building a panel from its inputs: choosing the series, filling the calendar, and making networks."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,17 @@ from spillover.data.network import Network
 from spillover.data.places import Places, places_and_neighbours
 
 
+class MapOptions(NamedTuple):
+    """`Panel`'s options for places."""
+
+    source: Any
+    neighbours: Any
+    border_tolerance: float | None
+    is_subset: bool
+
+
 def select_series(
-    wide: Wide, exclude: Iterable[str], networks: dict[str, Network], covariates: Any
+    wide: Wide, exclude: Iterable[str], networks: dict[str, Network], covariates: Any, mapping: MapOptions
 ) -> tuple[pd.DataFrame, pd.Index]:
     """The series to model, as numbers, and the names of the nodes and columns that are left out.
 
@@ -56,9 +65,10 @@ def as_networks(networks: Any, **options: bool) -> dict[str, Network]:
 
 
 def geography(
-    source: Any, nodes: pd.Index, neighbours: Any, has_network: bool, normalize: bool, notes: list[str]
+    mapping: MapOptions, nodes: pd.Index, has_network: bool, normalize: bool, wide: Wide
 ) -> tuple[Places | None, dict[str, Network]]:
     """The nodes' places, and any network of neighbours that is derived from them."""
+    source, neighbours, notes = mapping.source, mapping.neighbours, wide.notes
     if source is None:
         if neighbours not in (None, "none"):
             raise InputError("--neighbours (neighbours=) finds them from places. Give those too (--places).")

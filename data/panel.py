@@ -17,6 +17,7 @@ from spillover.data.io.layouts import Wide
 from spillover.data.labels import as_names, positions_of
 from spillover.data.network import Network
 from spillover.data.places import Places
+from spillover.data.problems import Problem
 from spillover.data.series import MultivariateSeries
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
@@ -39,6 +40,10 @@ class Panel(MultivariateSeries):
         Polygons or points, for maps: a file, a GeoDataFrame, GeoJSON, or a DataFrame of names and coordinates. They
         give the network too, by ``"borders"`` or by a number of nearest nodes, unless there is one already or
         `neighbours` is ``"none"``.
+    border_tolerance
+        Outlines that come this near are neighbours: in metres for longitudes and latitudes, else in the map's units.
+    subset_places
+        Keep only the series that have a place.
     groups
         Each node's group, for coefficients that differ by group.
     noise_covariance
@@ -76,6 +81,7 @@ class Panel(MultivariateSeries):
     layout = Layout()
     is_subset = False
     warnings: Sequence[str] = ()
+    input_problems: Sequence[Problem] = ()  # those that only the readers can see
     _indicators: Mapping[str, pd.DataFrame] = MappingProxyType({})  # the 0/1 columns of the table that was read last
 
     def __init__(
@@ -94,7 +100,9 @@ class Panel(MultivariateSeries):
         normalize: bool = True,
         places: Any = None,
         neighbours: str | int | None = None,
+        border_tolerance: float | None = None,
         subset_network: bool = False,
+        subset_places: bool = False,
         columns: Sequence[str] | None = None,
         where: Mapping[str, Any] | None = None,
         fill: float | None = None,
@@ -104,10 +112,11 @@ class Panel(MultivariateSeries):
         wide, self.date_order = frames.with_parsed_times(data, layout, "The panel", irregular)
         self.origin, self.layout, self.is_subset = wide.origin, wide.layout, subset_network
         self.input_notes, self.warnings = wide.notes, wide.warnings
-        self._indicators = wide.indicators
+        self._indicators, self.input_problems = wide.indicators, wide.problems
         with assuming(dates=self.date_order):
             networks = assembly.as_networks(network, undirected=undirected, normalize=normalize)
-        frame, self.excluded = assembly.select_series(wide, exclude, networks, covariates)
+        mapping = assembly.MapOptions(places, neighbours, border_tolerance, subset_places)
+        frame, self.excluded = assembly.select_series(wide, exclude, networks, covariates, mapping)
         self.nodes = frame.columns.rename("node")
         self.calendar = Calendar.of(frame.index, irregular)
         times = self.calendar.without_gaps(frame.index, self.origin)
@@ -116,7 +125,7 @@ class Panel(MultivariateSeries):
         if standardize:
             self.transform = self.transform.standardizing(self.original)
             self._set_values(self.original, times)
-        self.places, derived = assembly.geography(places, self.nodes, neighbours, bool(networks), normalize, wide.notes)
+        self.places, derived = assembly.geography(mapping, self.nodes, bool(networks), normalize, wide)
         self.networks = self._aligned(networks | derived, wide.frame.columns)
         with assuming(dates=self.date_order):
             self.covariates = align_covariates(covariates, self._context(times))
@@ -185,6 +194,7 @@ class Panel(MultivariateSeries):
         other.origin, other._indicators = wide.origin, wide.indicators
         other.input_notes += wide.notes
         other.warnings = list(dict.fromkeys([*self.warnings, *wide.warnings]))
+        other.input_problems = list(dict.fromkeys([*self.input_problems, *wide.problems]))
         other._set_values(*appending.joined(self, wide, self.excluded, other.input_notes))
         return other
 

@@ -14,6 +14,7 @@ from spillover.data.labels import as_names
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.data.places import Places
+from spillover.data.problems import Problem
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
 
@@ -48,6 +49,7 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "excluded": list(panel.excluded),
         "notes": panel.input_notes,
         "warnings": list(panel.warnings),
+        "problems": list(panel.input_problems),
         "layout": panel.layout._asdict(),
         "is_subset": panel.is_subset,
         "networks": {
@@ -91,6 +93,7 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         transform=Transform(description["transform"], arrays.get("centre"), arrays.get("spread")),
         input_notes=description["notes"],
         warnings=description.get("warnings", []),
+        input_problems=[Problem(*each) for each in description.get("problems", [])],
         layout=Layout(**description.get("layout", {})),
         is_subset=description.get("is_subset", False),
         places=Places(*(arrays[f"place_{name}"] for name in Places._fields)) if "place_centres" in arrays else None,

@@ -193,6 +193,8 @@ class Counterfactual(MonitoredEffects):
                 "intercept takes its place, and donors are weighed by their earlier values. If it is an exposure, such "
                 "as the population, name it as the `offset`."
             )
+        if self._model.reach and len(excluded := self.fit.panel.excluded):
+            notes.append(f"Paths through {listing(excluded)}, which the panel leaves out, do not count as exposure.")
         if len(idle := self._suspects[1]):
             notes.append(f"{listing(idle)} departed from what the other controls predict, but carried little weight.")
         return notes

@@ -34,6 +34,7 @@ from spillover.data.io.time_columns import (
     with_time_column,
 )
 from spillover.data.labels import are_numbers, find_column, is_blank, origin
+from spillover.data.problems import Problem
 from spillover.data.time.dates import MONTH
 
 # What a table needs to be taken as long. Lower limits accept sparser panels, and mistake more wide tables.
@@ -53,6 +54,7 @@ class Wide:
     time_header: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)  # for `Panel.screen`
     left_out: list[Any] = field(default_factory=list)  # columns that are not series
     indicators: dict[str, pd.DataFrame] = field(default_factory=dict)  # a long table's 0/1 columns, like the frame
 

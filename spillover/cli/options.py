@@ -167,6 +167,12 @@ _OF_PANELS = {
         metavar="borders|K",
         panel=DATA,
     ),
+    "border_tolerance": _setting(
+        float | None, "Outlines this near are neighbours: metres, or the map's own units.", metavar="X", panel=DATA
+    ),
+    "subset_places": _setting(
+        bool, "Keep only the series that have a place.", "--subset-places", metavar=" ", panel=DATA
+    ),
     "subset_network": _setting(
         bool, "Keep only the panel's nodes of a network or covariates.", "--subset-network", metavar=" ", panel=DATA
     ),
