@@ -1,10 +1,13 @@
 """The steps of building a panel from its inputs: choosing the series, filling the calendar, and making networks."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spillover.data.covariates import named_tables
 from spillover.data.errors import InputError, counted, listing
@@ -14,16 +17,51 @@ from spillover.data.io.network_files import ListedNetwork
 from spillover.data.io.place_files import read_features
 from spillover.data.labels import as_names, locate, positions_of, whole_names
 from spillover.data.network import Network
-from spillover.data.places import Places, places_and_neighbours
+from spillover.data.places import joining, shapes
+from spillover.data.places.neighbours import Neighbourhood
+from spillover.data.places.shapes import Features, Places
+from spillover.data.problems import Problem
 
 
-class MapOptions(NamedTuple):
+@dataclass
+class MapOptions:
     """`Panel`'s options for places."""
 
     source: Any
     neighbours: Any
     border_tolerance: float | None
     is_subset: bool
+    _features: Features | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        tolerance = self.border_tolerance
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= float(tolerance) < np.inf):
+            raise InputError(f"`border_tolerance` is a distance of 0 or more, not {tolerance!r}.")
+        if self.source is None and self.neighbours not in (None, "none"):
+            raise InputError("--neighbours (neighbours=) finds them from places. Give those too (--places).")
+        if self.source is None and (self.is_subset or tolerance is not None):
+            raise InputError("`subset_places` and `border_tolerance` are for a map. Give one as `places`.")
+
+    def features(self, nodes: pd.Index) -> Features:
+        """The map, which is read once. Of several layers, the one that has these nodes."""
+        if self._features is None:
+            self._features = read_features(self.source, nodes)
+        return self._features
+
+    def dropped(self, nodes: pd.Index, notes: list[str]) -> pd.Index:
+        """The nodes that `is_subset` leaves out."""
+        if not self.is_subset:
+            return nodes[:0]
+        features = self.features(nodes)
+        lacking = nodes[~joining.joined(features, nodes).is_placed]
+        if len(lacking) == len(nodes):  # `geography` refuses that
+            return nodes[:0]
+        if len(lacking):
+            notes.append(
+                f"{features.origin} has no place for {counted(len(lacking), 'series')}, which the panel leaves out: "
+                f"{listing(lacking, len(lacking))}."
+            )
+        return lacking
 
 
 def select_series(
@@ -45,8 +83,9 @@ def select_series(
     if frame.empty:
         raise InputError(f"{wide.origin} has no series left. Exclude fewer.")
     frame = frames.numeric(frame, wide.origin)
-    totals = frames.totals(frame, wide.origin, wide.notes)
-    return frame.drop(columns=totals) if len(totals) else frame, dropped.append([unknown, left_out, totals]).unique()
+    totals = as_names(frames.totals(frame, wide.origin, wide.notes))
+    unused = totals.append(mapping.dropped(frame.columns.drop(totals), wide.notes))
+    return frame.drop(columns=unused) if len(unused) else frame, dropped.append([unknown, left_out, unused]).unique()
 
 
 def on_calendar(frame: pd.DataFrame, times: pd.Index, fill: float | None, notes: list[str]) -> np.ndarray:
@@ -64,20 +103,45 @@ def as_networks(networks: Any, **options: bool) -> dict[str, Network]:
     return {str(name): each if isinstance(each, Network) else Network(each, **options) for name, each in named.items()}
 
 
+def _at_zero(names: pd.Index, where: str) -> Problem:
+    detail = (
+        f"{where} has the coordinates 0, 0 for {listing(names)}, which stand for an unknown place. Such a series was "
+        "given no neighbours and is off the maps, so any spillover to or from it is missed."
+    )
+    remedy = "Fill in the coordinates, or keep only the series that have a place with `subset_places=True`."
+    return Problem("places at one point", ", ".join(names), "", detail, remedy)
+
+
 def geography(
     mapping: MapOptions, nodes: pd.Index, has_network: bool, normalize: bool, wide: Wide
 ) -> tuple[Places | None, dict[str, Network]]:
     """The nodes' places, and any network of neighbours that is derived from them."""
-    source, neighbours, notes = mapping.source, mapping.neighbours, wide.notes
-    if source is None:
-        if neighbours not in (None, "none"):
-            raise InputError("--neighbours (neighbours=) finds them from places. Give those too (--places).")
+    if mapping.source is None:
         return None, {}
-    features = read_features(source)
-    places, edges = places_and_neighbours(
-        features, nodes, "none" if has_network and neighbours is None else neighbours, notes
-    )
-    if edges is None:
+    features = mapping.features(nodes)
+    found, where = joining.joined(features, nodes), features.origin
+    wide.notes += [*features.notes, found.note]
+    is_derived = mapping.neighbours != "none" and not (has_network and mapping.neighbours is None)
+    is_placed = found.is_placed
+    is_absent = ~is_placed & ~found.is_at_zero
+    # A map that lacks half the names may be the wrong map, or match only by chance.
+    if not is_placed.any() or (is_absent.any() and (is_derived or 2 * is_absent.sum() >= len(nodes))):
+        raise joining.unplaced(features, found, nodes, wide.frame.columns.difference(nodes, sort=False))
+    centres = np.array(list(map(shapes.centre, found.rings)))
+    places = shapes.projected(found.rings, centres, features.is_geographic)
+    if not is_derived:
+        if len(lacking := nodes[~is_placed]):
+            wide.notes.append(f"{where} has no place for {listing(lacking, len(lacking))}, so maps leave them out.")
+        if mapping.border_tolerance is not None:
+            wide.notes.append("The border tolerance was not used, since no network was derived from the places.")
         return places, {}
-    derived = Network(ListedNetwork(edges, [nodes], features.origin), normalize=normalize)
+    if found.is_at_zero.any():
+        wide.problems.append(_at_zero(nodes[found.is_at_zero], where))
+    rings = list(filter(None, found.rings))
+    known = Neighbourhood(
+        nodes[is_placed], rings, centres[is_placed], features.is_geographic, where, wide.notes, wide.problems
+    )
+    spread = sparse.eye_array(len(nodes), format="csr")[np.flatnonzero(is_placed)]
+    edges = sparse.csr_array(spread.T @ known.network(mapping.neighbours, mapping.border_tolerance) @ spread)
+    derived = Network(ListedNetwork(edges, [nodes], where), normalize=normalize)
     return places, {"neighbours" if has_network else "network": derived.replaced(notes=[])}

@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spillover.data import headers
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.headers import SOURCES, TARGETS, TIME_HEADERS, is_called
 from spillover.data.io import network_files
 from spillover.data.io.network_files import ListedNetwork
 from spillover.data.labels import (
     TO_SUBSET,
-    are_numbers,
     as_names,
     as_numbers,
     as_pandas,
@@ -48,7 +46,8 @@ class Network:
     times: pd.Index | None
     matrices: list[sparse.csr_array]
     _other_names: Sequence[pd.Index] = ()  # such as a file's labels beside its codes
-    _is_ordered = False
+    _order: np.ndarray | None = None  # these two as in `ListedNetwork`
+    _implied = 0
 
     def __init__(self, edges: Any, *, undirected: bool = False, normalize: bool = True) -> None:
         self.undirected, self.normalize = undirected, normalize
@@ -82,7 +81,8 @@ class Network:
         self.nodes = unique_names(names, self.origin)
         targets, sources = codes.reshape(-1, 2).T
         time = find_column(frame, *TIME_HEADERS)
-        weight = self._weight_column(frame, [name for name in frame.columns if name not in (*ends.columns, time)])
+        others = [name for name in frame.columns if name not in (*ends.columns, time)]
+        weight = network_files.weight_column(frame, others, self.origin, self.notes)
         if unused := [name for name in frame.columns if name not in (*ends.columns, weight, time)]:
             self.notes.append(f"{self.origin}: {listing(unused)} not used; weights go in a column 'weight'.")
         weights = np.ones(len(frame)) if weight is None else as_numbers(frame[[weight]], self.origin)[:, 0]
@@ -105,19 +105,6 @@ class Network:
         groups = [moments == moment for moment in range(moments.max(initial=0) + 1)]
         return [sparse.csr_array((weights[at], (targets[at], sources[at])), shape=shape) for at in groups]
 
-    def _weight_column(self, frame: pd.DataFrame, others: list[Any]) -> Any:
-        if (named := find_column(frame, "weight")) is not None:
-            return named
-        numeric = [name for name in others if str(name) and not is_called(name, headers.CODE, r"^unnamed")]
-        numeric = [name for name in numeric if len(frame) and are_numbers(frame[name])]
-        numeric = [name for name in numeric if is_called(name, r"^weights$")] or numeric
-        if len(numeric) != 1:
-            return None
-        is_distance = is_called(numeric[0], r"dist|length|\bkm|mile")
-        caveat = ", so the farther a source the more it counts" if is_distance else ""
-        self.notes.append(f"{self.origin}: '{numeric[0]}' was taken as the weight{caveat}.")
-        return numeric[0]
-
     def _from_labelled(self, frame: pd.DataFrame) -> sparse.csr_array:
         self.nodes, targets = unique_names(frame.columns, self.origin), as_names(frame.index)
         if len(targets) != len(self.nodes) or set(targets) != set(self.nodes):
@@ -126,6 +113,7 @@ class Network:
                 "square matrix with the same node names on its rows and its columns."
             )
         values = as_numbers(frame, self.origin)[targets.get_indexer(self.nodes)]
+        np.fill_diagonal(values, np.nan_to_num(values.diagonal()))  # tables of flows leave it blank
         corner = frame.attrs.get("corner", frame.index.name)
         if is_called(corner, r"^(source|from|origin)\b"):
             self.notes.append(
@@ -135,7 +123,7 @@ class Network:
         return self._from_matrix(values)
 
     def _from_listed(self, listed: ListedNetwork) -> sparse.csr_array:
-        self.origin, self._is_ordered = listed.origin, listed.is_ordered
+        self.origin, self._order, self._implied = listed.origin, listed.order, listed.implied
         self.notes += listed.notes
         if not listed.names:
             return self._from_matrix(listed.matrix)
@@ -207,13 +195,21 @@ class Network:
             return everyone.get_indexer(orders[0])
         names = max(self.names, key=lambda each: (positions_of(each, everyone) >= 0).sum())
         is_known = positions_of(names, everyone) >= 0
-        if self._is_ordered and orders and not is_known.all() and (records := _records(self.nodes)) is not None:
-            notes.append(f"{self.origin} only numbers its nodes, so they were taken in the panel's order.")
-            return everyone.get_indexer(orders[0])[records]
-        if not (subset and is_known.any()):
+        is_unknown = ~is_known & (np.arange(size) < size - self._implied)
+        if self._order is not None and orders:
+            records = network_files.record_numbers(self.nodes)
+            is_shuffled = records is None or (records != self._order).any()
+            # Codes of which the panel has some are names, and the rest are then mistakes.
+            if is_unknown.any() and (records is not None or not is_known.any()):
+                how = ": as it lists them, and not by their numbers" if is_shuffled else ""
+                notes.append(f"{self.origin} only numbers its nodes, so they were taken in the panel's order{how}.")
+                return everyone.get_indexer(orders[0])[self._order]
+            if records is not None and (positions_of(names, orders[0]) != self._order).any():
+                notes.append(f"{self.origin}: its numbers were matched to the series' names, and not to their order.")
+        if is_unknown.any() and not (subset and is_known.any()):
             return locate(names, everyone, self.origin, notes, TO_SUBSET if is_known.any() else "remove these")
-        if not is_known.all():
-            notes.append(f"{self.origin}: {counted(int((~is_known).sum()), 'node')} not in the panel, and left out.")
+        if is_unknown.any():
+            notes.append(f"{self.origin}: {counted(int(is_unknown.sum()), 'node')} not in the panel, and left out.")
         positions = np.full(size, -1)
         positions[is_known] = locate(names[is_known], everyone, self.origin, notes)
         return positions
@@ -246,7 +242,7 @@ class Network:
             starts = known.to_timestamp()
             known = known + np.asarray(comparable(self.times, starts, "") > starts, dtype=int)
         return self.replaced(
-            nodes=nodes, times=known, matrices=matrices, notes=notes, _other_names=(), _is_ordered=False
+            nodes=nodes, times=known, matrices=matrices, notes=notes, _other_names=(), _order=None, _implied=0
         )
 
     def followed_by(self, later: "Network", times: pd.Index, first_new: pd.Index) -> "Network":
@@ -331,14 +327,6 @@ class Network:
         changing = "" if self.times is None else f" at the last of {counted(len(self.times), 'time')}"
         last = self.matrices[-1]
         return f"<Network: {counted(last.shape[0], 'node')}, {counted(last.nnz, 'edge')}{changing}>"
-
-
-def _records(names: pd.Index) -> np.ndarray | None:
-    """The names as positions from 0, if they count from 0 or 1 in any order."""
-    if not names.str.fullmatch(r"\d{1,9}").all():
-        return None
-    numbers = names.astype(int).to_numpy()
-    return numbers - numbers.min() if numbers.min() <= 1 and np.ptp(numbers) == len(set(numbers)) - 1 else None
 
 
 def is_edge_list(frame: pd.DataFrame) -> bool:

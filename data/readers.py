@@ -12,7 +12,7 @@ import pandas as pd
 from spillover.data import dialect
 from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError
-from spillover.data.io import network_files
+from spillover.data.io import flow_tables, network_files
 from spillover.data.io.formats import read_lines
 from spillover.data.io.layouts import as_wide
 from spillover.data.io.tables import KEYS, FilePath, read_table, table_of, with_plain_numbers
@@ -66,6 +66,8 @@ def _edges(path: Path) -> Any:
     lines = read_lines(path)
     if (found := network_files.bare_matrix(lines, str(path))) is not None:
         return found
+    if (flows := flow_tables.matrix_of(lines, str(path))) is not None:
+        return _labelled(flows)
     table = table_of(lines, path)
     if is_edge_list(table):
         return with_plain_numbers(table, KEYS)

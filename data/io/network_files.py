@@ -2,6 +2,7 @@
 
 import io
 import re
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,14 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spillover.data.errors import InputError, require_within
+from spillover.data import headers
+from spillover.data.errors import InputError, counted, listing, require_within
+from spillover.data.headers import is_called
 from spillover.data.io.formats import Lines, decoded, read_bytes
-from spillover.data.labels import as_names, is_number
+from spillover.data.labels import are_numbers, as_names, as_numbers, find_column, is_number
 
 _MOST_XML = 2**28  # bytes of GraphML, whose parsed tree takes many times that memory
-_MOST_NODES = 10**7  # that a matrix's header may declare, since memory is allocated for each
+_MOST_NODES = 10**7  # that a file's header may declare, since memory is allocated for each
 _SAMPLED_BYTES = 2000  # inspected to recognise the format
 _NAME_KEYS = ("name", "label")
+_DISTANCE = r"dist|length|\bkm|mile"
+_NOT_WEIGHTS = r"^(suid|key|osmid|start|end)$|\b(label|colou?r)$"  # what graph editors keep on an edge
 
 
 class ListedNetwork(NamedTuple):
@@ -26,7 +31,8 @@ class ListedNetwork(NamedTuple):
     names: list[pd.Index]  # each way in which the file names its nodes; none if they are only in an order
     origin: str
     notes: tuple[str, ...] = ()
-    is_ordered: bool = False  # whether names that only count the nodes may be taken as the panel's order
+    order: np.ndarray | None = None  # each node's position among the panel's series, should the names not match
+    implied: int = 0  # how many of the last nodes are known only from a header's count
 
 
 def from_pairs(ids: Any, targets: Any, sources: Any, weights: Any, where: str) -> ListedNetwork:
@@ -39,9 +45,48 @@ def from_pairs(ids: Any, targets: Any, sources: Any, weights: Any, where: str) -
     return ListedNetwork(matrix, [names], where)
 
 
+def weight_column(edges: pd.DataFrame, others: list[Any], where: str, notes: list[str]) -> Any:
+    """The column called weight, or else the only one of the `others` that holds amounts."""
+    if (named := find_column(edges, "weight")) is not None:
+        return named
+    numeric = [name for name in others if str(name) and not is_called(name, headers.CODE, r"^unnamed")]
+    numeric = [name for name in numeric if len(edges) and are_numbers(edges[name])]
+    numeric = [name for name in numeric if is_called(name, r"^weights$")] or numeric
+    if len(numeric) != 1:
+        return None
+    caveat = ", so the farther a source the more it counts" if is_called(numeric[0], _DISTANCE) else ""
+    notes.append(f"{where}: '{numeric[0]}' was taken as the weight{caveat}.")
+    return numeric[0]
+
+
 def _spatial_header(lines: list[list[str]]) -> tuple[int, bool]:
-    """The number of nodes, and whether their ids are only the records' numbers."""
-    return int(lines[0][0 if len(lines[0]) == 1 else 1]), len(lines[0]) < 4
+    """The number of nodes, and whether it names no column of ids, so that they may be the records' numbers."""
+    header = lines[0]
+    return int(header[0 if len(header) == 1 else 1]), len(header) < 4 or header[-1] == "Unknown"  # libpysal's blank
+
+
+def record_numbers(names: pd.Index) -> np.ndarray | None:
+    """The names as positions from 0, if they count from 0 or 1 in any order."""
+    if not len(names) or not names.str.fullmatch(r"\d{1,9}").all():
+        return None
+    numbers = names.astype(int).to_numpy()
+    is_count = numbers.min() <= 1 and np.ptp(numbers) == len(set(numbers)) - 1 == len(numbers) - 1
+    return numbers - numbers.min() if is_count else None
+
+
+def _numbered(found: ListedNetwork, listed: list[str]) -> ListedNetwork:
+    """With the order of ids that only count the records. `listed` has those with an entry, as the file runs.
+
+    A table that was sorted keeps its old numbers, and libpysal writes and reads them in the table's new order. So the
+    file's order counts, unless it is only that of the numbers as text.
+    """
+    names = found.names[0]
+    if (records := record_numbers(names)) is None:
+        return found
+    if listed in (sorted(listed), sorted(listed, key=int)):
+        return found._replace(order=records)
+    # An id without an entry could stand anywhere in such a file.
+    return found._replace(order=pd.Index(listed).get_indexer(names)) if len(listed) == len(names) else found
 
 
 def _gal(lines: list[list[str]], where: str) -> ListedNetwork:
@@ -55,15 +100,34 @@ def _gal(lines: list[list[str]], where: str) -> ListedNetwork:
             targets.append(node)
     if len(ids) != size:
         raise ValueError(f"it lists {len(ids)} nodes, and its header says {size}")
-    return from_pairs(ids, targets, sources, np.ones(len(targets)), where)._replace(is_ordered=is_ordered)
+    found = from_pairs(ids, targets, sources, np.ones(len(targets)), where)
+    return _numbered(found, ids) if is_ordered else found
+
+
+def _unlisted(ids: set[str], size: int, first: int) -> list[str]:
+    """The records' numbers that no line has. They count from `first`, unless the ids show otherwise."""
+    first = 0 if "0" in ids else 1 if str(size) in ids else first
+    absent = [name for name in map(str, range(first, first + size)) if name not in ids]
+    return absent if len(absent) + len(ids) == size else []
 
 
 def _gwt(lines: list[list[str]], where: str) -> ListedNetwork:
-    """A GWT file: after the header, a node, a neighbour and a value on each line."""
+    """A GWT file: after the header, a node, a neighbour and a value on each line. An island has no line."""
+    size, is_ordered = _spatial_header(lines)
+    require_within(where, {"nodes": (size, _MOST_NODES)}, "Check the line that gives its size.")
     targets, sources, values = zip(*lines[1:], strict=True)
-    found = from_pairs((), targets, sources, list(map(float, values)), where)
-    note = f"{where}: its third column was taken as the weights, which is wrong if it holds distances."
-    return found._replace(is_ordered=_spatial_header(lines)[1], notes=(note,) if len(set(values)) > 1 else ())
+    ids = dict.fromkeys([*targets, *sources])
+    islands = _unlisted(set(ids), size, first=int(lines[0][-1] != "Unknown")) if is_ordered else []
+    found = from_pairs([*ids, *islands], targets, sources, list(map(float, values)), where)
+    notes = []
+    if len(set(values)) > 1:
+        notes.append(f"{where}: its third column was taken as the weights, which is wrong if it holds distances.")
+    if islands:
+        notes.append(f"{where} counts {size} nodes and has no line for {listing(islands)}, taken as without edges.")
+    found = found._replace(notes=tuple(notes), implied=len(islands))
+    runs = [node for node, _ in groupby(targets)]
+    # Lines that are not grouped by node have no order of their own.
+    return _numbered(found, runs if len(runs) == len(set(runs)) else []) if is_ordered else found
 
 
 def _matrix_market(content: bytes, where: str) -> ListedNetwork:
@@ -77,16 +141,45 @@ def _matrix_market(content: bytes, where: str) -> ListedNetwork:
     return ListedNetwork(sparse.csr_array(mmread(io.BytesIO(content), spmatrix=False), dtype=float), [], where)
 
 
-def from_graph(graph: Any, where: str) -> ListedNetwork:
+def _graph_weights(graph: Any, where: str, notes: list[str]) -> np.ndarray | None:
+    """The edges' weights, by the rule for an edge list's columns, or None if they have none."""
+    defaults = graph.graph.get("edge_default", {})
+    edges = pd.DataFrame([defaults | each for *_, each in graph.edges(data=True)], dtype=object).rename_axis("edge")
+    numeric = [name for name in edges if are_numbers(edges[name]) and not is_called(name, headers.CODE, _NOT_WEIGHTS)]
+    numeric = [name for name in numeric if not edges[name].map(lambda each: isinstance(each, bool | np.bool_)).any()]
+    # Graphs often carry lengths and dates beside plain edges.
+    amounts = [name for name in numeric if edges[name].notna().all() and not is_called(name, _DISTANCE, headers.TIME)]
+    name = weight_column(edges, amounts, where, notes)
+    if name is None:
+        if numeric:
+            notes.append(f"{where}: {listing(numeric)} not used; weights go in an edge attribute 'weight'.")
+        return None
+    weights = as_numbers(edges[[name]], where)[:, 0]
+    is_absent = np.array([name not in each and name not in defaults for *_, each in graph.edges(data=True)])
+    if is_absent.any():
+        notes.append(f"{where}: {counted(int(is_absent.sum()), 'edge')} without a '{name}', taken as 1.")
+    return np.where(is_absent, 1.0, weights)
+
+
+def from_graph(graph: Any, where: str, merges_repeats: bool = False) -> ListedNetwork:
+    """A networkx graph. Parallel edges add up, or with `merges_repeats` count once if they have no weights."""
     import networkx as nx
 
     if not len(graph):
         raise InputError(f"{where} has no nodes. Add them, or leave the network out.")
     names = [as_names(graph.nodes)]
-    for key in _NAME_KEYS:
+    texts = [key for key, value in next(iter(graph.nodes.values())).items() if isinstance(value, str)]
+    for key in dict.fromkeys([*_NAME_KEYS, *texts]):
         if len(labels := nx.get_node_attributes(graph, key)) == len(graph):
             names.append(as_names(labels.values()))
-    return ListedNetwork(sparse.csr_array(nx.to_scipy_sparse_array(graph, dtype=float).T), names, where)
+    notes: list[str] = []
+    weights = _graph_weights(graph, where, notes)
+    plain = nx.MultiDiGraph() if graph.is_directed() else nx.MultiGraph()
+    plain.add_nodes_from(graph)
+    values = np.ones(graph.number_of_edges()) if weights is None else weights
+    plain.add_weighted_edges_from((*ends, value) for ends, value in zip(graph.edges(), values, strict=True))
+    matrix = sparse.csr_array(nx.to_scipy_sparse_array(plain, dtype=float).T)
+    return ListedNetwork(matrix.sign() if merges_repeats and weights is None else matrix, names, where, tuple(notes))
 
 
 def _graphml(content: bytes, path: Path) -> ListedNetwork:
@@ -96,10 +189,7 @@ def _graphml(content: bytes, path: Path) -> ListedNetwork:
     text = re.sub(r"\A\s*<\?xml[^>]*>", "", decoded(content, path, []))
     if "<!DOCTYPE" in text or "<!ENTITY" in text:  # entities can multiply without bound, or name other files
         raise InputError(f"{path} has a DOCTYPE, which GraphML does not need and we do not read. Remove it.")
-    graph = nx.parse_graphml(text)
-    if graph.is_multigraph() and not nx.get_edge_attributes(graph, "weight"):
-        graph = (nx.DiGraph if graph.is_directed() else nx.Graph)(graph)
-    return from_graph(graph, str(path))
+    return from_graph(nx.parse_graphml(text), str(path), merges_repeats=True)
 
 
 def _census(text: str, where: str) -> ListedNetwork:
@@ -119,9 +209,11 @@ def _census(text: str, where: str) -> ListedNetwork:
 
 
 def from_weights(weights: Any) -> ListedNetwork:
-    """libpysal's `W` or `Graph`."""
-    names = as_names(weights.id_order if hasattr(weights, "id_order") else weights.unique_ids)
-    return ListedNetwork(sparse.csr_array(weights.sparse, dtype=float), [names], "The network", is_ordered=True)
+    """libpysal's `W` or `Graph`. It aligns data with the order of its ids, whatever their values."""
+    ids = pd.Index(weights.id_order if hasattr(weights, "id_order") else weights.unique_ids)
+    names = as_names(ids)
+    order = np.arange(len(ids)) if ids.dtype.kind in "iu" or record_numbers(names) is not None else None
+    return ListedNetwork(sparse.csr_array(weights.sparse, dtype=float), [names], "The network", order=order)
 
 
 def bare_matrix(lines: Lines, where: str) -> ListedNetwork | None:

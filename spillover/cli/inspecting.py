@@ -28,7 +28,11 @@ def _of_network(network: Any) -> tuple[str, Any, list[str]]:
 def _of_places(features: Any) -> tuple[str, Any, list[str]]:
     kind = "polygon" if any(len(ring) > 2 for each in features.rings for ring in each) else "point"
     note = f"Give it as --places. Its properties are {', '.join(map(str, features.properties.columns))}."
-    return f"places: {counted(len(features.rings), kind)}", features.properties.iloc[:_SHOWN, :_SHOWN], [note]
+    return (
+        f"places: {counted(len(features.rings), kind)}",
+        features.properties.iloc[:_SHOWN, :_SHOWN],
+        [*features.notes, note],
+    )
 
 
 def _of_side_table(table: Any) -> tuple[str, Any, list[str]]:
