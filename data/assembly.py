@@ -82,7 +82,7 @@ def select_series(
     frame = wide.frame.drop(columns=dropped) if len(dropped) else wide.frame
     if frame.empty:
         raise InputError(f"{wide.origin} has no series left. Exclude fewer.")
-    frame = frames.numeric(frame, wide.origin)
+    frame = frames.numeric(frame, wide)
     totals = as_names(frames.totals(frame, wide.origin, wide.notes))
     unused = totals.append(mapping.dropped(frame.columns.drop(totals), wide.notes))
     return frame.drop(columns=unused) if len(unused) else frame, dropped.append([unknown, left_out, unused]).unique()

@@ -1,6 +1,6 @@
 """Covariates, groups and a noise covariance, aligned with a panel's times and nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import pandas as pd
 
 from spillover.data import headers
 from spillover.data.dialect import Layout
-from spillover.data.errors import InputError, listing
+from spillover.data.errors import InputError, listing, with_near_matches
 from spillover.data.headers import TIME_HEADERS, is_called
 from spillover.data.io.frames import with_parsed_times
 from spillover.data.io.layouts import as_wide
@@ -23,6 +23,8 @@ from spillover.data.labels import (
     as_numbers,
     as_pandas,
     find_column,
+    header_key,
+    is_missing_code,
     is_number,
     locate_all,
     origin,
@@ -31,6 +33,7 @@ from spillover.data.labels import (
 )
 from spillover.data.time.calendar import comparable, on_grid, parse_times
 
+_TO_CHOOSE = " To use only some of the columns, name them with --covariate-columns (covariate_columns=)."
 _SYMMETRY = 1e-8  # the relative difference allowed between a covariance and its transpose, for rounding in a file
 
 
@@ -79,6 +82,7 @@ class Context(NamedTuple):
     times: pd.Index
     notes: list[str]
     subset: bool = False  # whether to drop the table's other nodes
+    chosen: Sequence[str] = ()  # the columns to use, of a table that has any of them
 
     def knows(self, names: Any) -> np.ndarray:
         return positions_of(as_names(names), self.nodes.append(self.excluded)) >= 0
@@ -135,7 +139,7 @@ def _like_a_panel(table: pd.DataFrame, context: Context) -> Covariate:
     frame = frame.loc[:, context.wanted(frame.columns)]
     order = np.argsort(locate_all(frame.columns, context.nodes, where, context.notes, TO_SUBSET))
     context.notes.append(f"{where} is laid out like the panel, and was read as one covariate that differs by node.")
-    return Covariate(as_numbers(frame, where)[:, order], comparable(frame.index, context.times, where))
+    return Covariate(_numbers(frame, where)[:, order], comparable(frame.index, context.times, where))
 
 
 def _keyed(table: pd.DataFrame, context: Context) -> tuple[pd.DataFrame, Any, Any]:
@@ -158,7 +162,7 @@ def _keyed(table: pd.DataFrame, context: Context) -> tuple[pd.DataFrame, Any, An
 
 
 def _align_table(table: Any, name: str | None, context: Context) -> dict[str, Covariate]:
-    where, (nodes, _, times, notes, _) = origin(table, "The covariate table"), context
+    where, (nodes, _, times, notes, *_) = origin(table, "The covariate table"), context
     if not isinstance(table, pd.DataFrame):
         raise InputError("Covariates must be a DataFrame with a 'time' column, a 'node' column or both.")
     notes += table.attrs.get("notes", [])
@@ -182,13 +186,30 @@ def _align_table(table: Any, name: str | None, context: Context) -> dict[str, Co
         raise InputError(
             f"{where} has two rows for {key}. Keep one, or if they are for two nodes, call their column 'node'."
         )
-    cells = _values(table.drop(columns=keys), where, notes)
+    cells = table.drop(columns=keys)
+    is_chosen = cells.columns.map(header_key).isin(list(map(header_key, context.chosen)))
+    cells = cells.loc[:, is_chosen] if is_chosen.any() else _values(cells, where, notes)
     grid = np.full((cells.shape[1], 1 if known is None else len(known), width), np.nan)
-    grid[:, rows, columns] = as_numbers(cells, where).T
+    grid[:, rows, columns] = _numbers(cells, where, _TO_CHOOSE if cells.shape[1] > 1 else "").T
     names = unique_names(cells.columns, where)
     if len(names) == 1 and (name or (node == "" and names[0] == "x")):  # as R writes a bare vector
         names = as_names([name or _file_name(table)])
     return {each: Covariate(values, known) for each, values in zip(names, grid, strict=True)}
+
+
+def _numbers(cells: pd.DataFrame, where: str, remedy: str = "") -> np.ndarray:
+    values = as_numbers(cells, where, remedy)
+    return np.where(is_missing_code(values), np.nan, values)
+
+
+def require_chosen(chosen: Sequence[str], covariates: Mapping[str, Covariate], tables: Any) -> None:
+    found = set(map(header_key, covariates))
+    if unknown := [name for name in chosen if header_key(name) not in found]:
+        known = [str(name) for _, table in named_tables(tables) for name in table.columns]
+        raise InputError(
+            f"No covariate table has a column of values called {with_near_matches(unknown, known)}. Correct "
+            "--covariate-columns (covariate_columns=), or give its table (--covariates)."
+        )
 
 
 def _values(cells: pd.DataFrame, where: str, notes: list[str]) -> pd.DataFrame:

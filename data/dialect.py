@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -21,6 +21,13 @@ class Layout(NamedTuple):
     where: Mapping[str, Any] | None = None  # the value, or the values, to keep in each of some columns
     fill: float | None = None
     nodes_in: str | None = None
+    missing_values: Sequence[str] | None = None  # further marks and numeric codes
+    fills_blanks: bool = False  # whether `fill` was given for a wide table
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the user gave, as `assuming` takes it."""
+        return {name: each for name, each in self._asdict().items() if name in Dialect._fields}
 
     def checked(self) -> "Layout":
         """The layout, validated and with plain values that JSON can store."""
@@ -40,7 +47,10 @@ class Layout(NamedTuple):
             for name, kept in (self.where or {}).items()
         }
         fill = None if self.fill is None else float(self.fill)
-        return Layout(list(map(str, self.columns or ())) or None, where or None, fill, self.nodes_in)
+        given: Any = () if self.missing_values is None else self.missing_values
+        given = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        marks = [str(each).strip() for each in given]
+        return Layout(list(map(str, self.columns or ())) or None, where or None, fill, self.nodes_in, marks or None)
 
 
 class Dialect(NamedTuple):
@@ -51,11 +61,12 @@ class Dialect(NamedTuple):
     where: Mapping[str, Any] | None = None
     fill: float | None = None
     nodes_in: str | None = None
+    missing_values: Sequence[str] | None = None
     treatment: str | None = None  # a column of a long table that is neither its time, its node nor its value
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.columns, self.where, self.fill, self.nodes_in).checked()
+        return Layout(self.columns, self.where, self.fill, self.nodes_in, self.missing_values).checked()
 
 
 _CURRENT: ContextVar[Dialect | None] = ContextVar("dialect", default=None)
@@ -69,6 +80,9 @@ def current() -> Dialect:
 def assuming(**settings: Any) -> Iterator[None]:
     """Apply these settings to all that is read in the block. Those of an enclosing block take precedence."""
     outside = {name: each for name, each in current()._asdict().items() if each is not None}
+    if "missing_values" in outside:  # codes add up
+        outside["missing_values"] = [*outside["missing_values"], *(settings.get("missing_values") or ())]
+        outside["missing_values"] = list(dict.fromkeys(outside["missing_values"]))
     dialect = Dialect(**settings)._replace(**outside)
     if dialect.decimal is not None:
         require_choice("decimal mark", dialect.decimal, ("point", "comma"))

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spillover.data.errors import InputError, listing, with_near_matches
+from spillover.data import dialect
+from spillover.data.errors import InputError, as_typed, listing, with_near_matches
 
 MISSING = ("", "na", "n/a", "nan", ".", "-", "#n/a", ":", "..", "...", "--", "\u2013", "n.a.", "(na)", "null")
-_MARKS = {*MISSING, *map(str.upper, MISSING), "NaN", "X"}  # an x is more likely a slip
+STARS = tuple("*" * length for length in range(1, 21))  # as Fortran and statistical offices blank out a field
+_MARKS = {*MISSING, *map(str.upper, MISSING), *STARS, "NaN", "X"}  # an x is more likely a slip
 FLAG = r"(?: +(?!bn)[bcdefinprsuvz]{1,3}| ?\([a-z]\)| ?\*+)"  # after a number, as statistical offices write them
 _NUMBER = rf"(?:[-+\u2212]?[\d.,\s'\u2019]*\d[\d.,]*(?:[eE][-+]?\d+)?|:|[-+]?inf|True|False){FLAG}?"
+_MARK_LIKE = r"\D{1,30}|[<>] ?\d+|#DIV/0!"  # text that may stand for a missing or suppressed value
 ROUNDING = 1e-9  # two values whose relative difference is below this are the same, as after saving to a text file
 _SAMPLED = 2000  # distinct cells that are inspected to tell a column's type, which bounds the cost
 _NEARLY_ALL = 0.9  # of a numeric column's cells; short of all, so that a mistyped one is reported as such
@@ -87,17 +90,42 @@ def locate_all(
     return positions
 
 
+def header_key(header: Any) -> str:
+    """A header without its case, and with one space for each line break or run of spaces."""
+    return " ".join(str(header).split()).casefold()
+
+
 def find_column(frame: pd.DataFrame, *candidates: str) -> Any:
     """The first column called one of `candidates`, whatever its case; None if there is none."""
     folded = {str(column).strip().casefold(): column for column in frame.columns}
     return next((folded[name] for name in candidates if name in folded), None)
 
 
+def _as_code(mark: str) -> float | None:
+    try:
+        return float(mark.replace("\u2212", "-").replace(",", "."))
+    except ValueError:
+        return None
+
+
+def missing_marks() -> set[str]:
+    """The text that stands for a missing value: the usual marks, and those of the user's that are not numbers."""
+    return _MARKS | {mark for mark in dialect.current().missing_values or () if _as_code(mark) is None}
+
+
+def is_missing_code(values: np.ndarray) -> np.ndarray:
+    """Which of these numbers the user has declared to stand for a missing value."""
+    codes = [code for mark in dialect.current().missing_values or () if (code := _as_code(mark)) is not None]
+    with np.errstate(over="ignore"):  # a file of single precision holds -99.99 as -99.98999786
+        rounded = [float(np.float32(code)) for code in codes if code % 1 or abs(code) > 2**53]
+    return np.isin(values, codes + rounded)
+
+
 def is_blank(cells: pd.Series, also_marks: bool = False) -> pd.Series:
     """Whether each cell is empty, or with `also_marks` holds a mark for a missing value."""
     if cells.dtype.kind in "biufM":
         return cells.isna()
-    return cells.isna() | cells.isin(_MARKS if also_marks else {""})
+    return cells.isna() | cells.isin(missing_marks() if also_marks else {""})
 
 
 def is_number(cells: pd.Series) -> pd.Series:
@@ -129,9 +157,13 @@ def as_numbers(frame: pd.DataFrame, where: str, remedy: str = "") -> np.ndarray:
     """A float64 copy of the cells, with NaN for the missing ones."""
 
     def refuse(row: int, column: int, problem: str) -> InputError:
+        cell = str(frame.iat[row, column]).strip()
+        flag = as_typed(f'"{cell}"' if "," in cell else cell)
+        declare = f" If it stands for a missing value, pass --missing-values {flag} (missing_values=)."
         return InputError(
             f"{where}: {frame.index.name or 'row'} {frame.index[row]}, column '{frame.columns[column]}' "
-            f"holds '{frame.iat[row, column]}', which is {problem}. Correct it, or leave the cell empty.{remedy}"
+            f"holds '{cell}', which is {problem}. Correct it, or leave the cell empty."
+            f"{declare if re.fullmatch(_MARK_LIKE, cell) else ''}{remedy}"
         )
 
     if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
@@ -142,7 +174,7 @@ def as_numbers(frame: pd.DataFrame, where: str, remedy: str = "") -> np.ndarray:
         text = pd.Series(frame.to_numpy(dtype=object).ravel())
         blank = text.isna()
         text = text.astype(str).str.strip().replace({"True": "1", "False": "0"})
-        text = text.mask(blank | text.str.casefold().isin(MISSING) | text.isin(_MARKS))
+        text = text.mask(blank | text.str.casefold().isin(MISSING) | text.isin(missing_marks()))
         wrong = pd.to_numeric(text, errors="coerce").isna() & text.notna()
         if wrong.any():
             row, column = divmod(int(wrong.argmax()), frame.shape[1])

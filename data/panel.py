@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 
 from spillover.data import appending, assembly
-from spillover.data.covariates import Context, Covariate, align_covariance, align_covariates, align_groups
+from spillover.data.covariates import (
+    Context,
+    Covariate,
+    align_covariance,
+    align_covariates,
+    align_groups,
+    require_chosen,
+)
 from spillover.data.dialect import Layout, assuming
-from spillover.data.errors import InputError, counted, listing, with_near_matches
+from spillover.data.errors import InputError, counted, listing, require_whole, with_near_matches
 from spillover.data.io import frames
 from spillover.data.io.layouts import Wide
 from spillover.data.labels import as_names, positions_of
@@ -64,9 +71,17 @@ class Panel(MultivariateSeries):
     where
         Keep only the rows with this value, or one of these, in each of some columns.
     fill
-        The value of the cells that a long table has no row for.
+        The value of the cells that a long table has no row for, or that a wide one leaves blank.
     nodes_in
         ``"rows"`` or ``"columns"``, if the table does not show it.
+    missing_values
+        Further numbers or marks that stand for a missing value, such as ``[-99.99, "n.d."]``; in covariates too.
+    cumulative
+        The values are running totals, and their differences are modelled as new counts. The first time step is lost.
+    incomplete
+        How many of the last time steps are still being reported. They count as missing, and `append` may revise them.
+    covariate_columns
+        The columns to use, of the covariate tables that have any of them.
 
     Attributes
     ----------
@@ -74,12 +89,15 @@ class Panel(MultivariateSeries):
         The modelled observations, NaN where missing, and their labels.
     notes
         What was assumed or noticed while reading the inputs.
+    is_cumulative, incomplete
+        As given.
     """
 
     # Defaults for a panel saved by an earlier version.
     places: Places | None = None
     layout = Layout()
     is_subset = False
+    covariate_columns: Sequence[str] = ()
     warnings: Sequence[str] = ()
     input_problems: Sequence[Problem] = ()  # those that only the readers can see
     _indicators: Mapping[str, pd.DataFrame] = MappingProxyType({})  # the 0/1 columns of the table that was read last
@@ -107,8 +125,16 @@ class Panel(MultivariateSeries):
         where: Mapping[str, Any] | None = None,
         fill: float | None = None,
         nodes_in: str | None = None,
+        missing_values: Any = None,
+        cumulative: bool = False,
+        incomplete: int = 0,
+        covariate_columns: Sequence[str] | None = None,
     ) -> None:
-        layout = Layout(columns, where, fill, nodes_in).checked()
+        require_whole("incomplete", incomplete, 0)
+        self.is_cumulative, self.incomplete = bool(cumulative), int(incomplete)
+        chosen = [covariate_columns] if isinstance(covariate_columns, str) else covariate_columns
+        self.covariate_columns = list(map(str, () if chosen is None else chosen))
+        layout = Layout(columns, where, fill, nodes_in, missing_values).checked()
         wide, self.date_order = frames.with_parsed_times(data, layout, "The panel", irregular)
         self.origin, self.layout, self.is_subset = wide.origin, wide.layout, subset_network
         self.input_notes, self.warnings = wide.notes, wide.warnings
@@ -121,20 +147,24 @@ class Panel(MultivariateSeries):
         self.calendar = Calendar.of(frame.index, irregular)
         times = self.calendar.without_gaps(frame.index, self.origin)
         self.transform = Transform(transform)
-        self._set_values(assembly.on_calendar(frame, times, self.layout.fill, self.input_notes), times)
+        values = assembly.on_calendar(frame, times, self.layout.fill, self.input_notes)
+        self._set_reports(
+            appending.unfilled_totals(values, self.layout.fill, wide.notes) if cumulative else values, times
+        )
         if standardize:
             self.transform = self.transform.standardizing(self.original)
-            self._set_values(self.original, times)
+            self._set_values(self.original, self.original_times)
         self.places, derived = assembly.geography(mapping, self.nodes, bool(networks), normalize, wide)
         self.networks = self._aligned(networks | derived, wide.frame.columns)
-        with assuming(dates=self.date_order):
+        with assuming(dates=self.date_order, missing_values=self.layout.missing_values):
             self.covariates = align_covariates(covariates, self._context(times))
+        require_chosen(self.covariate_columns, self.covariates, covariates)
         known = self.nodes, self.excluded, self.input_notes
         self.groups = None if groups is None else align_groups(groups, *known, subset_network)
         self.noise_covariance = None if noise_covariance is None else align_covariance(noise_covariance, *known)
 
     def _context(self, times: pd.Index) -> Context:
-        return Context(self.nodes, self.excluded, times, self.input_notes, self.is_subset)
+        return Context(self.nodes, self.excluded, times, self.input_notes, self.is_subset, self.covariate_columns)
 
     def _aligned(self, networks: Any, listed: pd.Index | None = None) -> dict[str, Network]:
         return {
@@ -154,7 +184,8 @@ class Panel(MultivariateSeries):
         for name, later in self._aligned(network).items():
             _require_known("network", name, self.networks)
             other.networks[name] = self.networks[name].followed_by(later, self.times, self.future_times(1))
-        found = align_covariates(covariates, other._context(self.times))
+        with assuming(missing_values=self.layout.missing_values):
+            found = align_covariates(covariates, other._context(self.times))
         for name, covariate in found.items():
             _require_known("covariate", name, self.covariates)
             other.covariates[name] = self.covariates[name].extended(covariate, self.times, name)
@@ -166,7 +197,8 @@ class Panel(MultivariateSeries):
         Parameters
         ----------
         rows
-            The new time steps, on the original scale. Any that overlap the panel's must match.
+            The new time steps, on the original scale, or as running totals if the panel is cumulative. Any that
+            overlap the panel's must match, unless they replace its incomplete ones.
         network, covariates
             Those of the new time steps.
 
@@ -178,7 +210,9 @@ class Panel(MultivariateSeries):
         if isinstance(rows, Panel):
             if covariates is None:
                 covariates = [each.to_frame(name, rows.nodes) for name, each in rows.covariates.items()]
-            network, rows = (rows.networks or None) if network is None else network, rows.to_frame(scale="original")
+            network = (rows.networks or None) if network is None else network
+            given = rows.reports if rows.is_cumulative <= self.is_cumulative else (rows.original, rows.original_times)
+            rows = Wide(pd.DataFrame(*given, rows.nodes), "The update", Layout())
         elif isinstance(rows, pd.Series):
             rows = rows.to_frame().T
         elif isinstance(rows, np.ndarray):
@@ -192,21 +226,23 @@ class Panel(MultivariateSeries):
         with assuming(dates=self.date_order):
             wide = frames.with_parsed_times(rows, layout, "The update", self.calendar.is_irregular, self.times).wide
         other.origin, other._indicators = wide.origin, wide.indicators
+        other._set_reports(*appending.joined(self, wide, self.excluded))
         other.input_notes += wide.notes
         other.warnings = list(dict.fromkeys([*self.warnings, *wide.warnings]))
         other.input_problems = list(dict.fromkeys([*self.input_problems, *wide.problems]))
-        other._set_values(*appending.joined(self, wide, self.excluded, other.input_notes))
         return other
 
     def layout_for(self, table: pd.DataFrame) -> Layout:
         """The layout for a table of later data: the panel's own if the table fits it, and otherwise unspecified."""
-        columns, where, _, nodes_in = self.layout
+        columns, where, fill, nodes_in, marks, fills_blanks = self.layout
         names = as_names([*table.columns.get_level_values(0), *table.columns.names, *table.index.names, "prefix"])
         is_wide = nodes_in != "columns" and (positions_of(names, self.nodes) >= 0).sum() >= len(self.nodes) / 2
         known = set(names.str.casefold())
         needed = [each.casefold() for each in (*(columns or ()), *(where or ()))]
         has_all = all(name in known or set(name.split("+")) <= known for name in needed)
-        return self.layout if has_all and not (is_wide and not needed) else Layout()
+        if has_all and not (is_wide and not needed):
+            return self.layout
+        return Layout(fill=fill if fills_blanks else None, missing_values=marks)
 
     def _indicator(self, name: str) -> np.ndarray | None:
         """A covariate or a long table's 0/1 column, by original time step and node; None if there is no such one."""
@@ -245,6 +281,11 @@ class Panel(MultivariateSeries):
             notes.append("The dates skip weekends, so they were taken as consecutive trading days.")
         if self.calendar.is_irregular:
             notes.append("The times are irregular: a lag is the previous value, and forecasts step by the median gap.")
+        if self.is_cumulative:
+            notes.append("The running totals were differenced into new counts, so the first time step was lost.")
+        if self.incomplete:
+            last = listing(self.original_times[-self.incomplete :].astype(str))
+            notes.append(f"Still being reported, and taken as missing: {last}. Forecasts start after the last of them.")
         if missing := int(np.isnan(self.original).sum()):
             notes.append(f"Missing: {missing:,} of {counted(self.original.size, 'observation')}.")
         if len(self.times) > 2:

@@ -53,7 +53,12 @@ def read_observations(source: Any, like: Panel | None = None) -> Any:
     if not isinstance(source, str | os.PathLike):
         return source
     table, layout = table_of(read_lines(Path(source)), Path(source), may_have_levels=True), dialect.current().layout
-    wide = as_wide(table, like.layout_for(table) if like and layout == Layout() else layout, is_file=True)
+    if like:
+        marks = [*(like.layout.missing_values or ()), *(layout.missing_values or ())]
+        layout = like.layout_for(table) if layout._replace(missing_values=None) == Layout() else layout
+        layout = layout._replace(missing_values=marks or None)
+    with assuming(missing_values=layout.missing_values):
+        wide = as_wide(table, layout, is_file=True)
     wide.frame.attrs = wide.frame.attrs | {"notes": []}
     wide.frame = with_plain_numbers(wide.frame)
     wide.notes += wide.frame.attrs["notes"]
@@ -143,6 +148,7 @@ def read_panel(
     where: Mapping[str, Any] | None = None,
     fill: float | None = None,
     nodes_in: str | None = None,
+    missing_values: Any = None,
     **options: Any,
 ) -> Panel:
     """Read a panel from a file.
@@ -166,17 +172,17 @@ def read_panel(
         ``"epiweeks"``, ``"quarters"``, ``"fiscal-years"``, ``"serial-days"`` or ``"numbers"``.
     encoding
         Of text files, such as ``"cp1252"``.
-    columns, where, fill, nodes_in
-        The table's layout, as for `Panel`.
+    columns, where, fill, nodes_in, missing_values
+        The table's layout and its codes, as for `Panel`.
     **options
-        Passed to `Panel`, such as ``transform``, ``places`` and ``subset_network``.
+        Passed to `Panel`, such as ``transform``, ``cumulative``, ``places`` and ``subset_network``.
 
     Returns
     -------
     Panel
     """
-    layout = Layout(columns, where, fill, nodes_in).checked()
-    with assuming(decimal=decimal, dates=dates, encoding=encoding, **layout._asdict()):
+    layout = Layout(columns, where, fill, nodes_in, missing_values).checked()
+    with assuming(decimal=decimal, dates=dates, encoding=encoding, **layout.settings):
         return Panel(
             read_observations(path),
             network=read_networks(network, undirected=undirected, normalize=normalize),

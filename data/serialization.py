@@ -15,6 +15,7 @@ from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.data.places import Places
 from spillover.data.problems import Problem
+from spillover.data.series import Reports
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
 
@@ -26,6 +27,8 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
     arrays = {
         "original": panel.original,
         "times": ticks(panel.original_times),
+        "reports": None if panel._reports is None else panel._reports.values,
+        "report_times": None if panel._reports is None else ticks(panel._reports.times),
         "nodes": panel.nodes,
         "centre": panel.transform.centre,
         "spread": panel.transform.spread,
@@ -52,6 +55,9 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "problems": list(panel.input_problems),
         "layout": panel.layout._asdict(),
         "is_subset": panel.is_subset,
+        "is_cumulative": panel.is_cumulative,
+        "incomplete": panel.incomplete,
+        "covariate_columns": list(panel.covariate_columns),
         "networks": {
             name: {"normalize": each.normalize, "undirected": each.undirected, "notes": each.notes}
             for name, each in panel.networks.items()
@@ -96,6 +102,10 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         input_problems=[Problem(*each) for each in description.get("problems", [])],
         layout=Layout(**description.get("layout", {})),
         is_subset=description.get("is_subset", False),
+        is_cumulative=description.get("is_cumulative", False),
+        incomplete=description.get("incomplete", 0),
+        _reports=Reports(arrays["reports"], times("report_times")) if "reports" in arrays else None,
+        covariate_columns=description.get("covariate_columns", []),
         places=Places(*(arrays[f"place_{name}"] for name in Places._fields)) if "place_centres" in arrays else None,
         networks=networks,
         covariates={

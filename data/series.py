@@ -1,15 +1,22 @@
 """The numeric part of a panel: its series on one calendar, on the original scale and on the modelled one."""
 
 import copy
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from spillover.data.errors import InputError, listing
+from spillover.data.errors import InputError, counted, listing
 from spillover.data.labels import ROUNDING
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
+
+
+class Reports(NamedTuple):
+    """Values as they were reported: perhaps as running totals, and with any that are still incomplete."""
+
+    values: np.ndarray
+    times: pd.Index
 
 
 class MultivariateSeries:
@@ -19,6 +26,30 @@ class MultivariateSeries:
     nodes: pd.Index
     calendar: Calendar
     transform: Transform
+    is_cumulative: bool = False
+    incomplete: int = 0
+    _reports: Reports | None = None  # None where they are the original values
+
+    @property
+    def reports(self) -> Reports:
+        """The (time, node) `values` as they were given, running totals and incomplete ones too, and their `times`."""
+        return self._reports or Reports(self.original, self.original_times)
+
+    def _set_reports(self, values: np.ndarray, times: pd.Index) -> None:
+        """Take these reported values, and derive the original ones: new counts, missing while they are incomplete."""
+        lost = int(self.is_cumulative)
+        if len(times) <= lost + self.incomplete:
+            remedy = "Lower --incomplete (incomplete=)." if self.incomplete else "Running totals need at least two."
+            raise InputError(f"{self.origin} has {counted(len(times), 'time step')}, and none would be left. {remedy}")
+        if not (lost or self.incomplete):
+            self._reports = None
+            return self._set_values(values, times)
+        self._reports = Reports(values, times)
+        values.flags.writeable = False
+        # A missing total leaves the next count missing too, so that no count spans several time steps.
+        original = np.diff(values, axis=0) if lost else values.copy()
+        original[len(original) - self.incomplete :] = np.nan
+        return self._set_values(original, times[lost:])
 
     def _set_values(self, original: np.ndarray, times: pd.Index) -> None:
         """Take these (time, node) values on the original scale, and derive the modelled ones."""
@@ -67,6 +98,10 @@ class MultivariateSeries:
         """Only the first `n_steps` modelled time steps."""
         other, end = copy.copy(self), n_steps + self.transform.steps_lost
         other._set_values(self.original[:end], self.original_times[:end])
+        if self._reports is not None:
+            kept = len(other.original) + self.is_cumulative
+            other._reports = Reports(self._reports.values[:kept], self._reports.times[:kept])
+            other.incomplete = max(self.incomplete - (len(self.original) - len(other.original)), 0)
         return other
 
     def without(self, hidden: np.ndarray) -> Self:

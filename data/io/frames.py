@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from spillover.data import headers
-from spillover.data.dialect import Layout
+from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError, StatisticalWarning, counted, listing
 from spillover.data.headers import TIME_HEADERS, is_called
-from spillover.data.io import margins
+from spillover.data.io import blanks, margins
 from spillover.data.io.layouts import Wide, as_wide
-from spillover.data.labels import as_names, as_numbers, as_pandas, origin, unique_names
+from spillover.data.labels import as_names, as_pandas, origin, unique_names
 from spillover.data.time.calendar import on_grid, read_times
 
-_TO_EXCLUDE = " If the column is no series, leave it out (--exclude)."
 _LONGEST_TOTAL = 11  # characters in a name such as 'Grand total'; skipping longer ones saves a search for each
 
 
@@ -56,7 +55,8 @@ def with_parsed_times(
         _require_cells(table, origin(data, where))
         if table.columns.nlevels == 1:
             unique_names(table.columns, origin(data, where))
-        data = as_wide(table, layout, is_file=False)
+        with assuming(missing_values=layout.missing_values):
+            data = as_wide(table, layout, is_file=False)
     wide, where = data, data.origin
     _require_cells(wide.frame, where)
     times, reading, note = read_times(wide.frame.index, where, wide.time_header)
@@ -78,6 +78,7 @@ def with_parsed_times(
 
     wide.frame = labelled(wide.frame)
     wide.indicators = {name: labelled(each) for name, each in wide.indicators.items()}
+    wide.absent = None if wide.absent is None else labelled(wide.absent)
     for message in wide.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return TimedTable(wide, reading)
@@ -88,9 +89,10 @@ def _require_cells(frame: pd.DataFrame, where: str) -> None:
         raise InputError(f"{where} has no rows or no series. Give one row a time and one column a node.")
 
 
-def numeric(frame: pd.DataFrame, where: str) -> pd.DataFrame:
-    values = as_numbers(frame.set_axis(frame.index.astype(str).rename("time")), where, _TO_EXCLUDE)
-    return pd.DataFrame(values, frame.index, frame.columns, copy=False)
+def numeric(frame: pd.DataFrame, wide: Wide) -> pd.DataFrame:
+    """Some columns of `wide`, as numbers."""
+    with assuming(missing_values=wide.layout.missing_values):
+        return pd.DataFrame(blanks.numbers_of(frame, wide), frame.index, frame.columns, copy=False)
 
 
 def totals(frame: pd.DataFrame, where: str, notes: list[str]) -> pd.Index:

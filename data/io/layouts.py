@@ -41,7 +41,6 @@ from spillover.data.time.dates import MONTH
 _LEAST_FULL = 0.3  # the share of all pairs of a time and a node that have a row
 _LEAST_REPEATS = 1.8  # rows for each time, on average
 _ZERO_OR_ONE = {"0": 0.0, "1": 1.0, "0.0": 0.0, "1.0": 1.0, "false": 0.0, "true": 1.0}
-_FEW = 3  # counts that come down to this would sometimes be zero
 
 
 @dataclass
@@ -57,6 +56,7 @@ class Wide:
     problems: list[Problem] = field(default_factory=list)  # for `Panel.screen`
     left_out: list[Any] = field(default_factory=list)  # columns that are not series
     indicators: dict[str, pd.DataFrame] = field(default_factory=dict)  # a long table's 0/1 columns, like the frame
+    absent: pd.DataFrame | None = None  # which cells a long table has no row for; None if the table was wide
 
     def note(self, remark: str) -> None:
         self.notes.append(f"{self.origin}{remark}.")
@@ -153,7 +153,7 @@ def _as_indicator(cells: pd.Series) -> np.ndarray | None:
 
 
 def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
-    where, fill, names = wide.origin, wide.layout.fill, _named(table, long.nodes, wide.origin)
+    where, names = wide.origin, _named(table, long.nodes, wide.origin)
     (rows, times), (columns, nodes) = (pd.factorize(each, use_na_sentinel=False) for each in (table[long.time], names))
     if (is_repeated := pd.Index(rows * len(nodes) + columns).duplicated()).any():
         at, others = is_repeated.argmax(), table.columns.drop([long.time, *long.nodes, long.value])
@@ -165,7 +165,7 @@ def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
             "the wrong columns, name the time, the node and the value: --columns A,B,C (columns=)."
         )
     values = table[long.value]
-    cells = np.full((len(times), len(nodes)), np.nan if fill is None else fill)
+    cells = np.full((len(times), len(nodes)), np.nan)
     cells = cells if values.dtype.kind in "biuf" else cells.astype(object)
     cells[rows, columns] = values.to_numpy(dtype=cells.dtype, na_value=np.nan)
     wide.frame, wide.time_header = pd.DataFrame(cells, times, nodes, dtype=cells.dtype), str(long.time)
@@ -179,18 +179,9 @@ def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
             grid[rows, columns] = indicator
             wide.indicators[str(name)] = pd.DataFrame(grid, times, nodes)
     wide.leave_out([name for name in others if str(name) != current().treatment])
-    if absent := cells.size - len(table):
-        _remark_on_absent(wide, absent, pd.to_numeric(pd.Series(values.unique()), errors="coerce").dropna())
-
-
-def _remark_on_absent(wide: Wide, absent: int, numbers: pd.Series) -> None:
-    if wide.layout.fill is not None:
-        wide.note(f": {counted(absent, 'absent cell')} filled with {wide.layout.fill:g}")
-    elif len(numbers) and (numbers % 1 == 0).all() and 0 < numbers.min() <= _FEW:
-        wide.warnings.append(
-            f"{wide.origin} is a long table of counts with {counted(absent, 'absent cell')} and not one zero. They "
-            "were taken as missing. If they are zeros, every estimate is too high: pass --fill 0 (fill=0)."
-        )
+    is_absent = np.ones(cells.shape, dtype=bool)
+    is_absent[rows, columns] = False
+    wide.absent = pd.DataFrame(is_absent, times, nodes)
 
 
 def _header_times(table: pd.DataFrame, layout: Layout) -> dict[str, HeaderTimes]:
@@ -251,7 +242,7 @@ def _flattened(table: pd.DataFrame, wide: Wide) -> pd.DataFrame:
 
 def _by_columns(wide: Wide, table: pd.DataFrame) -> bool:
     """Read a table whose times run down a column. Returns whether it is long."""
-    where, (columns, _, _, nodes_in) = wide.origin, wide.layout
+    where, columns, nodes_in = wide.origin, wide.layout.columns, wide.layout.nodes_in
     long = None
     if columns and len(columns) == 3 and nodes_in is None:
         table, long = _as_given(table, list(columns), where)
@@ -321,7 +312,7 @@ def as_wide(table: pd.DataFrame, layout: Layout, is_file: bool) -> Wide:
             is_long = _by_columns(wide, flat)
             is_by_row = not is_long
     if layout.fill is not None and not is_long:
-        raise InputError(f"--fill (fill=) fills the absent cells of a long table, and {wide.origin} is wide. Drop it.")
+        wide.layout = wide.layout._replace(fills_blanks=True)
     if is_by_row:
         _trim(wide)
     wide.frame = wide.frame.rename_axis(index="row", columns=None)

@@ -19,7 +19,7 @@ from spillover.inference.results import storage
 from spillover.inference.results.base import Stage
 from spillover.inference.results.components import FitWithComponents
 from spillover.inference.results.inference_data import FitWithDraws
-from spillover.inference.results.updating import flagged
+from spillover.inference.results.updating import flagged, refiltered
 from spillover.inference.sampling import nuts, reweighting
 from spillover.inference.verdict import sentences as verdicts
 from spillover.inference.verdict.decisions import SpilloverVerdict
@@ -315,7 +315,8 @@ class Fit(FitWithDraws, FitWithComponents):
 
         A network VAR's filter goes on learning how fast its coefficients drift. A filter holds its other
         hyperparameters, and warns "A refit is due" when the new data contradict them. NUTS draws are reweighted, and
-        ``diagnostics.refit_due`` says when too few of them are still effective.
+        ``diagnostics.refit_due`` says when too few of them are still effective. If the panel has ``incomplete`` time
+        steps, a filter is run again from the start, and a NUTS fit is refused.
 
         Parameters
         ----------
@@ -338,6 +339,10 @@ class Fit(FitWithDraws, FitWithComponents):
         before, chains = self._posterior, self._chains
         after: Posterior
         with watch.running():
+            if self.panel.incomplete:
+                return replace(
+                    self, panel=panel, _posterior=refiltered(self.model, panel, self.method, rng)
+                )._announced()
             if isinstance(before, SampledPosterior):
                 assert chains
                 after, chains = reweighting.carry_forward(before, chains, panel, rng)

@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from spillover.data.errors import InputError
+from spillover.data.panel import Panel
 from spillover.inference.evidence import penalties
 from spillover.inference.results.staleness import contradiction
 from spillover.models.core.innovations import HoldsHyperparameters
+from spillover.models.core.model import Filterable, Model
 from spillover.models.core.posterior import Posterior
 
 # A warning is recognised by these words, which those in files of earlier releases have too.
@@ -26,6 +29,16 @@ def _stale_hyperparameters(before: Posterior, after: Posterior) -> list[str]:
     if not (change := contradiction(found, after.evidence.learned_rows - after.first_step)):
         return []
     return [f"A refit is due: in the data added since the fit, {change}, {_REFIT}. Fit again on all the data."]
+
+
+def refiltered(model: Model, panel: Panel, method: str, rng: np.random.Generator) -> Posterior:
+    """A new pass over all the data, since the earlier one went past time steps that have now been reported."""
+    if method == "nuts" or not isinstance(model, Filterable):
+        raise InputError(
+            "This fit took its last time steps as incomplete, and its NUTS draws cannot take them in now. Fit again on "
+            "all the data."
+        )
+    return penalties.penalised(model.filter(panel, method, rng, None))
 
 
 def flagged(before: Posterior, after: Posterior) -> Posterior:

@@ -154,10 +154,20 @@ _OF_FILES = {
         str | None, "A long panel's columns, TIME,NODE,VALUE; or with nodes in rows, the names' column."
     ),
     "where": _setting(list[str] | None, "Keep only these rows. May be repeated.", metavar="COLUMN=VALUE"),
-    "fill": _setting(float | None, "The value of a long panel's absent observations, such as 0.", metavar="X"),
+    "fill": _setting(float | None, "The value of a panel's absent or blank observations, such as 0.", metavar="X"),
     "nodes_in": _setting(str | None, "Where the nodes are, if ambiguous: rows or columns."),
+    "missing_values": _setting(
+        list[str] | None, "Further numbers or marks that stand for a missing value, such as -99.99.", metavar="A,B"
+    ),
 }
 _OF_PANELS = {
+    "cumulative": _setting(
+        bool, "The values are running totals: model the new counts.", "--cumulative", metavar=" ", panel=DATA
+    ),
+    "incomplete": _setting(
+        int | None, "The last N time steps are still being reported: take them as missing.", metavar="N", panel=DATA
+    ),
+    "covariate_columns": _setting(str | None, "The columns of --covariates to use.", metavar="A,B", panel=DATA),
     "places": _setting(
         str | None, "Polygons or coordinates, for maps and to find neighbours from.", metavar="FILE", panel=DATA
     ),
@@ -200,6 +210,7 @@ def reading(command: Callable[..., None], first: Iterable[str] = ()) -> Callable
     def wrapped(**arguments: Any) -> None:
         settings = {name: arguments.pop(name) for name in _OF_FILES}
         settings |= {"columns": names(settings["columns"]) or None, "where": _kept_values(settings["where"])}
+        settings["missing_values"] = [mark for each in settings["missing_values"] or () for mark in names(each)] or None
         _PANEL_SETTINGS.set({name: arguments.pop(name) for name in _OF_PANELS if name in added})
         try:
             with assuming(**settings):
@@ -232,6 +243,7 @@ def read_panel(path: Path, derives_network: bool = False, **options: Any) -> Any
     import spillover as sp
 
     settings = dict(_PANEL_SETTINGS.get())
+    settings |= {"incomplete": settings["incomplete"] or 0, "covariate_columns": names(settings["covariate_columns"])}
     if places := settings["places"]:
         named = named_files([places])
         settings["places"] = places if places in named.values() else named
