@@ -18,19 +18,19 @@ from spillover.data.covariates import (
     require_chosen,
 )
 from spillover.data.dialect import Layout, assuming
-from spillover.data.errors import InputError, counted, listing, require_whole, with_near_matches
+from spillover.data.errors import InputError, counted, listing, require_choice, require_whole, with_near_matches
 from spillover.data.io import frames
 from spillover.data.io.layouts import Wide
 from spillover.data.labels import as_names, positions_of
 from spillover.data.network import Network
 from spillover.data.places import Places
-from spillover.data.problems import Problem
-from spillover.data.series import MultivariateSeries
+from spillover.data.screened import ScreenedSeries
+from spillover.data.series import Omissions
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
 
 
-class Panel(MultivariateSeries):
+class Panel(ScreenedSeries):
     """Many time series and what is known about them. The inputs are copied, never changed.
 
     Parameters
@@ -82,6 +82,9 @@ class Panel(MultivariateSeries):
         How many of the last time steps are still being reported. They count as missing, and `append` may revise them.
     covariate_columns
         The columns to use, of the covariate tables that have any of them.
+    outliers
+        ``"missing"`` takes the wild values that `screen` finds as missing, for every model, and ``"keep"`` keeps them
+        for every one. By default `adjusted`, the verdict, `Auto` and `SyntheticControl` leave them out, and say so.
 
     Attributes
     ----------
@@ -99,7 +102,6 @@ class Panel(MultivariateSeries):
     is_subset = False
     covariate_columns: Sequence[str] = ()
     warnings: Sequence[str] = ()
-    input_problems: Sequence[Problem] = ()  # those that only the readers can see
     _indicators: Mapping[str, pd.DataFrame] = MappingProxyType({})  # the 0/1 columns of the table that was read last
 
     def __init__(
@@ -129,6 +131,7 @@ class Panel(MultivariateSeries):
         cumulative: bool = False,
         incomplete: int = 0,
         covariate_columns: Sequence[str] | None = None,
+        outliers: str | None = None,
     ) -> None:
         require_whole("incomplete", incomplete, 0)
         self.is_cumulative, self.incomplete = bool(cumulative), int(incomplete)
@@ -151,6 +154,10 @@ class Panel(MultivariateSeries):
         self._set_reports(
             appending.unfilled_totals(values, self.layout.fill, wide.notes) if cumulative else values, times
         )
+        require_choice("handling of outliers", outliers or "keep", ("missing", "keep"))
+        self.outliers = outliers
+        if outliers == "missing":
+            self.__dict__.update(self._omitting(self._screening.wild).__dict__)
         if standardize:
             self.transform = self.transform.standardizing(self.original)
             self._set_values(self.original, self.original_times)
@@ -264,6 +271,28 @@ class Panel(MultivariateSeries):
         """A copy with one more covariate, which has a value for each modelled time step and node."""
         other = copy.copy(self)
         other.covariates = self.covariates | {name: Covariate(values, self.times)}
+        return other
+
+    def _excluding(self, positions: list[int], reason: str) -> "Panel":
+        """A copy without these nodes, as if `exclude` had named them."""
+        other, kept = copy.copy(self), ~np.isin(np.arange(len(self.nodes)), positions)
+        other.nodes, other.excluded = self.nodes[kept], self.excluded.append(self.nodes[~kept])
+        other.input_notes, other.transform = [*self.input_notes, reason], self.transform.of_nodes(kept)
+        steps, nodes, values = (each[kept[self._omissions.nodes]] for each in self._omissions)
+        other._omissions = Omissions(steps, (kept.cumsum() - 1)[nodes], values)
+        other._reports = self._reports and self._reports._replace(values=self._reports.values[:, kept])
+        other._set_values(self.original[:, kept], self.original_times)
+        other.networks = {
+            name: each.replaced(nodes=other.nodes, matrices=[matrix[kept][:, kept] for matrix in each.matrices])
+            for name, each in self.networks.items()
+        }
+        other.covariates = {
+            name: Covariate(each.values[:, kept], each.times) if each.values.shape[1] > 1 else each
+            for name, each in self.covariates.items()
+        }
+        other.places = self.places and self.places.of_nodes(kept)
+        other.groups = None if self.groups is None else self.groups[kept]
+        other.noise_covariance = None if self.noise_covariance is None else self.noise_covariance[kept][:, kept]
         return other
 
     def differenced(self, order: int) -> "Panel":

@@ -15,7 +15,7 @@ from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.data.places import Places
 from spillover.data.problems import Problem
-from spillover.data.series import Reports
+from spillover.data.series import Omissions, Reports
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
 
@@ -35,6 +35,8 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "groups": panel.groups,
         "noise_covariance": panel.noise_covariance,
     }
+    if len(panel._omissions.steps):
+        arrays |= {f"omitted_{name}": each for name, each in panel._omissions._asdict().items()}
     if panel.places is not None:
         arrays |= {f"place_{name}": each for name, each in panel.places._asdict().items()}
     for index, network in enumerate(panel.networks.values()):
@@ -54,6 +56,7 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "warnings": list(panel.warnings),
         "problems": list(panel.input_problems),
         "layout": panel.layout._asdict(),
+        "outliers": panel.outliers,
         "is_subset": panel.is_subset,
         "is_cumulative": panel.is_cumulative,
         "incomplete": panel.incomplete,
@@ -89,6 +92,7 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         networks[name] = Network([]).replaced(
             matrices=matrices, nodes=nodes, times=times(f"network{index}_times"), **settings
         )
+    omitted = [arrays[f"omitted_{name}"] for name in Omissions._fields if f"omitted_{name}" in arrays]
     return Panel.restore(
         arrays["original"],
         times("times"),
@@ -101,6 +105,8 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         warnings=description.get("warnings", []),
         input_problems=[Problem(*each) for each in description.get("problems", [])],
         layout=Layout(**description.get("layout", {})),
+        outliers=description.get("outliers"),
+        _omissions=Omissions(*omitted) if omitted else Panel._omissions,
         is_subset=description.get("is_subset", False),
         is_cumulative=description.get("is_cumulative", False),
         incomplete=description.get("incomplete", 0),

@@ -1,6 +1,7 @@
 """The numeric part of a panel: its series on one calendar, on the original scale and on the modelled one."""
 
 import copy
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.labels import ROUNDING
+from spillover.data.screening.screening import Screening
+from spillover.data.screening.summaries import Cells
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
 
@@ -19,6 +22,18 @@ class Reports(NamedTuple):
     times: pd.Index
 
 
+class Omissions(NamedTuple):
+    """Observations that were reported, and are taken as missing because of the screening."""
+
+    steps: np.ndarray
+    nodes: np.ndarray
+    values: np.ndarray
+
+    @property
+    def cells(self) -> Cells:
+        return Cells(self.steps, self.nodes)
+
+
 class MultivariateSeries:
     """The base of `Panel`. Its arrays are never changed in place: each method that alters one returns a copy."""
 
@@ -26,6 +41,7 @@ class MultivariateSeries:
     nodes: pd.Index
     calendar: Calendar
     transform: Transform
+    _omissions = Omissions(*Cells.none(), np.zeros(0))
     is_cumulative: bool = False
     incomplete: int = 0
     _reports: Reports | None = None  # None where they are the original values
@@ -33,7 +49,7 @@ class MultivariateSeries:
     @property
     def reports(self) -> Reports:
         """The (time, node) `values` as they were given, running totals and incomplete ones too, and their `times`."""
-        return self._reports or Reports(self.original, self.original_times)
+        return self._reports or Reports(self._as_reported, self.original_times)
 
     def _set_reports(self, values: np.ndarray, times: pd.Index) -> None:
         """Take these reported values, and derive the original ones: new counts, missing while they are incomplete."""
@@ -53,7 +69,12 @@ class MultivariateSeries:
 
     def _set_values(self, original: np.ndarray, times: pd.Index) -> None:
         """Take these (time, node) values on the original scale, and derive the modelled ones."""
+        self._omissions = Omissions(*(each[self._omissions.steps < len(times)] for each in self._omissions))
+        if not np.isnan(original[self._omissions.cells]).all():
+            original = original.copy()
+            original[self._omissions.cells] = np.nan
         self.original, self.original_times = original, times
+        self.__dict__.pop("_screening", None)
         if self.transform.logs and (original <= 0).any():
             raise InputError(
                 f"{self._first_wrong(original <= 0, original, times)}, which has no logarithm. "
@@ -64,6 +85,40 @@ class MultivariateSeries:
         self.values: np.ndarray = self.transform.apply(original)
         self.times: pd.Index = times[self.transform.steps_lost :]
         self.original.flags.writeable = self.values.flags.writeable = False
+
+    @property
+    def _as_reported(self) -> np.ndarray:
+        """The original values, with the omitted ones put back."""
+        if not len(self._omissions.steps):
+            return self.original
+        values = self.original.copy()
+        values[self._omissions.cells] = self._omissions.values
+        return values
+
+    @cached_property
+    def _screening(self) -> Screening:
+        return Screening(self._as_reported)
+
+    def _omitting(self, cells: Cells, since: int = 0) -> Self:
+        """A copy in which these observations are missing, from the original time step `since` on. If that is the
+        first, any standardisation is estimated again."""
+        cells = cells.where((cells.steps >= since) & ~np.isnan(self.original[cells]))
+        if not len(cells.steps):
+            return self
+        other = copy.copy(self)
+        other._omissions = Omissions(*map(np.append, self._omissions, (*cells, self.original[cells])))
+        other._set_values(self.original, self.original_times)
+        if not since:
+            other = other.standardized_on(self.transform.n_standardizing_steps(self.values))
+        other.__dict__["_screening"] = self._screening
+        return other
+
+    def _standardized(self) -> Self:
+        other = copy.copy(self)
+        other.transform = Transform(self.transform.kind).standardizing(self.original)
+        other._set_values(self.original, self.original_times)
+        other.__dict__["_screening"] = self._screening
+        return other
 
     def _first_wrong(self, wrong: np.ndarray, values: np.ndarray, times: pd.Index) -> str:
         t, node = np.argwhere(wrong)[0]
@@ -79,6 +134,14 @@ class MultivariateSeries:
         """Which series never vary, to within rounding."""
         low, high = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
         return high - low <= ROUNDING * np.fmax(np.abs(low), np.abs(high))
+
+    @property
+    def _noiseless(self) -> np.ndarray:
+        """Which series have no noise of their own: they are constant, run in straight lines, or have a copy."""
+        found = self._screening
+        return self.constant | np.isin(
+            np.arange(len(self.nodes)), [*found.lines, *found.copies, *found.copies.values()]
+        )
 
     def require_variation(self) -> None:
         if (idle := self.constant | np.isnan(self.values).all(axis=0)).any():

@@ -71,7 +71,7 @@ def fit(
     """
     if not isinstance(model, Model):
         raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
-    panel = model.as_panel(panel)
+    panel = model.prepared(model.as_panel(panel))
     model, method = model.selected_on(panel).resolve_method(method)
     seed = secrets.randbits(32) if seed is None else seed
     require_whole("seed", seed, 0)

@@ -97,7 +97,7 @@ def _footer(fit: Fit, level: float) -> dict[str, str]:
 
 def _are_unlike(one: Fit, other: Fit) -> bool:
     """Whether they are fits of the same data whose evidence measures different things."""
-    if not np.array_equal(one.panel.original, other.panel.original, equal_nan=True):
+    if not np.array_equal(one.panel._as_reported, other.panel._as_reported, equal_nan=True):
         return False
     return (
         one.panel.transform.kind != other.panel.transform.kind

@@ -96,7 +96,7 @@ def counterfactual(
     elif at is None:
         raise InputError("Say when the intervention began (`at`), or give a 0/1 `treatment`.")
     study = kind.from_options(model.options() | options | design)
-    fit = placebos.fitted(study, panel, seed=seed, executor=executor, progress=progress)
+    fit = placebos.fitted(study, study.without_false_donors(panel), seed=seed, executor=executor, progress=progress)
     return Counterfactual(fit)._announced()
 
 

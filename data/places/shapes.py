@@ -36,6 +36,12 @@ class Places(NamedTuple):
     ring_ends: np.ndarray  # (R,)
     ring_nodes: np.ndarray  # (R,)
 
+    def of_nodes(self, kept: np.ndarray) -> "Places":
+        """Under this mask."""
+        lengths, is_kept = np.diff(self.ring_ends, prepend=0), kept[self.ring_nodes]
+        owners = (kept.cumsum() - 1)[self.ring_nodes[is_kept]]
+        return Places(self.centres[kept], self.points[is_kept.repeat(lengths)], lengths[is_kept].cumsum(), owners)
+
     def rings(self) -> list[Rings]:
         """Each node's rings."""
         found: list[Rings] = [[] for _ in self.centres]

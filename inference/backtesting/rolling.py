@@ -49,6 +49,10 @@ class Outcome(NamedTuple):
 
 def trained(name: str, model: Trainable, panel: Panel, length: int, seed: int) -> tuple[Forecaster, Panel, list[str]]:
     """What it learns from the first `length` time steps alone, the panel standardised on them, and any warnings."""
+    known = model.prepared(panel.head(length))
+    panel = panel._omitting(known._omissions.cells)
+    if known.transform.centre is not None and panel.transform.centre is None:
+        panel = panel._standardized()
     panel = panel.standardized_on(length)
     known = panel.head(length)
     known = known.with_networks({key: each.until(known.times[-1]) for key, each in known.networks.items()})

@@ -11,6 +11,7 @@ import xarray as xr
 
 from spillover.data.errors import InputError, StatisticalWarning, listing, require_choice, require_level, require_whole
 from spillover.data.panel import Panel
+from spillover.data.screening.summaries import Cells
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference.backtesting import rolling
 from spillover.inference.backtesting.result import Backtest
@@ -121,7 +122,11 @@ def entries_of(models: Any, panel: Any) -> Entries:
     if not entries:
         raise InputError("There is no model to backtest. Give at least one.")
     require_same_data({name: own for name, (_, own) in entries.items()})
-    return entries
+    # All are scored on the same observations, so what one leaves out, they all do.
+    cells = Cells.none()
+    for model, own in entries.values():
+        cells = cells.joined(Trainable.prepared(model, own)._omissions.cells)
+    return {name: (model, own._omitting(cells)) for name, (model, own) in entries.items()}
 
 
 def require_same_data(panels: Mapping[str, Panel]) -> None:
@@ -131,7 +136,7 @@ def require_same_data(panels: Mapping[str, Panel]) -> None:
             "transforms": lambda a, b: a.transform.kind != b.transform.kind,
             "series, or the same in another order": lambda a, b: not a.nodes.equals(b.nodes),
             "times": lambda a, b: not a.times.equals(b.times),
-            "values": lambda a, b: not np.allclose(a.original, b.original, rtol=1e-9, atol=0, equal_nan=True),
+            "values": lambda a, b: not np.allclose(a._as_reported, b._as_reported, rtol=1e-9, atol=0, equal_nan=True),
         }
         for what, differ in differences.items():
             if differ(first, panel):

@@ -13,6 +13,7 @@ import xarray as xr
 from spillover.data.errors import StatisticalWarning, require_whole
 from spillover.data.panel import Panel
 from spillover.data.time.calendar import as_coordinate
+from spillover.inference import screening
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.sampling import nuts
 from spillover.inference.sampling.diagnostics import Diagnostics
@@ -70,9 +71,13 @@ class FitBase(Shown):
         return None if self._chains is None else self._chains.diagnostics
 
     @cached_property
+    def _screened(self) -> screening.Remarks:
+        return screening.remarks(self.model, self.panel)
+
+    @cached_property
     def notes(self) -> list[str]:
         """What was assumed, left out or approximated."""
-        return self.panel.notes + self._posterior.notes
+        return self.panel.notes + self._screened.notes + self._posterior.notes
 
     @property
     def warnings(self) -> list[str]:
@@ -80,10 +85,10 @@ class FitBase(Shown):
         of_sampling = self.diagnostics.warnings() if self.diagnostics else []
         if of_sampling and self.model.sampling_remedy:
             of_sampling[-1] += f" {self.model.sampling_remedy}"
-        return [*self.panel.warnings, *self._posterior.warnings, *of_sampling]
+        return [*self.panel.warnings, *self._screened.warnings, *self._posterior.warnings, *of_sampling]
 
     def _announced(self) -> Self:
-        for message in self.warnings:
+        for message in self._screened.omissions + self.warnings:
             warnings.warn(message, StatisticalWarning, stacklevel=3)
         return self
 

@@ -84,6 +84,7 @@ class SpilloverVerdict:
     other_scale: str = ""  # the adjusted model's link, if the fit's coefficients are on another scale
     to_own_scale: dict[str, float] = field(default_factory=dict)  # the factors between the two, where they are known
     is_own: bool = False  # whether the fit is itself adjusted
+    screened: tuple[str, ...] = ()  # what the adjusted model does to the data, and the fit does not
     has_converged: bool = True
     responses: dict[str, Response] = field(default_factory=dict)  # how to put each coefficient in the user's units
     transmission: Transmission | None = None  # None with an obstacle

@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, counted, listing
 from spillover.data.panel import Panel
 from spillover.inference.verdict.decisions import SpilloverVerdict
 from spillover.inference.wording.base import CONVINCING
@@ -33,6 +33,7 @@ from spillover.models.parts.families import FAMILIES, DiscreteFamily
 from spillover.models.parts.terms.basic import Lag
 
 _UNKNOWN = AdjustedCoefficient(np.nan, np.nan, np.nan, None)
+_MOST_DERIVED = 0.25  # of the series, beyond which leaving them out would change the question
 
 
 def changes_in(summary: pd.DataFrame, name: str) -> bool:
@@ -53,7 +54,8 @@ def with_controls_of(model: Model, panel: Panel) -> Adjustment:
 
 def _passes(model: NetworkVAR, adjustment: Adjustment, posterior: Posterior) -> BothPasses:
     terms = model.terms(adjustment.panel)
-    if isinstance(posterior, KalmanPosterior) and terms == posterior.model.terms(posterior.panel):
+    is_same_data = np.array_equal(adjustment.panel.values, posterior.panel.values, equal_nan=True)
+    if isinstance(posterior, KalmanPosterior) and is_same_data and terms == posterior.model.terms(posterior.panel):
         neutral = {"lags": 1, "own_lags": None, "network_lags": None, "covariates": None, "given": ()}
         if model.options() | neutral == posterior.model.options() | neutral:  # nothing needs learning again
             return filter_and_smooth(posterior.state_space(posterior.panel), posterior.values)
@@ -96,6 +98,25 @@ def _slopes_in_levels(design: Design) -> dict[str, float]:
     return found
 
 
+def _without_derived_series(panel: Panel) -> Panel:
+    """Totals, copies and interpolated series would distort the estimate. They stay if they are many."""
+    found = panel._screening
+    derived = sorted({*found.lines.tolist(), *found.copies, *(each.node for each in found.totals)})
+    return panel._excluding(derived, "") if 0 < len(derived) <= _MOST_DERIVED * len(panel.nodes) else panel
+
+
+def _screened(given: Panel, prepared: Panel) -> tuple[str, ...]:
+    """How the adjusted model's data differ from the fit's."""
+    count = len(prepared._omissions.steps) - len(given._omissions.steps)
+    dropped = given.nodes.difference(prepared.nodes)
+    changes = {
+        f"leaves out {listing(dropped)}": len(dropped),
+        f"leaves out {counted(count, 'suspect value')}": count > 0,
+        "standardises the series": prepared.transform.centre is not None and given.transform.centre is None,
+    }
+    return tuple(change for change, applies in changes.items() if applies)
+
+
 def judge(
     posterior: Posterior,
     adjustment: Adjustment,
@@ -104,7 +125,10 @@ def judge(
     rng: np.random.Generator,
 ) -> SpilloverVerdict:
     try:
-        model = adjusted(**adjustment.options).selected_on(adjustment.panel)
+        unselected = adjusted(**adjustment.options)
+        given = adjustment.panel
+        adjustment = adjustment._replace(panel=unselected.prepared(_without_derived_series(given)))
+        model = unselected.selected_on(adjustment.panel)
         assert isinstance(model, NetworkVAR)
         passes = _passes(model, adjustment, posterior)
     except InputError as error:
@@ -116,20 +140,22 @@ def judge(
             dict.fromkeys(np.array(design.names)[design.is_network].tolist(), _UNKNOWN), specified, obstacle=str(error)
         )
     family = passes.smoother.space.family
-    is_own = _has_the_parts_of(model, posterior)
+    is_same_data = adjustment.panel.values is given.values
+    is_own = is_same_data and _has_the_parts_of(model, posterior)
     design = passes.smoother.space.design
     is_in_levels = family.link != posterior.link and posterior.link in ("identity", "additive")
     return SpilloverVerdict(
         network_coefficients(passes.smoother, rng),
         specified,
         moved,
-        causes={} if is_own else gap.contributions(passes.smoother, specified),
+        causes={} if is_own or not is_same_data else gap.contributions(passes.smoother, specified),
         misses_common_shock=gap.misses_common_shock(passes.smoother, specified),
         other_scale="" if family.link == posterior.link else family.link,
         to_own_scale=_slopes_in_levels(design) if is_in_levels else {},
         is_own=is_own,
         responses=_responses(design),
         transmission=Transmission(design),
+        screened=() if is_same_data else _screened(given, adjustment.panel),
         alternatives=Robustness(passes.smoother),
         has_converged=passes.converged,
     )

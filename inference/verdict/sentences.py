@@ -121,7 +121,7 @@ def _disagreement(verdict: SpilloverVerdict, name: str, row: pd.Series) -> str |
     added = pd.Series(verdict.causes.get(name, {}), dtype=float)
     shares = added[added.abs() > verdict.coefficients[name].sd] / (own - row["mean"])
     main = " and ".join(shares[shares > _MAIN_SHARE].sort_values(ascending=False).index[:2])
-    reasons = []
+    reasons = ["The two take the data differently."] if verdict.screened else []
     if main:
         reasons.append(f"It takes {main} for spillover." if abs(own) > abs(row["mean"]) else f"It leaves out {main}.")
     if verdict.misses_common_shock and not reasons:
@@ -139,6 +139,8 @@ def findings(verdict: SpilloverVerdict, level: float, step: str) -> list[str]:
         return sentences[:1]
     if not verdict.has_converged:
         sentences.append("The adjusted model's filter did not converge, so confirm this by fitting it with NUTS.")
+    if verdict.screened:
+        sentences.append(f"Unlike this fit, the adjusted model {' and '.join(verdict.screened)}.")
     sentences += filter(None, (_disagreement(verdict, name, row) for name, row in rows))
     sentences += filter(None, (_transmission(verdict, name, level) for name, _ in rows))
     sentences += filter(None, (_robustness(verdict, name, row, level) for name, row in rows if _is_finding(row)))

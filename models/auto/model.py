@@ -33,6 +33,7 @@ class Auto(Model):
 
     methods = ("filter",)
     has_options = False
+    takes_any_units = True
     remedies = "A `transform` or covariates may help; a backtest shows whether it matters to the forecasts."
 
     covariates: Sequence[str] | None = None
@@ -41,6 +42,9 @@ class Auto(Model):
     def __post_init__(self) -> None:
         if self.covariates is not None:
             object.__setattr__(self, "covariates", as_tuple(self.covariates))
+
+    def prepared(self, panel: Panel, since: int = 0) -> Panel:
+        return super().prepared(panel if since else panel._resisting(), since)
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> PoolPosterior:
         return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng)

@@ -14,7 +14,9 @@ import xarray as xr
 
 from spillover.data.errors import InputError, require_choice
 from spillover.data.panel import Panel
+from spillover.data.problems import Problem
 from spillover.data.readers import read_observations
+from spillover.data.screening.findings import NEGATIVE, OUTLIER, UNITS
 from spillover.models.core.origins import Forecaster
 from spillover.models.core.posterior import Posterior, SampledPosterior, Saved
 from spillover.models.parts.families import FAMILIES, Family
@@ -44,6 +46,14 @@ class Trainable(ABC):
         """The family that it would have on this panel."""
         return FAMILIES["gaussian"]
 
+    def prepared(self, panel: Panel, since: int = 0) -> Panel:
+        """The panel as this model takes it, after the screening. In an update, only the original time steps from
+        `since` on may change."""
+        if len((negatives := panel._screening.negatives).steps):
+            valid = panel._omitting(negatives, since)
+            panel = valid if self.family_on(valid).is_count else panel
+        return panel._omitting(panel._screening.wild, since) if panel.outliers == "missing" else panel
+
     def uses_network(self, panel: Panel) -> bool:
         """Whether its forecasts draw on the panel's networks."""
         return False
@@ -64,6 +74,7 @@ class Model(Trainable):
     methods: ClassVar[tuple[str, ...]]  # the first is the default
     smooths: ClassVar[bool] = True  # whether the estimates at one time can draw on later observations
     takes_irregular_times: ClassVar[bool] = False
+    takes_any_units: ClassVar[bool] = False  # whether each series may have its own
     remedies: ClassVar[str] = ""  # advice for failed checks, if NetworkVAR's does not apply
     has_options: ClassVar[bool] = True  # if not, `remedies` replaces each check's own advice
 
@@ -124,6 +135,12 @@ class Model(Trainable):
     def sampling_remedy(self) -> str:
         """What to add to a warning that NUTS did not converge."""
         return ""
+
+    def tolerates(self, problem: Problem, panel: Panel) -> bool:
+        """Whether a problem that the screening found is no threat to this model's results."""
+        if problem.problem == OUTLIER:
+            return panel.outliers == "keep"
+        return problem.problem == NEGATIVE or (problem.problem == UNITS and self.takes_any_units)
 
     def selected_on(self, panel: Panel) -> "Model":
         """The model with its automatically selected options filled in."""

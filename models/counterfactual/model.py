@@ -8,6 +8,9 @@ import numpy as np
 
 from spillover.data.errors import InputError, listing, require_within
 from spillover.data.panel import Panel
+from spillover.data.problems import Problem
+from spillover.data.screening.findings import OUTLIER
+from spillover.data.screening.screening import Screening
 from spillover.data.time.calendar import labels_like, position_of
 from spillover.models.core.penalties import PlugIns
 from spillover.models.core.posterior import Saved
@@ -25,6 +28,7 @@ _MOST_DRAWN_VALUES = 2 * 10**8  # 1.6 GB of counterfactual draws, which a fit ho
 class InterventionModel(InterventionOptions):
     methods = ("filter",)
     smooths = False
+    takes_any_units = True
 
     @property
     @abstractmethod
@@ -34,6 +38,38 @@ class InterventionModel(InterventionOptions):
     @abstractmethod
     def estimator(self, panel: Panel) -> type[InterventionPosterior]:
         """The posterior that gives its effects on this panel."""
+
+    def prepared(self, panel: Panel, since: int = 0) -> Panel:
+        """An estimator that resists is refitted whole by an update. It looks for wild values without the affected
+        series' post-period, where one may be the effect."""
+        if not self.estimator(panel).resists:
+            return super().prepared(panel, since)
+        panel = panel._omitting(panel._screening.negatives, min(since, 1))
+        if panel.outliers is not None:
+            return super().prepared(panel, since)
+        is_affected = np.arange(len(panel.original))[:, None] >= self.starts(panel) + panel.transform.steps_lost
+        return panel._omitting(Screening(np.where(is_affected, np.nan, panel._as_reported)).wild, min(since, 1))
+
+    def tolerates(self, problem: Problem, panel: Panel) -> bool:
+        """A jump in an affected series, at its first or last treated time step or the panel's, may be the effect."""
+        if problem.problem == OUTLIER and self.is_affected(panel)[node := panel.nodes.get_loc(problem.node)]:
+            steps = [self.starts(panel)[node], self.treatment_ends(panel)[node] - 1]
+            if problem.time in panel.times[steps].astype(str):
+                return True
+        return super().tolerates(problem, panel)
+
+    def without_false_donors(self, panel: Panel) -> Panel:
+        """A control that is a total or a copy of an affected series carries its effect, and would erase it."""
+        if not self.estimator(panel).resists:
+            return panel
+        found, is_affected = panel._screening, self.is_affected(panel)
+        related = [(total.node, total.members) for total in found.totals]
+        related += [(one, np.array([other])) for pair in found.copies.items() for one, other in (pair, pair[::-1])]
+        false = sorted({node for node, members in related if not is_affected[node] and is_affected[members].any()})
+        if not false or len(false) == (~is_affected).sum():
+            return panel
+        names = listing(panel.nodes[false])
+        return panel._excluding(false, f"{names} was left out: a total or a copy of a treated series is no control.")
 
     def _require_feasible(self, panel: Panel, first: int) -> None:
         is_sparse = (~np.isnan(panel.values[:first])).sum(axis=0) < FEWEST_STEPS

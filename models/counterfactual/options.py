@@ -86,7 +86,7 @@ class InterventionOptions(Model):
                     "start in `at`, and drop `treated`."
                 )
         if self.controls is not None:
-            masks.append(~mask(self.controls, "The list of controls"))
+            masks.append(~mask([name for name in self.controls if name not in panel.excluded], "The list of controls"))
         if not masks:
             raise InputError("Say which series are the `controls`, or which were `treated`.")
         if (wrong := masks[0] != masks[-1]).any():

@@ -113,6 +113,7 @@ class AdaptingRun(Run):
 class InterventionPosterior(SGDLMPosterior):
     title: ClassVar[str]
     has_coefficient_paths: ClassVar[bool]  # whether `both_coefficients` covers every time step
+    resists: ClassVar[bool] = False  # whether it leaves out wild values, and donors that hold a treated series
     weight_scale: ClassVar[str]  # the panel's scale on which the donors' coefficients act
 
     model: InterventionOptions

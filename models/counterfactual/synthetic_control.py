@@ -146,6 +146,7 @@ class SyntheticControl(InterventionModel):
 class SyntheticControlPosterior(InterventionPosterior):
     title = "Synthetic control"
     has_coefficient_paths = False
+    resists = True
     weight_scale = "transformed"
 
     averaged: Averaged
@@ -233,6 +234,7 @@ class SyntheticControlPosterior(InterventionPosterior):
 class ParentDonorsPosterior(SyntheticControlPosterior):
     """Each series' donors are its parents in the SGDLM's graph."""
 
+    resists = False
     ranks = staticmethod(InterventionPosterior.ranks)
     control_placebos = InterventionPosterior.control_placebos  # its own have only the parents as donors
 

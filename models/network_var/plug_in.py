@@ -46,7 +46,7 @@ def _within_log_jacobian(fitted: Posterior, design: Design, orders: list[int]) -
     """The slopes are the fit's or those of least squares, whichever gives less. The fit's overstate a count's
     response."""
     panel, first = design.panel, design.first_step
-    varies = ~panel.constant & ~np.isnan(panel.values[first:]).all(axis=0)
+    varies = ~panel._noiseless & ~np.isnan(panel.values[first:]).all(axis=0)
     if not (orders and varies.any()):
         return 0.0
     values = design.link.on_lag_scale(panel.values)[:, varies]

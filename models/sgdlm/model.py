@@ -51,6 +51,7 @@ class SGDLM(SGDLMOptions):
         Allow only parental coefficients whose matrix has all eigenvalues inside the unit circle.
     """
 
+    takes_any_units = True
     methods = ("filter",)
     smooths = False
     remedies = "For an SGDLM, try more parents, own lags or lower discounts."

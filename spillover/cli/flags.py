@@ -2,10 +2,17 @@
 
 import ast
 import re
+from collections.abc import Sequence
+
+from spillover.data.errors import as_typed
 
 # The commands' parameters. Each has a flag of the same name.
 OPTIONS: set[str] = set()
-_OPTION = re.compile(r"""`(\w+)(?:=(True|False|[\d.]+|"[\w-]+"|\[["\w, -]+\]|\([\d, ]+\)))?`""")
+_OPTION = re.compile(r"""`(\w+)(?:=(True|False|[\d.]+|"[\w-]+"|\[[^`]+\]|\([\d, ]+\)))?`""")
+
+
+def _listed(values: Sequence[object]) -> str:
+    return ",".join(f'"{each}"' if "," in str(each) else str(each) for each in values)
 
 
 def _as_flag(found: re.Match[str]) -> str:
@@ -14,7 +21,7 @@ def _as_flag(found: re.Match[str]) -> str:
     flag, value = found[1].replace("_", "-"), ast.literal_eval(found[2] or "True")
     if isinstance(value, bool):
         return f"--{flag}" if value else f"--no-{flag}"
-    return f"--{flag} {','.join(map(str, value)) if isinstance(value, list | tuple) else value}"
+    return f"--{flag} {as_typed(_listed(value)) if isinstance(value, list | tuple) else value}"
 
 
 def with_flags(message: str) -> str:

@@ -1,11 +1,14 @@
 """`spillover inspect`."""
 
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from spillover.cli import options as opt
+from spillover.cli.flags import with_flags
 from spillover.data.errors import InputError, counted
 
 _SHOWN = 5  # rows and columns, enough to see how a file was read
@@ -49,12 +52,13 @@ def inspect(
     undirected: opt.Undirected = False,
     irregular: opt.Irregular = False,
 ) -> None:
-    """Show how a file is read, and what is left out of it, without fitting anything."""
+    """Show how a file is read, what is left out of it, and what the screening finds, without fitting anything."""
     import spillover as sp
     from spillover.cli.output import show_reading
     from spillover.data.io.place_files import is_map, read_features
     from spillover.data.readers import is_network_file, read_keyed
     from spillover.data.time.calendar import NotTimes
+    from spillover.inference.screening import told_once
 
     if is_map(file):
         return show_reading(*_of_places(read_features(file)))
@@ -67,4 +71,8 @@ def inspect(
         if not (isinstance(error, NotTimes) and error.is_worded and str(file) in str(error)):
             raise
         return show_reading(*_of_side_table(read_keyed(file)))
-    return show_reading(*_of_panel(panel), warnings=panel.warnings)
+    extent, cells, notes = _of_panel(panel)
+    problems = [each for each in panel._problems() if each.message not in panel.warnings]
+    found = [with_flags(told_once(list(alike))) for _, alike in groupby(problems, attrgetter("problem"))]
+    notes += [] if found or panel.warnings else ["The screening found no problem in the values."]
+    return show_reading(extent, cells, notes, [*map(with_flags, panel.warnings), *found])

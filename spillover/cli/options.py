@@ -183,6 +183,9 @@ _OF_PANELS = {
     "subset_places": _setting(
         bool, "Keep only the series that have a place.", "--subset-places", metavar=" ", panel=DATA
     ),
+    "outliers": _setting(
+        str | None, "missing or keep: what every model does with wild values.", metavar="NAME", panel=DATA
+    ),
     "subset_network": _setting(
         bool, "Keep only the panel's nodes of a network or covariates.", "--subset-network", metavar=" ", panel=DATA
     ),

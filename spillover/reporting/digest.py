@@ -35,6 +35,7 @@ class Digest:
     assumptions: list[str] = field(default_factory=list)
     is_sound: bool | None = True  # apart from the warnings; None if that was not checked
     failures: list[str] = field(default_factory=list)  # of checks, each with its remedy
+    screening: pd.DataFrame | None = None  # the panel's table of problems, if the result has one panel
     atlas: "Callable[[], Atlas] | None" = None  # made only for a report
 
 

@@ -268,6 +268,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         caption=f"Values at the last time step, with {level:.0%} intervals.",
         verdict=verdict,
         warnings=fit.warnings,
+        screening=fit.panel.screen(),
         notes=list(fit.notes),
         facts=facts,
         files=files,

@@ -21,6 +21,8 @@ from spillover.models.selection.specification_tests import Survey
 if TYPE_CHECKING:
     import pymc as pm
 
+_IN_UNITS = {"offset", "state_sd", "noise_sd", "prior_sd", "priors"}  # options that refer to the values as they are
+
 
 def adjusted(**options: Any) -> NetworkVAR:
     """The model that we recommend for estimating spillover.
@@ -72,6 +74,23 @@ class AdjustedVAR(NetworkVAR):
         defaults = AdjustedVAR()
         names = [each.name for each in fields(NetworkVAR) if each.name != "given"]
         return {n: getattr(self, n) for n in names if n in self.given or getattr(self, n) != getattr(defaults, n)}
+
+    def prepared(self, panel: Panel, since: int = 0) -> Panel:
+        """Without wild values; and standardised if the series' units differ, unless an option is in those units."""
+        panel = super().prepared(panel._resisting(), since)
+        is_pinned = self._given_options().keys() & _IN_UNITS or self.noise == "given"
+        if is_pinned or panel.transform.centre is not None or not (units := panel._units()):
+            return panel
+        if not FAMILIES[self._family(panel, self._given_options())].is_continuous:
+            return panel
+        largest, smallest = panel.nodes[[units.largest, units.smallest]]
+        panel = panel._standardized()
+        panel.input_notes = [
+            *panel.input_notes,
+            f"The series' sizes differ, from '{smallest}' to '{largest}', as if they had different units, so each was "
+            "standardised. A `NetworkVAR` that is spelled out takes them as they are.",
+        ]
+        return panel
 
     def selected_on(self, panel: Panel) -> NetworkVAR:
         if np.isnan(panel.values).all():

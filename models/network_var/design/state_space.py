@@ -89,7 +89,7 @@ class StateSpace:
     @cached_property
     def has_own_noise(self) -> np.ndarray:
         """The nodes with a variance of their own. A constant series would drive its own to zero."""
-        varies = ~self.panel.constant & self.used.any(axis=0) & self.noise.by_node
+        varies = ~self.panel._noiseless & self.used.any(axis=0) & self.noise.by_node
         return varies & (varies.sum() > 1)
 
     def data_at(self, values: Hyperparameters) -> RegressionData:

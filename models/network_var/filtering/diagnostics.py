@@ -58,8 +58,8 @@ def _notes(space: StateSpace) -> list[str]:
         space.design.lag_transform.note: True,
         "A network has no edges, so its coefficients are only their prior.":
             any(not any(each.nnz for each in network.matrices) for network in panel.networks.values()),
-        "Constant series were given the typical noise variance, not one of their own.":
-            noise.by_node and not noise.by_time and panel.constant.any(),
+        "Constant, straight or copied series were given the typical noise variance, not one of their own.":
+            noise.by_node and not noise.by_time and panel._noiseless.any(),
         "The panel's noise covariance was not used; `noise=\"given\"` uses it.":
             panel.noise_covariance is not None and not noise.is_given,
         "The groups were not used; `by_group` names the terms that differ by them.":

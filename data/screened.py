@@ -1,0 +1,50 @@
+"""A panel's part in the screening: its table of problems, and its values without the wild ones."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import pandas as pd
+
+from spillover.data.network import Network
+from spillover.data.problems import Problem
+from spillover.data.screening import findings
+from spillover.data.screening.units import Units
+from spillover.data.series import MultivariateSeries
+
+
+class ScreenedSeries(MultivariateSeries):
+    networks: dict[str, Network]
+    outliers: str | None = None  # the user's choice, or "missing" once a model has made it
+    input_problems: Sequence[Problem] = ()  # those that only the readers can see
+
+    def screen(self) -> pd.DataFrame:
+        """Look for blemishes that would change an analysis. Every fit does so, and warns of what it finds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each suspected ``problem``, with its ``node`` and ``time``, a ``detail`` that says what it would
+            do, and a ``remedy``. It is empty if nothing was found.
+        """
+        return pd.DataFrame(self._problems(), columns=list(Problem._fields), dtype=object)
+
+    def _problems(self) -> list[Problem]:
+        return [
+            *self.input_problems,
+            *findings.problems(self, self._units(), self._omissions.cells, self.outliers == "keep"),
+        ]
+
+    def _units(self) -> Units | None:
+        """Logs take units away, and so does a count model's link."""
+        if self.transform.logs or (self._screening.are_counts and not self.transform.steps_lost):
+            return None
+        return self._screening.units([each.weights[-1] for each in self.networks.values()], self.transform.steps_lost)
+
+    def _resisting(self) -> Self:
+        """Without its wild values, now and in updates, unless the user keeps them."""
+        if self.outliers is not None:
+            return self
+        other = copy.copy(self._omitting(self._screening.wild))
+        other.outliers = "missing"
+        return other
