@@ -55,6 +55,7 @@ class Comparison(Shown):
     warnings: list[str]
     _table: pd.DataFrame
     _last: int
+    _screening: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
         """Each model's evidence, predictive score and weights.
@@ -226,7 +227,9 @@ def compare(
     notes, cautions = _remarks(fits, found, aligned)
     for message in cautions:
         warnings.warn(message, StatisticalWarning, stacklevel=2)
-    return Comparison(running, notes, cautions, table.rename_axis("model"), last)
+    return Comparison(
+        running, notes, cautions, table.rename_axis("model"), last, next(iter(fits.values())).panel.screen()
+    )
 
 
 def _aligned(evidence: Evidence | None, scores: _Scores) -> Evidence:

@@ -71,6 +71,7 @@ class Forecast(Shown):
     warnings: list[str]
     _excluded: pd.Index
     _places: Places | None = None
+    _screening: pd.DataFrame | None = None
 
     @property
     def draws(self) -> xr.DataArray:
@@ -267,7 +268,9 @@ def forecast(
         unknown = np.full((horizon, len(panel.nodes)), np.nan)
         values = panel.transform.to_original(values, np.vstack([panel.original, unknown]))
     history, times, notes = panel.to_frame(scale=scale), panel.future_times(horizon), notes + paths.notes
-    result = Forecast(values[:, -horizon:], times, history, scale, notes, [], panel.excluded, panel.places)
+    result = Forecast(
+        values[:, -horizon:], times, history, scale, notes, [], panel.excluded, panel.places, panel.screen()
+    )
     if (chance := result.explosion_probability().max()) > 0:
         result.warnings.append(
             f"{chance:.2%} of the paths explode, passing {EXPLOSIVE} times the largest value in the data. "

@@ -155,6 +155,7 @@ class Impulse(Shown):
     notes: list[str]
     is_linear: bool
     _leaves_out_correlation: bool
+    _screening: pd.DataFrame
     _tables: dict[str, pd.DataFrame]
     _bounds: Callable[[], pd.DataFrame]
 

@@ -51,6 +51,7 @@ class Backtest(Shown):
     warnings: list[str]
     _forecasts: xr.Dataset  # by model, horizon, time and node; time holds positions among `_times`
     _times: pd.Index
+    _screening: pd.DataFrame
     _realized: dict[str, str] = field(default_factory=dict)  # the name of a model's twin under the realised network
     _differences: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # bootstraps are slow
 

@@ -261,7 +261,7 @@ def run(
     notes = notes + _network_notes(futures, made) + more_notes
     cautions = list(dict.fromkeys(more_cautions + cautions))
     twins = {name: _realized_name(name) for name, kinds in made.items() if len(kinds) > 1}
-    result = Backtest(level, seed, watch.seconds, notes, cautions, forecasts, panel.times, twins)
+    result = Backtest(level, seed, watch.seconds, notes, cautions, forecasts, panel.times, panel.screen(), twins)
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return result

@@ -74,6 +74,7 @@ class Checks(Shown):
     pit: pd.DataFrame
     notes: list[str]
     _results: list[CheckResult]
+    _screening: pd.DataFrame
 
     @property
     def passed(self) -> bool:
@@ -291,4 +292,4 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
         results.append(_sensitivity(posterior))
     if not fit.model.has_options:
         results = [each if each.passed else each._replace(remedy=fit.model.remedies) for each in results]
-    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, results)
+    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, results, fit.panel.screen())

@@ -52,7 +52,11 @@ class InterventionModel(InterventionOptions):
 
     def tolerates(self, problem: Problem, panel: Panel) -> bool:
         """A jump in an affected series, at its first or last treated time step or the panel's, may be the effect."""
-        if problem.problem == OUTLIER and self.is_affected(panel)[node := panel.nodes.get_loc(problem.node)]:
+        if (
+            self.at
+            and problem.problem == OUTLIER
+            and self.is_affected(panel)[node := panel.nodes.get_loc(problem.node)]
+        ):
             steps = [self.starts(panel)[node], self.treatment_ends(panel)[node] - 1]
             if problem.time in panel.times[steps].astype(str):
                 return True

@@ -195,4 +195,4 @@ def power(
         power=power,
         seed=seed or 0,
     )
-    output.write(counterfactuals.of_power(table, rows, hops, level, power), "power")
+    output.write(counterfactuals.of_power(table, data, rows, hops, level, power), "power")

@@ -55,6 +55,7 @@ def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
         ),
         verdict=_verdict(warnings),
         warnings=warnings,
+        screening=impulse._screening,
         notes=list(found.notes),
         facts={
             "name": name,
@@ -187,6 +188,7 @@ def of_spillovers(
         caption=caption,
         verdict=_verdict(warnings),
         warnings=warnings,
+        screening=fit.panel.screen(),
         notes=source.notes + covariates.notes + notes + fit._caveat_on_shocks(level),
         facts={
             "name": name,

@@ -12,7 +12,10 @@ from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.analysis.causal.placebos import ControlRecord
 from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import InputError, counted, listing
+from spillover.data.panel import Panel
+from spillover.inference import screening
 from spillover.inference.wording.base import number
+from spillover.models.counterfactual.synthetic_control import SyntheticControl
 from spillover.reporting import atlas
 from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
 
@@ -171,7 +174,7 @@ def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
     )
 
 
-def of_power(table: pd.DataFrame, rows: int, hops: int, level: float, power: float) -> Digest:
+def of_power(table: pd.DataFrame, panel: Panel, rows: int, hops: int, level: float, power: float) -> Digest:
     def sentence(name: str, row: pd.Series, each: str) -> str:
         share = "" if pd.isna(row["relative"]) else f", or {row['relative']:.1%},"
         return (
@@ -184,7 +187,7 @@ def of_power(table: pd.DataFrame, rows: int, hops: int, level: float, power: flo
         names = ["the treated series", *(f"the series {counted(hop, 'hop')} away" for hop in range(1, hops + 1))]
         rings = zip(names, table.tail(hops + 1).iterrows(), strict=True)
         findings = [sentence(name, row, "series and ") for name, (_, row) in rings if row["rehearsals"]]
-    warnings = []
+    warnings = screening.remarks(SyntheticControl(), panel).warnings
     if len(failing := table.index[table["false_alarms"] >= _FALSE_ALARMS]):
         warnings.append(
             f"Every rehearsal found an effect on {listing(failing)}, where there should be none. If something did "
@@ -199,6 +202,7 @@ def of_power(table: pd.DataFrame, rows: int, hops: int, level: float, power: flo
         caption="In the original units; 'relative' is a fraction of the counterfactual.",
         verdict="A rehearsal learns from less data than the real analysis will, so this errs on the large side.",
         warnings=warnings,
+        screening=panel.screen(),
         notes=[],
         facts={"rows": rows, "level": level, "power": power, "effects": table.to_dict("index")},
         files={"power": table.reset_index()},

@@ -244,6 +244,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         "nodes": len(fit.panel.nodes),
         "rows": len(fit.times),
         "last_time": fit.times.astype(str)[-1],
+        "screening": fit.panel.screen().to_dict("records"),
         "missing_cells": int(np.isnan(fit.panel.original).sum()),
         "log_evidence": fit.log_evidence,
         "log_evidence_se": fit.evidence and fit.evidence.se,

@@ -47,6 +47,7 @@ def of_forecast(forecast: Forecast, fit: Fit | None, name: str, level: float, qu
         if warnings
         else "The simulated paths give no cause for a warning.",
         warnings=warnings,
+        screening=forecast._screening,
         notes=list(total.notes),
         facts={
             "name": name,

@@ -34,6 +34,7 @@ def of_checks(checks: Checks, fit: Fit | None, name: str, respell: Callable[[str
         "what each value measures.",
         verdict="Nothing speaks against this model." if checks.passed else "The model misses something in these data.",
         warnings=[],
+        screening=checks._screening,
         notes=checks.notes,
         facts={"name": name, "passed": checks.passed, "checks": table.to_dict("index")},
         files={"checks": table.reset_index()},
@@ -55,6 +56,7 @@ def of_comparison(comparison: Comparison) -> Digest:
         caption="Probabilities are from even prior odds. The ELPD and the stacking weights leave the future out.",
         verdict=_CARE if comparison.warnings else "The estimates can be trusted to their standard errors.",
         warnings=comparison.warnings,
+        screening=comparison._screening,
         notes=comparison.notes,
         facts={"models": table.to_dict("index")},
         files={"comparison": table.reset_index(), "running_evidence": running.reset_index()},
@@ -94,6 +96,7 @@ def of_backtest(result: Backtest, last: int) -> Digest:
         caption=f"Means over nodes and origins; the coverage is that of {result.level:.0%} intervals.",
         verdict=_CARE if result.warnings else "No forecast saw data after its origin.",
         warnings=result.warnings,
+        screening=result._screening,
         notes=result.notes,
         facts={
             "last": last,

@@ -1,7 +1,6 @@
 """`report`: any result's HTML page, from Python."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ from spillover.analysis.networks.structure import Structure
 from spillover.analysis.shocks.impulses import Impulse
 from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import InputError, require_level
-from spillover.data.panel import Panel
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.checking.checks import Checks
 from spillover.inference.comparison import Comparison
@@ -49,10 +47,6 @@ def _digest(result: Any, name: str, level: float) -> Digest:
     )
 
 
-def _panel_of(result: Any) -> Panel | None:
-    return result.fit.panel if isinstance(result, Spillovers) else getattr(result, "_panel", None)
-
-
 def report(result: Any, path: str | os.PathLike[str], *, level: float = 0.9) -> Path:
     """Write a result's page, as the command line does: one HTML file that opens offline.
 
@@ -72,10 +66,7 @@ def report(result: Any, path: str | os.PathLike[str], *, level: float = 0.9) -> 
     """
     require_level(level)
     path = Path(path)
-    digest = _digest(result, path.stem, level)
-    if digest.screening is None and (panel := _panel_of(result)) is not None:
-        digest = replace(digest, screening=panel.screen())
-    page = render(digest, "")
+    page = render(_digest(result, path.stem, level), "")
     with staged(path.parent) as scratch:
         (scratch / path.name).write_text(page, encoding="utf-8")
     return path
