@@ -334,7 +334,7 @@ class Fit(FitWithDraws, FitWithComponents):
         """
         with assuming(dates=self.panel.date_order):
             panel = self.panel.append(self.model.as_rows(rows, self.panel), **self._future(network, covariates))
-        panel = self.model.prepared(panel, since=len(self.panel.original))
+        panel = self.model.prepared(panel, since=len(self.panel.original) - self.panel.incomplete)
         rng = self._rng(Stage.UPDATING, seed)
         watch = Stopwatch()
         before, chains = self._posterior, self._chains

@@ -55,7 +55,7 @@ def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
         ),
         verdict=_verdict(warnings),
         warnings=warnings,
-        screening=impulse._screening,
+        screening=found._screening,
         notes=list(found.notes),
         facts={
             "name": name,
