@@ -29,7 +29,7 @@ def _of_table(source: Any, panel: Panel) -> np.ndarray:
     wide = as_wide(table, Layout(), is_file)
     wide.warnings.clear()  # they are about counts
     frame = with_parsed_times(wide, Layout(), where, panel.calendar.is_irregular, panel.times).wide.frame
-    frame = numeric(frame.loc[:, positions_of(frame.columns, panel.excluded) < 0], where)
+    frame = numeric(frame.loc[:, positions_of(frame.columns, panel.excluded) < 0], wide)
     frame = frame.set_axis(comparable(frame.index, panel.original_times, where))
     if (frame.loc[frame.index < panel.original_times[0]] == 1).any(axis=None):
         raise InputError(f"{where} has a treatment before the panel starts. Exclude that series, or give earlier data.")

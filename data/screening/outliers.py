@@ -16,12 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover.data.screening.summaries import AMOUNTS, Cells, Summaries, evenly, mean_of, quantile_of
+from spillover.data.screening.summaries import AMOUNTS, BLOCK, Cells, Summaries, evenly, mean_of, quantile_of
 
 _FEWEST_STEPS = 10  # observed in a series, below which nothing can be called wild
 _REACH = 10  # time steps on each side, from which the local scale comes
 _MOST_SCORED = 1500  # observations
-_BLOCK = 2**17  # values that the quick pass takes at once, so that they stay in the processor's cache
 _MOST_COMPARED = 100  # series, from which a time step's common movement comes
 _FEWEST_COMPARED = 5  # with fewer, their median is too much each one's own
 _TYPICAL = 0.7  # the quantile of absolute changes that stands for their size; about one sd of normal ones
@@ -40,26 +39,27 @@ _FALSE_SLIPS = 0.12  # the same for a value that looks like a slipped decimal po
 _NEAR = 1.3  # the factor by which such a value, once moved, may miss its neighbours' range
 
 
-def _quick_scores(block: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For all but its first and last rows: the smaller of the two changes, against the block's mean change."""
-    changes = np.abs(np.diff(block, axis=0))
-    scores = np.fmin(changes[1:], changes[:-1])
-    scores /= np.nan_to_num(changes, copy=False).mean(axis=0) + _LEAST_SCALE * sizes
-    return scores
+def _changes_around(values: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """The absolute changes into each of these time steps, and out of the last. At an end the one change stands for
+    both."""
+    changes = np.abs(np.diff(values[max(start - 1, 0) : stop + 1], axis=0))
+    missing = int(start == 0), int(stop >= len(values))
+    return np.pad(changes, (missing, (0, 0)), "edge") if any(missing) else changes
 
 
 def _candidates(found: Summaries) -> Cells:
-    values, sizes = found.values, np.where(found.change_sizes > 0, found.change_sizes, np.inf)
+    """Those whose smaller change is the largest, against their series' mean change at about that time."""
+    values, floors = found.values, _LEAST_SCALE * np.where(found.change_sizes > 0, found.change_sizes, np.inf)
     length, width = values.shape
     if values.size <= _MOST_SCORED:
         return Cells(*np.nonzero(~np.isnan(values)))
-    height, least, parts = max(_BLOCK // width, 4 * _REACH), 0.0, np.zeros((3, 0))
+    height, least, parts = max(BLOCK // width, 2 * _REACH), 0.0, np.zeros((3, 0))
     for start in range(0, length, height):
-        block = values[np.arange(start - 1, min(start + height, length) + 1).clip(0, length - 1)]
-        block[0], block[-1] = block[0] if start else np.nan, block[-1] if start + height < length else np.nan
-        scores = _quick_scores(block, sizes).ravel()
-        places = np.flatnonzero(scores > least)
-        parts = np.hstack([parts, [scores[places], start + places // width, places % width]])
+        changes = _changes_around(values, start, start + height)
+        smaller = np.fmin(changes[1:], changes[:-1])
+        sizes = np.fmax(changes, 0, out=changes).mean(axis=0) + floors
+        steps, nodes = np.divmod(np.flatnonzero(smaller > least * sizes.clip(max=1e300)), width)
+        parts = np.hstack([parts, [smaller[steps, nodes] / sizes[nodes], start + steps, nodes]])
         if parts.shape[1] > _MOST_SCORED:
             parts = parts[:, np.argpartition(-parts[0], _MOST_SCORED)[:_MOST_SCORED]]
             least = parts[0].min()

@@ -7,6 +7,7 @@ import numpy as np
 
 AMOUNTS = 1000  # whole numbers that never fall below this are amounts, which a count's variance does not suit
 _SAMPLED_STEPS = 200  # enough for a scale to within about a tenth
+BLOCK = 2**15  # values at once, so that they stay in the processor's cache
 _MOST_DECIMALS = 6  # beyond which values are taken as not rounded
 _FLOAT_ERROR = 1e-9  # relative, in a value that has been through a text file
 
@@ -78,7 +79,8 @@ class Summaries:
 
     @cached_property
     def is_whole(self) -> bool:
-        return not any((np.abs(np.rint(each) - each) > 0).any() for each in (self.sample, self.values))
+        blocks = np.array_split(self.values, self.values.size // BLOCK + 1)
+        return not any((np.rint(each) < each).any() or (np.rint(each) > each).any() for each in (self.sample, *blocks))
 
     @property
     def has_negatives(self) -> bool:

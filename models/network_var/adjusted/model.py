@@ -21,7 +21,7 @@ from spillover.models.selection.specification_tests import Survey
 if TYPE_CHECKING:
     import pymc as pm
 
-_IN_UNITS = {"offset", "state_sd", "noise_sd", "prior_sd", "priors"}  # options that refer to the values as they are
+_IN_UNITS = "offset", "state_sd", "noise_sd", "prior_sd", "priors"  # options that refer to the values as they are
 
 
 def adjusted(**options: Any) -> NetworkVAR:
@@ -78,7 +78,7 @@ class AdjustedVAR(NetworkVAR):
     def prepared(self, panel: Panel, since: int = 0) -> Panel:
         """Without wild values; and standardised if the series' units differ, unless an option is in those units."""
         panel = super().prepared(panel._resisting(), since)
-        is_pinned = self._given_options().keys() & _IN_UNITS or self.noise == "given"
+        is_pinned = any(getattr(self, name) for name in _IN_UNITS) or self.noise == "given"
         if is_pinned or panel.transform.centre is not None or not (units := panel._units()):
             return panel
         if not FAMILIES[self._family(panel, self._given_options())].is_continuous:

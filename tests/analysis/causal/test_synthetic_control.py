@@ -108,8 +108,8 @@ def test_a_control_that_equals_the_treated_series_leaves_no_effect():
     frame = pd.DataFrame({"treated": series, "twin": series})
     result = study(frame, at=40)
     assert_allclose(result.summary()[["lower", "upper"]], 0, atol=1e-3)
-    assert "no clear effect" in result.findings()[0] and not result.warnings
-    assert "'twin' equals 'treated'" in study(frame, sp.SGDLM(parents=1, samples=300), at=40).warnings[0]
+    assert "no clear effect" in result.findings()[0] and "'twin' is a copy of 'treated'" in result.warnings[0]
+    assert "'twin' equals 'treated'" in study(frame, sp.SGDLM(parents=1, samples=300), at=40).warnings[1]
 
 
 @pytest.mark.parametrize("transform", ["log", "log-diff"])
