@@ -2,8 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from spillover.data.errors import InputError
@@ -18,8 +18,11 @@ def _refusal(folder: Path, error: OSError) -> InputError:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder to write in. Its files move into `folder` once all are complete, and all or none."""
+def staged(folder: Path, leaving: Mapping[str, Path] | None = None) -> Iterator[Path]:
+    """A scratch folder to write in. Its files move into `folder` once all are complete, and all or none.
+
+    At that moment the folder's files that are `leaving` go to their new paths, in one new folder.
+    """
     # Not tempfile's: on Windows its folders are private, and files keep that when they are moved out.
     scratch = folder / f".writing-{os.urandom(6).hex()}"
     try:
@@ -31,7 +34,9 @@ def staged(folder: Path) -> Iterator[Path]:
                 raise IsADirectoryError(0, f"{file.name} is a folder")
             with file.open("r+b") as handle:
                 os.fsync(handle.fileno())
-        _move(files, folder, _kept(files, folder, scratch / ".earlier"))
+        store = _kept(files, folder, scratch / ".earlier")
+        with _set_aside(folder, leaving or {}, {file.name for file in files}):
+            _move(files, folder, store)
     except OSError as error:
         raise _refusal(folder, error) from error
     finally:
@@ -42,12 +47,38 @@ def _kept(files: list[Path], folder: Path, store: Path) -> Path:
     """The `store`, with the earlier versions of all but the last file, which is never taken back."""
     store.mkdir()
     for earlier in (folder / file.name for file in files[:-1] if (folder / file.name).exists()):
-        try:
-            # Windows would refuse to delete the link while the file is open.
-            (shutil.copy2 if os.name == "nt" else os.link)(earlier, store / earlier.name)
-        except OSError:  # not every file system has links
-            shutil.copy2(earlier, store / earlier.name)
+        _duplicate(earlier, store / earlier.name)
     return store
+
+
+def _duplicate(file: Path, copy: Path) -> None:
+    try:
+        # Windows would refuse to delete the link while the file is open.
+        (shutil.copy2 if os.name == "nt" else os.link)(file, copy)
+    except OSError:  # not every file system has links
+        shutil.copy2(file, copy)
+
+
+@contextmanager
+def _set_aside(folder: Path, leaving: Mapping[str, Path], arriving: set[str]) -> Iterator[None]:
+    """Files that are about to be replaced are copied, so that the folder is never without them. An error undoes it."""
+    places = {path.parent for path in leaving.values()}
+    for place in places:
+        place.mkdir()
+    try:
+        for name, path in leaving.items():
+            (_duplicate if name in arriving else Path.replace)(folder / name, path)
+        yield
+    except (OSError, InputError):
+        for name, path in leaving.items():
+            if name in arriving:
+                path.unlink(missing_ok=True)
+            elif path.exists():
+                path.replace(folder / name)
+        for place in places:
+            with suppress(OSError):
+                place.rmdir()
+        raise
 
 
 def _move(files: list[Path], folder: Path, store: Path) -> None:

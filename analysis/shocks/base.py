@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.analysis.shocks import impacts, impulses, sizing
-from spillover.data.errors import InputError, listing, require_level, require_whole
+from spillover.data.errors import InputError, listing, require_level, require_whole, require_within
 from spillover.data.time.calendar import position_of
 from spillover.inference.checking.checks import burn_in
 from spillover.inference.display.notebooks import Shown
@@ -31,6 +31,9 @@ _ERROR_BUDGET = 5 * 10**7  # those draws x observations, which keeps a large pan
 _MOST_TESTED = 200  # time steps whose errors are tested for correlation, which is enough to show one that matters
 _SOLVES = 5  # arrays' worth of work for each probe of an impact, which is solved for by iteration
 _MOST_RESPONSES = 10**7  # nodes x hops x horizons in an impulse's table
+MOST_HORIZON = 10_000  # time steps: far beyond any response, and already minutes of work for connectedness
+_MOST_DRAWN = 10**7  # draws x (nodes + time steps) on request; each coefficient's draws take that many numbers
+_MOST_CARRIED = 2 * 10**8  # draws x nodes x hops x horizons on request, where each draw has its own response
 
 
 class SpilloversBase(Shown):
@@ -42,6 +45,8 @@ class SpilloversBase(Shown):
         posterior = fit._posterior
         if not isinstance(posterior, Propagates):
             raise InputError(f"{type(fit.model).__name__} does not say how a shock travels. Fit a NetworkVAR.")
+        drawn = {"draws x (nodes + time steps)": (int(draws or 0) * sum(fit.panel.values.shape), _MOST_DRAWN)}
+        require_within("An analysis of shocks", drawn if (draws or 0) > _USUAL_DRAWS else {}, "Take fewer `draws`.")
         self.fit = fit
         self.level = level
         self._draws = draws
@@ -96,13 +101,23 @@ class SpilloversBase(Shown):
         keys = {"node": self.fit.panel.nodes.repeat(len(named)), kind: np.tile(list(named), self._size)}
         return pd.DataFrame(keys | self._bands(np.stack(list(named.values()), axis=-1)))
 
+    def _ahead(self, first: int, horizon: int) -> list[int]:
+        """The time step whose operator acts at each horizon. A response that is too large is refused first."""
+        require_whole("The horizon", horizon, 0, MOST_HORIZON)
+        sample = next(self._propagation.at([first]))
+        size = self._size * (impulses.last_hop(sample, horizon) + 1) * (horizon + 1)
+        require_within("An impulse", {"nodes x hops x steps": (size, _MOST_RESPONSES)}, "Shorten the horizon.")
+        if self._draws and not self._is_linear:
+            simulated = {"draws x nodes x hops x steps": (self._draws * size, _MOST_CARRIED)}
+            require_within("A simulated impulse", simulated, "Take fewer `draws`, or shorten the horizon.")
+        last = self._position(None)
+        return [min(first + ahead * self._propagation.has_path, last) for ahead in range(horizon + 1)]
+
     def _along(self, positions: list[int]) -> list[Operator]:
         """For a response over these time steps, which may repeat."""
         distinct, horizon = sorted(set(positions)), len(positions) - 1
         sample = next(self._propagation.at(positions[:1]))
-        width = self._size * (impulses.hops_by(sample, horizon)[-1] + 1)
-        if width * len(positions) > _MOST_RESPONSES:
-            raise InputError(f"An impulse is limited to {_MOST_RESPONSES:,} nodes x hops x steps. Shorten the horizon.")
+        width = self._size * (impulses.last_hop(sample, horizon) + 1)
         share = width * max(min(sample.reach, horizon), 1) / BY_NODE if sample.shared_network is None else 1e-9
         share = share if self._is_linear else max(width * horizon / BY_NODE, 1 / _SIMULATED_DRAWS)
         known = dict(zip(distinct, self._operators(distinct, share, "the response has"), strict=True))

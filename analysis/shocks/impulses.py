@@ -54,14 +54,21 @@ class Response(NamedTuple):
         return (self.parts * (walks.sum(axis=0) if self.parts.shape[1] == 1 else walks)).sum(axis=1)
 
 
-def hops_by(operator: Operator, horizon: int) -> list[int]:
-    """The most hops that a shock can have made by each horizon. Contemporaneous links set no limit, so the last hop
-    holds the rest."""
+def last_hop(operator: Operator, horizon: int) -> int:
+    """The most hops that a shock can have made by then. Contemporaneous links set no limit, so the last hop holds the
+    rest."""
     terms = [*operator.terms, *operator.ma_terms]
     speed = max((term.hops / term.order for term in terms if term.order), default=0)
     if any(not term.order for term in terms):
-        return [min(int(speed * horizon) + _CONTEMPORANEOUS_HOPS, MOST_HOPS)] * (horizon + 1)
-    return [min(int(speed * ahead + 1e-9), MOST_HOPS) for ahead in range(horizon + 1)]
+        return min(int(speed * horizon) + _CONTEMPORANEOUS_HOPS, MOST_HOPS)
+    return min(int(speed * horizon + 1e-9), MOST_HOPS)
+
+
+def hops_by(operator: Operator, horizon: int) -> list[int]:
+    """The last hop at each horizon. With contemporaneous links it is the same for all."""
+    if any(not term.order for term in [*operator.terms, *operator.ma_terms]):
+        return [last_hop(operator, horizon)] * (horizon + 1)
+    return [last_hop(operator, ahead) for ahead in range(horizon + 1)]
 
 
 def linear(operators: Sequence[Operator], shock: np.ndarray, units: np.ndarray) -> Iterator[Response]:

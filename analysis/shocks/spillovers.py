@@ -12,7 +12,7 @@ import pandas as pd
 from spillover.analysis import plots
 from spillover.analysis.shocks import aggregation, connectedness, impacts, impulses, sizing
 from spillover.analysis.shocks.aggregation import Aggregation
-from spillover.analysis.shocks.base import BY_NODE, BY_PAIR, SpilloversBase
+from spillover.analysis.shocks.base import MOST_HORIZON, BY_NODE, BY_PAIR, SpilloversBase
 from spillover.analysis.shocks.connectedness import Connectedness
 from spillover.analysis.shocks.impulses import Impulse, Response
 from spillover.analysis.shocks.rewiring import Rewiring
@@ -89,13 +89,12 @@ class Spillovers(SpilloversBase):
         -------
         Impulse
         """
-        require_whole("The horizon", horizon, 0)
         panel, source = self.fit.panel, self._propagation
         sizing.require_valid(size, generalized, source)
         first = self._position(time)
         place = locate(as_names([node]), panel.nodes, "The shock", self.notes)[0]
         rewire = Rewiring(panel, cut, network, self.notes)
-        positions = [min(first + ahead * source.has_path, self._position(None)) for ahead in range(horizon + 1)]
+        positions = self._ahead(first, horizon)
         operators = self._along(positions)
         hops = impulses.hops_by(operators[0], horizon)
         changed = list(map(rewire, operators, positions)) if rewire else operators
@@ -152,7 +151,7 @@ class Spillovers(SpilloversBase):
             ``node, effect, mean, lower, upper``. The effects are ``direct`` on itself, ``indirect`` on all others,
             their ``total``, and what it ``received`` from theirs.
         """
-        require_whole("The horizon", horizon, 0)
+        require_whole("The horizon", horizon, 0, MOST_HORIZON)
         operator = next(self._dense([self._position(time)], "the effects have"))
         units = self._units * self._propagation.units
         found = connectedness.effects(operator, horizon, units, self._propagation.is_sized_on_impact)
@@ -205,7 +204,7 @@ class Spillovers(SpilloversBase):
         -------
         Connectedness
         """
-        require_whole("The horizon", horizon, 1)
+        require_whole("The horizon", horizon, 1, MOST_HORIZON)
         positions = self._positions(every)
         skipped = burn_in(len(self.fit.times))
         if not self._propagation.has_path:

@@ -12,6 +12,7 @@ from spillover.data.errors import InputError, counted, listing, require_within
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.models.latent.options import EDGE_PARAMETERS, LatentOptions
+from spillover.models.latent.tails import gaussian_warnings
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.options import named_network
 from spillover.models.parts.past import spread
@@ -77,6 +78,10 @@ class Candidates(ABC):
         given = map(self._covariate, self.model.edge_covariates)
         columns = [(each - each.mean()) / (each.std() or 1) for each in given]
         return np.reshape(columns, (len(columns), len(self)))
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return gaussian_warnings(self.panel) if self.model.family == "gaussian" else []
 
     @property
     def notes(self) -> list[str]:

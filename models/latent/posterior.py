@@ -49,7 +49,7 @@ class LatentPosterior(LearnedPosterior, SampledPosterior):
             edge_weights=EdgeWeights(edges.source, edges.target, mean, sd, probability, _THRESHOLD),
             sampled_rows=sampled_rows,
         )
-        return posterior.with_messages(notes=edges.notes)
+        return posterior.with_messages(notes=edges.notes, warnings=edges.warnings)
 
     @cached_property
     def _edges(self) -> CandidateEdges:

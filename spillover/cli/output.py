@@ -16,27 +16,19 @@ from rich.console import Console
 from rich.table import Table
 
 from spillover.cli.flags import with_flags
+from spillover.cli.folders import RUN, Clearance, Entry, fingerprint
 from spillover.data.errors import InputError, require_level
 from spillover.data.panel import Panel
 from spillover.inference.files import clear_leftovers, locked, staged
 from spillover.inference.results.fit import Fit
+from spillover.models.counterfactual.posterior import InterventionPosterior
 from spillover.reporting import counterfactuals, fits
 from spillover.reporting.digest import Digest
 
 _MOST_TERMINAL_ROWS = 24  # of a table, about a screenful
-_OPTIONAL = [  # files that one fit leaves and the next may not replace
-    "report.html",
-    *(f"{name}.csv" for name in ["components", "components_by_node", "components_by_time", "node_coefficients"]),
-    *(f"{name}.csv" for name in ["impulse", "impacts", "stability", "missing", "edge_coefficients", "rates"]),
-    *(f"{name}.csv" for name in ["forecast", "quantiles", "placebos", "breaks", "pool", "checks", "verdict"]),
-    *(f"{name}.csv" for name in ["weights", "communities", "influence", "learned_edges", "rho", "nowcasts"]),
-    *(f"{name}.csv" for name in ["discoveries", "edge_changes", "total_effect", "control_weights", "frobenius_norm"]),
-    *(f"{name}.csv" for name in ["eigenvalues", "factor_covariance", "factor_noise_covariance", "robustness"]),
-    *(f"{name}.csv" for name in ["by_exposure", "event_study", "pooled_interference"]),
-]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Output:
     """Made before the work starts, so that a bad setting is found before the wait."""
 
@@ -46,6 +38,7 @@ class Output:
     as_json: bool
     quiet: bool
     report: bool
+    panel: Panel | None = None  # that the result is of, once it is announced
 
     def __post_init__(self) -> None:
         require_level(self.level)
@@ -57,30 +50,38 @@ class Output:
 
     def announce(self, panel: Panel) -> None:
         """Before the work, so that a misread file is seen at once."""
+        self.panel = panel
         if not (self.as_json or self.quiet):
             print(f"Read {panel.describe()}.", flush=True)
 
     def write_run(self, fit: Fit, filtered: bool = False, placebos: pd.DataFrame | None = None, every: int = 1) -> None:
         digest = fits.of_run(fit, self.folder.resolve().name, self.level, filtered, every, checked=self.report)
-        digest = _with_flags(digest if placebos is None else counterfactuals.with_placebos(digest, placebos))
-        with locked(self.folder), staged(self.folder) as scratch:
-            clear_leftovers(scratch)
-            fit.save(scratch / "fit.nc")
-            written = self._write(scratch, digest, "summary.json", "report.html")
-        stale = [name for name in _OPTIONAL if name not in written and (self.folder / name).exists()]
-        if stale:
-            note = f"{' and '.join(stale)} in {self.folder}: left as written for the earlier fit."
-            digest = replace(digest, notes=[*digest.notes, note])
-        self._print(digest, written)
+        digest = digest if placebos is None else counterfactuals.with_placebos(digest, placebos)
+        kind = type(fit.model).__name__ + " counterfactual" * isinstance(fit._posterior, InterventionPosterior)
+        self.panel = fit.panel
+        self._publish(digest, Entry(RUN, kind), "summary.json", "report.html", fit)
 
     def write(self, digest: Digest, name: str) -> None:
         """What is made from runs. Its summary and its page take this `name`, so that they can stand beside a run's."""
-        digest = _with_flags(digest)
-        with locked(self.folder), staged(self.folder) as scratch:
-            written = self._write(scratch, digest, f"{name}.json", f"{name}.html")
-        self._print(digest, written)
+        self._publish(digest, Entry(name), f"{name}.json", f"{name}.html")
 
-    def _write(self, scratch: Path, digest: Digest, summary: str, page: str) -> list[str]:
+    def _publish(self, digest: Digest, entry: Entry, summary: str, page: str, fit: Fit | None = None) -> None:
+        digest = _with_flags(digest)
+        names = {summary, *(f"{name}.csv" for name in digest.files), *[page] * self.report, *["fit.nc"] * (fit is not None)}
+        steps = 0 if self.panel is None else len(self.panel.original)
+        entry = entry._replace(steps=steps, data=fingerprint(self.panel, steps))
+        with locked(self.folder):
+            plan = Clearance(self.folder, names, entry, self.panel, self.arguments)
+            digest = replace(digest, notes=[*digest.notes, *plan.notes])
+            with staged(self.folder, {name: plan.destination / name for name in plan.leaving}) as scratch:
+                if fit is not None:
+                    clear_leftovers(scratch)
+                    fit.save(scratch / "fit.nc")
+                self._write(scratch, digest, summary, page)
+                plan.record(scratch)
+        self._print(digest, sorted(names))
+
+    def _write(self, scratch: Path, digest: Digest, summary: str, page: str) -> None:
         for name, table in digest.files.items():
             write_csv(table, scratch / f"{name}.csv")
         (scratch / summary).write_text(self._json(digest) + "\n", encoding="utf-8")
@@ -88,7 +89,6 @@ class Output:
             from spillover.reporting.html import render
 
             (scratch / page).write_text(render(digest, self._command), encoding="utf-8")
-        return sorted(file.name for file in scratch.iterdir())
 
     @property
     def _command(self) -> str:

@@ -8,7 +8,7 @@ import typer
 from spillover.cli import options as opt
 from spillover.cli.options import DATA, MODEL, OUTPUT, SAMPLING, option
 from spillover.cli.runs import Elsewhere, folder_of
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, require_whole
 
 Cut = Annotated[
     list[str] | None, option(MODEL, "Remove a node's edges, or one edge as 'A -> B'. May be repeated.", metavar="EDGE")
@@ -100,10 +100,12 @@ def analyze(
     """Who gives and who receives? Connectedness, effects, covariates' impacts, stability and aggregates."""
     import spillover as sp
     from spillover.cli.output import Output
+    from spillover.analysis.shocks.base import MOST_HORIZON
     from spillover.data.readers import read_keyed
     from spillover.inference.display.progress import progress_line
     from spillover.reporting import analyses
 
+    require_whole("The horizon", horizon, 1, MOST_HORIZON)  # before the analyses that do not use it
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
     output.announce(fit.panel)

@@ -125,7 +125,7 @@ class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
             marginals=SlotMarginals(averages.chances, averages.weights),
             prior=averages.prior,
             drawn=pilot.chain.slots,
-        )
+        ).with_messages(warnings=design.warnings)
 
     def _onward(self, panel: Panel, rng: np.random.Generator) -> OnlineEdges:
         """Over the time steps that `panel` has gained. The coefficients there are filtered under the last network."""
@@ -139,13 +139,14 @@ class FilteredSwitches(SwitchingPosterior, FilteredPosterior):
         assert self.evidence and self.regression.evidence
         new = self._onward(panel, rng)
         network = sparse.vstack([self.network, new.expected], format="csr")
-        regression = self.regression.advance(SlotDesign(self.model, panel).with_network(network, self.first_step), rng)
+        design = SlotDesign(self.model, panel)
+        regression = self.regression.advance(design.with_network(network, self.first_step), rng)
         assert regression.evidence
         return replace(
             self,
             panel=panel,
             regression=regression,
-            warnings=regression.warnings,
+            warnings=regression.warnings + design.warnings,
             evidence=self.evidence.plus(regression.evidence.value - self.regression.evidence.value),
             edge_weights=shared.lengthened(self.edge_weights, *new.moments),
             network=network,

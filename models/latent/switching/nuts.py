@@ -238,7 +238,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
             sampled_rows=sampled_rows,
             disagreement=disagreement,
         )
-        return posterior.with_messages(notes=[shared.ONE_NETWORK, *design.notes])
+        return posterior.with_messages(notes=[shared.ONE_NETWORK, *design.notes], warnings=design.warnings)
 
     def _rates(self, draws: xr.Dataset) -> np.ndarray:
         """(draw,) of switching."""
