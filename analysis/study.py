@@ -35,6 +35,7 @@ _DRAWS = 250  # of each forecast; the scores average over many
 _DEGREE = 8  # the networks' mean degree
 _LASTING = 25  # time steps for which a network lasts; our choice, so that a panel sees several networks
 _TURNOVER = 0.1  # the share of its edges that is then replaced, likewise
+_MOST_OF_EACH = 10**5  # nodes, time steps or replications; one such panel or list already takes gigabytes or days
 
 
 class StudyCase(NamedTuple):
@@ -166,7 +167,7 @@ def simulation_study(
         ("seed", [seed], 0),
     ):
         for value in values:
-            require_whole(name, value, least)
+            require_whole(name, value, least, None if name == "seed" else _MOST_OF_EACH)
     for name, chosen, choices in (("graph", graphs, GRAPHS), ("observed network", observed, OBSERVED)):
         for each in chosen:
             require_choice(name, each, choices)

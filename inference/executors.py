@@ -1,6 +1,7 @@
 """Many independent jobs: here, in local processes, or on a Dask cluster."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -80,3 +81,18 @@ def _cluster(address: str) -> Iterator[Executor]:
         except TimeoutError:
             raise InputError(f"The scheduler at {address} has no workers. Start some with 'dask worker'.") from None
         yield client.get_executor(pure=False)
+
+
+def require_memory(subject: str, size: int, remedy: str) -> None:
+    """Refuse work on so many bytes if this process could never have them, before it has tried."""
+    if sys.platform == "win32":  # which has neither measure
+        return
+    import resource
+
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if size > (limit := physical if allowed == resource.RLIM_INFINITY else min(physical, allowed)):
+        raise InputError(
+            f"{subject} needs about {size / 2**30:,.1f} GB of memory, and this process is limited to "
+            f"{limit / 2**30:,.1f} GB. {remedy}"
+        )

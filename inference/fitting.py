@@ -16,6 +16,8 @@ from spillover.inference.sampling import nuts
 from spillover.models.core.model import Extension, Filterable, Model, Samplable
 from spillover.models.core.posterior import Posterior
 
+_MOST_DRAWS = 10**7  # or warm-up steps; far more than any estimate needs, so a larger number is a slip
+_MOST_CHAINS = 1000  # likewise
 _FILTER_DRAWS = 1000  # independent ones, which give a 90% interval to within about 0.07 sd
 
 
@@ -75,9 +77,9 @@ def fit(
     model, method = model.selected_on(panel).resolve_method(method)
     seed = secrets.randbits(32) if seed is None else seed
     require_whole("seed", seed, 0)
-    require_whole("draws", _FILTER_DRAWS if draws is None else draws, 4)
-    require_whole("chains", chains, 1)
-    require_whole("tune", tune, 20)
+    require_whole("draws", _FILTER_DRAWS if draws is None else draws, 4, _MOST_DRAWS)
+    require_whole("chains", chains, 1, _MOST_CHAINS)
+    require_whole("tune", tune, 20, _MOST_DRAWS)
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     if extend is not None and method != "nuts":

@@ -25,6 +25,7 @@ from spillover.data.time.calendar import as_coordinate
 from spillover.data.transforms import SCALES
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
+from spillover.inference.executors import require_memory
 from spillover.models.core.posterior import Posterior, explosive_harm
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ _FEWEST_DRAWS = 100  # by default, however large the panel
 _USUAL_VALUES = 10**8  # draws x horizon x nodes by default: 0.8 GB
 _MOST_VALUES = 10**9  # and on request: 8 GB
 EXPLOSIVE = 100  # times the data's largest absolute value, which no stable path reaches
+_MOST_HORIZON = 10**5  # time steps, each a turn of a Python loop however small the panel
+_BYTES_PER_VALUE = 20  # at the peak: the paths, and the copies that rescale and sort them
 _PLOTTED = 6  # nodes, as many as fit a screen
 HUB_LEVELS = (0.01, 0.025, *(each / 20 for each in range(1, 20)), 0.975, 0.99)
 
@@ -245,6 +248,7 @@ def _count_draws(draws: int | None, size: int, notes: list[str]) -> int:
             f"A forecast is limited to {_MOST_VALUES:,} values (draws x horizon x nodes), and this one has "
             f"{draws * size:,}. Take fewer draws or a shorter horizon."
         )
+    require_memory("This forecast", draws * size * _BYTES_PER_VALUE, "Take fewer `draws` or a shorter horizon.")
     return draws
 
 
@@ -258,7 +262,7 @@ def forecast(
     options: dict[str, Any],
     notes: list[str],
 ) -> Forecast:
-    require_whole("The horizon", horizon, 1)
+    require_whole("The horizon", horizon, 1, _MOST_HORIZON)
     require_choice("scale", scale, SCALES)
     count = _count_draws(draws, horizon * len(panel.nodes), notes)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -31,7 +31,8 @@ _ERROR_BUDGET = 5 * 10**7  # those draws x observations, which keeps a large pan
 _MOST_TESTED = 200  # time steps whose errors are tested for correlation, which is enough to show one that matters
 _SOLVES = 5  # arrays' worth of work for each probe of an impact, which is solved for by iteration
 _MOST_RESPONSES = 10**7  # nodes x hops x horizons in an impulse's table
-MOST_HORIZON = 10_000  # time steps: far beyond any response, and already minutes of work for connectedness
+_MOST_FOLLOWED = 10**5  # time steps of an impulse, each a turn of a Python loop however small the panel
+MOST_HORIZON = 10_000  # of effects and connectedness: far beyond any response, and already minutes of work
 _MOST_DRAWN = 10**7  # draws x (nodes + time steps) on request; each coefficient's draws take that many numbers
 _MOST_CARRIED = 2 * 10**8  # draws x nodes x hops x horizons on request, where each draw has its own response
 
@@ -103,10 +104,11 @@ class SpilloversBase(Shown):
 
     def _ahead(self, first: int, horizon: int) -> list[int]:
         """The time step whose operator acts at each horizon. A response that is too large is refused first."""
-        require_whole("The horizon", horizon, 0, MOST_HORIZON)
+        require_whole("The horizon", horizon, 0)
         sample = next(self._propagation.at([first]))
-        size = self._size * (impulses.last_hop(sample, horizon) + 1) * (horizon + 1)
-        require_within("An impulse", {"nodes x hops x steps": (size, _MOST_RESPONSES)}, "Shorten the horizon.")
+        size = self._size * (impulses.last_hop(sample, horizon) + 1) * (int(horizon) + 1)
+        limits = {"nodes x hops x steps": (size, _MOST_RESPONSES), "time steps": (horizon, _MOST_FOLLOWED)}
+        require_within("An impulse", limits, "Shorten the horizon.")
         if self._draws and not self._is_linear:
             simulated = {"draws x nodes x hops x steps": (self._draws * size, _MOST_CARRIED)}
             require_within("A simulated impulse", simulated, "Take fewer `draws`, or shorten the horizon.")

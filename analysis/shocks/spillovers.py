@@ -12,7 +12,7 @@ import pandas as pd
 from spillover.analysis import plots
 from spillover.analysis.shocks import aggregation, connectedness, impacts, impulses, sizing
 from spillover.analysis.shocks.aggregation import Aggregation
-from spillover.analysis.shocks.base import MOST_HORIZON, BY_NODE, BY_PAIR, SpilloversBase
+from spillover.analysis.shocks.base import BY_NODE, BY_PAIR, MOST_HORIZON, SpilloversBase
 from spillover.analysis.shocks.connectedness import Connectedness
 from spillover.analysis.shocks.impulses import Impulse, Response
 from spillover.analysis.shocks.rewiring import Rewiring

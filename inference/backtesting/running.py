@@ -17,6 +17,7 @@ from spillover.inference.backtesting import rolling
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.backtesting.rolling import CARRIED, REALIZED
 from spillover.inference.display.progress import progress_line
+from spillover.inference.executors import require_memory
 from spillover.inference.results.fit import Fit
 from spillover.models import baselines as standard
 from spillover.models.auto.model import Auto
@@ -30,6 +31,7 @@ _USUAL_VALUES = 150_000  # draws x nodes from each origin by default, which keep
 _USUAL_DRAWS = 250, 2000  # the bounds on those draws: the least for a 90% interval, and enough for any score
 _FEWEST_DRAWS = 20  # the least that has a 5% quantile
 _MOST_VALUES = 2 * 10**8  # draws x nodes: 1.6 GB
+_BYTES_PER_VALUE = 64  # at the peak, since a step's lags, means and scores are each draws x nodes
 _FEW_JOINT_DRAWS = 10  # an effective sample size below which a simulated joint density is biased low
 _OFTEN_EXPLOSIVE = 0.01  # a share of paths that is enough to decide a mean
 _FUTURE_NETWORKS = {CARRIED: (CARRIED,), REALIZED: (REALIZED,), "both": (CARRIED, REALIZED)}
@@ -168,6 +170,7 @@ def _checked_draws(panel: Panel, draws: int | None) -> int:
     require_whole("draws", draws, _FEWEST_DRAWS)
     if draws * len(panel.nodes) > _MOST_VALUES:
         raise InputError(f"A backtest is limited to {_MOST_VALUES:,} draws x nodes. Take fewer `draws`.")
+    require_memory("This backtest", draws * len(panel.nodes) * _BYTES_PER_VALUE, "Take fewer `draws`.")
     return draws
 
 

@@ -90,7 +90,9 @@ def _keeping_place(folder: Path) -> Path:
 class Clearance:
     """The plan for writing the files `names`, which are the `entry` for this `panel`. Only under the folder's lock."""
 
-    def __init__(self, folder: Path, names: set[str], entry: Entry, panel: Panel | None, inputs: Collection[str]) -> None:
+    def __init__(
+        self, folder: Path, names: set[str], entry: Entry, panel: Panel | None, inputs: Collection[str]
+    ) -> None:
         present = {file.name for file in folder.iterdir() if file.is_file()}
         self._folder = folder
         self._entry = entry

@@ -67,7 +67,12 @@ class Output:
 
     def _publish(self, digest: Digest, entry: Entry, summary: str, page: str, fit: Fit | None = None) -> None:
         digest = _with_flags(digest)
-        names = {summary, *(f"{name}.csv" for name in digest.files), *[page] * self.report, *["fit.nc"] * (fit is not None)}
+        names = {
+            summary,
+            *(f"{name}.csv" for name in digest.files),
+            *[page] * self.report,
+            *["fit.nc"] * (fit is not None),
+        }
         steps = 0 if self.panel is None else len(self.panel.original)
         entry = entry._replace(steps=steps, data=fingerprint(self.panel, steps))
         with locked(self.folder):

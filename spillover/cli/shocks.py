@@ -99,8 +99,8 @@ def analyze(
 ) -> None:
     """Who gives and who receives? Connectedness, effects, covariates' impacts, stability and aggregates."""
     import spillover as sp
-    from spillover.cli.output import Output
     from spillover.analysis.shocks.base import MOST_HORIZON
+    from spillover.cli.output import Output
     from spillover.data.readers import read_keyed
     from spillover.inference.display.progress import progress_line
     from spillover.reporting import analyses

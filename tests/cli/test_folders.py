@@ -25,7 +25,9 @@ def fitted(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("has_ledger", [True, False])
-@pytest.mark.parametrize("command", [FIT.replace("panel", "other"), "sgdlm panel.csv --parents 1 --samples 200 --no-report"])
+@pytest.mark.parametrize(
+    "command", [FIT.replace("panel", "other"), "sgdlm panel.csv --parents 1 --samples 200 --no-report"]
+)
 def test_another_run_is_kept_whole(command, has_ledger, capsys):
     run("forecast run --no-report")
     before = contents("run")

@@ -34,3 +34,23 @@ def test_a_same_period_fit_gets_sized_shocks_and_its_covariates_impacts(files):
     run("impulse run --node a --size sd --generalized")
     assert "A generalised shock of one standard deviation" in (files / "run/impulse.html").read_text()
     run("impulse run --node a --size large", "2")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "impulse run --node a --horizon 100000000",
+        "impulse run --node a --draws 100000000",
+        "analyze run --horizon 100000000",
+        "forecast run --horizon 500000",
+        "forecast run --draws 50000000",
+        "backtest run --draws 20000000",
+        "fit panel.csv --tune 1000000000",
+        "study --replications 1000000000",
+    ],
+)
+def test_a_huge_request_is_refused_by_its_limit(command, files, capsys, monkeypatch):
+    run("fit panel.csv --network edges.csv --method filter --evolution static --no-report")
+    monkeypatch.setattr("resource.getrlimit", lambda kind: (2 * 2**30, -1))
+    run(command, code="2")
+    assert "is limited to" in capsys.readouterr().err
