@@ -20,7 +20,7 @@ from spillover.data.screening.summaries import AMOUNTS, BLOCK, Cells, Summaries,
 
 _FEWEST_STEPS = 10  # observed in a series, below which nothing can be called wild
 _REACH = 10  # time steps on each side, from which the local scale comes
-_MOST_SCORED = 1500  # observations
+_MOST_SCORED = 2000  # observations
 _MOST_COMPARED = 100  # series, from which a time step's common movement comes
 _FEWEST_COMPARED = 5  # with fewer, their median is too much each one's own
 _TYPICAL = 0.7  # the quantile of absolute changes that stands for their size; about one sd of normal ones
@@ -33,9 +33,9 @@ _LEAST_REACH = 2  # roundings, so that a few cases among zeros are not far
 _AT_AN_END = 0.4  # what a score counts for there, since it may be the start of a lasting change
 _LEAST_SCORE = 8.0  # that is ever wild; normal noise reaches about 5 in a million values
 _TAIL = 100  # scores at most, and at most one in twenty, to which the tail is fitted
-_TAIL_SHIFT = 0.5  # is added to the scores, or those near zero in smooth series would pass for a heavy tail
-_FALSE_ALARMS = 0.008  # expected in a panel, by each measure, if its tail were a Pareto's; most are lighter
-_FALSE_SLIPS = 0.12  # the same for a value that looks like a slipped decimal point, as few in a tail do
+_TAIL_SHIFT = 3.0  # is added to the scores, or those near zero in smooth series would pass for a heavy tail
+_FALSE_ALARMS = 0.0003  # in a panel under the fitted tail; so few that one in twenty has any under Student's t(2)
+_FALSE_SLIPS = 0.03  # the same for a value that looks like a slipped decimal point, as few in a tail do
 _NEAR = 1.3  # the factor by which such a value, once moved, may miss its neighbours' range
 
 

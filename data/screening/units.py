@@ -15,7 +15,7 @@ from spillover.data.screening.summaries import Summaries, mean_of, quantile_of
 _FEWEST_STEPS = 10  # changes in a series, from which to judge its size
 _TYPICAL = 0.7  # the quantile of its absolute changes that is its size
 _SURELY_UNITS = 30.0  # the ratio of the largest size to the smallest, beyond which no evidence is needed
-_MAYBE_UNITS = 2.0  # and below which units hardly matter
+_MAYBE_UNITS = 3.0  # and below which units hardly matter
 _CLEAR_GAIN = 6.0  # in the squared t statistic of the network lag
 _MOST_VALUES = 300_000  # in the regressions, which take the last time steps
 
