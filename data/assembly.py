@@ -85,6 +85,10 @@ def select_series(
     frame = frames.numeric(frame, wide)
     totals = as_names(frames.totals(frame, wide.origin, wide.notes))
     unused = totals.append(mapping.dropped(frame.columns.drop(totals), wide.notes))
+    kept = frame.columns.drop(unused)
+    wide.problems += [
+        each for network in networks.values() for each in network.order_problems(kept) or network.order_problems(series)
+    ]
     return frame.drop(columns=unused) if len(unused) else frame, dropped.append([unknown, left_out, unused]).unique()
 
 

@@ -24,6 +24,7 @@ from spillover.data.labels import (
     positions_of,
     unique_names,
 )
+from spillover.data.problems import Problem
 from spillover.data.time.calendar import comparable, parse_times
 
 
@@ -46,8 +47,9 @@ class Network:
     times: pd.Index | None
     matrices: list[sparse.csr_array]
     _other_names: Sequence[pd.Index] = ()  # such as a file's labels beside its codes
-    _order: np.ndarray | None = None  # these two as in `ListedNetwork`
+    _order: np.ndarray | None = None  # these three as in `ListedNetwork`
     _implied = 0
+    _is_order_doubtful = False
 
     def __init__(self, edges: Any, *, undirected: bool = False, normalize: bool = True) -> None:
         self.undirected, self.normalize = undirected, normalize
@@ -124,6 +126,7 @@ class Network:
 
     def _from_listed(self, listed: ListedNetwork) -> sparse.csr_array:
         self.origin, self._order, self._implied = listed.origin, listed.order, listed.implied
+        self._is_order_doubtful = listed.is_order_doubtful
         self.notes += listed.notes
         if not listed.names:
             return self._from_matrix(listed.matrix)
@@ -179,6 +182,22 @@ class Network:
     def names(self) -> list[pd.Index]:
         """Each way in which its nodes are named."""
         return [] if self.nodes is None else [self.nodes, *self._other_names]
+
+    def order_problems(self, nodes: pd.Index) -> list[Problem]:
+        """The doubt that is left if its numbers can be laid on a panel's `nodes` in two ways."""
+        if not self._is_order_doubtful or self.nodes is None or self._order is None or len(nodes) != len(self.nodes):
+            return []
+        if (positions_of(self.nodes, nodes) >= 0).all():
+            return []
+        moved = nodes[np.sort(self._order[network_files.record_numbers(self.nodes) != np.arange(len(nodes))])]
+        is_by_number = (network_files.record_numbers(self.nodes) == self._order).all()
+        taken = "by their numbers" if is_by_number else "in the order listed, as libpysal does"
+        detail = (
+            f"{self.origin} only numbers its nodes, and lists them out of order. They were matched to the series "
+            f"{taken}. If the other was meant, {listing(moved)} may have the wrong neighbours, which hides spillover."
+        )
+        remedy = "Check a few edges, or give a network that has the series' names as `network`."
+        return [Problem("network order", ", ".join(moved), "", detail, remedy)]
 
     def _positions(
         self, nodes: pd.Index, everyone: pd.Index, listed: pd.Index, subset: bool, notes: list[str]

@@ -32,6 +32,9 @@ def _is_of_words(cells: list[str]) -> bool:
 
 def _header(rows: list[list[str]]) -> tuple[int, int] | None:
     """Which row names the places, and which their measures."""
+    rows = [
+        [cell.casefold() for cell in cells[: None if at < _HEADER_LINES + 2 else 1]] for at, cells in enumerate(rows)
+    ]
     beside = {cells[0] for cells in rows} - {""}
     shared = [len(beside.intersection(cells[1:]) - {cells[0]}) for cells in islice(rows, _HEADER_LINES)]
     at = int(np.argmax(shared))
@@ -63,6 +66,8 @@ def matrix_of(lines: Lines, where: str) -> pd.DataFrame | None:
         return None
     body = pd.DataFrame(rows[max(found) + 1 :], dtype=object).fillna("")
     places, measures = (_spread(rows[at], body.shape[1]) for at in found)
+    spellings = {name.casefold(): name for name in body[0]}
+    places = places.map(lambda name: spellings.get(name.casefold(), name), na_action="ignore")
     corners = [cells[0] for cells in rows[max(min(found) - 1, 0) : max(found) + 1] if cells[0] and any(cells[1:])]
     names = [name for name in places.dropna().unique() if name not in corners and not is_called(name, headers.TOTAL)]
     names = [name for name in names if (body[0] == name).any()]

@@ -19,6 +19,7 @@ from spillover.data.labels import are_numbers, as_names, as_numbers, find_column
 _MOST_XML = 2**28  # bytes of GraphML, whose parsed tree takes many times that memory
 _MOST_NODES = 10**7  # that a file's header may declare, since memory is allocated for each
 _SAMPLED_BYTES = 2000  # inspected to recognise the format
+_SHUFFLED = 0.25  # of the entries out of place: sorting a table moves more, and editing a file fewer
 _NAME_KEYS = ("name", "label")
 _DISTANCE = r"dist|length|\bkm|mile"
 _NOT_WEIGHTS = r"^(suid|key|osmid|start|end)$|\b(label|colou?r)$"  # what graph editors keep on an edge
@@ -33,6 +34,7 @@ class ListedNetwork(NamedTuple):
     notes: tuple[str, ...] = ()
     order: np.ndarray | None = None  # each node's position among the panel's series, should the names not match
     implied: int = 0  # how many of the last nodes are known only from a header's count
+    is_order_doubtful: bool = False  # whether the ids' values and the order of their entries disagree
 
 
 def from_pairs(ids: Any, targets: Any, sources: Any, weights: Any, where: str) -> ListedNetwork:
@@ -77,16 +79,19 @@ def record_numbers(names: pd.Index) -> np.ndarray | None:
 def _numbered(found: ListedNetwork, listed: list[str]) -> ListedNetwork:
     """With the order of ids that only count the records. `listed` has those with an entry, as the file runs.
 
-    A table that was sorted keeps its old numbers, and libpysal writes and reads them in the table's new order. So the
-    file's order counts, unless it is only that of the numbers as text.
+    A table that was sorted keeps its old numbers, and libpysal writes them in the table's new order, which then counts.
+    But published files also have a few entries out of place, or all sorted as text, and there the numbers count.
     """
     names = found.names[0]
     if (records := record_numbers(names)) is None:
         return found
     if listed in (sorted(listed), sorted(listed, key=int)):
         return found._replace(order=records)
-    # An id without an entry could stand anywhere in such a file.
-    return found._replace(order=pd.Index(listed).get_indexer(names)) if len(listed) == len(names) else found
+    if len(listed) < len(names):  # an id without an entry could stand anywhere, so only the numbers are left
+        return found._replace(order=records, is_order_doubtful=True)
+    positions = pd.Index(listed).get_indexer(names)
+    is_shuffled = (positions != records).mean() > _SHUFFLED
+    return found._replace(order=positions if is_shuffled else records, is_order_doubtful=True)
 
 
 def _gal(lines: list[list[str]], where: str) -> ListedNetwork:
@@ -211,9 +216,10 @@ def _census(text: str, where: str) -> ListedNetwork:
 def from_weights(weights: Any) -> ListedNetwork:
     """libpysal's `W` or `Graph`. It aligns data with the order of its ids, whatever their values."""
     ids = pd.Index(weights.id_order if hasattr(weights, "id_order") else weights.unique_ids)
-    names = as_names(ids)
-    order = np.arange(len(ids)) if ids.dtype.kind in "iu" or record_numbers(names) is not None else None
-    return ListedNetwork(sparse.csr_array(weights.sparse, dtype=float), [names], "The network", order=order)
+    found = ListedNetwork(sparse.csr_array(weights.sparse, dtype=float), [as_names(ids)], "The network")
+    if ids.dtype.kind in "iu":
+        return found._replace(order=np.arange(len(ids)))
+    return _numbered(found, list(found.names[0]))  # numbers as text are those of a file that libpysal read
 
 
 def bare_matrix(lines: Lines, where: str) -> ListedNetwork | None:

@@ -86,6 +86,7 @@ def _by_gdal(files: Mapping[Path, str], where: str, score: Score) -> Features:
     """The layer that scores best, or the first of equals. Each file has the name that it had in an archive, or none."""
     try:
         import geopandas
+        from shapely.errors import ShapelyError
     except ImportError:
         raise InputError(f"Reading {where} {NEEDS_GEO}, or save it as GeoJSON.") from None
 
@@ -106,7 +107,7 @@ def _by_gdal(files: Mapping[Path, str], where: str, score: Score) -> Features:
         titles = listing((each.title for each in layers), len(layers))
         note = f"{where} has the layers {titles}. The one that best matches a panel is read; here '{best.title}'."
         return _of_geometries(read(best), where)._replace(notes=(note,))
-    except (RuntimeError, OSError, AttributeError) as error:
+    except (RuntimeError, OSError, AttributeError, ShapelyError) as error:
         advice = " A shapefile needs its .shx and .dbf beside it." * any(each.suffix == ".shp" for each in files)
         raise InputError(f"Cannot read {where} ({error}).{advice or ' Save it again.'}") from error
 
@@ -121,6 +122,12 @@ def _checked(path: Path, where: str) -> Path:
 
 def _of_topology(topology: Mapping[str, Any], where: str, score: Score) -> Features:
     """TopoJSON. GDAL gets only its shapes, and no text that could make it take the file for XML."""
+    try:  # GDAL would read a coordinate that is no number as 0
+        is_sound = all(np.isfinite(np.array(arc, dtype=float)).all() for arc in topology["arcs"])
+    except (KeyError, TypeError, ValueError):
+        is_sound = False
+    if not is_sound:
+        raise InputError(f"{where} is damaged TopoJSON: its arcs are not all lists of numbers. Save it again.")
     shapes = {key: topology[key] for key in ("type", "transform", "objects", "arcs") if key in topology}
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "places.topojson")

@@ -43,6 +43,15 @@ def test_topojson():
     assert edges(panel(["West", "East"], CASES / "topojson" / "places.json")) == 2
 
 
+@pytest.mark.parametrize("cell", ["null", "NaN", '"n/a"', "7"])
+def test_damaged_topojson(cell):
+    text = (
+        (CASES / "topojson" / "places.json").read_text().replace("[[[1, 0]", f"[[[{cell}, 0]" if cell != "7" else "[[7")
+    )
+    with pytest.raises(sp.InputError, match="damaged TopoJSON"):
+        panel(["West", "East"], json.loads(text))
+
+
 def test_quantised_topojson_with_several_objects():
     topology = json.loads((CASES / "topojson" / "places.json").read_text())
     topology["arcs"] = [np.diff(arc, axis=0, prepend=0).tolist() for arc in topology["arcs"]]

@@ -43,6 +43,15 @@ def test_so_do_the_files_that_it_writes(kind, tmp_path):
     assert pairs(sp.read_network(tmp_path / f"w.{kind}")) == ["ad", "ae", "bd", "bf", "cf"]
 
 
+def test_a_few_entries_out_of_place_go_by_their_numbers_and_are_reported(tmp_path):
+    entries = [f"{node} 1\n{(node + 1) % 10}" for node in (0, 1, 2, 4, 3, 5, 6, 7, 8, 9)]
+    (tmp_path / "w.gal").write_text("\n".join(["10", *entries]))
+    found = panel("abcdefghij", sp.read_network(tmp_path / "w.gal"))
+    np.testing.assert_array_equal(weights(found), np.roll(np.eye(10), 1, axis=1))
+    assert [each.node for each in found.input_problems] == ["d, e"]
+    assert not panel("abcdefghij", found.networks["network"].to_frame()).input_problems
+
+
 def test_records_that_were_sorted_as_text_go_by_their_numbers(tmp_path):
     lines = sorted(f"{node} {node + 1} 1" for node in range(1, 12))
     (tmp_path / "w.gwt").write_text("\n".join(["0 12", *lines]))
@@ -92,7 +101,11 @@ Source: invented,,,,,,,,,
 BY_MEASURE = ",Flow,,,SE,,\nFrom,Ash,Bay,Cove,Ash,Bay,Cove\nAsh,,1200,3,,1,1\nBay,10,,30,1,,1\nCove,2,4,,1,1,\n"
 
 
-@pytest.mark.parametrize("text", [PUBLISHED, BY_MEASURE], ids=["published", "by measure"])
+@pytest.mark.parametrize(
+    "text",
+    [PUBLISHED, PUBLISHED.replace(",,Ash,,", ",,ASH,,"), BY_MEASURE],
+    ids=["published", "capitals", "by measure"],
+)
 def test_flows_among_totals_and_repeated_headers(text, tmp_path):
     (tmp_path / "flows.csv").write_text(text)
     network = sp.read_network(tmp_path / "flows.csv")
