@@ -189,8 +189,9 @@ class Network:
             return []
         if (positions_of(self.nodes, nodes) >= 0).all():
             return []
-        moved = nodes[np.sort(self._order[network_files.record_numbers(self.nodes) != np.arange(len(nodes))])]
-        is_by_number = (network_files.record_numbers(self.nodes) == self._order).all()
+        records = network_files.record_numbers(self.nodes)
+        moved = nodes[np.sort(self._order[records != np.arange(len(nodes))])]
+        is_by_number = np.array_equal(np.asarray(records), self._order)
         taken = "by their numbers" if is_by_number else "in the order listed, as libpysal does"
         detail = (
             f"{self.origin} only numbers its nodes, and lists them out of order. They were matched to the series "

@@ -10,8 +10,10 @@ import numpy as np
 from spillover.data.panel import Panel
 from spillover.models.selection.family import family_of
 
-_SKEWNESS = 1.2  # false edges begin at about 2, as in a log-normal of sigma 0.7; this leaves a margin
-_KURTOSIS = 4.0  # excess; likewise, they begin at about 6
+# On 12 series of 80 time steps, a log-normal of sigma 1 gives false edges and one of 0.5 does not. These bounds lie
+# near the latter, to leave a margin for larger panels.
+_SKEWNESS = 1.2
+_KURTOSIS = 4.0  # excess
 _STANDARD_ERRORS = 4  # by which either must exceed a Gaussian's too, so that a tiny panel is not warned by chance
 _FEWEST_STEPS = 8  # of a series, below which three coefficients leave no shape to measure
 

@@ -119,7 +119,7 @@ class Clearance:
         place = os.path.normpath(self._folder / place) if not self._folder.is_symlink() else str(self.destination)
         notes = [f"The fit in {self._folder} is of other data than this result."] * self._is_misplaced
         if "fit.nc" in self.leaving:
-            notes.append(f"{self._folder} held another run, which is kept in {place}.")
+            notes.append(f"The run that was in {self._folder} is kept in {place}.")
         elif self.leaving:
             notes.append(f"Moved to {place}, as no part of this result: {listing(self.leaving, len(self.leaving))}.")
         return notes

@@ -39,6 +39,7 @@ class Output:
     quiet: bool
     report: bool
     panel: Panel | None = None  # that the result is of, once it is announced
+    continued: Panel | None = None  # that an update started from, and may have revised
 
     def __post_init__(self) -> None:
         require_level(self.level)
@@ -76,7 +77,7 @@ class Output:
         steps = 0 if self.panel is None else len(self.panel.original)
         entry = entry._replace(steps=steps, data=fingerprint(self.panel, steps))
         with locked(self.folder):
-            plan = Clearance(self.folder, names, entry, self.panel, self.arguments)
+            plan = Clearance(self.folder, names, entry, self.continued or self.panel, self.arguments)
             digest = replace(digest, notes=[*digest.notes, *plan.notes])
             with staged(self.folder, {name: plan.destination / name for name in plan.leaving}) as scratch:
                 if fit is not None:

@@ -112,7 +112,7 @@ def update(
         fit = sp.load(run)
         earlier = _earlier_settings(folder_of(run))
         level = earlier.get("level", 0.9) if level is None else level
-        output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+        output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report, continued=fit.panel)
         with progress_line(not quiet) as report:
             report("Updating")
             result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)

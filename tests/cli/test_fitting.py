@@ -56,6 +56,7 @@ def test_fit_forecast_and_update(run, tmp_path):
     assert "network_lag1" in out
     assert "look like counts" in out
     assert set(contents(tmp_path / "run")) == {
+        ".written.json",
         "robustness.csv",
         "coefficients.csv",
         "fit.nc",
@@ -232,7 +233,7 @@ def test_network_writes_spatial_weights_that_other_commands_take(tmp_path, monke
     weights = pd.read_csv("ties/weights.csv")
     assert list(weights.columns[:5]) == ["time", "source", "target", "mean", "sd"]
     assert (len(weights), weights["target"][0], weights["time"].max()) == (60 * 20, "'=a", 119)
-    assert "Overall strength" in (tmp_path / "ties/report.html").read_text()
+    assert "Overall strength" in (tmp_path / "ties-replaced-1/report.html").read_text()
     assert (sp.load("second").method, sp.load("mix").model.basis) == ("extended", ("learned_edges",))
     with pytest.raises(SystemExit, match="2"):
         main(["network", "panel.csv", "--family", "poisson"])
