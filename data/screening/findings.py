@@ -37,10 +37,6 @@ def _places(panel: Screened, cells: Cells) -> Iterator[tuple[str, str, float, bo
     return zip(panel.nodes[cells.nodes], times, values, np.isnan(panel.original[cells]), strict=True)
 
 
-def _excluding(name: str) -> str:
-    return f"`exclude=[{name!r}]`"
-
-
 def _codes(panel: Screened) -> Iterator[Problem]:
     codes = panel._screening.codes
     option = f"`missing_values=[{', '.join(f'{each:.12g}' for each in codes)}]`"
@@ -86,24 +82,25 @@ def _outliers(panel: Screened, omitted: Cells, are_kept: bool) -> Iterator[Probl
 
 def _relations(panel: Screened) -> Iterator[Problem]:
     found, nodes = panel._screening, panel.nodes
+    remedy = f"Leave {'it' if len(found.derived) == 1 else 'all such series'} out with `exclude={list(nodes[found.derived])}`."
     for node, members, is_sum in found.totals:
         detail = (
             f"'{nodes[node]}' is {'the sum' if is_sum else 'an average'} of {listing(nodes[members], 4)}. It counts "
             "them twice, and as a control it would erase an effect on any of them."
         )
-        yield Problem("subtotal", nodes[node], "", detail, f"Leave it out with {_excluding(nodes[node])}.")
+        yield Problem("subtotal", nodes[node], "", detail, remedy)
     for node, first in found.copies.items():
         detail = (
             f"'{nodes[node]}' is a copy of '{nodes[first]}', but for any units. It adds no information, makes the two "
             "seem perfectly linked, and as a control it would erase an effect on the other."
         )
-        yield Problem("copy", nodes[node], "", detail, f"Leave it out with {_excluding(nodes[node])}.")
+        yield Problem("copy", nodes[node], "", detail, remedy)
     for name in nodes[found.lines]:
         detail = (
             f"'{name}' runs in straight lines, as if interpolated. It has no noise, so it would seem perfectly "
             "predictable, and would weigh too much."
         )
-        yield Problem("straight line", name, "", detail, f"Leave it out with {_excluding(name)}.")
+        yield Problem("straight line", name, "", detail, remedy)
 
 
 def _of_the_whole(panel: Screened, units: Units | None) -> Iterator[Problem]:

@@ -60,6 +60,11 @@ class Screening:
     def totals(self) -> list[relations.Total]:
         return relations.totals(self._valid, self._mask(self.lines, self.copies))
 
+    @property
+    def derived(self) -> list[int]:
+        """The series that were computed and not measured: totals, copies and straight lines."""
+        return sorted({*self.lines.tolist(), *self.copies, *(each.node for each in self.totals)})
+
     @cached_property
     def is_cumulative(self) -> bool:
         return shapes.are_running_totals(self._tame, self._mask(self.lines))
@@ -72,6 +77,6 @@ class Screening:
         """The last answer is kept, with its networks, which also keeps their identities from being reused."""
         if self._units is None or list(map(id, self._units[0])) != list(map(id, networks)):
             found = Summaries(np.diff(self._tame.values, axis=0)) if differences else self._tame
-            is_skipped = self._mask(self.lines, (each.node for each in self.totals))
+            is_skipped = self._mask(self.derived)
             self._units = networks, unlike_units(found, is_skipped, networks) if len(found.values) else None
         return self._units[1]

@@ -100,8 +100,7 @@ def _slopes_in_levels(design: Design) -> dict[str, float]:
 
 def _without_derived_series(panel: Panel) -> Panel:
     """Totals, copies and interpolated series would distort the estimate. They stay if they are many."""
-    found = panel._screening
-    derived = sorted({*found.lines.tolist(), *found.copies, *(each.node for each in found.totals)})
+    derived = panel._screening.derived
     return panel._excluding(derived, "") if 0 < len(derived) <= _MOST_DERIVED * len(panel.nodes) else panel
 
 

@@ -128,6 +128,8 @@ class Output:
 def _with_flags(digest: Digest) -> Digest:
     messages = "findings", "warnings", "notes", "failures"
     changed: dict[str, Any] = {name: list(map(with_flags, getattr(digest, name))) for name in messages}
+    if digest.screening is not None:
+        changed["screening"] = digest.screening.assign(remedy=digest.screening["remedy"].map(with_flags))
     return replace(digest, **changed)
 
 
