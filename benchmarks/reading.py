@@ -1,13 +1,17 @@
-"""Reading large files, against pandas' own reader, which knows their layout and checks nothing."""
+"""Reading large files, against pandas' own reader, which is told their dialect and checks nothing."""
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import spillover as sp
+
+NODES = 2000
+ROWS = 5000
 
 
 def _seconds(read, path):
@@ -16,14 +20,25 @@ def _seconds(read, path):
     return time.process_time() - started
 
 
+def _files():
+    """Each file's description, its frame, and how it is written."""
+    rng = np.random.default_rng(1)
+    days = pd.date_range("2000-01-01", periods=ROWS, name="date").astype(str)
+    names = pd.Index([f"area {node}" for node in range(NODES)], name="area")
+    plain = pd.DataFrame(rng.normal(size=(ROWS, NODES)).round(3), days, names)
+    yield "plain", plain, "", {}
+    gappy = plain.mask(rng.random(plain.shape) < 0.02).rename(columns=lambda name: f"{name}; north")
+    yield "title, quotes, NA and decimal commas", gappy, "Sales by area\n\n", {"sep": ";", "decimal": ","}
+
+
 def large_files():
-    for layout in ("wide", "long"):
-        for rows in (500, 5000):
-            days = pd.date_range("2000-01-01", periods=rows, name="date")
-            names = pd.Index([f"area {node}" for node in range(2000)], name="area")
-            frame = pd.DataFrame(np.random.default_rng(1).normal(size=(rows, len(names))).round(3), days, names)
+    for kind, frame, title, dialect in _files():
+        for layout in ("wide", "long"):
+            table = frame if layout == "wide" else frame.melt(ignore_index=False)
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "panel.csv")
-                (frame if layout == "wide" else frame.stack().rename("value")).to_csv(path)
-                ours, theirs = (_seconds(read, path) for read in (sp.read_panel, pd.read_csv))
-            yield f"{layout}, {frame.size:,} cells: {ours:.1f} CPU s, against {theirs:.2f}; {ours / theirs:.0f}x"
+                path.write_text(title)
+                table.to_csv(path, mode="a", na_rep="NA", **dialect)
+                ours = _seconds(sp.read_panel, path)
+                theirs = _seconds(partial(pd.read_csv, skiprows=title.count("\n"), **dialect), path)
+            yield f"{layout}, {kind}, {frame.size:,} values: {ours:.1f} CPU s, {ours / theirs:.1f}x"

@@ -16,6 +16,7 @@ def joined(series: MultivariateSeries, later: Wide, excluded: pd.Index) -> Repor
     """The reported values, old and new together. Any overlap must match, but replaces incomplete time steps."""
     where, fill, nodes, notes = later.origin, later.layout.fill, series.nodes, later.notes
     old, old_times = series.reports
+    later.name_like([nodes.append(excluded)])
     frame = frames.numeric(later.frame.drop(columns=excluded, errors="ignore"), later)
     frame.columns = unique_names(nodes[locate(frame.columns, nodes, where, notes)], where)
     frame.index = comparable(frame.index, series.times, where)

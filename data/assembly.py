@@ -71,6 +71,11 @@ def select_series(
 
     `exclude` may also name a node that only a network or a covariate has.
     """
+    if wide.other_names:
+        listed = [names for each in networks.values() if each._order is None for names in each.names]
+        if not networks and mapping.source is not None:
+            listed = [as_names(cells).unique() for _, cells in read_features(mapping.source).properties.items()]
+        wide.name_like(listed)
     series, left_out = wide.frame.columns, as_names(wide.left_out)
     asked = as_names(whole_names(exclude, series) if isinstance(exclude, str) else exclude).unique()
     others = [left_out, *(names for each in networks.values() for names in each.names)]

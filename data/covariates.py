@@ -13,6 +13,7 @@ from spillover.data.dialect import Layout
 from spillover.data.errors import InputError, listing, with_near_matches
 from spillover.data.headers import TIME_HEADERS, is_called
 from spillover.data.io.frames import with_parsed_times
+from spillover.data.io.keys import require_compact
 from spillover.data.io.layouts import as_wide
 from spillover.data.io.time_columns import in_header, time_named, with_time_column
 from spillover.data.labels import (
@@ -189,6 +190,7 @@ def _align_table(table: Any, name: str | None, context: Context) -> dict[str, Co
     cells = table.drop(columns=keys)
     is_chosen = cells.columns.map(header_key).isin(list(map(header_key, context.chosen)))
     cells = cells.loc[:, is_chosen] if is_chosen.any() else _values(cells, where, notes)
+    require_compact(len(table), 1 if known is None else len(known), width, where)
     grid = np.full((cells.shape[1], 1 if known is None else len(known), width), np.nan)
     grid[:, rows, columns] = _numbers(cells, where, _TO_CHOOSE if cells.shape[1] > 1 else "").T
     names = unique_names(cells.columns, where)

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """The data or the options cannot be used. The message gives the cause and the remedy."""
 
 
+class TooLarge(InputError):
+    """The input is past a limit on size, however it is read."""
+
+
 class StatisticalWarning(UserWarning):
     """A result was computed, but should not be trusted as it stands."""
 

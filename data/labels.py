@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +14,7 @@ from spillover.data.errors import InputError, as_typed, listing, with_near_match
 
 MISSING = ("", "na", "n/a", "nan", ".", "-", "#n/a", ":", "..", "...", "--", "\u2013", "n.a.", "(na)", "null")
 STARS = tuple("*" * length for length in range(1, 21))  # as Fortran and statistical offices blank out a field
-_MARKS = {*MISSING, *map(str.upper, MISSING), *STARS, "NaN", "X"}  # an x is more likely a slip
+MARKS = {*MISSING, *map(str.upper, MISSING), *STARS, "NaN", "X"}  # an x is more likely a slip
 FLAG = r"(?: +(?!bn)[bcdefinprsuvz]{1,3}| ?\([a-z]\)| ?\*+)"  # after a number, as statistical offices write them
 _NUMBER = rf"(?:[-+\u2212]?[\d.,\s'\u2019]*\d[\d.,]*(?:[eE][-+]?\d+)?|:|[-+]?inf|True|False){FLAG}?"
 _MARK_LIKE = r"\D{1,30}|[<>] ?\d+|#DIV/0!"  # text that may stand for a missing or suppressed value
@@ -26,6 +27,13 @@ _GUARD = r"^'(?=[=+\-@])"  # what keeps a name from running as a formula in the 
 
 def as_names(labels: Iterable[Any]) -> pd.Index:
     return pd.Index([str(label) for label in labels], dtype=object)
+
+
+def plain_index(labels: Any) -> pd.Index:
+    """An index of the labels themselves, where they were categories."""
+    index = pd.Index(labels)
+    is_coded = isinstance(index, pd.CategoricalIndex) and pd.api.types.is_string_dtype(index.categories)
+    return index.astype(object) if is_coded else index
 
 
 def unique_names(labels: Iterable[Any], where: str) -> pd.Index:
@@ -44,13 +52,19 @@ def _loosely(names: pd.Index) -> pd.Index:
     return plain.str.replace(r"^0*(\d+)(?:\.0)?$", r"\1", regex=True)
 
 
+def spelling_keys(names: Iterable[Any]) -> pd.Index:
+    """The names without case or accents, and with single spaces."""
+    return as_names(re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", header_key(name))) for name in names)
+
+
 def positions_of(names: pd.Index, nodes: pd.Index) -> np.ndarray:
     """Each name's position in `nodes`, or -1. It may be spelt loosely, if that is unambiguous."""
     positions = nodes.get_indexer(names)
-    if (is_absent := positions < 0).any() and len(nodes):
-        loose = pd.Series(np.arange(len(nodes)), index=_loosely(nodes))
-        loose = loose[~loose.index.duplicated(keep=False)]
-        positions[is_absent] = loose.reindex(_loosely(names[is_absent]), fill_value=-1).to_numpy()
+    for keys in (_loosely, spelling_keys):
+        if (is_absent := positions < 0).any() and len(nodes):
+            loose = pd.Series(np.arange(len(nodes)), index=keys(nodes))
+            loose = loose[~loose.index.duplicated(keep=False)]
+            positions[is_absent] = loose.reindex(keys(names[is_absent]), fill_value=-1).to_numpy()
     return positions
 
 
@@ -64,6 +78,8 @@ def locate(names: pd.Index, nodes: pd.Index, where: str, notes: list[str], remed
         )
     if len(loose := names[names != nodes[positions]].unique()):
         ignored = "leading zeros" if loose.str.fullmatch(r"[\d.]+").all() else "case and spaces"
+        if not all(map(str.isascii, [*loose, *nodes[positions[names.isin(loose)]]])):
+            ignored = "case, spaces and accents"
         notes.append(f"{where}: matched {listing(loose)} by ignoring {ignored}.")
     return positions
 
@@ -97,7 +113,7 @@ def header_key(header: Any) -> str:
 
 def find_column(frame: pd.DataFrame, *candidates: str) -> Any:
     """The first column called one of `candidates`, whatever its case; None if there is none."""
-    folded = {str(column).strip().casefold(): column for column in frame.columns}
+    folded = {header_key(column): column for column in frame.columns}
     return next((folded[name] for name in candidates if name in folded), None)
 
 
@@ -110,7 +126,7 @@ def _as_code(mark: str) -> float | None:
 
 def missing_marks() -> set[str]:
     """The text that stands for a missing value: the usual marks, and those of the user's that are not numbers."""
-    return _MARKS | {mark for mark in dialect.current().missing_values or () if _as_code(mark) is None}
+    return MARKS | {mark for mark in dialect.current().missing_values or () if _as_code(mark) is None}
 
 
 def is_missing_code(values: np.ndarray) -> np.ndarray:
@@ -140,6 +156,8 @@ def is_number(cells: pd.Series) -> pd.Series:
 
 def are_numbers(cells: pd.Series) -> bool:
     """Whether nearly all of a column's distinct cells are numbers or missing."""
+    if cells.dtype.kind in "biuf":
+        return not cells.empty
     distinct = pd.Series(cells.unique()[:_SAMPLED])
     return bool((is_number(distinct) | is_blank(distinct, also_marks=True)).mean() > _NEARLY_ALL)
 
@@ -161,7 +179,7 @@ def as_numbers(frame: pd.DataFrame, where: str, remedy: str = "") -> np.ndarray:
         flag = as_typed(f'"{cell}"' if "," in cell else cell)
         declare = f" If it stands for a missing value, pass --missing-values {flag} (missing_values=)."
         return InputError(
-            f"{where}: {frame.index.name or 'row'} {frame.index[row]}, column '{frame.columns[column]}' "
+            f"{where}: {frame.index.name or 'row'} {frame.index.astype(str)[row]}, column '{frame.columns[column]}' "
             f"holds '{cell}', which is {problem}. Correct it, or leave the cell empty."
             f"{declare if re.fullmatch(_MARK_LIKE, cell) else ''}{remedy}"
         )

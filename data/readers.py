@@ -11,12 +11,13 @@ import pandas as pd
 
 from spillover.data import dialect
 from spillover.data.dialect import Layout, assuming
-from spillover.data.errors import InputError
-from spillover.data.io import flow_tables, network_files
+from spillover.data.errors import InputError, TooLarge
+from spillover.data.io import bulk, flow_tables, network_files
 from spillover.data.io.formats import read_lines
-from spillover.data.io.layouts import as_wide
+from spillover.data.io.layouts import Wide, as_wide
 from spillover.data.io.tables import KEYS, FilePath, read_table, table_of, with_plain_numbers
-from spillover.data.labels import is_number
+from spillover.data.io.time_columns import DATED, time_likeness
+from spillover.data.labels import header_key, is_number
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
 
@@ -52,17 +53,47 @@ def read_observations(source: Any, like: Panel | None = None) -> Any:
     """A file of observations in any layout, made wide. Later data are taken to be laid out `like` a panel's."""
     if not isinstance(source, str | os.PathLike):
         return source
-    table, layout = table_of(read_lines(Path(source)), Path(source), may_have_levels=True), dialect.current().layout
+    path = Path(source)
+    if (sample := bulk.sample_of(path)) is not None and (wide := _in_bulk(sample, path, like)) is not None:
+        return wide
+    return _with_plain_numbers(_made_wide(table_of(read_lines(path), path, may_have_levels=True), like))
+
+
+def _made_wide(table: pd.DataFrame, like: Panel | None) -> Wide:
+    layout = dialect.current().layout
     if like:
         marks = [*(like.layout.missing_values or ()), *(layout.missing_values or ())]
         layout = like.layout_for(table) if layout._replace(missing_values=None) == Layout() else layout
         layout = layout._replace(missing_values=marks or None)
     with assuming(missing_values=layout.missing_values):
-        wide = as_wide(table, layout, is_file=True)
+        return as_wide(table, layout, is_file=True)
+
+
+def _with_plain_numbers(wide: Wide) -> Wide:
     wide.frame.attrs = wide.frame.attrs | {"notes": []}
     wide.frame = with_plain_numbers(wide.frame)
     wide.notes += wide.frame.attrs["notes"]
     return wide
+
+
+def _in_bulk(sample: bulk.Sample, path: Path, like: Panel | None, labels: Sequence[Any] = ()) -> Wide | None:
+    """None if the file must be read cell by cell, as it must for an error to quote it."""
+    kept = {header_key(name) for each in (dialect.current(), like and like.layout) if each for name in each.where or ()}
+    labels = [*labels, *(name for name in sample.table.columns if header_key(name) in kept)]
+    try:
+        if (table := bulk.table_of(sample, path, labels)) is None:
+            return None
+        wide = _made_wide(table, like)
+    except TooLarge:
+        raise
+    except InputError:
+        return None
+    parsed = set(table.select_dtypes(float).columns)
+    if mistaken := parsed & {wide.time_header, *wide.named_by}:  # labels stay as typed
+        return _in_bulk(sample, path, like, [*labels, *mistaken])
+    kinds = {dtype.kind == "f" for dtype in set(wide.frame.dtypes)}
+    is_mixed = False in kinds and wide.absent is None and bool(parsed)  # the decimal mark is chosen from all the values
+    return None if is_mixed else _with_plain_numbers(wide)
 
 
 def _edges(path: Path) -> Any:
@@ -82,6 +113,9 @@ def _edges(path: Path) -> Any:
 
 
 def is_network_file(path: Path) -> bool:
+    sample = bulk.sample_of(path)
+    if sample and not is_edge_list(sample.table) and time_likeness(sample.table.iloc[:, 0]) == DATED:
+        return False  # which spares reading all of a large panel twice
     try:
         edges = _edges(path)
     except InputError:

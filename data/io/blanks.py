@@ -17,7 +17,7 @@ _BLANKS_PER_ONE = 20  # at most, if a wide table's blanks are zeros; where ones 
 
 def numbers_of(frame: pd.DataFrame, wide: Wide) -> np.ndarray:
     """The values of some columns of `wide`. Declared codes are missing, and blanks are filled if that was asked for."""
-    values = as_numbers(frame.set_axis(frame.index.astype(str).rename("time")), wide.origin, _TO_EXCLUDE)
+    values = as_numbers(frame.rename_axis("time"), wide.origin, _TO_EXCLUDE)
     declared = list(wide.layout.missing_values or ())
     is_declared = is_missing_code(values)
     is_text = np.array([dtype.kind not in "biuf" for dtype in frame.dtypes])

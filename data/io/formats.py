@@ -10,7 +10,7 @@ import struct
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import islice
@@ -20,7 +20,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from spillover.data import dialect
-from spillover.data.errors import InputError, listing
+from spillover.data.errors import InputError, TooLarge, listing
+from spillover.data.io.stata import read_stata
 
 _DELIMITERS = ",;\t|"
 _SAMPLED_LINES = 200  # inspected to choose the delimiter, which bounds the cost
@@ -29,6 +30,11 @@ _SAMPLED_BYTES = 1000  # inspected for the zero bytes of UTF-16
 _MOST_BYTES = 2**31  # of a file once unpacked, so that a small archive cannot exhaust the memory
 _DELIMITER_BONUS = 1.5  # for semicolons and tabs: a title with a comma in it must not outvote a few rows of them
 _LARGEST_WHOLE = 1e15  # below it, a float holds every integer exactly
+_MOST_SPARSE_CELLS = 3_000_000  # of a mostly empty sheet's rectangle; loading these takes about a second
+_MOST_CELLS_PER_VALUE = 20  # beyond which a sheet counts as mostly empty
+_MOST_EMPTY_COLUMNS = 100  # more come from a stray cell, and each would cost time
+_FAR_BELOW = 20  # empty rows above a lone cell, beyond which it is no part of the table
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br=["\']([A-Z]{1,3})(\d+)["\'][^>]*(?<!/)>(?!</)')
 ZIP = b"PK\x03\x04"  # the first bytes of an archive
 _TABLES = ".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xls", ".parquet", ".dta"
 _MARKS = {
@@ -101,19 +107,24 @@ def _unzipped(content: bytes, path: Path, notes: list[str]) -> bytes:
     return content
 
 
+def unpacked(path: Path, notes: list[str]) -> bytes:
+    content = read_bytes(path)
+    return _unzipped(content, path, notes) if content.startswith(ZIP) else content
+
+
+def typed_reader(content: bytes) -> Callable[[bytes, Path], Lines] | None:
+    """What reads this content, unless it is text."""
+    if content.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
+        return _workbook
+    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
+        return _parquet
+    return _stata if re.match(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00", content) else None
+
+
 def read_lines(path: Path) -> Lines:
     notes: list[str] = []
-    content = read_bytes(path)
-    if content.startswith(ZIP):
-        content = _unzipped(content, path, notes)
-    if content.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
-        lines = _workbook(content, path)
-    elif content.startswith(b"PAR1") and content.endswith(b"PAR1"):
-        lines = _parquet(content, path)
-    elif content.startswith(b"<stata_dta>") or re.match(rb"[\x68-\x73][\x01\x02]\x01\x00", content):
-        lines = _stata(content, path)
-    else:
-        lines = _delimited(content, path)
+    content = unpacked(path, notes)
+    lines = (typed_reader(content) or delimited)(content, path)
     return lines._replace(notes=notes + lines.notes)
 
 
@@ -127,9 +138,37 @@ def _as_text(value: Any) -> str:
     return str(value).strip()
 
 
+def _require_compact(sheet: bytes, path: Path, name: str) -> None:
+    """A sheet is loaded as a full rectangle, so one far cell could take gigabytes."""
+    cells = _FILLED_CELL.findall(sheet)
+    if not cells:
+        return
+    lowest = max(cells, key=lambda cell: int(cell[1]))
+    widest = max(cells, key=lambda cell: (len(cell[0]), cell[0]))
+    width = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(widest[0])))
+    if (size := width * int(lowest[1])) > max(_MOST_SPARSE_CELLS, _MOST_CELLS_PER_VALUE * len(cells)):
+        corners = " and ".join(dict.fromkeys(b"".join(cell).decode() for cell in (lowest, widest)))
+        raise TooLarge(
+            f"{path}: {name} has {len(cells):,} filled cells, but reaches to {corners}, which makes {size:,}. The "
+            f"limit for so sparse a sheet is {_MOST_SPARSE_CELLS:,}. Delete what lies outside the table."
+        )
+
+
+def _strays(cells: dict[int, list[str]]) -> list[str]:
+    """Remove the last lines, if they are lone cells far below the rest. Returns their text."""
+    lines, found = list(cells), []
+    while len(lines) > 2 and lines[-1] - lines[-2] > _FAR_BELOW and sum(map(bool, cells[lines[-1]])) <= 1:
+        found.append("".join(cells.pop(lines.pop())))
+    return found
+
+
 def _workbook(content: bytes, path: Path) -> Lines:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    if content.startswith(ZIP):
+        with opened_zip(content, path) as archive:
+            for member in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+                _require_compact(archive.read(member), path, Path(member).stem)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = {name: rows for name in book.sheet_names if (rows := book.get_sheet_by_name(name).to_python(False))}
@@ -139,7 +178,13 @@ def _workbook(content: bytes, path: Path) -> Lines:
         ) from error
     name = max(sheets, key=lambda each: len(sheets[each]) * len(sheets[each][0]), default="")
     notes = [f"{path}: read the largest sheet, '{name}', of {listing(sheets)}."] * (len(sheets) > 1)
-    cells = {line: list(map(_as_text, row)) for line, row in enumerate(sheets.get(name, []), 1)}
+    rows = {line: row for line, row in enumerate(sheets.get(name, []), 1) if row.count("") < len(row)}
+    used = [place for place, column in enumerate(zip(*rows.values(), strict=True)) if column.count("") < len(column)]
+    if used and used[-1] - len(used) > _MOST_EMPTY_COLUMNS:
+        rows = {line: [row[place] for place in used] for line, row in rows.items()}
+    cells = {line: list(map(_as_text, row)) for line, row in rows.items()}
+    if strays := _strays(cells):
+        notes.append(f"{path}: left out {listing(strays, 3)}, far from the table.")
     return Lines(cells, notes, is_plain=not any(re.search("[ ,*(]", cell) for row in cells.values() for cell in row))
 
 
@@ -162,8 +207,9 @@ def _typed(frame: pd.DataFrame) -> Lines:
 
 
 def _stata(content: bytes, path: Path) -> Lines:
+    notes: list[str] = []
     try:
-        return _typed(pd.read_stata(io.BytesIO(content)))
+        return _typed(read_stata(content, path, notes))._replace(notes=notes)
     except (ValueError, KeyError, IndexError, OSError, struct.error) as error:
         raise InputError(f"{path} is a damaged Stata file ({error}). Save it again.") from error
 
@@ -200,7 +246,7 @@ def _agreement(text: str, delimiter: str) -> tuple[int, bool]:
     return max((count for width, count in widths.items() if width > 1), default=0), delimiter != ","
 
 
-def _delimited(content: bytes, path: Path) -> Lines:
+def delimited(content: bytes, path: Path) -> Lines:
     notes: list[str] = []
     text = re.sub(r"\Asep=.(?=[\r\n])", "", decoded(content, path, notes)).removesuffix("\x1a")
     scores = {each: _agreement(text, each) for each in _DELIMITERS}

@@ -1,27 +1,31 @@
 """Which of a table's columns of labels name its nodes, and which tell one indicator from another."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spillover.data import headers
-from spillover.data.errors import InputError, as_typed, listing, with_near_matches
+from spillover.data.errors import InputError, TooLarge, as_typed, listing, with_near_matches
 from spillover.data.headers import is_called
-from spillover.data.labels import are_numbers, as_names, is_blank
+from spillover.data.labels import are_numbers, as_names, header_key, is_blank, spelling_keys
 
+_MOST_SPARSE = 50_000_000  # observations of a mostly absent panel; they take 400 MB, and are copied
+_MOST_PER_ROW = 10  # observations for each row of its table, beyond which a panel counts as mostly absent
 _CROSSED = 0.5  # the share of all pairs that occur, from which two columns are not nested
 
 
 def named(table: pd.DataFrame, name: str, where: str, option: str) -> list[Any]:
     """The column of this name, or those that it joins with '+'."""
     known = {str(each): each for each in table.columns}
-    known = {text.casefold(): each for text, each in known.items()} | known
-    parts = [name] if name in known or name.casefold() in known else [each.strip() for each in name.split("+")]
-    if unknown := [each for each in parts if each not in known and each.casefold() not in known]:
+    known = {header_key(text): each for text, each in known.items()} | known
+    parts = [name] if name in known or header_key(name) in known else [each.strip() for each in name.split("+")]
+    if unknown := [each for each in parts if each not in known and header_key(each) not in known]:
         columns = list(map(str, table.columns))
         raise InputError(f"{where} has no column {with_near_matches(unknown, columns)}. Correct {option}.")
-    return [known[each] if each in known else known[each.casefold()] for each in parts]
+    return [known[each] if each in known else known[header_key(each)] for each in parts]
 
 
 def kept_rows(table: pd.DataFrame, kept: Mapping[str, Sequence[str]], where: str) -> pd.DataFrame:
@@ -63,6 +67,21 @@ def require_one_indicator(table: pd.DataFrame, indicators: Sequence[Any], where:
         raise InputError(f"{where} has several indicators: {held}. Pick one, as in {first} (where=).")
 
 
+def has_repeats(table: pd.DataFrame, columns: Sequence[Any]) -> bool:
+    """Whether two rows agree in all these columns. Marking a grid is many times quicker than hashing the rows."""
+    codes, sizes = [], []
+    for name in columns:
+        is_coded = isinstance(table[name].dtype, pd.CategoricalDtype)
+        each = table[name].cat.codes.to_numpy() if is_coded else pd.factorize(table[name])[0]
+        codes.append(each)
+        sizes.append(int(each.max(initial=0)) + 2)  # with a last place for the blanks, whose code is -1
+    if math.prod(sizes) > _MOST_PER_ROW * len(table):
+        return bool(table.duplicated(list(columns)).any())
+    is_seen = np.zeros(sizes, dtype=bool)
+    is_seen[tuple(codes)] = True
+    return bool(np.count_nonzero(is_seen) < len(table))
+
+
 def telling_apart(table: pd.DataFrame, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
     """The fewest of the `others` that, beside the `chosen` columns, leave as few repeated rows as all of them would."""
 
@@ -84,7 +103,7 @@ def node_columns(table: pd.DataFrame, labels: Sequence[Any], time: Sequence[Any]
     ranked = [name for name in ranked if not is_called(name, headers.REMARK)] or ranked
     whole = [name for name in ranked if not is_blank(table[name]).any()] or ranked
     for name in whole:
-        if not table.duplicated([*time, name]).any():
+        if not has_repeats(table, [*time, name]):
             return [name]
     best = [name for name in whole if _preference(table, name) == _preference(table, whole[0])]
     node = max(reversed(best), key=lambda name: table[name].nunique())
@@ -96,6 +115,44 @@ def node_columns(table: pd.DataFrame, labels: Sequence[Any], time: Sequence[Any]
 
     require_one_indicator(table, list(filter(is_indicator, needed)), where)
     return [name for name in labels if name == node or name in needed]
+
+
+def require_compact(rows: int, times: int, nodes: int, where: str) -> None:
+    """Refuse a long table that would be far larger made wide, before the memory is taken."""
+    if times * nodes > max(_MOST_SPARSE, _MOST_PER_ROW * rows):
+        raise TooLarge(
+            f"{where} has {rows:,} rows, but its {times:,} times and {nodes:,} nodes make {times * nodes:,} "
+            f"observations. The limit for so sparse a table is {_MOST_SPARSE:,}. If it lists events, count them by "
+            "period and place first. If those are the wrong columns, name the right ones (--columns)."
+        )
+
+
+def merged_spellings(rows: np.ndarray, columns: np.ndarray, nodes: pd.Index) -> np.ndarray:
+    """Each node's position, or that of its commonest spelling. Names that share a time are different nodes."""
+    positions, keys = np.arange(len(nodes)), spelling_keys(nodes)
+    if not (is_variant := keys.duplicated(keep=False)).any():
+        return positions
+    among = is_variant[columns]
+    seen = pd.DataFrame({"key": pd.factorize(keys)[0][columns[among]], "time": rows[among], "node": columns[among]})
+    for _, group in seen.groupby("key"):
+        if group["time"].is_unique:
+            counts = group["node"].value_counts(sort=False)
+            positions[counts.index] = counts.idxmax()
+    return positions
+
+
+def other_names(table: pd.DataFrame, among: Sequence[Any], nodes: np.ndarray) -> dict[str, pd.Index]:
+    """The columns `among` these that give each node one name of its own, as a code does. `nodes` numbers each row's."""
+    found, example = {}, np.zeros(nodes.max(initial=-1) + 1, dtype=int)
+    if len(among):
+        example[nodes] = np.arange(len(nodes))
+    for name in among:
+        cells = node_names(table.iloc[example], [name])
+        if cells.is_unique and not is_blank(cells).any():
+            codes = pd.factorize(table[name])[0]
+            if (codes[example][nodes] == codes).all():
+                found[str(name)] = as_names(cells)
+    return found
 
 
 def node_names(table: pd.DataFrame, columns: Sequence[Any]) -> pd.Series:

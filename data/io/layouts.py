@@ -11,6 +11,7 @@ table is refused with the option that would resolve it.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import permutations
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ from spillover.data.io.time_columns import (
     time_named,
     with_time_column,
 )
-from spillover.data.labels import are_numbers, find_column, is_blank, origin
+from spillover.data.labels import are_numbers, find_column, is_blank, origin, plain_index, positions_of
 from spillover.data.problems import Problem
 from spillover.data.time.dates import MONTH
 
@@ -57,6 +58,25 @@ class Wide:
     left_out: list[Any] = field(default_factory=list)  # columns that are not series
     indicators: dict[str, pd.DataFrame] = field(default_factory=dict)  # a long table's 0/1 columns, like the frame
     absent: pd.DataFrame | None = None  # which cells a long table has no row for; None if the table was wide
+    named_by: list[Any] = field(default_factory=list)  # the columns that hold the nodes' names
+    other_names: dict[str, pd.Index] = field(default_factory=dict)  # further columns that could, in the same order
+
+    def name_like(self, known: Sequence[pd.Index]) -> None:
+        """Name the nodes by another column, if far more of its names are in one of these lists."""
+
+        def matched(names: pd.Index) -> int:
+            return max((int((positions_of(names, each) >= 0).sum()) for each in known), default=0)
+
+        counts = {name: matched(names) for name, names in self.other_names.items()}
+        best = max(counts, key=counts.__getitem__, default=None)
+        if best is None or counts[best] <= 2 * matched(self.frame.columns):
+            return
+        if 2 * counts[best] > min(self.frame.shape[1], *map(len, known)):
+            self.note(f": the nodes were named by '{best}' instead, which matches the other inputs")
+            names = self.other_names[best]
+            self.frame = self.frame.set_axis(names, axis=1)
+            self.absent = None if self.absent is None else self.absent.set_axis(names, axis=1)
+            self.indicators = {name: each.set_axis(names, axis=1) for name, each in self.indicators.items()}
 
     def note(self, remark: str) -> None:
         self.notes.append(f"{self.origin}{remark}.")
@@ -88,7 +108,7 @@ def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
         when, who, value = order
         is_grid = _is_grid(rows, distinct[when], distinct[who])
         if is_grid and (rank := time_likeness(table[when], when)) and are_numbers(table[value]):
-            is_unique = not table.duplicated([when, who]).any()
+            is_unique = rows <= (distinct[when] + 1) * (distinct[who] + 1) and not keys.has_repeats(table, [when, who])
             if is_unique or not are_numbers(table[who]):
                 ranked[order] = when == time, is_unique, rank > NUMBERED, is_called(value, headers.VALUE)
     best = [order for order, rank in ranked.items() if rank == max(ranked.values())]
@@ -109,7 +129,7 @@ def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
     labels = keys.label_columns(table, others)
     if not any(table[name].nunique() > 1 for name in labels):
         gridded = [name for name in others if _is_grid(len(table), table[time].nunique(), table[name].nunique())]
-        labels += [name for name in gridded if not table.duplicated([time, name]).any()]
+        labels += [name for name in gridded if not keys.has_repeats(table, [time, name])]
     if not labels:
         return None
     nodes = keys.node_columns(table, list(dict.fromkeys(labels)), [time], where)
@@ -129,7 +149,7 @@ def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
 def _as_given(table: pd.DataFrame, columns: list[str], where: str) -> tuple[pd.DataFrame, _Long]:
     times, nodes, (value, *_) = (keys.named(table, name, where, "--columns") for name in columns)
     time = times[0]
-    if len(times) > 1 or table.duplicated([time, *nodes]).any():
+    if len(times) > 1 or keys.has_repeats(table, [time, *nodes]):
         table, time = with_time_column(table, times)
     return table, _Long(time, nodes, value)
 
@@ -155,8 +175,19 @@ def _as_indicator(cells: pd.Series) -> np.ndarray | None:
 def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
     where, names = wide.origin, _named(table, long.nodes, wide.origin)
     (rows, times), (columns, nodes) = (pd.factorize(each, use_na_sentinel=False) for each in (table[long.time], names))
-    if (is_repeated := pd.Index(rows * len(nodes) + columns).duplicated()).any():
-        at, others = is_repeated.argmax(), table.columns.drop([long.time, *long.nodes, long.value])
+    times, nodes = plain_index(times), plain_index(nodes)
+    keys.require_compact(len(table), len(times), len(nodes), where)
+    if (is_variant := (usual := keys.merged_spellings(rows, columns, nodes)) != np.arange(len(nodes))).any():
+        wide.note(f": {listing(nodes[is_variant])} taken as another spelling of {listing(nodes[usual[is_variant]])}")
+        merged, kept = pd.factorize(usual)
+        columns, nodes = merged[columns], nodes[kept]
+    is_absent = np.ones((len(times), len(nodes)), dtype=bool)
+    is_absent[rows, columns] = False
+    if is_absent.size - is_absent.sum() < len(table):
+        at, others = (
+            pd.Index(rows * len(nodes) + columns).duplicated().argmax(),
+            table.columns.drop([long.time, *long.nodes, long.value]),
+        )
         labels = keys.label_columns(table, others)
         labels += [name for name in others if name not in labels and table[name].nunique() ** 2 < len(table)]
         keys.require_one_indicator(table, keys.telling_apart(table, [long.time, *long.nodes], labels), where)
@@ -179,9 +210,8 @@ def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
             grid[rows, columns] = indicator
             wide.indicators[str(name)] = pd.DataFrame(grid, times, nodes)
     wide.leave_out([name for name in others if str(name) != current().treatment])
-    is_absent = np.ones(cells.shape, dtype=bool)
-    is_absent[rows, columns] = False
-    wide.absent = pd.DataFrame(is_absent, times, nodes)
+    wide.absent, wide.named_by = pd.DataFrame(is_absent, times, nodes), long.nodes
+    wide.other_names = {} if wide.layout.columns else keys.other_names(table, others, columns)
 
 
 def _header_times(table: pd.DataFrame, layout: Layout) -> dict[str, HeaderTimes]:
@@ -224,7 +254,8 @@ def _transposed(wide: Wide, table: pd.DataFrame, runs: dict[str, HeaderTimes], p
     else:
         nodes = keys.node_columns(table, keys.label_columns(table, others) or others[:1], [], where)
     wide.frame = table.iloc[:, run.places].set_axis(run.labels, axis=1).set_axis(_named(table, nodes, where)).T
-    wide.time_header = prefix.iloc[0]
+    wide.time_header, wide.named_by = prefix.iloc[0], nodes
+    wide.other_names = {} if given else keys.other_names(table, others, np.arange(len(table)))
     named_by = f", named by '{'+'.join(map(str, nodes))}'" if len(others) > 1 else ""
     wide.note(f" has its times in the header, so each row was read as a node{named_by}")
     wide.leave_out([name for name in others if name not in nodes])
@@ -266,6 +297,7 @@ def _by_columns(wide: Wide, table: pd.DataFrame) -> bool:
         return True
     time = table.columns[0] if time is None else time
     wide.frame, wide.time_header = table.set_index(time), str(time)
+    wide.frame.index = plain_index(wide.frame.index)
     return False
 
 
@@ -276,7 +308,8 @@ def _with_labels_as_columns(table: pd.DataFrame, layout: Layout) -> pd.DataFrame
         named = [name for name in time_named(table) if name != "T"]
         is_first = find_column(table.iloc[:, :1], *TIME_HEADERS, "unnamed: 0") is not None and first.name != "T"
         is_dated = any(time_likeness(table[name], name) > NUMBERED or table.shape[1] == 3 for name in named)
-        is_worded = first.dtype.kind not in "biuf" and not are_numbers(first)
+        is_coded = is_called(first.name, headers.CODE, r"id$") and table.shape[1] > 2  # then names may follow
+        is_worded = not are_numbers(first) or (is_coded and not are_numbers(table.iloc[:, 1]) and not named)
         has_node = find_column(table, "node", "unique_id") is not None
         return table if layout.columns or layout.where or is_first or is_dated or is_worded or has_node else None
     if (

@@ -1,11 +1,14 @@
 """Finding what surrounds the series in a wide table: rows of units, columns of codes, and totals."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from spillover.data import headers
 from spillover.data.headers import is_called
-from spillover.data.labels import as_names, is_blank, is_number
+from spillover.data.io.time_columns import NUMBERED, run_like_times, time_likeness
+from spillover.data.labels import is_blank, is_number
 
 _MOST_ROWS = 12  # at either end that may be units or totals; a limit keeps mislabelled data from being dropped
 _SAMPLED = 5  # rows in which to look for text; more cost time on a wide table
@@ -13,6 +16,7 @@ _SUMMED = 50  # rows in which to look for a total, likewise
 _MOSTLY_COUNTING = 0.8  # of an index column's differences must be one; short of all, to allow for gaps and restarts
 _MOSTLY_TOTAL = 0.9  # of a total's rows must add up; short of all, to allow for missing values
 _AMBIGUOUS = r"^(t|q|mo|mes|kw|ds|day|tag|dia|step|period|id|no|row|index)$"  # also the names of places and firms
+_HIGHEST = {headers.WEEK: 53, headers.MONTH: 12, headers.QUARTER: 4}  # unless they count on across the years
 _SUMMARY = r"\b(totals?|sum|mean|average|median|min|max|change|units?)\b"
 _AMOUNT = r"[<>($€£~+ -]*\d[\d., ]*[%)€]+|[<>$€£~] ?-?\d[\d., ]*"  # which are refused later, by their cell
 _ROUNDING = 0.005  # the relative error allowed in a total, since published figures are rounded
@@ -27,21 +31,24 @@ def _is_summary(frame: pd.DataFrame, label: str, row: int) -> bool:
     return is_called(label, headers.TOTAL, _SUMMARY) or not is_number(frame.iloc[row]).any() or _adds_up(frame, row)
 
 
+def _has_digit(label: object) -> bool:
+    return re.search(r"\d", str(label)) is not None
+
+
 def other_rows(frame: pd.DataFrame) -> np.ndarray:
     """Which rows have no time, and hold units or codes at the top, or totals at the bottom."""
     found = np.zeros(len(frame), dtype=bool)
     if frame.index.dtype.kind not in "OT" or isinstance(frame.index, pd.PeriodIndex):
         return found
-    labels = as_names(frame.index.fillna(""))
-    is_worded = ~labels.str.contains(r"\d")
-    if is_worded.all():
+    labels = frame.index.fillna("")
+    if not any(map(_has_digit, labels)):
         return found
     for row in range(min(len(frame), _MOST_ROWS)):
-        if not is_worded[row] or (not labels[row].strip() and is_number(frame.iloc[row]).any()):
+        if _has_digit(labels[row]) or (not str(labels[row]).strip() and is_number(frame.iloc[row]).any()):
             break
         found[row] = True
     for row in range(len(frame) - 1, -1, -1)[:_MOST_ROWS]:
-        if not (is_worded[row] and _is_summary(frame, labels[row], row)):
+        if _has_digit(labels[row]) or not _is_summary(frame, labels[row], row):
             break
         found[row] = True
     return found
@@ -75,8 +82,14 @@ def _is_no_series(name: object, cells: pd.Series) -> bool:
         return is_fixed or _counts_on(cells)
     if is_called(name, _AMBIGUOUS):
         return _counts_on(cells)
+    if not is_called(name, headers.TIME):
+        return False
+    if not is_called(name, headers.PLAIN_TIME):
+        return run_like_times(given)
     numbers = pd.to_numeric(given, errors="coerce")
-    return is_called(name, headers.TIME) and bool((numbers % 1 == 0).all() or is_called(name, headers.DATE))
+    most = next((most for pattern, most in _HIGHEST.items() if is_called(name, pattern)), np.inf)
+    is_possible = not (numbers > most).any() or time_likeness(given, name) > NUMBERED or run_like_times(given)
+    return bool(((numbers % 1 == 0).all() and is_possible) or is_called(name, headers.DATE))
 
 
 def other_columns(frame: pd.DataFrame) -> np.ndarray:

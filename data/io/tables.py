@@ -105,7 +105,7 @@ def _is_title(cells: list[str], width: int, used: int, is_apart: bool) -> bool:
     )
 
 
-def _counts_steps(table: pd.DataFrame) -> bool:
+def counts_steps(table: pd.DataFrame) -> bool:
     """Whether the first column is an unnamed index beside other labels."""
     if (
         table.columns[0].casefold() not in ("", "unnamed: 0", "index")
@@ -114,7 +114,9 @@ def _counts_steps(table: pd.DataFrame) -> bool:
     ):
         return False
     is_label = table.iloc[:, 1:4].apply(
-        lambda each: each.str.contains(r"[^\W\deE]{2}|\d[-/]\d|\d[Qq]\d").all() and each.nunique() > 1
+        lambda each: (
+            each.dtype.kind != "f" and each.str.contains(r"[^\W\deE]{2}|\d[-/]\d|\d[Qq]\d").all() and each.nunique() > 1
+        )
     )
     return bool(table.columns[1:].str.casefold().isin(set(KEYS) - {"t"}).any() or is_label.any())
 
@@ -160,9 +162,19 @@ def read_table(path: FilePath) -> pd.DataFrame:
 
 def table_of(lines: Lines, path: Path, may_have_levels: bool = False) -> pd.DataFrame:
     """The table in these lines, as text so that names stay as typed, and indexed by line number for error messages."""
+    table, above = grid_of(lines, path)
+    stacked = _with_levels(table, above) if may_have_levels and table.columns[1:].has_duplicates else None
+    if stacked is not None and not stacked.columns.has_duplicates and (table != "").any().all():
+        stacked.attrs = table.attrs
+        return stacked
+    return with_usable_columns(table, path)
+
+
+def grid_of(lines: Lines, path: Path) -> tuple[pd.DataFrame, list[str]]:
+    """All the columns under the header, and the line above that."""
     rows = _block(lines.cells, path, lines.notes)
     above = lines.cells.get(min(rows) - 1, [])
-    header = rows.pop(min(rows))
+    header = [re.sub(r"\s*[\r\n]\s*", " ", name) for name in rows.pop(min(rows))]
     width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else len(header)
     if width == len(header) + 1 and all(len(each) == width for each in rows.values()):  # R leaves out the corner
         header = ["", *header] if any(each[-1] for each in rows.values()) else [*header, ""]
@@ -177,14 +189,16 @@ def table_of(lines: Lines, path: Path, may_have_levels: bool = False) -> pd.Data
         cells if len(cells) == len(header) else (cells + [""] * len(header))[: len(header)] for cells in rows.values()
     ]
     table = pd.DataFrame(padded, pd.Index(rows, name="line"), pd.Index(header, dtype=object), dtype=object)
-    attrs = {"file": str(path), "notes": lines.notes, "delimiter": lines.delimiter, "is_plain": lines.is_plain}
-    stacked = _with_levels(table, above) if may_have_levels and table.columns[1:].has_duplicates else None
-    if stacked is not None and not stacked.columns.has_duplicates and (table != "").any().all():
-        stacked.attrs = attrs
-        return stacked
-    table = _with_names(table, path, lines.notes)
+    table.attrs = {"file": str(path), "notes": lines.notes, "delimiter": lines.delimiter, "is_plain": lines.is_plain}
+    return table, above
+
+
+def with_usable_columns(table: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """The table without empty columns or an index, and with a name of its own for each of the others."""
+    attrs = table.attrs
+    table = _with_names(table, path, attrs["notes"])
     table = _with_keys_apart(table) if table.shape[1] else table
-    table = table.iloc[:, 1:] if len(table) and table.shape[1] and _counts_steps(table) else table
+    table = table.iloc[:, 1:] if len(table) and table.shape[1] and counts_steps(table) else table
     if (table.columns[1:] == "").any():
         raise InputError(f"{path}: a column has values but no name. Name it in the header.")
     if table.columns.has_duplicates:
@@ -229,7 +243,8 @@ def _decimal_mark(numbers: pd.Series, table: pd.DataFrame) -> str:
 def with_plain_numbers(table: pd.DataFrame, labels: Collection[str] = ()) -> pd.DataFrame:
     """The table with decimal points, and without flags or thousands separators, except in the columns of `labels`."""
     places = np.flatnonzero(~table.columns.astype(str).str.casefold().isin(labels))
-    if table.attrs["is_plain"] or not table.size or not len(places):
+    is_parsed = all(dtype.kind == "f" for dtype in set(table.dtypes))
+    if table.attrs["is_plain"] or is_parsed or not table.size or not len(places):
         return table
     cells = table.to_numpy(dtype=object, copy=True)
     codes, distinct = pd.factorize(cells[:, places].ravel(), use_na_sentinel=False)

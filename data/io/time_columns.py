@@ -4,14 +4,15 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from spillover.data import headers
 from spillover.data.errors import InputError, counted
 from spillover.data.headers import TIME_HEADERS, is_called
-from spillover.data.labels import as_names, find_column, is_blank, origin
+from spillover.data.labels import as_names, find_column, is_blank, origin, plain_index
 from spillover.data.time.calendar import YEARS, parse_times
-from spillover.data.time.dates import MONTH, MONTHS, AmbiguousTimes
+from spillover.data.time.dates import MONTH, MONTHS, WEEK_LABELS, AmbiguousTimes
 
 # How surely some labels are times; 0 if they are not.
 NUMBERED = 1
@@ -20,6 +21,7 @@ DATED = 3
 
 _SAMPLED = 400  # distinct labels that are inspected to tell whether they are times, which bounds the cost
 _MOST_BLANK = 0.25  # the share of rows that may lack a month or a quarter; annual totals beside quarters are a fifth
+_MOSTLY_BY_ONE = 0.7  # the share of a time's changes that are by one; a quarter's number falls back at every fourth
 _PARTS = {"month": (headers.MONTH, 12), "week": (headers.WEEK, 53), "quarter": (headers.QUARTER, 4)}
 _PARTS["day"] = headers.DAY, 31
 _BARE = rf"(?i)(?=.*\d)(?:[\d\-/.:, _+TZQMW]|FY|{MONTH})+"
@@ -32,7 +34,7 @@ def time_likeness(labels: pd.Series | pd.Index, header: Any = "") -> int:
 
     A few labels without any digit, such as 'Total', do not count against the others.
     """
-    distinct = pd.Index(labels.unique()[:_SAMPLED]).dropna()
+    distinct = plain_index(labels.unique()[:_SAMPLED]).dropna()
     if not isinstance(distinct, pd.DatetimeIndex | pd.PeriodIndex):
         is_worded = ~as_names(distinct).str.contains(r"\d")
         distinct = distinct[~is_worded] if is_worded.sum() <= len(distinct) / 2 else distinct[:0]
@@ -96,7 +98,10 @@ def _with_hours(table: pd.DataFrame, day: Any) -> tuple[pd.DataFrame, Any]:
     hour = next((name for name in table.columns if is_called(name, headers.HOUR)), None)
     if hour is None or table[day].is_unique:
         return table, day
-    hours, days = pd.to_numeric(table[hour], errors="coerce"), parse_times(table[day], origin(table, "The table"))
+    hours, days = (
+        pd.to_numeric(table[hour].astype(object), errors="coerce"),
+        parse_times(plain_index(table[day]), origin(table, "The table")),
+    )
     if not (hours.between(0, 24).all() and isinstance(days, pd.DatetimeIndex)):
         return table, day
     joined, name = table.drop(columns=[day, hour]), f"{day}+{hour}"
@@ -104,8 +109,19 @@ def _with_hours(table: pd.DataFrame, day: Any) -> tuple[pd.DataFrame, Any]:
     return joined, name
 
 
+def run_like_times(cells: pd.Series) -> bool:
+    """Whether a column's cells are dates, or numbers that mostly move on by one, whatever its header."""
+    if time_likeness(cells) == DATED:
+        return True
+    steps = np.diff(pd.to_numeric(cells.astype(object), errors="coerce").dropna().to_numpy(dtype=float))
+    steps = steps[steps != 0]
+    return len(steps) > 1 and max(np.mean(steps == 1), np.mean(steps == -1)) >= _MOSTLY_BY_ONE
+
+
 def time_named(table: pd.DataFrame) -> list[Any]:
-    return [name for name in table.columns if is_called(name, headers.TIME)]
+    """The columns that are called a time. If a name only contains such a word, the cells must bear it out."""
+    named = [(place, name) for place, name in enumerate(table.columns) if is_called(name, headers.TIME)]
+    return [name for at, name in named if is_called(name, headers.PLAIN_TIME) or run_like_times(table.iloc[:, at])]
 
 
 def with_time_column(table: pd.DataFrame, given: Sequence[Any] = ()) -> tuple[pd.DataFrame, Any]:
@@ -144,7 +160,7 @@ class HeaderTimes(NamedTuple):
 def in_header(columns: pd.Index, fewest: int = 2) -> dict[str, HeaderTimes]:
     """The runs of columns whose names are times, by the prefix that precedes the time."""
     names = as_names(columns).str.strip().str.replace(_FLAGGED, "", regex=True)
-    is_bare = names.str.fullmatch(_BARE)
+    is_bare = names.str.fullmatch(_BARE) | names.str.fullmatch(WEEK_LABELS[0]) | names.str.fullmatch(WEEK_LABELS[1])
     if is_bare.sum() > 1 and (rank := time_likeness(names[is_bare])):
         return {"": HeaderTimes(list(is_bare.nonzero()[0]), names[is_bare], rank)}
     parts = names.str.extract(_PREFIXED).dropna()

@@ -1,7 +1,9 @@
 """Time labels: parsing them, finding their step, and extending them into the future."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +11,8 @@ import pandas as pd
 
 from spillover.data.dialect import assuming
 from spillover.data.errors import InputError
-from spillover.data.time.dates import DAY, as_iso, on_one_clock
+from spillover.data.time.dates import DAY, ISO_DATE, as_iso, on_one_clock
 
-_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 _PERIODS = {"M": r"\d{4}-(0[1-9]|1[0-2])", "Q": r"\d{4}-?[Qq][1-4]"}
 YEARS = 1500, 2200  # whole numbers in this range are taken as years, and others as step numbers
 _BUSINESS_MONTHS = ("month-last-weekday", "month-first-weekday")
@@ -20,7 +21,6 @@ _OFFSETS: dict[str, Any] = {
     "month-end": pd.offsets.MonthEnd,
     "month-last-weekday": pd.offsets.BMonthEnd,
     "month-first-weekday": pd.offsets.BMonthBegin,
-    "second": pd.offsets.Second,
     "trading-day": pd.offsets.BDay,
 }
 # The seconds by which a label may be off its grid, by the step: a change of the clocks, or that and a holiday.
@@ -28,6 +28,7 @@ _MOST_MOVED = {DAY: 3600, 7 * DAY: 3 * DAY + 3600}
 _LEAST_ON_GRID = 0.7  # the share of weekly dates on one weekday, below which the others are not put down to holidays
 _FEWEST_FOR_GRID = 4  # distinct times, below which no grid is inferred
 _NAMES = {3600: "hour", DAY: "day", 7 * DAY: "week", 60: "minute", 1: "second"}
+_WEEKS = 52  # in each of Stata's years; the last has eight or nine days
 _LONGEST_HOLIDAY = 14  # days; a longer break in trading days is a run of missing time steps
 _MOST_GAPS = 3  # skipped periods for each given time step; more are taken as irregular spacing, and not as gaps
 
@@ -66,13 +67,12 @@ def read_times(labels: Iterable[Any], where: str, header: str | None = None) -> 
     if (text == "").any():
         raise InputError(f"{where}: a row has no time label. Fill it in or remove the row.")
     text, reading, note = as_iso(text, str(index.name or "") if header is None else header, where)
-    for kind, pattern in {"whole": r"-?\d{1,15}(\.0*)?", "date": _ISO_DATE, **_PERIODS}.items():
-        matches = text.str.fullmatch(pattern)
-        if matches.all():
-            return Times(_convert(text, kind, where)[codes].rename("time"), reading, note)
-        if matches[0]:
+    for kind, pattern in {"whole": r"-?\d{1,15}(\.0*)?", "date": ISO_DATE, **_PERIODS}.items():
+        if re.fullmatch(pattern, text[0]):
+            if (odd := next(filterfalse(re.compile(pattern).fullmatch, text), None)) is None:
+                return Times(_convert(text, kind, where)[codes].rename("time"), reading, note)
             raise InputError(
-                f"{where}: the time label '{text[~matches][0]}' is not written like the first, "
+                f"{where}: the time label '{odd}' is not written like the first, "
                 f"'{text[0]}'. Write every label the same way."
             )
     is_worded = not text.str.match(r"\d").any()
@@ -95,6 +95,12 @@ def _convert(text: pd.Index, kind: str, where: str) -> pd.Index:
     return dates.round("s").as_unit("s")
 
 
+def _restart_each_year(dates: pd.DatetimeIndex) -> bool:
+    """Whether these are weeks that are counted from each 1 January, and so change their weekday."""
+    weeks, days = np.divmod(dates.day_of_year.to_numpy() - 1, 7)
+    return bool(not days.any() and 0 < weeks.max() < _WEEKS and dates.day_of_week.nunique() > 1 and dates.is_normalized)
+
+
 def on_grid(times: pd.Index, like: pd.Index | None = None) -> pd.Index:
     """The times moved to the regular grid that most of `like` are on, by default the times themselves.
 
@@ -107,7 +113,7 @@ def on_grid(times: pd.Index, like: pd.Index | None = None) -> pd.Index:
     ):
         return times
     step = int(np.median(np.diff(usual.asi8)))
-    if step not in _MOST_MOVED:
+    if step not in _MOST_MOVED or _restart_each_year(usual):
         return times
     phases, counts = np.unique(usual.asi8 % step, return_counts=True)
     moved = (times.asi8 - phases[counts.argmax()] + step // 2) % step - step // 2
@@ -158,6 +164,8 @@ class Calendar:
             unit = "month-end"
         elif times.day.nunique() == 1:
             unit = "month"
+        elif _restart_each_year(times):
+            unit = "week-of-year"
         else:
             fitting = (name for name in _BUSINESS_MONTHS if all(map(_OFFSETS[name](1).is_on_offset, times)))
             unit = next(fitting, "second")
@@ -185,6 +193,8 @@ class Calendar:
         if self.unit == "second":
             length = max(each for each in _NAMES if size % each == 0)
             unit, size = _NAMES[length], size // length
+        elif self.unit == "week-of-year":
+            unit = "week"
         elif self.unit == "period":
             unit = {"M": "month", "Q": "quarter", "Y": "year", "W": "week", "D": "day"}.get(times.freqstr[0], unit)
         elif self.unit == "number":
@@ -197,6 +207,8 @@ class Calendar:
     def _ticks(self, times: pd.Index) -> np.ndarray:
         if self.unit.startswith("month"):
             return np.asarray(12 * times.year + times.month, dtype=np.int64)
+        if self.unit == "week-of-year":
+            return np.asarray(_WEEKS * times.year + (times.day_of_year - 1) // 7, dtype=np.int64)
         return np.asarray(times if self.unit == "number" else times.asi8, dtype=np.int64)
 
     def gaps(self, times: pd.Index) -> np.ndarray:
@@ -205,11 +217,17 @@ class Calendar:
 
     def after(self, times: pd.Index, count: int) -> pd.Index:
         """The `count` labels that follow the last of `times`."""
-        last, steps = times[-1], [self.size * step for step in range(1, count + 1)]
-        if self.unit in ("number", "period"):
-            labels = [last + step for step in steps]
+        last, steps = times[-1], self.size * np.arange(1, count + 1)
+        ticks = self._ticks(times[-1:]) + steps
+        labels: Any
+        if self.unit in ("number", "second"):
+            labels = ticks if self.unit == "number" else ticks.astype("datetime64[s]")
+        elif self.unit == "week-of-year":
+            labels = (ticks // _WEEKS - 1970).astype("datetime64[Y]") + ticks % _WEEKS * np.timedelta64(7 * DAY, "s")
+        elif self.unit == "period":
+            labels = [last + step for step in steps.tolist()]
         else:
-            labels = [last + _OFFSETS[self.unit](step) for step in steps]
+            labels = [last + _OFFSETS[self.unit](step) for step in steps.tolist()]
         return pd.Index(labels, dtype=times.dtype, name="time")
 
     def without_gaps(self, times: pd.Index, where: str) -> pd.Index:

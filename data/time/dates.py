@@ -12,11 +12,21 @@ from spillover.data.headers import is_called
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
+ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 _STAMP = "%Y-%m-%d %H:%M:%S"
 _CLOCK = r"(?:[ T]+(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?))?"
 _NUMERIC = rf"^(\d{{1,2}})([./-]) ?(\d{{1,2}})[./-] ?(\d{{4}}|\d\d){_CLOCK}$"
 _ZONED = r"^(\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(?:Z|UTC|([+-]\d\d):?(\d\d)?)$"
 _YEAR = r"(?:1[89]|20)\d\d"
+# A week, in the languages of Europe, the Americas and East Asia. 'S' needs two digits, as '2020-S1' is a half-year.
+_WEEK = (
+    r"(?:w|wk|week|[ck]w|woche|kalenderwoche|s(?=\d\d)|se|sem|semaine|semana|sett|settimana|v|vecka|u|uge|uke|vko?"
+    r"|viikko|tydzień|týden|hét|hafta|неделя|(?:epi|mmwr)[ -]?week|ew)\.?"
+)
+WEEK_LABELS = (
+    rf"(?i)^(?P<year>\d{{4}})(?:[-_ /.,]*{_WEEK}[-_ ]?|[年년] ?第?(?=\d+[周週주]))(?P<week>\d\d?)[周週주]?$",
+    rf"(?i)^(?=.*[^\W\d_])(?:{_WEEK}[-_ ]?)?(?P<week>\d\d?)(?:\.? ?{_WEEK})?[-_ /.,]+(?P<year>\d{{4}})$",
+)
 _REWRITES = {
     r"^(\d{4})[/.](\d{1,2})[/.](\d{1,2})\b": r"\1-\2-\3",
     r"^(\d{4})(?:[-_ ]?[Mm]|[/_])(\d{1,2})$": r"\1-\2",
@@ -25,6 +35,8 @@ _REWRITES = {
     r"^(\d{4}-)(\d)-": r"\g<1>0\2-",
     r"^(\d{4})[ :/._]([Qq][1-4])$": r"\1\2",
     r"^([Qq][1-4])[ /-]?(\d{4})$": r"\2\1",
+    r"^(\d{4})[ /-]?T([1-4])$": r"\1Q\2",
+    r"^T([1-4])[ /-]?(\d{4})$": r"\2Q\1",
 }
 # Years written with two digits go in the latest century that respects both limits. Later limits would misread old
 # series, and earlier ones projections.
@@ -200,7 +212,7 @@ def _digits(text: pd.Index, header: str, where: str) -> IsoLabels:
     given = dialect.current().dates
 
     def are(pattern: str) -> bool:
-        return given != "numbers" and bool(text.str.fullmatch(pattern).all())
+        return given != "numbers" and all(map(re.compile(pattern).fullmatch, text))
 
     if are(rf"{_YEAR}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"):
         return IsoLabels(_as_text(pd.to_datetime(text, format="%Y%m%d", errors="coerce"), text, where))
@@ -233,15 +245,19 @@ def _fiscal_years(text: pd.Index) -> IsoLabels | None:
 
 def as_iso(text: pd.Index, header: str, where: str) -> IsoLabels:
     """ISO forms of distinct labels, given in the rows' order. Labels of any other kind come back as they are."""
-    if text.str.fullmatch(r"\d+(\.\d*)?").all():
+    if all(map(re.compile(r"\d+(\.\d*)?").fullmatch, text)):
         return _digits(text.str.replace(r"\.0*$", "", regex=True), header, where)
+    if all(map(re.compile(ISO_DATE).fullmatch, text)):  # the usual case, which none of the slower steps would change
+        return IsoLabels(text)
     if re.match(_NUMERIC, text[0]) and (parts := text.str.extract(_NUMERIC))[0].notna().all():
         return _numeric_dates(parts.fillna(""), text, where)
     if re.match(_ZONED, text[0]) and (parts := text.str.extract(_ZONED))[0].notna().all():
         return _zoned(parts, text, where)
-    if text.str.fullmatch(r"(?i)\d{4}[-_ ]?w\d\d?").all():
-        numbers = 100 * text.str[:4].astype(int) + text.str.extract(r"(\d+)$", expand=False).astype(int)
-        return _weeks(numbers.to_numpy(), text, header, where, is_iso=True)
+    for form in WEEK_LABELS:
+        if re.match(form, text[0]) and (parts := text.str.extract(form))["year"].notna().all():
+            numbers = 100 * parts["year"].astype(int) + parts["week"].astype(int)
+            header += " epi" if re.search(r"(?i)epi|mmwr|ew|se(?![a-z])", text[0]) else ""
+            return _weeks(numbers.to_numpy(), text, header, where, is_iso=True)
     if found := _fiscal_years(text) or (re.search(MONTH, text[0].lower()) and _named_months(text, where)):
         return found
     for pattern, replacement in _REWRITES.items():
