@@ -20,7 +20,7 @@ from spillover.data.network import Network
 from spillover.data.places import joining, shapes
 from spillover.data.places.neighbours import Neighbourhood
 from spillover.data.places.shapes import Features, Places
-from spillover.data.problems import Problem
+from spillover.data.screening.problems import Problem
 
 
 @dataclass

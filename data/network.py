@@ -24,7 +24,7 @@ from spillover.data.labels import (
     positions_of,
     unique_names,
 )
-from spillover.data.problems import Problem
+from spillover.data.screening.problems import Problem
 from spillover.data.time.calendar import comparable, parse_times
 
 

@@ -7,8 +7,8 @@ from typing import Self
 import pandas as pd
 
 from spillover.data.network import Network
-from spillover.data.problems import Problem
 from spillover.data.screening import findings
+from spillover.data.screening.problems import Problem
 from spillover.data.screening.units import Units
 from spillover.data.series import MultivariateSeries
 

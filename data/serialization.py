@@ -14,7 +14,7 @@ from spillover.data.labels import as_names
 from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.data.places import Places
-from spillover.data.problems import Problem
+from spillover.data.screening.problems import Problem
 from spillover.data.series import Omissions, Reports
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.data.problems import Problem
+from spillover.data.screening.problems import Problem
 from spillover.models.core.model import Model
 
 _NAMED = 3  # further places of one problem; `screen` lists them all

@@ -8,7 +8,7 @@ import pandas as pd
 from spillover.data.errors import StatisticalWarning, counted, listing
 from spillover.data.io.layouts import Wide
 from spillover.data.labels import STARS, as_numbers, is_missing_code
-from spillover.data.problems import Problem
+from spillover.data.screening.problems import Problem
 
 _TO_EXCLUDE = " If the column is no series, leave it out (--exclude)."
 _FEW = 3  # counts that come down to this would sometimes be zero

@@ -35,7 +35,7 @@ from spillover.data.io.time_columns import (
     with_time_column,
 )
 from spillover.data.labels import are_numbers, find_column, is_blank, origin, plain_index, positions_of
-from spillover.data.problems import Problem
+from spillover.data.screening.problems import Problem
 from spillover.data.time.dates import MONTH
 
 # What a table needs to be taken as long. Lower limits accept sparser panels, and mistake more wide tables.

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from spillover.data.errors import InputError, counted, listing, require_whole
 from spillover.data.places.borders import Outlines, linked
 from spillover.data.places.shapes import Rings, have_outlines
-from spillover.data.problems import Problem
+from spillover.data.screening.problems import Problem
 
 _NEAREST = 4  # neighbours of a point by default, as on a square lattice
 _MOST_OFFERED = 64  # nearest neighbours that a remedy suggests; more would no longer be a neighbourhood

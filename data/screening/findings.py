@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from spillover.data.errors import counted, listing
-from spillover.data.problems import Problem
 from spillover.data.screening.outliers import beside
+from spillover.data.screening.problems import Problem
 from spillover.data.screening.screening import Screening
 from spillover.data.screening.summaries import Cells
 from spillover.data.screening.units import Units
@@ -82,7 +82,8 @@ def _outliers(panel: Screened, omitted: Cells, are_kept: bool) -> Iterator[Probl
 
 def _relations(panel: Screened) -> Iterator[Problem]:
     found, nodes = panel._screening, panel.nodes
-    remedy = f"Leave {'it' if len(found.derived) == 1 else 'all such series'} out with `exclude={list(nodes[found.derived])}`."
+    names = list(nodes[found.derived])
+    remedy = f"Leave {'it' if len(names) == 1 else 'all such series'} out with `exclude={names}`."
     for node, members, is_sum in found.totals:
         detail = (
             f"'{nodes[node]}' is {'the sum' if is_sum else 'an average'} of {listing(nodes[members], 4)}. It counts "

@@ -84,7 +84,7 @@ def _regressed(found: Summaries, sample: np.ndarray, nodes: np.ndarray, place: i
     """The series at this `place` among the `nodes`, on the others."""
     from scipy.optimize import nnls
 
-    own, is_other = sample[:, place], np.arange(len(nodes)) != place
+    own, is_other = sample[:, place], (np.arange(len(nodes)) != place) & sample.any(axis=0)
     if not (averages or found.has_negatives):
         is_other &= (sample <= own[:, None]).all(axis=0)
     if is_other.sum() < 2:

@@ -14,9 +14,9 @@ import xarray as xr
 
 from spillover.data.errors import InputError, require_choice
 from spillover.data.panel import Panel
-from spillover.data.problems import Problem
 from spillover.data.readers import read_observations
 from spillover.data.screening.findings import NEGATIVE, OUTLIER, UNITS
+from spillover.data.screening.problems import Problem
 from spillover.models.core.origins import Forecaster
 from spillover.models.core.posterior import Posterior, SampledPosterior, Saved
 from spillover.models.parts.families import FAMILIES, Family

@@ -8,8 +8,8 @@ import numpy as np
 
 from spillover.data.errors import InputError, listing, require_within
 from spillover.data.panel import Panel
-from spillover.data.problems import Problem
 from spillover.data.screening.findings import OUTLIER
+from spillover.data.screening.problems import Problem
 from spillover.data.screening.screening import Screening
 from spillover.data.time.calendar import labels_like, position_of
 from spillover.models.core.penalties import PlugIns

@@ -90,6 +90,12 @@ def test_nested_and_rounded_subtotals_are_found_with_more_series_than_time_steps
     assert set(found["node"]) == {"East", "West", "Both"} and set(found["problem"]) == {"subtotal"}
 
 
+def test_series_that_are_zero_at_nearly_every_time_step_do_not_upset_the_search_for_totals():
+    frame = visits(shape=(130, 140))
+    frame.iloc[:, :130] = np.eye(130)
+    assert "subtotal" not in set(sp.Panel(frame).screen()["problem"])
+
+
 def test_a_weighted_average_and_a_copy_in_other_units_are_found():
     frame = visits() / 7
     frame = frame.assign(Nation=frame.iloc[:, :4] @ [0.1, 0.2, 0.3, 0.4], Twin=1.8 * frame["n 5"] + 32)
