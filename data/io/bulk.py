@@ -11,6 +11,7 @@ an error its row and column.
 
 import io
 import re
+import warnings
 from collections.abc import Collection
 from functools import cache
 from pathlib import Path
@@ -136,14 +137,10 @@ def table_of(sample: Sample, path: Path, labels: Collection[Any] = ()) -> pd.Dat
         return None
     is_numeric, mark = found
     is_numeric[0] |= (has_index := tables.counts_steps(sample.table))
-    # Each mark costs time in each column, so the rarer ones are only tried if they are needed.
-    usual = {"", "NA"} | MARKS.intersection(sample.table.to_numpy().ravel())
-    table = _parsed(sample, is_numeric, mark, usual)
-    table = _parsed(sample, is_numeric, mark, MARKS) if table is None else table
-    if table is None or table.shape[1] != len(header):
+    parsed = _parsed(sample, is_numeric, mark, is_hasty=True) or _parsed(sample, is_numeric, mark, is_hasty=False)
+    if parsed is None:
         return None
-    texts = {place: _as_categories(table[place]) for place in np.flatnonzero(~is_numeric).tolist()}
-    numbers = table.loc[:, is_numeric].to_numpy()
+    numbers, texts = parsed
     if not _is_as_sampled(sample, numbers, list(texts.values())):
         return None
     table = pd.DataFrame(numbers, copy=False)
@@ -155,31 +152,52 @@ def table_of(sample: Sample, path: Path, labels: Collection[Any] = ()) -> pd.Dat
     return tables.with_usable_columns(table, path)
 
 
-def _parsed(sample: Sample, is_numeric: np.ndarray, mark: str, missing: set[str]) -> pd.DataFrame | None:
+def _parsed(
+    sample: Sample, is_numeric: np.ndarray, mark: str, is_hasty: bool
+) -> tuple[np.ndarray, dict[int, pd.Categorical]] | None:
+    """The numbers, and the columns of text by their place.
+
+    A hasty pass knows only the sample's marks for missing values, since each costs time in each column. It also lets
+    pandas find for itself that a column is text, which is several times quicker than telling it.
+    """
+    missing = {"", "NA"} | MARKS.intersection(sample.table.to_numpy().ravel()) if is_hasty else MARKS
+    numeric, worded = np.flatnonzero(is_numeric).tolist(), np.flatnonzero(~is_numeric).tolist()
+    is_time = {place: is_called(sample.table.columns[place], headers.PLAIN_TIME) for place in worded}
+    kinds: dict[int, Any] = dict.fromkeys(numeric, np.dtype(float))
+    for place in worded:
+        cells = sample.table.iloc[:, place]
+        is_counted = is_time[place] and cells.str.fullmatch(r"0|[1-9]\d{0,14}").all()
+        if not (is_hasty and (is_counted or pd.to_numeric(cells, errors="coerce").isna().all())):
+            kinds[place] = object
     try:
-        return pd.read_csv(
-            io.BytesIO(sample.rows),
-            sep=sample.table.attrs["delimiter"],
-            header=None,
-            dtype={place: np.dtype(float) if each else str for place, each in enumerate(is_numeric)},
-            na_values=dict.fromkeys(np.flatnonzero(is_numeric).tolist(), sorted(missing)),
-            keep_default_na=False,
-            decimal=mark,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=len(is_numeric) <= _NARROW,  # in pieces, a wide table takes far longer
-            **_exact_parsing(),
-        )
-    except ValueError:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # checked below
+            table = pd.read_csv(
+                io.BytesIO(sample.rows),
+                sep=sample.table.attrs["delimiter"],
+                header=None,
+                dtype=kinds,
+                na_values=dict.fromkeys(numeric, sorted(missing)),
+                keep_default_na=False,
+                decimal=mark,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=len(is_numeric) <= _NARROW,  # in pieces, a wide table takes far longer
+                **_exact_parsing(),
+            )
+    except (ValueError, IndexError):
         return None
-
-
-def _as_categories(cells: pd.Series) -> pd.Categorical:
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    merged, stripped = pd.factorize(np.array([str(each).strip() for each in distinct.tolist()], dtype=object))
-    return pd.Categorical.from_codes(
-        codes if len(stripped) == len(distinct) else merged[codes], pd.Index(stripped, dtype=object), validate=False
-    )
+    if table.shape[1] != len(is_numeric):
+        return None
+    texts = {}
+    for place in worded:
+        codes, distinct = pd.factorize(table[place], use_na_sentinel=False)
+        labels = distinct.tolist()
+        if not set(map(type, labels)) <= ({str, int} if is_time[place] else {str}):
+            return None
+        merged, stripped = pd.factorize(np.array([str(each).strip() for each in labels], dtype=object))
+        codes = codes if len(stripped) == len(labels) else merged[codes]
+        texts[place] = pd.Categorical.from_codes(codes, pd.Index(stripped, dtype=object), validate=False)
+    return table.loc[:, is_numeric].to_numpy(), texts
 
 
 def _is_as_sampled(sample: Sample, numbers: np.ndarray, texts: list[pd.Categorical]) -> bool:
