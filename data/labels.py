@@ -20,6 +20,7 @@ _NUMBER = rf"(?:[-+\u2212]?[\d.,\s'\u2019]*\d[\d.,]*(?:[eE][-+]?\d+)?|:|[-+]?inf
 _MARK_LIKE = r"\D{1,30}|[<>] ?\d+|#DIV/0!"  # text that may stand for a missing or suppressed value
 ROUNDING = 1e-9  # two values whose relative difference is below this are the same, as after saving to a text file
 _SAMPLED = 2000  # distinct cells that are inspected to tell a column's type, which bounds the cost
+_LEADING = 1_000_000  # rows of a longer column in which to look for those first
 _NEARLY_ALL = 0.9  # of a numeric column's cells; short of all, so that a mistyped one is reported as such
 TO_SUBSET = "keep only the panel's nodes with --subset-network (subset_network=True)"
 _GUARD = r"^'(?=[=+\-@])"  # what keeps a name from running as a formula in the files that we write
@@ -54,7 +55,7 @@ def _loosely(names: pd.Index) -> pd.Index:
 
 def spelling_keys(names: Iterable[Any]) -> pd.Index:
     """The names without case or accents, and with single spaces."""
-    return as_names(re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", header_key(name))) for name in names)
+    return as_names(re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", header_key(name))) for name in names)
 
 
 def positions_of(names: pd.Index, nodes: pd.Index) -> np.ndarray:
@@ -119,9 +120,10 @@ def find_column(frame: pd.DataFrame, *candidates: str) -> Any:
 
 def _as_code(mark: str) -> float | None:
     try:
-        return float(mark.replace("\u2212", "-").replace(",", "."))
+        code = float(mark.replace("\u2212", "-").replace(",", "."))
     except ValueError:
         return None
+    return None if np.isnan(code) else code
 
 
 def missing_marks() -> set[str]:
@@ -133,7 +135,7 @@ def is_missing_code(values: np.ndarray) -> np.ndarray:
     """Which of these numbers the user has declared to stand for a missing value."""
     codes = [code for mark in dialect.current().missing_values or () if (code := _as_code(mark)) is not None]
     with np.errstate(over="ignore"):  # a file of single precision holds -99.99 as -99.98999786
-        rounded = [float(np.float32(code)) for code in codes if code % 1 or abs(code) > 2**53]
+        rounded = [float(np.float32(code)) for code in codes if not code.is_integer() or abs(code) > 2**53]
     return np.isin(values, codes + rounded)
 
 
@@ -154,11 +156,20 @@ def is_number(cells: pd.Series) -> pd.Series:
     )
 
 
+def first_distinct(labels: pd.Series | pd.Index, most: int) -> Any:
+    """Up to `most` distinct labels, in their order. The leading rows often hold them, which spares a pass over all."""
+    if len(labels) <= _LEADING:
+        return labels.unique()[:most]
+    first = pd.Series(labels).iloc[:_LEADING].unique()
+    is_all = isinstance(labels.dtype, pd.CategoricalDtype) and len(first) == len(labels.dtype.categories)
+    return (first if is_all or len(first) >= most else labels.unique())[:most]
+
+
 def are_numbers(cells: pd.Series) -> bool:
     """Whether nearly all of a column's distinct cells are numbers or missing."""
     if cells.dtype.kind in "biuf":
         return not cells.empty
-    distinct = pd.Series(cells.unique()[:_SAMPLED])
+    distinct = pd.Series(first_distinct(cells, _SAMPLED))
     return bool((is_number(distinct) | is_blank(distinct, also_marks=True)).mean() > _NEARLY_ALL)
 
 
@@ -199,8 +210,8 @@ def as_numbers(frame: pd.DataFrame, where: str, remedy: str = "") -> np.ndarray:
             raise refuse(row, column, "not a number")
         # Python's own parser rounds correctly; to_numeric can be off in the last digit.
         values = text.to_numpy(dtype=object, na_value=np.nan).astype(np.float64).reshape(frame.shape)
-    if np.isinf(values).any():
-        row, column = np.argwhere(np.isinf(values))[0]
+    if (is_infinite := np.isinf(values)).any() and (is_infinite := is_infinite & ~is_missing_code(values)).any():
+        row, column = np.argwhere(is_infinite)[0]
         raise refuse(row, column, "not finite")
     return np.ascontiguousarray(values)
 

@@ -31,6 +31,7 @@ _SAMPLED_LINES = 200  # at each end, as many as the careful reading inspects to 
 _SAMPLED_BYTES = 2**17  # at each end, which bounds the cost of a table with long lines
 _FEWEST_LINES = 12  # at each end however long they are, so as to reach past a title or notes
 _PIECE = 2**18  # bytes that are counted through at once, which stay in the processor's cache
+_ROWS_AT_ONCE = 2**20  # whose labels are numbered together; fewer would repeat more of them
 _NARROW = 30  # columns, at most, of a table that may be long
 _NO_MARK = "\x01"  # as the decimal mark, it makes the parser fail on a number with any real one
 _PLAIN = r"[+-]?(?:(?:0|[1-9]\d*)(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?"  # a leading zero makes it a code
@@ -41,7 +42,8 @@ class Sample(NamedTuple):
     """A large file, and the table that its first and last lines make."""
 
     table: pd.DataFrame
-    rows: bytes  # all of the file's rows, without the header
+    content: bytes  # the file, up to its last row
+    start: int  # the offset of its first row
     first_line: int
 
 
@@ -73,7 +75,7 @@ def sample_of(path: Path) -> Sample | None:
         "another table" in each for each in table.attrs["notes"]
     ):
         return None
-    return Sample(table, content[offsets[first - 1] : offsets[last]], first)
+    return Sample(table, content[: offsets[last]], offsets[first - 1], first)
 
 
 def _line_starts(content: bytes, backwards: bool = False) -> list[int]:
@@ -148,7 +150,9 @@ def table_of(sample: Sample, path: Path, labels: Collection[Any] = ()) -> pd.Dat
         table.insert(place, f"text {place}", cells)
     table.index, table.columns = pd.RangeIndex(len(table), name="line") + sample.first_line, header
     table = table.iloc[:, 1:] if has_index else table
-    table.attrs = sample.table.attrs | {"has_stars": b"*" in sample.rows and f"{delimiter}*".encode() in sample.rows}
+    table.attrs = sample.table.attrs | {
+        "has_stars": b"*" in sample.content and sample.content.find(f"{delimiter}*".encode(), sample.start) >= 0
+    }
     return tables.with_usable_columns(table, path)
 
 
@@ -169,10 +173,11 @@ def _parsed(
         is_counted = is_time[place] and cells.str.fullmatch(r"0|[1-9]\d{0,14}").all()
         if not (is_hasty and (is_counted or pd.to_numeric(cells, errors="coerce").isna().all())):
             kinds[place] = object
+    (rows := io.BytesIO(sample.content)).seek(sample.start)
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # checked below
             table = pd.read_csv(
-                io.BytesIO(sample.rows),
+                rows,
                 sep=sample.table.attrs["delimiter"],
                 header=None,
                 dtype=kinds,
@@ -190,14 +195,28 @@ def _parsed(
         return None
     texts = {}
     for place in worded:
-        codes, distinct = pd.factorize(table[place], use_na_sentinel=False)
-        labels = distinct.tolist()
-        if not set(map(type, labels)) <= ({str, int} if is_time[place] else {str}):
+        if (cells := _as_categories(table[place], {str, int} if is_time[place] else {str})) is None:
             return None
-        merged, stripped = pd.factorize(np.array([str(each).strip() for each in labels], dtype=object))
-        codes = codes if len(stripped) == len(labels) else merged[codes]
-        texts[place] = pd.Categorical.from_codes(codes, pd.Index(stripped, dtype=object), validate=False)
+        texts[place] = cells
     return table.loc[:, is_numeric].to_numpy(), texts
+
+
+def _as_categories(cells: pd.Series, kinds: set[type]) -> pd.Categorical | None:
+    """The cells as text, without spaces around it. None if pandas gave any of them a type not among `kinds`."""
+    # Piece by piece, since the temporary arrays for a whole column would cost more than the work.
+    pieces, seen = [], []
+    for start in range(0, len(cells), _ROWS_AT_ONCE):
+        codes, distinct = pd.factorize(cells.iloc[start : start + _ROWS_AT_ONCE], use_na_sentinel=False)
+        pieces.append(codes.astype(np.int32) + sum(map(len, seen)))
+        seen.append(distinct)
+    joined, distinct = pd.factorize(seen[0].append(seen[1:]), use_na_sentinel=False)
+    labels = distinct.to_numpy(dtype=object)
+    if not set(map(type, labels)) <= kinds:
+        return None
+    merged, stripped = pd.factorize(np.array([str(each).strip() for each in labels], dtype=object))
+    final = merged[joined].astype(np.min_scalar_type(-len(stripped) - 1))
+    codes = np.concatenate([final[each] for each in pieces])
+    return pd.Categorical.from_codes(codes, pd.Index(stripped, dtype=object), validate=False)
 
 
 def _is_as_sampled(sample: Sample, numbers: np.ndarray, texts: list[pd.Categorical]) -> bool:
@@ -209,8 +228,8 @@ def _is_as_sampled(sample: Sample, numbers: np.ndarray, texts: list[pd.Categoric
         is_empty &= cells == ""
         if delimiter in "".join(cells.categories):  # within quotes
             expected += cells.categories.str.count(re.escape(delimiter)).to_numpy()[cells.codes].sum()
-    content = np.frombuffer(sample.rows, dtype=np.uint8)
+    content = np.frombuffer(sample.content, dtype=np.uint8, offset=sample.start)
     pieces = np.array_split(content, len(content) // _PIECE + 1)
     breaks, delimiters = (sum(np.count_nonzero(each == ord(sought)) for each in pieces) for sought in ("\n", delimiter))
-    is_line_each, is_complete = rows == breaks + (not sample.rows.endswith(b"\n")), delimiters == expected
+    is_line_each, is_complete = rows == breaks + (not sample.content.endswith(b"\n")), delimiters == expected
     return bool(is_line_each and is_complete and not is_empty.any() and not np.isinf(numbers).any())

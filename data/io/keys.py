@@ -10,7 +10,7 @@ import pandas as pd
 from spillover.data import headers
 from spillover.data.errors import InputError, TooLarge, as_typed, listing, with_near_matches
 from spillover.data.headers import is_called
-from spillover.data.labels import are_numbers, as_names, header_key, is_blank, spelling_keys
+from spillover.data.labels import are_numbers, as_names, header_key, is_blank, plain_index, spelling_keys
 
 _MOST_SPARSE = 50_000_000  # observations of a mostly absent panel; they take 400 MB, and are copied
 _MOST_PER_ROW = 10  # observations for each row of its table, beyond which a panel counts as mostly absent
@@ -67,18 +67,24 @@ def require_one_indicator(table: pd.DataFrame, indicators: Sequence[Any], where:
         raise InputError(f"{where} has several indicators: {held}. Pick one, as in {first} (where=).")
 
 
+def numbered(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each cell's number among the distinct ones, and those in the order that they first appear."""
+    if isinstance(cells.dtype, pd.CategoricalDtype) and len(codes := cells.cat.codes.to_numpy()):
+        highest, labels = np.maximum.accumulate(codes), cells.cat.categories
+        if codes[0] == codes.min() == 0 and highest[-1] == len(labels) - 1 and np.diff(highest).max(initial=0) <= 1:
+            return codes, labels  # numbered so already, as a large file's are
+    codes, labels = pd.factorize(cells, use_na_sentinel=False)
+    return codes, plain_index(labels)
+
+
 def has_repeats(table: pd.DataFrame, columns: Sequence[Any]) -> bool:
     """Whether two rows agree in all these columns. Marking a grid is many times quicker than hashing the rows."""
-    codes, sizes = [], []
-    for name in columns:
-        is_coded = isinstance(table[name].dtype, pd.CategoricalDtype)
-        each = table[name].cat.codes.to_numpy() if is_coded else pd.factorize(table[name])[0]
-        codes.append(each)
-        sizes.append(int(each.max(initial=0)) + 2)  # with a last place for the blanks, whose code is -1
+    codes, labels = zip(*(numbered(table[name]) for name in columns), strict=True)
+    sizes = list(map(len, labels))
     if math.prod(sizes) > _MOST_PER_ROW * len(table):
         return bool(table.duplicated(list(columns)).any())
     is_seen = np.zeros(sizes, dtype=bool)
-    is_seen[tuple(codes)] = True
+    is_seen[codes] = True
     return bool(np.count_nonzero(is_seen) < len(table))
 
 
@@ -149,7 +155,7 @@ def other_names(table: pd.DataFrame, among: Sequence[Any], nodes: np.ndarray) ->
     for name in among:
         cells = node_names(table.iloc[example], [name])
         if cells.is_unique and not is_blank(cells).any():
-            codes = pd.factorize(table[name])[0]
+            codes = numbered(table[name])[0]
             if (codes[example][nodes] == codes).all():
                 found[str(name)] = as_names(cells)
     return found

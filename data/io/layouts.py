@@ -103,11 +103,13 @@ def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
     is_named = time is not None and node is not None
     if is_named and (node == find_column(table, "node") or _is_grid(rows, distinct[time], distinct[node])):
         return _Long(time, [node], *table.columns.drop([time, node]))
-    ranked = {}
+    ranked: dict[tuple[Any, ...], tuple[bool, ...]] = {}
     for order in permutations(table.columns):
         when, who, value = order
+        if when != time and any(is_called_time for is_called_time, *_ in ranked.values()):
+            continue  # it could not come first
         is_grid = _is_grid(rows, distinct[when], distinct[who])
-        if is_grid and (rank := time_likeness(table[when], when)) and are_numbers(table[value]):
+        if is_grid and are_numbers(table[value]) and (rank := time_likeness(table[when], when)):
             is_unique = rows <= (distinct[when] + 1) * (distinct[who] + 1) and not keys.has_repeats(table, [when, who])
             if is_unique or not are_numbers(table[who]):
                 ranked[order] = when == time, is_unique, rank > NUMBERED, is_called(value, headers.VALUE)
@@ -174,8 +176,7 @@ def _as_indicator(cells: pd.Series) -> np.ndarray | None:
 
 def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
     where, names = wide.origin, _named(table, long.nodes, wide.origin)
-    (rows, times), (columns, nodes) = (pd.factorize(each, use_na_sentinel=False) for each in (table[long.time], names))
-    times, nodes = plain_index(times), plain_index(nodes)
+    (rows, times), (columns, nodes) = keys.numbered(table[long.time]), keys.numbered(names)
     keys.require_compact(len(table), len(times), len(nodes), where)
     if (is_variant := (usual := keys.merged_spellings(rows, columns, nodes)) != np.arange(len(nodes))).any():
         wide.note(f": {listing(nodes[is_variant])} taken as another spelling of {listing(nodes[usual[is_variant]])}")
@@ -185,7 +186,7 @@ def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
     is_absent[rows, columns] = False
     if is_absent.size - is_absent.sum() < len(table):
         at, others = (
-            pd.Index(rows * len(nodes) + columns).duplicated().argmax(),
+            pd.Index(rows.astype(np.int64) * len(nodes) + columns).duplicated().argmax(),
             table.columns.drop([long.time, *long.nodes, long.value]),
         )
         labels = keys.label_columns(table, others)

@@ -10,7 +10,7 @@ import pandas as pd
 from spillover.data import headers
 from spillover.data.errors import InputError, counted
 from spillover.data.headers import TIME_HEADERS, is_called
-from spillover.data.labels import as_names, find_column, is_blank, origin, plain_index
+from spillover.data.labels import as_names, find_column, first_distinct, is_blank, origin, plain_index
 from spillover.data.time.calendar import YEARS, parse_times
 from spillover.data.time.dates import MONTH, MONTHS, WEEK_LABELS, AmbiguousTimes
 
@@ -20,7 +20,6 @@ YEARLY = 2
 DATED = 3
 
 _SAMPLED = 400  # distinct labels that are inspected to tell whether they are times, which bounds the cost
-_LEADING = 1_000_000  # rows in which those are looked for first, which spares a pass over a long table
 _MOST_BLANK = 0.25  # the share of rows that may lack a month or a quarter; annual totals beside quarters are a fifth
 _MOSTLY_BY_ONE = 0.7  # the share of a time's changes that are by one; a quarter's number falls back at every fourth
 _PARTS = {"month": (headers.MONTH, 12), "week": (headers.WEEK, 53), "quarter": (headers.QUARTER, 4)}
@@ -35,9 +34,7 @@ def time_likeness(labels: pd.Series | pd.Index, header: Any = "") -> int:
 
     A few labels without any digit, such as 'Total', do not count against the others.
     """
-    first = labels[:_LEADING].unique() if isinstance(labels, pd.Index) else labels.iloc[:_LEADING].unique()
-    is_enough = len(first) >= _SAMPLED or len(labels) <= _LEADING
-    distinct = plain_index((first if is_enough else labels.unique())[:_SAMPLED]).dropna()
+    distinct = plain_index(first_distinct(labels, _SAMPLED)).dropna()
     if not isinstance(distinct, pd.DatetimeIndex | pd.PeriodIndex):
         is_worded = ~as_names(distinct).str.contains(r"\d")
         distinct = distinct[~is_worded] if is_worded.sum() <= len(distinct) / 2 else distinct[:0]

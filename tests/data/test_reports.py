@@ -95,6 +95,13 @@ def test_the_refusal_of_a_mark_names_a_flag_that_works(tmp_path, capsys):
     assert "3 cells with" in capsys.readouterr().out
 
 
+def test_infinity_can_be_declared_missing(tmp_path):
+    frame = COUNTS.mask(COUNTS > 25, np.inf)
+    frame.rename_axis("time").to_csv(tmp_path / "panel.csv")
+    for panel in (sp.Panel(frame, missing_values="inf"), sp.read_panel(tmp_path / "panel.csv", missing_values="inf")):
+        np.testing.assert_array_equal(panel.original, COUNTS.mask(COUNTS > 25))
+
+
 def test_blank_counts_warn_once_and_can_be_filled():
     with pytest.warns(sp.StatisticalWarning, match="--fill 0") as caught:
         panel = read("blank-cells-are-zeros")

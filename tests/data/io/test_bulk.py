@@ -39,6 +39,7 @@ def outcome(path):
 def force(monkeypatch):
     monkeypatch.setattr(bulk, "SMALLEST", 0)
     monkeypatch.setattr(bulk, "_SAMPLED_LINES", 10)
+    monkeypatch.setattr(bulk, "_ROWS_AT_ONCE", 50)
 
 
 @pytest.mark.parametrize("kind", TEXTS)
