@@ -54,7 +54,8 @@ def _loosely(names: pd.Index) -> pd.Index:
 
 
 def spelling_keys(names: Iterable[Any]) -> pd.Index:
-    """The names without case or accents, and with single spaces."""
+    """The names without case, accents or a final full stop, and with single spaces."""
+    names = (str(name).removesuffix(".") for name in names)
     return as_names(re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", header_key(name))) for name in names)
 
 
