@@ -114,8 +114,10 @@ def _edges(path: Path) -> Any:
 
 def is_network_file(path: Path) -> bool:
     sample = bulk.sample_of(path)
-    if sample and not is_edge_list(sample.table) and time_likeness(sample.table.iloc[:, 0]) == DATED:
-        return False  # which spares reading all of a large panel twice
+    if sample and not is_edge_list(table := sample.table) and (likeness := time_likeness(table.iloc[:, 0])):
+        is_matrix = table.iloc[:, 0].isin(table.columns).any() or is_number(table.columns.to_series()).any()
+        if likeness == DATED or not is_matrix:
+            return False  # which spares reading all of a large panel twice
     try:
         edges = _edges(path)
     except InputError:

@@ -204,7 +204,8 @@ def _parsed(
 def _as_categories(cells: pd.Series, kinds: set[type]) -> pd.Categorical | None:
     """The cells as text, without spaces around it. None if pandas gave any of them a type not among `kinds`."""
     # Piece by piece, since the temporary arrays for a whole column would cost more than the work.
-    pieces, seen = [], []
+    pieces = []
+    seen: list[pd.Index] = []
     for start in range(0, len(cells), _ROWS_AT_ONCE):
         codes, distinct = pd.factorize(cells.iloc[start : start + _ROWS_AT_ONCE], use_na_sentinel=False)
         pieces.append(codes.astype(np.int32) + sum(map(len, seen)))

@@ -178,11 +178,11 @@ def _workbook(content: bytes, path: Path) -> Lines:
         ) from error
     name = max(sheets, key=lambda each: len(sheets[each]) * len(sheets[each][0]), default="")
     notes = [f"{path}: read the largest sheet, '{name}', of {listing(sheets)}."] * (len(sheets) > 1)
-    rows = {line: row for line, row in enumerate(sheets.get(name, []), 1) if row.count("") < len(row)}
-    used = [place for place, column in enumerate(zip(*rows.values(), strict=True)) if column.count("") < len(column)]
+    filled = {line: row for line, row in enumerate(sheets.get(name, []), 1) if row.count("") < len(row)}
+    used = [place for place, column in enumerate(zip(*filled.values(), strict=True)) if column.count("") < len(column)]
     if used and used[-1] - len(used) > _MOST_EMPTY_COLUMNS:
-        rows = {line: [row[place] for place in used] for line, row in rows.items()}
-    cells = {line: list(map(_as_text, row)) for line, row in rows.items()}
+        filled = {line: [row[place] for place in used] for line, row in filled.items()}
+    cells = {line: list(map(_as_text, row)) for line, row in filled.items()}
     if strays := _strays(cells):
         notes.append(f"{path}: left out {listing(strays, 3)}, far from the table.")
     return Lines(cells, notes, is_plain=not any(re.search("[ ,*(]", cell) for row in cells.values() for cell in row))
