@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import timeit
 from functools import partial
 from pathlib import Path
 
@@ -12,12 +13,11 @@ import spillover as sp
 
 NODES = 2000
 ROWS = 5000
+REPEATS = 2  # the quickest counts, since the first also pays for fresh memory
 
 
 def _seconds(read, path):
-    started = time.process_time()
-    read(path)
-    return time.process_time() - started
+    return min(timeit.repeat(partial(read, path), timer=time.process_time, repeat=REPEATS, number=1))
 
 
 def _files():

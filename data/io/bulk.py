@@ -11,7 +11,6 @@ an error its row and column.
 
 import io
 import re
-import warnings
 from collections.abc import Collection
 from functools import cache
 from pathlib import Path
@@ -31,11 +30,14 @@ _SAMPLED_LINES = 200  # at each end, as many as the careful reading inspects to 
 _SAMPLED_BYTES = 2**17  # at each end, which bounds the cost of a table with long lines
 _FEWEST_LINES = 12  # at each end however long they are, so as to reach past a title or notes
 _PIECE = 2**18  # bytes that are counted through at once, which stay in the processor's cache
-_ROWS_AT_ONCE = 2**20  # whose labels are numbered together; fewer would repeat more of them
+_ROWS_AT_ONCE = 2**19  # to parse; more would take fresh memory, which is slow, and fewer would repeat more labels
 _NARROW = 30  # columns, at most, of a table that may be long
 _NO_MARK = "\x01"  # as the decimal mark, it makes the parser fail on a number with any real one
 _PLAIN = r"[+-]?(?:(?:0|[1-9]\d*)(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?"  # a leading zero makes it a code
 _THOUSANDS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # or a fraction
+
+
+type _Numbered = tuple[np.ndarray, pd.Index]  # some cells' numbers among their distinct labels, and those
 
 
 class Sample(NamedTuple):
@@ -174,49 +176,52 @@ def _parsed(
         if not (is_hasty and (is_counted or pd.to_numeric(cells, errors="coerce").isna().all())):
             kinds[place] = object
     (rows := io.BytesIO(sample.content)).seek(sample.start)
+    numbers = []
+    pieces: dict[int, list[_Numbered]] = {place: [] for place in worded}
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # checked below
-            table = pd.read_csv(
-                rows,
-                sep=sample.table.attrs["delimiter"],
-                header=None,
-                dtype=kinds,
-                na_values=dict.fromkeys(numeric, sorted(missing)),
-                keep_default_na=False,
-                decimal=mark,
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                low_memory=len(is_numeric) <= _NARROW,  # in pieces, a wide table takes far longer
-                **_exact_parsing(),
-            )
+        for table in pd.read_csv(
+            rows,
+            sep=sample.table.attrs["delimiter"],
+            header=None,
+            dtype=kinds,
+            na_values=dict.fromkeys(numeric, sorted(missing)),
+            keep_default_na=False,
+            decimal=mark,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+            chunksize=_ROWS_AT_ONCE,
+            **_exact_parsing(),
+        ):
+            if table.shape[1] != len(is_numeric):
+                return None
+            numbers.append(table.loc[:, is_numeric].to_numpy())
+            for place in worded:
+                codes, distinct = pd.factorize(table[place], use_na_sentinel=False)
+                pieces[place].append((codes.astype(np.min_scalar_type(len(distinct))), distinct))
     except (ValueError, IndexError):
-        return None
-    if table.shape[1] != len(is_numeric):
         return None
     texts = {}
     for place in worded:
-        if (cells := _as_categories(table[place], {str, int} if is_time[place] else {str})) is None:
+        if (cells := _as_categories(pieces[place], {str, int} if is_time[place] else {str})) is None:
             return None
         texts[place] = cells
-    return table.loc[:, is_numeric].to_numpy(), texts
+    return numbers[0] if len(numbers) == 1 else np.concatenate(numbers), texts
 
 
-def _as_categories(cells: pd.Series, kinds: set[type]) -> pd.Categorical | None:
+def _as_categories(pieces: list[_Numbered], kinds: set[type]) -> pd.Categorical | None:
     """The cells as text, without spaces around it. None if pandas gave any of them a type not among `kinds`."""
-    # Piece by piece, since the temporary arrays for a whole column would cost more than the work.
-    pieces = []
-    seen: list[pd.Index] = []
-    for start in range(0, len(cells), _ROWS_AT_ONCE):
-        codes, distinct = pd.factorize(cells.iloc[start : start + _ROWS_AT_ONCE], use_na_sentinel=False)
-        pieces.append(codes.astype(np.int32) + sum(map(len, seen)))
-        seen.append(distinct)
+    seen = [distinct for _, distinct in pieces]
+    if any(each.dtype.kind in "fb" for each in seen):
+        return None
     joined, distinct = pd.factorize(seen[0].append(seen[1:]), use_na_sentinel=False)
     labels = distinct.to_numpy(dtype=object)
     if not set(map(type, labels)) <= kinds:
         return None
     merged, stripped = pd.factorize(np.array([str(each).strip() for each in labels], dtype=object))
     final = merged[joined].astype(np.min_scalar_type(-len(stripped) - 1))
-    codes = np.concatenate([final[each] for each in pieces])
+    starts = np.cumsum([0, *map(len, seen[:-1])])
+    codes = np.concatenate([final[start:][each] for start, (each, _) in zip(starts, pieces, strict=True)])
     return pd.Categorical.from_codes(codes, pd.Index(stripped, dtype=object), validate=False)
 
 
