@@ -8,11 +8,13 @@ from spillover.data.errors import as_typed
 
 # The commands' parameters. Each has a flag of the same name.
 OPTIONS: set[str] = set()
-_OPTION = re.compile(r"""`(\w+)(?:=(True|False|[\d.]+|"[\w-]+"|\[[^`]+\]|\([\d, ]+\)))?`""")
+_OPTION = re.compile(r"""`(\w+)(?:=(True|False|[\d.]+|"[\w-]+"|\[.+?\]|\([\d, ]+\)))?`""")
 
 
 def _listed(values: Sequence[object]) -> str:
-    return ",".join(f'"{each}"' if "," in str(each) else str(each) for each in values)
+    """As a row of a CSV file, which is how the flags read it."""
+    cells = map(str, values)
+    return ",".join('"' + each.replace('"', '""') + '"' if re.search('^"|,', each) else each for each in cells)
 
 
 def _as_flag(found: re.Match[str]) -> str:

@@ -48,6 +48,8 @@ def inspect(
     file: Annotated[Path, typer.Argument(help="A panel, a network or places.", metavar="FILE")],
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
+    transform: opt.Transform = "none",
+    standardize: opt.Standardize = False,
     exclude: opt.Exclude = None,
     undirected: opt.Undirected = False,
     irregular: opt.Irregular = False,
@@ -64,7 +66,13 @@ def inspect(
         return show_reading(*_of_places(read_features(file)))
     if is_network_file(file):
         return show_reading(*_of_network(sp.read_network(file, undirected=undirected)))
-    options = {"covariates": covariates, "exclude": exclude, "undirected": undirected, "irregular": irregular}
+    options: dict[str, Any] = {
+        "covariates": covariates,
+        "exclude": exclude,
+        "undirected": undirected,
+        "irregular": irregular,
+    }
+    options |= {"transform": transform, "standardize": standardize}
     try:
         panel = opt.read_panel(file, network=opt.networks(network), derives_network=True, **options)
     except InputError as error:
