@@ -47,7 +47,7 @@ def remarks(model: Model, panel: Panel) -> Remarks:
 
     problems = [each for each in panel._problems() if each.message not in panel.warnings]
     for (_, is_omitted, is_tolerated), alike in groupby(sorted(problems, key=kind), kind):
-        message = told_once(list(alike))
+        message = told_once([each._replace(remedy=model.remedy_for(each)) for each in alike])
         (found.notes if is_omitted or is_tolerated else found.warnings).append(message)
         found.omissions.extend([message] * is_omitted)
     return found

@@ -142,6 +142,10 @@ class Model(Trainable):
             return panel.outliers == "keep"
         return problem.problem == NEGATIVE or (problem.problem == UNITS and self.takes_any_units)
 
+    def remedy_for(self, problem: Problem) -> str:
+        """The screening's remedies name options of `Panel`, which a model that builds its own panel may lack."""
+        return problem.remedy
+
     def selected_on(self, panel: Panel) -> "Model":
         """The model with its automatically selected options filled in."""
         return self

@@ -12,6 +12,7 @@ from spillover.data.errors import InputError, listing
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
 from spillover.data.readers import read_keyed, read_networks
+from spillover.data.screening.problems import Problem
 from spillover.models.core.findings import Finding, Interval
 from spillover.models.edges.design import ARROWS, Dyads
 from spillover.models.edges.propensities import Propensity, propensities
@@ -114,6 +115,9 @@ class DynamicEdges(NetworkVAR):
         pairs = dyads.panel(network, network.times, self.family == "bernoulli", aligned, groups)
         pairs.input_notes += notes
         return pairs
+
+    def remedy_for(self, problem: Problem) -> str:
+        return "Check the weights in the edge list, and correct or rescale them there."
 
     def as_panel(self, data: Any) -> Panel:
         return self.panel(data) if _is_network(data) else super().as_panel(data)
