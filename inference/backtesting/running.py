@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError, StatisticalWarning, listing, require_choice, require_level, require_whole
+from spillover.data.errors import (
+    InputError,
+    StatisticalWarning,
+    counted,
+    listing,
+    require_choice,
+    require_level,
+    require_whole,
+)
 from spillover.data.panel import Panel
 from spillover.data.screening.summaries import Cells
 from spillover.filters.runtime.compiled import Stopwatch
@@ -129,6 +137,17 @@ def entries_of(models: Any, panel: Any) -> Entries:
     for model, own in entries.values():
         cells = cells.joined(Trainable.prepared(model, own)._omissions.cells)
     return {name: (model, own._omitting(cells)) for name, (model, own) in entries.items()}
+
+
+def _hindsight(panel: Panel, first_origin: int) -> list[str]:
+    """A value is called wild partly by those after it, which a forecaster at the time would not have had."""
+    cells = panel._omissions.cells.apart_from(panel._screening.negatives)
+    if not (count := int((cells.steps - panel.transform.steps_lost >= first_origin - 1).sum())):
+        return []
+    return [
+        f"From the first origin on, the forecasts and scores leave out {counted(count, 'suspect value')}, which the "
+        'screening judged with hindsight. That flatters the scores. For a strict test, fit with `outliers="keep"`.'
+    ]
 
 
 def require_same_data(panels: Mapping[str, Panel]) -> None:
@@ -262,7 +281,7 @@ def run(
     forecasts["joint_log_score"] = forecasts["joint_log_score"].where(is_comparable)
     more_notes, more_cautions = _remarks(entries, forecasts)
     notes = notes + _network_notes(futures, made) + more_notes
-    cautions = list(dict.fromkeys(more_cautions + cautions))
+    cautions = list(dict.fromkeys(more_cautions + _hindsight(panel, origins[0]) + cautions))
     twins = {name: _realized_name(name) for name, kinds in made.items() if len(kinds) > 1}
     result = Backtest(level, seed, watch.seconds, notes, cautions, forecasts, panel.times, panel.screen(), twins)
     for message in result.warnings:

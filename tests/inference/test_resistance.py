@@ -132,3 +132,21 @@ def test_a_synthetic_control_resists_typos_subtotals_and_copies():
 def test_a_spike_in_a_treated_series_is_kept_as_its_effect():
     result = effect(with_typo(levels(spillover=0), step=68), until=68)
     assert result.summary()["mean"].item() > 400 and not result.warnings
+
+
+@pytest.mark.parametrize("step", [40, 77])
+def test_a_backtest_says_when_a_value_was_left_out_with_hindsight(step):
+    result = sp.backtest({"fit": fitted(with_typo(levels(), step))}, last=5, seed=1)
+    assert any("hindsight" in each for each in result.warnings) == (step == 77)
+
+
+def test_an_edge_model_names_no_option_that_it_lacks():
+    rows = [(t, f"n{i}", f"n{j}") for t in range(30) for i in range(5) for j in range(5) if i != j]
+    edges = pd.DataFrame(rows, columns=["time", "source", "target"])
+    edges["weight"] = np.random.default_rng(0).normal(10, 1, len(edges))
+    edges.loc[300, "weight"] *= 100
+    model = sp.DynamicEdges(family="gaussian")
+    fit = sp.fit(model, model.panel(sp.Network(edges)), method="filter", seed=1)
+    (warning,) = [each for each in fit.warnings if "the values beside it" in each]
+    assert "edge list" in warning
+    assert "outliers=" not in warning
