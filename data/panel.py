@@ -321,7 +321,9 @@ class Panel(ScreenedSeries):
             if len(constant := self.nodes[self.constant]):
                 notes.append(f"Constant series: {listing(constant)}.")
             fingerprints = pd.Index([hash(series.tobytes()) for series in self.values.T])
-            if len(twins := self.nodes[fingerprints.duplicated(keep=False) & ~self.constant]):
+            is_twin = fingerprints.duplicated(keep=False) & ~self.constant
+            # The screening names most of them, with a remedy.
+            if is_twin.any() and len(twins := self.nodes[is_twin & ~self._noiseless]):
                 notes.append(f"Series that duplicate another: {listing(twins)}.")
         return list(dict.fromkeys(notes))
 

@@ -76,9 +76,11 @@ class MultivariateSeries:
         self.original, self.original_times = original, times
         self.__dict__.pop("_screening", None)
         if self.transform.logs and (original <= 0).any():
+            first = original[original <= 0][0]
+            code = "" if self.is_cumulative else f" If it stands for missing, declare `missing_values=[{first:.12g}]`."
             raise InputError(
                 f"{self._first_wrong(original <= 0, original, times)}, which has no logarithm. "
-                "Choose another transform, or leave the cell empty."
+                f"Choose another transform, or leave the cell empty.{code}"
             )
         if len(times) <= self.transform.steps_lost:
             raise InputError(f"{self.origin} has one time step, and differences need at least two.")
@@ -97,7 +99,7 @@ class MultivariateSeries:
 
     @cached_property
     def _screening(self) -> Screening:
-        return Screening(self._as_reported)
+        return Screening(self._as_reported, self.is_cumulative)
 
     def _omitting(self, cells: Cells, since: int = 0) -> Self:
         """A copy in which these observations are missing, from the original time step `since` on. If that is the

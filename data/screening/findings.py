@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from spillover.data.errors import counted, listing
-from spillover.data.screening.outliers import beside
 from spillover.data.screening.problems import Problem
 from spillover.data.screening.screening import Screening
 from spillover.data.screening.summaries import Cells
@@ -22,6 +21,7 @@ class Screened(Protocol):
     original: np.ndarray
     original_times: pd.Index
     transform: Transform
+    is_cumulative: bool
 
     @property
     def _screening(self) -> Screening: ...
@@ -59,7 +59,9 @@ def _negatives(panel: Screened) -> Iterator[Problem]:
     for node, time, value, is_omitted in _places(panel, panel._screening.negatives):
         fate = "It was taken as missing" if is_omitted else "Models of counts take it as missing"
         detail = f"'{node}' is {_shown(value)} at {time}, among counts, as after a correction. {fate}."
-        remedy = f"Move the correction to the time that it belongs to, or declare `missing_values=[{value:.12g}]`."
+        # A fall in a running total is not a value in the table, so it cannot be declared.
+        other = "" if panel.is_cumulative else f", or declare `missing_values=[{value:.12g}]`"
+        remedy = f"Move the correction to the time that it belongs to{other}."
         yield Problem(NEGATIVE, node, time, detail, remedy)
 
 
@@ -69,7 +71,7 @@ def _outliers(panel: Screened, omitted: Cells, are_kept: bool) -> Iterator[Probl
     for explained in (found.negatives, *found.codes.values()):
         omitted = omitted.apart_from(explained)
     cells = found.outliers.joined(omitted)
-    expected = beside(found.values, cells)
+    expected = found.beside(cells)
     for (node, time, value, is_omitted), usual in zip(_places(panel, cells), expected, strict=True):
         seen = f"'{node}' is {_shown(value)} at {time}, where the values beside it are near {_shown(usual, 3)}."
         if is_omitted:

@@ -16,6 +16,7 @@ from spillover.data.screening.summaries import Summaries, evenly, mean_of
 
 _SAMPLED_STEPS = 60  # in which a relation is looked for; it is then checked in all
 _FEWEST_VALUES = 8  # that differ from a series' median, below which series may agree by chance
+_PARTS = 3  # of those time steps are also taken alone, since a gap in one of two copies changes its projection
 _SAME = 1e-6  # sds, within which standardised values are equal
 _SPARE_STEPS = 5  # beyond the number of series, for an exact fit to mean anything
 _MOST_INVERTED = 600  # series
@@ -42,27 +43,45 @@ def _are_copies(pair: np.ndarray) -> bool:
     both = pair[~np.isnan(pair).any(axis=1)]
     if len(both) < _FEWEST_VALUES or (both[:, 0] != np.median(both[:, 0])).sum() < _FEWEST_VALUES:
         return False
+    if np.count_nonzero(np.diff(both[:, 0])) < _FEWEST_VALUES:  # as two running totals with one case on the same day
+        return False
     return bool((np.abs(np.diff(_standardised(both))) < _SAME).all())
 
 
-def copies(found: Summaries, is_skipped: np.ndarray) -> dict[int, int]:
-    """Each series that repeats an earlier one, up to its units, and that one."""
-    sample = _standardised(found.sample[evenly(len(found.sample), _SAMPLED_STEPS)])
-    keys = np.random.default_rng(0).random(len(sample)) @ np.nan_to_num(sample)
+def _alike(sample: np.ndarray, is_skipped: np.ndarray) -> list[np.ndarray]:
+    """The groups of series that have the same projection."""
+    keys = np.random.default_rng(0).random(len(sample)) @ np.nan_to_num(_standardised(sample))
     order = np.flatnonzero((keys != 0) & ~is_skipped)
     order = order[np.argsort(keys[order], kind="stable")]
+    edges = np.concatenate([[0], np.flatnonzero(np.diff(keys[order]) > _SAME) + 1, [len(order)]])
+    return [np.sort(order[edges[each] : edges[each + 1]]) for each in np.flatnonzero(np.diff(edges) > 1)]
+
+
+def copies(found: Summaries, is_skipped: np.ndarray) -> dict[int, int]:
+    """Each series that repeats an earlier or more complete one, up to its units, and that one."""
+    sample = found.sample[evenly(len(found.sample), _SAMPLED_STEPS)]
+    groups = _alike(sample, is_skipped)
+    for part in np.array_split(sample, _PARTS):
+        is_still = (np.abs(np.diff(part, axis=0)) > 0).sum(axis=0) < _FEWEST_VALUES
+        groups += _alike(part, is_skipped | is_still)
     pairs: dict[int, int] = {}
-    for group in np.split(order, np.flatnonzero(np.diff(keys[order]) > _SAME) + 1):
-        if len(group) > 1:
-            first, *others = np.sort(group).tolist()
-            pairs |= {node: first for node in others if _are_copies(found.values[:, [first, node]])}
+    for group in groups:
+        gaps = np.isnan(found.values[:, group]).sum(axis=0)
+        first, *others = group[np.argsort(gaps, kind="stable")].tolist()
+        pairs |= {node: first for node in others if node not in pairs and _are_copies(found.values[:, [first, node]])}
     return pairs
+
+
+def _norms(columns: np.ndarray) -> np.ndarray:
+    """Never zero, and without squares, which would underflow for tiny values."""
+    norms = np.hypot.reduce(columns, axis=0)
+    return np.where(norms > 0, norms, 1)
 
 
 def _unexplained(sample: np.ndarray) -> np.ndarray:
     """The share of each series' changes that the others' leave unexplained."""
     changes = np.diff(sample, axis=0)
-    changes /= np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
+    changes /= _norms(changes)
     precision = np.linalg.inv(changes.T @ changes + _RIDGE * np.eye(changes.shape[1]))
     spare = (len(changes) - changes.shape[1] + 1) / len(changes)
     return 1 / np.sqrt(np.abs(np.diag(precision)) * spare)
@@ -89,7 +108,7 @@ def _regressed(found: Summaries, sample: np.ndarray, nodes: np.ndarray, place: i
         is_other &= (sample <= own[:, None]).all(axis=0)
     if is_other.sum() < 2:
         return None
-    sizes = np.linalg.norm(sample[:, is_other], axis=0)
+    sizes = _norms(sample[:, is_other])
     try:
         weights = nnls(sample[:, is_other] / sizes, own)[0] / sizes
     except RuntimeError:  # it did not converge, as it would at once for an exact total

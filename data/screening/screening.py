@@ -14,9 +14,11 @@ _FEW_CODES = 3  # observations; a code that is this rare is a wild value like an
 
 
 class Screening:
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, are_differences: bool = False) -> None:
+        """Differences of running totals were never written down, so none of them is a code."""
         self.values = values
-        self.codes, coded = codes.missing_codes(Summaries(values))
+        found = Summaries(values)
+        self.codes, coded = ({}, found) if are_differences else codes.missing_codes(found)
         self.negatives = codes.negative_counts(coded)
         self._valid = coded.without(self.negatives)
         self._units: tuple[list[sparse.csr_array], Units | None] | None = None
@@ -42,6 +44,10 @@ class Screening:
     def _tame(self) -> Summaries:
         return self._valid.without(self.outliers)
 
+    def beside(self, cells: Cells) -> np.ndarray:
+        """The usual value at each of these observations, from those around it that are not suspect themselves."""
+        return outliers.beside(self._tame.values, cells)
+
     def _mask(self, *groups: Iterable[int]) -> np.ndarray:
         is_in = np.zeros(self.values.shape[1], dtype=bool)
         for nodes in groups:
@@ -54,11 +60,11 @@ class Screening:
 
     @cached_property
     def copies(self) -> dict[int, int]:
-        return relations.copies(self._valid, self._mask(self.lines))
+        return relations.copies(self._tame, self._mask(self.lines))
 
     @cached_property
     def totals(self) -> list[relations.Total]:
-        return relations.totals(self._valid, self._mask(self.lines, self.copies))
+        return relations.totals(self._tame, self._mask(self.lines, self.copies))
 
     @property
     def derived(self) -> list[int]:

@@ -48,7 +48,8 @@ class InterventionModel(InterventionOptions):
         if panel.outliers is not None:
             return super().prepared(panel, since)
         is_affected = np.arange(len(panel.original))[:, None] >= self.starts(panel) + panel.transform.steps_lost
-        return panel._omitting(Screening(np.where(is_affected, np.nan, panel._as_reported)).wild, min(since, 1))
+        unaffected = Screening(np.where(is_affected, np.nan, panel._as_reported), panel.is_cumulative)
+        return panel._omitting(unaffected.wild, min(since, 1))
 
     def tolerates(self, problem: Problem, panel: Panel) -> bool:
         """A jump in an affected series, at its first or last treated time step or the panel's, may be the effect."""

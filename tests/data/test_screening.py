@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import spillover as sp
 from benchmarks.screening_designs import BLEMISHES, CLEAN, clean_panel
 from spillover.cli import main
 from spillover.cli.flags import with_flags
+from spillover.cli.options import names
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -116,3 +118,67 @@ def test_signed_whole_numbers_are_not_counts_and_minus_one_can_be_a_code():
 def test_a_name_with_a_comma_and_a_space_is_quoted_in_the_flag():
     assert with_flags("`exclude=['Korea, Rep.']`") == """--exclude '"Korea, Rep."'"""
     assert with_flags("`missing_values=[-99.99, -999]`") == "--missing-values -99.99,-999"
+
+
+@pytest.mark.parametrize("name", ["Korea, Rep.", '"New" total', 'A "b", c', "a`b"])
+def test_an_awkward_name_survives_in_the_remedy(name):
+    _, typed = shlex.split(with_flags(f"`exclude={[name, 'other']}`"))
+    assert names(typed) == (name, "other")
+
+
+def test_a_typo_or_a_gap_hides_neither_a_subtotal_nor_a_copy():
+    frame = visits()
+    frame = frame.assign(Total=frame.iloc[:, 2:6].sum(axis=1), Twin=frame["n 3"], Other=frame["n 8"])
+    frame.iloc[40, 3] *= 10
+    frame.iloc[:10, 8] = np.nan
+    found = sp.Panel(frame).screen()
+    assert set(zip(found["problem"], found["node"], strict=True)) == {
+        ("outlier", "n 3"),
+        ("subtotal", "Total"),
+        ("copy", "n 3"),
+        ("copy", "n 8"),
+    }
+
+
+def test_tiny_values_are_screened_without_a_numerical_error():
+    frame = visits() * 1e-200
+    assert "subtotal" not in set(sp.Panel(frame).screen()["problem"])
+    sp.Panel(np.arange(1, 11)[:, None] * np.full(5, 1e-200)).screen()
+
+
+def test_small_falls_in_running_totals_are_corrections_and_not_codes():
+    frame = visits()
+    frame.iloc[10:70:10, 2] = -1
+    found = sp.Panel(frame.cumsum(), cumulative=True).screen()
+    assert set(found["problem"]) == {"negative count"}
+    assert not found["remedy"].str.contains("missing_values").any()
+
+
+def test_a_code_that_has_no_logarithm_is_refused_with_its_remedy():
+    frame = visits()
+    frame.iloc[10:18, 2] = -99.99
+    with pytest.raises(sp.InputError, match="no logarithm") as caught:
+        sp.Panel(frame, transform="log")
+    assert sp.Panel(frame, transform="log", **options_in(str(caught.value))).screen().empty
+
+
+@pytest.mark.parametrize("remedy", ["--standardize", "--transform log"])
+def test_inspect_takes_the_remedies_that_it_gives_for_units(remedy, tmp_path, capsys):
+    frame = visits() / 7
+    frame.iloc[:, ::2] *= 100
+    frame.rename_axis("time").to_csv(tmp_path / "panel.csv")
+    for flags in ([], remedy.split()):
+        with pytest.raises(SystemExit, match="0"):
+            main(["inspect", str(tmp_path / "panel.csv"), *flags])
+        assert (remedy in capsys.readouterr().err) == (not flags)
+
+
+def test_a_copy_is_named_once():
+    panel = sp.Panel(visits().assign(Twin=visits()["n 3"]))
+    assert list(panel.screen()["node"]) == ["Twin"]
+    assert not panel.notes
+
+
+def test_two_totals_that_rise_once_on_the_same_day_are_not_copies():
+    step = (np.arange(90) >= 30).astype(float)
+    assert "copy" not in set(sp.Panel(visits().assign(a=step, b=step)).screen()["problem"])

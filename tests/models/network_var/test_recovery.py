@@ -139,7 +139,7 @@ def test_awkward_series_give_finite_results_and_a_note(options):
     assert np.isfinite(fit.coefficients().iloc[:, 2:]).all(axis=None)
     assert np.isfinite(fit.forecast(2).values).all()
     assert "Constant series: '0', '1'." in fit.notes
-    assert "Series that duplicate another: '2', '3'." in fit.notes
+    assert any("'3' is a copy of '2'" in each for each in fit.warnings)
 
 
 @pytest.mark.parametrize(
