@@ -50,7 +50,7 @@ def compile_for(engine: str, states: int) -> None:
         forward = [2, 1, 2, 2, 3, 2, 3, 2]
         _load(flat.transport, forward, zeros)
         _load(flat.transport_pullback, [*forward, 2, 2, 3, 3, 1, 2, 1], zeros)
-        _load(fused.log_likelihood, [2, 2, 2, 1, 1, 1, 2, 2, 3, 2, 1])
+        _load(fused.log_likelihood, [2, 2, 1, 2, 1, 1, 1, 1, 2, 2, 3, 2, 1, 2, 2, 2, 1, 1, 1])
     information, potential = np.ones((1, states, states)), np.ones((1, states))
     dynamics = kalman.Dynamics(np.ones(states), potential, np.zeros(states), np.eye(states))
     kalman.solve(information, potential, dynamics)

@@ -92,7 +92,7 @@ def fit(
         if method == "nuts":
             assert isinstance(model, Samplable)
             settings = nuts.SamplerSettings(draws or 0, chains, tune, target_accept or 0)
-            posterior, sampled = nuts.sample(model, panel, extend, rng, watch, report, settings)
+            posterior, sampled = nuts.sample(model, panel, extend, rng, watch, report, settings, executor)
             draws = sampled.statistics.sizes["draw"]
         else:
             assert isinstance(model, Filterable)

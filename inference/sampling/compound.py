@@ -6,8 +6,10 @@ or a network's edges, and then each of the model's steps given the rest.
 
 import threading
 import timeit
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
+from itertools import count
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +19,7 @@ import xarray as xr
 from spillover.filters.runtime.compiled import in_threads
 from spillover.inference.sampling.density import FlatModel
 from spillover.inference.sampling.graphs.function import GraphFunction
+from spillover.inference.sampling.settings import SamplerSettings
 from spillover.models.core.model import SamplingPlan
 
 _SLOW_GRADIENT = 3e-4  # seconds; a faster gradient does not repay the threads' contention for the interpreter
@@ -27,6 +30,8 @@ _STATISTICS = {
     "step_size_bar": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
+
+type Draw = tuple[dict[str, np.ndarray], dict[str, Any]]  # the kept variables, and the statistics
 
 
 class _Conditional:
@@ -63,23 +68,34 @@ class Compound:
         if any(step.needs_density for step in plan.own_steps):
             self.log_density = self.flat.log_density()
 
-    def sample(
-        self, rng: np.random.Generator, report: Callable[[float], None], chains: int, **settings: Any
-    ) -> tuple[xr.Dataset, xr.Dataset]:
-        """The posterior and the sample statistics."""
-        done = iter(np.linspace(0, 1, chains * (settings["tune"] + settings["draws"])))
-        runs = in_threads(
-            lambda stream: self._chain(stream, lambda: report(next(done)), **settings),
-            rng.spawn(chains),
-            on_interrupt=self.stopped.set,
-        )
+    def chains(
+        self, streams: Sequence[np.random.Generator], settings: SamplerSettings, report: Callable[[float], None]
+    ) -> Callable[[int], list[list[Draw]]]:
+        """A function that carries one chain for each stream on to so many draws, and gives them all."""
+        iterations = [self._chain(each, settings.tune, settings.target_accept) for each in streams]
+        runs: list[list[Draw | None]] = [[] for _ in streams]
 
-        def stacked(part: int) -> xr.Dataset:
+        def extend(wanted: int, chain: Iterator[Draw | None], run: list[Draw | None]) -> list[Draw]:
+            while len(run) < wanted and not self.stopped.is_set():
+                run.append(next(chain))
+                with self.lock:
+                    report(sum(map(len, runs)) / (wanted * len(runs)))
+            return [each for each in run if each]
+
+        def first(draws: int) -> list[list[Draw]]:
+            return in_threads(partial(extend, settings.tune + draws), iterations, runs, on_interrupt=self.stopped.set)
+
+        return first
+
+    def stacked(self, runs: list[list[Draw]]) -> tuple[xr.Dataset, xr.Dataset]:
+        """The posterior and the sample statistics."""
+
+        def of_part(part: int) -> xr.Dataset:
             names = runs[0][0][part]
             arrays = {name: np.array([[draw[part][name] for draw in run] for run in runs]) for name in names}
             return self.flat.as_dataset(arrays)
 
-        return stacked(0), stacked(1)
+        return of_part(0), of_part(1)
 
     def _with(self, point: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
         changed = point.copy()
@@ -90,13 +106,12 @@ class Compound:
     def _moved(self, point: np.ndarray) -> dict[str, np.ndarray]:
         return {each.name: point[self.flat.spans[each.name]] for each in self.flat.moved}
 
-    def _chain(
-        self, rng: np.random.Generator, tick: Callable[[], None], tune: int, draws: int, target_accept: float
-    ) -> list[tuple[dict[str, np.ndarray], dict[str, Any]]]:
+    def _chain(self, rng: np.random.Generator, tune: int, target_accept: float) -> Iterator[Draw | None]:
+        """Endless; None during the warm-up."""
         flat, point = self.flat, self.flat.start.copy()
         point[: flat.moved_size] += rng.uniform(-0.5, 0.5, flat.moved_size)
         advances = [step.begin(tune, rng) for step in self.plan.own_steps]
-        kept, nuts = [], None
+        kept, nuts = None, None
         if flat.moved:
             with self.lock:
                 nuts = pm.NUTS(
@@ -112,11 +127,7 @@ class Compound:
             return float(self.log_density(self._with(point, values))[0])
 
         statistics: dict[str, Any] = {"diverging": False}
-        for iteration in range(tune + draws):
-            if self.stopped.is_set():
-                break
-            with self.lock:
-                tick()
+        for iteration in count():
             with self.turn:
                 if nuts:
                     nuts.tune = iteration < tune
@@ -128,8 +139,8 @@ class Compound:
                 with self.turn:
                     values = [np.array(each, order="C") for each in self.given[index](point)]
                 if index == 0 and iteration >= tune:
-                    kept.append((dict(zip(self.plan.keep, values[len(step.given) :], strict=True)), dict(statistics)))
+                    kept = dict(zip(self.plan.keep, values[len(step.given) :], strict=True)), dict(statistics)
                 moved = advance(values[: len(step.given)], log_likelihood if step.needs_density else None)
                 statistics |= {name: value for name, value in moved.items() if name.endswith("acceptance")}
                 point[:] = self._with(point, moved)
-        return kept
+            yield kept

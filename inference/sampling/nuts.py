@@ -1,13 +1,19 @@
 """Sampling a model's PyMC form by NUTS (Hoffman and Gelman 2014).
 
 1. The model gives a `SamplingPlan`: a PyMC model, the variables to keep, and any Markov steps of its own.
-2. The log density and its gradient are compiled (`graphs`), and nutpie samples them. With steps of the model's own,
-   PyMC's NUTS alternates with those instead (`compound`).
-3. Bridge sampling gives the evidence, and the plan turns the draws into a posterior, which is then diagnosed.
+2. The log density and its gradient are compiled (`graphs`), and nutpie samples them (`chains`). With steps of the
+   model's own, PyMC's NUTS alternates with those instead (`compound`).
+3. The plan turns the draws into a posterior, which is diagnosed. Unless the user fixed the number of draws, the chains
+   go on in rounds until the diagnostics pass.
+4. Bridge sampling gives the evidence.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +22,11 @@ from threadpoolctl import threadpool_limits
 
 from spillover.data.errors import require_within
 from spillover.data.panel import Panel
-from spillover.filters.runtime.compiled import Stopwatch, cores
+from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference.display.progress import Reporter
 from spillover.inference.evidence import bridge
-from spillover.inference.sampling.diagnostics import Diagnostics
+from spillover.inference.sampling.diagnostics import LEAST_ESS, Diagnostics
+from spillover.inference.sampling.settings import SamplerSettings
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.model import Extension, Filterable, Samplable, SamplingPlan
 from spillover.models.core.posterior import Posterior, SampledPosterior
@@ -31,20 +38,11 @@ _NO_EVIDENCE = (
 _ROUGH_EVIDENCE = (
     "The log evidence cannot be trusted, as its standard error shows. Compare models by ELPD or by a backtest."
 )
-_ARVIZ_NAMES = {
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "logp": "lp",
-    "mean_tree_accept": "acceptance_rate",
-}
-_STATISTICS = ["diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp", "mean_tree_accept"]
-
-
-class SamplerSettings(NamedTuple):
-    draws: int
-    chains: int
-    tune: int
-    target_accept: float
+MOST_DRAWS = 4000  # in each chain, at which the rounds stop
+_GROWTH = 1.3, 3.0  # the least and the most by which a round lengthens the chains
+_MARGIN = 1.2  # on the length that the effective sample size asks for, since that is a noisy estimate
+_HOPELESS_RHAT = 1.3  # chains that are this far apart after two rounds are in different modes, and stay there
+_DRAW_STEP = 50  # lengths are multiples of this
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +55,34 @@ class Chains:
     gained: np.ndarray | None = None  # the log density of the time steps since then, and its variance
 
 
+class _Round(NamedTuple):
+    draws: xr.Dataset  # of the variables that the plan keeps
+    statistics: xr.Dataset
+    evidence: Callable[[], Evidence | None] = lambda: None
+    notes: Sequence[str] = ()
+
+
+class _Job(NamedTuple):
+    """All that another process needs to run the same chains."""
+
+    model: Samplable
+    panel: Panel
+    extend: Extension | None
+    settings: SamplerSettings
+
+
+type _Rounds = Callable[[int], _Round]  # gives the chains' first so many draws
+
+
+def _next_length(diagnostics: Diagnostics, length: int, first: int, most: int) -> int | None:
+    """None if more draws are not needed, or would not help."""
+    is_hopeless = np.isnan(diagnostics.max_rhat) or (length > first and diagnostics.max_rhat > _HOPELESS_RHAT)
+    if diagnostics.has_converged or is_hopeless or length >= most:
+        return None
+    growth = np.clip(_MARGIN * LEAST_ESS / diagnostics.min_ess, *_GROWTH)
+    return min(_DRAW_STEP * int(np.ceil(growth * length / _DRAW_STEP)), most)
+
+
 def sample(
     model: Samplable,
     panel: Panel,
@@ -65,6 +91,7 @@ def sample(
     watch: Stopwatch,
     report: Reporter,
     asked: SamplerSettings,
+    executor: Executor | None = None,
 ) -> tuple[SampledPosterior, Chains]:
     """The model picks the settings that are zero."""
     report("Building the model")
@@ -72,28 +99,35 @@ def sample(
     with threadpool_limits(1):
         plan = model.plan(panel, extend)
         watch.add(plan.seconds)
-        settings = asked._replace(
-            draws=asked.draws or plan.draws, target_accept=asked.target_accept or plan.target_accept
-        )
-        kept = settings.chains * settings.draws * len(panel.times) * len(plan.labels["coefficient"])
-        require_within("NUTS", {"draws x time steps x coefficients": (kept, _MOST_KEPT)}, "Take fewer draws or chains.")
+        first = asked.draws or plan.draws
+        per_draw = asked.chains * len(panel.times) * len(plan.labels["coefficient"])
+        limits = {"draws x time steps x coefficients": (first * per_draw, _MOST_KEPT)}
+        require_within("NUTS", limits, "Take fewer draws or chains.")
+        most = asked.draws or max(min(MOST_DRAWS, _MOST_KEPT // max(per_draw, 1)), first)
+        settings = asked._replace(draws=most, target_accept=asked.target_accept or plan.target_accept)
         report("Compiling (once for each kind of model)")
         sampler = _with_own_step if plan.own_steps else _by_nutpie
-        sampled, statistics, evidence = sampler(plan, rng, watch, report, settings)
-        report("Drawing the paths")
-        with watch.running():
-            posterior = plan.finish(sampled.drop_vars(["time", "node", *plan.labels], errors="ignore"), rng)
+        with sampler(plan, _Job(model, panel, extend, settings), executor, rng, report) as rounds:
+            length: int | None = first
+            while length:
+                with watch.running():
+                    found = rounds(length)
+                    report("Drawing the paths")
+                    draws = found.draws.drop_vars(["time", "node", *plan.labels], errors="ignore")
+                    posterior = plan.finish(draws, copy.deepcopy(rng))
+                report("Checking convergence")
+                identified = posterior.draws.drop_vars([*plan.unidentified, *plan.coordinates], errors="ignore")
+                diagnostics = Diagnostics.of(identified, found.statistics)
+                length = _next_length(diagnostics, length, first, most)
+        report("Estimating the evidence")
         if plan.evidence_by_filter and extend is None and isinstance(model, Filterable):
             posterior = replace(posterior, evidence=model.filter(panel, "filter", rng, None).evidence)
-        elif evidence:
+        elif evidence := found.evidence():
             posterior = replace(posterior, evidence=evidence.plus(log_jacobian(posterior)))
-    report("Checking convergence")
-    if posterior.evidence is None:
-        posterior = posterior.with_messages(notes=[_NO_EVIDENCE])
-    elif not posterior.evidence.is_trusted:
-        posterior = posterior.with_messages(notes=[_ROUGH_EVIDENCE])
-    identified = posterior.draws.drop_vars([*plan.unidentified, *plan.coordinates], errors="ignore")
-    return posterior, Chains(statistics, Diagnostics.of(identified, statistics))
+    notes = list(found.notes)
+    if posterior.evidence is None or not posterior.evidence.is_trusted:
+        notes.append(_NO_EVIDENCE if posterior.evidence is None else _ROUGH_EVIDENCE)
+    return posterior.with_messages(notes=notes), Chains(found.statistics, diagnostics)
 
 
 def log_jacobian(posterior: Posterior) -> float:
@@ -104,80 +138,86 @@ def log_jacobian(posterior: Posterior) -> float:
     return panel.transform.log_jacobian(posterior.modelled(panel).sum(axis=0))
 
 
+def _reporting(report: Reporter) -> Callable[[float], None]:
+    return partial(report, "Sampling")
+
+
+@contextmanager
 def _with_own_step(
-    plan: SamplingPlan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: SamplerSettings
-) -> tuple[xr.Dataset, xr.Dataset, Evidence | None]:
+    plan: SamplingPlan, job: _Job, executor: Executor | None, rng: np.random.Generator, report: Reporter
+) -> Iterator[_Rounds]:
     from spillover.inference.sampling.compound import Compound
 
-    sampler = Compound(plan)
+    sampler, settings = Compound(plan), job.settings
     # numba compiles on first use, and the stopwatch cannot see that in other threads.
-    sampler.sample(np.random.default_rng(0), lambda _: None, **settings._replace(chains=1, tune=1, draws=2)._asdict())
-    with watch.running():
-        return *sampler.sample(rng, lambda done: report("Sampling", done), **settings._asdict()), None
+    sampler.chains([np.random.default_rng(0)], settings._replace(tune=1), lambda _: None)(2)
+    streams = rng.spawn(settings.chains)
+    here = sampler.chains(streams, settings, _reporting(report))
+
+    def rounds(draws: int) -> _Round:
+        chains = list(executor.map(partial(_compound_chain, job, draws), streams)) if executor else here(draws)
+        return _Round(*sampler.stacked(chains))
+
+    yield rounds
 
 
+def _compound_chain(job: _Job, draws: int, stream: np.random.Generator) -> Any:
+    from spillover.inference.sampling.compound import Compound
+
+    with threadpool_limits(1):
+        sampler = Compound(job.model.plan(job.panel, job.extend))
+        return sampler.chains([copy.deepcopy(stream)], job.settings, lambda _: None)(draws)[0]
+
+
+def _nutpie_chain(job: _Job, draws: int, seed: int) -> Any:
+    """On a worker. It keeps no state, so a later round runs the chain again from its start."""
+    from spillover.inference.sampling import chains
+    from spillover.inference.sampling.density import FlatModel
+
+    with threadpool_limits(1):
+        flat = FlatModel(job.model.plan(job.panel, job.extend).model)
+        target, _ = chains.target_of(flat.log_density_and_gradient(), flat.start)
+        with chains.running(target, [seed], job.settings._replace(draws=draws), lambda _: None) as first:
+            return first(draws)[0]
+
+
+def _without_parameters(plan: SamplingPlan, chains: int, draws: int) -> _Round:
+    statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((chains, draws), dtype=bool))})
+    exact = Evidence(float(plan.model.logp().eval(mode="FAST_COMPILE")), 0.0, "the Kalman filter, which is exact here")
+    return _Round(xr.Dataset(coords={"chain": range(chains), "draw": range(draws)}), statistics, lambda: exact)
+
+
+@contextmanager
 def _by_nutpie(
-    plan: SamplingPlan, rng: np.random.Generator, watch: Stopwatch, report: Reporter, settings: SamplerSettings
-) -> tuple[xr.Dataset, xr.Dataset, Evidence | None]:
+    plan: SamplingPlan, job: _Job, executor: Executor | None, rng: np.random.Generator, report: Reporter
+) -> Iterator[_Rounds]:
+    from spillover.inference.sampling import chains
     from spillover.inference.sampling.density import FlatModel
 
     if not plan.model.free_RVs:
-        shape = settings.chains, settings.draws
-        statistics = xr.Dataset({"diverging": (("chain", "draw"), np.zeros(shape, dtype=bool))})
-        value = float(plan.model.logp().eval(mode="FAST_COMPILE"))
-        exact = Evidence(value, 0.0, "the Kalman filter, which is exact here")
-        return xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])}), statistics, exact
+        yield partial(_without_parameters, plan, job.settings.chains)
+        return
     flat = FlatModel(plan.model)
     log_density = flat.log_density_and_gradient()
     kept_at = flat.function_of([plan.model[name] for name in plan.keep])
-    with watch.running():
-        points, statistics = _run_chains(log_density, flat.start, rng, report, settings)
-        posterior = flat.as_dataset(_at_each(points, kept_at, plan.keep))
-    if plan.unidentified:  # a bridge cannot span the many equivalent modes
-        return posterior, statistics, None
-    report("Estimating the evidence")
-    spans, lp = list(flat.spans.values()), statistics["lp"].to_numpy()
-    evidence = bridge.evidence(points, lp, lambda at: _unless_undefined(log_density(at)[0]), spans, rng.spawn(1)[0])
-    return posterior, statistics, evidence
+    target, notes = chains.target_of(log_density, flat.start)
+    seeds = rng.integers(2**63, size=job.settings.chains).tolist()
 
+    def evidence(points: np.ndarray, lp: np.ndarray) -> Evidence | None:
+        if plan.unidentified:  # a bridge cannot span the many equivalent modes
+            return None
+        spans = list(flat.spans.values())
+        return bridge.evidence(points, lp, lambda at: _unless_undefined(log_density(at)[0]), spans, rng.spawn(1)[0])
 
-def _run_chains(
-    log_density: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    start: np.ndarray,
-    rng: np.random.Generator,
-    report: Reporter,
-    settings: SamplerSettings,
-) -> tuple[np.ndarray, xr.Dataset]:
-    """The (chain, draw, coordinate) unconstrained points, and the sampler's statistics. The chains are threads, and
-    run side by side because `log_density` releases the interpreter's lock."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+    with chains.running(target, seeds, job.settings, _reporting(report)) as here:
 
-    def on_progress(chains: list[Any]) -> None:
-        report("Sampling", sum(each.finished_draws for each in chains) / sum(each.total_draws for each in chains))
+        def rounds(draws: int) -> _Round:
+            found = list(executor.map(partial(_nutpie_chain, job, draws), seeds)) if executor else here(draws)
+            points, statistics = np.array([each.points for each in found]), chains.statistics_of(found)
+            kept = flat.as_dataset(_at_each(points, kept_at, plan.keep))
+            return _Round(kept, statistics, partial(evidence, points, statistics["lp"].to_numpy()), notes)
 
-    target = from_pyfunc(
-        len(start),
-        make_logp_fn=lambda: log_density,
-        make_expand_fn=lambda *seeds: lambda point: {"point": point},
-        expanded_dtypes=[start.dtype],
-        expanded_shapes=[start.shape],
-        expanded_names=["point"],
-        make_initial_point_fn=lambda seed: start + np.random.default_rng(seed).uniform(-1, 1, start.shape),
-    )
-    trace = nutpie.sample(
-        target,
-        seed=int(rng.integers(2**63)),
-        cores=min(settings.chains, cores()),
-        save_warmup=False,
-        progress_bar=False,
-        progress_callback=on_progress,
-        **settings._asdict(),
-    )
-    statistics = trace["sample_stats"].to_dataset()[_STATISTICS].rename(_ARVIZ_NAMES).drop_attrs()
-    if statistics.sizes["draw"] < settings.draws or statistics["lp"].isnull().any():
-        raise KeyboardInterrupt  # nutpie catches it, and hands back what it has
-    return trace["posterior"]["point"].to_numpy(), statistics
+        yield rounds
 
 
 def _at_each(points: np.ndarray, function: Callable[[np.ndarray], Any], names: list[str]) -> dict[str, np.ndarray]:

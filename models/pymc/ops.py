@@ -1,7 +1,8 @@
 """The filters' compiled kernels as PyTensor Ops, with their gradients, so that NUTS can differentiate through them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor
@@ -133,8 +134,8 @@ class _Transport(KernelOp):
 
 class _FusedLikelihood(KernelOp):
     kernel = fused.log_likelihood
-    output_ndims = (1, 2, 2, 2, 1, 1, 1)
-    differentiable_inputs = 6
+    output_ndims = (1, 2, 2, 1, 2, 1, 1, 1, 1)
+    differentiable_inputs = 8
 
 
 class _MixPullback(KernelOp):
@@ -228,30 +229,51 @@ def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray)
     return _Mix()(logits, data(knots), data(sources), data(softmax.arranged(values)))[0].T
 
 
+class Whitened(NamedTuple):
+    """Errors that are multiplied by I - rho W for each network, and then by the (T, N) `scale`."""
+
+    scale: np.ndarray
+    rhos: Sequence[Any] = ()
+    networks: Sequence[Sequence[Any]] = ()  # each one's W at each time step
+
+    def edges(self) -> products.StackedNetworks:
+        """Its `version` is by time step and network."""
+        if not self.networks:
+            return products.StackedNetworks(np.zeros((len(self.scale), 0)), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
+        found = products.StackedNetworks.by_step([*chain(*self.networks)], self.scale.shape[1])
+        return found._replace(version=found.version.reshape(len(self.networks), -1).T)
+
+
 def fused_log_likelihood(
     family: int,
     regression: RegressionData,
     path: Any,
     *,
     deviation: Any = None,
+    loading: tuple[Any, np.ndarray] | None = None,
+    whitened: Whitened | None = None,
     shift: Any = None,
     precisions: tuple[Any, Any] | None = None,
     shape: Any = 0.0,
     zero_share: Any = 0.0,
 ) -> Any:
-    """The terms of the observations' log likelihood that hold the predictor; see `filters.likelihoods.fused`."""
-    absent = data(np.zeros((0, 0)))
+    """The terms of the observations' log likelihood that hold the predictor; see `filters.likelihoods.fused`. A
+    `loading` comes with the mask of the columns that it multiplies."""
+    absent, whitened = data(np.zeros((0, 0))), whitened or Whitened(np.zeros((0, 0)))
+    by_node, is_loaded = loading or (data([]), np.zeros(0))
     return _FusedLikelihood()(
         path,
         absent if deviation is None else deviation,
+        by_node,
         absent if shift is None else shift,
         *(precisions or [data([])] * 2),
         pt.stack([shape, zero_share]),
+        pt.stack(list(whitened.rhos)) if whitened.rhos else data([]),
         data(np.nan_to_num(regression.response)),
         data(~np.isnan(regression.response)),
         data(regression.design),
         data(regression.offset),
-        data([family]),
+        *map(data, (is_loaded, whitened.scale, *whitened.edges(), [family])),
     )[0][0]
 
 

@@ -15,7 +15,7 @@ from spillover.data.errors import InputError, counted
 from spillover.inference.checking.checks import check
 from spillover.inference.display import plots
 from spillover.inference.results.fit import Fit
-from spillover.inference.sampling.diagnostics import LEAST_ESS, MOST_RHAT
+from spillover.inference.sampling.diagnostics import LEAST_ESS
 from spillover.models.core.posterior import HasComponents, HasParents, LearnsNetwork
 from spillover.models.counterfactual.posterior import InterventionPosterior
 from spillover.reporting import atlas
@@ -53,7 +53,7 @@ def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
         else:
             verdict += f" Log evidence {fit.evidence.value:.2f}."
     if found := fit.diagnostics:
-        checks["Largest R-hat"] = f"{found.max_rhat:.3f} (should be below {MOST_RHAT})"
+        checks["Largest R-hat"] = f"{found.max_rhat:.3f} (should be below {found.rhat_limit:.4g})"
         checks["Fewest effective draws"] = f"{found.min_ess:,.0f} (should be at least {LEAST_ESS})"
         checks["Draws at the largest tree depth"] = f"{found.saturated} (should be 0)"
         checks["Divergences"] = f"{found.divergences} (should be 0)"

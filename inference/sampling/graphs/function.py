@@ -1,6 +1,7 @@
 """Calling a compiled graph."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from pytensor.graph.basic import Variable
 
+from spillover.filters.runtime import sampler_callbacks
 from spillover.filters.runtime.cache import CodeCache, digest, digest_of_sources
 from spillover.filters.runtime.compiled import Array
 from spillover.inference.sampling.graphs.template import Template
@@ -20,7 +22,7 @@ from spillover.models.pymc import ops
 _VERSION = digest(
     digest_of_sources(Path(__file__).parent), Path(ops.__file__).read_bytes(), pymc.__version__, pytensor.__version__
 )
-_ARGUMENT_TYPES = (numba.float64[::1], numba.int64[::1])
+_ARGUMENT_TYPES = sampler_callbacks.ARGUMENTS
 _LOADED: dict[str, Any] = {}
 
 
@@ -47,6 +49,14 @@ class GraphFunction:
         self._table = np.array(table, dtype=np.int64)
         self._code = _compiled(template, differentiated)
         self._call = self._code.entry_point
+
+    @cached_property
+    def context(self) -> np.ndarray:
+        """What `sampler_callbacks` need to call a function that is differentiated."""
+        if self._code.signature.return_type != sampler_callbacks.RESULT:
+            raise TypeError(f"A sampler cannot call a function that gives {self._code.signature.return_type}.")
+        address = self._code.library.get_pointer_to_function(self._code.fndesc.mangled_name)
+        return np.array([address, self._table.ctypes.data, len(self._table)])
 
     def __call__(self, point: Array) -> Any:
         point = np.ascontiguousarray(point, dtype=np.float64)

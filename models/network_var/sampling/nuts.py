@@ -26,10 +26,10 @@ from spillover.models.parts.noises import NOISES
 if TYPE_CHECKING:
     from spillover.models.network_var.sampling.pymc_model import FastForm, Form
 
-# Draws per chain. Sampled paths are autocorrelated, and convergence is judged by the largest R-hat of thousands.
+# Draws per chain in the first round. The cheaper they are, the more there are to spare for updates.
 DRAWS = 1000  # if NUTS does not move the path
-_PATH_DRAWS = 1500  # if it does
-_WITHIN_DRAWS = 2000  # if node effects on whole baselines add thousands more coordinates
+_PATH_DRAWS = 750  # if it does
+_WITHIN_DRAWS = 300  # if it also moves node effects on whole baselines
 
 # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance rate.
 _WIDE = 200  # states over all time steps, from which that holds

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from spillover.filters.numerics import products
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering.empirical_bayes import Blocks
@@ -15,6 +16,9 @@ from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter
 
 _PRIOR_COUNT = 0.1  # observations at the typical variance, which keep the log sd finite where there are none
+_MOST_COUPLED = 40  # directions; each costs a product with all the effects at every gradient
+_COUPLING_ITERATIONS = 3  # rough directions will do
+_LEAST_COUPLING = 0.15  # a squared correlation, below which NUTS is hardly slowed
 
 
 class Pilot:
@@ -78,6 +82,35 @@ class Pilot:
         values = self.smoother.values
         information = self.smoother.coupling.messages(np.array(values.effect_sds))[0][index]
         return information, (information + 1 / values.effect_sds[index] ** 2) * values.effects[index]
+
+    def path_coupling(self) -> tuple[np.ndarray, np.ndarray]:
+        """How the path's potentials follow the node effects, as (R, E N) directions and their (R, T, K) changes.
+
+        The exact map would cost two more passes over the observations. But the effects and the path are strongly
+        correlated in only a few directions, which subspace iteration finds.
+        """
+        linked = self.smoother.coupling
+        roots = np.linalg.cholesky(linked.covariances(np.array(self.smoother.values.effect_sds)))
+
+        def change(standard: np.ndarray) -> np.ndarray:
+            effects = np.einsum("nef,fn->en", roots, standard.reshape(linked.effects.shape))
+            return -products.step_sums(linked.design, linked.node_factor, linked.weigh(linked.of_effects(effects)))
+
+        def there_and_back(standard: np.ndarray) -> np.ndarray:
+            pulled = linked.onto_effects(linked.weigh(linked.of_states(linked.respond(change(standard)))))
+            return -np.einsum("nef,en->fn", roots, pulled).ravel()
+
+        images = np.random.default_rng(0).standard_normal(
+            (min(_MOST_COUPLED, linked.effects.size), linked.effects.size)
+        )
+        for _ in range(_COUPLING_ITERATIONS):
+            basis = np.linalg.qr(images.T)[0].T
+            images = np.array(list(map(there_and_back, basis)))
+        squared_correlations, rotation = np.linalg.eigh(basis @ images.T)
+        # At least two, so that every panel's graph has the same form.
+        kept = rotation[:, -max(int((squared_correlations > _LEAST_COUPLING).sum()), 2) :].T @ basis
+        directions = np.einsum("nfe,rfn->ren", np.linalg.inv(roots), kept.reshape(-1, *linked.effects.shape))
+        return directions.reshape(len(kept), -1), np.array(list(map(change, kept)))
 
 
 def log_sd_by_row(space: StateSpace, values: Hyperparameters, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

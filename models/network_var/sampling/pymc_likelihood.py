@@ -23,13 +23,14 @@ class PredictorParts(NamedTuple):
     regression: RegressionData
     states: Any  # (T, K)
     deviation: Any  # (K, N) or None
+    loading: Any  # (N,) with the mask of its columns, or None
     shift: Any  # (T, N) or None
 
     @classmethod
     def whole(cls, regression: RegressionData, predictor: Any) -> "PredictorParts":
         """For a predictor that the kernel cannot form itself."""
         bare = regression._replace(design=regression.design[:, :0], offset=np.zeros((1, regression.response.shape[1])))
-        return cls(bare, data(np.zeros((len(regression.response), 0))), None, predictor)
+        return cls(bare, data(np.zeros((len(regression.response), 0))), None, None, predictor)
 
 
 class PymcLikelihood(NamedTuple):
@@ -109,54 +110,23 @@ class PymcLikelihood(NamedTuple):
 
     def _linear_parts(self) -> PredictorParts:
         space = self.space
-        states = self._column_states()
-        deviation = shift = None
+        deviation = loading = shift = None
         if effects := self._effects(are_loadings=False):
-            deviation = sum(data(sizes[:, None]) * effect for effect, sizes in effects)
-        shifts = []
-        for effect, _ in self._effects(are_loadings=True):
-            loaded = np.flatnonzero(space.design.is_loaded)
-            by_node = effect * data(np.ones((len(loaded), 1)))
-            shifts.append(ops.predictor(data(space.data.design[:, loaded]), states[:, loaded], by_node))
+            deviation = data(np.transpose([sizes for _, sizes in effects])) @ pt.stack([each for each, _ in effects])
+        if loadings := [each for each, _ in self._effects(are_loadings=True)]:
+            loading = sum(loadings[1:], loadings[0]), space.design.is_loaded
         if self.extra_term is not None:
-            shifts.append(self.extra_term + data(np.zeros(space.used.shape)))
-        if shifts:
-            shift = sum(shifts[1:], shifts[0])
-        return PredictorParts(space.data, states, deviation, shift)
-
-    def _whitened(self, parts: PredictorParts) -> tuple[PredictorParts, Any]:
-        """For continuous data. Also returns the log determinant of the noise along the network."""
-        regression, states, deviation, shift = parts
-        whitening = self.space.whitening
-        scale = whitening.scale
-        response = regression.response - regression.offset
-        if not whitening.parameters:
-            offset = np.zeros((1, self.space.nodes))
-            regression = regression._replace(
-                response=response * scale, design=regression.design * scale[:, None], offset=offset
-            )
-            scaled_shift = None if shift is None else shift * data(scale)
-            return PredictorParts(regression, states, deviation, scaled_shift), 0.0
-        design = data(regression.design)
-        errors = data(np.nan_to_num(response)) - ops.predictor(
-            design, states, data(np.ones(regression.deviation.shape))
-        )
-        if deviation is not None:
-            errors -= ops.predictor(design, data(np.ones(regression.design.shape[:2])), deviation)
-        if shift is not None:
-            errors -= shift
-        noise, log_determinant = whitening.in_pymc(errors, self.values)
-        whole = PredictorParts.whole(regression._replace(response=0 * response), -noise * data(scale))
-        return whole, log_determinant
+            shift = self.extra_term + data(np.zeros(space.used.shape))
+        return PredictorParts(space.data, self._column_states(), deviation, loading, shift)
 
     def _fused_log_likelihood(self, code: int) -> Any:
         space, values, used = self.space, self.values, self.space.used
         is_linear = space.design.link.is_linear and not space.design.decaying
         parts = self._linear_parts() if is_linear else PredictorParts.whole(space.data, self.predictor())
         total = space.family.fused_constant(space.data.response[used], values.shape)
-        precisions = None
+        precisions = whitened = None
         if space.family.is_continuous:
-            parts, log_determinant = self._whitened(parts)
+            whitened, log_determinant = space.whitening.for_kernel(values)
             sd_by_step = values.noise_sd * data(np.ones(space.length))
             node_sd = values.node_noise if space.noise.by_node else data(np.ones(space.nodes))
             precisions = sd_by_step**-2, node_sd**-2
@@ -167,6 +137,8 @@ class PymcLikelihood(NamedTuple):
             parts.regression,
             parts.states,
             deviation=parts.deviation,
+            loading=parts.loading,
+            whitened=whitened,
             shift=parts.shift,
             precisions=precisions,
             shape=values.shape,

@@ -200,13 +200,11 @@ class TransportedForm(FastForm):
     def _potential_change(self) -> Any:
         """(T, K): the change in h as the node effects move from the pilot's. The approximation must follow the effects,
         or the path's coordinates would be correlated with them."""
-        linked = self.pilot.smoother.coupling
-        change = pt.stack(list(self.values.effects)) - data(linked.effects)
-        deviation = (data(linked.loading[..., None]) * change[:, None]).sum(axis=0)
-        moved = ops.predictor(data(linked.design), data(linked.step_factor), deviation)
-        columns = zip(linked.design.swapaxes(0, 1), linked.node_factor, strict=True)
-        weighted = np.stack([linked.weigh(column * factor) for column, factor in columns], axis=1)
-        return ops.step_sums(data(weighted), data(-np.ones(linked.node_factor.shape)), moved)
+        directions, changes = self.pilot.path_coupling()
+        along = data(directions) @ (
+            pt.concatenate(self.values.effects) - data(self.pilot.smoother.coupling.effects.ravel())
+        )
+        return (along @ data(changes.reshape(len(changes), -1))).reshape((-1, changes.shape[2]))
 
     def _constant_states(self, is_constant: np.ndarray, change: Any) -> Any:
         """As coordinates of their own, standardised by the pilot."""

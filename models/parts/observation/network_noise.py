@@ -137,17 +137,27 @@ class NetworkWhitening(Whitening):
         factors = self._factors(values)
         return self.log_scales + sum(determinants.log_determinant(each.traces, rho) for each, rho in factors)
 
-    def in_pymc(self, errors: Any, values: Hyperparameters) -> tuple[Any, Any]:
+    def _log_determinant_in_pymc(self, values: Hyperparameters) -> Any:
         import pytensor.tensor as pt
 
+        from spillover.models.pymc.ops import data
+
+        factors = self._factors(values)
+        return sum(determinants.log_determinant(each.traces.sum(axis=0), rho, data, pt) for each, rho in factors)
+
+    def in_pymc(self, errors: Any, values: Hyperparameters) -> tuple[Any, Any]:
         from spillover.models.pymc import ops
 
-        log_determinant = 0.0
         for network, rho in self._factors(values):
             errors = errors * ops.data(self.used)
             errors = errors - rho * ops.gather(errors, network.edges)
-            log_determinant += determinants.log_determinant(network.traces.sum(axis=0), rho, ops.data, pt)
-        return errors, log_determinant
+        return errors, self._log_determinant_in_pymc(values)
+
+    def for_kernel(self, values: Hyperparameters) -> tuple[Any, Any]:
+        from spillover.models.pymc.ops import Whitened
+
+        whitened = Whitened(self.scale, _rhos(self.parameters, values), [each.networks for each in self.networks])
+        return whitened, self._log_determinant_in_pymc(values)
 
     def grams(self, columns: Sequence[np.ndarray], weight: np.ndarray) -> Callable[[Hyperparameters], np.ndarray]:
         """They are polynomials in the rhos, so one pass over the data serves every value of those."""

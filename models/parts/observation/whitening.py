@@ -9,7 +9,7 @@ model with correlated errors subclasses `Whitening`, and lists the `parameters` 
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from spillover.filters.likelihoods.densities import Density, density_terms
 from spillover.filters.likelihoods.expansion import QuadraticLikelihood, RegressionData
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.priors import Parameter
+
+if TYPE_CHECKING:
+    from spillover.models.pymc.ops import Whitened
 
 
 class Curvature(NamedTuple):
@@ -77,6 +80,12 @@ class Whitening:
     def in_pymc(self, errors: Any, values: Hyperparameters) -> tuple[Any, Any]:
         """A e and the sum of log det A over the time steps, as tensors."""
         return errors, 0.0
+
+    def for_kernel(self, values: Hyperparameters) -> tuple["Whitened | None", Any]:
+        """The map as the fused likelihood takes it, and the sum of log det A."""
+        from spillover.models.pymc.ops import Whitened
+
+        return None if self.is_identity else Whitened(self.scale), 0.0
 
     def grams(self, columns: Sequence[np.ndarray], weight: np.ndarray) -> Callable[[Hyperparameters], np.ndarray]:
         """The (T, K, K) weighted Gram matrices of these (T, N) columns once whitened, for any hyperparameters."""

@@ -1,0 +1,160 @@
+"""Chains of nutpie's NUTS that can be asked for more draws.
+
+nutpie cannot resume a chain, so each is started for the most draws that may be wanted, and is paused once it has
+enough. A chain has a seed of its own, so its first n draws are the same whenever it is paused, and wherever it runs.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from spillover.filters.runtime import sampler_callbacks
+from spillover.filters.runtime.compiled import cores
+from spillover.inference.sampling.graphs.function import GraphFunction
+from spillover.inference.sampling.settings import SamplerSettings
+
+THROUGH_PYTHON = (
+    "This version of nutpie has changed an interface that spillover uses, so each gradient was called through Python. "
+    "The draws are as good, and took longer."
+)
+_POLL = 5  # milliseconds between looks at the chains; each overshoots by about that much work
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+class Chain(NamedTuple):
+    points: np.ndarray  # (draw, coordinate), unconstrained
+    statistics: dict[str, np.ndarray]  # under ArviZ's names
+
+
+def statistics_of(chains: Sequence[Chain]) -> xr.Dataset:
+    arrays = {name: np.array([each.statistics[name] for each in chains]) for name in chains[0].statistics}
+    labels = {"chain": range(len(chains)), "draw": range(len(chains[0].points))}
+    return xr.Dataset({name: (("chain", "draw"), each) for name, each in arrays.items()}, labels)
+
+
+def _compiled_target(log_density: GraphFunction, jittered: Callable[[int], np.ndarray]) -> Any:
+    """nutpie's own class for a PyMC model, which calls compiled code directly. It is not a public interface."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    size, (density, keeper) = log_density.size, sampler_callbacks.addresses()
+    target = CompiledPyMCModel(
+        dims={},
+        compiled_logp_func=SimpleNamespace(address=density),
+        compiled_expand_func=SimpleNamespace(address=keeper),
+        initial_point_func=jittered,
+        shared_data={},
+        shared_var_keys={},
+        user_data=log_density.context,
+        n_expanded=size,
+        shape_info=(["point"], [slice(0, size)], [(size,)]),
+        logp_func=log_density,
+        expand_func=None,
+        _n_dim=size,
+        _shapes={"point": (size,)},
+        _coords={},
+    )
+    target._make_model(np.zeros(size))
+    return target
+
+
+def target_of(log_density: GraphFunction, start: np.ndarray) -> tuple[Any, list[str]]:
+    """What nutpie samples, and any note."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def jittered(seed: int) -> np.ndarray:
+        return start + np.random.default_rng(seed).uniform(-1, 1, start.shape)
+
+    try:
+        return _compiled_target(log_density, jittered), []
+    except (ImportError, AttributeError, TypeError):
+        return from_pyfunc(
+            len(start),
+            make_logp_fn=lambda: log_density,
+            make_expand_fn=lambda *seeds: lambda point: {"point": point},
+            expanded_dtypes=[start.dtype],
+            expanded_shapes=[start.shape],
+            expanded_names=["point"],
+            make_initial_point_fn=jittered,
+        ), [THROUGH_PYTHON]
+
+
+class _Running:
+    def __init__(self, target: Any, seed: int, settings: SamplerSettings) -> None:
+        self.done = 0  # iterations, with the warm-up
+        self._sampler: Any = None
+        self._arguments = target, seed, settings
+        self._is_active = False
+
+    def _on_progress(self, chains: list[Any]) -> None:
+        self.done = chains[0].finished_draws
+
+    def set_active(self, is_active: bool) -> None:
+        import nutpie
+
+        if self._sampler is None and is_active:
+            target, seed, settings = self._arguments
+            options = {"progress_bar": False, "progress_callback": self._on_progress, "progress_rate": _POLL}
+            options |= settings._replace(chains=1)._asdict()
+            self._sampler = nutpie.sample(target, seed=seed, cores=1, save_warmup=False, blocking=False, **options)
+        elif is_active != self._is_active and not self.is_finished:
+            with suppress(RuntimeError):  # it finished just now
+                (self._sampler.resume if is_active else self._sampler.pause)()
+        self._is_active = is_active
+
+    @property
+    def is_finished(self) -> bool:
+        try:
+            return self._sampler is not None and self._sampler.is_finished
+        except TimeoutError:  # which is how nutpie says that it is not
+            return False
+
+    def first(self, draws: int) -> Chain:
+        """A chain that stopped with an error raises it here."""
+        trace = self._sampler.wait() if self.is_finished else self._sampler.inspect()
+        statistics = {new: trace["sample_stats"][old].to_numpy()[0, :draws] for old, new in _STATISTICS.items()}
+        return Chain(trace["posterior"]["point"].to_numpy()[0, :draws], statistics)
+
+    def stop(self) -> None:
+        """A chain that ran on would call code whose data have been freed."""
+        if self._sampler is not None:
+            with suppress(RuntimeError, ValueError):  # it has ended already
+                self._sampler.cancel()
+
+
+@contextmanager
+def running(
+    target: Any, seeds: Sequence[int], settings: SamplerSettings, report: Callable[[float], None]
+) -> Iterator[Callable[[int], list[Chain]]]:
+    """A function that gives the chains' first so many draws, up to `settings.draws`. Up to two chains share a core,
+    so that none idles while the slowest finishes."""
+    chains = [_Running(target, seed, settings) for seed in seeds]
+
+    def first(draws: int) -> list[Chain]:
+        wanted = settings.tune + draws
+        while unfinished := [each for each in chains if each.done < wanted and not each.is_finished]:
+            for each in chains:
+                each.set_active(each in unfinished[: 2 * cores()])
+            report(sum(min(each.done, wanted) for each in chains) / (wanted * len(chains)))
+            time.sleep(_POLL / 1000)
+        for each in chains:
+            each.set_active(False)
+        return [each.first(draws) for each in chains]
+
+    with ExitStack() as stack:
+        for each in chains:
+            stack.callback(each.stop)
+        yield first
