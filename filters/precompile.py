@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spillover.filters.gaussian import flat, kalman, messages, transport
+from spillover.filters.gaussian import flat, kalman, messages, pooled, transport
 from spillover.filters.likelihoods import densities, expansion, fused
 from spillover.filters.runtime import cache
 from spillover.filters.runtime.compiled import cores
@@ -51,6 +51,8 @@ def compile_for(engine: str, states: int) -> None:
         _load(flat.transport, forward, zeros)
         _load(flat.transport_pullback, [*forward, 2, 2, 3, 3, 1, 2, 1], zeros)
         _load(fused.log_likelihood, [2, 2, 1, 2, 1, 1, 1, 1, 2, 2, 3, 2, 1, 2, 2, 2, 1, 1, 1])
+        _load(pooled.standardised, [1, 2, 2, 2])
+        _load(pooled.pullback, [1, 2, 2, 2, 2, 2, 1])
     information, potential = np.ones((1, states, states)), np.ones((1, states))
     dynamics = kalman.Dynamics(np.ones(states), potential, np.zeros(states), np.eye(states))
     kalman.solve(information, potential, dynamics)

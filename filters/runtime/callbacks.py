@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,10 @@ class Callback:
         source = inspect.getsourcefile(self.function)
         if source is None or not Path(source).is_file():
             raise TypeError(f"{self.function.__name__} must be defined in a file, which keys its compiled code.")
-        version = cache.digest(Path(source).read_bytes())
+        captured = [each.cell_contents for each in self.function.__closure__ or ()]
+        if not all(isinstance(each, Real) for each in captured):
+            raise TypeError(f"{self.function.__name__} may capture only numbers, which can key its compiled code.")
+        version = cache.digest(Path(source).read_bytes(), *map(repr, captured))
         dispatcher = CachedFunction(self.function, version, no_cpython_wrapper=True, _nrt=False, fastmath={"contract"})
         arguments = (types.float64,) * self.function.__code__.co_argcount
         dispatcher.compile(arguments)

@@ -22,7 +22,7 @@ THROUGH_PYTHON = (
     "This version of nutpie has changed an interface that spillover uses, so each gradient was called through Python. "
     "The draws are as good, and took longer."
 )
-_POLL = 5  # milliseconds between looks at the chains; each overshoots by about that much work
+_POLL = 10  # milliseconds between looks at the chains; each overshoots by about that much work
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",

@@ -78,7 +78,9 @@ class Diagnostics:
     def of(cls, posterior: xr.Dataset, sample_stats: xr.Dataset) -> "Diagnostics":
         from arviz_stats.base import array_stats
 
-        divergences, saturated = [int(np.sum(sample_stats.get(name, 0))) for name in ("diverging", "reached_max_treedepth")]
+        divergences, saturated = [
+            int(np.sum(sample_stats.get(name, 0))) for name in ("diverging", "reached_max_treedepth")
+        ]
         columns, is_indexed = _distinct_columns(posterior)
         if not len(columns):
             return cls(np.nan, 1.0, divergences, saturated)

@@ -1,5 +1,6 @@
 """PyMC variables that models share: hyperparameters, and pooled effects in coordinates that suit NUTS."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from spillover.models.parts.priors import DoubleGamma, Parameter, double_gamma_log_density
-from spillover.models.pymc.ops import data
+from spillover.models.pymc.ops import data, pooled_effects
 
 
 class SoftPower(Transform):
@@ -70,18 +71,9 @@ def pooled_plain(name: str, sd: Any, size: int) -> Any:
     return sd * pm.ZeroSumNormal(f"{name}_standard", shape=size)
 
 
-def pooled_fast(name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
-    """The same effects, standardised by their approximate posterior given `sd`.
-
-    The approximation is the likelihood ``exp(potential * e - information * e^2 / 2)``. It spans the centred
-    and the non-centred form, and a potential keeps the prior exact.
-    """
-    size = len(information)
-    variance = 1 / (1 / sd**2 + data(information))
-    free = variance * data(potential) + pt.sqrt(variance) * pm.Flat(f"{name}_standard", shape=size)
-    effects = free - free.mean()
-    # The mean of `free` is not used. Any proper density will do for it; this one has the scale of the rest.
-    spare = pm.logp(pm.Normal.dist(0, pt.sqrt(variance.mean())), free.sum() / np.sqrt(size))
-    prior = -(effects**2).sum() / (2 * sd**2) - (size - 1) * (pt.log(sd) + np.log(2 * np.pi) / 2)
-    pm.Potential(f"{name}_prior", prior + spare + pt.log(variance).sum() / 2)
+def pooled_fast(name: str, sds: Sequence[Any], information: np.ndarray, potential: np.ndarray) -> Any:
+    """(E, N): several kinds of such effects, standardised by their approximate posterior given the `sds`."""
+    standard = pm.Flat(f"{name}_standard", shape=information.shape)
+    effects, log_density = pooled_effects(pt.stack(list(sds)), standard, information, potential)
+    pm.Potential(f"{name}_prior", log_density)
     return effects

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from spillover.filters.gaussian import flat
+from spillover.filters.gaussian import flat, pooled
 from spillover.filters.gaussian.transport import roots_of
 from spillover.filters.likelihoods import fused
 from spillover.filters.likelihoods.expansion import RegressionData
@@ -107,6 +107,12 @@ def _compile(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], i
     return call, int(cache.VERSION, 16)
 
 
+def _or_zeros(outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+    """The cotangents of the first two outputs, of which a graph may use only one."""
+    pairs = zip(outputs[:2], cotangents[:2], strict=True)
+    return [output.zeros_like() if isinstance(each.type, DisconnectedType) else each for output, each in pairs]
+
+
 class _LogNormaliser(KernelOp):
     kernel = flat.log_normaliser
     output_ndims = (1, 3, 2, 1, 2)
@@ -125,10 +131,7 @@ class _Transport(KernelOp):
     differentiable_outputs = 2
 
     def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        of_path, of_ratio = (
-            output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
-            for output, cotangent in zip(outputs[:2], cotangents[:2], strict=True)
-        )
+        of_path, of_ratio = _or_zeros(outputs, cotangents)
         return _TransportPullback(*self.constants)(*inputs, outputs[0], *outputs[2:], of_path, of_ratio)
 
 
@@ -136,6 +139,22 @@ class _FusedLikelihood(KernelOp):
     kernel = fused.log_likelihood
     output_ndims = (1, 2, 2, 1, 2, 1, 1, 1, 1)
     differentiable_inputs = 8
+
+
+class _PooledPullback(KernelOp):
+    kernel = pooled.pullback
+    output_ndims = (1, 2)
+
+
+class _Pooled(KernelOp):
+    kernel = pooled.standardised
+    output_ndims = (2, 1, 2)
+    differentiable_inputs = 2
+    differentiable_outputs = 2
+
+    def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        sds, standard, _, potential = inputs
+        return _PooledPullback()(sds, standard, potential, outputs[0], outputs[2], *_or_zeros(outputs, cotangents))
 
 
 class _MixPullback(KernelOp):
@@ -150,43 +169,6 @@ class _Mix(KernelOp):
 
     def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         return [_MixPullback()(*inputs[1:], *outputs, cotangents[0])]
-
-
-class _Product(KernelOp):
-    """One of `filters.numerics.products`, whose first input is a fixed design."""
-
-    output_ndims = (2,)
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[False], [True], [True]]
-
-
-class _NodeSums(_Product):
-    kernel = products.node_sums
-
-
-class _StepSums(_Product):
-    kernel = products.step_sums
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        design, by_node, values = inputs
-        return [
-            disconnected_type(),
-            _NodeSums()(design, cotangents[0], values),
-            predictor(design, cotangents[0], by_node),
-        ]
-
-
-class _Predictor(_Product):
-    kernel = products.predictor
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        design, by_step, by_node = inputs
-        return [
-            disconnected_type(),
-            step_sums(design, by_node, cotangents[0]),
-            _NodeSums()(design, by_step, cotangents[0]),
-        ]
 
 
 class _Scatter(KernelOp):
@@ -209,10 +191,6 @@ class _LogDeterminants(KernelOp):
     differentiable_inputs = 1
 
 
-predictor: Any = _Predictor()  # of (design, by_step, by_node)
-step_sums: Any = _StepSums()  # of (design, by_node, values)
-
-
 def gather(values: Any, networks: products.StackedNetworks) -> Any:
     """W_t y_t at each time step."""
     return _Gather()(values, *map(data, networks))
@@ -222,6 +200,12 @@ def log_determinants(given: determinants.LogDeterminants, path: Any) -> Any:
     """Their sum over the time steps, under a (T, K) path of states."""
     rho = data(given.intercept) + data(given.slope) * path[:, given.column]
     return _LogDeterminants()(rho, *map(data, (given.share, given.version, given.traces)))[0][0]
+
+
+def pooled_effects(sds: Any, standard: Any, information: np.ndarray, potential: np.ndarray) -> tuple[Any, Any]:
+    """The (E, N) effects that `filters.gaussian.pooled` makes of `standard`, and their log density."""
+    effects, log_density, _ = _Pooled()(sds, standard, data(information), data(potential))
+    return effects, log_density[0]
 
 
 def mix(logits: Any, knots: np.ndarray, sources: np.ndarray, values: np.ndarray) -> Any:

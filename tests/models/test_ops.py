@@ -5,6 +5,9 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import helmert
+from scipy.sparse import csr_array
+from scipy.stats import norm
 
 from spillover.filters.likelihoods.expansion import RegressionData
 from spillover.models.parts.families import FAMILIES
@@ -85,6 +88,54 @@ def test_each_familys_fused_likelihood_equals_scipys_and_has_its_gradient(name, 
     function = with_gradients(ours, point, "FAST_COMPILE")
     assert function(*point)[0] == pytest.approx(scipys(*point), rel=1e-13)
     assert_gradients_match(function(*point)[1:], scipys, point)
+
+
+def test_the_fused_likelihood_with_loadings_and_two_networks_equals_a_dense_one():
+    rng = np.random.default_rng(2)
+    design, response, scale = rng.normal(size=(4, 3, 5)), rng.normal(size=(4, 5)), rng.uniform(0.5, 1, (4, 5))
+    response[1, 2] = response[3, 0] = np.nan
+    seen, is_loaded = ~np.isnan(response), np.array([False, True, True])
+    matrices = rng.random((2, 4, 5, 5)) * (rng.random((2, 4, 5, 5)) < 0.4)
+    cells = RegressionData(response, design, np.zeros((1, 5)), None, None, None)
+
+    def ours(path, deviation, loading, rhos, by_step, by_node):
+        whitened = ops.Whitened(scale * seen, [rhos[0], rhos[1]], [list(map(csr_array, each)) for each in matrices])
+        parts = {"loading": (loading, is_loaded), "whitened": whitened, "precisions": (by_step, by_node), "shape": 4.0}
+        return ops.fused_log_likelihood(FAMILIES["student-t"].fused_kernel, cells, path, deviation=deviation, **parts)
+
+    def dense(path, deviation, loading, rhos, by_step, by_node):
+        coefficients = path[..., None] * (1 + np.outer(is_loaded, loading)) + deviation
+        errors = np.nan_to_num(response - (design * coefficients).sum(axis=1))
+        for rho, each in zip(rhos, matrices, strict=True):
+            errors = seen * (errors - rho * np.matvec(each, errors))
+        return -2.5 * np.log1p((scale * errors) ** 2 * np.outer(by_step, by_node) / 4).sum()
+
+    point = (*(rng.normal(size=each) for each in [(4, 3), (3, 5), 5, 2]), rng.uniform(1, 2, 4), rng.uniform(1, 2, 5))
+    found = with_gradients(ours, point, "FAST_COMPILE")(*point)
+    assert found[0] == pytest.approx(dense(*point), rel=1e-12)
+    assert_gradients_match(found[1:], dense, point)
+
+
+def test_pooled_effects_have_their_prior_times_the_jacobian():
+    rng = np.random.default_rng(3)
+    information, potential, weights = rng.uniform(0, 9, (2, 11)), rng.normal(size=(2, 11)), rng.normal(size=(2, 11))
+
+    def ours(sds, standard):
+        effects, log_density = ops.pooled_effects(sds, standard, information, potential)
+        return log_density + (effects * weights).sum()
+
+    def scipys(sds, standard):
+        variance = 1 / (sds[:, None] ** -2 + information)
+        free = variance * potential + np.sqrt(variance) * standard
+        effects = free - free.mean(axis=1, keepdims=True)
+        prior = norm.logpdf(effects @ helmert(11).T, 0, sds[:, None]).sum()
+        spare = norm.logpdf(free.sum(axis=1) / np.sqrt(11), 0, np.sqrt(variance.mean(axis=1))).sum()
+        return prior + spare + np.log(variance).sum() / 2 + (effects * weights).sum()
+
+    point = np.array([0.3, 2.0]), rng.normal(size=(2, 11))
+    found = with_gradients(ours, point, "FAST_COMPILE")(*point)
+    assert found[0] == pytest.approx(scipys(*point), rel=1e-12)
+    assert_gradients_match(found[1:], scipys, point)
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])

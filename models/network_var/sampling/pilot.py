@@ -72,16 +72,16 @@ class Pilot:
         """The information and the potential of the nodes' log noise multipliers."""
         own = self.space.has_own_noise
         information = self._by_step(self._squares.T)[0]
-        return information[own], (information * np.log(self._node_sd))[own]
+        return information[None, own], (information * np.log(self._node_sd))[None, own]
 
     def step_noise(self) -> tuple[np.ndarray, np.ndarray]:
         return self._by_step(self._squares / self._node_sd**2)
 
-    def node_effect(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The information and the potential of one kind of node effect, node by node."""
-        values = self.smoother.values
-        information = self.smoother.coupling.messages(np.array(values.effect_sds))[0][index]
-        return information, (information + 1 / values.effect_sds[index] ** 2) * values.effects[index]
+    def node_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (E, N) information and potential of the node effects."""
+        sds = np.array(self.smoother.values.effect_sds)
+        information = self.smoother.coupling.messages(sds)[0]
+        return information, (information + 1 / sds[:, None] ** 2) * self.smoother.values.effects
 
     def path_coupling(self) -> tuple[np.ndarray, np.ndarray]:
         """How the path's potentials follow the node effects, as (R, E N) directions and their (R, T, K) changes.

@@ -16,6 +16,8 @@ from spillover.models.parts.links import StepRegressors
 from spillover.models.pymc import ops
 from spillover.models.pymc.ops import data
 
+_FEWEST_COMMON = 4  # columns, from which a matrix product repays its extra arrays
+
 
 class PredictorParts(NamedTuple):
     """As the fused kernel takes them."""
@@ -32,6 +34,28 @@ class PredictorParts(NamedTuple):
         bare = regression._replace(design=regression.design[:, :0], offset=np.zeros((1, regression.response.shape[1])))
         return cls(bare, data(np.zeros((len(regression.response), 0))), None, None, predictor)
 
+    def with_common_columns_apart(self) -> "PredictorParts":
+        """Columns that all nodes share, such as a season's, enter as one matrix product. That is quicker than the
+        kernel's pass over their copies."""
+        design, is_used = self.regression.design, ~np.isnan(self.regression.response)
+        shared = design[np.arange(len(design)), :, is_used.argmax(axis=1)]
+        is_common = (design == shared[..., None] * is_used[:, None]).all(axis=(0, 2))
+        if is_common.sum() < _FEWEST_COMMON or is_common.all():
+            return self
+        common, own = np.flatnonzero(is_common), np.flatnonzero(~is_common)
+        moving, ones = data(shared * is_common) * self.states, data(np.ones((1, design.shape[2])))
+        by_step, by_node = [data(shared[:, common]), moving.sum(axis=1, keepdims=True)], [self.deviation[common], ones]
+        if self.loading:
+            by_step.append((moving * data(self.loading[1])).sum(axis=1, keepdims=True))
+            by_node.append(self.loading[0][None])
+        return PredictorParts(
+            self.regression._replace(design=design[:, own]),
+            self.states[:, own],
+            self.deviation[own],
+            self.loading and (self.loading[0], self.loading[1][own]),
+            pt.concatenate(by_step, axis=1) @ pt.concatenate(by_node),
+        )
+
 
 class PymcLikelihood(NamedTuple):
     """Its methods add to the model in context."""
@@ -40,6 +64,7 @@ class PymcLikelihood(NamedTuple):
     values: Hyperparameters
     path: Any  # (T, S)
     extra_term: Any  # (T, N) from an extension, or None
+    effects: Any = None  # those of the `values` as one (E, N) array, if there are any
 
     def _column_path(self) -> Any:
         space = self.space
@@ -110,14 +135,18 @@ class PymcLikelihood(NamedTuple):
 
     def _linear_parts(self) -> PredictorParts:
         space = self.space
-        deviation = loading = shift = None
-        if effects := self._effects(are_loadings=False):
-            deviation = data(np.transpose([sizes for _, sizes in effects])) @ pt.stack([each for each, _ in effects])
-        if loadings := [each for each, _ in self._effects(are_loadings=True)]:
-            loading = sum(loadings[1:], loadings[0]), space.design.is_loaded
-        if self.extra_term is not None:
-            shift = self.extra_term + data(np.zeros(space.used.shape))
-        return PredictorParts(space.data, self._column_states(), deviation, loading, shift)
+        parts = PredictorParts(space.data, self._column_states(), None, None, None)
+        if space.effects:
+            sizes = np.where(space.is_loading[:, None], 0, space.effect_loading)
+            parts = parts._replace(deviation=data(sizes.T) @ self.effects)
+            if space.is_loading.any():
+                parts = parts._replace(loading=(data(space.is_loading) @ self.effects, space.design.is_loaded))
+            parts = parts.with_common_columns_apart()
+        if self.extra_term is None:
+            return parts
+        return parts._replace(
+            shift=self.extra_term + (data(np.zeros(space.used.shape)) if parts.shift is None else parts.shift)
+        )
 
     def _fused_log_likelihood(self, code: int) -> Any:
         space, values, used = self.space, self.values, self.space.used

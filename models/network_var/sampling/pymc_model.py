@@ -14,6 +14,7 @@ which is close to a standard normal in z, and exact whatever q is. A fourth form
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,8 @@ from spillover.models.pymc.ops import data
 
 _ROUNDING = 1e-9  # a prior covariance below this share of the total variance is zero but for rounding
 
+type Messages = Callable[[], tuple[np.ndarray, np.ndarray]]  # the pilot's information and potential, when asked for
+
 
 class Form(ABC):
     """Making one builds its `model`."""
@@ -46,6 +49,7 @@ class Form(ABC):
         self.extend = extend
         self.values = space.neutral_values
         self.extra_term = None
+        self._effects: Any = None  # (kind, node), since a graph is quicker with one array than with its rows
         coords = {"time": as_coordinate(space.panel.times[space.start :]), "node": space.panel.nodes}
         with pm.Model(coords=coords | space.design.labels) as self.model:
             self._add_hyperparameters()
@@ -54,8 +58,8 @@ class Form(ABC):
             self._add_path_and_likelihood()
 
     @abstractmethod
-    def _pooled(self, name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
-        """Normal effects that sum to zero, given the pilot's information and potential for them."""
+    def _pooled(self, names: list[str], sds: Sequence[Any], size: int, messages: Messages) -> Any:
+        """(kind, size) normal effects that sum to zero."""
 
     @abstractmethod
     def _volatility(self, median: Any, sigma: Any) -> Any:
@@ -85,7 +89,9 @@ class Form(ABC):
         if space.noise.by_node:
             logs = pt.zeros(space.nodes)
             if len(own := np.flatnonzero(space.has_own_noise)):
-                logs = logs[own].set(self._pooled("node_noise", self.values.node_noise_sd, *self.pilot.node_noise()))
+                logs = logs[own].set(
+                    self._pooled(["node_noise"], [self.values.node_noise_sd], len(own), self.pilot.node_noise)[0]
+                )
             self.values = self.values._replace(node_noise=pm.Deterministic("node_noise", pt.exp(logs), dims="node"))
         if space.noise.by_time:
             prior = space.parameters["noise_sd"].prior
@@ -95,11 +101,10 @@ class Form(ABC):
             self.values = self.values._replace(noise_sd=pm.Deterministic("noise_sd", path, dims="time"))
 
     def _add_node_effects(self) -> None:
-        effects = []
-        for index, name in enumerate(self.space.effects):
-            pooled = self._pooled(name, self.values.effect_sds[index], *self.pilot.node_effect(index))
-            effects.append(pm.Deterministic(name, pooled, dims="node"))
-        self.values = self.values._replace(effects=tuple(effects))
+        if names := list(self.space.effects):
+            self._effects = self._pooled(names, self.values.effect_sds, self.space.nodes, self.pilot.node_effects)
+        named = (pm.Deterministic(name, self._effects[index], dims="node") for index, name in enumerate(names))
+        self.values = self.values._replace(effects=tuple(named))
 
     @cached_property
     def _dynamics(self) -> tuple[Any, Any, np.ndarray]:
@@ -119,7 +124,7 @@ class Form(ABC):
         pm.Deterministic("last_state", path[-1])
         if self.extend is not None:
             self.extra_term = self.extend(self.model)
-        self._likelihood = PymcLikelihood(space, self.values, path, self.extra_term)
+        self._likelihood = PymcLikelihood(space, self.values, path, self.extra_term, self._effects)
         return self._likelihood
 
     def observation_tensors(self) -> tuple[Any, Any, Any, Any]:
@@ -130,8 +135,8 @@ class Form(ABC):
 
 
 class PlainForm(Form):
-    def _pooled(self, name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
-        return pymc_variables.pooled_plain(name, sd, len(information))
+    def _pooled(self, names: list[str], sds: Sequence[Any], size: int, messages: Messages) -> Any:
+        return pt.stack([pymc_variables.pooled_plain(name, sd, size) for name, sd in zip(names, sds, strict=True)])
 
     def _volatility(self, median: Any, sigma: Any) -> Any:
         steps = pm.Normal("volatility_steps", dims="time")
@@ -160,8 +165,8 @@ class PlainForm(Form):
 class FastForm(Form):
     """Its pooled effects and its volatility are standardised by the pilot's approximate posterior."""
 
-    def _pooled(self, name: str, sd: Any, information: np.ndarray, potential: np.ndarray) -> Any:
-        return pymc_variables.pooled_fast(name, sd, information, potential)
+    def _pooled(self, names: list[str], sds: Sequence[Any], size: int, messages: Messages) -> Any:
+        return pymc_variables.pooled_fast(names[0], sds, *messages())
 
     def _volatility(self, median: Any, sigma: Any) -> Any:
         information, log_sd = self.pilot.step_noise()
@@ -201,9 +206,7 @@ class TransportedForm(FastForm):
         """(T, K): the change in h as the node effects move from the pilot's. The approximation must follow the effects,
         or the path's coordinates would be correlated with them."""
         directions, changes = self.pilot.path_coupling()
-        along = data(directions) @ (
-            pt.concatenate(self.values.effects) - data(self.pilot.smoother.coupling.effects.ravel())
-        )
+        along = data(directions) @ (self._effects.ravel() - data(self.pilot.smoother.coupling.effects.ravel()))
         return (along @ data(changes.reshape(len(changes), -1))).reshape((-1, changes.shape[2]))
 
     def _constant_states(self, is_constant: np.ndarray, change: Any) -> Any:
