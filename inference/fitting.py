@@ -50,8 +50,9 @@ def fit(
     seed
         Reaches every random stage, later forecasts included. If there is none, one is drawn and kept.
     draws, chains, tune, target_accept
-        NUTS's settings. By default the model picks 500 to 2000 draws a chain, and an acceptance rate of 0.65 to 0.9. A
-        filter offers `draws` independent draws, as one chain, in ``fit.idata``.
+        NUTS's settings. By default the chains go on until R-hat and the effective sample size pass, up to 4000 draws
+        each, and the model picks an acceptance rate of 0.65 to 0.9. A filter
+        offers `draws` independent draws, as one chain, in ``fit.idata``.
     extend
         Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it returns a
         (time, node) tensor, that is added to the linear predictor.

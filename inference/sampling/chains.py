@@ -98,6 +98,7 @@ class _Running:
         self._sampler: Any = None
         self._arguments = target, seed, settings
         self._is_active = False
+        self._whole: Any = None  # the trace once it has ended, which nutpie hands over only once
 
     def _on_progress(self, chains: list[Any]) -> None:
         self.done = chains[0].finished_draws
@@ -118,13 +119,24 @@ class _Running:
     @property
     def is_finished(self) -> bool:
         try:
-            return self._sampler is not None and self._sampler.is_finished
+            return self._whole is not None or (self._sampler is not None and self._sampler.is_finished)
         except TimeoutError:  # which is how nutpie says that it is not
             return False
 
+    def _trace(self, draws: int) -> Any:
+        """With at least so many draws. A chain that stopped with an error raises it here."""
+        while self._whole is None and draws < self._arguments[2].draws and not self.is_finished:
+            trace = self._sampler.inspect()
+            if not trace["sample_stats"]["logp"].isnull().any() and trace["sample_stats"].sizes["draw"] >= draws:
+                return trace
+            time.sleep(_POLL / 1000)  # its last draw was counted, and is not yet stored
+        if self._whole is None:
+            self.set_active(True)
+            self._whole = self._sampler.wait()
+        return self._whole
+
     def first(self, draws: int) -> Chain:
-        """A chain that stopped with an error raises it here."""
-        trace = self._sampler.wait() if self.is_finished else self._sampler.inspect()
+        trace = self._trace(draws)
         statistics = {new: trace["sample_stats"][old].to_numpy()[0, :draws] for old, new in _STATISTICS.items()}
         return Chain(trace["posterior"]["point"].to_numpy()[0, :draws], statistics)
 

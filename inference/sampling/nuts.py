@@ -28,7 +28,7 @@ from spillover.inference.evidence import bridge
 from spillover.inference.sampling.diagnostics import LEAST_ESS, Diagnostics
 from spillover.inference.sampling.settings import SamplerSettings
 from spillover.models.core.evidence import Evidence
-from spillover.models.core.model import Extension, Filterable, Samplable, SamplingPlan
+from spillover.models.core.model import Extension, Filterable, Samplable, SamplingPlan, require_double_precision
 from spillover.models.core.posterior import Posterior, SampledPosterior
 
 _MOST_KEPT = 3 * 10**8  # values in the draws of the path: 2.4 GB
@@ -95,6 +95,7 @@ def sample(
 ) -> tuple[SampledPosterior, Chains]:
     """The model picks the settings that are zero."""
     report("Building the model")
+    require_double_precision()
     # The chains are the parallelism; BLAS threads would only fight them for the cores.
     with threadpool_limits(1):
         plan = model.plan(panel, extend)

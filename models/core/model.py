@@ -27,6 +27,17 @@ if TYPE_CHECKING:
 type Extension = Callable[[pm.Model], Any]
 
 
+def require_double_precision() -> None:
+    """The kernels work in float64, and would read single-precision arrays as garbage."""
+    import pytensor
+
+    if pytensor.config.floatX != "float64":
+        raise InputError(
+            f"PyTensor is set to floatX={pytensor.config.floatX}, and these models need float64. Set "
+            'pytensor.config.floatX = "float64" or PYTENSOR_FLAGS=floatX=float64, or fit with `method="filter"`.'
+        )
+
+
 class Adjustment(NamedTuple):
     """The options and the panel with which `spillover.adjusted` estimates the same network coefficients as a model."""
 
@@ -112,6 +123,7 @@ class Model(Trainable):
         """
         if not isinstance(self, Samplable):
             raise InputError(f"{type(self).__name__} has no PyMC form. Fit it with a filter.")
+        require_double_precision()
         return self.pymc_model(self.as_panel(panel), fast)
 
     def options(self) -> dict[str, Any]:

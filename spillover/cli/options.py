@@ -126,7 +126,7 @@ Static = Annotated[
 ]
 Tune = Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="N")]
 TargetAccept = Annotated[float | None, option(SAMPLING, "Try 0.95 if draws diverge.", metavar="P")]
-Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; 500 to 1500, as the model needs.", metavar="N")]
+Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; by default until they converge.", metavar="N")]
 Chains = Annotated[int, option(SAMPLING, "NUTS chains.", metavar="N")]
 Jobs = Annotated[int, option(SAMPLING, "Local processes for independent fits.", metavar="N")]
 Scheduler = Annotated[str | None, option(SAMPLING, "A Dask scheduler to run them instead.", metavar="ADDRESS")]

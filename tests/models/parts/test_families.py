@@ -6,11 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from numba import njit
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from spillover.filters.likelihoods import densities
-from spillover.filters.runtime.callbacks import Callback
+from spillover.filters.runtime.callbacks import Callback, call_for_one
 from spillover.models.parts.families import FAMILIES
 from tests.distributions import SCIPY, log_density
 from tests.models.toy_parts import TOY_FAMILIES
@@ -127,3 +128,13 @@ def test_a_density_of_the_wrong_form_is_refused():
         densities.GAUSSIAN._replace(expansion=Callback(returns_one)).at()
     with pytest.raises(TypeError, match="one float or three"):
         densities.GAUSSIAN._replace(normaliser=Callback(returns_an_integer)).at()
+
+
+def test_closures_over_different_numbers_have_their_own_code():
+    def times(factor):
+        return Callback(lambda x: factor * x)
+
+    call = njit(lambda address: call_for_one(address, (1.0,)))
+    assert [call(times(factor).address(1, 1)) for factor in (3.0, 30.0)] == [3.0, 30.0]
+    with pytest.raises(TypeError, match="only numbers"):
+        times(np.ones(1)).address(1, 1)
