@@ -57,7 +57,7 @@ def fit(
         Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it returns a
         (time, node) tensor, that is added to the linear predictor.
     executor
-        Runs independent fits, such as those of a grid of discounts.
+        Runs NUTS's chains, `Auto`'s candidates or a grid of discounts. The result is the same with any.
     progress
         Show a progress line in a notebook, or when standard error is a terminal.
 

@@ -1,6 +1,7 @@
 """`Fit`: the result of every model and every engine."""
 
 import os
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -124,6 +125,12 @@ class Fit(FitWithDraws, FitWithComponents):
 
     @cached_property
     def _verdict(self) -> SpilloverVerdict:
+        return self._judged(None)
+
+    def _judged(self, executor: Executor | None) -> SpilloverVerdict:
+        """Kept as `_verdict`, since it is the same on any executor."""
+        if "_verdict" in vars(self):
+            return self._verdict
         if not self.panel.networks:
             raise InputError("A verdict on spillover needs a known network. Fit a panel that has one (`network`).")
         adjustment = self.model.adjustment(self.panel)
@@ -132,10 +139,11 @@ class Fit(FitWithDraws, FitWithComponents):
             specified = self.coefficients().groupby("coefficient", sort=False)["mean"].mean().to_dict()
         summary = self.summary()
         moved = [name for name in specified if changes_in(summary, name)]
-        rng = self._rng(Stage.JUDGING)
-        return judge(self._posterior, adjustment or with_controls_of(self.model, self.panel), specified, moved, rng)
+        adjustment = adjustment or with_controls_of(self.model, self.panel)
+        found = judge(self._posterior, adjustment, specified, moved, self._rng(Stage.JUDGING), executor)
+        return vars(self).setdefault("_verdict", found)
 
-    def verdict(self, *, level: float = 0.9) -> pd.DataFrame:
+    def verdict(self, *, level: float = 0.9, executor: Executor | None = None) -> pd.DataFrame:
         """Whether the neighbours' past predicts, once what they share is allowed for, and whether anything travels.
 
         It filters the `adjusted` model with this fit's lags, covariates and offset, and sets each network coefficient
@@ -145,6 +153,8 @@ class Fit(FitWithDraws, FitWithComponents):
         ----------
         level
             The probability of the intervals. Where there is no spillover, at most about 1 - level of panels claim any.
+        executor
+            Runs the placebos and the specifications of `robustness`. The result is the same with any.
 
         Returns
         -------
@@ -158,9 +168,9 @@ class Fit(FitWithDraws, FitWithComponents):
             not be tested.
         """
         require_level(level)
-        return self._verdict.table(level)
+        return self._judged(executor).table(level, executor)
 
-    def robustness(self, *, level: float = 0.9) -> pd.DataFrame:
+    def robustness(self, *, level: float = 0.9, executor: Executor | None = None) -> pd.DataFrame:
         """The `verdict`'s coefficients under neighbouring specifications.
 
         Each changes one choice: one more own lag, the number of factors, the family's tails, or either half of the
@@ -170,6 +180,8 @@ class Fit(FitWithDraws, FitWithComponents):
         ----------
         level
             The probability of the intervals.
+        executor
+            As for `verdict`.
 
         Returns
         -------
@@ -178,7 +190,7 @@ class Fit(FitWithDraws, FitWithComponents):
             ``attrs["reasons"]`` says why any could not be fitted.
         """
         require_level(level)
-        return self._verdict.robustness(level)
+        return self._judged(executor).robustness(level, executor)
 
     def tables(self, *, level: float = 0.9, filtered: bool = False) -> dict[str, pd.DataFrame]:
         """The results that vary over time, as the command line writes them.

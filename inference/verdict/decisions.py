@@ -6,6 +6,7 @@ robust          its sign is the same under every neighbouring specification
 """
 
 from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -124,14 +125,14 @@ class SpilloverVerdict:
         size = found.mean * self.transmission.coefficient_scale(name)
         return _ground(self.transmission.tests(name), size, is_positive, 1 - level)
 
-    def _is_robust(self, name: str, level: float) -> bool:
+    def _is_robust(self, name: str, level: float, executor: Executor | None = None) -> bool:
         """Without a finding there is no sign to survive, and nothing is estimated again."""
         if self.spillover(name, level) == "unclear" and not self.ground(name, level).supports:
             return False
-        means = self.robustness(level).loc[name, "mean"].dropna()
+        means = self.robustness(level, executor).loc[name, "mean"].dropna()
         return bool(len(means) > 1 and (np.sign(means) == np.sign(self.coefficients[name].mean)).all())
 
-    def _row(self, name: str, level: float) -> dict[str, object]:
+    def _row(self, name: str, level: float, executor: Executor | None) -> dict[str, object]:
         found = self.coefficients[name]
         test = None if self.why_untestable(name, level) else found.placebos
         return {
@@ -141,17 +142,17 @@ class SpilloverVerdict:
             "placebo_p": test.p_value if test else np.nan,
             "changed": found.changed,
             "transmission": "supported" if self.ground(name, level).supports else "unclear",
-            "robust": self._is_robust(name, level),
+            "robust": self._is_robust(name, level, executor),
         }
 
-    def table(self, level: float) -> pd.DataFrame:
-        rows = {name: self._row(name, level) for name in self.coefficients}
+    def table(self, level: float, executor: Executor | None = None) -> pd.DataFrame:
+        rows = {name: self._row(name, level, executor) for name in self.coefficients}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("coefficient")
         table.attrs["reasons"] = {name: why for name in self.coefficients if (why := self.why_untestable(name, level))}
         return table
 
-    def robustness(self, level: float) -> pd.DataFrame:
-        others = self.alternatives.estimates if self.alternatives else {}
+    def robustness(self, level: float, executor: Executor | None = None) -> pd.DataFrame:
+        others = self.alternatives.estimates(executor) if self.alternatives else {}
         rows, reasons = {}, {}
         for name, found in self.coefficients.items():
             rows[name, "adjusted"] = _interval(found.mean, found.sd, level)

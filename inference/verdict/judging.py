@@ -7,6 +7,7 @@
 """
 
 from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
@@ -122,6 +123,7 @@ def judge(
     specified: Mapping[str, float],
     moved: Collection[str],
     rng: np.random.Generator,
+    executor: Executor | None = None,
 ) -> SpilloverVerdict:
     try:
         unselected = adjusted(**adjustment.options)
@@ -144,7 +146,7 @@ def judge(
     design = passes.smoother.space.design
     is_in_levels = family.link != posterior.link and posterior.link in ("identity", "additive")
     return SpilloverVerdict(
-        network_coefficients(passes.smoother, rng),
+        network_coefficients(passes.smoother, rng, executor),
         specified,
         moved,
         causes={} if is_own or not is_same_data else gap.contributions(passes.smoother, specified),

@@ -8,13 +8,15 @@
 The weights before a time step use only earlier scores.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
+from threadpoolctl import threadpool_limits
 
 from spillover.data.panel import Panel
 from spillover.filters import stacking
@@ -55,13 +57,28 @@ class Stacked(NamedTuple):
     cell_scores: np.ndarray  # (T, scored node): the mixture's one-step log densities
 
 
+class Assessed(NamedTuple):
+    """All that the pool needs of a candidate that was filtered elsewhere."""
+
+    scores: np.ndarray  # (width, T, scored node)
+    used: np.ndarray  # (T, N)
+    log_densities: list[float]  # of each time step, in sample
+
+
+def _assessed(candidates: Candidates, panel: Panel, hidden: np.ndarray | None, index: int) -> Assessed:
+    pool = Pool(candidates, panel, hidden)
+    with threadpool_limits(1):  # as in the threads at home, so that sums round alike
+        scores = pool._scores(pool.scored_nodes, index)
+    return Assessed(scores, pool.used(index), pool._log_densities(index))
+
+
 class Pool:
     """Given the `known` weights, only the candidates that a forecast uses are filtered again."""
 
     def __init__(
         self, candidates: Candidates, panel: Panel, hidden: np.ndarray | None = None, known: Stacked | None = None
     ) -> None:
-        self._known = known
+        self._stacked = known
         self.candidates = candidates
         self.panel = panel
         self.hidden = hidden
@@ -106,14 +123,18 @@ class Pool:
         most = max(_SCORED_VALUES // self.candidates.chosen_rows, _FEWEST_SCORED_NODES)
         return slice(None, None, int(np.ceil(len(self.panel.nodes) / most)))
 
-    @cached_property
+    @property
     def stacked(self) -> Stacked:
-        if self._known:
-            return self._known
-        count = len(self.candidates.members)
-        # This also fills the cache of designs, before the threads share it.
-        used = np.logical_and.reduce([self.used(index) for index in range(count)])[:, self.scored_nodes]
-        scores = np.concatenate(in_threads(partial(self._scores, self.scored_nodes), range(count)))
+        if self._stacked is None:
+            indices = range(len(self.candidates.members))
+            # This also fills the cache of designs, before the threads share it.
+            used = [self.used(index) for index in indices]
+            self._stacked = self._stack(in_threads(partial(self._scores, self.scored_nodes), indices), used)
+        return self._stacked
+
+    def _stack(self, by_candidate: Sequence[np.ndarray], used_by_each: Sequence[np.ndarray]) -> Stacked:
+        count, scores = len(by_candidate), np.concatenate(by_candidate)
+        used = np.logical_and.reduce(used_by_each)[:, self.scored_nodes]
         weights = stacking.weights(scores, used, max(_MEMORY_VALUES / len(self.panel.nodes), _SHORTEST_MEMORY))
         best = scores.max(axis=0)
         mixed = best + np.log(np.einsum("tc,ctn->tn", weights[:-1].astype(np.float32), np.exp(scores - best)))
@@ -127,6 +148,22 @@ class Pool:
         shares = self._weights_before(t).sum(axis=1)
         densities = [self.filter(index).log_density(t, in_sample) for index in range(len(shares))]
         return float(logsumexp(densities, b=shares))
+
+    def _log_densities(self, index: int) -> list[float]:
+        return [self.filter(index).log_density(t, True) for t in range(FIRST_STEP, len(self.panel.times))]
+
+    def log_evidence(self, executor: Executor | None) -> float:
+        """The sum of `log_density` in sample. An executor filters the candidates, one to a job."""
+        indices = range(len(self.candidates.members))
+        if executor:
+            job = partial(_assessed, self.candidates, self.panel, self.hidden)
+            scores, used, densities = zip(*executor.map(job, indices), strict=True)
+            self._stacked = self._stack(scores, used)
+        weights = self.stacked.weights[:-1]
+        if not executor:
+            densities = tuple(map(self._log_densities, indices))
+        by_step = zip(zip(*densities, strict=True), weights, strict=True)
+        return sum(float(logsumexp(each, b=shares.sum(axis=1))) for each, shares in by_step)
 
     def shares(self, weights: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[Share]:
         """The share of each candidate that gets any of `count` paths. The widths are drawn node by node."""

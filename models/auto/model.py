@@ -47,7 +47,7 @@ class Auto(Model):
         return super().prepared(panel if since else panel._resisting(), since)
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> PoolPosterior:
-        return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng)
+        return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng, executor)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> PoolForecaster:
         return PoolForecaster(first_step=FIRST_STEP, candidates=design.choose(panel, self.options()))

@@ -1,5 +1,6 @@
 """A fitted pool. Its forecasts are the mixture's; its coefficients are those of the candidate with the most weight."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -98,13 +99,20 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
     stacked: Stacked | None  # files of format 1 lack it, and have no direct forecasts that would need it
 
     @classmethod
-    def of(cls, model: "Auto", candidates: Candidates, panel: Panel, rng: np.random.Generator) -> Self:
+    def of(
+        cls,
+        model: "Auto",
+        candidates: Candidates,
+        panel: Panel,
+        rng: np.random.Generator,
+        executor: Executor | None = None,
+    ) -> Self:
         pool = Pool(candidates, panel)
+        total = pool.log_evidence(executor)
         lead = int(pool.stacked.weights[-1].sum(axis=1).argmax())
         leading = pool.filter(lead)
         cells_used = leading.space.used.sum(axis=0)
         regression = KalmanPosterior.of(smoothed(leading.space, leading.values, leading.online), cells_used, rng)
-        total = sum(pool.log_density(t, True) for t in range(regression.first_step, len(panel.times)))
         evidence = Evidence(total, 0.0, "one-step densities of the pool of approximate filters")
         shared = fields_around(
             regression,

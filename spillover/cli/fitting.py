@@ -279,6 +279,8 @@ def fit(
     chains: opt.Chains = 4,
     tune: opt.Tune = 300,
     target_accept: opt.TargetAccept = None,
+    jobs: opt.Jobs = 1,
+    scheduler: opt.Scheduler = None,
     seed: opt.Seed = None,
     out: opt.Out = Path("run"),
     level: opt.Level = 0.9,
@@ -288,7 +290,6 @@ def fit(
     no_report: opt.NoReport = False,
 ) -> None:
     """Estimate how strongly neighbours drive each other, and how that changes over time."""
-    import spillover as sp
     from spillover.cli.output import Output
 
     output = Output(out, context.obj, level, as_json, quiet, not no_report)
@@ -299,8 +300,8 @@ def fit(
         undirected=undirected, normalize=not raw_weights, irregular=irregular,
     )  # fmt: skip
     output.announce(data)
-    result = sp.fit(
-        chosen, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
+    result = opt.fit_and_judge(
+        chosen, data, jobs, scheduler, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
         target_accept=target_accept, progress=not quiet,
     )  # fmt: skip
     output.write_run(result, filtered)

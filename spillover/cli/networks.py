@@ -133,6 +133,8 @@ def network(
     chains: opt.Chains = 4,
     tune: opt.Tune = 300,
     target_accept: opt.TargetAccept = None,
+    jobs: opt.Jobs = 1,
+    scheduler: opt.Scheduler = None,
     seed: opt.Seed = None,
     out: opt.Out = Path("run"),
     every: Annotated[int, option(OUTPUT, "Write the weights at every so many time steps.", metavar="N")] = 1,
@@ -164,8 +166,8 @@ def network(
         transform=transform, standardize=standardize, exclude=exclude, undirected=undirected,
     )  # fmt: skip
     output.announce(data)
-    result = sp.fit(
-        chosen, data, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
+    result = opt.fit_and_judge(
+        chosen, data, jobs, scheduler, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
         target_accept=target_accept, progress=not quiet,
     )  # fmt: skip
     output.write_run(result, filtered, every=every)

@@ -128,7 +128,7 @@ Tune = Annotated[int, option(SAMPLING, "Warm-up draws in each chain.", metavar="
 TargetAccept = Annotated[float | None, option(SAMPLING, "Try 0.95 if draws diverge.", metavar="P")]
 Draws = Annotated[int | None, option(SAMPLING, "Draws in each chain; by default until they converge.", metavar="N")]
 Chains = Annotated[int, option(SAMPLING, "NUTS chains.", metavar="N")]
-Jobs = Annotated[int, option(SAMPLING, "Local processes for independent fits.", metavar="N")]
+Jobs = Annotated[int, option(SAMPLING, "Local processes for chains, placebos and independent fits.", metavar="N")]
 Scheduler = Annotated[str | None, option(SAMPLING, "A Dask scheduler to run them instead.", metavar="ADDRESS")]
 Seed = Annotated[int | None, option(SAMPLING, "Makes the result repeatable.", metavar="N")]
 Level = Annotated[float, option(OUTPUT, "The probability of the equal-tailed intervals.", metavar="P")]
@@ -287,3 +287,15 @@ def networks(files: list[str] | None) -> Any:
     """The same, but one file without a name stays a bare path."""
     named = named_files(files)
     return files[0] if files and list(named.values()) == files[:1] else named or None
+
+
+def fit_and_judge(model: Any, panel: Any, jobs: int, scheduler: str | None, **settings: Any) -> Any:
+    """The fit, with the verdict that its run will report, while the workers are still there."""
+    import spillover as sp
+    from spillover.inference.executors import executor_for
+
+    with executor_for(jobs, scheduler) as executor:
+        fit = sp.fit(model, panel, executor=executor, **settings)
+        if executor and fit._is_judged:
+            fit.robustness(executor=executor)
+    return fit

@@ -1,5 +1,6 @@
 """The adjusted model's network coefficients by the filter, with their placebos."""
 
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,9 @@ def time_average(smoother: Smoother, k: int) -> tuple[float, float]:
     return float(mean), float(variance)
 
 
-def network_coefficients(smoother: Smoother, rng: np.random.Generator) -> dict[str, AdjustedCoefficient]:
+def network_coefficients(
+    smoother: Smoother, rng: np.random.Generator, executor: Executor | None = None
+) -> dict[str, AdjustedCoefficient]:
     design = smoother.space.design
     log_odds = diagnostics.log_odds_of_moving(smoother, design.is_network)
     shuffles = next(count for most, count in _SHUFFLES.items() if smoother.space.used.size <= most)
@@ -58,7 +61,7 @@ def network_coefficients(smoother: Smoother, rng: np.random.Generator) -> dict[s
     for k in np.flatnonzero(design.is_network):
         placebos = Placebos(smoother, int(k))
         count = max(shuffles, _SHUFFLES_PER_TEST * design.is_network.sum())
-        test = placebos.test(count, rng) if placebos.is_identified else None
+        test = placebos.test(count, rng, executor) if placebos.is_identified else None
         inflation = _inflation(test)
         mean, variance = time_average(smoother, int(k))
         changed = float(expit(log_odds[k] / inflation))

@@ -14,6 +14,10 @@ so its standard error is clustered by time step. It is compared with two kinds o
 The test's p-value is the larger of the two.
 """
 
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +36,7 @@ _SHIFT_DIVISOR = 10  # and at least the panel's length over this, which allows f
 _PRIOR_SHIFTS = 2  # the weight of a t statistic's nominal spread, beside that of the shifts
 _TAIL_DOF = 4  # of the Student-t that extrapolates beyond all permutations; heavy tails keep it cautious
 _NEGLIGIBLE = 1e-8  # a relative size that is put down to rounding
+_SHUFFLES_A_JOB = 25  # each job is sent the panel's arrays, which a single permutation would not repay
 _LEAST_DOF_SHARE = 0.1  # of the observations, as a floor on the residual degrees of freedom in a very short panel
 
 
@@ -65,13 +70,14 @@ class PlaceboTest(NamedTuple):
 
 
 class Placebos:
-    """For column `k` of the smoother's design."""
+    """For column `k` of the smoother's design. It keeps only the arrays that it needs, since it is sent to workers."""
 
     def __init__(self, smoother: Smoother, k: int) -> None:
         space, design = smoother.space, smoother.space.design
         _, term, members = design.columns[k]
         assert isinstance(term, NodeTerm) and term.network
-        self.space = space
+        self._used = space.used
+        self._season = space.model.season
         self._weigh = smoother.precision.weigh
         self._term = term
         self._mask = space.used * (1.0 if members is None else members)
@@ -106,7 +112,7 @@ class Placebos:
 
     def _net(self, column: np.ndarray) -> np.ndarray:
         """The column net of the other terms: those by node, then the common shock, then the shared ones."""
-        column = self._regressions.residuals(column) * self.space.used
+        column = self._regressions.residuals(column) * self._used
         sizes = np.vecdot(self._loadings, self._weighted_loadings)
         shocks = np.divide(np.vecdot(column, self._weighted_loadings), sizes, out=np.zeros(len(sizes)), where=sizes > 0)
         column -= shocks[:, None] * self._loadings
@@ -123,24 +129,32 @@ class Placebos:
         net = self._net(regressor * self._mask)
         return StepScores(np.vecdot(net, self._score), np.vecdot(net, self._weigh(net)))
 
-    def _shuffled(self, rng: np.random.Generator) -> float:
-        order = rng.permutation(self.space.nodes)
-        return self._scores(self._spread(self._sources.take(order, 1)).take(np.argsort(order), 1)).t
+    def _shuffled(self, orders: list[np.ndarray]) -> list[float]:
+        regressors = (self._spread(self._sources.take(each, 1)).take(np.argsort(each), 1) for each in orders)
+        return [self._scores(each).t for each in regressors]
+
+    def _shifted(self) -> list[float]:
+        return [self._scores(self._spread(self._sources[each])).t for each in self._shifts()]
 
     def _shifts(self) -> list[np.ndarray]:
         """For each shift, the time step that takes each one's place. Shifts wrap round in whole seasons, and are long
         enough in both directions for a true effect to have died out."""
-        positions = np.arange(self.space.length)
+        positions = np.arange(len(self._used))
         shortest = max(_SHORTEST_SHIFT + self._term.reach, len(positions) // _SHIFT_DIVISOR)
-        for period in (self.space.model.season or 1, 1):
+        for period in (self._season or 1, 1):
             cycle = whole_season_shifts(period, 0, len(positions))[-1]
             if len(shifts := whole_season_shifts(period, shortest, cycle - shortest)) >= 2:
                 break
         return [(positions - each) % cycle for each in shifts[:: max(int(np.ceil(len(shifts) / _MOST_SHIFTS)), 1)]]
 
-    def test(self, shuffles: int, rng: np.random.Generator) -> PlaceboTest:
+    def test(self, shuffles: int, rng: np.random.Generator, executor: Executor | None = None) -> PlaceboTest:
+        # Drawn here, so that they do not depend on where they are used.
+        orders = [rng.permutation(self._used.shape[1]) for _ in range(shuffles)]
+        batches = (orders[start : start + _SHUFFLES_A_JOB] for start in range(0, shuffles, _SHUFFLES_A_JOB))
+        jobs: list[Callable[[], list[float]]] = [self._shifted, *(partial(self._shuffled, each) for each in batches)]
+        shifted, *shuffled = executor.map(call, jobs) if executor else (job() for job in jobs)
         true = self._scores(self._spread(self._sources))
-        statistics = np.array([true.t, *(self._shuffled(rng) for _ in range(shuffles))])
+        statistics = np.concatenate([[true.t], *shuffled])
         apart = statistics - statistics.mean()
         margin = _NEGLIGIBLE * (1 + abs(true.t))
         shuffled_p = np.mean(np.abs(apart) >= abs(apart[0]) - margin)
@@ -149,7 +163,6 @@ class Placebos:
             distance = abs(true.t - statistics[1:].mean()) / (statistics[1:].std() or np.inf)
             shuffled_p = min(shuffled_p, 2 * stdtr(_TAIL_DOF, -distance))
 
-        shifted = [self._scores(self._spread(self._sources[each])).t for each in self._shifts()]
         spread = np.sqrt(max((_PRIOR_SHIFTS + np.square(shifted).sum()) / (_PRIOR_SHIFTS + len(shifted)), 1))
         shifted_p = 2 * ndtr(-abs(true.t) / spread) if shifted else np.nan
         return PlaceboTest(shuffled_p, float(shifted_p), np.sign(apart[0]), least_p, self._overdispersion(true))

@@ -6,9 +6,10 @@ other hyperparameters are held, which hardly changes a time average and saves mo
 the node effects' uncertainty is taken to widen each interval by as much as it does the main one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -81,10 +82,11 @@ class Robustness:
         self._names = np.array(self._design.names)[self._design.is_network].tolist()
         columns = np.flatnonzero(self._design.is_network).tolist()
         self._widenings = [time_average(main, k)[1] / (variance_given_effects(main, k) or 1.0) for k in columns]
+        self._estimates: dict[Specification, dict[str, Estimate]] = {}
 
     def _improved(self, smoother: Smoother) -> Hyperparameters:
         space, values, blocks = smoother.space, smoother.values, Blocks(smoother)
-        if space.family != self._design.family:
+        if space.model.family != self._design.model.family:  # by name, since a worker holds a copy of the family
             values = blocks.improved()
         elif space.effects:
             values = node_effects.improved(space, smoother.coupling, values)
@@ -122,17 +124,19 @@ class Robustness:
             raise InputError("That half has no observations.")
         return self._relearned(StateSpace(design.model, observations, NOISES[design.model.noise].for_filter()), steps)
 
-    @cached_property
-    def estimates(self) -> dict[Specification, dict[str, Estimate]]:
-        """By coefficient. A specification that cannot be fitted has the reason."""
-        assert isinstance(self._design.model, NetworkVAR)
-        changes = _changed_models(self._design.model, len(self._design.panel.nodes))
-        runs = {each: partial(self._under, options) for each, options in changes}
-        runs |= {Specification("half", half): partial(self._on_half, half) for half in (1, 2)}
-        found = {}
-        for each, run in runs.items():
-            try:
-                found[each] = run()
-            except InputError as error:
-                found[each] = dict.fromkeys(self._names, Estimate(np.nan, np.nan, str(error)))
-        return found
+    def _attempted(self, run: Callable[[], dict[str, Estimate]]) -> dict[str, Estimate]:
+        try:
+            return run()
+        except InputError as error:
+            return dict.fromkeys(self._names, Estimate(np.nan, np.nan, str(error)))
+
+    def estimates(self, executor: Executor | None = None) -> dict[Specification, dict[str, Estimate]]:
+        """By coefficient, fitted on first use. A specification that cannot be fitted has the reason."""
+        if not self._estimates:
+            assert isinstance(self._design.model, NetworkVAR)
+            changes = _changed_models(self._design.model, len(self._design.panel.nodes))
+            runs = {each: partial(self._under, options) for each, options in changes}
+            runs |= {Specification("half", half): partial(self._on_half, half) for half in (1, 2)}
+            found = (executor.map if executor else map)(self._attempted, runs.values())
+            self._estimates = dict(zip(runs, found, strict=True))
+        return self._estimates

@@ -8,7 +8,7 @@ model with correlated errors subclasses `Whitening`, and lists the `parameters` 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -107,10 +107,13 @@ class Whitening:
         _, score, weight = density_terms(density, response, predictor, variance)
         return Curvature(score, weight.__mul__, weight)
 
+    def _weighed(self, weigh: Callable, values: Hyperparameters, errors: np.ndarray) -> np.ndarray:
+        return self.transposed(weigh(self.apply(errors, values)), values)
+
     def unwhitened(self, white: Curvature, values: Hyperparameters) -> Curvature:
         """The same derivatives in the original predictors."""
         return Curvature(
             self.transposed(white.score, values),
-            lambda errors: self.transposed(white.weigh(self.apply(errors, values)), values),
+            partial(self._weighed, white.weigh, values),  # unlike a closure, it can be sent to a worker
             self.diagonal(white.diagonal, values),
         )
