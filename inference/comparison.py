@@ -172,6 +172,8 @@ def _left_out(future: pd.DataFrame, learned: int) -> pd.DataFrame:
 def _shared_observations(fits: Mapping[str, Fit]) -> np.ndarray:
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(each, Fit) for each in fits.values()):
         raise InputError("compare takes at least two fits by name, as in {'network': fit, 'none': other}.")
+    for fit in fits.values():
+        fit._require_unextended("compared")
     require_same_data({name: fit.panel for name, fit in fits.items()})
     if len({fit._posterior.family.is_continuous for fit in fits.values()}) > 1:
         raise InputError(

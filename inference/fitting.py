@@ -11,6 +11,7 @@ from spillover.data.panel import Panel
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference.display.progress import progress_line
 from spillover.inference.evidence import penalties
+from spillover.inference.results.extensions import WatchedExtension
 from spillover.inference.results.fit import Fit
 from spillover.inference.sampling import nuts
 from spillover.models.core.model import Extension, Filterable, Model, Samplable
@@ -55,7 +56,8 @@ def fit(
         offers `draws` independent draws, as one chain, in ``fit.idata``.
     extend
         Called with the ``pm.Model`` once the coefficients exist. It may add variables and potentials. If it returns a
-        (time, node) tensor, that is added to the linear predictor.
+        (time, node) tensor, that is added to the linear predictor. A fit with such a term, a potential or an observed
+        variable cannot be compared or backtested.
     executor
         Runs NUTS's chains, `Auto`'s candidates or a grid of discounts. The result is the same with any.
     progress
@@ -87,13 +89,14 @@ def fit(
         raise InputError("An extension is written in PyMC, so it needs method='nuts'.")
     rng = np.random.default_rng(seed)
     watch = Stopwatch()
+    watched = None if extend is None else WatchedExtension(extend)
     sampled = None
     posterior: Posterior
     with progress_line(progress) as report:
         if method == "nuts":
             assert isinstance(model, Samplable)
             settings = nuts.SamplerSettings(draws or 0, chains, tune, target_accept or 0)
-            posterior, sampled = nuts.sample(model, panel, extend, rng, watch, report, settings, executor)
+            posterior, sampled = nuts.sample(model, panel, watched, rng, watch, report, settings, executor)
             draws = sampled.statistics.sizes["draw"]
         else:
             assert isinstance(model, Filterable)
@@ -101,5 +104,7 @@ def fit(
             with watch.running():
                 posterior = model.filter(panel, method, rng, executor)
     posterior = penalties.penalised(posterior)
-    result = Fit(model, panel, method, int(seed), int(draws or _FILTER_DRAWS), watch.seconds, posterior, sampled)
+    draws = int(draws or _FILTER_DRAWS)
+    factors = tuple(sorted(watched.factors)) if watched else ()
+    result = Fit(model, panel, method, int(seed), draws, watch.seconds, posterior, sampled, factors)
     return result._announced()

@@ -124,6 +124,8 @@ def entries_of(models: Any, panel: Any) -> Entries:
     panel = panel if panel is None or isinstance(panel, Panel) else Panel(panel)
     entries: Entries = {}
     for name, each in (models if isinstance(models, Mapping) else {"model": models}).items():
+        if isinstance(each, Fit):
+            each._require_unextended("backtested")
         model, own = (each.model, each.panel) if isinstance(each, Fit) else (each, None)
         own = own if panel is None else panel
         if not isinstance(model, Trainable) or own is None:

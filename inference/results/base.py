@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spillover.data.errors import StatisticalWarning, require_whole
+from spillover.data.errors import InputError, StatisticalWarning, listing, require_whole
 from spillover.data.panel import Panel
 from spillover.data.time.calendar import as_coordinate
 from spillover.inference import screening
 from spillover.inference.display.notebooks import Shown
+from spillover.inference.results import extensions
 from spillover.inference.sampling import nuts
 from spillover.inference.sampling.diagnostics import Diagnostics
 from spillover.models.core.evidence import Evidence
@@ -49,6 +50,20 @@ class FitBase(Shown):
     seconds: float
     _posterior: Posterior
     _chains: nuts.Chains | None
+    _extra_factors: tuple[str, ...] = ()  # the potentials and observed variables of an extension
+
+    @property
+    def _is_extended(self) -> bool:
+        """Whether its draws are from another model than `model`."""
+        return self._posterior.has_extra_term or bool(self._extra_factors)
+
+    def _require_unextended(self, action: str) -> None:
+        if self._is_extended:
+            raise InputError(
+                f"A fit does not keep its extension, so it cannot be {action}: that would leave out "
+                f"{listing(self._extra_factors) or 'the added term'}. Give a coefficient's prior in `priors` and a "
+                "term as a covariate, or work on the PyMC model from build()."
+            )
 
     @property
     def times(self) -> pd.Index:
@@ -77,7 +92,8 @@ class FitBase(Shown):
     @cached_property
     def notes(self) -> list[str]:
         """What was assumed, left out or approximated."""
-        return self.panel.notes + self._screened.notes + self._posterior.notes
+        of_extension = [extensions.note_on(self._extra_factors)] if self._extra_factors else []
+        return self.panel.notes + self._screened.notes + self._posterior.notes + of_extension
 
     @property
     def warnings(self) -> list[str]:

@@ -66,8 +66,7 @@ class Fit(FitWithDraws, FitWithComponents):
         Evidence
             Its ``value``, and its ``se`` from the spread of the runs.
         """
-        if self._posterior.has_extra_term:
-            raise InputError("A fit does not keep its extension. Run pm.sample_smc on the extended model from build().")
+        self._require_unextended("sampled again by SMC")
         found = smc.evidence(self.model, self.panel, particles, runs, self._rng(Stage.CROSS_CHECKING, seed))
         return found.plus(nuts.log_jacobian(self._posterior))
 

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.errors import require_within
+from spillover.data.panel import Panel
 from spillover.data.time.calendar import as_coordinate
-from spillover.inference.results.predictive import MOST_VALUES
+from spillover.inference.results.predictive import FEW_DRAWS, MOST_VALUES, one_step
 from spillover.models.core.arrays import as_one_chain, count_of
 from spillover.models.core.lazy import by_chain, deferred, deferred_from
 from spillover.models.core.origins import OriginRequest
@@ -16,7 +17,7 @@ from spillover.models.core.posterior import DrawsByStep, FitsPymcModel, HasLogPr
 _TIE_BREAK = 1e-9  # relative; far below any Monte Carlo error
 _PREQUENTIAL = (
     "Prequential: each time step's log density given the earlier ones and a draw of the hyperparameters, on the "
-    f"transformed scale. ArviZ refuses equal draws, so they are spread by up to {_TIE_BREAK:g} of their value."
+    f"original scale. ArviZ refuses equal draws, so they are spread by up to {_TIE_BREAK:g} of their value."
 )
 
 type Stream = Callable[[], np.random.Generator]  # gives the same numbers at each call
@@ -43,6 +44,29 @@ def log_prior(posterior: Posterior, draws: xr.Dataset) -> xr.Dataset:
     return by_chain(deferred_from(posterior.log_prior, as_one_chain(draws)), draws.sizes["chain"])
 
 
+def posterior_predictive(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:
+    """As many as the `draws`, which ArviZ's LOO checks need, if they fit in memory."""
+    count = count_of(draws)
+    chains = draws.sizes["chain"]
+    if count * posterior.panel.values.size > MOST_VALUES:
+        count = min(FEW_DRAWS, count)
+        chains = 1
+
+    def predictions(count: int) -> xr.Dataset:
+        return one_step(posterior, count, stream()).isel(chain=0)
+
+    # Only a trial shows whether all are whole numbers.
+    return by_chain(deferred(predictions(2), count, lambda: predictions(count)), chains)
+
+
+def _log_jacobian_of_logs(panel: Panel, scored: np.ndarray) -> np.ndarray:
+    """(T,) what takes each time step's density from the transformed scale to the original. Given the past, a
+    difference is only a shift."""
+    if not panel.transform.logs:
+        return np.zeros(len(scored))
+    return -np.log(np.where(scored, panel.original[panel.transform.steps_lost :], 1.0)).sum(axis=1)
+
+
 def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:
     """A panel's first time step is never scored, so that models with one lag and with none score the same ones."""
     panel, first, count = posterior.panel, posterior.first_step, count_of(draws)
@@ -53,6 +77,7 @@ def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
         hidden[0] = True
         scored[0] = False
     positions = np.flatnonzero(scored.any(axis=1))
+    to_original = _log_jacobian_of_logs(panel, scored)[positions]
 
     def densities() -> xr.Dataset:
         if isinstance(posterior, ScoresDraws):
@@ -61,6 +86,7 @@ def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
             origins = posterior.origins(panel, OriginRequest(first, True, hidden), stream())
             found = np.array([[each.log_density for each in origins]])
         found = found[:, positions - first] + [panel.transform.log_jacobian(each) for each in scored[positions]]
+        found = found + to_original
         if posterior.evidence:
             found = found - posterior.evidence.charge / len(positions)
         spread = _TIE_BREAK * np.maximum(np.abs(found).mean(axis=0), 1) * np.linspace(-1, 1, count)[:, None]
@@ -68,7 +94,8 @@ def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
 
     example = xr.Dataset({"y": (("draw", "time"), np.zeros((1, len(positions))))})
     found = by_chain(deferred(example, count, densities), draws.sizes["chain"])
-    return found.assign_coords(time=as_coordinate(panel.times[positions])).assign_attrs(description=_PREQUENTIAL)
+    found = found.assign_attrs(description=_PREQUENTIAL, scale="original", log_jacobian=float(to_original.sum()))
+    return found.assign_coords(time=as_coordinate(panel.times[positions]))
 
 
 def at_times(posterior: DrawsByStep, positions: Sequence[int], count: int, rng: np.random.Generator) -> xr.Dataset:

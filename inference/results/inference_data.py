@@ -1,12 +1,13 @@
 """A fit's draws as the `DataTree` that ArviZ and PyMC read."""
 
+import warnings
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, StatisticalWarning, listing
 from spillover.data.time.calendar import position_of
 from spillover.inference.results import groups, predictive
 from spillover.inference.results.base import FitBase, Stage
@@ -16,8 +17,7 @@ from spillover.models.core.posterior import (
     SampledPosterior,
 )
 
-_PREDICTIVE_DRAWS = 100  # enough for ArviZ's predictive plots; each is a whole panel
-_SMALL_PANEL = 200_000  # observations, up to which `idata` includes those draws unasked: 160 MB
+_SMALL_PANEL = 200_000  # observations, up to which `idata` includes predictive draws unasked
 
 
 class FitWithDraws(FitBase):
@@ -49,7 +49,7 @@ class FitWithDraws(FitBase):
     @cached_property
     def idata(self) -> xr.DataTree:
         """For ArviZ and PyMC, made on first use: the draws, the observed data, the one-step log densities and,
-        unless the panel is large, 100 one-step predictions."""
+        unless the panel is large, one-step predictions."""
         posterior, found, stream = self._posterior, self._groups, partial(self._rng, Stage.PREDICTING)
         found["posterior"] = found["posterior"].assign(groups.pymc_variables(posterior, self._draws, stream))
         found["log_prior"] = groups.log_prior(posterior, self._draws)
@@ -57,10 +57,10 @@ class FitWithDraws(FitBase):
             # Under names of their own, so that selecting any time or node of the tree still works.
             paths = posterior.counterfactual_draws().rename(time="affected_time", node="treated")
             found["predictions"] = paths.to_dataset().expand_dims("chain")
-        if not posterior.has_extra_term:
+        if not self._is_extended:
             found["log_likelihood"] = groups.log_likelihood(posterior, self._draws, stream)
             if self.panel.values.size <= _SMALL_PANEL:
-                found["posterior_predictive"] = predictive.one_step(posterior, _PREDICTIVE_DRAWS, stream())
+                found["posterior_predictive"] = groups.posterior_predictive(posterior, self._draws, stream)
         return self._tree(found)
 
     def idata_at(self, times: Any = None, *, seed: int | None = None) -> xr.DataTree:
@@ -95,7 +95,7 @@ class FitWithDraws(FitBase):
             found["posterior"] = drawn.assign_coords(time=found["observed_data"]["time"])
         return self._tree(found)
 
-    def predictive(self, draws: int = _PREDICTIVE_DRAWS, *, seed: int | None = None) -> xr.DataTree:
+    def predictive(self, draws: int = predictive.FEW_DRAWS, *, seed: int | None = None) -> xr.DataTree:
         """Draw data from the prior and from the posterior.
 
         Parameters
@@ -111,5 +111,9 @@ class FitWithDraws(FitBase):
             `idata` with the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``. In the last two, ``y``
             is one step ahead and ``y_free`` runs on its own lags.
         """
+        if self._extra_factors:
+            omitted = listing(self._extra_factors)
+            message = f"The prior's draws and the one-step predictions leave out the extension's {omitted}."
+            warnings.warn(message, StatisticalWarning, stacklevel=2)
         found = {name: each.to_dataset() for name, each in self.idata.children.items()}
         return self._tree(found | predictive.groups(self._posterior, draws, self._rng(Stage.PREDICTING, seed)))

@@ -10,6 +10,7 @@ from spillover.models.core.origins import Origin, OriginRequest
 from spillover.models.core.posterior import Posterior, Replicates
 
 MOST_VALUES = 5 * 10**7  # draws x observations in each of five groups: 2 GB in all
+FEW_DRAWS = 100  # enough for ArviZ's predictive plots; each is a whole panel
 _DIMS = ("chain", "draw", "time", "node")
 
 

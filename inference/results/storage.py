@@ -60,6 +60,7 @@ def save(fit: FitWithDraws, path: str | os.PathLike[str]) -> None:
         "panel": panel_description,
         "fit": {name: getattr(fit, name) for name in ("method", "seed", "draws", "seconds")},
         "estimate": {"first_row": posterior.first_step} | remarks,
+        "extra_factors": fit._extra_factors,
         "evidence": posterior.evidence and asdict(posterior.evidence),
         "diagnostics": chains and asdict(chains.diagnostics),
     }
@@ -137,4 +138,5 @@ def _from_tree[F: FitWithDraws](kind: type[F], tree: xr.DataTree) -> F:
         notes=remarks["notes"],
         warnings=remarks["warnings"],
     )
-    return kind(model=model, panel=panel, _posterior=posterior, _chains=chains, **description["fit"])
+    factors = tuple(description.get("extra_factors", ()))
+    return kind(model, panel, _posterior=posterior, _chains=chains, _extra_factors=factors, **description["fit"])

@@ -5,12 +5,14 @@ import pickle
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import spillover as sp
 from spillover.inference.results import groups
+from spillover.inference.results.extensions import WatchedExtension
 from tests.panels import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning", "ignore::UserWarning:arviz_stats")
@@ -97,3 +99,63 @@ def test_densities_are_made_only_when_read_and_a_fit_can_still_go_to_another_pro
     assert not calls
     assert pickle.loads(pickle.dumps(fit.idata)).equals(fit.idata)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("transform", ["none", "diff", "log", "log-diff"])
+def test_densities_are_of_the_original_values(transform):
+    frame = np.exp(5 + simulated(3, 15).to_frame())
+    frame.iloc[6, 1] = np.nan
+    model = sp.NetworkVAR(lags=0, evolution="static", noise_sd=50.0, prior_sd=1e-9)
+    densities = sp.fit(model, sp.Panel(frame, transform=transform), method="filter", seed=1).idata.log_likelihood
+    if "log" in transform:
+        expected = stats.lognorm.logpdf(frame, 50.0, scale=frame.shift() if "diff" in transform else 1.0)
+    else:
+        expected = stats.norm.logpdf(frame, frame.shift() if "diff" in transform else 0.0, 50.0)
+    expected = np.nansum(expected, axis=1)[-densities.sizes["time"] :]
+    assert_allclose(densities["y"].mean(("chain", "draw")), expected, rtol=1e-6)
+    assert (densities.attrs["log_jacobian"] < 0) == ("log" in transform)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:arviz_stats")
+def test_the_loo_checks_take_a_fit_and_a_large_one_thinned(monkeypatch):
+    panel = simulated(4, 20)
+    tree = sp.fit(sp.NetworkVAR(), panel, method="filter", seed=1, draws=200).idata
+    assert az.loo_metrics(tree.sel(node=panel.nodes[0])).mean == pytest.approx(0.55, abs=0.3)
+    assert az.plot_loo_pit(tree.sel(node=panel.nodes[0]), backend="none").viz["plot"]
+    monkeypatch.setattr(groups, "MOST_VALUES", 10_000)
+    tree = sp.fit(sp.NetworkVAR(), panel, method="filter", seed=1, draws=200).idata
+    assert tree.posterior_predictive.sizes["draw"] == 100
+    assert np.isfinite(az.loo_expectations(tree.isel(chain=[0], draw=slice(100), missing_dims="ignore"))[0]).all()
+
+
+def test_only_potentials_and_observed_variables_change_the_model():
+    def extend(model):
+        pm.Deterministic("double", 2 * pm.Normal("unused", model["own"]))
+        pm.Potential("sceptic", -(model["own"] ** 2))
+        pm.Normal("survey", model["own"], observed=1.0)
+
+    watched = WatchedExtension(extend)
+    with pm.Model() as model:
+        pm.Potential("earlier", pm.Normal("own"))
+        watched(model)
+    assert watched.factors == {"sceptic", "survey"}
+
+
+def test_a_potential_is_never_dropped_in_silence(tmp_path):
+    def sceptic(model):
+        pm.Potential("sceptic", pm.logp(pm.Normal.dist(0, 0.02), model["coefficients"][0, 1]))
+
+    panel, model = simulated(8, 30), sp.NetworkVAR(evolution="static")
+    frame = panel.to_frame()
+    early = sp.Panel(frame[:-1], network=panel.networks["network"])
+    sp.fit(model, early, extend=sceptic, seed=1, draws=200, chains=2).save(tmp_path / "fit.nc")
+    fit = sp.load(tmp_path).update(frame[-1:])
+    fits = {"sceptic": fit, "plain": sp.fit(model, panel, method="filter", seed=1)}
+    for refused in (lambda: sp.compare(fits), lambda: sp.backtest(fits, last=3), fit.smc_evidence):
+        with pytest.raises(sp.InputError, match=r"would leave out.*sceptic"):
+            refused()
+    assert "sceptic" in fit.notes[-1]
+    assert "log_likelihood" not in fit.idata.children
+    with pytest.warns(sp.StatisticalWarning, match="leave out the extension's"):
+        fit.predictive(2)
+    assert np.isfinite(fit.forecast(1).values).all()

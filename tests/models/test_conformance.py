@@ -146,6 +146,21 @@ def test_arviz_scores_and_compares_it(fit):
         assert sensitivity["likelihood"] > 0.05  # ArviZ's threshold for data that say something
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:arviz_stats", "ignore::RuntimeWarning:arviz_stats")
+def test_arviz_checks_it_by_loo(fit):
+    tree = fit.idata.sel(time=fit.idata.log_likelihood["time"])
+    # ArviZ would spend most of its time on the posterior's effective sample sizes.
+    tree["posterior"] = tree["posterior"].to_dataset()[["coefficients"]].isel(time=[-1], missing_dims="ignore")
+    last = tree.sel(time=[fit.times[-1]])
+    assert np.isfinite(az.loo_expectations(last)[0]).all()
+    assert az.loo_pit(last.sel(node="01"))["y"].notnull().all()
+    tree["log_likelihood/y"] = tree["log_likelihood/y"].expand_dims(node=NAMES)
+    assert np.isfinite(az.loo_score(tree).mean)
+    pit = az.loo_pit(tree)["y"]
+    assert pit.sizes == {"time": tree.log_likelihood.sizes["time"], "node": 6}
+    assert pit.mean() == pytest.approx(0.5, abs=0.15)
+
+
 def test_any_rows_can_be_drawn(fit):
     chosen = fit.idata_at([fit.times[10], str(fit.times[-1].date())])
     assert list(chosen.posterior.indexes["time"]) == [fit.times[10], fit.times[-1]]
