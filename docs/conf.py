@@ -6,6 +6,7 @@ from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from pygments.lexers.special import TextLexer
 
 import spillover
 from spillover.models.core.model import Model, Samplable
@@ -97,6 +98,7 @@ def copy_front_page(app, error):
 
 
 def setup(app):
+    app.add_lexer("mermaid", TextLexer)  # drawing a graph would need a script from elsewhere, so its edges are listed
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("builder-inited", write_reference)
     app.connect("source-read", add_contents)

@@ -30,6 +30,7 @@ def evidence(model: Model, panel: Panel, particles: int, runs: int, rng: np.rand
     graph = model.build(panel, fast=True)
     if any(isinstance(each.owner.op, pm.Flat) for each in graph.free_RVs):
         graph = model.build(panel)  # SMC starts from the prior, so it must be able to draw from it
+        graph.deterministics.clear()  # or each particle would keep a panel of means
     if not 0 < (size := sum(each.size for each in graph.initial_point().values())) <= _MOST_DIMENSIONS:
         raise InputError(
             f"SMC serves for 1 to {_MOST_DIMENSIONS} unknowns, and this model has {size:,}. Cross-check "

@@ -25,7 +25,7 @@ from spillover.models.field.design import FieldDesign
 from spillover.models.field.dynamics import FieldHyperparameters
 from spillover.models.field.empirical_bayes import Mode
 from spillover.models.parts.priors import Parameter
-from spillover.models.parts.pymc_variables import SoftPower, hyperparameter
+from spillover.models.parts.pymc_variables import SoftPower, hyperparameter, named_mean, observed
 from spillover.models.pymc.ops import data, fused_log_likelihood
 
 
@@ -151,26 +151,28 @@ def _standardised(design: FieldDesign, values: FieldHyperparameters, pilot: Mode
     return _Latent(regression, data(graph.vectors) @ baseline, common, field @ data(graph.vectors.T))
 
 
-def _observe(design: FieldDesign, values: FieldHyperparameters, latent: _Latent) -> None:
+def _observe(design: FieldDesign, values: FieldHyperparameters, latent: _Latent, is_plain: bool) -> None:
     """The observations are a vector if any is missing."""
-    observed, is_seen = design.observations.response, ~np.isnan(design.observations.response)
+    response, is_seen = design.observations.response, ~np.isnan(design.observations.response)
     columns = pm.Data("regressors", design.loadings[..., 1:], dims=("time", "node", "regressor"))
     offset = pm.Data("offset", design.observations.offset, dims=("time", "node"))
     predictor = offset + (columns * latent.regression).sum(axis=2) + latent.shift
     predictor = pm.Deterministic("predictor", predictor, dims=("time", "node"))
+    if is_plain:
+        predictor = design.family.through_mean(predictor, named_mean)
     if not is_seen.all():
-        predictor, observed = predictor[is_seen], observed[is_seen]
+        predictor, response = predictor[is_seen], response[is_seen]
     name, arguments = design.family.in_pymc(predictor, values.noise_sd, values.shape)
-    getattr(pm, name)("y", **arguments, observed=observed, dims=("time", "node") if is_seen.all() else None)
+    getattr(pm, name)("y", **arguments, **observed(response))
 
 
 def _observe_fused(design: FieldDesign, values: FieldHyperparameters, latent: _Latent, code: int) -> None:
     family, response = design.family, design.observations.response
-    (length, nodes), observed = response.shape, response[~np.isnan(response)]
-    total, precisions = family.fused_constant(observed, values.shape), None
+    (length, nodes), seen = response.shape, response[~np.isnan(response)]
+    total, precisions = family.fused_constant(seen, values.shape), None
     if family.is_continuous:
         precisions = values.noise_sd**-2 * data(np.ones(length)), data(np.ones(nodes))
-        total -= float(observed.size) * pt.log(values.noise_sd)
+        total -= float(seen.size) * pt.log(values.noise_sd)
     columns, unused = design.loadings[..., 1:].transpose(0, 2, 1), np.zeros((0, 0))
     regression = RegressionData(response, columns, design.observations.offset, unused, unused, unused)
     path = data(np.ones((length, 1))) * latent.regression
@@ -204,7 +206,7 @@ def build(design: FieldDesign, pilot: Mode | None) -> pm.Model:
             field=pm.Deterministic("field", latent.field, dims=("time", "node")),
         )
         if pilot is None or (code := design.family.fused_kernel) is None:
-            _observe(design, values, latent)
+            _observe(design, values, latent, is_plain=pilot is None)
         else:
             _observe_fused(design, values, latent, code)
     return model

@@ -79,7 +79,7 @@ class LatentNetwork(LatentOptions):
 
     def pymc_model(self, panel: Panel, fast: bool) -> "pm.Model":
         if not self.switches:
-            pilot, extend = as_extension(CandidateEdges(self, panel))
+            pilot, extend = as_extension(CandidateEdges(self, panel), is_plain=not fast)
             return self.regression.pymc_model(pilot, fast, extend)
         if fast:
             raise InputError("Edges that switch have no fast form that PyMC alone can sample. Drop fast.")

@@ -57,23 +57,27 @@ def _walk_basis(knots: np.ndarray) -> np.ndarray:
     return shapes[:, 1:] * np.sqrt(variances[1:])
 
 
-def _logits(edges: CandidateEdges, n_steps: int) -> Any:
+def _logits(edges: CandidateEdges, n_steps: int, is_plain: bool) -> Any:
     """(G, E), added to the model in context."""
     import pymc as pm
 
     from spillover.models.parts import pymc_variables
     from spillover.models.pymc.ops import data
 
+    def normal(name: str, **lengths: int) -> Any:
+        # A fit keeps the fast form's under the names that its dimensions have always had.
+        return pm.Normal(name, **(pymc_variables.axes(**lengths) if is_plain else {"shape": tuple(lengths.values())}))
+
     knots = edges.knots(n_steps)
     rank = edges.model.rank
     logit_sd, *drift_sd = map(pymc_variables.hyperparameter, edges.parameters(n_steps).values())
-    size = len(edges) if rank is None else edges.nodes * rank
-    logits = logit_sd * pm.Normal("logit_level", shape=(1, size))
+    size = {"edge": len(edges)} if rank is None else {"node_factor": edges.nodes * rank}
+    logits = logit_sd * normal("logit_level", level=1, **size)
     if len(knots) > 1:
-        drift = data(_walk_basis(knots)) @ pm.Normal("logit_drift", shape=(len(knots) - 1, size))
+        drift = data(_walk_basis(knots)) @ normal("logit_drift", component=len(knots) - 1, **size)
         logits = logits + drift_sd[0] * drift
     if rank is not None:
-        loading = pm.Normal("logit_loading", shape=(edges.nodes, rank))[edges.source] / np.sqrt(rank)
+        loading = normal("logit_loading", node=edges.nodes, factor=rank)[edges.source] / np.sqrt(rank)
         logits = (logits.reshape((len(knots), edges.nodes, rank))[:, edges.target] * loading).sum(axis=-1)
     if len(edges.covariates):
         logits = logits + pm.Normal("edge_effect", 0, EFFECT_SD, dims="edge_covariate") @ data(edges.covariates)
@@ -109,7 +113,7 @@ def pilot_panel(edges: CandidateEdges) -> Panel:
     return edges.with_weights(_pilot_weights(edges))
 
 
-def as_extension(edges: CandidateEdges) -> tuple[Panel, Extension]:
+def as_extension(edges: CandidateEdges, is_plain: bool = False) -> tuple[Panel, Extension]:
     """The panel with the pilot network, and the extension that replaces that by the latent one."""
     import pymc as pm
 
@@ -120,7 +124,9 @@ def as_extension(edges: CandidateEdges) -> tuple[Panel, Extension]:
 
     def extend(model: Any) -> Any:
         model.add_coords({name: each for name, each in edges.labels(knots, space.start).items() if each})
-        logits = edges.to_slots(pm.Deterministic("logits", _logits(edges, space.length), dims=("knot", "edge")))
+        logits = edges.to_slots(
+            pm.Deterministic("logits", _logits(edges, space.length, is_plain), dims=("knot", "edge"))
+        )
         return sum(
             model["coefficients"][:, each.position, None]
             * (ops.mix(logits, knots, edges.slots, each.values) - ops.data(each.known))

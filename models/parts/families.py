@@ -6,6 +6,7 @@ compiled density, its sampler, its variance and its PyMC distribution. docs/deve
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -39,6 +40,10 @@ class Family(ABC):
     @abstractmethod
     def in_pymc(self, eta: Any, sd: Any, shape: Any) -> tuple[str, dict[str, Any]]:
         """The name of the PyMC distribution, and its arguments."""
+
+    def through_mean(self, eta: Any, named: Callable[[Any], Any]) -> Any:
+        """The tensor `eta` again, once its mean has been `named`, so that a model's graph shows that."""
+        return named(eta)
 
     @abstractmethod
     def mean(self, eta: np.ndarray) -> np.ndarray: ...
@@ -100,6 +105,9 @@ class DiscreteFamily(Family):
 class CountFamily(DiscreteFamily):
     link = "log"
     is_count = True
+
+    def through_mean(self, eta: Any, named: Callable[[Any], Any]) -> Any:
+        return named(eta.exp()).log()
 
     @abstractmethod
     def cdf(self, counts: np.ndarray, means: np.ndarray, shape: Any) -> np.ndarray:
@@ -269,6 +277,10 @@ class Bernoulli(DiscreteFamily):
 
     def in_pymc(self, eta: Any, sd: Any, shape: Any) -> tuple[str, dict[str, Any]]:
         return "Bernoulli", {"logit_p": eta}
+
+    def through_mean(self, eta: Any, named: Callable[[Any], Any]) -> Any:
+        named(1 / (1 + (-eta).exp()))
+        return eta  # a probability near one has lost the digits that its logit needs
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return expit(eta)

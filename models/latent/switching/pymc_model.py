@@ -15,6 +15,7 @@ from spillover.filters.slots.state import WEIGHT_SHAPE
 from spillover.models.core.model import Extension
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
 from spillover.models.parts import pymc_variables
+from spillover.models.parts.pymc_variables import axes
 from spillover.models.pymc.ops import data
 
 _NO_CANDIDATE = -1e4  # the logit of a state that only pads, whose probability is then exactly zero
@@ -52,10 +53,10 @@ def _states(design: SlotDesign, chances: Any, rate: Any, n_steps: int) -> Any:
     """(T, N, L). The chain is reversible, so it runs back from the last time step. The slots' earlier time steps are
     laid end to end, and the gaps between the fresh draws along them are geometric."""
     slots, count = design.nodes * design.slot_count, design.most_fresh_draws(n_steps) + 1
-    last = pm.Categorical("last_states", chances, shape=(design.nodes, design.slot_count))
-    places = pm.Geometric("fresh_gaps", rate, shape=count).cumsum() - 1
+    last = pm.Categorical("last_states", chances, **axes(node=design.nodes, slot=design.slot_count))
+    places = pm.Geometric("fresh_gaps", rate, **axes(fresh=count)).cumsum() - 1
     slot_of = pt.minimum(places // (n_steps - 1), slots - 1)
-    fresh = pm.Categorical("fresh_states", chances.reshape((slots, -1))[slot_of], shape=count)
+    fresh = pm.Categorical("fresh_states", chances.reshape((slots, -1))[slot_of], **axes(fresh=count))
     starts = np.arange(slots) * (n_steps - 1)
     following = pt.minimum(pt.searchsorted(places, (starts + np.arange(n_steps)[:, None]).ravel()), count - 1)
     following = following.reshape((n_steps, slots))
@@ -69,13 +70,17 @@ def _difference(model: Any, term: NetworkTerm, column: Any) -> Any:
 
 def generative(design: SlotDesign, term: NetworkTerm) -> Extension:
     def extend(model: Any) -> Any:
-        n_steps, shape = len(term.known), (design.nodes, design.slot_count)
+        n_steps = len(term.known)
         prior = _edge_prior(model, design, n_steps)
         occupancy = prior.occupancy[:, None] * (design.degree > 0)[:, None, None]
         chances = pt.concatenate([1 - occupancy, occupancy * _shares(design, prior.edge_effect)[:, None]], axis=2)
         states = _states(design, chances, prior.switch_rate, n_steps)
-        sources = pm.Deterministic("sources", pt.as_tensor(design.source_of)[np.arange(design.nodes)[:, None], states])
-        weights = pm.Gamma("source_weights", WEIGHT_SHAPE, 1, shape=shape) * (states > 0)
+        sources = pt.as_tensor(design.source_of)[np.arange(design.nodes)[:, None], states]
+        sources = pm.Deterministic("sources", sources, dims=("time", "node", "slot"))
+        weights = pymc_variables.gamma(
+            "source_weights", WEIGHT_SHAPE, 1, **axes(node=design.nodes, slot=design.slot_count)
+        )
+        weights = weights * (states > 0)
         lags = data(term.lags)[sources, np.arange(n_steps)[:, None, None]]
         return _difference(model, term, (weights * lags).sum(axis=2) / pt.maximum(weights.sum(axis=2), 1e-300))
 

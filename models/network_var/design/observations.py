@@ -124,6 +124,10 @@ class Observations:
     def data(self) -> RegressionData:
         return self._finished(self._assembled(fill_gaps=True), self.scaling)
 
+    def in_users_units(self) -> RegressionData:
+        """`data` before it is rescaled."""
+        return self._assembled(fill_gaps=True)
+
     @cached_property
     def _decayed(self) -> DecayedData:
         return DecayedData(self.design, self.start, self.data, self.scaling.basis)

@@ -292,7 +292,7 @@ class StateSpace:
 
     def by_node(self, linear: np.ndarray, draws: Hyperparameters) -> list[np.ndarray]:
         """(draw, K) linear coefficients as one (draw, 1 or N) array a column, with the node effects."""
-        columns = list(linear.T[..., None])
+        columns = [linear[:, k, None] for k in range(len(self.design.columns))]
         for effect, sizes, is_loading in zip(draws.effects, self._user_loading, self.is_loading, strict=True):
             for k in np.flatnonzero(self.design.is_loaded if is_loading else sizes):
                 columns[k] = columns[k] + (linear[:, k, None] if is_loading else sizes[k]) * effect

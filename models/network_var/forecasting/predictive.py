@@ -25,13 +25,27 @@ class PathDraws(NamedTuple):
     noise_sd: np.ndarray  # as `Noise.past_sd` gives it
 
 
+# The mean, and the coordinates from which the plain model makes its paths.
+_UNREPORTED = (
+    "mu",
+    "last_state",
+    "path_start",
+    "path_steps",
+    "volatility_start",
+    "volatility_steps",
+    "logit_level",
+    "logit_drift",
+    "logit_loading",
+)
+
+
 def prior_draws(model: "pm.Model", count: int, rng: np.random.Generator) -> xr.Dataset:
     """Prior draws of the variables that a fit reports."""
     import pymc as pm
 
     dims = model.named_vars_to_dims
     kept = [each for each in model.free_RVs + model.deterministics if dims.get(each.name) or each.ndim == 0]
-    kept = [each for each in kept if each.name not in ("volatility_steps", "volatility_start")]
+    kept = [each for each in kept if each.name not in _UNREPORTED and not each.name.endswith("_standard")]
     with np.errstate(all="ignore"):  # a few hundred draws take less time than compiling would
         drawn = pm.draw(kept, max(count, 2), random_seed=rng, mode="FAST_COMPILE")
     return xr.Dataset(

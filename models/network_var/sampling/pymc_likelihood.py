@@ -13,6 +13,7 @@ from spillover.models.network_var.design.decay import DecayedData
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.links import StepRegressors
+from spillover.models.parts.pymc_variables import named_data, named_mean
 from spillover.models.pymc import ops
 from spillover.models.pymc.ops import data
 
@@ -90,19 +91,37 @@ class PymcLikelihood(NamedTuple):
                 coefficients[k] = coefficients[k] + states[:, k, None] * effect
         columns = [data(each) for each in regression.design.swapaxes(0, 1)]
         bases = [data(each) for each in regression.base.swapaxes(0, 1)]
-        if space.design.decaying:
-            self._apply_decay(columns, bases)
         offset = data(regression.offset) if space.model.offset else 0.0
-        predictor = space.design.predictor(StepRegressors(columns, bases, offset), coefficients, pt)
+        return self._combined(StepRegressors(columns, bases, offset), coefficients, space.scaling.basis)
+
+    def _readable_predictor(self, coefficients: Any) -> Any:
+        """The same from the (T, K) reported coefficients, and from named data in the user's units."""
+        space, raw = self.space, self.space.observations.in_users_units()
+        regressors = named_data("regressors", raw.design.swapaxes(1, 2), "time", "node", "coefficient")
+        columns, bases = [regressors[..., k] for k in range(len(space.design.columns))], []
+        if count := raw.base.shape[1]:
+            summands = named_data("summands", raw.base.swapaxes(1, 2), "time", "node", "summand")
+            bases = [summands[..., c] for c in range(count)]
+        offset = named_data("offset", raw.offset, "time", "node") if space.model.offset else 0.0
+        if len(logged := np.flatnonzero(space.design.is_logged)):
+            coefficients = coefficients[:, logged].set(pt.log(coefficients[:, logged]))
+        by_node = space.by_node(coefficients, self.values)
+        return self._combined(StepRegressors(columns, bases, offset), by_node, np.eye(len(columns)))
+
+    def _combined(self, regressors: StepRegressors, coefficients: list[Any], basis: np.ndarray) -> Any:
+        """For regressors in the coordinates of `basis`."""
+        if self.space.design.decaying:
+            self._apply_decay(regressors.columns, regressors.bases, basis)
+        predictor = self.space.design.predictor(regressors, coefficients, pt)
         return predictor if self.extra_term is None else predictor + self.extra_term
 
-    def _apply_decay(self, columns: list[Any], bases: list[Any]) -> None:
+    def _apply_decay(self, columns: list[Any], bases: list[Any], basis: np.ndarray) -> None:
         space = self.space
 
         def product(ring: Any, values: Any) -> Any:
             return ops.gather(values, StackedNetworks.by_step([ring] * space.length, space.nodes))
 
-        decayed = DecayedData(space.design, space.start, space.data, space.scaling.basis, data, product)
+        decayed = DecayedData(space.design, space.start, space.data, basis, data, product)
         changes = decayed.changes(self.values.decay)
         for k, change in changes.added_to_columns.items():
             columns[k] += change
@@ -119,11 +138,21 @@ class PymcLikelihood(NamedTuple):
         widening = self.space.whitening.widening
         return sd if widening is None else sd * data(widening)
 
+    def _observe(self, predictor: Any, sd: Any) -> None:
+        space = self.space
+        space.observation.observe(space.data.response, predictor, sd, self.values, space.whitening)
+        self._add_log_determinants()
+
     def observe(self) -> None:
         """As PyMC's own distributions."""
+        self._observe(self.predictor(), self.sd())
+
+    def observe_plain(self, coefficients: Any) -> None:
+        """The same with named data, about the mean ``mu``."""
         space = self.space
-        space.observation.observe(space.data.response, self.predictor(), self.sd(), self.values, space.whitening)
-        self._add_log_determinants()
+        predictor = space.family.through_mean(self._readable_predictor(coefficients), named_mean)
+        is_one_sd = not (space.noise.by_time or space.noise.by_node) and space.whitening.widening is None
+        self._observe(predictor, pt.as_tensor(self.values.noise_sd) if is_one_sd else self.sd())
 
     def observe_fast(self) -> None:
         """The same log likelihood as one potential, where a kernel can compute it."""

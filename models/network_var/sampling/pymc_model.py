@@ -114,14 +114,14 @@ class Form(ABC):
         step_sds = states.step_sds(self.values, is_first, wrap=data)
         return states.transition(self.values), step_sds, states.initial_covariance
 
-    def _reported(self, path: Any) -> PymcLikelihood:
+    def _reported(self, path: Any, state_dim: str | None = None) -> PymcLikelihood:
         """Name the path's coefficients, and let the extension see them."""
         space, scaling = self.space, self.space.scaling
         linear = path @ data(scaling.basis.T[space.states.column_of]) + data(scaling.basis @ scaling.reference)
         if space.design.is_logged.any():
             linear = pt.switch(space.design.is_logged, pt.exp(linear), linear)
         pm.Deterministic("coefficients", linear, dims=("time", "coefficient"))
-        pm.Deterministic("last_state", path[-1])
+        pm.Deterministic("last_state", path[-1], dims=state_dim)
         if self.extend is not None:
             self.extra_term = self.extend(self.model)
         self._likelihood = PymcLikelihood(space, self.values, path, self.extra_term, self._effects)
@@ -143,13 +143,13 @@ class PlainForm(Form):
         return median * pt.exp(pm.Normal("volatility_start", 0, sigma) + self.values.volatility_sd * pt.cumsum(steps))
 
     def _add_path_and_likelihood(self) -> None:
-        self._reported(self._path()).observe()
+        self._reported(self._path(), "state").observe_plain(self.model["coefficients"])
 
     def _path(self) -> Any:
         transition, step_sds, covariance = self._dynamics
         size = len(covariance)
-        start = square_roots(covariance[None])[0] @ pm.Normal("path_start", shape=size)
-        noise = pm.Normal("path_steps", shape=(self.space.length, size))
+        start = square_roots(covariance[None])[0] @ pm.Normal("path_start", **pymc_variables.axes(state=size))
+        noise = pm.Normal("path_steps", **pymc_variables.axes(time=self.space.length, state=size))
         steps = self.space.states.steps_in_pymc(self.values, step_sds, noise)
         if not self.space.design.evolution.reverts:
             return transition * (start + pt.cumsum(steps, axis=0)) + (1 - transition) * steps

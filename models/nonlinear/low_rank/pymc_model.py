@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from spillover.data.time.calendar import as_coordinate
 from spillover.models.nonlinear.filter import steps
 from spillover.models.nonlinear.posterior import NonlinearPosterior
 from spillover.models.nonlinear.state_space import RecentLags, WalkAndNoiseSds
@@ -47,20 +48,25 @@ def build(pilot: NonlinearPosterior, parameters: list[Parameter], knots: int | s
     lags = np.array([step.before.lags for step in steps(space, pilot.mode)])
     count = knot_count(knots, len(centred))
     prior_sd = space.walk(pilot.mode.values).initial_sd[0]
-    with pm.Model(coords={"knot": range(count), "slot": range(len(prior_sd))}) as model:
+    coords = {"time": as_coordinate(pilot.times), "node": pilot.panel.nodes, "lag": range(1, lags.shape[1] + 1)}
+    with pm.Model(coords=coords | {"knot": range(count), "slot": range(len(prior_sd))}) as model:
         values = WalkAndNoiseSds()
         for each in parameters:
             values = each.write(values, pymc_variables.hyperparameter(each))
         path = pm.Normal("first", dims="slot") * pt.sqrt(1 + values.state_sd**2) * np.ones((count, 1))
         if pilot.mode.values.state_sd:
-            moves = pm.Normal("steps", shape=(count - 1, len(prior_sd))) * values.state_sd
+            moves = pm.Normal("steps", **pymc_variables.axes(step=count - 1, slot=len(prior_sd))) * values.state_sd
             path = path + np.tri(count, count - 1, -1) * np.sqrt((len(centred) - 1) / (count - 1)) @ moves
         factors = pm.Deterministic("factors", path * prior_sd, dims=("knot", "slot"))
         states = interpolation(len(centred), len(centred), count) @ factors
-        mean = space.mean(states, RecentLags(tuple(map(data, lags.swapaxes(0, 1))), ())) + data(space.centre)
+        regressors = pymc_variables.named_data("regressors", lags.swapaxes(1, 2), "time", "node", "lag")
+        recent = RecentLags(tuple(regressors[..., index] for index in range(lags.shape[1])), ())
+        mean = space.mean(states, recent) + data(space.centre)
+        if not flat:
+            mean = pymc_variables.named_mean(mean)
         observed = centred + space.centre
         seen = ~np.isnan(centred)
         if flat or not seen.all():
             mean, observed = mean[seen], observed[seen]
-        pm.Normal("y", mean, values.noise_sd, observed=data(observed))
+        pm.Normal("y", mean, values.noise_sd, **pymc_variables.observed(observed))
     return model

@@ -157,15 +157,13 @@ class ObservationModel:
         import pymc as pm
         import pytensor.tensor as pt
 
-        from spillover.models.pymc.ops import data
+        from spillover.models.parts.pymc_variables import observed
 
         used = whitening.used
-        dims: tuple[str, ...] | None = ("time", "node")
         if not used.all():
             kept = np.flatnonzero(used)
             sd = pt.broadcast_to(sd, used.shape).ravel()[kept]
             predictor = predictor.ravel()[kept]
             response = response[used]
-            dims = None
         name, arguments = self.in_pymc(predictor, sd, values)
-        getattr(pm, name)("y", **arguments, observed=data(response), dims=dims)
+        getattr(pm, name)("y", **arguments, **observed(response))

@@ -100,13 +100,20 @@ class GivenCovariance(ObservationModel):
         """One variable for each pattern of missing values."""
         import pymc as pm
 
+        from spillover.models.parts.pymc_variables import observed
         from spillover.models.pymc.ops import data
 
         if not whitening.is_identity:  # then the variables are the observations divided by their widening
             predictor = predictor * data(whitening.scale)
             response = response * whitening.scale
-            pm.Potential("widening", data(whitening.log_scales.sum()))
+            pm.Potential("widening", data(whitening.log_scales).sum())  # PyMC cannot print a bare constant
         for index, (steps, seen) in enumerate(each for each in whitening.patterns if each[1].any()):
             block = np.ix_(steps, seen)
             covariance = self.matrix[np.ix_(seen, seen)]
-            pm.MvNormal(f"y{index or ''}", mu=predictor[block], cov=covariance, observed=response[block])
+            name, model = f"y{index or ''}", pm.modelcontext(None)
+            dims: tuple[str, ...] = "time", "node"
+            if not whitening.used.all():
+                dims = f"{name}_time", f"{name}_node"
+                labels = np.array(model.coords["time"])[steps], np.array(model.coords["node"])[seen]
+                model.add_coords(dict(zip(dims, labels, strict=True)))
+            pm.MvNormal(name, mu=predictor[block], cov=covariance, **observed(response[block], name, dims))

@@ -236,6 +236,7 @@ class NetworkNoise(SimultaneousObservations):
         import pymc as pm
         import pytensor.tensor as pt
 
+        from spillover.models.parts import pymc_variables
         from spillover.models.pymc.ops import data
 
         def log_density(observed: Any, predictor: Any, sd: Any, shape: Any, *own: Any) -> Any:
@@ -255,6 +256,6 @@ class NetworkNoise(SimultaneousObservations):
             logp=log_density,
             random=draw,
             signature=f"(t,n),(t,n),(){',()' * len(self.correlations)}->(t,n)",
-            observed=data(np.nan_to_num(response)),
-            dims=("time", "node"),
+            class_name="NetworkNoise",
+            **pymc_variables.observed(np.nan_to_num(response)),
         )
