@@ -58,7 +58,9 @@ def test_the_filters_and_both_pymc_forms_have_scipys_likelihood(family):
     assert (quadratic.normaliser + quadratic.intercept).sum() + np.vdot(slope, path) == pytest.approx(expected)
     for observe in (PymcLikelihood.observe, PymcLikelihood.observe_fast):
         with pm.Model(coords={"time": range(11), "node": range(5)}) as built:
-            observe(PymcLikelihood(space, values.mapped(pt.as_tensor), pt.as_tensor(path), None))
+            observe(
+                PymcLikelihood(space, values.mapped(pt.as_tensor), pt.as_tensor(path), None, pt.stack(values.effects))
+            )
         assert built.logp().eval(mode="FAST_COMPILE") == pytest.approx(expected)
 
 
