@@ -39,6 +39,7 @@ from .models.latent.model import LatentNetwork as LatentNetwork
 from .models.network_var.adjusted.model import adjusted as adjusted
 from .models.network_var.model import NetworkVAR as NetworkVAR
 from .models.network_var.presets import gnar as gnar
+from .models.network_var.presets import minnesota as minnesota
 from .models.network_var.presets import pnar as pnar
 from .models.nonlinear.arima.model import NetworkARIMA as NetworkARIMA
 from .models.nonlinear.low_rank.model import LowRankVAR as LowRankVAR

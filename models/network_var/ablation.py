@@ -43,6 +43,7 @@ def _no_network(model: NetworkOptions, panel: Panel) -> NetworkOptions:
     whole = Design(model, panel)
     lost = {DECAY.name, *(each.name for each in whole.observation.correlations)}
     lost |= {f"{term.effect_name}_sd" for term in whole.effect_terms if term not in bare.effect_terms}
+    lost |= {name for each in whole.columns if not applies(each.name) for name in (each.name, each.term.name)}
     priors = {name: prior for name, prior in model.priors.items() if name not in lost}
     chosen: dict[str, Any] = {name: tuple(filter(applies, getattr(model, name))) for name in ("static", "by_group")}
     return replace(model, **dropped, state_sd=state_sd, priors=priors, **chosen)

@@ -125,8 +125,12 @@ class NetworkVAR(NetworkOptions):
         initial coefficients, in the data's units.
     shrinkage_shape
         The double gamma's shape; smaller shrinks harder.
+    lag_prior, tightness
+        A prior for all the lags: ``"stationary"``, under which explosive dynamics are rare, or ``"minnesota"``; and
+        the latter's sd for the first own lag, by default 0.2.
     priors
-        A `Prior`, or a number to fix it, for any hyperparameter by name.
+        A `Prior`, or a number to fix it, for any hyperparameter by name; and a normal `Prior` for any coefficient's
+        initial value, as in ``{"network_lag1": Prior("normal", mean=0, sd=0.1)}``.
     given
         The options that were given to `adjusted`, which sets this. The verdict keeps them, and selects the others.
     """

@@ -9,6 +9,7 @@ from spillover.filters.numerics.determinants import spectral_radius
 from spillover.models.core.model import Adjustment
 from spillover.models.network_var.validation import ValidOptions
 from spillover.models.parts.families import FAMILIES, Family
+from spillover.models.parts.lag_priors import LAG_PRIORS, LagPrior
 from spillover.models.parts.links import LINKS, Link
 from spillover.models.parts.noises import NOISES
 from spillover.models.parts.observation.base import ObservationModel
@@ -179,6 +180,9 @@ class NetworkOptions(ValidOptions):
 
     def make_link(self) -> Link:
         return LINKS[self.link](FAMILIES[self.family], self.raw_lags)
+
+    def make_lag_prior(self) -> LagPrior:
+        return LAG_PRIORS[self.lag_prior](self.tightness) if self.lag_prior else LagPrior()
 
     def make_lag_transform(self) -> LagTransform:
         return WithinTransform() if self.within else LagTransform()

@@ -1,4 +1,4 @@
-"""Published models that `NetworkVAR` nests (Papamichalis, Ruane and Papamichalis 2025, section 2.7.2)."""
+"""Published models that `NetworkVAR` nests (Papamichalis, Ruane and Papamichalis 2025, section 2.7.2), and the BVAR."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -53,4 +53,31 @@ def pnar(lags: int = 1, form: str = "linear", **options: Any) -> NetworkVAR:
     require_choice("form", form, ("linear", "log-linear"))
     link = "additive" if form == "linear" else "log"
     preset: dict[str, Any] = {"family": "poisson", "evolution": "static", "link": link, "lags": lags}
+    return NetworkVAR(**preset | options)
+
+
+def minnesota(lags: int = 1, tightness: float | None = None, **options: Any) -> NetworkVAR:
+    """A Bayesian VAR on the network: constant coefficients under the Minnesota prior (Litterman 1986).
+
+    It shrinks each series towards a random walk, or towards white noise if the panel's transform takes differences.
+
+    Parameters
+    ----------
+    lags
+        The order.
+    tightness
+        The prior sd of the first own lag, by default 0.2. Network lags have half of it, and lag l has 1 / l of it.
+    **options
+        `NetworkVAR`'s. They override the preset's.
+
+    Returns
+    -------
+    NetworkVAR
+
+    Examples
+    --------
+    >>> sp.minnesota(4).lag_prior
+    'minnesota'
+    """
+    preset: dict[str, Any] = {"evolution": "static", "lag_prior": "minnesota", "lags": lags, "tightness": tightness}
     return NetworkVAR(**preset | options)

@@ -11,6 +11,7 @@ from spillover.models.core.model import Model
 from spillover.models.options import as_tuple, frozen
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
+from spillover.models.parts.lag_priors import LAG_PRIORS
 from spillover.models.parts.links import LINKS
 from spillover.models.parts.noises import NOISES
 from spillover.models.parts.observation.copula import COPULAS
@@ -81,6 +82,8 @@ class ValidOptions(Model):
     noise_sd: float | None = None
     prior_sd: float | None = None
     shrinkage_shape: float = 0.2
+    lag_prior: str | None = None
+    tightness: float | None = None
     priors: Mapping[str, Prior | float] = field(default_factory=dict, hash=False)
     given: Sequence[str] = field(default=(), compare=False, repr=False)
 
@@ -99,6 +102,7 @@ class ValidOptions(Model):
         self._check_values()
         self._check_combinations()
         self._check_spillover_forms()
+        self._check_lag_prior()
 
     @property
     def profile_periods(self) -> Sequence[int]:
@@ -143,7 +147,7 @@ class ValidOptions(Model):
         if not (self.total_sd == 0 or is_positive(self.total_sd)):
             raise InputError(f"total_sd must be a number from 0, not {self.total_sd!r}.")
         require_whole("harmonics", self.harmonics, 1, MOST_COEFFICIENTS)
-        for name in ("season", "noise_sd", "prior_sd", "shrinkage_shape"):
+        for name in ("season", "noise_sd", "prior_sd", "shrinkage_shape", "tightness"):
             if (value := getattr(self, name)) is not None and not (
                 is_positive(value) and _SMALLEST < value < 1 / _SMALLEST
             ):
@@ -246,6 +250,22 @@ class ValidOptions(Model):
                 self.rate_lags and not (self.offset and family.is_count),
             "noise_network chooses the network for network_noise or a network copula. Add one of those, or drop it.":
                 self.noise_network is not None and not (self.network_noise or self.copula == "network"),
+        }  # fmt: skip
+        refuse_any(refusals)
+
+    def _check_lag_prior(self) -> None:
+        if self.lag_prior is not None:
+            require_choice("lag_prior", self.lag_prior, LAG_PRIORS)
+        is_multiplier = self.link == "additive" or self.raw_lags or FAMILIES[self.family].is_bounded
+        refusals = {
+            "tightness belongs to the Minnesota prior. Choose that as the `lag_prior`, or drop it.":
+                self.tightness is not None and self.lag_prior != "minnesota",
+            "A `lag_prior` needs lags on the predictor's scale, which the additive link, raw lags and binary data "
+            "lack. Give each coefficient its own prior, in `priors`.":
+                self.lag_prior and is_multiplier,
+            "The stationary prior cannot limit breaks or modifiers. Drop those, or give each coefficient its own "
+            "prior, in `priors`.":
+                self.lag_prior == "stationary" and (self.modifiers or EVOLUTIONS[self.evolution].breaks),
         }  # fmt: skip
         refuse_any(refusals)
 

@@ -1,4 +1,4 @@
-"""Priors for hyperparameters, in a form that both engines read: a density for the filters, and a name for PyMC."""
+"""Priors, in a form that both engines read: a density for the filters, and a name for PyMC."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from scipy.special import betaln, expit, gammaln, kve, logit, xlog1py, xlogy
 from spillover.data.errors import InputError, listing, require_choice, with_near_matches
 from spillover.models.options import FrozenDict
 
+_LARGEST = 1e100  # of a normal's mean, its sd and the inverse of that, so that squares stay finite
 _FIRST_DRIFT = 0.05  # where a search starts a shrunk innovation sd, in noise sds: small, but clear of the pole at zero
 
 
@@ -31,6 +32,13 @@ class _Distribution(NamedTuple):
 
 
 KINDS = {
+    "normal": _Distribution(
+        ("mean", "sd"),
+        lambda x, mean, sd: -np.log(sd * np.sqrt(2 * np.pi)) - 0.5 * ((x - mean) / sd) ** 2,
+        lambda mean, sd: mean,
+        lambda mean, sd: ("Normal", {"mu": mean, "sigma": sd}),
+        lambda rng, count, mean, sd: rng.normal(mean, sd, count),
+    ),
     "half-normal": _Distribution(
         ("scale",),
         lambda x, scale: 0.5 * np.log(2 / np.pi) - np.log(scale) - 0.5 * (x / scale) ** 2,
@@ -70,15 +78,16 @@ KINDS = {
 
 
 class Prior:
-    """A prior for a positive hyperparameter, in the data's units. It cannot be changed once made.
+    """A prior for a coefficient or a positive hyperparameter, in the data's units. It cannot be changed once made.
 
     Parameters
     ----------
     kind
-        ``"half-normal"``, ``"half-cauchy"``, ``"log-normal"``, ``"gamma"`` or ``"beta"``.
+        ``"half-normal"``, ``"half-cauchy"``, ``"log-normal"``, ``"gamma"`` or ``"beta"``; or for a coefficient of a
+        `NetworkVAR`, ``"normal"``.
     **arguments
         Positive numbers: ``scale`` for the first two kinds, ``median`` and ``sigma`` for the log-normal, ``shape``
-        and ``rate`` for the gamma, and ``a`` and ``b`` for the beta.
+        and ``rate`` for the gamma, and ``a`` and ``b`` for the beta. The normal takes any ``mean``, and an ``sd``.
 
     Examples
     --------
@@ -89,7 +98,10 @@ class Prior:
     def __init__(self, kind: str, **arguments: Any) -> None:
         require_choice("prior", kind, KINDS)
         needed = KINDS[kind].arguments
-        if set(arguments) != set(needed) or not all(map(is_positive, arguments.values())):
+        if kind == "normal":
+            if set(arguments) != set(needed) or not _is_normal(**arguments):
+                raise InputError("A normal prior needs a number for mean, and one from 1e-100 to 1e100 for sd.")
+        elif set(arguments) != set(needed) or not all(map(is_positive, arguments.values())):
             raise InputError(f"A {kind} prior needs positive numbers for {listing(needed)}.")
         self._kind = kind
         self._arguments = FrozenDict(arguments)
@@ -134,6 +146,11 @@ def priors_as_json(priors: Mapping[str, Prior | float]) -> dict[str, Any]:
 
 def priors_from_json(saved: Mapping[str, Any]) -> dict[str, Prior | float]:
     return {name: Prior(**each) if isinstance(each, dict) else each for name, each in saved.items()}
+
+
+def _is_normal(mean: Any, sd: Any) -> bool:
+    are_numbers = all(np.ndim(each) == 0 and np.asarray(each).dtype.kind in "iuf" for each in (mean, sd))
+    return are_numbers and abs(mean) < _LARGEST and 1 / _LARGEST < sd < _LARGEST
 
 
 def is_positive(value: Any) -> bool:
@@ -223,6 +240,8 @@ def override(parameters: list[Parameter], priors: Mapping[str, Any]) -> dict[str
             f"It has {listing(named, most=20) or 'none'}."
         )
     for name, prior in priors.items():
+        if isinstance(prior, Prior) and prior.kind == "normal":
+            raise InputError(f"A normal prior is for a coefficient, and {name} is a hyperparameter. Take another kind.")
         if named[name].is_fraction and not (prior.kind == "beta" if isinstance(prior, Prior) else prior < 1):
             raise InputError(f"{name} lies between 0 and 1. Give it a beta prior, or a number below 1.")
         named[name] = replace(named[name], prior=prior)

@@ -11,7 +11,7 @@ from spillover.cli.options import DATA, MODEL, PRIORS, SAMPLING, TERMS, ForModel
 from spillover.data.errors import InputError, require_choice
 
 FIRST = ("network", "places", "transform", "model", "preset", "auto", "method", "out")  # in the help
-_PRESETS = ("adjusted", "gnar", "pnar", "log-pnar", "arima")
+_PRESETS = ("adjusted", "gnar", "pnar", "log-pnar", "minnesota", "arima")
 
 
 def _totals(texts: list[str], flag: str) -> dict[str, str | None]:
@@ -30,11 +30,27 @@ def _modifiers(texts: list[str], flag: str) -> dict[str, tuple[str, ...]]:
     return found
 
 
-def _fixed(texts: list[str], flag: str) -> dict[str, float]:
-    try:
-        return {name.strip(): float(value) for name, _, value in (each.partition("=") for each in texts)}
-    except ValueError:
-        raise InputError(f"{flag} takes a hyperparameter and the number that fixes it, as in dispersion=5.") from None
+def _priors(texts: list[str], flag: str) -> dict[str, Any]:
+    """Each is NAME=NUMBER, or NAME=KIND:NUMBERS with the arguments of `Prior` in their order."""
+    from spillover.models.parts.priors import KINDS, Prior
+
+    found: dict[str, Any] = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        kind, _, listed = value.strip().rpartition(":")
+        if kind:
+            require_choice("prior", kind, KINDS)
+        try:
+            numbers = dict(zip(KINDS[kind].arguments if kind else [name], map(float, listed.split(",")), strict=True))
+        except ValueError:
+            numbers = {}
+        if not (name and numbers):
+            raise InputError(
+                f"{flag} takes a hyperparameter and the number that fixes it, as in dispersion=5, or a name and its "
+                f"prior, as in network_lag1=normal:0,0.1; not '{text}'."
+            )
+        found[name.strip()] = Prior(kind, **numbers) if kind else numbers[name]
+    return found
 
 
 def _options(context: typer.Context) -> dict[str, Any]:
@@ -87,6 +103,8 @@ def _model(options: dict[str, Any]) -> Any:
         raise InputError("--order belongs to --preset arima, and --feedback to --edge-family, which takes no preset.")
     if preset == "adjusted":
         return sp.adjusted(**options)
+    if preset == "minnesota":
+        return sp.minnesota(**options)
     if preset == "gnar":
         return sp.gnar(**options)
     if preset:
@@ -128,7 +146,7 @@ def fit(
         str | None,
         option(
             MODEL,
-            "adjusted, to estimate spillover; or a published model: gnar, pnar, log-pnar or arima.",
+            "adjusted, to estimate spillover; or a published model: gnar, pnar, log-pnar, minnesota or arima.",
             metavar="NAME",
         ),
         ForModel(),
@@ -267,10 +285,20 @@ def fit(
     prior_sd: Annotated[
         float | None, option(PRIORS, "The sd of the coefficients before the first time step.", metavar="SD"), ForModel()
     ] = None,
+    lag_prior: Annotated[
+        str | None, option(PRIORS, "A prior for all the lags: stationary or minnesota.", metavar="NAME"), ForModel()
+    ] = None,
+    tightness: Annotated[
+        float | None, option(PRIORS, "The Minnesota prior's sd for the first own lag.", metavar="SD"), ForModel()
+    ] = None,
     priors: Annotated[
         list[str] | None,
-        option(PRIORS, "Fix any hyperparameter, as in dispersion=5. May be repeated.", metavar="NAME=X"),
-        ForModel(_fixed),
+        option(
+            PRIORS,
+            "Fix a hyperparameter, as in dispersion=5, or set a prior: network_lag1=normal:MEAN,SD. May be repeated.",
+            metavar="NAME=X",
+        ),
+        ForModel(_priors),
     ] = None,
     method: Annotated[
         str | None, option(SAMPLING, "nuts (exact; the default but for a field) or filter (fast).", metavar="NAME")

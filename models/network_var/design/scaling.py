@@ -13,7 +13,9 @@ import numpy as np
 from spillover.data.errors import InputError
 from spillover.filters.likelihoods.expansion import RegressionData
 from spillover.filters.numerics.regressions import NodeRegressions
+from spillover.models.network_var.design import coefficient_priors
 from spillover.models.network_var.design.regressors import Design
+from spillover.models.parts.lag_priors import Normal
 
 # The prior sd of the effect of one sd of a regressor. Both are weakly informative.
 _CONTINUOUS_PRIOR = 2.5  # in sds of continuous data
@@ -74,6 +76,15 @@ def _residual_sd(design: Design, raw: RegressionData, used: np.ndarray, basis: n
     return float(np.linalg.norm(target - fitted) / np.sqrt(used.sum() - len(basis)))
 
 
+def _with_prior(mean: np.ndarray, root: np.ndarray, k: int, prior: Normal) -> tuple[np.ndarray, np.ndarray]:
+    """The prior mean + root @ z, with coefficient k made independent of those that it was centred for. The intercept
+    still offsets it, so the prediction at the regressors' means keeps its prior."""
+    direction = root[:, k] / root[k, k]
+    root = root - np.outer(direction, root[k])
+    root[:, k] = direction * prior.sd
+    return mean + direction * (prior.mean - mean[k]), root
+
+
 def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
     """From data in the user's units, whose design is zero wherever the response is left out."""
     model, family = design.model, design.family
@@ -109,6 +120,8 @@ def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
     if model.prior_sd is not None:
         mean = np.zeros(len(mean))
         root = model.prior_sd * np.eye(len(mean))
+    for k, prior in coefficient_priors.initial(design).items():
+        mean, root = _with_prior(mean, root, k, prior)
     root = np.linalg.solve(basis, root) * ~design.is_shock
     return Scaling(
         basis, np.linalg.solve(basis, mean), root @ root.T, np.asarray(unit), np.asarray(len(design.panel.times))

@@ -24,6 +24,7 @@ from spillover.filters.gaussian.kalman import Moments
 from spillover.filters.likelihoods.expansion import QuadraticLikelihood, RegressionData
 from spillover.filters.numerics import products
 from spillover.models.core.summaries import Marginals
+from spillover.models.network_var.design import coefficient_priors
 from spillover.models.network_var.design.observations import Observations
 from spillover.models.network_var.design.regressors import Design
 from spillover.models.network_var.options import NetworkOptions
@@ -130,7 +131,7 @@ class StateSpace:
         """By name, with the user's priors and fixed values."""
         model, design = self.model, self.design
         unit = float(self.scaling.unit)
-        given: dict[str, Any] = dict(model.priors)
+        given = coefficient_priors.of_hyperparameters(design, unit / self.scaling.scale)
         found = design.evolution.parameters(unit / self.scaling.scale[design.moves], model.shrinkage_shape)
         if design.moves.any() and model.state_sd is not None:
             given["state_sd"] = self._fixed_state_sd()
@@ -148,7 +149,10 @@ class StateSpace:
             prior = Prior("half-normal", scale=self._effect_scale(index))
             found.append(Parameter(f"{name}_sd", prior, field="effect_sds", index=index))
         passed_over = self._other_engines_names(unit)
-        return override(found, {name: prior for name, prior in given.items() if name not in passed_over})
+        given = {name: prior for name, prior in given.items() if name not in passed_over}
+        known = {each.name for each in found}
+        coefficient_priors.refuse_misplaced(design, {name: given[name] for name in given if name not in known})
+        return override(found, given)
 
     def _effect_scale(self, index: int) -> float:
         term, loading = self.design.effect_terms[index], self.effect_loading[index]

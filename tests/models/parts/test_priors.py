@@ -10,6 +10,7 @@ from spillover.models.parts.priors import KINDS, double_gamma_log_density
 from spillover.models.parts.pymc_variables import SoftPower
 
 SCIPY = {
+    sp.Prior("normal", mean=-1, sd=2): stats.norm(-1, 2),
     sp.Prior("half-normal", scale=2): stats.halfnorm(scale=2),
     sp.Prior("half-cauchy", scale=2): stats.halfcauchy(scale=2),
     sp.Prior("log-normal", median=2, sigma=0.5): stats.lognorm(0.5, scale=2),
