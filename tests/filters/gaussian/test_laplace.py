@@ -57,7 +57,8 @@ def test_poisson_evidence_and_moments_are_close_to_quadrature():
 def test_a_far_outlier_does_not_derail_the_search_for_the_mode():
     frame = pd.DataFrame(np.random.default_rng(0).poisson(1, (10, 5)))
     frame.iloc[6] = 10**6
-    fit = sp.fit(sp.NetworkVAR(family="poisson", lags=0, state_sd=0.5), frame, method="filter")
+    panel = sp.Panel(frame, outliers="keep")
+    fit = sp.fit(sp.NetworkVAR(family="poisson", lags=0, state_sd=0.5), panel, method="filter")
     assert paths(fit, filtered=True).iloc[6, 0] == pytest.approx(np.log(10**6), abs=0.01)
     assert not fit.warnings
 

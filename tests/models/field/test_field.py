@@ -73,7 +73,7 @@ def test_a_gross_outlier_is_discounted():
     values = truth + 0.2 * rng.standard_t(4, truth.shape)
     values[30, 3] = 500
     with pytest.warns(sp.StatisticalWarning, match="times as much"):
-        fit = sp.fit(sp.DynamicField(), sp.Panel(values, network=links), seed=1)
+        fit = sp.fit(sp.DynamicField(), sp.Panel(values, network=links, outliers="keep"), seed=1)
     assert (fit.model.family, len(fit.warnings)) == ("student-t", 1)
     assert np.abs(fit.tables()["rates"]["mean"] - truth.ravel()).max() < 1.5
 
