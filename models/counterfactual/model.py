@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 
 import numpy as np
+import pandas as pd
 
 from spillover.data.errors import InputError, listing, require_within
 from spillover.data.panel import Panel
@@ -39,10 +40,15 @@ class InterventionModel(InterventionOptions):
     def estimator(self, panel: Panel) -> type[InterventionPosterior]:
         """The posterior that gives its effects on this panel."""
 
+    def _start_labels(self, panel: Panel) -> pd.Index:
+        times = dict.fromkeys(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
+        return labels_like(times, panel.times, "The intervention")
+
     def prepared(self, panel: Panel, since: int = 0) -> Panel:
         """An estimator that resists is refitted whole by an update. It looks for wild values without the affected
         series' post-period, where one may be the effect."""
-        if not self.estimator(panel).resists:
+        # A backtest's training data may end before the intervention.
+        if not self.estimator(panel).resists or self._start_labels(panel).max() > panel.times[-1]:
             return super().prepared(panel, since)
         panel = panel._omitting(panel._screening.negatives, min(since, 1))
         if panel.outliers is not None:
@@ -100,8 +106,7 @@ class InterventionModel(InterventionOptions):
 
     def train(self, panel: Panel, rng: np.random.Generator) -> SGDLMPosterior:
         """From the time steps before the first intervention, which may come after this panel's end."""
-        times = list(self.at.values()) if isinstance(self.at, Mapping) else [self.at]
-        length = int((panel.times < labels_like(times, panel.times, "The intervention").min()).sum())
+        length = int((panel.times < self._start_labels(panel).min()).sum())
         earlier = Equations(self.outcome_model, panel.head(length))
         ranks = self.estimator(panel).ranks(self.is_treated(panel))
         return SGDLMPosterior.of(earlier, learn(earlier, length, int(rng.integers(2**62)), None, ranks))
