@@ -108,7 +108,8 @@ def sample(
         settings = asked._replace(draws=most, target_accept=asked.target_accept or plan.target_accept)
         report("Compiling (once for each kind of model)")
         sampler = _with_own_step if plan.own_steps else _by_nutpie
-        with sampler(plan, _Job(model, panel, extend, settings), executor, rng, report) as rounds:
+        job = _Job(model, panel, extend, settings)
+        with sampler(plan, job, None if plan.is_local else executor, rng, report) as rounds:
             length: int | None = first
             while length:
                 with watch.running():

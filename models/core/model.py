@@ -217,6 +217,7 @@ class SamplingPlan(NamedTuple):
     unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
     coordinates: tuple[str, ...] = ()  # variables that are kept only for PyMC's sake, and not diagnosed either
     evidence_by_filter: bool = False  # since bridge sampling cannot cover the variables of `own_steps`
+    is_local: bool = False  # whether `finish` reads what the chains left in this process, so no executor can run them
     # Tensors for the observations' (T, N) linear predictor and variance, the family's shape, and the share of zeros.
     observation_tensors: Callable[[], tuple[Any, Any, Any, Any]] | None = None
 

@@ -1,6 +1,8 @@
 """The edges' posterior moments at each time step, accumulated over a sampler's draws."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +29,11 @@ class EdgeSums:
         if self.draws % self.every == 0:
             self.chain.add_chances(self.expected, threads)
         self.draws += 1
+
+    def copy(self) -> Self:
+        other = copy.copy(self)
+        other.counted, other.expected = self.counted.copy(), self.expected.copy()
+        return other
 
     def overall(self) -> np.ndarray:
         """(E,) probabilities, averaged over time."""

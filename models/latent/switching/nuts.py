@@ -180,8 +180,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         own = [by_weights[each.tobytes()] for each in draws["source_weights"].to_numpy()[:, -1]]
         draws = paths.with_lists(draws, [listed for each in own for listed in each.switches])
         figure, warnings = _mixing(own)
-        edges = edge_weights([each.sums for each in own])
-        chains.clear()
+        edges = edge_weights([own[0].sums.copy(), *(each.sums for each in own[1:])])  # the chains may go on
         draws = draws.assign(
             last_sources=draws["last_sources"].astype(np.int32),
             source_weights=draws["source_weights"].astype(np.float32),
@@ -205,6 +204,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         own_steps=(*given.own_steps, step),
         unidentified=(*_LABELLED, *paths.LISTED, "slot_occupancy"),
         evidence_by_filter=False,
+        is_local=True,
     )
 
 

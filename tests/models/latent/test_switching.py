@@ -1,5 +1,7 @@
 """A latent network whose edges switch: what it finds, what it does not, and what it refuses."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,6 +33,17 @@ def test_the_filter_finds_and_dates_the_edges_despite_gaps():
     appeared = network.changes().query("change == 'appeared'")
     assert is_in(appeared, AFTER - BEFORE).sum() >= 4
     assert (appeared["time"] - 150).abs().median() < 15
+
+
+@pytest.mark.long
+def test_two_rounds_give_the_edges_of_one_run_as_long_on_any_executor(monkeypatch):
+    monkeypatch.setattr("spillover.models.latent.switching.nuts._default_draws", lambda nodes: 20)
+    monkeypatch.setattr("spillover.inference.sampling.nuts.MOST_DRAWS", 40)
+    model, options = sp.LatentNetwork(rewiring="switch", family="poisson"), {"seed": 1, "chains": 2, "tune": 30}
+    with ThreadPoolExecutor(1) as executor:
+        rounds = sp.fit(model, FRAME[:60], method="nuts", executor=executor, **options)
+    whole = sp.fit(model, FRAME[:60], method="nuts", draws=40, **options)
+    pd.testing.assert_frame_equal(sp.LearnedNetwork(rounds).matrix(), sp.LearnedNetwork(whole).matrix())
 
 
 def test_an_update_follows_a_rewiring_and_leaves_the_earlier_estimates():
