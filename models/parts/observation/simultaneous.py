@@ -58,11 +58,18 @@ class Factor(NamedTuple):
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """For each of the (draw, N) `values`."""
-        if values.shape[1] <= _MOST_INVERTED and not self.varies:
+        size = values.shape[1]
+        if size <= _MOST_INVERTED and not self.varies:
             return values @ np.linalg.inv(self.matrix.toarray()).T
+        terms = int(np.log(_SERIES_TOLERANCE) / np.log(max(np.abs(self.rho).max(), _SERIES_TOLERANCE)))
+        # The series grows without bound as one draw's rho nears 1, as the prior's do.
+        if size <= _MOST_INVERTED and terms * self.weights.nnz > size**3:
+            identity, weights = np.eye(size), self.weights.toarray()
+            systems = (identity - rho * weights for rho in self.rho)
+            return np.array([np.linalg.solve(*pair) for pair in zip(systems, values, strict=True)])
         term = np.ascontiguousarray(values.T)
         total = term.copy()
-        for _ in range(int(np.log(_SERIES_TOLERANCE) / np.log(max(np.abs(self.rho).max(), _SERIES_TOLERANCE)))):
+        for _ in range(terms):
             term = self.rho * (self.weights @ term)
             total += term
         # Along one-way paths the terms shrink more slowly than the spectral radius says.

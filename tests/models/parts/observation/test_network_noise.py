@@ -103,6 +103,12 @@ def test_each_draw_can_have_its_own_rho():
     assert_allclose(Factor(weights, rho[:, 0]).solve(noise), expected, atol=1e-4)
 
 
+def test_a_draw_next_to_a_unit_root_is_solved():
+    ring = sparse.csr_array(np.roll(np.eye(8), 1, axis=1))
+    factor, noise = Factor(ring, np.array([-0.5, 0.3, 1 - 1e-7])), np.random.default_rng(0).normal(size=(3, 8))
+    assert_allclose(factor.times(factor.solve(noise)), noise, atol=1e-6)
+
+
 def test_the_plain_form_simulates_correlated_observations():
     model = sp.NetworkVAR(
         lags=0, evolution="static", network_noise=True, noise_sd=1.0, prior_sd=1e-6, priors={"noise_rho": 0.6}
