@@ -200,7 +200,7 @@ def wild_values(found: Summaries) -> Cells:
         scales.append(_Scale(np.where(shifts > 0, shifts, 1) + found.is_whole))
     has_enough = (~np.isnan(levels)).sum(axis=1) >= min(_FEWEST_STEPS, _REACH // 2 + 1)
     measures = [np.where(has_enough, _scores(found, cells, levels, scale), 0) for scale in scales]
-    # In a noisy series, a value may stand out more from the whole than from its neighbours.
+    # In a noisy series, a value may be further from the whole than from its neighbours.
     measures.append(np.fmin(_distances(found, cells, levels[:, _REACH]), _BEYOND_OWN * measures[0]))
     is_high = levels[:, _REACH] > mean_of(_neighbours(levels))
     by_side = [np.where(side, each, 0) for each in measures for side in (is_high, ~is_high)]
