@@ -1,5 +1,6 @@
 """The priors that the options `priors` and `lag_prior` give to coefficients, in the user's units."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -55,12 +56,11 @@ def initial(design: Columns) -> dict[int, Normal]:
     return found
 
 
-def of_hyperparameters(design: Columns, units: np.ndarray) -> dict[str, Any]:
-    """The rest of `priors`, over any limits that the lags' prior sets. `units` has the change in each coefficient
-    that moves the predictor by one noise sd."""
-    model = design.model
-    given = {name: prior for name, prior in model.priors.items() if not _is_for_coefficient(design, name, prior)}
-    if (share := model.make_lag_prior().variation) is None:
+def of_hyperparameters(design: Columns, priors: Mapping[str, Prior | float], units: np.ndarray) -> dict[str, Any]:
+    """The rest of `priors`, over any limits that the lags' prior sets. Models that differ in these can share a design.
+    `units` has the change in each coefficient that moves the predictor by one noise sd."""
+    given = {name: prior for name, prior in priors.items() if not _is_for_coefficient(design, name, prior)}
+    if (share := design.model.make_lag_prior().variation) is None:
         return given
     scales = {term: share * each.sd for term, each in _of_lags(design).items()}
     varying = [term for term in design.effect_terms if term in scales]

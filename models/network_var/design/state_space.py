@@ -131,7 +131,7 @@ class StateSpace:
         """By name, with the user's priors and fixed values."""
         model, design = self.model, self.design
         unit = float(self.scaling.unit)
-        given = coefficient_priors.of_hyperparameters(design, unit / self.scaling.scale)
+        given = coefficient_priors.of_hyperparameters(design, model.priors, unit / self.scaling.scale)
         found = design.evolution.parameters(unit / self.scaling.scale[design.moves], model.shrinkage_shape)
         if design.moves.any() and model.state_sd is not None:
             given["state_sd"] = self._fixed_state_sd()
