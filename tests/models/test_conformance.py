@@ -150,7 +150,9 @@ def test_arviz_scores_and_compares_it(fit):
 def test_arviz_checks_it_by_loo(fit):
     tree = fit.idata.sel(time=fit.idata.log_likelihood["time"])
     # ArviZ would spend most of its time on the posterior's effective sample sizes.
-    tree["posterior"] = tree["posterior"].to_dataset()[["coefficients"]].isel(time=[-1], missing_dims="ignore")
+    posterior = tree["posterior"].to_dataset()
+    name = "coefficients" if "coefficients" in posterior else "factors"
+    tree["posterior"] = posterior[[name]].isel(time=[-1], missing_dims="ignore")
     last = tree.sel(time=[fit.times[-1]])
     assert np.isfinite(az.loo_expectations(last)[0]).all()
     assert az.loo_pit(last.sel(node="01"))["y"].notnull().all()
