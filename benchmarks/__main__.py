@@ -98,6 +98,8 @@ BENCHMARKS = {
     "spatial-default": spatial.default,
     "spatial-speed": spatial.speed,
     "spatial-sensitivity": spatial_sensitivity.sensitivity,
+    "spatial-table-4": lambda: spatial_sensitivity.table_4(runs=1),
+    "spatial-ensemble-size": lambda: spatial_sensitivity.ensemble_sizes(runs=3),
     "spatial-banks": spatial.banks,
     "impulse-scale": shocks.scale,
     "study": shocks.study,
