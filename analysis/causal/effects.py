@@ -182,12 +182,10 @@ class Effects(Outcomes):
         """
         # A treated series' earlier time as a neighbour is no part of its treatment's effect.
         counted = self._in_period(period) & ((self._hops == 0) | (self._hops[-1] > 0))
-        of_fractions = self._of_fractions(scale)
-        sums = self._by_series(scale, counted)
-        whole = sums if of_fractions == (scale or self._model.scale) else self._by_series(of_fractions, counted)
+        sums, relative = self._with_relative(lambda each: self._by_series(each, counted), scale)
         table = pd.DataFrame(described(sums.effects, level), self._nodes.rename("node"))
         table = table[["mean", "median", "lower", "upper", "probability_positive"]].assign(
-            relative=np.median(as_fraction(whole.effects, whole.untreated), axis=0), rows=sums.counts
+            relative=relative, rows=sums.counts
         )
         if len(self.exposed):
             table["hop"] = self._hops[-1].astype(int)

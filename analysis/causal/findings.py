@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from spillover.analysis.causal.outcomes import Sums, as_fraction, described
+from spillover.analysis.causal.outcomes import Sums, described
 from spillover.analysis.causal.placebos import ControlRecord
 from spillover.analysis.causal.pooling import PooledEffects
 from spillover.data.errors import counted, listing
@@ -42,7 +42,7 @@ class _Wording(NamedTuple):
 
     def described(self, sums: Sums) -> pd.DataFrame:
         table = pd.DataFrame(described(sums.effects, self.level) | {"count": sums.counts, "nodes": sums.nodes})
-        return table.assign(relative=np.median(as_fraction(sums.effects, sums.untreated), axis=0))
+        return table.assign(relative=sums.relative)
 
     def effect(self, row: pd.Series, is_wild: bool) -> str:
         """A percentage is given only of the user's own values. A mean that a few draws lead gives way to the median."""

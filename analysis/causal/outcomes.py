@@ -1,6 +1,6 @@
 """Observed and counterfactual outcomes, on any scale: by time step, or summed over groups of observations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,11 @@ class Sums(NamedTuple):
     @property
     def averages(self) -> np.ndarray:
         return self.effects / np.maximum(self.counts, 1)
+
+    @property
+    def relative(self) -> np.ndarray:
+        """(group,) the median effect as a fraction of the counterfactual."""
+        return np.median(as_fraction(self.effects, self.untreated), axis=0)
 
     def joined(self, other: "Sums") -> "Sums":
         return Sums(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
@@ -130,6 +135,12 @@ class Outcomes(Shown):
     def _of_fractions(self, scale: str | None) -> str:
         """A fraction of a logarithm would mean nothing."""
         return "original" if self.fit.panel.transform.kind == "log" else scale or self._model.scale
+
+    def _with_relative(self, sums_on: Callable[[str], Sums], scale: str | None) -> tuple[Sums, np.ndarray]:
+        """The sums on a scale, and their relative effects, which may need sums on another."""
+        scale, of_fractions = scale or self._model.scale, self._of_fractions(scale)
+        sums = sums_on(scale)
+        return sums, (sums if of_fractions == scale else sums_on(of_fractions)).relative
 
     def _own_scale(self, scale: str | None = None) -> str:
         """By default the user's units, unless some series has no level to add its changes to."""

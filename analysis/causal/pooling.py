@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.analysis.causal.effects import Effects
-from spillover.analysis.causal.outcomes import LEFT_OUT, Sums, as_fraction, interval
+from spillover.analysis.causal.outcomes import LEFT_OUT, Sums, interval
 
 
 def ring_name(hop: int) -> str:
@@ -37,10 +37,8 @@ class PooledEffects(Effects):
             and time step, and ``sum, sum_lower, sum_upper`` of its sum. ``relative`` is the median fraction of the
             counterfactual, and ``nodes`` counts the series.
         """
-        sums, of_fractions = self._by_ring(scale, period), self._of_fractions(scale)
-        whole = sums if of_fractions == (scale or self._model.scale) else self._by_ring(of_fractions, period)
+        sums, relative = self._with_relative(lambda each: self._by_ring(each, period), scale)
         summed = dict(zip(("sum", "sum_lower", "sum_upper"), interval(sums.effects, level).values(), strict=True))
-        relative = np.median(as_fraction(whole.effects, whole.untreated), axis=0)
         names = pd.Index([*map(ring_name, range(self._model.reach + 1)), "total"], name="exposure")
         return pd.DataFrame(
             interval(sums.averages, level) | summed | {"relative": relative, "nodes": sums.nodes}, names
