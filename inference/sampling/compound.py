@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import count
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -32,6 +32,14 @@ _STATISTICS = {
 }
 
 type Draw = tuple[dict[str, np.ndarray], dict[str, Any]]  # the kept variables, and the statistics
+type _Iteration = tuple[Draw | None, list[Any]]  # None during the warm-up; and the chain's own steps
+
+
+class Run(NamedTuple):
+    """One chain so far."""
+
+    draws: list[Draw]
+    records: dict[str, Any]  # what the model's steps have kept for themselves
 
 
 class _Conditional:
@@ -70,32 +78,40 @@ class Compound:
 
     def chains(
         self, streams: Sequence[np.random.Generator], settings: SamplerSettings, report: Callable[[float], None]
-    ) -> Callable[[int], list[list[Draw]]]:
+    ) -> Callable[[int], list[Run]]:
         """A function that carries one chain for each stream on to so many draws, and gives them all."""
         iterations = [self._chain(each, settings.tune, settings.target_accept) for each in streams]
         runs: list[list[Draw | None]] = [[] for _ in streams]
 
-        def extend(wanted: int, chain: Iterator[Draw | None], run: list[Draw | None]) -> list[Draw]:
+        def extend(wanted: int, chain: Iterator[_Iteration], run: list[Draw | None]) -> Run:
+            advances: list[Any] = []
             while len(run) < wanted and not self.stopped.is_set():
-                run.append(next(chain))
+                draw, advances = next(chain)
+                run.append(draw)
                 with self.lock:
                     report(sum(map(len, runs)) / (wanted * len(runs)))
-            return [each for each in run if each]
+            records: dict[str, Any] = {}
+            for step, advance in zip(self.plan.own_steps, advances, strict=False):  # none, if stopped at once
+                records |= step.records(advance)
+            return Run([each for each in run if each], records)
 
-        def first(draws: int) -> list[list[Draw]]:
+        def first(draws: int) -> list[Run]:
             return in_threads(partial(extend, settings.tune + draws), iterations, runs, on_interrupt=self.stopped.set)
 
         return first
 
-    def stacked(self, runs: list[list[Draw]]) -> tuple[xr.Dataset, xr.Dataset]:
-        """The posterior and the sample statistics."""
+    def stacked(self, runs: list[Run]) -> tuple[xr.Dataset, xr.Dataset]:
+        """The posterior, with the records along ``chain``, and the sample statistics."""
 
         def of_part(part: int) -> xr.Dataset:
-            names = runs[0][0][part]
-            arrays = {name: np.array([[draw[part][name] for draw in run] for run in runs]) for name in names}
+            names = runs[0].draws[0][part]
+            arrays = {name: np.array([[draw[part][name] for draw in run.draws] for run in runs]) for name in names}
             return self.flat.as_dataset(arrays)
 
-        return of_part(0), of_part(1)
+        records = {
+            name: ("chain", np.fromiter((run.records[name] for run in runs), object)) for name in runs[0].records
+        }
+        return of_part(0).assign(records), of_part(1)
 
     def _with(self, point: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
         changed = point.copy()
@@ -106,8 +122,8 @@ class Compound:
     def _moved(self, point: np.ndarray) -> dict[str, np.ndarray]:
         return {each.name: point[self.flat.spans[each.name]] for each in self.flat.moved}
 
-    def _chain(self, rng: np.random.Generator, tune: int, target_accept: float) -> Iterator[Draw | None]:
-        """Endless; None during the warm-up."""
+    def _chain(self, rng: np.random.Generator, tune: int, target_accept: float) -> Iterator[_Iteration]:
+        """Endless."""
         flat, point = self.flat, self.flat.start.copy()
         point[: flat.moved_size] += rng.uniform(-0.5, 0.5, flat.moved_size)
         advances = [step.begin(tune, rng) for step in self.plan.own_steps]
@@ -143,4 +159,4 @@ class Compound:
                 moved = advance(values[: len(step.given)], log_likelihood if step.needs_density else None)
                 statistics |= {name: value for name, value in moved.items() if name.endswith("acceptance")}
                 point[:] = self._with(point, moved)
-            yield kept
+            yield kept, advances

@@ -109,7 +109,7 @@ def sample(
         report("Compiling (once for each kind of model)")
         sampler = _with_own_step if plan.own_steps else _by_nutpie
         job = _Job(model, panel, extend, settings)
-        with sampler(plan, job, None if plan.is_local else executor, rng, report) as rounds:
+        with sampler(plan, job, executor, rng, report) as rounds:
             length: int | None = first
             while length:
                 with watch.running():

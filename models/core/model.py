@@ -195,12 +195,17 @@ class OwnStep(NamedTuple):
     `begin(tune, rng)` starts a chain. Each call of its result takes the current values of the tensors that are `given`,
     and if it `needs_density` the model's log density as a function of these variables. It gives their new values, by
     their names in the PyMC model, and any statistic whose name ends in ``acceptance``.
+
+    A chain may run in another process, so all that it keeps outside the PyMC model must come back through `records`.
+    That takes the result of `begin`, and gives picklable objects by name. The plan's `finish` finds them among the
+    draws, one for each chain.
     """
 
     start: dict[str, np.ndarray]
     given: tuple[Any, ...]
     needs_density: bool
     begin: Callable[[int, np.random.Generator], Callable[..., dict[str, Any]]]
+    records: Callable[[Any], dict[str, Any]] = lambda advance: {}
 
 
 class SamplingPlan(NamedTuple):
@@ -217,7 +222,6 @@ class SamplingPlan(NamedTuple):
     unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
     coordinates: tuple[str, ...] = ()  # variables that are kept only for PyMC's sake, and not diagnosed either
     evidence_by_filter: bool = False  # since bridge sampling cannot cover the variables of `own_steps`
-    is_local: bool = False  # whether `finish` reads what the chains left in this process, so no executor can run them
     # Tensors for the observations' (T, N) linear predictor and variance, the family's shape, and the share of zeros.
     observation_tensors: Callable[[], tuple[Any, Any, Any, Any]] | None = None
 

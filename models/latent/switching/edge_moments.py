@@ -9,6 +9,7 @@ import numpy as np
 from spillover.filters.slots.state import add_moments
 from spillover.models.core.posterior import EdgeWeights
 from spillover.models.latent.switching.chain import SlotChain
+from spillover.models.latent.switching.design import SlotDesign
 
 _RARE = 0.05  # the share of draws below which counting is too noisy, and the conditional probabilities are used
 
@@ -18,16 +19,16 @@ class EdgeSums:
     the other slots are summed too, which is a Rao-Blackwellised estimate for the rare ones."""
 
     def __init__(self, chain: SlotChain, every: int) -> None:
-        self.chain, self.every = chain, every
+        self.every = every
         edges, n_steps = len(chain.design), chain.slots.paths.shape[2]
         self.counted = np.zeros((3, edges, n_steps), dtype=np.float32)
         self.expected = np.zeros((2, n_steps, edges), dtype=np.float32)
         self.draws = 0
 
-    def add(self, threads: int = 1) -> None:
-        add_moments(self.chain.slots, self.chain.design.first_edge, self.counted)
+    def add(self, chain: SlotChain, threads: int = 1) -> None:
+        add_moments(chain.slots, chain.design.first_edge, self.counted)
         if self.draws % self.every == 0:
-            self.chain.add_chances(self.expected, threads)
+            chain.add_chances(self.expected, threads)
         self.draws += 1
 
     def copy(self) -> Self:
@@ -40,7 +41,7 @@ class EdgeSums:
         return self.counted[2].mean(axis=1) / self.draws
 
 
-def edge_weights(all_sums: Sequence[EdgeSums]) -> EdgeWeights:
+def edge_weights(design: SlotDesign, all_sums: Sequence[EdgeSums]) -> EdgeWeights:
     """It overwrites the first of the sums, since there may be no room for a copy."""
     counted, expected = all_sums[0].counted, all_sums[0].expected
     for each in all_sums[1:]:
@@ -54,6 +55,5 @@ def edge_weights(all_sums: Sequence[EdgeSums]) -> EdgeWeights:
     np.copyto(moments[::2], expected, where=is_rare)
     np.copyto(moments[1], expected[0] ** 2 / np.maximum(expected[1], 1e-30), where=is_rare)
     mean, square, probability = moments
-    design = all_sums[0].chain.design
     sd = np.sqrt((square - mean**2).clip(0))
     return EdgeWeights.by_discovery_rate(design.source, design.target, mean, sd, probability)

@@ -11,8 +11,9 @@ the slots' last states and a list of their switches (`paths`), and the edges' mo
 An update is by importance sampling: the slots switch by their prior, and the draws are reweighted by the new data.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -84,7 +85,6 @@ class _Chain:
         self.tune, self.steps = tune, 0
         self.sums = EdgeSums(self.slots, _SUMMED_EVERY)
         self.switches: list[np.ndarray] = []
-        self.last_weights = self.slots.slots.weights
 
     def __call__(self, given: list[np.ndarray], log_density: Any) -> dict[str, Any]:
         predictor, variance, slope, shape, zero_share = given
@@ -93,19 +93,21 @@ class _Chain:
         density = self.space.family.observation_density.at(shape.item(), zero_share.item())
         if not is_tuning:  # a draw is kept before this step
             self.switches.append(paths.switches_of(slots.slots.paths))
-            self.last_weights = slots.slots.weights.copy()
         if not self.steps:
             slots.scatter()
         accepted = slots.advance(density, targets, _SWEEPS, is_tuning=is_tuning, is_searching=not self.steps)
         if not is_tuning:
-            self.sums.add()
+            self.sums.add(slots)
         self.steps += 1
         return _held(slots) | {"slot_acceptance": accepted}
 
+    def records(self) -> dict[str, Any]:
+        return {"edge_sums": self.sums, "switch_lists": self.switches}
 
-def _mixing(chains: list[_Chain]) -> tuple[str, list[str]]:
+
+def _mixing(sums: list[EdgeSums]) -> tuple[str, list[str]]:
     """How far the chains differ on the edges' probabilities over time, and any warning."""
-    probabilities = np.array([each.sums.overall() for each in chains])
+    probabilities = np.array([each.overall() for each in sums])
     likely = probabilities.max(axis=0) > _LIKELY
     apart = int((np.ptp(probabilities, axis=0) > _DISAGREEMENT).sum())
     figure = f"{apart} of {counted(int(likely.sum()), 'likely edge')}"
@@ -154,7 +156,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         space = StateSpace.of(design.model.regression, pilot.regression.panel)
         term = NetworkTerm.of(space)
     held = _held(pilot.chain)
-    latent, users_terms, chains = conditional(design, term, held), [], []
+    latent, users_terms = conditional(design, term, held), []
 
     def both(model: Any) -> Any:
         own = latent(model)
@@ -162,25 +164,20 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
             users_terms.append(added)
         return sum(users_terms, own)
 
-    def begin(tune: int, rng: np.random.Generator) -> Callable[..., dict[str, Any]]:
-        chain = _Chain(pilot, term, space, tune, rng)
-        chains.append(chain)
-        return chain
-
     given = design.model.regression.plan(space.panel, both)
     _start_at_pilot(given.model, space, pilot)
     assert given.observation_tensors
     predictor, variance, shape, zero_share = given.observation_tensors()
     slope = given.model["coefficients"][:, term.position]
-    step = OwnStep(held, (predictor, variance, slope, shape, zero_share), False, begin)
+    begin = partial(_Chain, pilot, term, space)
+    step = OwnStep(held, (predictor, variance, slope, shape, zero_share), False, begin, _Chain.records)
 
     def finish(draws: xr.Dataset, rng: np.random.Generator) -> SampledSwitches:
-        # One run only compiled the step, and threads may have begun the others in any order.
-        by_weights = {each.last_weights.tobytes(): each for each in chains}
-        own = [by_weights[each.tobytes()] for each in draws["source_weights"].to_numpy()[:, -1]]
-        draws = paths.with_lists(draws, [listed for each in own for listed in each.switches])
-        figure, warnings = _mixing(own)
-        edges = edge_weights([own[0].sums.copy(), *(each.sums for each in own[1:])])  # the chains may go on
+        sums = list(draws["edge_sums"].to_numpy())
+        lists = [listed for chain in draws["switch_lists"].to_numpy() for listed in chain]
+        draws = paths.with_lists(draws.drop_vars(["edge_sums", "switch_lists"]), lists)
+        figure, warnings = _mixing(sums)
+        edges = edge_weights(design, [sums[0].copy(), *sums[1:]])  # the chains may go on
         draws = draws.assign(
             last_sources=draws["last_sources"].astype(np.int32),
             source_weights=draws["source_weights"].astype(np.float32),
@@ -204,7 +201,6 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         own_steps=(*given.own_steps, step),
         unidentified=(*_LABELLED, *paths.LISTED, "slot_occupancy"),
         evidence_by_filter=False,
-        is_local=True,
     )
 
 

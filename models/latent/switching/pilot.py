@@ -164,11 +164,11 @@ class Pilot:
         chances, weights, priors = np.zeros((*slots.weights.shape, design.source_of.shape[1])), 0 * slots.weights, []
         for _ in range(_KEPT_STEPS):
             self._step()
-            sums.add(_THREADS)
+            sums.add(self.chain, _THREADS)
             _add_matched(slots, chances, weights)
             priors.append(self.chain.prior)
         prior = EdgePrior(*(np.mean(each, axis=0) for each in zip(*priors, strict=True)))
-        edges = edge_weights([sums])
+        edges = edge_weights(design, [sums])
         self.chain.favour(edges.probability.max(axis=0))
         return Averages(edges, chances / _KEPT_STEPS, weights / _KEPT_STEPS, prior)
 

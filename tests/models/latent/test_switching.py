@@ -1,16 +1,16 @@
 """A latent network whose edges switch: what it finds, what it does not, and what it refuses."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import spillover as sp
 from benchmarks.designs import auc, hidden_network
 from benchmarks.worlds import panel_of
 from spillover.models.core.posterior import EdgeWeights, discovery_threshold
+from tests.cli.test_clusters import Pickling
 from tests.panels import with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")
@@ -40,10 +40,13 @@ def test_two_rounds_give_the_edges_of_one_run_as_long_on_any_executor(monkeypatc
     monkeypatch.setattr("spillover.models.latent.switching.nuts._default_draws", lambda nodes: 20)
     monkeypatch.setattr("spillover.inference.sampling.nuts.MOST_DRAWS", 40)
     model, options = sp.LatentNetwork(rewiring="switch", family="poisson"), {"seed": 1, "chains": 2, "tune": 30}
-    with ThreadPoolExecutor(1) as executor:
-        rounds = sp.fit(model, FRAME[:60], method="nuts", executor=executor, **options)
-    whole = sp.fit(model, FRAME[:60], method="nuts", draws=40, **options)
-    pd.testing.assert_frame_equal(sp.LearnedNetwork(rounds).matrix(), sp.LearnedNetwork(whole).matrix())
+    whole, executor = sp.fit(model, FRAME[:60], method="nuts", draws=40, **options), Pickling()
+    for each in (None, executor):
+        rounds = sp.fit(model, FRAME[:60], method="nuts", executor=each, **options)
+        xr.testing.assert_equal(rounds.idata.posterior, whole.idata.posterior)
+        matrices = (sp.LearnedNetwork(fit).matrix() for fit in (rounds, whole))
+        pd.testing.assert_frame_equal(*matrices, check_exact=True)
+    assert executor.jobs == 2 * 2  # chains and rounds
 
 
 def test_an_update_follows_a_rewiring_and_leaves_the_earlier_estimates():
