@@ -44,13 +44,15 @@ def log_prior(posterior: Posterior, draws: xr.Dataset) -> xr.Dataset:
     return by_chain(deferred_from(posterior.log_prior, as_one_chain(draws)), draws.sizes["chain"])
 
 
-def posterior_predictive(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:
+def count_of_predictions(posterior: Posterior, draws: xr.Dataset) -> int:
     """As many as the `draws`, which ArviZ's LOO checks need, if they fit in memory."""
     count = count_of(draws)
-    chains = draws.sizes["chain"]
-    if count * posterior.panel.values.size > MOST_VALUES:
-        count = min(FEW_DRAWS, count)
-        chains = 1
+    return min(FEW_DRAWS, count) if count * posterior.panel.values.size > MOST_VALUES else count
+
+
+def posterior_predictive(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:
+    count = count_of_predictions(posterior, draws)
+    chains = draws.sizes["chain"] if count == count_of(draws) else 1
 
     def predictions(count: int) -> xr.Dataset:
         return one_step(posterior, count, stream()).isel(chain=0)
@@ -96,6 +98,14 @@ def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> x
     found = by_chain(deferred(example, count, densities), draws.sizes["chain"])
     found = found.assign_attrs(description=_PREQUENTIAL, scale="original", log_jacobian=float(to_original.sum()))
     return found.assign_coords(time=as_coordinate(panel.times[positions]))
+
+
+def by_observation(group: xr.Dataset, is_kept: xr.DataArray) -> xr.Dataset:
+    """The kept (time, node) cells along one dimension. What a whole time step has is repeated for its nodes."""
+    # Not `stack`, since ArviZ warns of its MultiIndex, and no file can hold one.
+    time, node = (xr.Variable("observation", each) for each in np.nonzero(is_kept.to_numpy()))
+    cells = group.sel(time=is_kept["time"]).isel(time=time, node=node, missing_dims="ignore").drop_attrs()
+    return cells.assign_coords(is_kept.isel(time=time, node=node).coords).assign_coords(observation=range(time.size))
 
 
 def at_times(posterior: DrawsByStep, positions: Sequence[int], count: int, rng: np.random.Generator) -> xr.Dataset:

@@ -11,6 +11,7 @@ from spillover.data.errors import InputError, StatisticalWarning, listing
 from spillover.data.time.calendar import position_of
 from spillover.inference.results import groups, predictive
 from spillover.inference.results.base import FitBase, Stage
+from spillover.models.core.arrays import count_of, some_draws
 from spillover.models.core.posterior import (
     DrawsByStep,
     HasCounterfactualDraws,
@@ -94,6 +95,46 @@ class FitWithDraws(FitBase):
             drawn = groups.at_times(self._posterior, in_panel, self.draws, self._rng(Stage.DRAWING, seed))
             found["posterior"] = drawn.assign_coords(time=found["observed_data"]["time"])
         return self._tree(found)
+
+    def idata_by_observation(self) -> xr.DataTree:
+        """For ArviZ's LOO checks, which need a density for each observation, all along one dimension.
+
+        It is for ``loo_pit``, ``plot_loo_pit``, ``loo_expectations``, ``loo_metrics``, ``loo_r2`` and ``loo_score``.
+        Each observation has its whole time step's density, so that is what ArviZ leaves out. Give `idata` to
+        ``az.loo`` and ``az.compare``, which here would count a time step once for each node.
+
+        Returns
+        -------
+        xarray.DataTree
+            With the groups ``posterior``, ``observed_data``, ``posterior_predictive`` and ``log_likelihood``. The last
+            three run along ``observation``, labelled by ``time`` and ``node``, without the missing or unscored ones.
+            Past 5 x 10⁷ draws x observations, all have 100 draws.
+
+        Examples
+        --------
+        >>> import arviz as az
+        >>> panel = sp.simulate_panel(sp.simulate_network(8, seed=1), 30, seed=1).panel
+        >>> fit = sp.fit(sp.NetworkVAR(), panel, method="filter", seed=1)
+        >>> az.loo_pit(fit.idata_by_observation())["y"].shape
+        (232,)
+        """
+        self._require_unextended("checked by LOO")
+        posterior, draws, stream = self._posterior, self._draws, partial(self._rng, Stage.PREDICTING)
+        count = groups.count_of_predictions(posterior, draws)
+        if count < count_of(draws):
+            draws = some_draws(draws, count, self._rng(Stage.DRAWING)).expand_dims("chain")
+            densities = groups.log_likelihood(posterior, draws, stream)
+        else:  # `idata` may have computed them already
+            densities = self.idata["log_likelihood"].to_dataset()
+        found = {
+            "observed_data": self._groups["observed_data"],
+            "posterior_predictive": groups.posterior_predictive(posterior, draws, stream),
+            "log_likelihood": densities,
+        }
+        modelled = xr.Dataset({"y": (("time", "node"), posterior.modelled(self.panel)[posterior.first_step :])})
+        is_scored = self._labelled(modelled)["y"].sel(time=densities["time"])
+        found = {name: groups.by_observation(self._labelled(each), is_scored) for name, each in found.items()}
+        return xr.DataTree.from_dict({"posterior": self._labelled(groups.for_arviz(draws))} | found)
 
     def predictive(self, draws: int = predictive.FEW_DRAWS, *, seed: int | None = None) -> xr.DataTree:
         """Draw data from the prior and from the posterior.

@@ -128,6 +128,24 @@ def test_the_loo_checks_take_a_fit_and_a_large_one_thinned(monkeypatch):
     assert np.isfinite(az.loo_expectations(tree.isel(chain=[0], draw=slice(100), missing_dims="ignore"))[0]).all()
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:arviz_stats", "ignore::RuntimeWarning:arviz_stats")
+@pytest.mark.parametrize("draws", [200, 100], ids=["whole", "thinned"])
+def test_the_loo_checks_take_all_scored_observations_at_once(draws, monkeypatch):
+    if draws == 100:
+        monkeypatch.setattr(groups, "MOST_VALUES", 10_000)
+        monkeypatch.setattr("spillover.inference.results.inference_data._SMALL_PANEL", 0)
+    frame = simulated(4, 20).to_frame()
+    frame.iloc[5] = frame.iloc[9, 2] = np.nan
+    fit = sp.fit(sp.NetworkVAR(lags=0), sp.Panel(frame), method="filter", seed=1, draws=200)
+    tree = fit.idata_by_observation()
+    assert tree.log_likelihood.sizes == {"chain": 1, "draw": draws, "observation": 18 * 4 - 1}
+    assert_allclose(tree.observed_data["y"], frame[1:].stack().dropna())
+    assert az.loo_pit(tree)["y"].mean(skipna=False) == pytest.approx(0.5, abs=0.1)
+    assert az.plot_loo_pit(tree, backend="none").viz["plot"]
+    assert az.loo_metrics(tree).mean == pytest.approx(frame.stack().std(), rel=0.2)
+    assert np.isfinite([az.loo_score(tree).mean, az.loo_r2(tree, "y").mean]).all()
+
+
 def test_only_potentials_and_observed_variables_change_the_model():
     def extend(model):
         pm.Deterministic("double", 2 * pm.Normal("unused", model["own"]))
@@ -156,6 +174,8 @@ def test_a_potential_is_never_dropped_in_silence(tmp_path):
             refused()
     assert "sceptic" in fit.notes[-1]
     assert "log_likelihood" not in fit.idata.children
+    with pytest.raises(sp.InputError, match="cannot be checked by LOO"):
+        fit.idata_by_observation()
     with pytest.warns(sp.StatisticalWarning, match="leave out the extension's"):
         fit.predictive(2)
     assert np.isfinite(fit.forecast(1).values).all()

@@ -148,19 +148,19 @@ def test_arviz_scores_and_compares_it(fit):
 
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz_stats", "ignore::RuntimeWarning:arviz_stats")
 def test_arviz_checks_it_by_loo(fit):
-    tree = fit.idata.sel(time=fit.idata.log_likelihood["time"])
+    tree, by_step = fit.idata_by_observation(), fit.idata.sel(time=[fit.times[-1]])
     # ArviZ would spend most of its time on the posterior's effective sample sizes.
     posterior = tree["posterior"].to_dataset()
     name = "coefficients" if "coefficients" in posterior else "factors"
-    tree["posterior"] = posterior[[name]].isel(time=[-1], missing_dims="ignore")
-    last = tree.sel(time=[fit.times[-1]])
-    assert np.isfinite(az.loo_expectations(last)[0]).all()
-    assert az.loo_pit(last.sel(node="01"))["y"].notnull().all()
-    tree["log_likelihood/y"] = tree["log_likelihood/y"].expand_dims(node=NAMES)
-    assert np.isfinite(az.loo_score(tree).mean)
-    pit = az.loo_pit(tree)["y"]
-    assert pit.sizes == {"time": tree.log_likelihood.sizes["time"], "node": 6}
+    tree["posterior"] = by_step["posterior"] = posterior[[name]].isel(time=[-1], missing_dims="ignore")
+    pit = az.loo_pit(tree)["y"].set_index(observation=["time", "node"]).unstack()
+    assert pit.sizes == {"time": fit.idata.log_likelihood.sizes["time"], "node": 6}
     assert pit.mean() == pytest.approx(0.5, abs=0.15)
+    assert_allclose(az.loo_pit(by_step.sel(node="01"))["y"], pit.sel(node="01")[-1])
+    assert np.isfinite(az.loo_score(tree).mean)
+    last = tree.isel(observation=slice(-6, None))
+    assert_allclose(az.loo_expectations(last)[0], az.loo_expectations(by_step)[0].squeeze("time"))
+    assert np.isfinite(az.loo_metrics(last).mean)
 
 
 def test_any_rows_can_be_drawn(fit):
