@@ -74,11 +74,12 @@ demo/data/places.geojson: | $(READY)
 	$(UV) pip install --quiet --python .venv -c constraints.txt -e ".[$*]"
 	touch $@
 
-# Each dependency at its lower bound, and statsforecast beside them, which needs a pandas before 3.
+# Each dependency at its lower bound. Beside them go statsforecast, which needs a pandas before 3, and pymc-extras,
+# which needs a PyMC before 6.4.
 .venv-oldest/ready: pyproject.toml | $(UV)
 	$(UV) venv --quiet --clear .venv-oldest
 	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' $< | sed -E 's/^"|\[.*\]//g; s/>=/==/' > .venv-oldest/bounds.txt
-	$(UV) pip install --quiet --python .venv-oldest -c .venv-oldest/bounds.txt -e ".[dev]" statsforecast==2.1.1
+	$(UV) pip install --quiet --python .venv-oldest -c .venv-oldest/bounds.txt -e ".[dev]" statsforecast==2.1.1 pymc-extras==0.15.1
 	touch $@
 
 # These peers have environments of their own, so that their bounds do not become ours.
