@@ -55,10 +55,11 @@ def standardised(sds: Array, standard: Array, information: Array, potential: Arr
 @kernel
 def pullback(
     sds: Array, standard: Array, potential: Array, effects: Array, roots: Array, of_effects: Array, of_total: Array
-) -> tuple[Array, Array]:
-    """The gradients in the sds and in z."""
+) -> tuple[Array, Array, Array, Array]:
+    """The gradients in the sds, in z, in the information and in the potential."""
     kinds, nodes = standard.shape
     of_sds, of_standard, weight = np.empty(kinds), np.empty((kinds, nodes)), of_total[0]
+    of_information, of_potential = np.empty((kinds, nodes)), np.empty((kinds, nodes))
     of_free, scratch = np.empty(nodes), np.empty(nodes)
     for k in range(kinds):
         precision, root = 1 / sds[k] ** 2, roots[k]
@@ -76,5 +77,7 @@ def pullback(
             # The gradient in v, times v^2, since dv / d sd = 2 v^2 / sd^3; and the prior's own part.
             through = own * (own * (slope * potential[k, i] + of_mean_variance) + slope * standard[k, i] * root[i] / 2)
             scratch[i] = 2 * through + weight * (own + effects[k, i] * effects[k, i])
+            of_information[k, i] = -through - weight * own / 2
+            of_potential[k, i] = slope * own
         of_sds[k] = (precision * _total(scratch) - weight * (nodes - 1)) / sds[k]
-    return of_sds, of_standard
+    return of_sds, of_standard, of_information, of_potential

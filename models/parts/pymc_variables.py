@@ -110,9 +110,9 @@ def pooled_plain(name: str, sd: Any, size: int) -> Any:
     return sd * model.register_rv(pm.ZeroSumNormal.dist(shape=size), f"{name}_standard", dims=dims)
 
 
-def pooled_fast(name: str, sds: Sequence[Any], information: np.ndarray, potential: np.ndarray) -> Any:
-    """(E, N): several kinds of such effects, standardised by their approximate posterior given the `sds`."""
-    standard = pm.Flat(f"{name}_standard", shape=information.shape)
+def pooled_fast(name: str, sds: Sequence[Any], size: int, information: Any, potential: Any) -> Any:
+    """(E, size): several kinds of such effects, standardised by their approximate posterior given the `sds`."""
+    standard = pm.Flat(f"{name}_standard", shape=(len(sds), size))
     effects, log_density = pooled_effects(pt.stack(list(sds)), standard, information, potential)
     pm.Potential(f"{name}_prior", log_density)
     return effects

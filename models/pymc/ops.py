@@ -143,13 +143,13 @@ class _FusedLikelihood(KernelOp):
 
 class _PooledPullback(KernelOp):
     kernel = pooled.pullback
-    output_ndims = (1, 2)
+    output_ndims = (1, 2, 2, 2)
 
 
 class _Pooled(KernelOp):
     kernel = pooled.standardised
     output_ndims = (2, 1, 2)
-    differentiable_inputs = 2
+    differentiable_inputs = 4
     differentiable_outputs = 2
 
     def gradients(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
@@ -202,9 +202,9 @@ def log_determinants(given: determinants.LogDeterminants, path: Any) -> Any:
     return _LogDeterminants()(rho, *map(data, (given.share, given.version, given.traces)))[0][0]
 
 
-def pooled_effects(sds: Any, standard: Any, information: np.ndarray, potential: np.ndarray) -> tuple[Any, Any]:
+def pooled_effects(sds: Any, standard: Any, information: Any, potential: Any) -> tuple[Any, Any]:
     """The (E, N) effects that `filters.gaussian.pooled` makes of `standard`, and their log density."""
-    effects, log_density, _ = _Pooled()(sds, standard, data(information), data(potential))
+    effects, log_density, _ = _Pooled()(sds, standard, information, potential)
     return effects, log_density[0]
 
 

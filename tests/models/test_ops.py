@@ -120,11 +120,11 @@ def test_pooled_effects_have_their_prior_times_the_jacobian():
     rng = np.random.default_rng(3)
     information, potential, weights = rng.uniform(0, 9, (2, 11)), rng.normal(size=(2, 11)), rng.normal(size=(2, 11))
 
-    def ours(sds, standard):
+    def ours(sds, standard, information, potential):
         effects, log_density = ops.pooled_effects(sds, standard, information, potential)
         return log_density + (effects * weights).sum()
 
-    def scipys(sds, standard):
+    def scipys(sds, standard, information, potential):
         variance = 1 / (sds[:, None] ** -2 + information)
         free = variance * potential + np.sqrt(variance) * standard
         effects = free - free.mean(axis=1, keepdims=True)
@@ -132,7 +132,7 @@ def test_pooled_effects_have_their_prior_times_the_jacobian():
         spare = norm.logpdf(free.sum(axis=1) / np.sqrt(11), 0, np.sqrt(variance.mean(axis=1))).sum()
         return prior + spare + np.log(variance).sum() / 2 + (effects * weights).sum()
 
-    point = np.array([0.3, 2.0]), rng.normal(size=(2, 11))
+    point = np.array([0.3, 2.0]), rng.normal(size=(2, 11)), information, potential
     found = with_gradients(ours, point, "FAST_COMPILE")(*point)
     assert found[0] == pytest.approx(scipys(*point), rel=1e-12)
     assert_gradients_match(found[1:], scipys, point)

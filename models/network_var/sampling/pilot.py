@@ -3,6 +3,7 @@ posterior, only how fast it is explored."""
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,22 @@ _PRIOR_COUNT = 0.1  # observations at the typical variance, which keep the log s
 _MOST_COUPLED = 40  # directions; each costs a product with all the effects at every gradient
 _COUPLING_ITERATIONS = 3  # rough directions will do
 _LEAST_COUPLING = 0.15  # a squared correlation, below which NUTS is hardly slowed
+
+
+class GivenLoading(NamedTuple):
+    """A node's log likelihood in its loading l and its other effects e, up to a constant:
+
+    direct_potential l - direct_information l^2 / 2 + sum_k (potential_k u_k - information_k u_k^2 / 2)
+
+    where u_k = e_k + ratio_k l. The first four are (E - 1, N), and the others (N,).
+    """
+
+    information: np.ndarray
+    potential: np.ndarray
+    cross: np.ndarray  # information * ratio
+    ratio: np.ndarray
+    direct_information: np.ndarray
+    direct_potential: np.ndarray
 
 
 class Pilot:
@@ -82,6 +99,22 @@ class Pilot:
         sds = np.array(self.smoother.values.effect_sds)
         information = self.smoother.coupling.messages(sds)[0]
         return information, (information + 1 / sds[:, None] ** 2) * self.smoother.values.effects
+
+    def given_loading(self) -> GivenLoading:
+        """The node effects' likelihood, with the loading's correlation with each of the others."""
+        linked, sds = self.smoother.coupling, np.array(self.smoother.values.effect_sds)
+        loading, others = int(self.space.is_loading.argmax()), np.flatnonzero(~self.space.is_loading)
+        information, potential = self.node_effects()
+        covariances = linked.covariances(sds)
+        slope = (covariances[:, others, loading] / covariances[:, loading, loading, None]).T
+        variance = covariances[:, others, others].T - slope * covariances[:, others, loading].T
+        own = np.maximum(1 / variance - 1 / sds[others, None] ** 2, 0)
+        cross = -slope / variance
+        ratio = np.divide(cross, own, out=np.zeros_like(own), where=own > 0)
+        given = linked.effects[others] / variance + cross * linked.effects[loading]
+        passed = ratio / (1 + own * sds[others, None] ** 2)
+        direct = np.maximum(information[loading] - (passed * cross).sum(axis=0), 0)
+        return GivenLoading(own, given, cross, ratio, direct, potential[loading] - (passed * given).sum(axis=0))
 
     def path_coupling(self) -> tuple[np.ndarray, np.ndarray]:
         """How the path's potentials follow the node effects, as (R, E N) directions and their (R, T, K) changes.

@@ -100,9 +100,12 @@ class Form(ABC):
             path = self._volatility(prior.arguments["median"], prior.arguments["sigma"])
             self.values = self.values._replace(noise_sd=pm.Deterministic("noise_sd", path, dims="time"))
 
+    def _node_effects(self, names: list[str]) -> Any:
+        return self._pooled(names, self.values.effect_sds, self.space.nodes, self.pilot.node_effects)
+
     def _add_node_effects(self) -> None:
         if names := list(self.space.effects):
-            self._effects = self._pooled(names, self.values.effect_sds, self.space.nodes, self.pilot.node_effects)
+            self._effects = self._node_effects(names)
         named = (pm.Deterministic(name, self._effects[index], dims="node") for index, name in enumerate(names))
         self.values = self.values._replace(effects=tuple(named))
 
@@ -166,7 +169,25 @@ class FastForm(Form):
     """Its pooled effects and its volatility are standardised by the pilot's approximate posterior."""
 
     def _pooled(self, names: list[str], sds: Sequence[Any], size: int, messages: Messages) -> Any:
-        return pymc_variables.pooled_fast(names[0], sds, *messages())
+        return pymc_variables.pooled_fast(names[0], sds, size, *map(data, messages()))
+
+    def _node_effects(self, names: list[str]) -> Any:
+        """A loading also scales the lags of the panel's mean, where a node's own effect can stand in for it. The data
+        may tell only their sum. So the loading is standardised first, and then the others given the loading."""
+        space = self.space
+        if not space.is_loading.any() or not space.effect_loading[~space.is_loading][:, space.design.is_loaded].any():
+            return super()._node_effects(names)
+        found, size = self.pilot.given_loading(), space.nodes
+        loading, others = int(space.is_loading.argmax()), np.flatnonzero(~space.is_loading)
+        sds = [self.values.effect_sds[index] for index in others]
+        passed = data(found.ratio) / (1 + data(found.information) * pt.stack(sds)[:, None] ** 2)
+        information = data(found.direct_information) + (passed * data(found.cross)).sum(axis=0)
+        potential = data(found.direct_potential) + (passed * data(found.potential)).sum(axis=0)
+        own_sd = [self.values.effect_sds[loading]]
+        first = pymc_variables.pooled_fast(names[loading], own_sd, size, information[None], potential[None])
+        given = data(found.potential) - data(found.cross) * first[0]
+        rest = pymc_variables.pooled_fast(names[others[0]], sds, size, data(found.information), given)
+        return pt.concatenate([rest[:loading], first, rest[loading:]] if loading < len(others) else [rest, first])
 
     def _volatility(self, median: Any, sigma: Any) -> Any:
         information, log_sd = self.pilot.step_noise()
@@ -202,14 +223,14 @@ class TransportedForm(FastForm):
     def _add_path_and_likelihood(self) -> None:
         self._reported(self._path()).observe_fast()
 
-    def _potential_change(self) -> Any:
-        """(T, K): the change in h as the node effects move from the pilot's. The approximation must follow the effects,
-        or the path's coordinates would be correlated with them."""
+    def _potential_change(self) -> tuple[Any, np.ndarray]:
+        """How far the node effects are from the pilot's along R directions, and the (T, K, R) change in h for each. The
+        approximation must follow the effects, or the path's coordinates would be correlated with them."""
         directions, changes = self.pilot.path_coupling()
         along = data(directions) @ (self._effects.ravel() - data(self.pilot.smoother.coupling.effects.ravel()))
-        return (along @ data(changes.reshape(len(changes), -1))).reshape((-1, changes.shape[2]))
+        return along, np.moveaxis(changes, 0, -1)
 
-    def _constant_states(self, is_constant: np.ndarray, change: Any) -> Any:
+    def _constant_states(self, is_constant: np.ndarray, along: Any, changes: np.ndarray) -> Any:
         """As coordinates of their own, standardised by the pilot."""
         smoother, columns = self.pilot.smoother, len(self.space.design.columns)
         block = np.ix_(is_constant, is_constant)
@@ -217,7 +238,7 @@ class TransportedForm(FastForm):
         responses = np.array([smoother.respond(each) @ smoother.respond.to_columns for each in pulls])
         root = np.linalg.cholesky(smoother.conditional.covariance[0][block])
         standard = pm.Flat("constant_standard", shape=len(root))
-        states = data(smoother.conditional.mean[0, is_constant]) + (data(responses) * change).sum(axis=(1, 2))
+        states = data(smoother.conditional.mean[0, is_constant]) + data(np.tensordot(responses, changes)) @ along
         states += (data(root) * standard).sum(axis=1)
         prior = self.space.states.initial_covariance[block]
         constant = np.log(np.diag(root)).sum() - np.linalg.slogdet(2 * np.pi * prior)[1] / 2
@@ -239,13 +260,15 @@ class TransportedForm(FastForm):
         information, potential = self.pilot.smoother.lifted
         shifted = data(potential)
         if space.effects:
-            change = self._potential_change()
-            shifted = shifted + (change[:, space.states.column_of] if space.design.evolution.reverts else change)
+            along, changes = self._potential_change()
+            by_state = changes[:, space.states.column_of]
+            shifted = shifted + _times(by_state, along)
         transition, step_sds, covariance = self._dynamics
         if (is_constant := self._constant_apart()).any():
-            constant = self._constant_states(is_constant, change)
+            constant = self._constant_states(is_constant, along, changes)
             rest = np.flatnonzero(~is_constant)
-            given = shifted[:, rest] - (data(information[:, rest][..., is_constant]) * constant).sum(axis=-1)
+            slopes = np.concatenate([by_state[:, rest], -information[:, rest][..., is_constant]], axis=2)
+            given = data(potential[:, rest]) + _times(slopes, pt.concatenate([along, constant]))
             dynamics = transition[rest], step_sds[:, rest], covariance[np.ix_(rest, rest)]
             moving = _transported("path", np.ascontiguousarray(information[:, rest][..., rest]), given, *dynamics)
             both = pt.concatenate([moving, constant * data(np.ones((space.length, 1)))], axis=1)
@@ -255,6 +278,11 @@ class TransportedForm(FastForm):
         # Constant coefficients see all the time steps as one.
         summed = information.sum(axis=0, keepdims=True), shifted.sum(axis=0, keepdims=True)
         return pt.broadcast_to(_transported("path", *summed, transition, step_sds[:1], covariance)[0], potential.shape)
+
+
+def _times(slopes: np.ndarray, vector: Any) -> Any:
+    """(T, S, R) by (R,), as one product of a wide matrix, which is the quickest."""
+    return (vector @ data(slopes.reshape(-1, slopes.shape[2]).T)).reshape((-1, slopes.shape[1]))
 
 
 def _transported(
