@@ -6,6 +6,7 @@ enough. A chain has a seed of its own, so its first n draws are the same wheneve
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -23,6 +24,12 @@ THROUGH_PYTHON = (
     "The draws are as good, and took longer."
 )
 _POLL = 10  # milliseconds between looks at the chains; each overshoots by about that much work
+_MANY_COORDINATES = 500  # from which a chain's approach to the posterior repays the start of a second sampler
+_APPROACH = 30  # iterations of that
+_APPROACH_DEPTH = 4  # its largest tree depth
+_FLAT = 0.3  # a slope of the log density, where that of a standard normal is typically 0.7
+_NUDGE = 0.5  # by which a coordinate with a smaller slope is moved downhill
+_NUDGES = 4  # since each changes the other slopes a little
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -33,6 +40,8 @@ _STATISTICS = {
     "logp": "lp",
     "mean_tree_accept": "acceptance_rate",
 }
+
+type _Initial = Callable[[int], np.ndarray]  # a chain's first point, from a seed
 
 
 class Chain(NamedTuple):
@@ -46,7 +55,7 @@ def statistics_of(chains: Sequence[Chain]) -> xr.Dataset:
     return xr.Dataset({name: (("chain", "draw"), each) for name, each in arrays.items()}, labels)
 
 
-def _compiled_target(log_density: GraphFunction, jittered: Callable[[int], np.ndarray]) -> Any:
+def _compiled_target(log_density: GraphFunction, initial: _Initial) -> Any:
     """nutpie's own class for a PyMC model, which calls compiled code directly. It is not a public interface."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
@@ -55,7 +64,7 @@ def _compiled_target(log_density: GraphFunction, jittered: Callable[[int], np.nd
         dims={},
         compiled_logp_func=SimpleNamespace(address=density),
         compiled_expand_func=SimpleNamespace(address=keeper),
-        initial_point_func=jittered,
+        initial_point_func=initial,
         shared_data={},
         shared_var_keys={},
         user_data=log_density.context,
@@ -71,25 +80,57 @@ def _compiled_target(log_density: GraphFunction, jittered: Callable[[int], np.nd
     return target
 
 
-def target_of(log_density: GraphFunction, start: np.ndarray) -> tuple[Any, list[str]]:
-    """What nutpie samples, and any note."""
+def _python_target(log_density: GraphFunction, initial: _Initial) -> Any:
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    def jittered(seed: int) -> np.ndarray:
-        return start + np.random.default_rng(seed).uniform(-1, 1, start.shape)
+    return from_pyfunc(
+        log_density.size,
+        make_logp_fn=lambda: log_density,
+        make_expand_fn=lambda *seeds: lambda point: {"point": point},
+        expanded_dtypes=[np.dtype(np.float64)],
+        expanded_shapes=[(log_density.size,)],
+        expanded_names=["point"],
+        make_initial_point_fn=initial,
+    )
 
-    try:
-        return _compiled_target(log_density, jittered), []
-    except (ImportError, AttributeError, TypeError):
-        return from_pyfunc(
-            len(start),
-            make_logp_fn=lambda: log_density,
-            make_expand_fn=lambda *seeds: lambda point: {"point": point},
-            expanded_dtypes=[start.dtype],
-            expanded_shapes=[start.shape],
-            expanded_names=["point"],
-            make_initial_point_fn=jittered,
-        ), [THROUGH_PYTHON]
+
+class Target:
+    """A log density as nutpie samples it. Each chain starts at its own random point about `start`."""
+
+    def __init__(self, log_density: GraphFunction, start: np.ndarray) -> None:
+        self._log_density = log_density
+        self._start = start
+        self._wrapped, self.notes = _compiled_target, []
+        try:
+            _compiled_target(log_density, self._jittered)
+        except (ImportError, AttributeError, TypeError):
+            self._wrapped, self.notes = _python_target, [THROUGH_PYTHON]
+
+    def _jittered(self, seed: int) -> np.ndarray:
+        return self._start + np.random.default_rng(seed).uniform(-1, 1, self._start.shape)
+
+    def for_chain(self, seed: int) -> Any:
+        """With many coordinates, the first iterations from a distant point all build the deepest tree, which can cost
+        more than the rest of the warm-up. So shallow trees first take the chain to the posterior's bulk."""
+        import nutpie
+
+        target = self._wrapped(self._log_density, self._jittered)
+        if self._log_density.size < _MANY_COORDINATES:
+            return target
+        options = {"chains": 1, "cores": 1, "draws": 1, "save_warmup": False, "progress_bar": False}
+        trace = nutpie.sample(target, seed=seed + 1, tune=_APPROACH, maxdepth=_APPROACH_DEPTH, **options)
+        point = self._off_the_flat(trace["posterior"]["point"].to_numpy()[0, 0])
+        return self._wrapped(self._log_density, lambda _: point)
+
+    def _off_the_flat(self, point: np.ndarray) -> np.ndarray:
+        """nutpie's first mass matrix is the size of the gradient, so no entry of that should be near zero."""
+        for _ in range(_NUDGES):
+            gradient = self._log_density(point)[1]
+            moved = point - _NUDGE * np.sign(gradient) * (np.abs(gradient) < _FLAT)
+            value, gradient = self._log_density(moved)
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                point = moved
+        return point
 
 
 class _Running:
@@ -149,11 +190,13 @@ class _Running:
 
 @contextmanager
 def running(
-    target: Any, seeds: Sequence[int], settings: SamplerSettings, report: Callable[[float], None]
+    target: Target, seeds: Sequence[int], settings: SamplerSettings, report: Callable[[float], None]
 ) -> Iterator[Callable[[int], list[Chain]]]:
     """A function that gives the chains' first so many draws, up to `settings.draws`. Up to two chains share a core,
     so that none idles while the slowest finishes."""
-    chains = [_Running(target, seed, settings) for seed in seeds]
+    with ThreadPoolExecutor(cores()) as threads:
+        started = zip(threads.map(target.for_chain, seeds), seeds, strict=True)
+        chains = [_Running(own, seed, settings) for own, seed in started]
 
     def first(draws: int) -> list[Chain]:
         wanted = settings.tune + draws

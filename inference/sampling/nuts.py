@@ -178,7 +178,7 @@ def _nutpie_chain(job: _Job, draws: int, seed: int) -> Any:
 
     with threadpool_limits(1):
         flat = FlatModel(job.model.plan(job.panel, job.extend).model)
-        target, _ = chains.target_of(flat.log_density_and_gradient(), flat.start)
+        target = chains.Target(flat.log_density_and_gradient(), flat.start)
         with chains.running(target, [seed], job.settings._replace(draws=draws), lambda _: None) as first:
             return first(draws)[0]
 
@@ -202,7 +202,7 @@ def _by_nutpie(
     flat = FlatModel(plan.model)
     log_density = flat.log_density_and_gradient()
     kept_at = flat.function_of([plan.model[name] for name in plan.keep])
-    target, notes = chains.target_of(log_density, flat.start)
+    target = chains.Target(log_density, flat.start)
     seeds = rng.integers(2**63, size=job.settings.chains).tolist()
 
     def evidence(points: np.ndarray, lp: np.ndarray) -> Evidence | None:
@@ -217,7 +217,7 @@ def _by_nutpie(
             found = list(executor.map(partial(_nutpie_chain, job, draws), seeds)) if executor else here(draws)
             points, statistics = np.array([each.points for each in found]), chains.statistics_of(found)
             kept = flat.as_dataset(_at_each(points, kept_at, plan.keep))
-            return _Round(kept, statistics, partial(evidence, points, statistics["lp"].to_numpy()), notes)
+            return _Round(kept, statistics, partial(evidence, points, statistics["lp"].to_numpy()), target.notes)
 
         yield rounds
 

@@ -34,12 +34,22 @@ _WITHIN_DRAWS = 300  # if it also moves node effects on whole baselines
 # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance rate.
 _WIDE = 200  # states over all time steps, from which that holds
 _WIDE_ACCEPT = 0.65  # the optimum for Hamiltonian Monte Carlo on many independent coordinates
+_WITHIN_ACCEPT = 0.75  # with node effects on whole baselines, whose coordinates are less exactly normal
 _TARGET_ACCEPT = 0.85  # otherwise; a little above the usual 0.8, against divergences
 
 
 def is_integrated(space: StateSpace, extend: Extension | None) -> bool:
     """Whether the likelihood is quadratic in the path, so that a gradient need not visit them."""
     return space.design.can_integrate_path and extend is None
+
+
+def _target_accept(space: StateSpace, extend: Extension | None) -> float:
+    is_wide = not is_integrated(space, extend) and space.length * len(space.states.column_of) >= _WIDE
+    if not is_wide or extend is not None or not space.design.link.is_linear:
+        return _TARGET_ACCEPT
+    if not (space.effects or space.noise.by_node):
+        return _WIDE_ACCEPT
+    return _WITHIN_ACCEPT if space.design.is_absorbed.any() else _TARGET_ACCEPT
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,9 +75,7 @@ class NutsPosterior(DrawnPosterior, SampledPosterior):
             return replace(cls.of(space, draws), has_extra_term=form.extra_term is not None)
 
         count = DRAWS if is_marginal else _WITHIN_DRAWS if space.design.is_absorbed.any() else _PATH_DRAWS
-        is_near_normal = extend is None and space.design.link.is_linear and not (space.effects or space.noise.by_node)
-        is_wide = not is_marginal and space.length * len(space.states.column_of) >= _WIDE
-        target_accept = _WIDE_ACCEPT if is_near_normal and is_wide else _TARGET_ACCEPT
+        target_accept = _target_accept(space, extend)
         seconds = form.pilot.watch.seconds
         plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, count, target_accept, seconds)
         return plan._replace(observation_tensors=form.observation_tensors)
