@@ -7,21 +7,28 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.initial_point import make_initial_point_fn
 
 from spillover.data.errors import InputError
 from spillover.inference.sampling.graphs.function import GraphFunction
 
 
 class FlatModel:
-    """A point holds the variables that NUTS moves, and then any that are `held`, which start at the given values."""
+    """A point holds the variables that NUTS moves, and then any that are `held`, which start at the given values.
+    `near` has starting values for others, before their transforms."""
 
-    def __init__(self, model: pm.Model, held: Mapping[str, np.ndarray] | None = None) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        held: Mapping[str, np.ndarray] | None = None,
+        near: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
         held = held or {}
         self.model = model
         self.moved = [each for each in model.value_vars if each.name not in held]
         if discrete := [each.name for each in self.moved if each not in model.continuous_value_vars]:
             raise InputError(f"NUTS cannot sample the discrete variable {discrete[0]}. Integrate it out.")
-        starts = model.initial_point(0) | dict(held)
+        starts = make_initial_point_fn(model=model, overrides=dict(near or {}))(0) | dict(held)
         variables = [*self.moved, *(each for each in model.value_vars if each.name in held)]
         self._shapes = {each: starts[each.name].shape for each in variables}
         ends = np.cumsum([0, *(starts[each.name].size for each in variables)])

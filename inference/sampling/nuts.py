@@ -177,7 +177,8 @@ def _nutpie_chain(job: _Job, draws: int, seed: int) -> Any:
     from spillover.inference.sampling.density import FlatModel
 
     with threadpool_limits(1):
-        flat = FlatModel(job.model.plan(job.panel, job.extend).model)
+        plan = job.model.plan(job.panel, job.extend)
+        flat = FlatModel(plan.model, near=plan.starts)
         target = chains.Target(flat.log_density_and_gradient(), flat.start)
         with chains.running(target, [seed], job.settings._replace(draws=draws), lambda _: None) as first:
             return first(draws)[0]
@@ -199,7 +200,7 @@ def _by_nutpie(
     if not plan.model.free_RVs:
         yield partial(_without_parameters, plan, job.settings.chains)
         return
-    flat = FlatModel(plan.model)
+    flat = FlatModel(plan.model, near=plan.starts)
     log_density = flat.log_density_and_gradient()
     kept_at = flat.function_of([plan.model[name] for name in plan.keep])
     target = chains.Target(log_density, flat.start)

@@ -4,9 +4,10 @@ A model has options, says what it is, and restores its saved posteriors. It is `
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -222,6 +223,7 @@ class SamplingPlan(NamedTuple):
     unidentified: tuple[str, ...] = ()  # variables that are not diagnosed; then `finish` supplies the evidence
     coordinates: tuple[str, ...] = ()  # variables that are kept only for PyMC's sake, and not diagnosed either
     evidence_by_filter: bool = False  # since bridge sampling cannot cover the variables of `own_steps`
+    starts: Mapping[str, np.ndarray] = MappingProxyType({})  # values that chains start near, if not the priors'
     # Tensors for the observations' (T, N) linear predictor and variance, the family's shape, and the share of zeros.
     observation_tensors: Callable[[], tuple[Any, Any, Any, Any]] | None = None
 

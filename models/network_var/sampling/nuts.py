@@ -78,7 +78,7 @@ class NutsPosterior(DrawnPosterior, SampledPosterior):
         target_accept = _target_accept(space, extend)
         seconds = form.pilot.watch.seconds
         plan = SamplingPlan(form.model, form.reported_names, finish, space.design.labels, count, target_accept, seconds)
-        return plan._replace(observation_tensors=form.observation_tensors)
+        return plan._replace(starts=form.starts, observation_tensors=form.observation_tensors)
 
     @classmethod
     def of(cls, space: StateSpace, draws: xr.Dataset) -> Self:

@@ -49,6 +49,7 @@ class Form(ABC):
         self.extend = extend
         self.values = space.neutral_values
         self.extra_term = None
+        self.starts: dict[str, np.ndarray] = {}  # a prior's typical sd can be hundreds of times the posterior's
         self._effects: Any = None  # (kind, node), since a graph is quicker with one array than with its rows
         coords = {"time": as_coordinate(space.panel.times[space.start :]), "node": space.panel.nodes}
         with pm.Model(coords=coords | space.design.labels) as self.model:
@@ -81,7 +82,9 @@ class Form(ABC):
             if name == "state_sd":
                 options["default_transform"] = pymc_variables.SoftPower(self.pilot.drift_resolution(), 2)
             else:
-                options["default_transform"] = pymc_variables.SoftPower(self.pilot.resolution(parameter), 1)
+                resolution = self.pilot.resolution(parameter)
+                options["default_transform"] = pymc_variables.SoftPower(resolution, 1)
+                self.starts[name] = 2 * resolution
         return pymc_variables.hyperparameter(parameter, self.values, **options)
 
     def _add_noise(self) -> None:
