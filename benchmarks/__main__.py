@@ -4,6 +4,7 @@ import sys
 import warnings
 
 from benchmarks import (
+    adjusted_nuts,
     answers,
     breaks,
     checks,
@@ -85,7 +86,10 @@ BENCHMARKS = {
     "missing": verdicts.missing,
     "true-maps": verdicts.true_maps,
     "placebos": verdicts.placebos,
-    "adjusted-nuts": verdicts.by_nuts,
+    "adjusted-nuts": adjusted_nuts.by_default,
+    "adjusted-gradients": adjusted_nuts.gradients,
+    "adjusted-pymc-demo": lambda: adjusted_nuts.against_pymc("US income"),
+    "adjusted-pymc-chicago": lambda: adjusted_nuts.against_pymc("Chicago"),
     "verdict-time": verdicts.time_on_chicago,
     "field-recovery": field.recovery,
     "field-compare": field.comparison,

@@ -164,20 +164,6 @@ def placebos():
             yield f"shuffled {kind}: {sum(claims.values())} claims of {len(claims) * (PANELS // 10)} {claims}"
 
 
-def by_nuts(names=("US income", "GDP growth", "Chicago", "chickenpox", "UK wind")):
-    for name in names:
-        panel = real_panel(name)
-        if name == "UK wind":
-            panel = sp.Panel(panel.to_frame()[-300:], network=panel.networks["network"])
-        fit = sp.fit(sp.adjusted(), panel, seed=1, progress=False)
-        found, checks = fit.diagnostics, sp.check(fit).summary()
-        failed = checks["value"][~checks["passed"]].round(3).to_dict()
-        yield (
-            f"{name}: R-hat {found.max_rhat:.3f}, {found.min_ess:,.0f} effective draws, {found.divergences} "
-            f"divergences, {fit.seconds:.0f} s; fails {failed or 'no check'}"
-        )
-
-
 def time_on_chicago():
     """A model without network lags has no verdict, so its command stands for the plain fit's."""
     with tempfile.TemporaryDirectory() as scratch:

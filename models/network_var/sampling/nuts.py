@@ -34,7 +34,7 @@ _WITHIN_DRAWS = 300  # if it also moves node effects on whole baselines
 # Hundreds of near-normal coordinates keep the steps short anyway, and are crossed fastest at a low acceptance rate.
 _WIDE = 200  # states over all time steps, from which that holds
 _WIDE_ACCEPT = 0.65  # the optimum for Hamiltonian Monte Carlo on many independent coordinates
-_WITHIN_ACCEPT = 0.75  # with node effects on whole baselines, whose coordinates are less exactly normal
+_WITHIN_ACCEPT = 0.7  # with node effects on whole baselines, whose coordinates are less exactly normal
 _TARGET_ACCEPT = 0.85  # otherwise; a little above the usual 0.8, against divergences
 
 
