@@ -39,7 +39,7 @@ _ROUGH_EVIDENCE = (
     "The log evidence cannot be trusted, as its standard error shows. Compare models by ELPD or by a backtest."
 )
 MOST_DRAWS = 4000  # in each chain, at which the rounds stop
-_GROWTH = 1.3, 3.0  # the least and the most by which a round lengthens the chains
+_GROWTH = 1.3, 1.7  # the least and the most by which a round lengthens the chains
 _MARGIN = 1.2  # on the length that the effective sample size asks for, since that is a noisy estimate
 _HOPELESS_RHAT = 1.3  # chains that are this far apart after two rounds are in different modes, and stay there
 _DRAW_STEP = 50  # lengths are multiples of this
