@@ -1,6 +1,6 @@
 """Figures of structure and of causal effects, drawn from their tables."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -99,12 +99,9 @@ def stability(table: pd.DataFrame, level: float) -> "Figure":
     return figure
 
 
-def impulse(aggregate: pd.DataFrame, total: pd.DataFrame, level: float, is_generalized: bool) -> "Figure":
+def _bars_by_hop(axis: Any, aggregate: pd.DataFrame, is_generalized: bool) -> None:
     from matplotlib import colormaps
 
-    nodes = total["mean"].abs().groupby(total["node"], sort=False).sum().nlargest(5).index
-    kind = "Generalised response" if is_generalized else "Response to one node's shock"
-    figure, axes = grid(["Sum over the nodes, by hop", *nodes], f"{kind}: mean and {level:.0%} interval, by horizon")
     hops = aggregate[aggregate["series"].str.startswith("hop")].pivot(index="horizon", columns="series", values="mean")
     hops = hops[[f"hop {hop}" for hop in range(hops.shape[1])]].fillna(0)
     hops = hops.T.groupby(np.minimum(np.arange(hops.shape[1]), 3)).sum().T
@@ -112,12 +109,31 @@ def impulse(aggregate: pd.DataFrame, total: pd.DataFrame, level: float, is_gener
         before = hops.loc[:, : int(str(hop)) - 1]
         base = np.where(heights > 0, before.clip(lower=0).sum(axis=1), before.clip(upper=0).sum(axis=1))
         label = "own" if not (hop or is_generalized) else "3+ hops" if hop == 3 else f"{hop} hop" + "s" * (hop != 1)
-        axes[0].bar(hops.index, heights, bottom=base, color=colormaps["Blues"](0.9 - 0.2 * int(str(hop))), label=label)
-    time_axis(axes[0], hops.index)
-    axes[0].legend(frameon=False, fontsize=8)
-    for axis, node in zip(axes[1:], nodes, strict=True):
-        band(axis, total[total["node"] == node].rename(columns={"horizon": "time"}), "mean")
-        zero_line(axis)
+        axis.bar(hops.index, heights, bottom=base, color=colormaps["Blues"](0.9 - 0.2 * int(str(hop))), label=label)
+    axis.use_sticky_edges = False  # or the base of a stacked bar would be the axis's limit
+    time_axis(axis, hops.index)
+    axis.legend(frameon=False, fontsize=8)
+
+
+def impulse(
+    aggregates: dict[str, pd.DataFrame], totals: dict[str, pd.DataFrame], level: float, is_generalized: bool
+) -> "Figure":
+    """From each variable's tables."""
+    count = 5 if len(totals) == 1 else 3
+    nodes = {
+        name: total["mean"].abs().groupby(total["node"], sort=False).sum().nlargest(count).index
+        for name, total in totals.items()
+    }
+    sums = {name: f"Sum of {name} over the nodes, by hop" if name else "Sum over the nodes, by hop" for name in totals}
+    kind = "Generalised response" if is_generalized else "Response to one node's shock"
+    titles = [title for name in totals for title in (sums[name], *nodes[name])]
+    figure, axes = grid(titles, f"{kind}: mean and {level:.0%} interval, by horizon")
+    unused = iter(axes)
+    for name, total in totals.items():
+        _bars_by_hop(next(unused), aggregates[name], is_generalized)
+        for node, axis in zip(nodes[name], unused, strict=False):
+            band(axis, total[total["node"] == node].rename(columns={"horizon": "time"}), "mean")
+            zero_line(axis)
     return figure
 
 

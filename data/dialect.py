@@ -23,11 +23,17 @@ class Layout(NamedTuple):
     nodes_in: str | None = None
     missing_values: Sequence[str] | None = None  # further marks and numeric codes
     fills_blanks: bool = False  # whether `fill` was given for a wide table
+    variables: Sequence[str] | None = None  # columns of values, or the labels in one column
 
     @property
     def settings(self) -> dict[str, Any]:
         """What the user gave, as `assuming` takes it."""
         return {name: each for name, each in self._asdict().items() if name in Dialect._fields}
+
+    @property
+    def is_spelled_out(self) -> bool:
+        """Whether it names columns of the table."""
+        return bool(self.columns or self.where or self.variables)
 
     def checked(self) -> "Layout":
         """The layout, validated and with plain values that JSON can store."""
@@ -50,7 +56,17 @@ class Layout(NamedTuple):
         given: Any = () if self.missing_values is None else self.missing_values
         given = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         marks = [str(each).strip() for each in given]
-        return Layout(list(map(str, self.columns or ())) or None, where or None, fill, self.nodes_in, marks or None)
+        columns = list(map(str, self.columns or ())) or None
+        return Layout(columns, where or None, fill, self.nodes_in, marks or None, variables=self._variable_names())
+
+    def _variable_names(self) -> list[str] | None:
+        if self.variables is None:
+            return None
+        given = self.variables
+        names = list(map(str, given if isinstance(given, Iterable) and not isinstance(given, str) else [given]))
+        if not (names and all(names)) or len({name.casefold() for name in names}) < len(names):
+            raise InputError(f"variables (--variables) takes a list of different names, not {given!r}.")
+        return names
 
 
 class Dialect(NamedTuple):
@@ -63,10 +79,12 @@ class Dialect(NamedTuple):
     nodes_in: str | None = None
     missing_values: Sequence[str] | None = None
     treatment: str | None = None  # a column of a long table that is neither its time, its node nor its value
+    variables: Sequence[str] | None = None
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.columns, self.where, self.fill, self.nodes_in, self.missing_values).checked()
+        layout = Layout(self.columns, self.where, self.fill, self.nodes_in, self.missing_values)
+        return layout._replace(variables=self.variables).checked()
 
 
 _CURRENT: ContextVar[Dialect | None] = ContextVar("dialect", default=None)

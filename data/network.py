@@ -50,6 +50,7 @@ class Network:
     _order: np.ndarray | None = None  # these three as in `ListedNetwork`
     _implied = 0
     _is_order_doubtful = False
+    is_aligned = False  # whether its nodes are a panel's series
 
     def __init__(self, edges: Any, *, undirected: bool = False, normalize: bool = True) -> None:
         self.undirected, self.normalize = undirected, normalize
@@ -262,7 +263,14 @@ class Network:
             starts = known.to_timestamp()
             known = known + np.asarray(comparable(self.times, starts, "") > starts, dtype=int)
         return self.replaced(
-            nodes=nodes, times=known, matrices=matrices, notes=notes, _other_names=(), _order=None, _implied=0
+            nodes=nodes,
+            times=known,
+            matrices=matrices,
+            notes=notes,
+            _other_names=(),
+            _order=None,
+            _implied=0,
+            is_aligned=True,
         )
 
     def followed_by(self, later: "Network", times: pd.Index, first_new: pd.Index) -> "Network":

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spillover.data import appending, assembly
+from spillover.data.alignment import appending, assembly, stacking
 from spillover.data.covariates import (
     Context,
     Covariate,
@@ -27,7 +27,8 @@ from spillover.data.places import Places
 from spillover.data.screened import ScreenedSeries
 from spillover.data.series import Omissions
 from spillover.data.time.calendar import Calendar
-from spillover.data.transforms import Transform
+from spillover.data.transforms import Transform, transform_of
+from spillover.data.variables import Variables
 
 
 class Panel(ScreenedSeries):
@@ -56,7 +57,8 @@ class Panel(ScreenedSeries):
     noise_covariance
         A node x node covariance on the modelled scale, for ``NetworkVAR(noise="given")``.
     transform, standardize
-        ``"log"``, ``"diff"`` or ``"log-diff"``, then mean 0 and sd 1 by node. Forecasts undo both.
+        ``"log"``, ``"diff"`` or ``"log-diff"``, then mean 0 and sd 1 by node. Forecasts undo both. A mapping gives each
+        of several `variables` its own transform.
     exclude
         Nodes to leave out, with their edges.
     irregular
@@ -85,6 +87,9 @@ class Panel(ScreenedSeries):
     outliers
         ``"missing"`` takes the wild values that `screen` finds as missing, for every model, and ``"keep"`` keeps them
         for every one. By default `adjusted`, the verdict, `Auto` and `SyntheticControl` leave them out, and say so.
+    variables
+        Several variables a node: columns of values in a long table, or labels in one of its columns. Each series is
+        named ``node:variable``, while the network and the other inputs name nodes. With one, the panel is a plain one.
 
     Attributes
     ----------
@@ -112,7 +117,7 @@ class Panel(ScreenedSeries):
         covariates: Any = None,
         groups: Any = None,
         noise_covariance: Any = None,
-        transform: str = "none",
+        transform: str | Mapping[str, str] = "none",
         standardize: bool = False,
         exclude: Iterable[str] = (),
         irregular: bool = False,
@@ -132,24 +137,26 @@ class Panel(ScreenedSeries):
         incomplete: int = 0,
         covariate_columns: Sequence[str] | None = None,
         outliers: str | None = None,
+        variables: Sequence[str] | None = None,
     ) -> None:
         require_whole("incomplete", incomplete, 0)
         self.is_cumulative, self.incomplete = bool(cumulative), int(incomplete)
         chosen = [covariate_columns] if isinstance(covariate_columns, str) else covariate_columns
         self.covariate_columns = list(map(str, () if chosen is None else chosen))
-        layout = Layout(columns, where, fill, nodes_in, missing_values).checked()
+        layout = Layout(columns, where, fill, nodes_in, missing_values, variables=variables).checked()
         wide, self.date_order = frames.with_parsed_times(data, layout, "The panel", irregular)
         self.origin, self.layout, self.is_subset = wide.origin, wide.layout, subset_network
+        self._variables = stack = Variables.of(wide.layout.variables)
         self.input_notes, self.warnings = wide.notes, wide.warnings
         self._indicators, self.input_problems = wide.indicators, wide.problems
         with assuming(dates=self.date_order):
             networks = assembly.as_networks(network, undirected=undirected, normalize=normalize)
         mapping = assembly.MapOptions(places, neighbours, border_tolerance, subset_places)
-        frame, self.excluded = assembly.select_series(wide, exclude, networks, covariates, mapping)
+        frame, self.excluded, listed = assembly.select_nodes(wide, stack, exclude, networks, covariates, mapping)
         self.nodes = frame.columns.rename("node")
         self.calendar = Calendar.of(frame.index, irregular)
         times = self.calendar.without_gaps(frame.index, self.origin)
-        self.transform = Transform(transform)
+        self.transform = transform_of(transform, self.layout.variables)
         values = assembly.on_calendar(frame, times, self.layout.fill, self.input_notes)
         self._set_reports(
             appending.unfilled_totals(values, self.layout.fill, wide.notes) if cumulative else values, times
@@ -161,23 +168,39 @@ class Panel(ScreenedSeries):
         if standardize:
             self.transform = self.transform.standardizing(self.original)
             self._set_values(self.original, self.original_times)
-        self.places, derived = assembly.geography(mapping, self.nodes, bool(networks), normalize, wide)
-        self.networks = self._aligned(networks | derived, wide.frame.columns)
+        self.places, derived = assembly.geography(mapping, self._sites, bool(networks), normalize, listed)
+        self.networks = self._aligned(networks | derived, listed.frame.columns)
         with assuming(dates=self.date_order, missing_values=self.layout.missing_values):
-            self.covariates = align_covariates(covariates, self._context(times))
+            self.covariates = self._aligned_covariates(covariates, times)
         require_chosen(self.covariate_columns, self.covariates, covariates)
-        known = self.nodes, self.excluded, self.input_notes
-        self.groups = None if groups is None else align_groups(groups, *known, subset_network)
+        self.groups = None if groups is None else self._aligned_groups(groups, self.input_notes, subset_network)
+        known = self.nodes, stack.series_of(self.excluded), self.input_notes
         self.noise_covariance = None if noise_covariance is None else align_covariance(noise_covariance, *known)
 
-    def _context(self, times: pd.Index) -> Context:
-        return Context(self.nodes, self.excluded, times, self.input_notes, self.is_subset, self.covariate_columns)
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the variables, if there are several. `nodes` then names the series, variable by variable."""
+        return self._variables.names
+
+    @property
+    def _sites(self) -> pd.Index:
+        """The nodes, each once however many variables it has."""
+        return self._variables.nodes_of(self.nodes)
+
+    def _aligned_groups(self, groups: Any, notes: list[str], subset: bool = False) -> pd.Index:
+        return stacking.stacked_groups(align_groups(groups, self._sites, self.excluded, notes, subset), self._variables)
+
+    def _aligned_covariates(self, tables: Any, times: pd.Index) -> dict[str, Covariate]:
+        context = Context(self._sites, self.excluded, times, self.input_notes, self.is_subset, self.covariate_columns)
+        return stacking.stacked_covariates(align_covariates(tables, context), self._variables)
 
     def _aligned(self, networks: Any, listed: pd.Index | None = None) -> dict[str, Network]:
-        return {
-            name: each.aligned(self.nodes, self.original_times, self.excluded, listed, self.is_subset)
-            for name, each in assembly.as_networks(networks).items()
-        }
+        found = {}
+        for name, each in assembly.as_networks(networks).items():
+            given = stacking.network_of_nodes(each, self._variables)
+            aligned = given.aligned(self._sites, self.original_times, self.excluded, listed, self.is_subset)
+            found[name] = stacking.stacked_network(aligned, self._variables)
+        return found
 
     def with_future(self, *, network: Any = None, covariates: Any = None) -> "Panel":
         """The same observations, with networks and covariates for the time steps that follow them."""
@@ -192,7 +215,7 @@ class Panel(ScreenedSeries):
             _require_known("network", name, self.networks)
             other.networks[name] = self.networks[name].followed_by(later, self.times, self.future_times(1))
         with assuming(missing_values=self.layout.missing_values):
-            found = align_covariates(covariates, other._context(self.times))
+            found = other._aligned_covariates(covariates, self.times)
         for name, covariate in found.items():
             _require_known("covariate", name, self.covariates)
             other.covariates[name] = self.covariates[name].extended(covariate, self.times, name)
@@ -216,7 +239,7 @@ class Panel(ScreenedSeries):
         """
         if isinstance(rows, Panel):
             if covariates is None:
-                covariates = [each.to_frame(name, rows.nodes) for name, each in rows.covariates.items()]
+                covariates = stacking.covariate_tables(rows.covariates, rows._sites)
             network = (rows.networks or None) if network is None else network
             given = rows.reports if rows.is_cumulative <= self.is_cumulative else (rows.original, rows.original_times)
             rows = Wide(pd.DataFrame(*given, rows.nodes), "The update", Layout())
@@ -233,7 +256,7 @@ class Panel(ScreenedSeries):
         with assuming(dates=self.date_order):
             wide = frames.with_parsed_times(rows, layout, "The update", self.calendar.is_irregular, self.times).wide
         other.origin, other._indicators = wide.origin, wide.indicators
-        other._set_reports(*appending.joined(self, wide, self.excluded))
+        other._set_reports(*appending.joined(self, wide, self._variables.series_of(self.excluded)))
         other.input_notes += wide.notes
         other.warnings = list(dict.fromkeys([*self.warnings, *wide.warnings]))
         other.input_problems = list(dict.fromkeys([*self.input_problems, *wide.problems]))
@@ -241,13 +264,13 @@ class Panel(ScreenedSeries):
 
     def layout_for(self, table: pd.DataFrame) -> Layout:
         """The layout for a table of later data: the panel's own if the table fits it, and otherwise unspecified."""
-        columns, where, fill, nodes_in, marks, fills_blanks = self.layout
+        columns, where, fill, nodes_in, marks, fills_blanks, variables = self.layout
         names = as_names([*table.columns.get_level_values(0), *table.columns.names, *table.index.names, "prefix"])
         is_wide = nodes_in != "columns" and (positions_of(names, self.nodes) >= 0).sum() >= len(self.nodes) / 2
         known = set(names.str.casefold())
         needed = [each.casefold() for each in (*(columns or ()), *(where or ()))]
         has_all = all(name in known or set(name.split("+")) <= known for name in needed)
-        if has_all and not (is_wide and not needed):
+        if has_all and not (is_wide and (variables or not needed)):
             return self.layout
         return Layout(fill=fill if fills_blanks else None, missing_values=marks)
 
@@ -274,10 +297,32 @@ class Panel(ScreenedSeries):
         return other
 
     def _excluding(self, positions: list[int], reason: str) -> "Panel":
-        """A copy without these nodes, as if `exclude` had named them."""
-        other, kept = copy.copy(self), ~np.isin(np.arange(len(self.nodes)), positions)
-        other.nodes, other.excluded = self.nodes[kept], self.excluded.append(self.nodes[~kept])
-        other.input_notes, other.transform = [*self.input_notes, reason], self.transform.of_nodes(kept)
+        """A copy without the nodes of these series, as if `exclude` had named them."""
+        sites = self._sites
+        is_kept = ~np.isin(np.arange(len(sites)), np.mod(positions, len(sites)))
+        kept = self._variables.repeated(is_kept)
+        other = self._of_series(kept, self.transform.of_nodes(kept), self._variables)
+        other.excluded, other.input_notes = self.excluded.append(sites[~is_kept]), [*self.input_notes, reason]
+        other.places = self.places and self.places.of_nodes(is_kept)
+        return other
+
+    def _by_variable(self) -> list["Panel"]:
+        """A plain panel for each variable, on the same modelled time steps. The series keep their names."""
+        if not self._variables:
+            return [self]
+        parts = []
+        members, blocks = self._variables.members(len(self.nodes)) > 0, self._variables.blocks(len(self.nodes))
+        for index, block in enumerate(blocks):
+            part = self._of_series(members[index], self.transform.of_variable(index, block), Variables())
+            part.values, part.times = self.values[:, block], self.times
+            vars(part)["_screening"] = self._screening.parts[index]
+            parts.append(part)
+        return parts
+
+    def _of_series(self, kept: np.ndarray, transform: Transform, variables: Variables) -> "Panel":
+        """A copy with the series under this mask."""
+        other = copy.copy(self)
+        other.nodes, other.transform, other._variables = self.nodes[kept], transform, variables
         steps, nodes, values = (each[kept[self._omissions.nodes]] for each in self._omissions)
         other._omissions = Omissions(steps, (kept.cumsum() - 1)[nodes], values)
         other._reports = self._reports and self._reports._replace(values=self._reports.values[:, kept])
@@ -290,7 +335,6 @@ class Panel(ScreenedSeries):
             name: Covariate(each.values[:, kept], each.times) if each.values.shape[1] > 1 else each
             for name, each in self.covariates.items()
         }
-        other.places = self.places and self.places.of_nodes(kept)
         other.groups = None if self.groups is None else self.groups[kept]
         other.noise_covariance = None if self.noise_covariance is None else self.noise_covariance[kept][:, kept]
         return other
@@ -332,6 +376,7 @@ class Panel(ScreenedSeries):
         """Put a panel back together from parts that were validated before they were saved."""
         panel = cls.__new__(cls)
         panel.__dict__.update(parts, origin="The panel")
+        panel._variables = Variables.of(panel.layout.variables)
         panel._set_values(original, times)
         return panel
 
@@ -345,19 +390,23 @@ class Panel(ScreenedSeries):
         """
         first, last = self.original_times[[0, -1]].astype(str)
         step = self.calendar.describe(self.original_times)
-        edges = sum(each.matrices[-1].nnz for each in self.networks.values())
+        edges = sum(each.matrices[-1].nnz for each in self.networks.values()) // self._variables.count
         joined = counted(edges, "edge") if self.networks else "no network"
         if len(self.networks) > 1:
             joined += f" in {len(self.networks)} networks"
         if any(each.times is not None for each in self.networks.values()):
             joined += " at the last time"
         size = f"{counted(len(self.nodes), 'series')} by {counted(len(self.original), 'time step')}"
+        if self.variables:
+            size += f" ({listing(self.variables)} at {counted(len(self._sites), 'node')})"
         return f"{size}, from {first} to {last}, {step}, and {joined}"
 
     def __repr__(self) -> str:
         first, last = self.times[[0, -1]].astype(str)
+        variables = f" with {len(self.variables)} variables" if self.variables else ""
+        nodes = counted(len(self._sites), "node") + variables
         return (
-            f"<Panel: {counted(len(self.nodes), 'node')}, {counted(len(self.times), 'time step')} from {first} to "
+            f"<Panel: {nodes}, {counted(len(self.times), 'time step')} from {first} to "
             f"{last}, {counted(len(self.networks), 'network')}, {counted(len(self.covariates), 'covariate')}>"
         )
 

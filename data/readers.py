@@ -2,7 +2,7 @@
 
 import gc
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,10 @@ from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError, TooLarge
 from spillover.data.io import bulk, flow_tables, network_files
 from spillover.data.io.formats import read_lines
-from spillover.data.io.layouts import Wide, as_wide
+from spillover.data.io.layouts import Wide
 from spillover.data.io.tables import KEYS, FilePath, read_table, table_of, with_plain_numbers
 from spillover.data.io.time_columns import DATED, time_likeness
+from spillover.data.io.variables import as_stacked
 from spillover.data.labels import header_key, is_number
 from spillover.data.network import Network, is_edge_list
 from spillover.data.panel import Panel
@@ -49,6 +50,12 @@ def _without_collecting() -> Iterator[None]:
 
 
 @_without_collecting()
+def read_in_layout(path: Path, layout_of: Callable[[pd.DataFrame], Layout]) -> Wide:
+    """A small file of observations, made wide by the layout that its table is found to have."""
+    table = table_of(read_lines(path), path, may_have_levels=True)
+    return _with_plain_numbers(as_stacked(table, layout_of(table), is_file=True))
+
+
 def read_observations(source: Any, like: Panel | None = None) -> Any:
     """A file of observations in any layout, made wide. Later data are taken to be laid out `like` a panel's."""
     if not isinstance(source, str | os.PathLike):
@@ -66,7 +73,7 @@ def _made_wide(table: pd.DataFrame, like: Panel | None) -> Wide:
         layout = like.layout_for(table) if layout._replace(missing_values=None) == Layout() else layout
         layout = layout._replace(missing_values=marks or None)
     with assuming(missing_values=layout.missing_values):
-        return as_wide(table, layout, is_file=True)
+        return as_stacked(table, layout, is_file=True)
 
 
 def _with_plain_numbers(wide: Wide) -> Wide:
@@ -185,6 +192,7 @@ def read_panel(
     fill: float | None = None,
     nodes_in: str | None = None,
     missing_values: Any = None,
+    variables: Sequence[str] | None = None,
     **options: Any,
 ) -> Panel:
     """Read a panel from a file.
@@ -208,8 +216,8 @@ def read_panel(
         ``"epiweeks"``, ``"quarters"``, ``"fiscal-years"``, ``"serial-days"`` or ``"numbers"``.
     encoding
         Of text files, such as ``"cp1252"``.
-    columns, where, fill, nodes_in, missing_values
-        The table's layout and its codes, as for `Panel`.
+    columns, where, fill, nodes_in, missing_values, variables
+        The table's layout, its codes and its variables, as for `Panel`.
     **options
         Passed to `Panel`, such as ``transform``, ``cumulative``, ``places`` and ``subset_network``.
 
@@ -217,7 +225,7 @@ def read_panel(
     -------
     Panel
     """
-    layout = Layout(columns, where, fill, nodes_in, missing_values).checked()
+    layout = Layout(columns, where, fill, nodes_in, missing_values, variables=variables).checked()
     with assuming(decimal=decimal, dates=dates, encoding=encoding, **layout.settings):
         return Panel(
             read_observations(path),

@@ -1,6 +1,6 @@
 """A panel as plain arrays and a JSON description, and back. Users' names never become variable names."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from spillover.data.places import Places
 from spillover.data.screening.problems import Problem
 from spillover.data.series import Omissions, Reports
 from spillover.data.time.calendar import Calendar
-from spillover.data.transforms import Transform
+from spillover.data.transforms import transform_of
 
 
 def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -49,13 +49,13 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
     description = {
         "time_type": str(panel.times.dtype),
         "calendar": asdict(panel.calendar),
-        "transform": panel.transform.kind,
+        "transform": panel.transform.option,
         "date_order": panel.date_order,
         "excluded": list(panel.excluded),
         "notes": panel.input_notes,
         "warnings": list(panel.warnings),
         "problems": list(panel.input_problems),
-        "layout": panel.layout._asdict(),
+        "layout": {key: each for key, each in panel.layout._asdict().items() if each or key != "variables"},
         "outliers": panel.outliers,
         "is_subset": panel.is_subset,
         "is_cumulative": panel.is_cumulative,
@@ -90,9 +90,11 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         stacked.check_format()
         matrices = [stacked[start : start + len(nodes)] for start in range(0, stacked.shape[0], len(nodes))]
         networks[name] = Network([]).replaced(
-            matrices=matrices, nodes=nodes, times=times(f"network{index}_times"), **settings
+            matrices=matrices, nodes=nodes, is_aligned=True, times=times(f"network{index}_times"), **settings
         )
     omitted = [arrays[f"omitted_{name}"] for name in Omissions._fields if f"omitted_{name}" in arrays]
+    layout = Layout(**description.get("layout", {}))
+    transform = transform_of(description["transform"], layout.variables)
     return Panel.restore(
         arrays["original"],
         times("times"),
@@ -100,11 +102,11 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         date_order=description["date_order"],
         excluded=as_names(description["excluded"]),
         calendar=Calendar(**description["calendar"]),
-        transform=Transform(description["transform"], arrays.get("centre"), arrays.get("spread")),
+        transform=replace(transform, centre=arrays.get("centre"), spread=arrays.get("spread")),
         input_notes=description["notes"],
         warnings=description.get("warnings", []),
         input_problems=[Problem(*each) for each in description.get("problems", [])],
-        layout=Layout(**description.get("layout", {})),
+        layout=layout,
         outliers=description.get("outliers"),
         _omissions=Omissions(*omitted) if omitted else Panel._omissions,
         is_subset=description.get("is_subset", False),

@@ -1,6 +1,7 @@
 """The numeric part of a panel: its series on one calendar, on the original scale and on the modelled one."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -10,9 +11,11 @@ import pandas as pd
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.labels import ROUNDING
 from spillover.data.screening.screening import Screening
+from spillover.data.screening.stacked import StackedScreening
 from spillover.data.screening.summaries import Cells
 from spillover.data.time.calendar import Calendar
 from spillover.data.transforms import Transform
+from spillover.data.variables import Variables
 
 
 class Reports(NamedTuple):
@@ -41,6 +44,7 @@ class MultivariateSeries:
     nodes: pd.Index
     calendar: Calendar
     transform: Transform
+    _variables = Variables()
     _omissions = Omissions(*Cells.none(), np.zeros(0))
     is_cumulative: bool = False
     incomplete: int = 0
@@ -75,11 +79,11 @@ class MultivariateSeries:
             original[self._omissions.cells] = np.nan
         self.original, self.original_times = original, times
         self.__dict__.pop("_screening", None)
-        if self.transform.logs and (original <= 0).any():
-            first = original[original <= 0][0]
+        if self.transform.logs and (is_wrong := (original <= 0) & self.transform.logged(len(self.nodes))).any():
+            first = original[is_wrong][0]
             code = "" if self.is_cumulative else f" If it stands for missing, declare `missing_values=[{first:.12g}]`."
             raise InputError(
-                f"{self._first_wrong(original <= 0, original, times)}, which has no logarithm. "
+                f"{self._first_wrong(is_wrong, original, times)}, which has no logarithm. "
                 f"Choose another transform, or leave the cell empty.{code}"
             )
         if len(times) <= self.transform.steps_lost:
@@ -98,8 +102,16 @@ class MultivariateSeries:
         return values
 
     @cached_property
-    def _screening(self) -> Screening:
+    def _screening(self) -> Screening | StackedScreening:
+        if self._variables:
+            return StackedScreening(self._variables.split(self._as_reported), self.is_cumulative)
         return Screening(self._as_reported, self.is_cumulative)
+
+    @property
+    def _own_screening(self) -> Screening:
+        """Of a panel with one variable."""
+        (found,) = self._screening.parts
+        return found
 
     def _omitting(self, cells: Cells, since: int = 0) -> Self:
         """A copy in which these observations are missing, from the original time step `since` on. If that is the
@@ -116,8 +128,15 @@ class MultivariateSeries:
         return other
 
     def _standardized(self) -> Self:
+        return self._with_transform(self.transform.unscaled.standardizing(self.original))
+
+    def _scaled(self, spread: np.ndarray) -> Self:
+        """A copy whose transformed values are divided by these (N,) scales."""
+        return self._with_transform(replace(self.transform.unscaled, spread=spread))
+
+    def _with_transform(self, transform: Transform) -> Self:
         other = copy.copy(self)
-        other.transform = Transform(self.transform.kind).standardizing(self.original)
+        other.transform = transform
         other._set_values(self.original, self.original_times)
         other.__dict__["_screening"] = self._screening
         return other
@@ -140,10 +159,7 @@ class MultivariateSeries:
     @property
     def _noiseless(self) -> np.ndarray:
         """Which series have no noise of their own: they are constant, run in straight lines, or have a copy."""
-        found = self._screening
-        return self.constant | np.isin(
-            np.arange(len(self.nodes)), [*found.lines, *found.copies, *found.copies.values()]
-        )
+        return self.constant | np.isin(np.arange(len(self.nodes)), self._screening.noiseless)
 
     def require_variation(self) -> None:
         if (idle := self.constant | np.isnan(self.values).all(axis=0)).any():
@@ -180,7 +196,7 @@ class MultivariateSeries:
         if self.transform.centre is None:
             return self
         other = copy.copy(self)
-        other.transform = Transform(self.transform.kind).standardizing(self.head(max(n_steps, 1)).original)
+        other.transform = self.transform.unscaled.standardizing(self.head(max(n_steps, 1)).original)
         other._set_values(self.original, self.original_times)
         return other
 

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spillover.data.covariates import align_groups
+from spillover.data.alignment.stacking import groups_of_series
 from spillover.data.errors import (
     InputError,
     StatisticalWarning,
@@ -23,6 +23,7 @@ from spillover.data.panel import Panel
 from spillover.data.places import Places
 from spillover.data.time.calendar import as_coordinate
 from spillover.data.transforms import SCALES
+from spillover.data.variables import Variables
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.executors import require_memory
@@ -52,6 +53,15 @@ def quantile_ranks(count: int, level: float) -> np.ndarray:
     return ranks_of(count, np.array([0.5, (1 - level) / 2, (1 + level) / 2]))
 
 
+class Scenario(NamedTuple):
+    """What a conditional forecast was given, and what it is compared with."""
+
+    free: "Forecast"
+    given: np.ndarray  # (time, node), NaN where free
+    p_value: float
+    unusualness: str  # in words
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Shown):
     """Joint predictive draws.
@@ -75,6 +85,18 @@ class Forecast(Shown):
     _excluded: pd.Index
     _places: Places | None = None
     _screening: pd.DataFrame | None = None
+    _variables: Variables = field(default_factory=Variables)
+    _scenario: Scenario | None = None
+
+    @property
+    def free(self) -> "Forecast":
+        """The same forecast without any `given` values."""
+        return self._scenario.free if self._scenario else self
+
+    @property
+    def scenario_p(self) -> float:
+        """How usual the `given` values are: the share of free paths that are as far from the forecast as they."""
+        return self._scenario.p_value if self._scenario else 1.0
 
     @property
     def draws(self) -> xr.DataArray:
@@ -108,6 +130,29 @@ class Forecast(Shown):
             }
         )
 
+    def scenario(self, *, level: float = 0.9) -> pd.DataFrame:
+        """Set a forecast with `given` values beside the free one.
+
+        Parameters
+        ----------
+        level
+            The probability that each central predictive interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary`; ``given``, a boolean; the free forecast's ``free_mean, free_median, free_lower,
+            free_upper``; and ``difference, difference_lower, difference_upper``, the mean and the interval of the
+            outcome under the scenario less ``free_mean``.
+        """
+        if self._scenario is None:
+            raise InputError("This forecast has no scenario. Make one with forecast(horizon, given=...).")
+        table, free = self.summary(level=level), self.free.summary(level=level).iloc[:, 3:]
+        differences = table[["mean", "lower", "upper"]].sub(free["mean"], axis=0)
+        differences.columns = ["difference", "difference_lower", "difference_upper"]
+        table.insert(3, "given", ~np.isnan(self._scenario.given).ravel())
+        return pd.concat([table, free.add_prefix("free_"), differences], axis=1)
+
     def _ranked(self, ranks: np.ndarray) -> np.ndarray:
         """(time, node, rank)"""
         return np.array([np.sort(row.T.copy())[:, ranks] for row in self.values.swapaxes(0, 1)])
@@ -125,6 +170,7 @@ class Forecast(Shown):
         pandas.DataFrame
             ``reference_date, target, horizon, target_end_date, location, output_type, output_type_id, value``. The
             reference date is the last observed time, and the target is ``"value"``: give it the hub's own name.
+            With several variables, those are the targets.
         """
         try:
             chosen = np.unique(np.array(levels, dtype=float))
@@ -133,13 +179,16 @@ class Forecast(Shown):
         if not (len(chosen) and ((chosen > 0) & (chosen < 1)).all()):
             raise InputError(f"The quantiles' levels must lie between 0 and 1, as in 0.1, 0.5, 0.9, not {levels!r}.")
         count, horizon, nodes = self.values.shape
+        variables = self._variables
+        targets = np.repeat(variables.names or ["value"], nodes // variables.count * len(chosen))
+        locations = variables.repeated(np.asarray(variables.nodes_of(self.history.columns)))
         return pd.DataFrame(
             {
                 "reference_date": self.history.index[-1],
-                "target": "value",
+                "target": np.tile(targets, horizon),
                 "horizon": np.arange(1, horizon + 1).repeat(nodes * len(chosen)),
                 "target_end_date": self.times.repeat(nodes * len(chosen)),
-                "location": np.tile(self.history.columns.repeat(len(chosen)), horizon),
+                "location": np.tile(locations.repeat(len(chosen)), horizon),
                 "output_type": "quantile",
                 "output_type_id": np.tile(chosen, horizon * nodes),
                 "value": self._ranked(ranks_of(count, chosen)).ravel(),
@@ -175,10 +224,10 @@ class Forecast(Shown):
         Returns
         -------
         Forecast
-            With a series for each group.
+            With a series for each group; or for each group and variable, such as ``total:gdp``.
         """
         nodes = self.history.columns
-        member = pd.Index(["total"] * len(nodes)) if groups is None else align_groups(groups, nodes, self._excluded, [])
+        member = groups_of_series(groups, "total", nodes, self._excluded, self._variables, [])
         names, notes = member.unique().rename("node"), self.notes
         is_lost = np.isnan(self.values).all(axis=(0, 1))
         if is_lost.any():
@@ -189,7 +238,11 @@ class Forecast(Shown):
         values = np.stack([self.values[..., each].sum(axis=-1) for each in chosen.values()], axis=-1)
         sums = {name: self.history.loc[:, each].sum(axis=1, skipna=False) for name, each in chosen.items()}
         history = pd.DataFrame(sums)
-        return replace(self, values=values, history=history.set_axis(names, axis=1), notes=notes, _places=None)
+        if scenario := self._scenario:
+            given = np.stack([scenario.given[:, each].sum(axis=1) for each in chosen.values()], axis=-1)
+            scenario = scenario._replace(free=scenario.free.total(groups), given=given)
+        history = history.set_axis(names, axis=1)
+        return replace(self, values=values, history=history, notes=notes, _places=None, _scenario=scenario)
 
     def explosion_probability(self, limit: float | None = None) -> pd.Series:
         """The share of the paths in which some node passes a limit in size.
@@ -204,9 +257,10 @@ class Forecast(Shown):
         pandas.Series
             By horizon.
         """
-        if limit is None:
-            limit = EXPLOSIVE * (np.nanmax(np.abs(self.history.to_numpy())) or 1.0)
-        beyond = (np.fmax.reduce(self.values, axis=2) > limit) | (np.fmin.reduce(self.values, axis=2) < -limit)
+        beyond = np.zeros(self.values.shape[:2], dtype=bool)
+        for values, seen in zip(*map(self._variables.split, (self.values, self.history.to_numpy())), strict=True):
+            most = EXPLOSIVE * (np.nanmax(np.abs(seen)) or 1.0) if limit is None else limit
+            beyond |= (np.fmax.reduce(values, axis=2) > most) | (np.fmin.reduce(values, axis=2) < -most)
         return pd.Series(beyond.mean(axis=0), pd.RangeIndex(1, len(self.times) + 1, name="horizon"), name="probability")
 
     def plot(self, nodes: Sequence[str] | None = None, *, level: float = 0.9) -> "Figure":
@@ -215,7 +269,7 @@ class Forecast(Shown):
         Parameters
         ----------
         nodes
-            By default six, from the largest to the smallest.
+            By default six, from the largest to the smallest; under a scenario, those that it moves most.
         level
             The probability that each central predictive interval holds.
 
@@ -223,14 +277,31 @@ class Forecast(Shown):
         -------
         matplotlib.figure.Figure
         """
-        if nodes is None:
-            order = np.argsort(-self.history.mean().to_numpy(), kind="stable")
-            chosen = order[np.unique(np.linspace(0, len(order) - 1, _PLOTTED).round().astype(int))]
+        if nodes is None and self._scenario:
+            chosen = self._most_moved()[:_PLOTTED]
+        elif nodes is None:
+            order = np.argsort(-self._variables.split(self.history.mean().to_numpy())[0], kind="stable")
+            ranks = np.linspace(0, len(order) - 1, max(_PLOTTED // self._variables.count, 1))
+            chosen = self._variables.positions(order[np.unique(ranks.round().astype(int))], self.history.shape[1])
         else:
             names = as_names([nodes] if isinstance(nodes, str) else nodes)
             chosen = locate(names, self.history.columns, "The plot", [])
-        part = replace(self, values=self.values[..., chosen], history=self.history.iloc[:, chosen])
-        return plots.fans(part.history, part.summary(level=level), level)
+        history = self.history.iloc[:, chosen]
+
+        def table(forecast: Forecast) -> pd.DataFrame:
+            return replace(forecast, values=forecast.values[..., chosen], history=history).summary(level=level)
+
+        return plots.fans(history, table(self), level, table(self.free) if self._scenario else None)
+
+    def _most_moved(self) -> np.ndarray:
+        """The given node that moves most, and then the others, by their largest change in the free forecast's sds."""
+        assert self._scenario
+        free, is_given = self.free.values, ~np.isnan(self._scenario.given).all(axis=0)
+        with np.errstate(all="ignore"):
+            moves = np.nan_to_num(np.abs(self.values.mean(axis=0) - free.mean(axis=0)) / free.std(axis=0)).max(axis=0)
+        order = np.argsort(-moves, kind="stable")
+        given = order[is_given[order]]
+        return np.concatenate([given[:1], order[~is_given[order]], given[1:]])
 
     def __repr__(self) -> str:
         count, horizon, nodes = self.values.shape
@@ -273,7 +344,16 @@ def forecast(
         values = panel.transform.to_original(values, np.vstack([panel.original, unknown]))
     history, times, notes = panel.to_frame(scale=scale), panel.future_times(horizon), notes + paths.notes
     result = Forecast(
-        values[:, -horizon:], times, history, scale, notes, [], panel.excluded, panel.places, panel.screen()
+        values[:, -horizon:],
+        times,
+        history,
+        scale,
+        notes,
+        [],
+        panel.excluded,
+        panel.places,
+        panel.screen(),
+        panel._variables,
     )
     if (chance := result.explosion_probability().max()) > 0:
         result.warnings.append(

@@ -84,7 +84,7 @@ def _evidence(fit: Fit) -> str:
 
 def _footer(fit: Fit, level: float) -> dict[str, str]:
     posterior = fit._posterior
-    is_standardised = fit.panel.transform.spread is not None
+    is_standardised = fit.panel.transform.centre is not None
     return {
         "Interval": f"{100 * level:g}%" + ("" if isinstance(posterior, HasTimeAverages) else ", pointwise"),
         "Likelihood": posterior.family.title

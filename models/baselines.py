@@ -244,6 +244,9 @@ class Rolling(Trainable):
     def family_on(self, panel: Panel) -> Family:
         return self.model.family_on(panel)
 
+    def prepared(self, panel: Panel, since: int = 0) -> Panel:
+        return self.model.prepared(panel, since) if panel.variables else super().prepared(panel, since)
+
     def uses_network(self, panel: Panel) -> bool:
         return self.model.uses_network(panel)
 
@@ -262,7 +265,9 @@ def for_model(
     nodes = len(panel.nodes)
     family = "gaussian" if own.is_continuous else "poisson" if own.is_count else "bernoulli"
     found: dict[str, Trainable] = {"AR(1)": Autoregression(family)}
-    if panel.networks and nodes <= _MOST_SPATIAL_NODES:
+    if panel.variables:
+        notes.append("The spatial baseline was left out: it would pool unlike variables.")
+    elif panel.networks and nodes <= _MOST_SPATIAL_NODES:
         found["spatial effects"] = SpatialEffects(family)
     else:
         notes.append(f"The spatial baseline was left out: it needs a network of at most {_MOST_SPATIAL_NODES:,} nodes.")

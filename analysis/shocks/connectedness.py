@@ -22,6 +22,7 @@ from spillover.analysis import plots
 from spillover.analysis.shocks.covariance import ResidualCorrelation, best_discount, moving
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
+from spillover.data.variables import Variables
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.wording.base import number
 from spillover.models.core.propagation import Operator, responses
@@ -34,7 +35,9 @@ _STEPS_PER_COEFFICIENT = 3  # with fewer, the coefficients' errors alone make un
 _LEAST_DISCOUNT = 0.5  # a memory of two time steps, the fewest that have a correlation
 
 
-def effects(operator: Operator, horizon: int, units: np.ndarray, is_sized_on_impact: bool) -> dict[str, np.ndarray]:
+def effects(
+    operator: Operator, horizon: int, units: np.ndarray, is_sized_on_impact: bool, variables: Variables | None = None
+) -> dict[str, np.ndarray]:
     """(draw, N) each, of a unit shock summed up to the horizon."""
     summed = np.zeros((operator.count, operator.size, operator.size))
     for each in responses(repeat(operator, horizon + 1), np.eye(operator.size)[None]):
@@ -42,6 +45,9 @@ def effects(operator: Operator, horizon: int, units: np.ndarray, is_sized_on_imp
     if operator.is_simultaneous and is_sized_on_impact:
         summed /= np.einsum("dii->di", operator.multiplier)[:, None]
     summed *= units[:, None] / units
+    if variables:  # effects on unlike variables cannot be added
+        members = variables.members(operator.size)
+        summed *= members.T @ members
     direct, total = np.einsum("dii->di", summed), summed.sum(axis=1)
     return {"direct": direct, "indirect": total - direct, "total": total, "received": summed.sum(axis=2) - direct}
 

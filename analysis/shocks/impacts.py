@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spillover.data.variables import Variables
 from spillover.models.core import spectra
 from spillover.models.core.propagation import Operator, OperatorTerm
 from spillover.models.core.summaries import band
@@ -59,12 +60,18 @@ def _times_effects(operator: Operator, covariate: str, units: np.ndarray, vector
     return units[:, None] * operator.solve(pushed)
 
 
-def _averages(operator: Operator, covariate: str, units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(draw, 3), in the order of `EFFECTS`."""
-    size = operator.size
+def _averages(
+    operator: Operator, covariate: str, units: np.ndarray, rng: np.random.Generator, series: slice
+) -> np.ndarray:
+    """(draw, 3), in the order of `EFFECTS`, on these `series` of one variable."""
+    size = series.stop - series.start
+
+    def times_effects(of: Operator, vectors: np.ndarray) -> np.ndarray:
+        """A node's covariate enters the equation of each of its variables."""
+        return _times_effects(of, covariate, units, np.tile(vectors, (operator.size // size, 1)))[:, series]
 
     def mean_diagonal(of: Operator, probes: np.ndarray) -> np.ndarray:
-        return np.sum(probes * _times_effects(of, covariate, units, probes), axis=(1, 2)) / np.sum(probes**2)
+        return np.sum(probes * times_effects(of, probes), axis=(1, 2)) / np.sum(probes**2)
 
     def signs(count: int) -> np.ndarray:
         return rng.choice([-1.0, 1.0], (size, count))
@@ -76,7 +83,7 @@ def _averages(operator: Operator, covariate: str, units: np.ndarray, rng: np.ran
         few = signs(PROBES)
         direct = mean_diagonal(operator, few) - mean_diagonal(centre, few)
         direct += mean_diagonal(centre, np.eye(size) if size <= _MOST_EXACT_AT_MEAN else signs(_PROBES_AT_MEAN))
-    total = _times_effects(operator, covariate, units, np.ones((size, 1))).mean(axis=(1, 2))
+    total = times_effects(operator, np.ones((size, 1))).mean(axis=(1, 2))
     indirect = np.where(np.isclose(total, direct, rtol=1e-12, atol=0), 0.0, total - direct)  # not rounding error
     return np.column_stack([direct, indirect, total])
 
@@ -89,14 +96,28 @@ def _rows(horizon: str, draws: np.ndarray | None, explosive: float, level: float
 
 
 def table(
-    operator: Operator, covariate: str, units: np.ndarray, level: float, rng: np.random.Generator
+    operator: Operator,
+    covariate: str,
+    units: np.ndarray,
+    level: float,
+    rng: np.random.Generator,
+    variables: Variables | None = None,
+) -> pd.DataFrame:
+    variables = variables or Variables()
+    return variables.joined(
+        [_table(operator, covariate, units, level, rng, each) for each in variables.blocks(operator.size)]
+    )
+
+
+def _table(
+    operator: Operator, covariate: str, units: np.ndarray, level: float, rng: np.random.Generator, series: slice
 ) -> pd.DataFrame:
     """The long run is over the stable draws, and is NaN unless most are."""
-    short = _averages(operator, covariate, units, rng)
+    short = _averages(operator, covariate, units, rng, series)
     stable = np.flatnonzero(_is_stable(operator))
     long = None
     if 2 * len(stable) > operator.count:
-        long = _averages(_steady_state(operator.mapped(itemgetter(stable))), covariate, units, rng)
+        long = _averages(_steady_state(operator.mapped(itemgetter(stable))), covariate, units, rng, series)
     rows = [_rows("short run", short, 0.0, level), _rows("long run", long, 1 - len(stable) / operator.count, level)]
     return pd.concat(rows, ignore_index=True)
 

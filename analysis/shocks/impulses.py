@@ -16,6 +16,7 @@ import pandas as pd
 from spillover.analysis import plots
 from spillover.analysis.shocks.sizing import Size
 from spillover.data.errors import InputError
+from spillover.data.variables import Variables, by_variable
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.wording.base import number, stated
 from spillover.models.core.findings import Interval
@@ -112,6 +113,9 @@ def link_bounds(
         largest, apart = measure(name, one.networks[name], other.networks[name]) if name else np.array([1.0, 0.0])
         scale = np.maximum(np.abs(term.scale), np.abs(changed.scale)).max(axis=1)
         moved = np.abs(term.scale - changed.scale).max(axis=1) * largest**term.power
+        if term.gathering is not None:  # it copies each value to several series
+            gain = np.sqrt(term.gathering.sum(axis=0).max())
+            scale, moved = gain * scale, gain * moved
         yield term, scale * largest**term.power, moved + scale * term.power * largest ** (term.power - 1) * apart
 
 
@@ -165,6 +169,7 @@ class Impulse(Shown):
     _screening: pd.DataFrame
     _tables: dict[str, pd.DataFrame]
     _bounds: Callable[[], pd.DataFrame]
+    _variables: Variables
 
     def summary(self) -> pd.DataFrame:
         """The response by hop. The means sum over the hops to the total.
@@ -192,7 +197,7 @@ class Impulse(Shown):
         Returns
         -------
         pandas.DataFrame
-            ``horizon, series, mean, lower, upper``.
+            ``horizon, series, mean, lower, upper``, after ``variable`` if there are several.
         """
         return self._tables["aggregate"]
 
@@ -227,12 +232,30 @@ class Impulse(Shown):
         list of str
             One finding each.
         """
-        (_, summed), (_, elsewhere) = self._tables["summed"].iterrows()
+        sentences = []
+        for name, total in self._totals().items():
+            sentences += self._findings_on(name, total)
+        if self._leaves_out_correlation:
+            sentences.append("This leaves out the same-period co-movement of the errors; see the notes.")
+        return sentences
+
+    def _totals(self) -> dict[str, pd.DataFrame]:
+        """`total`, for each variable."""
         total = self.total()
-        others = total[total["node"] != self.node].groupby("node", sort=False)["mean"].sum()
+        size = total["node"].nunique()
+        places = np.arange(len(total)) % size
+        blocks = self._variables.named_blocks(size)
+        return {name: total[(each.start <= places) & (places < each.stop)] for name, each in blocks.items()}
+
+    def _findings_on(self, variable: str, total: pd.DataFrame) -> list[str]:
+        (_, summed), (_, elsewhere) = by_variable(self._tables["summed"])[variable].iterrows()
+        series = pd.Index(self.total()["node"].unique())
+        is_other = _is_elsewhere(int((series == self.node).argmax()), len(series), self._variables)
+        others = total[total["node"].isin(series[is_other])].groupby("node", sort=False)["mean"].sum()
+        target = f" to {variable}" if variable else ""
         spread = f" ({number(elsewhere['lower'])} to {number(elsewhere['upper'])})" if others.any() else ""
         sentences = [
-            f"{self._shock} adds {stated(Interval.of(summed), self.level)} over all nodes "
+            f"{self._shock} adds {stated(Interval.of(summed), self.level)}{target} over all nodes "
             f"by horizon {total['horizon'].max()}. Of that, {number(others.sum())} falls on other nodes{spread}."
         ]
         if abs(summed["mean"] - summed["median"]) > _SKEWED * max(abs(summed["median"]), abs(summed["lower"])):
@@ -244,8 +267,6 @@ class Impulse(Shown):
             sentences.append(f"Most affected: {'; '.join(f'{name} ({number(others[name])})' for name in reached)}.")
         if "change" in total:
             sentences.append(f"Changing the edges changed the sum by {number(total['change'].sum())}.")
-        if self._leaves_out_correlation:
-            sentences.append("This leaves out the same-period co-movement of the errors; see the notes.")
         return sentences
 
     def plot(self) -> "Figure":
@@ -255,10 +276,44 @@ class Impulse(Shown):
         -------
         matplotlib.figure.Figure
         """
-        return plots.impulse(self.aggregate(), self.total(), self.level, self.is_generalized)
+        return plots.impulse(by_variable(self.aggregate()), self._totals(), self.level, self.is_generalized)
 
     def __repr__(self) -> str:
         return "\n".join(self.findings())
+
+
+def _is_elsewhere(place: int, size: int, variables: Variables) -> np.ndarray:
+    """Which series are at another node than this one."""
+    nodes = size // variables.count
+    return np.arange(size) % nodes != place % nodes
+
+
+class _Sums:
+    """Of the response over the `members`, which are one variable's series, a horizon at a time."""
+
+    def __init__(self, members: np.ndarray, is_other: np.ndarray, invariant: np.ndarray, level: float) -> None:
+        self._members = members
+        self._others = members * is_other
+        self._invariant = members * invariant
+        self._level = level
+        self._so_far: np.ndarray | float = 0.0
+        self._on_others: np.ndarray | float = 0.0
+        self.by_horizon: list[pd.DataFrame] = []
+
+    def add(self, response: Response, last_hop: int) -> None:
+        sums, mean = response.weighted(self._members), response.weighted(self._invariant).sum(axis=1)
+        self._so_far = self._so_far + sums.sum(axis=1)
+        self._on_others = self._on_others + response.weighted(self._others).sum(axis=1)
+        series = np.column_stack([sums.sum(axis=1), self._so_far, mean, sums[:, : last_hop + 1]])
+        names = ["sum", "cumulative sum", "invariant mean", *(f"hop {hop}" for hop in range(last_hop + 1))]
+        bands = dict(zip(Interval._fields, band(series, self._level), strict=True))
+        self.by_horizon.append(pd.DataFrame({"horizon": len(self.by_horizon), "series": names, **bands}))
+
+    def summed(self) -> pd.DataFrame:
+        """Over the horizons too: for all nodes, and for the others."""
+        draws = np.column_stack([self._so_far, self._on_others])
+        table = pd.DataFrame(band(draws, self._level).T, ["all", "others"], list(Interval._fields))
+        return table.assign(median=np.median(draws, axis=0))
 
 
 def tables(
@@ -269,12 +324,13 @@ def tables(
     place: int,
     invariant: np.ndarray,
     level: float,
+    variables: Variables,
 ) -> dict[str, pd.DataFrame]:
     """`before` holds the responses with the edges as they are, if any were changed. The shock is at `place`."""
-    parts: dict[str, list[pd.DataFrame]] = {"hops": [], "total": [], "aggregate": []}
+    parts: dict[str, list[pd.DataFrame]] = {"hops": [], "total": []}
     chunks, ends = [slice(at, at + _CHUNK) for at in range(0, len(nodes), _CHUNK)], ["mean", "lower", "upper"]
-    so_far: np.ndarray | float = 0.0
-    on_others: np.ndarray | float = 0.0
+    is_other = _is_elsewhere(place, len(nodes), variables)
+    sums = [_Sums(each, is_other, invariant * variables.count, level) for each in variables.members(len(nodes))]
     for horizon, (response, old, most) in enumerate(zip(found, before, hops, strict=False)):
         keys = {"horizon": horizon, "node": nodes.repeat(most + 1), "hop": np.tile(np.arange(most + 1), len(nodes))}
         by_hop = response.by_hop(level)[..., : most + 1].reshape(3, -1) + 0.0
@@ -284,14 +340,9 @@ def tables(
             change = np.hstack([band(response.total(each) - old.total(each), level) for each in chunks])
             total |= dict(zip(("change", "change_lower", "change_upper"), change, strict=True))
         parts["total"].append(pd.DataFrame({"horizon": horizon, "node": nodes, **total}))
-        sums = response.weighted(np.ones(len(nodes)))
-        so_far, mean = so_far + sums.sum(axis=1), response.weighted(invariant).sum(axis=1)
-        on_others = on_others + response.weighted(1.0 * (np.arange(len(nodes)) != place)).sum(axis=1)
-        series = np.column_stack([sums.sum(axis=1), so_far, mean, sums[:, : most + 1]])
-        names = ["sum", "cumulative sum", "invariant mean", *(f"hop {hop}" for hop in range(most + 1))]
-        parts["aggregate"].append(
-            pd.DataFrame({"horizon": horizon, "series": names, **dict(zip(ends, band(series, level), strict=True))})
-        )
-    draws = np.column_stack([so_far, on_others])
-    summed = pd.DataFrame(band(draws, level).T, ["all", "others"], ends).assign(median=np.median(draws, axis=0))
-    return {name: pd.concat(each, ignore_index=True) for name, each in parts.items()} | {"summed": summed}
+        for each in sums:
+            each.add(response, most)
+    return {name: pd.concat(each, ignore_index=True) for name, each in parts.items()} | {
+        "aggregate": variables.joined([pd.concat(each.by_horizon, ignore_index=True) for each in sums]),
+        "summed": variables.joined([each.summed() for each in sums]),
+    }

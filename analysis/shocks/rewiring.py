@@ -28,7 +28,8 @@ class Rewiring:
             [each for each in self.cut if each not in pairs],
         )
         self.sources, self.targets, self.alone = (
-            locate(as_names(each), panel.nodes, "The cut", notes) for each in ends
+            panel._variables.positions(locate(as_names(each), panel._sites, "The cut", notes), len(panel.nodes))
+            for each in ends
         )
         named = {} if network is None else read_networks(network, like=panel.networks)
         named = named if isinstance(named, Mapping) else {next(iter(panel.networks), "network"): named}

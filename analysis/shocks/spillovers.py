@@ -16,7 +16,7 @@ from spillover.analysis.shocks.base import BY_NODE, BY_PAIR, MOST_HORIZON, Spill
 from spillover.analysis.shocks.connectedness import Connectedness
 from spillover.analysis.shocks.impulses import Impulse, Response
 from spillover.analysis.shocks.rewiring import Rewiring
-from spillover.data.covariates import align_groups
+from spillover.data.alignment.stacking import groups_of_series
 from spillover.data.errors import InputError, StatisticalWarning, counted, require_whole
 from spillover.data.labels import as_names, locate
 from spillover.inference.checking.checks import burn_in
@@ -71,7 +71,7 @@ class Spillovers(SpilloversBase):
         Parameters
         ----------
         node
-            Where the shock falls.
+            Where the shock falls; with several variables a series, such as ``"US:gdp"``.
         horizon
             The number of time steps to follow it for.
         size
@@ -92,6 +92,10 @@ class Spillovers(SpilloversBase):
         panel, source = self.fit.panel, self._propagation
         sizing.require_valid(size, generalized, source)
         first = self._position(time)
+        if panel.variables and node in panel._sites:
+            raise InputError(
+                f"A shock falls on one of a node's variables. Name it, as in '{node}:{panel.variables[0]}'."
+            )
         place = locate(as_names([node]), panel.nodes, "The shock", self.notes)[0]
         rewire = Rewiring(panel, cut, network, self.notes)
         positions = self._ahead(first, horizon)
@@ -114,7 +118,9 @@ class Spillovers(SpilloversBase):
         with np.errstate(over="ignore", invalid="ignore"):
             before = respond(operators) if rewire else repeat(None)
             invariant = aggregation.invariant_weights(operators[0])
-            tables = impulses.tables(respond(changed), before, hops, panel.nodes, place, invariant, self.level)
+            tables = impulses.tables(
+                respond(changed), before, hops, panel.nodes, place, invariant, self.level, panel._variables
+            )
         if not np.isfinite(tables["aggregate"]["mean"]).all():
             raise InputError("The response overflows, since the model is explosive. Shorten the horizon.")
         notes = [*self.notes, *self.fit._caveat_on_shocks(self.level), start.note]
@@ -133,6 +139,7 @@ class Spillovers(SpilloversBase):
             _screening=panel.screen(),
             _tables=tables,
             _bounds=partial(impulses.bounds, changed, operators if rewire else None, scale, self.level),
+            _variables=panel._variables,
         )
 
     def effects(self, horizon: int = 10, *, time: Any = None) -> pd.DataFrame:
@@ -149,12 +156,15 @@ class Spillovers(SpilloversBase):
         -------
         pandas.DataFrame
             ``node, effect, mean, lower, upper``. The effects are ``direct`` on itself, ``indirect`` on all others,
-            their ``total``, and what it ``received`` from theirs.
+            their ``total``, and what it ``received`` from theirs. With several variables, each is of a variable on
+            itself, by way of all of them.
         """
         require_whole("The horizon", horizon, 0, MOST_HORIZON)
         operator = next(self._dense([self._position(time)], "the effects have"))
         units = self._units * self._propagation.units
-        found = connectedness.effects(operator, horizon, units, self._propagation.is_sized_on_impact)
+        found = connectedness.effects(
+            operator, horizon, units, self._propagation.is_sized_on_impact, self.fit.panel._variables
+        )
         return self._by_node(found, "effect")
 
     def impacts(self, covariate: str, *, time: Any = None) -> pd.DataFrame:
@@ -173,11 +183,13 @@ class Spillovers(SpilloversBase):
             ``horizon, effect, mean, lower, upper, median, explosive``, for the ``short run`` (the same time step) and
             the ``long run``. The effect on a node is ``direct`` from its own covariate, ``indirect`` from all the
             others', or their ``total``. ``explosive`` is the share of draws left out for having no long run. If that
-            is half or more, the long run is NaN.
+            is half or more, the long run is NaN. Several variables each have their rows, named in ``variable``.
         """
         operator = self._with_covariate(covariate, self._position(time))
         rng = self.fit._rng(Stage.ANALYSING, self._seed)
-        found = impacts.table(operator, covariate, self._units * self._propagation.units, self.level, rng)
+        found = impacts.table(
+            operator, covariate, self._units * self._propagation.units, self.level, rng, self.fit.panel._variables
+        )
         if not self._is_linear:
             self._note(
                 f"Under the {self.fit._posterior.link} link, impacts are slopes of the expected observation at the "
@@ -253,7 +265,7 @@ class Spillovers(SpilloversBase):
         ----------
         groups
             A mapping from node to group, for each group's mean. By default there is one series, weighted by the last
-            network's invariant distribution.
+            network's invariant distribution. Each of several variables has its own.
         every
             Take only every so many time steps, counted back from the last.
 
@@ -262,17 +274,15 @@ class Spillovers(SpilloversBase):
         Aggregation
         """
         panel, positions = self.fit.panel, self._positions(every)
-        member = (
-            pd.Index(["all"] * self._size)
-            if groups is None
-            else align_groups(groups, panel.nodes, panel.excluded, self.notes)
-        )
+        member = groups_of_series(groups, "all", panel.nodes, panel.excluded, panel._variables, self.notes)
         if len(names := member.unique()) > _MOST_COMMUNITIES:
             raise InputError(f"Aggregation takes up to {_MOST_COMMUNITIES} groups, not {len(names):,}. Merge some.")
         members = np.array([member == name for name in names], dtype=float)
         averaging = members / members.sum(axis=1, keepdims=True)
         if groups is None:
-            averaging = aggregation.invariant_weights(next(self._propagation.at(positions[-1:])))[None]
+            averaging = (
+                aggregation.invariant_weights(next(self._propagation.at(positions[-1:]))) * members * len(members)
+            )
         operators = self._operators(positions, averaging.size * len(positions) / BY_NODE / 5, "aggregation has")
         found = [
             aggregation.reduce(each, averaging, members, self._lags(each, row))

@@ -11,7 +11,8 @@ from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError, StatisticalWarning, counted, listing
 from spillover.data.headers import TIME_HEADERS, is_called
 from spillover.data.io import blanks, margins
-from spillover.data.io.layouts import Wide, as_wide
+from spillover.data.io.layouts import Wide
+from spillover.data.io.variables import as_stacked
 from spillover.data.labels import as_names, as_pandas, origin, unique_names
 from spillover.data.time.calendar import on_grid, read_times
 
@@ -56,7 +57,7 @@ def with_parsed_times(
         if table.columns.nlevels == 1:
             unique_names(table.columns, origin(data, where))
         with assuming(missing_values=layout.missing_values):
-            data = as_wide(table, layout, is_file=False)
+            data = as_stacked(table, layout, is_file=False)
     wide, where = data, data.origin
     _require_cells(wide.frame, where)
     times, reading, note = read_times(wide.frame.index, where, wide.time_header)

@@ -122,12 +122,12 @@ def _of_three(table: pd.DataFrame, where: str) -> _Long | None:
     return _Long(best[0][0], [best[0][1]], best[0][2]) if best else None
 
 
-def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
+def _of_many(table: pd.DataFrame, time: Any, where: str, value: Any = None) -> _Long | None:
     """The roles of the columns, if the times repeat and some column tells their rows apart. Otherwise None."""
     is_repeated = len(table) >= _LEAST_REPEATS * table[time].nunique()
     if not (is_repeated or find_column(table, "node", "unique_id") is not None):
         return None
-    others = [name for name in table.columns if name != time and name not in time_named(table)]
+    others = [name for name in table.columns if name not in (time, value) and name not in time_named(table)]
     labels = keys.label_columns(table, others)
     if not any(table[name].nunique() > 1 for name in labels):
         gridded = [name for name in others if _is_grid(len(table), table[time].nunique(), table[name].nunique())]
@@ -135,6 +135,8 @@ def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
     if not labels:
         return None
     nodes = keys.node_columns(table, list(dict.fromkeys(labels)), [time], where)
+    if value is not None:
+        return _Long(time, nodes, value)
     values = [name for name in others if name not in labels and not is_blank(table[name]).all()]
     values = [name for name in values if table.groupby(nodes, dropna=False)[name].nunique().max() > 1] or values
     values = [name for name in values if is_called(name, headers.VALUE)][:1] or values
@@ -143,13 +145,26 @@ def _of_many(table: pd.DataFrame, time: Any, where: str) -> _Long | None:
         flag = as_typed(",".join([str(time), "+".join(map(str, nodes)), str(fullest)]))
         raise InputError(
             f"{where} is a long table with several columns of values: {listing(values, 20)}. Name the time, the node "
-            f"and the one to use, as in --columns {flag} (columns=)."
+            f"and the one to use, as in --columns {flag} (columns=). To model several together, name them with "
+            "--variables (variables=)."
         )
     return _Long(time, nodes, values[0]) if values else None
 
 
+def _value_column(table: pd.DataFrame, name: str, where: str) -> Any:
+    first, *others = columns = keys.named(table, name, where, "--columns")
+    if others:
+        flag = as_typed(",".join(map(str, columns)))
+        raise InputError(
+            f"{where}: '{name}' joins {len(columns)} columns of values, and only times and nodes can be joined. Name "
+            f"one; or for a long table, name only the time and the node, and add --variables {flag} (variables=)."
+        )
+    return first
+
+
 def _as_given(table: pd.DataFrame, columns: list[str], where: str) -> tuple[pd.DataFrame, _Long]:
-    times, nodes, (value, *_) = (keys.named(table, name, where, "--columns") for name in columns)
+    times, nodes = (keys.named(table, name, where, "--columns") for name in columns[:2])
+    value = _value_column(table, columns[2], where)
     time = times[0]
     if len(times) > 1 or keys.has_repeats(table, [time, *nodes]):
         table, time = with_time_column(table, times)
@@ -279,9 +294,13 @@ def _by_columns(wide: Wide, table: pd.DataFrame) -> bool:
     if columns and len(columns) == 3 and nodes_in is None:
         table, long = _as_given(table, list(columns), where)
     elif columns:
-        times, *series = (keys.named(table, name, where, "--columns") for name in columns)
-        table, time = with_time_column(table, times)
-        table = table[[time, *(each[0] for each in series)]] if series else table
+        series = [_value_column(table, name, where) for name in columns[1:]]
+        table, time = with_time_column(table, keys.named(table, columns[0], where, "--columns"))
+        table = table[[time, *series]] if series else table
+    elif wide.layout.variables:
+        value = keys.named(table, wide.layout.variables[0], where, "--variables")[0]
+        table, time = with_time_column(table)
+        long = None if time is None else _of_many(table, time, where, value)
     else:
         table, time = with_time_column(table)
         rest = table.drop(columns=[name for name in table.columns if str(name) == current().treatment])
@@ -312,7 +331,7 @@ def _with_labels_as_columns(table: pd.DataFrame, layout: Layout) -> pd.DataFrame
         is_coded = is_called(first.name, headers.CODE, r"id$") and table.shape[1] > 2  # then names may follow
         is_worded = not are_numbers(first) or (is_coded and not are_numbers(table.iloc[:, 1]) and not named)
         has_node = find_column(table, "node", "unique_id") is not None
-        return table if layout.columns or layout.where or is_first or is_dated or is_worded or has_node else None
+        return table if layout.is_spelled_out or is_first or is_dated or is_worded or has_node else None
     if (
         index.nlevels > 1
         or is_called(index.name, headers.NODE)
@@ -320,7 +339,7 @@ def _with_labels_as_columns(table: pd.DataFrame, layout: Layout) -> pd.DataFrame
         or not time_likeness(index)
     ):
         return table.reset_index(allow_duplicates=True)
-    if layout.columns or layout.where or find_column(table, "node", "unique_id") is not None:
+    if layout.is_spelled_out or find_column(table, "node", "unique_id") is not None:
         return table.rename_axis(index.name or "time").reset_index(drop=index.name in table.columns)
     return None
 

@@ -24,7 +24,7 @@ class Screened(Protocol):
     is_cumulative: bool
 
     @property
-    def _screening(self) -> Screening: ...
+    def _own_screening(self) -> Screening: ...
 
 
 def _shown(value: float, digits: int = 10) -> str:
@@ -33,12 +33,12 @@ def _shown(value: float, digits: int = 10) -> str:
 
 def _places(panel: Screened, cells: Cells) -> Iterator[tuple[str, str, float, bool]]:
     """Each observation's node, time and value, and whether the panel leaves it out."""
-    times, values = panel.original_times[cells.steps].astype(str), panel._screening.values[cells]
+    times, values = panel.original_times[cells.steps].astype(str), panel._own_screening.values[cells]
     return zip(panel.nodes[cells.nodes], times, values, np.isnan(panel.original[cells]), strict=True)
 
 
 def _codes(panel: Screened) -> Iterator[Problem]:
-    codes = panel._screening.codes
+    codes = panel._own_screening.codes
     option = f"`missing_values=[{', '.join(f'{each:.12g}' for each in codes)}]`"
     for code, cells in codes.items():
         node, time, _, _ = next(_places(panel, cells))
@@ -56,7 +56,7 @@ def _codes(panel: Screened) -> Iterator[Problem]:
 
 
 def _negatives(panel: Screened) -> Iterator[Problem]:
-    for node, time, value, is_omitted in _places(panel, panel._screening.negatives):
+    for node, time, value, is_omitted in _places(panel, panel._own_screening.negatives):
         fate = "It was taken as missing" if is_omitted else "Models of counts take it as missing"
         detail = f"'{node}' is {_shown(value)} at {time}, among counts, as after a correction. {fate}."
         # A fall in a running total is not a value in the table, so it cannot be declared.
@@ -67,7 +67,7 @@ def _negatives(panel: Screened) -> Iterator[Problem]:
 
 def _outliers(panel: Screened, omitted: Cells, are_kept: bool) -> Iterator[Problem]:
     """A model may have left out others, which it found in a part of the panel."""
-    found = panel._screening
+    found = panel._own_screening
     for explained in (found.negatives, *found.codes.values()):
         omitted = omitted.apart_from(explained)
     cells = found.outliers.joined(omitted)
@@ -83,7 +83,7 @@ def _outliers(panel: Screened, omitted: Cells, are_kept: bool) -> Iterator[Probl
 
 
 def _relations(panel: Screened) -> Iterator[Problem]:
-    found, nodes = panel._screening, panel.nodes
+    found, nodes = panel._own_screening, panel.nodes
     names = list(nodes[found.derived])
     remedy = f"Leave {'it' if len(names) == 1 else 'all such series'} out with `exclude={names}`."
     for node, members, is_sum in found.totals:
@@ -107,7 +107,7 @@ def _relations(panel: Screened) -> Iterator[Problem]:
 
 
 def _of_the_whole(panel: Screened, units: Units | None) -> Iterator[Problem]:
-    found = panel._screening
+    found = panel._own_screening
     if found.is_cumulative and not panel.transform.steps_lost:
         detail = (
             "The series hardly ever fall, so they look like running totals. A model of those would find only that "

@@ -62,6 +62,16 @@ class Screening:
     def copies(self) -> dict[int, int]:
         return relations.copies(self._tame, self._mask(self.lines))
 
+    @property
+    def noiseless(self) -> list[int]:
+        """The series that run in straight lines, or have a copy."""
+        return [*self.lines, *self.copies, *self.copies.values()]
+
+    @property
+    def parts(self) -> list["Screening"]:
+        """That of each variable, as in `StackedScreening`."""
+        return [self]
+
     @cached_property
     def totals(self) -> list[relations.Total]:
         return relations.totals(self._tame, self._mask(self.lines, self.copies))

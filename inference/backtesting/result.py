@@ -1,6 +1,6 @@
 """`Backtest`: rolling forecasts and their scores."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.stats import trim_mean
 
 from spillover.data.errors import require_choice
+from spillover.data.variables import Variables
 from spillover.inference.backtesting import differences
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
@@ -28,6 +29,7 @@ _SIGNS = {
     "scaled_pinball": 1,
     "wis": 1,
 }  # the factor that makes each a loss
+_WITHOUT_UNITS = "log_score", "scaled_pinball"  # only these can be averaged over several variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +56,17 @@ class Backtest(Shown):
     _screening: pd.DataFrame
     _realized: dict[str, str] = field(default_factory=dict)  # the name of a model's twin under the realised network
     _differences: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # bootstraps are slow
+    _variables: Variables = field(default_factory=Variables)
+
+    @cached_property
+    def _by_variable(self) -> list["Backtest"]:
+        return [
+            replace(self, _forecasts=self._forecasts.isel(node=block), _differences={}, _variables=Variables())
+            for block in self._variables.blocks(self._forecasts.sizes["node"])
+        ]
+
+    def _is_by_variable(self, score: str) -> bool:
+        return bool(self._variables) and score not in _WITHOUT_UNITS
 
     @cached_property
     def _losses(self) -> xr.Dataset:
@@ -86,8 +99,11 @@ class Backtest(Shown):
         Returns
         -------
         pandas.DataFrame
-            One row a model and horizon.
+            One row a model and horizon, and with several variables one for each ``variable``. The other tables are
+            by variable too, for any score that is in the data's units.
         """
+        if self._variables and not by_node:
+            return self._variables.joined([each.scores() for each in self._by_variable])
         losses, over = self._losses.drop_vars("pit"), ["time"] if by_node else ["time", "node"]
         table = losses.mean(over)
         if not by_node:
@@ -111,7 +127,7 @@ class Backtest(Shown):
         pandas.DataFrame
             One row a model and horizon.
         """
-        return self.scores().set_index(["model", "horizon"])
+        return self.scores().set_index([*["variable"] * bool(self._variables), "model", "horizon"])
 
     def forecasts(self) -> pd.DataFrame:
         """Every forecast that was scored.
@@ -173,6 +189,8 @@ class Backtest(Shown):
         pandas.DataFrame
             With a paired block-bootstrap interval and the Diebold-Mariano test.
         """
+        if self._is_by_variable(score):
+            return self._variables.joined([each.differences(reference, score=score) for each in self._by_variable])
         models = list(self._forecasts["model"].to_numpy())
         reference = self._reference(reference)
         if (reference, score) in self._differences:
@@ -204,6 +222,8 @@ class Backtest(Shown):
             and ``share_better``, the share of them that gain.
         """
         require_choice("score", score, _SIGNS)
+        if self._is_by_variable(score) and not by_node:
+            return self._variables.joined([each.gains(reference, score=score) for each in self._by_variable])
         reference = self._reference(reference)
         losses = _SIGNS[score] * self._losses[score].mean("time")
         gains = (losses.sel(model=reference, drop=True) - losses).drop_sel(model=reference)
@@ -236,6 +256,8 @@ class Backtest(Shown):
         -------
         pandas.DataFrame
         """
+        if self._is_by_variable(score):
+            return self._variables.joined([each.confidence_set(score=score) for each in self._by_variable])
         parts = {}
         for horizon in self._forecasts["horizon"].to_numpy():
             rivals = self._by_target(score, horizon).drop(columns=list(self._realized.values()))
@@ -252,6 +274,9 @@ class Backtest(Shown):
         list of str
             One finding each.
         """
+        if self._variables:
+            pairs = zip(self._variables.names, self._by_variable, strict=True)
+            return [f"For {name}: {sentence}" for name, each in pairs for sentence in each.findings()]
         sentences, scores = [], self.scores()
         scores = scores[~scores["model"].isin(self._realized.values())]
         kept = self.confidence_set() if scores["model"].nunique() > 1 else None
@@ -288,7 +313,10 @@ class Backtest(Shown):
         first = int(self._forecasts["horizon"][0])
         running = self._by_target("log_score", first)
         return plots.backtest(
-            self.scores(), self.pit().query("horizon == @first"), running.set_axis(self._times[running.index])
+            replace(self, _variables=Variables()).scores() if self._variables else self.scores(),
+            self.pit().query("horizon == @first"),
+            running.set_axis(self._times[running.index]),
+            "scaled_pinball" if self._variables else "crps",
         )
 
     def __repr__(self) -> str:

@@ -53,6 +53,8 @@ def trained(name: str, model: Trainable, panel: Panel, length: int, seed: int) -
     panel = panel._omitting(known._omissions.cells)
     if known.transform.centre is not None and panel.transform.centre is None:
         panel = panel._standardized()
+    elif known.transform.spread is not None and panel.transform.spread is None:
+        panel = panel._scaled(known.transform.spread)
     panel = panel.standardized_on(length)
     known = panel.head(length)
     known = known.with_networks({key: each.until(known.times[-1]) for key, each in known.networks.items()})

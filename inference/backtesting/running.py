@@ -29,7 +29,7 @@ from spillover.inference.executors import require_memory
 from spillover.inference.results.fit import Fit
 from spillover.models import baselines as standard
 from spillover.models.auto.model import Auto
-from spillover.models.core.model import Trainable
+from spillover.models.core.model import Model, Trainable
 from spillover.models.core.posterior import EXPLOSIVE_REMEDY
 
 type Entries = dict[str, tuple[Trainable, Panel]]
@@ -130,6 +130,8 @@ def entries_of(models: Any, panel: Any) -> Entries:
         own = own if panel is None else panel
         if not isinstance(model, Trainable) or own is None:
             raise InputError(f"'{name}' must be a fit, or a model such as NetworkVAR() with a panel beside it.")
+        if isinstance(model, Model):
+            model.require_suited(own)
         entries[str(name)] = model, own
     if not entries:
         raise InputError("There is no model to backtest. Give at least one.")
@@ -285,7 +287,18 @@ def run(
     notes = notes + _network_notes(futures, made) + more_notes
     cautions = list(dict.fromkeys(more_cautions + _hindsight(panel, origins[0]) + cautions))
     twins = {name: _realized_name(name) for name, kinds in made.items() if len(kinds) > 1}
-    result = Backtest(level, seed, watch.seconds, notes, cautions, forecasts, panel.times, panel.screen(), twins)
+    result = Backtest(
+        level,
+        seed,
+        watch.seconds,
+        notes,
+        cautions,
+        forecasts,
+        panel.times,
+        panel.screen(),
+        twins,
+        _variables=panel._variables,
+    )
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return result

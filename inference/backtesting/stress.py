@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spillover.data import perturbations
+from spillover.data.alignment.stacking import network_of_nodes, stacked_network
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
 from spillover.inference.backtesting import running
@@ -95,7 +96,11 @@ def stress_test(
     bare, bare_panel = model.ablations(panel)[NONE]
     entries = {NONE: (bare, bare_panel), ORIGINAL: (model, panel)}
     for name, change in damage.items():
-        entries[name] = model, panel.with_networks({key: change(each) for key, each in panel.networks.items()})
+        changed = {key: change(network_of_nodes(each, panel._variables)) for key, each in panel.networks.items()}
+        entries[name] = (
+            model,
+            panel.with_networks({key: stacked_network(each, panel._variables) for key, each in changed.items()}),
+        )
     if shifted := _shifted_in_time(bare, bare_panel, panel, len(panel.times) - last - horizons[-1], horizons[-1]):
         entries[SHIFTED] = shifted
     else:

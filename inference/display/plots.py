@@ -92,12 +92,15 @@ def breaks(table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def fans(history: pd.DataFrame, table: pd.DataFrame, level: float) -> "Figure":
-    """Each column's recent `history`, then its rows of a forecast's summary."""
-    figure, axes = grid(list(history.columns), f"Observed, then the forecast's median and {level:.0%} interval")
+def fans(history: pd.DataFrame, table: pd.DataFrame, level: float, free: pd.DataFrame | None = None) -> "Figure":
+    """Each column's recent `history`, then its rows of a forecast's summary, over those of the `free` forecast."""
+    caption = f"Observed, then the {'forecast' if free is None else 'scenario'}'s median and {level:.0%} interval"
+    figure, axes = grid(list(history.columns), caption + ("" if free is None else "; in grey, the free forecast's"))
     recent = history.iloc[-max(36, 4 * table["horizon"].max()) :]
     for axis, name in zip(axes, history.columns, strict=True):
         axis.plot(time_axis(axis, recent.index), recent[name], color=INK, linewidth=1, marker=".", markersize=3)
+        if free is not None:
+            band(axis, free[free["node"] == name], "median", MUTED, linestyle="--")
         band(axis, table[table["node"] == name], "median", marker=".", markersize=4)
     return figure
 
@@ -172,21 +175,22 @@ def running(totals: pd.DataFrame) -> "Figure":
     return figure
 
 
-def backtest(scores: pd.DataFrame, pit: pd.DataFrame, by_target: pd.DataFrame) -> "Figure":
-    """`pit` and the mean log scores `by_target` are those of the shortest horizon."""
+def backtest(scores: pd.DataFrame, pit: pd.DataFrame, by_target: pd.DataFrame, loss: str) -> "Figure":
+    """`pit` and the mean log scores `by_target` are those of the shortest horizon. `loss` is a column of `scores`."""
+    label = {"crps": "CRPS", "scaled_pinball": "scaled pinball loss"}[loss]
     names, is_alone = list(by_target.columns), by_target.shape[1] == 1
-    titles = ["Log score by horizon", "CRPS by horizon", "PIT: flat is calibrated"]
+    titles = ["Log score by horizon", f"{label[0].upper()}{label[1:]} by horizon", "PIT: flat is calibrated"]
     titles.append("Log score by target" if is_alone else "Running log score, less the first model's")
     figure, axes = grid(
-        titles, "A higher log score is better, and a lower CRPS. The lower two are at the shortest horizon"
+        titles, f"A higher log score is better, and a lower {label}. The lower two are at the shortest horizon"
     )
     figure.set_figheight(6.5)
-    for axis, score in zip(axes, ("log_score", "crps"), strict=False):
+    for axis, score in zip(axes, ("log_score", loss), strict=False):
         wide = scores.pivot(index="horizon", columns="model", values=score)[names]
         lines = _lines(axis, wide.index, wide, marker="o", markersize=4)
         axis.set_xticks(wide.index)
         axis.margins(x=0.05)
-    if scores["crps"].max() > 10 * scores["crps"].min() > 0:
+    if scores[loss].max() > 10 * scores[loss].min() > 0:
         axes[1].set_yscale("log")
     shares = pit.pivot(index="upper", columns="model", values="share")[names]
     _lines(axes[2], shares.index - shares.index[0] / 2, shares, marker=".")

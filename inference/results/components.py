@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,7 @@ class FitWithComponents(FitBase):
         pandas.DataFrame
             Indexed by component, after `by` if it is given. ``mean, lower, upper`` are sums on the modelled scale, such
             as numbers of cases. ``share, share_lower, share_upper`` are their shares. ``attrs["notes"]`` has caveats.
+            Sums over the nodes of several variables are indexed by ``variable`` too.
 
         Examples
         --------
@@ -83,11 +84,16 @@ class FitWithComponents(FitBase):
         if by is not None:
             require_choice("by", by, ("node", "time"))
         found = self._components if draws is None and seed is None else self._split(draws, seed)
-        if by is None:
-            table = _table(found.by_node.sum(axis=1), pd.Index(found.names, name="component"), level)
+        levels: dict[str, Any] = {"variable": self.panel.variables} if self.panel.variables else {}
+        if by == "node":
+            levels, sums = {"node": self.panel.nodes}, found.by_node
+        elif by == "time":
+            levels, sums = {"time": self.times} | levels, found.by_time
         else:
-            labels, sums = (self.panel.nodes, found.by_node) if by == "node" else (self.times, found.by_time)
-            table = _table(sums, pd.MultiIndex.from_product([labels, found.names], names=[by, "component"]), level)
+            blocks = self.panel._variables.blocks(len(self.panel.nodes))
+            sums = np.stack([found.by_node[:, each].sum(axis=1) for each in blocks], axis=1)
+        index = pd.MultiIndex.from_product([*levels.values(), found.names], names=[*levels, "component"])
+        table = _table(sums, index if levels else index.get_level_values(0), level)
         table.attrs["notes"] = found.notes
         return table
 
@@ -111,6 +117,12 @@ class FitWithComponents(FitBase):
                 f"The panel has no node {with_near_matches(unknown, self.panel.nodes)}. It has "
                 f"{listing(self.panel.nodes)}."
             )
-        means = [np.nansum(found.mean, axis=1), *(found.mean[:, self.panel.nodes.get_loc(name)] for name in chosen)]
-        series = pd.concat([observed.sum(axis=1, min_count=1).rename("All nodes"), observed[chosen]], axis=1)
+        blocks = self.panel._variables.named_blocks(len(self.panel.nodes))
+        means = [np.nansum(found.mean[:, each], axis=1) for each in blocks.values()]
+        means += [found.mean[:, self.panel.nodes.get_loc(name)] for name in chosen]
+        totals = {
+            f"All nodes: {name}" if name else "All nodes": observed.iloc[:, each].sum(axis=1, min_count=1)
+            for name, each in blocks.items()
+        }
+        series = pd.concat([pd.DataFrame(totals), observed[chosen]], axis=1)
         return plots.stacked(series, means, found.names)

@@ -13,6 +13,7 @@ from spillover.data.dialect import assuming
 from spillover.data.errors import InputError, require_choice, require_level, require_whole
 from spillover.data.readers import read_covariates, read_networks
 from spillover.filters.runtime.compiled import Stopwatch
+from spillover.inference import scenarios
 from spillover.inference.display import plots
 from spillover.inference.evidence import smc
 from spillover.inference.forecasting import Forecast, forecast
@@ -251,9 +252,7 @@ class Fit(FitWithDraws, FitWithComponents):
         if not isinstance(self._posterior, Imputes):
             raise InputError(f"{type(self.model).__name__} does not estimate missing values. Use a NetworkVAR.")
         drawn = self._posterior.impute(draws, self._rng(Stage.IMPUTING, seed))
-        transform = self.panel.transform
-        if transform.centre is not None and transform.spread is not None:
-            drawn = drawn * transform.spread[nodes] + transform.centre[nodes]
+        drawn = self.panel.transform.of_nodes(nodes).unstandardize(drawn)
         ends = dict(zip(("mean", "lower", "upper"), band(drawn, level), strict=True))
         return pd.DataFrame({"time": self.times[rows], "node": self.panel.nodes[nodes], **ends})
 
@@ -277,6 +276,7 @@ class Fit(FitWithDraws, FitWithComponents):
         self,
         horizon: int = 1,
         *,
+        given: Any = None,
         scale: str = "transformed",
         network: Any = None,
         covariates: Any = None,
@@ -290,6 +290,9 @@ class Fit(FitWithDraws, FitWithComponents):
         ----------
         horizon
             The number of time steps.
+        given
+            A scenario to condition on, on the forecast's scale: a table or file of time by node, NaN where the value is
+            free, or a mapping from node to its path. The fit does not change. This is not an intervention.
         scale
             ``"transformed"`` (standardisation undone), ``"original"`` or ``"modelled"``.
         network, covariates
@@ -316,7 +319,8 @@ class Fit(FitWithDraws, FitWithComponents):
             panel = self.panel.with_future(**self._future(network, covariates))
         notes = [note for note in panel.notes if note not in self.notes] if panel is not self.panel else []
         rng = self._rng(Stage.FORECASTING, seed)
-        return forecast(self._posterior, panel, horizon, scale, draws, rng, options, notes)
+        free = forecast(self._posterior, panel, horizon, scale, draws, rng, options, notes)
+        return free if given is None else scenarios.conditioned(free, given, self._posterior, panel, rng, options)
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
         return {"network": read_networks(network, like=self.panel.networks), "covariates": read_covariates(covariates)}

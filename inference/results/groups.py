@@ -66,7 +66,8 @@ def _log_jacobian_of_logs(panel: Panel, scored: np.ndarray) -> np.ndarray:
     difference is only a shift."""
     if not panel.transform.logs:
         return np.zeros(len(scored))
-    return -np.log(np.where(scored, panel.original[panel.transform.steps_lost :], 1.0)).sum(axis=1)
+    is_logged = scored & panel.transform.logged(len(panel.nodes))
+    return -np.log(np.where(is_logged, panel.original[panel.transform.steps_lost :], 1.0)).sum(axis=1)
 
 
 def log_likelihood(posterior: Posterior, draws: xr.Dataset, stream: Stream) -> xr.Dataset:

@@ -135,7 +135,7 @@ def sample(
 def log_jacobian(posterior: Posterior) -> float:
     """What takes a log density of the modelled values to the transformed scale."""
     panel = posterior.panel
-    if panel.transform.centre is None:
+    if panel.transform.spread is None:
         return 0.0
     return panel.transform.log_jacobian(posterior.modelled(panel).sum(axis=0))
 

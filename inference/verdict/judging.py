@@ -78,11 +78,12 @@ def _responses(design: Design) -> dict[str, Response]:
     if not family.is_continuous:
         scale = "counts" if family.is_count else "binary"
     means = {name for name, network in panel.networks.items() if network.normalize}
-    return {
-        name: Response(scale, term.order, term.network)
-        for name, term, members in design.columns
-        if isinstance(term, Lag) and term.network and term.network in means and term.hops == 1 and members is None
-    }
+    found = {}
+    for k, (name, term, _) in enumerate(design.columns):
+        if isinstance(term, Lag) and term.network and term.network in means and term.hops == 1 and design.is_shared(k):
+            target = panel.variables[design.variable_of(k)] if panel.variables else ""
+            found[name] = Response(scale, term.order, term.network, term.variable or target, target)
+    return found
 
 
 def _slopes_in_levels(design: Design) -> dict[str, float]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from spillover.inference.wording.base import CONVINCING, chance, sentences, stated
 from spillover.models.core.findings import (
+    CrossEffect,
     DistanceDecay,
     Drift,
     Interval,
@@ -27,6 +28,15 @@ def _spillover(finding: Spillover, level: float, step: str) -> list[str]:
     meaning = f", the count that each unit of the neighbours' {source} adds," if finding.is_rate else ""
     verb = "averages" if finding.is_average else "is"
     return [f"In this fit, {finding.name}{meaning} {verb} {stated(finding.estimate, level)}."]
+
+
+@sentences.register
+def _cross_effect(finding: CrossEffect, level: float, step: str) -> list[str]:
+    verb = "averages" if finding.is_average else "is"
+    return [
+        f"The effect of a node's {finding.source} on its {finding.target} the next {step}, {finding.name}, {verb} "
+        f"{stated(finding.estimate, level)}."
+    ]
 
 
 @sentences.register

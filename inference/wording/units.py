@@ -20,14 +20,21 @@ class Response(NamedTuple):
     scale: str  # a key of the phrases
     lag: int
     network: str
+    source: str = ""  # of several variables, the neighbours' that moves
+    target: str = ""  # and the one that responds
 
     def told(self, estimate: Interval, level: float, step: str, evidence: str) -> str:
-        cause, effect, up, down = _PHRASES[self.scale]
+        is_plain = self.target and self.scale not in ("standardized", "counts", "binary")
+        cause, effect, up, down = _PHRASES[
+            "none" if is_plain else self.scale
+        ]  # variables may differ in their transforms
         sign = 1 if estimate.mean > 0 else -1
         lower, upper = sorted((sign * estimate.lower, sign * estimate.upper))
         neighbours = "its neighbours" if self.network == "network" else f"its neighbours in '{self.network}'"
         when = f"the next {step}" if self.lag == 1 else f"{self.lag} {step}s later"
+        cause += f" in {self.source}" if self.source else ""
+        subject = f"a node's {self.target}" if self.target else "a series"
         return (
-            f"When {neighbours} {cause}, a series {effect.format(f'{abs(estimate.mean):.3g}')} "
+            f"When {neighbours} {cause}, {subject} {effect.format(f'{abs(estimate.mean):.3g}')} "
             f"{up if sign > 0 else down} {when} ({level:.0%} interval {lower:.3g} to {upper:.3g}; {evidence})."
         )

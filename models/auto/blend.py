@@ -24,8 +24,9 @@ from scipy.special import expit, logsumexp, ndtri
 from spillover.data.panel import Panel
 from spillover.filters import stacking
 from spillover.models.auto.design import Candidates
+from spillover.models.auto.direct.by_variable import direct_forecasts
 from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive
-from spillover.models.auto.direct.forecast import DirectForecasts, reach
+from spillover.models.auto.direct.forecast import reach
 from spillover.models.auto.filter import Pool
 from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 from spillover.models.parts.observation.predictive import Predictive
@@ -121,7 +122,7 @@ class Blend:
         self.pool = pool
         design, panel = pool.candidates.direct, pool.panel
         seen = panel if pool.hidden is None else panel.without(pool.hidden)
-        self.direct = DirectForecasts(design, seen, longest) if design else None
+        self.direct = direct_forecasts(design, seen, longest) if design else None
         self._trials: dict[int, _Trial] = {}
 
     def reach(self, end: int) -> int:

@@ -17,6 +17,7 @@ from spillover.data.panel import Panel
 from spillover.filters.gaussian.laplace import loading
 from spillover.filters.likelihoods import scoring
 from spillover.filters.likelihoods.expansion import predictors
+from spillover.models.auto.direct.by_variable import Designs, DesignsByVariable
 from spillover.models.auto.direct.design import DirectDesign
 from spillover.models.network_var.design.scaling import Scaling
 from spillover.models.network_var.design.state_space import StateSpace
@@ -64,7 +65,7 @@ class Candidates(NamedTuple):
     members: list[Candidate]
     widths: np.ndarray
     chosen_rows: int  # the number of time steps on which they were chosen
-    direct: DirectDesign | None  # None for zeros and ones, and in files of format 1
+    direct: Designs | None  # None for zeros and ones, and in files of format 1
 
     def to_arrays(self) -> xr.Dataset:
         described = [
@@ -86,7 +87,9 @@ class Candidates(NamedTuple):
             Candidate(each["name"], NetworkVAR.from_options(each["options"]), Scaling(*map(np.array, each["scaling"])))
             for each in json.loads(arrays["candidates"].item())
         ]
-        direct = DirectDesign.restore(arrays) if "direct" in arrays else None
+        direct: Designs | None = DirectDesign.restore(arrays) if "direct" in arrays else None
+        if "direct_variables" in arrays:
+            direct = DesignsByVariable.restore(arrays)
         return cls(members, arrays["widths"].to_numpy(), int(arrays["chosen_rows"]), direct)
 
 
@@ -97,7 +100,7 @@ def _designs(panel: Panel, shared: dict[str, Any]) -> dict[str, NetworkVAR]:
         family=family,
         evolution="mean-reverting",
         noise="stochastic" if FAMILIES[family].is_continuous else "scalar",
-        node_level=len(panel.nodes) > 1,
+        node_level=len(panel._sites) > 1,
         common_shock=True,
         center=True,
         season=season,
@@ -142,7 +145,7 @@ def _overdispersion(space: StateSpace, states: np.ndarray) -> tuple[float, float
 def _pilot(space: StateSpace) -> _PilotEstimates:
     """From a few runs of the filter."""
     unit = float(space.scaling.unit)
-    k = int(np.flatnonzero(space.design.is_shock)[0])
+    k = np.flatnonzero(space.design.is_shock)  # one for each variable
     later = slice(space.length // _PILOT_BURN_IN, None)
     shock, pace = _FIRST_SHOCK_SD * unit, 1.0
     of_family = {"dof": _DOF, "noise_sd": unit} if space.family.is_continuous else {}
@@ -158,11 +161,13 @@ def _pilot(space: StateSpace) -> _PilotEstimates:
     return _PilotEstimates(shock, pace, of_family)
 
 
-def _direct(space: StateSpace) -> DirectDesign | None:
+def _direct(space: StateSpace) -> Designs | None:
     if space.family.is_bounded:
         return None
     covariates = [name for term in space.design.terms for name in term.covariates]
-    return DirectDesign.of(space.panel, space.family.is_count, space.model.season, covariates, space.model.offset)
+    shared = space.family.is_count, space.model.season, covariates, space.model.offset
+    parts = [DirectDesign.of(each, *shared) for each in space.panel._by_variable()]
+    return DesignsByVariable(parts) if space.panel.variables else parts[0]
 
 
 def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:

@@ -18,6 +18,7 @@ from spillover.models.core.posterior import Saved
 from spillover.models.options import as_tuple
 from spillover.models.parts.families import FAMILIES, Family
 from spillover.models.selection.family import family_of
+from spillover.models.selection.variables import on_one_scale
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -34,6 +35,7 @@ class Auto(Model):
     methods = ("filter",)
     has_options = False
     takes_any_units = True
+    against_variables = ""
     remedies = "A `transform` or covariates may help; a backtest shows whether it matters to the forecasts."
 
     covariates: Sequence[str] | None = None
@@ -44,7 +46,9 @@ class Auto(Model):
             object.__setattr__(self, "covariates", as_tuple(self.covariates))
 
     def prepared(self, panel: Panel, since: int = 0) -> Panel:
-        return super().prepared(panel if since else panel._resisting(), since)
+        panel = super().prepared(panel if since else panel._resisting(), since)
+        is_scaled = panel.variables and not (since or self.offset) and self.family_on(panel).is_continuous
+        return on_one_scale(panel) if is_scaled else panel
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> PoolPosterior:
         return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng, executor)

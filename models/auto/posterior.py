@@ -11,10 +11,10 @@ from scipy.special import logsumexp
 
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.panel import Panel
-from spillover.models.auto import design
+from spillover.models.auto import conditioning, design
 from spillover.models.auto.blend import Blend, PoolForecaster
 from spillover.models.auto.design import Candidates
-from spillover.models.auto.direct.design import DirectDesign
+from spillover.models.auto.direct.by_variable import Designs, direct_forecasts
 from spillover.models.auto.direct.forecast import reach
 from spillover.models.auto.filter import Pool, Stacked
 from spillover.models.core.evidence import Evidence
@@ -56,7 +56,7 @@ class PoolChoice(Finding):
     season: float | None
     harmonics: int
     weights: dict[str, float]  # of each candidate, after the last time step
-    direct: DirectDesign | None  # None if the direct forecasts are not used
+    direct: Designs | None  # None if the direct forecasts are not used
 
 
 def _blended(
@@ -152,6 +152,14 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
             notes = [_WITH_OPTIONS if options else "The forecast is the network VARs' alone."]
         paths = forecast.with_diagnostics(pooled, _REMEDY)
         return paths._replace(values=paths.values[rng.permutation(count)], notes=notes + paths.notes)
+
+    def conditioned_by_copula(
+        self, panel: Panel, paths: np.ndarray, table: np.ndarray, is_summed: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        errors = None
+        if self.candidates.direct and reach(len(panel.times)):
+            errors = conditioning.past_errors(direct_forecasts(self.candidates.direct, panel, len(table)), is_summed)
+        return conditioning.conditioned(paths, table, errors, panel, self.family, rng)
 
     @cached_property
     def _network_gain(self) -> list[NetworkGain]:

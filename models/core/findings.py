@@ -39,6 +39,17 @@ class Spillover(Finding):
 
 
 @dataclass(frozen=True)
+class CrossEffect(Finding):
+    """The effect of one of a node's variables on another, a time step later."""
+
+    name: str
+    estimate: Interval
+    is_average: bool
+    source: str
+    target: str
+
+
+@dataclass(frozen=True)
 class SamePeriod(Finding):
     """The coefficient of a contemporaneous spatial lag."""
 

@@ -87,6 +87,8 @@ class Model(Trainable):
     smooths: ClassVar[bool] = True  # whether the estimates at one time can draw on later observations
     takes_irregular_times: ClassVar[bool] = False
     takes_any_units: ClassVar[bool] = False  # whether each series may have its own
+    # Why it cannot take several variables a node, as a clause; empty if it can, if only as plain series.
+    against_variables: ClassVar[str] = "its series share parameters, which unlike variables cannot"
     remedies: ClassVar[str] = ""  # advice for failed checks, if NetworkVAR's does not apply
     has_options: ClassVar[bool] = True  # if not, `remedies` replaces each check's own advice
 
@@ -142,7 +144,15 @@ class Model(Trainable):
             raise InputError(
                 f"{type(self).__name__} needs evenly spaced time steps. Drop `irregular`, or use a NetworkVAR."
             )
+        self.require_suited(panel)
         return panel
+
+    def require_suited(self, panel: Panel) -> None:
+        if panel.variables and self.against_variables:
+            raise InputError(
+                f"{type(self).__name__} takes one variable a node, since {self.against_variables}. Name only one in "
+                "`variables`, or use a NetworkVAR."
+            )
 
     @property
     def sampling_remedy(self) -> str:

@@ -19,6 +19,14 @@ class Simulated(NamedTuple):
     values: np.ndarray  # (draw, N), NaN where there is no forecast
     distribution: Predictive
     is_capped: np.ndarray | bool = False  # (draw,) whether a count's mean has reached the cap
+    log_weights: np.ndarray | float = 0.0  # (draw,) the log probability of any values that were imposed
+
+    def imposed(self, given: np.ndarray) -> "Simulated":
+        """With the (N,) values that are not NaN in place of the simulated ones."""
+        if np.isnan(given).all():
+            return self
+        log_weights = self.distribution.log_density(given)[1]
+        return self._replace(values=np.where(np.isnan(given), self.values, given), log_weights=log_weights)
 
 
 class Origin(NamedTuple):

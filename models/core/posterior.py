@@ -49,6 +49,7 @@ class Paths(NamedTuple):
     notes: list[str]
     warnings: list[str]
     remedy: str = EXPLOSIVE_REMEDY  # for explosive paths
+    log_weights: np.ndarray | float = 0.0  # (draw,) the log probability of any given values, which the paths then hold
 
 
 def explosive_harm(share: float) -> str:
@@ -74,7 +75,7 @@ class Posterior(Forecaster):
     @abstractmethod
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
         """`count` joint draws of the next `horizon` time steps. `panel` is its own, with any future networks and
-        covariates."""
+        covariates. Under a discrete family, the option `given` holds (horizon, N) values to impose, NaN where free."""
 
     @abstractmethod
     def tables(self, level: float, filtered: bool) -> dict[str, xr.Dataset]:
@@ -138,6 +139,15 @@ class SampledPosterior(Posterior):
 class DrawsByStep(Protocol):
     def draw_at(self, positions: Sequence[int], count: int, rng: np.random.Generator) -> Iterator[xr.Dataset]:
         """As `draw`, which is of the last time step, for each of these increasing positions in the panel."""
+
+
+@runtime_checkable
+class HasCopula(Protocol):
+    def conditioned_by_copula(
+        self, panel: Panel, paths: np.ndarray, table: np.ndarray, is_summed: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Its own (draw, time, node) forecast, given the (time, node) values that are not NaN. Where a node
+        `is_summed`, both are cumulative sums of the modelled values."""
 
 
 @runtime_checkable
@@ -217,7 +227,7 @@ class Components(NamedTuple):
 
     names: list[str]
     by_node: np.ndarray  # (draw, N, C), summed over time
-    by_time: np.ndarray  # (draw, T, C), summed over the nodes
+    by_time: np.ndarray  # (draw, T, variable, C), summed over the nodes
     mean: np.ndarray  # (T, N, C), over the draws; NaN where an observation is not modelled
     notes: list[str]
 

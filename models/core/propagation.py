@@ -48,6 +48,7 @@ class OperatorTerm(NamedTuple):
     power: int = 1
     stage: int = 1  # the graph distance that one edge of its network represents
     source_scale: np.ndarray | None = None  # (draw, N), by source
+    gathering: sparse.csr_array | None = None  # takes another variable's values to each series of its node, before W
 
     @property
     def hops(self) -> int:
@@ -118,11 +119,15 @@ class Operator:
         for _ in range(term.power if term.network else 0):
             matrix = self.networks[term.network or ""]
             values = times(matrix.T if sparse.issparse(matrix) else matrix.mT, values)
+        if term.gathering is not None:
+            values = times(term.gathering.T, values)
         return values if term.source_scale is None else term.source_scale[..., None] * values
 
     def along(self, term: OperatorTerm, values: np.ndarray) -> np.ndarray:
         if term.source_scale is not None:
             values = term.source_scale[..., None] * values
+        if term.gathering is not None:
+            values = times(term.gathering, values)
         for _ in range(term.power if term.network else 0):
             values = times(self.networks[term.network or ""], values)
         return term.scale[..., None] * values

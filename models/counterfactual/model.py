@@ -28,6 +28,7 @@ _MOST_DRAWN_VALUES = 2 * 10**8  # 1.6 GB of counterfactual draws, which a fit ho
 
 class InterventionModel(InterventionOptions):
     methods = ("filter",)
+    against_variables = "one variable is no control for another"
     smooths = False
     takes_any_units = True
 
@@ -73,7 +74,7 @@ class InterventionModel(InterventionOptions):
         """A control that is a total or a copy of an affected series carries its effect, and would erase it."""
         if not self.estimator(panel).resists:
             return panel
-        found, is_affected = panel._screening, self.is_affected(panel)
+        found, is_affected = panel._own_screening, self.is_affected(panel)
         related = [(total.node, total.members) for total in found.totals]
         related += [(one, np.array([other])) for pair in found.copies.items() for one, other in (pair, pair[::-1])]
         false = sorted({node for node, members in related if not is_affected[node] and is_affected[members].any()})

@@ -71,6 +71,7 @@ class DynamicEdges(NetworkVAR):
     """
 
     methods = ("filter", "nuts")
+    against_variables = "its series are the edges of one network"
 
     family: str = "bernoulli"
     propensities_against: Sequence[str] = ()

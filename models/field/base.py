@@ -164,12 +164,15 @@ class FieldPosterior(Posterior):
         return ~np.isnan(self.design.on(panel).observations.response)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
+        given = options.pop("given", np.full((horizon, 1), np.nan))
         if options:
             raise InputError(f"This model's forecast has no option {listing(options)}. Drop it.")
         design, future = self.design.on(panel), range(len(panel.times), len(panel.times) + horizon)
         design.require_covariates(panel.future_times(horizon), "A forecast", True)
         simulated = self.last_draws(count, rng).moved(design.graph, rng).roll(design, future, rng)
-        return Paths(np.stack([step.values for step in simulated], axis=1), [], [], _EXPLOSIVE)
+        steps = ((each.values, each.log_weights) for each in map(Simulated.imposed, simulated, given))
+        values, log_weights = zip(*steps, strict=True)
+        return Paths(np.stack(values, axis=1), [], [], _EXPLOSIVE, sum(log_weights))
 
     def origins(self, panel: Panel, request: OriginRequest, rng: np.random.Generator) -> Iterator[Origin]:
         design = self.design.on(panel)

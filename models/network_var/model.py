@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from spillover.data.errors import refuse_any
 from spillover.data.panel import Panel
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.models.core.model import Extension, SamplingPlan, Trainable
@@ -23,6 +24,7 @@ from spillover.models.network_var.sampling.nuts import NutsPosterior
 from spillover.models.parts.evolutions import EVOLUTIONS
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.noises import NOISES
+from spillover.models.selection.variables import on_one_scale
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -136,6 +138,36 @@ class NetworkVAR(NetworkOptions):
     """
 
     methods = ("nuts", "filter")
+    against_variables = ""
+
+    def require_suited(self, panel: Panel) -> None:
+        super().require_suited(panel)
+        refusals = {
+            "A contemporaneous lag has one coefficient for all series, so it cannot serve several variables. Drop lag "
+            "0; `network_noise=True` correlates neighbours within a time step.": self.has_spatial_lag,
+            "A decay has one power for all series, so it cannot serve several variables. Use `hops`.": self.decay,
+            "Known totals would add unlike variables together. Drop them, or fit one variable.": self.totals,
+        }
+        refuse_any(refusals if panel.variables else {})
+
+    def prepared(self, panel: Panel, since: int = 0) -> Panel:
+        """Several continuous variables are put on one scale, unless an option is in the units of the values."""
+        panel = super().prepared(panel, since)
+        is_pinned = self.noise_sd or self.offset or self.noise == "given" or {"noise_sd", "shock_sd"} & set(self.priors)
+        if panel.variables and not is_pinned and self._is_continuous_on(panel):
+            return on_one_scale(panel)
+        return panel
+
+    def _is_continuous_on(self, panel: Panel) -> bool:
+        return FAMILIES[self.family].is_continuous
+
+    def selected_on(self, panel: Panel) -> "NetworkVAR":
+        """Several variables cannot share one noise variance, so each series gets its own."""
+        is_shared = self.noise == "scalar" and self.noise_sd is None and "noise" not in self.given
+        if panel.variables and is_shared and FAMILIES[self.family].is_continuous:
+            self.require_suited(panel)
+            return replace(self, noise="node")
+        return self
 
     def filter(
         self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None
@@ -144,11 +176,11 @@ class NetworkVAR(NetworkOptions):
         return Engines.of(space.design).filter.fit(space, rng)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster:
-        space = StateSpace.of(self, panel).for_filter()
+        space = StateSpace.of(self.selected_on(panel), panel).for_filter()
         return Engines.of(space.design).filter.train(space, rng)
 
     def pymc_model(self, panel: Panel, fast: bool, extend: Extension | None = None) -> "pm.Model":
-        space = StateSpace.of(self, panel)
+        space = StateSpace.of(self.selected_on(panel), panel)
         return Engines.of(space.design).nuts.form(space, fast, extend).model
 
     def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:

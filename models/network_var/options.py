@@ -32,6 +32,7 @@ from spillover.models.parts.terms.basic import (
     Term,
     Trend,
 )
+from spillover.models.parts.terms.cross import CrossLag, Source, VariableMeanLag
 from spillover.models.parts.terms.decay import DecayingLag, PowerLaw
 from spillover.models.parts.terms.memories import Level, Memory, VolatileShock
 from spillover.models.parts.terms.spatial import Modifier, NetworkRegressor, SpatialLag
@@ -67,8 +68,11 @@ class NetworkOptions(ValidOptions):
         if self.has_spatial_lag:
             chosen.append(self._spatial_lag(panel))
         lags = [*self._network_lags(panel), *(Lag(None, order=order) for order in self.orders("own_lags"))]
+        lags += CrossLag.beside(lags, panel._variables)
         chosen += [*lags, *self._modifiers(lags, panel)]
-        chosen += [MeanLag(None, order=order) for order in self.orders("mean_lags")]
+        for order in self.orders("mean_lags"):
+            means = [VariableMeanLag(None, order=order, read=each) for each in Source.each_of(panel._variables)]
+            chosen += means or [MeanLag(None, order=order)]
         chosen += [
             FactorLag(None, order=order, number=number)
             for order in self.orders("network_lags") or [1]
@@ -81,7 +85,7 @@ class NetworkOptions(ValidOptions):
         if self.damped_trend:
             chosen.append(DampedTrend(None))
         for period in self.profile_periods:
-            chosen += ProfileMove.of_season(period, len(panel.nodes))
+            chosen += ProfileMove.of_season(period, len(panel._sites))
         if self.node_level:
             chosen += [Level(source) for source in self.term_sources(panel)]
         chosen += [Regressor(name) for name in self._regressors(panel)]

@@ -53,8 +53,9 @@ def _within_log_jacobian(fitted: Posterior, design: Design, orders: list[int]) -
     seen = ~np.isnan(values[first:])
     values = np.nan_to_num(values - np.nanmean(values, axis=0))
     values /= values.std(axis=0)
-    if values.shape[1] > 1:
-        values -= values.mean(axis=1, keepdims=True)
+    for members in panel._variables.members(len(varies))[:, varies] > 0:
+        if members.sum() > 1:
+            values[:, members] -= values[:, members].mean(axis=1, keepdims=True)
     common = design.term_columns([term for term in design.terms if term.is_baseline])[:, :, 0]
     columns = np.column_stack([np.ones(len(common)), np.nan_to_num(common)])
     basis = orth(columns / np.maximum(np.abs(columns).max(axis=0), TINY))

@@ -48,7 +48,7 @@ class Minnesota(LagPrior):
         found: dict[NodeTerm, Normal] = {}
         for term in terms:
             if isinstance(term, Lag | MeanLag) and term.order:
-                is_own = "own" in term.selectors
+                is_own = "own" in term.selectors and term.variable is None
                 sd = (self.tightness or _TIGHTNESS) * (1 if is_own else _CROSS) / term.order
                 found[term] = Normal(float(is_own and term.order == 1 and not is_differenced), sd)
         return found

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 from scipy import sparse
 
+from spillover.data.variables import Variables
+
 TYPICAL_DECAY = 2.0  # of a power law in the distance: the median of its prior, as in a gravity model
 
 # W, a function that multiplies by it, or None before the network is known.
@@ -54,9 +56,11 @@ class Past:
         is_count: bool,
         contrasts: np.ndarray | None = None,
         sizes: Callable[[int], np.ndarray] | None = None,
-        mean_count: float = 0.0,
+        mean_count: np.ndarray | float = 0.0,
         position: int = 0,
+        variables: Variables | None = None,
     ) -> None:
+        self.variables = variables or Variables()  # whatever is common to the nodes is taken by variable
         self.position = position  # of the next time step
         self.last: Any = np.nan  # the last values, as they were pushed
         self._sizes = sizes

@@ -131,9 +131,10 @@ def season_in(series: list[np.ndarray], panel: Panel) -> tuple[float | None, int
 
 
 def season_of(panel: Panel, is_count: bool) -> tuple[float | None, int]:
-    """The same for the nodes' mean."""
+    """The same for the nodes' mean, of each variable."""
+    parts = panel._variables.split(np.log1p(panel.values) if is_count else panel.values)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # time steps with no value
-        return season_in([np.nanmean(np.log1p(panel.values) if is_count else panel.values, axis=1)], panel)
+        return season_in([np.nanmean(each, axis=1) for each in parts], panel)
 
 
 def harmonics_in(series: list[np.ndarray], period: float) -> int:

@@ -10,6 +10,7 @@ for longer own lags, trends, correlation along the network, changing variances a
 Each test errs towards adding a term, since one that is not needed costs only a little precision.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -56,9 +57,11 @@ def _deviance(errors: np.ndarray) -> float:
 
 
 class Survey:
-    """Tests on the (T, N) `values`, which are the panel's on the scale on which lags enter."""
+    """Tests on the (T, N) `values`, which are the panel's on the scale on which lags enter. `beside` has those of
+    the nodes' other variables, whose lags would otherwise pass for a longer memory."""
 
-    def __init__(self, panel: Panel, values: np.ndarray) -> None:
+    def __init__(self, panel: Panel, values: np.ndarray, beside: Sequence[np.ndarray] = ()) -> None:
+        self._beside = list(map(gaps.by_two_way_means, beside))
         self.panel = panel
         self.is_too_short = len(values) < _FEWEST_STEPS
         self._whole = gaps.by_two_way_means(values)
@@ -109,6 +112,7 @@ class Survey:
         """The order of the autoregression of the panel's mean, by Schwarz's criterion."""
         mean = self._mean
         columns = self._waves(mean.shape, season, harmonics)
+        columns += [self.lag(each.mean(axis=1, keepdims=True), 1) for each in self._beside]
         criteria = []
         for order in range(1, _LONGEST_LAG + 1):
             columns.append(self.lag(mean, order))
@@ -150,6 +154,9 @@ class Survey:
         others = (self._whole.sum(axis=1, keepdims=True) - self._values) / max(size - 1, 1)
         columns = [self.lag(others, 0), self.lag(others, 1), self.lag(self._values, 1)]
         columns += [self.lag(each, 1) for each in self.neighbours.values()]
+        for values in self._beside:
+            around = [spread(each.weights[-1], values) for each in self.panel.networks.values()]
+            columns += [self.lag(each[:, self._chosen], 1) for each in (values, *around)]
         columns += [*self._waves(others.shape, season, harmonics), self._positions(others.shape)]
         used = self.lag(self._seen, 0) & self.lag(self._seen, 1)
         return PilotResiduals(self, self._values, np.stack(columns, axis=1), used)

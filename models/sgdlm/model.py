@@ -53,6 +53,7 @@ class SGDLM(SGDLMOptions):
 
     takes_any_units = True
     methods = ("filter",)
+    against_variables = ""  # each series has its own equation and noise
     smooths = False
     remedies = "For an SGDLM, try more parents, own lags or lower discounts."
 

@@ -77,7 +77,9 @@ Covariates = Annotated[
         metavar="FILE",
     ),
 ]
-Transform = Annotated[str, option(DATA, "none, log, diff or log-diff.", metavar="NAME")]
+Transform = Annotated[
+    str, option(DATA, "none, log, diff or log-diff; or by variable, as in gdp=log-diff,rate=none.", metavar="NAME")
+]
 Standardize = Annotated[bool, option(DATA, "Scale each series to mean 0 and sd 1.", "--standardize")]
 Exclude = Annotated[str | None, option(DATA, "Nodes to leave out.", metavar="A,B")]
 Irregular = Annotated[bool, option(DATA, "Times are unevenly spaced; drift follows the gaps.", "--irregular")]
@@ -153,6 +155,9 @@ _OF_FILES = {
     "columns": _setting(
         str | None, "A long panel's columns, TIME,NODE,VALUE; or with nodes in rows, the names' column."
     ),
+    "variables": _setting(
+        str | None, "Several variables a node: a long panel's columns of values, or labels in one.", metavar="A,B"
+    ),
     "where": _setting(list[str] | None, "Keep only these rows. May be repeated.", metavar="COLUMN=VALUE"),
     "fill": _setting(float | None, "The value of a panel's absent or blank observations, such as 0.", metavar="X"),
     "nodes_in": _setting(str | None, "Where the nodes are, if ambiguous: rows or columns."),
@@ -213,6 +218,7 @@ def reading(command: Callable[..., None], first: Iterable[str] = ()) -> Callable
     def wrapped(**arguments: Any) -> None:
         settings = {name: arguments.pop(name) for name in _OF_FILES}
         settings |= {"columns": names(settings["columns"]) or None, "where": _kept_values(settings["where"])}
+        settings["variables"] = None if settings["variables"] is None else names(settings["variables"])
         settings["missing_values"] = [mark for each in settings["missing_values"] or () for mark in names(each)] or None
         _PANEL_SETTINGS.set({name: arguments.pop(name) for name in _OF_PANELS if name in added})
         try:
@@ -241,6 +247,14 @@ def _to_start_with(parameter: Parameter) -> Parameter:
     return parameter.replace(annotation=Annotated[kind, described, *marks])
 
 
+def _by_variable(text: str) -> dict[str, str]:
+    pairs = [each.rpartition("=") for each in names(text)]
+    found = {name.strip(): kind.strip() for name, _, kind in pairs}
+    if "" in found or len(found) < len(pairs):
+        raise InputError(f"--transform takes one name, or VARIABLE=NAME once for each variable, not '{text}'.")
+    return found
+
+
 def read_panel(path: Path, derives_network: bool = False, **options: Any) -> Any:
     """With the command's settings. Unless it `derives_network` or has --neighbours, places are only for maps."""
     import spillover as sp
@@ -253,6 +267,8 @@ def read_panel(path: Path, derives_network: bool = False, **options: Any) -> Any
     if not derives_network:
         settings["neighbours"] = settings["neighbours"] or "none"
     options["exclude"] = options.get("exclude") or ()
+    if "=" in options.get("transform", ""):
+        options["transform"] = _by_variable(options["transform"])
     return sp.read_panel(path, **settings, **options)
 
 

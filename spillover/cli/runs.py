@@ -28,6 +28,10 @@ def forecast(
     context: typer.Context,
     run: opt.Run,
     horizon: Annotated[int, option(MODEL, "How many steps ahead.", metavar="H")] = 1,
+    given: Annotated[
+        Path | None,
+        option(MODEL, "A scenario to condition on: a file of time by node, blank where free.", metavar="FILE"),
+    ] = None,
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
     damping: Annotated[
@@ -66,6 +70,7 @@ def forecast(
         report("Simulating")
         result = fit.forecast(
             horizon,
+            given=given,
             scale=scale,
             network=opt.networks(network),
             covariates=covariates,

@@ -11,6 +11,7 @@ from spillover.analysis.shocks import impacts
 from spillover.analysis.shocks.impulses import Impulse
 from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import StatisticalWarning, counted
+from spillover.data.variables import by_variable
 from spillover.inference.results.fit import Fit
 from spillover.inference.wording.base import chance, number, stated
 from spillover.models.core.findings import Interval
@@ -31,22 +32,26 @@ def _verdict(warnings: list[str]) -> str:
     return "Treat this with care: see the warnings." if warnings else _PREDICTIVE
 
 
+def _grows(total: pd.DataFrame) -> bool:
+    sizes = total["mean"].abs().groupby(total["horizon"]).sum().to_numpy()
+    return len(sizes) > 3 and sizes[-1] - sizes[-2] > 1.001 * abs(sizes[-2] - sizes[-3]) and sizes[-1] > sizes[0]
+
+
 def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
     aggregate = found.aggregate()
-    total = aggregate[aggregate["series"] == "sum"].drop(columns="series").set_index("horizon")
+    total = aggregate[aggregate["series"] == "sum"].drop(columns="series")
+    total = total.set_index(list(total.columns[:-3]))
     files = {"impulse": found.summary(), "impulse_total": found.total(), "impulse_aggregate": aggregate}
     if found.is_linear and "change" in found.total():
         files["impulse_bounds"] = found.bounds()
-    sizes = found.total()["mean"].abs().groupby(found.total()["horizon"]).sum().to_numpy()
-    grows = len(sizes) > 3 and sizes[-1] - sizes[-2] > 1.001 * abs(sizes[-2] - sizes[-3]) and sizes[-1] > sizes[0]
     warnings = list(fit.warnings) if fit else []
-    if grows:
+    if any(map(_grows, found._totals().values())):
         warnings.append(
             "The response is still growing at the last horizon. 'spillover analyze' tests for explosive dynamics."
         )
     return Digest(
         title=f"{name}: impulse response",
-        subtitle=f"{found._shock}, followed for {counted(len(total) - 1, 'time step')}.",
+        subtitle=f"{found._shock}, followed for {counted(aggregate['horizon'].max(), 'time step')}.",
         findings=found.findings(),
         figures={"Where the shock goes": found.plot},
         table=as_text(total),
@@ -77,7 +82,8 @@ class _Impacts(NamedTuple):
     notes: list[str]
 
 
-def _of_impacts(found: pd.DataFrame, covariate: str, level: float) -> list[str]:
+def _of_impacts(found: pd.DataFrame, covariate: str, variable: str, level: float) -> list[str]:
+    target = f"the average node's {variable}" if variable else "the average node"
     sentences = []
     for horizon, rows in found.dropna(subset="mean").groupby("horizon", sort=False):
         direct, indirect, total = (row for _, row in rows.iterrows())
@@ -87,7 +93,7 @@ def _of_impacts(found: pd.DataFrame, covariate: str, level: float) -> list[str]:
             else "all of it directly"
         )
         sentences.append(
-            f"In the {horizon}, a lasting unit rise in {covariate} at every node moves the average node by "
+            f"In the {horizon}, a lasting unit rise in {covariate} at every node moves {target} by "
             f"{stated(Interval.of(total), level)}: {split}."
         )
     return sentences
@@ -101,7 +107,8 @@ def _impacts(source: Spillovers) -> _Impacts:
             continue
         with catch_warnings(action="ignore", category=StatisticalWarning):  # it is among the digest's own
             found.tables[covariate] = table = source.impacts(covariate)
-        found.findings.extend(_of_impacts(table, covariate, source.level))
+        for variable, rows in by_variable(table).items():
+            found.findings.extend(_of_impacts(rows, covariate, variable, source.level))
         found.warnings.extend(filter(None, [impacts.caution(table, covariate)]))
     return found
 
@@ -155,7 +162,12 @@ def of_spillovers(
     findings += covariates.findings
     if covariates.tables:
         files["impacts"] = pd.concat(covariates.tables, names=["covariate"]).reset_index("covariate")
-        figures["Impacts of the covariates"] = lambda: plots.impacts(covariates.tables, level)
+        drawn = {
+            f"{covariate} on {variable}" if variable else covariate: rows
+            for covariate, whole in covariates.tables.items()
+            for variable, rows in by_variable(whole).items()
+        }
+        figures["Impacts of the covariates"] = lambda: plots.impacts(drawn, level)
     findings.append(
         f"A shock is multiplied by {number(last['mean'])} each step ({level:.0%} interval {number(last['lower'])} to "
         f"{number(last['upper'])}); the probability of being explosive is {chance(last['probability'])}."
@@ -179,7 +191,7 @@ def of_spillovers(
     return Digest(
         title=f"{name}: spillovers",
         subtitle=(
-            f"{counted(size, 'node')}, at {counted(len(radius), 'time step')} of {len(fit.times):,}, "
+            f"{counted(len(fit.panel._sites), 'node')}, at {counted(len(radius), 'time step')} of {len(fit.times):,}, "
             f"{counted(horizon, 'step')} ahead."
         ),
         findings=findings,

@@ -11,6 +11,8 @@ from scipy import sparse
 
 from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.data.errors import InputError, counted
+from spillover.data.places import Places
+from spillover.data.variables import Variables
 from spillover.inference.display import plots
 from spillover.inference.forecasting import Forecast
 from spillover.inference.results.fit import Fit
@@ -42,6 +44,9 @@ class Layer(NamedTuple):
     colours: list[str]  # empty for a node without a value
     palette: tuple[str, ...]
     ends: tuple[str, str]  # of the scale
+    numbers: np.ndarray  # these two as `_layer` was given them
+    scale: tuple[float, float] | None
+    first: int = 0  # the place of its first series among the atlas's
 
 
 def _layer(title: str, caption: str, values: np.ndarray, scale: tuple[float, float] | None = None) -> Layer:
@@ -58,7 +63,9 @@ def _layer(title: str, caption: str, values: np.ndarray, scale: tuple[float, flo
         0, 0.999
     )
     colours = np.where(np.isfinite(values), np.array(palette)[(shares * len(palette)).astype(int)], "")
-    return Layer(title, caption, list(map(number, values)), colours.tolist(), palette, (number(low), number(high)))
+    return Layer(
+        title, caption, list(map(number, values)), colours.tolist(), palette, (number(low), number(high)), values, scale
+    )
 
 
 @dataclass
@@ -76,6 +83,21 @@ class Atlas:
     layers: list[Layer] = field(default_factory=list)
     hops: list[Layer] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    variables: Variables = field(default_factory=Variables)  # `names` has the canvas's nodes once for each
+
+    @property
+    def nodes(self) -> pd.Index:
+        return self.variables.nodes_of(self.names)
+
+    def maps(self, layers: list[Layer]) -> list[Layer]:
+        """A map of each layer for each variable, on a scale of its own."""
+        if not self.variables:
+            return layers
+        return [
+            _layer(f"{each.title}: {name}", each.caption, each.numbers[block], each.scale)._replace(first=block.start)
+            for each in layers
+            for name, block in self.variables.named_blocks(len(self.names)).items()
+        ]
 
     def _bands(self) -> np.ndarray:
         """(3, time, node) over the history and the forecast."""
@@ -103,6 +125,7 @@ class Atlas:
         return {
             "times": list(self._times().astype(str)),
             "seen": len(self.history),
+            "nodes": len(self.nodes),
             "scales": np.column_stack([low, high]).tolist(),
             "series": [base64.b64encode(each.tobytes()).decode() for each in packed],
             "captions": [self.caption(node) for node in range(len(self.names))],
@@ -140,21 +163,31 @@ class Atlas:
         known = np.nan_to_num(values, nan=-np.inf)
         if np.ptp(known) <= 1e-6 * np.abs(known).max() < np.inf:
             return "It is the same for every node."
-        return f"Highest: {', '.join(self.names[np.argsort(-known, kind='stable')[:_TOLD]])}."
+        blocks = self.variables.blocks(len(known))
+        highest = (", ".join(self.names[each][np.argsort(-known[each], kind="stable")[:_TOLD]]) for each in blocks)
+        return f"Highest: {'; '.join(highest)}."
 
 
 def _blank(
-    history: pd.DataFrame, canvas: Canvas | None, edges: str, level: float, focus: int
+    history: pd.DataFrame,
+    places: Places | None,
+    edges: sparse.csr_array,
+    meaning: str,
+    level: float,
+    focus: int,
+    variables: Variables,
 ) -> tuple[Atlas, np.ndarray]:
-    """With the data alone; and the nodes that it shows."""
-    size = history.shape[1]
-    shown = np.arange(min(size, _MOST_LISTED)) if canvas is None else canvas.nodes
+    """With the data alone; and the series that it shows. `meaning` says what the `edges` are."""
+    size = history.shape[1] // variables.count
+    canvas = canvas_of(places, edges[:size, :size], focus % size)
+    nodes = np.arange(min(size, _MOST_LISTED)) if canvas is None else canvas.nodes
+    shown = variables.positions(nodes, history.shape[1])
     rows = min(_MOST_VALUES // len(shown), _MOST_STEPS)
-    atlas = Atlas(history.columns[shown], canvas, edges, level, history.iloc[-rows:, shown])
+    atlas = Atlas(history.columns[shown], canvas, meaning, level, history.iloc[-rows:, shown], variables=variables)
     atlas.focus = int((shown == focus).argmax())
-    if len(shown) < size:
+    if len(nodes) < size:
         which = "the first" if canvas is None else f"those nearest to {history.columns[focus]} that can be drawn"
-        atlas.notes.append(f"This shows {len(shown):,} of the {size:,} nodes: {which}.")
+        atlas.notes.append(f"This shows {len(nodes):,} of the {size:,} nodes: {which}.")
     if rows < len(history):
         atlas.notes.append(f"A node's chart, and how well it fits, are of the last {counted(rows, 'time step')}.")
     return atlas, shown
@@ -171,7 +204,14 @@ def _add_flows(atlas: Atlas, flows: tuple[np.ndarray, np.ndarray], hops: np.ndar
         atlas.layers.append(_layer(title, f"{caption} {atlas.leaders(values)}", values, scale))
     for hop, values in enumerate(hops, 1):
         if values.any():
-            atlas.hops.append(_layer(f"After {counted(hop, 'hop')}", "", values, (0.0, float(np.abs(values).max()))))
+            atlas.hops.append(
+                _layer(
+                    f"After {counted(hop, 'hop')}",
+                    "",
+                    values,
+                    (0.0, 0.0 if atlas.variables else float(np.abs(values).max())),
+                )
+            )
     atlas.notes.append(
         "Shocks are on the modelled scale, under the final mean dynamics. They show prediction, not proof of "
         "cause; 'spillover impulse' and 'spillover analyze' give intervals."
@@ -216,10 +256,10 @@ def of_fit(fit: Fit, level: float) -> Atlas:
     except InputError as error:
         operator, refusal = None, [f"No shock is shown. {error}"]
     with np.errstate(over="ignore", invalid="ignore"):
-        flows = None if operator is None else by_node.flows(operator)
+        flows = None if operator is None else by_node.flows(operator, fit.panel._variables)
         is_linked = flows is not None and np.isfinite(flows).all() and np.abs(flows).max() > 1e-9
     focus = int(np.abs(flows[0] if flows and is_linked else edges.sum(axis=0)).argmax())
-    atlas, shown = _blank(fit.panel.to_frame(), canvas_of(fit.panel.places, edges, focus), meaning, level, focus)
+    atlas, shown = _blank(fit.panel.to_frame(), fit.panel.places, edges, meaning, level, focus, fit.panel._variables)
     atlas.notes += refusal
     if isinstance(fit._posterior, HasRates):
         _add_rates(atlas, fit, fit._posterior.rates(level)["mean"].to_numpy()[:, shown])
@@ -234,8 +274,8 @@ def of_effects(study: Counterfactual, level: float) -> Atlas:
     panel, scale = study.fit.panel, study._own_scale()
     table = study.summary(scale=scale, level=level)
     focus, edges = panel.nodes.get_loc(table.index[0]), sparse.csr_array(study._posterior.exposure.edges.T)
-    canvas = canvas_of(panel.places, edges, focus)
-    atlas, _ = _blank(panel.to_frame(scale=scale), canvas, "the network's edges", level, focus)
+    history = panel.to_frame(scale=scale)
+    atlas, _ = _blank(history, panel.places, edges, "the network's edges", level, focus, panel._variables)
     paths = study.paths(scale=scale, level=level).pivot(index="time", columns="node")
     atlas.fitted = np.array([paths[each].reindex_like(atlas.history) for each in ("median", "lower", "upper")])
     atlas.fitted_meaning = "the counterfactual of a treated or exposed node"
@@ -249,11 +289,24 @@ def of_effects(study: Counterfactual, level: float) -> Atlas:
     return atlas
 
 
+def _add_differences(atlas: Atlas, forecast: Forecast, given: np.ndarray, shown: np.ndarray) -> None:
+    """Given values are left blank, since they would take up the whole scale."""
+    differences = np.where(np.isnan(given), forecast.values.mean(axis=0) - forecast.free.values.mean(axis=0), np.nan)
+    first, last = forecast.times.astype(str)[[0, -1]]
+    spans = {f"in {last}": differences[-1]}
+    if len(differences) > 1:
+        spans = {f"on average from {first} to {last}": differences.mean(axis=0), f"in {first}": differences[0]} | spans
+    caption = "The mean under the scenario, less the free forecast's. Nodes whose values were given are blank."
+    for span, values in spans.items():
+        atlas.layers.append(_layer(f"The scenario's difference {span}", caption, values[shown], (0.0, 0.0)))
+
+
 def of_forecast(forecast: Forecast, fit: Fit | None, level: float) -> Atlas:
     size = forecast.history.shape[1]
     edges, meaning = by_node.edges_of(fit) if fit else (sparse.csr_array((size, size)), "")
     focus = int(abs(edges).sum(axis=0).argmax())
-    canvas = canvas_of(forecast._places, edges, focus)
-    atlas, shown = _blank(forecast.history, canvas, meaning, level, focus)
+    atlas, shown = _blank(forecast.history, forecast._places, edges, meaning, level, focus, forecast._variables)
+    if forecast._scenario:
+        _add_differences(atlas, forecast, forecast._scenario.given, shown)
     atlas.add_forecast(forecast, shown)
     return atlas

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from spillover.data.errors import StatisticalWarning
+from spillover.data.variables import Variables
 from spillover.inference.checking.checks import burn_in
 from spillover.inference.checking.residuals import randomised_rank
 from spillover.inference.forecasting import Forecast, quantile_ranks
@@ -62,15 +63,16 @@ def _summed(step: Callable[[int, np.ndarray], np.ndarray], first: np.ndarray, re
     return total
 
 
-def flows(operator: Operator) -> tuple[np.ndarray, np.ndarray]:
+def flows(operator: Operator, variables: Variables | None = None) -> tuple[np.ndarray, np.ndarray]:
     """What each node gives and receives along edges: the summed response of all nodes to a unit shock to it, and its
-    own to unit shocks to all, each less what its own lags make of its shock. No (N, N) matrix is formed."""
-    ones, reach = np.ones((1, operator.size, 1)), operator.reach
+    own to unit shocks to all, each less what its own lags make of its shock. No (N, N) matrix is formed.
+    The shocks and the responses are of the same variable."""
+    ones, reach = (variables or Variables()).members(operator.size).T[None], operator.reach
     alone = Operator(operator.size, 1, [each for each in operator.terms if not each.network], {}, operator.noise)
     own = _summed(alone.apply, ones, reach)
     received = _summed(lambda order, each: operator.solve(operator.apply(order, each)), operator.solve(ones), reach)
     given = operator.solve(_summed(operator.apply_transpose, ones, reach), transpose=True)
-    return (given - own).ravel(), (received - own).ravel()
+    return ((given - own) * ones).sum(axis=(0, 2)), ((received - own) * ones).sum(axis=(0, 2))
 
 
 def spread(operator: Operator, node: int) -> np.ndarray:

@@ -61,7 +61,7 @@ function draw() {
   }
   for (const row of runs(seen, 0, rows).flat()) add("circle", { cx: x(row), cy: y(seen[row]), r: step > 4 ? 2.2 : 1.3 });
   document.getElementById("caption").textContent = data.captions[node];
-  for (const mark of document.querySelectorAll(".picked")) mark.setAttribute("href", `#n${node}`);
+  for (const mark of document.querySelectorAll(".picked")) mark.setAttribute("href", `#n${node % data.nodes}`);
 }
 
 document.getElementById("explorer").hidden = false;
@@ -71,7 +71,7 @@ for (const map of document.querySelectorAll(".map")) {
   map.addEventListener("click", (event) => {
     const shape = event.target.getAttribute("href");
     if (!shape) return;
-    picker.value = shape.slice(2);
+    picker.value = Number(shape.slice(2)) + Number(map.dataset.first ?? 0);
     draw();
     chart.scrollIntoView({ block: "nearest" });
   });

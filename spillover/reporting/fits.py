@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from spillover.analysis import plots as analysis_plots
 from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.analysis.networks.learned import LearnedNetwork
 from spillover.analysis.networks.structure import Structure
-from spillover.data.errors import InputError, counted
+from spillover.data.errors import InputError, counted, listing
+from spillover.data.variables import by_variable
 from spillover.inference.checking.checks import check
 from spillover.inference.display import plots
 from spillover.inference.results.fit import Fit
@@ -21,6 +23,9 @@ from spillover.models.counterfactual.posterior import InterventionPosterior
 from spillover.reporting import atlas
 from spillover.reporting.counterfactuals import with_effects
 from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_CHECKED = 500_000  # observations, past which the checks would take longer than the fit
 _HEADINGS = {"probability_moves": "P(moves)", "rate_ratio": "rate ratio"}
@@ -36,7 +41,8 @@ def _extent(fit: Fit) -> str:
         steps.append("standardised")
     scale = f" ({', '.join(steps)})" if steps else ""
     length = counted(len(fit.times), fit.panel.calendar.noun(fit.panel.times))
-    return f"{counted(len(fit.panel.nodes), 'node')}, {length} from {first} to {last}{scale}"
+    variables = f" with {listing(fit.panel.variables)}" if fit.panel.variables else ""
+    return f"{counted(len(fit.panel._sites), 'node')}{variables}, {length} from {first} to {last}{scale}"
 
 
 def _engine(fit: Fit) -> str:
@@ -114,23 +120,29 @@ def _outcome(row: pd.Series) -> str:
     return f"{'Passed' if row['passed'] else 'FAILED'}. {row['finding']}"
 
 
+def _on_shares(components: pd.DataFrame, variable: str, level: float) -> str:
+    meanings = {"endemic": "are endemic", "own": "come from the node's own past", "network": "from its neighbours"}
+    shares = [
+        f"{row['share']:.0%} ({row['share_lower']:.0%} to {row['share_upper']:.0%}) "
+        + meanings.get(str(name), f"from its neighbours in '{name}'")
+        for name, row in components.set_index("component").iterrows()
+    ]
+    return (
+        f"Of the fitted {variable or 'counts'}, {', '.join(shares[:-1])} and {shares[-1]}, with {level:.0%} intervals."
+    )
+
+
 def _with_components(digest: Digest, fit: Fit, level: float) -> Digest:
     if fit.panel.values.size > _MOST_CHECKED or fit._posterior.has_extra_term:
         return digest
     total = fit.components(level=level)
     files = {f"components_by_{by}": fit.components(by, level=level).reset_index() for by in ("node", "time")}
-    meanings = {"endemic": "are endemic", "own": "come from the node's own past", "network": "from its neighbours"}
-    shares = [
-        f"{row['share']:.0%} ({row['share_lower']:.0%} to {row['share_upper']:.0%}) "
-        + meanings.get(str(name), f"from its neighbours in '{name}'")
-        for name, row in total.iterrows()
-    ]
     # An attribution is too much a convention to stand among the findings.
     is_exact = not total.attrs["notes"]
-    finding = f"Of the fitted counts, {', '.join(shares[:-1])} and {shares[-1]}, with {level:.0%} intervals."
+    findings = [_on_shares(rows, name, level) for name, rows in by_variable(total.reset_index()).items()]
     return replace(
         digest,
-        findings=[*digest.findings, finding] if is_exact else digest.findings,
+        findings=[*digest.findings, *findings] if is_exact else digest.findings,
         figures=digest.figures | {"Endemic and epidemic components": fit.plot_components},
         notes=digest.notes + total.attrs["notes"],
         files=digest.files | {"components": total.reset_index()} | files,
@@ -226,7 +238,13 @@ def _figures(fit: Fit, tables: dict[str, pd.DataFrame], level: float, filtered: 
     figures: Figures = {
         heading: partial(draw, tables[name]) for name, (heading, draw) in pictures.items() if name in tables
     }
-    return figures | {"The data": lambda: plots.spread(fit.panel.to_frame())}
+    for name, block in fit.panel._variables.named_blocks(len(fit.panel.nodes)).items():
+        figures[f"The data: {name}" if name else "The data"] = partial(_spread_of, fit, block)
+    return figures
+
+
+def _spread_of(fit: Fit, series: slice) -> "Figure":
+    return plots.spread(fit.panel.to_frame().iloc[:, series])
 
 
 def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
@@ -241,7 +259,8 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         "options": fit.model.options(),
         "method": fit.method,
         "seed": fit.seed,
-        "nodes": len(fit.panel.nodes),
+        "nodes": len(fit.panel._sites),
+        **({"variables": fit.panel.variables} if fit.panel.variables else {}),
         "rows": len(fit.times),
         "last_time": fit.times.astype(str)[-1],
         "screening": fit.panel.screen().to_dict("records"),

@@ -86,7 +86,7 @@ def of_backtest(result: Backtest, last: int) -> Digest:
         files["node_gains"] = _gains_of_first(result, models, by_node=True)
     if costs := result._costs_of_carrying("mse") + result._costs_of_carrying("log_score"):
         files["future_network"] = pd.concat(costs)
-    shown = as_text(scores.set_index(["model", "horizon"])[["mae", "crps", "scaled_pinball", "coverage"]])
+    shown = as_text(result.summary()[["mae", "crps", "scaled_pinball", "coverage"]])
     return Digest(
         title="Backtest",
         subtitle=f"{counted(scores['model'].nunique(), 'model')} forecasting the last {counted(last, 'time step')}.",
@@ -111,7 +111,7 @@ def of_backtest(result: Backtest, last: int) -> Digest:
 
 def with_stress(digest: Digest, result: Backtest) -> Digest:
     gains = result.differences().merge(
-        result.differences(score="mae")[["model", "horizon", "difference"]],
+        result.differences(score="mae").filter(["variable", "model", "horizon", "difference"]),
         on=["model", "horizon"],
         suffixes=("", "_mae"),
     )

@@ -35,7 +35,11 @@ def test_a_saved_fit_opens_whole_and_carries_on(folder, name):
     assert {key: found[key] for key in expected["readings"]} == pytest.approx(expected["readings"], nan_ok=True)
     assert fit.idata.posterior.sizes["draw"] == fit.draws
     assert np.isfinite(fit.forecast(2, draws=50).values).all()
-    updated = fit.update(changing_network(NAMES, FRAME.index[16:]) if name == "edges" else FRAME[16:])
+    later = {
+        "edges": changing_network(NAMES, FRAME.index[16:]),
+        "variables": FRAME[16:].add_suffix(":cases").join(FRAME[16:].add_suffix(":visits")),
+    }
+    updated = fit.update(later.get(name, FRAME[16:]))
     assert updated.times[-1] == FRAME.index[-1]
 
 

@@ -200,6 +200,16 @@ def test_forecasts_start_after_the_last_row(fit):
     forecast.plot().draw_without_rendering()
 
 
+def test_it_forecasts_given_a_scenario(fit):
+    free = fit.forecast(3, draws=200, seed=1)
+    assumed = np.sort(free.values[:, :2, 1], axis=0)[140]
+    found = fit.forecast(3, given={fit.panel.nodes[1]: assumed}, draws=200, seed=1)
+    np.testing.assert_array_equal(found.values[:, :2, 1], np.tile(assumed, (200, 1)))
+    np.testing.assert_array_equal(found.free.values, free.values)
+    assert np.isfinite(found.values).all()
+    np.testing.assert_array_equal(fit.forecast(3, given={}, draws=200, seed=1).values, free.values)
+
+
 def test_a_saved_fit_is_the_live_one_also_after_an_update(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = sp.load(tmp_path / "fit.nc")

@@ -39,17 +39,19 @@ class DirectDesign(NamedTuple):
             offset=offset,
         )
 
-    def to_arrays(self) -> xr.Dataset:
+    def to_arrays(self, prefix: str = "") -> xr.Dataset:
         described = self._asdict() | {"scales": [each.name for each in self.scales]}
-        constants = {f"{each.name}_constants": each.constants for each in self.scales}
+        constants = {f"{prefix}{each.name}_constants": each.constants for each in self.scales}
         arrays = {name: (own_dims(name, each), each) for name, each in constants.items()}
-        return xr.Dataset({"direct": json.dumps(described)} | arrays)
+        return xr.Dataset({f"{prefix}direct": json.dumps(described)} | arrays)
 
     @classmethod
-    def restore(cls, arrays: xr.Dataset) -> "DirectDesign":
-        described = json.loads(arrays["direct"].item())
+    def restore(cls, arrays: xr.Dataset, prefix: str = "") -> "DirectDesign":
+        described = json.loads(arrays[f"{prefix}direct"].item())
         described["seasons"] = [Season(*each) for each in described["seasons"]]
-        described["scales"] = [SCALES[name](arrays[f"{name}_constants"].to_numpy()) for name in described["scales"]]
+        described["scales"] = [
+            SCALES[name](arrays[f"{prefix}{name}_constants"].to_numpy()) for name in described["scales"]
+        ]
         return cls(**described)
 
 

@@ -14,6 +14,8 @@ from spillover.models.parts.families import FAMILIES
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class JointOptions(NetworkVAR):
+    against_variables = "the edges respond to one value a node"
+
     takes_irregular_times = False
 
     edges: DynamicEdges = field(default_factory=DynamicEdges)

@@ -29,6 +29,10 @@ CAUSES = {
 }
 
 
+def _has_common_shock(specified: Collection[str]) -> bool:
+    return any(name.partition("[")[0] == "common_shock" for name in specified)
+
+
 def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, dict[str, float]]:
     """For each network coefficient among the `specified` ones, what each cause adds to it."""
     space, design, used = smoother.space, smoother.space.design, smoother.space.used
@@ -36,7 +40,8 @@ def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, d
     path = space.linear_coefficients(smoother.conditional.mean)
     steady = np.where(design.is_shock, path, path.mean(axis=0))
     fitted: dict[str, Any] = defaultdict(float)
-    regressors = {"": np.ones(used.shape)}
+    variables = space.panel._variables
+    regressors = {" " * v: np.ones(used.shape) * each for v, each in enumerate(variables.members(space.nodes))}
     for (name, term, members), coefficient in zip(design.columns, space.by_node(steady, smoother.values), strict=True):
         mask = 1.0 if members is None else members
         if name in specified:
@@ -51,8 +56,10 @@ def contributions(smoother: Smoother, specified: Collection[str]) -> dict[str, d
 
     def as_matrix(columns: dict[str, Any]) -> np.ndarray:
         matrix = np.stack(list(columns.values()), axis=-1) * used[..., None]
-        if "common_shock" in specified:  # the simpler model then learns nothing from a time step's mean
-            matrix -= matrix.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1), 1)[:, None, None]
+        if _has_common_shock(specified):  # the simpler model then learns nothing from a time step's mean
+            for block in variables.blocks(space.nodes):
+                counts = np.maximum(used[:, block].sum(axis=1), 1)
+                matrix[:, block] -= matrix[:, block].sum(axis=1, keepdims=True) / counts[:, None, None]
         return matrix[used]
 
     slopes = np.linalg.lstsq(as_matrix(regressors), as_matrix(fitted))[0]
@@ -63,7 +70,7 @@ def misses_common_shock(smoother: Smoother, specified: Collection[str]) -> bool:
     """Whether the simpler model lacks one, though it is a large part of the noise. A moving intercept then chases the
     shocks, which biases the lags in a way that the formula does not show."""
     is_shock = smoother.space.design.is_shock
-    if "common_shock" in specified or not is_shock.any():
+    if _has_common_shock(specified) or not is_shock.any():
         return False
-    shocks = smoother.columns.mean[:, is_shock] * smoother.space.data.design[:, is_shock][:, 0]
+    shocks = (smoother.columns.mean[:, is_shock, None] * smoother.space.data.design[:, is_shock]).sum(axis=1)
     return bool(np.mean(shocks**2 * smoother.precision.diagonal) > _LARGE_SHOCK)

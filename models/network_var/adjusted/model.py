@@ -50,6 +50,31 @@ def adjusted(**options: Any) -> NetworkVAR:
     return AdjustedVAR(**options, given=tuple(options))
 
 
+def _surveys(panel: Panel, is_count: bool) -> list[Survey]:
+    """One for each variable. An empty one is refused later, by name."""
+    parts = [each for each in panel._by_variable() if not np.isnan(each.values).all()]
+    values = [np.log1p(each.values) if is_count else each.values for each in parts]
+    return [Survey(each, values[v], values[:v] + values[v + 1 :]) for v, each in enumerate(parts)]
+
+
+def _enough_for_all(selected: list[dict[str, Any]]) -> dict[str, Any]:
+    """From the options that each variable needs, those that give every variable all the parts of any."""
+    found = dict(max(selected, key=lambda each: (bool(each["season"]), each["harmonics"])))
+    for name in ("trend", "volatile_shock", "factors", "network_noise"):
+        if name in found:
+            found[name] = max(each[name] for each in selected)
+    for name in ("mean_lags", "own_lags"):
+        found[name] = max((each[name] for each in selected), key=len)
+    for name, richer in (("family", "student-t"), ("noise", "stochastic")):
+        if any(each.get(name) == richer for each in selected):
+            found[name] = richer
+    followed = {each.get("noise_network") for each in selected if each.get("network_noise")}
+    found.pop("noise_network", None)
+    if len(followed) == 1 and None not in followed:
+        found["noise_network"] = followed.pop()
+    return found
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class AdjustedVAR(NetworkVAR):
     """Its other options are only placeholders until `selected_on` has seen a panel."""
@@ -79,11 +104,14 @@ class AdjustedVAR(NetworkVAR):
         """Without wild values; and standardised if the series' units differ, unless an option is in those units."""
         panel = super().prepared(panel._resisting(), since)
         is_pinned = any(getattr(self, name) for name in _IN_UNITS) or self.noise == "given"
-        if is_pinned or panel.transform.centre is not None or not (units := panel._units()):
+        if is_pinned or panel.transform.centre is not None or (since and panel.variables):
             return panel
-        if not FAMILIES[self._family(panel, self._given_options())].is_continuous:
+        unlike = [
+            each.nodes[[units.largest, units.smallest]] for each in panel._by_variable() if (units := each._units())
+        ]
+        if not (unlike and self._is_continuous_on(panel)):
             return panel
-        largest, smallest = panel.nodes[[units.largest, units.smallest]]
+        largest, smallest = unlike[0]
         panel = panel._standardized()
         panel.input_notes = [
             *panel.input_notes,
@@ -92,14 +120,17 @@ class AdjustedVAR(NetworkVAR):
         ]
         return panel
 
+    def _is_continuous_on(self, panel: Panel) -> bool:
+        return FAMILIES[self._family(panel, self._given_options())].is_continuous
+
     def selected_on(self, panel: Panel) -> NetworkVAR:
         if np.isnan(panel.values).all():
             raise InputError("Every value of the panel is missing. Check the file.")
         given = self._given_options()
         options: dict[str, Any] = {"common_shock": True, "within": True}
         family = self._family(panel, given)
-        survey = Survey(panel, np.log1p(panel.values) if FAMILIES[family].is_count else panel.values)
-        options |= self._select(survey, family, given) | given
+        surveys = _surveys(panel, FAMILIES[family].is_count)
+        options |= _enough_for_all([self._select(each, family, given) for each in surveys]) | given
         own_lags = options["own_lags"] = replace(self, own_lags=options["own_lags"]).orders("own_lags")
         if adds_exposure := self.node_effects == ("network_lag",):  # it joins those that are selected
             del options["node_effects"]
@@ -112,7 +143,8 @@ class AdjustedVAR(NetworkVAR):
             "own_lags": own_lags,
             **{kind: options[kind] for kind in ("mean_lags", "factors", "trend", "season")},
             "network_lag": adds_exposure,
-            "common_shock": options["common_shock"] and (survey.is_too_short or survey.shows_loadings()),
+            "common_shock": options["common_shock"]
+            and any(each.is_too_short or each.shows_loadings() for each in surveys),
         }
         options.setdefault("node_effects", [kind for kind, is_there in present.items() if is_there])
         # Beside the spillover, only what could be mistaken for a change in it may move.

@@ -7,7 +7,8 @@ With everything else held at the fit's values, the statistic is a score test. Fo
 
 so its standard error is clustered by time step. It is compared with two kinds of placebo:
 
-1. Permuting the network's nodes shows what any network would give. The p-value is the statistic's rank.
+1. Permuting the network's nodes shows what any network would give. The p-value is the statistic's rank. A node's
+   variables move together.
 2. Shifting the neighbours' series in time, by whole seasons, shows what their levels, seasons and slow movements would
    give, which no permutation can. The shifted statistics estimate the spread of a normal null distribution.
 
@@ -80,6 +81,7 @@ class Placebos:
         self._season = space.model.season
         self._weigh = smoother.precision.weigh
         self._term = term
+        self._variables = space.panel._variables
         self._mask = space.used * (1.0 if members is None else members)
         self._networks = StackedNetworks.by_step(
             design.networks[term.network].at(space.panel.times[space.start :]), space.nodes
@@ -93,13 +95,14 @@ class Placebos:
             space.data.design[:, by_node] * np.where(design.is_shock, smoother.columns.mean, 1.0)[:, by_node, None]
         )
         self._regressions = NodeRegressions(columns, smoother.precision.diagonal)
-        self._dof_share = max(
-            1 - (by_node.sum() + 1) * space.used.any(axis=0).sum() / space.used.sum(), _LEAST_DOF_SHARE
-        )
-        self._loadings = space.used * (1.0 + (space.node_factor(smoother.values)[design.is_shock] - 1).sum(axis=0))
+        effects = by_node.sum() / self._variables.count  # in each series' equation
+        self._dof_share = max(1 - (effects + 1) * space.used.any(axis=0).sum() / space.used.sum(), _LEAST_DOF_SHARE)
+        self._loadings = space.used * (1.0 + (space.node_factor(smoother.values)[design.is_shock] - 1)[:1].sum(axis=0))
+        self._loadings *= self._variables.members(space.nodes)[design.variable_of(k)]
         self._weighted_loadings = self._weigh(self._loadings)
         self._shared: list[tuple[np.ndarray, np.ndarray]] = []
-        for other in np.flatnonzero(~has_effect & is_other):
+        is_beside = np.array([design.variable_of(each) == design.variable_of(k) for each in range(len(is_other))])
+        for other in np.flatnonzero(~has_effect & is_other & is_beside):
             column = self._net(space.data.design[:, other])
             weighted = self._weigh(column)
             if (size := np.vdot(column, weighted)) > _NEGLIGIBLE * space.used.sum():
@@ -149,7 +152,9 @@ class Placebos:
 
     def test(self, shuffles: int, rng: np.random.Generator, executor: Executor | None = None) -> PlaceboTest:
         # Drawn here, so that they do not depend on where they are used.
-        orders = [rng.permutation(self._used.shape[1]) for _ in range(shuffles)]
+        size = self._used.shape[1]
+        nodes = size // self._variables.count
+        orders = [self._variables.positions(rng.permutation(nodes), size) for _ in range(shuffles)]
         batches = (orders[start : start + _SHUFFLES_A_JOB] for start in range(0, shuffles, _SHUFFLES_A_JOB))
         jobs: list[Callable[[], list[float]]] = [self._shifted, *(partial(self._shuffled, each) for each in batches)]
         shifted, *shuffled = executor.map(call, jobs) if executor else (job() for job in jobs)

@@ -134,7 +134,7 @@ class Robustness:
         """By coefficient, fitted on first use. A specification that cannot be fitted has the reason."""
         if not self._estimates:
             assert isinstance(self._design.model, NetworkVAR)
-            changes = _changed_models(self._design.model, len(self._design.panel.nodes))
+            changes = _changed_models(self._design.model, len(self._design.panel._sites))
             runs = {each: partial(self._under, options) for each, options in changes}
             runs |= {Specification("half", half): partial(self._on_half, half) for half in (1, 2)}
             found = (executor.map if executor else map)(self._attempted, runs.values())

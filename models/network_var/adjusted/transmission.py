@@ -121,15 +121,23 @@ class Transmission:
             self._networks[name] = _mean_network(self.design, name)
         return self._networks[name]
 
+    def _varying(self, name: str) -> np.ndarray:
+        """The positions of the series that vary, of this coefficient's variable."""
+        series = self.design.series_of(self.design.names.index(name))
+        return series.start + np.flatnonzero(self._residuals[:, series].any(axis=0))
+
     def obstacle(self, name: str) -> str:
         """Why this coefficient cannot be tested, if it cannot."""
         design = self.design
-        _, term, members = design.columns[design.names.index(name)]
-        if not (type(term) is Lag and term.order == term.hops == 1 and members is None):
+        k = design.names.index(name)
+        term = design.columns[k].term
+        if isinstance(term, Lag) and term.variable:
+            return "only a variable's effect on itself is tested"
+        if not (type(term) is Lag and term.order == term.hops == 1 and design.is_shared(k)):
             return "only a first lag that all nodes share is tested"
         if design.panel.calendar.is_irregular:
             return "the tests need evenly spaced time steps"
-        if len(design.panel.times) < FEWEST_STEPS or self._residuals.any(axis=0).sum() < 2:
+        if len(design.panel.times) < FEWEST_STEPS or len(self._varying(name)) < 2:
             return f"the tests need {FEWEST_STEPS} time steps, of which at least half are observed"
         if len(self._residuals) < FEWEST_STEPS - _USUAL_LAGS:
             return "the model's lags leave too few time steps for the tests"
@@ -143,7 +151,7 @@ class Transmission:
         return float(totals.mean()) * (_STEEPEST_LOGISTIC if self.design.family.link == "logit" else 1.0)
 
     def _tested(self, name: str) -> TransmissionTests:
-        varies = np.flatnonzero(self._residuals.any(axis=0))
+        varies = self._varying(name)
         given, weights = (each[varies][:, varies] for each in self._network(name))
         one_way = weights - weights.multiply(weights.T > 0)
         share = float(one_way.sum() / (weights.sum() or 1.0))

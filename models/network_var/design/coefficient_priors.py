@@ -10,7 +10,7 @@ from spillover.filters.numerics.determinants import spectral_radius
 from spillover.models.network_var.design.columns import Columns
 from spillover.models.parts.lag_priors import Normal
 from spillover.models.parts.priors import Prior
-from spillover.models.parts.terms.basic import NodeTerm, Term
+from spillover.models.parts.terms.basic import NodeTerm
 
 _OTHER_DRIFT = 0.5  # noise sds per time step: room for an intercept that follows common shocks, with no heavy tail
 _REVERTING_STEPS = 4  # the innovations that a mean-reverting coefficient holds, at a persistence of 0.87
@@ -35,15 +35,22 @@ def _gain(design: Columns, term: NodeTerm) -> float:
     return max(map(spectral_radius, design.networks[term.network].weights)) ** term.hops or 1.0
 
 
-def _of_lags(design: Columns) -> dict[Term, Normal]:
-    found = design.model.make_lag_prior().of(design.node_terms, bool(design.panel.transform.steps_lost))
-    return {term: each._replace(sd=each.sd / _gain(design, term)) for term, each in found.items()}
+def _of_lags(design: Columns) -> dict[int, Normal]:
+    """By column."""
+    prior, is_differenced = design.model.make_lag_prior(), design.panel.transform.differenced(len(design.panel.nodes))
+    by_term = {each: prior.of(design.node_terms, each) for each in (False, True)}
+    gains = {term: _gain(design, term) for term in by_term[False]}
+    found = {}
+    for k, column in enumerate(design.columns):
+        if isinstance(term := column.term, NodeTerm) and term in gains:
+            mean, sd = by_term[bool(is_differenced[design.series_of(k).start])][term]
+            found[k] = Normal(mean, sd / gains[term] / column.unit)
+    return found
 
 
 def initial(design: Columns) -> dict[int, Normal]:
     """By column, of the coefficient or of its log if the link holds that. The most specific prior counts."""
-    of_lags = _of_lags(design)
-    found = {k: of_lags[column.term] for k, column in enumerate(design.columns) if column.term in of_lags}
+    found = _of_lags(design)
     for name in sorted(design.model.priors, key=design.names.__contains__):
         prior = design.model.priors[name]
         if isinstance(prior, Prior) and _is_for_coefficient(design, name, prior):
@@ -62,14 +69,14 @@ def of_hyperparameters(design: Columns, priors: Mapping[str, Prior | float], uni
     given = {name: prior for name, prior in priors.items() if not _is_for_coefficient(design, name, prior)}
     if (share := design.model.make_lag_prior().variation) is None:
         return given
-    scales = {term: share * each.sd for term, each in _of_lags(design).items()}
+    sds = {k: share * each.sd for k, each in _of_lags(design).items()}
+    scales = {design.columns[k].term: sd * design.units[k] for k, sd in sds.items()}
     varying = [term for term in design.effect_terms if term in scales]
     limits = {f"{term.effect_name}_sd": Prior("half-normal", scale=scales[term]) for term in varying}
     if design.moves.any():
         span = design.panel.gaps[design.first_step : design.fitted_rows].sum()
         steps = np.sqrt(_REVERTING_STEPS if design.evolution.reverts else span)
-        pairs = zip(design.columns, units, strict=True)
-        drift = [scales[each.term] / steps if each.term in scales else _OTHER_DRIFT * unit for each, unit in pairs]
+        drift = [sds[k] / steps if k in sds else _OTHER_DRIFT * unit for k, unit in enumerate(units)]
         limits["state_sd"] = Prior("half-normal", scale=np.array(drift)[design.moves])
     return limits | given
 

@@ -23,6 +23,7 @@ from spillover.models.parts.noises import NOISES
 from spillover.models.parts.past import Past, StepInputs
 from spillover.models.parts.terms.basic import Lag, NodeTerm, Term
 from spillover.models.parts.terms.decay import DecayingLag
+from spillover.models.selection.variables import scales_of
 
 # Size limits, at which a fit is refused before it takes the memory or the time; docs/limits.md has the measurements.
 _MOST_REGRESSORS = 10**8  # entries of the design array: 0.8 GB
@@ -36,7 +37,12 @@ _SPARE_DIMENSIONS = 3  # that factors must leave, for the panel's mean, the node
 class Column(NamedTuple):
     name: str
     term: Term
-    nodes: np.ndarray | None  # 1 for the members of its group
+    nodes: np.ndarray | None  # its `unit` for the members of its group or variable, and 0 for the others
+
+    @property
+    def unit(self) -> float:
+        """See `Term.unit`."""
+        return 1.0 if self.nodes is None else float(self.nodes.max())
 
     def within_group(self, values: Any) -> Any:
         return values if self.nodes is None else values * self.nodes
@@ -50,6 +56,7 @@ class Columns:
 
     def __init__(self, model: NetworkOptions, panel: Panel, fitted_rows: int | None = None) -> None:
         self.fitted_rows = min(fitted_rows or len(panel.times), len(panel.times))
+        model.require_suited(panel)
         self.model = model
         self.panel = panel
         self.family = FAMILIES[model.family]
@@ -59,7 +66,7 @@ class Columns:
         first = panel.values[: self.fitted_rows]
         if self.link.log_lags:
             first = np.log1p(np.abs(first))  # negative counts are refused later
-        self.terms = [term.fitted_to(first) for term in model.terms(panel)]
+        self.terms = [term.fitted_to_each(panel._variables.split(first)) for term in model.terms(panel)]
         self.node_terms = [term for term in self.terms if isinstance(term, NodeTerm)]
         self.effect_terms = [term for term in self.terms if term.effect_kinds & set(model.node_effects)]
         self.first_step = max((term.reach for term in self.node_terms), default=0)
@@ -85,7 +92,6 @@ class Columns:
         self.summands = self.link.summands([column.term for column in self.columns])
 
     def _columns(self) -> list[Column]:
-        groups = self.panel.groups
         is_split = _selected(self.model.by_group, "by_group", [term.selectors for term in self.terms])
         columns = []
         for term, split in zip(self.terms, is_split, strict=True):
@@ -94,15 +100,43 @@ class Columns:
                     f"{term.name} cannot differ by group, since its determinant has one coefficient. Name the other "
                     "terms in by_group."
                 )
-            if split and groups is not None and not term.is_shock:
-                columns += [Column(f"{term.name}[{g}]", term, 1.0 * (groups == g)) for g in sorted(set(groups))]
-            else:
-                columns.append(Column(term.name, term, None))
+            columns += self._columns_of(term, self.panel.groups if split and not term.is_shock else None)
         require_within("A network VAR", {"coefficients": (len(columns), MOST_COEFFICIENTS)}, "Use fewer terms.")
         names = [column.name for column in columns]
         if twice := {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two terms are called {listing(twice)}. Rename the covariate or the network.")
         return columns
+
+    def _columns_of(self, term: Term, groups: pd.Index | None) -> list[Column]:
+        """One for each variable that it acts on, and each of the `groups`."""
+        panel, scales = self.panel, scales_of(self.panel)
+        members = zip(panel.variables, panel._variables.members(len(panel.nodes)), strict=False)
+        by_variable = {name: each * term.unit(scales, v) for v, (name, each) in enumerate(members) if term.acts_on(v)}
+        by_group = {} if groups is None else {name: 1.0 * (groups == name) for name in sorted(set(groups))}
+        parts = by_variable or by_group
+        if by_variable and by_group:
+            parts = {f"{v}, {g}": one * other for v, one in by_variable.items() for g, other in by_group.items()}
+        return [Column(f"{term.name}[{name}]", term, each) for name, each in parts.items()] or [
+            Column(term.name, term, None)
+        ]
+
+    def variable_of(self, k: int) -> int:
+        """The one in whose equation this column is."""
+        members = self.columns[k].nodes
+        return 0 if members is None else int(members.argmax()) * self.panel._variables.count // len(members)
+
+    def series_of(self, k: int) -> slice:
+        """That variable's."""
+        return self.panel._variables.blocks(len(self.panel.nodes))[self.variable_of(k)]
+
+    def is_shared(self, k: int) -> bool:
+        """Whether all nodes have this coefficient, and not only a group."""
+        members = self.columns[k].nodes
+        return members is None or bool(self.panel.variables and members[self.series_of(k)].all())
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        return np.array([column.unit for column in self.columns])
 
     def _moves(self) -> np.ndarray:
         model = self.model
@@ -185,7 +219,7 @@ class Columns:
                 f"A profile of {longest} time steps needs one and a half cycles to learn from, and the panel has "
                 f"{len(panel.times)}. Drop it, or use a season of harmonics."
             )
-        if model.factors and model.factors > min(len(panel.nodes), self.fitted_rows) - _SPARE_DIMENSIONS:
+        if model.factors and model.factors > min(len(panel._sites), self.fitted_rows) - _SPARE_DIMENSIONS:
             raise InputError(f"A panel this small has no room for {counted(model.factors, 'factor')}. Take fewer.")
         if not self.terms:
             raise InputError("The model has no terms. Keep the intercept, or add a lag or a covariate.")
@@ -198,7 +232,7 @@ class Columns:
             raise InputError("Coefficients can differ by group only if the panel has groups. Give them.")
         if model.hops > 1 and not any("network" in term.selectors for term in self.terms):
             raise InputError("Further hops need a network and a network lag. Give a network, or drop hops.")
-        if model.node_effects and len(panel.nodes) < 2:
+        if model.node_effects and len(panel._sites) < 2:
             raise InputError("Node effects need at least two nodes. Drop them.")
         if "network_lag" in model.node_effects and not any(isinstance(t, Lag) and t.network for t in self.terms):
             raise InputError("The node effect 'network_lag' needs a network. Give one (`network`), or drop it.")
@@ -222,7 +256,8 @@ class Columns:
         steps = [StepInputs(position, {}, {}) for position in range(self.fitted_rows)]
         timed = [term for term in self.terms if term.is_baseline and not isinstance(term, NodeTerm)]
         given = [np.array([term.column(past, inputs) for inputs in steps]) for term in timed]
-        return factors.contrasts(past.transformed(self.panel.values[: self.fitted_rows]), given, self.model.factors)
+        by_variable = self.panel._variables.split(past.transformed(self.panel.values[: self.fitted_rows]))
+        return np.hstack([factors.contrasts(each, given, self.model.factors) for each in by_variable])
 
     def empty_past(self, position: int = 0) -> Past:
         return Past(
@@ -234,6 +269,7 @@ class Columns:
             sizes=self.sizes_at if self.model.rate_lags else None,
             mean_count=self._mean_count if self.model.rate_lags else 0.0,
             position=position,
+            variables=self.panel._variables,
         )
 
     def inputs(self, start: int, times: pd.Index) -> Iterator[StepInputs]:
@@ -263,9 +299,11 @@ class Columns:
         return float(np.nanmean(self._exposures[: self.fitted_rows]))
 
     @cached_property
-    def _mean_count(self) -> float:
-        first = self.panel.values[: self.fitted_rows]
-        return float(np.nansum(first) / max((~np.isnan(first)).sum(), 1))
+    def _mean_count(self) -> np.ndarray:
+        variables = self.panel._variables
+        parts = variables.split(self.panel.values[: self.fitted_rows])
+        means = [np.nansum(each) / max((~np.isnan(each)).sum(), 1) for each in parts]
+        return variables.spread(np.array(means), len(self.panel.nodes))
 
     def sizes_at(self, position: int) -> Any:
         """What lags are divided by: under `rate_lags`, each node's exposure over the mean of all."""

@@ -48,6 +48,10 @@ def _regression(columns: np.ndarray, is_own: np.ndarray, response: np.ndarray, w
     return Baseline(intercepts, slopes)
 
 
+def _side_by_side(parts: list[Baseline]) -> Baseline:
+    return Baseline(np.hstack([each.intercepts for each in parts]), np.hstack([each.slopes for each in parts]))
+
+
 def _pooled(intercepts: Any, variances: np.ndarray) -> np.ndarray:
     """Estimates whose errors have these variances, shrunk towards their mean."""
     is_known = np.isfinite(variances)
@@ -74,15 +78,17 @@ class _Imputer:
         self.response = design.link.on_lag_scale(design.panel.values)
         self.all_inputs = list(design.inputs_from(0))
         self.nodes = self.response.shape[1]
+        self.variables = design.panel._variables
         self.values = design.panel.values.copy()
         self.variances = np.ones(self.response.shape)  # over that of the noise
         self.columns = np.empty((len(self.response), len(self.terms) + 1, self.nodes))
         self._squared: dict[int, sparse.csr_array] = {}
 
     def _means(self, end: int) -> np.ndarray:
-        """Each node's mean before `end`, or else the panel's; NaN if nothing has been observed."""
+        """Each node's mean before `end`, or else its variable's; NaN if nothing has been observed."""
         totals, counts = np.nansum(self.response[:end], axis=0), (~np.isnan(self.response[:end])).sum(axis=0)
-        overall = totals.sum() / counts.sum() if counts.any() else np.nan
+        seen = self.variables.sums(counts)
+        overall = self.variables.sums(totals) / np.where(seen > 0, seen, np.nan)
         return np.divide(totals, counts, out=np.full(self.nodes, overall), where=counts > 0)
 
     def _columns(self, past: Past, inputs: StepInputs) -> np.ndarray:
@@ -96,7 +102,7 @@ class _Imputer:
         """For each node, the mean of the other observed errors, and in each network its neighbours' about that."""
         seen = ~np.isnan(errors)
         known = np.where(seen, errors, 0)
-        common = (known.sum() - known) / (seen.sum() - seen + 1)
+        common = (self.variables.sums(known) - known) / (self.variables.sums(seen) - seen + 1)
         networks: list[Any] = [inputs.networks[name] for name in self.design.panel.networks]
         apart = [0 * common if each is None else each @ known - common * (each @ seen) for each in networks or [None]]
         return np.array([common, *apart])
@@ -108,7 +114,9 @@ class _Imputer:
             if not isinstance(term, NodeTerm):
                 continue
             weights = term.lag_weights(self.design.first_step)
-            variance = sum(weights[order] ** 2 * recent[order - 1] for order in weights if order <= len(recent))
+            variance = sum(
+                weights[order] ** 2 * term.gathered(recent[order - 1]) for order in weights if order <= len(recent)
+            )
             matrix = inputs.networks[term.network] if term.network else None
             if isinstance(matrix, sparse.csr_array) and np.ndim(variance):
                 if id(matrix) not in self._squared:
@@ -151,6 +159,12 @@ class _Imputer:
     def _has_own_slope(self, term: Term) -> bool:
         return term.is_baseline and bool(term.effect_kinds & set(self.design.model.node_effects))
 
+    def _by_variable(
+        self, columns: np.ndarray, is_own: np.ndarray, response: np.ndarray, weight: np.ndarray
+    ) -> Baseline:
+        blocks = self.variables.blocks(self.nodes)
+        return _side_by_side([_regression(columns[..., at], is_own, response[:, at], weight[:, at]) for at in blocks])
+
     def learn(self, end: int) -> _Imputation | None:
         """Estimate the model from the time steps before `end`. None if there are too few observations."""
         design = self.design
@@ -159,22 +173,25 @@ class _Imputer:
         used = ~np.isnan(response + self.columns[span].sum(axis=1))
         if not design.node_terms or used.sum() <= 2 * (used.any(axis=0).sum() + len(self.terms)):
             return None
+        if not all(each.any() for each in self.variables.split(used)):
+            return None
         columns, weight = np.nan_to_num(self.columns[span]), used / self.variances[span]
         is_own = np.array([*map(self._has_own_slope, self.terms), False])
-        ahead = _regression(columns, is_own, np.nan_to_num(response), weight)
+        ahead = self._by_variable(columns, is_own, np.nan_to_num(response), weight)
         counts = used.sum(axis=0)
         squares = np.nansum(weight * (response - ahead(columns.swapaxes(0, 1))) ** 2, axis=0)
         typical = np.median(squares[counts > 1] / (counts[counts > 1] - 1)) or squares.sum() / used.sum() or 1.0
         sds = np.sqrt((squares + _PRIOR_STEPS * typical) / (np.maximum(counts - 1, 0) + _PRIOR_STEPS))
         if not is_own.any():
             variances = np.divide(sds**2, counts, out=np.full(self.nodes, np.inf), where=counts > 0)
-            ahead = ahead._replace(intercepts=_pooled(ahead.intercepts, variances))
+            pooled = map(_pooled, *map(self.variables.split, (np.asarray(ahead.intercepts), variances)))
+            ahead = ahead._replace(intercepts=np.hstack(list(pooled)))
         errors = np.where(used, response - ahead(columns.swapaxes(0, 1)), np.nan) / sds
         others = np.array(
             [self._others(each, inputs) for each, inputs in zip(errors, self.all_inputs[span], strict=True)]
         )
         is_own = (np.arange(others.shape[1]) == 0) & ("common_shock" in design.model.node_effects)
-        contemporaneous = _regression(others, is_own, np.nan_to_num(errors), weight)
+        contemporaneous = self._by_variable(others, is_own, np.nan_to_num(errors), weight)
         return _Imputation(ahead, sds, contemporaneous, float(np.nanmean(((response - self._means(end)) / sds) ** 2)))
 
 

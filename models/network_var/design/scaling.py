@@ -46,7 +46,7 @@ def _anchors(design: Design, k: int) -> list[int]:
 def _standardizing_basis(design: Design, raw: RegressionData, used: np.ndarray, centred: np.ndarray) -> np.ndarray:
     """Centre the `centred` columns on the intercepts and on the terms that they modify, and scale each column by its
     spread about those."""
-    basis = np.eye(len(design.columns))
+    basis = np.diag(np.where(design.is_intercept, 1 / design.units, 1.0))
     sizes = cache(lambda g: np.einsum("tn,tn", raw.design[:, g], raw.design[:, g]) or 1.0)
     for k in np.flatnonzero(~(design.is_intercept | design.is_logged | design.is_shock)).tolist():
         column = raw.design[:, k].copy()
@@ -60,7 +60,7 @@ def _standardizing_basis(design: Design, raw: RegressionData, used: np.ndarray, 
     return basis
 
 
-def _residual_sd(design: Design, raw: RegressionData, used: np.ndarray, basis: np.ndarray, centre: float) -> float:
+def _residual_sd(design: Design, raw: RegressionData, used: np.ndarray, basis: np.ndarray, centre: np.ndarray) -> float:
     """The residual sd of least squares with constant coefficients."""
     target = np.where(used, raw.response - raw.offset - centre, 0)
     if design.is_absorbed.any() and used.sum(axis=0).max() > 2 * len(basis):
@@ -85,13 +85,27 @@ def _with_prior(mean: np.ndarray, root: np.ndarray, k: int, prior: Normal) -> tu
     return mean + direction * (prior.mean - mean[k]), root
 
 
+def _centres(design: Design, raw: RegressionData, used: np.ndarray) -> np.ndarray:
+    """(V,) each variable's typical predictor, less the offset."""
+    found = []
+    for name, block in design.panel._variables.named_blocks(used.shape[1]).items():
+        if not (is_used := used[:, block]).any():
+            raise InputError(
+                f"No observation of '{name}' can be modelled. Check its values, or drop it from `variables`."
+            )
+        offset = np.broadcast_to(raw.offset, used.shape)[:, block]
+        found.append(design.family.centre(raw.response[:, block][is_used]) - offset[is_used].mean())
+    return np.array(found)
+
+
 def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
     """From data in the user's units, whose design is zero wherever the response is left out."""
     model, family = design.model, design.family
     used = ~np.isnan(raw.response)
     response = raw.response[used]
     offset = np.broadcast_to(raw.offset, used.shape)[used]
-    centre = (family.centre(response) - offset.mean()) * model.intercept
+    centres = _centres(design, raw, used) * model.intercept
+    centre = design.panel._variables.spread(centres, used.shape[1])
     centred = _standardizing_basis(design, raw, used, np.ones(len(design.columns), dtype=bool))
     # For a static slope, centring is a mere change of coordinates. For a moving one it changes the model,
     # since the slope's innovations then move the intercept.
@@ -99,7 +113,7 @@ def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
     unit = 1.0
     prior_sd = _LINK_PRIOR
     if family.is_continuous:
-        spread = float(np.sqrt(np.mean((response - offset - centre) ** 2)))
+        spread = float(np.sqrt(np.mean((response - offset - np.broadcast_to(centre, used.shape)[used]) ** 2)))
         unit = _residual_sd(design, raw, used, centred, centre) if response.size > 2 * len(basis) else spread
         if unit <= _EXACT * np.abs(response).max():
             if model.noise_sd is None and model.noise != "given":
@@ -109,14 +123,18 @@ def choose_scaling(design: Design, raw: RegressionData) -> Scaling:
                 )
             unit = model.noise_sd or 1.0
         prior_sd = _CONTINUOUS_PRIOR * max(spread, unit)
-    mean = centre * design.is_intercept
+    variables = [design.variable_of(k) for k in range(len(basis))]
+    mean = centres[variables] * design.is_intercept / design.units
     root = prior_sd * centred
     for k, column in enumerate(design.columns):
         if column.term.prior_sd is not None:
             root[:, k] *= column.term.prior_sd / root[k, k]
     for members, base in zip(design.summands, np.moveaxis(raw.base, 1, 0), strict=True):
         # A priori each summand carries an equal share of the mean.
-        mean[(members > 0) & design.is_logged] = centre - np.log(len(design.summands) * (base[used].mean() or 1.0))
+        for k in np.flatnonzero((members > 0) & design.is_logged).tolist():
+            series = design.series_of(k)
+            typical = base[:, series][used[:, series]].mean() or 1.0
+            mean[k] = centres[variables[k]] - np.log(len(design.summands) * typical)
     if model.prior_sd is not None:
         mean = np.zeros(len(mean))
         root = model.prior_sd * np.eye(len(mean))

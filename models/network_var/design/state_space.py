@@ -118,7 +118,7 @@ class StateSpace:
         the shared coefficient of each column that `is_loaded` is multiplied by one plus it."""
         columns = self.design.columns
         acts_on = [[column.term == term for column in columns] for term in self.design.effect_terms]
-        return np.reshape(acts_on, (len(self.effects), len(columns))) * self.scaling.scale
+        return np.reshape(acts_on, (len(self.effects), len(columns))) * self.scaling.scale / self.design.units
 
     @property
     def shapes(self) -> list[Parameter]:
@@ -226,6 +226,12 @@ class StateSpace:
         for index in np.flatnonzero(self.is_loading):
             factor[self.design.is_loaded] += values.effects[index]
         return factor
+
+    def shock_loadings(self, values: Hyperparameters) -> np.ndarray:
+        """(V or 0, N): how far each variable's common shock moves each series."""
+        factor, columns = self.node_factor(values), self.design.columns
+        found = [columns[k].within_group(factor[k]) for k in np.flatnonzero(self.design.is_shock)]
+        return np.reshape(found, (-1, self.nodes))
 
     def errors(self, values: Hyperparameters, shift: Any = 0.0) -> np.ndarray:
         """Continuous observations less their predictor when the states are zero; zero where they are left out."""

@@ -14,6 +14,7 @@ from spillover.models.network_var.filtering import spillover_checks
 from spillover.models.network_var.filtering.empirical_bayes import Blocks
 from spillover.models.network_var.filtering.filter import Smoother
 from spillover.models.parts.evolutions import drift_prior
+from spillover.models.selection.variables import scales_of
 
 _MOST_LOST = 0.5  # the share of observations left unmodelled from which a note becomes a warning
 _GRID = np.linspace(-9, 6, 61)  # log innovation sds about the prior's scale, which hold over 99% of its mass
@@ -46,9 +47,33 @@ def notes_and_warnings(smoother: Smoother, cells_used: int) -> tuple[list[str], 
     return notes, warnings
 
 
+def _on_variables(space: StateSpace) -> str:
+    panel = space.panel
+    if not panel.variables:
+        return ""
+    first, second = panel.variables[:2]
+    note = (
+        f"A coefficient's brackets name the variable that it explains: in a name such as own_{second}_lag1[{first}], a "
+        f"node's last {second} explains its {first}. The errors of different variables are taken to be independent, so "
+        "one moves another only from the next time step."
+    )
+    if ((scales := scales_of(panel)) == 1).all():
+        return note
+    sizes = ", ".join(f"{name} {scale:.3g}" for name, scale in zip(panel.variables, scales, strict=True))
+    return (
+        f"{note} The coefficients are in the variables' own units. The noise, the common shocks and the node effects "
+        f"are in units of each variable's typical error: {sizes}."
+    )
+
+
 def _notes(space: StateSpace) -> list[str]:
     panel, model, noise = space.panel, space.model, space.noise
     looks_counted = space.family.is_continuous and panel.transform.is_identity
+    counted_variables = [
+        name
+        for name, each in zip(panel.variables, panel._by_variable(), strict=False)
+        if space.family.is_continuous and each.transform.kind == "none" and each._own_screening.are_counts
+    ]
     conditions = {
         "A missing lag was replaced by its expectation under a linear approximation of the model, which the intervals "
         "take as known.":
@@ -69,9 +94,13 @@ def _notes(space: StateSpace) -> list[str]:
         "The slopes are centred, so the intercept's state_sd and its probability of moving refer to the prediction at "
         "the regressors' means.":
             model.center,
+        _on_variables(space): True,
         space.observation.note: True,
         "The data look like counts: consider the poisson or negative-binomial family (`family`).":
             looks_counted and not any(((y < 0) | (y % 1 > 0)).any() for y in panel.values),
+        f"The values of {listing(counted_variables)} look like counts, and were modelled as continuous, since one "
+        "model has one family.":
+            counted_variables,
     }  # fmt: skip
     return [note for note, holds in conditions.items() if note and holds]
 

@@ -42,17 +42,19 @@ def coupling(
     slope = loading @ products.node_sums(design, step_factor, score)
     added = np.zeros(slope.shape)
     for index in np.flatnonzero(space.is_loading):
-        # The loaded columns hardly differ by node, so for the curvature they are one multiple of the shock's.
-        shock, loaded = int(space.design.is_shock.argmax()), np.flatnonzero(space.design.is_loaded)
-        by_step = products.step_sums(design, node_factor**0, 1.0 * space.used)[:, loaded]
-        by_step /= np.maximum(space.used.sum(axis=1, keepdims=True), 1)
-        sizes = np.where(by_step[:, loaded == shock] > 0, by_step[:, loaded == shock], 1.0)[:, 0]
-        step_factor[:, shock] = np.vecdot(by_step, path[:, loaded]) / sizes
+        loaded = np.flatnonzero(space.design.is_loaded)
         slope[index] = products.node_sums(design, path * space.design.is_loaded, score).sum(axis=0)
-        # The shocks are estimates. Taken as known, they would let the loadings fit their errors.
-        with_states = np.matvec(covariance[..., loaded], by_step)
-        slope[index] -= weigh(products.predictor(design, with_states, node_factor)).sum(axis=0)
-        added[index] = np.vecdot(by_step, with_states[:, loaded]) @ weight
+        for shock in np.flatnonzero(space.design.is_shock).tolist():  # one for each variable
+            # The loaded columns hardly differ by node, so for the curvature they are one multiple of the shock's.
+            used, series = space.design.columns[shock].within_group(1.0 * space.used), space.design.series_of(shock)
+            by_step = products.step_sums(design, node_factor**0, used)[:, loaded]
+            by_step /= np.maximum(used.sum(axis=1, keepdims=True), 1)
+            sizes = np.where(by_step[:, loaded == shock] > 0, by_step[:, loaded == shock], 1.0)[:, 0]
+            step_factor[:, shock] = np.vecdot(by_step, path[:, loaded]) / sizes
+            # The shocks are estimates. Taken as known, they would let the loadings fit their errors.
+            with_states = np.matvec(covariance[..., loaded], by_step)
+            slope[index, series] -= weigh(products.predictor(design, with_states, node_factor)).sum(axis=0)[series]
+            added[index, series] = (np.vecdot(by_step, with_states[:, loaded]) @ weight)[series]
     effects = np.array([np.broadcast_to(each, space.nodes) for each in values.effects])
     return Coupling(design, loading, step_factor, node_factor, weigh, weight, respond, effects, slope, added)
 
@@ -72,7 +74,7 @@ def improved(space: StateSpace, linked: Coupling, values: Hyperparameters) -> Hy
     step = EffectPosterior(linked, np.array(values.effect_sds)).newton_step(_ROUGH_GAIN * linked.effects.size)[0]
     if not space.family.is_continuous:
         step /= np.maximum(np.abs(linked.of_effects(step)).max(axis=0) / _LONGEST_STEP, 1)
-        step -= step.mean(axis=1, keepdims=True)
+        step -= space.panel._variables.means(step)
     return values._replace(effects=tuple(linked.effects + step))
 
 
@@ -90,7 +92,7 @@ def first_guess(space: StateSpace) -> Hyperparameters:
     effects = np.zeros((len(terms), space.nodes))
     effects[chosen] = slopes
     effects[[term.is_intercept for term in terms]] = intercepts
-    effects -= effects.mean(axis=1, keepdims=True)
+    effects -= space.panel._variables.means(effects)
     values = values._replace(effects=tuple(effects))
     for name, spread in zip(space.effects, effects.std(axis=1), strict=True):
         if (parameter := space.parameters[f"{name}_sd"]).is_free:

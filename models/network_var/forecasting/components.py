@@ -16,6 +16,7 @@ from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.forecasting.predictive import PathDraws
 from spillover.models.parts.links import LagEffect
 from spillover.models.parts.past import Past, StepInputs
+from spillover.models.selection.variables import scales_of
 
 _ATTRIBUTED = (
     "Under this link the mean is not a sum, so the split is an attribution. The endemic part is the mean at lags of "
@@ -48,7 +49,7 @@ def _parts(
         for term, coefficient in design.by_term(coefficients, inputs).items()
         if term.is_feedback or term.is_contemporaneous
     }
-    shock = sum(coefficients[k] for k in np.flatnonzero(design.is_shock))
+    shock = sum(design.columns[k].within_group(coefficients[k]) for k in np.flatnonzero(design.is_shock))
     split = design.link.split(predictor, list(lags.values()), shock, design.sizes_at(inputs.position))
     parts = {"endemic": space.family.mean(predictor) - sum(split), "own": 0.0}
     for term, part in zip(lags, split, strict=True):
@@ -58,21 +59,22 @@ def _parts(
 
 
 def components(space: StateSpace, draws: PathDraws) -> Components:
-    design, count = space.design, len(draws.coefficients)
+    design, count, variables = space.design, len(draws.coefficients), space.panel._variables
     linear = design.linear(draws.coefficients)
     reported = 1 - np.reshape(space.observation.zero_share(draws.values), (-1, 1, 1))
     used = space.used & ~np.isnan(space.panel.values[space.start :])
+    scales = variables.spread(scales_of(space.panel), space.nodes)[:, None]
     by_node, by_time, means = np.zeros(()), [], []
     for t, ((past, inputs), zeros) in enumerate(zip(design.walk(space.start), _pasts_of_zeros(space), strict=True)):
         with np.errstate(divide="ignore", invalid="ignore"):  # where an observation is not modelled
             parts = _parts(space, draws, linear[:, t], past, zeros, inputs)
         stacked = np.stack([np.broadcast_to(each, (count, space.nodes)) for each in parts.values()], axis=-1)
-        stacked = np.where(used[t, :, None], stacked * reported, 0.0)
+        stacked = np.where(used[t, :, None], stacked * reported * scales, 0.0)
         by_node = by_node + stacked
-        by_time.append(stacked.sum(axis=1))
+        by_time.append(np.stack([stacked[:, each].sum(axis=1) for each in variables.blocks(space.nodes)], axis=1))
         means.append(np.where(used[t, :, None], stacked.mean(axis=0), np.nan))
     notes = [_ATTRIBUTED] if design.link.is_linear and not space.family.is_continuous else []
-    if space.panel.transform.spread is not None:
+    if space.panel.transform.centre is not None:
         notes.append(_STANDARDISED)
     elif (space.panel.values < 0).any():
         notes.append(_SIGNED)

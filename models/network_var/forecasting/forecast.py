@@ -25,6 +25,7 @@ class SimulatedPaths(NamedTuple):
     is_unstable: np.ndarray  # (draw,)
     n_incomplete: int  # time steps whose missing values had to be drawn first
     cap: float
+    log_weights: np.ndarray | float = 0.0  # as in `Paths`
 
 
 def onward(
@@ -37,6 +38,7 @@ def onward(
     *,
     damping: float = 1.0,
     cap: float | None = None,
+    given: np.ndarray | None = None,
     **unknown: Any,
 ) -> SimulatedPaths:
     design, panel = space.design, space.panel
@@ -57,11 +59,13 @@ def onward(
     # Only differences need the completed time steps afterwards, to find their levels.
     kept = horizon + n_incomplete * panel.transform.steps_lost
     paths = np.empty((start.paths, kept, space.nodes))
-    for step, simulated in enumerate(simulator.onward(start, past, steps, n_incomplete, horizon, pull)):
+    log_weights: np.ndarray | float = 0.0
+    for step, simulated in enumerate(simulator.onward(start, past, steps, n_incomplete, horizon, pull, given)):
+        log_weights = log_weights + simulated.log_weights
         paths[:, max(step - (n_incomplete + horizon - kept), 0)] = simulated.values
     is_capped = np.broadcast_to(simulator.is_capped, start.paths)
     is_unstable = _is_unstable(space, start.position.states, damping)
-    return SimulatedPaths(paths, is_capped, is_unstable, n_incomplete, simulator.cap)
+    return SimulatedPaths(paths, is_capped, is_unstable, n_incomplete, simulator.cap, log_weights)
 
 
 def _resting(space: StateSpace) -> np.ndarray:
@@ -75,7 +79,8 @@ def _resting(space: StateSpace) -> np.ndarray:
 def _is_unstable(space: StateSpace, states: np.ndarray, damping: float) -> np.ndarray:
     """With rows of W that sum to one, lag coefficients that sum past one amplify any common movement."""
     is_normalised = all(each.normalize for each in space.panel.networks.values())
-    if space.model.by_group or space.model.raw_lags or space.family.is_bounded or not is_normalised:
+    is_split = space.model.by_group or space.panel.variables
+    if is_split or space.model.raw_lags or space.family.is_bounded or not is_normalised:
         return np.zeros(len(states), dtype=bool)
     design, last = space.design, len(space.panel.times) - 1
     linear = space.linear_coefficients(states).T[..., None]
@@ -117,4 +122,4 @@ def with_diagnostics(paths: SimulatedPaths, remedy: str = EXPLOSIVE_REMEDY) -> P
             f"The lag coefficients sum to more than 1 with probability {unstable:.2f}, so the forecast is "
             f"explosive: it grows without limit. {remedy}"
         )
-    return Paths(paths.values, notes, warnings, remedy)
+    return Paths(paths.values, notes, warnings, remedy, paths.log_weights)

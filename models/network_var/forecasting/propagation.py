@@ -102,12 +102,18 @@ class LinearPropagation(Propagation):
                 stage = route.distance or design.stage_of(route.network)
                 for order, weight in term.lag_weights(design.first_step).items():
                     scale = weight * slope * route.by_target
-                    yield OperatorTerm(order, scale, route.network, term.hops, stage, route.by_source)
+                    yield OperatorTerm(
+                        order, scale, route.network, term.hops, stage, route.by_source, self._gatherings[term]
+                    )
 
     @cached_property
     def _routes(self) -> dict[Term, list[Route]]:
         decay = np.broadcast_to(self.draws.values.decay, len(self.draws.coefficients))
         return {term: term.routes(decay) for term in self.space.design.node_terms}
+
+    @cached_property
+    def _gatherings(self) -> dict[Term, sparse.csr_array | None]:
+        return {term: term.gathering(self.space.nodes) for term in self.space.design.node_terms}
 
     def _covariates(self, t: int) -> dict[str, list[OperatorTerm]]:
         found: dict[str, list[OperatorTerm]] = {}
@@ -132,7 +138,7 @@ class LinearPropagation(Propagation):
     def _noise(self, t: int) -> np.ndarray:
         variance = self.variance[t % len(self.variance)]
         own = self.space.observation.covariance(variance, self.values, self._inputs(t + self.space.start))
-        return own + np.outer(self._shock_sds(t), self._shock_sds(t))
+        return own + self._shock_sds(t).T @ self._shock_sds(t)
 
     def _noise_times(self, t: int, vector: np.ndarray) -> np.ndarray:
         """With A the whitening and D the variances, the errors' own covariance is A^-1 D A^-T."""
@@ -155,12 +161,14 @@ class LinearPropagation(Propagation):
             return solution
 
         own = undone(whitening.apply, self.variance[t % len(self.variance)] * undone(whitening.transposed, vector))
-        return own + self._shock_sds(t) * (self._shock_sds(t) @ vector)
+        return own + (self._shock_sds(t) @ vector) @ self._shock_sds(t)
 
     def _shock_sds(self, t: int) -> np.ndarray:
-        space, is_shock = self.space, self.space.design.is_shock
-        size = space.data.design[t, is_shock].max(initial=0) or 1.0 if space.model.volatile_shock else 1.0
-        return self.values.shock_sd * size * space.node_factor(self.values)[is_shock].sum(axis=0)
+        """(V or 0, N): the sd that each variable's common shock gives each series."""
+        space = self.space
+        sizes = space.data.design[t, space.design.is_shock].max(axis=1, keepdims=True, initial=0)
+        sizes = np.where((sizes > 0) & space.model.volatile_shock, sizes, 1.0)
+        return self.values.shock_sd * sizes * space.shock_loadings(self.values)
 
     def at(self, positions: Sequence[int]) -> Iterator[Operator]:
         size = self.space.nodes
@@ -220,7 +228,7 @@ class DiscretePropagation(LinearPropagation, NonlinearPropagation):
     def _noise(self, t: int) -> np.ndarray:
         variance = np.fmax(self._family.variance(self._means, self.values.shape), _LEAST_VARIANCE)
         shock_sds = self._shock_sds(t) * self._means / self.units
-        return np.diag(variance / self.units**2) + np.outer(shock_sds, shock_sds)
+        return np.diag(variance / self.units**2) + shock_sds.T @ shock_sds
 
     def _noise_times(self, t: int, vector: np.ndarray) -> np.ndarray:
         return self._noise(t) @ vector

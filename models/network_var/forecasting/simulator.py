@@ -108,9 +108,10 @@ class Simulator:
         n_incomplete: int,
         horizon: int,
         damping: Damping | None = None,
+        given: np.ndarray | None = None,
     ) -> Iterator[Simulated]:
         """First the missing values of `n_incomplete` observed time steps, under the last states; then `horizon` new
-        ones, over which the `damping` compounds."""
+        ones, over which the `damping` compounds, and on which the (horizon, N) `given` values are imposed."""
         space, position = self.space, start.position
         noise_sd = start.noise_sd(space, horizon, self.rng)
         for ahead, inputs in zip(range(1 - n_incomplete, horizon + 1), steps, strict=False):
@@ -118,6 +119,7 @@ class Simulator:
                 position = space.states.moved(position, self.values, inputs.gap, self.rng)
                 linear = space.linear_coefficients(position.states)
                 found = self.step(past, inputs, linear, noise_sd[ahead - 1], damping.after(ahead) if damping else None)
+                found = found if given is None else found.imposed(given[ahead - 1])
             else:
                 found = self._completed(past, inputs, space.linear_coefficients(position.states), noise_sd[0])
             yield found

@@ -6,6 +6,7 @@ import xarray as xr
 
 from spillover.models.core import summaries
 from spillover.models.core.findings import (
+    CrossEffect,
     DistanceDecay,
     Finding,
     Interval,
@@ -17,6 +18,7 @@ from spillover.models.core.findings import (
     Spillover,
 )
 from spillover.models.network_var.design.regressors import Design
+from spillover.models.parts.terms.cross import CrossLag
 from spillover.models.parts.terms.spatial import Modifier, NetworkRegressor
 
 _CONSTANT = 1e-6  # a path whose range is below this share of its sd is constant but for rounding
@@ -39,6 +41,8 @@ def _on_column(design: Design, k: int, estimate: Interval, is_average: bool) -> 
         return Modification(name, estimate, term.covariate, term.parent.name, not design.link.is_linear)
     if isinstance(term, NetworkRegressor):
         return NeighboursCovariate(name, estimate, term.covariate)
+    if isinstance(term, CrossLag) and not term.network and term.order == 1:
+        return CrossEffect(name, estimate, is_average, term.variable, design.panel.variables[design.variable_of(k)])
     if not design.is_network[k]:
         return None
     network = design.networks[getattr(term, "network", "")]

@@ -185,11 +185,15 @@ class NetworkWhitening(Whitening):
 class NetworkNoise(SimultaneousObservations):
     """Along the panel's networks of these `names`."""
 
-    note = (
-        "Neighbours' dependence within a time step is taken to be correlated errors, which do not travel. If it is "
-        "spillover, fit a contemporaneous lag (`network_lags=(0, 1)`). Without covariates the data can hardly tell the "
-        "two apart, yet the choice decides the impulse responses."
-    )
+    @cached_property
+    def note(self) -> str:  # type: ignore[override]
+        note = "Neighbours' dependence within a time step is taken to be correlated errors, which do not travel."
+        if self.panel.variables:  # a contemporaneous lag takes one variable
+            return note
+        return (
+            f"{note} If it is spillover, fit a contemporaneous lag (`network_lags=(0, 1)`). Without covariates the "
+            "data can hardly tell the two apart, yet the choice decides the impulse responses."
+        )
 
     def __init__(self, family: Family, panel: Panel, names: Sequence[str]) -> None:
         super().__init__(family, panel)

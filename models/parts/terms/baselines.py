@@ -164,7 +164,7 @@ class PanelProfileMove(ProfileMove):
 
     def own(self, past: Past) -> np.ndarray:
         moves = super().own(past)
-        return np.broadcast_to(moves.mean(axis=-1, keepdims=True), moves.shape)
+        return np.broadcast_to(past.variables.means(moves), moves.shape)
 
 
 class ProfileGap(ProfileMove):

@@ -48,6 +48,19 @@ class Term(ABC):
         """With any constant that it takes from the first fit's (T, N) values, on the scale on which lags enter."""
         return self
 
+    def fitted_to_each(self, values: list[np.ndarray]) -> "Term":
+        """The same, given each variable's values."""
+        return self.fitted_to(np.hstack(values) if len(values) > 1 else values[0])
+
+    def acts_on(self, variable: int) -> bool:
+        """Whether it is in this variable's equation."""
+        return True
+
+    def unit(self, scales: np.ndarray, variable: int) -> float:
+        """The factor on its column in this variable's equation that keeps its coefficient in the user's units, when
+        each variable has been divided by its scale."""
+        return float(1 / scales[variable])
+
     @property
     def is_net(self) -> bool:
         """Whether it is net of its baseline already, so that neither `within` nor the priors centre it."""
@@ -131,6 +144,22 @@ class NodeTerm(Term):
     def selectors(self) -> set[str]:
         return super().selectors | ({"network", self.network} if self.network else {"own"})
 
+    @property
+    def variable(self) -> str | None:
+        """The one that it reads, of several; None for each series' own."""
+        return None
+
+    def unit(self, scales: np.ndarray, variable: int) -> float:
+        return 1.0
+
+    def gathered(self, values: np.ndarray) -> np.ndarray:
+        """For each series, the one among these (..., N) values that it reads at its own node."""
+        return values
+
+    def gathering(self, size: int) -> sparse.csr_array | None:
+        """`gathered` as a matrix; None for the identity."""
+        return None
+
     def routes(self, decay: Any) -> list["Route"]:
         """The matrices through which it reaches a node, for impulse responses."""
         return [Route(self.network)]
@@ -156,6 +185,9 @@ class CommonShock(Term):
 
     kind = "common_shock"
     is_shock = True
+
+    def unit(self, scales: np.ndarray, variable: int) -> float:
+        return 1.0
 
     def column(self, past: Past, inputs: StepInputs) -> np.ndarray | float:
         return 1.0
@@ -298,4 +330,6 @@ class FactorLag(MeanLag):
     def own(self, past: Past) -> np.ndarray:
         assert past.contrasts is not None
         lag = past.lag(self.order)
-        return np.broadcast_to((lag @ past.contrasts[self.number - 1])[..., None], lag.shape)
+        pairs = zip(past.variables.split(lag), past.variables.split(past.contrasts[self.number - 1]), strict=True)
+        factors = np.stack([values @ weights for values, weights in pairs], axis=-1)
+        return np.broadcast_to(past.variables.spread(factors, lag.shape[-1]), lag.shape)

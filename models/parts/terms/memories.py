@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from spillover.data.variables import Variables
 from spillover.models.parts.past import Past, RunningSummary, StepInputs
 from spillover.models.parts.terms.basic import CommonShock, NodeTerm
 
@@ -75,7 +76,7 @@ class MeanChanges(RunningSummary):
     def after(self, values: np.ndarray, past: Past) -> "MeanChanges":
         if not past.recent:
             return self
-        change = (past.transformed(values) - past.lag(1)).mean(axis=-1, keepdims=True)
+        change = past.variables.means(past.transformed(values) - past.lag(1))
         return MeanChanges(self.sums.after(change**2, VOLATILITY_DECAY))
 
     def with_last_shifted(self, change: np.ndarray) -> "MeanChanges":
@@ -88,21 +89,25 @@ class VolatileShock(CommonShock):
 
     running_summary = MeanChanges
 
-    typical_square: float = 1.0
+    typical_squares: tuple[float, ...] = (1.0,)  # by variable
 
     def fitted_to(self, values: np.ndarray) -> "VolatileShock":
         changes = np.diff(values, axis=0)
         counts = (~np.isnan(changes)).sum(axis=1)
         squares = (np.nansum(changes, axis=1)[counts > 0] / counts[counts > 0]) ** 2
         # A median, since a few extreme changes can dominate a mean.
-        return VolatileShock(
-            float(np.median(squares)) / _MEDIAN_SQUARE if squares.any() and np.median(squares) else 1.0
-        )
+        typical = float(np.median(squares)) / _MEDIAN_SQUARE if squares.any() and np.median(squares) else 1.0
+        return VolatileShock((typical,))
+
+    def fitted_to_each(self, values: list[np.ndarray]) -> "VolatileShock":
+        return VolatileShock(tuple(self.fitted_to(each).typical_squares[0] for each in values))
 
     def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
         sums = past.summary(MeanChanges).sums
         unseen = np.maximum(1 / (1 - VOLATILITY_DECAY) - sums.weight, 0)  # the weight of time steps before the first
-        recent = (1 - VOLATILITY_DECAY) * (sums.total / self.typical_square + unseen)
+        typical = np.array(self.typical_squares)
+        typical = past.variables.spread(typical, sums.total.shape[-1]) if sums.total.shape[-1] > 1 else typical[:1]
+        recent = (1 - VOLATILITY_DECAY) * (sums.total / typical + unseen)
         return np.sqrt(_STEADY_SHARE + (1 - _STEADY_SHARE) * recent)
 
 
@@ -112,16 +117,19 @@ class SlowMeans(RunningSummary):
 
     own: WeightedSums = field(default_factory=WeightedSums)
     panel: WeightedSums = field(default_factory=WeightedSums)
+    variables: Variables = field(default_factory=Variables)
 
     def after(self, values: np.ndarray, past: Past) -> "SlowMeans":
         seen = ~np.isnan(values)
-        mean = np.nansum(values, axis=-1, keepdims=True) / np.maximum(seen.sum(axis=-1, keepdims=True), 1)
+        mean = past.variables.sums(np.where(seen, values, 0)) / np.maximum(past.variables.sums(seen), 1)
         return SlowMeans(
-            self.own.after(values, LEVEL_DECAY), self.panel.after(np.where(seen, mean, np.nan), LEVEL_DECAY)
+            self.own.after(values, LEVEL_DECAY),
+            self.panel.after(np.where(seen, mean, np.nan), LEVEL_DECAY),
+            past.variables,
         )
 
     def with_last_shifted(self, change: np.ndarray) -> "SlowMeans":
-        return SlowMeans(self.own.plus(change), self.panel.plus(change.mean()))
+        return SlowMeans(self.own.plus(change), self.panel.plus(self.variables.means(change)), self.variables)
 
 
 class Level(NodeTerm):

@@ -69,6 +69,12 @@ class Modifier(Term):
     def modifies(self) -> Term:
         return self.parent
 
+    def acts_on(self, variable: int) -> bool:
+        return self.parent.acts_on(variable)
+
+    def unit(self, scales: np.ndarray, variable: int) -> float:
+        return self.parent.unit(scales, variable)
+
     @property
     def selectors(self) -> set[str]:
         return {self.name, self.kind, "network" if self.parent.network else "own"}

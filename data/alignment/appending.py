@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from spillover.data.assembly import on_calendar
+from spillover.data.alignment.assembly import on_calendar
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.io import frames
 from spillover.data.io.layouts import Wide

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,14 @@ from spillover.data.io import frames
 from spillover.data.io.layouts import Wide
 from spillover.data.io.network_files import ListedNetwork
 from spillover.data.io.place_files import read_features
+from spillover.data.io.variables import one_variable
 from spillover.data.labels import as_names, locate, positions_of, whole_names
 from spillover.data.network import Network
 from spillover.data.places import joining, shapes
 from spillover.data.places.neighbours import Neighbourhood
 from spillover.data.places.shapes import Features, Places
 from spillover.data.screening.problems import Problem
+from spillover.data.variables import Variables
 
 
 @dataclass
@@ -95,6 +97,38 @@ def select_series(
         each for network in networks.values() for each in network.order_problems(kept) or network.order_problems(series)
     ]
     return frame.drop(columns=unused) if len(unused) else frame, dropped.append([unknown, left_out, unused]).unique()
+
+
+class Selection(NamedTuple):
+    frame: pd.DataFrame  # the series to model, as numbers
+    excluded: pd.Index  # the names of the nodes and columns that are left out
+    listed: Wide  # the table of one variable, with all its nodes
+
+
+def select_nodes(
+    wide: Wide,
+    variables: Variables,
+    exclude: Iterable[str],
+    networks: dict[str, Network],
+    covariates: Any,
+    mapping: MapOptions,
+) -> Selection:
+    """`select_series` for each variable. A node that one of them leaves out is left out of all."""
+    if not variables:
+        return Selection(*select_series(wide, exclude, networks, covariates, mapping), wide)
+    exclude = exclude if isinstance(exclude, str) else list(exclude)
+    asked = whole_names(exclude, wide.frame.columns) if isinstance(exclude, str) else exclude
+    if series := [name for name in asked if name in wide.frame.columns]:
+        raise InputError(
+            f"{listing(series)} cannot be excluded alone, since every node has every variable. Exclude the whole "
+            "node, or leave that series' cells empty."
+        )
+    parts = [one_variable(wide, variables, block) for block in variables.blocks(wide.frame.shape[1])]
+    found = [select_series(each, exclude, networks, covariates, mapping) for each in parts]
+    excluded = found[0][1].append([names for _, names in found[1:]]).unique()
+    frame = pd.concat([each.drop(columns=excluded, errors="ignore") for each, _ in found], axis=1)
+    nodes = frame.columns[: frame.shape[1] // variables.count]
+    return Selection(frame.set_axis(variables.series_of(nodes), axis=1), excluded, parts[0])
 
 
 def on_calendar(frame: pd.DataFrame, times: pd.Index, fill: float | None, notes: list[str]) -> np.ndarray:

@@ -1,0 +1,139 @@
+"""Reading the values that a scenario assumes, onto a forecast's time steps and nodes."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spillover.data.dialect import Layout, assuming
+from spillover.data.errors import InputError, counted, listing
+from spillover.data.io import frames
+from spillover.data.io.layouts import Wide
+from spillover.data.io.time_columns import time_likeness
+from spillover.data.io.variables import as_stacked
+from spillover.data.labels import as_names, locate, positions_of, unique_names
+from spillover.data.panel import Panel
+from spillover.data.readers import read_in_layout
+from spillover.data.time.calendar import labels_like, on_grid
+
+_WHERE = "The scenario"
+
+
+def _by_node(given: Mapping[Any, Any], times: pd.Index) -> pd.DataFrame:
+    """Each node has one value for all the time steps, a list from the first on, or values by time."""
+    columns = {}
+    for node, path in given.items():
+        if isinstance(path, Mapping | pd.Series):
+            path = pd.Series(path)
+            columns[node] = path.set_axis(times[_steps(path.index, times, _WHERE)])
+            continue
+        values = [path] * len(times) if np.ndim(path) == 0 else list(path)
+        if len(values) > len(times):
+            raise InputError(
+                f"{_WHERE} has {len(values)} values for '{node}', but the forecast has "
+                f"{counted(len(times), 'time step')}. Lengthen the horizon."
+            )
+        columns[node] = pd.Series(values, times[: len(values)], dtype=object)
+    return pd.DataFrame(columns, times)
+
+
+def _steps(labels: pd.Index, times: pd.Index, where: str, header: str = "") -> np.ndarray:
+    """The positions of time labels, or of horizons under that header."""
+    if str(header or labels.name).strip().lower() == "horizon":
+        steps = pd.Index(np.arange(1.0, len(times) + 1)).get_indexer(pd.to_numeric(labels, errors="coerce"))
+        what, span = "horizon", f"1 to {len(times)}"
+    else:
+        steps = times.astype(str).get_indexer(labels.astype(str))
+        if (steps < 0).any():
+            steps = times.get_indexer(on_grid(labels_like(labels, times, where), times))
+        what, span = "time", " to ".join(times.astype(str)[[0, -1]])
+    if (steps < 0).any():
+        raise InputError(
+            f"{where} has the {what} {listing(labels[steps < 0].astype(str))}, but the forecast covers {span}. "
+            "Remove it, or lengthen the horizon."
+        )
+    if (is_repeated := pd.Index(steps).duplicated()).any():
+        raise InputError(f"{where} has more than one row for the {what} {labels[is_repeated][0]}. Keep one.")
+    return steps
+
+
+def _matches(names: Any, nodes: pd.Index) -> int:
+    return int((positions_of(as_names(pd.unique(names)), nodes) >= 0).sum())
+
+
+def _layout(panel: Panel, table: pd.DataFrame) -> Layout:
+    """A scenario may have too few rows to show its layout, so this goes by where the panel's names are. No blank is
+    filled, and any of the variables may be left out."""
+    plain = Layout(missing_values=panel.layout.missing_values)
+    if table.columns.nlevels > 1:
+        return panel.layout_for(table)._replace(fill=None)
+    if _matches(table.columns, panel.nodes):
+        return plain._replace(nodes_in="columns")
+    own = panel.layout_for(table)._replace(fill=None)
+    headers = as_names(table.columns)
+    present = [name for name in panel.variables if name in headers or (table == name).any(axis=None)]
+    if own.columns or own.where or (present and len(headers) > 3):
+        return own._replace(variables=present or None)
+    if len(headers) == 3:
+        counts = [_matches(table.iloc[:, at], panel._sites.union(panel.nodes)) for at in (0, 1)]
+        time, node = (headers[1], headers[0]) if counts[0] > counts[1] else headers[:2]
+        if present or (any(counts) and not time_likeness(headers[1:])):
+            return plain._replace(columns=[time, node, *headers[2:].difference(present)], variables=present or None)
+    return plain
+
+
+def _of_table(given: Any, panel: Panel, times: pd.Index) -> Wide:
+    if isinstance(given, pd.Series) and given.index.nlevels > 1:
+        given = given.to_frame("value" if given.name is None else given.name)
+    table = frames.as_table(given, _WHERE)
+    if table.index.nlevels > 1:
+        table = table.reset_index()
+    has_times = table.index.name or table.index.dtype.kind != "i" or table.index.isin(times).all()
+    if table.empty or has_times or as_names(table.columns).isin(panel.nodes).all():
+        return Wide(table, _WHERE, Layout())
+    table = table.rename(columns=str)
+    return as_stacked(table, _layout(panel, table), is_file=True)
+
+
+def _as_wide(given: Any, panel: Panel, times: pd.Index) -> Wide:
+    if isinstance(given, Mapping):
+        return Wide(_by_node(given, times), _WHERE, Layout())
+    if isinstance(given, np.ndarray):
+        if given.shape != (len(times), len(panel.nodes)):
+            raise InputError(f"{_WHERE} as an array must be {len(times)} x {len(panel.nodes)}, not {given.shape}.")
+        return Wide(pd.DataFrame(given, times, panel.nodes), _WHERE, Layout())
+    if isinstance(given, str | os.PathLike):
+        wide = read_in_layout(Path(given), partial(_layout, panel))
+    else:
+        wide = _of_table(given, panel, times)
+    if panel.variables and len(only := wide.layout.variables or ()) == 1:
+        wide.frame = wide.frame.add_suffix(f":{only[0]}")
+        wide.absent = None if wide.absent is None else wide.absent.add_suffix(f":{only[0]}")
+        wide.other_names = {}
+    return wide
+
+
+def read_scenario(given: Any, panel: Panel, times: pd.Index, notes: list[str]) -> np.ndarray:
+    """(time, node) values, NaN where they are free."""
+    found = np.full((len(times), len(panel.nodes)), np.nan)
+    with assuming(dates=panel.date_order):
+        wide = _as_wide(given, panel, times)
+        if wide.frame.empty:
+            return found
+        where = wide.origin
+        steps = _steps(wide.frame.index, times, where, wide.time_header)
+    wide.name_like([panel.nodes])
+    if panel.variables and len(bare := as_names(wide.frame.columns).intersection(panel._sites)):
+        raise InputError(
+            f"{where} does not say which of the variables of '{bare[0]}' it gives. Name the series, as in "
+            f"'{bare[0]}:{panel.variables[0]}'."
+        )
+    nodes = locate(unique_names(wide.frame.columns, where), panel.nodes, where, notes)
+    unique_names(panel.nodes[nodes], where)
+    values = frames.numeric(wide.frame, wide).to_numpy()
+    found[np.ix_(steps, nodes)] = values if wide.absent is None else np.where(wide.absent, np.nan, values)
+    return found
