@@ -10,12 +10,22 @@ import numpy as np
 import pandas as pd
 
 from spillover.data.dialect import Layout, assuming
-from spillover.data.errors import InputError, counted, listing
+from spillover.data.errors import InputError, counted, listing, with_near_matches
+from spillover.data.headers import TIME_HEADERS
 from spillover.data.io import frames
 from spillover.data.io.layouts import Wide
 from spillover.data.io.time_columns import time_likeness
 from spillover.data.io.variables import as_stacked
-from spillover.data.labels import as_names, locate, positions_of, unique_names
+from spillover.data.labels import (
+    are_numbers,
+    as_names,
+    find_column,
+    header_key,
+    locate,
+    origin,
+    positions_of,
+    unique_names,
+)
 from spillover.data.panel import Panel
 from spillover.data.readers import read_in_layout
 from spillover.data.time.calendar import labels_like, on_grid
@@ -61,29 +71,55 @@ def _steps(labels: pd.Index, times: pd.Index, where: str, header: str = "") -> n
     return steps
 
 
-def _matches(names: Any, nodes: pd.Index) -> int:
-    return int((positions_of(as_names(pd.unique(names)), nodes) >= 0).sum())
+def _share_known(names: Any, nodes: pd.Index) -> float:
+    return float((positions_of(as_names(pd.unique(names)), nodes) >= 0).mean()) if len(names) else 0.0
+
+
+def _variables_in(panel: Panel, table: pd.DataFrame) -> tuple[list[str], list[Any]]:
+    """The variables that it gives, as columns of values or as labels in one column; and those columns."""
+    columns = {name: find_column(table, header_key(name)) for name in panel.variables}
+    if found := {name: column for name, column in columns.items() if column is not None}:
+        return list(found), list(found.values())
+    for column in table.columns if panel.variables else ():
+        labels = as_names(table[column].dropna().unique())
+        if labels.isin(panel.variables).any():
+            _refuse_variables(labels.difference(panel.variables), panel, table)
+            return [name for name in panel.variables if name in labels], [column]
+    return [], []
+
+
+def _refuse_variables(unknown: Any, panel: Panel, table: pd.DataFrame) -> None:
+    if len(unknown):
+        raise InputError(
+            f"{origin(table, _WHERE)} gives {with_near_matches(unknown, panel.variables)}, but the fit's variables are "
+            f"{listing(panel.variables)}. Correct or remove it."
+        )
 
 
 def _layout(panel: Panel, table: pd.DataFrame) -> Layout:
     """A scenario may have too few rows to show its layout, so this goes by where the panel's names are. No blank is
     filled, and any of the variables may be left out."""
-    plain = Layout(missing_values=panel.layout.missing_values)
-    if table.columns.nlevels > 1:
-        return panel.layout_for(table)._replace(fill=None)
-    if _matches(table.columns, panel.nodes):
+    plain, own = Layout(missing_values=panel.layout.missing_values), panel.layout_for(table)._replace(fill=None)
+    if table.columns.nlevels > 1 or not table.columns.is_unique:
+        return own
+    if _share_known(table.columns, panel.nodes):
         return plain._replace(nodes_in="columns")
-    own = panel.layout_for(table)._replace(fill=None)
-    headers = as_names(table.columns)
-    present = [name for name in panel.variables if name in headers or (table == name).any(axis=None)]
-    if own.columns or own.where or (present and len(headers) > 3):
+    present, of_variables = _variables_in(panel, table)
+    if own.columns or own.where:
         return own._replace(variables=present or None)
-    if len(headers) == 3:
-        counts = [_matches(table.iloc[:, at], panel._sites.union(panel.nodes)) for at in (0, 1)]
-        time, node = (headers[1], headers[0]) if counts[0] > counts[1] else headers[:2]
-        if present or (any(counts) and not time_likeness(headers[1:])):
-            return plain._replace(columns=[time, node, *headers[2:].difference(present)], variables=present or None)
-    return plain
+    keys = [name for name in table.columns if name not in of_variables]
+    shares = {name: _share_known(table[name], panel._sites.union(panel.nodes)) for name in keys}
+    if len(keys) < 2 or not (present or (len(keys) == 3 and any(shares.values()))):
+        return plain
+    time = find_column(table, "horizon", *TIME_HEADERS) or max(keys, key=lambda name: time_likeness(table[name], name))
+    node = max((name for name in keys if name != time), key=shares.__getitem__)
+    rest = [name for name in keys if name not in (time, node)]
+    if find_column(table, *map(header_key, present)) is not None:
+        _refuse_variables([name for name in rest if are_numbers(table[name])], panel, table)
+        rest = []
+    if len(rest) > 1 or (not present and time_likeness(table.columns[1:])):
+        return plain._replace(variables=present or None)
+    return plain._replace(columns=[str(each) for each in (time, node, *rest)], variables=present or None)
 
 
 def _of_table(given: Any, panel: Panel, times: pd.Index) -> Wide:

@@ -90,11 +90,14 @@ class Variables:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Of (..., N) values over each variable's nodes, which broadcast to the series again."""
-        return self.spread(values.reshape(*values.shape[:-1], self.count, -1).sum(axis=-1), values.shape[-1])
+        return self.spread(self._by_variable(values).sum(axis=-1), values.shape[-1])
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Likewise."""
-        return self.spread(values.reshape(*values.shape[:-1], self.count, -1).mean(axis=-1), values.shape[-1])
+        return self.spread(self._by_variable(values).mean(axis=-1), values.shape[-1])
+
+    def _by_variable(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:-1], self.count, values.shape[-1] // self.count)
 
 
 def by_variable(table: pd.DataFrame) -> dict[str, pd.DataFrame]:

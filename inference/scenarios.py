@@ -28,7 +28,7 @@ from spillover.models.core.propagation import Operator
 
 CONDITIONING = (
     "A scenario conditions; it does not intervene. It says what to expect of the other series if the given values are "
-    "seen, whatever causes them, and not what setting them would do. For the effect of a shock, use `impulse`."
+    "seen, whatever causes them, and not what setting them would do. An impulse response gives the effect of a shock."
 )
 UNUSUAL = 0.01  # the share of free paths as far from the forecast, below which a scenario earns a warning
 _LEAST_EFFECTIVE = 200  # draws, which put ten beyond each end of a 90% interval
@@ -74,7 +74,7 @@ def _unusualness(free: Forecast, given: Given, scaled: Callable[[np.ndarray], np
     beyond = int((np.einsum("dg,dg,g->d", draws, draws, precision) >= squares.sum()).sum())
     worst = int(squares.argmax())
     step, node, gap = given.steps[worst], given.nodes[worst], values[worst] - centre[worst]
-    share = f"{beyond / len(draws):.{1 if beyond < 0.1 * len(draws) else 0}%}" if beyond else "None"
+    share = f"{beyond / len(draws):.0%}" if beyond >= UNUSUAL * len(draws) else f"Only {beyond}" if beyond else "None"
     return (1 + beyond) / (1 + len(draws)), (
         f"{share} of the {len(draws):,} free paths are as far from the forecast as the scenario is. Its most extreme "
         f"value, '{free.history.columns[node]}' in {free.times.astype(str)[step]}, is {np.sqrt(squares[worst]):.1f} "

@@ -23,6 +23,7 @@ from spillover.inference.checking.checks import burn_in
 from spillover.inference.results.base import Stage
 from spillover.models.core import spectra
 from spillover.models.core.propagation import NonlinearPropagation, Operator
+from spillover.models.selection.variables import scales_by_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -289,10 +290,11 @@ class Spillovers(SpilloversBase):
             for row, each in zip(positions, operators, strict=True)
         ]
         keys = pd.MultiIndex.from_product([panel.times[positions], names, names], names=["time", "target", "source"])
-        summed = np.stack([each.coefficients.sum(axis=1) for each in found], axis=1)
+        units = members @ scales_by_series(panel) / members.sum(axis=1)
+        summed = np.stack([each.coefficients.sum(axis=1) for each in found], axis=1) * (units[:, None] / units)
         return Aggregation(
             pd.DataFrame({"group": member, "weight": averaging.sum(axis=0)}, panel.nodes),
-            pd.DataFrame(self._values @ averaging.T, panel.times, names),
+            pd.DataFrame(self._values @ averaging.T * units, panel.times, names),
             keys.to_frame(index=False)[["time", "source", "target"]].assign(**self._bands(summed)),
             self._over_time(positions, [each.remainder for each in found], bound=[each.bound.mean() for each in found]),
             self.level,

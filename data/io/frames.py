@@ -70,7 +70,8 @@ def with_parsed_times(
     if times.has_duplicates:
         raise InputError(
             f"{where} has more than one row for time {times[times.duplicated()].astype(str)[0]}. Keep one. If it is a "
-            "long table, name its time, node and value (--columns A,B,C), or keep only those three columns."
+            "long table, name its time, node and value (--columns A,B,C), or keep only those three columns. For "
+            "several columns of values, use --variables."
         )
     names = unique_names(wide.frame.columns, where)
 

@@ -49,6 +49,15 @@ def _quantiles(draws: np.ndarray) -> np.ndarray:
     return knots + inner[len(inner) // 2] - knots[len(knots) // 2]
 
 
+def _at_ranks(draws: np.ndarray, scores: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+    """The (draw, N) `draws` that have these normal scores, so that scores which do not move leave each distribution as
+    it is. Past the most extreme draw, the values are those `beyond`."""
+    places = ndtr(scores) * len(draws)
+    found = np.take_along_axis(np.sort(draws.T.copy()).T, np.minimum(places.astype(int), len(draws) - 1), axis=0)
+    found = np.where(places < 0.5, np.minimum(found, beyond), found)
+    return np.where(places > len(draws) - 0.5, np.maximum(found, beyond), found)
+
+
 def past_errors(direct: DirectForecasts, is_summed: np.ndarray) -> np.ndarray:
     """(n, H, N) of the latest origins whose outcomes are all known. Those of differences are added up where a series
     `is_summed`."""
@@ -180,5 +189,6 @@ def conditioned(
             shared @ (residuals[:, step] / scales) + np.sqrt(np.where(sizes[step] > 0, _NUGGET * variance, 1)) * own
         )
         scores = means[step] + scales[picked] * scores
-        found[:, step] = QuantilePredictive(each, np.empty(0), is_discrete, floor).at(scores)
+        beyond = QuantilePredictive(each, np.empty(0), is_discrete, floor).at(scores)
+        found[:, step] = _at_ranks(paths[:, step], scores, beyond)
     return found.clip(0, 1) if family.is_bounded else found

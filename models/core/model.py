@@ -150,8 +150,7 @@ class Model(Trainable):
     def require_suited(self, panel: Panel) -> None:
         if panel.variables and self.against_variables:
             raise InputError(
-                f"{type(self).__name__} takes one variable a node, since {self.against_variables}. Name only one in "
-                "`variables`, or use a NetworkVAR."
+                f"This model takes one variable a node, since {self.against_variables}. Name only one in `variables`."
             )
 
     @property

@@ -119,13 +119,18 @@ class _Autoregression(NamedTuple):
 
 def moments_penalty(plug_ins: PlugIns, panel: Panel) -> float:
     """The penalty for the means and scales that the panel's standardisation or the model plugged in, each once."""
+    return sum(_moments_penalty(plug_ins, panel, each > 0) for each in panel._variables.members(len(panel.nodes)))
+
+
+def _moments_penalty(plug_ins: PlugIns, panel: Panel, members: np.ndarray) -> float:
+    """Of one variable's series."""
     is_standardized = panel.transform.centre is not None
     takes_means = (plug_ins.means or is_standardized) and not plug_ins.ignores_means
     takes_scales = plug_ins.scales or is_standardized
     if not (takes_means or takes_scales):
         return 0.0
     counts = (~np.isnan(panel.values)).sum(axis=0)
-    varies = (counts > 1) & ~panel.constant
+    varies = (counts > 1) & ~panel.constant & members
     if not varies.any():
         return 0.0
     counts = counts[varies]

@@ -151,9 +151,9 @@ class NetworkVAR(NetworkOptions):
         refuse_any(refusals if panel.variables else {})
 
     def prepared(self, panel: Panel, since: int = 0) -> Panel:
-        """Several continuous variables are put on one scale, unless an option is in the units of the values."""
+        """Several continuous variables are put on one scale, unless an offset or a covariance is in their own units."""
         panel = super().prepared(panel, since)
-        is_pinned = self.noise_sd or self.offset or self.noise == "given" or {"noise_sd", "shock_sd"} & set(self.priors)
+        is_pinned = self.offset or self.noise == "given"
         if panel.variables and not is_pinned and self._is_continuous_on(panel):
             return on_one_scale(panel)
         return panel

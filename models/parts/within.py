@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from spillover.data.variables import Variables
 from spillover.filters.numerics.regressions import NodeRegressions
 from spillover.models.parts.terms.basic import NodeTerm, Term
 
@@ -26,6 +27,13 @@ class Baseline(NamedTuple):
     def __call__(self, regressors: Any) -> Any:
         """From J regressors, each broadcasting to (..., N)."""
         return self.intercepts + sum(slope * each for slope, each in zip(self.slopes, regressors, strict=True))
+
+    def completed(self, is_fitted: np.ndarray, variables: Variables) -> "Baseline":
+        """A series that was not fitted takes its variable's mean baseline, or its level would pass for a lag."""
+        if is_fitted.all():
+            return self
+        count = np.maximum(variables.sums(is_fitted), 1)
+        return Baseline(*(np.where(is_fitted, each, variables.sums(each * is_fitted) / count) for each in self))
 
 
 type Baselines = dict[Term, tuple[Baseline, Sequence[Term]]]  # each with the terms that are its regressors
@@ -41,7 +49,11 @@ class LagTransform:
         return False
 
     def baselines(
-        self, terms: Sequence[Term], columns_of: Callable[[Sequence[Term]], np.ndarray], response: np.ndarray
+        self,
+        terms: Sequence[Term],
+        columns_of: Callable[[Sequence[Term]], np.ndarray],
+        response: np.ndarray,
+        variables: Variables,
     ) -> Baselines:
         """What to subtract from each term. `columns_of` gives (T, terms, N) values beside the (T, N) `response`."""
         return {}
@@ -57,7 +69,11 @@ class WithinTransform(LagTransform):
         return term.is_baseline or term.is_intercept
 
     def baselines(
-        self, terms: Sequence[Term], columns_of: Callable[[Sequence[Term]], np.ndarray], response: np.ndarray
+        self,
+        terms: Sequence[Term],
+        columns_of: Callable[[Sequence[Term]], np.ndarray],
+        response: np.ndarray,
+        variables: Variables,
     ) -> Baselines:
         """A lag of the panel's mean is net of the shorter ones, which keeps the nodes' effects on them apart."""
         lagged = [term for term in terms if isinstance(term, NodeTerm)]
@@ -73,5 +89,6 @@ class WithinTransform(LagTransform):
             count = ordered.index(targets[0])
             regressions = NodeRegressions(columns[:, :count], used)
             for term in targets:
-                found[term] = Baseline(*regressions.coefficients(columns[:, ordered.index(term)])), ordered[:count]
+                fitted = Baseline(*regressions.coefficients(columns[:, ordered.index(term)]))
+                found[term] = fitted.completed(used.any(axis=0), variables), ordered[:count]
         return found

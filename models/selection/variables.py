@@ -39,3 +39,8 @@ def scales_of(panel: Panel) -> np.ndarray:
     if transform.spread is None or transform.centre is not None:
         return np.ones(panel._variables.count)
     return np.array([each[0] for each in panel._variables.split(transform.spread)])
+
+
+def scales_by_series(panel: Panel) -> np.ndarray:
+    """(N,) the same."""
+    return scales_of(panel).repeat(len(panel._sites))

@@ -18,6 +18,7 @@ from spillover.inference.forecasting import Forecast
 from spillover.inference.results.fit import Fit
 from spillover.inference.wording.base import number
 from spillover.models.core.posterior import HasRates
+from spillover.models.selection.variables import scales_by_series
 from spillover.reporting import by_node
 from spillover.reporting.canvas import Canvas, canvas_of
 
@@ -94,10 +95,15 @@ class Atlas:
         if not self.variables:
             return layers
         return [
-            _layer(f"{each.title}: {name}", each.caption, each.numbers[block], each.scale)._replace(first=block.start)
+            self._of_variable(each, name, block)
             for each in layers
             for name, block in self.variables.named_blocks(len(self.names)).items()
         ]
+
+    def _of_variable(self, layer: Layer, name: str, block: slice) -> Layer:
+        values = layer.numbers[block]
+        caption = layer.caption.replace(self.leaders(layer.numbers), self.leaders(values, self.nodes))
+        return _layer(f"{layer.title}: {name}", caption, values, layer.scale)._replace(first=block.start)
 
     def _bands(self) -> np.ndarray:
         """(3, time, node) over the history and the forecast."""
@@ -159,13 +165,12 @@ class Atlas:
         caption = f"Each node's {'mean' if is_whole else 'median'}."
         self.layers.append(_layer(f"The forecast for {when}", caption, values))
 
-    def leaders(self, values: np.ndarray) -> str:
+    def leaders(self, values: np.ndarray, names: pd.Index | None = None) -> str:
         known = np.nan_to_num(values, nan=-np.inf)
         if np.ptp(known) <= 1e-6 * np.abs(known).max() < np.inf:
             return "It is the same for every node."
-        blocks = self.variables.blocks(len(known))
-        highest = (", ".join(self.names[each][np.argsort(-known[each], kind="stable")[:_TOLD]]) for each in blocks)
-        return f"Highest: {'; '.join(highest)}."
+        highest = (self.names if names is None else names)[np.argsort(-known, kind="stable")[:_TOLD]]
+        return f"Highest: {', '.join(highest)}."
 
 
 def _blank(
@@ -194,7 +199,9 @@ def _blank(
 
 
 def _add_flows(atlas: Atlas, flows: tuple[np.ndarray, np.ndarray], hops: np.ndarray) -> None:
-    summed = f"along edges, summed over {by_node.STEPS_FOLLOWED} time steps"
+    summed = (
+        f"{'in the same variable ' * bool(atlas.variables)}along edges, summed over {by_node.STEPS_FOLLOWED} time steps"
+    )
     captions = {
         "Who gives": f"What a unit shock to a node does to all nodes {summed}.",
         "Who receives": f"What unit shocks to all nodes do to a node {summed}.",
@@ -204,14 +211,8 @@ def _add_flows(atlas: Atlas, flows: tuple[np.ndarray, np.ndarray], hops: np.ndar
         atlas.layers.append(_layer(title, f"{caption} {atlas.leaders(values)}", values, scale))
     for hop, values in enumerate(hops, 1):
         if values.any():
-            atlas.hops.append(
-                _layer(
-                    f"After {counted(hop, 'hop')}",
-                    "",
-                    values,
-                    (0.0, 0.0 if atlas.variables else float(np.abs(values).max())),
-                )
-            )
+            least = 0.0 if atlas.variables else float(np.abs(values).max())
+            atlas.hops.append(_layer(f"After {counted(hop, 'hop')}", "", values, (0.0, least)))
     atlas.notes.append(
         "Shocks are on the modelled scale, under the final mean dynamics. They show prediction, not proof of "
         "cause; 'spillover impulse' and 'spillover analyze' give intervals."
@@ -264,7 +265,9 @@ def of_fit(fit: Fit, level: float) -> Atlas:
     if isinstance(fit._posterior, HasRates):
         _add_rates(atlas, fit, fit._posterior.rates(level)["mean"].to_numpy()[:, shown])
     if operator and flows and is_linked:
-        _add_flows(atlas, (flows[0][shown], flows[1][shown]), by_node.spread(operator, focus)[:, shown])
+        units = scales_by_series(fit.panel)
+        hops = by_node.spread(operator, focus) * units / units[focus]
+        _add_flows(atlas, (flows[0][shown], flows[1][shown]), hops[:, shown])
         atlas.notes += fit._caveat_on_shocks(level)
     _add_predictions(atlas, fit, shown)
     return atlas
@@ -298,7 +301,9 @@ def _add_differences(atlas: Atlas, forecast: Forecast, given: np.ndarray, shown:
         spans = {f"on average from {first} to {last}": differences.mean(axis=0), f"in {first}": differences[0]} | spans
     caption = "The mean under the scenario, less the free forecast's. Nodes whose values were given are blank."
     for span, values in spans.items():
-        atlas.layers.append(_layer(f"The scenario's difference {span}", caption, values[shown], (0.0, 0.0)))
+        has_both_signs = (values > 0).any() and (values < 0).any()  # or else half of the colours would be unused
+        scale = (0.0, 0.0) if has_both_signs else None
+        atlas.layers.append(_layer(f"The scenario's difference {span}", caption, values[shown], scale))
 
 
 def of_forecast(forecast: Forecast, fit: Fit | None, level: float) -> Atlas:

@@ -140,6 +140,24 @@ def test_counts_agree_with_rejection_sampling(counts):
     assert abs(kept.mean(axis=0) - free.mean(axis=0).ravel())[5] > 0.2 * kept.std(axis=0)[5]
 
 
+@pytest.mark.parametrize("copula", ["exchangeable", "network"])
+def test_a_copula_agrees_with_rejection_sampling(copula):
+    rng = np.random.default_rng(4)
+    values = rng.poisson(np.exp(0.5 + 0.6 * rng.normal(size=(150, 1))), (150, 4))
+    fit = fitted(sp.NetworkVAR(family="poisson", evolution="static", copula=copula), values)
+    free = fit.forecast(2, draws=300_000, seed=5).values
+    kept = free[(free[:, 1, 1] == 4) & (free[:, 1, 2] == 3)]
+    draws = fit.forecast(2, given={"b": [None, 4], "c": [None, 3]}, draws=20_000).values
+    assert (np.abs(draws.mean(axis=0) - kept.mean(axis=0)) <= 0.06 * kept.std(axis=0)).all()
+    assert kept[:, 1, 3].mean() > free[:, 1, 3].mean() + 0.1
+    assert np.isfinite(fit.forecast(1, given={"a": 90, "b": 0}, draws=50).values).all()
+
+
+def test_a_usual_zero_leaves_sparse_counts_as_they_are():
+    found = fitted(sp.Auto(), np.random.default_rng(5).poisson(0.15, (200, 5))).forecast(3, given={"a": [0]})
+    assert found.values[..., 1:].mean() == pytest.approx(found.free.values[..., 1:].mean(), rel=0.2)
+
+
 def test_collapsed_weights_and_an_unusual_scenario_are_told(counts):
     with pytest.warns(sp.StatisticalWarning) as told:
         found = counts.forecast(3, given={"a": 60})
@@ -196,6 +214,7 @@ def test_every_form_of_scenario_is_read_alike(tmp_path):
     files = {
         "wide": "quarter,a,c\n2020Q1,1,\n2020Q2,,-1\n",
         "long": "time,node,value\n2020Q1,a,1\n2020Q2,c,-1\n",
+        "reversed": "value,node,quarter\n1,a,2020Q1\n-1,c,2020Q2\n",
         "dates": "date;A;c\n2020-04-01;;-1\n2020-01-01;1;\n",
         "horizons": "horizon,a,c\n1,1,NA\n2,,-1\n",
     }

@@ -150,6 +150,7 @@ def test_a_scenario_may_name_one_variable_in_any_layout(long_run, tmp_path):
         "series": "time,node,value\n600,n2:gdp,0.1\n",
         "column": "time,node,gdp\n600,n2,0.1\n",
         "blank": "time,node,gdp,prices\n600,n2,0.1,\n",
+        "horizons": "horizon,node,GDP,prices\n1,n2,0.1,\n2,n2,,\n",
         "labels": "time,node,measure,value\n600,n2,gdp,0.1\n",
     }
     expected = long_run.forecast(2, given={"n2:gdp": [0.1]}, draws=20).values
@@ -159,6 +160,29 @@ def test_a_scenario_may_name_one_variable_in_any_layout(long_run, tmp_path):
             assert_array_equal(long_run.forecast(2, given=given, draws=20).values, expected, name)
     with pytest.raises(sp.InputError, match="as in 'n2:gdp'"):
         long_run.forecast(2, given={"n2": [0.1]})
+    misspelt = pd.DataFrame({"time": [600], "node": "n2", "gdp": 0.1, "price": 1.0})
+    for given in (misspelt, misspelt.melt(["time", "node"])):
+        with pytest.raises(sp.InputError, match=r"gives 'price'.*did you mean 'prices'"):
+            long_run.forecast(2, given=given)
+
+
+def test_a_series_that_is_never_observed_takes_its_variables_level():
+    table = TABLE.assign(prices=TABLE["prices"] + 5000)
+    gap = table.assign(prices=table["prices"].where(table["node"] != "n3"))
+    whole, found = (fitted(sp.adjusted(), panel_of(each)).forecast(1).values for each in (table, gap))
+    moves = np.abs((found.mean(axis=0) - whole.mean(axis=0)) / whole.std(axis=0))
+    assert np.delete(moves, 15).max() < 0.5
+    assert abs(found[..., 15].mean() - table["prices"].mean()) < table["prices"].std()
+
+
+def test_the_evidence_and_the_aggregates_follow_the_units(long_run):
+    first, second = (
+        fitted(STATIC, panel_of(TABLE.assign(gdp=TABLE["gdp"] * each), standardize=True)) for each in (1, 1024)
+    )
+    assert second.evidence.charge == pytest.approx(first.evidence.charge)
+    found = sp.Spillovers(long_run).aggregate(every=1000)
+    assert found.summary().loc["all:prices", "all:gdp"] == pytest.approx(in_units(OWN + NETWORK)[1, 0], rel=0.15)
+    assert found.series["all:prices"].mean() == pytest.approx(long_run.panel.original[:, 12:].mean(), rel=0.05)
 
 
 def test_totals_are_by_variable(long_run):

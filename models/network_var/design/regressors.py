@@ -24,7 +24,8 @@ class Design(Columns):
     @cached_property
     def baselines(self) -> Baselines:
         response = self.panel.values[self.first_step : self.fitted_rows]
-        return self.lag_transform.baselines(self.terms, partial(self.term_columns, end=self.fitted_rows), response)
+        columns_of = partial(self.term_columns, end=self.fitted_rows)
+        return self.lag_transform.baselines(self.terms, columns_of, response, self.panel._variables)
 
     def past(self, before: int) -> Past:
         """What the terms remember of the time steps before this one."""

@@ -16,7 +16,7 @@ from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.forecasting.predictive import PathDraws
 from spillover.models.parts.links import LagEffect
 from spillover.models.parts.past import Past, StepInputs
-from spillover.models.selection.variables import scales_of
+from spillover.models.selection.variables import scales_by_series
 
 _ATTRIBUTED = (
     "Under this link the mean is not a sum, so the split is an attribution. The endemic part is the mean at lags of "
@@ -63,7 +63,7 @@ def components(space: StateSpace, draws: PathDraws) -> Components:
     linear = design.linear(draws.coefficients)
     reported = 1 - np.reshape(space.observation.zero_share(draws.values), (-1, 1, 1))
     used = space.used & ~np.isnan(space.panel.values[space.start :])
-    scales = variables.spread(scales_of(space.panel), space.nodes)[:, None]
+    scales = scales_by_series(space.panel)[:, None]
     by_node, by_time, means = np.zeros(()), [], []
     for t, ((past, inputs), zeros) in enumerate(zip(design.walk(space.start), _pasts_of_zeros(space), strict=True)):
         with np.errstate(divide="ignore", invalid="ignore"):  # where an observation is not modelled

@@ -119,12 +119,22 @@ class Simulator:
                 position = space.states.moved(position, self.values, inputs.gap, self.rng)
                 linear = space.linear_coefficients(position.states)
                 found = self.step(past, inputs, linear, noise_sd[ahead - 1], damping.after(ahead) if damping else None)
-                found = found if given is None else found.imposed(given[ahead - 1])
+                found = found if given is None else self._given(found, given[ahead - 1], inputs)
             else:
                 found = self._completed(past, inputs, space.linear_coefficients(position.states), noise_sd[0])
             yield found
             if ahead < horizon:
                 past.push(found.values)
+
+    def _given(self, found: Simulated, given: np.ndarray, inputs: StepInputs) -> Simulated:
+        if np.isnan(given).all():
+            return found
+        observation = self.space.observation
+        values, excess = observation.sample_given(
+            found.values, found.distribution, given, self.values, inputs, self.rng
+        )
+        found = found._replace(values=values).imposed(given)
+        return found._replace(log_weights=found.log_weights + excess)
 
     def _completed(self, past: Past, inputs: StepInputs, linear: np.ndarray, noise_sd: Any) -> Simulated:
         """An observed time step with its missing values drawn. A node whose covariate or network is unknown too keeps

@@ -108,6 +108,19 @@ class ObservationModel:
         """(draw, N) observations, from finite predictors."""
         return self.family.sample(margins.predictor, margins.sd, margins.shape, rng)
 
+    def sample_given(
+        self,
+        simulated: np.ndarray,
+        margins: Predictive,
+        given: np.ndarray,
+        values: Hyperparameters,
+        inputs: StepInputs,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """Discrete observations like those `simulated`, given the (N,) values that are not NaN; and how far each draw's
+        log probability of those lies above that of independent ones."""
+        return simulated, 0.0
+
     def predictor_of(self, means: np.ndarray, inputs: StepInputs) -> np.ndarray:
         """The predictor from which `simulate` gives these (N,) `means`, on the link's scale."""
         return means

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr, ndtri, owens_t
+from scipy.special import log_ndtr, ndtr, ndtri, owens_t
 
 from spillover.data.errors import InputError
 from spillover.data.network import mean_of
@@ -23,7 +23,7 @@ from spillover.data.panel import Panel
 from spillover.models.parts.families import TAIL, CountFamily, Family
 from spillover.models.parts.hyperparameters import Hyperparameters
 from spillover.models.parts.observation.base import ObservationModel, own_parameter
-from spillover.models.parts.observation.predictive import IndependentPredictive
+from spillover.models.parts.observation.predictive import IndependentPredictive, Predictive
 from spillover.models.parts.past import StepInputs
 
 STRENGTH = own_parameter("copula")
@@ -43,6 +43,12 @@ def both_below(one: np.ndarray, other: np.ndarray, correlation: np.ndarray) -> n
     root = np.sqrt(1 - correlation**2)
     tails = owens_t(one, (other / one - correlation) / root) + owens_t(other, (one / other - correlation) / root)
     return (ndtr(one) + ndtr(other)) / 2 - tails - (one * other < 0) / 2
+
+
+def _log_mass(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Of the standard normal between two points, taken from the nearer tail."""
+    near, far = log_ndtr(np.where(start > 0, -start, end)), log_ndtr(np.where(start > 0, -end, start))
+    return near + np.log(-np.expm1(far - near))
 
 
 class Copula(ObservationModel, ABC):
@@ -65,6 +71,10 @@ class Copula(ObservationModel, ABC):
         """(draw, N) normal scores, from each node's `own` independent normals."""
 
     @abstractmethod
+    def _rows(self, c: float, nodes: np.ndarray, inputs: StepInputs) -> np.ndarray:
+        """(len(nodes), N): these nodes' rows of the scores' correlation matrix."""
+
+    @abstractmethod
     def _pairs(self, most: int, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
         """Dependent pairs, one a column: their two nodes, and then whatever `_correlation` needs."""
 
@@ -78,6 +88,37 @@ class Copula(ObservationModel, ABC):
         own = rng.standard_normal(margins.predictor.shape)
         scores = self._scores(own, np.reshape(STRENGTH.read(values), (-1, 1)), inputs, rng)
         return self.family.quantile(ndtr(scores), np.exp(margins.predictor), margins.shape)
+
+    def sample_given(
+        self,
+        simulated: np.ndarray,
+        margins: Predictive,
+        given: np.ndarray,
+        values: Hyperparameters,
+        inputs: StepInputs,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The given counts' scores are drawn in turn within their intervals, as in the GHK simulator (Keane 1994), and
+        the others by Matheron's rule."""
+        from scipy.stats import truncnorm
+
+        assert isinstance(margins, IndependentPredictive)
+        nodes, c = np.flatnonzero(~np.isnan(given)), float(np.mean(STRENGTH.read(values)))
+        means, rows = np.exp(np.nan_to_num(margins.predictor)), self._rows(c, nodes, inputs)
+        low, high = (self._normal_score(given[nodes] + shift, means[:, nodes], margins.shape) for shift in (-1, 0))
+        root, normals, excess = np.linalg.cholesky(rows[:, nodes]), np.zeros(low.shape), np.zeros(len(low))
+        for k, row in enumerate(root):
+            start, end = ((each[:, k] - normals @ row) / row[k] for each in (low, high))
+            # An interval far in a tail has no width left, and its ratio is that of the densities.
+            is_narrow = end - start < _NEAR_ZERO
+            end = np.where(is_narrow, start + _NEAR_ZERO / row[k], end)
+            own_end = np.where(is_narrow, low[:, k] + _NEAR_ZERO, high[:, k])
+            excess += _log_mass(start, end) - _log_mass(low[:, k], own_end)
+            normals[:, k] = truncnorm.rvs(start, end, random_state=rng)
+        scores = self._scores(rng.standard_normal(means.shape), np.full((1, 1), c), inputs, rng)
+        scores += (normals @ root.T - scores[:, nodes]) @ np.linalg.solve(rows[:, nodes], rows)
+        found = self.family.quantile(ndtr(scores).clip(TAIL, 1 - TAIL), means, margins.shape)
+        return np.where(np.isnan(simulated), np.nan, found), excess
 
     def _normal_score(self, counts: np.ndarray, means: np.ndarray, shape: Any) -> np.ndarray:
         below = np.where(counts < 0, 0.0, self.family.cdf(np.maximum(counts, 0), means, shape))
@@ -124,6 +165,9 @@ class ExchangeableCopula(Copula):
     def _scores(self, own: np.ndarray, c: np.ndarray, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
         return np.sqrt(c) * rng.standard_normal((len(own), 1)) + np.sqrt(1 - c) * own
 
+    def _rows(self, c: float, nodes: np.ndarray, inputs: StepInputs) -> np.ndarray:
+        return np.where(nodes[:, None] == np.arange(self.nodes), 1.0, c)
+
     def _pairs(self, most: int, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
         first = np.resize(rng.permutation(self.nodes), min(most, self.nodes * (self.nodes - 1)))
         return np.array([first, (first + rng.integers(1, self.nodes, len(first))) % self.nodes])
@@ -148,6 +192,11 @@ class NetworkCopula(Copula):
     def _scores(self, own: np.ndarray, c: np.ndarray, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
         weights = self._weights(inputs)
         return (own + c * (weights @ own.T).T) / np.sqrt(1 + c**2 * (weights * weights).sum(axis=1))
+
+    def _rows(self, c: float, nodes: np.ndarray, inputs: StepInputs) -> np.ndarray:
+        mixing = sparse.csr_array(sparse.eye_array(self.nodes) + c * self._weights(inputs))
+        sds = np.sqrt((mixing * mixing).sum(axis=1))
+        return (mixing[nodes] @ mixing.T).toarray() / np.outer(sds[nodes], sds)
 
     def _pairs(self, most: int, inputs: StepInputs, rng: np.random.Generator) -> np.ndarray:
         """After the nodes i and j: w_ij + w_ji, the product of their rows of W, and each row's squared norm."""
