@@ -1,5 +1,6 @@
 """Conditional forecasts: what they gain on real panels, and what they cost."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from spillover.inference.executors import executor_for
 
 def _scored(folder):
     """At each origin a random third of the nodes are given their true future. The others are scored."""
+    warnings.simplefilter("ignore", sp.StatisticalWarning)  # of outliers and unusual futures, which real panels have
     case = Case(folder)
     horizon, deciles = int(case.horizons.max()), {"free": [], "given": []}
     for end in case.ends:
