@@ -14,7 +14,7 @@ from scipy import sparse
 
 from spillover.data.variables import Variables
 from spillover.models.parts.past import Past
-from spillover.models.parts.terms.basic import Lag, MeanLag
+from spillover.models.parts.terms.basic import Lag, MeanLag, NodeTerm
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,10 @@ class Source:
 
 
 @dataclass(frozen=True)
-class CrossLag(Lag):
+class OfOneVariable(NodeTerm):
+    """A lag that reads one variable, whichever variable it explains."""
+
     read: Source = field(kw_only=True)
-
-    @classmethod
-    def beside(cls, lags: list[Lag], variables: Variables) -> list["CrossLag"]:
-        return [cls(lag.network, lag.hops, lag.order, read=each) for lag in lags for each in Source.each_of(variables)]
-
-    @property
-    def name(self) -> str:
-        return f"{self.source}_{self.read.name}_lag{self.order}"
 
     @property
     def variable(self) -> str:
@@ -57,15 +51,26 @@ class CrossLag(Lag):
         """The name of the plain lag stands for that lag of every variable."""
         return super().selectors | {super().name}
 
+    def unit(self, scales: np.ndarray, variable: int) -> float:
+        return float(scales[self.read.index] / scales[variable])
+
+
+@dataclass(frozen=True)
+class CrossLag(OfOneVariable, Lag):
+    @classmethod
+    def beside(cls, lags: list[Lag], variables: Variables) -> list["CrossLag"]:
+        return [cls(lag.network, lag.hops, lag.order, read=each) for lag in lags for each in Source.each_of(variables)]
+
+    @property
+    def name(self) -> str:
+        return f"{self.source}_{self.read.name}_lag{self.order}"
+
     @property
     def effect_kinds(self) -> set[str]:
         return set()
 
     def acts_on(self, variable: int) -> bool:
         return variable != self.read.index
-
-    def unit(self, scales: np.ndarray, variable: int) -> float:
-        return float(scales[self.read.index] / scales[variable])
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
         found = self.read.variables.repeated(self.read.of(values))
@@ -82,25 +87,12 @@ class CrossLag(Lag):
 
 
 @dataclass(frozen=True)
-class VariableMeanLag(MeanLag):
+class VariableMeanLag(OfOneVariable, MeanLag):
     """One variable's mean over the nodes. Every variable gets it, or else a cross lag could stand in for it."""
-
-    read: Source = field(kw_only=True)
 
     @property
     def name(self) -> str:
         return f"mean_{self.read.name}_lag{self.order}"
-
-    @property
-    def variable(self) -> str:
-        return self.read.name
-
-    @property
-    def selectors(self) -> set[str]:
-        return super().selectors | {super().name}
-
-    def unit(self, scales: np.ndarray, variable: int) -> float:
-        return float(scales[self.read.index] / scales[variable])
 
     def own(self, past: Past) -> np.ndarray:
         lag = past.lag(self.order)
