@@ -228,12 +228,18 @@ def _values(cells: pd.DataFrame, where: str, notes: list[str]) -> pd.DataFrame:
 
 
 def align_groups(groups: Any, nodes: pd.Index, excluded: pd.Index, notes: list[str], subset: bool = False) -> pd.Index:
-    """Each node's group, from a mapping, a Series, or a table with columns node and group."""
-    where = origin(groups, "The grouping")
+    """Each node's group, from a mapping, a Series, or a table with columns node and group. If a table has only two
+    columns, they may be called anything."""
+    where, groups = origin(groups, "The grouping"), as_pandas(groups)
     if isinstance(groups, pd.DataFrame):
         node, group = find_column(groups, "node"), find_column(groups, "group")
+        if (node is None or group is None) and groups.shape[1] == 2:
+            known = [len(set(positions_of(as_names(cells), nodes)) - {-1}) for _, cells in groups.items()]
+            node, group = groups.columns[:: -1 if known[1] > known[0] else 1] if max(known) else (None, None)
         if node is None or group is None:
-            raise InputError(f"{where} needs the columns 'node' and 'group'.")
+            raise InputError(
+                f"{where} needs the columns 'node' and 'group', or just two, of which one names the nodes."
+            )
         groups = groups.set_index(node)[group]
     if not isinstance(groups, Mapping | pd.Series):
         raise InputError("Groups must map each node's name to its group.")

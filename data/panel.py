@@ -82,6 +82,7 @@ class Panel(ScreenedSeries):
         The values are running totals, and their differences are modelled as new counts. The first time step is lost.
     incomplete
         How many of the last time steps are still being reported. They count as missing, and `append` may revise them.
+        A fit ends before them, and its forecasts `nowcast` them.
     covariate_columns
         The columns to use, of the covariate tables that have any of them.
     outliers
@@ -162,12 +163,8 @@ class Panel(ScreenedSeries):
             appending.unfilled_totals(values, self.layout.fill, wide.notes) if cumulative else values, times
         )
         require_choice("handling of outliers", outliers or "keep", ("missing", "keep"))
-        self.outliers = outliers
-        if outliers == "missing":
-            self.__dict__.update(self._omitting(self._screening.wild).__dict__)
-        if standardize:
-            self.transform = self.transform.standardizing(self.original)
-            self._set_values(self.original, self.original_times)
+        self._clean(outliers, standardize)
+        self._total_name = assembly.excluded_total(listed, frame.iloc[:, : len(self._sites)], self.excluded)
         self.places, derived = assembly.geography(mapping, self._sites, bool(networks), normalize, listed)
         self.networks = self._aligned(networks | derived, listed.frame.columns)
         with assuming(dates=self.date_order, missing_values=self.layout.missing_values):
@@ -176,6 +173,22 @@ class Panel(ScreenedSeries):
         self.groups = None if groups is None else self._aligned_groups(groups, self.input_notes, subset_network)
         known = self.nodes, stack.series_of(self.excluded), self.input_notes
         self.noise_covariance = None if noise_covariance is None else align_covariance(noise_covariance, *known)
+
+    def _clean(self, outliers: str | None, standardize: bool) -> None:
+        self.outliers = outliers
+        if outliers == "missing":
+            self.__dict__.update(self._omitting(self._screening.wild).__dict__)
+        if standardize:
+            self.transform = self.transform.standardizing(self.original)
+            self._set_values(self.original, self.original_times)
+
+    def _as_read(self, outliers: str | None, standardize: bool) -> "Panel":
+        """Its reports as if they were read afresh with these options, without what a model has left out or scaled."""
+        other = copy.copy(self)
+        other._omissions, other.transform = Panel._omissions, self.transform.unscaled
+        other._set_reports(*self.reports)
+        other._clean(outliers, standardize)
+        return other
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -211,9 +224,10 @@ class Panel(ScreenedSeries):
         other.networks, other.covariates = dict(self.networks), dict(self.covariates)
         if network is not None and not isinstance(network, Mapping) and len(self.networks) == 1:
             network = {next(iter(self.networks)): network}
+        first_new = self.calendar.after(self.reports.times, 1)
         for name, later in self._aligned(network).items():
             _require_known("network", name, self.networks)
-            other.networks[name] = self.networks[name].followed_by(later, self.times, self.future_times(1))
+            other.networks[name] = self.networks[name].followed_by(later, self.times, first_new)
         with assuming(missing_values=self.layout.missing_values):
             found = other._aligned_covariates(covariates, self.times)
         for name, covariate in found.items():
@@ -221,7 +235,7 @@ class Panel(ScreenedSeries):
             other.covariates[name] = self.covariates[name].extended(covariate, self.times, name)
         return other
 
-    def append(self, rows: Any, *, network: Any = None, covariates: Any = None) -> "Panel":
+    def append(self, rows: Any, *, revise: bool = False, network: Any = None, covariates: Any = None) -> "Panel":
         """Add later observations.
 
         Parameters
@@ -229,6 +243,8 @@ class Panel(ScreenedSeries):
         rows
             The new time steps, on the original scale, or as running totals if the panel is cumulative. Any that
             overlap the panel's must match, unless they replace its incomplete ones.
+        revise
+            Let them replace any earlier values. One that a long table has no row for stays as it is.
         network, covariates
             Those of the new time steps.
 
@@ -249,14 +265,16 @@ class Panel(ScreenedSeries):
             rows = np.atleast_2d(rows)
             if rows.shape[1:] != (len(self.nodes),):
                 raise InputError(f"New rows in an array need {len(self.nodes)} columns, in the panel's order.")
-            rows = pd.DataFrame(rows, index=self.future_times(len(rows)), columns=self.nodes)
+            rows = pd.DataFrame(rows, index=self.calendar.after(self.reports.times, len(rows)), columns=self.nodes)
         other = copy.copy(self.with_future(network=network, covariates=covariates))
         other.input_notes = list(other.input_notes)
         layout = Layout() if isinstance(rows, Wide) else self.layout_for(frames.as_table(rows, "The update"))
         with assuming(dates=self.date_order):
             wide = frames.with_parsed_times(rows, layout, "The update", self.calendar.is_irregular, self.times).wide
         other.origin, other._indicators = wide.origin, wide.indicators
-        other._set_reports(*appending.joined(self, wide, self._variables.series_of(self.excluded)))
+        if revise:  # what was wild may have been corrected
+            other._omissions = Panel._omissions
+        other._set_reports(*appending.joined(self, wide, self._variables.series_of(self.excluded), revise))
         other.input_notes += wide.notes
         other.warnings = list(dict.fromkeys([*self.warnings, *wide.warnings]))
         other.input_problems = list(dict.fromkeys([*self.input_problems, *wide.problems]))
@@ -357,8 +375,10 @@ class Panel(ScreenedSeries):
         if self.is_cumulative:
             notes.append("The running totals were differenced into new counts, so the first time step was lost.")
         if self.incomplete:
-            last = listing(self.original_times[-self.incomplete :].astype(str))
-            notes.append(f"Still being reported, and taken as missing: {last}. Forecasts start after the last of them.")
+            last = listing(self.reports.times[-self.incomplete :].astype(str))
+            notes.append(
+                f"Still being reported, and so not fitted: {last}. A forecast nowcasts them, and starts after."
+            )
         if missing := int(np.isnan(self.original).sum()):
             notes.append(f"Missing: {missing:,} of {counted(self.original.size, 'observation')}.")
         if len(self.times) > 2:
@@ -388,7 +408,7 @@ class Panel(ScreenedSeries):
         str
             The numbers of series, time steps and edges, and the first and last time, before any transform.
         """
-        first, last = self.original_times[[0, -1]].astype(str)
+        first, last = self.original_times[:1].append(self.reports.times[-1:]).astype(str)
         step = self.calendar.describe(self.original_times)
         edges = sum(each.matrices[-1].nnz for each in self.networks.values()) // self._variables.count
         joined = counted(edges, "edge") if self.networks else "no network"
@@ -396,7 +416,7 @@ class Panel(ScreenedSeries):
             joined += f" in {len(self.networks)} networks"
         if any(each.times is not None for each in self.networks.values()):
             joined += " at the last time"
-        size = f"{counted(len(self.nodes), 'series')} by {counted(len(self.original), 'time step')}"
+        size = f"{counted(len(self.nodes), 'series')} by {counted(len(self.original) + self._n_pending, 'time step')}"
         if self.variables:
             size += f" ({listing(self.variables)} at {counted(len(self._sites), 'node')})"
         return f"{size}, from {first} to {last}, {step}, and {joined}"

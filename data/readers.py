@@ -37,6 +37,11 @@ def _if_path(source: Any, read: Any = read_keyed) -> Any:
     return read(source) if isinstance(source, str | os.PathLike) else source
 
 
+def read_groups(source: Any) -> Any:
+    """A file's cells stay as they were typed, since both of its columns are labels."""
+    return _if_path(source, read_table)
+
+
 @contextmanager
 def _without_collecting() -> Iterator[None]:
     """Pause garbage collection: searching a file's millions of lists for cycles would take most of the time."""
@@ -231,7 +236,7 @@ def read_panel(
             read_observations(path),
             network=read_networks(network, undirected=undirected, normalize=normalize),
             covariates=read_covariates(covariates),
-            groups=_if_path(groups),
+            groups=read_groups(groups),
             noise_covariance=_if_path(noise_covariance, lambda file: _labelled(read_table(file))),
             **options,
         )

@@ -42,6 +42,8 @@ class MultivariateSeries:
 
     origin: str  # what messages call the data, such as its file's name
     nodes: pd.Index
+    excluded: pd.Index
+    _total_name: str | None = None  # of an excluded series that is the sum of the others
     calendar: Calendar
     transform: Transform
     _variables = Variables()
@@ -54,6 +56,25 @@ class MultivariateSeries:
     def reports(self) -> Reports:
         """The (time, node) `values` as they were given, running totals and incomplete ones too, and their `times`."""
         return self._reports or Reports(self._as_reported, self.original_times)
+
+    @property
+    def _n_pending(self) -> int:
+        """How many reported time steps follow the original ones. They are the incomplete ones, in a fit's panel."""
+        return 0 if self._reports is None else len(self._reports.times) - self.is_cumulative - len(self.original)
+
+    @property
+    def _pending(self) -> np.ndarray:
+        """(time, node): what has been reported of those so far, on the original scale."""
+        values = self.reports.values[-self._n_pending - 1 :]
+        return np.diff(values, axis=0) if self.is_cumulative else values[1:]
+
+    def _complete(self) -> Self:
+        """As a fit takes it: it ends before the incomplete time steps, which its forecasts then pass through."""
+        if not self.incomplete or self._n_pending:
+            return self
+        other = copy.copy(self)
+        other._set_values(self.original[: -self.incomplete], self.original_times[: -self.incomplete])
+        return other
 
     def _set_reports(self, values: np.ndarray, times: pd.Index) -> None:
         """Take these reported values, and derive the original ones: new counts, missing while they are incomplete."""
@@ -182,7 +203,7 @@ class MultivariateSeries:
         if self._reports is not None:
             kept = len(other.original) + self.is_cumulative
             other._reports = Reports(self._reports.values[:kept], self._reports.times[:kept])
-            other.incomplete = max(self.incomplete - (len(self.original) - len(other.original)), 0)
+            other.incomplete = max(self.incomplete - (len(self._reports.times) - kept), 0)
         return other
 
     def without(self, hidden: np.ndarray) -> Self:

@@ -106,6 +106,21 @@ class Transform:
         """The term that turns a modelled log density into a transformed one, given each node's count of values."""
         return 0.0 if self.spread is None else -float(counts @ np.log(self.spread))
 
+    def undone(self, paths: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Transformed (draw, time, node) paths on the original scale, where they follow the values `start`."""
+        is_logged, is_differenced = self.logged(paths.shape[2]), self.differenced(paths.shape[2])
+        with np.errstate(all="ignore"):
+            levels = np.where(is_differenced, np.where(is_logged, np.log(start), start) + paths.cumsum(axis=1), paths)
+            return np.where(is_logged, np.exp(levels), levels)
+
+    def redone(self, paths: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The inverse of `undone`."""
+        is_logged, is_differenced = self.logged(paths.shape[2]), self.differenced(paths.shape[2])
+        levels = np.concatenate([np.broadcast_to(start, paths[:, :1].shape), paths], axis=1)
+        with np.errstate(all="ignore"):
+            levels = np.where(is_logged, np.log(levels), levels)
+            return np.where(is_differenced, np.diff(levels, axis=1), levels[:, 1:])
+
     def to_original(self, paths: np.ndarray, original: np.ndarray) -> np.ndarray:
         """Undo the logs and differences along whole (draw, time, node) paths.
 

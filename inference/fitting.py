@@ -4,22 +4,15 @@ import secrets
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
 from spillover.data.errors import InputError, require_whole
 from spillover.data.panel import Panel
-from spillover.filters.runtime.compiled import Stopwatch
-from spillover.inference.display.progress import progress_line
-from spillover.inference.evidence import penalties
-from spillover.inference.results.extensions import WatchedExtension
+from spillover.inference.results.estimation import FILTER_DRAWS, Request, estimated
 from spillover.inference.results.fit import Fit
-from spillover.inference.sampling import nuts
-from spillover.models.core.model import Extension, Filterable, Model, Samplable
-from spillover.models.core.posterior import Posterior
+from spillover.inference.sampling.settings import USUAL_TUNE, SamplerSettings
+from spillover.models.core.model import Extension, Model
 
 _MOST_DRAWS = 10**7  # or warm-up steps; far more than any estimate needs, so a larger number is a slip
 _MOST_CHAINS = 1000  # likewise
-_FILTER_DRAWS = 1000  # independent ones, which give a 90% interval to within about 0.07 sd
 
 
 def fit(
@@ -30,7 +23,7 @@ def fit(
     seed: int | None = None,
     draws: int | None = None,
     chains: int = 4,
-    tune: int = 300,
+    tune: int = USUAL_TUNE,
     target_accept: float | None = None,
     extend: Extension | None = None,
     executor: Executor | None = None,
@@ -76,35 +69,14 @@ def fit(
     """
     if not isinstance(model, Model):
         raise InputError(f"fit takes a model first, such as NetworkVAR(), not {type(model).__name__}.")
-    panel = model.prepared(model.as_panel(panel))
-    model, method = model.selected_on(panel).resolve_method(method)
+    panel = model.as_panel(panel)
     seed = secrets.randbits(32) if seed is None else seed
     require_whole("seed", seed, 0)
-    require_whole("draws", _FILTER_DRAWS if draws is None else draws, 4, _MOST_DRAWS)
+    require_whole("draws", FILTER_DRAWS if draws is None else draws, 4, _MOST_DRAWS)
     require_whole("chains", chains, 1, _MOST_CHAINS)
     require_whole("tune", tune, 20, _MOST_DRAWS)
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
-    if extend is not None and method != "nuts":
-        raise InputError("An extension is written in PyMC, so it needs method='nuts'.")
-    rng = np.random.default_rng(seed)
-    watch = Stopwatch()
-    watched = None if extend is None else WatchedExtension(extend)
-    sampled = None
-    posterior: Posterior
-    with progress_line(progress) as report:
-        if method == "nuts":
-            assert isinstance(model, Samplable)
-            settings = nuts.SamplerSettings(draws or 0, chains, tune, target_accept or 0)
-            posterior, sampled = nuts.sample(model, panel, watched, rng, watch, report, settings, executor)
-            draws = sampled.statistics.sizes["draw"]
-        else:
-            assert isinstance(model, Filterable)
-            report("Filtering (slow only the first time, to compile)")
-            with watch.running():
-                posterior = model.filter(panel, method, rng, executor)
-    posterior = penalties.penalised(posterior)
-    draws = int(draws or _FILTER_DRAWS)
-    factors = tuple(sorted(watched.factors)) if watched else ()
-    result = Fit(model, panel, method, int(seed), draws, watch.seconds, posterior, sampled, factors)
-    return result._announced()
+    settings = SamplerSettings(draws or 0, chains, tune, target_accept or 0)
+    request = Request(model, method, settings, panel.outliers, panel.transform.centre is not None)
+    return Fit(**estimated(request, panel, seed, extend, executor, progress))._announced()

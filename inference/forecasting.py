@@ -1,7 +1,7 @@
 """Forecasts: labelled joint draws of the next time steps."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spillover.data.alignment.stacking import groups_of_series
+from spillover.data.alignment.sums import TOTAL, Aggregates, asked_for, grouped, sums_in
 from spillover.data.errors import (
     InputError,
     StatisticalWarning,
@@ -21,12 +21,17 @@ from spillover.data.errors import (
 from spillover.data.labels import as_names, locate
 from spillover.data.panel import Panel
 from spillover.data.places import Places
+from spillover.data.readers import read_groups
 from spillover.data.time.calendar import as_coordinate
 from spillover.data.transforms import SCALES
 from spillover.data.variables import Variables
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.executors import require_memory
+from spillover.inference.forecasts import hubs
+from spillover.inference.forecasts.coherence import coherent
+from spillover.inference.forecasts.quantiles import HUB_LEVELS, checked_levels, quantile_ranks, ranked, ranks_of
+from spillover.inference.forecasts.scales import Anchor
 from spillover.models.core.posterior import Posterior, explosive_harm
 
 if TYPE_CHECKING:
@@ -40,17 +45,6 @@ EXPLOSIVE = 100  # times the data's largest absolute value, which no stable path
 _MOST_HORIZON = 10**5  # time steps, each a turn of a Python loop however small the panel
 _BYTES_PER_VALUE = 20  # at the peak: the paths, and the copies that rescale and sort them
 _PLOTTED = 6  # nodes, as many as fit a screen
-HUB_LEVELS = (0.01, 0.025, *(each / 20 for each in range(1, 20)), 0.975, 0.99)
-
-
-def ranks_of(count: int, levels: np.ndarray) -> np.ndarray:
-    """The places of these quantiles among sorted draws."""
-    return np.maximum(np.ceil(count * levels - 1e-9).astype(int) - 1, 0)
-
-
-def quantile_ranks(count: int, level: float) -> np.ndarray:
-    """Those of the median, the lower and the upper bound."""
-    return ranks_of(count, np.array([0.5, (1 - level) / 2, (1 + level) / 2]))
 
 
 class Scenario(NamedTuple):
@@ -74,6 +68,9 @@ class Forecast(Shown):
         The labels of the forecast time steps, and the observed data on the same `scale`.
     notes, warnings
         What was approximated, and what may make the forecast unreliable.
+    nowcast
+        The same draws' values in the panel's ``incomplete`` time steps, as a `Forecast` whose last horizon is 0; None
+        if there are none.
     """
 
     values: np.ndarray
@@ -82,11 +79,36 @@ class Forecast(Shown):
     scale: str
     notes: list[str]
     warnings: list[str]
-    _excluded: pd.Index
+    _anchor: Anchor
+    nowcast: "Forecast | None" = None
+    _first_horizon: int = 1
     _places: Places | None = None
     _screening: pd.DataFrame | None = None
     _variables: Variables = field(default_factory=Variables)
     _scenario: Scenario | None = None
+
+    @property
+    def _horizons(self) -> np.ndarray:
+        return self._first_horizon + np.arange(len(self.times))
+
+    @property
+    def _is_of_nodes(self) -> bool:
+        """Or else of sums of them."""
+        return self.history.columns.equals(self._anchor.panel.nodes)
+
+    def _on_original_scale(self) -> "Forecast":
+        """Of the nodes, and without the comparison with a free forecast."""
+        if self._anchor.is_original:
+            return self
+        return replace(
+            self,
+            values=self._anchor.to_original(self.values),
+            history=self._anchor.panel.to_frame(scale="original"),
+            scale="original",
+            nowcast=self.nowcast and self.nowcast._on_original_scale(),
+            _anchor=self._anchor._replace(scale="original"),
+            _scenario=None,
+        )
 
     @property
     def free(self) -> "Forecast":
@@ -119,12 +141,12 @@ class Forecast(Shown):
         """
         require_level(level)
         count, horizon, nodes = self.values.shape
-        quantiles = self._ranked(quantile_ranks(count, level))
+        quantiles = ranked(self.values, quantile_ranks(count, level))
         return pd.DataFrame(
             {
                 "time": self.times.repeat(nodes),
                 "node": np.tile(self.history.columns, horizon),
-                "horizon": np.arange(1, horizon + 1).repeat(nodes),
+                "horizon": self._horizons.repeat(nodes),
                 "mean": self.values.mean(axis=0).ravel(),
                 **dict(zip(("median", "lower", "upper"), quantiles.reshape(-1, 3).T, strict=True)),
             }
@@ -153,12 +175,8 @@ class Forecast(Shown):
         table.insert(3, "given", ~np.isnan(self._scenario.given).ravel())
         return pd.concat([table, free.add_prefix("free_"), differences], axis=1)
 
-    def _ranked(self, ranks: np.ndarray) -> np.ndarray:
-        """(time, node, rank)"""
-        return np.array([np.sort(row.T.copy())[:, ranks] for row in self.values.swapaxes(0, 1)])
-
     def quantiles(self, levels: Sequence[float] = HUB_LEVELS) -> pd.DataFrame:
-        """The quantiles of each node and horizon, as the long table that forecast hubs take.
+        """The quantiles of each node and horizon, on the forecast's scale. For a hub's round, use `hub`.
 
         Parameters
         ----------
@@ -169,31 +187,83 @@ class Forecast(Shown):
         -------
         pandas.DataFrame
             ``reference_date, target, horizon, target_end_date, location, output_type, output_type_id, value``. The
-            reference date is the last observed time, and the target is ``"value"``: give it the hub's own name.
+            reference date is the last observed time, and the target is ``"value"``.
             With several variables, those are the targets.
         """
-        try:
-            chosen = np.unique(np.array(levels, dtype=float))
-        except (TypeError, ValueError):
-            chosen = np.array([])
-        if not (len(chosen) and ((chosen > 0) & (chosen < 1)).all()):
-            raise InputError(f"The quantiles' levels must lie between 0 and 1, as in 0.1, 0.5, 0.9, not {levels!r}.")
+        chosen = checked_levels(levels)
+        for message in self._cautions_on_quantiles:
+            warnings.warn(message, StatisticalWarning, stacklevel=2)
         count, horizon, nodes = self.values.shape
         variables = self._variables
         targets = np.repeat(variables.names or ["value"], nodes // variables.count * len(chosen))
         locations = variables.repeated(np.asarray(variables.nodes_of(self.history.columns)))
         return pd.DataFrame(
             {
-                "reference_date": self.history.index[-1],
+                "reference_date": self._anchor.panel.reports.times[-1],
                 "target": np.tile(targets, horizon),
-                "horizon": np.arange(1, horizon + 1).repeat(nodes * len(chosen)),
+                "horizon": self._horizons.repeat(nodes * len(chosen)),
                 "target_end_date": self.times.repeat(nodes * len(chosen)),
                 "location": np.tile(locations.repeat(len(chosen)), horizon),
                 "output_type": "quantile",
                 "output_type_id": np.tile(chosen, horizon * nodes),
-                "value": self._ranked(ranks_of(count, chosen)).ravel(),
+                "value": ranked(self.values, ranks_of(count, chosen)).ravel(),
             }
         )
+
+    @property
+    def _cautions_on_quantiles(self) -> list[str]:
+        if self._anchor.is_original:
+            return []
+        return [
+            f"The quantiles are on the {self.scale} scale, and not in the data's units. Forecast with "
+            '`scale="original"`, or use `hub` for a file that a hub accepts.'
+        ]
+
+    def hub(
+        self,
+        target: str | Mapping[str, str],
+        reference_date: Any = None,
+        *,
+        totals: bool = False,
+        groups: Any = None,
+        total_name: str | None = None,
+        quantiles: Sequence[float] | None = None,
+        samples: int | None = None,
+    ) -> pd.DataFrame:
+        """The table that a hubverse hub takes, always on the original scale. Write it with ``to_csv(index=False)``.
+
+        Counts are whole numbers, and data that are never negative get no negative values. ``attrs["notes"]`` says if
+        that changed any draw.
+
+        Parameters
+        ----------
+        target
+            The hub's name for what is forecast. With several variables, a mapping from some of them to their targets.
+        reference_date
+            The last day of the time step at horizon 0; by default the first one after the data, as for FluSight. The
+            table begins at horizon -1 at the earliest, which it has if that time step is incomplete or still to come.
+        totals, groups
+            Add the sum over all nodes, and each group's, from the same draws. Groups are as for `total`.
+        total_name
+            The total's location. By default that of the series that is the others' sum, even if it was excluded, or
+            else ``total``.
+        quantiles, samples
+            The quantiles' levels, and a number of joint trajectories. With neither, the hubs' usual 23 quantiles.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``reference_date, target, horizon, target_end_date, location, output_type, output_type_id, value``.
+        """
+        if not self._is_of_nodes or self._first_horizon < 1:
+            raise InputError("Call hub on the whole forecast: it adds the nowcast, and takes `totals` and `groups`.")
+        notes: list[str] = []
+        panel, own = self._anchor.panel, self._on_original_scale()
+        values = np.concatenate([own.nowcast.values, own.values], axis=1) if own.nowcast else own.values
+        sums = asked_for(panel, totals, total_name, read_groups(groups), notes)
+        table = hubs.model_output(values, panel, target, reference_date, sums, quantiles, samples, notes)
+        table.attrs["notes"] = notes
+        return table
 
     def covariance(self, horizon: int = 1) -> pd.DataFrame:
         """The nodes' covariance over the draws.
@@ -219,30 +289,41 @@ class Forecast(Shown):
         Parameters
         ----------
         groups
-            A mapping from node to group. By default there is one, ``total``.
+            A mapping from node to group, or a table or file of the two. By default there is one, ``total``. A series
+            that is the sum of others is in none.
 
         Returns
         -------
         Forecast
             With a series for each group; or for each group and variable, such as ``total:gdp``.
         """
-        nodes = self.history.columns
-        member = groups_of_series(groups, "total", nodes, self._excluded, self._variables, [])
-        names, notes = member.unique().rename("node"), self.notes
-        is_lost = np.isnan(self.values).all(axis=(0, 1))
-        if is_lost.any():
-            notes = [*notes, f"The sums leave out {listing(nodes[is_lost])}, for which there is no forecast."]
-        chosen = {
-            name: (member == name) & ~is_lost if not is_lost[member == name].all() else member == name for name in names
-        }
-        values = np.stack([self.values[..., each].sum(axis=-1) for each in chosen.values()], axis=-1)
-        sums = {name: self.history.loc[:, each].sum(axis=1, skipna=False) for name, each in chosen.items()}
-        history = pd.DataFrame(sums)
+        notes: list[str] = []
+        sums = list(sums_in(self._anchor.panel)) if self._is_of_nodes else []
+        found = grouped(
+            read_groups(groups), TOTAL, self.history.columns, sums, self._anchor.panel.excluded, self._variables, notes
+        )
+        return self._summed(found, notes)
+
+    def _summed(self, sums: Aggregates, notes: list[str]) -> "Forecast":
+        notes = list(dict.fromkeys(self.notes + notes))
+        if (is_lost := np.isnan(self.values).all(axis=(0, 1))).any():
+            notes.append(
+                f"The sums leave out {listing(self.history.columns[is_lost])}, for which there is no forecast."
+            )
+            sums = sums._replace(
+                members=[each if is_lost[each].all() else each[~is_lost[each]] for each in sums.members]
+            )
         if scenario := self._scenario:
-            given = np.stack([scenario.given[:, each].sum(axis=1) for each in chosen.values()], axis=-1)
-            scenario = scenario._replace(free=scenario.free.total(groups), given=given)
-        history = history.set_axis(names, axis=1)
-        return replace(self, values=values, history=history, notes=notes, _places=None, _scenario=scenario)
+            scenario = scenario._replace(free=scenario.free._summed(sums, []), given=sums.of(scenario.given))
+        return replace(
+            self,
+            values=sums.of(self.values),
+            history=pd.DataFrame(sums.of(self.history.to_numpy()), self.history.index, sums.names),
+            notes=notes,
+            nowcast=self.nowcast and self.nowcast._summed(sums, []),
+            _places=None,
+            _scenario=scenario,
+        )
 
     def explosion_probability(self, limit: float | None = None) -> pd.Series:
         """The share of the paths in which some node passes a limit in size.
@@ -333,7 +414,9 @@ def forecast(
     options: dict[str, Any],
     notes: list[str],
 ) -> Forecast:
+    """The model's own paths, through any incomplete time steps and then the `horizon`. `finished` parts the two."""
     require_whole("The horizon", horizon, 1, _MOST_HORIZON)
+    horizon += panel._n_pending
     require_choice("scale", scale, SCALES)
     count = _count_draws(draws, horizon * len(panel.nodes), notes)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -350,10 +433,10 @@ def forecast(
         scale,
         notes,
         [],
-        panel.excluded,
-        panel.places,
-        panel.screen(),
-        panel._variables,
+        Anchor.before(paths.values, horizon, panel, scale),
+        _places=panel.places,
+        _screening=panel.screen(),
+        _variables=panel._variables,
     )
     if (chance := result.explosion_probability().max()) > 0:
         result.warnings.append(
@@ -369,3 +452,19 @@ def forecast(
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return result
+
+
+def finished(raw: Forecast, seed: int) -> Forecast:
+    """With its sums coherent, and the incomplete time steps set apart as its nowcast."""
+    anchor, notes, scenario = raw._anchor, list(raw.notes), raw._scenario
+    values = coherent(raw.values, anchor, scenario.given if scenario else None, seed, notes)
+    pending = anchor.panel._n_pending
+    if scenario:
+        scenario = scenario._replace(free=finished(scenario.free, seed), given=scenario.given[pending:])
+    result = replace(raw, values=values[:, pending:], times=raw.times[pending:], notes=notes, _scenario=scenario)
+    if not pending:
+        return result
+    nowcast = replace(
+        result, values=values[:, :pending], times=raw.times[:pending], _first_horizon=1 - pending, _scenario=None
+    )
+    return replace(result, nowcast=nowcast, _anchor=anchor._replace(start=anchor.to_original(nowcast.values)[:, -1:]))

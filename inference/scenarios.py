@@ -171,7 +171,8 @@ def conditioned(
 ) -> Forecast:
     """The `free` forecast, given the `assumed` values."""
     notes = [CONDITIONING, *free.notes]
-    table = read_scenario(assumed, panel, free.times, notes)
+    table = read_scenario(assumed, panel, free.times[panel._n_pending :], notes)
+    table = np.pad(table, ((panel._n_pending, 0), (0, 0)), constant_values=np.nan)
     if not len((given := Given.of(table)).steps):
         scenario = Scenario(free, table, 1.0, "The scenario gives no value, so this is the free forecast.")
         return replace(free, notes=notes, _scenario=scenario)

@@ -12,19 +12,25 @@ from spillover.data.series import MultivariateSeries, Reports
 from spillover.data.time.calendar import comparable
 
 
-def joined(series: MultivariateSeries, later: Wide, excluded: pd.Index) -> Reports:
-    """The reported values, old and new together. Any overlap must match, but replaces incomplete time steps."""
+def joined(series: MultivariateSeries, later: Wide, excluded: pd.Index, revise: bool) -> Reports:
+    """The reported values, old and new together. An overlap replaces incomplete time steps, and any other if it may
+    `revise` them. Otherwise it must match."""
     where, fill, nodes, notes = later.origin, later.layout.fill, series.nodes, later.notes
     old, old_times = series.reports
     later.name_like([nodes.append(excluded)])
     frame = frames.numeric(later.frame.drop(columns=excluded, errors="ignore"), later)
+    # A long table says nothing of a value that it has no row for, unless such values are filled.
+    is_silent = np.zeros(frame.shape, dtype=bool)
+    if revise and later.absent is not None and fill is None:
+        is_silent = later.absent[frame.columns].to_numpy()
     frame.columns = unique_names(nodes[locate(frame.columns, nodes, where, notes)], where)
     frame.index = comparable(frame.index, series.times, where)
-    old = _revised(series, frame[frame.index <= old_times[-1]], where)
-    if not (frame.index > old_times[-1 - series.incomplete]).any():
+    is_overlap = frame.index <= old_times[-1]
+    old = _revised(series, frame[is_overlap], is_silent[is_overlap], revise, where)
+    if not (revise or (frame.index > old_times[-1 - series.incomplete]).any()):
         raise InputError(f"{where}: no time step is later than the last one fitted, {series.times.astype(str)[-1]}.")
     frame = frame[frame.index > old_times[-1]]
-    if len(absent := nodes.difference(frame.columns)):
+    if len(frame) and len(absent := nodes.difference(frame.columns)):
         notes.append(f"{where}: no column for {listing(absent)}; taken as {'missing' if fill is None else fill}.")
     times = series.calendar.without_gaps(old_times.append(frame.index), where)
     frame = frame.reindex(columns=nodes, fill_value=np.nan if fill is None else fill)
@@ -45,7 +51,9 @@ def unfilled_totals(totals: np.ndarray, fill: float | None, notes: list[str]) ->
     return np.where(is_gap, np.nan, totals)
 
 
-def _revised(series: MultivariateSeries, overlap: pd.DataFrame, where: str) -> np.ndarray:
+def _revised(
+    series: MultivariateSeries, overlap: pd.DataFrame, is_silent: np.ndarray, revise: bool, where: str
+) -> np.ndarray:
     values, times = series.reports
     positions = times.get_indexer(overlap.index)
     if (positions < 0).any():
@@ -53,16 +61,45 @@ def _revised(series: MultivariateSeries, overlap: pd.DataFrame, where: str) -> n
         raise InputError(f"{where}: time {time} is neither a fitted time step nor a later one. Remove it.")
     cells = np.ix_(positions, series.nodes.get_indexer(overlap.columns))
     old, new = values[cells], overlap.to_numpy()
-    is_open = (positions >= len(times) - series.incomplete)[:, None]
-    differs = ~np.isclose(old, new, rtol=ROUNDING, atol=0, equal_nan=True) & ~is_open
+    is_open = (positions >= len(times) - series.incomplete)[:, None] | revise
+    differs = _differ(old, new) & ~is_open
     if series.is_cumulative:  # a gap among the totals is filled again on reading
         differs &= ~(np.isnan(old) & (new == 0))
     if differs.any():
         row, column = np.argwhere(differs)[0]
         raise InputError(
             f"{where}: time {overlap.index.astype(str)[row]}, column '{overlap.columns[column]}' holds "
-            f"{new[row, column]:g}, but {old[row, column]:g} was fitted. To revise the past, fit again."
+            f"{new[row, column]:g}, but {old[row, column]:g} was fitted. To revise the past, pass "
+            "`revise=True`, which fits again."
         )
     values = values.copy()
-    values[cells] = np.where(is_open, new, old)
+    values[cells] = np.where(is_open & ~is_silent, new, old)
     return values
+
+
+def _differ(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return ~np.isclose(old, new, rtol=ROUNDING, atol=0, equal_nan=True)
+
+
+def revisions(before: MultivariateSeries, after: MultivariateSeries) -> str:
+    """How many of the earlier reports changed, in words."""
+    old, times = before.reports
+    new = after.reports.values[: len(old)]
+    steps, nodes = np.nonzero(is_changed := _differ(old, new))
+    added = counted(len(after.reports.times) - len(times), "time step")
+    if not len(steps):
+        return f"The update changed no earlier value, and added {added}."
+    labels = times.astype(str)
+    sentence = (
+        f"The update changed {counted(len(steps), 'earlier value')} of {counted(len(set(nodes)), 'series')}, "
+        f"back to {labels[steps[0]]}, and added {added}."
+    )
+    if (sizes := np.nan_to_num(np.abs(new - old)) * is_changed).any():
+        step, node = np.unravel_index(sizes.argmax(), sizes.shape)
+        sentence += (
+            f" The largest change is to '{before.nodes[node]}' at {labels[step]}, from {old[step, node]:,.10g} to "
+            f"{new[step, node]:,.10g}."
+        )
+    if withdrawn := int((is_changed & np.isnan(new)).sum()):
+        sentence += f" It left {counted(withdrawn, 'value')} blank, and so missing."
+    return sentence

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from spillover.data.covariates import named_tables
 from spillover.data.errors import InputError, counted, listing
-from spillover.data.io import frames
+from spillover.data.io import frames, margins
 from spillover.data.io.layouts import Wide
 from spillover.data.io.network_files import ListedNetwork
 from spillover.data.io.place_files import read_features
@@ -129,6 +129,16 @@ def select_nodes(
     frame = pd.concat([each.drop(columns=excluded, errors="ignore") for each, _ in found], axis=1)
     nodes = frame.columns[: frame.shape[1] // variables.count]
     return Selection(frame.set_axis(variables.series_of(nodes), axis=1), excluded, parts[0])
+
+
+def excluded_total(listed: Wide, kept: pd.DataFrame, excluded: pd.Index) -> str | None:
+    """The name of the excluded series that is the sum of those `kept`, if there is one."""
+    if not len(names := listed.frame.columns.intersection(excluded)):
+        return None
+    candidates = listed.frame[names].apply(pd.to_numeric, errors="coerce")
+    largest = candidates.abs().sum().idxmax()
+    place = margins.sum_of_others(np.column_stack([candidates[largest], kept]))
+    return str(largest) if place == 0 else None
 
 
 def on_calendar(frame: pd.DataFrame, times: pd.Index, fill: float | None, notes: list[str]) -> np.ndarray:

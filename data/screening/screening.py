@@ -28,6 +28,15 @@ class Screening:
         valid = self._valid
         return valid.is_whole and not valid.has_negatives and bool((valid.lowest < AMOUNTS).any())
 
+    @property
+    def are_whole(self) -> bool:
+        return self._valid.is_whole
+
+    @property
+    def are_never_negative(self) -> bool:
+        """Apart from codes for missing, and corrections to counts."""
+        return not self._valid.has_negatives
+
     @cached_property
     def outliers(self) -> Cells:
         return outliers.wild_values(self._valid)

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import trim_mean
 
-from spillover.data.errors import require_choice
+from spillover.data.errors import InputError, require_choice
 from spillover.data.variables import Variables
-from spillover.inference.backtesting import differences
+from spillover.inference.backtesting import differences, sums
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.wording.base import number
@@ -57,11 +57,19 @@ class Backtest(Shown):
     _realized: dict[str, str] = field(default_factory=dict)  # the name of a model's twin under the realised network
     _differences: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # bootstraps are slow
     _variables: Variables = field(default_factory=Variables)
+    _sums: xr.Dataset | None = None  # of totals and groups, by model, horizon, time and group
+
+    def _require_sums(self) -> xr.Dataset:
+        if self._sums is None:
+            raise InputError("This backtest scored no sums. Run it with `totals=True` or `groups`.")
+        return self._sums
 
     @cached_property
     def _by_variable(self) -> list["Backtest"]:
         return [
-            replace(self, _forecasts=self._forecasts.isel(node=block), _differences={}, _variables=Variables())
+            replace(
+                self, _forecasts=self._forecasts.isel(node=block), _differences={}, _variables=Variables(), _sums=None
+            )
             for block in self._variables.blocks(self._forecasts.sizes["node"])
         ]
 
@@ -88,13 +96,16 @@ class Backtest(Shown):
             xr.Dataset(named | {"pit": forecasts["pit"]}).where(is_scored).transpose("model", "horizon", "time", "node")
         )
 
-    def scores(self, *, by_node: bool = False) -> pd.DataFrame:
+    def scores(self, *, by_node: bool = False, totals: bool = False) -> pd.DataFrame:
         """The mean scores. A higher log score is better; for the errors, a lower one.
 
         Parameters
         ----------
         by_node
             Give each node its own rows.
+        totals
+            Give instead the rows of the total and of each ``group``, on the original scale. ``bias`` is the mean
+            forecast less the outcome, and ``forecasts`` their number.
 
         Returns
         -------
@@ -102,6 +113,8 @@ class Backtest(Shown):
             One row a model and horizon, and with several variables one for each ``variable``. The other tables are
             by variable too, for any score that is in the data's units.
         """
+        if totals:
+            return sums.scores(self._require_sums())
         if self._variables and not by_node:
             return self._variables.joined([each.scores() for each in self._by_variable])
         losses, over = self._losses.drop_vars("pit"), ["time"] if by_node else ["time", "node"]
@@ -129,8 +142,13 @@ class Backtest(Shown):
         """
         return self.scores().set_index([*["variable"] * bool(self._variables), "model", "horizon"])
 
-    def forecasts(self) -> pd.DataFrame:
+    def forecasts(self, *, totals: bool = False) -> pd.DataFrame:
         """Every forecast that was scored.
+
+        Parameters
+        ----------
+        totals
+            Give instead those of the total and of each ``group``.
 
         Returns
         -------
@@ -138,9 +156,11 @@ class Backtest(Shown):
             One row for each observation, model and horizon; ``origin`` is the last time step that the forecast saw.
         """
         names = ["observed", "mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis"]
-        frame = self._forecasts[names].to_dataframe(["model", "horizon", "time", "node"]).reset_index()
+        source, unit = (self._require_sums(), "group") if totals else (self._forecasts, "node")
+        names = [name for name in names if name in source]
+        frame = source[names].to_dataframe(["model", "horizon", "time", unit]).reset_index()
         frame = frame.assign(origin=self._times[frame["time"] - frame["horizon"]], time=self._times[frame["time"]])
-        return frame[["model", "origin", "time", "node", "horizon", *names]]
+        return frame[["model", "origin", "time", unit, "horizon", *names]]
 
     def pit(self, bins: int = 10) -> pd.DataFrame:
         """The histogram of the randomised PIT values.
@@ -274,9 +294,13 @@ class Backtest(Shown):
         list of str
             One finding each.
         """
+        of_sums = []
+        if self._sums is not None:
+            table = self.scores(totals=True)
+            of_sums = sums.findings(table[~table["model"].isin(self._realized.values())], self.level)
         if self._variables:
             pairs = zip(self._variables.names, self._by_variable, strict=True)
-            return [f"For {name}: {sentence}" for name, each in pairs for sentence in each.findings()]
+            return [f"For {name}: {sentence}" for name, each in pairs for sentence in each.findings()] + of_sums
         sentences, scores = [], self.scores()
         scores = scores[~scores["model"].isin(self._realized.values())]
         kept = self.confidence_set() if scores["model"].nunique() > 1 else None
@@ -292,7 +316,7 @@ class Backtest(Shown):
                 rivals = "; ".join(kept["model"][is_rival])
                 sentence += f" It cannot be told from {rivals}." if rivals else " It is clearly the best."
             sentences.append(sentence)
-        return sentences + [self._cost_in_words(costs.iloc[0]) for costs in self._costs_of_carrying("mse")]
+        return sentences + of_sums + [self._cost_in_words(costs.iloc[0]) for costs in self._costs_of_carrying("mse")]
 
     def _cost_in_words(self, cost: pd.Series) -> str:
         sentence = (

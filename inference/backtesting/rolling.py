@@ -2,7 +2,8 @@
 
 The model learns its hyperparameters from the time steps before the first origin. It then filters on, and simulates
 paths from each origin. Each forecast is scored on the transformed scale by its log density, its CRPS, pinball losses
-and a randomised PIT (Gneiting and Raftery 2007).
+and a randomised PIT (Gneiting and Raftery 2007). Totals and groups are summed within each path, and scored on the
+original scale; they have no density.
 """
 
 import warnings
@@ -12,16 +13,19 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from spillover.data.alignment.sums import Aggregates
 from spillover.data.errors import InputError, StatisticalWarning
 from spillover.data.panel import Panel
 from spillover.filters.numerics.smoothing import exponential_means
 from spillover.inference import fitting
 from spillover.inference.checking.residuals import randomised_rank
-from spillover.inference.forecasting import EXPLOSIVE, HUB_LEVELS, quantile_ranks, ranks_of
+from spillover.inference.forecasting import EXPLOSIVE
+from spillover.inference.forecasts.quantiles import HUB_LEVELS, quantile_ranks, ranks_of
 from spillover.models.core.model import Model, Trainable
 from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 
 BY_OBSERVATION = ("mean", "median", "lower", "upper", "log_score", "crps", "pit", "scaled_pinball", "wis")
+BY_SUM = ("observed", "mean", "median", "lower", "upper", "crps", "pit", "wis")
 _DECILES = np.arange(1, 10) / 10
 BY_TARGET = ("joint_log_score", "joint_draws", "explosion_probability")
 CARRIED, REALIZED = "carried", "realized"  # the network of the future time steps
@@ -40,6 +44,7 @@ class Job(NamedTuple):
     level: float
     seed: int
     future_networks: tuple[str, ...] = (CARRIED,)
+    sums: Aggregates | None = None
 
 
 class Outcome(NamedTuple):
@@ -85,10 +90,30 @@ def _mean_changes(panel: Panel) -> np.ndarray:
     return np.where(means > 0, means, np.nan)
 
 
-def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.Generator) -> dict[str, Any]:
-    """On the transformed scale."""
+def _of_draws(job: Job, ordered: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    """The scores that need only the (N, draw) sorted draws."""
     from scoringrules import crps_ensemble
 
+    return {
+        **dict(zip(("median", "lower", "upper"), ordered[:, quantile_ranks(job.draws, job.level)].T, strict=True)),
+        "crps": crps_ensemble(observed, ordered, sorted_ensemble=True, estimator="pwm"),
+        "wis": 2 * _pinball(ordered, observed, np.array(HUB_LEVELS)),
+        "pit": randomised_rank(ordered.T, observed, rng),
+    }
+
+
+def _of_sums(job: Job, drawn: np.ndarray, outcome: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    """From original values. A member that is missing is left out of the draws and of the outcome alike."""
+    assert job.sums
+    is_seen = ~np.isnan(outcome)
+    observed = np.where(job.sums.of(is_seen) > 0, job.sums.of(np.where(is_seen, outcome, 0)), np.nan)
+    ordered = np.sort(job.sums.of(np.where(is_seen, drawn, 0)).T)
+    found = {"observed": observed, "mean": ordered.mean(axis=1), **_of_draws(job, ordered, observed, rng)}
+    return {f"sum_{name}": np.where(np.isnan(observed), np.nan, each) for name, each in found.items()}
+
+
+def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.Generator) -> dict[str, Any]:
+    """On the transformed scale."""
     transform, modelled = panel.transform, panel.values[target]
     observed, ordered = transform.unstandardize(modelled), np.sort(transform.unstandardize(row.values).T.copy())
     marginal, joints = row.distribution.log_density(modelled)
@@ -96,12 +121,9 @@ def _scored(job: Job, panel: Panel, row: Simulated, target: int, rng: np.random.
     total, weights = logsumexp(joints), np.exp(joints - joints.max())
     return {
         "mean": transform.unstandardize(row.distribution.mean.mean(axis=0)),
-        **dict(zip(("median", "lower", "upper"), ordered[:, quantile_ranks(job.draws, job.level)].T, strict=True)),
+        **_of_draws(job, ordered, observed, rng),
         "log_score": marginal - log_spread,
-        "crps": crps_ensemble(observed, ordered, sorted_ensemble=True, estimator="pwm"),
         "pinball": _pinball(ordered, observed, _DECILES),
-        "wis": 2 * _pinball(ordered, observed, np.array(HUB_LEVELS)),
-        "pit": randomised_rank(ordered.T, observed, rng),
         "joint_log_score": total - np.log(len(joints)) + transform.log_jacobian(~np.isnan(marginal)),
         "joint_draws": weights.sum() ** 2 / (weights @ weights),
     }
@@ -114,14 +136,20 @@ def _from_origin(
     if not wanted:
         return
     # Each origin has its own stream, and scoring another, so no forecast depends on which others are made.
-    rng, ties = np.random.default_rng([job.seed, end]).spawn(2)
+    rng, ties, ties_of_sums = np.random.default_rng([job.seed, end]).spawn(3)
+    transform = panel.transform
+    original = panel.original[None, None, end - 1 + transform.steps_lost]
     limit = EXPLOSIVE * (np.nanmax(np.abs(panel.values[:end])) or 1.0)
     for ahead, row in enumerate(origin.roll(max(wanted), job.draws, rng), 1):
+        if job.sums:
+            original = transform.undone(transform.unstandardize(row.values)[:, None], original)
         if ahead in wanted:
             target = end + ahead - 1
             found = _scored(job, panel, row, target, ties)
             found["scaled_pinball"] = found.pop("pinball") / change
             found["explosion_probability"] = np.mean((np.abs(row.values) > limit).any(axis=1) | row.is_capped)
+            if job.sums:
+                found |= _of_sums(job, original[:, 0], panel.original[target + transform.steps_lost], ties_of_sums)
             if ahead == 1 and is_whole and np.isfinite(origin.log_density):
                 log_jacobian = panel.transform.log_jacobian(~np.isnan(found["log_score"]))
                 found["joint_log_score"] = origin.log_density + log_jacobian
@@ -137,6 +165,9 @@ def _scores(job: Job, forecaster: Forecaster, panel: Panel, request: OriginReque
         {name: (dims, np.full(shape, np.nan)) for name in BY_OBSERVATION}
         | {name: (dims[:2], np.full(shape[:2], np.nan)) for name in BY_TARGET}
     )
+    if job.sums:
+        for name in BY_SUM:
+            out[f"sum_{name}"] = ("horizon", "time", "group"), np.full((*shape[:2], len(job.sums.names)), np.nan)
     origins = forecaster.origins(panel, request, np.random.default_rng([job.seed]))
     # The filter's own joint density leaves out any observation that lacks a lag.
     is_whole = np.ones(len(panel.times), bool)

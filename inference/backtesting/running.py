@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spillover.data.alignment.sums import Aggregates, asked_for
 from spillover.data.errors import (
     InputError,
     StatisticalWarning,
@@ -19,6 +20,7 @@ from spillover.data.errors import (
     require_whole,
 )
 from spillover.data.panel import Panel
+from spillover.data.readers import read_groups
 from spillover.data.screening.summaries import Cells
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference.backtesting import rolling
@@ -55,6 +57,8 @@ def backtest(
     window: int | None = None,
     refit_every: int | None = None,
     future_network: str = "carried",
+    totals: bool = False,
+    groups: Any = None,
     draws: int | None = None,
     level: float = 0.9,
     seed: int | None = None,
@@ -83,6 +87,8 @@ def backtest(
     future_network
         Where a network changes: ``"carried"`` holds the origin's; ``"realized"`` gives each future step its own, which
         no real forecast knows; ``"both"`` adds that beside each model, as ``"NAME, realized network"``.
+    totals, groups
+        Also score the sum over all nodes, and each group's, on the original scale. Groups are as for `Forecast.total`.
     draws
         Paths from each origin; by default from 2,000 for few nodes down to 250 for many.
     level
@@ -117,7 +123,12 @@ def backtest(
         entries |= added
     elif window is not None:
         raise InputError("window makes the baselines roll. Ask for them, or drop it.")
-    return run(entries, last, horizons, refit_every, draws, level, seed, executor, progress, notes, future_network)
+    sums = None
+    if totals or groups is not None:
+        sums = asked_for(next(iter(entries.values()))[1], totals, None, read_groups(groups), notes)
+    return run(
+        entries, last, horizons, refit_every, draws, level, seed, executor, progress, notes, future_network, sums
+    )
 
 
 def entries_of(models: Any, panel: Any) -> Entries:
@@ -244,6 +255,7 @@ def run(
     progress: bool,
     notes: list[str],
     future_network: str = CARRIED,
+    sums: Aggregates | None = None,
 ) -> Backtest:
     panel, seed, watch = next(iter(entries.values()))[1], secrets.randbits(32) if seed is None else seed, Stopwatch()
     require_level(level)
@@ -254,7 +266,7 @@ def run(
     futures = _future_networks(entries, future_network, origins[0])
     draws = _checked_draws(panel, draws)
     jobs = [
-        rolling.Job(name, model, own, stretch, length - last, horizons, draws, level, seed, futures[name])
+        rolling.Job(name, model, own, stretch, length - last, horizons, draws, level, seed, futures[name], sums)
         for name, (model, own) in entries.items()
         for stretch in stretches
     ]
@@ -280,6 +292,15 @@ def run(
         "time": range(length - last, length),
     }
     forecasts = forecasts.assign_coords(labels | {"node": np.asarray(panel.nodes)})
+    of_sums = None
+    if sums:
+        names = {f"sum_{name}": name for name in rolling.BY_SUM}
+        of_sums = forecasts[list(names)].rename(names).assign_coords(group=np.asarray(sums.names))
+        forecasts = forecasts.drop_vars(list(names))
+        if np.isnan(panel.original[-last:, np.concatenate(sums.members)]).any():
+            notes = [*notes, "Where a node's outcome is missing, the sums leave it out of their forecasts too."]
+        if (of_sums["observed"].notnull() & of_sums["mean"].isnull()).any():
+            notes = [*notes, "Some sums have a member without a forecast. Those are scored for no model."]
     scored = forecasts["log_score"].notnull()
     is_comparable = (scored == scored.all("model")).all(["model", "node"]) & scored.any("node")
     forecasts["joint_log_score"] = forecasts["joint_log_score"].where(is_comparable)
@@ -298,6 +319,7 @@ def run(
         panel.screen(),
         twins,
         _variables=panel._variables,
+        _sums=of_sums,
     )
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)

@@ -16,6 +16,7 @@ from spillover.data.time.calendar import as_coordinate
 from spillover.inference import screening
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.results import extensions
+from spillover.inference.results.estimation import Request
 from spillover.inference.sampling import nuts
 from spillover.inference.sampling.diagnostics import Diagnostics
 from spillover.models.core.evidence import Evidence
@@ -51,6 +52,7 @@ class FitBase(Shown):
     _posterior: Posterior
     _chains: nuts.Chains | None
     _extra_factors: tuple[str, ...] = ()  # the potentials and observed variables of an extension
+    _request: Request | None = None  # files of formats 1 and 2 lack it
 
     @property
     def _is_extended(self) -> bool:

@@ -16,12 +16,12 @@ from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference import scenarios
 from spillover.inference.display import plots
 from spillover.inference.evidence import smc
-from spillover.inference.forecasting import Forecast, forecast
+from spillover.inference.forecasting import Forecast, finished, forecast
 from spillover.inference.results import storage
 from spillover.inference.results.base import Stage
 from spillover.inference.results.components import FitWithComponents
 from spillover.inference.results.inference_data import FitWithDraws
-from spillover.inference.results.updating import flagged, refiltered
+from spillover.inference.results.updating import flagged, refitted
 from spillover.inference.sampling import nuts, reweighting
 from spillover.inference.verdict import sentences as verdicts
 from spillover.inference.verdict.decisions import SpilloverVerdict
@@ -286,10 +286,12 @@ class Fit(FitWithDraws, FitWithComponents):
     ) -> Forecast:
         """Draw the next time steps jointly, with the noise and the coefficients' drift.
 
+        A series that is the sum of others is forecast as their sum.
+
         Parameters
         ----------
         horizon
-            The number of time steps.
+            The number of time steps, after any incomplete ones.
         given
             A scenario to condition on, on the forecast's scale: a table or file of time by node, NaN where the value is
             free, or a mapping from node to its path. The fit does not change. This is not an intervention.
@@ -319,24 +321,32 @@ class Fit(FitWithDraws, FitWithComponents):
             panel = self.panel.with_future(**self._future(network, covariates))
         notes = [note for note in panel.notes if note not in self.notes] if panel is not self.panel else []
         rng = self._rng(Stage.FORECASTING, seed)
-        free = forecast(self._posterior, panel, horizon, scale, draws, rng, options, notes)
-        return free if given is None else scenarios.conditioned(free, given, self._posterior, panel, rng, options)
+        paths = forecast(self._posterior, panel, horizon, scale, draws, rng, options, notes)
+        of_nowcast = int(rng.spawn(1)[0].integers(2**62)) if panel._n_pending else 0  # the same with any scenario
+        if given is not None:
+            paths = scenarios.conditioned(paths, given, self._posterior, panel, rng, options)
+        return finished(paths, of_nowcast)
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
         return {"network": read_networks(network, like=self.panel.networks), "covariates": read_covariates(covariates)}
 
-    def update(self, rows: Any, *, network: Any = None, covariates: Any = None, seed: int | None = None) -> "Fit":
-        """Take in new time steps.
+    def update(
+        self, rows: Any, *, revise: bool = False, network: Any = None, covariates: Any = None, seed: int | None = None
+    ) -> "Fit":
+        """Take in new time steps, and perhaps revised values of earlier ones.
 
         A network VAR's filter goes on learning how fast its coefficients drift. A filter holds its other
         hyperparameters, and warns "A refit is due" when the new data contradict them. NUTS draws are reweighted, and
         ``diagnostics.refit_due`` says when too few of them are still effective. If the panel has ``incomplete`` time
-        steps, a filter is run again from the start, and a NUTS fit is refused.
+        steps, the rows replace them, and a filter is fitted again.
 
         Parameters
         ----------
         rows
             On the original scale, in any form that `Panel` takes.
+        revise
+            Rows that overlap the panel replace its values. The result is that of a new fit to the revised data, with
+            the same options and seed, and a note says how many values changed.
         network, covariates
             Those of the new time steps, as for `read_panel`.
         seed
@@ -348,17 +358,18 @@ class Fit(FitWithDraws, FitWithComponents):
             A new one; this one stays as it is.
         """
         with assuming(dates=self.panel.date_order):
-            panel = self.panel.append(self.model.as_rows(rows, self.panel), **self._future(network, covariates))
-        panel = self.model.prepared(panel, since=len(self.panel.original) - self.panel.incomplete)
+            rows = self.model.as_rows(rows, self.panel)
+            panel = self.panel.append(rows, revise=revise, **self._future(network, covariates))
+        if revise or (panel.incomplete and self._chains is None):
+            return refitted(self, panel, seed)._announced()
+        panel = self.model.prepared(panel._complete(), since=len(self.panel.original))
+        if len(panel.times) == len(self.panel.times):  # only the incomplete reports changed
+            return replace(self, panel=panel)._announced()
         rng = self._rng(Stage.UPDATING, seed)
         watch = Stopwatch()
         before, chains = self._posterior, self._chains
         after: Posterior
         with watch.running():
-            if self.panel.incomplete:
-                return replace(
-                    self, panel=panel, _posterior=refiltered(self.model, panel, self.method, rng)
-                )._announced()
             if isinstance(before, SampledPosterior):
                 assert chains
                 after, chains = reweighting.carry_forward(before, chains, panel, rng)

@@ -14,22 +14,40 @@ import xarray as xr
 from spillover.data.errors import InputError
 from spillover.data.serialization import panel_from_arrays, panel_to_arrays
 from spillover.inference.files import staged
+from spillover.inference.results.estimation import Request
 from spillover.inference.results.groups import from_arviz
 from spillover.inference.results.inference_data import FitWithDraws
 from spillover.inference.sampling.diagnostics import Diagnostics
 from spillover.inference.sampling.nuts import Chains
+from spillover.inference.sampling.settings import SamplerSettings
 from spillover.models import MODELS
 from spillover.models.core.evidence import Evidence
 from spillover.models.core.posterior import Saved
+from spillover.models.network_var.adjusted.model import AdjustedVAR
 
 FORMAT_VERSION = 3  # docs/storage.md says what each version changed
 # A filter's draws are saved for ArviZ's sake within these limits, and past them are made on demand.
 _SMALL_PANEL = 10**6  # observations
 _SMALL_POSTERIOR = 5 * 10**6  # values in the draws: 40 MB
+_REQUESTED = MODELS | {AdjustedVAR.__name__: AdjustedVAR}  # which becomes a NetworkVAR once it has seen the data
 
 
 def _to_json(value: Any) -> str:
     return json.dumps(value, default=lambda each: np.asarray(each).tolist())
+
+
+def _described(request: Request) -> dict[str, Any] | None:
+    if type(request.model) not in _REQUESTED.values():
+        return None
+    return request._asdict() | {"model": type(request.model).__name__, "options": request.model.options()}
+
+
+def _restored(request: dict[str, Any]) -> Request:
+    model, settings = (
+        _REQUESTED[request["model"]].from_options(request["options"]),
+        SamplerSettings(*request["settings"]),
+    )
+    return Request(model, request["method"], settings, request["outliers"], request["standardize"])
 
 
 def _is_small(fit: FitWithDraws) -> bool:
@@ -61,6 +79,7 @@ def save(fit: FitWithDraws, path: str | os.PathLike[str]) -> None:
         "fit": {name: getattr(fit, name) for name in ("method", "seed", "draws", "seconds")},
         "estimate": {"first_row": posterior.first_step} | remarks,
         "extra_factors": fit._extra_factors,
+        "request": fit._request and _described(fit._request),
         "evidence": posterior.evidence and asdict(posterior.evidence),
         "diagnostics": chains and asdict(chains.diagnostics),
     }
@@ -139,4 +158,13 @@ def _from_tree[F: FitWithDraws](kind: type[F], tree: xr.DataTree) -> F:
         warnings=remarks["warnings"],
     )
     factors = tuple(description.get("extra_factors", ()))
-    return kind(model, panel, _posterior=posterior, _chains=chains, _extra_factors=factors, **description["fit"])
+    request = _restored(description["request"]) if description.get("request") else None
+    return kind(
+        model,
+        panel,
+        _posterior=posterior,
+        _chains=chains,
+        _extra_factors=factors,
+        _request=request,
+        **description["fit"],
+    )

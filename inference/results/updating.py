@@ -1,15 +1,19 @@
-"""What follows any update: the evidence's penalty is carried over, and new data that contradict the fit are flagged."""
+"""Updates. Revised data are fitted again. Otherwise the evidence's penalty is carried over, and new data that
+contradict the fit are flagged."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from spillover.data.errors import InputError
+from spillover.data.alignment.appending import revisions
+from spillover.data.errors import require_whole
 from spillover.data.panel import Panel
 from spillover.inference.evidence import penalties
+from spillover.inference.results.base import FitBase
+from spillover.inference.results.estimation import Request, estimated
 from spillover.inference.results.staleness import contradiction
+from spillover.inference.sampling.settings import USUAL_TUNE, SamplerSettings
 from spillover.models.core.innovations import HoldsHyperparameters
-from spillover.models.core.model import Filterable, Model
 from spillover.models.core.posterior import Posterior
 
 # A warning is recognised by these words, which those in files of earlier releases have too.
@@ -31,14 +35,25 @@ def _stale_hyperparameters(before: Posterior, after: Posterior) -> list[str]:
     return [f"A refit is due: in the data added since the fit, {change}, {_REFIT}. Fit again on all the data."]
 
 
-def refiltered(model: Model, panel: Panel, method: str, rng: np.random.Generator) -> Posterior:
-    """A new pass over all the data, since the earlier one went past time steps that have now been reported."""
-    if method == "nuts" or not isinstance(model, Filterable):
-        raise InputError(
-            "This fit took its last time steps as incomplete, and its NUTS draws cannot take them in now. Fit again on "
-            "all the data."
-        )
-    return penalties.penalised(model.filter(panel, method, rng, None))
+def _implied_request(fit: FitBase) -> Request:
+    """For a fit from a file that does not say what was asked for."""
+    chains = fit._chains.statistics.sizes["chain"] if fit._chains else 1
+    settings = SamplerSettings(fit.draws, chains, USUAL_TUNE, 0)
+    return Request(fit.model, fit.method, settings, fit.panel.outliers, fit.panel.transform.centre is not None)
+
+
+def refitted[F: FitBase](fit: F, panel: Panel, seed: int | None) -> F:
+    """What `spillover.fit` would give on the reports of the longer or revised `panel`."""
+    fit._require_unextended("fitted again by an update")
+    seed = fit.seed if seed is None else seed
+    require_whole("seed", seed, 0)
+    request = fit._request or _implied_request(fit)
+    fields = estimated(request, panel._as_read(request.outliers, request.standardize), seed)
+    notes = [f"{revisions(fit.panel, panel)} The model was fitted again."]
+    if fit._request is None:
+        notes.append("The fit was saved by an earlier release, so the options that it selected were kept as they were.")
+    fields["_posterior"] = fields["_posterior"].with_messages(notes=notes)
+    return replace(fit, **fields)
 
 
 def flagged(before: Posterior, after: Posterior) -> Posterior:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+USUAL_TUNE = 300  # warm-up steps
+
 
 class SamplerSettings(NamedTuple):
     draws: int  # in each chain

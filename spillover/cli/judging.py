@@ -98,6 +98,10 @@ def backtest(
     future_network: Annotated[
         str, option(MODEL, "For a changing network: carried from the origin, realized, or both.", metavar="NAME")
     ] = "carried",
+    totals: Annotated[bool, option(MODEL, "Also score the sum over all nodes.", "--totals")] = False,
+    groups: Annotated[
+        Path | None, option(MODEL, "Also score each group's sum: a file of node,group.", metavar="FILE")
+    ] = None,
     draws: Annotated[
         int | None, option(SAMPLING, "Paths from each origin; 250 to 2000, by the nodes.", metavar="N")
     ] = None,
@@ -130,7 +134,14 @@ def backtest(
         shared |= {"seed": first.seed if seed is None else seed, "executor": executor, "progress": not quiet}
         stressed = sp.stress_test(first, **shared) if stress else None
         result = sp.backtest(
-            fits, baselines=baselines, window=window, refit_every=refit_every, future_network=future_network, **shared
+            fits,
+            baselines=baselines,
+            window=window,
+            refit_every=refit_every,
+            future_network=future_network,
+            totals=totals,
+            groups=groups,
+            **shared,
         )
     digest = judgements.of_backtest(result, last)
     output.write(judgements.with_stress(digest, stressed) if stressed else digest, "backtest")

@@ -170,7 +170,7 @@ _OF_PANELS = {
         bool, "The values are running totals: model the new counts.", "--cumulative", metavar=" ", panel=DATA
     ),
     "incomplete": _setting(
-        int | None, "The last N time steps are still being reported: take them as missing.", metavar="N", panel=DATA
+        int | None, "The last N time steps are still being reported: nowcast them.", metavar="N", panel=DATA
     ),
     "covariate_columns": _setting(str | None, "The columns of --covariates to use.", metavar="A,B", panel=DATA),
     "places": _setting(
@@ -247,11 +247,11 @@ def _to_start_with(parameter: Parameter) -> Parameter:
     return parameter.replace(annotation=Annotated[kind, described, *marks])
 
 
-def _by_variable(text: str) -> dict[str, str]:
+def by_variable(text: str, flag: str) -> dict[str, str]:
     pairs = [each.rpartition("=") for each in names(text)]
     found = {name.strip(): kind.strip() for name, _, kind in pairs}
     if "" in found or len(found) < len(pairs):
-        raise InputError(f"--transform takes one name, or VARIABLE=NAME once for each variable, not '{text}'.")
+        raise InputError(f"{flag} takes one name, or VARIABLE=NAME once for each variable, not '{text}'.")
     return found
 
 
@@ -268,7 +268,7 @@ def read_panel(path: Path, derives_network: bool = False, **options: Any) -> Any
         settings["neighbours"] = settings["neighbours"] or "none"
     options["exclude"] = options.get("exclude") or ()
     if "=" in options.get("transform", ""):
-        options["transform"] = _by_variable(options["transform"])
+        options["transform"] = by_variable(options["transform"], "--transform")
     return sp.read_panel(path, **settings, **options)
 
 

@@ -9,7 +9,9 @@ import typer
 
 from spillover.cli import options as opt
 from spillover.cli.options import MODEL, OUTPUT, SAMPLING, option
+from spillover.data.errors import InputError
 
+HUB = "Forecast hubs"
 Elsewhere = Annotated[Path | None, option(OUTPUT, "Write here, not into the run folder.", metavar="FOLDER")]
 
 
@@ -27,7 +29,9 @@ def _earlier_settings(folder: Path) -> dict[str, Any]:
 def forecast(
     context: typer.Context,
     run: opt.Run,
-    horizon: Annotated[int, option(MODEL, "How many steps ahead.", metavar="H")] = 1,
+    horizon: Annotated[
+        int, option(MODEL, "How many steps ahead. With --hub, by default as far as its horizon 3.", metavar="H")
+    ] = 1,
     given: Annotated[
         Path | None,
         option(MODEL, "A scenario to condition on: a file of time by node, blank where free.", metavar="FILE"),
@@ -44,11 +48,33 @@ def forecast(
     draws: Annotated[int | None, option(SAMPLING, "Simulated paths; 4000 if they fit in memory.", metavar="N")] = None,
     seed: opt.Seed = None,
     scale: Annotated[
-        str, option(OUTPUT, "transformed, or original to undo --transform.", metavar="NAME")
+        str,
+        option(
+            OUTPUT, "transformed, or original to undo --transform, as --hub, --totals and --groups do.", metavar="NAME"
+        ),
     ] = "transformed",
     quantiles: Annotated[
         str | None,
-        option(OUTPUT, "Also write quantiles.csv for a forecast hub: its 23 levels, or these.", metavar="[P,P]"),
+        option(OUTPUT, "Also write quantiles.csv: the hubs' 23 levels, or these.", metavar="[P,P]"),
+    ] = None,
+    totals: Annotated[bool, option(OUTPUT, "Add the sum over all nodes.", "--totals")] = False,
+    groups: Annotated[
+        Path | None, option(OUTPUT, "Add each group's sum: a file of node,group.", metavar="FILE")
+    ] = None,
+    total_name: Annotated[
+        str | None, option(OUTPUT, "What to call the total; by default as the panel's file does.", metavar="NAME")
+    ] = None,
+    hub: Annotated[
+        str | None, option(HUB, "Also write a hubverse file for this target; or VARIABLE=TARGET,...", metavar="TARGET")
+    ] = None,
+    reference_date: Annotated[
+        str | None, option(HUB, "The day on which horizon 0 ends; by default the next step's.", metavar="DATE")
+    ] = None,
+    samples: Annotated[
+        int | None, option(HUB, "So many joint trajectories; with --quantiles, beside those.", metavar="N")
+    ] = None,
+    model_id: Annotated[
+        str | None, option(HUB, "For the file's name, DATE-TEAM-MODEL.csv.", metavar="TEAM-MODEL")
     ] = None,
     out: Elsewhere = None,
     level: opt.Level = 0.9,
@@ -59,12 +85,34 @@ def forecast(
     """Forecast every node, with intervals. Without --network, the last network carries on."""
     import spillover as sp
     from spillover.cli.output import Output
+    from spillover.data.alignment.sums import asked_for
+    from spillover.data.readers import read_groups
     from spillover.inference.display.progress import progress_line
+    from spillover.inference.forecasts import hubs
+    from spillover.inference.forecasts.quantiles import HUB_LEVELS
     from spillover.reporting import forecasts
 
     fit = sp.load(run)
     output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
     output.announce(fit.panel)
+    typed = {
+        name for name in context.params if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
+    }
+    if hub is None and (stray := sorted(typed & {"reference_date", "samples", "model_id"})):
+        raise InputError(f"{opt.flags(stray)} can only go with --hub. Add --hub TARGET.")
+    # All that can be refused is, before the wait.
+    remarks: list[str] = []
+    grouping = read_groups(groups)
+    sums = asked_for(fit.panel, totals, total_name, grouping, remarks)
+    if (hub is not None or sums.members) and not typed & {"scale", "given"}:
+        scale = "original"
+    if sums.members and scale != "original" and not fit.panel.transform.is_identity:
+        raise InputError("Series add up only on the original scale. Use --scale original, for any --given values too.")
+    if hub is not None:
+        dates = hubs.round_of(fit.panel, reference_date)
+        hub_file = hubs.file_name(dates, f"spillover-{type(fit.model).__name__}" if model_id is None else model_id)
+        horizon = horizon if "horizon" in typed else dates.ahead + hubs.USUAL_LAST
+    levels = opt.numbers(quantiles, "--quantiles", float) if quantiles else None if quantiles is None else HUB_LEVELS
     safeguards = {name: value for name, value in (("damping", damping), ("cap", cap)) if value is not None}
     with progress_line(not quiet) as report:
         report("Simulating")
@@ -78,10 +126,20 @@ def forecast(
             seed=seed,
             **safeguards,
         )
-    table = None
-    if quantiles is not None:
-        table = result.quantiles(opt.numbers(quantiles, "--quantiles", float)) if quantiles else result.quantiles()
-    output.write(forecasts.of_forecast(result, fit, folder_of(run).resolve().name, level, table), "forecast")
+    digest = forecasts.of_forecast(result, fit, folder_of(run).resolve().name, level, levels, sums, remarks)
+    if hub is not None:
+        target = opt.by_variable(hub, "--hub") if fit.panel.variables and "=" in hub else hub
+        table = result.hub(
+            target,
+            reference_date,
+            totals=totals,
+            groups=grouping,
+            total_name=total_name,
+            quantiles=levels,
+            samples=samples,
+        )
+        digest = forecasts.with_hub(digest, table, hub_file)
+    output.write(digest, "forecast")
 
 
 def update(
@@ -90,6 +148,9 @@ def update(
     new_rows: Annotated[
         Path, typer.Argument(help="A CSV file like the panel, on its original scale.", metavar="NEW_ROWS")
     ],
+    revise: Annotated[
+        bool, option(MODEL, "Rows that overlap the run's replace them, and the model is fitted again.", "--revise")
+    ] = False,
     network: opt.Networks = None,
     covariates: opt.Covariates = None,
     seed: opt.Seed = None,
@@ -102,7 +163,7 @@ def update(
     quiet: opt.Quiet = False,
     no_report: opt.NoReport = False,
 ) -> None:
-    """Carry a run forward over new time steps, without fitting it again."""
+    """Carry a run forward over new time steps. With --revise, take in changes to earlier ones too."""
     import spillover as sp
     from spillover.cli.output import Output
     from spillover.inference.display.progress import progress_line
@@ -120,6 +181,8 @@ def update(
         output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report, continued=fit.panel)
         with progress_line(not quiet) as report:
             report("Updating")
-            result = fit.update(new_rows, network=opt.networks(network), covariates=covariates, seed=seed)
+            result = fit.update(
+                new_rows, revise=revise, network=opt.networks(network), covariates=covariates, seed=seed
+            )
         output.announce(result.panel)
         output.write_run(result, filtered or earlier.get("filtered", False), every=earlier.get("every", 1))

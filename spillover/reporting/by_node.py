@@ -14,7 +14,8 @@ from spillover.data.errors import StatisticalWarning
 from spillover.data.variables import Variables
 from spillover.inference.checking.checks import burn_in
 from spillover.inference.checking.residuals import randomised_rank
-from spillover.inference.forecasting import Forecast, quantile_ranks
+from spillover.inference.forecasting import Forecast
+from spillover.inference.forecasts.quantiles import quantile_ranks
 from spillover.inference.results.base import Stage
 from spillover.inference.results.fit import Fit
 from spillover.models.core.origins import OriginRequest

@@ -1,71 +1,86 @@
 """What the terminal, the JSON summary and the HTML report say of a forecast."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 
-from spillover.data.errors import counted, listing
+from spillover.data.alignment.sums import Aggregates
+from spillover.data.errors import StatisticalWarning, counted, listing
 from spillover.inference.forecasting import Forecast
 from spillover.inference.results.fit import Fit
 from spillover.inference.scenarios import CONDITIONING, UNUSUAL
 from spillover.inference.wording.base import number
 from spillover.reporting import atlas
 from spillover.reporting.digest import Digest, as_text
+from spillover.reporting.headlines import ESTIMATES, headline
 
 _SOME = "Some nodes, large to small"
 _LISTED = 10  # series in a scenario's table
 _LEAST_WIDTH = 1e-12  # of an interval, which is zero for a count that is nearly always zero
 
 
-def _average(total: Forecast, variable: str, nodes: int, level: float) -> tuple[pd.DataFrame, str]:
-    """From the `total` of one variable over so many nodes: their average by time, and the finding on it."""
-    labels = total.times.astype(str)
-    average = total.summary(level=level)[["mean", "median", "lower", "upper"]].set_axis(labels.rename("time")) / nodes
-    last, latest = average.iloc[-1], total.history.iloc[-1, 0] / nodes
-    subject = f"The average node's {variable}" if variable else "The average node"
-    finding = (
-        f"{subject} is forecast at {number(last['median'])} in {labels[-1]} ({level:.0%} interval "
-        f"{number(last['lower'])} to {number(last['upper'])})"
-        + ("." if np.isnan(latest) else f", against {number(latest)} in {total.history.index.astype(str)[-1]}.")
-    )
-    return average.reset_index(), finding
+def _average(forecast: Forecast, level: float) -> pd.DataFrame:
+    """The mean over the nodes that have a forecast, by variable and time."""
+    variables, tables = forecast._variables, []
+    for block in variables.split(forecast.values):
+        is_forecast = ~np.isnan(block).all(axis=(0, 1))
+        mean = block[..., is_forecast | ~is_forecast.any()].mean(axis=2, keepdims=True)
+        table = replace(forecast, values=mean, history=forecast.history.iloc[:, :1]).summary(level=level)
+        tables.append(table[["time", *ESTIMATES]].assign(time=forecast.times.astype(str)))
+    return variables.joined(tables)
 
 
-def of_forecast(forecast: Forecast, fit: Fit | None, name: str, level: float, quantiles: pd.DataFrame | None) -> Digest:
+def _files(parts: list[Forecast], level: float, levels: Sequence[float] | None) -> dict[str, pd.DataFrame]:
+    """Of the nodes, and then of any sums."""
+
+    def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(tables).sort_values("horizon", kind="stable", ignore_index=True)
+
+    files = {"forecast": joined(each.summary(level=level) for each in parts)}
+    if parts[0].nowcast:
+        files["nowcast"] = joined(each.nowcast.summary(level=level) for each in parts if each.nowcast)
+    if levels is not None:
+        with catch_warnings(action="ignore", category=StatisticalWarning):  # the digest has them
+            files["quantiles"] = joined(each.quantiles(levels) for each in parts)
+    return files
+
+
+def of_forecast(
+    forecast: Forecast,
+    fit: Fit | None,
+    name: str,
+    level: float,
+    levels: Sequence[float] | None = None,
+    sums: Aggregates | None = None,
+    notes: Sequence[str] = (),
+) -> Digest:
+    """With the quantiles at any `levels`, and the `sums` that were asked for."""
     count, horizon, nodes = forecast.values.shape
-    total, variables = forecast.total(), forecast._variables
-    nodes //= variables.count
-    counts = [int((~np.isnan(each).all(axis=(0, 1))).sum()) or nodes for each in variables.split(forecast.values)]
-    parts = [
-        _average(replace(total, values=total.values[..., at], history=total.history.iloc[:, at]), name, size, level)
-        for (name, at), size in zip(variables.named_blocks(variables.count).items(), counts, strict=True)
-    ]
-    averaged, average = min(counts), variables.joined([table for table, _ in parts])
-    scale = "" if fit and fit.panel.transform.is_identity else f", on the {forecast.scale} scale"
-    warnings = forecast.warnings + (fit.warnings if fit else [])
-    files = {"forecast": forecast.summary(level=level)}
-    if quantiles is not None:
-        files["quantiles"] = quantiles
+    parts = [forecast]
+    if sums and (new := sums.apart_from(forecast.history.columns)).members:
+        parts.append(forecast._summed(new, []))
+    told = headline(forecast, sums, level)
+    scale = "" if forecast._anchor.panel.transform.is_identity else f", on the {forecast.scale} scale"
+    of_quantiles = forecast._cautions_on_quantiles if levels is not None else []
+    warnings = forecast.warnings + of_quantiles + (fit.warnings if fit else [])
     digest = Digest(
         title=f"{name}: forecast",
-        subtitle=f"{counted(horizon, 'step')} ahead for {counted(nodes, 'node')}{scale}, "
+        subtitle=f"{counted(horizon, 'step')} ahead for {counted(nodes // forecast._variables.count, 'node')}{scale}, "
         f"from {count:,} simulated paths.",
-        findings=[*forecast.warnings[:1], *(finding for _, finding in parts)],
-        figures={
-            "All nodes together": lambda: total.plot(level=level),
-            _SOME: lambda: forecast.plot(level=level),
-        },
-        table=as_text(average.set_index(list(average.columns[:-4]))),
-        caption=f"The average over {'all' if averaged == nodes else f'the {averaged} forecast'} nodes. "
-        "forecast.csv has every node.",
+        findings=[*forecast.warnings[:1], *told.findings],
+        figures=told.figures | {_SOME: lambda: forecast.plot(level=level)},
+        table=told.table,
+        caption=f"{told.caption} forecast.csv has every node.",
         verdict="Treat this forecast with care: see the warnings."
         if warnings
         else "The simulated paths give no cause for a warning.",
         warnings=warnings,
         screening=forecast._screening,
-        notes=list(total.notes),
+        notes=list(dict.fromkeys([*parts[-1].notes, *notes, *told.notes])),
         facts={
             "name": name,
             "horizon": horizon,
@@ -73,12 +88,30 @@ def of_forecast(forecast: Forecast, fit: Fit | None, name: str, level: float, qu
             "scale": forecast.scale,
             "level": level,
             "explosion_probability": forecast.explosion_probability().max(),
-            "average": average.to_dict("records"),
+            "average": _average(forecast, level).to_dict("records"),
+            "totals": told.totals,
         },
-        files=files,
+        files=_files(parts, level, levels),
         atlas=partial(atlas.of_forecast, forecast, fit, level),
     )
     return _with_scenario(digest, forecast, name, level) if forecast._scenario else digest
+
+
+def with_hub(digest: Digest, table: pd.DataFrame, name: str) -> Digest:
+    """With a hub's `table`, as the file of this `name`."""
+    first, last = table.iloc[0], table.loc[table["horizon"].idxmax()]
+    finding = (
+        f"{name}.csv is for the round of {first['reference_date']}: {counted(table['location'].nunique(), 'location')} "
+        f"at horizons {first['horizon']} to {last['horizon']}, which end on {first['target_end_date']} to "
+        f"{last['target_end_date']}."
+    )
+    return replace(
+        digest,
+        findings=[*digest.findings, finding],
+        notes=list(dict.fromkeys(digest.notes + table.attrs["notes"])),
+        facts=digest.facts | {"hub_file": f"{name}.csv", "reference_date": first["reference_date"]},
+        files=digest.files | {name: table},
+    )
 
 
 def _with_scenario(digest: Digest, forecast: Forecast, name: str, level: float) -> Digest:

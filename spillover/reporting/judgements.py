@@ -86,6 +86,10 @@ def of_backtest(result: Backtest, last: int) -> Digest:
         files["node_gains"] = _gains_of_first(result, models, by_node=True)
     if costs := result._costs_of_carrying("mse") + result._costs_of_carrying("log_score"):
         files["future_network"] = pd.concat(costs)
+    of_sums = {}
+    if result._sums is not None:
+        files |= {"total_scores": result.scores(totals=True), "total_forecasts": result.forecasts(totals=True)}
+        of_sums["total_scores"] = files["total_scores"].to_dict("records")
     shown = as_text(result.summary()[["mae", "crps", "scaled_pinball", "coverage"]])
     return Digest(
         title="Backtest",
@@ -104,6 +108,7 @@ def of_backtest(result: Backtest, last: int) -> Digest:
             "seed": result.seed,
             "seconds": result.seconds,
             "scores": scores.to_dict("records"),
+            **of_sums,
         },
         files=files,
     )

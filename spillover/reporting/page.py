@@ -30,7 +30,7 @@ def _digest(result: Any, name: str, level: float) -> Digest:
         case Counterfactual() | LearnedNetwork() | Structure():
             return _digest(result.fit, name, level)
         case Forecast():
-            return forecasts.of_forecast(result, None, name, level, None)
+            return forecasts.of_forecast(result, None, name, level)
         case Checks():
             return judgements.of_checks(result, None, name)
         case Comparison():

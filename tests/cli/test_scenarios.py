@@ -36,5 +36,5 @@ def test_every_command_takes_several_variables(files):
     for name in ("run/impulse_aggregate", "backtest/scores"):
         assert list(pd.read_csv(f"{name}.csv")["variable"].unique()) == system.NAMES
     assert list(pd.read_csv("run/quantiles.csv")["target"].unique()) == system.NAMES
-    assert "The average node's prices" in json.loads((files / "run/forecast.json").read_text())["findings"][-1]
+    assert "series of prices" in " ".join(json.loads((files / "run/forecast.json").read_text())["findings"])
     run("fit macro.csv --network links.csv --columns time,node,gdp+prices", "2")

@@ -12,7 +12,7 @@ from scipy import stats
 import spillover as sp
 from benchmarks.worlds import panel_of
 from spillover.inference.backtesting import differences, stress
-from spillover.inference.forecasting import HUB_LEVELS
+from spillover.inference.forecasts.quantiles import HUB_LEVELS
 from spillover.models.baselines import Naive
 from tests.panels import changing_network, rebuilt, simulated, with_holes
 

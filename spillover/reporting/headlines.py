@@ -1,0 +1,116 @@
+"""A forecast's headline: the total where the series add up, and otherwise the series that move most."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spillover.data.alignment.sums import TOTAL, Aggregates, adds_up, grouped, sums_in, total_of
+from spillover.data.errors import counted
+from spillover.inference.forecasting import Forecast
+from spillover.inference.wording.base import number
+from spillover.reporting.digest import Figures, as_text
+
+ESTIMATES = ["mean", "median", "lower", "upper"]
+_MOVERS = 3  # series in the table at each end, of those that rise and those that fall most
+
+
+class Headline(NamedTuple):
+    findings: list[str]
+    table: pd.DataFrame  # of text
+    caption: str
+    figures: Figures
+    notes: list[str]
+    totals: list[dict[str, Any]]  # the rows of the sums' summary
+
+
+def _rows(forecast: Forecast, level: float) -> pd.DataFrame:
+    table = forecast.summary(level=level)
+    return table.assign(time=forecast.times.astype(str).repeat(forecast.history.shape[1]))
+
+
+def _estimate(row: pd.Series, level: float) -> str:
+    interval = f"{level:.0%} interval {number(row['lower'])} to {number(row['upper'])}"
+    return f"{number(row['median'])} in {row['time']} ({interval})"
+
+
+def _against(history: pd.Series) -> str:
+    seen = history.dropna()
+    return f", against {number(seen.iloc[-1])} in {seen.index[-1:].astype(str)[0]}." if len(seen) else "."
+
+
+def _of_total(summed: Forecast, name: str, subject: str, reported: float, level: float) -> list[str]:
+    def last(forecast: Forecast) -> str:
+        return _estimate(_rows(forecast, level).query("node == @name", local_dict={"name": name}).iloc[-1], level)
+
+    findings = [f"{subject} is forecast at {last(summed)}{_against(summed.history[name])}"]
+    if summed.nowcast:
+        so_far = "" if np.isnan(reported) else f", of which {number(reported)} is reported so far"
+        findings.append(f"It is nowcast at {last(summed.nowcast)}{so_far}.")
+    return findings
+
+
+def _of_movers(forecast: Forecast, subject: str, level: float) -> tuple[list[str], pd.DataFrame]:
+    """At the last horizon, against each series' latest value, in units of its interval's width."""
+    rows = _rows(forecast, level)[-forecast.history.shape[1] :].assign(
+        latest=forecast.history.ffill().iloc[-1].to_numpy()
+    )
+    change = rows["median"] - rows["latest"]
+    rows["move"] = (change / (rows["upper"] - rows["lower"])).where(change != 0, 0)
+    rows = rows.dropna(subset="move").sort_values("move", ascending=False, kind="stable")
+    if not len(rows):
+        return [], rows
+    findings = [
+        f"By {rows['time'].iloc[0]}, {(rows['move'] > 0).sum():,} of {counted(len(rows), 'series')}{subject} are "
+        f"forecast above their latest value, and {(rows['move'] < 0).sum():,} below. Their medians run from "
+        f"{number(rows['median'].min())} to {number(rows['median'].max())}."
+    ]
+    for word, sign, row in (("rise", 1, rows.iloc[0]), ("fall", -1, rows.iloc[-1])):
+        if sign * row["move"] > 0:
+            findings.append(
+                f"The clearest {word} is in {row['node']}, from {number(row['latest'])} to {_estimate(row, level)}."
+            )
+    return findings, rows if len(rows) <= 2 * _MOVERS else pd.concat([rows[:_MOVERS], rows[-_MOVERS:]])
+
+
+def headline(forecast: Forecast, asked: Aggregates | None, level: float) -> Headline:
+    """Sums that were `asked` for show that the series add up."""
+    panel, variables, notes = forecast._anchor.panel, forecast._variables, list[str]()
+    is_asked = bool(asked and asked.members)
+    additive = [forecast._is_of_nodes and (is_asked or adds_up(each)) for each in panel._screening.parts]
+    findings, tables, captions, figures, totals = [], [], [], dict[str, Any](), []
+    if any(additive):
+        whole = grouped(None, total_of(panel), panel.nodes, list(sums_in(panel)), panel.excluded, variables, [])
+        sums = Aggregates(
+            whole.names[additive], [each for each, adds in zip(whole.members, additive, strict=True) if adds]
+        )
+        if asked and is_asked:
+            is_whole = [any(np.array_equal(each, own) for own in asked.members) for each in sums.members]
+            sums = asked if all(is_whole) else Aggregates(sums.names.append(asked.names), sums.members + asked.members)
+        summed = forecast._on_original_scale()._summed(sums, [])
+        notes = summed.notes
+        for variable, members, adds in zip(variables.names or [""], whole.members, additive, strict=True):
+            if adds:
+                name = next(name for name, each in zip(*sums, strict=True) if np.array_equal(each, members))
+                called = "" if variable or name == TOTAL else f", '{name}',"
+                subject = f"The total{f' of {variable}' * bool(variable)} over {counted(len(members), 'node')}{called}"
+                is_known = ~np.isnan(so_far := panel._pending[-1:, members])
+                findings += _of_total(
+                    summed, name, subject, so_far[is_known].sum() if is_known.any() else np.nan, level
+                )
+        rows = pd.concat([_rows(each, level) for each in (summed.nowcast, summed) if each])
+        tables.append(rows.iloc[np.argsort(sums.names.get_indexer(rows["node"]), kind="stable")])
+        totals = rows.to_dict("records")
+        captions.append("Sums over the nodes" + ("." if forecast._anchor.is_original else ", on the original scale."))
+        figures["All nodes together"] = lambda: summed.plot(level=level)
+    for (variable, block), adds in zip(variables.named_blocks(forecast.values.shape[2]).items(), additive, strict=True):
+        if not adds:
+            own = replace(forecast, values=forecast.values[..., block], history=forecast.history.iloc[:, block])
+            sentences, rows = _of_movers(own, f" of {variable}" * bool(variable), level)
+            findings += sentences
+            tables.append(rows)
+    if not all(additive):
+        captions.append("The series that move most for their uncertainty.")
+    table = pd.concat(tables).set_index(["node", "time"]).filter(["latest"] * (not any(additive)) + ESTIMATES)
+    return Headline(findings, as_text(table), " ".join(captions), figures, notes, totals)
