@@ -110,8 +110,10 @@ class Transform:
         """Transformed (draw, time, node) paths on the original scale, where they follow the values `start`."""
         is_logged, is_differenced = self.logged(paths.shape[2]), self.differenced(paths.shape[2])
         with np.errstate(all="ignore"):
-            levels = np.where(is_differenced, np.where(is_logged, np.log(start), start) + paths.cumsum(axis=1), paths)
-            return np.where(is_logged, np.exp(levels), levels)
+            levels = paths.cumsum(axis=1, dtype=float)
+            levels += np.where(is_logged, np.log(start), start)
+            np.copyto(levels, paths, where=~is_differenced)
+            return np.exp(levels, out=levels, where=is_logged)
 
     def redone(self, paths: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The inverse of `undone`."""

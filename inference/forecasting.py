@@ -302,6 +302,8 @@ class Forecast(Shown):
         found = grouped(
             read_groups(groups), TOTAL, self.history.columns, sums, self._anchor.panel.excluded, self._variables, notes
         )
+        if not self._anchor.is_original:
+            notes.append(f'These are sums of {self.scale} values. For those of the data, use `scale="original"`.')
         return self._summed(found, notes)
 
     def _summed(self, sums: Aggregates, notes: list[str]) -> "Forecast":
@@ -372,7 +374,8 @@ class Forecast(Shown):
         def table(forecast: Forecast) -> pd.DataFrame:
             return replace(forecast, values=forecast.values[..., chosen], history=history).summary(level=level)
 
-        return plots.fans(history, table(self), level, table(self.free) if self._scenario else None)
+        drawn = pd.concat([table(each) for each in (self.nowcast, self) if each], ignore_index=True)
+        return plots.fans(history, drawn, level, table(self.free) if self._scenario else None)
 
     def _most_moved(self) -> np.ndarray:
         """The given node that moves most, and then the others, by their largest change in the free forecast's sds."""

@@ -71,8 +71,9 @@ def grouped(
     is_sum = np.isin(np.arange(len(nodes)), np.mod(sums, len(nodes)))
     kept = np.flatnonzero(variables.repeated(~is_sum))
     member = groups_of_series(groups, name, series[kept], excluded.append(nodes[is_sum]), variables, notes)
-    if is_sum.any():
-        notes.append(f"Totals and groups leave out {listing(nodes[is_sum])}, whose members would be counted twice.")
+    note = f"Totals and groups leave out {listing(nodes[is_sum])}, whose members would be counted twice."
+    if is_sum.any() and note not in notes:
+        notes.append(note)
     names = member.unique().rename("node")
     return Aggregates(names, [kept[member == each] for each in names])
 

@@ -7,8 +7,6 @@ import xarray as xr
 from spillover.data.errors import counted
 from spillover.inference.wording.base import number
 
-_TOLD = 4  # sums that each get a sentence; more are told together
-
 
 def scores(sums: xr.Dataset) -> pd.DataFrame:
     """Over the outcomes that every model forecast."""
@@ -27,19 +25,18 @@ def scores(sums: xr.Dataset) -> pd.DataFrame:
 
 
 def findings(table: pd.DataFrame, level: float) -> list[str]:
-    """At each horizon, on the model with the least CRPS."""
+    """At each horizon, on the model with the least CRPS: the first sum, which is any total, and the others together."""
     sentences = []
     for horizon, rows in table.dropna(subset="crps").groupby("horizon"):
         best = rows.groupby("model", sort=False)["crps"].sum().idxmin()
         own = rows[rows["model"] == best]
-        told = own if len(own) <= _TOLD else own[:1]
-        parts = [
-            f"for '{row.group}' an MAE of {number(row.mae)}, with {row.coverage:.0%} of "
-            f"{counted(row.forecasts, 'outcome')} within the {level:.0%} intervals"
-            for row in told.itertuples()
-        ]
-        if len(rest := own[len(told) :]):
-            parts.append(f"for the {len(rest)} other sums a coverage of {rest['coverage'].mean():.0%}")
-        does = "does best, with" if rows["model"].nunique() > 1 else "has"
-        sentences.append(f"On the sums at horizon {horizon}, {best} {does} {'; '.join(parts)}.")
+        first, rest = own.iloc[0], own[1:]
+        does = "does best on the sums, with" if rows["model"].nunique() > 1 else "has"
+        sentence = (
+            f"At horizon {horizon}, {best} {does} an MAE of {number(first['mae'])} for '{first['group']}'; its "
+            f"{level:.0%} intervals cover {first['coverage']:.0%} of {counted(first['forecasts'], 'outcome')}"
+        )
+        if len(rest):
+            sentence += f", and {rest['coverage'].mean():.0%} for {counted(len(rest), 'other sum')}"
+        sentences.append(f"{sentence}.")
     return sentences

@@ -4,7 +4,7 @@ its incomplete time steps, and the series that are sums of others. Both hold on 
 import numpy as np
 
 from spillover.data.alignment.sums import sums_in
-from spillover.data.errors import counted, listing
+from spillover.data.errors import listing
 from spillover.data.panel import Panel
 from spillover.inference.forecasts.nowcasting import nowcast
 from spillover.inference.forecasts.scales import Anchor
@@ -14,19 +14,20 @@ def _with_reports(
     original: np.ndarray, panel: Panel, sums: list[int], rng: np.random.Generator, notes: list[str]
 ) -> None:
     """In place."""
-    reports, steps = panel._pending.copy(), counted(panel._n_pending, panel.calendar.noun(panel.times))
+    reports = panel._pending.copy()
     reports[:, sums] = np.nan
     parts = zip(*map(panel._variables.split, (original, reports)), panel._screening.parts, strict=True)
-    for name, (paths, reported, screening) in zip(panel.variables or ["the series"], parts, strict=True):
+    for name, (paths, reported, screening) in zip(panel.variables or [""], parts, strict=True):
+        subject = f"The nowcast of {name}" if name else "The nowcast"
         if not (screening.are_whole and screening.are_never_negative):
-            notes.append(f"The nowcast of {name} in the last {steps} is the model's alone, since only counts accrue.")
-        elif np.nanmax(screening.values) <= 1:  # zeros and ones, whose reported ones are final
+            notes.append(f"{subject} ignores the incomplete values, which are not counts and so may move either way.")
+        elif np.nanmax(screening.values) <= 1:  # zeros and ones, of which a reported one is final
             paths[:, : len(reported)] = np.fmax(paths[:, : len(reported)], reported)
         else:
             paths[...] = nowcast(paths, reported, not (paths % 1 > 0).any(), rng)
             notes.append(
-                f"The nowcast of {name} in the last {steps} takes the counts so far as an unknown part of the final "
-                "ones, which is alike among the nodes. The forecast follows from it."
+                f"{subject} takes the counts so far as an unknown part of the final ones, alike among the nodes. The "
+                "forecast follows from it."
             )
 
 

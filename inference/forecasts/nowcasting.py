@@ -3,26 +3,27 @@
 The model has not seen those time steps, so its paths through them are a prior for the final counts x_i. The reports r_i
 are a part of them, and the parts are alike among the nodes:
 
-    r_i ~ Binomial(x_i, p_i),    p_i ~ Beta with mean p and intraclass correlation rho,    p ~ Beta(1, 1/2)
+    r_i ~ Binomial(x_i, p_i),    p_i ~ Beta with mean p and intraclass correlation rho
 
-Nothing is known of p but that it is more often near one. For each incomplete time step in turn:
+Nothing is known of p: it is uniform, or else exactly one. For each incomplete time step in turn:
 
-1. The total. Its prior is a Student t on the log scale, fitted to the paths, and its likelihood is beta-binomial. Each
+1. The total. Its prior is a Student t on the log scale, fitted to the paths, and p is integrated out. Each
    path is rescaled to the posterior quantile at its own rank, which gives it its own p.
 2. The shares. Each path draws rho from its posterior, and simulates reports. It then moves by the linear regression of
-   counts on reports, times the real reports less its own (Matheron's rule), but never below the real ones.
+   counts on reports, times the real reports less its own (Matheron's rule), but never below the real ones. What is
+   still to be reported is then scaled to the path's total.
 3. Later time steps follow, by their regression on that node's count over the paths, on the log scale.
 """
 
 import numpy as np
-from scipy.special import gammaln, softmax, stdtr, stdtrit
+from scipy.special import softmax, stdtr, stdtrit
 
 _TAILS = 5  # degrees of freedom of the total's prior, so that reports above every path still leave it a spread
 _MATCHED = 0.9  # that prior has the paths' median, and the distance between this quantile and its mirror image
 _LEAST_SCALE = 0.01  # of the log total, for paths that all agree
-_LATENESS = 0.5  # the second shape of p's prior: half of its mass is above 0.75, and a fifth above 0.95
+_COMPLETE = 0.15  # the prior probability that nothing more will be reported
 _CELLS = 300  # in each of the two grids for the total
-_CORRELATIONS = np.geomspace(0.003, 0.5, 8)  # equally likely values of rho, from nodes in step to nearly all or nothing
+_CORRELATIONS = np.geomspace(0.03, 0.6, 8)  # equally likely values of rho, from nodes nearly in step to all or nothing
 _NEARLY = 1e-6  # keeps p within (0, 1)
 _STRAGGLER = 0.002  # a report below all but this share of the simulated ones is late for reasons of its own
 
@@ -37,10 +38,10 @@ def _totals(drawn: np.ndarray, reported: float) -> np.ndarray:
         [reported - 0.5, *(reported + np.geomspace(0.5, reach, _CELLS)), *of_prior[of_prior > reported + 0.5]]
     )
     prior = -np.diff(stdtr(_TAILS, (centre - np.log1p(edges)) / scale))
-    totals = (edges[1:] + edges[:-1]) / 2
-    late = totals - reported
-    likelihood = gammaln(late + _LATENESS) - gammaln(late + 1) + gammaln(totals + 1) - gammaln(totals + 1 + _LATENESS)
-    cumulative = np.append(0, np.cumsum(prior * np.exp(likelihood - likelihood.max())))
+    # Under a uniform p, every number of reports up to the total is equally likely.
+    likelihood = (1 - _COMPLETE) / ((edges[1:] + edges[:-1]) / 2 + 1)
+    likelihood[0] += _COMPLETE
+    cumulative = np.append(0, np.cumsum(prior * likelihood))
     ranks = (drawn.argsort(kind="stable").argsort() + 0.5) / len(drawn)
     return np.maximum(np.interp(ranks * cumulative[-1], cumulative, edges), reported)
 
@@ -66,7 +67,8 @@ def _final_counts(drawn: np.ndarray, reports: np.ndarray, rng: np.random.Generat
     simulated = rng.binomial(counts.astype(np.int64), fractions)
     is_usual = (simulated <= reports).mean(axis=0) >= _STRAGGLER
     moved = counts + is_usual * p * variance / report_variance(rho) * (reports - simulated)
-    return np.maximum(moved, reports)
+    late = np.maximum(moved - reports, 0) + _NEARLY * usual
+    return reports + late * (totals - reports.sum()) / late.sum(axis=1, keepdims=True)
 
 
 def _rounded(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

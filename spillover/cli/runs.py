@@ -103,11 +103,18 @@ def forecast(
     # All that can be refused is, before the wait.
     remarks: list[str] = []
     grouping = read_groups(groups)
-    sums = asked_for(fit.panel, totals, total_name, grouping, remarks)
-    if (hub is not None or sums.members) and not typed & {"scale", "given"}:
+    sums = (
+        asked_for(fit.panel, totals, total_name, grouping, remarks)
+        if totals or total_name is not None or groups
+        else None
+    )
+    if (hub is not None or sums) and not typed & {"scale", "given"}:
         scale = "original"
-    if sums.members and scale != "original" and not fit.panel.transform.is_identity:
-        raise InputError("Series add up only on the original scale. Use --scale original, for any --given values too.")
+    if sums and scale != "original" and not fit.panel.transform.is_identity:
+        if hub is None:
+            raise InputError("Series add up only on the original scale. Use --scale original, for --given values too.")
+        sums = None
+        remarks.append(f"Only the hub's file has the sums, since the others are on the {scale} scale.")
     if hub is not None:
         dates = hubs.round_of(fit.panel, reference_date)
         hub_file = hubs.file_name(dates, f"spillover-{type(fit.model).__name__}" if model_id is None else model_id)
