@@ -1,5 +1,7 @@
 """Running the command line in this process."""
 
+import shlex
+
 import pytest
 
 from spillover.cli import main
@@ -9,4 +11,4 @@ NODES = list("abcde")
 
 def run(command, code="0"):
     with pytest.raises(SystemExit, match=code):
-        main(command.split())
+        main(shlex.split(command))
