@@ -227,20 +227,25 @@ def _values(cells: pd.DataFrame, where: str, notes: list[str]) -> pd.DataFrame:
     return cells.drop(columns=labels)
 
 
+def _groups_in(table: pd.DataFrame, nodes: pd.Index, where: str) -> pd.Series:
+    """The column that names the nodes may be called anything, and so may the groups' if there is no third."""
+    node, group = find_column(table, "node"), find_column(table, "group")
+    if node is None:
+        known = {name: len(set(positions_of(as_names(table[name]), nodes)) - {-1}) for name in table if name != group}
+        node = max(known, key=known.__getitem__) if any(known.values()) else None
+    if group is None and node is not None and table.shape[1] == 2:
+        (group,) = table.columns.drop(node)
+    if node is None or group is None:
+        raise InputError(f"{where} needs the columns 'node' and 'group', with the panel's names in the first.")
+    # Spaces that look alike must not split a group.
+    return table.set_index(node)[group].map(lambda name: " ".join(name.split()) if isinstance(name, str) else name)
+
+
 def align_groups(groups: Any, nodes: pd.Index, excluded: pd.Index, notes: list[str], subset: bool = False) -> pd.Index:
-    """Each node's group, from a mapping, a Series, or a table with columns node and group. If a table has only two
-    columns, they may be called anything."""
+    """Each node's group, from a mapping, a Series, or a table with columns node and group."""
     where, groups = origin(groups, "The grouping"), as_pandas(groups)
     if isinstance(groups, pd.DataFrame):
-        node, group = find_column(groups, "node"), find_column(groups, "group")
-        if (node is None or group is None) and groups.shape[1] == 2:
-            known = [len(set(positions_of(as_names(cells), nodes)) - {-1}) for _, cells in groups.items()]
-            node, group = groups.columns[:: -1 if known[1] > known[0] else 1] if max(known) else (None, None)
-        if node is None or group is None:
-            raise InputError(
-                f"{where} needs the columns 'node' and 'group', or just two, of which one names the nodes."
-            )
-        groups = groups.set_index(node)[group]
+        groups = _groups_in(groups, nodes, where)
     if not isinstance(groups, Mapping | pd.Series):
         raise InputError("Groups must map each node's name to its group.")
     series = pd.Series(groups).dropna()

@@ -60,6 +60,10 @@ def test_examples_run_without_a_warning(code, tmp_path, monkeypatch, request):
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if commands(text)], ids=lambda page: page.name)
 def test_commands_run_in_their_order(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    if page.name == "flusight.md":  # the published file, and the same without its last week
+        lines = (request.getfixturevalue("published") / "flusight.csv").read_text().splitlines(keepends=True)
+        Path("next-week.csv").write_text("".join(lines))
+        Path("admissions.csv").write_text("".join(each for each in lines if not each.startswith("2026-06-27")))
     for words in commands(PAGES[page]):
         if words[0] == "example" and words[1] != "income":
             request.getfixturevalue("mirror")
@@ -107,7 +111,7 @@ def test_every_command_and_flag_has_help():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for file, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page]):
+    for file, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page]):
         target = (page.parent / file).resolve() if file else page
         assert target.exists(), file
         titles = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)

@@ -24,6 +24,9 @@ class Screened(Protocol):
     is_cumulative: bool
 
     @property
+    def _n_pending(self) -> int: ...
+
+    @property
     def _own_screening(self) -> Screening: ...
 
 
@@ -120,7 +123,8 @@ def _of_the_whole(panel: Screened, units: Units | None) -> Iterator[Problem]:
             f"From {time} nearly all the series fall together, to {tail.share:.0%} of what the earlier values predict. "
             "If the last time steps are still being reported, forecasts will be far too low."
         )
-        yield Problem("incomplete end", "", time, detail, f"Pass `incomplete={tail.length}`, unless the fall is real.")
+        remedy = f"Pass `incomplete={tail.length + panel._n_pending}`, unless the fall is real."
+        yield Problem("incomplete end", "", time, detail, remedy)
     if units and panel.transform.centre is None:
         largest, smallest = panel.nodes[[units.largest, units.smallest]]
         detail = (

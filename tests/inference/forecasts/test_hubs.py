@@ -77,6 +77,15 @@ def test_a_sum_of_other_series_is_forecast_as_their_sum(transform):
     assert_allclose(given.sel(node="US"), given.sel(node=STATES).sum("node"))
 
 
+def test_a_file_of_groups_keeps_its_labels(tmp_path):
+    rows = ["region,fips", "09,01", "09,02", "far\u00a0west,04", "far west,05", "far west,06", "far west,08"]
+    (tmp_path / "regions.csv").write_text("\n".join(rows), encoding="utf-8")
+    forecast = fitted(admissions()).forecast(draws=10)
+    sums = forecast.total(tmp_path / "regions.csv")
+    assert list(sums.history) == ["09", "far west"]
+    assert_allclose(sums.values[..., 1], forecast.values[..., 2:].sum(axis=2))
+
+
 def test_a_sum_that_has_gained_a_member_keeps_its_own_forecast():
     frame = admissions(200, nation=True)
     frame.iloc[-3:, -1] += 30
