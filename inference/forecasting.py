@@ -29,7 +29,6 @@ from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.executors import require_memory
 from spillover.inference.forecasts import hubs
-from spillover.inference.forecasts.coherence import coherent
 from spillover.inference.forecasts.quantiles import HUB_LEVELS, checked_levels, quantile_ranks, ranked, ranks_of
 from spillover.inference.forecasts.scales import Anchor
 from spillover.models.core.posterior import Posterior, explosive_harm
@@ -417,7 +416,7 @@ def forecast(
     options: dict[str, Any],
     notes: list[str],
 ) -> Forecast:
-    """The model's own paths, through any incomplete time steps and then the `horizon`. `finished` parts the two."""
+    """The model's own paths, through any incomplete time steps and then the `horizon`. `finishing` parts the two."""
     require_whole("The horizon", horizon, 1, _MOST_HORIZON)
     horizon += panel._n_pending
     require_choice("scale", scale, SCALES)
@@ -455,19 +454,3 @@ def forecast(
     for message in result.warnings:
         warnings.warn(message, StatisticalWarning, stacklevel=3)
     return result
-
-
-def finished(raw: Forecast, seed: int) -> Forecast:
-    """With its sums coherent, and the incomplete time steps set apart as its nowcast."""
-    anchor, notes, scenario = raw._anchor, list(raw.notes), raw._scenario
-    values = coherent(raw.values, anchor, scenario.given if scenario else None, seed, notes)
-    pending = anchor.panel._n_pending
-    if scenario:
-        scenario = scenario._replace(free=finished(scenario.free, seed), given=scenario.given[pending:])
-    result = replace(raw, values=values[:, pending:], times=raw.times[pending:], notes=notes, _scenario=scenario)
-    if not pending:
-        return result
-    nowcast = replace(
-        result, values=values[:, :pending], times=raw.times[:pending], _first_horizon=1 - pending, _scenario=None
-    )
-    return replace(result, nowcast=nowcast, _anchor=anchor._replace(start=anchor.to_original(nowcast.values)[:, -1:]))

@@ -16,7 +16,8 @@ from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference import scenarios
 from spillover.inference.display import plots
 from spillover.inference.evidence import smc
-from spillover.inference.forecasting import Forecast, finished, forecast
+from spillover.inference.finishing import finished
+from spillover.inference.forecasting import Forecast, forecast
 from spillover.inference.results import storage
 from spillover.inference.results.base import Stage
 from spillover.inference.results.components import FitWithComponents
