@@ -22,6 +22,7 @@ from spillover.inference.sampling.nuts import Chains
 from spillover.inference.sampling.settings import SamplerSettings
 from spillover.models import MODELS
 from spillover.models.core.evidence import Evidence
+from spillover.models.core.model import Model
 from spillover.models.core.posterior import Saved
 from spillover.models.network_var.adjusted.model import AdjustedVAR
 
@@ -29,24 +30,26 @@ FORMAT_VERSION = 3  # docs/storage.md says what each version changed
 # A filter's draws are saved for ArviZ's sake within these limits, and past them are made on demand.
 _SMALL_PANEL = 10**6  # observations
 _SMALL_POSTERIOR = 5 * 10**6  # values in the draws: 40 MB
-_REQUESTED = MODELS | {AdjustedVAR.__name__: AdjustedVAR}  # which becomes a NetworkVAR once it has seen the data
 
 
 def _to_json(value: Any) -> str:
     return json.dumps(value, default=lambda each: np.asarray(each).tolist())
 
 
+def _requestable() -> dict[str, type[Model]]:
+    """The adjusted model is not registered, since it becomes a NetworkVAR once it has seen the data."""
+    return MODELS | {AdjustedVAR.__name__: AdjustedVAR}
+
+
 def _described(request: Request) -> dict[str, Any] | None:
-    if type(request.model) not in _REQUESTED.values():
+    if type(request.model) not in _requestable().values():
         return None
     return request._asdict() | {"model": type(request.model).__name__, "options": request.model.options()}
 
 
 def _restored(request: dict[str, Any]) -> Request:
-    model, settings = (
-        _REQUESTED[request["model"]].from_options(request["options"]),
-        SamplerSettings(*request["settings"]),
-    )
+    model = _requestable()[request["model"]].from_options(request["options"])
+    settings = SamplerSettings(*request["settings"])
     return Request(model, request["method"], settings, request["outliers"], request["standardize"])
 
 
