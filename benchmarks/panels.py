@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import spillover as sp
 from benchmarks.common import peak_gigabytes, reference, verdict
@@ -16,6 +17,7 @@ from benchmarks.forecast_peers import DECILES
 from spillover.inference.executors import executor_for
 
 PEERS = "Chronos-2", "AutoETS"
+HOLIDAYS = {"chicago_brown_line": "US"}
 
 
 class Case:
@@ -40,20 +42,21 @@ class Case:
         is_inside = np.ma.array((errors[..., 0] >= 0) & (errors[..., -1] <= 0), mask=np.isnan(losses))
         return np.nanmean(losses, axis=(0, 2)), is_inside.mean(axis=(0, 2))
 
-    def of_auto(self):
-        """Fitted afresh at each origin. Also gives how often the interval of the observed nodes' total covers."""
-        deciles, covers = [], []
+    def of_auto(self, **options):
+        """Fitted afresh at each origin. Also gives how often the interval of the observed nodes' total covers, and the
+        CPU seconds."""
+        sp.fit(sp.Auto(), self.panel.head(120), progress=False).forecast(2)  # loads the compiled kernels
+        deciles, covers, started = [], [], time.process_time()
         for end in self.ends:
-            fit = sp.fit(sp.Auto(), self.panel.head(end), seed=end, progress=False)
+            fit = sp.fit(sp.Auto(**options), self.panel.head(end), seed=end, progress=False)
             draws = fit.forecast(int(self.horizons.max()), draws=1000).values[:, self.horizons - 1]
             deciles.append(np.moveaxis(np.quantile(draws[..., self.scored], DECILES, axis=0), 0, -1))
             observed = self.panel.values[end + self.horizons - 1]
             lower, upper = np.quantile(np.nansum(draws - observed, axis=2), [0.1, 0.9], axis=0)
             covers.append((lower <= 0) & (upper >= 0))
-        return np.array(deciles), np.mean(covers, axis=0)
+        return np.array(deciles), np.mean(covers, axis=0), time.process_time() - started
 
     def backtest_seconds(self):
-        sp.backtest(sp.Auto(), self.panel.head(60), last=2, horizons=2, progress=False)  # loads the compiled kernels
         started = time.process_time()
         sp.backtest(sp.Auto(), self.panel, last=len(self.ends), horizons=self.horizons.tolist(), progress=False)
         return time.process_time() - started
@@ -66,15 +69,27 @@ class Case:
             return np.load(out), seconds
 
 
+@threadpool_limits.wrap(1)  # as for the peers
 def _compared(folder):
     case = Case(folder)
-    deciles, totals = case.of_auto()
+    deciles, totals, seconds = case.of_auto()
     loss, coverage = case.scores(deciles)
-    row = {"loss": loss, "covers": coverage, "total covers": totals, "backtest CPU": case.backtest_seconds()}
+    row = {
+        "loss": loss,
+        "covers": coverage,
+        "total covers": totals,
+        "CPU": seconds,
+        "backtest CPU": case.backtest_seconds(),
+    }
     for peer in PEERS:
         deciles, row[f"{peer} CPU"] = case.of_peer(peer)
         row[f"over {peer}"] = loss / case.scores(deciles)[0]
-    row["over the best stored"] = loss / pd.read_csv(folder / "peers.csv").groupby("horizon")["score"].min().to_numpy()
+    stored = pd.read_csv(folder / "peers.csv").pivot(index="horizon", columns="peer", values="score")
+    row["over the stored Chronos-2"] = loss / stored["chronos2"].to_numpy()
+    row["over the best stored"] = loss / stored.min(axis=1).to_numpy()
+    if folder.name in HOLIDAYS:
+        with_holidays = case.scores(case.of_auto(holidays=HOLIDAYS[folder.name])[0])[0]
+        row["with holidays, to the stored Chronos-2"] = with_holidays / stored["chronos2"].to_numpy()
     return pd.DataFrame(row, pd.MultiIndex.from_product([[folder.name], ["shortest", "middle", "longest"]]))
 
 
@@ -86,7 +101,9 @@ def against_peers():
     ratios = table.filter(like="over ")
     yield f"geometric means: {np.exp(np.log(ratios).mean()).round(3).to_dict()}"
     yield f"80% intervals: {table.filter(like='covers').groupby(level=1, sort=False).mean().round(3).to_dict()}"
-    yield f"less CPU than Chronos-2 on every panel: {verdict((table['backtest CPU'] < table['Chronos-2 CPU']).all())}"
+    costs = table[["CPU", "backtest CPU"]].div(table["Chronos-2 CPU"], axis=0)
+    costs = np.exp(np.log(costs).mean())
+    yield f"CPU over Chronos-2's: {costs.round(2).to_dict()}; target 1: {verdict(costs['CPU'] <= 1)}"
 
 
 def scale():

@@ -86,6 +86,21 @@ def cholesky(matrix: Array, root: Array) -> None:
 
 
 @kernel
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """For a positive definite `matrix`; a direction that rounding has made null gets zero."""
+    size = len(vector)
+    root, found = np.empty((size, size)), vector.copy()
+    cholesky(matrix, root)
+    for i in range(size):
+        found[i] = (found[i] - dot(root[i, :i], found)) / root[i, i] if root[i, i] else 0.0
+    for i in range(size - 1, -1, -1):
+        found[i] = found[i] / root[i, i] if root[i, i] else 0.0
+        for k in range(i):
+            found[k] -= root[i, k] * found[i]
+    return found
+
+
+@kernel
 def square_roots(matrices: Array) -> Array:
     roots = np.empty(matrices.shape)
     for t in range(len(matrices)):

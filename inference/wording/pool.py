@@ -24,11 +24,16 @@ def _pool_choice(finding: PoolChoice, level: float, step: str) -> list[str]:
     if finding.season:
         season = f"a season of {finding.season:g} {step}s with {counted(finding.harmonics, 'harmonic')}"
     heaviest = sorted(weights, key=lambda name: -weights[name])[:_N_HEAVIEST]
-    text = f"Chose the {finding.family} family and {season}, and pooled {len(weights)} network VARs. The heaviest: "
-    text += "; ".join(f"{name} ({weights[name]:.0%})" for name in heaviest)
+    text = f"Chose the {finding.family} family and {season}, and "
+    if len(weights) == 1:
+        text += "kept only the simplest network VAR, since such models forecast this panel poorly"
+    else:
+        text += f"pooled {len(weights)} network VARs. The heaviest: "
+        text += "; ".join(f"{name} ({weights[name]:.0%})" for name in heaviest)
     if direct := finding.direct:
         scales = listing(each.name for each in direct.scales)
-        text += f". They are blended with a regression for each horizon, on {scales}"
+        text += f". The forecasts add a regression for each horizon, on {scales}"
         periods = [f"{each.period} {step}s" + " by type of day" * each.by_day_type for each in direct.seasons]
         text += f", with each node's profile over {listing(periods)}" if periods else ""
+        text += ", and the effects of holidays" * finding.has_holidays
     return [f"{text}."]

@@ -3,10 +3,9 @@
     p(y[t+h]) = w[h] p_pool(y[t+h]) + (1 - w[h]) p_direct(y[t+h])
 
 1. w[1] is the stacking weight on both components' recent one-step densities (Geweke and Amisano 2011).
-2. Further ahead the network VARs are simulated from a few past origins. Their mean lead over the direct forecasts in
-   log score gives a logistic bound on w[h].
-3. The share of their current draws that the direct forecasts all but rule out gives another bound, which catches
-   explosive paths before any score can.
+2. Iterating compounds a model's errors, so w[h] is at most w[1] to the power of the root of h.
+3. The share of the network VARs' draws that the direct forecasts all but rule out gives another bound, which catches
+   explosive paths.
 4. w[h] is the least of those bounds and w[h-1]. A path that the network VARs lose keeps its ranks, and takes its
    values from the direct forecast's quantiles.
 """
@@ -19,11 +18,11 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp, ndtri
+from scipy.special import logsumexp, ndtri
 
 from spillover.data.panel import Panel
 from spillover.filters import stacking
-from spillover.models.auto.design import Candidates
+from spillover.models.auto.design import Candidates, Grid
 from spillover.models.auto.direct.by_variable import direct_forecasts
 from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive
 from spillover.models.auto.direct.forecast import reach
@@ -31,15 +30,12 @@ from spillover.models.auto.filter import Pool
 from spillover.models.core.origins import Forecaster, Origin, OriginRequest, Simulated
 from spillover.models.parts.observation.predictive import Predictive
 
-_LEAST_WEIGHT = 0.02  # below it the network VARs are not worth simulating further
+_LEAST_WEIGHT = 0.05  # below it the network VARs are not worth simulating
+_FEWEST_SCREENED = 100  # time steps; a shorter panel gets the whole pool, which then costs little
+_HOPELESS = 0.2  # the direct forecasts' lead in mean log score, past which the whole pool would get little weight
 _STACKED_VALUES = 20_000  # the recent observations that set w[1]: more are steadier, and slower to adapt
 _STACKED_STEPS = 24, 200  # the fewest and the most time steps that those may span
-_TRIAL_VALUES = 300  # observations that a horizon's trials should score; each origin costs a simulation
-_TRIAL_ORIGINS = 6, 16  # the fewest and the most origins that they may take
-_TRIAL_PATHS = 100  # from each; few suffice, since their densities are Rao-Blackwellised
-_TRIAL_SPACING = 40  # trial origins lie this many to the first fit's length, so that they span varied conditions
 _LARGEST_LEAD = 10  # in one log score, so that no single observation decides
-_SHARPNESS = 40.0  # the log odds for each unit of mean lead: a lead of 0.025 is worth 1
 _RULED_OUT = 3.5  # the normal score past which the direct forecast all but rules a value out
 _MOST_RULED_OUT = 0.01  # the share of draws past it that costs all weight; half of it costs none
 
@@ -51,7 +47,7 @@ def _within_range(values: np.ndarray, instead: np.ndarray, direct: QuantilePredi
     if weight < 0.5 or not direct.is_count:
         lowest, highest = direct.quantiles[[0, -1]]
         values = np.where((values < lowest - direct.is_count) | (values > highest + direct.is_count), instead, values)
-    return np.maximum(values, direct.floor)
+    return np.clip(values, direct.floor, direct.ceiling)
 
 
 class Mixture(NamedTuple):
@@ -86,21 +82,6 @@ class BlendedStep(NamedTuple):
         return found
 
 
-class _Trial:
-    """The network VARs' log densities of the time steps after a past origin, simulated as far as they are asked for."""
-
-    def __init__(self, pool: Pool, end: int) -> None:
-        horizon = min(reach(len(pool.panel.times)), len(pool.panel.times) - end)
-        self._steps = pool.roll(end, False, horizon, _TRIAL_PATHS, np.random.default_rng(end))
-        self._observed = pool.panel.values[end:]
-        self._found: list[np.ndarray] = []
-
-    def at(self, horizon: int) -> np.ndarray:
-        while len(self._found) < horizon:
-            self._found.append(next(self._steps).distribution.log_density(self._observed[len(self._found)])[0])
-        return self._found[horizon - 1]
-
-
 def _normal_ranks(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(draw, N) standard normal scores in the order of each node's `values`, with ties broken at random."""
     order = np.lexsort((rng.random(values.shape), values), axis=0)
@@ -123,7 +104,6 @@ class Blend:
         design, panel = pool.candidates.direct, pool.panel
         seen = panel if pool.hidden is None else panel.without(pool.hidden)
         self.direct = direct_forecasts(design, seen, longest) if design else None
-        self._trials: dict[int, _Trial] = {}
 
     def reach(self, end: int) -> int:
         return reach(end) if self.direct else 0
@@ -133,7 +113,7 @@ class Blend:
         """(2, T, scored node) log densities: under the network VARs, and under the direct forecast."""
         pooled = direct = self.pool.stacked.cell_scores
         if self.direct:
-            direct = self.direct.log_densities(range(1, len(self.pool.panel.times)), 1, self.pool.scored_nodes)
+            direct = self.direct.log_densities(self.pool.scored_nodes)
         return np.pad([pooled, direct], ((0, 0), (1, 0), (0, 0)), constant_values=np.nan)
 
     def first_weight(self, end: int) -> float:
@@ -143,23 +123,13 @@ class Blend:
         scores = self.one_step_scores
         n_steps = int(np.clip(_STACKED_VALUES / scores.shape[2], *_STACKED_STEPS))
         recent = scores[:, max(end - n_steps, end // 3) : end].reshape(2, -1)
-        return float(stacking.best_weights(recent[:, np.isfinite(recent).all(axis=0)])[0])
-
-    def _weight_by_score(self, end: int, horizon: int) -> float:
-        assert self.direct is not None
-        stride = max(self.pool.candidates.chosen_rows // _TRIAL_SPACING, 1)
-        count = int(np.clip(_TRIAL_VALUES / len(self.pool.panel.nodes), *_TRIAL_ORIGINS))
-        ends = range(stride, end - horizon + 1, stride)[-count:]
-        for each in ends:
-            if each not in self._trials:
-                self._trials[each] = _Trial(self.pool, each)
-        leads = np.array([self._trials[each].at(horizon) for each in ends]) - self.direct.log_densities(ends, horizon)
-        leads = leads[~np.isnan(leads)].clip(-_LARGEST_LEAD, _LARGEST_LEAD)
-        return float(expit(_SHARPNESS * leads.mean())) if len(leads) else 1.0
+        weight = float(stacking.best_weights(recent[:, np.isfinite(recent).all(axis=0)])[0])
+        return weight if weight >= _LEAST_WEIGHT else 0.0
 
     def simulated_paths(self, end: int, count: int) -> int:
         """How many of a forecast's `count` paths the network VARs must simulate."""
-        return min(int(np.ceil(count * self.first_weight(end))) + 1, count)
+        weight = self.first_weight(end)
+        return min(int(np.ceil(count * weight)) + 1, count) if weight else 0
 
     def steps(
         self, end: int, pooled: Iterator[np.ndarray], count: int, rng: np.random.Generator
@@ -167,17 +137,16 @@ class Blend:
         """Each horizon in turn. `pooled` gives the values of the network VARs' `simulated_paths`."""
         assert self.direct is not None
         own, ties = rng.spawn(2)
-        weight, simulated = self.first_weight(end), self.simulated_paths(end, count)
+        first, simulated = self.first_weight(end), self.simulated_paths(end, count)
         turns = (ties.permutation(simulated) + ties.random()) / count  # so that paths are not dropped by candidate
-        is_followed = weight >= _LEAST_WEIGHT
+        weight = first
         for ahead, (direct, scores) in enumerate(self.direct.paths(end, count, own), 1):
-            if ahead > 1 and not is_followed:
+            if not first:
                 yield BlendedStep(direct.at(scores), direct, 0.0, np.zeros(0, dtype=bool))
                 continue
             paths = next(pooled)
             if ahead > 1 and weight > 0:
-                earned = self._weight_by_score(end, ahead) if ahead <= reach(end) else weight
-                weight = min(weight, earned, _weight_by_range(paths, direct))
+                weight = min(weight, first ** np.sqrt(ahead), _weight_by_range(paths, direct))
                 weight = weight if weight >= _LEAST_WEIGHT else 0.0
             is_kept = turns < weight
             scores[:simulated] = _normal_ranks(paths, ties)
@@ -211,6 +180,16 @@ class Blend:
             is_known = request.in_sample or not self.reach(end)
             density = self.pool.log_density(end, request.in_sample) if is_known else np.nan
             yield Origin(partial(self._roll, end, request.in_sample), density)
+
+
+def chosen_pool(grid: Grid) -> Pool:
+    """The whole grid, unless its simplest member is far behind the direct forecasts. Then that alone is kept."""
+    if (n_steps := len(grid.panel.times)) >= _FEWEST_SCREENED:
+        simplest = Pool(grid.candidates(is_whole=False), grid.panel, built=grid.observations)
+        pooled, direct = Blend(simplest, 1).one_step_scores[:, n_steps // 2 :]
+        if np.ma.masked_invalid(direct - pooled).clip(-_LARGEST_LEAD, _LARGEST_LEAD).mean() > _HOPELESS:
+            return simplest
+    return Pool(grid.candidates(is_whole=True), grid.panel, built=grid.observations)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

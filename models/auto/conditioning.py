@@ -181,6 +181,8 @@ def conditioned(
     recency = (_SCALE_DECAY if overlaps else 1.0) ** np.arange(len(errors))[::-1]
     picked = rng.choice(len(errors), len(paths), p=recency / recency.sum())
     floor = np.where(paths.min(axis=(0, 1)) >= 0, 0.0, -np.inf)
+    is_share = (floor == 0).all() and np.nanmax(panel.original) <= 1 and paths.max() <= 1
+    ceiling = 1.0 if family.is_bounded or (is_share and not is_discrete) else np.inf
     found = np.empty(paths.shape)
     for step, each in enumerate(quantiles):
         variance = np.mean(residuals[:, step] ** 2, axis=0)
@@ -189,6 +191,6 @@ def conditioned(
             shared @ (residuals[:, step] / scales) + np.sqrt(np.where(sizes[step] > 0, _NUGGET * variance, 1)) * own
         )
         scores = means[step] + scales[picked] * scores
-        beyond = QuantilePredictive(each, np.empty(0), is_discrete, floor).at(scores)
+        beyond = QuantilePredictive(each, np.empty(0), is_discrete, floor, ceiling).at(scores)
         found[:, step] = _at_ranks(paths[:, step], scores, beyond)
-    return found.clip(0, 1) if family.is_bounded else found
+    return found

@@ -6,7 +6,7 @@ the designs (link and memory) with a coarse grid of drifts, shock sizes and vola
 
 import json
 from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,21 +19,24 @@ from spillover.filters.likelihoods import scoring
 from spillover.filters.likelihoods.expansion import predictors
 from spillover.models.auto.direct.by_variable import Designs, DesignsByVariable
 from spillover.models.auto.direct.design import DirectDesign
+from spillover.models.auto.direct.holidays import Holidays
+from spillover.models.network_var.design.observations import Observations
 from spillover.models.network_var.design.scaling import Scaling
 from spillover.models.network_var.design.state_space import StateSpace
 from spillover.models.network_var.filtering.filter import run_online
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.hyperparameters import MOVING
+from spillover.models.parts.noises import NOISES
 from spillover.models.selection import seasons
 from spillover.models.selection.family import family_of
 
 # The innovation sd, in units that move the linear predictor by one noise sd (or by one under a link); persistence.
 _DRIFTS = {"slow": (0.008, 0.99), "fast": (0.07, 0.9)}
 _LINK_DRIFTS = {"slow": (0.004, 0.99), "fast": (0.02, 0.98)}
-_SHOCKS = {"small": 0.4, "large": 1.3}  # multiples of the pilot's shock sd, one on each side
-_LINK_SHOCKS = {"small": 0.2, "large": 1.1}  # seasons without cases inflate the pilot's
-_DISCOUNTS = {"steady": (0.95, 0.97, 1.0), "quick": (0.6, 0.85, 2.0)}  # common, by node, and the pooling
+_SHOCKS = {"": 0.4}  # multiples of the pilot's shock sd, part of which the discounted volatility takes up
+_LINK_SHOCKS = {", small shock": 0.2, ", large shock": 1.1}  # seasons without cases inflate the pilot's
+_DISCOUNTS = {"quick": (0.6, 0.85, 2.0), "steady": (0.95, 0.97, 1.0)}  # common, by node, and the pooling
 # Each multiplies the noise sd, or that of a count's gamma factor, when a candidate predicts.
 _WIDTHS = {
     "negative-binomial": (0.25, 0.5, 0.7, 1.0, 1.5, 2.2, 3.5),
@@ -161,36 +164,52 @@ def _pilot(space: StateSpace) -> _PilotEstimates:
     return _PilotEstimates(shock, pace, of_family)
 
 
-def _direct(space: StateSpace) -> Designs | None:
+def _direct(space: StateSpace, holidays: Holidays | None) -> Designs | None:
     if space.family.is_bounded:
+        if holidays:
+            raise InputError("`holidays` does not apply to zeros and ones. Give them as a covariate.")
         return None
     covariates = [name for term in space.design.terms for name in term.covariates]
-    shared = space.family.is_count, space.model.season, covariates, space.model.offset
+    shared = space.family.is_count, space.model.season, covariates, space.model.offset, holidays
     parts = [DirectDesign.of(each, *shared) for each in space.panel._by_variable()]
     return DesignsByVariable(parts) if space.panel.variables else parts[0]
 
 
-def choose(panel: Panel, shared: dict[str, Any]) -> Candidates:
-    """`shared` holds options that every candidate gets."""
-    limits = {"observations": (panel.values.size, _MOST_VALUES)}
-    require_within("The automatic pool", limits, "Choose one model, and fit it by the filter.")
-    if np.isnan(panel.values).all():
-        raise InputError("Every value of the panel is missing. Check the file.")
-    designs = _designs(panel, shared)
-    spaces = {name: StateSpace.of(design, panel).for_filter() for name, design in designs.items()}
-    with_memory = list(spaces.values())[1]
-    pilot = _pilot(with_memory)
-    drifts, shocks = (_DRIFTS, _SHOCKS) if with_memory.family.is_continuous else (_LINK_DRIFTS, _LINK_SHOCKS)
-    noises: dict[str, dict[str, float]] = {"": {}}
-    if with_memory.noise.is_discounted:
-        names = "common_discount", "node_discount", "pooling"
-        noises = {f", {speed} noise": dict(zip(names, each, strict=True)) for speed, each in _DISCOUNTS.items()}
-    members = []
-    for (name, space), pace, size, noise in product(spaces.items(), drifts, shocks, noises):
-        drift, persistence = drifts[pace]
-        sds = drift * pilot.pace * space.scaling.unit / space.scaling.scale[space.design.moves]
-        state_sd = dict(zip(space.design.labels[MOVING], sds.tolist(), strict=True))
-        own = {"persistence": persistence, "shock_sd": shocks[size] * pilot.shock_sd}
-        model = replace(designs[name], state_sd=state_sd, priors=pilot.of_family | noises[noise] | own)
-        members.append(Candidate(f"{name}, {pace} drift, {size} shock{noise}", model, space.scaling))
-    return Candidates(members, np.array(_WIDTHS[with_memory.model.family]), len(panel.times), _direct(with_memory))
+class Grid:
+    """The candidates for a panel. `shared` holds options that every one gets."""
+
+    def __init__(self, panel: Panel, shared: dict[str, Any], holidays: Holidays | None) -> None:
+        limits = {"observations": (panel.values.size, _MOST_VALUES)}
+        require_within("The automatic pool", limits, "Choose one model, and fit it by the filter.")
+        if np.isnan(panel.values).all():
+            raise InputError("Every value of the panel is missing. Check the file.")
+        self.panel = panel
+        self.observations: dict[NetworkVAR, Observations] = {}  # of the designs that have been built
+        self._designs = _designs(panel, shared)
+        self._direct = _direct(self._space(next(iter(self._designs))), holidays)
+
+    def _space(self, name: str) -> StateSpace:
+        design = self._designs[name]
+        if design not in self.observations:
+            self.observations[design] = StateSpace.of(design, self.panel).observations
+        return StateSpace(design, self.observations[design], NOISES[design.noise].for_filter())
+
+    def candidates(self, is_whole: bool) -> Candidates:
+        """All of them, or else only the first, which is the simplest."""
+        names = list(self._designs)
+        piloted = self._space(names[is_whole])  # the second has memory
+        pilot, count = _pilot(piloted), None if is_whole else 1
+        drifts, shocks = (_DRIFTS, _SHOCKS) if piloted.family.is_continuous else (_LINK_DRIFTS, _LINK_SHOCKS)
+        noises: dict[str, dict[str, float]] = {"": {}}
+        if piloted.noise.is_discounted:
+            keys = "common_discount", "node_discount", "pooling"
+            noises = {f", {speed} noise": dict(zip(keys, each, strict=True)) for speed, each in _DISCOUNTS.items()}
+        members = []
+        for name, pace, size, noise in islice(product(names, drifts, shocks, noises), count):
+            space, (drift, persistence) = self._space(name), drifts[pace]
+            sds = drift * pilot.pace * space.scaling.unit / space.scaling.scale[space.design.moves]
+            state_sd = dict(zip(space.design.labels[MOVING], sds.tolist(), strict=True))
+            own = {"persistence": persistence, "shock_sd": shocks[size] * pilot.shock_sd}
+            model = replace(self._designs[name], state_sd=state_sd, priors=pilot.of_family | noises[noise] | own)
+            members.append(Candidate(f"{name}, {pace} drift{size}{noise}", model, space.scaling))
+        return Candidates(members, np.array(_WIDTHS[piloted.model.family]), len(self.panel.times), self._direct)

@@ -8,7 +8,7 @@
 The weights before a time step use only earlier scores.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -73,17 +73,27 @@ def _assessed(candidates: Candidates, panel: Panel, hidden: np.ndarray | None, i
 
 
 class Pool:
-    """Given the `known` weights, only the candidates that a forecast uses are filtered again."""
+    """Given the `known` weights, only the candidates that a forecast uses are filtered again. `built` has the
+    observations of any designs that are at hand."""
 
     def __init__(
-        self, candidates: Candidates, panel: Panel, hidden: np.ndarray | None = None, known: Stacked | None = None
+        self,
+        candidates: Candidates,
+        panel: Panel,
+        hidden: np.ndarray | None = None,
+        known: Stacked | None = None,
+        built: Mapping[NetworkVAR, Observations] | None = None,
     ) -> None:
         self._stacked = known
         self.candidates = candidates
         self.panel = panel
         self.hidden = hidden
-        self._shared: dict[NetworkVAR, tuple[Observations, Timeline]] = {}
+        self._shared = {design: (each, Timeline(each.design)) for design, each in (built or {}).items()}
         self._filters: dict[int, OriginFilter] = {}
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        """The filters are large, and can be run again."""
+        return Pool, (self.candidates, self.panel, self.hidden, self._stacked)
 
     def _of_design(self, index: int) -> tuple[Observations, Timeline]:
         """Candidates that differ only in their hyperparameters share these."""
@@ -162,8 +172,7 @@ class Pool:
         weights = self.stacked.weights[:-1]
         if not executor:
             densities = tuple(map(self._log_densities, indices))
-        by_step = zip(zip(*densities, strict=True), weights, strict=True)
-        return sum(float(logsumexp(each, b=shares.sum(axis=1))) for each, shares in by_step)
+        return float(logsumexp(np.transpose(densities), axis=1, b=weights.sum(axis=2)).sum())
 
     def shares(self, weights: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[Share]:
         """The share of each candidate that gets any of `count` paths. The widths are drawn node by node."""

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from spillover.data.panel import Panel
-from spillover.models.auto import design
-from spillover.models.auto.blend import PoolForecaster
-from spillover.models.auto.filter import FIRST_STEP
+from spillover.models.auto.blend import PoolForecaster, chosen_pool
+from spillover.models.auto.design import Grid
+from spillover.models.auto.direct.holidays import as_holidays
+from spillover.models.auto.filter import FIRST_STEP, Pool
 from spillover.models.auto.posterior import PoolPosterior
 from spillover.models.core.model import Adjustment, Model, Trainable
 from spillover.models.core.penalties import RUNNING_MEANS, PlugIns
@@ -30,6 +31,9 @@ class Auto(Model):
     ----------
     covariates, offset
         As for `NetworkVAR`.
+    holidays
+        A country's code, such as ``"US"`` or ``"DE-BY"``, or a list of dates, past and future. The days round each
+        count too.
     """
 
     methods = ("filter",)
@@ -40,10 +44,21 @@ class Auto(Model):
 
     covariates: Sequence[str] | None = None
     offset: str | None = None
+    holidays: str | Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
         if self.covariates is not None:
             object.__setattr__(self, "covariates", as_tuple(self.covariates))
+        if self.holidays is not None:
+            object.__setattr__(self, "holidays", as_holidays(self.holidays))
+
+    @property
+    def _shared(self) -> dict[str, Any]:
+        """The options that the network VARs take."""
+        return {"covariates": self.covariates, "offset": self.offset}
+
+    def _pool(self, panel: Panel) -> Pool:
+        return chosen_pool(Grid(panel, self._shared, None if self.holidays is None else as_holidays(self.holidays)))
 
     def prepared(self, panel: Panel, since: int = 0) -> Panel:
         panel = super().prepared(panel if since else panel._resisting(), since)
@@ -51,10 +66,10 @@ class Auto(Model):
         return on_one_scale(panel) if is_scaled else panel
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> PoolPosterior:
-        return PoolPosterior.of(self, design.choose(panel, self.options()), panel, rng, executor)
+        return PoolPosterior.of(self, self._pool(panel), rng, executor)
 
     def train(self, panel: Panel, rng: np.random.Generator) -> PoolForecaster:
-        return PoolForecaster(first_step=FIRST_STEP, candidates=design.choose(panel, self.options()))
+        return PoolForecaster(first_step=FIRST_STEP, candidates=self._pool(panel).candidates)
 
     def restore(self, panel: Panel, saved: Saved) -> PoolPosterior:
         return PoolPosterior.restore(self, panel, saved)
@@ -69,7 +84,7 @@ class Auto(Model):
         return bool(panel.networks)
 
     def adjustment(self, panel: Panel) -> Adjustment | None:
-        return Adjustment(self.options(), panel) if panel.networks else None
+        return Adjustment(self._shared, panel) if panel.networks else None
 
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         return {"no network": (self, panel.with_networks({}))} if panel.networks else {}

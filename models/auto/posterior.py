@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from spillover.data.errors import InputError, counted, listing
 from spillover.data.panel import Panel
-from spillover.models.auto import conditioning, design
+from spillover.models.auto import conditioning
 from spillover.models.auto.blend import Blend, PoolForecaster
 from spillover.models.auto.design import Candidates
 from spillover.models.auto.direct.by_variable import Designs, direct_forecasts
@@ -25,6 +25,7 @@ from spillover.models.network_var.filtering.filter import smoothed
 from spillover.models.network_var.forecasting import forecast
 from spillover.models.network_var.results.extended import ExtendedPosterior, fields_around
 from spillover.models.network_var.results.kalman_posterior import KalmanPosterior
+from spillover.models.selection.support import Support
 
 if TYPE_CHECKING:
     from spillover.models.auto.model import Auto
@@ -37,6 +38,9 @@ _NOTES = [
 ]
 _WITH_OPTIONS = "`damping` and `cap` act on the network VARs, so this forecast is theirs alone. It is better without."
 _REMEDY = "Shorten the horizon, or give a longer panel."
+_AVERAGE_DRAWS = 200  # of the coefficients' means over time; each costs a pass, and no forecast uses them
+_FEWEST_PATHS = 50  # of network VARs that have no weight; they still complete any missing last values
+_MOST_KEPT = 200_000  # observations, up to which a fit keeps its filters in memory
 _FEWEST_GAINS = 3  # time steps, from which the network's gain has a standard error worth stating
 
 
@@ -57,6 +61,7 @@ class PoolChoice(Finding):
     harmonics: int
     weights: dict[str, float]  # of each candidate, after the last time step
     direct: Designs | None  # None if the direct forecasts are not used
+    has_holidays: bool
 
 
 def _blended(
@@ -75,10 +80,17 @@ def _blended(
     notes = [f"The network VARs have {weights[0]:.0%} of the weight one step ahead{last}; direct regressions the rest."]
     if horizon > reach(end):
         notes.append(f"The panel is short, so past {counted(reach(end), 'step')} ahead the spread is extrapolated.")
-    if blend.direct and (is_spiked := blend.direct.is_spike.any(axis=0)).any():
+    assert blend.direct is not None
+    is_spike, nodes = blend.direct.is_spike, blend.pool.panel.nodes
+    if is_spike.any():
         notes.append(
-            f"The regressions took {counted(blend.direct.is_spike.sum(), 'value')} of "
-            f"{listing(blend.pool.panel.nodes[is_spiked])} as missing, for a jump far larger than any before it."
+            f"The regressions took {counted(is_spike.sum(), 'value')} of {listing(nodes[is_spike.any(axis=0)])} as "
+            "missing, for a jump far larger than any before it."
+        )
+    if (has_shifted := blend.direct.shifts.sum(axis=0) > 0).any():
+        notes.append(
+            f"A jump in {listing(nodes[has_shifted])} is taken as a lasting shift in level. The intervals do not allow "
+            "for its reversal, or for another."
         )
     return pooled._replace(values=values, is_capped=is_capped, is_unstable=is_unstable), notes
 
@@ -97,22 +109,17 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
     weights: np.ndarray  # (T, candidate) after each time step
     last_weights: np.ndarray  # (candidate, width)
     stacked: Stacked | None  # files of format 1 lack it, and have no direct forecasts that would need it
+    pool: Pool | None = None  # the filters, which are run again if the fit was saved
 
     @classmethod
-    def of(
-        cls,
-        model: "Auto",
-        candidates: Candidates,
-        panel: Panel,
-        rng: np.random.Generator,
-        executor: Executor | None = None,
-    ) -> Self:
-        pool = Pool(candidates, panel)
+    def of(cls, model: "Auto", pool: Pool, rng: np.random.Generator, executor: Executor | None = None) -> Self:
+        candidates, panel = pool.candidates, pool.panel
         total = pool.log_evidence(executor)
         lead = int(pool.stacked.weights[-1].sum(axis=1).argmax())
         leading = pool.filter(lead)
         cells_used = leading.space.used.sum(axis=0)
-        regression = KalmanPosterior.of(smoothed(leading.space, leading.values, leading.online), cells_used, rng)
+        passes = smoothed(leading.space, leading.values, leading.online)
+        regression = KalmanPosterior.of(passes, cells_used, rng, draws=_AVERAGE_DRAWS)
         evidence = Evidence(total, 0.0, "one-step densities of the pool of approximate filters")
         shared = fields_around(
             regression,
@@ -125,7 +132,9 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         )
         weights = pool.stacked.weights
         own = {"weights": weights[1:].sum(axis=2), "last_weights": weights[-1], "stacked": pool.stacked}
-        return cls(**shared, **own, candidates=candidates, lead=lead)
+        return cls(
+            **shared, **own, candidates=candidates, lead=lead, pool=pool if panel.values.size <= _MOST_KEPT else None
+        )
 
     def advance(self, panel: Panel, rng: np.random.Generator) -> "PoolPosterior":
         """The whole panel is filtered again, which reproduces the earlier weights."""
@@ -134,22 +143,30 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         except InputError:
             fresh = self.model.filter(panel, "filter", rng, None)
             return replace(fresh, notes=["The new data ruled out the family, so all was chosen again.", *fresh.notes])
-        return self.of(self.model, self.candidates, panel, rng)
+        return self.of(self.model, Pool(self.candidates, panel), rng)
+
+    def _pool_on(self, panel: Panel) -> Pool:
+        return self.pool if self.pool and self.pool.panel is panel else Pool(self.candidates, panel, known=self.stacked)
 
     def simulate(self, panel: Panel, horizon: int, count: int, rng: np.random.Generator, **options: Any) -> Paths:
-        end, blend = len(panel.times), Blend(Pool(self.candidates, panel, known=self.stacked), horizon)
+        end, blend = len(panel.times), Blend(self._pool_on(panel), horizon)
         is_blended = blend.reach(end) > 0 and not options
-        simulated = blend.simulated_paths(end, count) if is_blended else count
+        simulated = (blend.simulated_paths(end, count) or _FEWEST_PATHS) if is_blended else count
         pooled = forecast.joined(
             [
                 forecast.onward(each.filter.space, each.start(end, rng), horizon, rng, **options)
                 for each in blend.pool.shares(self.last_weights, simulated, rng)
             ]
         )
+        support = Support.of(panel, not self.family.is_continuous)
         if is_blended:
             pooled, notes = _blended(blend, pooled, horizon, count, rng)
         else:
             notes = [_WITH_OPTIONS if options else "The forecast is the network VARs' alone."]
+            notes += ["They do not use `holidays`."] * bool(self.model.holidays)
+            values = support.bent(pooled.values, slice(-1, None))
+            pooled = pooled._replace(values=values.clip(support.floor[-1], support.ceiling[-1]))
+        notes += support.notes(pooled.values)
         paths = forecast.with_diagnostics(pooled, _REMEDY)
         return paths._replace(values=paths.values[rng.permutation(count)], notes=notes + paths.notes)
 
@@ -167,8 +184,8 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
         if not self.panel.networks:
             return []
         bare = self.panel.with_networks({})
-        chosen = design.choose(bare.head(self.candidates.chosen_rows), self.model.options())
-        with_network = _later_scores(Blend(Pool(self.candidates, self.panel, known=self.stacked)))
+        chosen = self.model._pool(bare.head(self.candidates.chosen_rows)).candidates
+        with_network = _later_scores(Blend(self._pool_on(self.panel)))
         gains = np.ma.masked_invalid(with_network - _later_scores(Blend(Pool(chosen, bare)))).mean(axis=1).compressed()
         if len(gains) < _FEWEST_GAINS:
             return []
@@ -192,7 +209,7 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
     def findings(self, level: float) -> list[Finding]:
         lead, weights = self.regression.model, dict(zip(self.labels["candidate"], self.weights[-1], strict=True))
         direct = self.candidates.direct if reach(len(self.panel.times)) else None
-        choice = PoolChoice(self.family.title, lead.season, lead.harmonics, weights, direct)
+        choice = PoolChoice(self.family.title, lead.season, lead.harmonics, weights, direct, bool(self.model.holidays))
         return [*super().findings(level), *self._network_gain, choice]
 
     def to_arrays(self) -> xr.Dataset:

@@ -13,6 +13,10 @@ _SMOOTHED_SHARE = 24  # a smoothed profile averages one part in so many of a cyc
 _WORKING_DAYS = 5  # pandas numbers them 0 to 4; also the longest run of days of one type
 
 
+def is_weekend(times: pd.Index) -> np.ndarray:
+    return np.asarray(seasons.timestamps(times).day_of_week >= _WORKING_DAYS)
+
+
 class Season(NamedTuple):
     period: int
     by_day_type: bool = False  # then working days and weekends each have their own profile
@@ -27,9 +31,9 @@ class Season(NamedTuple):
         plain = np.maximum(np.arange(len(times)) - self.period, -1)
         if not self.by_day_type:
             return plain
-        is_weekend, found = np.asarray(seasons.timestamps(times).day_of_week >= _WORKING_DAYS), plain
+        day_type, found = is_weekend(times), plain
         for _ in range(_WORKING_DAYS):
-            found = np.where((found >= 0) & (is_weekend[found] != is_weekend), plain[found], found)
+            found = np.where((found >= 0) & (day_type[found] != day_type), plain[found], found)
         return np.where(found >= 0, found, plain)
 
 

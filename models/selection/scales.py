@@ -15,6 +15,7 @@ _MOST_OUTSIDE = 0.1  # the share of later values that may pass even that
 _LINEAR_FROM = 3.0  # times a node's maximum, past which logs are inverted linearly
 _COUNT_ROOTS = np.array(0.5)  # the shift, which keeps counts positive after they are jittered by up to a half
 _COUNT_LOGS = np.array([2.0, 1.0])  # the shift and the floor; a smaller shift would spread the lowest counts far apart
+_LARGE_CHANGE = 0.2  # in logs; a series whose median change is larger has skewed errors
 _LOG_FLOOR_RATIO = 10  # of the least value seen to the floor, which leaves room for new lows
 
 
@@ -115,13 +116,15 @@ SCALES = {each.name: each for each in (Levels, Roots, Logs, Ranks)}
 
 
 def candidates(values: np.ndarray, is_count: bool) -> list[Scale]:
-    least = np.nanmin(values)
-    found: list[Scale] = [Levels(np.zeros(0))]
+    """The first is the one on which errors are modelled: roots, where zero is within their reach."""
+    least, levels, roots = np.nanmin(values), Levels(np.zeros(0)), Roots(np.array(0.0))
+    found: list[Scale] = [levels]
     if is_count:
         found = [Roots(_COUNT_ROOTS), Logs(_COUNT_LOGS)]
     elif least > 0:
-        found.append(Logs(np.array([0.0, least / _LOG_FLOOR_RATIO])))
+        is_volatile = np.mean(np.abs(np.diff(np.log(values), axis=0)) > _LARGE_CHANGE) > 0.5
+        found = [roots if is_volatile else levels, Logs(np.array([0.0, least / _LOG_FLOOR_RATIO]))]
     elif least == 0:
-        found.append(Roots(np.array(0.0)))
+        found = [roots, levels]
     ranks = Ranks.of(values)
     return [*found, ranks] if ranks else found

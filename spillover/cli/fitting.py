@@ -82,7 +82,9 @@ def _model(options: dict[str, Any]) -> Any:
     if options.keys() & {"diffusion", "field_network"}:
         raise InputError("--diffusion and --field-network belong to --model field. Add that, or drop them.")
     if options.pop("auto", False):
-        return sp.Auto(**only("--auto", "offset", "covariates"))
+        return sp.Auto(**only("--auto", "offset", "covariates", "holidays"))
+    if "holidays" in options:
+        raise InputError("--holidays belongs to --auto. Add that, or give the holidays as a covariate.")
     if (preset := options.pop("preset", None)) is not None:
         require_choice("preset", preset, _PRESETS)
     if preset == "arima":
@@ -142,6 +144,11 @@ def fit(
     auto: Annotated[
         bool, option(MODEL, "Make no choices: pool many specifications, for the best forecasts.", "--auto"), ForModel()
     ] = False,
+    holidays: Annotated[
+        str | None,
+        option(MODEL, "With --auto, a country such as US, or dates with commas between.", metavar="TEXT"),
+        ForModel(lambda text, flag: opt.names(text) if text[:1].isdigit() else text),
+    ] = None,
     preset: Annotated[
         str | None,
         option(

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spillover.filters import direct, stacking
-from spillover.filters.numerics import smoothing
+from spillover.filters import direct, perceptron, stacking
+from spillover.filters.numerics import algebra, smoothing
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -42,18 +42,50 @@ def test_no_outcome_is_learned_before_it_has_come():
 
 def test_locations_find_shared_and_own_coefficients_despite_outliers_and_ignore_later_data():
     rng = np.random.default_rng(0)
-    design = rng.normal(size=(10, 600, 3))
-    truth = np.matvec(design, np.array([1.0, -0.5, 0.0]) + rng.normal(0, 0.1, (10, 3)))
+    design = rng.normal(size=(600, 10, 3)).astype(np.float32)
+    truth = np.vecdot(design, np.array([1.0, -0.5, 0.0]) + rng.normal(0, 0.1, (10, 3)))
     outcomes = truth + 0.2 * rng.standard_cauchy(truth.shape)
     outcomes[rng.random(truth.shape) < 0.1] = np.nan
 
     def predicted(outcomes, delay):
-        return direct.locations(lambda at: design[:, at], outcomes, np.ones(truth.shape), delay, 300).predictions
+        return direct.locations(design, 3, outcomes, np.ones(truth.shape), delay, 300, None).predictions
 
-    assert np.std((predicted(outcomes, 1) - truth)[:, 400:]) < 0.08  # shared coefficients alone would leave 0.17
+    assert np.std((predicted(outcomes, 1) - truth)[400:]) < 0.08  # shared coefficients alone would leave 0.17
     found = predicted(outcomes, 3)
-    outcomes[:, 398:] = 99
-    assert_array_equal(predicted(outcomes, 3)[:, :401], found[:, :401])
+    outcomes[398:] = 99
+    assert_array_equal(predicted(outcomes, 3)[:401], found[:401])
+
+
+def test_a_positive_definite_system_is_solved_as_lapack_does():
+    rng = np.random.default_rng(0)
+    root, vector = rng.normal(size=(9, 6)), rng.normal(size=6)
+    assert_allclose(algebra.solve_positive(root.T @ root, vector), np.linalg.solve(root.T @ root, vector))
+
+
+def test_the_perceptron_finds_an_interaction_but_nothing_in_noise_and_ignores_later_data():
+    rng = np.random.default_rng(0)
+    inputs, ones = rng.normal(size=(700, 30, 4)).astype(np.float32), np.ones((700, 30))
+    inputs[..., 0] = 1
+    truth, noise = np.abs(inputs[..., 1]) * np.sign(inputs[..., 2]) / 2, 0.3 * rng.standard_t(3, ones.shape)
+    outcomes = np.where(rng.random(ones.shape) < 0.1, np.nan, truth + noise)
+    found = perceptron.predictions(inputs, outcomes, ones, 2)
+    assert np.std((found - truth)[600:]) < 0.25  # the best linear prediction leaves 0.39
+    assert np.std(perceptron.predictions(inputs, noise, ones, 2)[600:]) < 0.05
+    outcomes[499:] = 99
+    assert_array_equal(perceptron.predictions(inputs, outcomes, ones, 2)[:501], found[:501])
+
+
+def test_jumps_are_told_from_noise_and_a_shift_from_a_blip():
+    values = np.random.default_rng(0).normal(size=(200, 5))
+    values[100:, 0] += 20
+    values[100:103, 1] += 20
+    values[100, 2] = 1e6
+    values[100:, 3] *= 30
+    is_spike, shifts = smoothing.jumps(values, 0.0)
+    assert np.argwhere(is_spike[:, :3]).tolist() == [[100, 2]]
+    assert [(t, i, shifts[t, i]) for t, i in np.argwhere(shifts[:, :3])] == [(100, 0, 1), (100, 1, 1), (103, 1, -1)]
+    assert not shifts[110:, 3].any()
+    assert not (is_spike | shifts)[:, 4].any()
 
 
 def test_spreads_follow_their_regressors():

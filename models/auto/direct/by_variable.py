@@ -47,9 +47,10 @@ class ForecastsByVariable(DirectForecasts):
         pairs = zip(designs.parts, panel._by_variable(), strict=True)
         self._parts = [DirectForecasts(design, own, longest) for design, own in pairs]
         self.is_spike = np.hstack([each.is_spike for each in self._parts])
+        self.shifts = np.hstack([each.shifts for each in self._parts])
 
-    def log_densities(self, ends: range, horizon: int, nodes: slice = slice(None)) -> np.ndarray:
-        return np.hstack([each.log_densities(ends, horizon) for each in self._parts])[:, nodes]
+    def log_densities(self, nodes: slice) -> np.ndarray:
+        return np.hstack([each.log_densities(slice(None)) for each in self._parts])[:, nodes]
 
     def predictive(self, end: int, horizon: int) -> QuantilePredictive:
         found = [each.predictive(end, horizon) for each in self._parts]
@@ -57,6 +58,7 @@ class ForecastsByVariable(DirectForecasts):
             quantiles=np.hstack([each.quantiles for each in found]),
             loadings=np.hstack([each.loadings for each in found]),
             floor=np.hstack([each.floor for each in found]),
+            ceiling=np.hstack([each.ceiling for each in found]),
         )
 
 

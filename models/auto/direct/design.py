@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from spillover.data.panel import Panel
-from spillover.models.auto.direct.baselines import Phases, changes_net_of
+from spillover.models.auto.direct.holidays import HolidayPhases, Holidays
+from spillover.models.auto.direct.profiles import Phases, changes_net_of
 from spillover.models.core.arrays import own_dims
 from spillover.models.selection import profiles, scales
 from spillover.models.selection.profiles import Season
@@ -19,14 +20,22 @@ class DirectDesign(NamedTuple):
     is_seasonal: bool  # whether that one explains some of the first differences
     scales: list[Scale]
     is_count: bool
-    has_floor: bool  # the panel has zeros and nothing below them
     covariates: list[str]
     offset: str | None
+    holidays: Holidays | None = None
 
     @classmethod
     def of(
-        cls, panel: Panel, is_count: bool, smooth_period: float | None, covariates: list[str], offset: str | None
+        cls,
+        panel: Panel,
+        is_count: bool,
+        smooth_period: float | None,
+        covariates: list[str],
+        offset: str | None,
+        holidays: Holidays | None = None,
     ) -> "DirectDesign":
+        if holidays:
+            HolidayPhases.of(holidays, panel.times)  # so that a calendar that does not suit them fails the fit
         values = panel.transform.unstandardize(panel.values)
         left = strongest_first(panel, is_count, smooth_period)
         return cls(
@@ -34,9 +43,9 @@ class DirectDesign(NamedTuple):
             is_seasonal=min(left.values(), default=1) < 1,
             scales=scales.candidates(values, is_count),
             is_count=is_count,
-            has_floor=bool(is_count or (np.nanmin(values) == 0 and not panel.transform.steps_lost)),
             covariates=covariates,
             offset=offset,
+            holidays=holidays,
         )
 
     def to_arrays(self, prefix: str = "") -> xr.Dataset:
@@ -48,6 +57,7 @@ class DirectDesign(NamedTuple):
     @classmethod
     def restore(cls, arrays: xr.Dataset, prefix: str = "") -> "DirectDesign":
         described = json.loads(arrays[f"{prefix}direct"].item())
+        described.pop("has_floor", None)  # format 2 has it; the panel now gives the support
         described["seasons"] = [Season(*each) for each in described["seasons"]]
         described["scales"] = [
             SCALES[name](arrays[f"{prefix}{name}_constants"].to_numpy()) for name in described["scales"]

@@ -77,12 +77,13 @@ class QuantilePredictive(NamedTuple):
     loadings: np.ndarray  # (origin, N): past errors as normal scores; each node's have a sum of squares of 1, or 0
     is_count: bool
     floor: np.ndarray  # (N,) the least possible values
+    ceiling: np.ndarray | float = np.inf
 
     def at(self, scores: np.ndarray) -> np.ndarray:
         """The values with these (draw, N) normal scores."""
         places = (scores - SCORES[0]) / _GAP
         first, start, rise = _segments(self.quantiles, places)
-        values = np.maximum(start + (places - first) * rise, self.floor)
+        values = np.clip(start + (places - first) * rise, self.floor, self.ceiling)
         return values.round() if self.is_count else values
 
     @property

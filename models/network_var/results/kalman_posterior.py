@@ -129,13 +129,18 @@ class KalmanPosterior(OnlinePosterior):
 
     @classmethod
     def of(
-        cls, passes: BothPasses, cells_used: np.ndarray, rng: np.random.Generator, mixture: PathMixture | None = None
+        cls,
+        passes: BothPasses,
+        cells_used: np.ndarray,
+        rng: np.random.Generator,
+        mixture: PathMixture | None = None,
+        draws: int = _AVERAGE_DRAWS,
     ) -> Self:
         online, smoother, converged = passes
         mixture = mixture or PathMixture(smoother)
         space, particles = smoother.space, mixture.particles
         filtered, marginals = mixture.widened(space.marginals(online.filtered), space.marginals(smoother.moments()))
-        chosen = mixture.chosen(_AVERAGE_DRAWS // _DRAWS_A_PARTICLE, rng).repeat(_DRAWS_A_PARTICLE)
+        chosen = mixture.chosen(draws // _DRAWS_A_PARTICLE, rng).repeat(_DRAWS_A_PARTICLE)
         paths, _ = smoother.with_effects(mixture.paths(chosen, rng), rng)
         posterior = cls(
             **shared_fields(smoother, filtered, cells_used),

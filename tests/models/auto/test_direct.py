@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spillover as sp
-from spillover.models.auto.direct.baselines import Baselines, Phases
+from spillover.filters.numerics.smoothing import exponential_means
 from spillover.models.auto.direct.distribution import SCORES, QuantilePredictive, marginal_log_densities
+from spillover.models.auto.direct.profiles import Phases, Profile
 from spillover.models.network_var.design.regressors import Design
+from spillover.models.parts.terms.baselines import PROFILE_DECAY
 from spillover.models.selection import profiles, scales
 from spillover.models.selection import seasons as reading
 from tests.panels import simulated
@@ -45,7 +47,7 @@ def test_the_joint_density_is_a_dense_gaussians_if_the_marginals_are_normal():
 
 @pytest.mark.parametrize("is_count", [False, True])
 def test_each_scale_comes_back(is_count):
-    values = np.random.default_rng(0).poisson(30, (100, 3)) * 1.0
+    values = np.random.default_rng(0).poisson(300, (100, 3)) * 1.0
     found = scales.candidates(values, is_count)
     assert [each.name for each in found] == ["roots" if is_count else "levels", "logs", "ranks"]
     for scale in found:
@@ -83,12 +85,12 @@ def test_a_wave_is_found_without_its_first_harmonic():
     assert reading.season_of(sp.Panel(pd.DataFrame(cells, times)), False)[0] == 24
 
 
-def test_a_network_vars_profile_terms_are_the_regressions_baseline():
+def test_a_network_vars_profile_terms_are_exponential_means_by_phase():
     panel, season = simulated(4, 40), profiles.Season(7)
     design = Design(sp.NetworkVAR(profiles=7), panel)
     columns = dict(zip(design.names, design.term_columns(design.terms).swapaxes(0, 1), strict=True))
-    base = Baselines(panel.values, [Phases(season, season.previous(pd.RangeIndex(50)))], True, [], 0.0)
-    slow = base.profiles[0][0]
+    phases = Phases(season, season.previous(pd.RangeIndex(50)))
+    slow = Profile(phases, exponential_means(panel.values, PROFILE_DECAY, phases.previous), 0)
     assert_allclose(columns["own_profile7"], np.nan_to_num(slow.ahead(1) - slow.before())[:-1], atol=1e-12)
     assert_allclose(columns["own_gap7"], np.nan_to_num(panel.values - slow.before())[:-1], atol=1e-12)
 
