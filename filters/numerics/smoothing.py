@@ -6,13 +6,10 @@ import numpy as np
 
 from spillover.filters.runtime.compiled import Array, kernel
 
-# A spike or a shift is a change of over so many times the largest before it, once `_FEWEST_CHANGES` have been seen.
-# Lower values would catch more of them, and take more of a series' own behaviour for one.
+# A spike is a change of over `_SPIKE` times the largest before it, once `_FEWEST_CHANGES` have been seen. Lower values
+# would catch more recording errors, and discard more real jumps.
 _SPIKE = 10.0
-_SHIFT = 4.0
 _FEWEST_CHANGES = 12
-_AFTER_SHIFT = 1.5  # multiplies the largest change, so that jumps which keep coming soon count as usual
-_TRIAL_STEPS = 24  # after which a shift is taken to have lasted
 
 
 @kernel
@@ -45,34 +42,25 @@ def exponential_means(values: Array, decay: float, previous: Array | None = None
 
 
 @kernel
-def jumps(values: Array, least: float) -> tuple[Array, Array]:
-    """Find the spikes and the level shifts: changes far larger than any earlier one in their series, or than `least`.
+def spikes(values: Array) -> Array:
+    """Flag each observation whose change from the last is many times larger than any earlier change in its series.
 
-    A spike is passed over. The observation after it is always accepted, so a very large shift is seen one step late.
-    The second result is 1 at a shift, and -1 where the series soon undoes more than half of its latest.
+    The observation after a spike is always accepted, so a shift in level costs one time step.
     """
-    is_spike, shifts = np.zeros(values.shape, dtype=np.bool_), np.zeros(values.shape, dtype=np.int8)
+    is_spike = np.zeros(values.shape, dtype=np.bool_)
     for i in range(values.shape[1]):
         last, largest, changes, was_spike = math.nan, 0.0, 0, False
-        before, after, deadline = 0.0, 0.0, -1
-        for t, value in enumerate(values[:, i]):
-            if math.isnan(value):
+        for t in range(len(values)):
+            if math.isnan(values[t, i]):
                 continue
-            change, is_judged = abs(value - last), changes >= _FEWEST_CHANGES
-            is_spike[t, i] = was_spike = is_judged and not was_spike and change > _SPIKE * largest
-            if was_spike:
-                continue
-            if t <= deadline and abs(value - before) < abs(value - after):
-                shifts[t, i], deadline = -1, -1
-                largest = max(largest, abs(after - before))
-            elif is_judged and change > _SHIFT * max(largest, least):
-                shifts[t, i], before, after, deadline = 1, last, value, t + _TRIAL_STEPS
-                largest *= _AFTER_SHIFT
-            elif change > largest:
-                largest = change
-            changes += change > 0
-            last = value
-    return is_spike, shifts
+            change = abs(values[t, i] - last)
+            was_spike = not was_spike and changes >= _FEWEST_CHANGES and change > _SPIKE * largest
+            is_spike[t, i] = was_spike
+            if not was_spike:
+                last = values[t, i]
+                if change > 0:
+                    largest, changes = max(largest, change), changes + 1
+    return is_spike
 
 
 def lagged(values: Array, n_steps: int) -> Array:

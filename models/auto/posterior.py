@@ -37,6 +37,12 @@ _NOTES = [
     "little.",
 ]
 _WITH_OPTIONS = "`damping` and `cap` act on the network VARs, so this forecast is theirs alone. It is better without."
+_JUMP_NOTES = [
+    "The regressions took {values} of {nodes} as missing, for a jump far larger than any before it.",
+    "A jump in {nodes} is taken as a lasting shift in level. The intervals do not allow for another.",
+    "It is too early to tell whether the recent jump in {nodes} will last, so the forecast is wide, and lies between "
+    "the old level and the new.",
+]
 _REMEDY = "Shorten the horizon, or give a longer panel."
 _AVERAGE_DRAWS = 200  # of the coefficients' means over time; each costs a pass, and no forecast uses them
 _FEWEST_PATHS = 50  # of network VARs that have no weight; they still complete any missing last values
@@ -81,17 +87,10 @@ def _blended(
     if horizon > reach(end):
         notes.append(f"The panel is short, so past {counted(reach(end), 'step')} ahead the spread is extrapolated.")
     assert blend.direct is not None
-    is_spike, nodes = blend.direct.is_spike, blend.pool.panel.nodes
-    if is_spike.any():
-        notes.append(
-            f"The regressions took {counted(is_spike.sum(), 'value')} of {listing(nodes[is_spike.any(axis=0)])} as "
-            "missing, for a jump far larger than any before it."
-        )
-    if (has_shifted := blend.direct.shifts.sum(axis=0) > 0).any():
-        notes.append(
-            f"A jump in {listing(nodes[has_shifted])} is taken as a lasting shift in level. The intervals do not allow "
-            "for its reversal, or for another."
-        )
+    jumps, nodes = blend.direct.jumps(), blend.pool.panel.nodes
+    for text, counts in zip(_JUMP_NOTES, jumps, strict=True):
+        if counts.any():
+            notes.append(text.format(nodes=listing(nodes[counts > 0]), values=counted(counts.sum(), "value")))
     return pooled._replace(values=values, is_capped=is_capped, is_unstable=is_unstable), notes
 
 
@@ -166,6 +165,8 @@ class PoolPosterior(PoolForecaster, ExtendedPosterior, FilteredPosterior):
             notes += ["They do not use `holidays`."] * bool(self.model.holidays)
             values = support.bent(pooled.values, slice(-1, None))
             pooled = pooled._replace(values=values.clip(support.floor[-1], support.ceiling[-1]))
+        if isinstance(dates := self.model.holidays, tuple) and dates[-1] <= str(panel.times[-1]):
+            notes.append("`holidays` lists no date after the data. Add any that the forecast covers.")
         notes += support.notes(pooled.values)
         paths = forecast.with_diagnostics(pooled, _REMEDY)
         return paths._replace(values=paths.values[rng.permutation(count)], notes=notes + paths.notes)

@@ -10,7 +10,6 @@ import numpy as np
 
 from spillover.data.panel import Panel
 
-_ROUNDING = 1e-12  # that standardising and undoing it may leave in a value at a bound
 _NOTED_SHARE = 0.005  # of the draws near a bound, from which it shapes the intervals
 
 
@@ -33,16 +32,14 @@ class Support(NamedTuple):
         """A variable's series are taken to be alike, so one negative value frees them all."""
         transform, size = panel.transform, len(panel.nodes)
         least, greatest = np.fmin.accumulate(panel.values), np.fmax.accumulate(panel.values)
-        is_negative, is_large = (
-            transform.unstandardize(least) < -_ROUNDING,
-            transform.unstandardize(greatest) > 1 + _ROUNDING,
-        )
+        zero, one = (transform.standardize(np.full(size, each)) for each in (0.0, 1.0))
+        is_negative, is_large = least < zero, greatest > one
         is_negative |= transform.logged(size) | transform.differenced(size)
         for block in panel._variables.blocks(size):
             for flags in (is_negative, is_large):
                 flags[:, block] = flags[:, block].any(axis=1, keepdims=True)
-        floor = transform.standardize(np.where(is_negative, -np.inf, 0.0))
-        ceiling = transform.standardize(np.where(is_negative | is_large | is_count, np.inf, 1.0))
+        floor = np.where(is_negative, -np.inf, zero)
+        ceiling = np.where(is_negative | is_large | is_count, np.inf, one)
         return cls(floor, ceiling, floor if is_count else least, greatest)
 
     def bent(self, values: np.ndarray, origins: slice) -> np.ndarray:

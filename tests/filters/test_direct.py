@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spillover.filters import direct, perceptron, stacking
-from spillover.filters.numerics import algebra, smoothing
+from spillover.filters.numerics import algebra, shifts, smoothing
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -75,17 +75,17 @@ def test_the_perceptron_finds_an_interaction_but_nothing_in_noise_and_ignores_la
     assert_array_equal(perceptron.predictions(inputs, outcomes, ones, 2)[:501], found[:501])
 
 
-def test_jumps_are_told_from_noise_and_a_shift_from_a_blip():
-    values = np.random.default_rng(0).normal(size=(200, 5))
+def test_shifts_are_told_from_blips_and_from_noise():
+    values = np.random.default_rng(0).normal(size=(200, 4))
     values[100:, 0] += 20
+    values[150:, 0] += 20
     values[100:103, 1] += 20
-    values[100, 2] = 1e6
-    values[100:, 3] *= 30
-    is_spike, shifts = smoothing.jumps(values, 0.0)
-    assert np.argwhere(is_spike[:, :3]).tolist() == [[100, 2]]
-    assert [(t, i, shifts[t, i]) for t, i in np.argwhere(shifts[:, :3])] == [(100, 0, 1), (100, 1, 1), (103, 1, -1)]
-    assert not shifts[110:, 3].any()
-    assert not (is_spike | shifts)[:, 4].any()
+    values[100:, 2] *= 30
+    lasting, pending, age = shifts.level_shifts(values, 0.0)
+    assert_allclose(lasting[[99, 140, 199], 0], [0, 20, 40], atol=2.5)
+    assert_allclose(pending[99:104, 1], [0, 20, 20, 20, 0], atol=3)
+    assert not lasting[:, [1, 3]].any()
+    assert not age[120:, 1:].any()
 
 
 def test_spreads_follow_their_regressors():

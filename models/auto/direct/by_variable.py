@@ -46,8 +46,9 @@ class ForecastsByVariable(DirectForecasts):
         self.longest = longest
         pairs = zip(designs.parts, panel._by_variable(), strict=True)
         self._parts = [DirectForecasts(design, own, longest) for design, own in pairs]
-        self.is_spike = np.hstack([each.is_spike for each in self._parts])
-        self.shifts = np.hstack([each.shifts for each in self._parts])
+
+    def jumps(self) -> np.ndarray:
+        return np.hstack([each.jumps() for each in self._parts])
 
     def log_densities(self, nodes: slice) -> np.ndarray:
         return np.hstack([each.log_densities(slice(None)) for each in self._parts])[:, nodes]

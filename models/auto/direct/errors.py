@@ -98,7 +98,7 @@ class ErrorModel:
         self._state.append(np.arcsinh((base.filled - base.lasting_level) / self._range))
         self._gaps = [base.filled - exponential_means(base.filled, each) for each in (QUICK, SLOW)]
         times = np.arange(len(targets))[:, None]
-        self._unseen = times - np.maximum.accumulate(np.where(np.isnan(targets), -1, times))
+        self._unseen = times - np.maximum.accumulate(np.where(np.isnan(self._targets), -1, times))
 
     def _columns(self, location: np.ndarray, revealed: np.ndarray, usual: np.ndarray, horizon: int) -> list[np.ndarray]:
         """What can make an error larger than `usual`: the errors `revealed` lately, recent changes, a large forecast
@@ -129,7 +129,7 @@ class ErrorModel:
         """`linear` is the average of the forecasts `by_scale`; `regressors` are those of this scale's."""
         scale, base = self._scaled.scale, self._scaled.base
         location = scale.forward(linear)
-        holidays = scale.forward(self._adjustments.on_holidays(linear, horizon)) - location
+        holidays = self._adjustments.holiday_effects(horizon)
         errors = np.where(base.has_moved, later(self._targets, horizon) - location, np.nan)
         revealed = later(errors, -horizon)
         in_changes = np.minimum(np.abs(revealed) / lagged(base.typical_change, horizon), _LARGEST_ERROR)
@@ -150,10 +150,11 @@ class ErrorModel:
         correction = (
             2 * unit * _corrections(inputs, errors / unit / 2, self._scaled.importance_of(location, unit), horizon)
         )
-        location, errors = location + correction, errors - correction
+        location, errors = location + correction * base.has_moved, errors - correction
         above = unit * direct.spreads(design, np.where(errors > 0, errors / unit, np.nan), horizon)
         below = unit * direct.spreads(design, np.where(errors <= 0, -errors / unit, np.nan), horizon)
         standard = (errors / np.where(errors > 0, above, below)).astype(np.float32)
+        above, below = above + self._adjustments.doubt, below + self._adjustments.doubt
         if not base.has_started.all():  # such a node is taken to be like the others
             others = np.ma.array(location, mask=~base.has_started)
             apart = np.where(base.has_started, 0, others.std(axis=1, keepdims=True).filled(0))

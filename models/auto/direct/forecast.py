@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 from spillover.data.panel import Panel
-from spillover.filters.numerics.smoothing import jumps
 from spillover.models.auto.direct.adjustments import Adjustments
 from spillover.models.auto.direct.baselines import Baselines, or_typical
 from spillover.models.auto.direct.design import DirectDesign
@@ -32,7 +31,6 @@ _SPARE_STEPS = 15  # to estimate a horizon's spread takes these time steps
 _STEPS_PER_HORIZON = 3  # and this many times the horizon
 _GROWTH = 0.25, 1.0  # the least and the greatest power of the horizon by which a spread is extrapolated
 _LEAST_COUNT_CHANGE = 0.02  # on the transformed scale, so that a run of zeros still has a spread
-_POISSON_CHANGE = 2.0  # in a count's root, which chance alone gives now and then
 _VALUES_AT_ONCE = 20_000  # whose quantiles are computed in one batch, which bounds the memory
 _COPULA_ORIGINS = 150  # whose errors give the correlations: more are steadier, and staler
 _COPULA_BURN_IN = 5  # the first one in so many origins is left out, since the regressions knew little then
@@ -52,10 +50,7 @@ class DirectForecasts:
         self.design = design
         self.panel = panel
         self.longest = longest
-        values = panel.transform.unstandardize(panel.values)
-        steadied = np.array(np.sqrt(values) if design.is_count else values, order="C")
-        self.is_spike, self.shifts = jumps(steadied, _POISSON_CHANGE * design.is_count)
-        self.values = np.where(self.is_spike, np.nan, values)
+        self.values = panel.transform.unstandardize(panel.values)
         self._support = Support.of(panel, design.is_count)
         self._horizons: dict[int, HorizonForecasts] = {}
 
@@ -72,7 +67,12 @@ class DirectForecasts:
         design = self.design
         holidays = HolidayPhases.of(design.holidays, self._times) if design.holidays else None
         main = self._phases[0] if design.is_seasonal else None
-        return Adjustments(self.values, design.scales[0], self.shifts, holidays, main)
+        return Adjustments(self.values, design.scales[0], design.is_count, holidays, main)
+
+    def jumps(self) -> np.ndarray:
+        """(3, N): each node's number of spikes, whether it has shifted, and whether a jump is on trial."""
+        shifts = self._adjustments.shifts
+        return np.array([self._adjustments.is_spike.sum(axis=0), shifts.lasting[-1] != 0, shifts.age[-1] > 0])
 
     @cached_property
     def _adjusted(self) -> np.ndarray:

@@ -48,9 +48,13 @@ def as_holidays(given: Any) -> Holidays:
             ) from None
         return given
     labels = [str(each) for each in (given if pd.api.types.is_list_like(given) else [given])]
-    dates = parse_times(sorted(set(labels)), "`holidays`") if labels else None
+    dates = (
+        parse_times(sorted(set(labels)), "`holidays`")
+        if labels and all(each[-1:].isdigit() for each in labels)
+        else None
+    )
     if not isinstance(dates, pd.DatetimeIndex):
-        raise InputError(f"`holidays` needs a country's code or dates such as 2024-12-25, not [{listing(labels)}].")
+        raise InputError(f"`holidays` needs one country's code, or dates such as 2024-12-25, not [{listing(labels)}].")
     return tuple(sorted(dates.strftime("%Y-%m-%d")))
 
 
@@ -70,6 +74,8 @@ class HolidayPhases(NamedTuple):
         nearest = names.iloc[names.index.get_indexer(days, method="nearest")]
         apart = (days - nearest.index).days.to_numpy()
         is_near = np.abs(apart) <= max(_REACH, step - 1)
+        if not (is_near.any() or isinstance(holidays, str)):
+            raise InputError("No date of `holidays` is near the panel's, so their effect is unknown. Add past ones.")
         place = [apart // max(step, 1), is_weekend(times), times.hour, times.minute]
         positions = pd.Series(np.where(is_near, np.arange(len(times)), -1))
         groups = positions.groupby([is_near, *place, nearest.to_numpy()]), positions.groupby([is_near, *place])

@@ -77,7 +77,7 @@ class ScaledPanel:
         predicted, self._coefficients[horizon] = direct.locations(
             columns, own, outcomes, self.importance, horizon, half_life, self._coefficients.get(shorter)
         )
-        location = base.filled + predicted * base.typical_change
+        location = base.filled + predicted * base.typical_change * base.has_moved
         return LinearForecast(self.scale.back(location, self.records), columns)
 
 

@@ -70,7 +70,7 @@ def filled(values: np.ndarray, phases: Phases | None) -> np.ndarray:
     return np.where(np.isnan(values), guess, values)
 
 
-def _running_median(values: np.ndarray, phases: Phases) -> Profile:
+def running_median(values: np.ndarray, phases: Phases) -> Profile:
     cycles = [np.arange(len(values))]
     while len(cycles) < _MEDIAN_CYCLES:
         earlier = phases.previous[cycles[-1]]
@@ -104,7 +104,7 @@ class Profiles:
         self.net_changes = changes_net_of(values, None)
         sources = [values] * len(seasons)
         if main:
-            self.medians = [_running_median(values, main)]
+            self.medians = [running_median(values, main)]
             residuals = values - self.medians[0].before()
             outliers = _outliers(residuals)
             self.net_changes = changes_net_of(values - outliers, main) + changes_net_of(outliers, None)

@@ -63,8 +63,10 @@ def test_holidays_are_saved_and_kept_in_updates(tmp_path):
     [
         ("Atlantis", pd.date_range("2020", periods=40), "no calendar for 'Atlantis'"),
         ("US-ZZ", pd.date_range("2020", periods=40), "no calendar for 'US-ZZ'"),
-        ([], pd.date_range("2020", periods=40), "needs a country's code or dates"),
-        ([1, 2], pd.date_range("2020", periods=40), "needs a country's code or dates"),
+        ([], pd.date_range("2020", periods=40), "needs one country's code, or dates"),
+        ([1, 2], pd.date_range("2020", periods=40), "needs one country's code, or dates"),
+        (["US", "CA"], pd.date_range("2020", periods=40), "needs one country's code, or dates"),
+        (["1999-01-01"], pd.date_range("2020", periods=40), "No date of `holidays` is near"),
         ("US", pd.RangeIndex(40), "a week apart or less"),
         ("US", pd.date_range("2020", periods=40, freq="MS"), "a week apart or less"),
     ],
@@ -83,6 +85,36 @@ def test_a_level_shift_leaves_the_intervals_as_they_were(seed):
     assert_allclose(bounds.mean(axis=1), [-1.64, 1.64], atol=1)
     assert np.abs(bounds).max() < 5  # a sixth of the shift
     assert "A jump in 0, 1, 2, 3 is taken as a lasting shift" in " ".join(forecast.notes).replace("'", "")
+
+
+@pytest.mark.parametrize("last", [[30], [80, 72, 68, 66], [70, 90, 120]], ids=["odd", "fading", "rising"])
+def test_a_jump_too_recent_to_judge_gets_a_wide_forecast(last):
+    values = 50 + np.random.default_rng(0).normal(size=(120, 5))
+    values[-len(last) :, 0] = last
+    forecast = sp.fit(sp.Auto(), values, seed=1).forecast(4)
+    lower, upper = np.quantile(forecast.values[:, -1], [0.025, 0.975], axis=0)
+    assert lower[0] < min(50, last[-1]) + 2 and upper[0] > max(50, last[-1])
+    assert (upper - lower)[1:].max() < 7
+    assert "too early to tell" in " ".join(forecast.notes)
+
+
+def test_shifts_are_found_again_and_under_a_season():
+    values = 50 + np.random.default_rng(0).normal(size=(160, 5)) + 10 * (np.arange(160) % 7 < 5)[:, None]
+    values[60:, 0] += 25
+    values[120:, 0] += 25
+    frame = pd.DataFrame(values, pd.date_range("2024-01-01", periods=160))
+    draws = sp.fit(sp.Auto(), frame, seed=1).forecast(14).values[:, -1]  # a Saturday
+    assert np.abs(np.quantile(draws, [0.05, 0.95], axis=0) - [100, 50, 50, 50, 50]).max() < 6
+
+
+def test_a_holiday_at_the_end_is_no_shift():
+    frame = pd.DataFrame(
+        100 + np.random.default_rng(0).normal(size=(93, 5)), pd.date_range(end="2024-05-27", periods=93)
+    )
+    frame.iloc[-1] *= 0.75
+    assert_allclose(
+        np.median(sp.fit(sp.Auto(holidays="US"), frame, seed=1).forecast(10).values[:, -1], axis=0), 100, atol=4
+    )
 
 
 @pytest.mark.parametrize(("n_steps", "standardize"), [(80, False), (80, True), (12, False)])
