@@ -88,7 +88,7 @@ demo/data/places.geojson: | $(READY)
 	$(UV) pip install --quiet --python .venv-$* --compile-bytecode -r $<
 	touch $@
 
-# Chronos-2 and statsforecast need other versions of NumPy and pandas.
+# Chronos-2 needs other versions of NumPy and pandas.
 .venv-peers/ready: benchmarks/peers-requirements.txt
 	python3 -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet -r $<

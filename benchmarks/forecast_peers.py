@@ -1,4 +1,4 @@
-"""Runs in .venv-peers. Arguments: a peer, a panel's folder, and a file for its deciles. Prints its CPU seconds."""
+"""Runs in .venv-peers. Arguments: a panel's folder, and a file for Chronos-2's deciles. Prints its CPU seconds."""
 
 import json
 import sys
@@ -27,23 +27,11 @@ def chronos(design):
     return deciles
 
 
-def ets(design):
-    from statsforecast.models import AutoETS
-
-    def of_series(series, horizon):
-        values = series.interpolate(limit_direction="both").to_numpy(dtype=float)
-        found = AutoETS(season_length=design["season"]).forecast(values, horizon, level=[20, 40, 60, 80])
-        names = ["lo-80", "lo-60", "lo-40", "lo-20", "mean", "hi-20", "hi-40", "hi-60", "hi-80"]
-        return np.transpose([found[name] for name in names])
-
-    return lambda past, horizon: np.array([of_series(past[node], horizon) for node in design["scored"]])
-
-
 if __name__ == "__main__":
-    peer, folder, out = sys.argv[1:]
+    folder, out = sys.argv[1:]
     design = json.loads(Path(folder, "design.json").read_text())
     frame = pd.read_csv(Path(folder, "panel.csv"), index_col=0)
-    forecaster = {"Chronos-2": chronos, "AutoETS": ets}[peer](design)
+    forecaster = chronos(design)
     horizons = np.array(design["horizons"])
     started = time.process_time()
     ends = design["first"] + design["stride"] * np.arange(design["origins"])

@@ -1,4 +1,4 @@
-"""`Auto` beside Chronos-2 and AutoETS on public panels, and beside hhh4 on sparse counts."""
+"""`Auto` beside Chronos-2 and stored results on public panels, and beside hhh4 on sparse counts."""
 
 import json
 import shutil
@@ -16,7 +16,6 @@ from benchmarks.common import peak_gigabytes, reference, verdict
 from benchmarks.forecast_peers import DECILES
 from spillover.inference.executors import executor_for
 
-PEERS = "Chronos-2", "AutoETS"
 HOLIDAYS = {"chicago_brown_line": "US"}
 
 
@@ -61,10 +60,10 @@ class Case:
         sp.backtest(sp.Auto(), self.panel, last=len(self.ends), horizons=self.horizons.tolist(), progress=False)
         return time.process_time() - started
 
-    def of_peer(self, peer):
+    def of_chronos(self):
         with tempfile.TemporaryDirectory() as scratch:
             out = Path(scratch, "deciles.npy")
-            command = [".venv-peers/bin/python", "-W", "ignore", "benchmarks/forecast_peers.py", peer, self.folder, out]
+            command = [".venv-peers/bin/python", "-W", "ignore", "benchmarks/forecast_peers.py", self.folder, out]
             seconds = float(subprocess.check_output(command).split()[-1])
             return np.load(out), seconds
 
@@ -81,9 +80,8 @@ def _compared(folder):
         "CPU": seconds,
         "backtest CPU": case.backtest_seconds(),
     }
-    for peer in PEERS:
-        deciles, row[f"{peer} CPU"] = case.of_peer(peer)
-        row[f"over {peer}"] = loss / case.scores(deciles)[0]
+    deciles, row["Chronos-2 CPU"] = case.of_chronos()
+    row["over Chronos-2"] = loss / case.scores(deciles)[0]
     stored = pd.read_csv(folder / "peers.csv").pivot(index="horizon", columns="peer", values="score")
     row["over the stored Chronos-2"] = loss / stored["chronos2"].to_numpy()
     row["over the best stored"] = loss / stored.min(axis=1).to_numpy()
