@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spillover.inference.display.plots import ACCENT, INK, MUTED, band, grid, time_axis, zero_line
+from spillover.inference.display.plots import ACCENT, CONTRAST, INK, MUTED, band, grid, time_axis, zero_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +16,6 @@ _LONGEST = 16  # characters of a label
 _MOST_FACTORS = 6
 _MOST_DONORS = 10
 _MOST_PIXELS = 150  # past so many nodes, a sparse matrix's cells are too small to see
-_CONTRAST = "#c05621"
 
 
 def matrices(frames: dict[str, pd.DataFrame], caption: str) -> "Figure":
@@ -73,7 +72,7 @@ def influence(table: pd.DataFrame, measure: str = "sums of weights") -> "Figure"
     table = table.nlargest(_MOST_LABELS, "given")[::-1]
     figure, (axis,) = grid([""], f"The nodes that give most: {measure}")
     figure.set_figheight(1.5 + 0.18 * len(table))
-    for column, color in (("given", ACCENT), ("received", _CONTRAST)):
+    for column, color in (("given", ACCENT), ("received", CONTRAST)):
         axis.plot(table[column], range(len(table)), "o", color=color, markersize=4, label=column)
     axis.set_yticks(range(len(table)), table["node"], parse_math=False)
     axis.margins(x=0.05)
@@ -95,7 +94,7 @@ def stability(table: pd.DataFrame, level: float) -> "Figure":
         tables, f"Mean and {level:.0%} interval. A radius above 1 is explosive; a norm below 1 rules out growth"
     )
     for axis in figure.axes:
-        axis.axhline(1, color=_CONTRAST, linewidth=0.8, linestyle="--")
+        axis.axhline(1, color=CONTRAST, linewidth=0.8, linestyle="--")
     return figure
 
 
@@ -142,7 +141,7 @@ def impacts(tables: dict[str, pd.DataFrame], level: float) -> "Figure":
     figure, axes = grid(list(tables), f"The effects of a lasting unit rise: median and {level:.0%} interval")
     for axis, table in zip(axes, tables.values(), strict=True):
         for (horizon, rows), shift, color in zip(
-            table.groupby("horizon", sort=False), (-0.1, 0.1), (ACCENT, _CONTRAST), strict=True
+            table.groupby("horizon", sort=False), (-0.1, 0.1), (ACCENT, CONTRAST), strict=True
         ):
             places = np.arange(len(rows)) + shift
             axis.vlines(places, rows["lower"], rows["upper"], color=color)
@@ -211,7 +210,7 @@ def by_ring(tables: dict[str, pd.DataFrame], unit: str, level: float) -> "Figure
     figure, axes = grid(titles, f"Means with {level:.0%} intervals, by distance from the treated series", columns=2)
     for axis, columns in zip(axes, (["mean", "lower", "upper"], ["sum", "sum_lower", "sum_upper"]), strict=True):
         for index, (period, table) in enumerate(tables.items()):
-            places, color = np.arange(len(table)) + 0.2 * index - 0.1 * (len(tables) - 1), (ACCENT, _CONTRAST)[index]
+            places, color = np.arange(len(table)) + 0.2 * index - 0.1 * (len(tables) - 1), (ACCENT, CONTRAST)[index]
             mean, lower, upper = table[columns].to_numpy().T
             axis.vlines(places, lower, upper, color=color)
             axis.plot(places, mean, "o", color=color, markersize=5, label=f"{period} the treatment")
@@ -262,14 +261,14 @@ def both_models(table: pd.DataFrame, node: str) -> "Figure":
         [f"{node}: {name}" for name in names], "Counterfactual model in blue, outcome-adaptive model in orange"
     )
     for axis, name in zip(axes, names, strict=True):
-        for model, color in (("outcome-adaptive", _CONTRAST), ("counterfactual", ACCENT)):
+        for model, color in (("outcome-adaptive", CONTRAST), ("counterfactual", ACCENT)):
             band(axis, own[(own["coefficient"] == name) & (own["model"] == model)], "mean", color=color)
     return figure
 
 
 def monitors(readings: dict[str, pd.DataFrame]) -> "Figure":
     figure, (axis,) = grid([""], "The probability of the outcome-adaptive model, from even odds")
-    for (name, table), color in zip(readings.items(), (ACCENT, _CONTRAST), strict=True):
+    for (name, table), color in zip(readings.items(), (ACCENT, CONTRAST), strict=True):
         axis.plot(
             time_axis(axis, table["time"]), table["probability"], marker=".", color=color, label=f"against the {name}"
         )

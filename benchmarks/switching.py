@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 import spillover as sp
-from benchmarks.common import peak_gigabytes, ratio, reference
+from benchmarks.common import peak_gigabytes, ratio
 from benchmarks.designs import auc, hidden_network
 from benchmarks.worlds import WORLDS, panel_of
 from spillover.inference.executors import executor_for
@@ -146,44 +146,6 @@ def placebos():
                 for world in list(WORLDS)[:5]
             }
             yield f"{method}: panels of {panels} with a selected edge: {found}"
-
-
-def partial_correlations(cells):
-    """(target, source): of each node with each source's lag, given the target's two lags and the panel's mean now and
-    lagged."""
-    mean, found = cells.mean(axis=1), np.zeros((cells.shape[1],) * 2)
-    for node, own in enumerate(cells.T):
-        given = np.column_stack([np.ones(len(own) - 2), own[1:-1], own[:-2], mean[2:], mean[1:-1]])
-        both = np.column_stack([own[2:], cells[1:-1]])
-        both -= given @ np.linalg.lstsq(given, both)[0]
-        both /= np.maximum(np.linalg.norm(both, axis=0), 1e-9)
-        found[node] = both[:, 0] @ both[:, 1:]
-    return found
-
-
-def real_maps(method="filter"):
-    files = {"uk_wind": ("uk_wind", "log_wind_speed.csv")}
-    files |= {name: (f"../forecast/{name}", "panel.csv") for name in ("italy_covid", "us_flu_admissions")}
-    for name, (folder, file) in files.items():
-        panel = sp.read_panel(reference(folder) / file, network=reference(folder) / "edges.csv")
-        truth, frame = panel.networks["network"].matrices[0].toarray(), panel.to_frame()
-        is_count, filled = name != "uk_wind", frame.ffill().bfill().to_numpy()
-        fit = _fit(frame, method, "negative-binomial" if is_count else "gaussian")
-        weights = sp.LearnedNetwork(fit).weights().groupby(["target", "source"])["mean"].mean().unstack()
-        scores = {
-            "switching": weights.reindex(index=panel.nodes, columns=panel.nodes).fillna(-1).to_numpy(),
-            "partial correlations": partial_correlations(np.log1p(filled) if is_count else filled)
-            - 9 * np.eye(len(truth)),
-        }
-        for label, each in scores.items():
-            best = (truth[np.arange(len(truth)), each.argmax(axis=1)] > 0).mean()
-            yield f"{name}, {label}: AUC {auc(each, truth):.3f}; the best source is a neighbour for {best:.0%}"
-        models = {"switching": fit.model, "no network": fit.model.regression}
-        gain = sp.backtest(models, frame, last=50, seed=1, progress=False).differences("no network").iloc[0]
-        yield (
-            f"{name}: {fit.seconds:.0f} s; "
-            f"log score over no network {gain['difference']:+.4f} ({gain['lower']:+.4f} to {gain['upper']:+.4f})"
-        )
 
 
 if __name__ == "__main__":

@@ -1,9 +1,14 @@
-"""Perturbed networks, for placebos and stress tests. One that changes over time is perturbed alike at every time."""
+"""Perturbed networks and panels, for placebos and stress tests. A network that changes over time is perturbed alike at
+every time."""
+
+import copy
 
 import numpy as np
 from scipy import sparse
 
+from spillover.data.covariates import Covariate
 from spillover.data.network import Network
+from spillover.data.panel import Panel
 
 _SWAPS = 10  # swaps tried for each edge; more randomise the graph further, and cost more
 
@@ -50,3 +55,21 @@ def _swapped(matrix: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_a
 def delayed(network: Network) -> Network:
     """The network one version out of date: each applies only from the time of the next."""
     return network.replaced(matrices=[network.matrices[0], *network.matrices[:-1]])
+
+
+def shifted_in_time(panel: Panel, rng: np.random.Generator) -> Panel:
+    """Each modelled series and its covariates, turned round by an offset of its own. The offsets are as far apart as
+    they can be, so each series keeps its behaviour and loses its links."""
+    n_steps, size = panel.values.shape
+    steps = (np.arange(n_steps)[:, None] + rng.permutation(size) * n_steps // size) % n_steps
+
+    def shifted(values: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(np.broadcast_to(values, steps.shape), steps, axis=0)
+
+    other = copy.copy(panel)
+    other.values = shifted(panel.values)
+    other.covariates = {
+        name: each if each.times is None else Covariate(shifted(each.at(panel.times)), panel.times)
+        for name, each in panel.covariates.items()
+    }
+    return other

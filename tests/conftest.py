@@ -1,6 +1,7 @@
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 # Tests run two at a time, so each keeps to one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -35,3 +36,17 @@ def mirror():
 @pytest.fixture(scope="session")
 def published(reference):
     return reference.parent / "raw"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _without_placebos():
+    """They would multiply the time of every test of a learned network."""
+    with mock.patch("spillover.inference.results.estimation.with_placebo", lambda posterior, *_: posterior):
+        yield
+
+
+@pytest.fixture
+def with_placebos(monkeypatch):
+    from spillover.inference.results import estimation, placebos
+
+    monkeypatch.setattr(estimation, "with_placebo", placebos.with_placebo)

@@ -1,5 +1,6 @@
 """A network that a model learned: its weights, its communities and its pictures."""
 
+import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +10,15 @@ from scipy import sparse
 
 from spillover.analysis import plots
 from spillover.analysis.networks.communities import communities
-from spillover.data.errors import InputError, require_whole
+from spillover.analysis.networks.links import Overlap, ranked
+from spillover.data.errors import InputError, StatisticalWarning, require_whole
 from spillover.data.network import Network
+from spillover.data.readers import read_networks
 from spillover.data.time.calendar import position_of
 from spillover.inference.display.notebooks import Shown
+from spillover.inference.results import placebos
 from spillover.inference.results.fit import Fit
-from spillover.models.core.posterior import DISCOVERY_RATE, LearnsNetwork, discovery_threshold
+from spillover.models.core.learned import DISCOVERY_RATE, LearnsNetwork
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -165,23 +169,78 @@ class LearnedNetwork(Shown):
         Parameters
         ----------
         rate
-            The share of them that is expected to be false, by their posterior probabilities. That has its plain meaning
-            for edges that switch; other models' probabilities are of a credibly large or non-zero weight.
+            The share of them that is expected to be false, over all time steps together.
 
         Returns
         -------
         pandas.DataFrame
             ``source, target, probability, weight``, the surest first: the highest probability, and the mean weight.
+
+        Warns
+        -----
+        StatisticalWarning
+            If the fit's placebo shows that the rate does not hold.
         """
         if not 0 < rate < 1:
             raise InputError(f"The false-discovery rate must lie between 0 and 1, such as 0.05, not {rate!r}.")
+        table = self._discoveries(rate)
+        for message in placebos.warnings_among(self.fit.warnings) if len(table) else []:
+            warnings.warn(message, StatisticalWarning, stacklevel=2)
+        return table
+
+    def _discoveries(self, rate: float = DISCOVERY_RATE) -> pd.DataFrame:
         found, nodes = self._weights, self.fit.panel.nodes
-        highest = np.where(found.source == found.target, 0, found.probability.max(axis=0))
-        chosen = np.flatnonzero(highest >= discovery_threshold(highest, rate))
+        chosen = found.discoveries(rate)
         table = {"source": nodes[found.source[chosen]], "target": nodes[found.target[chosen]]}
-        table["probability"] = highest[chosen].astype(float)
+        table["probability"] = found.probability[:, chosen].max(axis=0).astype(float)
         table["weight"] = found.mean[:, chosen].mean(axis=0, dtype=float)
         return pd.DataFrame(table).sort_values(["probability", "weight"], ascending=False, ignore_index=True)
+
+    def links(self) -> pd.DataFrame:
+        """Every candidate pair once, the likeliest first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source, target, probability, weight, directed``. The probability is the posterior's, at the time when it
+            is highest. For `SpatialWeights` and `LowRankVAR` it is that of the weight's sign, averaged over time.
+            ``weight`` is the mean over time and both directions. Where ``directed``, the link clearly runs from the
+            source to the target alone. If the panel has a network that the model did not use, ``known`` says whether
+            that has the link.
+        """
+        nodes = self.fit.panel.nodes
+        table = ranked(self._weights, len(nodes))
+        if (known := self._known(None)).nnz:
+            table["known"] = (known + known.T)[table["source"].to_numpy(), table["target"].to_numpy()] > 0
+        return table.assign(source=nodes[table["source"]], target=nodes[table["target"]])
+
+    def _known(self, given: Any) -> sparse.csr_array:
+        """All the edges that it ever has."""
+        panel, size = self.fit.panel, len(self.fit.panel.nodes)
+        if given is None:
+            networks = [each for name, each in panel.networks.items() if name not in self.fit.model.named_networks]
+        else:
+            networks = list(panel._aligned(read_networks(given)).values())
+        return sum((abs(matrix) for each in networks for matrix in each.matrices), sparse.csr_array((size, size)))
+
+    def _overlap(self, known: Any = None) -> Overlap:
+        return Overlap.of(self._weights, self._known(known))
+
+    def plot_map(self, known: Any = None) -> "Figure":
+        """Draw the `discoveries` beside a known network, with the links that they share.
+
+        The nodes are at the panel's places, or else are laid out by the known network.
+
+        Parameters
+        ----------
+        known
+            A network, as `read_panel` takes it. By default it is any that the panel has and the model did not use.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self._overlap(known).plot(self.fit.panel.nodes, self.fit.panel.places)
 
     def changes(self) -> pd.DataFrame:
         """When edges appeared or went, given all the data: a filtered edge also rises while it is being learned.

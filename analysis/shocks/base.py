@@ -15,8 +15,9 @@ from spillover.inference.checking.checks import burn_in
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.results.base import Stage
 from spillover.inference.results.fit import Fit
+from spillover.models.core.learned import LearnsNetwork
 from spillover.models.core.origins import OriginRequest
-from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
+from spillover.models.core.posterior import HasParents, Propagates
 from spillover.models.core.propagation import NonlinearPropagation, Operator, require_room, thinned
 from spillover.models.core.summaries import band
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 import spillover as sp
 from benchmarks.calibration.fields import Field
+from benchmarks.calibration.links import undirected_links
 from benchmarks.calibration.node_parts import NodeParts
 from benchmarks.calibration.regressions import Regression
 from benchmarks.calibration.spillover_forms import SpilloverForm
@@ -98,6 +99,7 @@ CASES = {
     "nuts/latent": Case(partial(Regression(_LATENT, "nuts", nodes=4, rows=60), **_SAMPLER), 100, "exact"),
     "nuts/switching": Case(partial(Switches("gaussian"), **_SAMPLER), 100, "exact"),
     "nuts/switching-poisson": Case(partial(Switches("poisson"), **_SAMPLER), 100, "exact"),
+    "nuts/undirected-links": Case(undirected_links, 200, "exact"),
     "nuts/low-rank": Case(partial(LowRank("nuts"), **_SAMPLER), 100),
     "filter/known": Case(Regression(_KNOWN), 400, "exact"),
     **{

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 INK = "#1f2933"
 ACCENT = "#1f6fb2"
+CONTRAST = "#c05621"
 MUTED = "#7b8794"
 _ENDEMIC = "#c3cad1"
 _MOST_PANELS = 12  # in one figure, so that each stays legible

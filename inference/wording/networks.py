@@ -2,8 +2,7 @@
 
 from spillover.data.errors import counted
 from spillover.inference.wording.base import number, sentences, stated
-from spillover.models.core.network_findings import Rewiring, SelectedEdges
-from spillover.models.core.posterior import DISCOVERY_RATE
+from spillover.models.core.learned import DISCOVERY_RATE, Rewiring, SelectedEdges
 from spillover.models.latent.switching.posterior import AlternatingSign
 from spillover.models.spatial.summary import NowcastErrors, WeightChange
 

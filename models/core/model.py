@@ -158,6 +158,17 @@ class Model(Trainable):
         """What to add to a warning that NUTS did not converge."""
         return ""
 
+    @property
+    def named_networks(self) -> tuple[str, ...]:
+        """Those of the panel that its options name, for a model that learns its own."""
+        return ()
+
+    def against_false_links(self, panel: Panel) -> str:
+        """What to do if the network that it learns fails its placebo."""
+        if panel.transform.steps_lost:
+            return "Fit an undirected LatentNetwork, which first removes each series' own behaviour."
+        return "Trends and slow swings can pass for links: difference the series (`transform`)."
+
     def tolerates(self, problem: Problem, panel: Panel) -> bool:
         """Whether a problem that the screening found is no threat to this model's results."""
         if problem.problem == OUTLIER:

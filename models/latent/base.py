@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import InputError
+from spillover.data.errors import InputError, counted
 from spillover.data.panel import Panel
+from spillover.models.core.learned import EdgeWeights
 from spillover.models.core.origins import Origin, OriginRequest
-from spillover.models.core.posterior import EdgeWeights, Paths
+from spillover.models.core.posterior import Paths
 from spillover.models.core.summaries import of_draws
 from spillover.models.latent.options import LatentOptions
 from spillover.models.network_var.design.state_space import StateSpace
@@ -22,6 +23,22 @@ from spillover.models.network_var.results.extended import ExtendedPosterior
 from spillover.models.parts.past import Past, Spreader, StepInputs
 
 MOMENTS = ("mean", "sd", "probability")  # the fields of `EdgeWeights` that run over time
+_LIKELY = 0.1  # the probability, in some chain, from which an edge counts in the comparison of the chains
+DISAGREEMENT = 0.3  # the gap between chains in an edge's probability that could change whether it is selected
+_MOST_DISAGREEING = 0.02  # the share of the likely edges that may have such a gap, as some will by chance
+
+
+def disagreement(probabilities: np.ndarray) -> tuple[str, list[str]]:
+    """How far the chains differ on the (chain, edge) probabilities, and any warning."""
+    likely = probabilities.max(axis=0) > _LIKELY
+    apart = int((np.ptp(probabilities, axis=0) > DISAGREEMENT).sum())
+    figure = f"{apart} of {counted(int(likely.sum()), 'likely edge')}"
+    if apart <= _MOST_DISAGREEING * likely.sum():
+        return figure, []
+    return figure, [
+        f"The chains disagree on {figure}, by over {DISAGREEMENT} in probability. Take more `draws`, or "
+        "list fewer candidates; sources that move alike are hard to tell apart."
+    ]
 
 
 def edge_variables(edges: EdgeWeights, prefix: str) -> dict[str, Any]:

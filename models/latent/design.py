@@ -90,8 +90,7 @@ class Candidates(ABC):
             for name in self.model.edge_covariates
             if name in self.panel.networks and (absent := int((self._covariate(name) == 0).sum()))
         ]
-        named = self.model.candidates, *self.model.edge_covariates
-        if unused := [name for name in self.panel.networks if name not in named]:
+        if unused := [name for name in self.panel.networks if name not in self.model.named_networks]:
             notes.append(f"The panel's {listing(unused)} was not used; `candidates` or `edge_covariates` can name it.")
         if self.model.rank is not None:
             notes.append("In forecasts and updates each low-rank logit drifts on by itself. This is an approximation.")

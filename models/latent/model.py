@@ -8,6 +8,7 @@ import numpy as np
 
 from spillover.data.errors import InputError
 from spillover.data.panel import Panel
+from spillover.models.core.learned import EdgeWeights
 from spillover.models.core.model import Extension, SamplingPlan, Trainable
 from spillover.models.core.origins import Forecaster
 from spillover.models.core.posterior import Posterior, Saved
@@ -22,6 +23,9 @@ from spillover.models.latent.switching.design import SlotDesign
 from spillover.models.latent.switching.filter import FilteredSwitches
 from spillover.models.latent.switching.nuts import SampledSwitches
 from spillover.models.latent.switching.pilot import Pilot
+from spillover.models.latent.undirected import posterior as undirected
+from spillover.models.latent.undirected.design import LinkDesign
+from spillover.models.latent.undirected.posterior import FilteredLinks, SampledLinks
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.options import with_options_of
 
@@ -41,6 +45,9 @@ class LatentNetwork(LatentOptions):
     rewiring
         ``"switch"``: each node has a few sources, which switch now and then; by NUTS or by filter. ``"drift"``: each
         row of W is a softmax of logits that follow random walks; by NUTS, for a dozen nodes or so.
+    undirected
+        Under switching, learn links that run both ways and also carry same-step dependence. It is the better choice
+        for recovering a map.
     adjust
         Under switching, take whatever is not given of the node effects, the season and the common shock from
         `adjusted`, so that these do not pass for edges. It also adds the edge covariates ``"comovement"`` and
@@ -72,7 +79,15 @@ class LatentNetwork(LatentOptions):
         return (self, method) if method == "filter" else super().resolve_method(method)
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> Posterior:
+        if self.undirected:
+            return FilteredLinks.fit(LinkDesign(self.selected_on(panel), panel), int(rng.integers(2**31)))
         return FilteredSwitches.fit(Pilot(SlotDesign(self.selected_on(panel), panel), rng))
+
+    def network_alone(self, panel: Panel, rng: np.random.Generator) -> EdgeWeights | None:
+        if not self.undirected:
+            return None
+        design = LinkDesign(self.selected_on(panel), panel)
+        return design.edge_weights(undirected.quick_links(design, rng), 0, len(panel.times))
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
         return self.filter(panel, "filter", rng, None) if self.switches else None
@@ -81,11 +96,18 @@ class LatentNetwork(LatentOptions):
         if not self.switches:
             pilot, extend = as_extension(CandidateEdges(self, panel), is_plain=not fast)
             return self.regression.pymc_model(pilot, fast, extend)
+        if self.undirected:
+            design = LinkDesign(self.selected_on(panel), panel)
+            return design.model.regression.pymc_model(
+                design.with_network(undirected.reference_links(design), panel), fast
+            )
         if fast:
             raise InputError("Edges that switch have no fast form that PyMC alone can sample. Drop fast.")
         return switching_nuts.generative_model(SlotDesign(self.selected_on(panel), panel))
 
     def plan(self, panel: Panel, extend: Extension | None) -> SamplingPlan:
+        if self.undirected:
+            return undirected.plan(LinkDesign(self.selected_on(panel), panel), extend)
         if self.switches:
             return switching_nuts.plan(SlotDesign(self.selected_on(panel), panel), extend)
         return nuts.plan(CandidateEdges(self, panel), extend)
@@ -93,18 +115,28 @@ class LatentNetwork(LatentOptions):
     def restore(self, panel: Panel, saved: Saved) -> Posterior:
         if not self.switches:
             return LatentPosterior.restore(self, panel, saved)
+        if self.undirected:
+            return (FilteredLinks if saved.draws is None else SampledLinks).restore(self, panel, saved)
         return (FilteredSwitches if saved.draws is None else SampledSwitches).restore(self, panel, saved)
 
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         if self.switches:
-            return {"no network": (self.selected_on(panel).regression, panel.with_networks({}))}
+            bare = replace(self.selected_on(panel).regression, network_noise=False, copula=None)
+            return {"no network": (bare, panel.with_networks({}))}
         edges = CandidateEdges(self, panel)
         found = self.regression.ablations(edges.with_weights(np.ones(len(edges))))
         return {name: each for name, each in found.items() if "no network" in name}
 
     def describe(self) -> str:
         kind = "VAR on a switching latent network" if self.switches else "latent-network VAR"
+        kind = "VAR on an undirected latent network" if self.undirected else kind
         return self.regression.describe().replace("network VAR", kind)
+
+    def against_false_links(self, panel: Panel) -> str:
+        if self.undirected:
+            return "Give any `season` or `covariates` that the series follow, and trust only the likeliest links."
+        switching = "" if self.switches else '`rewiring="switch"` and '
+        return f"Use {switching}`undirected=True`, which first removes each series' own behaviour."
 
     @property
     def sampling_remedy(self) -> str:

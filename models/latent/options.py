@@ -11,6 +11,7 @@ from spillover.models.latent.switching.regression import GivenSwitches
 from spillover.models.network_var.model import NetworkVAR
 from spillover.models.network_var.options import NetworkOptions
 from spillover.models.options import as_tuple
+from spillover.models.parts.families import FAMILIES
 from spillover.models.parts.priors import is_positive
 
 EDGE_PARAMETERS = ("logit_sd", "edge_drift_sd")
@@ -28,6 +29,7 @@ class LatentOptions(NetworkOptions):
     rank: int | None = None
     rewiring: str = "drift"
     adjust: bool = True
+    undirected: bool = False
 
     takes_irregular_times = False
 
@@ -58,12 +60,18 @@ class LatentOptions(NetworkOptions):
                 self.rate_lags,
             "A latent network needs the log link for counts. Drop the link.":
                 self.link == "additive",
+            'Undirected links are ones that switch. Add `rewiring="switch"`, or drop `undirected`.':
+                self.undirected and not self.switches,
             "A latent network is learned from its lags. Keep at least one network lag.":
                 not self.orders("network_lags"),
         }  # fmt: skip
         refuse_any(refusals)
         if self.switches:
             self._check_switching()
+
+    @property
+    def named_networks(self) -> tuple[str, ...]:
+        return (*self.edge_covariates, *filter(None, [self.candidates]))
 
     @property
     def switches(self) -> bool:
@@ -101,5 +109,9 @@ class LatentOptions(NetworkOptions):
             raise InputError(f"This model has no hyperparameter {with_near_matches(misspelt, own)}.")
         if self.switches:
             options["network_lags"] = self.orders("network_lags")
-            return GivenSwitches(**options)
-        return NetworkVAR(**options)
+        if self.undirected:
+            family = FAMILIES[self.family]
+            copula = "network" if family.is_count and not self.zero_inflated else None
+            options.update(network_noise=family.is_continuous, copula=copula)
+            return NetworkVAR(**options)
+        return (GivenSwitches if self.switches else NetworkVAR)(**options)

@@ -12,8 +12,8 @@ from spillover.filters.numerics import softmax
 from spillover.models.core.arrays import count_of, flattened, shuffled
 from spillover.models.core.findings import Finding
 from spillover.models.core.lazy import deferred_from
-from spillover.models.core.network_findings import N_NAMED, Rewiring, SelectedEdges
-from spillover.models.core.posterior import EdgeWeights, Replicas, SampledPosterior, Saved
+from spillover.models.core.learned import N_NAMED, EdgeWeights, Rewiring, SelectedEdges
+from spillover.models.core.posterior import Replicas, SampledPosterior, Saved
 from spillover.models.core.propagation import Propagation, require_room
 from spillover.models.latent import forecast as networks
 from spillover.models.latent import pymc_model

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spillover.data.panel import Panel
+from spillover.models.core.learned import ADD_OWN_LAG
 from spillover.models.core.model import Trainable
 from spillover.models.core.penalties import PlugIns
 from spillover.models.core.posterior import Saved
@@ -59,6 +60,13 @@ class SpatialWeights(SpatialOptions):
     def plug_ins(self, panel: Panel) -> PlugIns:
         own_lags = [1] if self.own_lag else []
         return PlugIns(means=self.center, own_lags=own_lags, has_intercept=False, learns_noise=self.noise_sd is None)
+
+    @property
+    def named_networks(self) -> tuple[str, ...]:
+        return (*self.basis, *filter(None, [self.candidates]))
+
+    def against_false_links(self, panel: Panel) -> str:
+        return super().against_false_links(panel) if self.own_lag else ADD_OWN_LAG
 
     def uses_network(self, panel: Panel) -> bool:
         return bool(self.basis or self.candidates)

@@ -19,9 +19,9 @@ from spillover.models.core.arrays import as_variables, from_variables
 from spillover.models.core.evidence import Correction, Evidence
 from spillover.models.core.findings import Finding
 from spillover.models.core.innovations import Innovations
-from spillover.models.core.network_findings import SelectedEdges
+from spillover.models.core.learned import EdgeWeights, SelectedEdges
 from spillover.models.core.origins import Origin, OriginRequest
-from spillover.models.core.posterior import EdgeWeights, FilteredPosterior, Paths, Replicas, Saved
+from spillover.models.core.posterior import FilteredPosterior, Paths, Replicas, Saved
 from spillover.models.core.propagation import Propagation, StepByStep, require_room
 from spillover.models.core.summaries import Marginals
 from spillover.models.spatial import diagnostics, forecast, summary
@@ -288,7 +288,7 @@ class SpatialPosterior(FilteredPosterior):
         target, source = np.nonzero(layout.allowed)
         paths = self.filtered if filtered else self.smoothed
         reverse = None if layout.mixed else layout.reverse  # known networks give the directions
-        return EdgeWeights(source, target, *paths[2:], _THRESHOLD, reverse)
+        return EdgeWeights(source, target, *paths[2:], _THRESHOLD, reverse, is_of_sign=True)
 
     def _coefficients(self, level: float, filtered: bool) -> xr.Dataset:
         paths = self.filtered if filtered else self.smoothed

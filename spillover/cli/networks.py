@@ -40,7 +40,18 @@ def network(
     candidates: Annotated[
         Path | None, option(DATA, "The only edges allowed.", metavar="FILE"), ForModel(lambda file, flag: "candidates")
     ] = None,
-    undirected: opt.Undirected = False,
+    known: Annotated[
+        Path | None, option(DATA, "A network to set beside the learned one. The fit does not see it.", metavar="FILE")
+    ] = None,
+    undirected: Annotated[
+        bool,
+        option(
+            DATA,
+            "Learn links that run both ways, under --rewiring switch. Beside --candidates or --edge-covariates, only "
+            "read those both ways.",
+            "--undirected",
+        ),
+    ] = False,
     covariates: opt.Covariates = None,
     transform: opt.Transform = "none",
     standardize: opt.Standardize = False,
@@ -63,7 +74,11 @@ def network(
         bool, option(MODEL, "spatial, low-rank: add each series' last value.", "--own-lag"), ForModel()
     ] = False,
     symmetric: Annotated[
-        bool, option(SPATIAL, "Give an edge and its reverse one weight.", "--symmetric"), ForModel()
+        bool,
+        option(
+            MODEL, "spatial: give an edge and its reverse one weight. latent: learn undirected links.", "--symmetric"
+        ),
+        ForModel(),
     ] = False,
     basis: Annotated[
         Files, option(SPATIAL, "Known networks, of which W is a moving mix.", metavar="FILE..."), ForModel(_file_names)
@@ -158,13 +173,19 @@ def network(
         raise InputError(f"network takes one panel, and '{context.args[0]}' is a second file. Put its flag before it.")
     context.params[listed] = (*(context.params[listed] or ()), *context.args)
     files = opt.named_files(list(context.params[listed]))
-    if candidates and "candidates" in files:
-        raise InputError("Only the candidates can be called 'candidates'. Name the other network, as in NAME=FILE.")
-    chosen = _described(context, model, getattr(sp, _MODELS[model]))
+    # Beside files that the model reads, --undirected was released as a way to read them.
+    is_for_model = undirected and rewiring == "switch" and not (files or candidates)
+    for name, file in {"candidates": candidates, "known": known}.items():
+        if file and name in files:
+            raise InputError(f"Only the {name} can be called '{name}'. Name the other network, as in NAME=FILE.")
+        files |= {name: file} if file else {}
+    chosen = _described(context, model, getattr(sp, _MODELS[model]), is_for_model)
     data = opt.read_panel(
-        panel, network=files | ({"candidates": candidates} if candidates else {}) or None, covariates=covariates,
-        transform=transform, standardize=standardize, exclude=exclude, undirected=undirected,
+        panel, network=files or None, covariates=covariates, transform=transform, standardize=standardize,
+        exclude=exclude, undirected=undirected,
     )  # fmt: skip
+    if undirected and rewiring == "switch" and not chosen.undirected:
+        data.input_notes.append("The listed edges were read both ways. To learn undirected links too, add `symmetric`.")
     output.announce(data)
     result = opt.fit_and_judge(
         chosen, data, jobs, scheduler, method=method, seed=seed, draws=draws, chains=chains, tune=tune,
@@ -173,12 +194,14 @@ def network(
     output.write_run(result, filtered, every=every)
 
 
-def _described(context: typer.Context, name: str, model: Any) -> Any:
+def _described(context: typer.Context, name: str, model: Any, undirected: bool) -> Any:
     """The model, from the options that differ from their defaults. Another model's are refused."""
     defaults = {each.name: each.default for each in context.command.params}
     given = {
         key: value for key, value in opt.model_options(context, network).items() if context.params[key] != defaults[key]
     }
+    if name == "latent" and (given.pop("symmetric", False) or undirected):
+        given["undirected"] = True
     if foreign := [key for key in given if key not in {each.name for each in fields(model)}]:
         raise InputError(f"--model {name} has no option {opt.flags(foreign[:1])}. Drop it, or change the model.")
     return model(**given)

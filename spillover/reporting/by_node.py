@@ -18,8 +18,9 @@ from spillover.inference.forecasting import Forecast
 from spillover.inference.forecasts.quantiles import quantile_ranks
 from spillover.inference.results.base import Stage
 from spillover.inference.results.fit import Fit
+from spillover.models.core.learned import LearnsNetwork
 from spillover.models.core.origins import OriginRequest
-from spillover.models.core.posterior import HasParents, LearnsNetwork, Propagates
+from spillover.models.core.posterior import HasParents, Propagates
 from spillover.models.core.propagation import Operator, responses
 
 STEPS_FOLLOWED = 10  # after a shock, as in `Spillovers.effects` by default

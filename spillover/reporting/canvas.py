@@ -7,14 +7,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from spillover.data.places import Places
+from spillover.data.places.layout import MOST_DRAWN, by_hops
 
 WIDTH = 1000  # of the drawing, in its own units; whole numbers are then fine enough
 _MOST_PLACED = 3500  # nodes on a map, enough for the US counties
-_MOST_DRAWN = 800  # nodes in a graph, whose layout is quadratic in them
 _MOST_EDGES = 6000  # lines, which keeps the page small
 _MARGIN = 25  # so that a node at the edge is whole
 _TALLEST = 1000  # so that a narrow country fits a screen
-_STEPS = 40  # of the force-directed layout, a trade of time against overlap
 
 
 class Canvas(NamedTuple):
@@ -28,24 +27,7 @@ class Canvas(NamedTuple):
 
 def _within_reach(edges: sparse.csr_array, focus: int) -> np.ndarray:
     hops = csgraph.shortest_path(edges, directed=False, unweighted=True, indices=focus)
-    return np.sort(np.argsort(hops, kind="stable")[:_MOST_DRAWN])
-
-
-def _by_hops(edges: sparse.csr_array) -> np.ndarray:
-    """Points whose distances are near the numbers of hops between them: classical scaling, then stress majorisation."""
-    hops = csgraph.shortest_path(edges, directed=False, unweighted=True)
-    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() * 0.75 + 1
-    squares = hops**2 - (hops**2).mean(axis=0)
-    sizes, axes = np.linalg.eigh(-(squares - squares.mean(axis=1, keepdims=True)) / 2)
-    points = axes[:, [-1, -2]] * np.sqrt(sizes[[-1, -2]].clip(0))
-    points += 0.01 * np.random.default_rng(0).standard_normal(points.shape)  # parts nodes with the same neighbours
-    weights = np.divide(1, hops**2, out=np.zeros(hops.shape), where=hops > 0)
-    for _ in range(_STEPS):
-        apart = np.hypot(*(each[:, None] - each for each in points.T))
-        pushes = weights * hops / np.maximum(apart, 1e-9)
-        moved = weights @ points + pushes.sum(axis=1, keepdims=True) * points - pushes @ points
-        points = (points + moved / weights.sum(axis=1, keepdims=True)) / 2
-    return points
+    return np.sort(np.argsort(hops, kind="stable")[:MOST_DRAWN])
 
 
 def _outline(ring: np.ndarray) -> str:
@@ -77,7 +59,7 @@ def canvas_of(places: Places | None, edges: sparse.csr_array, focus: int) -> Can
         rings = [every[node] for node in nodes]
     elif edges.nnz:
         nodes = _within_reach(abs(edges), focus)
-        centres, rings = _by_hops(abs(edges)[nodes][:, nodes]), [[] for _ in nodes]
+        centres, rings = by_hops(abs(edges)[nodes][:, nodes]), [[] for _ in nodes]
     else:
         return None
     points = np.vstack([centres, *(ring for each in rings for ring in each)])

@@ -13,12 +13,14 @@ from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.analysis.networks.learned import LearnedNetwork
 from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import InputError, counted, listing
+from spillover.data.places.layout import MOST_DRAWN
 from spillover.data.variables import by_variable
 from spillover.inference.checking.checks import check
 from spillover.inference.display import plots
 from spillover.inference.results.fit import Fit
 from spillover.inference.sampling.diagnostics import LEAST_ESS
-from spillover.models.core.posterior import HasComponents, HasParents, LearnsNetwork
+from spillover.models.core.learned import LearnsNetwork
+from spillover.models.core.posterior import HasComponents, HasParents
 from spillover.models.counterfactual.posterior import InterventionPosterior
 from spillover.reporting import atlas
 from spillover.reporting.counterfactuals import with_effects
@@ -152,7 +154,7 @@ def _with_components(digest: Digest, fit: Fit, level: float) -> Digest:
 def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest:
     files = {"weights": network.weights(every=every), "communities": network.communities(every=every)}
     files |= {"influence": network.influence(every=every), "learned_edges": network.edges()}
-    files |= {"discoveries": network.discoveries(), "edge_changes": network.changes()}
+    files |= {"discoveries": network._discoveries(), "edge_changes": network.changes(), "links": network.links()}
     files["frobenius_norm"] = network.frobenius_norm().rename_axis("time").reset_index()
     figures: Figures = {
         "The network over time": network.plot,
@@ -163,11 +165,16 @@ def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest
             files["influence"][-len(network.fit.panel.nodes) :]
         ),
     }
-    notes = list(digest.notes)
+    notes, findings, panel = list(digest.notes), list(digest.findings), network.fit.panel
+    if "known" in files["links"]:
+        findings.insert(1, network._overlap().finding(len(files["links"]), files["links"]["known"].sum()))
+        if panel.places or len(panel.nodes) <= MOST_DRAWN:
+            figures = {"The learned network beside the known one": network.plot_map} | figures
     if (files["learned_edges"]["weight"] <= 0).all():
         notes.append("No positive edge is selected, so the communities are mere noise.")
     facts = digest.facts | {"every": every}
-    return replace(digest, figures=figures | digest.figures, facts=facts, files=digest.files | files, notes=notes)
+    figures, files = figures | digest.figures, digest.files | files
+    return replace(digest, findings=findings, figures=figures, facts=facts, files=files, notes=notes)
 
 
 def _with_structure(digest: Digest, structure: Structure, level: float) -> Digest:

@@ -35,9 +35,10 @@ NEEDS["ToyVAR"] = {"family": "logistic", "momentum": True}
 CHANGING = changing_network(NAMES, FRAME.index[:30])
 CASES = [(name, method) for name, model in MODELS.items() for method in model.methods]
 NEEDS["switching"] = {"rewiring": "switch", "adjust": False, "evolution": "static"}
-CASES += [("switching", "nuts"), ("switching", "filter")]
+NEEDS["undirected"] = NEEDS["switching"] | {"undirected": True}
+CASES += [(name, method) for name in ("switching", "undirected") for method in ("nuts", "filter")]
 NEEDS |= {name: {"evolution": name} for name in ("threshold", "lagged-threshold", "mixture")}
-KINDS = {"switching": sp.LatentNetwork, "adjusted": sp.adjusted}
+KINDS = {"switching": sp.LatentNetwork, "undirected": sp.LatentNetwork, "adjusted": sp.adjusted}
 CASES += [
     (name, method) for name in ("ToyVAR", "ExchangeableVAR", "adjusted", "threshold") for method in ("nuts", "filter")
 ]

@@ -33,6 +33,8 @@ def fits():
     yield "field", sp.fit(field, panel, seed=1, draws=50)
     panel = sp.Panel(rows, network={"trade": ring(4), "map": ring(4, 2)})
     yield "two-networks", sp.fit(sp.NetworkVAR(network_noise=True), panel, method="filter", seed=1, draws=50)
+    undirected = sp.LatentNetwork(rewiring="switch", undirected=True, adjust=False, evolution="static")
+    yield "undirected", sp.fit(undirected, rows, method="filter", seed=1, draws=50)
     table = pd.concat({"cases": rows.stack(), "visits": rows[::-1].set_axis(rows.index).stack()}, axis=1)
     panel = sp.Panel(
         table.rename_axis(["time", "node"]),

@@ -37,7 +37,8 @@ def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
     selected = adjusted(**fixed | given).selected_on(panel.with_networks({}))
     assert isinstance(selected, NetworkVAR)
     options = {name: getattr(selected, name) for name in names}
-    if not (given.keys() & {"evolution", "static", "state_sd"} or _has_a_clear_pair(model, panel)):
+    is_given = given.keys() & {"evolution", "static", "state_sd"}
+    if not (is_given or (not model.undirected and _has_a_clear_pair(model, panel))):
         # With no network to determine it, the coefficient could alternate in sign, and shared sources would then
         # absorb noise that neighbours share.
         options["static"] = (*selected.static, "network")
@@ -45,4 +46,6 @@ def adjusted_options(model: LatentOptions, panel: Panel) -> dict[str, Any]:
     if not (model.node_effects or survey.is_too_short or survey.has_common_shock(selected.season, selected.harmonics)):
         # Loadings on a shock that is not there would only slow the sampler.
         options["node_effects"] = [kind for kind in selected.node_effects if kind != "common_shock"]
+    if model.undirected:  # its likelihood has what those covariates would add
+        return options
     return options | {"edge_covariates": tuple(dict.fromkeys([*model.edge_covariates, *DERIVED_COVARIATES]))}

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from spillover.filters.slots.state import add_moments
-from spillover.models.core.posterior import EdgeWeights
+from spillover.models.core.learned import EdgeWeights
 from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import SlotDesign
 

@@ -25,8 +25,9 @@ from spillover.filters.slots.online import follow
 from spillover.filters.slots.state import Slots, Targets
 from spillover.models.core.arrays import as_variables, from_variables
 from spillover.models.core.evidence import Evidence
+from spillover.models.core.learned import EdgeWeights
 from spillover.models.core.origins import Origin, OriginRequest
-from spillover.models.core.posterior import EdgeWeights, FilteredPosterior, Saved
+from spillover.models.core.posterior import FilteredPosterior, Saved
 from spillover.models.core.summaries import point_estimates
 from spillover.models.latent.base import edge_variables
 from spillover.models.latent.options import LatentOptions

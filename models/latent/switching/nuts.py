@@ -19,15 +19,15 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from spillover.data.errors import counted
 from spillover.data.panel import Panel
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.filters.slots import state
 from spillover.filters.slots.prior import EFFECT_SD
 from spillover.models.core.arrays import count_of, flattened, shuffled
+from spillover.models.core.learned import EdgeWeights
 from spillover.models.core.model import Extension, OwnStep, SamplingPlan
-from spillover.models.core.posterior import EdgeWeights, SampledPosterior, Saved
-from spillover.models.latent.base import MOMENTS
+from spillover.models.core.posterior import SampledPosterior, Saved
+from spillover.models.latent.base import DISAGREEMENT, MOMENTS, disagreement
 from spillover.models.latent.options import SWITCH_PARAMETERS, LatentOptions
 from spillover.models.latent.switching import paths
 from spillover.models.latent.switching import posterior as shared
@@ -52,9 +52,6 @@ _TARGET_ACCEPT = 0.7  # below the usual 0.8, which makes NUTS cheaper; the slots
 _DRAWS_PER_BLOCK = 500  # the default number of draws is a round multiple of this
 _BLOCKS_PER_ROOT_NODE = 0.4  # the number of sources moves by one at a time, so it crosses a larger range more slowly
 _BLOCKS = 3, 6  # the fewest and the most
-_LIKELY = 0.1  # the probability, in some chain, from which an edge counts in the comparison of the chains
-_DISAGREEMENT = 0.3  # the gap between chains in an edge's probability that could change whether it is selected
-_MOST_DISAGREEING = 0.02  # the share of the likely edges that may have such a gap, as some will by chance
 _UPDATED = "In an update the slots switch only before the first new time step. This is an approximation."
 
 
@@ -103,20 +100,6 @@ class _Chain:
 
     def records(self) -> dict[str, Any]:
         return {"edge_sums": self.sums, "switch_lists": self.switches}
-
-
-def _mixing(sums: list[EdgeSums]) -> tuple[str, list[str]]:
-    """How far the chains differ on the edges' probabilities over time, and any warning."""
-    probabilities = np.array([each.overall() for each in sums])
-    likely = probabilities.max(axis=0) > _LIKELY
-    apart = int((np.ptp(probabilities, axis=0) > _DISAGREEMENT).sum())
-    figure = f"{apart} of {counted(int(likely.sum()), 'likely edge')}"
-    if apart <= _MOST_DISAGREEING * likely.sum():
-        return figure, []
-    return figure, [
-        f"The chains disagree on {figure}, by over {_DISAGREEMENT} in probability. Take more `draws`, or "
-        "list fewer candidates; sources that move alike are hard to tell apart."
-    ]
 
 
 def _start_at_pilot(model: Any, space: StateSpace, pilot: Pilot) -> None:
@@ -176,7 +159,7 @@ def plan(design: SlotDesign, extend: Extension | None) -> SamplingPlan:
         sums = list(draws["edge_sums"].to_numpy())
         lists = [listed for chain in draws["switch_lists"].to_numpy() for listed in chain]
         draws = paths.with_lists(draws.drop_vars(["edge_sums", "switch_lists"]), lists)
-        figure, warnings = _mixing(sums)
+        figure, warnings = disagreement(np.array([each.overall() for each in sums]))
         edges = edge_weights(design, [sums[0].copy(), *sums[1:]])  # the chains may go on
         draws = draws.assign(
             last_sources=draws["last_sources"].astype(np.int32),
@@ -297,7 +280,7 @@ class SampledSwitches(SwitchingPosterior, SampledPosterior):
         return self.summary_with(self.draws, (*_COUNTS, *SWITCH_PARAMETERS), level)
 
     def diagnostics(self) -> dict[str, str]:
-        return {f"Edges on which the chains differ by over {_DISAGREEMENT} in probability": self.disagreement}
+        return {f"Edges on which the chains differ by over {DISAGREEMENT} in probability": self.disagreement}
 
     def to_arrays(self) -> xr.Dataset:
         return super().to_arrays().assign(sampled_rows=self.sampled_rows, disagreement=self.disagreement)

@@ -17,7 +17,7 @@ from scipy.optimize import linear_sum_assignment
 
 from spillover.filters.likelihoods.densities import Density, density_terms
 from spillover.filters.slots.state import WEIGHT_SHAPE, Slots, Targets
-from spillover.models.core.posterior import EdgeWeights
+from spillover.models.core.learned import EdgeWeights
 from spillover.models.latent.switching.chain import SlotChain
 from spillover.models.latent.switching.design import EdgePrior, NetworkTerm, SlotDesign
 from spillover.models.latent.switching.edge_moments import EdgeSums, edge_weights

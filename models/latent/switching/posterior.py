@@ -14,8 +14,8 @@ from spillover.data.panel import Panel
 from spillover.filters.slots.state import Slots
 from spillover.models.core.findings import Finding
 from spillover.models.core.lazy import deferred_from
-from spillover.models.core.network_findings import N_NAMED, Rewiring, SelectedEdges
-from spillover.models.core.posterior import EdgeWeights, Saved
+from spillover.models.core.learned import EdgeWeights, Rewiring, SelectedEdges
+from spillover.models.core.posterior import Saved
 from spillover.models.core.propagation import Propagation
 from spillover.models.latent.base import MOMENTS, JointDraws, LearnedPosterior, saved_moments
 from spillover.models.latent.switching import paths
@@ -119,17 +119,8 @@ class SwitchingPosterior(LearnedPosterior):
         position = next(k for k, name in enumerate(self.labels["coefficient"]) if name.startswith("network_lag"))
         path = self.regression.smoothed_table(level)["mean"].to_numpy()[:, position]
         caution = [AlternatingSign()] if path.std() > abs(path.mean()) else []
-        return [selected, self._rewiring(), *caution, *super().findings(level)]
-
-    def _rewiring(self) -> Rewiring:
-        """The clearest changes are those that are dated most precisely."""
-        edges, nodes, times = self.edge_weights, self.panel.nodes, self.times.astype(str)
-        changes = sorted(edges.changes(), key=lambda each: each.latest - each.earliest)
-        switches = [
-            (f"{nodes[edges.source[edge]]} -> {nodes[edges.target[edge]]}", appeared, times[position])
-            for edge, appeared, position, *_ in changes[:N_NAMED]
-        ]
-        return Rewiring(len(changes), switches)
+        rewiring = Rewiring.of_switches(self.edge_weights, self.panel.nodes, self.times)
+        return [selected, rewiring, *caution, *super().findings(level)]
 
     def to_arrays(self) -> xr.Dataset:
         own = sparse_variables(self.network, "network")

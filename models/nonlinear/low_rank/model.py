@@ -8,6 +8,7 @@ import xarray as xr
 
 from spillover.data.errors import InputError, counted, require_whole
 from spillover.data.panel import Panel
+from spillover.models.core.learned import ADD_OWN_LAG
 from spillover.models.core.model import Extension, SamplingPlan, Trainable
 from spillover.models.core.posterior import Saved
 from spillover.models.nonlinear.low_rank import pymc_model
@@ -66,6 +67,9 @@ class LowRankVAR(NonlinearModel):
     def state_space(self, panel: Panel, level: np.ndarray, unit: float) -> LowRankStateSpace:
         options: dict[str, Any] = {"rank": self.rank, "own_lag": self.own_lag, "knots": self.knots}
         return LowRankStateSpace(panel=panel, level=level, unit=unit, first_step=self.lags, **options)
+
+    def against_false_links(self, panel: Panel) -> str:
+        return super().against_false_links(panel) if self.own_lag else ADD_OWN_LAG
 
     def _pilot(self, panel: Panel) -> NonlinearPosterior:
         return self.filter(panel, "filter", np.random.default_rng(0), None)

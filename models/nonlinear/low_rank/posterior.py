@@ -8,8 +8,7 @@ from spillover.data.errors import counted
 from spillover.models.core.evidence import Correction
 from spillover.models.core.findings import Finding
 from spillover.models.core.innovations import Innovations
-from spillover.models.core.network_findings import SelectedEdges
-from spillover.models.core.posterior import EdgeWeights
+from spillover.models.core.learned import EdgeWeights, SelectedEdges
 from spillover.models.nonlinear.low_rank import annealing
 from spillover.models.nonlinear.low_rank.state_space import LowRankStateSpace
 from spillover.models.nonlinear.posterior import NonlinearPosterior
@@ -55,7 +54,7 @@ class LowRankPosterior(NonlinearPosterior):
         size = len(self.panel.nodes)
         mean, sd = (each[:, -(size**2) :] for each in (self.filtered if filtered else self.smoothed))
         target, source = np.divmod(np.arange(size**2), size)
-        return EdgeWeights(source, target, mean, sd, ndtr(np.abs(mean) / sd), _THRESHOLD)
+        return EdgeWeights(source, target, mean, sd, ndtr(np.abs(mean) / sd), _THRESHOLD, is_of_sign=True)
 
     def findings(self, level: float) -> list[Finding]:
         return [SelectedEdges.of(self.learned_network(), self.panel.nodes, "sign", self.times.astype(str)[-1])]

@@ -9,7 +9,7 @@ from scipy import sparse
 import spillover as sp
 from benchmarks.designs import auc, hidden_network
 from benchmarks.worlds import panel_of
-from spillover.models.core.posterior import EdgeWeights, discovery_threshold
+from spillover.models.core.learned import EdgeWeights, discovery_threshold
 from tests.cli.test_clusters import Pickling
 from tests.panels import with_holes
 

@@ -1,0 +1,25 @@
+"""Positions for nodes that have no places."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+MOST_DRAWN = 800  # nodes in a graph, whose layout is quadratic in them
+_STEPS = 40  # of the force-directed layout, a trade of time against overlap
+
+
+def by_hops(edges: sparse.csr_array) -> np.ndarray:
+    """Points whose distances are near the numbers of hops between them: classical scaling, then stress majorisation."""
+    hops = csgraph.shortest_path(edges, directed=False, unweighted=True)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() * 0.75 + 1
+    squares = hops**2 - (hops**2).mean(axis=0)
+    sizes, axes = np.linalg.eigh(-(squares - squares.mean(axis=1, keepdims=True)) / 2)
+    points = axes[:, [-1, -2]] * np.sqrt(sizes[[-1, -2]].clip(0))
+    points += 0.01 * np.random.default_rng(0).standard_normal(points.shape)  # parts nodes with the same neighbours
+    weights = np.divide(1, hops**2, out=np.zeros(hops.shape), where=hops > 0)
+    for _ in range(_STEPS):
+        apart = np.hypot(*(each[:, None] - each for each in points.T))
+        pushes = weights * hops / np.maximum(apart, 1e-9)
+        moved = weights @ points + pushes.sum(axis=1, keepdims=True) * points - pushes @ points
+        points = (points + moved / weights.sum(axis=1, keepdims=True)) / 2
+    return points
