@@ -107,7 +107,8 @@ class NetworkVAR(NetworkOptions):
     profiles
         Periods in time steps, such as ``(24, 168)``. Each adds every node's own seasonal profile, and the panel's.
     volatile_shock
-        Let the common shock's sd follow the recent changes in the panel's mean.
+        Let the common shock's sd follow the recent changes in the panel's mean. With ``"estimated"``, its first value
+        and its floor come from the data.
     node_effects
         Pooled deviations by node. Any of ``"intercept"``, ``"own_lag"`` (the first), ``"own_lags"``,
         ``"network_lag"`` (the first), ``"mean_lags"``, ``"factors"``, ``"trend"``, ``"season"``, and

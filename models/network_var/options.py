@@ -21,7 +21,6 @@ from spillover.models.parts.observation.totals import KnownTotals
 from spillover.models.parts.observation.zero_inflation import ZeroInflation
 from spillover.models.parts.terms.baselines import DampedTrend, ProfileMove, SmoothedLevel
 from spillover.models.parts.terms.basic import (
-    CommonShock,
     FactorLag,
     Harmonic,
     Intercept,
@@ -34,7 +33,7 @@ from spillover.models.parts.terms.basic import (
 )
 from spillover.models.parts.terms.cross import CrossLag, Source, VariableMeanLag
 from spillover.models.parts.terms.decay import DecayingLag, PowerLaw
-from spillover.models.parts.terms.memories import Level, Memory, VolatileShock
+from spillover.models.parts.terms.memories import COMMON_SHOCKS, Level, Memory
 from spillover.models.parts.terms.spatial import Modifier, NetworkRegressor, SpatialLag
 from spillover.models.parts.within import LagTransform, WithinTransform
 
@@ -99,7 +98,7 @@ class NetworkOptions(ValidOptions):
         if self.season:
             chosen += Harmonic.of_season(self.season, self.harmonics)
         if self.common_shock:
-            chosen.append(VolatileShock() if self.volatile_shock else CommonShock())
+            chosen.append(COMMON_SHOCKS[self.volatile_shock]())
         return chosen
 
     def term_sources(self, panel: Panel) -> list[str | None]:

@@ -72,7 +72,7 @@ class ValidOptions(Model):
     damped_trend: bool = False
     profiles: int | Sequence[int] = ()
     common_shock: bool = False
-    volatile_shock: bool = False
+    volatile_shock: bool | str = False
     node_effects: Sequence[str] = ()
     within: bool = False
     static: Sequence[str] = ()
@@ -124,6 +124,8 @@ class ValidOptions(Model):
         require_choice("link", self.link, LINKS)
         require_choice("evolution", self.evolution, EVOLUTIONS)
         require_choice("noise", self.noise, NOISES)
+        if self.volatile_shock not in (False, True, "estimated"):
+            raise InputError(f'volatile_shock is True, False or "estimated", not {self.volatile_shock!r}.')
         for effect in self.node_effects:
             require_choice("node effect", effect, NODE_EFFECTS)
         for name in ("lags", "own_lags", "network_lags", "mean_lags"):

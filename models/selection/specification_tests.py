@@ -21,7 +21,7 @@ from spillover.filters.numerics.smoothing import exponential_means
 from spillover.models import gaps
 from spillover.models.parts import factors
 from spillover.models.parts.past import Past, StepInputs, spread
-from spillover.models.parts.terms.memories import MeanChanges, VolatileShock
+from spillover.models.parts.terms.memories import EstimatedVolatileShock, MeanChanges
 
 _MOST_NODES = 600  # a larger panel is thinned to this, which bounds the cost
 _FEWEST_STEPS = 20  # for any test, and for each factor
@@ -80,7 +80,7 @@ class Survey:
     def has_volatile_mean(self, season: float | None, harmonics: int) -> bool:
         """Whether the scale of a `VolatileShock` fits the errors of the mean better than a constant."""
         mean = self._mean
-        term = VolatileShock().fitted_to(mean)
+        term = EstimatedVolatileShock().fitted_to(mean)
         past = Past(1, [MeanChanges], log_lags=False, is_count=False)
         sds = np.empty(mean.shape)
         for t, value in enumerate(mean):

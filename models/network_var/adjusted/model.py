@@ -60,9 +60,10 @@ def _surveys(panel: Panel, is_count: bool) -> list[Survey]:
 def _enough_for_all(selected: list[dict[str, Any]]) -> dict[str, Any]:
     """From the options that each variable needs, those that give every variable all the parts of any."""
     found = dict(max(selected, key=lambda each: (bool(each["season"]), each["harmonics"])))
-    for name in ("trend", "volatile_shock", "factors", "network_noise"):
+    for name in ("trend", "factors", "network_noise"):
         if name in found:
             found[name] = max(each[name] for each in selected)
+    found["volatile_shock"] = max((each["volatile_shock"] for each in selected), key=bool)
     for name in ("mean_lags", "own_lags"):
         found[name] = max((each[name] for each in selected), key=len)
     for name, richer in (("family", "student-t"), ("noise", "stochastic")):
@@ -177,12 +178,13 @@ class AdjustedVAR(NetworkVAR):
             harmonics = seasons.harmonics_in(survey.seasonal_series(), season)
         errors = None if survey.is_too_short else survey.errors(season, harmonics)
         longest = errors.own_order() if errors else 1
+        is_volatile = errors and self.common_shock and survey.has_volatile_mean(season, harmonics)
         found: dict[str, Any] = {
             "family": family,
             "season": season,
             "harmonics": harmonics,
             "trend": bool(is_regular and errors and errors.has_trends()),
-            "volatile_shock": bool(errors and self.common_shock and survey.has_volatile_mean(season, harmonics)),
+            "volatile_shock": "estimated" if is_volatile else False,
             "mean_lags": range(1, 1 + (survey.mean_order(season, harmonics) if errors else 1)),
             "factors": survey.factor_count(season, harmonics) if errors else 0,
             "own_lags": sorted({*self.orders("own_lags"), *range(1, longest + 1)}),

@@ -167,7 +167,7 @@ class LinearPropagation(Propagation):
         """(V or 0, N): the sd that each variable's common shock gives each series."""
         space = self.space
         sizes = space.data.design[t, space.design.is_shock].max(axis=1, keepdims=True, initial=0)
-        sizes = np.where((sizes > 0) & space.model.volatile_shock, sizes, 1.0)
+        sizes = np.where((sizes > 0) & bool(space.model.volatile_shock), sizes, 1.0)
         return self.values.shock_sd * sizes * space.shock_loadings(self.values)
 
     def at(self, positions: Sequence[int]) -> Iterator[Operator]:

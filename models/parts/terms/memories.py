@@ -1,6 +1,7 @@
 """Terms that summarise the whole past by exponential weights: older lags, long-run levels and common volatility."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from spillover.models.parts.terms.basic import CommonShock, NodeTerm
 MEMORY_DECAY = 0.6  # of the values older than the lags: about 2.5 time steps
 LEVEL_DECAY = 0.98  # of a node's level: about 50
 VOLATILITY_DECAY = 0.75  # of the squared changes in the panel's mean: about 4
-_STEADY_SHARE = 0.1  # of a volatile shock's variance, so that a calm spell cannot take it to zero
+_STEADY_SHARES = 0.1, 0.2, 0.4, 0.7  # of a volatile shock's variance, so that a calm spell cannot take it to zero
+_FEWEST_CHANGES = 10  # in the panel's mean, from which a volatile shock's constants are estimated
 _MEMORY_LAGS = 30  # these lags hold all but 2e-7 of the memory's weight
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 
@@ -83,32 +85,75 @@ class MeanChanges(RunningSummary):
         return self
 
 
+class Volatility(NamedTuple):
+    """The constants of a `VolatileShock`; each may be an array, by series."""
+
+    typical_square: Any = 1.0  # of a change in the panel's mean
+    first_square: Any = 1.0  # taken for the time steps before the first, relative to that
+    steady_share: Any = _STEADY_SHARES[0]
+
+
 @dataclass(frozen=True)
 class VolatileShock(CommonShock):
     """A common shock whose sd follows the recent changes in the panel's mean, as in a GARCH model."""
 
     running_summary = MeanChanges
 
-    typical_squares: tuple[float, ...] = (1.0,)  # by variable
+    constants: tuple[Volatility, ...] = (Volatility(),)  # by variable
 
-    def fitted_to(self, values: np.ndarray) -> "VolatileShock":
-        changes = np.diff(values, axis=0)
-        counts = (~np.isnan(changes)).sum(axis=1)
-        squares = (np.nansum(changes, axis=1)[counts > 0] / counts[counts > 0]) ** 2
+    def _fitted(self, changes: np.ndarray) -> Volatility:
+        squares = changes**2
         # A median, since a few extreme changes can dominate a mean.
-        typical = float(np.median(squares)) / _MEDIAN_SQUARE if squares.any() and np.median(squares) else 1.0
-        return VolatileShock((typical,))
+        return Volatility(float(np.median(squares)) / _MEDIAN_SQUARE if squares.any() and np.median(squares) else 1.0)
 
-    def fitted_to_each(self, values: list[np.ndarray]) -> "VolatileShock":
-        return VolatileShock(tuple(self.fitted_to(each).typical_squares[0] for each in values))
+    def fitted_to(self, values: np.ndarray) -> Self:
+        return self.fitted_to_each([values])
+
+    def fitted_to_each(self, values: list[np.ndarray]) -> Self:
+        found = []
+        for changes in (np.diff(each, axis=0) for each in values):
+            counts = (~np.isnan(changes)).sum(axis=1)
+            found.append(self._fitted(np.nansum(changes, axis=1)[counts > 0] / counts[counts > 0]))
+        return replace(self, constants=tuple(found))
 
     def column(self, past: Past, inputs: StepInputs) -> np.ndarray:
         sums = past.summary(MeanChanges).sums
+        size = sums.total.shape[-1]
         unseen = np.maximum(1 / (1 - VOLATILITY_DECAY) - sums.weight, 0)  # the weight of time steps before the first
-        typical = np.array(self.typical_squares)
-        typical = past.variables.spread(typical, sums.total.shape[-1]) if sums.total.shape[-1] > 1 else typical[:1]
-        recent = (1 - VOLATILITY_DECAY) * (sums.total / typical + unseen)
-        return np.sqrt(_STEADY_SHARE + (1 - _STEADY_SHARE) * recent)
+        by_variable = np.transpose(self.constants)
+        typical, first, steady = (past.variables.spread(each, size) if size > 1 else each[:1] for each in by_variable)
+        recent = (1 - VOLATILITY_DECAY) * (sums.total / typical + unseen * first)
+        return np.sqrt(steady + (1 - steady) * recent)
+
+
+class EstimatedVolatileShock(VolatileShock):
+    """Its first volatility is backcast from the first changes, and its steady share is the likeliest.
+
+    Otherwise a turbulent start would count as typical, and its few time steps would decide the mean's dynamics.
+    """
+
+    def _fitted(self, changes: np.ndarray) -> Volatility:
+        plain = super()._fitted(changes)
+        if len(changes) < _FEWEST_CHANGES or not changes.any():
+            return plain
+        squares = changes**2 / plain.typical_square
+        first = np.average(squares, weights=VOLATILITY_DECAY ** np.arange(len(squares)))
+        recent = [first]
+        for square in squares[:-1]:
+            recent.append(VOLATILITY_DECAY * recent[-1] + (1 - VOLATILITY_DECAY) * square)
+        level = changes.cumsum()
+        columns = np.column_stack([np.ones(len(level)), level - changes, np.append(0, changes[:-1])])
+
+        def deviance(steady: float) -> float:
+            """Of the mean's autoregression of order two."""
+            sds = np.sqrt(steady + (1 - steady) * np.array(recent))
+            errors = (level - columns @ np.linalg.lstsq(columns / sds[:, None], level / sds)[0]) / sds
+            return len(errors) * np.log(np.mean(errors**2) or 1.0) + 2 * np.log(sds).sum()
+
+        return Volatility(plain.typical_square, float(first), min(_STEADY_SHARES, key=deviance))
+
+
+COMMON_SHOCKS = {False: CommonShock, True: VolatileShock, "estimated": EstimatedVolatileShock}  # by `volatile_shock`
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,3 +113,16 @@ def test_a_volatile_shock_narrows_the_forecast_of_the_total_once_it_has_calmed()
     steady, volatile = fitted(cells, **options), fitted(cells, **options, volatile_shock=True)
     assert volatile.log_evidence > steady.log_evidence + 30
     assert volatile.forecast(1).total().values.std() / 20 < 0.45 < 1 < steady.forecast(1).total().values.std() / 20
+
+
+def test_an_estimated_volatility_fits_a_turbulent_start_better():
+    evidence = {True: [], "estimated": []}
+    for seed in range(8):
+        rng, mean = np.random.default_rng(seed), np.zeros(80)
+        for t in range(1, 80):
+            mean[t] = 0.4 * mean[t - 1] + rng.normal() * (1 + 12 * 0.85**t)
+        cells = mean[:, None] + 0.5 * rng.normal(size=(80, 10))
+        for kind, found in evidence.items():
+            model = sp.NetworkVAR(lags=0, mean_lags=1, common_shock=True, volatile_shock=kind, evolution="static")
+            found.append(sp.fit(model, cells, method="filter", seed=1).log_evidence)
+    assert np.mean(evidence["estimated"]) > np.mean(evidence[True]) + 3
