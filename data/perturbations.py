@@ -57,11 +57,9 @@ def delayed(network: Network) -> Network:
     return network.replaced(matrices=[network.matrices[0], *network.matrices[:-1]])
 
 
-def shifted_in_time(panel: Panel, rng: np.random.Generator) -> Panel:
-    """Each modelled series and its covariates, turned round by an offset of its own. The offsets are as far apart as
-    they can be, so each series keeps its behaviour and loses its links."""
-    n_steps, size = panel.values.shape
-    steps = (np.arange(n_steps)[:, None] + rng.permutation(size) * n_steps // size) % n_steps
+def shifted_in_time(panel: Panel, offsets: np.ndarray) -> Panel:
+    """Each modelled series and its covariates, turned round by its own offset."""
+    steps = (np.arange(len(panel.times))[:, None] + offsets) % len(panel.times)
 
     def shifted(values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(np.broadcast_to(values, steps.shape), steps, axis=0)

@@ -41,12 +41,13 @@ def published(reference):
 @pytest.fixture(scope="session", autouse=True)
 def _without_placebos():
     """They would multiply the time of every test of a learned network."""
-    with mock.patch("spillover.inference.results.estimation.with_placebo", lambda posterior, *_: posterior):
-        yield
+    from spillover.inference.results import placebos
+
+    original = placebos.with_placebo
+    with mock.patch.object(placebos, "with_placebo", lambda posterior, *_: posterior):
+        yield original
 
 
 @pytest.fixture
-def with_placebos(monkeypatch):
-    from spillover.inference.results import estimation, placebos
-
-    monkeypatch.setattr(estimation, "with_placebo", placebos.with_placebo)
+def with_placebos(_without_placebos, monkeypatch):
+    monkeypatch.setattr("spillover.inference.results.placebos.with_placebo", _without_placebos)

@@ -44,6 +44,7 @@ def commands(text):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("spillover ")]
 
 
+@pytest.mark.usefixtures("with_placebos")
 @pytest.mark.filterwarnings("error::spillover.StatisticalWarning")
 @pytest.mark.parametrize(
     "code", [pytest.param(code, id=page.name) for page, text in PAGES.items() for code in blocks(text, "python")]

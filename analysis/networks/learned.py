@@ -157,7 +157,11 @@ class LearnedNetwork(Shown):
         found, nodes, last = self._weights, self.fit.panel.nodes, self._position(time) % len(self.fit.times)
         require_whole("every", 1 if every is None else every, 1)
         rows = np.array([last]) if every is None else np.union1d(np.arange(0, last, every), last)
-        least = np.where(found.source == found.target, np.inf, found.threshold if probability is None else probability)
+        least = np.where(
+            (found.source == found.target) | found.is_upstream,
+            np.inf,
+            found.threshold if probability is None else probability,
+        )
         at, edge = np.nonzero(found.probability[rows] >= least)
         ends = {"source": nodes[found.source[edge]], "target": nodes[found.target[edge]]}
         table = pd.DataFrame(ends | {"weight": found.identified_mean(rows)[at, edge].astype(float)})
@@ -184,7 +188,7 @@ class LearnedNetwork(Shown):
         if not 0 < rate < 1:
             raise InputError(f"The false-discovery rate must lie between 0 and 1, such as 0.05, not {rate!r}.")
         table = self._discoveries(rate)
-        for message in placebos.warnings_among(self.fit.warnings) if len(table) else []:
+        for message in placebos.messages_among(self.fit.warnings) if len(table) else []:
             warnings.warn(message, StatisticalWarning, stacklevel=2)
         return table
 

@@ -10,13 +10,12 @@ from spillover.data.errors import counted, require_within
 from spillover.data.places import Places
 from spillover.data.places.layout import MOST_DRAWN, by_hops
 from spillover.inference.display.plots import ACCENT, CONTRAST, INK, MUTED, grid
-from spillover.models.core.learned import EdgeWeights
+from spillover.models.core.learned import ONE_WAY, EdgeWeights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CLEAR = 0.9  # the probability from which a link is said to run one way
-_ABSENT = 0.2  # and that below which the reverse of a directed edge must lie
+_ABSENT = 0.2  # the probability below which the reverse of a directed edge must lie
 _MOST_LABELLED = 30  # nodes, past which their names would hide the links
 
 
@@ -28,7 +27,7 @@ def ranked(edges: EdgeWeights, size: int) -> pd.DataFrame:
     table = pd.DataFrame({"source": edges.source, "target": edges.target, "probability": probability.astype(float)})
     table["weight"] = edges.mean.mean(axis=0, dtype=float)
     if edges.one_way is not None:
-        table["directed"] = edges.one_way >= _CLEAR
+        table["directed"] = (edges.one_way >= ONE_WAY) & (probability >= edges.threshold)
     elif edges.is_of_sign:
         table["directed"] = False  # the reverse may be as large, and only less sure
     else:
@@ -93,7 +92,7 @@ class Overlap(NamedTuple):
             if len(nodes) <= _MOST_LABELLED:
                 for name, centre in zip(nodes, centres, strict=True):
                     axis.annotate(name, centre, xytext=(3, 3), textcoords="offset points", size=7, parse_math=False)
-            axis.set_aspect("equal")
+            axis.set_aspect("equal", adjustable="datalim")
             axis.margins(0.05)
             axis.set_axis_off()
         return figure

@@ -5,6 +5,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 MOST_DRAWN = 800  # nodes in a graph, whose layout is quadratic in them
+_FLAT = 0.05  # a layout's height over its width, below which it counts as a line
+_ARC = 4.0  # radians
 _STEPS = 40  # of the force-directed layout, a trade of time against overlap
 
 
@@ -22,4 +24,13 @@ def by_hops(edges: sparse.csr_array) -> np.ndarray:
         pushes = weights * hops / np.maximum(apart, 1e-9)
         moved = weights @ points + pushes.sum(axis=1, keepdims=True) * points - pushes @ points
         points = (points + moved / weights.sum(axis=1, keepdims=True)) / 2
-    return points
+    return _bent(points)
+
+
+def _bent(points: np.ndarray) -> np.ndarray:
+    """A chain is laid along an arc, since on a straight line its edges would hide each other."""
+    along, sizes, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    if len(points) < 3 or sizes[1] > _FLAT * sizes[0]:
+        return points
+    angles = _ARC * (along[:, 0] - along[:, 0].mean()) / np.ptp(along[:, 0])
+    return np.column_stack([np.sin(angles), np.cos(angles)])

@@ -16,7 +16,7 @@ from scipy.special import expit, log_expit, logit
 
 from spillover.filters.links import gibbs
 from spillover.filters.links.gibbs import KINDS, LinkPrior, Links, Residuals, Scores
-from spillover.filters.links.inverse import Inverses
+from spillover.filters.links.inverse import Inverses, inverted, log_determinants
 from spillover.filters.runtime.compiled import Array
 
 # The priors, for scores of unit variance.
@@ -44,8 +44,7 @@ class LinkChain:
         self.links = Links(np.zeros((len(self._lengths), count), dtype=bool), np.zeros(count, dtype=np.int64))
         self.beta, self.gamma = _FIRST_VALUES
         self.diagonal = np.ones(len(scores.now))
-        with np.errstate(divide="ignore"):  # a rate that is held at zero
-            self.logits = np.append(logit(hyperprior.first), np.zeros(len(hyperprior.covariates)))
+        self.logits = np.append(logit(hyperprior.first), np.zeros(len(hyperprior.covariates)))
 
     def _by_period(self, values: Array) -> list[Array]:
         return np.split(values, self.scores.bounds[1:-1], axis=1)
@@ -88,7 +87,7 @@ class LinkChain:
         squares = sum(np.sum((each[first] - each[second]) ** 2) for each, (first, second) in gaps)
         rate, lengths = self.scores.power * squares / 2 + 1 / GAMMA_MEAN, self.scores.power * self._lengths
         if is_searching:
-            covariances = zip(np.linalg.inv(self._precisions(self.gamma)), ends, strict=True)
+            covariances = zip(inverted(self._precisions(self.gamma)), ends, strict=True)
             expected = [np.sum(each[i, i] + each[j, j] - 2 * each[i, j]) for each, (i, j) in covariances]
             ratio = (lengths @ expected / 2 + 1 / self.gamma) / rate
             self.gamma = float(
@@ -97,7 +96,7 @@ class LinkChain:
             return
 
         def log_density(gamma: float) -> float:
-            return lengths @ np.linalg.slogdet(self._precisions(gamma))[1] / 2 - rate * gamma
+            return lengths @ log_determinants(self._precisions(gamma)) / 2 - rate * gamma
 
         proposed = abs(self.gamma + float(self._steps(0.5 / np.sqrt(self.scores.now.size))))
         if self._is_accepted(log_density, proposed, self.gamma):

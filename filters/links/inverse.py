@@ -6,10 +6,25 @@ Applying each change would be limited by memory's speed. So a few are kept aside
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky, lapack
 
 from spillover.filters.runtime.compiled import Array, kernel, step
 
 _MOST_PENDING = 32  # more make each entry dearer to read, and the products more efficient
+
+
+def inverted(precisions: Array) -> Array:
+    """By Cholesky's factor, which takes a third of the time of a general inverse."""
+    found = np.empty(precisions.shape)
+    for precision, out in zip(precisions, found, strict=True):
+        lower, _ = lapack.dpotri(cholesky(precision.T, lower=True, check_finite=False), lower=True, overwrite_c=True)
+        np.add(lower, lower.T, out=out)
+        np.fill_diagonal(out, lower.diagonal())
+    return found
+
+
+def log_determinants(precisions: Array) -> Array:
+    return np.array([2 * np.log(cholesky(each.T, check_finite=False).diagonal()).sum() for each in precisions])
 
 
 class Inverses(NamedTuple):
@@ -24,7 +39,7 @@ class Inverses(NamedTuple):
     def of(cls, precisions: Array) -> "Inverses":
         periods, nodes, _ = precisions.shape
         kept = np.zeros((periods, nodes, _MOST_PENDING)), np.zeros((periods, _MOST_PENDING))
-        return cls(np.linalg.inv(precisions), *kept, np.zeros(periods, dtype=np.int64))
+        return cls(inverted(precisions), *kept, np.zeros(periods, dtype=np.int64))
 
 
 @step

@@ -10,8 +10,8 @@ from spillover.data.panel import Panel
 from spillover.filters.runtime.compiled import Stopwatch
 from spillover.inference.display.progress import progress_line
 from spillover.inference.evidence import penalties
+from spillover.inference.results import placebos
 from spillover.inference.results.extensions import WatchedExtension
-from spillover.inference.results.placebos import with_placebo
 from spillover.inference.sampling import nuts
 from spillover.inference.sampling.settings import SamplerSettings
 from spillover.models.core.model import Extension, Filterable, Model, Samplable
@@ -59,7 +59,7 @@ def estimated(
             report("Filtering (slow only the first time, to compile)")
             with watch.running():
                 posterior = model.filter(panel, method, rng, executor)
-        posterior = with_placebo(posterior, request.model, method, rng, report)
+        posterior = placebos.with_placebo(posterior, request.model, method, rng, report)
     return {
         "model": model,
         "panel": panel,

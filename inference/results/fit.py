@@ -18,7 +18,7 @@ from spillover.inference.display import plots
 from spillover.inference.evidence import smc
 from spillover.inference.finishing import finished
 from spillover.inference.forecasting import Forecast, forecast
-from spillover.inference.results import storage
+from spillover.inference.results import placebos, storage
 from spillover.inference.results.base import Stage
 from spillover.inference.results.components import FitWithComponents
 from spillover.inference.results.inference_data import FitWithDraws
@@ -377,7 +377,8 @@ class Fit(FitWithDraws, FitWithComponents):
             else:
                 assert isinstance(before, FilteredPosterior)
                 after = before.advance(panel, rng)
-        updated = replace(self, panel=panel, seconds=watch.seconds, _posterior=flagged(before, after), _chains=chains)
+        after = placebos.after_update(before, flagged(before, after), self.method, rng)
+        updated = replace(self, panel=panel, seconds=watch.seconds, _posterior=after, _chains=chains)
         return updated._announced()
 
     def save(self, path: str | os.PathLike[str]) -> None:

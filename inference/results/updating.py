@@ -9,7 +9,6 @@ from spillover.data.alignment.appending import revisions
 from spillover.data.errors import require_whole
 from spillover.data.panel import Panel
 from spillover.inference.evidence import penalties
-from spillover.inference.results import placebos
 from spillover.inference.results.base import FitBase
 from spillover.inference.results.estimation import Request, estimated
 from spillover.inference.results.staleness import contradiction
@@ -59,10 +58,10 @@ def refitted[F: FitBase](fit: F, panel: Panel, seed: int | None) -> F:
 
 def flagged(before: Posterior, after: Posterior) -> Posterior:
     """`after`, with a warning for data that it found all but impossible, as when their units changed. Earlier such
-    warnings are kept, since those data are, and so is a placebo's."""
+    warnings are kept, since those data are."""
     after = penalties.carried(before, after)
     old, new = before.panel, after.panel
-    warnings = [each for each in before.warnings if _OUTLYING in each] + placebos.warnings_among(before.warnings)
+    warnings = [each for each in before.warnings if _OUTLYING in each]
     seen, added = ((~np.isnan(each)).sum() for each in (old.values[before.first_step :], new.values[len(old.times) :]))
     if before.evidence and after.evidence and seen:
         earlier, whole = (each.value + each.charge for each in (before.evidence, after.evidence))

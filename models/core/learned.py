@@ -18,6 +18,7 @@ type Criterion = Literal["sign", "share", "presence"]
 
 DISCOVERY_RATE = 0.05  # the conventional false-discovery rate, at which edges are selected
 ADD_OWN_LAG = "Each series' own persistence can pass for links: add `own_lag`."  # the remedy, where that is an option
+ONE_WAY = 0.9  # the probability from which an undirected link is said to run one way
 _ABSENT = 0.2  # the probability below which an edge counts as absent; the gap to selection ignores small fluctuations
 _CHANGE_QUANTILES = np.array([0.5, 0.05, 0.95])  # a change's date, and the ends of its 90% interval
 
@@ -59,6 +60,13 @@ class EdgeWeights(NamedTuple):
         threshold = discovery_threshold(probability.max(axis=0), DISCOVERY_RATE)
         return cls(source, target, mean, sd, probability, threshold)
 
+    @property
+    def is_upstream(self) -> np.ndarray:
+        """(E,): whether it is the reverse of a link that clearly runs one way."""
+        if self.one_way is None or self.reverse is None:
+            return np.zeros(len(self.source), dtype=bool)
+        return self.one_way[self.reverse] >= ONE_WAY
+
     def discoveries(self, rate: float = DISCOVERY_RATE) -> np.ndarray:
         """The edges that are selected at some time, at this false-discovery rate.
 
@@ -69,7 +77,7 @@ class EdgeWeights(NamedTuple):
         between = np.flatnonzero(self.source != self.target)
         if not self.is_of_sign:
             highest = self.probability.max(axis=0)[between]
-            return between[highest >= discovery_threshold(highest, rate)]
+            return between[(highest >= discovery_threshold(highest, rate)) & ~self.is_upstream[between]]
         ordered = np.sort(2 * (1 - self.probability[:, between]), axis=0)
         combined = (ordered * (len(ordered) / np.arange(1, len(ordered) + 1))[:, None]).min(axis=0)
         return between[stats.false_discovery_control(combined.clip(0, 1)) <= rate]
@@ -97,7 +105,7 @@ class EdgeWeights(NamedTuple):
     def identified_mean(self, positions: np.ndarray) -> np.ndarray:
         """The part of the mean weights at these time steps that the data determine."""
         mean = self.mean[positions]
-        return mean if self.reverse is None else (mean + mean[:, self.reverse]) / 2
+        return mean if self.reverse is None or self.one_way is not None else (mean + mean[:, self.reverse]) / 2
 
     @property
     def _between(self) -> Iterator[np.ndarray]:

@@ -87,7 +87,7 @@ class LatentNetwork(LatentOptions):
         if not self.undirected:
             return None
         design = LinkDesign(self.selected_on(panel), panel)
-        return design.edge_weights(undirected.quick_links(design, rng), 0, len(panel.times))
+        return design.edge_weights(undirected.placebo_links(design, rng), 0, len(panel.times))
 
     def train(self, panel: Panel, rng: np.random.Generator) -> Forecaster | None:
         return self.filter(panel, "filter", rng, None) if self.switches else None
@@ -121,7 +121,9 @@ class LatentNetwork(LatentOptions):
 
     def ablations(self, panel: Panel) -> dict[str, tuple[Trainable, Panel]]:
         if self.switches:
-            bare = replace(self.selected_on(panel).regression, network_noise=False, copula=None)
+            regression = self.selected_on(panel).regression
+            held = [name for name in regression.static if not name.startswith("network")]
+            bare = replace(regression, network_noise=False, copula=None, static=held)
             return {"no network": (bare, panel.with_networks({}))}
         edges = CandidateEdges(self, panel)
         found = self.regression.ablations(edges.with_weights(np.ones(len(edges))))

@@ -86,7 +86,7 @@ class LinkDesign(Candidates):
     @cached_property
     def _bounds(self) -> np.ndarray:
         n_steps = len(self.panel.times)
-        periods = int(np.clip(n_steps // _PERIOD, 1, _MOST_PERIODS)) if self.hyperprior.first[1] else 1
+        periods = int(np.clip(n_steps // _PERIOD, 1, _MOST_PERIODS))
         return np.linspace(0, n_steps, periods + 1).astype(np.int64)
 
     def _scores(self, rng: np.random.Generator) -> Scores:

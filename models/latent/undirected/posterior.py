@@ -27,6 +27,7 @@ from spillover.models.network_var.sampling.nuts import NutsPosterior
 
 _LONG_RUN = Run(chains=4, warm_up=100, draws=250)  # beside NUTS
 _SHORT_RUN = Run(chains=2, warm_up=30, draws=70)  # beside the filter
+_SHORTEST_RUN = Run(chains=1, warm_up=4, draws=4)  # for a large network's placebo
 _LARGE = 300  # nodes, past which one chain will do, since their many links steady the hyperparameters
 _LARGE_WARM_UP = 12  # iterations of that chain
 _NODE_DRAWS = 30_000  # its draws times the nodes
@@ -56,6 +57,11 @@ def _unsettled(links: LinkEstimates, design: LinkDesign) -> list[str]:
 def quick_links(design: LinkDesign, rng: np.random.Generator) -> LinkEstimates:
     single = Run(1, _LARGE_WARM_UP, min(_NODE_DRAWS // design.nodes, _SHORT_RUN.draws))
     return design.sampled(single if design.nodes > _LARGE else _SHORT_RUN, rng)
+
+
+def placebo_links(design: LinkDesign, rng: np.random.Generator) -> LinkEstimates:
+    """Spurious links show in the first sweeps."""
+    return design.sampled(_SHORTEST_RUN if design.nodes > _LARGE else _SHORT_RUN, rng)
 
 
 def reference_links(design: LinkDesign) -> LinkEstimates:

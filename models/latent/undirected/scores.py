@@ -29,6 +29,11 @@ from spillover.models.parts.terms.basic import Harmonic
 _OWN_LAGS = 1, 2  # more would remove the slow swings that neighbours share; `independent_share` allows for the rest
 _WINDOW = 10  # the sd, in time steps, of the Gaussian weights of a local volatility
 _CALMEST = 0.05  # the share of a series' variance that is added to its local one, so that a lull is not magnified
+_REWEIGHTINGS = 2  # of the panel's mean
+_CLEARLY_LESS = 0.9  # of the correlation that the plain mean leaves
+_NEARLY_NONE = 4.0  # times what chance gives
+_LEAST_LOADING = 0.1  # a series' correlation with that mean counts as at least this
+_MOST_LOADING = 0.97  # and at most this
 _PRIOR_NODES = 3  # of usual size, added to those from which a time step's volatility is estimated
 
 
@@ -43,7 +48,37 @@ def are_counts(panel: Panel) -> bool:
     return bool((seen >= 0).all() and not (seen % 1).any())
 
 
-def _controls(model: LatentOptions, panel: Panel, values: np.ndarray) -> list[np.ndarray]:
+def _mean_of_others(values: np.ndarray, is_seen: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each series, of those that are observed; zero if none is."""
+    weights = is_seen * weights
+    sums, totals = ((each.sum(axis=1, keepdims=True) - each) for each in (weights * values, weights))
+    return sums / np.where(totals > _LEAST_LOADING / 2, totals, np.inf)
+
+
+def _correlation_left(values: np.ndarray, is_seen: np.ndarray, others: np.ndarray) -> float:
+    """The mean square of the pairs' correlations given the `others`, as a multiple of what chance gives."""
+    residuals = _net_of([lagged(values, 1), others, lagged(others, 1)], values, is_seen)
+    sizes = np.linalg.norm(residuals, axis=0)
+    unit = residuals[:, sizes > 0] / sizes[sizes > 0]
+    count, shorter = unit.shape[1], min(unit, unit.T, key=len)
+    return float(np.sum((shorter @ shorter.T) ** 2) - count) * len(values) / max(count * (count - 1), 1)
+
+
+def _common_shock(values: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+    """The other series' mean. Precise series share whatever part of the shock that misses, and would seem linked. So it
+    is weighted as in a model of one factor, if that explains nearly all the correlation. If not, the weights would only
+    pick out a cluster of linked series."""
+    plain = weighted = _mean_of_others(values, is_seen, np.ones(values.shape[1]))
+    for _ in range(_REWEIGHTINGS):
+        sizes = np.linalg.norm(values * is_seen, axis=0) * np.linalg.norm(weighted * is_seen, axis=0)
+        correlations = np.vecdot(values * is_seen, weighted, axis=0) / np.where(sizes > 0, sizes, 1)
+        loadings = correlations.clip(_LEAST_LOADING, _MOST_LOADING)
+        weighted = _mean_of_others(values, is_seen, loadings / (1 - loadings**2))
+    before, after = (_correlation_left(values, is_seen, each) for each in (plain, weighted))
+    return weighted if after < min(_CLEARLY_LESS * before, _NEARLY_NONE) else plain
+
+
+def _controls(model: LatentOptions, panel: Panel, values: np.ndarray, is_seen: np.ndarray) -> list[np.ndarray]:
     times = np.arange(len(values))[:, None]
     columns = [times / len(values)] * model.trend
     columns += [each.at(times) for each in Harmonic.of_season(model.season, model.harmonics)] if model.season else []
@@ -51,9 +86,9 @@ def _controls(model: LatentOptions, panel: Panel, values: np.ndarray) -> list[np
     for name in dict.fromkeys([*names, *filter(None, [model.offset])]):
         covariate = panel.covariates[name].at(panel.times)
         is_logged = name == model.offset and FAMILIES[model.family].is_count
-        columns.append(np.nan_to_num(np.log(covariate) if is_logged else covariate))
+        columns.append(np.nan_to_num(np.log(np.where(covariate > 0, covariate, np.nan)) if is_logged else covariate))
     if model.common_shock:
-        others = (values.sum(axis=1, keepdims=True) - values) / (values.shape[1] - 1)
+        others = _common_shock(values, is_seen)
         columns += [others, lagged(others, 1)]
     return columns
 
@@ -96,8 +131,8 @@ def normal_scores(model: LatentOptions, panel: Panel, rng: np.random.Generator) 
         values = np.log(values + rng.uniform(0.5, 1.5, values.shape))
     values = gaps.interpolated(np.where(is_seen.any(axis=0), values, 0.0))
     values = (values - values.mean(axis=0)) / np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
+    controls = _controls(model, panel, values, is_seen)
     is_seen[0] = False  # it has no lag
-    controls = _controls(model, panel, values)
     residuals = _net_of([*(lagged(values, order) for order in _OWN_LAGS), *controls], values, is_seen)
     volatility, uniforms = _volatility(residuals, is_seen, model.common_shock), rng.random(values.shape)
     innovations = _scored(residuals / volatility, is_seen, uniforms)

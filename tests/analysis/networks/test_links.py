@@ -52,14 +52,21 @@ def test_signs_that_are_sure_by_chance_at_some_time_are_no_discoveries():
     assert np.mean(found) > 9.5
 
 
-@given(st.integers(0, 100), st.integers(2, 9))
-def test_a_shift_keeps_each_series_with_its_covariate_and_parts_it_from_the_others(seed, size):
-    values = np.arange(40.0)[:, None] + 100 * np.arange(size)
+@given(st.lists(st.integers(0, 39), min_size=2, max_size=9))
+def test_a_shift_keeps_each_series_with_its_covariate(offsets):
+    values = np.arange(40.0)[:, None] + 100 * np.arange(len(offsets))
     panel = sp.Panel(values).with_covariate("x", -values)
-    shifted = shifted_in_time(panel, np.random.default_rng(seed))
+    shifted = shifted_in_time(panel, np.array(offsets))
     assert np.array_equal(np.sort(shifted.values, axis=0), values)
     assert np.array_equal(shifted.covariates["x"].at(panel.times), -shifted.values)
-    assert np.diff(np.sort(shifted.values[0] % 100)).min() >= 40 // size
+    assert list(shifted.values[0] % 100) == offsets
+
+
+def test_links_that_first_appear_in_an_update_get_their_placebo():
+    first = sp.fit(sp.LowRankVAR(), PERSISTENT[:9], seed=1)
+    assert sp.LearnedNetwork(first).edges().empty
+    with pytest.warns(sp.StatisticalWarning, match="shifted in time"):
+        first.update(PERSISTENT[9:])
 
 
 def test_the_command_ranks_each_pair_once_and_sets_the_links_beside_a_known_network(tmp_path):

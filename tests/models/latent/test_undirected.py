@@ -35,8 +35,9 @@ def test_links_are_recovered_from_either_kind_of_dependence(design):
         lambda rng: np.where(
             rng.random((150, 12)) < 0.2, np.nan, rng.normal(size=(150, 12)) + rng.normal(size=(150, 1))
         ),
+        lambda rng: rng.poisson(np.exp(rng.normal(size=(300, 1)) + rng.normal(1, 1.5, 12))),
     ],
-    ids=["persistent", "sparse counts", "log-normal", "a common shock, with gaps"],
+    ids=["persistent", "sparse counts", "log-normal", "a common shock, with gaps", "a shared rate"],
 )
 def test_unlinked_series_give_no_links(make):
     network = sp.LearnedNetwork(fitted(pd.DataFrame(make(np.random.default_rng(3))), family="gaussian"))
@@ -49,9 +50,12 @@ def test_an_indirect_correlation_is_no_link_and_a_clear_direction_is_reported():
     values = rng.normal(size=(600, 6))
     for t in range(1, len(values)):
         values[t, 1:3] += 0.6 * values[t - 1, :2]
-    links = sp.LearnedNetwork(fitted(pd.DataFrame(values, columns=list("abcdef")))).links()
+    network = sp.LearnedNetwork(fitted(pd.DataFrame(values, columns=list("abcdef"))))
+    links = network.links()
+    for table in (network.edges(), network.discoveries()):
+        assert set(table["source"] + table["target"]) == {"ab", "bc"}
     assert set(links["source"][:2] + links["target"][:2]) == {"ab", "bc"}
-    assert list(links["directed"][:2]) == [True, True]
+    assert list(links["directed"]) == [True] * 2 + [False] * 13
     assert links["probability"][2] < 0.5
 
 
@@ -72,6 +76,12 @@ def test_only_candidates_are_ranked():
     links = sp.LearnedNetwork(fitted(sp.Panel(frame, network=1.0 * allowed), candidates="network")).links()
     assert len(links) == np.triu(allowed | allowed.T).sum()
     assert "known" not in links
+
+
+def test_a_backtest_compares_it_with_no_network():
+    frame, _ = linked(1, nodes=8, rows=80)
+    result = sp.backtest(latent(frame, undirected=True), frame, last=3, baselines=True, seed=1, progress=False)
+    assert "no network" in set(result.scores()["model"])
 
 
 def test_the_inflation_is_bartletts():
