@@ -12,7 +12,7 @@ from spillover.data.network import Network
 from spillover.data.panel import Panel
 from spillover.filters.links.chain import Hyperprior, LinkChain
 from spillover.filters.links.gibbs import Scores
-from spillover.models.core.learned import EdgeWeights
+from spillover.models.core.learned import DISCOVERY_RATE, EdgeWeights
 from spillover.models.latent.design import Candidates
 from spillover.models.latent.options import SWITCH_PARAMETERS
 from spillover.models.latent.undirected.scores import are_counts, normal_scores
@@ -131,7 +131,9 @@ class LinkDesign(Candidates):
         moments = mean.astype(np.float32)[periods], sd.astype(np.float32)[periods], probability[periods]
         found = EdgeWeights.by_discovery_rate(source, target, *moments)
         return found._replace(
-            reverse=np.roll(np.arange(len(source)), len(self.pairs)), one_way=links.of_kind[1:].ravel()
+            threshold=min(found.threshold, 1 - DISCOVERY_RATE),  # or a link could be sure, and less so in one period
+            reverse=np.roll(np.arange(len(source)), len(self.pairs)),
+            one_way=links.of_kind[1:].ravel(),
         )
 
     def with_network(self, links: LinkEstimates, panel: Panel) -> Panel:
