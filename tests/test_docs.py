@@ -22,7 +22,7 @@ PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md",
 API = PAGES[ROOT / "docs/api.md"]
 PAGE_OF = {
     "NetworkVAR": "network-var",
-    "Auto": "backtests",
+    "Auto": "auto",
     "DynamicField": "field",
     "LatentNetwork": "latent-network",
     "SpatialWeights": "spatial-weights",
