@@ -1,4 +1,14 @@
-"""The model zoo and the parts that models are made of. PyMC is imported only when a model is built."""
+"""The model zoo and the parts that models are made of. PyMC is imported only when a model is built.
+
+A model's folder uses these names, as far as it needs them:
+
+    model, options, validation       the `Model`, its options, and what it refuses
+    design                           the model laid out on a panel
+    filter, empirical_bayes          one pass over the time steps, and the search for its hyperparameters
+    pymc_model, nuts                 the `pm.Model`, and how it is sampled
+    posterior, storage               the `Posterior`, and its arrays in `fit.nc`
+    forecast, summary, diagnostics   simulated futures; tables and typed findings; notes and warnings
+"""
 
 from spillover.models.auto.model import Auto
 from spillover.models.core.model import Model

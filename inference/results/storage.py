@@ -26,7 +26,7 @@ from spillover.models.core.model import Model
 from spillover.models.core.posterior import Saved
 from spillover.models.network_var.adjusted.model import AdjustedVAR
 
-FORMAT_VERSION = 3  # docs/storage.md says what each version changed
+FORMAT_VERSION = 3  # docs/storage.md says how earlier versions open
 # A filter's draws are saved for ArviZ's sake within these limits, and past them are made on demand.
 _SMALL_PANEL = 10**6  # observations
 _SMALL_POSTERIOR = 5 * 10**6  # values in the draws: 40 MB
