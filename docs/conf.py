@@ -31,7 +31,7 @@ napoleon_custom_sections = [("Attributes", "params_style")]
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "build/reference"
 # Of these two, the other methods are internal.
-MEMBERS = {"Panel": "to_frame, append, describe, notes", "Network": "at, to_frame, weights"}
+MEMBERS = {"Panel": "to_frame, append, describe, screen, notes", "Network": "at, to_frame, weights"}
 # These have public methods from base classes.
 INHERITING = ("Counterfactual", "Fit")
 # Results that have no name in the package.
@@ -66,15 +66,20 @@ def write_reference(app):
         (REFERENCE / f"{kind}-{name}.rst").write_text(f"{name}\n{'=' * len(name)}\n\n{text}\n")
 
 
+def toctree(pages: list[str], caption: str = "") -> str:
+    options = ":hidden:\n:glob:\n" + (f":caption: {caption}\n" if caption else "")
+    return "\n```{toctree}\n" + options + "\n" + "\n".join(pages) + "\n```\n"
+
+
 def add_contents(app, page, source):
-    """The README's table of pages is the site's order."""
-    contents = {
-        "README": re.findall(r"^\| \[.*?\]\((.*?)\.md\)", source[0], re.MULTILINE),
-        "notebooks/README": ["*"],
-        "docs/api": ["/build/reference/*"],
-    }
-    if page in contents:
-        source[0] += "\n```{toctree}\n:hidden:\n:glob:\n\n" + "\n".join(contents[page]) + "\n```\n"
+    """The groups of links under the README's heading "Manual" are the site's navigation."""
+    if page == "README":
+        manual = source[0].partition("\n## Manual\n")[2].partition("\n## ")[0]
+        for group in manual.split("\n### ")[1:]:
+            pages = re.findall(r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|ipynb)\)", group)
+            source[0] += toctree(pages, caption=group.partition("\n")[0])
+    if page == "docs/api":
+        source[0] += toctree(["/build/reference/*"])
     if page.startswith("data/"):
         source[0] = "---\norphan: true\n---\n" + source[0]
 
