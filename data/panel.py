@@ -27,6 +27,7 @@ from spillover.data.places import Places
 from spillover.data.screened import ScreenedSeries
 from spillover.data.series import Omissions
 from spillover.data.time.calendar import Calendar
+from spillover.data.titles import Titles
 from spillover.data.transforms import Transform, transform_of
 from spillover.data.variables import Variables
 
@@ -166,6 +167,7 @@ class Panel(ScreenedSeries):
         self._clean(outliers, standardize)
         self._total_name = assembly.excluded_total(listed, frame.iloc[:, : len(self._sites)], self.excluded)
         self.places, derived = assembly.geography(mapping, self._sites, bool(networks), normalize, listed)
+        self._titles = Titles.found_in(listed.aliases, self._sites, "" if stack else wide.value_header)
         self.networks = self._aligned(networks | derived, listed.frame.columns)
         with assuming(dates=self.date_order, missing_values=self.layout.missing_values):
             self.covariates = self._aligned_covariates(covariates, times)
@@ -199,6 +201,11 @@ class Panel(ScreenedSeries):
     def _sites(self) -> pd.Index:
         """The nodes, each once however many variables it has."""
         return self._variables.nodes_of(self.nodes)
+
+    @property
+    def _titled(self) -> pd.Index:
+        """The series' names for a reader."""
+        return self.nodes.map(self._titles) if self._titles.of_nodes else self.nodes
 
     def _aligned_groups(self, groups: Any, notes: list[str], subset: bool = False) -> pd.Index:
         return stacking.stacked_groups(align_groups(groups, self._sites, self.excluded, notes, subset), self._variables)

@@ -17,6 +17,7 @@ from spillover.data.places import Places
 from spillover.data.screening.problems import Problem
 from spillover.data.series import Omissions, Reports
 from spillover.data.time.calendar import Calendar
+from spillover.data.titles import Titles
 from spillover.data.transforms import transform_of
 
 
@@ -59,6 +60,7 @@ def panel_to_arrays(panel: Panel) -> tuple[xr.Dataset, dict[str, Any]]:
         "outliers": panel.outliers,
         "is_subset": panel.is_subset,
         "total_name": panel._total_name,
+        "titles": asdict(panel._titles),
         "is_cumulative": panel.is_cumulative,
         "incomplete": panel.incomplete,
         "covariate_columns": list(panel.covariate_columns),
@@ -112,6 +114,7 @@ def panel_from_arrays(dataset: xr.Dataset, description: dict[str, Any]) -> Panel
         _omissions=Omissions(*omitted) if omitted else Panel._omissions,
         is_subset=description.get("is_subset", False),
         _total_name=description.get("total_name"),
+        _titles=Titles(**description.get("titles", {})),
         is_cumulative=description.get("is_cumulative", False),
         incomplete=description.get("incomplete", 0),
         _reports=Reports(arrays["reports"], times("report_times")) if "reports" in arrays else None,

@@ -14,6 +14,7 @@ from spillover.data.screening.screening import Screening
 from spillover.data.screening.stacked import StackedScreening
 from spillover.data.screening.summaries import Cells
 from spillover.data.time.calendar import Calendar
+from spillover.data.titles import Titles
 from spillover.data.transforms import Transform
 from spillover.data.variables import Variables
 
@@ -47,6 +48,7 @@ class MultivariateSeries:
     calendar: Calendar
     transform: Transform
     _variables = Variables()
+    _titles = Titles()
     _omissions = Omissions(*Cells.none(), np.zeros(0))
     is_cumulative: bool = False
     incomplete: int = 0

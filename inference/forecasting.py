@@ -85,6 +85,7 @@ class Forecast(Shown):
     _screening: pd.DataFrame | None = None
     _variables: Variables = field(default_factory=Variables)
     _scenario: Scenario | None = None
+    _fit: Any = None  # the `Fit` that made it, whose warnings its page carries
 
     @property
     def _horizons(self) -> np.ndarray:

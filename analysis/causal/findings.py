@@ -82,7 +82,7 @@ def _of_rings(study: PooledEffects, wording: _Wording, scale: str, period: str) 
     groups |= {reach + 1: chosen} if reach else {}
     found = []
     for group, own in groups.items():
-        if not len(names := study._nodes[own.any(axis=0)]):
+        if not len(names := study._nodes[own.any(axis=0)].map(study.fit.panel._titles)):
             continue
         subject = str(names[0]) if len(names) == 1 else f"the {len(names):,} treated series"
         if group > reach:
@@ -111,16 +111,19 @@ def of_effects(study: PooledEffects, scale: str, level: float, named: int) -> li
     if study._has_ended:
         sentences += _of_rings(study, wording, scale, "after")
     if len(table) > 1 and table["rows"].any():
-        sentences.append(_clear_series(table[table["rows"] > 0]))
+        sentences.append(_clear_series(table[table["rows"] > 0].rename(index=panel._titles)))
         chosen = study._in_period("during") & (study._hops == 0)
         sums = study._by_series(scale, chosen)
         for series in study._nodes.get_indexer(table.index[:named]):
             span = _span(study, chosen[:, [series]], sums.counts[series])
-            sentences.append(wording.sentence(str(study._nodes[series]), span, sums, series))
+            sentences.append(wording.sentence(panel._titles(study._nodes[series]), span, sums, series))
     weights = study.weights().loc[lambda each: each["node"] == table.index[0]]
     if weights["share"].notna().any():
-        heaviest = ", ".join(f"{each.control} ({each.share:.0%})" for each in weights.head(_NAMED_DONORS).itertuples())
-        sentences.append(f"Of {table.index[0]}'s {counted(len(weights), 'donor')}, the largest weights: {heaviest}.")
+        largest = weights.head(_NAMED_DONORS).set_index("control")["share"].rename(index=panel._titles)
+        heaviest, name = ", ".join(f"{donor} ({share:.0%})" for donor, share in largest.items()), table.index[0]
+        sentences.append(
+            f"Of {panel._titles(name)}'s {counted(len(weights), 'donor')}, the largest weights: {heaviest}."
+        )
     return sentences
 
 

@@ -22,6 +22,7 @@ from spillover.analysis import plots
 from spillover.analysis.shocks.covariance import ResidualCorrelation, best_discount, moving
 from spillover.data.errors import InputError, listing
 from spillover.data.panel import Panel
+from spillover.data.titles import Titles
 from spillover.data.variables import Variables
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.wording.base import number
@@ -108,6 +109,7 @@ class Connectedness(Shown):
     discount: float
     _average: pd.DataFrame
     _peak: int | None
+    _titles: Titles
 
     def summary(self) -> pd.DataFrame:
         """The mean flows at the last time step.
@@ -157,8 +159,8 @@ class Connectedness(Shown):
             sentences.append(f"It was highest in {times[peak]}, at {self.total['mean'].iloc[peak]:.1%}.")
         if net.abs().max() > 1e-9:
             sentences.append(
-                f"Of that variance, {net.index[0]} gives most on balance ({number(net.iloc[0])}), and "
-                f"{net.index[-1]} receives most ({number(net.iloc[-1])})."
+                f"Of that variance, {self._titles(net.index[0])} gives most on balance ({number(net.iloc[0])}), and "
+                f"{self._titles(net.index[-1])} receives most ({number(net.iloc[-1])})."
             )
         return sentences
 
@@ -190,6 +192,7 @@ class Decomposition:
         if not self.varies.any():
             raise InputError("No series varies, so there is no forecast error to decompose.")
         self.nodes = panel.nodes[self.varies]
+        self.titles = panel._titles
         self.notes: list[str] = []
         if len(constant := panel.nodes[~self.varies]):
             how = "Constant" if np.nan_to_num(panel.values[:, ~self.varies]).any() else "Always zero"
@@ -254,6 +257,7 @@ class Decomposition:
             discount=self.discount,
             _average=pd.DataFrame(summed / len(times), *labels),
             _peak=_peak(total, np.array(inflation)),
+            _titles=self.titles,
         )
 
 

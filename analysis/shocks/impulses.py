@@ -18,6 +18,7 @@ from spillover.analysis.shocks.sizing import Size
 from spillover.data.errors import InputError
 from spillover.data.variables import Variables, by_variable
 from spillover.inference.display.notebooks import Shown
+from spillover.inference.results.fit import Fit
 from spillover.inference.wording.base import number, stated
 from spillover.models.core.findings import Interval
 from spillover.models.core.propagation import Matrix, Operator, OperatorTerm, responses
@@ -166,7 +167,7 @@ class Impulse(Shown):
     notes: list[str]
     is_linear: bool
     _leaves_out_correlation: bool
-    _screening: pd.DataFrame
+    _fit: Fit
     _tables: dict[str, pd.DataFrame]
     _bounds: Callable[[], pd.DataFrame]
     _variables: Variables
@@ -218,11 +219,12 @@ class Impulse(Shown):
     def _shock(self) -> str:
         """The shock, as the subject of a sentence."""
         kind = "generalised shock" if self.is_generalized else "shock"
+        where = f"to {self._fit.panel._titles(self.node)} in {self.time}"
         if isinstance(self.size, str):
             on_impact = self.total().query("horizon == 0").set_index("node")["mean"][self.node]
-            return f"A {kind} of one standard deviation ({number(on_impact)} on impact) to {self.node} in {self.time}"
+            return f"A {kind} of one standard deviation ({number(on_impact)} on impact) {where}"
         sized = f"unit {kind}" if self.size == 1 else f"{kind} of {self.size:g}"
-        return f"A {sized} to {self.node} in {self.time}"
+        return f"A {sized} {where}"
 
     def findings(self) -> list[str]:
         """The result in plain words.
@@ -264,7 +266,8 @@ class Impulse(Shown):
                 f"over all nodes, and {number(elsewhere['median'])} on the others."
             )
         if len(reached := others[others != 0].abs().nlargest(3).index):
-            sentences.append(f"Most affected: {'; '.join(f'{name} ({number(others[name])})' for name in reached)}.")
+            named = (f"{self._fit.panel._titles(name)} ({number(others[name])})" for name in reached)
+            sentences.append(f"Most affected: {'; '.join(named)}.")
         if "change" in total:
             sentences.append(f"Changing the edges changed the sum by {number(total['change'].sum())}.")
         return sentences

@@ -34,7 +34,7 @@ from spillover.data.io.time_columns import (
     time_named,
     with_time_column,
 )
-from spillover.data.labels import are_numbers, find_column, is_blank, origin, plain_index, positions_of
+from spillover.data.labels import are_numbers, as_names, find_column, is_blank, origin, plain_index, positions_of
 from spillover.data.screening.problems import Problem
 from spillover.data.time.dates import MONTH
 
@@ -60,6 +60,8 @@ class Wide:
     absent: pd.DataFrame | None = None  # which cells a long table has no row for; None if the table was wide
     named_by: list[Any] = field(default_factory=list)  # the columns that hold the nodes' names
     other_names: dict[str, pd.Index] = field(default_factory=dict)  # further columns that could, in the same order
+    aliases: list[pd.DataFrame] = field(default_factory=list)  # tables of the nodes' codes and names, for `Titles`
+    value_header: str = ""
 
     def name_like(self, known: Sequence[pd.Index]) -> None:
         """Name the nodes by another column, if far more of its names are in one of these lists."""
@@ -227,7 +229,9 @@ def _pivoted(wide: Wide, table: pd.DataFrame, long: _Long) -> None:
             wide.indicators[str(name)] = pd.DataFrame(grid, times, nodes)
     wide.leave_out([name for name in others if str(name) != current().treatment])
     wide.absent, wide.named_by = pd.DataFrame(is_absent, times, nodes), long.nodes
-    wide.other_names = {} if wide.layout.columns else keys.other_names(table, others, columns)
+    found, wide.value_header = keys.other_names(table, others, columns), str(long.value)
+    wide.aliases.append(pd.DataFrame({"": as_names(nodes), **found}))
+    wide.other_names = {} if wide.layout.columns else found
 
 
 def _header_times(table: pd.DataFrame, layout: Layout) -> dict[str, HeaderTimes]:
@@ -271,7 +275,9 @@ def _transposed(wide: Wide, table: pd.DataFrame, runs: dict[str, HeaderTimes], p
         nodes = keys.node_columns(table, keys.label_columns(table, others) or others[:1], [], where)
     wide.frame = table.iloc[:, run.places].set_axis(run.labels, axis=1).set_axis(_named(table, nodes, where)).T
     wide.time_header, wide.named_by = prefix.iloc[0], nodes
-    wide.other_names = {} if given else keys.other_names(table, others, np.arange(len(table)))
+    found = keys.other_names(table, others, np.arange(len(table)))
+    wide.aliases.append(pd.DataFrame(found))
+    wide.other_names = {} if given else found
     named_by = f", named by '{'+'.join(map(str, nodes))}'" if len(others) > 1 else ""
     wide.note(f" has its times in the header, so each row was read as a node{named_by}")
     wide.leave_out([name for name in others if name not in nodes])

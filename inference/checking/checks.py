@@ -14,14 +14,14 @@ import numpy as np
 import pandas as pd
 
 from spillover.data.errors import InputError, listing
-from spillover.inference.checking import residuals
+from spillover.inference.checking import remedies, residuals
+from spillover.inference.checking.remedies import Remedy
 from spillover.inference.checking.residuals import MeanTest, Residuals, mean_test, worst
 from spillover.inference.display import plots
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.results.base import Stage
 from spillover.inference.results.fit import Fit
 from spillover.models.core.posterior import ProbesPriors, Propagates
-from spillover.models.parts.families import Family
 from spillover.models.selection.specification_tests import recent_means
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class Checks(Shown):
     pit: pd.DataFrame
     notes: list[str]
     _results: list[CheckResult]
-    _screening: pd.DataFrame
+    _fit: Fit
 
     @property
     def passed(self) -> bool:
@@ -102,7 +102,7 @@ class Checks(Shown):
         failed = [each for each in self._results if not each.passed]
         count = len(self._results)
         headline = f"{len(failed)} of {count} checks failed." if failed else f"All {count} checks passed."
-        return [headline, *(f"{each.finding} {each.remedy}" for each in failed)]
+        return [headline, *failures(failed)]
 
     def plot(self) -> "Figure":
         """Draw the PIT's histogram, and the residuals' centre and spread over time.
@@ -117,11 +117,26 @@ class Checks(Shown):
         return "\n".join(self.findings())
 
 
-def _judged(name: str, found: MeanTest, expected: float, finding: str, remedy: str) -> CheckResult:
+def failures(failed: list[CheckResult]) -> list[str]:
+    """Each remedy once, after the findings that call for it."""
+    findings: dict[str, list[str]] = {}
+    for each in failed:
+        findings.setdefault(each.remedy, []).append(each.finding)
+    return [" ".join([*found, remedy]) for remedy, found in findings.items()]
+
+
+class _Outcome(NamedTuple):
+    """A check, before its remedy is chosen."""
+
+    result: CheckResult
+    candidates: list[Remedy]
+
+
+def _judged(name: str, found: MeanTest, expected: float, finding: str, *candidates: Remedy) -> _Outcome:
     """A check fails only if the departure is both significant and large enough to matter."""
     passed = not (found.p_value < SIGNIFICANCE and abs(found.value) > _TOLERANCES[name])
     value = expected + found.value
-    return CheckResult(name, value, passed, found.p_value, finding.format(value), "" if passed else remedy)
+    return _Outcome(CheckResult(name, value, passed, found.p_value, finding.format(value), ""), list(candidates))
 
 
 def _convergence(fit: Fit) -> CheckResult:
@@ -132,7 +147,7 @@ def _convergence(fit: Fit) -> CheckResult:
     return CheckResult("convergence", value, not fit.warnings, np.nan, finding, " ".join(fit.warnings))
 
 
-def _calibration(pit: np.ndarray) -> CheckResult:
+def _calibration(pit: np.ndarray) -> _Outcome:
     tests = [mean_test((pit < share) - share + 0 * pit) for share in _DECILES]
     clearest = worst(tests)
     share = _DECILES[int(np.argmin([each.p_value for each in tests]))]
@@ -141,96 +156,79 @@ def _calibration(pit: np.ndarray) -> CheckResult:
         "calibration", clearest, 0,
         f"{share + clearest.value:.0%} of the observations fell below the one-step forecasts' {quantile}, where "
         f"{share:.0%} should.",
-        f"The forecasts run {'low' if clearest.value < 0 else 'high'} there, which matters more to them than to the "
-        "coefficients. If no other check points to a cause, try another family, a transform, or a moving intercept.",
+        remedies.NEGATIVE_BINOMIAL, remedies.LEARNED_NOISE, remedies.ADJUSTED, remedies.HEAVY_TAILS, remedies.LOGS,
     )  # fmt: skip
 
 
-def _of_shape(found: Residuals, is_count: bool) -> Iterator[CheckResult]:
+def _of_shape(found: Residuals, is_count: bool) -> Iterator[_Outcome]:
     pit, scores, unseen = found.pit, found.scores, 0 * found.pit
-    spread = "Use the negative-binomial family" if is_count else "Let the noise be learned, or vary (`noise`)"
+    learned = remedies.NEGATIVE_BINOMIAL, remedies.LEARNED_NOISE, remedies.LEARNED_DRIFT
+    spread = *learned, remedies.VARYING_NOISE, remedies.ADJUSTED
     yield _calibration(pit)
     yield _judged(
         "coverage", mean_test((np.abs(pit - 0.5) < 0.45) - 0.9 + unseen), 0.9,
-        "One-step 90% intervals cover {:.1%} of the observations.", f"{spread}; and free any fixed `state_sd`.",
+        "One-step 90% intervals cover {:.1%} of the observations.", *spread,
     )  # fmt: skip
     yield _judged(
-        "dispersion", mean_test(scores**2 - 1), 1, "The residuals have {:.2f} times the predicted variance.",
-        f"{spread}. If it is below 1, the model's noise or drift is too large.",
-    )  # fmt: skip
+        "dispersion", mean_test(scores**2 - 1), 1, "The residuals have {:.2f} times the predicted variance.", *spread
+    )
     if is_count:
+        zeros = mean_test(found.extra_zeros)
         yield _judged(
-            "zeros", mean_test(found.extra_zeros), 0, "The share of zeros differs from its prediction by {:+.3f}.",
-            "Use the negative-binomial family. If zeros may be unreported periods, add `zero_inflated=True`.",
+            "zeros", zeros, 0, "The share of zeros differs from its prediction by {:+.3f}.",
+            *[remedies.NEGATIVE_BINOMIAL, remedies.ZERO_INFLATION] * (zeros.value > 0), remedies.ADJUSTED,
         )  # fmt: skip
     tails = mean_test((np.abs(scores) > 2.576 * np.sqrt(np.nanmean(scores**2))) - 0.01 + unseen)
     far = mean_test((np.abs(pit - 0.5) > 0.495) - 0.01 + unseen)
     heavy = worst([each for each in (tails, far) if each.value > 0] or [MeanTest(far.value, 1.0)])
     yield _judged(
         "tails", heavy, 0.01, "{:.1%} of the observations lie in tails that should hold 1%.",
-        "Use the negative-binomial family." if is_count else "Use the student-t family, and look for outliers.",
+        *learned, *[remedies.HEAVY_TAILS] * (not is_count), remedies.VARYING_NOISE, remedies.LOGS, remedies.ADJUSTED,
     )  # fmt: skip
 
 
-def _of_dependence(found: Residuals, family: Family) -> Iterator[CheckResult]:
+def _of_dependence(found: Residuals) -> Iterator[_Outcome]:
     scores = found.scores
     scores = (scores - np.nanmean(scores)) / np.nanstd(scores)
     sizes = (np.abs(scores) - np.nanmean(np.abs(scores))) / np.nanstd(np.abs(scores))
     recent = recent_means(sizes)
-    varying = 'Let the noise vary by node and time (`noise="stochastic"`).'
-    if family.is_count:
-        varying = (
-            "Use the negative-binomial family. Its dispersion is the same throughout; where that fails too, and no "
-            'count is zero, model the logs (`family="gaussian"` `transform="log"` `noise="stochastic"`).'
-        )
-    elif not family.is_continuous:
-        varying = "Give each node its own level (--preset adjusted)."
     yield _judged(
         "changing_variance", mean_test(sizes * recent / np.nanstd(recent)), 0,
-        "A residual's size has a correlation of {:.2f} with its node's recent ones.", varying,
+        "A residual's size has a correlation of {:.2f} with its node's recent ones.",
+        remedies.NEGATIVE_BINOMIAL, remedies.VARYING_NOISE, remedies.LOGS, remedies.ADJUSTED, remedies.LOG_COUNTS,
     )  # fmt: skip
+    by_lag = [mean_test(scores[lag:] * scores[:-lag]) for lag in _LAGS]
+    lag = _LAGS[int(np.argmin([each.p_value for each in by_lag]))]
     yield _judged(
-        "autocorrelation", worst([mean_test(scores[lag:] * scores[:-lag]) for lag in _LAGS]), 0,
-        "The residuals' most significant autocorrelation, up to lag 4, is {:.2f}.",
-        "Give each node its own level, lags and season (--preset adjusted), or add `lags`.",
+        "autocorrelation", worst(by_lag), 0, f"The residuals have an autocorrelation of {{:.2f}}, at lag {lag}.",
+        remedies.PERSISTENCE, remedies.ADJUSTED, remedies.own_lags(max(lag, 2)), remedies.own_lags(_LAGS[-1]),
     )  # fmt: skip
     if not np.isnan(found.linked).all():
         lagged = scores[1:] * (found.neighbours[:-1] - np.nanmean(found.neighbours)) / np.nanstd(found.neighbours)
         same, previous = mean_test(found.linked), mean_test(lagged)
-        when = "at the same time"
+        when, candidates = "at the same time", [remedies.CORRELATED_ERRORS, remedies.COPULA]
         if previous.p_value < same.p_value:
-            when, remedy = "a step earlier", "Add `network_lags`, or let each node differ (--preset adjusted)."
-        elif family.is_continuous:
-            remedy = "Correlate the errors along the network (`network_noise=True`)."
-        elif family.is_count:
-            remedy = 'Make neighbours\' counts dependent (`copula="network"`).'
-        else:
-            remedy = "No binary model has such dependence, so take the intervals as too narrow."
+            when, candidates = "a step earlier", [remedies.network_lags(1), remedies.ADJUSTED]
         yield _judged(
             "network_correlation", worst([same, previous]), 0,
-            f"Residuals have an excess correlation of {{:.2f}} with their neighbours' {when}.", remedy,
+            f"Residuals have an excess correlation of {{:.2f}} with their neighbours' {when}.", *candidates,
         )  # fmt: skip
     if not np.isnan(found.common).all():
         common = mean_test(found.common)
-        remedy = (
-            "Add a common shock (`common_shock=True`)." if common.value > 0
-            else 'The model expects more common movement than there is: let the noise vary (`noise="stochastic"`), '
-            "or add a common shock (`common_shock=True`), so that the coefficients need not jump."
-        )  # fmt: skip
         yield _judged(
-            "common_movement", common, 0, "Any two nodes' residuals have an excess correlation of {:.2f}.",
-            f"Intervals for totals are wrong. {remedy}",
+            "common_movement", common, 0,
+            "Any two nodes' residuals have an excess correlation of {:.2f}.",
+            remedies.COMMON_SHOCK, remedies.EQUICORRELATION, remedies.VOLATILE_SHOCK, remedies.VARYING_NOISE,
         )  # fmt: skip
 
 
-def _explosion(posterior: Propagates, rng: np.random.Generator) -> CheckResult:
+def _explosion(posterior: Propagates, rng: np.random.Generator) -> _Outcome:
     with np.errstate(all="ignore"):
         growth = posterior.growth(_GROWTH_DRAWS, rng)
     chance = float((growth > 1).mean())
     finding = f"A shock is multiplied by {np.median(growth):.2f} each step, and grows with probability {chance:.2f}."
-    remedy = "Difference the data (`transform`), or choose mean-reverting coefficients. To forecast, use --auto."
-    passed = chance < _LIKELY_EXPLOSIVE
-    return CheckResult("explosive", chance, passed, np.nan, finding, "" if passed else remedy)
+    result = CheckResult("explosive", chance, chance < _LIKELY_EXPLOSIVE, np.nan, finding, "")
+    return _Outcome(result, [remedies.DIFFERENCES, remedies.CONSTANT])
 
 
 def _sensitivity(posterior: ProbesPriors) -> CheckResult:
@@ -278,18 +276,15 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     if (rows := int((~np.isnan(found.pit)).any(axis=1).sum())) < _FEWEST_STEPS:
         raise InputError(f"Checks need {_FEWEST_STEPS} observed time steps after the first {skipped}, not {rows}.")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty time steps and series
-        results = [*_of_shape(found, posterior.family.is_count), *_of_dependence(found, posterior.family)]
+        outcomes = [*_of_shape(found, posterior.family.is_count), *_of_dependence(found)]
     notes = [
         f"The first {skipped} time steps mostly show the prior, and were left out. The predictions come from the "
         "filter, with the hyperparameters held at their estimates from all the data."
     ]
-    if fit.model.remedies and fit.model.has_options:
-        notes.append(f"The remedies name the options of 'fit'. {fit.model.remedies}")
-    results = [_convergence(fit), *results]
     if isinstance(posterior, Propagates):
-        results.append(_explosion(posterior, rng))
+        outcomes.append(_explosion(posterior, rng))
+    results = [_convergence(fit)]
+    results += [each if each.passed else each._replace(remedy=remedies.advice(fit, tried)) for each, tried in outcomes]
     if isinstance(posterior, ProbesPriors):
         results.append(_sensitivity(posterior))
-    if not fit.model.has_options:
-        results = [each if each.passed else each._replace(remedy=fit.model.remedies) for each in results]
-    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, results, fit.panel.screen())
+    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, results, fit)

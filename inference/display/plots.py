@@ -106,13 +106,17 @@ def fans(history: pd.DataFrame, table: pd.DataFrame, level: float, free: pd.Data
     return figure
 
 
-def spread(frame: pd.DataFrame) -> "Figure":
-    """A panel at a glance: the mean over the nodes, and the range of the middle 90% of them."""
-    figure, (axis,) = grid([""], "The mean over the nodes, and the range of the middle 90% of them")
+def over_nodes(frame: pd.DataFrame) -> pd.DataFrame:
+    """``time, mean, lower, upper``: the mean over the nodes, and the range of the middle 90% of them."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # time steps with no value
         lower, upper = np.nanquantile(frame, [0.05, 0.95], axis=1)
-    table = {"time": frame.index, "mean": frame.mean(axis=1).to_numpy(), "lower": lower, "upper": upper}
-    band(axis, pd.DataFrame(table), "mean")
+    return pd.DataFrame({"time": frame.index, "mean": frame.mean(axis=1).to_numpy(), "lower": lower, "upper": upper})
+
+
+def spread(table: pd.DataFrame) -> "Figure":
+    """A panel at a glance, from `over_nodes`."""
+    figure, (axis,) = grid([""], "The mean over the nodes, and the range of the middle 90% of them")
+    band(axis, table, "mean")
     return figure
 
 
@@ -144,14 +148,19 @@ def stacked(observed: pd.DataFrame, means: list[np.ndarray], names: list[str]) -
     return figure
 
 
-def residuals(pit: pd.DataFrame) -> "Figure":
+def residuals_by_time(pit: pd.DataFrame) -> pd.DataFrame:
     from scipy.special import ndtri
 
+    scores = pd.DataFrame(ndtri(pit.to_numpy()))
+    return pd.DataFrame({"time": pit.index, "mean": scores.mean(axis=1), "rms": (scores**2).mean(axis=1) ** 0.5})
+
+
+def residuals(pit: pd.DataFrame) -> "Figure":
     titles = ["PIT: flat if the model is right", "Mean residual: about 0", "Root mean square residual: about 1"]
     figure, (shape, centre, size) = grid(titles, "One step ahead; a residual is the normal score of the PIT")
     shape.hist(pit.stack().dropna(), 20, range=(0, 1), density=True, color=ACCENT, alpha=0.7)
-    scores = pd.DataFrame(ndtri(pit.to_numpy()))
-    for axis, values in ((centre, scores.mean(axis=1)), (size, (scores**2).mean(axis=1) ** 0.5)):
+    table = residuals_by_time(pit)
+    for axis, values in ((centre, table["mean"]), (size, table["rms"])):
         axis.plot(time_axis(axis, pit.index), values, color=ACCENT, linewidth=1)
     for axis, expected in ((shape, 1), (centre, 0), (size, 1)):
         axis.axhline(expected, color=INK, linewidth=0.8, linestyle=":")

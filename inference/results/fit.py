@@ -104,7 +104,10 @@ class Fit(FitWithDraws, FitWithComponents):
         """
         require_level(level)
         step = self.panel.calendar.noun(self.panel.times)
-        own = [each for finding in self._posterior.findings(level) for each in sentences(finding, level, step)]
+        found = self._posterior.findings(level)
+        if self._is_its_own_verdict:
+            found = verdicts.beyond(self._verdict, found)
+        own = [each for finding in found for each in sentences(finding, level, step)]
         if (adjustment := self.model.adjustment(self.panel)) is None:
             return own
         judged = verdicts.findings(self._verdict, level, step) if self._is_judged else [NOT_JUDGED]
@@ -117,6 +120,13 @@ class Fit(FitWithDraws, FitWithComponents):
         """Whether the findings hold a verdict."""
         is_affordable = self.panel.values.size <= MOST_UNASKED or "_verdict" in vars(self)
         return is_affordable and self.model.adjustment(self.panel) is not None
+
+    @property
+    def _is_its_own_verdict(self) -> bool:
+        """Whether the verdict is of this very model, so that its figures replace the fit's uncorrected ones."""
+        adjustment = self.model.adjustment(self.panel)
+        is_comparable = bool(adjustment and adjustment.is_comparable and self._is_judged)
+        return is_comparable and self._verdict.is_own and not self._verdict.obstacle
 
     def _caveat_on_shocks(self, level: float) -> list[str]:
         if self.model.adjustment(self.panel) is None:
@@ -326,7 +336,7 @@ class Fit(FitWithDraws, FitWithComponents):
         of_nowcast = int(rng.spawn(1)[0].integers(2**62)) if panel._n_pending else 0  # the same with any scenario
         if given is not None:
             paths = scenarios.conditioned(paths, given, self._posterior, panel, rng, options)
-        return finished(paths, of_nowcast)
+        return replace(finished(paths, of_nowcast), _fit=self)
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
         return {"network": read_networks(network, like=self.panel.networks), "covariates": read_covariates(covariates)}

@@ -6,7 +6,7 @@ import pandas as pd
 from spillover.data.errors import listing
 from spillover.inference.verdict.decisions import Ground, SpilloverVerdict
 from spillover.inference.wording.base import CONVINCING, chance, stated
-from spillover.models.core.findings import Interval
+from spillover.models.core.findings import Finding, Interval, PathRange, Spillover
 
 MOST_UNASKED = 2 * 10**6  # observations; past this the verdict is slow, and waits for `Fit.verdict` to be called
 NOT_JUDGED = (
@@ -28,6 +28,7 @@ _CANNOT_RULE_OUT = (
     "No adjustment can rule out a lasting cause that only neighbours share, so spillover here is prediction, not proof "
     "of cause."
 )
+_NO_PROOF = "An unclear verdict is no proof that there is no spillover."
 _REMEDY = "For the adjusted fit, use 'spillover fit' with --preset adjusted, or sp.fit(sp.adjusted(), panel)."
 _WOULD_DECIDE = "Finer time steps, edges with a direction, or an intervention at some nodes could decide."
 _SHARED_SHOCKS = "Shocks that neighbours share, seen through noise, also make their past predict"
@@ -46,7 +47,7 @@ def _on_both_scales(verdict: SpilloverVerdict, name: str, row: pd.Series, level:
     """The fit's own number comes first, since it is the one that was asked for."""
     text = (
         f"In this fit, {name} averages {row['as_specified']:.3g}. The adjusted model has the {verdict.other_scale} "
-        f"link, under which it is {stated(Interval.of(row), level)}"
+        f"link, under which it is {stated(Interval.of(row), level, 2)}"
     )
     if name not in verdict.to_own_scale:
         return f"{text}; the two scales cannot be compared."
@@ -60,7 +61,7 @@ def _answer(verdict: SpilloverVerdict, name: str, row: pd.Series, level: float, 
     reason = verdict.why_untestable(name, level)
     if reason and not _is_finding(row):
         return f"It is unclear whether there is spillover through {name}: {reason}."
-    estimate = f"adjusted for what neighbours share, {name} averages {stated(Interval.of(row), level)}"
+    estimate = f"adjusted for what neighbours share, {name} averages {stated(Interval.of(row), level, 2)}"
     placebo = f"no placebo test, since {reason}" if reason else f"placebo p = {_p(row['placebo_p'])}"
     is_on_other_scale = verdict.other_scale and name in verdict.specified
     if not _is_finding(row):
@@ -106,7 +107,7 @@ def _robustness(verdict: SpilloverVerdict, name: str, row: pd.Series, level: flo
     means = verdict.robustness(level).loc[name, "mean"].dropna().drop("adjusted")
     if means.empty:
         return None
-    extent = f"{means.min():.3g} to {means.max():.3g}"
+    extent = f"{means.min():.2g} to {means.max():.2g}"
     found = f"Under {len(means)} neighbouring specifications, the adjusted {name} runs from {extent}"
     if row["robust"]:
         return f"{found}, so its sign is robust."
@@ -127,7 +128,8 @@ def _disagreement(verdict: SpilloverVerdict, name: str, row: pd.Series) -> str |
     if verdict.misses_common_shock and not reasons:
         reasons.append("Shocks hit all nodes at once, and it has no term for them (`common_shock=True`).")
     explanation = " ".join(reasons) or "The two weigh the observations differently, and only one lets nodes differ."
-    return f"This fit disagrees: its own {name} averages {own:.3g}. {explanation} {_REMEDY}"
+    side = "higher" if own > row["mean"] else "lower"
+    return f"This fit disagrees: its own {name} is {side}. {explanation} {_REMEDY}"
 
 
 def findings(verdict: SpilloverVerdict, level: float, step: str) -> list[str]:
@@ -150,9 +152,28 @@ def findings(verdict: SpilloverVerdict, level: float, step: str) -> list[str]:
     if verdict.is_own and widening > _NOTABLY_WIDER:
         sentences.append(
             f"The interval is widened by {widening - 1:.0%} for overdispersion across time steps, and the probability "
-            "of change is moved towards 0.5. Report these figures: the fit's own, below, are not corrected."
+            "of change is moved towards 0.5."
         )
-    return [*sentences, _CANNOT_RULE_OUT]
+    return [*sentences, *[_CANNOT_RULE_OUT] * any(_is_finding(row) for _, row in rows)]
+
+
+def beyond(verdict: SpilloverVerdict, own: list[Finding]) -> list[Finding]:
+    """An adjusted fit's own findings, less those that the verdict gives. A path's range stays if it changed."""
+    kept, name = [], ""
+    for finding in own:
+        name = finding.name if isinstance(finding, Spillover) else name if isinstance(finding, PathRange) else ""
+        judged = verdict.coefficients.get(name)
+        if judged is None or (isinstance(finding, PathRange) and judged.changed >= CONVINCING):
+            kept.append(finding)
+    return kept
+
+
+def reservations(verdict: SpilloverVerdict, level: float) -> list[str]:
+    """Those of the `findings` that say how far to trust the answer."""
+    rows = [(str(name), row) for name, row in verdict.table(level).iterrows() if not verdict.obstacle]
+    found = [_disagreement(verdict, name, row) for name, row in rows]
+    found += [_robustness(verdict, name, row, level) for name, row in rows if _is_finding(row)]
+    return [*filter(None, found), _CANNOT_RULE_OUT if any(_is_finding(row) for _, row in rows) else _NO_PROOF]
 
 
 def caveat(verdict: SpilloverVerdict, level: float) -> list[str]:

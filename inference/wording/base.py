@@ -15,8 +15,9 @@ def sentences(finding: Finding, level: float, step: str) -> list[str]:
     raise NotImplementedError(f"No module of inference.wording words a {type(finding).__name__}.")
 
 
-def stated(estimate: Interval, level: float) -> str:
-    return f"{estimate.mean:.3g} ({level:.0%} interval {estimate.lower:.3g} to {estimate.upper:.3g})"
+def stated(estimate: Interval, level: float, digits: int = 3) -> str:
+    mean, lower, upper = (f"{each:,.0f}" if 1000 <= abs(each) < 1e9 else f"{each:.{digits}g}" for each in estimate)
+    return f"{mean} ({level:.0%} interval {lower} to {upper})"
 
 
 def number(value: float) -> str:

@@ -77,7 +77,8 @@ def _distance_decay(finding: DistanceDecay, level: float, step: str) -> list[str
 def _path_range(finding: PathRange, level: float, step: str) -> list[str]:
     (low, first), (high, second), (last, end) = finding.lowest, finding.highest, finding.last
     return [
-        f"It ranged from {low:.3g} in {first} to {high:.3g} in {second}, and ended at {stated(last, level)} in {end}."
+        f"The coefficient ranged from {low:.3g} in {first} to {high:.3g} in {second}, and ended at "
+        f"{stated(last, level)} in {end}."
     ]
 
 

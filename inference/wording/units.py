@@ -11,7 +11,7 @@ _PHRASES = {
     "diff": ("rise by 1 more", "rises by {}", "more", "less"),
     "log-diff": ("grow 1 point faster", "grows {} points", "faster", "slower"),
     "standardized": ("are 1 sd higher", "is {} sd", "higher", "lower"),
-    "counts": ("have 1% more, in counts plus one", "expects {}%", "more", "fewer"),
+    "counts": ("have 1% more (in counts plus one)", "expects {}%", "more", "fewer"),
     "binary": ("are all 1 instead of 0", "has log odds {}", "higher", "lower"),
 }
 
@@ -35,6 +35,6 @@ class Response(NamedTuple):
         cause += f" in {self.source}" if self.source else ""
         subject = f"a node's {self.target}" if self.target else "a series"
         return (
-            f"When {neighbours} {cause}, {subject} {effect.format(f'{abs(estimate.mean):.3g}')} "
-            f"{up if sign > 0 else down} {when} ({level:.0%} interval {lower:.3g} to {upper:.3g}; {evidence})."
+            f"When {neighbours} {cause}, {subject} {effect.format(f'{abs(estimate.mean):.2g}')} "
+            f"{up if sign > 0 else down} {when} ({level:.0%} interval {lower:.2g} to {upper:.2g}; {evidence})."
         )

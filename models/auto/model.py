@@ -40,7 +40,7 @@ class Auto(Model):
     has_options = False
     takes_any_units = True
     against_variables = ""
-    remedies = "A `transform` or covariates may help; a backtest shows whether it matters to the forecasts."
+    remedies = "A backtest shows whether it matters to the forecasts."
 
     covariates: Sequence[str] | None = None
     offset: str | None = None

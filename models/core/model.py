@@ -89,8 +89,9 @@ class Model(Trainable):
     takes_any_units: ClassVar[bool] = False  # whether each series may have its own
     # Why it cannot take several variables a node, as a clause; empty if it can, if only as plain series.
     against_variables: ClassVar[str] = "its series share parameters, which unlike variables cannot"
-    remedies: ClassVar[str] = ""  # advice for failed checks, if NetworkVAR's does not apply
-    has_options: ClassVar[bool] = True  # if not, `remedies` replaces each check's own advice
+    # The advice for a failed check that none of its options addresses.
+    remedies: ClassVar[str] = "A backtest against the automatic model shows whether it matters to the forecasts."
+    has_options: ClassVar[bool] = True  # that a failed check's remedy may name
 
     @abstractmethod
     def describe(self) -> str:

@@ -165,7 +165,7 @@ class LatentPosterior(LearnedPosterior, SampledPosterior):
         return self.summary_with(self.draws, EDGE_PARAMETERS, level)
 
     def findings(self, level: float) -> list[Finding]:
-        selected = SelectedEdges.of(self.edge_weights, self.panel.nodes, "share")
+        selected = SelectedEdges.of(self.edge_weights, self.panel._titled, "share")
         rewiring = [self._rewiring()] if selected.n_selected and len(self._knots) > 1 else []
         return [selected, *rewiring, *super().findings(level)]
 

@@ -55,7 +55,7 @@ class SGDLM(SGDLMOptions):
     methods = ("filter",)
     against_variables = ""  # each series has its own equation and noise
     smooths = False
-    remedies = "For an SGDLM, try more parents, own lags or lower discounts."
+    remedies = "More parents or lower discounts may help."
 
     def filter(self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None) -> SGDLMPosterior:
         equations = Equations(self, panel)

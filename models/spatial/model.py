@@ -47,7 +47,7 @@ class SpatialWeights(SpatialOptions):
         The size of an ensemble or a particle set, and the steps of variational SMC's ascent.
     """
 
-    remedies = 'For spatial weights, try `standardize`, `own_lag` or `noise="equicorrelated"`, or else an SGDLM.'
+    remedies = "An SGDLM lets each series have its own, changing noise."
 
     def filter(
         self, panel: Panel, method: str, rng: np.random.Generator, executor: Executor | None

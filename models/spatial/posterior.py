@@ -312,7 +312,7 @@ class SpatialPosterior(FilteredPosterior):
     def findings(self, level: float) -> list[Finding]:
         paths, times = self._coefficients(level, filtered=False), self.times.astype(str)
         found: list[Finding] = [summary.change(paths, k, name, times) for k, name in enumerate(self.model.basis, 1)]
-        found = found or [SelectedEdges.of(self.learned_network(filtered=True), self.panel.nodes, "sign", times[-1])]
+        found = found or [SelectedEdges.of(self.learned_network(filtered=True), self.panel._titled, "sign", times[-1])]
         errors = summary.nowcast_errors(self.panel.values[self.first_step :], self.nowcasts)
         return [*found, summary.change(paths, 0, None, times), *errors]
 

@@ -109,6 +109,8 @@ class Clearance:
         if "fit.nc" in in_the_way:  # a run is kept whole
             in_the_way = names & present
         self.leaving = sorted(stale | in_the_way)
+        self.staying = self._ledger.keys() - self.leaving
+        self._names = names
         self.destination = _keeping_place(folder)
         fit = self._ledger.get("fit.nc", Entry(RUN))._replace(checksum="")
         self._is_misplaced = entry.result != RUN and panel is not None and bool(fit.data) and not is_same[fit]
@@ -124,8 +126,14 @@ class Clearance:
             notes.append(f"Moved to {place}, as no part of this result: {listing(self.leaving, len(self.leaving))}.")
         return notes
 
+    def untouched(self, names: Collection[str]) -> list[str]:
+        """Those of these recorded files that are as they were written."""
+        return [name for name in names if self._ledger[name].checksum == _checksum(self._folder / name)]
+
     def record(self, scratch: Path) -> None:
         """Add the new ledger to the files that are ready in `scratch`."""
         ledger = {name: each for name, each in self._ledger.items() if name not in self.leaving}
-        ledger |= {file.name: self._entry._replace(checksum=_checksum(file)) for file in scratch.iterdir()}
+        for file in scratch.iterdir():
+            entry = self._entry if file.name in self._names else ledger[file.name]  # or else a page with a new menu
+            ledger[file.name] = entry._replace(checksum=_checksum(file))
         (scratch / LEDGER).write_text(json.dumps(ledger, sort_keys=True), encoding="utf-8")

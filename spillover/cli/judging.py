@@ -41,12 +41,12 @@ def check(
     from spillover.reporting import judgements
 
     ((name, fit),) = _loaded([run]).items()
-    output = Output(out or folder_of(run), context.obj, 0.9, as_json, quiet, not no_report)
+    output = Output(out or folder_of(run), context.obj, 0.9, as_json, quiet, not no_report, [run])
     output.announce(fit.panel)
     with progress_line(not quiet) as report:
         report("Checking")
         checks = sp.check(fit, seed=seed)
-    output.write(judgements.of_checks(checks, fit, name, with_flags), "checks")
+    output.write(judgements.of_checks(checks, name, with_flags), "checks")
 
 
 def compare(
@@ -72,7 +72,7 @@ def compare(
 
     if len(runs) < 2:
         raise InputError("compare needs at least two runs. Give another.")
-    fits, output = _loaded(runs), Output(out, context.obj, 0.9, as_json, quiet, not no_report)
+    fits, output = _loaded(runs), Output(out, context.obj, 0.9, as_json, quiet, not no_report, runs)
     output.announce(next(iter(fits.values())).panel)
     with executor_for(jobs, scheduler) as executor, progress_line(not quiet) as report:
         report("Comparing")
@@ -121,7 +121,7 @@ def backtest(
     from spillover.reporting import judgements
 
     ahead = opt.numbers(horizons, "--horizons")
-    fits, output = _loaded(runs), Output(out, context.obj, level, as_json, quiet, not no_report)
+    fits, output = _loaded(runs), Output(out, context.obj, level, as_json, quiet, not no_report, runs)
     first = next(iter(fits.values()))
     output.announce(first.panel)
     with executor_for(jobs, scheduler) as executor:

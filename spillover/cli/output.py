@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from spillover.data.panel import Panel
 from spillover.inference.files import clear_leftovers, locked, staged
 from spillover.inference.results.fit import Fit
 from spillover.models.counterfactual.posterior import InterventionPosterior
-from spillover.reporting import counterfactuals, fits
+from spillover.reporting import counterfactuals, fits, site
 from spillover.reporting.digest import Digest
 
 _MOST_TERMINAL_ROWS = 24  # of a table, about a screenful
@@ -38,6 +39,7 @@ class Output:
     as_json: bool
     quiet: bool
     report: bool
+    runs: Sequence[Path] = ()  # that the result is made from
     panel: Panel | None = None  # that the result is of, once it is announced
     continued: Panel | None = None  # that an update started from, and may have revised
 
@@ -68,6 +70,10 @@ class Output:
 
     def _publish(self, digest: Digest, entry: Entry, summary: str, page: str, fit: Fit | None = None) -> None:
         digest = _with_flags(digest)
+        atlas, of_maps = digest.atlas() if digest.atlas and self.report else None, _of_maps(entry)
+        if atlas:
+            atlas.notes = list(map(with_flags, atlas.notes))
+            digest = replace(digest, files=digest.files | {of_maps: atlas.table()})
         names = {
             summary,
             *(f"{name}.csv" for name in digest.files),
@@ -83,18 +89,35 @@ class Output:
                 if fit is not None:
                     clear_leftovers(scratch)
                     fit.save(scratch / "fit.nc")
-                self._write(scratch, digest, summary, page)
+                self._write(scratch, digest, summary)
+                pages = {name for name in plan.staying | names if name.endswith(".html")}
+                if self.report:
+                    from spillover.reporting.html import Site, render
+
+                    beside = Site(self._command, site.menu(pages, page), self._elsewhere(), digest.files, of_maps)
+                    (scratch / page).write_text(render(digest, atlas, beside), encoding="utf-8")
+                self._relink(scratch, pages, plan.untouched(pages - names))
                 plan.record(scratch)
         self._print(digest, sorted(names))
 
-    def _write(self, scratch: Path, digest: Digest, summary: str, page: str) -> None:
+    def _write(self, scratch: Path, digest: Digest, summary: str) -> None:
         for name, table in digest.files.items():
             write_csv(table, scratch / f"{name}.csv")
         (scratch / summary).write_text(self._json(digest) + "\n", encoding="utf-8")
-        if self.report:
-            from spillover.reporting.html import render
 
-            (scratch / page).write_text(render(digest, self._command), encoding="utf-8")
+    def _relink(self, scratch: Path, pages: set[str], earlier: list[str]) -> None:
+        for name in earlier:
+            old = (self.folder / name).read_text(encoding="utf-8")
+            if (new := site.with_menu(old, pages, name)) != old:
+                (scratch / name).write_text(new, encoding="utf-8")
+
+    def _elsewhere(self) -> list[tuple[str, str]]:
+        """The name and the relative address of each run's report, if it is in another folder."""
+        here, found = self.folder.resolve(), []
+        for folder in ((run if run.is_dir() else run.parent).resolve() for run in self.runs):
+            if folder != here and folder.drive == here.drive and (folder / "report.html").is_file():
+                found.append((folder.name, quote(Path(os.path.relpath(folder / "report.html", here)).as_posix())))
+        return found
 
     @property
     def _command(self) -> str:
@@ -105,29 +128,47 @@ class Output:
         return json.dumps(_plain(digest.facts | words | {"command": self._command}), indent=2, allow_nan=False)
 
     def _print(self, digest: Digest, written: list[str]) -> None:
+        """In the page's order."""
         if self.as_json:
             print(self._json(digest))
-        elif not self.quiet:
-            console = _console()
-            console.print(digest.subtitle, style="bold", end="\n\n")
-            console.print("\n".join(digest.findings))
-            console.print(_as_table(digest.table), soft_wrap=False)
-            console.print(f"{digest.caption}\n", style="dim")
-            for line in [
-                *(f"Assumes: {each}" for each in digest.assumptions),
-                digest.verdict,
-                *(f"Failed check: {each}" for each in digest.failures),
-                *(f"Note: {note}" for note in digest.notes),
-            ]:
-                console.print(line)
-            console.print(f"Wrote {', '.join(written)} to {self.folder}")
-        for warning in digest.warnings:
-            print(f"Warning: {warning}", file=sys.stderr)
+        if self.as_json or self.quiet:
+            return _warn(digest.warnings)
+        console = _console()
+        console.print(digest.subtitle, end="\n\n")
+        console.print("\n".join(digest.answers), style="bold", end="\n\n")
+        console.print(" ".join([digest.trust.sentence, *digest.caveats]))
+        _warn(digest.warnings)
+        for failure in digest.trust.failures:
+            console.print(f"Failed check: {failure}")
+        if digest.further_findings:
+            console.print("\n" + "\n".join(digest.further_findings))
+        for table in filter(None, (digest.table, digest.parameters)):
+            console.print(_as_table(table.cells), soft_wrap=False)
+            console.print(table.caption, style="dim")
+        console.print()
+        for line in [
+            *(f"Assumes: {each}" for each in digest.assumptions),
+            *filter(None, [digest.method]),
+            *(f"Note: {note}" for note in digest.notes),
+        ]:
+            console.print(line)
+        console.print(f"Wrote {', '.join(written)} to {self.folder}")
+
+
+def _of_maps(entry: Entry) -> str:
+    return "maps" if entry.result == RUN else f"{entry.result}_maps"
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    sys.stdout.flush()
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _with_flags(digest: Digest) -> Digest:
-    messages = "findings", "warnings", "notes", "failures"
+    messages = "findings", "warnings", "notes", "caveats"
     changed: dict[str, Any] = {name: list(map(with_flags, getattr(digest, name))) for name in messages}
+    changed["trust"] = digest.trust._replace(failures=tuple(map(with_flags, digest.trust.failures)))
     if digest.screening is not None:
         changed["screening"] = digest.screening.assign(remedy=digest.screening["remedy"].map(with_flags))
     return replace(digest, **changed)
@@ -144,8 +185,7 @@ def show_reading(extent: str, cells: pd.DataFrame, notes: list[str], warnings: S
     console.print(_as_table(shown.rename(columns=str)), soft_wrap=False)
     for note in notes:
         console.print(f"Note: {note}")
-    for warning in warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+    _warn(warnings)
 
 
 def _as_table(frame: pd.DataFrame) -> Table:

@@ -93,7 +93,7 @@ def forecast(
     from spillover.reporting import forecasts
 
     fit = sp.load(run)
-    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report, [run])
     output.announce(fit.panel)
     typed = {
         name for name in context.params if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
@@ -133,7 +133,7 @@ def forecast(
             seed=seed,
             **safeguards,
         )
-    digest = forecasts.of_forecast(result, fit, folder_of(run).resolve().name, level, levels, sums, remarks)
+    digest = forecasts.of_forecast(result, folder_of(run).resolve().name, level, levels, sums, remarks, output.report)
     if hub is not None:
         target = opt.by_variable(hub, "--hub") if fit.panel.variables and "=" in hub else hub
         table = result.hub(

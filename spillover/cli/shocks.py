@@ -56,7 +56,7 @@ def impulse(
     from spillover.reporting import analyses
 
     fit = sp.load(run)
-    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report, [run])
     output.announce(fit.panel)
     with progress_line(not quiet) as report:
         report("Following the shock")
@@ -70,7 +70,7 @@ def impulse(
             cut=_cuts(cut),
             network=opt.networks(network),
         )
-        digest = analyses.of_impulse(found, fit, folder_of(run).resolve().name)
+        digest = analyses.of_impulse(found, folder_of(run).resolve().name, output.report)
     output.write(digest, "impulse")
 
 
@@ -107,12 +107,12 @@ def analyze(
 
     require_whole("The horizon", horizon, 1, MOST_HORIZON)  # before the analyses that do not use it
     fit = sp.load(run)
-    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report)
+    output = Output(out or folder_of(run), context.obj, level, as_json, quiet, not no_report, [run])
     output.announce(fit.panel)
     with progress_line(not quiet) as report:
         report("Analysing")
         digest = analyses.of_spillovers(
             sp.Spillovers(fit, level=level, draws=draws, seed=seed), folder_of(run).resolve().name, horizon, every,
-            read_keyed(groups) if groups else None, opt.networks(network), discount,
+            read_keyed(groups) if groups else None, opt.networks(network), discount, output.report,
         )  # fmt: skip
     output.write(digest, "analysis")

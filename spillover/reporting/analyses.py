@@ -1,5 +1,6 @@
 """Digests of what is made from a fit's dynamics, and of the simulation study."""
 
+from functools import partial
 from math import ceil
 from typing import Any, NamedTuple
 from warnings import catch_warnings
@@ -12,10 +13,10 @@ from spillover.analysis.shocks.impulses import Impulse
 from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import StatisticalWarning, counted
 from spillover.data.variables import by_variable
-from spillover.inference.results.fit import Fit
 from spillover.inference.wording.base import chance, number, stated
 from spillover.models.core.findings import Interval
-from spillover.reporting.digest import Digest, Figures, as_text
+from spillover.reporting import trust
+from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, Trust, as_text, unit_of
 
 _MOST_PAIRWISE = 1000  # nodes, past which a matrix of every pair for each draw takes too much memory
 _MOST_STEPS = 100  # analysed by default, which is enough for a plot
@@ -28,40 +29,41 @@ _NOT_CASES = (
 _PREDICTIVE = "These are the model's own dynamics: prediction, not proof of cause."
 
 
-def _verdict(warnings: list[str]) -> str:
-    return "Treat this with care: see the warnings." if warnings else _PREDICTIVE
-
-
 def _grows(total: pd.DataFrame) -> bool:
     sizes = total["mean"].abs().groupby(total["horizon"]).sum().to_numpy()
     return len(sizes) > 3 and sizes[-1] - sizes[-2] > 1.001 * abs(sizes[-2] - sizes[-3]) and sizes[-1] > sizes[0]
 
 
-def of_impulse(found: Impulse, fit: Fit | None, name: str) -> Digest:
-    aggregate = found.aggregate()
+def of_impulse(found: Impulse, name: str, checked: bool = True) -> Digest:
+    fit, aggregate = found._fit, found.aggregate()
     total = aggregate[aggregate["series"] == "sum"].drop(columns="series")
     total = total.set_index(list(total.columns[:-3]))
     files = {"impulse": found.summary(), "impulse_total": found.total(), "impulse_aggregate": aggregate}
     if found.is_linear and "change" in found.total():
         files["impulse_bounds"] = found.bounds()
-    warnings = list(fit.warnings) if fit else []
+    warnings = trust.ranked_warnings(fit)
     if any(map(_grows, found._totals().values())):
         warnings.append(
             "The response is still growing at the last horizon. 'spillover analyze' tests for explosive dynamics."
         )
+    span = counted(aggregate["horizon"].max(), fit.panel.calendar.noun(fit.panel.times))
+    unit, on_transmission = unit_of(fit.panel), fit._caveat_on_shocks(found.level)
     return Digest(
         title=f"{name}: impulse response",
-        subtitle=f"{found._shock}, followed for {counted(aggregate['horizon'].max(), 'time step')}.",
+        subtitle=f"{found._shock}, followed for {span}. Units: {unit}.",
         findings=found.findings(),
-        figures={"Where the shock goes": found.plot},
-        table=as_text(total),
-        caption=(
-            f"The response summed over all nodes, with {found.level:.0%} intervals. impulse.csv has every node and hop."
+        figures={"Where the shock goes": Plot(found.plot, "impulse", unit)},
+        table=Table(
+            as_text(total),
+            f"The response summed over all nodes, with {found.level:.0%} intervals.",
+            "impulse_aggregate",
         ),
-        verdict=_verdict(warnings),
+        trust=trust.of_result(trust.Answer.SHOCK, trust.checks_of(fit, checked), warnings),
+        caveats=on_transmission or [_PREDICTIVE],
         warnings=warnings,
-        screening=found._screening,
-        notes=list(found.notes),
+        screening=fit.panel.screen(),
+        titles=fit.panel._titles,
+        notes=[each for each in found.notes if each not in on_transmission],
         facts={
             "name": name,
             "node": found.node,
@@ -121,6 +123,7 @@ def of_spillovers(
     groups: Any,
     network: Any,
     discount: float | None = None,
+    checked: bool = True,
 ) -> Digest:
     fit, level = source.fit, source.level
     size = len(fit.panel.nodes)
@@ -133,7 +136,7 @@ def of_spillovers(
     findings, notes = [], []
     figures: Figures = {}
     files = {"stability": stability, "aggregate": aggregate.coefficients, "aggregate_remainder": aggregate.remainder}
-    table, caption = radius.set_index("time")[-5:], "The spectral radius at the last time steps."
+    table, caption, file = radius.set_index("time")[-5:], "The spectral radius at the last time steps.", "stability"
     if size <= _MOST_PAIRWISE:
         linked, effects = source.connectedness(horizon, every=every, discount=discount), source.effects(horizon)
         files |= {"connectedness": linked.total, "connectedness_by_node": linked.by_node, "node_effects": effects}
@@ -144,14 +147,15 @@ def of_spillovers(
         table = linked.summary().join(
             effects.pivot(index="node", columns="effect", values="mean")[["direct", "indirect"]]
         )
+        file = "connectedness_by_node"
         caption = (
             "At the last time step: shares of forecast-error variance given and received, and the summed effects of "
             "a unit shock."
         )
         figures |= {
-            "Connectedness": linked.plot,
-            "Who gives, who receives": lambda: plots.influence(
-                linked.summary().reset_index(), "shares of forecast-error variance"
+            "Connectedness": Plot(linked.plot, "connectedness", "share of variance"),
+            "Shares of forecast-error variance, given and received": Plot(
+                partial(plots.influence, linked.summary().reset_index(), "shares of forecast-error variance"), file
             ),
         }
     else:
@@ -167,12 +171,15 @@ def of_spillovers(
             for covariate, whole in covariates.tables.items()
             for variable, rows in by_variable(whole).items()
         }
-        figures["Impacts of the covariates"] = lambda: plots.impacts(drawn, level)
+        figures["Impacts of the covariates"] = Plot(partial(plots.impacts, drawn, level), "impacts", unit_of(fit.panel))
     findings.append(
         f"A shock is multiplied by {number(last['mean'])} each step ({level:.0%} interval {number(last['lower'])} to "
         f"{number(last['upper'])}); the probability of being explosive is {chance(last['probability'])}."
     )
-    figures |= {"Stability": lambda: plots.stability(stability, level), "Aggregates": aggregate.plot}
+    figures |= {
+        "Stability": Plot(partial(plots.stability, stability, level), "stability", "factor per time step"),
+        "Aggregates": Plot(aggregate.plot, "aggregate", "coefficient"),
+    }
     findings += aggregate.findings()
     if network is not None:
         files["sensitivity"] = shift = source.sensitivity(network, every=every)
@@ -180,10 +187,10 @@ def of_spillovers(
             f"The other network shifts the one-step predictor by {number(shift['mean'].mean())} in norm; its "
             f"bound is {number(shift['bound'].mean())}."
         )
-        figures["Sensitivity to the network"] = lambda: plots.over_time(
-            {"Norm of the shift": shift}, f"Mean and {level:.0%} interval"
+        figures["Sensitivity to the network"] = Plot(
+            partial(plots.over_time, {"Norm of the shift": shift}, f"Mean and {level:.0%} interval"), "sensitivity"
         )
-    warnings = [*fit.warnings, *covariates.warnings]
+    warnings = [*trust.ranked_warnings(fit), *covariates.warnings]
     if last["probability"] > 0.5:
         warnings.append(
             "The model is probably explosive at the end, so long horizons mean little. See 'spillover check'."
@@ -196,12 +203,13 @@ def of_spillovers(
         ),
         findings=findings,
         figures=figures,
-        table=as_text(table),
-        caption=caption,
-        verdict=_verdict(warnings),
+        table=Table(as_text(table, fit.panel._titles), caption, file),
+        trust=trust.of_result(trust.Answer.SHOCK, trust.checks_of(fit, checked), warnings),
+        caveats=fit._caveat_on_shocks(level) or [_PREDICTIVE],
+        titles=fit.panel._titles,
         warnings=warnings,
         screening=fit.panel.screen(),
-        notes=source.notes + covariates.notes + notes + fit._caveat_on_shocks(level),
+        notes=source.notes + covariates.notes + notes,
         facts={
             "name": name,
             "horizon": horizon,
@@ -230,10 +238,16 @@ def of_study(scores: pd.DataFrame) -> Digest:
         title="Simulation study",
         subtitle=f"{counted(len(panels), 'panel')}, which took {panels['seconds'].sum():,.0f} CPU seconds.",
         findings=findings,
-        figures={"What the network gains": lambda: plots.gains(gains)},
-        table=as_text(gains.set_index(["observed", "horizon"])[["mse", "mse_se", "log_score", "log_score_se"]]),
-        caption="The network model less that without a network, with standard errors over the panels.",
-        verdict=f"{(panels['warnings'] > 0).sum():,} of the backtests gave a warning; study_scores.csv counts them.",
+        figures={"What the network gains": Plot(partial(plots.gains, gains), "study_gains")},
+        table=Table(
+            as_text(gains.set_index(["observed", "horizon"])[["mse", "mse_se", "log_score", "log_score_se"]]),
+            "The network model less that without a network, with standard errors over the panels.",
+            "study_gains",
+        ),
+        trust=Trust(
+            Standing.UNTESTED,
+            f"{(panels['warnings'] > 0).sum():,} of the backtests gave a warning; study_scores.csv counts them.",
+        ),
         warnings=[],
         notes=notes,
         facts={"panels": len(panels), "cpu_seconds": panels["seconds"].sum()},

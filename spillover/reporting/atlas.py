@@ -2,8 +2,8 @@
 
 import base64
 import warnings
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ from scipy import sparse
 
 from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.data.errors import InputError, counted
-from spillover.data.places import Places
+from spillover.data.panel import Panel
+from spillover.data.titles import Titles
 from spillover.data.variables import Variables
 from spillover.inference.display import plots
 from spillover.inference.forecasting import Forecast
@@ -21,52 +22,23 @@ from spillover.models.core.posterior import HasRates
 from spillover.models.selection.variables import scales_by_series
 from spillover.reporting import by_node
 from spillover.reporting.canvas import Canvas, canvas_of
+from spillover.reporting.digest import unit_of
+from spillover.reporting.layers import SIGNED, Layer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RISING = ("#f1f7fc", "#d2e3f3", "#aacfe5", "#74b0d6", "#4390c5", "#1f6fb2", "#0b4a85")
-SIGNED = ("#1f6fb2", "#6aa7d2", "#bcd7ea", "#f4f4f2", "#f6cfb0", "#e8925a", "#b8470f")
 # What the chart of one node can draw on, which keeps the page near a megabyte.
 _MOST_VALUES = 150_000
 _MOST_STEPS = 400
 _MOST_LISTED = 3500  # nodes
 _MOST_MODELLED = 2 * 10**6  # observations, past which predicting them again would take longer than the fit
 _NO_VALUE = 255  # the byte for a missing value, as in chart.js
+_MOST_FORECASTS = 40_000  # nodes x horizons that are given as numbers
+_TAME = 5  # times the largest observation, which no path that has exploded stays below
+_RECENT = 52  # time steps at least before a forecast, in the chart on its page
+_SMALL_COUNT = 2  # a typical median below which the medians of counts hide most differences
 _TOLD = 3  # nodes named in a sentence
-
-
-class Layer(NamedTuple):
-    """One colour a node."""
-
-    title: str
-    caption: str
-    values: list[str]
-    colours: list[str]  # empty for a node without a value
-    palette: tuple[str, ...]
-    ends: tuple[str, str]  # of the scale
-    numbers: np.ndarray  # these two as `_layer` was given them
-    scale: tuple[float, float] | None
-    first: int = 0  # the place of its first series among the atlas's
-
-
-def _layer(title: str, caption: str, values: np.ndarray, scale: tuple[float, float] | None = None) -> Layer:
-    """A `scale` is the neutral value and the least distance from it to either end."""
-    known = values[np.isfinite(values)]
-    low, high = np.quantile(known, [0.02, 0.98]) if len(known) else (0.0, 0.0)
-    palette = RISING
-    if scale is not None:
-        neutral, least = scale
-        reach = max(abs(low - neutral), abs(high - neutral), least)
-        reach = reach or float(np.abs(known - neutral).max(initial=0))
-        low, high, palette = neutral - reach, neutral + reach, SIGNED
-    shares = np.nan_to_num((values - low) / (high - low) if high - low > 1e-9 * abs(high) else 0 * values + 0.5).clip(
-        0, 0.999
-    )
-    colours = np.where(np.isfinite(values), np.array(palette)[(shares * len(palette)).astype(int)], "")
-    return Layer(
-        title, caption, list(map(number, values)), colours.tolist(), palette, (number(low), number(high)), values, scale
-    )
 
 
 @dataclass
@@ -76,6 +48,9 @@ class Atlas:
     edges: str  # what the lines are
     level: float
     history: pd.DataFrame
+    unit: str
+    titles: Titles
+    variables: Variables  # `names` has the canvas's nodes once for each
     fitted: np.ndarray | None = None  # (3, time, node)
     ahead: np.ndarray | None = None  # likewise
     future: pd.Index | None = None
@@ -84,26 +59,41 @@ class Atlas:
     layers: list[Layer] = field(default_factory=list)
     hops: list[Layer] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    variables: Variables = field(default_factory=Variables)  # `names` has the canvas's nodes once for each
 
     @property
     def nodes(self) -> pd.Index:
-        return self.variables.nodes_of(self.names)
+        """As a reader knows them."""
+        return self.variables.nodes_of(self.names).map(self.titles)
+
+    def choices(self) -> list[tuple[int, str]]:
+        """Each series' place and name, in the order of the names. A code is kept beside its name."""
+        names = [name if self.titles(name) == name else f"{self.titles(name)} ({name})" for name in self.names]
+        return sorted(enumerate(names), key=lambda each: each[1].zfill(12 * each[1].isdecimal()).casefold())
 
     def maps(self, layers: list[Layer]) -> list[Layer]:
         """A map of each layer for each variable, on a scale of its own."""
-        if not self.variables:
-            return layers
         return [
-            self._of_variable(each, name, block)
+            replace(
+                each, title=each.title + f": {name}" * bool(name), values=each.values[..., block], first=block.start
+            )
             for each in layers
             for name, block in self.variables.named_blocks(len(self.names)).items()
         ]
 
-    def _of_variable(self, layer: Layer, name: str, block: slice) -> Layer:
-        values = layer.numbers[block]
-        caption = layer.caption.replace(self.leaders(layer.numbers), self.leaders(values, self.nodes))
-        return _layer(f"{layer.title}: {name}", caption, values, layer.scale)._replace(first=block.start)
+    def highest(self, layer: Layer) -> str:
+        known = np.nan_to_num(layer.values, nan=-np.inf)
+        if np.isfinite(known).all() and np.ptp(known) <= 1e-6 * np.abs(known).max():
+            return "It is the same for every node."
+        return f"Highest: {', '.join(self.nodes[np.argsort(-known, kind='stable')[:_TOLD]])}."
+
+    def table(self) -> pd.DataFrame:
+        """``map, time, node, value`` of all that the maps show."""
+        tables = [
+            pd.DataFrame({"map": layer.title, "time": time, "node": self.names, "value": values})
+            for layer in self.layers + self.hops
+            for time, values in zip(layer.times or [""], layer.frames, strict=True)
+        ]
+        return pd.concat(tables or [pd.DataFrame(columns=["map", "time", "node", "value"])], ignore_index=True)
 
     def _bands(self) -> np.ndarray:
         """(3, time, node) over the history and the forecast."""
@@ -135,19 +125,45 @@ class Atlas:
             "scales": np.column_stack([low, high]).tolist(),
             "series": [base64.b64encode(each.tobytes()).decode() for each in packed],
             "captions": [self.caption(node) for node in range(len(self.names))],
+            "names": list(self.nodes),
+            "centres": self.canvas.centres if self.canvas else [],
+            "neighbours": self.canvas.neighbours if self.canvas else [],
+            "layers": [
+                {"palette": each.palette, "shades": each.shades, "texts": each.texts}
+                for each in (self.maps(self.layers + self.hops) if self.canvas else [])
+            ],
+            "horizons": self._horizon_labels(),
+            "forecasts": [self.forecast_of(node) for node in range(len(self.names))],
         }
 
+    def _horizons(self) -> np.ndarray:
+        """All of them, unless that would swell the page."""
+        count = 0 if self.future is None else len(self.future)
+        most = max(_MOST_FORECASTS // len(self.names), 2)
+        return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+    def _horizon_labels(self) -> list[str]:
+        return [] if self.future is None else list(self.future.astype(str)[self._horizons()])
+
+    def forecast_of(self, node: int) -> list[list[str]]:
+        """The median and the interval's ends, by horizon."""
+        return (
+            [] if self.ahead is None else [list(map(number, each)) for each in self.ahead[:, self._horizons(), node].T]
+        )
+
     def caption(self, node: int) -> str:
-        seen = self.history.iloc[:, node].dropna()
-        last = f"It was {number(seen.iloc[-1])} in {seen.index.astype(str)[-1]}." if len(seen) else "It has no data."
-        if self.ahead is None or self.future is None or np.isnan(self.ahead[0, -1, node]):
-            return last
-        median, lower, upper = map(number, self.ahead[:, -1, node])
-        return f"{last} Forecast for {self.future.astype(str)[-1]}: {median} ({lower} to {upper})."
+        seen, name = self.history.iloc[:, node].dropna(), self.titles(self.names[node])
+        return (
+            f"{name} was at {number(seen.iloc[-1])} in {seen.index.astype(str)[-1]}."
+            if len(seen)
+            else f"{name} has no data."
+        )
 
     def plot(self) -> "Figure":
         """The node in focus, for a reader without scripts."""
-        figure, (axis,) = plots.grid([self.names[self.focus]], f"The data, with medians and {self.level:.0%} intervals")
+        figure, (axis,) = plots.grid(
+            [self.titles(self.names[self.focus])], f"The data, with medians and {self.level:.0%} intervals"
+        )
         table = pd.DataFrame(self._bands()[..., self.focus].T, columns=["median", "lower", "upper"])
         table = table.assign(time=self._times())
         plots.band(axis, table[: len(self.history)], "median")
@@ -158,40 +174,38 @@ class Atlas:
 
     def add_forecast(self, forecast: Forecast, shown: np.ndarray) -> None:
         self.ahead, self.future = by_node.forecast_bands(forecast, self.level)[..., shown], forecast.times
-        when = forecast.times.astype(str)[-1]
-        medians = self.ahead[0, -1]
-        is_whole = not np.nan_to_num(medians % 1).any()  # small counts would then all look alike
-        values = forecast.values[:, -1, shown].mean(axis=0) if is_whole else medians
-        caption = f"Each node's {'mean' if is_whole else 'median'}."
-        self.layers.append(_layer(f"The forecast for {when}", caption, values))
-
-    def leaders(self, values: np.ndarray, names: pd.Index | None = None) -> str:
-        known = np.nan_to_num(values, nan=-np.inf)
-        if np.ptp(known) <= 1e-6 * np.abs(known).max() < np.inf:
-            return "It is the same for every node."
-        highest = (self.names if names is None else names)[np.argsort(-known, kind="stable")[:_TOLD]]
-        return f"Highest: {', '.join(highest)}."
+        kept, labels = self._horizons(), self._horizon_labels()
+        values, centre = self.ahead[0, kept], "median"
+        # The medians of small counts would all look alike. But explosive paths spoil the means.
+        are_small = not np.nan_to_num(values % 1).any() and np.median(np.nan_to_num(values)) < _SMALL_COUNT
+        is_tame = np.nanmax(forecast.values) <= _TAME * max(forecast.history.max(axis=None), 1)
+        if are_small and is_tame and not forecast.warnings:
+            values, centre = forecast.values.mean(axis=0)[kept][:, shown], "mean"
+        self.layers.append(Layer("The forecast", f"Each node's {centre}. Units: {self.unit}.", values, times=labels))
+        if exposure := by_node.exposure_of(forecast):
+            name, sizes = exposure
+            rates = values / sizes[kept][:, shown]
+            per = 10 ** max(int(np.ceil(-np.log10(np.nanmean(rates) or 1))), 0)
+            caption = f"Each node's {centre}, per {f'{per:,}' if per > 1 else 'unit'} of {name}."
+            self.layers.insert(-1, Layer("The forecast as a rate", caption, per * rates, times=labels))
+        if len(kept) < len(forecast.times):
+            self.notes.append(f"The maps and a node's table show {len(kept)} of the {len(forecast.times):,} horizons.")
 
 
 def _blank(
-    history: pd.DataFrame,
-    places: Places | None,
-    edges: sparse.csr_array,
-    meaning: str,
-    level: float,
-    focus: int,
-    variables: Variables,
+    panel: Panel, history: pd.DataFrame, scale: str, edges: sparse.csr_array, meaning: str, level: float, focus: int
 ) -> tuple[Atlas, np.ndarray]:
-    """With the data alone; and the series that it shows. `meaning` says what the `edges` are."""
-    size = history.shape[1] // variables.count
-    canvas = canvas_of(places, edges[:size, :size], focus % size)
+    """With the `history` alone; and the series that it shows. `meaning` says what the `edges` are."""
+    variables, size = panel._variables, len(panel._sites)
+    canvas = canvas_of(panel.places, edges[:size, :size], focus % size)
     nodes = np.arange(min(size, _MOST_LISTED)) if canvas is None else canvas.nodes
     shown = variables.positions(nodes, history.shape[1])
     rows = min(_MOST_VALUES // len(shown), _MOST_STEPS)
-    atlas = Atlas(history.columns[shown], canvas, meaning, level, history.iloc[-rows:, shown], variables=variables)
+    wording = unit_of(panel, scale), panel._titles, variables
+    atlas = Atlas(history.columns[shown], canvas, meaning, level, history.iloc[-rows:, shown], *wording)
     atlas.focus = int((shown == focus).argmax())
     if len(nodes) < size:
-        which = "the first" if canvas is None else f"those nearest to {history.columns[focus]} that can be drawn"
+        which = "the first" if canvas is None else f"those nearest to {panel._titled[focus]} that can be drawn"
         atlas.notes.append(f"This shows {len(nodes):,} of the {size:,} nodes: {which}.")
     if rows < len(history):
         atlas.notes.append(f"A node's chart, and how well it fits, are of the last {counted(rows, 'time step')}.")
@@ -203,19 +217,18 @@ def _add_flows(atlas: Atlas, flows: tuple[np.ndarray, np.ndarray], hops: np.ndar
         f"{'in the same variable ' * bool(atlas.variables)}along edges, summed over {by_node.STEPS_FOLLOWED} time steps"
     )
     captions = {
-        "Who gives": f"What a unit shock to a node does to all nodes {summed}.",
-        "Who receives": f"What unit shocks to all nodes do to a node {summed}.",
+        "Total effect of a shock here": f"What a unit shock to a node does to all nodes {summed}.",
+        "Total effect here of shocks everywhere": f"What unit shocks to all nodes do to a node {summed}.",
     }
     for (title, caption), values in zip(captions.items(), flows, strict=True):
-        scale = (0.0, 0.0) if values.min() < 0 else None
-        atlas.layers.append(_layer(title, f"{caption} {atlas.leaders(values)}", values, scale))
+        atlas.layers.append(Layer(title, caption, values, (0.0, 0.0) if values.min() < 0 else None, names_highest=True))
     for hop, values in enumerate(hops, 1):
         if values.any():
             least = 0.0 if atlas.variables else float(np.abs(values).max())
-            atlas.hops.append(_layer(f"After {counted(hop, 'hop')}", "", values, (0.0, least)))
+            atlas.hops.append(Layer(f"After {counted(hop, 'hop')}", "", values, (0.0, least)))
     atlas.notes.append(
-        "Shocks are on the modelled scale, under the final mean dynamics. They show prediction, not proof of "
-        "cause; 'spillover impulse' and 'spillover analyze' give intervals."
+        "Shocks are on the modelled scale, under the final mean dynamics. 'spillover impulse' and 'spillover analyze' "
+        "give intervals."
     )
 
 
@@ -228,9 +241,12 @@ def _add_predictions(atlas: Atlas, fit: Fit, shown: np.ndarray) -> None:
         atlas.fitted = bands[..., shown]
         caption = "The size of the one-step errors, where 1 is what the model expects; above that it is too sure."
         title = "Where the model fits badly"
-        atlas.layers.append(_layer(title, f"{caption} {atlas.leaders(misfit[shown])}", misfit[shown], (1.0, 0.5)))
+        atlas.layers.append(Layer(title, caption, misfit[shown], (1.0, 0.5), names_highest=True))
         forecast = by_node.short_forecast(fit)
         atlas.add_forecast(forecast, shown)
+        atlas.notes.append(
+            f"This forecast is rough, from {len(forecast.values)} paths; 'spillover forecast' takes more."
+        )
         atlas.notes += [f"Of the forecast: {each}" for each in forecast.warnings]
     except InputError as error:
         atlas.notes.append(f"No forecast is shown. {error}")
@@ -244,9 +260,9 @@ def _add_rates(atlas: Atlas, fit: Fit, rates: np.ndarray) -> None:
         usual = np.nanmean(rates, axis=0)
     change = rates[-1] - usual
     atlas.layers += [
-        _layer(f"The smoothed {noun} in {last}", f"{meaning} {atlas.leaders(rates[-1])}", rates[-1]),
-        _layer(f"The usual {noun}", f"The same, averaged over time. {atlas.leaders(usual)}", usual),
-        _layer(f"Above or below the usual in {last}", f"Their difference. {atlas.leaders(change)}", change, (0.0, 0.0)),
+        Layer(f"The smoothed {noun} in {last}", meaning, rates[-1], names_highest=True),
+        Layer(f"The usual {noun}", "The same, averaged over time.", usual, names_highest=True),
+        Layer(f"Above or below the usual in {last}", "Their difference.", change, (0.0, 0.0), names_highest=True),
     ]
 
 
@@ -260,7 +276,7 @@ def of_fit(fit: Fit, level: float) -> Atlas:
         flows = None if operator is None else by_node.flows(operator, fit.panel._variables)
         is_linked = flows is not None and np.isfinite(flows).all() and np.abs(flows).max() > 1e-9
     focus = int(np.abs(flows[0] if flows and is_linked else edges.sum(axis=0)).argmax())
-    atlas, shown = _blank(fit.panel.to_frame(), fit.panel.places, edges, meaning, level, focus, fit.panel._variables)
+    atlas, shown = _blank(fit.panel, fit.panel.to_frame(), "transformed", edges, meaning, level, focus)
     atlas.notes += refusal
     if isinstance(fit._posterior, HasRates):
         _add_rates(atlas, fit, fit._posterior.rates(level)["mean"].to_numpy()[:, shown])
@@ -278,40 +294,42 @@ def of_effects(study: Counterfactual, level: float) -> Atlas:
     table = study.summary(scale=scale, level=level)
     focus, edges = panel.nodes.get_loc(table.index[0]), sparse.csr_array(study._posterior.exposure.edges.T)
     history = panel.to_frame(scale=scale)
-    atlas, _ = _blank(history, panel.places, edges, "the network's edges", level, focus, panel._variables)
+    atlas, _ = _blank(panel, history, scale, edges, "the network's edges", level, focus)
     paths = study.paths(scale=scale, level=level).pivot(index="time", columns="node")
     atlas.fitted = np.array([paths[each].reindex_like(atlas.history) for each in ("median", "lower", "upper")])
     atlas.fitted_meaning = "the counterfactual of a treated or exposed node"
     table, step = table.reindex(atlas.names), panel.calendar.noun(panel.times)
     caption = "During the treatment. Controls are grey, since their effect is taken to be zero."
     averages = (table["mean"] / table["rows"].where(table["rows"] > 0)).to_numpy()
-    atlas.layers.append(_layer(f"The average effect per {step}", caption, averages, (0.0, 0.0)))
+    atlas.layers.append(Layer(f"The average effect per {step}", caption, averages, (0.0, 0.0)))
     if table["relative"].notna().any():
         title = "The effect as a percentage of the counterfactual"
-        atlas.layers.append(_layer(title, caption, 100 * table["relative"].to_numpy(), (0.0, 0.0)))
+        atlas.layers.append(Layer(title, caption, 100 * table["relative"].to_numpy(), (0.0, 0.0)))
     return atlas
 
 
 def _add_differences(atlas: Atlas, forecast: Forecast, given: np.ndarray, shown: np.ndarray) -> None:
     """Given values are left blank, since they would take up the whole scale."""
     differences = np.where(np.isnan(given), forecast.values.mean(axis=0) - forecast.free.values.mean(axis=0), np.nan)
-    first, last = forecast.times.astype(str)[[0, -1]]
-    spans = {f"in {last}": differences[-1]}
-    if len(differences) > 1:
-        spans = {f"on average from {first} to {last}": differences.mean(axis=0), f"in {first}": differences[0]} | spans
+    has_both_signs = (differences > 0).any() and (differences < 0).any()  # or else half of the colours would be unused
+    scale, times = (0.0, 0.0) if has_both_signs else None, atlas._horizon_labels()
     caption = "The mean under the scenario, less the free forecast's. Nodes whose values were given are blank."
-    for span, values in spans.items():
-        has_both_signs = (values > 0).any() and (values < 0).any()  # or else half of the colours would be unused
-        scale = (0.0, 0.0) if has_both_signs else None
-        atlas.layers.append(_layer(f"The scenario's difference {span}", caption, values[shown], scale))
+    layers = [Layer("The scenario's difference", caption, differences[atlas._horizons()][:, shown], scale, times)]
+    if len(differences) > 1:
+        first, last = forecast.times.astype(str)[[0, -1]]
+        title = f"The scenario's difference on average from {first} to {last}"
+        layers.insert(0, Layer(title, caption, differences.mean(axis=0)[shown], scale))
+    atlas.layers[:0] = layers
 
 
-def of_forecast(forecast: Forecast, fit: Fit | None, level: float) -> Atlas:
-    size = forecast.history.shape[1]
-    edges, meaning = by_node.edges_of(fit) if fit else (sparse.csr_array((size, size)), "")
-    focus = int(abs(edges).sum(axis=0).argmax())
-    atlas, shown = _blank(forecast.history, forecast._places, edges, meaning, level, focus, forecast._variables)
+def of_forecast(forecast: Forecast, level: float) -> Atlas:
+    edges, meaning = by_node.edges_of(forecast._fit)
+    focus, recent = (
+        int(abs(edges).sum(axis=0).argmax()),
+        forecast.history.iloc[-max(_RECENT, 4 * len(forecast.times)) :],
+    )
+    atlas, shown = _blank(forecast._fit.panel, recent, forecast.scale, edges, meaning, level, focus)
+    atlas.add_forecast(forecast, shown)
     if forecast._scenario:
         _add_differences(atlas, forecast, forecast._scenario.given, shown)
-    atlas.add_forecast(forecast, shown)
     return atlas

@@ -111,3 +111,12 @@ def short_forecast(fit: Fit) -> Forecast:
 def forecast_bands(forecast: Forecast, level: float) -> np.ndarray:
     """(3, time, node), as in `OneStep`."""
     return np.sort(forecast.values, axis=0)[quantile_ranks(len(forecast.values), level)]
+
+
+def exposure_of(forecast: Forecast) -> tuple[str, np.ndarray] | None:
+    """The name and the (time, node) values of a count model's offset."""
+    name = getattr(forecast._fit.model, "offset", None)
+    if name is None or not forecast._fit._posterior.family.is_count:
+        return None
+    sizes = forecast._anchor.panel.covariates[name].at(forecast.times)
+    return (name, np.broadcast_to(sizes, forecast.values.shape[1:])) if (sizes > 0).all() else None

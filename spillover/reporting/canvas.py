@@ -23,6 +23,8 @@ class Canvas(NamedTuple):
     weaker_edges: int  # which are not drawn
     height: int
     has_outlines: bool
+    centres: list[list[int]]
+    neighbours: list[list[int]]  # by the lines that are drawn
 
 
 def _within_reach(edges: sparse.csr_array, focus: int) -> np.ndarray:
@@ -42,12 +44,16 @@ def _dot(centre: np.ndarray, radius: int) -> str:
     return f"M{x - radius},{y}a{radius},{radius} 0 1 0 {2 * radius},0a{radius},{radius} 0 1 0 {-2 * radius},0z"
 
 
-def _lines(edges: sparse.csr_array, centres: np.ndarray) -> tuple[str, int]:
+def _lines(edges: sparse.csr_array, centres: np.ndarray) -> tuple[str, int, list[list[int]]]:
     """The strongest, each drawn once for both directions."""
     links = sparse.triu(abs(edges) + abs(edges).T, 1).tocoo()
     kept = np.argsort(-links.data, kind="stable")[: min(_MOST_EDGES, 6 * len(centres))]
     ends = np.hstack([centres[links.row[kept]], centres[links.col[kept]]]).round().astype(int)
-    return "".join("M{},{}L{},{}".format(*each) for each in ends.tolist()), links.nnz - len(kept)
+    neighbours: list[list[int]] = [[] for _ in centres]
+    for first, second in zip(links.row[kept].tolist(), links.col[kept].tolist(), strict=True):
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    return "".join("M{},{}L{},{}".format(*each) for each in ends.tolist()), links.nnz - len(kept), neighbours
 
 
 def canvas_of(places: Places | None, edges: sparse.csr_array, focus: int) -> Canvas | None:
@@ -76,4 +82,6 @@ def canvas_of(places: Places | None, edges: sparse.csr_array, focus: int) -> Can
         "".join(_outline(on_page(ring)) for ring in own) or _dot(centre, radius)
         for own, centre in zip(rings, on_page(centres), strict=True)
     ]
-    return Canvas(nodes, shapes, *_lines(edges[nodes][:, nodes], on_page(centres)), height, has_outlines)
+    lines, weaker, neighbours = _lines(edges[nodes][:, nodes], on_page(centres))
+    places_on_page = on_page(centres).round().astype(int).tolist()
+    return Canvas(nodes, shapes, lines, weaker, height, has_outlines, places_on_page, neighbours)

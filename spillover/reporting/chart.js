@@ -7,11 +7,12 @@ const NO_VALUE = 255;
 const HEIGHT = 250;
 const EDGE = { left: 62, right: 10, top: 10, bottom: 26 };
 
-function add(tag, attributes, text) {
+function add(tag, attributes, text, parent = chart) {
   const element = document.createElementNS(chart.namespaceURI, tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   if (text !== undefined) element.textContent = text;
-  chart.append(element);
+  parent.append(element);
+  return element;
 }
 
 // The stretches of time steps, from `start` to `end`, that have a value.
@@ -31,8 +32,7 @@ function ticks(low, high) {
   return [0, 1, 2, 3, 4].map((k) => (Math.ceil(low / step) + k) * step).filter((each) => each <= high);
 }
 
-function draw() {
-  const node = Number(picker.value);
+function drawChart(node) {
   const rows = data.times.length;
   const width = chart.clientWidth;
   const bytes = Uint8Array.from(atob(data.series[node]), (letter) => letter.charCodeAt(0));
@@ -61,19 +61,15 @@ function draw() {
   }
   for (const row of runs(seen, 0, rows).flat()) add("circle", { cx: x(row), cy: y(seen[row]), r: step > 4 ? 2.2 : 1.3 });
   document.getElementById("caption").textContent = data.captions[node];
-  for (const mark of document.querySelectorAll(".picked")) mark.setAttribute("href", `#n${node % data.nodes}`);
 }
 
-document.getElementById("explorer").hidden = false;
-picker.addEventListener("change", draw);
-window.addEventListener("resize", draw);
-for (const map of document.querySelectorAll(".map")) {
-  map.addEventListener("click", (event) => {
-    const shape = event.target.getAttribute("href");
-    if (!shape) return;
-    picker.value = Number(shape.slice(2)) + Number(map.dataset.first ?? 0);
-    draw();
-    chart.scrollIntoView({ block: "nearest" });
+function fillTable(node) {
+  const table = document.getElementById("ahead");
+  if (!table) return;
+  table.hidden = false;
+  table.tBodies[0].replaceChildren();
+  data.horizons.forEach((time, horizon) => {
+    const row = table.tBodies[0].insertRow();
+    for (const text of [time, ...data.forecasts[node][horizon]]) row.insertCell().textContent = text;
   });
 }
-draw();

@@ -16,9 +16,13 @@ from spillover.data.panel import Panel
 from spillover.inference import screening
 from spillover.inference.wording.base import number
 from spillover.models.counterfactual.synthetic_control import SyntheticControl
-from spillover.reporting import atlas
-from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
+from spillover.reporting import atlas, trust
+from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, as_text, unit_of
 
+_PASSED = "No check of the design failed. The findings say how large a spillover the checks could have seen."
+_IF_UNAFFECTED = (
+    "It is the intervention's effect only if the controls were unaffected, and nothing else befell the treated."
+)
 _FALSE_ALARMS = 3  # all the rehearsals; they overlap, so fewer can be chance
 _MOST_BACKDATED = 100_000  # observations, past which the leads' second analysis would be a long wait
 
@@ -72,32 +76,48 @@ def _with_event_study(digest: Digest, study: Counterfactual, level: float) -> Di
     own = study._model.scale
     table = events.table(study, study._leads(count, own) if leads else None, own, level)
     first_figure, *others = digest.figures.items()
-    figure = "Event study", lambda: plots.event_study(events.table(study, leads, scale, level), _step(study), level)
+    figure = Plot(
+        lambda: plots.event_study(events.table(study, leads, scale, level), _step(study), level),
+        "event_study",
+        unit_of(study.fit.panel, scale),
+    )
     files = digest.files | {"event_study": table.reset_index()}
-    return replace(digest, figures=dict([first_figure, figure, *others]), files=files)
+    return replace(digest, figures=dict([first_figure, ("Event study", figure), *others]), files=files)
 
 
 def _figures(
     study: Counterfactual, files: dict[str, pd.DataFrame], record: ControlRecord | None, level: float
 ) -> Figures:
     scale = study._own_scale()
-    clearest = study._clearest(scale)
-    figures: Figures = {"Observed against counterfactual": lambda: study._figure(None, scale, level, record)}
+    clearest, unit = study._clearest(scale), unit_of(study.fit.panel, scale)
+    figures: Figures = {
+        "Observed against counterfactual": Plot(
+            partial(study._figure, None, scale, level, record), "counterfactual", unit
+        )
+    }
     if len(study.exposed) or study._has_ended:
-        figures["Effects by ring" if len(study.exposed) else "During and after"] = lambda: plots.by_ring(
-            _by_period(study, scale, level), _step(study), level
+        figures["Effects by ring" if len(study.exposed) else "During and after"] = Plot(
+            lambda: plots.by_ring(_by_period(study, scale, level), _step(study), level), "by_exposure", unit
         )
     if len(files["control_weights"]):
-        figures["Donor weights"] = lambda: plots.donors(files["control_weights"], clearest, level)
-    figures["The effect without the noise"] = lambda: plots.by_node(
-        files["mean_difference"], clearest, "The outcome-adaptive model's mean less the counterfactual model's"
+        figures["Donor weights"] = Plot(
+            partial(plots.donors, files["control_weights"], clearest, level), "control_weights"
+        )
+    caption = "The outcome-adaptive model's mean less the counterfactual model's"
+    figures["The effect without the noise"] = Plot(
+        partial(plots.by_node, files["mean_difference"], clearest, caption),
+        "mean_difference",
+        unit_of(study.fit.panel, study._model.scale),
     )
-    figures["Did the relationships change?"] = lambda: plots.monitors(
-        {"baseline": study.monitor(against="baseline"), "counterfactual model": study.monitor(against="counterfactual")}
+    rivals = {"baseline": "baseline", "counterfactual model": "counterfactual"}
+    figures["Did the relationships change?"] = Plot(
+        lambda: plots.monitors({title: study.monitor(against=rival) for title, rival in rivals.items()}), "monitor"
     )
     if study._posterior.has_coefficient_paths:
-        figures["Coefficients under both models"] = lambda: plots.both_models(
-            study.coefficients(level=level), clearest[0]
+        figures["Coefficients under both models"] = Plot(
+            lambda: plots.both_models(study.coefficients(level=level), clearest[0]),
+            "counterfactual_coefficients",
+            "coefficient",
         )
     return figures
 
@@ -119,19 +139,25 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         "Smallest effective share of the counterfactual's samples": f"{study.effective_share:.0%}",
         "Controls that departed from their forecasts": f"{suspects.sum()} of {len(suspects)}",
     }
-    method = digest.subtitle.replace(study.fit.model.describe(), study._posterior.title)
+    method = digest.method.replace(study.fit.model.describe(), study._posterior.title)
     exposed = f", {len(study.exposed):,} exposed" if len(study.exposed) else ""
     panel = study.fit.panel
     digest = replace(
         digest,
         atlas=partial(atlas.of_effects, study, level) if panel.networks or panel.places else None,
-        subtitle=f"{len(study.treated):,} treated series{exposed} and {counted(len(study.controls), 'control')}; "
-        f"the files have effects on the {scale} scale. {method}",
+        subtitle=f"{len(study.treated):,} treated series{exposed} and {counted(len(study.controls), 'control')}. "
+        f"{digest.subtitle}",
+        method=f"{method} The files have effects on the {scale} scale.",
+        n_answers=1 + bool(len(study.exposed)),
+        caveats=[_IF_UNAFFECTED],
         findings=findings,
         figures=_figures(study, files, record, level),
-        table=as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"})),
-        caption=f"Effects summed over the time under treatment, on the {own_scale} scale, with {level:.0%} intervals; "
-        "'relative' is a fraction of the counterfactual.",
+        table=Table(
+            as_text(summary.drop(columns="rows").rename(columns={"probability_positive": "P(>0)"}), panel._titles),
+            f"Effects summed over the time under treatment, on the {own_scale} scale, with {level:.0%} intervals; "
+            "'relative' is a fraction of the counterfactual.",
+            "cumulative_effects",
+        ),
         warnings=warnings,
         notes=notes,
         facts=digest.facts
@@ -152,8 +178,7 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         assumptions=study.assumptions,
     )
     digest = _with_event_study(digest, study, level)
-    passed = "No check of the design failed. The findings say how large a spillover the checks could have seen."
-    return replace(digest, verdict=UNRELIABLE if digest.warnings else passed)
+    return replace(digest, trust=trust.of_warnings(digest.warnings, _PASSED))
 
 
 def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
@@ -170,6 +195,7 @@ def with_placebos(digest: Digest, placebos: pd.DataFrame) -> Digest:
         digest,
         findings=[*digest.findings, sentence],
         warnings=warnings,
+        trust=trust.of_warnings(warnings, _PASSED),
         files=digest.files | {"placebos": placebos},
     )
 
@@ -198,9 +224,13 @@ def of_power(table: pd.DataFrame, panel: Panel, rows: int, hops: int, level: flo
         subtitle=f"An experiment of {counted(rows, 'time step')}, rehearsed at the panel's end.",
         findings=findings,
         figures={},
-        table=as_text(table),
-        caption="In the original units; 'relative' is a fraction of the counterfactual.",
-        verdict="A rehearsal learns from less data than the real analysis will, so this errs on the large side.",
+        n_answers=len(findings),
+        table=Table(as_text(table), "In the original units; 'relative' is a fraction of the counterfactual.", "power"),
+        trust=trust.of_warnings(
+            warnings,
+            "A rehearsal learns from less data than the real analysis will, so this errs on the large side.",
+            Standing.UNTESTED,
+        ),
         warnings=warnings,
         screening=panel.screen(),
         notes=[],

@@ -1,11 +1,18 @@
-"""A result put into words and small tables once, for the terminal, the JSON summary and the report."""
+"""A result put into words and small tables once, for the terminal, the JSON summary and the report.
+
+Both show it in one order: the answer, how far to trust it, the other findings, the numbers, and last the method.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from spillover.data.panel import Panel
+from spillover.data.titles import Titles
 from spillover.inference.wording.base import number
 
 if TYPE_CHECKING:
@@ -13,31 +20,84 @@ if TYPE_CHECKING:
 
     from spillover.reporting.atlas import Atlas
 
-type Figures = dict[str, Callable[[], Figure]]  # by heading; drawn only for a report
+_SMALL = 100  # whole numbers that are never below this may be rounded amounts, and are not called counts
 
-UNRELIABLE = "Do not rely on this fit as it stands: see the warnings."
+
+class Plot(NamedTuple):
+    draw: Callable[[], "Figure"]  # called only for a report
+    file: str  # the name of the table that holds its numbers
+    unit: str = ""  # of its vertical axes
+
+
+type Figures = dict[str, Plot]  # by heading
+
+
+class Table(NamedTuple):
+    cells: pd.DataFrame  # of text
+    caption: str
+    file: str = ""
+
+
+class Standing(StrEnum):
+    SOUND = "sound"
+    UNTESTED = "untested"
+    QUALIFIED = "qualified"
+    UNRELIABLE = "unreliable"
+
+
+class Trust(NamedTuple):
+    standing: Standing
+    sentence: str
+    failures: tuple[str, ...] = ()  # of checks, each remedy once, the gravest first
 
 
 @dataclass(frozen=True)
 class Digest:
     title: str
     subtitle: str
-    findings: list[str]
+    findings: list[str]  # the answer first
+    trust: Trust
+    warnings: list[str]  # the gravest first
+    table: Table
     figures: Figures
-    table: pd.DataFrame  # of text
-    caption: str
-    verdict: str
-    warnings: list[str]
     notes: list[str]
     facts: dict[str, Any]
     files: dict[str, pd.DataFrame]
-    checks: dict[str, str] = field(default_factory=dict)
+    n_answers: int = 1  # of the findings
+    caveats: list[str] = field(default_factory=list)  # shown with the trust, and then not among the findings
     assumptions: list[str] = field(default_factory=list)
-    is_sound: bool | None = True  # apart from the warnings; None if that was not checked
-    failures: list[str] = field(default_factory=list)  # of checks, each with its remedy
+    method: str = ""
+    parameters: Table | None = None
+    checks: dict[str, str] = field(default_factory=dict)
     screening: pd.DataFrame | None = None  # the panel's table of problems, if the result has one panel
+    titles: Titles = field(default_factory=Titles)
     atlas: "Callable[[], Atlas] | None" = None  # made only for a report
 
+    @property
+    def answers(self) -> list[str]:
+        return self.findings[: self.n_answers]
 
-def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    return table.dropna(axis=1, how="all").map(number).reset_index().astype(str)
+    @property
+    def further_findings(self) -> list[str]:
+        return [each for each in self.findings[self.n_answers :] if each not in self.caveats + self.warnings]
+
+
+def as_text(table: pd.DataFrame, titles: Titles | None = None) -> pd.DataFrame:
+    cells = table.dropna(axis=1, how="all").map(number).reset_index().astype(str)
+    return cells.assign(node=cells["node"].map(titles)) if titles and "node" in cells else cells
+
+
+def unit_of(panel: Panel, scale: str = "transformed") -> str:
+    """What the values are on this scale, in words."""
+    if panel.variables:
+        return "each variable's own scale"
+    are_counts = panel._screening.parts[0].are_counts and np.nanmin(panel.original) < _SMALL
+    name = panel._titles.of_values or ("count" if are_counts else "value")
+    step, kind = panel.calendar.noun(panel.times), "none" if scale == "original" else panel.transform.kind
+    words = {
+        "none": f"count per {step}" if name == "count" else panel._titles.of_values or "the data's own units",
+        "log": f"log of the {name}",
+        "diff": f"change in the {name} per {step}",
+        "log-diff": f"growth per {step} (0.01 is 1%)",
+    }
+    return words[kind] + ", in sds" * (scale == "modelled" and panel.transform.centre is not None)

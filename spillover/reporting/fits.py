@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,27 +11,28 @@ from spillover.analysis import plots as analysis_plots
 from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.analysis.networks.learned import LearnedNetwork
 from spillover.analysis.networks.structure import Structure
-from spillover.data.errors import InputError, counted, listing
+from spillover.data.errors import counted, listing
 from spillover.data.places.layout import MOST_DRAWN
 from spillover.data.variables import by_variable
-from spillover.inference.checking.checks import check
+from spillover.inference.checking.checks import Checks
 from spillover.inference.display import plots
 from spillover.inference.results.fit import Fit
 from spillover.inference.sampling.diagnostics import LEAST_ESS
+from spillover.inference.verdict import sentences as verdicts
+from spillover.inference.wording.base import chance
 from spillover.models.core.learned import LearnsNetwork
 from spillover.models.core.posterior import HasComponents, HasParents
 from spillover.models.counterfactual.posterior import InterventionPosterior
-from spillover.reporting import atlas
+from spillover.reporting import atlas, trust
 from spillover.reporting.counterfactuals import with_effects
-from spillover.reporting.digest import UNRELIABLE, Digest, Figures, as_text
+from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, as_text, unit_of
+from spillover.reporting.trust import MOST_CHECKED, Answer
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_MOST_CHECKED = 500_000  # observations, past which the checks would take longer than the fit
 _HEADINGS = {"probability_moves": "P(moves)", "rate_ratio": "rate ratio"}
 _UNSHOWN = ["rate_ratio_lower", "rate_ratio_upper"]  # a terminal has no room for them
+_LISTED_LINKS = 10  # links.csv has the rest
 _MOST_DENSE = 500  # series, for tables of every pair
+_ONLY_PREDICTIVE = "A link means that the series move together or predict each other. It is no proof of cause."
 
 
 def _extent(fit: Fit) -> str:
@@ -51,36 +51,38 @@ def _engine(fit: Fit) -> str:
     return {"nuts": "NUTS", "filter": "filter"}.get(fit.method, f"the {fit.method} filter")
 
 
-def _checks(fit: Fit) -> tuple[str, dict[str, str]]:
-    """A one-line verdict on the inference, and the figures behind it."""
-    checks, verdict = {}, "The filter ran."
+def _diagnostics(fit: Fit) -> tuple[str, dict[str, str]]:
+    """A line on the inference, and the figures behind it."""
+    checks, line = {}, ""
     if fit.evidence:
         checks["Log evidence"] = f"{fit.evidence.value:.2f} ± {fit.evidence.se:.2f}: {fit.evidence.method}"
         if fit.evidence.withheld:
             checks["Log evidence"] += f". It gives no Bayes factor: {fit.evidence.withheld}"
         else:
-            verdict += f" Log evidence {fit.evidence.value:.2f}."
+            line = f" Log evidence {fit.evidence.value:.2f}."
     if found := fit.diagnostics:
         checks["Largest R-hat"] = f"{found.max_rhat:.3f} (should be below {found.rhat_limit:.4g})"
         checks["Fewest effective draws"] = f"{found.min_ess:,.0f} (should be at least {LEAST_ESS})"
         checks["Draws at the largest tree depth"] = f"{found.saturated} (should be 0)"
         checks["Divergences"] = f"{found.divergences} (should be 0)"
-        verdict = f"Converged: R-hat {found.max_rhat:.3f}, {found.min_ess:,.0f} effective draws, no divergences."
+        line = f" Converged: R-hat {found.max_rhat:.3f}, {found.min_ess:,.0f} effective draws, no divergences."
         if found.weight_share < 1:
             checks["Draws left effective by updates"] = f"{found.weight_share:.0%}"
-            verdict += " No refit is due yet."
+            line += " No refit is due yet."
+        line *= not fit.warnings
     if fit.evidence and fit.evidence.charge:
         checks["Complexity penalty in the log evidence (approximate)"] = f"{fit.evidence.charge:,.1f}"
     checks |= fit._posterior.diagnostics() | {"Inference time": f"{fit.seconds:.2f} s", "Seed": str(fit.seed)}
-    return UNRELIABLE if fit.warnings else verdict, checks
+    return line, checks
 
 
 def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, checked: bool = True) -> Digest:
     digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
     if isinstance(fit._posterior, InterventionPosterior):
         return with_effects(digest, Counterfactual(fit), level, checked)
-    digest = replace(digest, atlas=partial(atlas.of_fit, fit, level))
-    digest = _with_checks(digest, fit) if checked else _unchecked(digest, "'spillover check' runs them.")
+    digest = _with_checks(replace(digest, atlas=partial(atlas.of_fit, fit, level)), fit, trust.checks_of(fit, checked))
+    if fit._is_judged:
+        digest = _with_verdict(digest, fit, level)
     if isinstance(fit._posterior, HasComponents) and fit._posterior.family.is_count:
         digest = _with_components(digest, fit, level)
     if isinstance(fit._posterior, LearnsNetwork):
@@ -90,36 +92,49 @@ def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, ch
     return digest
 
 
-def _unchecked(digest: Digest, reason: str) -> Digest:
-    return replace(digest, verdict=f"{digest.verdict} The model's checks were not run: {reason}", is_sound=None)
-
-
-def _with_checks(digest: Digest, fit: Fit) -> Digest:
-    if fit.panel.values.size > _MOST_CHECKED:
-        return _unchecked(digest, "the panel is large. 'spillover check' runs them.")
-    try:
-        checks = check(fit)
-    except InputError as error:
-        return _unchecked(digest, str(error))
+def _with_checks(digest: Digest, fit: Fit, checks: Checks | str) -> Digest:
+    digest = replace(digest, trust=trust.of_result(trust.answer_of(fit), checks, digest.warnings))
+    if isinstance(checks, str):
+        return digest
     table = checks.summary()
-    # The warnings stand on the page already.
-    failed = table[~table["passed"]].drop("convergence", errors="ignore")
-    failures = list(failed["finding"] + " " + failed["remedy"])
-    notes = checks.notes[1:] if failures else []
+    outcomes = {
+        f"Check of {name}": f"Passed. {row['finding']}" if row["passed"] else "FAILED: see above."
+        for name, row in table.iterrows()
+    }
     return replace(
         digest,
-        verdict=f"{digest.verdict} {checks.findings()[0]}",
-        is_sound=checks.passed,
-        failures=failures,
-        notes=digest.notes + notes,
-        figures=digest.figures | {"One-step residuals": checks.plot},
-        checks=digest.checks | {f"Check of {name}": _outcome(row) for name, row in table.iterrows()},
+        figures=digest.figures | {"One-step residuals": Plot(checks.plot, "residuals")},
+        files=digest.files | {"residuals": plots.residuals_by_time(checks.pit)},
+        checks=digest.checks | outcomes,
         facts=digest.facts | {"checks_passed": checks.passed, "failed_checks": list(table.index[~table["passed"]])},
     )
 
 
-def _outcome(row: pd.Series) -> str:
-    return f"{'Passed' if row['passed'] else 'FAILED'}. {row['finding']}"
+def _with_verdict(digest: Digest, fit: Fit, level: float) -> Digest:
+    """The verdict's table leads. Where it is of this very fit, the fit's uncorrected rows would only contradict it."""
+    judged = fit.verdict(level=level)
+    files = {"verdict": judged.reset_index(), "robustness": fit.robustness(level=level).reset_index()}
+    digest = replace(digest, files=digest.files | files, facts=digest.facts | {"verdict": judged.to_dict("index")})
+    if trust.answer_of(fit) not in (Answer.VERDICT, Answer.OTHER_VERDICT):
+        return digest
+    cells = judged[["mean", "lower", "upper"]].map("{:.2g}".format)
+    cells = cells.assign(spillover=judged["spillover"], transmission=judged["transmission"])
+    cells["P(changed)"] = judged["changed"].map(chance, na_action="ignore").fillna("")
+    caption = f"The adjusted spillover, averaged over time, with its {level:.0%} interval."
+    own = digest.table.cells
+    if fit._is_its_own_verdict:
+        own = own[~own["parameter"].isin(judged.index)]
+    is_fragile = ((judged["spillover"] != "unclear") & ~judged["robust"]).any()
+    if is_fragile and digest.trust.standing is not Standing.UNRELIABLE:
+        sentence = "Do not publish the sign: it depends on the specification."
+        digest = replace(digest, trust=digest.trust._replace(standing=Standing.QUALIFIED, sentence=sentence))
+    return replace(
+        digest,
+        n_answers=max(int((judged["spillover"] != "unclear").sum()), 1),
+        caveats=verdicts.reservations(fit._verdict, level),
+        table=Table(cells.reset_index(), caption, "verdict"),
+        parameters=digest.table._replace(cells=own),
+    )
 
 
 def _on_shares(components: pd.DataFrame, variable: str, level: float) -> str:
@@ -135,7 +150,7 @@ def _on_shares(components: pd.DataFrame, variable: str, level: float) -> str:
 
 
 def _with_components(digest: Digest, fit: Fit, level: float) -> Digest:
-    if fit.panel.values.size > _MOST_CHECKED or fit._posterior.has_extra_term:
+    if fit.panel.values.size > MOST_CHECKED or fit._posterior.has_extra_term:
         return digest
     total = fit.components(level=level)
     files = {f"components_by_{by}": fit.components(by, level=level).reset_index() for by in ("node", "time")}
@@ -145,7 +160,8 @@ def _with_components(digest: Digest, fit: Fit, level: float) -> Digest:
     return replace(
         digest,
         findings=[*digest.findings, *findings] if is_exact else digest.findings,
-        figures=digest.figures | {"Endemic and epidemic components": fit.plot_components},
+        figures=digest.figures
+        | {"Endemic and epidemic components": Plot(fit.plot_components, "components_by_time", unit_of(fit.panel))},
         notes=digest.notes + total.attrs["notes"],
         files=digest.files | {"components": total.reset_index()} | files,
     )
@@ -156,24 +172,33 @@ def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest
     files |= {"influence": network.influence(every=every), "learned_edges": network.edges()}
     files |= {"discoveries": network._discoveries(), "edge_changes": network.changes(), "links": network.links()}
     files["frobenius_norm"] = network.frobenius_norm().rename_axis("time").reset_index()
+    last = files["influence"][-len(network.fit.panel.nodes) :]
     figures: Figures = {
-        "The network over time": network.plot,
-        "Communities": lambda: analysis_plots.communities(files["communities"]),
-        **({"Overall strength": lambda: analysis_plots.rho(network.rho())} if "rho" in digest.files else {}),
-        "Edges over time": network.plot_edges,
-        "Influence at the last time step": lambda: analysis_plots.influence(
-            files["influence"][-len(network.fit.panel.nodes) :]
+        "The network over time": Plot(network.plot, "weights"),
+        "Communities": Plot(partial(analysis_plots.communities, files["communities"]), "communities"),
+        **(
+            {"Overall strength": Plot(lambda: analysis_plots.rho(network.rho()), "rho")}
+            if "rho" in digest.files
+            else {}
         ),
+        "Edges over time": Plot(network.plot_edges, "weights", "weight"),
+        "Each node's summed weights, at the last time step": Plot(partial(analysis_plots.influence, last), "influence"),
     }
     notes, findings, panel = list(digest.notes), list(digest.findings), network.fit.panel
     if "known" in files["links"]:
         findings.insert(1, network._overlap().finding(len(files["links"]), files["links"]["known"].sum()))
         if panel.places or len(panel.nodes) <= MOST_DRAWN:
-            figures = {"The learned network beside the known one": network.plot_map} | figures
+            figures = {"The learned network beside the known one": Plot(network.plot_map, "links")} | figures
     if (files["learned_edges"]["weight"] <= 0).all():
         notes.append("No positive edge is selected, so the communities are mere noise.")
     facts = digest.facts | {"every": every}
     figures, files = figures | digest.figures, digest.files | files
+    digest = replace(digest, n_answers=1 + ("known" in files["links"]), caveats=[_ONLY_PREDICTIVE])
+    if len(likeliest := files["links"].head(_LISTED_LINKS)):
+        cells = (
+            likeliest[["source", "target"]].map(panel._titles).assign(probability=likeliest["probability"].map(chance))
+        )
+        digest = replace(digest, table=Table(cells, "The likeliest links.", "links"), parameters=digest.table)
     return replace(digest, findings=findings, figures=figures, facts=facts, files=files, notes=notes)
 
 
@@ -184,9 +209,9 @@ def _with_structure(digest: Digest, structure: Structure, level: float) -> Diges
     if not sets:
         return digest
     count = structure.factor_count()
-    figures: Figures = {"Who moves with whom, at the last time step": structure.plot}
+    figures: Figures = {"Who moves with whom, at the last time step": Plot(structure.plot, "parents")}
     if len(factors):
-        figures["Factors"] = lambda: analysis_plots.factors(factors, level)
+        figures["Factors"] = Plot(partial(analysis_plots.factors, factors, level), "factors")
     return replace(
         digest,
         findings=[
@@ -228,36 +253,40 @@ def _by_factor(covariance: pd.DataFrame, other: str) -> pd.DataFrame:
 
 def _figures(fit: Fit, tables: dict[str, pd.DataFrame], level: float, filtered: bool) -> Figures:
     """One for each table that has a picture."""
-    given = "the data up to each time" if filtered else "all the data"
-    pictures: dict[str, tuple[str, Callable]] = {
-        "coefficients": (f"Coefficients over time, given {given}", partial(plots.paths, level=level)),
+    given, unit = "the data up to each time" if filtered else "all the data", unit_of(fit.panel)
+    pictures: dict[str, tuple[str, Callable, str]] = {
+        "coefficients": (f"Coefficients over time, given {given}", partial(plots.paths, level=level), "coefficient"),
         "rates": (
             f"Expected values without the noise, given {given}",
-            lambda table: plots.spread(table.pivot(index="time", columns="node", values="mean")),
+            lambda table: plots.spread(plots.over_nodes(table.pivot(index="time", columns="node", values="mean"))),
+            f"{unit}, per unit of any exposure",
         ),
-        "breaks": (f"Breaks, given {given}", plots.breaks),
-        "pool": ("The pool's weights", plots.pool),
+        "breaks": (f"Breaks, given {given}", plots.breaks, "probability"),
+        "pool": ("The pool's weights", plots.pool, "weight"),
         "edge_coefficients": (
             "The edges' coefficients",
             lambda table: plots.paths(table.rename(columns={"edge_term": "coefficient"}), level),
+            "log odds",
         ),
     }
     figures: Figures = {
-        heading: partial(draw, tables[name]) for name, (heading, draw) in pictures.items() if name in tables
+        heading: Plot(partial(draw, tables[name]), name, own_unit)
+        for name, (heading, draw, own_unit) in pictures.items()
+        if name in tables
     }
-    for name, block in fit.panel._variables.named_blocks(len(fit.panel.nodes)).items():
-        figures[f"The data: {name}" if name else "The data"] = partial(_spread_of, fit, block)
+    for name, rows in by_variable(tables["data_summary"]).items():
+        figures[f"The data: {name}" if name else "The data"] = Plot(partial(plots.spread, rows), "data_summary", unit)
     return figures
-
-
-def _spread_of(fit: Fit, series: slice) -> "Figure":
-    return plots.spread(fit.panel.to_frame().iloc[:, series])
 
 
 def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
     summary = fit.summary(level=level)
     files = fit.tables(level=level, filtered=filtered)
-    verdict, checks = _checks(fit)
+    line, checks = _diagnostics(fit)
+    frame, variables = fit.panel.to_frame(), fit.panel._variables
+    files["data_summary"] = variables.joined(
+        [plots.over_nodes(frame.iloc[:, block]) for block in variables.blocks(frame.shape[1])]
+    )
     if getattr(fit.model, "totals", None):
         files["missing"] = fit.missing(level=level)
     facts = {
@@ -281,23 +310,22 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         "filtered": filtered,
         "parameters": summary.to_dict("index"),
     }
-    if fit._is_judged:
-        judged = fit.verdict(level=level)
-        files["verdict"] = judged.reset_index()
-        files["robustness"] = fit.robustness(level=level).reset_index()
-        facts["verdict"] = judged.to_dict("index")
+    cells = as_text(summary.drop(columns=_UNSHOWN, errors="ignore").rename(columns=_HEADINGS))
+    caption = f"The parameters in {facts['last_time']}, the last time step, with {level:.0%} intervals."
+    warnings = trust.ranked_warnings(fit)
     return Digest(
         title=name,
-        subtitle=f"{fit.model.describe()}, by {_engine(fit)}. {_extent(fit)}.",
+        subtitle=f"{_extent(fit)}.",
         findings=fit.findings(level=level),
+        trust=trust.of_warnings(warnings, "", Standing.UNTESTED),
+        warnings=warnings,
+        table=Table(cells, caption),
         figures=_figures(fit, files, level, filtered),
-        table=as_text(summary.drop(columns=_UNSHOWN, errors="ignore").rename(columns=_HEADINGS)),
-        caption=f"Values at the last time step, with {level:.0%} intervals.",
-        verdict=verdict,
-        warnings=fit.warnings,
+        method=f"The model: {fit.model.describe()}, by {_engine(fit)}.{line}",
         screening=fit.panel.screen(),
         notes=list(fit.notes),
         facts=facts,
         files=files,
         checks=checks,
+        titles=fit.panel._titles,
     )

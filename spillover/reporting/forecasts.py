@@ -5,20 +5,19 @@ from dataclasses import replace
 from functools import partial
 from warnings import catch_warnings
 
-import numpy as np
 import pandas as pd
 
 from spillover.data.alignment.sums import Aggregates
 from spillover.data.errors import StatisticalWarning, counted, listing
 from spillover.inference.forecasting import Forecast
-from spillover.inference.results.fit import Fit
 from spillover.inference.scenarios import CONDITIONING, UNUSUAL
 from spillover.inference.wording.base import number
-from spillover.reporting import atlas
-from spillover.reporting.digest import Digest, as_text
-from spillover.reporting.headlines import ESTIMATES, headline
+from spillover.reporting import atlas, trust
+from spillover.reporting.digest import Digest, Plot, Table, as_text, unit_of
+from spillover.reporting.headlines import ESTIMATES, averaged, headline
 
 _SOME = "Some nodes, large to small"
+_AS_BEFORE = "The intervals assume that the series go on behaving as they have."
 _LISTED = 10  # series in a scenario's table
 _LEAST_WIDTH = 1e-12  # of an interval, which is zero for a count that is nearly always zero
 
@@ -26,10 +25,8 @@ _LEAST_WIDTH = 1e-12  # of an interval, which is zero for a count that is nearly
 def _average(forecast: Forecast, level: float) -> pd.DataFrame:
     """The mean over the nodes that have a forecast, by variable and time."""
     variables, tables = forecast._variables, []
-    for block in variables.split(forecast.values):
-        is_forecast = ~np.isnan(block).all(axis=(0, 1))
-        mean = block[..., is_forecast | ~is_forecast.any()].mean(axis=2, keepdims=True)
-        table = replace(forecast, values=mean, history=forecast.history.iloc[:, :1]).summary(level=level)
+    for block in variables.blocks(forecast.values.shape[2]):
+        table = averaged(forecast, block).summary(level=level)
         tables.append(table[["time", *ESTIMATES]].assign(time=forecast.times.astype(str)))
     return variables.joined(tables)
 
@@ -51,12 +48,12 @@ def _files(parts: list[Forecast], level: float, levels: Sequence[float] | None) 
 
 def of_forecast(
     forecast: Forecast,
-    fit: Fit | None,
     name: str,
     level: float,
     levels: Sequence[float] | None = None,
     sums: Aggregates | None = None,
     notes: Sequence[str] = (),
+    checked: bool = True,
 ) -> Digest:
     """With the quantiles at any `levels`, and the `sums` that were asked for."""
     count, horizon, nodes = forecast.values.shape
@@ -64,20 +61,22 @@ def of_forecast(
     if sums and (new := sums.apart_from(forecast.history.columns)).members:
         parts.append(forecast._summed(new, []))
     told = headline(forecast, sums, level)
-    scale = "" if forecast._anchor.panel.transform.is_identity else f", on the {forecast.scale} scale"
+    fit, panel = forecast._fit, forecast._anchor.panel
+    scale = "" if panel.transform.is_identity else f" on the {forecast.scale} scale"
+    unit, span = unit_of(panel, forecast.scale), counted(horizon, panel.calendar.noun(panel.times))
     of_quantiles = forecast._cautions_on_quantiles if levels is not None else []
-    warnings = forecast.warnings + of_quantiles + (fit.warnings if fit else [])
+    warnings = list(dict.fromkeys(forecast.warnings + trust.ranked_warnings(fit) + of_quantiles))
     digest = Digest(
         title=f"{name}: forecast",
-        subtitle=f"{counted(horizon, 'step')} ahead for {counted(nodes // forecast._variables.count, 'node')}{scale}, "
-        f"from {count:,} simulated paths.",
-        findings=[*forecast.warnings[:1], *told.findings],
-        figures=told.figures | {_SOME: lambda: forecast.plot(level=level)},
-        table=told.table,
-        caption=f"{told.caption} forecast.csv has every node.",
-        verdict="Treat this forecast with care: see the warnings."
-        if warnings
-        else "The simulated paths give no cause for a warning.",
+        subtitle=f"{span} ahead for {counted(nodes // forecast._variables.count, 'node')}. Units: {unit}.",
+        findings=told.findings,
+        n_answers=told.n_answers,
+        figures=told.figures | {_SOME: Plot(partial(forecast.plot, level=level), "forecast", unit)},
+        table=Table(told.table, told.caption, "forecast_totals" if told.totals else "forecast"),
+        trust=trust.of_result(trust.Answer.FORECAST, trust.checks_of(fit, checked), warnings),
+        caveats=[_AS_BEFORE],
+        method=f"{count:,} paths{scale}, simulated from this model: {fit.model.describe()}.",
+        titles=panel._titles,
         warnings=warnings,
         screening=forecast._screening,
         notes=list(dict.fromkeys([*parts[-1].notes, *notes, *told.notes])),
@@ -91,8 +90,8 @@ def of_forecast(
             "average": _average(forecast, level).to_dict("records"),
             "totals": told.totals,
         },
-        files=_files(parts, level, levels),
-        atlas=partial(atlas.of_forecast, forecast, fit, level),
+        files=_files(parts, level, levels) | ({"forecast_totals": pd.DataFrame(told.totals)} if told.totals else {}),
+        atlas=partial(atlas.of_forecast, forecast, level),
     )
     return _with_scenario(digest, forecast, name, level) if forecast._scenario else digest
 
@@ -117,21 +116,21 @@ def with_hub(digest: Digest, table: pd.DataFrame, name: str) -> Digest:
 def _with_scenario(digest: Digest, forecast: Forecast, name: str, level: float) -> Digest:
     """Led by what the scenario changes."""
     assert forecast._scenario
-    table, horizon = forecast.scenario(level=level), len(forecast.times)
-    nodes = forecast.history.columns
+    table = forecast.scenario(level=level)
     given = table[table["given"]]
     # A node's row is that of the horizon at which it moves most.
     free = table[~table["given"]].dropna(subset="difference")
     moves = (free["difference"] / (free["free_upper"] - free["free_lower"]).clip(lower=_LEAST_WIDTH)).abs()
     rows = free.loc[moves.sort_values(ascending=False, kind="stable").index].drop_duplicates("node").head(_LISTED)
-    findings = [forecast._scenario.unusualness] if forecast.scenario_p >= UNUSUAL else forecast.warnings[:1]
+    findings = [forecast._scenario.unusualness] * (forecast.scenario_p >= UNUSUAL)
     if len(given) and len(rows):
         first = rows.iloc[0]
         when = forecast.times.astype(str)[first["horizon"] - 1]
         findings.insert(
             0,
-            f"Given {counted(len(given), 'value')} of {listing(given['node'].unique(), 3)}, the forecast that moves "
-            f"most is that of {first['node']} in {when}: {number(first['mean'])}, "
+            f"Given {counted(len(given), 'value')} of {listing(list(map(digest.titles, given['node'].unique())), 3)}, "
+            f"the forecast that moves "
+            f"most is that of {digest.titles(first['node'])} in {when}: {number(first['mean'])}, "
             f"against {number(first['free_mean'])} without the scenario. That is {number(first['difference'])} "
             f"({level:.0%} interval {number(first['difference_lower'])} to {number(first['difference_upper'])}).",
         )
@@ -141,11 +140,16 @@ def _with_scenario(digest: Digest, forecast: Forecast, name: str, level: float) 
     return replace(
         digest,
         title=f"{name}: scenario",
-        findings=[*findings, *(each for each in digest.findings if each not in forecast.warnings), CONDITIONING],
-        figures={"The series that move most": digest.figures[_SOME], **totals},
-        table=as_text(shown.set_axis(["scenario", "free", "difference", "lower", "upper"], axis=1)),
-        caption=f"The means that the scenario moves most for their uncertainty, with the {level:.0%} interval of the "
-        f"outcome less the free forecast. scenario.csv has all {len(nodes):,} series at all {horizon} horizons.",
+        findings=[*findings, *digest.findings, CONDITIONING],
+        n_answers=1,
+        caveats=[CONDITIONING],
+        figures={"The series that move most": digest.figures[_SOME]._replace(file="scenario"), **totals},
+        table=Table(
+            as_text(shown.set_axis(["scenario", "free", "difference", "lower", "upper"], axis=1), digest.titles),
+            f"The means that the scenario moves most for their uncertainty, with the {level:.0%} interval of the "
+            "outcome less the free forecast.",
+            "scenario",
+        ),
         notes=[each for each in digest.notes if each != CONDITIONING],
         facts=digest.facts | {"given": len(given), "scenario_p": forecast.scenario_p},
         files=digest.files | {"scenario": table},

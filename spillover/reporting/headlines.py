@@ -10,7 +10,7 @@ from spillover.data.alignment.sums import TOTAL, Aggregates, adds_up, grouped, s
 from spillover.data.errors import counted
 from spillover.inference.forecasting import Forecast
 from spillover.inference.wording.base import number
-from spillover.reporting.digest import Figures, as_text
+from spillover.reporting.digest import Figures, Plot, as_text, unit_of
 
 ESTIMATES = ["mean", "median", "lower", "upper"]
 _MOVERS = 3  # series in the table at each end, of those that rise and those that fall most
@@ -18,6 +18,7 @@ _MOVERS = 3  # series in the table at each end, of those that rise and those tha
 
 class Headline(NamedTuple):
     findings: list[str]
+    n_answers: int
     table: pd.DataFrame  # of text
     caption: str
     figures: Figures
@@ -35,20 +36,31 @@ def _estimate(row: pd.Series, level: float) -> str:
     return f"{number(row['median'])} in {row['time']} ({interval})"
 
 
-def _against(history: pd.Series) -> str:
-    seen = history.dropna()
-    return f", against {number(seen.iloc[-1])} in {seen.index[-1:].astype(str)[0]}." if len(seen) else "."
+def _first_and_last(rows: pd.DataFrame, history: pd.Series, level: float) -> str:
+    """From one series' rows."""
+    seen, ends = history.dropna(), rows.iloc[[0, -1]].drop_duplicates("time")
+    against = f", against {number(seen.iloc[-1])} in {seen.index[-1:].astype(str)[0]}" if len(seen) else ""
+    return f"is forecast at {' and '.join(_estimate(row, level) for _, row in ends.iterrows())}{against}."
 
 
 def _of_total(summed: Forecast, name: str, subject: str, reported: float, level: float) -> list[str]:
-    def last(forecast: Forecast) -> str:
-        return _estimate(_rows(forecast, level).query("node == @name", local_dict={"name": name}).iloc[-1], level)
+    def own(forecast: Forecast) -> pd.DataFrame:
+        return _rows(forecast, level).loc[lambda rows: rows["node"] == name]
 
-    findings = [f"{subject} is forecast at {last(summed)}{_against(summed.history[name])}"]
+    findings = [f"{subject} {_first_and_last(own(summed), summed.history[name], level)}"]
     if summed.nowcast:
         so_far = "" if np.isnan(reported) else f", of which {number(reported)} is reported so far"
-        findings.append(f"It is nowcast at {last(summed.nowcast)}{so_far}.")
+        findings.append(f"It is nowcast at {_estimate(own(summed.nowcast).iloc[-1], level)}{so_far}.")
     return findings
+
+
+def averaged(forecast: Forecast, series: slice) -> Forecast:
+    """The mean over those of these series that have a forecast."""
+    block = forecast.values[..., series]
+    is_forecast = ~np.isnan(block).all(axis=(0, 1))
+    kept = is_forecast | ~is_forecast.any()
+    history = forecast.history.iloc[:, series].iloc[:, kept].mean(axis=1, skipna=False).to_frame("mean")
+    return replace(forecast, values=block[..., kept].mean(axis=2, keepdims=True), history=history)
 
 
 def _of_movers(forecast: Forecast, subject: str, level: float) -> tuple[list[str], pd.DataFrame]:
@@ -69,7 +81,8 @@ def _of_movers(forecast: Forecast, subject: str, level: float) -> tuple[list[str
     for word, sign, row in (("rise", 1, rows.iloc[0]), ("fall", -1, rows.iloc[-1])):
         if sign * row["move"] > 0:
             findings.append(
-                f"The clearest {word} is in {row['node']}, from {number(row['latest'])} to {_estimate(row, level)}."
+                f"The clearest {word} is in {forecast._anchor.panel._titles(row['node'])}, "
+                f"from {number(row['latest'])} to {_estimate(row, level)}."
             )
     return findings, rows if len(rows) <= 2 * _MOVERS else pd.concat([rows[:_MOVERS], rows[-_MOVERS:]])
 
@@ -80,6 +93,7 @@ def headline(forecast: Forecast, asked: Aggregates | None, level: float) -> Head
     is_asked = bool(asked and asked.members)
     additive = [forecast._is_of_nodes and (is_asked or adds_up(each)) for each in panel._screening.parts]
     findings, tables, captions, figures, totals = [], [], [], dict[str, Any](), []
+    further: list[str] = []
     if any(additive):
         whole = grouped(None, total_of(panel), panel.nodes, list(sums_in(panel)), panel.excluded, variables, [])
         sums = Aggregates(
@@ -103,14 +117,25 @@ def headline(forecast: Forecast, asked: Aggregates | None, level: float) -> Head
         tables.append(rows.iloc[np.argsort(sums.names.get_indexer(rows["node"]), kind="stable")])
         totals = rows.to_dict("records")
         captions.append("Sums over the nodes" + ("." if forecast._anchor.is_original else ", on the original scale."))
-        figures["All nodes together"] = lambda: summed.plot(level=level)
+        figures["All nodes together"] = Plot(
+            lambda: summed.plot(level=level), "forecast_totals", unit_of(panel, "original")
+        )
     for (variable, block), adds in zip(variables.named_blocks(forecast.values.shape[2]).items(), additive, strict=True):
         if not adds:
             own = replace(forecast, values=forecast.values[..., block], history=forecast.history.iloc[:, block])
             sentences, rows = _of_movers(own, f" of {variable}" * bool(variable), level)
-            findings += sentences
+            mean = averaged(forecast, block)
+            of = f" of {variable}" * bool(variable)
+            subject = f"The series{of} do not seem to add up, so no total is given. Their mean"
+            findings += [
+                *sentences[:1],
+                f"{subject} {_first_and_last(_rows(mean, level), mean.history['mean'], level)}",
+            ]
+            further += sentences[1:]
             tables.append(rows)
     if not all(additive):
         captions.append("The series that move most for their uncertainty.")
     table = pd.concat(tables).set_index(["node", "time"]).filter(["latest"] * (not any(additive)) + ESTIMATES)
-    return Headline(findings, as_text(table), " ".join(captions), figures, notes, totals)
+    return Headline(
+        findings + further, len(findings), as_text(table, panel._titles), " ".join(captions), figures, notes, totals
+    )

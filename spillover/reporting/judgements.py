@@ -5,41 +5,41 @@ from dataclasses import replace
 
 import pandas as pd
 
-from spillover.data.errors import counted
+from spillover.data.errors import counted, listing
 from spillover.inference.backtesting import stress
 from spillover.inference.backtesting.result import Backtest
 from spillover.inference.checking.checks import Checks
 from spillover.inference.comparison import Comparison
-from spillover.inference.results.fit import Fit
+from spillover.inference.display import plots
 from spillover.inference.wording.base import number
-from spillover.reporting.digest import Digest, as_text
+from spillover.reporting import trust
+from spillover.reporting.digest import Digest, Plot, Table, as_text
 
-_CARE = "Treat this with care: see the warnings."
 
-
-def of_checks(checks: Checks, fit: Fit | None, name: str, respell: Callable[[str], str] = str) -> Digest:
+def of_checks(checks: Checks, name: str, respell: Callable[[str], str] = str) -> Digest:
     """`respell` rewrites the options that the remedies name."""
     table = checks.summary()
     table["remedy"] = table["remedy"].map(respell)
     shown = (
         table[["value", "p_value"]].map(number).assign(verdict=table["passed"].map({True: "passed", False: "FAILED"}))
     )
+    fit, warnings = checks._fit, trust.ranked_warnings(checks._fit)
+    failed = listing(table.index[~table["passed"]], len(table))
+    caption = "A check fails only if the departure is both significant and large enough to matter."
     return Digest(
         title=f"{name}: checks",
-        subtitle=f"{fit.model.describe() if fit else 'A fit'}, checked on {counted(len(checks.pit), 'time step')}.",
-        findings=checks.findings(),
-        figures={"One-step residuals": checks.plot},
-        table=shown.reset_index(),
-        caption="A check fails only if the departure is both significant and large enough to matter. checks.csv says "
-        "what each value measures.",
-        verdict="Nothing speaks against this model." if checks.passed else "The model misses something in these data.",
-        warnings=[],
-        screening=checks._screening,
+        subtitle=f"One-step predictions of {counted(len(checks.pit), 'time step')}.",
+        findings=[checks.findings()[0].removesuffix(".") + f": {failed}" * (not checks.passed) + "."],
+        trust=trust.of_result(trust.Answer.ESTIMATE, checks, warnings),
+        warnings=warnings,
+        table=Table(shown.reset_index(), caption, "checks"),
+        figures={"One-step residuals": Plot(checks.plot, "checks_residuals")},
+        method=f"The model: {fit.model.describe()}.",
+        screening=fit.panel.screen(),
         notes=checks.notes,
         facts={"name": name, "passed": checks.passed, "checks": table.to_dict("index")},
-        files={"checks": table.reset_index()},
-        checks=dict(table["finding"]),
-        is_sound=checks.passed,
+        files={"checks": table.reset_index(), "checks_residuals": plots.residuals_by_time(checks.pit)},
+        checks=dict(table["finding"][table["passed"]]),
     )
 
 
@@ -51,10 +51,17 @@ def of_comparison(comparison: Comparison) -> Digest:
         title="Comparison",
         subtitle=f"{counted(len(table), 'fit')} of the same {counted(len(comparison.running), 'time step')}.",
         findings=comparison.findings(),
-        figures={"The running evidence": comparison.plot},
-        table=shown.map("{:.2f}".format).rename(columns={"log_evidence_se": "se"}).reset_index(),
-        caption="Probabilities are from even prior odds. The ELPD and the stacking weights leave the future out.",
-        verdict=_CARE if comparison.warnings else "The estimates can be trusted to their standard errors.",
+        n_answers=2,
+        figures={
+            "The running evidence": Plot(comparison.plot, "running_evidence", "log evidence, less the best fit's")
+        },
+        table=Table(
+            shown.map("{:.2f}".format).rename(columns={"log_evidence_se": "se"}).reset_index(),
+            "Probabilities are from even prior odds. The ELPD and the stacking weights leave the future out.",
+            "comparison",
+        ),
+        trust=trust.of_warnings(comparison.warnings, "The estimates can be trusted to their standard errors."),
+        caveats=["This ranks the fits against each other. Even the best may fail its own checks."],
         warnings=comparison.warnings,
         screening=comparison._screening,
         notes=comparison.notes,
@@ -95,10 +102,14 @@ def of_backtest(result: Backtest, last: int) -> Digest:
         title="Backtest",
         subtitle=f"{counted(scores['model'].nunique(), 'model')} forecasting the last {counted(last, 'time step')}.",
         findings=result.findings(),
-        figures={"Scores": result.plot},
-        table=shown.assign(log_score=scores["log_score"].map("{:.4f}".format)),
-        caption=f"Means over nodes and origins; the coverage is that of {result.level:.0%} intervals.",
-        verdict=_CARE if result.warnings else "No forecast saw data after its origin.",
+        figures={"Scores": Plot(result.plot, "scores")},
+        table=Table(
+            shown.assign(log_score=scores["log_score"].map("{:.4f}".format)),
+            f"Means over nodes and origins; the coverage is that of {result.level:.0%} intervals.",
+            "scores",
+        ),
+        trust=trust.of_warnings(result.warnings, "No forecast saw data after its origin."),
+        caveats=["A higher log score is better, and a lower MAE, which is in the data's units after any transform."],
         warnings=result.warnings,
         screening=result._screening,
         notes=result.notes,
@@ -120,11 +131,13 @@ def with_stress(digest: Digest, result: Backtest) -> Digest:
         on=["model", "horizon"],
         suffixes=("", "_mae"),
     )
+    warnings = list(dict.fromkeys(digest.warnings + result.warnings))
     return replace(
         digest,
         findings=digest.findings + stress.findings(result),
-        figures=digest.figures | {"Is it really the network?": lambda: stress.plot(result)},
-        warnings=list(dict.fromkeys(digest.warnings + result.warnings)),
+        figures=digest.figures | {"Is it really the network?": Plot(lambda: stress.plot(result), "stress")},
+        warnings=warnings,
+        trust=trust.of_warnings(warnings, digest.trust.sentence),
         notes=list(dict.fromkeys(digest.notes + [each for each in result.notes if "joint" not in each])),
         files=digest.files
         | {"stress": gains.drop(columns=["reference", "score"]).rename(columns={"model": "network"})},

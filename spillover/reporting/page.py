@@ -30,9 +30,9 @@ def _digest(result: Any, name: str, level: float) -> Digest:
         case Counterfactual() | LearnedNetwork() | Structure():
             return _digest(result.fit, name, level)
         case Forecast():
-            return forecasts.of_forecast(result, None, name, level)
+            return forecasts.of_forecast(result, name, level)
         case Checks():
-            return judgements.of_checks(result, None, name)
+            return judgements.of_checks(result, name)
         case Comparison():
             return judgements.of_comparison(result)
         case Backtest():
@@ -40,7 +40,7 @@ def _digest(result: Any, name: str, level: float) -> Digest:
         case Spillovers():
             return analyses.of_spillovers(result, name, _HORIZON, None, None, None)
         case Impulse():
-            return analyses.of_impulse(result, None, name)
+            return analyses.of_impulse(result, name)
     raise InputError(
         f"There is no report of a {type(result).__name__}. Give a fit, a forecast, a counterfactual, checks, a "
         "comparison, a backtest, Spillovers or an impulse."
@@ -66,7 +66,8 @@ def report(result: Any, path: str | os.PathLike[str], *, level: float = 0.9) -> 
     """
     require_level(level)
     path = Path(path)
-    page = render(_digest(result, path.stem, level), "")
+    digest = _digest(result, path.stem, level)
+    page = render(digest, digest.atlas() if digest.atlas else None)
     with staged(path.parent) as scratch:
         (scratch / path.name).write_text(page, encoding="utf-8")
     return path

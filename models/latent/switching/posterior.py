@@ -113,13 +113,13 @@ class SwitchingPosterior(LearnedPosterior):
         return replace(found, notes=(*found.notes, "The network is taken as known, at its estimate."))
 
     def findings(self, level: float) -> list[Finding]:
-        selected = SelectedEdges.of(self.edge_weights, self.panel.nodes, "presence")
+        selected = SelectedEdges.of(self.edge_weights, self.panel._titled, "presence")
         if not selected.n_selected:
             return [selected]
         position = next(k for k, name in enumerate(self.labels["coefficient"]) if name.startswith("network_lag"))
         path = self.regression.smoothed_table(level)["mean"].to_numpy()[:, position]
         caution = [AlternatingSign()] if path.std() > abs(path.mean()) else []
-        rewiring = Rewiring.of_switches(self.edge_weights, self.panel.nodes, self.times)
+        rewiring = Rewiring.of_switches(self.edge_weights, self.panel._titled, self.times)
         return [selected, rewiring, *caution, *super().findings(level)]
 
     def to_arrays(self) -> xr.Dataset:

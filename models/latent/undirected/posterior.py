@@ -114,10 +114,10 @@ class UndirectedPosterior(ExtendedPosterior):
         return xr.concat([super().summary(level), own], "parameter")
 
     def findings(self, level: float) -> list[Finding]:
-        selected = SelectedEdges.of(self._edges, self.panel.nodes, "presence")
+        selected = SelectedEdges.of(self._edges, self.panel._titled, "presence")
         if not selected.n_selected:
             return [selected]
-        changes = [Rewiring.of_switches(self._edges, self.panel.nodes, self.times)] * (len(self.links.bounds) > 2)
+        changes = [Rewiring.of_switches(self._edges, self.panel._titled, self.times)] * (len(self.links.bounds) > 2)
         return [selected, *changes, *super().findings(level)]
 
     def diagnostics(self) -> dict[str, str]:

@@ -71,7 +71,7 @@ def _common_shock(values: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
     plain = weighted = _mean_of_others(values, is_seen, np.ones(values.shape[1]))
     for _ in range(_REWEIGHTINGS):
         sizes = np.linalg.norm(values * is_seen, axis=0) * np.linalg.norm(weighted * is_seen, axis=0)
-        correlations = np.vecdot(values * is_seen, weighted, axis=0) / np.where(sizes > 0, sizes, 1)
+        correlations = np.sum(values * is_seen * weighted, axis=0) / np.where(sizes > 0, sizes, 1)
         loadings = correlations.clip(_LEAST_LOADING, _MOST_LOADING)
         weighted = _mean_of_others(values, is_seen, loadings / (1 - loadings**2))
     before, after = (_correlation_left(values, is_seen, each) for each in (plain, weighted))

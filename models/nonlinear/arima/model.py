@@ -42,7 +42,7 @@ class NetworkARIMA(NonlinearModel):
 
     methods = ("filter",)
     posterior = ArimaPosterior
-    remedies = "For a network ARIMA, try another `order`, or `standardize`."
+    remedies = "Another `order` may help."
 
     order: Sequence[int] = (1, 0, 1)
     network_differences: int = 0

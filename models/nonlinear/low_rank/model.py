@@ -48,7 +48,7 @@ class LowRankVAR(NonlinearModel):
 
     methods = ("filter", "nuts")
     posterior = LowRankPosterior
-    remedies = "For a low-rank VAR, try `standardize`, `own_lag`, or another `rank` or `lags`."
+    remedies = "Another `rank` may help."
 
     rank: int = 2
     lags: int = 1

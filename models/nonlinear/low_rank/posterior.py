@@ -57,4 +57,4 @@ class LowRankPosterior(NonlinearPosterior):
         return EdgeWeights(source, target, mean, sd, ndtr(np.abs(mean) / sd), _THRESHOLD, is_of_sign=True)
 
     def findings(self, level: float) -> list[Finding]:
-        return [SelectedEdges.of(self.learned_network(), self.panel.nodes, "sign", self.times.astype(str)[-1])]
+        return [SelectedEdges.of(self.learned_network(), self.panel._titled, "sign", self.times.astype(str)[-1])]
