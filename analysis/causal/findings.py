@@ -84,7 +84,7 @@ def _of_rings(study: PooledEffects, wording: _Wording, scale: str, period: str) 
     for group, own in groups.items():
         if not len(names := study._nodes[own.any(axis=0)].map(study.fit.panel._titles)):
             continue
-        subject = str(names[0]) if len(names) == 1 else f"the {len(names):,} treated series"
+        subject = " and ".join(names) if len(names) <= 2 else f"the {len(names):,} treated series"
         if group > reach:
             subject = f"the {len(names):,} treated and exposed series together"
         elif group:

@@ -218,7 +218,7 @@ def _of_dependence(found: Residuals) -> Iterator[_Outcome]:
         yield _judged(
             "common_movement", common, 0,
             "Any two nodes' residuals have an excess correlation of {:.2f}.",
-            remedies.COMMON_SHOCK, remedies.EQUICORRELATION, remedies.VOLATILE_SHOCK, remedies.VARYING_NOISE,
+            remedies.COMMON_SHOCK, remedies.EQUICORRELATION, remedies.VARYING_NOISE,
         )  # fmt: skip
 
 
@@ -226,7 +226,7 @@ def _explosion(posterior: Propagates, rng: np.random.Generator) -> _Outcome:
     with np.errstate(all="ignore"):
         growth = posterior.growth(_GROWTH_DRAWS, rng)
     chance = float((growth > 1).mean())
-    finding = f"A shock is multiplied by {np.median(growth):.2f} each step, and grows with probability {chance:.2f}."
+    finding = f"Forecasts are explosive with probability {chance:.2f} (a factor of {np.median(growth):.2f} a step)."
     result = CheckResult("explosive", chance, chance < _LIKELY_EXPLOSIVE, np.nan, finding, "")
     return _Outcome(result, [remedies.DIFFERENCES, remedies.CONSTANT])
 

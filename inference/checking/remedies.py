@@ -36,7 +36,6 @@ CORRELATED_ERRORS = Remedy("Correlate the errors along the network", {"network_n
 COPULA = Remedy("Make neighbours' counts dependent", {"copula": "network"})
 COMMON_SHOCK = Remedy("Add a common shock", {"common_shock": True})
 EQUICORRELATION = Remedy("Correlate all the errors alike", {"noise": "equicorrelated"})
-VOLATILE_SHOCK = Remedy("Let the common shock's size vary", {"volatile_shock": True})
 CONSTANT = Remedy("Hold the coefficients constant", {"evolution": "static"})
 
 

@@ -149,7 +149,7 @@ class Output:
         for line in [
             *(f"Assumes: {each}" for each in digest.assumptions),
             *filter(None, [digest.method]),
-            *(f"Note: {note}" for note in digest.notes),
+            *(f"Note: {note}" for note in digest.further_notes),
         ]:
             console.print(line)
         console.print(f"Wrote {', '.join(written)} to {self.folder}")

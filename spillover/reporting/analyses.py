@@ -52,6 +52,7 @@ def of_impulse(found: Impulse, name: str, checked: bool = True) -> Digest:
         title=f"{name}: impulse response",
         subtitle=f"{found._shock}, followed for {span}. Units: {unit}.",
         findings=found.findings(),
+        n_answers=2,
         figures={"Where the shock goes": Plot(found.plot, "impulse", unit)},
         table=Table(
             as_text(total),
@@ -63,7 +64,7 @@ def of_impulse(found: Impulse, name: str, checked: bool = True) -> Digest:
         warnings=warnings,
         screening=fit.panel.screen(),
         titles=fit.panel._titles,
-        notes=[each for each in found.notes if each not in on_transmission],
+        notes=list(found.notes),
         facts={
             "name": name,
             "node": found.node,
@@ -196,7 +197,7 @@ def of_spillovers(
             "The model is probably explosive at the end, so long horizons mean little. See 'spillover check'."
         )
     return Digest(
-        title=f"{name}: spillovers",
+        title=f"{name}: connectedness",
         subtitle=(
             f"{counted(len(fit.panel._sites), 'node')}, at {counted(len(radius), 'time step')} of {len(fit.times):,}, "
             f"{counted(horizon, 'step')} ahead."
@@ -209,7 +210,7 @@ def of_spillovers(
         titles=fit.panel._titles,
         warnings=warnings,
         screening=fit.panel.screen(),
-        notes=source.notes + covariates.notes + notes,
+        notes=source.notes + covariates.notes + notes + fit._caveat_on_shocks(level),
         facts={
             "name": name,
             "horizon": horizon,

@@ -148,6 +148,7 @@ def with_effects(digest: Digest, study: Counterfactual, level: float, checked: b
         subtitle=f"{len(study.treated):,} treated series{exposed} and {counted(len(study.controls), 'control')}. "
         f"{digest.subtitle}",
         method=f"{method} The files have effects on the {scale} scale.",
+        title=f"{digest.title}: the effect of the intervention",
         n_answers=1 + bool(len(study.exposed)),
         caveats=[_IF_UNAFFECTED],
         findings=findings,

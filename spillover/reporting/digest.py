@@ -81,6 +81,10 @@ class Digest:
     def further_findings(self) -> list[str]:
         return [each for each in self.findings[self.n_answers :] if each not in self.caveats + self.warnings]
 
+    @property
+    def further_notes(self) -> list[str]:
+        return [each for each in self.notes if each not in self.caveats]
+
 
 def as_text(table: pd.DataFrame, titles: Titles | None = None) -> pd.DataFrame:
     cells = table.dropna(axis=1, how="all").map(number).reset_index().astype(str)

@@ -16,6 +16,7 @@ from spillover.data.places.layout import MOST_DRAWN
 from spillover.data.variables import by_variable
 from spillover.inference.checking.checks import Checks
 from spillover.inference.display import plots
+from spillover.inference.results import placebos
 from spillover.inference.results.fit import Fit
 from spillover.inference.sampling.diagnostics import LEAST_ESS
 from spillover.inference.verdict import sentences as verdicts
@@ -30,6 +31,7 @@ from spillover.reporting.trust import MOST_CHECKED, Answer
 
 _HEADINGS = {"probability_moves": "P(moves)", "rate_ratio": "rate ratio"}
 _UNSHOWN = ["rate_ratio_lower", "rate_ratio_upper"]  # a terminal has no room for them
+_LEADING = 3  # findings that make the answer, unless a verdict or a network does
 _LISTED_LINKS = 10  # links.csv has the rest
 _MOST_DENSE = 500  # series, for tables of every pair
 _ONLY_PREDICTIVE = "A link means that the series move together or predict each other. It is no proof of cause."
@@ -193,7 +195,8 @@ def _with_network(digest: Digest, network: LearnedNetwork, every: int) -> Digest
         notes.append("No positive edge is selected, so the communities are mere noise.")
     facts = digest.facts | {"every": every}
     figures, files = figures | digest.figures, digest.files | files
-    digest = replace(digest, n_answers=1 + ("known" in files["links"]), caveats=[_ONLY_PREDICTIVE])
+    of_placebos = placebos.messages_among(notes)
+    digest = replace(digest, n_answers=1 + ("known" in files["links"]), caveats=[*of_placebos, _ONLY_PREDICTIVE])
     if len(likeliest := files["links"].head(_LISTED_LINKS)):
         cells = (
             likeliest[["source", "target"]].map(panel._titles).assign(probability=likeliest["probability"].map(chance))
@@ -317,6 +320,7 @@ def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
         title=name,
         subtitle=f"{_extent(fit)}.",
         findings=fit.findings(level=level),
+        n_answers=_LEADING,
         trust=trust.of_warnings(warnings, "", Standing.UNTESTED),
         warnings=warnings,
         table=Table(cells, caption),

@@ -150,7 +150,6 @@ def _with_scenario(digest: Digest, forecast: Forecast, name: str, level: float) 
             "outcome less the free forecast.",
             "scenario",
         ),
-        notes=[each for each in digest.notes if each != CONDITIONING],
         facts=digest.facts | {"given": len(given), "scenario_p": forecast.scenario_p},
         files=digest.files | {"scenario": table},
     )

@@ -6,6 +6,7 @@ from spillover.data.errors import InputError, counted
 from spillover.inference.checking.checks import CheckResult, Checks, check, failures
 from spillover.inference.results.fit import Fit
 from spillover.models.auto.model import Auto
+from spillover.models.core.learned import LearnsNetwork
 from spillover.reporting.digest import Standing, Trust
 
 MOST_CHECKED = 500_000  # observations, past which the checks would take longer than the fit
@@ -20,6 +21,7 @@ class Answer(Enum):
     VERDICT = auto()  # of the fitted model itself
     OTHER_VERDICT = auto()  # of the adjusted model, which the fit is not
     ESTIMATE = auto()
+    LINKS = auto()
     FORECAST = auto()
     SHOCK = auto()
 
@@ -29,6 +31,8 @@ def answer_of(fit: Fit) -> Answer:
     adjustment = fit.model.adjustment(fit.panel)
     if fit._is_judged and adjustment and adjustment.is_comparable and not fit._verdict.obstacle:
         return Answer.VERDICT if fit._verdict.is_own else Answer.OTHER_VERDICT
+    if isinstance(fit._posterior, LearnsNetwork):
+        return Answer.LINKS
     return Answer.FORECAST if isinstance(fit.model, Auto) else Answer.ESTIMATE
 
 
@@ -80,7 +84,9 @@ def _meaning(answer: Answer, names: set[str]) -> str:
             else "The medians stand, but doubt the intervals"
         )
     if is_biased or (answer is Answer.SHOCK and "explosive" in names):
-        return "Treat the size with care, since it may be biased"
+        return "Treat the estimates with care, since they may be biased"
+    if answer is Answer.LINKS:
+        return "The links stand, since they were tested against placebos. Doubt the forecasts' intervals"
     if answer is Answer.VERDICT:
         return "The verdict stands, since it was tested against placebos. Doubt the forecasts' intervals"
     return "The estimates stand, but their intervals may be too narrow"

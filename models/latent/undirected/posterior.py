@@ -118,7 +118,7 @@ class UndirectedPosterior(ExtendedPosterior):
         if not selected.n_selected:
             return [selected]
         changes = [Rewiring.of_switches(self._edges, self.panel._titled, self.times)] * (len(self.links.bounds) > 2)
-        return [selected, *changes, *super().findings(level)]
+        return [selected, *changes]  # the regression's network coefficient is no estimate of spillover
 
     def diagnostics(self) -> dict[str, str]:
         figure, _ = disagreement(self.links.probability.mean(axis=1))
