@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 # What a figure shows at most, so that it stays legible.
 _MOST_LABELS = 40
+_MOST_ROWS = 60  # of a figure that has one for each node
 _LONGEST = 16  # characters of a label
 _MOST_FACTORS = 6
 _MOST_DONORS = 10
@@ -51,11 +52,11 @@ def communities(table: pd.DataFrame) -> "Figure":
 
     wide = table.pivot(index="node", columns="time", values="community").loc[table["node"].unique()]
     wide = wide.sort_values(wide.columns[-1], kind="stable")
-    figure, (axis,) = grid([""], "Each node's community over time")
-    figure.set_figheight(1.5 + min(0.18 * len(wide), 5))
+    figure, (axis,) = grid([""], "Each node's community over time: one colour a community")
+    figure.set_figheight(1.5 + 0.16 * len(wide) if len(wide) <= _MOST_ROWS else 6.5)
     colours = colormaps["tab20"]((2 * wide.to_numpy() - 2) % 19)
     axis.pcolormesh(time_axis(axis, wide.columns), np.arange(len(wide)), colours, shading="nearest", rasterized=True)
-    if len(wide) <= _MOST_LABELS:
+    if len(wide) <= _MOST_ROWS:
         axis.set_yticks(range(len(wide)), wide.index, parse_math=False)
     return figure
 
@@ -69,14 +70,14 @@ def rho(values: pd.Series) -> "Figure":
 
 def influence(table: pd.DataFrame, measure: str = "sums of weights") -> "Figure":
     """A ``node, given, received`` table, from the largest giver down."""
-    table = table.nlargest(_MOST_LABELS, "given")[::-1]
+    table = table.nlargest(_MOST_ROWS, "given")[::-1]
     figure, (axis,) = grid([""], f"The nodes that give most: {measure}")
     figure.set_figheight(1.5 + 0.18 * len(table))
     for column, color in (("given", ACCENT), ("received", CONTRAST)):
         axis.plot(table[column], range(len(table)), "o", color=color, markersize=4, label=column)
     axis.set_yticks(range(len(table)), table["node"], parse_math=False)
     axis.margins(x=0.05)
-    axis.legend(frameon=False, fontsize=9)
+    figure.legend(loc="outside upper left", ncols=2, frameon=False, fontsize=9)
     return figure
 
 
@@ -267,7 +268,9 @@ def both_models(table: pd.DataFrame, node: str) -> "Figure":
 
 
 def monitors(readings: dict[str, pd.DataFrame]) -> "Figure":
-    figure, (axis,) = grid([""], "The probability of the outcome-adaptive model, from even odds")
+    figure, (axis,) = grid(
+        [""], "The probability that the regressions changed, against each of two models in which they did not"
+    )
     for (name, table), color in zip(readings.items(), (ACCENT, CONTRAST), strict=True):
         axis.plot(
             time_axis(axis, table["time"]), table["probability"], marker=".", color=color, label=f"against the {name}"

@@ -21,13 +21,13 @@ from spillover.data.dialect import Layout, assuming
 from spillover.data.errors import InputError, counted, listing, require_choice, require_whole, with_near_matches
 from spillover.data.io import frames
 from spillover.data.io.layouts import Wide
+from spillover.data.io.titles import Titles
 from spillover.data.labels import as_names, positions_of
 from spillover.data.network import Network
 from spillover.data.places import Places
 from spillover.data.screened import ScreenedSeries
 from spillover.data.series import Omissions
 from spillover.data.time.calendar import Calendar
-from spillover.data.titles import Titles
 from spillover.data.transforms import Transform, transform_of
 from spillover.data.variables import Variables
 

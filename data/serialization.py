@@ -10,6 +10,7 @@ from scipy import sparse
 
 from spillover.data.covariates import Covariate
 from spillover.data.dialect import Layout
+from spillover.data.io.titles import Titles
 from spillover.data.labels import as_names
 from spillover.data.network import Network
 from spillover.data.panel import Panel
@@ -17,7 +18,6 @@ from spillover.data.places import Places
 from spillover.data.screening.problems import Problem
 from spillover.data.series import Omissions, Reports
 from spillover.data.time.calendar import Calendar
-from spillover.data.titles import Titles
 from spillover.data.transforms import transform_of
 
 

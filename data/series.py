@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from spillover.data.errors import InputError, counted, listing
+from spillover.data.io.titles import Titles
 from spillover.data.labels import ROUNDING
 from spillover.data.screening.screening import Screening
 from spillover.data.screening.stacked import StackedScreening
 from spillover.data.screening.summaries import Cells
 from spillover.data.time.calendar import Calendar
-from spillover.data.titles import Titles
 from spillover.data.transforms import Transform
 from spillover.data.variables import Variables
 

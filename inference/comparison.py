@@ -99,7 +99,8 @@ class Comparison(Shown):
         lead, se = -ranked["elpd_difference"].iloc[1], ranked["elpd_difference_se"].iloc[1]
         sentences.append(
             f"Predicting the last {counted(self._last, 'time step')} one at a time, {ranked.index[0]} leads "
-            f"{ranked.index[1]} by {lead:.1f} ± {se:.1f}{'' if lead > 2 * se else ', which may be chance'}. "
+            f"{ranked.index[1]} by {lead:.1f} ± {se:.1f} in log density"
+            f"{'' if lead > 2 * se else ', which may be chance'}. "
             f"Stacking gives it a weight of {ranked['weight'].iloc[0]:.2f}."
         )
         return sentences

@@ -147,4 +147,6 @@ def test_all_that_the_source_imports_is_declared():
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}
     outside = {name.partition(".")[0] for name in modules} - sys.stdlib_module_names - {"spillover"}
-    assert {name.lower().replace("_", "-") for name in outside} - set(declared()) == {"distributed"}  # dask's extra
+    assert {name.lower().replace("_", "-").replace("pil", "pillow") for name in outside} - set(declared()) == {
+        "distributed"
+    }  # dask's extra

@@ -84,7 +84,9 @@ def _of_rings(study: PooledEffects, wording: _Wording, scale: str, period: str) 
     for group, own in groups.items():
         if not len(names := study._nodes[own.any(axis=0)].map(study.fit.panel._titles)):
             continue
-        subject = " and ".join(names) if len(names) <= 2 else f"the {len(names):,} treated series"
+        subject = str(names[0]) if len(names) == 1 else f"the {len(names):,} treated series"
+        if len(names) == 2:
+            subject = f"{names[0]} and {names[1]}, taken together"
         if group > reach:
             subject = f"the {len(names):,} treated and exposed series together"
         elif group:
@@ -122,7 +124,7 @@ def of_effects(study: PooledEffects, scale: str, level: float, named: int) -> li
         largest = weights.head(_NAMED_DONORS).set_index("control")["share"].rename(index=panel._titles)
         heaviest, name = ", ".join(f"{donor} ({share:.0%})" for donor, share in largest.items()), table.index[0]
         sentences.append(
-            f"Of {panel._titles(name)}'s {counted(len(weights), 'donor')}, the largest weights: {heaviest}."
+            f"Of {panel._titles(name)}'s {counted(len(weights), 'donor')}, the largest shares: {heaviest}."
         )
     return sentences
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _SNAPSHOTS = 4  # matrices in a figure of two by two
 _PATHS = 8  # edges in a figure, so that each stays legible
+_NOTICEABLE = 0.05  # a change in an edge, relative to the strongest
 _LEARNERS = "SpatialWeights, LatentNetwork or LowRankVAR"
 
 
@@ -319,7 +320,9 @@ class LearnedNetwork(Shown):
         order = np.argsort(communities([self._matrix(-1)], self.fit.seed)[0], kind="stable")
         rows = np.unique(np.linspace(0, len(self.fit.times) - 1, _SNAPSHOTS).round().astype(int))
         frames = {self.fit.times.astype(str)[row]: self.matrix(self.fit.times[row]).iloc[order, order] for row in rows}
-        return plots.matrices(frames, "Mean weights: each column's influence on the rows")
+        return plots.matrices(
+            frames, "Mean weights: each column's influence on the rows, with the nodes ordered by community"
+        )
 
     def plot_edges(self) -> "Figure":
         """Draw the weights over time of the edges that are strongest, and of those that change most.
@@ -331,6 +334,7 @@ class LearnedNetwork(Shown):
         found, nodes = self._weights, self.fit.panel.nodes
         scores = np.abs(found.mean).mean(axis=0), np.ptp(found.mean, axis=0)
         ranks = [np.argsort(-score, kind="stable") for score in scores]
+        ranks[1] = np.where(scores[1][ranks[1]] > _NOTICEABLE * scores[0].max(), ranks[1], ranks[0])
         tables = {
             f"{nodes[found.source[edge]]} -> {nodes[found.target[edge]]}": pd.DataFrame(
                 {"time": self.fit.times, "mean": found.mean[:, edge], "sd": found.sd[:, edge]}

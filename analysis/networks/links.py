@@ -78,7 +78,11 @@ class Overlap(NamedTuple):
         if not self.known.nnz:
             del sides["Known"]
         titles = [f"{name}: {counted(links.nnz, 'link')}" for name, (links, _) in sides.items()]
-        caption = f"In blue, the {counted(self.shared.nnz, 'link')} that they share" if self.known.nnz else ""
+        caption = (
+            f"In blue, the {counted(self.shared.nnz, 'link')} that they share; in orange, those only learned"
+            if self.known.nnz
+            else ""
+        )
         figure, axes = grid(titles, caption, columns=len(sides))
         width, height = np.nanmax(centres, axis=0) - np.nanmin(centres, axis=0)
         figure.set_figheight(1 + float(np.clip(8 / len(sides) * height / (width or 1), 2, 6)))

@@ -21,8 +21,8 @@ import pandas as pd
 from spillover.analysis import plots
 from spillover.analysis.shocks.covariance import ResidualCorrelation, best_discount, moving
 from spillover.data.errors import InputError, listing
+from spillover.data.io.titles import Titles
 from spillover.data.panel import Panel
-from spillover.data.titles import Titles
 from spillover.data.variables import Variables
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.wording.base import number

@@ -313,8 +313,8 @@ class Backtest(Shown):
             )
             if kept is not None:
                 is_rival = (kept["horizon"] == horizon) & kept["included"] & (kept["model"] != best["model"])
-                rivals = "; ".join(kept["model"][is_rival])
-                sentence += f" It cannot be told from {rivals}." if rivals else " It is clearly the best."
+                rivals = ", or ".join(kept["model"][is_rival])
+                sentence += f" It is not clearly better than {rivals}." if rivals else " It is clearly the best."
             sentences.append(sentence)
         return sentences + of_sums + [self._cost_in_words(costs.iloc[0]) for costs in self._costs_of_carrying("mse")]
 

@@ -47,6 +47,9 @@ _LAGS = (1, 2, 3, 4)  # enough to see a quarterly season; more would weaken the 
 _DECILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # at which calibration is tested; neighbouring deciles would add little
 _GROWTH_DRAWS = 200  # gives the probability of explosion to within about 0.03
 _LIKELY_EXPLOSIVE = 0.25  # a probability at which a long forecast's interval is spoilt
+_SKEWED = 0.05  # the residuals' mean less their median
+_POISSON_LIKE = 1.5  # the variance of counts over their mean, at most
+_SELDOM_ZERO = 3  # the mean of a Poisson count, from which its zeros are rare
 _LARGE_SHIFT = 0.5  # posterior sds, by which doubling the priors' weight may move a result
 
 
@@ -102,7 +105,7 @@ class Checks(Shown):
         failed = [each for each in self._results if not each.passed]
         count = len(self._results)
         headline = f"{len(failed)} of {count} checks failed." if failed else f"All {count} checks passed."
-        return [headline, *failures(failed)]
+        return [headline, *(text for _, text in failures(failed))]
 
     def plot(self) -> "Figure":
         """Draw the PIT's histogram, and the residuals' centre and spread over time.
@@ -117,12 +120,15 @@ class Checks(Shown):
         return "\n".join(self.findings())
 
 
-def failures(failed: list[CheckResult]) -> list[str]:
-    """Each remedy once, after the findings that call for it."""
-    findings: dict[str, list[str]] = {}
+def failures(failed: list[CheckResult]) -> list[tuple[list[str], str]]:
+    """Each remedy once, after the findings that call for it; and the names of those checks."""
+    groups: dict[str, list[CheckResult]] = {}
     for each in failed:
-        findings.setdefault(each.remedy, []).append(each.finding)
-    return [" ".join([*found, remedy]) for remedy, found in findings.items()]
+        groups.setdefault(each.remedy, []).append(each)
+    return [
+        ([each.check for each in group], " ".join([*(each.finding for each in group), remedy]))
+        for remedy, group in groups.items()
+    ]
 
 
 class _Outcome(NamedTuple):
@@ -147,7 +153,8 @@ def _convergence(fit: Fit) -> CheckResult:
     return CheckResult("convergence", value, not fit.warnings, np.nan, finding, " ".join(fit.warnings))
 
 
-def _calibration(pit: np.ndarray) -> _Outcome:
+def _calibration(found: Residuals) -> _Outcome:
+    pit, is_skewed = found.pit, bool(np.nanmean(found.scores) > np.nanmedian(found.scores) + _SKEWED)
     tests = [mean_test((pit < share) - share + 0 * pit) for share in _DECILES]
     clearest = worst(tests)
     share = _DECILES[int(np.argmin([each.p_value for each in tests]))]
@@ -156,15 +163,25 @@ def _calibration(pit: np.ndarray) -> _Outcome:
         "calibration", clearest, 0,
         f"{share + clearest.value:.0%} of the observations fell below the one-step forecasts' {quantile}, where "
         f"{share:.0%} should.",
-        remedies.NEGATIVE_BINOMIAL, remedies.LEARNED_NOISE, remedies.ADJUSTED, remedies.HEAVY_TAILS, remedies.LOGS,
+        remedies.NEGATIVE_BINOMIAL, remedies.LEARNED_NOISE, *[remedies.LOGS] * is_skewed, remedies.ADJUSTED,
+        remedies.HEAVY_TAILS,
     )  # fmt: skip
 
 
-def _of_shape(found: Residuals, is_count: bool) -> Iterator[_Outcome]:
+def _has_only_extra_zeros(counts: np.ndarray) -> bool:
+    """Whether the other counts look like Poisson's, so that a dispersion parameter would not explain the zeros."""
+    positive = np.where(counts > 0, counts, np.nan)
+    means = np.nanmean(positive, axis=0)
+    return bool(
+        np.nanmedian(means) > _SELDOM_ZERO and np.nanmedian(np.nanvar(positive, axis=0) / means) < _POISSON_LIKE
+    )
+
+
+def _of_shape(found: Residuals, values: np.ndarray, is_count: bool) -> Iterator[_Outcome]:
     pit, scores, unseen = found.pit, found.scores, 0 * found.pit
     learned = remedies.NEGATIVE_BINOMIAL, remedies.LEARNED_NOISE, remedies.LEARNED_DRIFT
     spread = *learned, remedies.VARYING_NOISE, remedies.ADJUSTED
-    yield _calibration(pit)
+    yield _calibration(found)
     yield _judged(
         "coverage", mean_test((np.abs(pit - 0.5) < 0.45) - 0.9 + unseen), 0.9,
         "One-step 90% intervals cover {:.1%} of the observations.", *spread,
@@ -173,10 +190,12 @@ def _of_shape(found: Residuals, is_count: bool) -> Iterator[_Outcome]:
         "dispersion", mean_test(scores**2 - 1), 1, "The residuals have {:.2f} times the predicted variance.", *spread
     )
     if is_count:
-        zeros = mean_test(found.extra_zeros)
+        zeros, for_more = mean_test(found.extra_zeros), [remedies.NEGATIVE_BINOMIAL, remedies.ZERO_INFLATION]
+        if _has_only_extra_zeros(values):
+            for_more.reverse()
         yield _judged(
             "zeros", zeros, 0, "The share of zeros differs from its prediction by {:+.3f}.",
-            *[remedies.NEGATIVE_BINOMIAL, remedies.ZERO_INFLATION] * (zeros.value > 0), remedies.ADJUSTED,
+            *for_more * (zeros.value > 0), remedies.ADJUSTED,
         )  # fmt: skip
     tails = mean_test((np.abs(scores) > 2.576 * np.sqrt(np.nanmean(scores**2))) - 0.01 + unseen)
     far = mean_test((np.abs(pit - 0.5) > 0.495) - 0.01 + unseen)
@@ -195,20 +214,23 @@ def _of_dependence(found: Residuals) -> Iterator[_Outcome]:
     yield _judged(
         "changing_variance", mean_test(sizes * recent / np.nanstd(recent)), 0,
         "A residual's size has a correlation of {:.2f} with its node's recent ones.",
-        remedies.NEGATIVE_BINOMIAL, remedies.VARYING_NOISE, remedies.LOGS, remedies.ADJUSTED, remedies.LOG_COUNTS,
+        remedies.NEGATIVE_BINOMIAL, remedies.VARYING_NOISE, remedies.LOGS, remedies.LOG_COUNTS, remedies.ADJUSTED,
     )  # fmt: skip
     by_lag = [mean_test(scores[lag:] * scores[:-lag]) for lag in _LAGS]
+    is_lasting = all(
+        each.value > _TOLERANCES["autocorrelation"] / 2 for each in by_lag[1:]
+    )  # as from a node's own level
     lag = _LAGS[int(np.argmin([each.p_value for each in by_lag]))]
     yield _judged(
         "autocorrelation", worst(by_lag), 0, f"The residuals have an autocorrelation of {{:.2f}}, at lag {lag}.",
-        remedies.PERSISTENCE, remedies.ADJUSTED, remedies.own_lags(max(lag, 2)), remedies.own_lags(_LAGS[-1]),
+        remedies.PERSISTENCE, *[remedies.ADJUSTED] * is_lasting, remedies.OWN_LAGS, remedies.ADJUSTED,
     )  # fmt: skip
     if not np.isnan(found.linked).all():
         lagged = scores[1:] * (found.neighbours[:-1] - np.nanmean(found.neighbours)) / np.nanstd(found.neighbours)
         same, previous = mean_test(found.linked), mean_test(lagged)
         when, candidates = "at the same time", [remedies.CORRELATED_ERRORS, remedies.COPULA]
         if previous.p_value < same.p_value:
-            when, candidates = "a step earlier", [remedies.network_lags(1), remedies.ADJUSTED]
+            when, candidates = "a step earlier", [remedies.NETWORK_LAG, remedies.ADJUSTED]
         yield _judged(
             "network_correlation", worst([same, previous]), 0,
             f"Residuals have an excess correlation of {{:.2f}} with their neighbours' {when}.", *candidates,
@@ -276,7 +298,7 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     if (rows := int((~np.isnan(found.pit)).any(axis=1).sum())) < _FEWEST_STEPS:
         raise InputError(f"Checks need {_FEWEST_STEPS} observed time steps after the first {skipped}, not {rows}.")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty time steps and series
-        outcomes = [*_of_shape(found, posterior.family.is_count), *_of_dependence(found)]
+        outcomes = [*_of_shape(found, fit.panel.values, posterior.family.is_count), *_of_dependence(found)]
     notes = [
         f"The first {skipped} time steps mostly show the prior, and were left out. The predictions come from the "
         "filter, with the hyperparameters held at their estimates from all the data."

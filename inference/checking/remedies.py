@@ -17,6 +17,8 @@ class Remedy(NamedTuple):
     options: dict[str, Any]  # of the model, apart from ``transform`` and ``preset``
 
     def __str__(self) -> str:
+        if "preset" in self.options:
+            return f"{self.action} (--preset adjusted, or sp.adjusted())."
         spelled = (f"`{name}={value!r}`".replace("'", '"') for name, value in self.options.items())
         return f"{self.action} ({' '.join(spelled)})."
 
@@ -37,14 +39,8 @@ COPULA = Remedy("Make neighbours' counts dependent", {"copula": "network"})
 COMMON_SHOCK = Remedy("Add a common shock", {"common_shock": True})
 EQUICORRELATION = Remedy("Correlate all the errors alike", {"noise": "equicorrelated"})
 CONSTANT = Remedy("Hold the coefficients constant", {"evolution": "static"})
-
-
-def own_lags(longest: int) -> Remedy:
-    return Remedy("Take more own lags", {"own_lags": longest})
-
-
-def network_lags(longest: int) -> Remedy:
-    return Remedy("Add the neighbours' last values", {"network_lags": longest})
+OWN_LAGS = Remedy("Take more own lags", {"own_lags": 4})
+NETWORK_LAG = Remedy("Add the neighbours' last values", {"network_lags": 1})
 
 
 def _is_in_use(model: Any, name: str, value: Any) -> bool:

@@ -89,7 +89,7 @@ def _transmission(verdict: SpilloverVerdict, name: str, level: float) -> str | N
         return f"{prefix}{_SHARED_SHOCKS}. That was not ruled out, since {verdict.transmission.obstacle(name)}."
     tests = verdict.transmission.tests(name)
     lead = f"(t = {tests.lead:.1f})"
-    rival = f"(z = {tests.rival[0].z:.1f} with one field, {tests.rival[1].z:.1f} with two)" if tests.rival else ""
+    rival = f"(against its two forms, z = {tests.rival[0].z:.1f} and {tests.rival[1].z:.1f})" if tests.rival else ""
     texts = {
         Ground.SOURCES_LEAD: f"Along one-way edges, sources lead their targets {lead}, which shared shocks do not do.",
         Ground.RIVAL_FAILS: f"A rival model of shared shocks and noise, in which nothing travels, is rejected {rival}.",
@@ -132,6 +132,10 @@ def _disagreement(verdict: SpilloverVerdict, name: str, row: pd.Series) -> str |
     return f"This fit disagrees: its own {name} is {side}. {explanation} {_REMEDY}"
 
 
+def _last_word(rows: list[tuple[str, pd.Series]]) -> str:
+    return _CANNOT_RULE_OUT if any(_is_finding(row) for _, row in rows) else _NO_PROOF
+
+
 def findings(verdict: SpilloverVerdict, level: float, step: str) -> list[str]:
     """Any clear answer first."""
     table = verdict.table(level)
@@ -154,7 +158,7 @@ def findings(verdict: SpilloverVerdict, level: float, step: str) -> list[str]:
             f"The interval is widened by {widening - 1:.0%} for overdispersion across time steps, and the probability "
             "of change is moved towards 0.5."
         )
-    return [*sentences, *[_CANNOT_RULE_OUT] * any(_is_finding(row) for _, row in rows)]
+    return [*sentences, _last_word(rows)]
 
 
 def beyond(verdict: SpilloverVerdict, own: list[Finding]) -> list[Finding]:
@@ -173,7 +177,7 @@ def reservations(verdict: SpilloverVerdict, level: float) -> list[str]:
     rows = [(str(name), row) for name, row in verdict.table(level).iterrows() if not verdict.obstacle]
     found = [_disagreement(verdict, name, row) for name, row in rows]
     found += [_robustness(verdict, name, row, level) for name, row in rows if _is_finding(row)]
-    return [*filter(None, found), _CANNOT_RULE_OUT if any(_is_finding(row) for _, row in rows) else _NO_PROOF]
+    return [*filter(None, found), _last_word(rows)]
 
 
 def caveat(verdict: SpilloverVerdict, level: float) -> list[str]:

@@ -8,7 +8,7 @@ from spillover.models.field.findings import Diffusion, SharedShocks
 def _diffusion(finding: Diffusion, level: float, step: str) -> list[str]:
     estimate = finding.estimate
     if estimate is None:
-        return ["Nothing travels in this model. To test that, fit it with `diffusion` too, and compare the two."]
+        return ["This model assumes that nothing travels. To test that, fit it with `diffusion` too, and compare."]
     if finding.is_fixed:
         return [f"The diffusion is fixed at {estimate.mean:.3g}."]
     if estimate.lower <= 0 <= estimate.upper:

@@ -139,7 +139,7 @@ class Output:
         console.print(" ".join([digest.trust.sentence, *digest.caveats]))
         _warn(digest.warnings)
         for failure in digest.trust.failures:
-            console.print(f"Failed check: {failure}")
+            console.print(f"Failed {failure}")
         if digest.further_findings:
             console.print("\n" + "\n".join(digest.further_findings))
         for table in filter(None, (digest.table, digest.parameters)):

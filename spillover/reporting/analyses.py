@@ -13,10 +13,11 @@ from spillover.analysis.shocks.impulses import Impulse
 from spillover.analysis.shocks.spillovers import Spillovers
 from spillover.data.errors import StatisticalWarning, counted
 from spillover.data.variables import by_variable
-from spillover.inference.wording.base import chance, number, stated
+from spillover.inference.wording.base import number, stated
 from spillover.models.core.findings import Interval
 from spillover.reporting import trust
-from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, Trust, as_text, unit_of
+from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, Trust, as_text
+from spillover.reporting.units import unit_of
 
 _MOST_PAIRWISE = 1000  # nodes, past which a matrix of every pair for each draw takes too much memory
 _MOST_STEPS = 100  # analysed by default, which is enough for a plot
@@ -175,7 +176,7 @@ def of_spillovers(
         figures["Impacts of the covariates"] = Plot(partial(plots.impacts, drawn, level), "impacts", unit_of(fit.panel))
     findings.append(
         f"A shock is multiplied by {number(last['mean'])} each step ({level:.0%} interval {number(last['lower'])} to "
-        f"{number(last['upper'])}); the probability of being explosive is {chance(last['probability'])}."
+        f"{number(last['upper'])})."
     )
     figures |= {
         "Stability": Plot(partial(plots.stability, stability, level), "stability", "factor per time step"),

@@ -16,8 +16,10 @@ from spillover.data.panel import Panel
 from spillover.inference import screening
 from spillover.inference.wording.base import number
 from spillover.models.counterfactual.synthetic_control import SyntheticControl
-from spillover.reporting import atlas, trust
-from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, as_text, unit_of
+from spillover.reporting import trust
+from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, as_text
+from spillover.reporting.maps import atlas
+from spillover.reporting.units import unit_of
 
 _PASSED = "No check of the design failed. The findings say how large a spillover the checks could have seen."
 _IF_UNAFFECTED = (
@@ -100,14 +102,14 @@ def _figures(
             lambda: plots.by_ring(_by_period(study, scale, level), _step(study), level), "by_exposure", unit
         )
     if len(files["control_weights"]):
-        figures["Donor weights"] = Plot(
+        figures["The donors' coefficients"] = Plot(
             partial(plots.donors, files["control_weights"], clearest, level), "control_weights"
         )
     caption = "The outcome-adaptive model's mean less the counterfactual model's"
     figures["The effect without the noise"] = Plot(
         partial(plots.by_node, files["mean_difference"], clearest, caption),
         "mean_difference",
-        unit_of(study.fit.panel, study._model.scale),
+        unit_of(study.fit.panel),
     )
     rivals = {"baseline": "baseline", "counterfactual model": "counterfactual"}
     figures["Did the relationships change?"] = Plot(
@@ -215,6 +217,8 @@ def of_power(table: pd.DataFrame, panel: Panel, rows: int, hops: int, level: flo
         rings = zip(names, table.tail(hops + 1).iterrows(), strict=True)
         findings = [sentence(name, row, "series and ") for name, (_, row) in rings if row["rehearsals"]]
     warnings = screening.remarks(SyntheticControl(), panel).warnings
+    alarms, rehearsals = table[["false_alarms", "rehearsals"]].iloc[-1]
+    caveats = [f"Of {rehearsals:.0f} rehearsals with no effect, {alarms:.0f} found one."] * bool(alarms)
     if len(failing := table.index[table["false_alarms"] >= _FALSE_ALARMS]):
         warnings.append(
             f"Every rehearsal found an effect on {listing(failing)}, where there should be none. If something did "
@@ -226,6 +230,7 @@ def of_power(table: pd.DataFrame, panel: Panel, rows: int, hops: int, level: flo
         findings=findings,
         figures={},
         n_answers=len(findings),
+        caveats=caveats,
         table=Table(as_text(table), "In the original units; 'relative' is a fraction of the counterfactual.", "power"),
         trust=trust.of_warnings(
             warnings,

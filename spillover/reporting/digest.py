@@ -8,19 +8,15 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from spillover.data.panel import Panel
-from spillover.data.titles import Titles
+from spillover.data.io.titles import Titles
 from spillover.inference.wording.base import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from spillover.reporting.atlas import Atlas
-
-_SMALL = 100  # whole numbers that are never below this may be rounded amounts, and are not called counts
+    from spillover.reporting.maps.atlas import Atlas
 
 
 class Plot(NamedTuple):
@@ -89,19 +85,3 @@ class Digest:
 def as_text(table: pd.DataFrame, titles: Titles | None = None) -> pd.DataFrame:
     cells = table.dropna(axis=1, how="all").map(number).reset_index().astype(str)
     return cells.assign(node=cells["node"].map(titles)) if titles and "node" in cells else cells
-
-
-def unit_of(panel: Panel, scale: str = "transformed") -> str:
-    """What the values are on this scale, in words."""
-    if panel.variables:
-        return "each variable's own scale"
-    are_counts = panel._screening.parts[0].are_counts and np.nanmin(panel.original) < _SMALL
-    name = panel._titles.of_values or ("count" if are_counts else "value")
-    step, kind = panel.calendar.noun(panel.times), "none" if scale == "original" else panel.transform.kind
-    words = {
-        "none": f"count per {step}" if name == "count" else panel._titles.of_values or "the data's own units",
-        "log": f"log of the {name}",
-        "diff": f"change in the {name} per {step}",
-        "log-diff": f"growth per {step} (0.01 is 1%)",
-    }
-    return words[kind] + ", in sds" * (scale == "modelled" and panel.transform.centre is not None)

@@ -12,9 +12,10 @@ from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.analysis.networks.learned import LearnedNetwork
 from spillover.analysis.networks.structure import Structure
 from spillover.data.errors import counted, listing
+from spillover.data.panel import Panel
 from spillover.data.places.layout import MOST_DRAWN
 from spillover.data.variables import by_variable
-from spillover.inference.checking.checks import Checks
+from spillover.inference.checking.checks import SIGNIFICANCE, Checks
 from spillover.inference.display import plots
 from spillover.inference.results import placebos
 from spillover.inference.results.fit import Fit
@@ -24,10 +25,12 @@ from spillover.inference.wording.base import chance
 from spillover.models.core.learned import LearnsNetwork
 from spillover.models.core.posterior import HasComponents, HasParents
 from spillover.models.counterfactual.posterior import InterventionPosterior
-from spillover.reporting import atlas, trust
+from spillover.reporting import trust
 from spillover.reporting.counterfactuals import with_effects
-from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, as_text, unit_of
+from spillover.reporting.digest import Digest, Figures, Plot, Standing, Table, as_text
+from spillover.reporting.maps import atlas
 from spillover.reporting.trust import MOST_CHECKED, Answer
+from spillover.reporting.units import unit_of
 
 _HEADINGS = {"probability_moves": "P(moves)", "rate_ratio": "rate ratio"}
 _UNSHOWN = ["rate_ratio_lower", "rate_ratio_upper"]  # a terminal has no room for them
@@ -82,6 +85,7 @@ def of_run(fit: Fit, name: str, level: float, filtered: bool, every: int = 1, ch
     digest = _of_fit(fit, name, level, filtered or not fit.model.smooths)
     if isinstance(fit._posterior, InterventionPosterior):
         return with_effects(digest, Counterfactual(fit), level, checked)
+    digest = _with_data(digest, fit.panel) if checked else digest
     digest = _with_checks(replace(digest, atlas=partial(atlas.of_fit, fit, level)), fit, trust.checks_of(fit, checked))
     if fit._is_judged:
         digest = _with_verdict(digest, fit, level)
@@ -99,10 +103,7 @@ def _with_checks(digest: Digest, fit: Fit, checks: Checks | str) -> Digest:
     if isinstance(checks, str):
         return digest
     table = checks.summary()
-    outcomes = {
-        f"Check of {name}": f"Passed. {row['finding']}" if row["passed"] else "FAILED: see above."
-        for name, row in table.iterrows()
-    }
+    outcomes = {f"Check of {name}": _outcome(row) for name, row in table.iterrows()}
     return replace(
         digest,
         figures=digest.figures | {"One-step residuals": Plot(checks.plot, "residuals")},
@@ -112,6 +113,15 @@ def _with_checks(digest: Digest, fit: Fit, checks: Checks | str) -> Digest:
     )
 
 
+def _outcome(row: pd.Series) -> str:
+    if not row["passed"]:
+        return "FAILED: see above."
+    if np.isnan(row["p_value"]):
+        return f"Passed. {row['finding']}"
+    reason = "too small to matter" if row["p_value"] < SIGNIFICANCE else f"within chance (p = {row['p_value']:.2g})"
+    return f"Passed, as {reason}. {row['finding']}"
+
+
 def _with_verdict(digest: Digest, fit: Fit, level: float) -> Digest:
     """The verdict's table leads. Where it is of this very fit, the fit's uncorrected rows would only contradict it."""
     judged = fit.verdict(level=level)
@@ -119,13 +129,13 @@ def _with_verdict(digest: Digest, fit: Fit, level: float) -> Digest:
     digest = replace(digest, files=digest.files | files, facts=digest.facts | {"verdict": judged.to_dict("index")})
     if trust.answer_of(fit) not in (Answer.VERDICT, Answer.OTHER_VERDICT):
         return digest
-    cells = judged[["mean", "lower", "upper"]].map("{:.2g}".format)
-    cells = cells.assign(spillover=judged["spillover"], transmission=judged["transmission"])
+    cells = judged[["spillover", "transmission"]].join(judged[["mean", "lower", "upper"]].map("{:.2g}".format))
     cells["P(changed)"] = judged["changed"].map(chance, na_action="ignore").fillna("")
     caption = f"The adjusted spillover, averaged over time, with its {level:.0%} interval."
-    own = digest.table.cells
+    own = digest.table
     if fit._is_its_own_verdict:
-        own = own[~own["parameter"].isin(judged.index)]
+        others = own.cells[~own.cells["parameter"].isin(judged.index)]
+        own = Table(others, f"{own.caption} The spillover is in the table above.")
     is_fragile = ((judged["spillover"] != "unclear") & ~judged["robust"]).any()
     if is_fragile and digest.trust.standing is not Standing.UNRELIABLE:
         sentence = "Do not publish the sign: it depends on the specification."
@@ -135,7 +145,7 @@ def _with_verdict(digest: Digest, fit: Fit, level: float) -> Digest:
         n_answers=max(int((judged["spillover"] != "unclear").sum()), 1),
         caveats=verdicts.reservations(fit._verdict, level),
         table=Table(cells.reset_index(), caption, "verdict"),
-        parameters=digest.table._replace(cells=own),
+        parameters=own,
     )
 
 
@@ -272,24 +282,28 @@ def _figures(fit: Fit, tables: dict[str, pd.DataFrame], level: float, filtered: 
             "log odds",
         ),
     }
-    figures: Figures = {
+    return {
         heading: Plot(partial(draw, tables[name]), name, own_unit)
         for name, (heading, draw, own_unit) in pictures.items()
         if name in tables
     }
-    for name, rows in by_variable(tables["data_summary"]).items():
-        figures[f"The data: {name}" if name else "The data"] = Plot(partial(plots.spread, rows), "data_summary", unit)
-    return figures
+
+
+def _with_data(digest: Digest, panel: Panel) -> Digest:
+    frame, blocks = panel.to_frame(), panel._variables.named_blocks(len(panel.nodes))
+    tables = {name: plots.over_nodes(frame.iloc[:, block]) for name, block in blocks.items()}
+    figures = {
+        f"The data: {name}" if name else "The data": Plot(partial(plots.spread, rows), "data_summary", unit_of(panel))
+        for name, rows in tables.items()
+    }
+    files = {"data_summary": panel._variables.joined(list(tables.values()))}
+    return replace(digest, figures=digest.figures | figures, files=digest.files | files)
 
 
 def _of_fit(fit: Fit, name: str, level: float, filtered: bool) -> Digest:
     summary = fit.summary(level=level)
     files = fit.tables(level=level, filtered=filtered)
     line, checks = _diagnostics(fit)
-    frame, variables = fit.panel.to_frame(), fit.panel._variables
-    files["data_summary"] = variables.joined(
-        [plots.over_nodes(frame.iloc[:, block]) for block in variables.blocks(frame.shape[1])]
-    )
     if getattr(fit.model, "totals", None):
         files["missing"] = fit.missing(level=level)
     facts = {

@@ -9,15 +9,19 @@ import pandas as pd
 
 from spillover.data.alignment.sums import Aggregates
 from spillover.data.errors import StatisticalWarning, counted, listing
+from spillover.data.io.titles import Titles
 from spillover.inference.forecasting import Forecast
 from spillover.inference.scenarios import CONDITIONING, UNUSUAL
 from spillover.inference.wording.base import number
-from spillover.reporting import atlas, trust
-from spillover.reporting.digest import Digest, Plot, Table, as_text, unit_of
+from spillover.reporting import trust
+from spillover.reporting.digest import Digest, Plot, Table, as_text
 from spillover.reporting.headlines import ESTIMATES, averaged, headline
+from spillover.reporting.maps import atlas
+from spillover.reporting.units import unit_of
 
 _SOME = "Some nodes, large to small"
 _AS_BEFORE = "The intervals assume that the series go on behaving as they have."
+_SPELLED_OUT = 3  # given values, in a scenario's answer
 _LISTED = 10  # series in a scenario's table
 _LEAST_WIDTH = 1e-12  # of an interval, which is zero for a count that is nearly always zero
 
@@ -113,6 +117,15 @@ def with_hub(digest: Digest, table: pd.DataFrame, name: str) -> Digest:
     )
 
 
+def _assumed(given: pd.DataFrame, forecast: Forecast, titles: Titles) -> str:
+    names = given["node"].map(titles)
+    if len(given) > _SPELLED_OUT:
+        return f"{counted(len(given), 'value')} of {listing(names.unique(), _SPELLED_OUT)}"
+    times = forecast.times.astype(str)[given["horizon"] - 1]
+    values = zip(names, given["mean"], times, strict=True)
+    return " and ".join(f"{name} at {number(value)} in {time}" for name, value, time in values)
+
+
 def _with_scenario(digest: Digest, forecast: Forecast, name: str, level: float) -> Digest:
     """Led by what the scenario changes."""
     assert forecast._scenario
@@ -128,8 +141,7 @@ def _with_scenario(digest: Digest, forecast: Forecast, name: str, level: float) 
         when = forecast.times.astype(str)[first["horizon"] - 1]
         findings.insert(
             0,
-            f"Given {counted(len(given), 'value')} of {listing(list(map(digest.titles, given['node'].unique())), 3)}, "
-            f"the forecast that moves "
+            f"Given {_assumed(given, forecast, digest.titles)}, the forecast that moves "
             f"most is that of {digest.titles(first['node'])} in {when}: {number(first['mean'])}, "
             f"against {number(first['free_mean'])} without the scenario. That is {number(first['difference'])} "
             f"({level:.0%} interval {number(first['difference_lower'])} to {number(first['difference_upper'])}).",

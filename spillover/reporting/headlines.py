@@ -10,7 +10,8 @@ from spillover.data.alignment.sums import TOTAL, Aggregates, adds_up, grouped, s
 from spillover.data.errors import counted
 from spillover.inference.forecasting import Forecast
 from spillover.inference.wording.base import number
-from spillover.reporting.digest import Figures, Plot, as_text, unit_of
+from spillover.reporting.digest import Figures, Plot, as_text
+from spillover.reporting.units import unit_of
 
 ESTIMATES = ["mean", "median", "lower", "upper"]
 _MOVERS = 3  # series in the table at each end, of those that rise and those that fall most
@@ -126,7 +127,7 @@ def headline(forecast: Forecast, asked: Aggregates | None, level: float) -> Head
             sentences, rows = _of_movers(own, f" of {variable}" * bool(variable), level)
             mean = averaged(forecast, block)
             of = f" of {variable}" * bool(variable)
-            subject = f"The series{of} do not seem to add up, so no total is given. Their mean"
+            subject = f"The series{of} look like rates or prices, so no total is given. Their mean"
             findings += [
                 *sentences[:1],
                 f"{subject} {_first_and_last(_rows(mean, level), mean.history['mean'], level)}",

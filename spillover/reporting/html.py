@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from spillover.reporting.atlas import Atlas
 from spillover.reporting.digest import Digest
+from spillover.reporting.maps.atlas import Atlas
 from spillover.reporting.pictures import pictured
 
 

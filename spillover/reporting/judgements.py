@@ -13,7 +13,9 @@ from spillover.inference.comparison import Comparison
 from spillover.inference.display import plots
 from spillover.inference.wording.base import number
 from spillover.reporting import trust
-from spillover.reporting.digest import Digest, Plot, Table, as_text
+from spillover.reporting.digest import Digest, Plot, Standing, Table, as_text
+
+_ON_COVERAGE = "Intervals that cover less than they state are too narrow."
 
 
 def of_checks(checks: Checks, name: str, respell: Callable[[str], str] = str) -> Digest:
@@ -108,8 +110,11 @@ def of_backtest(result: Backtest, last: int) -> Digest:
             f"Means over nodes and origins; the coverage is that of {result.level:.0%} intervals.",
             "scores",
         ),
-        trust=trust.of_warnings(result.warnings, "No forecast saw data after its origin."),
-        caveats=["A higher log score is better, and a lower MAE, which is in the data's units after any transform."],
+        trust=trust.of_warnings(result.warnings, "No forecast saw data after its origin.", Standing.UNTESTED),
+        caveats=[
+            "A higher log score is better, and a lower MAE, which is in the data's units after any transform.",
+            _ON_COVERAGE,
+        ],
         warnings=result.warnings,
         screening=result._screening,
         notes=result.notes,

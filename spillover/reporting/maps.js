@@ -56,9 +56,10 @@ function label(map) {
     const y = data.centres[node][1] + (data.centres[node][1] - offset < size / 2 ? offset : -offset);
     const isTooSmall = isInside && (box.width < width || box.height < 1.2 * size);
     const isCovered = taken.some((other) => Math.abs(other.x - x) < (other.width + width + size) / 2 && Math.abs(other.y - y) < size);
-    if (node !== place() && (isTooSmall || isCovered)) continue;
+    const hidesDot = !isInside && data.centres.some((dot) => Math.abs(dot[0] - x) < width / 2 && Math.abs(dot[1] - y) < size / 2);
+    if (node !== place() && (isTooSmall || isCovered || hidesDot)) continue;
     taken.push({ x, y, width });
-    add("text", { x, y }, name, labels);
+    add("text", { x, y, "data-node": node }, name, labels);
   }
 }
 
@@ -74,7 +75,7 @@ function show() {
 
 // The history keeps the pick, so that Back returns to it.
 function remember() {
-  history.replaceState({ node: picker.value }, "");
+  history.replaceState({ node: picker.value, horizons: maps.map(frame) }, "");
   show();
 }
 
@@ -93,6 +94,7 @@ function cheapest(cost) {
 }
 
 function tapped(map, event) {
+  if (event.target.dataset.node) return Number(event.target.dataset.node);
   const shape = event.target.closest(".shapes use");
   if (shape) return Number(shape.getAttribute("href").slice(2));
   const { x, y } = new DOMPoint(event.clientX, event.clientY).matrixTransform(map.svg.getScreenCTM().inverse());
@@ -118,13 +120,14 @@ for (const map of maps) {
     pick(map, nextAlong(ARROWS[event.key]));
   });
   if (map.horizon) map.horizon.disabled = false;
-  map.horizon?.addEventListener("change", show);
+  map.horizon?.addEventListener("change", remember);
 }
 document.getElementById("explorer").hidden = false;
 picker.addEventListener("change", remember);
 window.addEventListener("resize", show);
 window.addEventListener("pageshow", () => {
   picker.value = history.state?.node ?? picker.value;
+  maps.forEach((map, index) => map.horizon && (map.horizon.selectedIndex = history.state?.horizons[index] ?? 0));
   show();
 });
 show();

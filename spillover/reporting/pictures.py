@@ -9,7 +9,7 @@ import textwrap
 import warnings
 from typing import Any, NamedTuple
 
-from spillover.data.titles import Titles
+from spillover.data.io.titles import Titles
 from spillover.inference.display.plots import INK
 
 _DPI = 140  # sharp at the page's width

@@ -75,7 +75,7 @@ def _meaning(answer: Answer, names: set[str]) -> str:
     """Of these failed checks."""
     is_biased = bool(names & set(_BIASING))
     if answer is Answer.OTHER_VERDICT:
-        return "The verdict stands, since it comes from the adjusted model. Doubt this fit's own figures and forecasts"
+        return "That answer stands, since it is from the adjusted model, fitted beside yours. Doubt your own fit"
     if answer is Answer.FORECAST:
         is_off = is_biased or names & {"explosive", "calibration"}
         return (
@@ -101,4 +101,6 @@ def of_result(answer: Answer, checks: Checks | str, warnings: list[str]) -> Trus
     sentence = (
         f"{_meaning(answer, {each.check for each in failed})}: the model fails {len(failed)} of its {count} checks."
     )
-    return of_warnings(warnings, sentence, Standing.QUALIFIED)._replace(failures=tuple(failures(failed)))
+    return of_warnings(warnings, sentence, Standing.QUALIFIED)._replace(
+        failures=tuple(f"({', '.join(names)}): {text}" for names, text in failures(failed))
+    )

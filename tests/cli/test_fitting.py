@@ -57,6 +57,9 @@ def test_fit_forecast_and_update(run, tmp_path):
     assert "look like counts" in out
     assert set(contents(tmp_path / "run")) == {
         ".written.json",
+        "data_summary.csv",
+        "maps.csv",
+        "residuals.csv",
         "robustness.csv",
         "coefficients.csv",
         "fit.nc",
@@ -123,7 +126,7 @@ def test_nuts_reports_its_diagnostics_and_warns_even_when_quiet(run, tmp_path):
     assert (code, out) == (0, "")
     assert "effective draws" in errors
     assert {"log_evidence", "log_evidence_se", "seconds", "max_rhat", "min_ess", "divergences"} < set(summary)
-    assert "Do not rely on this fit" in (tmp_path / "run/report.html").read_text()
+    assert "Do not rely on this" in (tmp_path / "run/report.html").read_text()
 
 
 def test_names_stay_text_and_pages_need_no_network(run, tmp_path):
@@ -134,7 +137,7 @@ def test_names_stay_text_and_pages_need_no_network(run, tmp_path):
     assert "&lt;script&gt;" in (tmp_path / "run/report.html").read_text()
     for page in ("report.html", "forecast.html"):
         text = (tmp_path / "run" / page).read_text()
-        assert not re.search(r'(src|href)="(?!data:|#)', text)
+        assert not re.search(r'(src|href)="(?!data:|#|\w+\.(csv|html)")', text)
         assert text.count("<script") == 2  # the chart's numbers and its code
     assert list(pd.read_csv("run/forecast.csv")["node"][:2]) == [NAMES["0"], "'=1+1"]
 
@@ -198,10 +201,10 @@ def test_the_verdict_leads_and_a_fit_that_fails_its_checks_is_not_green(run, tmp
     assert out.splitlines()[3] == summary["findings"][0]
     assert summary["findings"][0].startswith("There is no clear spillover")
     assert "autocorrelation" in summary["failed_checks"]
-    assert "Failed check" in out
-    assert "box good" not in page
+    assert "Failed (autocorrelation" in out
+    assert "box sound" not in page
     assert run(f"{FIT} --preset adjusted")[0] == 0
-    assert "box good" in Path("run/report.html").read_text()
+    assert "box sound" in Path("run/report.html").read_text()
     assert "checks were not run" in run(f"{FIT} --no-report")[1]
 
 
@@ -266,7 +269,7 @@ def test_counterfactual_opens_with_the_answer_and_carries_on(run, tmp_path):
         page.index("the effect averages")
         < page.index("Observed against")
         < page.index("What this rests on")
-        < page.index("Diagnostics")
+        < page.index("Method and diagnostics")
     )
     assert "<script" not in page
     assert len(pd.read_csv("run/placebos.csv")) == 4 + 2

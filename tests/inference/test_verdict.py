@@ -62,7 +62,7 @@ def test_a_fit_that_disagrees_is_told_why_and_what_to_run(world, cause):
     assert cause in findings[1]
     assert "--preset adjusted" in findings[1]
     assert "follow" not in " ".join(findings)
-    assert "No adjustment can rule out" in " ".join(findings)
+    assert "no proof that there is no spillover" in " ".join(findings)
 
 
 def test_the_placebo_in_time_catches_a_season_that_the_model_lacks():

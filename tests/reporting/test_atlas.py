@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import spillover as sp
-from spillover.reporting import by_node
+from spillover.reporting.maps import by_node
 from tests.reporting.pages import AWKWARD, chain_fit, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::spillover.StatisticalWarning")

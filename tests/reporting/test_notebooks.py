@@ -12,7 +12,8 @@ CELLS = {
 }
 
 
-def test_a_figure_is_shown_once_and_a_fit_as_html(request):
+def test_a_figure_is_shown_once_and_a_fit_as_html(request, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # which the command line sets, in the tests before this
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code) for code in CELLS.values()])
     NotebookClient(notebook, resources={"metadata": {"path": str(request.config.rootpath)}}).execute()
     shown = {

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import spillover as sp
-from spillover.data.titles import Titles
-from spillover.reporting.layers import Layer
+from spillover.data.io.titles import Titles
+from spillover.reporting.maps.layers import Layer
 from tests.cli.commands import run
 from tests.reporting.test_atlas import Page
 
@@ -29,7 +29,7 @@ def test_the_demo_passes_its_checks_rises_and_has_one_number_for_its_spillover(t
     text, verdict = text_of(sp.report(fit, tmp_path / "page.html")), fit.verdict().iloc[0]
     assert text.index(f"grows {verdict['mean']:.2g} points faster") < text.index("passed all") < text.index("Method")
     assert "In this fit" not in text
-    assert re.findall(r"(?<!\[)network_lag1 (-?\d[\d.]*)", text) == [f"{verdict['mean']:.2g}"]
+    assert re.findall(r"(?<!\[)network_lag1 (?:positive unclear )?(-?\d[\d.]*)", text) == [f"{verdict['mean']:.2g}"]
 
 
 @pytest.fixture(scope="module")

@@ -110,8 +110,8 @@ REMEDIES = [
         lambda cells: fitted(sp.Panel(cells, transform="log"), noise="stochastic"),
     ),
     ("autocorrelation", lambda: NOISE + np.linspace(-2, 2, 30), {}, "--preset adjusted", None),
-    ("autocorrelation", lambda: NOISE[2:] + 0.3 * NOISE[:-2], {}, "`lags`", {"lags": 4}),
-    ("network_correlation", _network_lag_alone, {"network_lags": 0}, "`network_lags`", {"network_lags": 1}),
+    ("autocorrelation", lambda: NOISE[2:] + 0.3 * NOISE[:-2], {}, "`own_lags=4`", {"own_lags": 4}),
+    ("network_correlation", _network_lag_alone, {"network_lags": 0}, "`network_lags=1`", {"network_lags": 1}),
     ("network_correlation", _neighbours_share_noise, {}, "`network_noise=True`", {"network_noise": True}),
     (
         "network_correlation",

@@ -78,12 +78,12 @@ CASES = {
         sp.SpatialWeights(candidates="network"),
         lambda rng: rng.normal(size=SHAPE) + rng.normal(size=(T, 1)),
     ),
-    "own_lags": (
+    "OWN_LAGS": (
         "autocorrelation",
         sp.adjusted(own_lags=[1]),
         lambda rng: autoregression(rng.normal(size=SHAPE), 0.1, 0, 0.4),
     ),
-    "network_lags": ("network_correlation", replace(STATIC, network_lags=0), lambda rng: along_edges(rng, lagged=0.6)),
+    "NETWORK_LAG": ("network_correlation", replace(STATIC, network_lags=0), lambda rng: along_edges(rng, lagged=0.6)),
 }
 
 
@@ -99,7 +99,7 @@ def followed(model, advice):
     spelled = re.findall(r"`(\w+)(?:=([^`]+))?`", advice)
     options = {name: ast.literal_eval(value or "None") for name, value in spelled}
     of_panel = {"transform": options.pop("transform")} if "transform" in options else {}
-    return sp.adjusted() if options.get("preset") else replace(model, **options), of_panel
+    return sp.adjusted() if "sp.adjusted()" in advice else replace(model, **options), of_panel
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -110,14 +110,14 @@ def test_following_the_remedy_passes_the_check(name):
     values = values.cumsum(axis=0) if first else values
     failed, remedy = outcome(model, values, check, **first), getattr(remedies, name)
     assert not failed["passed"]
-    assert failed["remedy"].startswith((remedy(1) if callable(remedy) else remedy).action)
+    assert failed["remedy"].startswith(remedy.action)
     model, options = followed(model, failed["remedy"])
     assert outcome(model, values, check, **first | options)["passed"]
 
 
 def test_every_remedy_has_a_case():
     named = {name for name, each in vars(remedies).items() if isinstance(each, remedies.Remedy)}
-    assert named <= set(CASES)
+    assert named == set(CASES)
 
 
 def test_a_remedy_is_given_once_and_never_what_is_in_use():

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from spillover.analysis.causal.counterfactual import Counterfactual
 from spillover.data.errors import InputError, counted
+from spillover.data.io.titles import Titles
 from spillover.data.panel import Panel
-from spillover.data.titles import Titles
 from spillover.data.variables import Variables
 from spillover.inference.display import plots
 from spillover.inference.forecasting import Forecast
@@ -20,10 +20,10 @@ from spillover.inference.results.fit import Fit
 from spillover.inference.wording.base import number
 from spillover.models.core.posterior import HasRates
 from spillover.models.selection.variables import scales_by_series
-from spillover.reporting import by_node
-from spillover.reporting.canvas import Canvas, canvas_of
-from spillover.reporting.digest import unit_of
-from spillover.reporting.layers import SIGNED, Layer
+from spillover.reporting.maps import by_node
+from spillover.reporting.maps.canvas import Canvas, canvas_of
+from spillover.reporting.maps.layers import SIGNED, Layer
+from spillover.reporting.units import unit_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,6 +56,7 @@ class Atlas:
     future: pd.Index | None = None
     focus: int = 0
     fitted_meaning: str = "the one-step-ahead prediction"
+    forecast_name: str = "The forecast"
     layers: list[Layer] = field(default_factory=list)
     hops: list[Layer] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -67,7 +68,7 @@ class Atlas:
 
     def choices(self) -> list[tuple[int, str]]:
         """Each series' place and name, in the order of the names. A code is kept beside its name."""
-        names = [name if self.titles(name) == name else f"{self.titles(name)} ({name})" for name in self.names]
+        names = [name if self.titles(name) == name else f"{self.titles(name)}, code {name}" for name in self.names]
         return sorted(enumerate(names), key=lambda each: each[1].zfill(12 * each[1].isdecimal()).casefold())
 
     def maps(self, layers: list[Layer]) -> list[Layer]:
@@ -88,8 +89,9 @@ class Atlas:
 
     def table(self) -> pd.DataFrame:
         """``map, time, node, value`` of all that the maps show."""
+        named = {"name": self.names.map(self.titles)} if self.titles.of_nodes else {}
         tables = [
-            pd.DataFrame({"map": layer.title, "time": time, "node": self.names, "value": values})
+            pd.DataFrame({"map": layer.title, "time": time, "node": self.names, **named, "value": values})
             for layer in self.layers + self.hops
             for time, values in zip(layer.times or [""], layer.frames, strict=True)
         ]
@@ -181,13 +183,15 @@ class Atlas:
         is_tame = np.nanmax(forecast.values) <= _TAME * max(forecast.history.max(axis=None), 1)
         if are_small and is_tame and not forecast.warnings:
             values, centre = forecast.values.mean(axis=0)[kept][:, shown], "mean"
-        self.layers.append(Layer("The forecast", f"Each node's {centre}. Units: {self.unit}.", values, times=labels))
+        self.layers.append(
+            Layer(self.forecast_name, f"Each node's {centre}. Units: {self.unit}.", values, times=labels)
+        )
         if exposure := by_node.exposure_of(forecast):
             name, sizes = exposure
             rates = values / sizes[kept][:, shown]
             per = 10 ** max(int(np.ceil(-np.log10(np.nanmean(rates) or 1))), 0)
             caption = f"Each node's {centre}, per {f'{per:,}' if per > 1 else 'unit'} of {name}."
-            self.layers.insert(-1, Layer("The forecast as a rate", caption, per * rates, times=labels))
+            self.layers.insert(-1, Layer(f"{self.forecast_name} as a rate", caption, per * rates, times=labels))
         if len(kept) < len(forecast.times):
             self.notes.append(f"The maps and a node's table show {len(kept)} of the {len(forecast.times):,} horizons.")
 
@@ -227,8 +231,8 @@ def _add_flows(atlas: Atlas, flows: tuple[np.ndarray, np.ndarray], hops: np.ndar
             least = 0.0 if atlas.variables else float(np.abs(values).max())
             atlas.hops.append(Layer(f"After {counted(hop, 'hop')}", "", values, (0.0, least)))
     atlas.notes.append(
-        "Shocks are on the modelled scale, under the final mean dynamics. 'spillover impulse' and 'spillover analyze' "
-        "give intervals."
+        "Shocks are on the modelled scale, and follow every edge by its weight, at the last time step's mean "
+        "coefficients. 'spillover impulse' and 'spillover analyze' average over the posterior instead, with intervals."
     )
 
 
@@ -243,10 +247,8 @@ def _add_predictions(atlas: Atlas, fit: Fit, shown: np.ndarray) -> None:
         title = "Where the model fits badly"
         atlas.layers.append(Layer(title, caption, misfit[shown], (1.0, 0.5), names_highest=True))
         forecast = by_node.short_forecast(fit)
+        atlas.forecast_name = f"A rough forecast ({len(forecast.values)} paths)"
         atlas.add_forecast(forecast, shown)
-        atlas.notes.append(
-            f"This forecast is rough, from {len(forecast.values)} paths; 'spillover forecast' takes more."
-        )
         atlas.notes += [f"Of the forecast: {each}" for each in forecast.warnings]
     except InputError as error:
         atlas.notes.append(f"No forecast is shown. {error}")
