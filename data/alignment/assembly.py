@@ -174,7 +174,7 @@ def geography(
     features = mapping.features(nodes)
     found, where = joining.joined(features, nodes), features.origin
     wide.notes += [*features.notes, found.note]
-    wide.aliases.append(features.properties)
+    wide.aliases.append(features.properties.sort_index(axis=1, key=lambda each: each != found.key, kind="stable"))
     is_derived = mapping.neighbours != "none" and not (has_network and mapping.neighbours is None)
     is_placed = found.is_placed
     is_absent = ~is_placed & ~found.is_at_zero

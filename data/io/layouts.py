@@ -276,7 +276,7 @@ def _transposed(wide: Wide, table: pd.DataFrame, runs: dict[str, HeaderTimes], p
     wide.frame = table.iloc[:, run.places].set_axis(run.labels, axis=1).set_axis(_named(table, nodes, where)).T
     wide.time_header, wide.named_by = prefix.iloc[0], nodes
     found = keys.other_names(table, others, np.arange(len(table)))
-    wide.aliases.append(pd.DataFrame(found))
+    wide.aliases.append(pd.DataFrame({"": as_names(wide.frame.columns), **found}))
     wide.other_names = {} if given else found
     named_by = f", named by '{'+'.join(map(str, nodes))}'" if len(others) > 1 else ""
     wide.note(f" has its times in the header, so each row was read as a node{named_by}")
