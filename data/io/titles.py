@@ -17,7 +17,7 @@ class Titles:
 
     @classmethod
     def found_in(cls, tables: Iterable[pd.DataFrame], nodes: pd.Index, header: str) -> "Titles":
-        """Each table has a row for each node, and columns that may hold its name. The first that fits holds its code."""
+        """Each table has a row for each node, and columns that may hold its name. The first match holds its code."""
         header = "" if header.casefold() in _UNINFORMATIVE else header
         are_codes = all(not each.isalpha() or each.isupper() for each in nodes) and not nodes.str.contains(" ").any()
         found = (_names_in(table, nodes) for table in tables) if are_codes else ()
