@@ -332,11 +332,11 @@ class Fit(FitWithDraws, FitWithComponents):
             panel = self.panel.with_future(**self._future(network, covariates))
         notes = [note for note in panel.notes if note not in self.notes] if panel is not self.panel else []
         rng = self._rng(Stage.FORECASTING, seed)
-        paths = forecast(self._posterior, panel, horizon, scale, draws, rng, options, notes)
+        paths = replace(forecast(self._posterior, panel, horizon, scale, draws, rng, options, notes), _fit=self)
         of_nowcast = int(rng.spawn(1)[0].integers(2**62)) if panel._n_pending else 0  # the same with any scenario
         if given is not None:
             paths = scenarios.conditioned(paths, given, self._posterior, panel, rng, options)
-        return replace(finished(paths, of_nowcast), _fit=self)
+        return finished(paths, of_nowcast)
 
     def _future(self, network: Any, covariates: Any) -> dict[str, Any]:
         return {"network": read_networks(network, like=self.panel.networks), "covariates": read_covariates(covariates)}

@@ -95,7 +95,7 @@ def of_forecast(
             "totals": told.totals,
         },
         files=_files(parts, level, levels) | ({"forecast_totals": pd.DataFrame(told.totals)} if told.totals else {}),
-        atlas=partial(atlas.of_forecast, forecast, level),
+        atlas=partial(atlas.of_forecast, forecast, level) if forecast._is_of_nodes else None,
     )
     return _with_scenario(digest, forecast, name, level) if forecast._scenario else digest
 

@@ -88,11 +88,24 @@ def _of_movers(forecast: Forecast, subject: str, level: float) -> tuple[list[str
     return findings, rows if len(rows) <= 2 * _MOVERS else pd.concat([rows[:_MOVERS], rows[-_MOVERS:]])
 
 
+def _of_sums(forecast: Forecast, level: float) -> Headline:
+    """A forecast that is itself of totals or groups."""
+    rows = _rows(forecast, level)
+    findings = [
+        f"'{name}' {_first_and_last(rows[rows['node'] == name], forecast.history[name], level)}"
+        for name in forecast.history.columns[:_MOVERS]
+    ]
+    table = as_text(rows.set_index(["node", "time"])[ESTIMATES])
+    return Headline(findings, len(findings), table, "Sums over the nodes.", {}, [], [])
+
+
 def headline(forecast: Forecast, asked: Aggregates | None, level: float) -> Headline:
     """Sums that were `asked` for show that the series add up."""
+    if not forecast._is_of_nodes:
+        return _of_sums(forecast, level)
     panel, variables, notes = forecast._anchor.panel, forecast._variables, list[str]()
     is_asked = bool(asked and asked.members)
-    additive = [forecast._is_of_nodes and (is_asked or adds_up(each)) for each in panel._screening.parts]
+    additive = [is_asked or adds_up(each) for each in panel._screening.parts]
     findings, tables, captions, figures, totals = [], [], [], dict[str, Any](), []
     further: list[str] = []
     if any(additive):
@@ -124,9 +137,8 @@ def headline(forecast: Forecast, asked: Aggregates | None, level: float) -> Head
     for (variable, block), adds in zip(variables.named_blocks(forecast.values.shape[2]).items(), additive, strict=True):
         if not adds:
             own = replace(forecast, values=forecast.values[..., block], history=forecast.history.iloc[:, block])
-            sentences, rows = _of_movers(own, f" of {variable}" * bool(variable), level)
-            mean = averaged(forecast, block)
-            of = f" of {variable}" * bool(variable)
+            of, mean = f" of {variable}" * bool(variable), averaged(forecast, block)
+            sentences, rows = _of_movers(own, of, level)
             subject = f"The series{of} look like rates or prices, so no total is given. Their mean"
             findings += [
                 *sentences[:1],

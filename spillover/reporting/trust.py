@@ -4,9 +4,8 @@ from enum import Enum, auto
 
 from spillover.data.errors import InputError, counted
 from spillover.inference.checking.checks import CheckResult, Checks, check, failures
+from spillover.inference.results import placebos
 from spillover.inference.results.fit import Fit
-from spillover.models.auto.model import Auto
-from spillover.models.core.learned import LearnsNetwork
 from spillover.reporting.digest import Standing, Trust
 
 MOST_CHECKED = 500_000  # observations, past which the checks would take longer than the fit
@@ -31,9 +30,7 @@ def answer_of(fit: Fit) -> Answer:
     adjustment = fit.model.adjustment(fit.panel)
     if fit._is_judged and adjustment and adjustment.is_comparable and not fit._verdict.obstacle:
         return Answer.VERDICT if fit._verdict.is_own else Answer.OTHER_VERDICT
-    if isinstance(fit._posterior, LearnsNetwork):
-        return Answer.LINKS
-    return Answer.FORECAST if isinstance(fit.model, Auto) else Answer.ESTIMATE
+    return Answer.LINKS if placebos.messages_among(fit.notes) else Answer.ESTIMATE
 
 
 def checks_of(fit: Fit, is_asked: bool) -> Checks | str:
@@ -76,13 +73,10 @@ def _meaning(answer: Answer, names: set[str]) -> str:
     is_biased = bool(names & set(_BIASING))
     if answer is Answer.OTHER_VERDICT:
         return "That answer stands, since it is from the adjusted model, fitted beside yours. Doubt your own fit"
+    if answer is Answer.FORECAST and (is_biased or names & {"explosive", "calibration"}):
+        return "The forecast may be off, as well as its intervals"
     if answer is Answer.FORECAST:
-        is_off = is_biased or names & {"explosive", "calibration"}
-        return (
-            "The forecast may be off, as well as its intervals"
-            if is_off
-            else "The medians stand, but doubt the intervals"
-        )
+        return "The medians stand, but doubt the intervals"
     if is_biased or (answer is Answer.SHOCK and "explosive" in names):
         return "Treat the estimates with care, since they may be biased"
     if answer is Answer.LINKS:
@@ -98,9 +92,7 @@ def of_result(answer: Answer, checks: Checks | str, warnings: list[str]) -> Trus
     failed, count = failed_checks(checks), len(checks._results)
     if not failed:
         return of_warnings(warnings, f"The model passed all {counted(count, 'check')} of its fit to these data.")
-    sentence = (
-        f"{_meaning(answer, {each.check for each in failed})}: the model fails {len(failed)} of its {count} checks."
-    )
-    return of_warnings(warnings, sentence, Standing.QUALIFIED)._replace(
-        failures=tuple(f"({', '.join(names)}): {text}" for names, text in failures(failed))
-    )
+    meaning = _meaning(answer, {each.check for each in failed})
+    sentence = f"{meaning}: the model fails {len(failed)} of its {count} checks."
+    listed = tuple(f"({', '.join(names)}): {text}" for names, text in failures(failed))
+    return of_warnings(warnings, sentence, Standing.QUALIFIED)._replace(failures=listed)

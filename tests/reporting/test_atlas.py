@@ -83,6 +83,9 @@ def test_a_graph_is_drawn_without_places_and_the_page_stays_small(size, shown, t
 
 RESULTS = {
     "forecast": lambda fit: fit.forecast(3),
+    "total": lambda fit: fit.forecast(3).total(),
+    "scenario": lambda fit: fit.forecast(3, given={AWKWARD[0]: [1.0]}),
+    "free": lambda fit: fit.forecast(3, given={AWKWARD[0]: [1.0]}).free,
     "checks": sp.check,
     "comparison": lambda fit: sp.compare({"one": fit, "other": sp.fit(sp.SGDLM(), fit.panel, seed=1)}),
     "backtest": lambda fit: sp.backtest({"one": fit}, last=5),

@@ -149,17 +149,15 @@ class Atlas:
 
     def forecast_of(self, node: int) -> list[list[str]]:
         """The median and the interval's ends, by horizon."""
-        return (
-            [] if self.ahead is None else [list(map(number, each)) for each in self.ahead[:, self._horizons(), node].T]
-        )
+        if self.ahead is None:
+            return []
+        return [list(map(number, each)) for each in self.ahead[:, self._horizons(), node].T]
 
     def caption(self, node: int) -> str:
         seen, name = self.history.iloc[:, node].dropna(), self.titles(self.names[node])
-        return (
-            f"{name} was at {number(seen.iloc[-1])} in {seen.index.astype(str)[-1]}."
-            if len(seen)
-            else f"{name} has no data."
-        )
+        if seen.empty:
+            return f"{name} has no data."
+        return f"{name} was at {number(seen.iloc[-1])} in {seen.index.astype(str)[-1]}."
 
     def plot(self) -> "Figure":
         """The node in focus, for a reader without scripts."""
