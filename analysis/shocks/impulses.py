@@ -16,6 +16,7 @@ import pandas as pd
 from spillover.analysis import plots
 from spillover.analysis.shocks.sizing import Size
 from spillover.data.errors import InputError
+from spillover.data.panel import Panel
 from spillover.data.variables import Variables, by_variable
 from spillover.inference.display.notebooks import Shown
 from spillover.inference.results.fit import Fit
@@ -167,7 +168,8 @@ class Impulse(Shown):
     notes: list[str]
     is_linear: bool
     _leaves_out_correlation: bool
-    _fit: Fit
+    _panel: Panel
+    _fit: Fit | None
     _tables: dict[str, pd.DataFrame]
     _bounds: Callable[[], pd.DataFrame]
     _variables: Variables
@@ -219,7 +221,7 @@ class Impulse(Shown):
     def _shock(self) -> str:
         """The shock, as the subject of a sentence."""
         kind = "generalised shock" if self.is_generalized else "shock"
-        where = f"to {self._fit.panel._titles(self.node)} in {self.time}"
+        where = f"to {self._panel._titles(self.node)} in {self.time}"
         if isinstance(self.size, str):
             on_impact = self.total().query("horizon == 0").set_index("node")["mean"][self.node]
             return f"A {kind} of one standard deviation ({number(on_impact)} on impact) {where}"
@@ -266,7 +268,7 @@ class Impulse(Shown):
                 f"over all nodes, and {number(elsewhere['median'])} on the others."
             )
         if len(reached := others[others != 0].abs().nlargest(3).index):
-            named = (f"{self._fit.panel._titles(name)} ({number(others[name])})" for name in reached)
+            named = (f"{self._panel._titles(name)} ({number(others[name])})" for name in reached)
             sentences.append(f"Most affected: {'; '.join(named)}.")
         if "change" in total:
             sentences.append(f"Changing the edges changed the sum by {number(total['change'].sum())}.")

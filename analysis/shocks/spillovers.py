@@ -137,6 +137,7 @@ class Spillovers(SpilloversBase):
             notes=notes,
             is_linear=self._is_linear,
             _leaves_out_correlation=start.leaves_out_correlation,
+            _panel=panel,
             _fit=self.fit,
             _tables=tables,
             _bounds=partial(impulses.bounds, changed, operators if rewire else None, scale, self.level),

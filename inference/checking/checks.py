@@ -77,7 +77,8 @@ class Checks(Shown):
     pit: pd.DataFrame
     notes: list[str]
     _results: list[CheckResult]
-    _fit: Fit
+    _screening: pd.DataFrame
+    _fit: Fit | None
 
     @property
     def passed(self) -> bool:
@@ -309,4 +310,6 @@ def check(fit: Fit, *, seed: int | None = None) -> Checks:
     results += [each if each.passed else each._replace(remedy=remedies.advice(fit, tried)) for each, tried in outcomes]
     if isinstance(posterior, ProbesPriors):
         results.append(_sensitivity(posterior))
-    return Checks(pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, results, fit)
+    return Checks(
+        pd.DataFrame(found.pit, fit.times[skipped:], fit.panel.nodes), notes, results, fit.panel.screen(), fit
+    )

@@ -2,6 +2,7 @@
 
 import sys
 from html import escape
+from typing import Any
 
 _MOST_ROWS = 30  # of a table, about a screenful
 
@@ -13,6 +14,10 @@ def is_in_kernel() -> bool:
 
 class Shown:
     """A result with an HTML view: its sentences, its warnings and its table, as far as it has them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A result keeps its fit only for its page, and is sent to another process without it."""
+        return vars(self) | ({"_fit": None} if "_fit" in vars(self) else {})
 
     def _repr_html_(self) -> str:
         sentences = self.findings() if hasattr(self, "findings") else [repr(self).partition("\n")[0]]

@@ -36,7 +36,7 @@ def _grows(total: pd.DataFrame) -> bool:
 
 
 def of_impulse(found: Impulse, name: str, checked: bool = True) -> Digest:
-    fit, aggregate = found._fit, found.aggregate()
+    fit, panel, aggregate = found._fit, found._panel, found.aggregate()
     total = aggregate[aggregate["series"] == "sum"].drop(columns="series")
     total = total.set_index(list(total.columns[:-3]))
     files = {"impulse": found.summary(), "impulse_total": found.total(), "impulse_aggregate": aggregate}
@@ -47,8 +47,8 @@ def of_impulse(found: Impulse, name: str, checked: bool = True) -> Digest:
         warnings.append(
             "The response is still growing at the last horizon. 'spillover analyze' tests for explosive dynamics."
         )
-    span = counted(aggregate["horizon"].max(), fit.panel.calendar.noun(fit.panel.times))
-    unit, on_transmission = unit_of(fit.panel), fit._caveat_on_shocks(found.level)
+    span = counted(aggregate["horizon"].max(), panel.calendar.noun(panel.times))
+    unit, on_transmission = unit_of(panel), fit._caveat_on_shocks(found.level) if fit else []
     return Digest(
         title=f"{name}: impulse response",
         subtitle=f"{found._shock}, followed for {span}. Units: {unit}.",
@@ -63,8 +63,8 @@ def of_impulse(found: Impulse, name: str, checked: bool = True) -> Digest:
         trust=trust.of_result(trust.Answer.SHOCK, trust.checks_of(fit, checked), warnings),
         caveats=on_transmission or [_PREDICTIVE],
         warnings=warnings,
-        screening=fit.panel.screen(),
-        titles=fit.panel._titles,
+        screening=panel.screen(),
+        titles=panel._titles,
         notes=list(found.notes),
         facts={
             "name": name,

@@ -79,7 +79,7 @@ def of_forecast(
         table=Table(told.table, told.caption, "forecast_totals" if told.totals else "forecast"),
         trust=trust.of_result(trust.Answer.FORECAST, trust.checks_of(fit, checked), warnings),
         caveats=[_AS_BEFORE],
-        method=f"{count:,} paths{scale}, simulated from this model: {fit.model.describe()}.",
+        method=f"{count:,} paths{scale}, simulated from {f'this model: {fit.model.describe()}' if fit else 'a fit'}.",
         titles=panel._titles,
         warnings=warnings,
         screening=forecast._screening,

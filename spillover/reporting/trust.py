@@ -33,8 +33,10 @@ def answer_of(fit: Fit) -> Answer:
     return Answer.LINKS if placebos.messages_among(fit.notes) else Answer.ESTIMATE
 
 
-def checks_of(fit: Fit, is_asked: bool) -> Checks | str:
+def checks_of(fit: Fit | None, is_asked: bool) -> Checks | str:
     """Or else why they were not run."""
+    if fit is None:
+        return "this result was copied without its fit."
     if not is_asked:
         return "'spillover check' runs them."
     if fit.panel.values.size > MOST_CHECKED:
@@ -45,9 +47,11 @@ def checks_of(fit: Fit, is_asked: bool) -> Checks | str:
         return str(error)
 
 
-def ranked_warnings(fit: Fit) -> list[str]:
+def ranked_warnings(fit: Fit | None) -> list[str]:
     """A failure of the inference voids everything, so it comes before doubts about the model, and those about the
     data."""
+    if fit is None:
+        return []
     own, of_data = fit._posterior.warnings, [*fit.panel.warnings, *fit._screened.warnings]
     return sorted(dict.fromkeys(fit.warnings), key=lambda each: 2 * (each in of_data) + (each in own))
 

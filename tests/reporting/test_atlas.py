@@ -2,6 +2,7 @@
 
 import base64
 import json
+import pickle
 import re
 from html.parser import HTMLParser
 
@@ -102,6 +103,13 @@ def test_every_result_has_a_page_and_a_view_for_notebooks(kind, fit, tmp_path):
     assert "h1" in tags
     assert "<p>" in result._repr_html_()
     assert "<script" not in result._repr_html_()
+
+
+@pytest.mark.parametrize("kind", ["forecast", "checks", "impulse"])
+def test_a_result_travels_between_processes_without_its_fit_and_still_has_a_page(kind, fit, tmp_path):
+    result = pickle.loads(pickle.dumps(RESULTS[kind](fit)))
+    assert result._fit is None
+    assert "h1" in [tag for tag, _ in Page(sp.report(result, tmp_path / "page.html")).tags]
 
 
 def test_anything_else_is_refused(tmp_path):

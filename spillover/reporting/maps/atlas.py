@@ -323,12 +323,15 @@ def _add_differences(atlas: Atlas, forecast: Forecast, given: np.ndarray, shown:
 
 
 def of_forecast(forecast: Forecast, level: float) -> Atlas:
-    edges, meaning = by_node.edges_of(forecast._fit)
+    panel = forecast._anchor.panel
+    edges, meaning = (
+        by_node.edges_of(forecast._fit) if forecast._fit else (sparse.csr_array((len(panel.nodes),) * 2), "")
+    )
     focus, recent = (
         int(abs(edges).sum(axis=0).argmax()),
         forecast.history.iloc[-max(_RECENT, 4 * len(forecast.times)) :],
     )
-    atlas, shown = _blank(forecast._fit.panel, recent, forecast.scale, edges, meaning, level, focus)
+    atlas, shown = _blank(panel, recent, forecast.scale, edges, meaning, level, focus)
     atlas.add_forecast(forecast, shown)
     if forecast._scenario:
         _add_differences(atlas, forecast, forecast._scenario.given, shown)

@@ -115,7 +115,7 @@ def forecast_bands(forecast: Forecast, level: float) -> np.ndarray:
 
 def exposure_of(forecast: Forecast) -> tuple[str, np.ndarray] | None:
     """The name and the (time, node) values of a count model's offset."""
-    name = getattr(forecast._fit.model, "offset", None)
+    name = forecast._fit and getattr(forecast._fit.model, "offset", None)
     if name is None or not forecast._fit._posterior.family.is_count:
         return None
     sizes = forecast._anchor.panel.covariates[name].at(forecast.times)
