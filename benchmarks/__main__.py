@@ -66,7 +66,6 @@ BENCHMARKS = {
     "latent-chickenpox": latent.chickenpox,
     "switch-recovery": switching.recovery,
     "switch-rewiring": switching.rewiring,
-    "switch-scale": switching.scale,
     "switch-placebos": switching.placebos,
     "links-maps": links.real_maps,
     "links-simulated": links.simulated,

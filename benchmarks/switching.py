@@ -1,9 +1,5 @@
-"""A latent network whose edges switch: recovery, speed, false edges, and real maps."""
+"""A latent network whose edges switch: recovery, rewiring and false edges."""
 
-import json
-import subprocess
-import sys
-import time
 import warnings
 
 import numpy as np
@@ -11,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 import spillover as sp
-from benchmarks.common import peak_gigabytes, ratio
+from benchmarks.common import ratio
 from benchmarks.designs import auc, hidden_network
 from benchmarks.worlds import WORLDS, panel_of
 from spillover.inference.executors import executor_for
@@ -108,26 +104,6 @@ def _rewired(frame, before, after):
     )
 
 
-def _large():
-    _fit(switched(10, 1, rows=40)[0], "filter")  # loads the compiled kernels
-    frame, truth, _, edges = switched(2000, 1, rows=201, candidates=30)
-    fit = _fit(sp.Panel(frame[:200], network=edges), "filter", candidates="network")
-    started = time.perf_counter()
-    fit.update(frame[200:])
-    updating = time.perf_counter() - started
-    return fit.seconds, updating, peak_gigabytes(), auc(sp.LearnedNetwork(fit).matrix(100), truth, edges.toarray() > 0)
-
-
-def scale():
-    seconds, updating, memory, area = json.loads(
-        subprocess.check_output([sys.executable, "-W", "ignore", "-m", __name__])
-    )
-    yield (
-        f"N = 2,000 with 30 candidates: {seconds:.0f} s, one step's update {updating:.1f} s, "
-        f"peak {memory:.2f} GB, AUC {area:.3f}"
-    )
-
-
 def _has_edge(case):
     world, method, seed = case
     frame = panel_of(world, seed, nodes=20).to_frame()
@@ -146,7 +122,3 @@ def placebos():
                 for world in list(WORLDS)[:5]
             }
             yield f"{method}: panels of {panels} with a selected edge: {found}"
-
-
-if __name__ == "__main__":
-    print(json.dumps(_large()))
